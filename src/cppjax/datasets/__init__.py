@@ -1,0 +1,42 @@
+"""The Nile series, and a simulator of stepwise data."""
+
+from collections.abc import Sequence
+from importlib import resources
+
+import numpy as np
+
+from cppjax.errors import InputError
+
+__all__ = ["nile", "steps"]
+
+
+def nile() -> tuple[np.ndarray, np.ndarray]:
+    """The years 1871 to 1970, and the Nile's flow at Aswan in 1e8 cubic metres (Cobb 1978; public domain)."""
+    lines = resources.files(__name__).joinpath("nile.csv").read_text().splitlines()
+    year, flow = np.loadtxt(lines, delimiter=",", skiprows=1, unpack=True)
+    return year.astype(int), flow
+
+
+def steps(
+    means: Sequence[float] | np.ndarray,
+    length: int | Sequence[int],
+    *,
+    sigma: float | Sequence[float] = 1.0,
+    batch: tuple[int, ...] = (),
+    seed: int = 0,
+) -> np.ndarray:
+    """Normal noise around a mean that moves in steps.
+
+    Args:
+        means: The mean of each segment.
+        length: The length of every segment, or of each.
+        sigma: The standard deviation of every segment, or of each.
+        batch: Leading axes of independent repeats.
+        seed: Seeds NumPy's generator.
+    """
+    try:
+        level, lengths, spread = np.broadcast_arrays(means, length, sigma)
+    except ValueError as error:
+        raise InputError("length and sigma must be one number, or one for each of the means.") from error
+    noise = np.random.default_rng(seed).standard_normal((*batch, lengths.sum()))
+    return np.repeat(level, lengths) + np.repeat(spread, lengths) * noise

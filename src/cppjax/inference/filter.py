@@ -1,0 +1,178 @@
+"""The exact recursion as a filter over candidate starts, with merging to keep their number fixed."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from cppjax.models.base import Context, Model, Stats, remember, select, split_row
+
+
+class State(NamedTuple):
+    """The filter after `seen` values. Slots are in order of their starts, along each array's last axis.
+
+    Attributes:
+        stats: The statistics of the values from each slot's start on.
+        log_weight: log P(i+) of each slot; -inf where a slot is free.
+        start: The index at which each slot's segment begins. Slot 0 always holds index 0.
+        seen: How many values have arrived, missing ones included.
+        past: The model's lags.
+        moved: The total probability that merging has moved between starts.
+    """
+
+    stats: Stats
+    log_weight: Array
+    start: Array
+    seen: Array
+    past: Array
+    moved: Array
+
+
+def block_size(slots: int) -> int:
+    """How many slots one round of merging frees. Rounds are rare enough to cost little."""
+    return min(max(slots // 8, 1), 64)
+
+
+def slots_for(candidates: int) -> int:
+    """The smallest number of slots, from `candidates` up, that is a whole number of blocks."""
+    while candidates % block_size(candidates):
+        candidates += 1
+    return candidates
+
+
+def stats_size(model: Model) -> int:
+    """How many numbers one segment's statistics hold, for a flat batch of models."""
+    one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), model)
+    return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(_empty.eval_shape(one)))
+
+
+@jax.jit
+def _empty(model: Model) -> Stats:
+    return model.empty(jnp.array(False))
+
+
+def init(model: Model, slots: int, dtype: Any) -> State:
+    stats = jax.tree.map(
+        lambda leaf: jnp.repeat(jnp.asarray(leaf, dtype)[..., None], slots, -1), model.empty(jnp.array(True))
+    )
+    log_weight = jnp.full(slots, -jnp.inf, dtype).at[0].set(0)
+    past = jnp.full(model.lags, jnp.nan, dtype)
+    return State(stats, log_weight, jnp.zeros(slots, jnp.int32), jnp.int32(0), past, jnp.zeros((), dtype))
+
+
+def widen(state: State, slots: int) -> State:
+    spare = slots - len(state.start)
+    stats, start = jax.tree.map(
+        lambda leaf: jnp.concatenate([leaf, jnp.repeat(leaf[..., :1], spare, -1)], -1), (state.stats, state.start)
+    )
+    return state._replace(stats=stats, start=start, log_weight=pad(state.log_weight, slots, -jnp.inf))
+
+
+def pad(array: Array, size: int, value: float = 0.0) -> Array:
+    """The array with its first axis filled out to `size`."""
+    return jnp.pad(array, [(0, size - len(array))] + [(0, 0)] * (array.ndim - 1), constant_values=value)
+
+
+def over_slots(function: Callable[[Stats, Context], Any], state: State, known: Array, axis: int = -1) -> Any:
+    """function(stats, context of the next value) for every slot."""
+    age = (state.seen - state.start).astype(state.log_weight.dtype)
+    at = Context(age, state.start == 0, state.past, known)
+    return jax.vmap(function, (-1, Context(0, 0, None, None)), axis)(state.stats, at)  # type: ignore[arg-type]
+
+
+def blank_stats(model: Model, dtype: Any) -> Stats:
+    """The statistics of a new segment, shaped to broadcast against the slots."""
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype)[..., None], model.empty(jnp.array(False)))
+
+
+def absorb(model: Model, state: State, row: Array) -> tuple[State, Array]:
+    """Add one row to every slot. Returns its log density under each; weights and `seen` are the caller's."""
+    value, known, missing = split_row(model, row)
+    stats, log_density = over_slots(
+        lambda stats, at: (model.add(stats, value, at), model.log_predictive(stats, value, at)), state, known
+    )
+    state = state._replace(stats=select(missing, state.stats, stats), past=remember(state.past, value, missing))
+    return state, jnp.where(missing, 0, log_density)
+
+
+def stepper(model: Model, hazard: Array) -> Callable[[State, Array, Any], tuple[State, Array]]:
+    """step(state, row, active) -> (state, the row's log predictive density). It needs a free slot.
+
+    A step that is not active takes a missing row and changes nothing, which is how short series wait.
+    """
+    blank = blank_stats(model, hazard.dtype)
+    log_stay = jnp.log1p(-hazard)
+    log_odds = jnp.log(hazard) - log_stay
+
+    def step(state: State, row: Array, active: Any) -> tuple[State, Array]:
+        slots, seen = len(state.start), state.seen
+        block = block_size(slots)
+        opens = active & (seen > 0)
+        slot = jnp.where(seen < slots, seen, slots - block + lax.rem(seen, np.int32(block)))
+        fresh = jnp.arange(slots, dtype=jnp.int32) == jnp.where(opens, slot, -1)
+        state = state._replace(stats=select(fresh, blank, state.stats), start=jnp.where(fresh, seen, state.start))
+        state, log_density = absorb(model, state, row)
+        joint = jnp.where(fresh, log_odds, state.log_weight) + log_density
+        peak = lax.stop_gradient(joint.max())
+        log_total = jnp.log(jnp.exp(joint - peak).sum())
+        state = state._replace(log_weight=joint - peak - log_total, seen=seen + jnp.asarray(active, jnp.int32))
+        return state, peak + log_total + jnp.where(opens, log_stay, 0)
+
+    return step
+
+
+def is_full(state: State) -> Array:
+    slots = len(state.start)
+    return (state.seen >= slots) & (lax.rem(state.seen, np.int32(block_size(slots))) == 0)
+
+
+def merge(state: State, due: Array) -> State:
+    """Free the last block of slots, if `due`, by merging the pairs of neighbours that it harms least.
+
+    Starts that are close for their age predict alike, so the cost is mass x (gap / age)^2. Dropping improbable
+    starts instead would lose slow shifts, whose starts stay improbable for long. The likelier start survives.
+    """
+    slots, dtype = len(state.start), state.log_weight.dtype
+    block, index = block_size(slots), jnp.arange(slots, dtype=jnp.int32)
+    # Pairs do not overlap, and alternate from one round to the next. Slot 0 is never in one.
+    left = 1 + (state.seen // block) % 2 + 2 * index[: (slots - 2) // 2]
+    older, newer = state.log_weight[left], state.log_weight[left + 1]
+    gap, age = state.start[left + 1] - state.start[left], state.seen - state.start[left]
+    together = jnp.logaddexp(older, newer)
+    cost = together + 2 * jnp.log(gap.astype(dtype) / age.astype(dtype))
+    _, chosen = lax.top_k(-lax.stop_gradient(cost).astype(jnp.float32), block)
+    drops_older = (older < newer)[chosen].astype(jnp.int32)
+    kept, dropped = left[chosen] + drops_older, left[chosen] + 1 - drops_older
+
+    rank = (dropped[:, None] > dropped).sum(1, dtype=jnp.int32)
+    source = jnp.minimum(index + ((dropped - rank)[:, None] <= index).sum(0, dtype=jnp.int32), slots - 1)
+    log_weight = jnp.where(index < slots - block, state.log_weight.at[kept].set(together[chosen])[source], -jnp.inf)
+    source = jnp.where(due, source, index)
+    stats, start = jax.tree.map(lambda leaf: jnp.take(leaf, source, -1, mode="clip"), (state.stats, state.start))
+    return state._replace(
+        stats=stats,
+        start=start,
+        log_weight=jnp.where(due, log_weight, state.log_weight),
+        moved=state.moved + jnp.where(due, jnp.exp(state.log_weight[dropped]).sum(), 0),
+    )
+
+
+def merged_share(state: State) -> Array:
+    """The probability that a round of merging has moved, on average."""
+    slots = len(state.start)
+    rounds = jnp.maximum((state.seen - slots - 1) // block_size(slots) + 1, 1)
+    return state.moved / rounds.astype(state.moved.dtype)
+
+
+def live_starts(state: State, beyond: int) -> Array:
+    """Each slot's start, or `beyond` for a free slot, so that a scatter drops it."""
+    return jnp.where(state.log_weight > -jnp.inf, state.start, beyond)
+
+
+def by_index(state: State, n: int) -> Array:
+    """P(i+) for i below n."""
+    return jnp.zeros(n, state.log_weight.dtype).at[live_starts(state, n)].add(jnp.exp(state.log_weight), mode="drop")

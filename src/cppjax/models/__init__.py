@@ -1,0 +1,43 @@
+"""Families of likelihoods, and the protocol for writing another."""
+
+from cppjax.models.base import Context, Model, parameter, setting
+from cppjax.models.binomial import Bernoulli, Binomial, NegativeBinomial
+from cppjax.models.categorical import Categorical, Histogram
+from cppjax.models.composite import Channels, Mixture
+from cppjax.models.gamma import Exponential, Gamma
+from cppjax.models.log_normal import LogNormal
+from cppjax.models.multivariate import MultivariateNormal
+from cppjax.models.normal import Normal
+from cppjax.models.normal_mean import NormalMean
+from cppjax.models.normal_variance import NormalVariance
+from cppjax.models.numerical import Custom, Robust
+from cppjax.models.poisson import Poisson
+from cppjax.models.regression import AutoRegressive, Regression, Trend
+from cppjax.models.shared_sigma import NormalSharedSigma
+
+FAMILIES: dict[str, type[Model]] = {
+    "normal": Normal,
+    "normal-mean": NormalMean,
+    "normal-variance": NormalVariance,
+    "normal-shared-sigma": NormalSharedSigma,
+    "log-normal": LogNormal,
+    "exponential": Exponential,
+    "gamma": Gamma,
+    "poisson": Poisson,
+    "negative-binomial": NegativeBinomial,
+    "bernoulli": Bernoulli,
+    "binomial": Binomial,
+    "categorical": Categorical,
+    "histogram": Histogram,
+    "regression": Regression,
+    "trend": Trend,
+    "autoregressive": AutoRegressive,
+    "multivariate-normal": MultivariateNormal,
+    "channels": Channels,
+    "level-or-trend": Mixture,
+    "robust": Robust,
+}
+"""The names that `model=` accepts. A name stands for its family, scaled to each series."""
+
+__all__ = ["FAMILIES", "Context", "Custom", "Model", "parameter", "setting"]
+__all__ += [family.__name__ for family in FAMILIES.values()]

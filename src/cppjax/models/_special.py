@@ -1,0 +1,93 @@
+"""Special functions that stay fast on a CPU and accurate in float32."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import gammaln
+
+LOG_2PI = math.log(2 * math.pi)
+FLOAT32_MEMORY = 2.0**20
+
+
+def _log(x: Array, excess: Array | None) -> Array:
+    """log(x) from its exponent and an atanh series. `excess` is x - 1, where that is known more precisely.
+
+    XLA calls libm one float64 at a time; this vectorises, and is about three times faster.
+    """
+    info = np.finfo(x.dtype)
+    integer = np.dtype(f"int{info.bits}").type
+    bias = info.maxexp - 1
+    to_root_half = np.array(1, x.dtype).view(integer) - np.array(math.sqrt(0.5), x.dtype).view(integer)
+    bits = lax.bitcast_convert_type(x, integer)
+    biased = lax.shift_right_logical(bits + to_root_half, integer(info.nmant))
+    mantissa = lax.bitcast_convert_type(bits - ((biased - bias) << info.nmant), x.dtype)
+    exponent = (biased.astype(jnp.int32) - bias).astype(x.dtype)
+    offset = mantissa - 1 if excess is None else jnp.where(exponent == 0, excess, mantissa - 1)
+    s = offset / (2 + offset)
+    series: Any = 0.0
+    for odd in range(19 if info.bits == 64 else 9, 0, -2):
+        series = series * (s * s) + 2 / odd
+    return jnp.where(x < jnp.inf, exponent * math.log(2) + s * series, x)
+
+
+@jax.custom_jvp
+def log(x: Array) -> Array:
+    """log(x) for x > 0."""
+    return _log(x, None)
+
+
+@jax.custom_jvp
+def log1p(x: Array) -> Array:
+    """log(1 + x) for x > -1."""
+    return _log(1 + x, x)
+
+
+log.defjvps(lambda tangent, _, x: tangent / x)
+log1p.defjvps(lambda tangent, _, x: tangent / (1 + x))
+
+
+def stirling_error(z: Array) -> Array:
+    """gammaln(z) less Stirling's formula."""
+    large, small = jnp.maximum(z, 20), jnp.minimum(z, 20)
+    w = 1 / (large * large)
+    series = (1 / 12 - w * (1 / 360 - w * (1 / 1260 - w * (1 / 1680 - w / 1188)))) / large
+    direct = gammaln(small) - (small - 0.5) * log(small) + small - LOG_2PI / 2
+    return jnp.where(z > 20, series, direct)
+
+
+def log_rising(a: Array, step: Array | float) -> Array:
+    """gammaln(a + step) - gammaln(a), without the cancellation that ruins it for large a."""
+    top = a + step
+    return (a - 0.5) * log1p(step / a) + step * (log(top) - 1) + stirling_error(top) - stirling_error(a)
+
+
+def log_split(a: Array, b: Array, left: Array, right: Array) -> Array:
+    """log(p^a q^b / B(a, b)), where p : q = left : right, as a sum of small deviances (Loader 2000).
+
+    Written with gammaln it is a small difference of terms that grow with a and b.
+    """
+    total = a + b
+    gap = (a * right - b * left) / (left + right)
+
+    def deviance(count: Array, shift: Array, share: Array) -> Array:
+        ratio = shift / count
+        near = log1p(jnp.maximum(ratio, -0.5))
+        return shift - count * jnp.where(ratio > -0.5, near, log(total * share / (count * (left + right))))
+
+    errors = stirling_error(total) - stirling_error(a) - stirling_error(b)
+    return (log(a * (b / total)) - LOG_2PI) / 2 + errors - deviance(a, -gap, left) - deviance(b, gap, right)
+
+
+def retention(count: Array) -> Array | float:
+    """What to multiply a segment's sums by before adding a value.
+
+    float32 cannot add one value to a sum of many millions. There a segment stops growing at
+    2^20 values and weighs the latest most; otherwise this is 1.
+    """
+    if count.dtype == jnp.float64:
+        return 1.0
+    return jnp.where(count < FLOAT32_MEMORY, jnp.ones_like(count), 1 - 1 / FLOAT32_MEMORY)
