@@ -46,7 +46,7 @@ def plan(name: str, batch: Batch, slots: int | None, message_size: int, kept: fl
     block, blocks = _layout(n, slots)
     checkpoints = n // (block * blocks) * base.step
     held = base.held + checkpoints + 2 * STRETCH_CELLS + 3 * message_size * (n + (slots or n))
-    return base._replace(held=held, multiple=multiple)
+    return base._replace(held=held, multiple=multiple, staged=False)
 
 
 def backward(series: Series, span: Span, slots: int | None, rule: Rule) -> tuple[Any, Array, Array]:

@@ -12,13 +12,14 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from cppjax.inference import resources
+from cppjax.inputs import resources
 from cppjax.inputs.arrays import scope
 from cppjax.inputs.batch import Batch, Series, SeriesError
 from cppjax.models.base import is_traced
 
 CACHE_BYTES = 2**19  # a chunk whose working set is larger falls out of a core's own cache
 MAX_CHUNK = 256
+COPY_BELOW = 10**6  # a longer series' results stay read-only views, to halve their memory
 UNSOUND = (
     "has no finite evidence under this model: a value is impossible under it, or so far from its prior "
     "that the arithmetic overflows. Scale the prior to the data (pass the family's name), or use float64."
@@ -61,6 +62,7 @@ class Plan(NamedTuple):
     held: float  # alive at once
     kept: float  # returned
     multiple: int = 1  # the padded length must be a multiple of this
+    staged: bool = True  # whether the kernel heeds `Span.stages`
 
 
 def padded_length(n: int, multiple: int = 1) -> int:
@@ -135,7 +137,7 @@ def run(kernel: Kernel, batch: Batch, plan: Plan, timed: dict[str, int], *extra:
         chunk = min(largest, 1 << (math.ceil(batch.size / workers) - 1).bit_length())
         work = batch.size * batch.n * plan.step
         # Each stage is compiled by itself, which only a large job repays.
-        stages = 1 if work < 2e8 else 4 if work < 1e9 else 8
+        stages = 1 if work < 2e8 or not plan.staged else 4 if work < 1e9 else 8
         compiled = functools.partial(_compiled, kernel, tuple(options.items()), stages)
         n = padded_length(batch.n, plan.multiple)
         if batch.on_host:
@@ -178,26 +180,37 @@ def _run_on_host(
         series, *rest = jax.tree.map(lambda leaf: np.asarray(leaf)[picked], (batch.series, *extra))
         return series.length.max(), (_pad_time(series, n, np), *rest)
 
-    def compute(rows: np.ndarray) -> dict[str, Any]:
-        with scope(), jax.default_device(devices[0]):
-            return _trim(jax.tree.map(np.asarray, function(*arguments(rows))), timed, batch.n)
+    leaves, structure = jax.tree.flatten(first := arguments(parts[0]))
+    executable = _executable(function, structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves), devices[0])
+    del leaves
 
-    first = compute(parts[0])
+    def compute(given: Any) -> dict[str, Any]:
+        with scope():
+            return _trim(jax.tree.map(np.asarray, executable(*given)), timed, batch.n)
+
     if batch.size == 1:
-        return first
-    outputs = jax.tree.map(lambda leaf: np.empty((batch.size, *leaf.shape[1:]), leaf.dtype), first)
+        return jax.tree.map(np.array, compute(first)) if batch.n < COPY_BELOW else compute(first)
+    blank = jax.tree.map(lambda leaf: np.empty((0, *leaf.shape[1:]), leaf.dtype), executable.out_info)
+    outputs = jax.tree.map(lambda leaf: np.empty((batch.size, *leaf.shape[1:]), leaf.dtype), _trim(blank, timed, batch.n))
 
-    def store(rows: np.ndarray, part: dict[str, Any]) -> None:
-        for whole, piece in zip(jax.tree.leaves(outputs), jax.tree.leaves(part), strict=True):
+    def fill(rows: np.ndarray) -> None:
+        for whole, piece in zip(jax.tree.leaves(outputs), jax.tree.leaves(compute(arguments(rows))), strict=True):
             whole[rows] = piece[: len(rows)]
 
-    store(parts[0], first)
     pool = ThreadPoolExecutor(workers // len(devices))
     try:
-        list(pool.map(lambda rows: store(rows, compute(rows)), parts[1:]))
+        list(pool.map(fill, parts))
     finally:
         pool.shutdown(cancel_futures=True)
     return outputs
+
+
+@functools.lru_cache(maxsize=256)
+def _executable(function: Any, structure: Any, shapes: Any, device: Any) -> Any:
+    """Compile ahead of the threads: they would each compile, and NumPyro cannot be traced from two at once."""
+    arguments = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*entry) for entry in shapes])
+    with jax.default_device(device):
+        return function.lower(*arguments).compile()
 
 
 def _settle(outputs: dict[str, Any], batch: Batch) -> dict[str, Any]:

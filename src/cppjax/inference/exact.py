@@ -1,5 +1,6 @@
 """The exact posterior, and its pruned form for long series."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -7,9 +8,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from cppjax.inference import filter as filtering
-from cppjax.inference.driver import Span, padded_length, run
+from cppjax.inference.driver import Plan, Span, padded_length, run
 from cppjax.inference.forward import at, forward, is_sound, log_history, plan, slots_needed, within
 from cppjax.inference.posterior import TIME_AXES, Posterior
+from cppjax.inputs.arrays import scope
 from cppjax.inputs.batch import DEFAULT_HAZARD, Batch, ModelLike, Series, prepare
 from cppjax.models.shared_sigma import Coupled
 
@@ -51,7 +53,7 @@ def _solve_coupled(series: Series, span: Span, second_last: bool, history: bool)
     return means, log_total[-1]
 
 
-def _kernel(series: Series, span: Span, *, slots: int | None, second_last: bool, history: bool) -> dict[str, Array]:
+def kernel(series: Series, span: Span, *, slots: int | None, second_last: bool, history: bool) -> dict[str, Array]:
     if isinstance(series.model, Coupled):
         outputs, log_evidence = _solve_coupled(series, span, second_last, history)
     else:
@@ -62,16 +64,20 @@ def _kernel(series: Series, span: Span, *, slots: int | None, second_last: bool,
     return outputs | {"log_evidence": log_evidence, "valid": is_sound(log_evidence)}
 
 
+def plan_for(batch: Batch, slots: int | None = None, history: bool = False) -> Plan:
+    if isinstance(batch.series.model, Coupled):
+        with scope(batch.on_host):
+            model = batch.series.model.conditional(batch.series.hazard)  # any positive array gives the shapes
+        batch = dataclasses.replace(batch, series=batch.series._replace(model=model))
+    held, kept = history * 3 * padded_length(batch.n) ** 2, history * batch.n**2
+    advice = "Leave out history=True, or use fewer series a call." if history else ""
+    return plan("pruned" if slots else "exact", batch, slots, held=held, kept=kept, advice=advice)
+
+
 def solve(batch: Batch, slots: int | None = None, *, second_last: bool = False, history: bool = False) -> dict[str, Any]:
     """The fields of a `Posterior`, for a flat batch."""
-    square = history * padded_length(batch.n) ** 2
-    advice = "Leave out history=True, or use fewer series a call." if history else ""
-    costed = batch
-    if isinstance(batch.series.model, Coupled):
-        model = batch.series.model.conditional(batch.series.hazard)
-        costed = Batch(batch.series._replace(model=model), batch.valid, batch.shape, batch.on_host)
-    cost = plan("pruned" if slots else "exact", costed, slots, held=3 * square, kept=history * batch.n**2, advice=advice)
-    return run(_kernel, batch, cost, TIME_AXES, slots=slots, second_last=bool(second_last), history=bool(history))
+    cost = plan_for(batch, slots, history)
+    return run(kernel, batch, cost, TIME_AXES, slots=slots, second_last=bool(second_last), history=bool(history))
 
 
 def exact(

@@ -133,7 +133,7 @@ def is_full(state: State) -> Array:
 def merge(state: State, due: Array) -> State:
     """Free the last block of slots, if `due`, by merging the pairs of neighbours that it harms least.
 
-    Starts that are close for their age predict alike, so the cost is mass x (gap / age)^2. Dropping improbable
+    Starts that are close for their age predict alike, so the cost is mass x gap / age. Dropping improbable
     starts instead would lose slow shifts, whose starts stay improbable for long. The likelier start survives.
     """
     slots, dtype = len(state.start), state.log_weight.dtype
@@ -143,7 +143,7 @@ def merge(state: State, due: Array) -> State:
     older, newer = state.log_weight[left], state.log_weight[left + 1]
     gap, age = state.start[left + 1] - state.start[left], state.seen - state.start[left]
     together = jnp.logaddexp(older, newer)
-    cost = together + 2 * jnp.log(gap.astype(dtype) / age.astype(dtype))
+    cost = together + jnp.log(gap.astype(dtype) / age.astype(dtype))
     _, chosen = lax.top_k(-lax.stop_gradient(cost).astype(jnp.float32), block)
     drops_older = (older < newer)[chosen].astype(jnp.int32)
     kept, dropped = left[chosen] + drops_older, left[chosen] + 1 - drops_older

@@ -47,7 +47,7 @@ def plan(name: str, batch: Batch, slots: int | None, *, held: float = 0, kept: f
     with scope(batch.on_host):
         step = (slots or n) * (filtering.stats_size(batch.series.model) + 2)
     advice = advice or "Use fewer series a call, or few candidates=."
-    return Plan(name, advice, step, 4 * step + 6 * n + held, 3 * n + kept, filtering.block_size(slots) if slots else 1)
+    return Plan(name, advice, step, 4 * step + 6 * n + held, 3 * n + kept, filtering.block_size(slots) if slots else 1, not slots)
 
 
 def put(buffers: Any, values: Any, t: Array) -> Any:

@@ -22,7 +22,7 @@ def _changes_only(series: Series, values: Array) -> Array:
     return forward.within(series, values[:-1], jnp.zeros((), values.dtype)).at[0].set(jnp.zeros((), values.dtype))
 
 
-def kernel(series: Series, span: Span, *, slots: int | None) -> dict[str, Array]:
+def _kernel(series: Series, span: Span, *, slots: int | None) -> dict[str, Array]:
     """Sum-product for P(i) and max-product for the best segmentation, in one pass."""
 
     def extend(message: Any, log_weight: Array, k: Array) -> Any:
@@ -153,6 +153,11 @@ class Smoothed:
         return batch.unflatten(run(_parameter_kernel, batch, cost, {"parameters": 1}, change, slots=self._slots)["parameters"])
 
 
+def solve(batch: Batch, slots: int | None) -> dict[str, Any]:
+    """The fields of `Smoothed` and P(any change), for a flat batch."""
+    return run(_kernel, batch, backward.plan("smooth", batch, slots, 3, 0), {"change": 1, "best": 1}, slots=slots)
+
+
 def smooth(
     x: Any, model: ModelLike = None, hazard: Any = DEFAULT_HAZARD, *, candidates: int | None = None, lengths: Any = None
 ) -> Smoothed:
@@ -165,6 +170,6 @@ def smooth(
         # The result's methods read the data again, so it must not change under them.
         batch = dataclasses.replace(batch, series=batch.series._replace(x=batch.series.x.copy()))
     slots = forward.slots_needed(batch, candidates)
-    outputs = run(kernel, batch, backward.plan("smooth", batch, slots, 3, 0), {"change": 1, "best": 1}, slots=slots)
+    outputs = solve(batch, slots)
     del outputs["changed"]
     return Smoothed(**batch.unflatten(outputs), _batch=batch, _slots=slots)

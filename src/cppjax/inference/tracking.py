@@ -47,7 +47,7 @@ def estimates(model: Model, state: State, coverage: Any) -> dict[str, Estimate]:
     return {name: estimate(name) for name in model.posterior(jax.tree.map(lambda leaf: leaf[..., 0], state.stats))}
 
 
-def _replay(series: Series, span: Span, history: Array | None, slots: int | None, **hooks: Any) -> Pass:
+def replay(series: Series, span: Span, history: Array | None, slots: int | None, **hooks: Any) -> Pass:
     """A pass whose weights, if there is a history, are taken from it."""
     if history is None:
         return forward(series, span, slots, **hooks)
@@ -60,17 +60,17 @@ def _replay(series: Series, span: Span, history: Array | None, slots: int | None
 
 
 def _state_kernel(series: Series, span: Span, history: Array | None, *, slots: int | None) -> dict[str, Any]:
-    done = _replay(series, span, history, slots)
+    done = replay(series, span, history, slots)
     return {"state": done.state, "valid": is_sound(done.scores.sum())}
 
 
 def _score_kernel(series: Series, span: Span, history: Array | None, *, slots: int | None) -> dict[str, Any]:
-    scores = _replay(series, span, history, slots).scores
+    scores = replay(series, span, history, slots).scores
     return {"along": scores, "valid": is_sound(scores.sum())}
 
 
 def _track_kernel(series: Series, span: Span, history: Array | None, coverage: Array, *, slots: int | None) -> dict[str, Any]:
-    done = _replay(series, span, history, slots, observe=lambda state, t: estimates(series.model, state, coverage))
+    done = replay(series, span, history, slots, observe=lambda state, t: estimates(series.model, state, coverage))
     return {"along": jax.tree.map(lambda leaf: within(series, leaf), done.observed), "valid": is_sound(done.scores.sum())}
 
 

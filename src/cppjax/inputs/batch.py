@@ -101,6 +101,14 @@ def _broadcast(shapes: list[tuple[str, tuple[int, ...]]]) -> tuple[int, ...]:
         ) from error
 
 
+def _parameter_shapes(model: Model) -> list[tuple[str, tuple[int, ...]]]:
+    return [(name, _batch_shape(leaf, spec)) for name, leaf, spec in list_parameters(model)]
+
+
+def batch_shape(model: Model) -> tuple[int, ...]:
+    return _broadcast(_parameter_shapes(model))
+
+
 def _read_data(data: Any, family: Any) -> Any:
     x, rows = as_array(data), takes_rows(family)
     if hasattr(data, "columns") and not rows:
@@ -182,7 +190,7 @@ def _flatten(x: Any, family: Any, hazard: Any, lengths: Any, time_axis: int, on_
     event, n = x.shape[time_axis:], x.shape[time_axis]
     shapes = [("data", x.shape[:time_axis]), ("hazard", hazard.shape), ("lengths", lengths.shape)]
     if isinstance(family, Model):
-        shapes += [(name, _batch_shape(leaf, spec)) for name, leaf, spec in list_parameters(family)]
+        shapes += _parameter_shapes(family)
     shape = _broadcast(shapes)
     if 0 in shape:
         raise InputError(f"The batch is empty (shape {shape}): hazard, lengths or a parameter has no values.")

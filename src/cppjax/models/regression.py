@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
@@ -11,7 +12,7 @@ from cppjax.models._gaussian import Spread, UnknownVariance
 from cppjax.models._lazy import dist, numpyro
 from cppjax.models._special import retention
 from cppjax.models._summaries import as_floats, centre_and_spread, namespace, normal_prior
-from cppjax.models.base import Context, Distribution, parameter, setting
+from cppjax.models.base import Context, Distribution, is_traced, parameter, setting
 
 MAX_SLOPES = 16
 
@@ -42,9 +43,14 @@ class _Linear(UnknownVariance):
     def _features(self, at: Context) -> list[Array]:
         raise NotImplementedError
 
+    def _design(self, at: Context) -> tuple[Any, list[Any]]:
+        """The part of the prediction that needs no coefficient, and what each coefficient multiplies."""
+        return self.mean, [jnp.ones_like(self.mean), *self._features(at)]
+
     def _rotate(self, stats: LinearStats, value: Array, at: Context) -> tuple[LinearStats, Array, Array]:
         """Gentleman's Givens rotations, which stay accurate where the plain normal equations do not."""
-        row = [jnp.ones_like(value), *self._features(at), (value - self.mean) / self._unit]
+        offset, columns = self._design(at)
+        row = [*columns, (value - offset) / self._unit]
         shrink, keep = jnp.ones_like(value), retention(stats.spread.count)
         diagonal, upper = [], []
         for pivot, entries in zip(stats.diagonal, stats.upper, strict=True):
@@ -84,17 +90,17 @@ class _Linear(UnknownVariance):
         inverse = solve_triangular(rows[:, :-1], jnp.eye(len(rows), dtype=rows.dtype))
         centre = self._unit * (inverse * rows[:, -1]).sum(-1)
         precision = 1 / (inverse**2 / jnp.stack(stats.diagonal)).sum(-1)
-        slopes = 1 if isinstance(self, Trend) else slice(1, None)
-        return {
-            "intercept": self._student(stats.spread, self.mean + centre[0], precision[0]),
-            "slope": self._student(stats.spread, centre[slopes], precision[slopes]),
-            "sigma": self._sigma_posterior(stats.spread),
-        }
+        found = {"intercept": self._student(stats.spread, self.mean + centre[0], precision[0])}
+        if len(rows) > 1:
+            slopes = 1 if isinstance(self, Trend) else slice(1, None)
+            found["slope"] = self._student(stats.spread, centre[slopes], precision[slopes])
+        return found | {"sigma": self._sigma_posterior(stats.spread)}
 
     def prior(self) -> dict[str, Array]:
         sigma = self._sample_sigma()
         intercept = numpyro.sample("intercept", dist.Normal(self.mean, sigma / jnp.sqrt(self.kappa)))
-        slope = numpyro.sample("slope", dist.Normal(0.0, sigma / jnp.sqrt(self._slope_kappas)).to_event(1))
+        spreads = sigma / jnp.sqrt(self._slope_kappas)
+        slope = numpyro.sample("slope", dist.Normal(0.0, spreads).to_event(1)) if len(spreads) else spreads
         return {"intercept": intercept, "slope": slope, "sigma": sigma}
 
     def likelihood(self, params: dict[str, Array], at: Context) -> Distribution:
@@ -149,19 +155,54 @@ class Regression(_Linear):
 
 
 class Trend(_Linear):
-    """A line in each segment: Normal(intercept + slope x steps since the segment began, var).
+    """A line in each segment: intercept + slope x steps since the segment began, plus normal noise.
 
-    var and the intercept have `Normal`'s prior, and slope ~ Normal(0, var / slope_kappa).
+    var and the intercept have `Normal`'s prior, and slope ~ Normal(0, var / slope_kappa); with
+    `slope_kappa=None` the line is level. With `correlation`, the noise within a segment is AR(1): it has
+    variance var around that share of the noise of the last value seen, taken as one step earlier.
     """
 
     slope_kappa: Any = parameter(100.0, positive=True)
+    correlation: Any = parameter(None, learn=False)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.lags and not is_traced(self.correlation) and np.any(np.abs(self.correlation) >= 1):
+            raise InputError(f"Trend: correlation must be strictly between -1 and 1, not {self.correlation}.")
 
     @property
     def _slope_kappas(self) -> Array:
-        return jnp.reshape(self.slope_kappa, 1)
+        return jnp.zeros_like(self.kappa, shape=0) if self.slope_kappa is None else jnp.reshape(self.slope_kappa, 1)
 
     def _features(self, at: Context) -> list[Array]:
-        return [at.age]
+        return [] if self.slope_kappa is None else [at.age]
+
+    def _carried(self, at: Context) -> tuple[Array, Array]:
+        """How much of the last value's noise carries over, and that value."""
+        if not self.lags:
+            return jnp.zeros_like(self.mean), self.mean
+        unseen = jnp.isnan(at.past[0])
+        return jnp.where((at.age > 0) & ~unseen, self.correlation, 0), jnp.where(unseen, self.mean, at.past[0])
+
+    def _design(self, at: Context) -> tuple[Any, list[Any]]:
+        share, previous = self._carried(at)
+        columns = [1 - share, *(age - share * (age - 1) for age in self._features(at))]
+        return self.mean + share * (previous - self.mean), columns
+
+    def band(self, stats: LinearStats, at: Context) -> tuple[Array, Array, Array]:
+        line, _, high = super().band(stats, at._replace(past=jnp.full_like(at.past, jnp.nan)))
+        reach = (high - line) / (jnp.sqrt(1 - self.correlation**2) if self.lags else 1)
+        return line, line - reach, line + reach
+
+    def likelihood(self, params: dict[str, Array], at: Context) -> Distribution:
+        share, previous = self._carried(at)
+        slope = params["slope"].sum()
+        line = params["intercept"] + slope * at.age
+        return dist.Normal(line + share * (previous - (line - slope)), params["sigma"])
+
+    @property
+    def lags(self) -> int:
+        return int(self.correlation is not None)
 
     @classmethod
     def scaled(cls, x: Any) -> Self:

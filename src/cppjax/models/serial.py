@@ -1,0 +1,46 @@
+"""Built-in models as plain JSON data, for stored files."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from cppjax.errors import InputError
+from cppjax.models import FAMILIES, Model
+
+_NAMES = {family: name for name, family in FAMILIES.items()}
+
+
+def name_of(model: Any) -> str:
+    """The name of a model or a family."""
+    family = model if isinstance(model, type) else type(model)
+    if family.__name__ == "Mixture" and not isinstance(model, type):
+        return "mixture"
+    return _NAMES.get(family, family.__name__)
+
+
+def to_plain(model: Any) -> dict[str, Any] | None:
+    """A model, or a family to be scaled, as data. None if it holds the user's own code."""
+    family = model if isinstance(model, type) else type(model)
+    if family not in _NAMES:
+        return None
+    if isinstance(model, type):
+        return {"family": _NAMES[family]}
+    fields = {field.name: getattr(model, field.name) for field in dataclasses.fields(model) if field.init}
+    parts = [to_plain(part) for part in fields.pop("models", ())]
+    if None in parts:
+        return None
+    plain = {name: np.asarray(value).tolist() for name, value in fields.items()}
+    return {"family": _NAMES[family], "fields": plain | ({"models": parts} if parts else {})}
+
+
+def from_plain(plain: dict[str, Any]) -> Model | type[Model]:
+    if plain["family"] not in FAMILIES:
+        raise InputError(f"This cppjax has no model named {plain['family']!r}. Upgrade it.")
+    family = FAMILIES[plain["family"]]
+    if "fields" not in plain:
+        return family
+    fields = dict(plain["fields"])
+    if "models" in fields:
+        fields["models"] = [from_plain(part) for part in fields["models"]]
+    return family(**fields)

@@ -1,0 +1,1 @@
+"""Whole jobs: labels, automatic priors, diagnostics and progress."""

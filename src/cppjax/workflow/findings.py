@@ -1,0 +1,114 @@
+"""What `detect` says about one series, and how that is read off its posterior."""
+
+import dataclasses
+import itertools
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+NEAR = 5  # the least number of places either side that count as near a change
+COVERAGE = 0.9
+
+
+@dataclasses.dataclass(frozen=True)
+class Change:
+    """One change.
+
+    Attributes:
+        index: The position of the first value after it.
+        time: That value's label on the series' own time axis.
+        probability: The posterior mass near it: within 5 places, or a tenth of the shorter segment beside it.
+        interval: The first and last index of a 90% credible interval for its place.
+        before: The fitted level just before it; one for each channel of a multivariate series.
+        after: The fitted level at it.
+    """
+
+    index: int
+    time: Any
+    probability: float
+    interval: tuple[int, int]
+    before: Any
+    after: Any
+
+
+@dataclasses.dataclass(frozen=True)
+class Segment:
+    """The values from `start` up to, but not including, `stop`, and the fitted level at the `first` and `last`."""
+
+    start: int
+    stop: int
+    first: Any
+    last: Any
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Finding:
+    """The result for one series.
+
+    Attributes:
+        name: The series' name.
+        time: Its time axis.
+        values: Its values, in time order.
+        model: The name of the model used.
+        method: "exact", "pruned" or "jacobi".
+        hazard: The prior probability of a change at each index.
+        changed: The probability that anything changed.
+        changes: The changes of the most probable segmentation that pass the filters.
+        segments: All segments of that segmentation.
+        probability: `(n,)` P(i), that there is a change at i.
+        bands: `(n, ..., 3)` The fitted level, and low and high bounds for about 95% of values.
+        forecast: The same three for the next value, if nothing changes.
+        distance: For "jacobi", the total variation of its P(i+) from exact.
+        notes: What was noticed about the input.
+        error: Why the series could not be analysed, or None.
+    """
+
+    name: str
+    time: pd.Index = dataclasses.field(repr=False)
+    values: np.ndarray = dataclasses.field(repr=False)
+    model: str
+    method: str = "exact"
+    hazard: float = np.nan
+    changed: float = np.nan
+    changes: tuple[Change, ...] = ()
+    segments: tuple[Segment, ...] = ()
+    probability: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0), repr=False)
+    bands: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros((0, 3)), repr=False)
+    forecast: np.ndarray = dataclasses.field(default_factory=lambda: np.full(3, np.nan))
+    distance: float | None = None
+    notes: tuple[str, ...] = ()
+    error: str | None = None
+
+    @property
+    def n(self) -> int:
+        return len(self.values)
+
+    @property
+    def changepoints(self) -> list[int]:
+        return [change.index for change in self.changes]
+
+
+def _shortest_interval(mass: np.ndarray, inside: int) -> tuple[int, int]:
+    below = np.append(0, np.cumsum(mass))
+    lows = np.arange(inside + 1)
+    highs = np.maximum(np.searchsorted(below, below[lows] + COVERAGE * min(below[-1], 1)) - 1, inside)
+    held = below[np.minimum(highs + 1, len(mass))] - below[lows]
+    best = int(np.argmin(np.where(highs < len(mass), highs - lows - held / (1 + below[-1]), np.inf)))
+    return best, int(highs[best])
+
+
+def read_changes(
+    indices: list[int], probability: np.ndarray, level: np.ndarray, time: pd.Index
+) -> tuple[list[Change], tuple[Segment, ...]]:
+    bounds, changes = [0, *indices, len(probability)], []
+    for previous, index, following in zip(bounds, indices, bounds[2:], strict=False):
+        # Mass belongs to the nearest change.
+        low = (previous + index) // 2 + 1 if previous else 1
+        high = (index + following) // 2 + 1 if following < len(probability) else following
+        reach = max(NEAR, min(index - previous, following - index) // 10)
+        near = probability[max(low, index - reach) : min(high, index + reach + 1)].sum()
+        first, last = _shortest_interval(probability[low:high], index - low)
+        levels = level[index - 1].tolist(), level[index].tolist()
+        changes.append(Change(index, time[index], float(min(near, 1)), (low + first, low + last), *levels))
+    return changes, tuple(Segment(a, b, level[a].tolist(), level[b - 1].tolist()) for a, b in itertools.pairwise(bounds))

@@ -1,0 +1,55 @@
+"""Users' names and labels, made safe to show."""
+
+import datetime
+import io
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+
+def printable(text: Any) -> str:
+    """Text in which no control character can steer a terminal."""
+    return "".join(char if char.isprintable() else repr(char)[1:-1] for char in str(text))
+
+
+def plain(value: Any) -> Any:
+    """A label or a number as JSON can hold it; None for one that is not finite."""
+    if isinstance(value, datetime.datetime):
+        midnight = value.tzinfo is None and value.time() == datetime.time()
+        return value.date().isoformat() if midnight else value.isoformat()
+    if isinstance(value, np.ndarray | list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, float):
+        return value if np.isfinite(value) else None
+    return value if value is None or isinstance(value, int | str) else str(value)
+
+
+def label(value: Any) -> str:
+    return printable(plain(value))
+
+
+def number(value: Any, unit: Any = 0.0) -> str:
+    """Four significant digits, or more if it takes them to show a difference of `unit`."""
+    if np.ndim(value):
+        return ", ".join(number(*pair) for pair in np.broadcast(value, unit))
+    if not np.isfinite(value):
+        return "-"
+    extra = np.log10(abs(value / unit)) if value and unit and np.isfinite(unit) else 0
+    return f"{float(f'{value:.{int(np.clip(extra + 3, 4, 15))}g}'):.15g}"
+
+
+def table(columns: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    """An aligned table as text. Cells are never read as markup, and never cut."""
+    grid = Table(*columns, box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, safe_box=True)
+    for row in rows:
+        grid.add_row(*(Text(printable(cell)) for cell in row))
+    sink = io.StringIO()
+    Console(file=sink, width=10_000, force_jupyter=False, color_system=None).print(grid)
+    return "\n".join(line.rstrip() for line in sink.getvalue().splitlines())
