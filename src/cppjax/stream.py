@@ -42,4 +42,6 @@ def step(state: State, value: Any, model: Model, hazard: Any = DEFAULT_HAZARD) -
     state = lax.cond(filtering.is_full(state), lambda: filtering.merge(state, jnp.array(True)), lambda: state)
     state, score = filtering.stepper(model, jnp.asarray(hazard, dtype))(state, value, True)
     unusable = unusable_values(value[None, None], flat, jnp)[0, 0]
-    return state._replace(log_weight=jnp.where(unusable, jnp.nan, state.log_weight)), jnp.where(unusable, jnp.nan, score)
+    return state._replace(log_weight=jnp.where(unusable, jnp.nan, state.log_weight)), jnp.where(
+        unusable, jnp.nan, score
+    )

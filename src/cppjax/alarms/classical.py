@@ -28,7 +28,9 @@ class Baseline(Model):
     min_shift: Any = parameter(0.0)
 
 
-def _scan(series: Series, span: Span, state: Any, update: Callable[..., tuple[Any, Array]]) -> dict[str, Array]:
+def _scan(
+    series: Series, span: Span, state: Any, update: Callable[..., tuple[Any, Array]]
+) -> dict[str, Array]:
     """update(state, t, deviation in sigmas, 1 if it was observed else 0) -> (state, statistic)."""
     deviations = (series.x - series.model.mean) / series.model.sigma
     seen = ~jnp.isnan(deviations)
@@ -79,19 +81,45 @@ def _glr(series: Series, span: Span, *, side: str, window: int) -> dict[str, Arr
     return _scan(series, span, (jnp.zeros(window, series.x.dtype),) * 2, update)
 
 
-def _run(kernel: Any, x: Any, baseline: Baseline, side: str, lengths: Any, hazard: Any = DEFAULT_HAZARD, **options: Any) -> Any:
+def _run(
+    kernel: Any,
+    x: Any,
+    baseline: Baseline,
+    side: str,
+    lengths: Any,
+    hazard: Any = DEFAULT_HAZARD,
+    **options: Any,
+) -> Any:
     batch = prepare(x, baseline, hazard, lengths)
     n = padded_length(batch.n)
     if "window" in options:
-        options["window"] = min(n, whole_number("window", n if options["window"] is None else options["window"]))
+        options["window"] = min(
+            n, whole_number("window", n if options["window"] is None else options["window"])
+        )
         if options["window"] > 2 * MAX_EXACT_LENGTH:
             raise InputError(f"GLR over {batch.n:,} values takes quadratic time. Pass window=, such as 1000.")
-    cost = Plan("An alarm statistic", "Use fewer series a call.", 2 * options.get("window", 2), 6 * n, batch.n, staged=False)
-    return batch.unflatten(run(kernel, batch, cost, {"along": 1}, side=one_of("side", side, SIDES), **options)["along"])
+    cost = Plan(
+        "An alarm statistic",
+        "Use fewer series a call.",
+        2 * options.get("window", 2),
+        6 * n,
+        batch.n,
+        staged=False,
+    )
+    return batch.unflatten(
+        run(kernel, batch, cost, {"along": 1}, side=one_of("side", side, SIDES), **options)["along"]
+    )
 
 
 def glr(
-    x: Any, mean: Any = 0.0, sigma: Any = 1.0, *, min_shift: Any = 0.0, side: str = "both", window: int | None = None, lengths: Any = None
+    x: Any,
+    mean: Any = 0.0,
+    sigma: Any = 1.0,
+    *,
+    min_shift: Any = 0.0,
+    side: str = "both",
+    window: int | None = None,
+    lengths: Any = None,
 ) -> Any:
     """The generalised log likelihood ratio: maximised over the start, and over shifts of at least `min_shift`.
 
@@ -102,7 +130,9 @@ def glr(
     return _run(_glr, x, Baseline(mean, sigma, min_shift=min_shift), side, lengths, window=window)
 
 
-def cusum(x: Any, mean: Any = 0.0, sigma: Any = 1.0, *, shift: Any = 1.0, side: str = "both", lengths: Any = None) -> Any:
+def cusum(
+    x: Any, mean: Any = 0.0, sigma: Any = 1.0, *, shift: Any = 1.0, side: str = "both", lengths: Any = None
+) -> Any:
     """Page's cumulative log likelihood ratio for a shift of known size; for both sides, the larger."""
     return _run(_cusum, x, Baseline(mean, sigma, shift), side, lengths)
 

@@ -24,7 +24,9 @@ def calibrate(
     horizon: int | None = None,
     hazard: float | None = None,
     run_length: float | None = None,
-    simulate: Callable[[np.random.Generator, tuple[int, int]], np.ndarray] = np.random.Generator.standard_normal,
+    simulate: Callable[
+        [np.random.Generator, tuple[int, int]], np.ndarray
+    ] = np.random.Generator.standard_normal,
     trials: int = 4000,
     seed: int = 0,
 ) -> float:
@@ -50,13 +52,17 @@ def calibrate(
         # Run lengths are close to geometric, so about one in 3,000 is cut short.
         lengths = np.full(trials, math.ceil(8 * positive("run_length", run_length)))
     elif trials * min(probability("false_alarm", false_alarm), 1 - false_alarm) < 10:
-        raise InputError(f"{trials:,} trials would see too few false alarms. Pass trials={math.ceil(100 / false_alarm)}.")
+        raise InputError(
+            f"{trials:,} trials would see too few false alarms. Pass trials={math.ceil(100 / false_alarm)}."
+        )
     elif hazard is None:
         lengths = np.full(trials, whole_number("horizon", horizon))
     else:
         lengths = rng.geometric(probability("hazard", hazard), trials)
     shape = (trials, int(lengths.max()))
-    resources.refuse_above(32.0 * math.prod(shape), resources.host_budget(), "This calibration", "Use fewer trials.")
+    resources.refuse_above(
+        32.0 * math.prod(shape), resources.host_budget(), "This calibration", "Use fewer trials."
+    )
     peaks = np.maximum.accumulate(np.asarray(statistic(simulate(rng, shape))), axis=-1)
     if peaks.shape != shape or not np.isfinite(peaks).all():
         raise InputError(f"statistic must return finite numbers in the shape of its input, {shape}.")

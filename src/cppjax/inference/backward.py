@@ -67,7 +67,9 @@ def backward(series: Series, span: Span, slots: int | None, rule: Rule) -> tuple
             state, (rows, scores) = lax.scan(one_step, state, low + offsets)
             return state, (low, rows, filtering.live_starts(state, n + 1), scores.sum())
 
-        return lax.scan(one_block, state, index.astype(jnp.int32) * stretch + block * jnp.arange(blocks, dtype=jnp.int32))
+        return lax.scan(
+            one_block, state, index.astype(jnp.int32) * stretch + block * jnp.arange(blocks, dtype=jnp.int32)
+        )
 
     def filled(size: int) -> Any:
         return jax.tree.map(lambda zero: jnp.broadcast_to(zero, (size, *zero.shape)), rule.zero)
@@ -83,8 +85,12 @@ def backward(series: Series, span: Span, slots: int | None, rule: Rule) -> tuple
             message = pick(messages, low + offset + 1)
             # A start inside this block has parts that have not reached `messages` yet.
             pending = pick(parts, jnp.minimum(low, width - block) + offset + 1)
-            pending = jax.tree.map(lambda part, zero: jnp.where(offset + 1 < block, part, zero), pending, rule.zero)
-            return rule.join(parts, rule.extend(rule.join(message, pending), log_weight, low + offset + 1)), None
+            pending = jax.tree.map(
+                lambda part, zero: jnp.where(offset + 1 < block, part, zero), pending, rule.zero
+            )
+            return rule.join(
+                parts, rule.extend(rule.join(message, pending), log_weight, low + offset + 1)
+            ), None
 
         parts, _ = lax.scan(absorb_row, filled(width), (offsets, rows), reverse=True)
         joined = rule.join(jax.tree.map(lambda leaf: leaf[starts], messages), parts)
@@ -99,7 +105,11 @@ def backward(series: Series, span: Span, slots: int | None, rule: Rule) -> tuple
         index = stretches - 1 - count
         state, recorded = replay(pick(checkpoints, index), index)
         messages, _ = lax.scan(absorb_block, messages, recorded, reverse=True)
-        return messages, log_evidence + recorded[-1].sum(), jnp.where(count == 0, state.log_weight[0], log_none)
+        return (
+            messages,
+            log_evidence + recorded[-1].sum(),
+            jnp.where(count == 0, state.log_weight[0], log_none),
+        )
 
     stretches, state = span.blocks(stretch), filtering.init(series.model, width, dtype)
     checkpoints = forward.put(forward.buffers_for(state, n // stretch), state, jnp.int32(0))

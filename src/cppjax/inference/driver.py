@@ -41,7 +41,9 @@ class Span(NamedTuple):
     stages: int
 
     def loop(self, body: Callable[[Any, Any], Any], carry: Any, low: int, high: int) -> Any:
-        stop = max(low, min(high, self.limit)) if isinstance(self.limit, int) else jnp.minimum(high, self.limit)
+        stop = (
+            max(low, min(high, self.limit)) if isinstance(self.limit, int) else jnp.minimum(high, self.limit)
+        )
         return lax.fori_loop(np.int32(low), np.int32(stop) if isinstance(stop, int) else stop, body, carry)
 
     def blocks(self, size: int) -> Any:
@@ -90,7 +92,9 @@ def _sharded(function: Callable[..., Any], devices: tuple[Any, ...]) -> Callable
         return function
     rows = PartitionSpec("batch")
     mesh = Mesh(np.array(devices), ("batch",))
-    return jax.shard_map(function, mesh=mesh, in_specs=(PartitionSpec(), rows), out_specs=rows, check_vma=False)
+    return jax.shard_map(
+        function, mesh=mesh, in_specs=(PartitionSpec(), rows), out_specs=rows, check_vma=False
+    )
 
 
 def _mapped(one: Callable[[Any], Any], arrays: Any, chunk: int) -> Any:
@@ -106,7 +110,9 @@ def _mapped(one: Callable[[Any], Any], arrays: Any, chunk: int) -> Any:
 
 
 @functools.lru_cache(maxsize=256)
-def _compiled(kernel: Kernel, options: Any, stages: int, chunk: int, devices: Any, fixed_limit: int | None) -> Any:
+def _compiled(
+    kernel: Kernel, options: Any, stages: int, chunk: int, devices: Any, fixed_limit: int | None
+) -> Any:
     def batched(limit: Any, arrays: Any) -> Any:
         span = Span(fixed_limit or limit, stages)
         return _mapped(lambda one: kernel(one[0], span, *one[1:], **dict(options)), arrays, chunk)
@@ -114,7 +120,9 @@ def _compiled(kernel: Kernel, options: Any, stages: int, chunk: int, devices: An
     return jax.jit(_sharded(batched, devices))
 
 
-def run(kernel: Kernel, batch: Batch, plan: Plan, timed: dict[str, int], *extra: Any, **options: Any) -> dict[str, Any]:
+def run(
+    kernel: Kernel, batch: Batch, plan: Plan, timed: dict[str, int], *extra: Any, **options: Any
+) -> dict[str, Any]:
     """The kernel's outputs for a flat batch. `timed` says how many leading axes of each output are time.
 
     `extra` arrays have a row for each series; `options` are static.
@@ -142,19 +150,25 @@ def run(kernel: Kernel, batch: Batch, plan: Plan, timed: dict[str, int], *extra:
         n = padded_length(batch.n, plan.multiple)
         if batch.on_host:
             devices = devices[:workers]
-            outputs = _run_on_host(compiled(chunk, devices, None), batch, extra, n, chunk, devices, workers, timed)
+            outputs = _run_on_host(
+                compiled(chunk, devices, None), batch, extra, n, chunk, devices, workers, timed
+            )
         else:
             if not devices and jax.local_device_count() > 1 and batch.size <= fits:
                 chunk = batch.size  # a loop over chunks would gather a sharded batch
             mesh = devices if len(devices) > 1 else (None,)
-            outputs = _trim(_run_in_jax(compiled(chunk, mesh, batch.n), batch, extra, n, devices), timed, batch.n)
+            outputs = _trim(
+                _run_in_jax(compiled(chunk, mesh, batch.n), batch, extra, n, devices), timed, batch.n
+            )
     return _settle(outputs, batch)
 
 
 def _devices_of(x: jax.Array) -> tuple[Any, ...]:
     if is_traced(x):
         return ()
-    return tuple(x.sharding.mesh.devices.flat) if isinstance(x.sharding, NamedSharding) else tuple(x.devices())
+    return (
+        tuple(x.sharding.mesh.devices.flat) if isinstance(x.sharding, NamedSharding) else tuple(x.devices())
+    )
 
 
 def _run_in_jax(function: Any, batch: Batch, extra: Any, n: int, devices: tuple[Any, ...]) -> dict[str, Any]:
@@ -162,13 +176,22 @@ def _run_in_jax(function: Any, batch: Batch, extra: Any, n: int, devices: tuple[
     if len(devices) > 1:
         spare = -batch.size % len(devices)
         rows = NamedSharding(Mesh(np.array(devices), ("batch",)), PartitionSpec("batch"))
-        arrays = jax.tree.map(lambda leaf: jnp.pad(leaf, [(0, spare)] + [(0, 0)] * (leaf.ndim - 1), "edge"), arrays)
+        arrays = jax.tree.map(
+            lambda leaf: jnp.pad(leaf, [(0, spare)] + [(0, 0)] * (leaf.ndim - 1), "edge"), arrays
+        )
         return jax.tree.map(lambda leaf: leaf[: batch.size], function(0, jax.device_put(arrays, rows)))
     return function(0, arrays)
 
 
 def _run_on_host(
-    function: Any, batch: Batch, extra: Any, n: int, chunk: int, devices: tuple[Any, ...], workers: int, timed: dict[str, int]
+    function: Any,
+    batch: Batch,
+    extra: Any,
+    n: int,
+    chunk: int,
+    devices: tuple[Any, ...],
+    workers: int,
+    timed: dict[str, int],
 ) -> dict[str, Any]:
     stride = chunk * len(devices)
     # Series of similar length share a chunk, which stops at its longest.
@@ -181,7 +204,9 @@ def _run_on_host(
         return series.length.max(), (_pad_time(series, n, np), *rest)
 
     leaves, structure = jax.tree.flatten(first := arguments(parts[0]))
-    executable = _executable(function, structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves), devices[0])
+    executable = _executable(
+        function, structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves), devices[0]
+    )
     del leaves
 
     def compute(given: Any) -> dict[str, Any]:
@@ -191,10 +216,14 @@ def _run_on_host(
     if batch.size == 1:
         return jax.tree.map(np.array, compute(first)) if batch.n < COPY_BELOW else compute(first)
     blank = jax.tree.map(lambda leaf: np.empty((0, *leaf.shape[1:]), leaf.dtype), executable.out_info)
-    outputs = jax.tree.map(lambda leaf: np.empty((batch.size, *leaf.shape[1:]), leaf.dtype), _trim(blank, timed, batch.n))
+    outputs = jax.tree.map(
+        lambda leaf: np.empty((batch.size, *leaf.shape[1:]), leaf.dtype), _trim(blank, timed, batch.n)
+    )
 
     def fill(rows: np.ndarray) -> None:
-        for whole, piece in zip(jax.tree.leaves(outputs), jax.tree.leaves(compute(arguments(rows))), strict=True):
+        for whole, piece in zip(
+            jax.tree.leaves(outputs), jax.tree.leaves(compute(arguments(rows))), strict=True
+        ):
             whole[rows] = piece[: len(rows)]
 
     pool = ThreadPoolExecutor(workers // len(devices))

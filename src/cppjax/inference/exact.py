@@ -16,7 +16,9 @@ from cppjax.inputs.batch import DEFAULT_HAZARD, Batch, ModelLike, Series, prepar
 from cppjax.models.shared_sigma import Coupled
 
 
-def _solve(series: Series, span: Span, slots: int | None, second_last: bool, history: bool) -> tuple[dict[str, Array], Any]:
+def _solve(
+    series: Series, span: Span, slots: int | None, second_last: bool, history: bool
+) -> tuple[dict[str, Array], Any]:
     n = len(series.x)
     first = log_history(series, span) if history else forward(series, span, slots)
     last = filtering.by_index(first.state, n)
@@ -31,7 +33,9 @@ def _solve(series: Series, span: Span, slots: int | None, second_last: bool, his
     return outputs, first
 
 
-def _solve_coupled(series: Series, span: Span, second_last: bool, history: bool) -> tuple[dict[str, Array], Array]:
+def _solve_coupled(
+    series: Series, span: Span, second_last: bool, history: bool
+) -> tuple[dict[str, Array], Array]:
     """Average the recursion over the shared parameter, weighing each prefix by its own evidence."""
 
     def given(shared: Array) -> tuple[dict[str, Array], Array]:
@@ -45,7 +49,10 @@ def _solve_coupled(series: Series, span: Span, second_last: bool, history: bool)
         log_total = jnp.logaddexp(log_total, log_evidence + node[1])
         share = jnp.exp(log_evidence + node[1] - log_total)
         shares = {"last": share[-1], "second_last": share[-1], "changed": share, "history": share[:, None]}
-        return ({name: mean + shares[name] * (outputs[name] - mean) for name, mean in means.items()}, log_total), None
+        return (
+            {name: mean + shares[name] * (outputs[name] - mean) for name, mean in means.items()},
+            log_total,
+        ), None
 
     shared, log_weight = series.model.quadrature(series.x)
     means, log_total = jax.tree.map(jnp.zeros_like, jax.eval_shape(given, shared[0]))
@@ -53,7 +60,9 @@ def _solve_coupled(series: Series, span: Span, second_last: bool, history: bool)
     return means, log_total[-1]
 
 
-def kernel(series: Series, span: Span, *, slots: int | None, second_last: bool, history: bool) -> dict[str, Array]:
+def kernel(
+    series: Series, span: Span, *, slots: int | None, second_last: bool, history: bool
+) -> dict[str, Array]:
     if isinstance(series.model, Coupled):
         outputs, log_evidence = _solve_coupled(series, span, second_last, history)
     else:
@@ -74,10 +83,14 @@ def plan_for(batch: Batch, slots: int | None = None, history: bool = False) -> P
     return plan("pruned" if slots else "exact", batch, slots, held=held, kept=kept, advice=advice)
 
 
-def solve(batch: Batch, slots: int | None = None, *, second_last: bool = False, history: bool = False) -> dict[str, Any]:
+def solve(
+    batch: Batch, slots: int | None = None, *, second_last: bool = False, history: bool = False
+) -> dict[str, Any]:
     """The fields of a `Posterior`, for a flat batch."""
     cost = plan_for(batch, slots, history)
-    return run(kernel, batch, cost, TIME_AXES, slots=slots, second_last=bool(second_last), history=bool(history))
+    return run(
+        kernel, batch, cost, TIME_AXES, slots=slots, second_last=bool(second_last), history=bool(history)
+    )
 
 
 def exact(

@@ -67,7 +67,8 @@ def init(model: Model, slots: int, dtype: Any) -> State:
 def widen(state: State, slots: int) -> State:
     spare = slots - len(state.start)
     stats, start = jax.tree.map(
-        lambda leaf: jnp.concatenate([leaf, jnp.repeat(leaf[..., :1], spare, -1)], -1), (state.stats, state.start)
+        lambda leaf: jnp.concatenate([leaf, jnp.repeat(leaf[..., :1], spare, -1)], -1),
+        (state.stats, state.start),
     )
     return state._replace(stats=stats, start=start, log_weight=pad(state.log_weight, slots, -jnp.inf))
 
@@ -95,7 +96,9 @@ def absorb(model: Model, state: State, row: Array) -> tuple[State, Array]:
     stats, log_density = over_slots(
         lambda stats, at: (model.add(stats, value, at), model.log_predictive(stats, value, at)), state, known
     )
-    state = state._replace(stats=select(missing, state.stats, stats), past=remember(state.past, value, missing))
+    state = state._replace(
+        stats=select(missing, state.stats, stats), past=remember(state.past, value, missing)
+    )
     return state, jnp.where(missing, 0, log_density)
 
 
@@ -114,12 +117,16 @@ def stepper(model: Model, hazard: Array) -> Callable[[State, Array, Any], tuple[
         opens = active & (seen > 0)
         slot = jnp.where(seen < slots, seen, slots - block + lax.rem(seen, np.int32(block)))
         fresh = jnp.arange(slots, dtype=jnp.int32) == jnp.where(opens, slot, -1)
-        state = state._replace(stats=select(fresh, blank, state.stats), start=jnp.where(fresh, seen, state.start))
+        state = state._replace(
+            stats=select(fresh, blank, state.stats), start=jnp.where(fresh, seen, state.start)
+        )
         state, log_density = absorb(model, state, row)
         joint = jnp.where(fresh, log_odds, state.log_weight) + log_density
         peak = lax.stop_gradient(joint.max())
         log_total = jnp.log(jnp.exp(joint - peak).sum())
-        state = state._replace(log_weight=joint - peak - log_total, seen=seen + jnp.asarray(active, jnp.int32))
+        state = state._replace(
+            log_weight=joint - peak - log_total, seen=seen + jnp.asarray(active, jnp.int32)
+        )
         return state, peak + log_total + jnp.where(opens, log_stay, 0)
 
     return step
@@ -150,9 +157,13 @@ def merge(state: State, due: Array) -> State:
 
     rank = (dropped[:, None] > dropped).sum(1, dtype=jnp.int32)
     source = jnp.minimum(index + ((dropped - rank)[:, None] <= index).sum(0, dtype=jnp.int32), slots - 1)
-    log_weight = jnp.where(index < slots - block, state.log_weight.at[kept].set(together[chosen])[source], -jnp.inf)
+    log_weight = jnp.where(
+        index < slots - block, state.log_weight.at[kept].set(together[chosen])[source], -jnp.inf
+    )
     source = jnp.where(due, source, index)
-    stats, start = jax.tree.map(lambda leaf: jnp.take(leaf, source, -1, mode="clip"), (state.stats, state.start))
+    stats, start = jax.tree.map(
+        lambda leaf: jnp.take(leaf, source, -1, mode="clip"), (state.stats, state.start)
+    )
     return state._replace(
         stats=stats,
         start=start,
@@ -175,4 +186,8 @@ def live_starts(state: State, beyond: int) -> Array:
 
 def by_index(state: State, n: int) -> Array:
     """P(i+) for i below n."""
-    return jnp.zeros(n, state.log_weight.dtype).at[live_starts(state, n)].add(jnp.exp(state.log_weight), mode="drop")
+    return (
+        jnp.zeros(n, state.log_weight.dtype)
+        .at[live_starts(state, n)]
+        .add(jnp.exp(state.log_weight), mode="drop")
+    )

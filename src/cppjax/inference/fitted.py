@@ -44,6 +44,13 @@ def fitted(batch: Batch, changes: Any) -> tuple[Any, Any]:
     """Typical value, low and high along a last axis: at every time, and for the next value if nothing changes."""
     with scope(batch.on_host):
         size, n = stats_size(batch.series.model), padded_length(batch.n)
-    cost = Plan("Fitting segments", "Use a shorter series, or a simpler model.", size * 64, (size + 12) * n, 3 * n, staged=False)
+    cost = Plan(
+        "Fitting segments",
+        "Use a shorter series, or a simpler model.",
+        size * 64,
+        (size + 12) * n,
+        3 * n,
+        staged=False,
+    )
     outputs = run(_kernel, batch, cost, {"bands": 1}, changes)
     return outputs["bands"], outputs["next"]

@@ -41,17 +41,29 @@ def slots_needed(batch: Batch, candidates: int | None) -> int | None:
     return None
 
 
-def plan(name: str, batch: Batch, slots: int | None, *, held: float = 0, kept: float = 0, advice: str = "") -> Plan:
+def plan(
+    name: str, batch: Batch, slots: int | None, *, held: float = 0, kept: float = 0, advice: str = ""
+) -> Plan:
     """The cost of a pass, plus what the caller holds and keeps."""
     n = padded_length(batch.n)
     with scope(batch.on_host):
         step = (slots or n) * (filtering.stats_size(batch.series.model) + 2)
     advice = advice or "Use fewer series a call, or few candidates=."
-    return Plan(name, advice, step, 4 * step + 6 * n + held, 3 * n + kept, filtering.block_size(slots) if slots else 1, not slots)
+    return Plan(
+        name,
+        advice,
+        step,
+        4 * step + 6 * n + held,
+        3 * n + kept,
+        filtering.block_size(slots) if slots else 1,
+        not slots,
+    )
 
 
 def put(buffers: Any, values: Any, t: Array) -> Any:
-    return jax.tree.map(lambda buffer, value: lax.dynamic_update_index_in_dim(buffer, value, t, 0), buffers, values)
+    return jax.tree.map(
+        lambda buffer, value: lax.dynamic_update_index_in_dim(buffer, value, t, 0), buffers, values
+    )
 
 
 def buffers_for(values: Any, n: int) -> Any:
@@ -117,9 +129,15 @@ def forward(
             low = index.astype(jnp.int32) * block
             state = filtering.merge(state, filtering.is_full(state) & (low < series.length))
             inner = (state, records, owed)
-            state, records, due = lax.fori_loop(np.int32(0), np.int32(block), lambda k, c: body(low + k, c), inner)
+            state, records, due = lax.fori_loop(
+                np.int32(0), np.int32(block), lambda k, c: body(low + k, c), inner
+            )
             starts = filtering.live_starts(state, n)
-            return state, records, jax.tree.map(lambda total, part: total.at[starts].add(part, mode="drop"), totals, due)
+            return (
+                state,
+                records,
+                jax.tree.map(lambda total, part: total.at[starts].add(part, mode="drop"), totals, due),
+            )
 
         totals = jax.tree.map(lambda leaf: jnp.zeros((n, *leaf.shape[1:]), leaf.dtype), owed)
         state, records, totals = lax.fori_loop(0, span.blocks(block), run_block, (state, records, totals))
@@ -128,4 +146,6 @@ def forward(
 
 def log_history(series: Series, span: Span) -> Pass:
     """An exact pass that records log P(i+) after every value."""
-    return forward(series, span, None, observe=lambda state, t: filtering.pad(state.log_weight, len(series.x), -np.inf))
+    return forward(
+        series, span, None, observe=lambda state, t: filtering.pad(state.log_weight, len(series.x), -np.inf)
+    )

@@ -39,11 +39,29 @@ def solve(
 
     square = (window or n) ** 2
     filtering = 0 if moments else plan("", batch, window).held
-    advice = "Use cppjax.exact or cppjax.pruned, or pass window=" + (", and leave out history=True." if history else ".")
-    cost = Plan("jacobi", advice, 2 * square, 8 * square + filtering + history * n**2 + 6 * n, 5 * n + history * batch.n**2)
+    advice = "Use cppjax.exact or cppjax.pruned, or pass window=" + (
+        ", and leave out history=True." if history else "."
+    )
+    cost = Plan(
+        "jacobi",
+        advice,
+        2 * square,
+        8 * square + filtering + history * n**2 + 6 * n,
+        5 * n + history * batch.n**2,
+    )
     options = {"schedule": schedule, "history": bool(history)}
     if direct:
-        return run(jacobi_direct.kernel, batch, cost, TIME_AXES, budget, keys, window=window, evidence=evidence, **options)
+        return run(
+            jacobi_direct.kernel,
+            batch,
+            cost,
+            TIME_AXES,
+            budget,
+            keys,
+            window=window,
+            evidence=evidence,
+            **options,
+        )
     return run(jacobi_matrix.kernel, batch, cost, TIME_AXES, budget, **options)
 
 
@@ -77,5 +95,7 @@ def jacobi(
         key: A seed or JAX key, for `evidence="draw"`.
     """
     batch = prepare(x, model, hazard, lengths, others=key)
-    outputs = solve(batch, sweeps=sweeps, order=order, tol=tol, window=window, evidence=evidence, key=key, history=history)
+    outputs = solve(
+        batch, sweeps=sweeps, order=order, tol=tol, window=window, evidence=evidence, key=key, history=history
+    )
     return Posterior(**batch.unflatten(outputs))

@@ -54,7 +54,15 @@ class Window(NamedTuple):
 
 
 def kernel(
-    series: Series, span: Span, budget: Array, key: Array, *, schedule: Schedule, history: bool, window: int | None, evidence: str
+    series: Series,
+    span: Span,
+    budget: Array,
+    key: Array,
+    *,
+    schedule: Schedule,
+    history: bool,
+    window: int | None,
+    evidence: str,
 ) -> dict[str, Array]:
     n, dtype, model = len(series.x), series.x.dtype, series.model
     size = min(window or n, n)
@@ -65,7 +73,9 @@ def kernel(
         slot, active = jnp.minimum(t, size - 1), t < series.length
         # A slot that is about to open still holds stale numbers, and row 0 must stay the empty segment.
         index = jnp.arange(len(held.beliefs.last), dtype=jnp.int32)
-        before = put(held.before, jax.tree.map(lambda leaf: jnp.where(index < slot, leaf, 0), held.tails.summary), slot)
+        before = put(
+            held.before, jax.tree.map(lambda leaf: jnp.where(index < slot, leaf, 0), held.tails.summary), slot
+        )
         tails = held.tails.advanced(model, at(series.x, t), t, slot, jnp.argmax(held.beliefs.last))
         splits, origins = index[:, None], index[None, :]
         allowed = ((origins < splits) & (splits <= slot)) | ((splits == 0) & (origins == 0))

@@ -24,7 +24,9 @@ def _spread_in_log_space(q: Array, log_before: Array, log_after: Array) -> Array
     return product(terms, q / jnp.maximum(terms.sum(0), 1))
 
 
-def kernel(series: Series, span: Span, budget: Array, *, schedule: Schedule, history: bool) -> dict[str, Array]:
+def kernel(
+    series: Series, span: Span, budget: Array, *, schedule: Schedule, history: bool
+) -> dict[str, Array]:
     n, dtype = len(series.x), series.x.dtype
     info = np.finfo(dtype)
     exact = log_history(series, span)
@@ -55,7 +57,9 @@ def kernel(series: Series, span: Span, budget: Array, *, schedule: Schedule, his
 
             beliefs, sweeps, residual = settle(carry[0], t, active, spread, schedule, budget)
             p = beliefs.last
-            return beliefs, record(carry[1], t, changed=1 - p[0], sweeps=sweeps, residual=residual, history=pad(p, n))
+            return beliefs, record(
+                carry[1], t, changed=1 - p[0], sweeps=sweeps, residual=residual, history=pad(p, n)
+            )
 
         return span.loop(body, carry, low, high)
 
@@ -66,4 +70,6 @@ def kernel(series: Series, span: Span, budget: Array, *, schedule: Schedule, his
             beliefs, records = lax.cond(span.limit > low, stage, lambda carry: carry, carry)
         else:
             beliefs, records = run_stage(carry, low, high)
-    return finish(series, records, pad(beliefs.last, n), pad(beliefs.second_last, n), is_sound(exact.scores.sum()))
+    return finish(
+        series, records, pad(beliefs.last, n), pad(beliefs.second_last, n), is_sound(exact.scores.sum())
+    )

@@ -39,12 +39,16 @@ def _components(forecast: Forecast) -> tuple[Array, Callable[[Callable[[Any], Ar
     model, state, hazard, known = forecast
     hazard = jnp.where(state.seen > 0, hazard, 0)
     state = state._replace(
-        stats=jax.tree.map(lambda *both: jnp.concatenate(both, -1), state.stats, blank_stats(model, hazard.dtype)),
+        stats=jax.tree.map(
+            lambda *both: jnp.concatenate(both, -1), state.stats, blank_stats(model, hazard.dtype)
+        ),
         log_weight=jnp.append(state.log_weight + jnp.log1p(-hazard), jnp.log(hazard)),
         start=jnp.append(state.start, state.seen),
     )
     state = pooled(model, state)
-    return state.log_weight, lambda what: over_slots(lambda stats, at: what(model.predictive(stats, at)), state, known, 0)
+    return state.log_weight, lambda what: over_slots(
+        lambda stats, at: what(model.predictive(stats, at)), state, known, 0
+    )
 
 
 def _mean(forecast: Forecast, _: Array) -> Array:
@@ -60,13 +64,17 @@ def _log_prob(forecast: Forecast, value: Array) -> Array:
 
 def _cdf(forecast: Forecast, value: Array) -> Array:
     log_weight, each = _components(forecast)
-    total = laws.weighted_sum(jnp.exp(log_weight), each(lambda law: laws.cdf(law, jnp.where(jnp.isfinite(value), value, 0))))
+    total = laws.weighted_sum(
+        jnp.exp(log_weight), each(lambda law: laws.cdf(law, jnp.where(jnp.isfinite(value), value, 0)))
+    )
     return jnp.where(jnp.isfinite(value), jnp.clip(total, 0, 1), (jnp.sign(value) + 1) / 2)
 
 
 def _quantile(forecast: Forecast, level: Array) -> Array:
     log_weight, each = _components(forecast)
-    return invert(functools.partial(_cdf, forecast), level, each(lambda law: law.mean)[jnp.argmax(log_weight)])
+    return invert(
+        functools.partial(_cdf, forecast), level, each(lambda law: law.mean)[jnp.argmax(log_weight)]
+    )
 
 
 def _sample(forecast: Forecast, key: Array) -> Array:
@@ -74,13 +82,21 @@ def _sample(forecast: Forecast, key: Array) -> Array:
     slot_key, change_key, value_key = jax.random.split(jax.random.wrap_key_data(key), 3)
     slot = jax.random.choice(slot_key, len(state.start), (1,), p=jnp.exp(state.log_weight))
     changes = jax.random.bernoulli(change_key, hazard) & (state.seen > 0)
-    stats = jax.tree.map(lambda blank, own: jnp.where(changes, blank, own[..., slot]), blank_stats(model, hazard.dtype), state.stats)
+    stats = jax.tree.map(
+        lambda blank, own: jnp.where(changes, blank, own[..., slot]),
+        blank_stats(model, hazard.dtype),
+        state.stats,
+    )
     chosen = state._replace(stats=stats, start=jnp.where(changes, state.seen, state.start[slot]))
-    return over_slots(lambda stats, at: model.predictive(stats, at).sample(value_key), chosen, known, 0)[0].astype(hazard.dtype)
+    return over_slots(lambda stats, at: model.predictive(stats, at).sample(value_key), chosen, known, 0)[
+        0
+    ].astype(hazard.dtype)
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _evaluate(function: Callable[[Forecast, Array], Array], forecasts: Forecast, rows: Array, arguments: Array) -> Array:
+def _evaluate(
+    function: Callable[[Forecast, Array], Array], forecasts: Forecast, rows: Array, arguments: Array
+) -> Array:
     """function(forecast of each row, its argument), a bounded number at a time."""
     cells = sum(leaf[0].size for leaf in jax.tree.leaves(forecasts.state))
     return lax.map(
@@ -114,18 +130,26 @@ class Predictive:
         try:
             shape = np.broadcast_shapes(argument.shape, self.batch_shape + event)
         except ValueError as error:
-            raise InputError(f"Shape {argument.shape} does not broadcast against {self.batch_shape + event}.") from error
+            raise InputError(
+                f"Shape {argument.shape} does not broadcast against {self.batch_shape + event}."
+            ) from error
         outer = shape[: len(shape) - len(event)]
         rows = np.arange(len(self._forecasts.hazard), dtype=np.int32).reshape(self.batch_shape)
         with scope(on_host):
             flat = xp.broadcast_to(argument, shape).reshape(-1, *event)
-            result = xp.asarray(_evaluate(function, self._forecasts, np.broadcast_to(rows, outer).ravel(), flat))
+            result = xp.asarray(
+                _evaluate(function, self._forecasts, np.broadcast_to(rows, outer).ravel(), flat)
+            )
         return result.reshape(outer + result.shape[1:])[()]
 
     def _floats(self, values: Any, name: str) -> Any:
         dtype = self._forecasts.hazard.dtype
         values = as_array(values, name)
-        return values if is_traced(values) and self._on_host else (np.asarray(values) if self._on_host else values).astype(dtype)
+        return (
+            values
+            if is_traced(values) and self._on_host
+            else (np.asarray(values) if self._on_host else values).astype(dtype)
+        )
 
     @property
     def mean(self) -> Any:
@@ -150,17 +174,29 @@ class Predictive:
     def sample(self, draws: int, *, key: Any) -> Any:
         """`(draws, ...)` Independent draws of the next value."""
         with scope(self._on_host and not is_traced(key)):
-            keys = jax.random.key_data(jax.random.split(as_key(key), (whole_number("draws", draws), *self.batch_shape)))
+            keys = jax.random.key_data(
+                jax.random.split(as_key(key), (whole_number("draws", draws), *self.batch_shape))
+            )
         return self._apply(_sample, keys, keys.shape[-1:])
 
 
 def known_columns(model: Model, known: Any, shape: tuple[int, ...], dtype: Any, xp: Any) -> Any:
     """The next row's given columns, for a flat batch."""
     if (known is None) == bool(model.given):
-        need = f"the next row's {model.given} given column(s)" if model.given else "nothing, since it has no given columns"
+        need = (
+            f"the next row's {model.given} given column(s)"
+            if model.given
+            else "nothing, since it has no given columns"
+        )
         raise InputError(f"For this {type(model).__name__}, known= must hold {need}.")
     known = as_array(() if known is None else known, "known")
     try:
-        return xp.broadcast_to(known, (*shape, model.given)).reshape(int(np.prod(shape)), model.given).astype(dtype)
+        return (
+            xp.broadcast_to(known, (*shape, model.given))
+            .reshape(int(np.prod(shape)), model.given)
+            .astype(dtype)
+        )
     except ValueError as error:
-        raise InputError(f"known has shape {known.shape}, but must broadcast to {(*shape, model.given)}.") from error
+        raise InputError(
+            f"known has shape {known.shape}, but must broadcast to {(*shape, model.given)}."
+        ) from error

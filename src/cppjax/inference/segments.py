@@ -51,7 +51,10 @@ class Tails(NamedTuple):
         return cls(Moments(zeros, zeros, zeros), state)
 
     def widened(self, slots: int) -> "Tails":
-        return Tails(jax.tree.map(lambda leaf: filtering.pad(leaf, slots), self.summary), filtering.widen(self.state, slots))
+        return Tails(
+            jax.tree.map(lambda leaf: filtering.pad(leaf, slots), self.summary),
+            filtering.widen(self.state, slots),
+        )
 
     def advanced(self, model: Any, row: Array, t: Array, slot: Array, reference: Any) -> "Tails":
         """Open `slot` at time t, then add the row to every slot.
@@ -71,4 +74,8 @@ class Tails(NamedTuple):
 def pair_scores(model: Any, before: Any, tails: Tails, first: Array, evidence: str, key: Array) -> Array:
     """log m(j, i) + log m(i, now) at [i, j], up to a constant for each j."""
     after = jax.tree.map(lambda leaf: leaf[:, None], tails.summary)
-    return model.pair_scores(before, after, first, evidence, key) if isinstance(after, Moments) else before + after
+    return (
+        model.pair_scores(before, after, first, evidence, key)
+        if isinstance(after, Moments)
+        else before + after
+    )

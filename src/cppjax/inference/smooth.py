@@ -19,7 +19,11 @@ from cppjax.models.base import select
 
 def _changes_only(series: Series, values: Array) -> Array:
     """Messages without the series' two ends, which bound segments but are not changes."""
-    return forward.within(series, values[:-1], jnp.zeros((), values.dtype)).at[0].set(jnp.zeros((), values.dtype))
+    return (
+        forward.within(series, values[:-1], jnp.zeros((), values.dtype))
+        .at[0]
+        .set(jnp.zeros((), values.dtype))
+    )
 
 
 def _kernel(series: Series, span: Span, *, slots: int | None) -> dict[str, Array]:
@@ -33,7 +37,9 @@ def _kernel(series: Series, span: Span, *, slots: int | None) -> dict[str, Array
         return ours[0] + theirs[0], select(theirs[1][0] > ours[1][0], theirs[1], ours[1])
 
     zero, n = jnp.zeros((), series.x.dtype), len(series.x)
-    rule = backward.Rule((zero + 1, (zero, jnp.int32(n))), (zero, (zero - jnp.inf, jnp.int32(n))), extend, join)
+    rule = backward.Rule(
+        (zero + 1, (zero, jnp.int32(n))), (zero, (zero - jnp.inf, jnp.int32(n))), extend, join
+    )
     (mass, (_, following)), log_evidence, log_none = backward.backward(series, span, slots, rule)
     _, best = lax.while_loop(
         lambda path: path[0] < series.length,
@@ -55,15 +61,23 @@ def _count_kernel(series: Series, span: Span, *, slots: int | None, most: int) -
         return jnp.exp(log_weight)[:, None] * one_more
 
     zero = jnp.zeros(most + 2, series.x.dtype)
-    segments, log_evidence, _ = backward.backward(series, span, slots, backward.Rule(zero.at[0].set(1), zero, extend, jnp.add))
+    segments, log_evidence, _ = backward.backward(
+        series, span, slots, backward.Rule(zero.at[0].set(1), zero, extend, jnp.add)
+    )
     return {"count": segments[0, 1:], "valid": forward.is_sound(log_evidence)}
 
 
-def _sample_kernel(series: Series, span: Span, key: Array, *, slots: int | None, draws: int) -> dict[str, Array]:
+def _sample_kernel(
+    series: Series, span: Span, key: Array, *, slots: int | None, draws: int
+) -> dict[str, Array]:
     def extend(ends_here: Array, log_weight: Array, k: Array) -> Array:
         cumulative = jnp.cumsum(jnp.exp(log_weight))
-        uniform = jax.random.uniform(jax.random.fold_in(jax.random.wrap_key_data(key), k), (draws,), cumulative.dtype)
-        reached = (cumulative[:, None] >= (1 - uniform) * cumulative[-1] * (1 - 1e-6)) & (log_weight > -jnp.inf)[:, None]
+        uniform = jax.random.uniform(
+            jax.random.fold_in(jax.random.wrap_key_data(key), k), (draws,), cumulative.dtype
+        )
+        reached = (cumulative[:, None] >= (1 - uniform) * cumulative[-1] * (1 - 1e-6)) & (
+            log_weight > -jnp.inf
+        )[:, None]
         return ends_here & (jnp.arange(len(log_weight))[:, None] == jnp.argmax(reached, 0))
 
     rule = backward.Rule(jnp.ones(draws, bool), jnp.zeros(draws, bool), extend, jnp.logical_or)
@@ -84,11 +98,15 @@ def _parameter_kernel(series: Series, span: Span, change: Array, *, slots: int |
 
     # Sums of differences from a typical value do not cancel when the data sit far from zero.
     final = forward.forward(series, span, slots).state
-    typical = jax.tree.map(lambda mean: jnp.nan_to_num(mean[jnp.argmax(final.log_weight)], posinf=0), means(final))
+    typical = jax.tree.map(
+        lambda mean: jnp.nan_to_num(mean[jnp.argmax(final.log_weight)], posinf=0), means(final)
+    )
 
     def credit(state: State, t: Array) -> dict[str, Array]:
         chance = forward.at(ends, t) * jnp.exp(state.log_weight)
-        return jax.tree.map(lambda mean, base: jnp.where(chance > 0, chance * (mean - base).T, 0).T, means(state), typical)
+        return jax.tree.map(
+            lambda mean, base: jnp.where(chance > 0, chance * (mean - base).T, 0).T, means(state), typical
+        )
 
     def leaving(state: State, t: Array) -> dict[str, Array]:
         return jax.tree.map(lambda part: part.sum(0), credit(state, t))
@@ -97,7 +115,10 @@ def _parameter_kernel(series: Series, span: Span, change: Array, *, slots: int |
         return forward.within(series, base + jnp.cumsum(entered - left, 0) + left)
 
     done = forward.forward(series, span, slots, observe=leaving, credit=credit)
-    return {"parameters": jax.tree.map(total, done.credited, done.observed, typical), "valid": forward.is_sound(done.scores.sum())}
+    return {
+        "parameters": jax.tree.map(total, done.credited, done.observed, typical),
+        "valid": forward.is_sound(done.scores.sum()),
+    }
 
 
 @jax.tree_util.register_dataclass
@@ -150,16 +171,25 @@ class Smoothed:
         batch = self._batch
         cost = forward.plan("parameters", batch, self._slots, held=20 * batch.n, kept=4 * batch.n)
         change = self.change.reshape(batch.size, batch.n)
-        return batch.unflatten(run(_parameter_kernel, batch, cost, {"parameters": 1}, change, slots=self._slots)["parameters"])
+        return batch.unflatten(
+            run(_parameter_kernel, batch, cost, {"parameters": 1}, change, slots=self._slots)["parameters"]
+        )
 
 
 def solve(batch: Batch, slots: int | None) -> dict[str, Any]:
     """The fields of `Smoothed` and P(any change), for a flat batch."""
-    return run(_kernel, batch, backward.plan("smooth", batch, slots, 3, 0), {"change": 1, "best": 1}, slots=slots)
+    return run(
+        _kernel, batch, backward.plan("smooth", batch, slots, 3, 0), {"change": 1, "best": 1}, slots=slots
+    )
 
 
 def smooth(
-    x: Any, model: ModelLike = None, hazard: Any = DEFAULT_HAZARD, *, candidates: int | None = None, lengths: Any = None
+    x: Any,
+    model: ModelLike = None,
+    hazard: Any = DEFAULT_HAZARD,
+    *,
+    candidates: int | None = None,
+    lengths: Any = None,
 ) -> Smoothed:
     """P(i) given the whole series, and the most probable segmentation.
 

@@ -23,7 +23,11 @@ class Beliefs(NamedTuple):
         return cls(jnp.ones(1, dtype), jnp.ones(1, dtype), jnp.ones((1, 1), dtype))
 
     def widened(self, size: int) -> "Beliefs":
-        return Beliefs(pad(self.last, size), pad(self.second_last, size), jnp.pad(self.stored, (0, size - len(self.last))))
+        return Beliefs(
+            pad(self.last, size),
+            pad(self.second_last, size),
+            jnp.pad(self.stored, (0, size - len(self.last))),
+        )
 
 
 class Schedule(NamedTuple):
@@ -40,7 +44,12 @@ def product(matrix: Array, other: Array) -> Array:
 
 
 def settle(
-    beliefs: Beliefs, slot: Array, active: Array, spread: Callable[[Array, Any], Array], schedule: Schedule, budget: Array
+    beliefs: Beliefs,
+    slot: Array,
+    active: Array,
+    spread: Callable[[Array, Any], Array],
+    schedule: Schedule,
+    budget: Array,
 ) -> tuple[Beliefs, Array, Array]:
     """Store p in row `slot`, then sweep. Returns the beliefs, the sweeps made and the last one's residual.
 
@@ -62,11 +71,19 @@ def settle(
 
     start = (beliefs.last, beliefs.second_last, jnp.int32(0), jnp.array(jnp.inf, budget.dtype))
     p, q, count, residual = sweep(start) if schedule.once else lax.while_loop(unfinished, sweep, start)
-    return Beliefs(jnp.where(active, p, beliefs.last), jnp.where(active, q, beliefs.second_last), stored), count, residual
+    return (
+        Beliefs(jnp.where(active, p, beliefs.last), jnp.where(active, q, beliefs.second_last), stored),
+        count,
+        residual,
+    )
 
 
 def empty_records(n: int, dtype: Any, history: bool) -> dict[str, Array]:
-    records = {"changed": jnp.zeros(n, dtype), "sweeps": jnp.zeros(n, jnp.int32), "residual": jnp.zeros(n, dtype)}
+    records = {
+        "changed": jnp.zeros(n, dtype),
+        "sweeps": jnp.zeros(n, jnp.int32),
+        "residual": jnp.zeros(n, dtype),
+    }
     return records | ({"history": jnp.zeros((n, n), dtype)} if history else {})
 
 
@@ -74,6 +91,11 @@ def record(records: dict[str, Array], t: Array, **values: Any) -> dict[str, Arra
     return put(records, {name: values[name] for name in records}, t)
 
 
-def finish(series: Series, records: dict[str, Array], last: Array, second_last: Array, sound: Array) -> dict[str, Array]:
-    outputs = {name: within(series, rows, 0 if name in ("sweeps", "history") else jnp.nan) for name, rows in records.items()}
+def finish(
+    series: Series, records: dict[str, Array], last: Array, second_last: Array, sound: Array
+) -> dict[str, Array]:
+    outputs = {
+        name: within(series, rows, 0 if name in ("sweeps", "history") else jnp.nan)
+        for name, rows in records.items()
+    }
     return outputs | {"last": last, "second_last": second_last, "valid": sound & jnp.isfinite(last.sum())}

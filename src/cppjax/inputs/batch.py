@@ -78,7 +78,9 @@ def family_of(model: ModelLike) -> Any:
         return FAMILIES[one_of("model", model.lower().replace("_", "-"), FAMILIES)]
     if isinstance(model, Model) or (isinstance(model, type) and issubclass(model, Model)):
         return model
-    raise InputError(f"model must be a model such as models.Normal(), a family's name, or None; not {model!r:.60}.")
+    raise InputError(
+        f"model must be a model such as models.Normal(), a family's name, or None; not {model!r:.60}."
+    )
 
 
 def takes_rows(family: Any) -> bool:
@@ -129,7 +131,9 @@ def _read_lengths(lengths: Any, n: int) -> Any:
         lengths = np.asarray(lengths)
         wrong = ~((lengths >= 1) & (lengths <= n) & (np.floor(lengths) == lengths))
         if wrong.any():
-            raise InputError(f"lengths must be whole numbers from 1 to {n}, but holds {lengths[wrong].flat[0]:g}.")
+            raise InputError(
+                f"lengths must be whole numbers from 1 to {n}, but holds {lengths[wrong].flat[0]:g}."
+            )
     return lengths
 
 
@@ -146,7 +150,9 @@ def fitting_family(values: np.ndarray) -> str:
 def unusable_values(x: Any, model: Model, xp: Any) -> Any:
     """Where a flat batch is infinite or outside the support of a model flattened with it."""
     with np.errstate(invalid="ignore"):
-        supported = map_parameters(lambda _, leaf, s: leaf[0] if s.event_ndim is None else leaf[:, None], model).supports(x)
+        supported = map_parameters(
+            lambda _, leaf, s: leaf[0] if s.event_ndim is None else leaf[:, None], model
+        ).supports(x)
     infinite, absent = xp.isinf(x), xp.isnan(x)
     if x.ndim == 3:
         infinite, absent = infinite.any(-1), absent.any(-1) if model.given else absent.all(-1)
@@ -199,7 +205,9 @@ def _flatten(x: Any, family: Any, hazard: Any, lengths: Any, time_axis: int, on_
     ragged = is_traced(lengths) or (lengths < n).any()
     lengths = xp.broadcast_to(xp.asarray(lengths), shape).reshape(-1)
     if ragged:
-        x = xp.where((xp.arange(n) < lengths[:, None].astype(int)).reshape(-1, n, *[1] * len(event[1:])), x, xp.nan)
+        x = xp.where(
+            (xp.arange(n) < lengths[:, None].astype(int)).reshape(-1, n, *[1] * len(event[1:])), x, xp.nan
+        )
 
     if isinstance(family, Model):
         model = flatten_model(family, shape, x.dtype, xp)
@@ -216,7 +224,9 @@ def _flatten(x: Any, family: Any, hazard: Any, lengths: Any, time_axis: int, on_
     for name, need, leaf, usable in checks:
         valid &= usable.reshape(len(x), -1).all(1)
         if not is_traced(usable) and not usable.all():
-            raise InputError(f"{name} must be {need}, but holds {np.asarray(jax.lax.stop_gradient(leaf))[~np.asarray(usable)][0]}.")
+            raise InputError(
+                f"{name} must be {need}, but holds {np.asarray(jax.lax.stop_gradient(leaf))[~np.asarray(usable)][0]}."
+            )
     if not is_traced(unusable) and unusable.any():
         row, index = np.argwhere(np.asarray(unusable))[0]
         raise SeriesError(row, shape, value_problem(np.asarray(jax.lax.stop_gradient(x[row])), index, model))

@@ -41,7 +41,9 @@ def host_budget() -> float:
 
 def device_budget(device: Any) -> float:
     limit = (device.memory_stats() or {}).get("bytes_limit")
-    return min(limit / 2, host_budget() if MEMORY_VARIABLE in os.environ else limit) if limit else host_budget()
+    return (
+        min(limit / 2, host_budget() if MEMORY_VARIABLE in os.environ else limit) if limit else host_budget()
+    )
 
 
 def refuse_above(needed: float, budget: float, what: str, alternative: str) -> None:

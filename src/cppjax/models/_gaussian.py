@@ -52,7 +52,9 @@ class UnknownVariance(Model):
     def _log_spread_evidence(self: Any, spread: Spread) -> Array:
         half = spread.count / 2
         gammas = log_rising(jnp.asarray(self.alpha), half) + self.alpha * jnp.log(self.alpha)
-        return gammas - self._shape(spread) * jnp.log(spread.rate) - half * (LOG_2PI + 2 * jnp.log(self._unit))
+        return (
+            gammas - self._shape(spread) * jnp.log(spread.rate) - half * (LOG_2PI + 2 * jnp.log(self._unit))
+        )
 
     def _student(self, spread: Spread, centre: Array, shrink: Any) -> Distribution:
         shape = self._shape(spread)

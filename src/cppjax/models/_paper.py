@@ -50,7 +50,12 @@ def log_scale_marginal(count: Array, squares: Array, alpha: Any) -> Array:
     """The log density of normal residuals with var ~ InverseGamma(alpha, alpha) integrated out."""
     half = count / 2
     rate = alpha + squares / 2
-    return log_rising(jnp.asarray(alpha), half) + alpha * jnp.log(alpha) - (alpha + half) * jnp.log(rate) - half * LOG_2PI
+    return (
+        log_rising(jnp.asarray(alpha), half)
+        + alpha * jnp.log(alpha)
+        - (alpha + half) * jnp.log(rate)
+        - half * LOG_2PI
+    )
 
 
 def normal_fit(count: Array, squares: Array, means: Any, evidence: str, key: Array) -> Array:

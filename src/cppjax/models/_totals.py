@@ -23,7 +23,10 @@ class Totals(NamedTuple):
     def plus(self, left: Any, right: Any, log_constant: Any) -> "Totals":
         keep = retention(self.count)
         return Totals(
-            self.count * keep + 1, self.left * keep + left, self.right * keep + right, self.log_constant + log_constant
+            self.count * keep + 1,
+            self.left * keep + left,
+            self.right * keep + right,
+            self.log_constant + log_constant,
         )
 
 

@@ -42,7 +42,11 @@ class Spec(NamedTuple):
 
 
 def parameter(
-    default: Any = dataclasses.MISSING, *, positive: bool = False, event_ndim: int | None = 0, learn: bool = True
+    default: Any = dataclasses.MISSING,
+    *,
+    positive: bool = False,
+    event_ndim: int | None = 0,
+    learn: bool = True,
 ) -> Any:
     """Declare a numeric field. It broadcasts against the batch, and a new value does not recompile.
 
@@ -132,7 +136,9 @@ class Model:
                 [(jax.tree_util.GetAttrKey(name), getattr(model, name)) for name in arrays],
                 tuple(getattr(model, name) for name in settings),
             ),
-            lambda fixed, leaves: unchecked(cls, dict(zip(settings + arrays, (*fixed, *leaves), strict=True))),
+            lambda fixed, leaves: unchecked(
+                cls, dict(zip(settings + arrays, (*fixed, *leaves), strict=True))
+            ),
         )
 
     def __post_init__(self) -> None:
@@ -209,7 +215,9 @@ class Model:
     @classmethod
     def scaled(cls, x: Any) -> Self:
         """The model with a weak prior scaled to each series of x."""
-        raise InputError(f"{cls.__name__} cannot scale itself to data. Pass an instance with its parameters set.")
+        raise InputError(
+            f"{cls.__name__} cannot scale itself to data. Pass an instance with its parameters set."
+        )
 
     @property
     def columns(self) -> int | None:
@@ -270,7 +278,9 @@ def contexts(model: Model, x: Array) -> tuple[Array, Array, Context]:
     """The values of one series, which of them are missing, and their contexts were it all one segment."""
     values, known, missing = jax.vmap(lambda row: split_row(model, row))(x)
     _, past = jax.lax.scan(
-        lambda past, seen: (remember(past, *seen), past), jnp.full(model.lags, jnp.nan, x.dtype), (values, missing)
+        lambda past, seen: (remember(past, *seen), past),
+        jnp.full(model.lags, jnp.nan, x.dtype),
+        (values, missing),
     )
     return values, missing, Context(jnp.arange(len(x), dtype=x.dtype), jnp.ones(len(x), bool), past, known)
 

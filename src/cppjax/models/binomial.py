@@ -96,7 +96,11 @@ class Binomial(_BetaPrior):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.trials is not None and not is_traced(self.trials) and namespace(self.trials).any(self.trials % 1):
+        if (
+            self.trials is not None
+            and not is_traced(self.trials)
+            and namespace(self.trials).any(self.trials % 1)
+        ):
             raise InputError(f"Binomial: trials must be a whole number, not {self.trials}.")
 
     def _trials(self, at: Context) -> Array:
@@ -127,7 +131,9 @@ class Binomial(_BetaPrior):
     @classmethod
     def scaled(cls, x: Any, *, trials: Any = None) -> Self:
         x = as_floats(x)
-        successes, attempts = (x[..., 0], positive_or(average(x[..., 1]), 1.0)) if trials is None else (x, trials)
+        successes, attempts = (
+            (x[..., 0], positive_or(average(x[..., 1]), 1.0)) if trials is None else (x, trials)
+        )
         return cls(*_weak_beta(average(successes) / attempts), trials)
 
 

@@ -97,10 +97,14 @@ class Categorical(_Dirichlet):
     def scaled(cls, x: Any, *, classes: int | None = None) -> Self:
         if classes is None:
             if is_traced(x):
-                raise InputError("Under jit the number of classes cannot be read off the data. Pass classes=.")
+                raise InputError(
+                    "Under jit the number of classes cannot be read off the data. Pass classes=."
+                )
             classes = max(int(largest(as_floats(x)).max()) + 1, 2)
         if classes > MAX_CLASSES:
-            raise InputError(f"{classes:,} classes are more than {MAX_CLASSES:,}. Renumber them, or use Histogram.")
+            raise InputError(
+                f"{classes:,} classes are more than {MAX_CLASSES:,}. Renumber them, or use Histogram."
+            )
         return cls(np.ones(classes))
 
 
@@ -134,7 +138,9 @@ class Histogram(_Dirichlet):
     def band(self, stats: Tally, at: Context) -> tuple[Array, Array, Array]:
         # The prior's share of a few very wide bins would swamp a mean, and the tails of a short segment.
         counts = jnp.where(stats.count > 0, stats.counts, 1) + 1e-6
-        median, low, high = self._law(counts / counts.sum()).icdf(jnp.array([0.5, 0.025, 0.975], counts.dtype))
+        median, low, high = self._law(counts / counts.sum()).icdf(
+            jnp.array([0.5, 0.025, 0.975], counts.dtype)
+        )
         return median, low, high
 
     def supports(self, x: Any) -> Any:
@@ -150,4 +156,6 @@ class Histogram(_Dirichlet):
         high, low = largest(x, 1.0), -largest(-x)
         span = positive_or(high - low, xp.maximum(abs(high), 1.0))
         inner = low[..., None] + span[..., None] * xp.geomspace(1e-3, 1, bins)[:-1]
-        return cls(xp.concatenate([(low - span / 1e3)[..., None], inner, (low + span * 1.001)[..., None]], -1))
+        return cls(
+            xp.concatenate([(low - span / 1e3)[..., None], inner, (low + span * 1.001)[..., None]], -1)
+        )

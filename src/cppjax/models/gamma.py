@@ -32,7 +32,9 @@ class _GammaRate(Model):
         return stats.plus(self._form, value, self._log_constant(value))
 
     def log_evidence(self, stats: Totals) -> Array:
-        rates = self.shape * jnp.log1p(stats.right / self.rate) + stats.left * jnp.log(self.rate + stats.right)
+        rates = self.shape * jnp.log1p(stats.right / self.rate) + stats.left * jnp.log(
+            self.rate + stats.right
+        )
         return log_rising(self.shape, stats.left) - rates + stats.log_constant
 
     def log_predictive(self, stats: Totals, value: Array, at: Context) -> Array:

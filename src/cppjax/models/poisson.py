@@ -36,7 +36,9 @@ class Poisson(Model):
         return stats.plus(value, exposure, value * jnp.log(exposure) - gammaln(value + 1))
 
     def log_evidence(self, stats: Totals) -> Array:
-        rates = self.shape * jnp.log1p(stats.right / self.rate) + stats.left * jnp.log(self.rate + stats.right)
+        rates = self.shape * jnp.log1p(stats.right / self.rate) + stats.left * jnp.log(
+            self.rate + stats.right
+        )
         return log_rising(self.shape, stats.left) - rates + stats.log_constant
 
     def log_predictive(self, stats: Totals, value: Array, at: Context) -> Array:

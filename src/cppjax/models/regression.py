@@ -58,7 +58,9 @@ class _Linear(UnknownVariance):
             grown = pivot * keep + shrink * head**2
             inverse = 1 / grown
             row = [rest - head * entry for rest, entry in zip(row, entries, strict=True)]
-            upper.append(tuple(e + shrink * head * inverse * rest for e, rest in zip(entries, row, strict=True)))
+            upper.append(
+                tuple(e + shrink * head * inverse * rest for e, rest in zip(entries, row, strict=True))
+            )
             diagonal.append(grown)
             shrink = shrink * pivot * keep * inverse
         return LinearStats(stats.spread, tuple(diagonal), tuple(upper)), row[0], shrink
@@ -104,7 +106,9 @@ class _Linear(UnknownVariance):
         return {"intercept": intercept, "slope": slope, "sigma": sigma}
 
     def likelihood(self, params: dict[str, Array], at: Context) -> Distribution:
-        effects = [slope * feature for slope, feature in zip(params["slope"], self._features(at), strict=True)]
+        effects = [
+            slope * feature for slope, feature in zip(params["slope"], self._features(at), strict=True)
+        ]
         return dist.Normal(sum(effects, params["intercept"]), params["sigma"])
 
 
@@ -172,7 +176,11 @@ class Trend(_Linear):
 
     @property
     def _slope_kappas(self) -> Array:
-        return jnp.zeros_like(self.kappa, shape=0) if self.slope_kappa is None else jnp.reshape(self.slope_kappa, 1)
+        return (
+            jnp.zeros_like(self.kappa, shape=0)
+            if self.slope_kappa is None
+            else jnp.reshape(self.slope_kappa, 1)
+        )
 
     def _features(self, at: Context) -> list[Array]:
         return [] if self.slope_kappa is None else [at.age]
@@ -182,7 +190,9 @@ class Trend(_Linear):
         if not self.lags:
             return jnp.zeros_like(self.mean), self.mean
         unseen = jnp.isnan(at.past[0])
-        return jnp.where((at.age > 0) & ~unseen, self.correlation, 0), jnp.where(unseen, self.mean, at.past[0])
+        return jnp.where((at.age > 0) & ~unseen, self.correlation, 0), jnp.where(
+            unseen, self.mean, at.past[0]
+        )
 
     def _design(self, at: Context) -> tuple[Any, list[Any]]:
         share, previous = self._carried(at)

@@ -65,7 +65,9 @@ class NormalSharedSigma(Coupled, PaperEvidence):
         size = 40 * math.ceil(math.sqrt(len(x) / 2 + 16))
         log_variance = jnp.linspace(low, high, size, dtype=x.dtype)
         log_weight = -self.alpha * (log_variance + jnp.expm1(-log_variance))
-        constant = self.alpha * (jnp.log(self.alpha) - 1) - gammaln(self.alpha) + jnp.log((high - low) / (size - 1))
+        constant = (
+            self.alpha * (jnp.log(self.alpha) - 1) - gammaln(self.alpha) + jnp.log((high - low) / (size - 1))
+        )
         # Nodes further apart than the posterior is wide would give a wrong answer, so give none.
         resolved = (high - low) / (size - 1) * jnp.sqrt(self.alpha + count / 2) < 1.5
         sigma = jnp.sqrt(self.beta / self.alpha) * jnp.exp(log_variance / 2)

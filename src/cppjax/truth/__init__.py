@@ -6,4 +6,12 @@ from cppjax.truth.pseudo_prior import fit_pseudo_prior
 from cppjax.truth.sampler import Truth
 from cppjax.truth.simulation import simulate
 
-__all__ = ["Enumeration", "Truth", "enumerate_segmentations", "fit_pseudo_prior", "indicator_model", "marginal_model", "simulate"]
+__all__ = [
+    "Enumeration",
+    "Truth",
+    "enumerate_segmentations",
+    "fit_pseudo_prior",
+    "indicator_model",
+    "marginal_model",
+    "simulate",
+]

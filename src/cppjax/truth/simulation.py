@@ -31,11 +31,16 @@ def _one(model: Model, hazard: Array, known: Array, key: Array) -> tuple[Array, 
         change = jax.random.bernoulli(change_key, hazard) & (t > 0)
         start, choice, params = segment = select(change | (t == 0), new_segment(segment_key, t), segment)
         options = [
-            part.likelihood(own, Context(1.0 * (t - start), start == 0, past[: part.lags], row)).sample(value_key)
+            part.likelihood(own, Context(1.0 * (t - start), start == 0, past[: part.lags], row)).sample(
+                value_key
+            )
             for part, own in zip(parts, params, strict=True)
         ]
         value = jnp.stack(options)[choice].astype(float)
-        return (segment, remember(past, value, jnp.array(False))), (jnp.append(value, row) if model.given else value, change)
+        return (segment, remember(past, value, jnp.array(False))), (
+            jnp.append(value, row) if model.given else value,
+            change,
+        )
 
     start = (new_segment(key, jnp.array(0)), jnp.full(model.lags, jnp.nan))
     return lax.scan(one_value, start, (jnp.arange(len(known)), known))[1]
@@ -45,7 +50,13 @@ _many = jax.jit(jax.vmap(_one, (0, None, None, 0)))
 
 
 def simulate(
-    model: Model, n: int, hazard: float = DEFAULT_HAZARD, *, batch: tuple[int, ...] = (), known: Any = None, key: Any = 0
+    model: Model,
+    n: int,
+    hazard: float = DEFAULT_HAZARD,
+    *,
+    batch: tuple[int, ...] = (),
+    known: Any = None,
+    key: Any = 0,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Series of n values from the prior, and a mask of their changes. A hazard of 0 gives none.
 

@@ -12,10 +12,11 @@ NAME = "auto"
 SPIKE_WINDOW = 5  # a run of one or two values can be a spike; three are a segment
 SPIKE_REACH = 3.0  # in local standard deviations
 NOISE_WINDOW = 41
+GOLDEN_RATIO = (1 + 5**0.5) / 2  # its multiples fill the unit interval evenly in every stretch
 MAX_CORRELATION = 0.3
-VARIANCE_SHARE = 0.3
+VARIANCE_SHARE = 0.2
 LOCAL_SHARE = 10.0
-LEVEL_WIDTH = 1.0
+LEVEL_WIDTH = 2.0
 SLOPE_REACH = 0.1  # a typical line crosses the series' spread in this share of its length
 
 
@@ -38,10 +39,14 @@ def _clean(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return values, values
     # Rounding in the last bits must not make equal readings distinct.
     distinct = gaps > max(16 * np.spacing(abs(values).max()), 1e-9 * np.median(gaps[gaps > 0]))
-    step = np.quantile(gaps[distinct], 0.25, method="lower") if distinct.any() and distinct.mean() < 0.5 else 0.0
-    dither = step * (np.random.default_rng(0).random(len(values)) - 0.5)
+    step = (
+        np.quantile(gaps[distinct], 0.25, method="lower") if distinct.any() and distinct.mean() < 0.5 else 0.0
+    )
+    dither = step * (np.arange(len(values)) * GOLDEN_RATIO % 1 - 0.5)
     jumps = abs(np.diff(values + dither))
-    local = np.maximum(median_filter(np.append(jumps, jumps[-1]), NOISE_WINDOW, mode="mirror"), np.median(jumps))
+    local = np.maximum(
+        median_filter(np.append(jumps, jumps[-1]), NOISE_WINDOW, mode="mirror"), np.median(jumps)
+    )
     # For normal noise, the median jump is 0.954 standard deviations.
     reach, middle = SPIKE_REACH * local / 0.954, median_filter(values, SPIKE_WINDOW, mode="mirror")
     tamed = np.clip(values, middle - reach, middle + reach)
@@ -54,7 +59,9 @@ def _correlation(x: np.ndarray) -> np.ndarray:
     for lag in (1, 2):
         steps = x[..., lag:] - x[..., :-lag]
         sizes.append(average(abs(steps - average(steps)[..., None])) ** 2)
-    return np.clip(np.divide(sizes[1], sizes[0], out=np.ones_like(sizes[0]), where=sizes[0] > 0) - 1, 0, MAX_CORRELATION)
+    return np.clip(
+        np.divide(sizes[1], sizes[0], out=np.ones_like(sizes[0]), where=sizes[0] > 0) - 1, 0, MAX_CORRELATION
+    )
 
 
 def _local_variance(x: np.ndarray) -> np.ndarray:
@@ -75,7 +82,10 @@ def _priors(x: np.ndarray, correlated: bool) -> tuple[list[Trend], list[Trend]]:
     correlation = _correlation(standard) if correlated else None
 
     def pair(share: Any, kappa: Any) -> list[Trend]:
-        return [Trend(mean, kappa, 1.0, share * spread**2, slope, correlation) for slope in (None, share * steps**2)]
+        return [
+            Trend(mean, kappa, 1.0, share * spread**2, slope, correlation)
+            for slope in (None, share * steps**2)
+        ]
 
     return pair(share, share / LEVEL_WIDTH**2), pair(np.minimum(noise(standard, 1.0) ** 2, share), 1e-9)
 

@@ -47,12 +47,18 @@ def _moved(series: Series, steps: Any, names: tuple[str, ...], unit: Array) -> S
         step = next(remaining)
         return leaf * jnp.exp(step) if spec.positive else leaf + unit * step
 
-    hazard = jax.nn.sigmoid(jax.scipy.special.logit(series.hazard) + hazard_step) if "hazard" in names else series.hazard
+    hazard = (
+        jax.nn.sigmoid(jax.scipy.special.logit(series.hazard) + hazard_step)
+        if "hazard" in names
+        else series.hazard
+    )
     return series._replace(model=map_parameters(move, series.model), hazard=hazard)
 
 
 def _log_evidence(series: Series) -> Array:
-    return exact.kernel(series, Span(len(series.x), 1), slots=None, second_last=False, history=False)["log_evidence"]
+    return exact.kernel(series, Span(len(series.x), 1), slots=None, second_last=False, history=False)[
+        "log_evidence"
+    ]
 
 
 def _maximise(objective: Callable[[Any], Array], series: Series, names: tuple[str, ...]) -> tuple[Any, Array]:
@@ -77,7 +83,9 @@ def _unit(x: Array) -> Array:
 
 def _kernel(series: Series, span: Span, *, names: tuple[str, ...]) -> dict[str, Any]:
     unit = _unit(series.x)
-    steps, converged = _maximise(lambda steps: _log_evidence(_moved(series, steps, names, unit)), series, names)
+    steps, converged = _maximise(
+        lambda steps: _log_evidence(_moved(series, steps, names, unit)), series, names
+    )
     best = _moved(series, steps, names, unit)
     return {"model": best.model, "hazard": best.hazard, "converged": converged, "valid": jnp.array(True)}
 
@@ -88,7 +96,9 @@ def _fit_pooled(series: Series, names: tuple[str, ...]) -> dict[str, Any]:
         mean = jnp.exp(jnp.log(leaf).mean(0)) if spec.positive else leaf.mean(0)
         return jnp.broadcast_to(mean, leaf.shape) if name in names else leaf
 
-    series = series._replace(model=map_parameters(common, series.model), hazard=common("hazard", series.hazard, Spec()))
+    series = series._replace(
+        model=map_parameters(common, series.model), hazard=common("hazard", series.hazard, Spec())
+    )
     unit = _unit(series.x.reshape(-1, *series.x.shape[2:]))
 
     def mean_evidence(steps: Any) -> Array:
@@ -121,14 +131,18 @@ def fit(
     batch = prepare(x, model, hazard, lengths)
     if is_traced(batch):
         raise InputError("fit cannot run under jit. Differentiate cppjax.exact(...).log_evidence instead.")
-    specs = {name: spec for name, _, spec in list_parameters(batch.series.model) if spec.event_ndim is not None}
+    specs = {
+        name: spec for name, _, spec in list_parameters(batch.series.model) if spec.event_ndim is not None
+    }
     known = ("hazard", *(name for name, spec in specs.items() if spec.learn))
     names = known if learn is None else (learn,) if isinstance(learn, str) else tuple(learn)
     if not names or set(names) - set(known):
         raise InputError(f"learn must name some of {', '.join(known)}; not {learn!r}.")
     forward.slots_needed(batch, None)
     cost = exact.plan_for(batch)
-    cost = cost._replace(name="fit", held=8 * cost.step * batch.n, alternative="Fit on shorter stretches.", staged=False)
+    cost = cost._replace(
+        name="fit", held=8 * cost.step * batch.n, alternative="Fit on shorter stretches.", staged=False
+    )
     if pooled:
         resources.refuse_above(8 * cost.held, resources.host_budget(), "This fit", cost.alternative)
         with scope(batch.on_host):
@@ -143,11 +157,17 @@ def fit(
 
     best, rate = map_parameters(shaped, found["model"]), shaped("hazard", found["hazard"], Spec())
     log_evidence = exact.exact(x, best, rate, lengths=lengths, second_last=False).log_evidence
-    return Fit(best, rate, log_evidence, found["converged"][()] if pooled else batch.unflatten(found["converged"]))
+    return Fit(
+        best, rate, log_evidence, found["converged"][()] if pooled else batch.unflatten(found["converged"])
+    )
 
 
 def rank(
-    x: Any, models: Sequence[ModelLike] | Mapping[str, ModelLike], hazard: Any = DEFAULT_HAZARD, *, lengths: Any = None
+    x: Any,
+    models: Sequence[ModelLike] | Mapping[str, ModelLike],
+    hazard: Any = DEFAULT_HAZARD,
+    *,
+    lengths: Any = None,
 ) -> Any:
     """A DataFrame of the models, best first, by their log evidence summed over the batch.
 
@@ -158,8 +178,15 @@ def rank(
 
     if isinstance(models, str) or not len(models):
         raise InputError('models must be a list or dict of models or names, such as ["normal", "trend"].')
-    named = list(models.items()) if isinstance(models, Mapping) else [(name_of(family_of(m)), m) for m in models]
-    evidences = np.array([np.ravel(exact.exact(x, m, hazard, lengths=lengths, second_last=False).log_evidence) for _, m in named])
+    named = (
+        list(models.items()) if isinstance(models, Mapping) else [(name_of(family_of(m)), m) for m in models]
+    )
+    evidences = np.array(
+        [
+            np.ravel(exact.exact(x, m, hazard, lengths=lengths, second_last=False).log_evidence)
+            for _, m in named
+        ]
+    )
     totals = evidences.sum(1)
     columns = {
         "model": [name for name, _ in named],
@@ -170,7 +197,9 @@ def rank(
     return pd.DataFrame(columns).sort_values("log_evidence", ascending=False, ignore_index=True)
 
 
-def factor(name: str, x: Any, model: ModelLike = None, hazard: Any = DEFAULT_HAZARD, *, lengths: Any = None) -> None:
+def factor(
+    name: str, x: Any, model: ModelLike = None, hazard: Any = DEFAULT_HAZARD, *, lengths: Any = None
+) -> None:
     """Inside a NumPyro model, observe changepoint series whose hazard or prior you have sampled.
 
     It adds their total log evidence as the site `name`. The other arguments are those of `exact`.

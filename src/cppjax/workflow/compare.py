@@ -20,7 +20,12 @@ from cppjax.workflow.progress import progress_bar
 if TYPE_CHECKING:
     from cppjax.truth import Truth
 
-AGREES, JACOBI_OFF, NOT_CONVERGED, MODEL_WRONG = "agrees", "Jacobi is off", "no verdict", "exact and MCMC disagree"
+AGREES, JACOBI_OFF, NOT_CONVERGED, MODEL_WRONG = (
+    "agrees",
+    "Jacobi is off",
+    "no verdict",
+    "exact and MCMC disagree",
+)
 MAX_MCMC_ERROR = 0.1
 
 
@@ -48,7 +53,9 @@ class Comparison:
     @property
     def error_over_time(self) -> np.ndarray:
         """`(series, n)` The total variation of Jacobi's P(i+) from exact, after every value."""
-        return np.where(np.isnan(self.exact.changed), np.nan, _distance(self.jacobi.history, self.exact.history))
+        return np.where(
+            np.isnan(self.exact.changed), np.nan, _distance(self.jacobi.history, self.exact.history)
+        )
 
     @property
     def verdict(self) -> Any:
@@ -58,7 +65,10 @@ class Comparison:
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each series. `tv`, `largest`, `shift` (of the mode) and `z` (in MCSE) concern P(i+)."""
-        truth, answers = self.mcmc, {"jacobi": self.jacobi.last, "exact": self.exact.last, "mcmc": self.mcmc.last}
+        truth, answers = (
+            self.mcmc,
+            {"jacobi": self.jacobi.last, "exact": self.exact.last, "mcmc": self.mcmc.last},
+        )
         columns: dict[str, Any] = {"series": [series.name for series in self._series]}
         for name, last in answers.items():
             columns[f"{name}_mode"] = last.argmax(-1)
@@ -76,7 +86,11 @@ class Comparison:
         columns |= {name: getattr(truth, name) for name in ("rhat", "ess", "divergences", "draws", "stopped")}
         apart = np.maximum(columns["exact_mcmc_tv"], _distance(self.exact.second_last, truth.second_last))
         verdict = np.select(
-            [~truth.converged | (truth.error > MAX_MCMC_ERROR), apart > 4 * truth.error + 0.005, columns["jacobi_exact_tv"] > self.tolerance],
+            [
+                ~truth.converged | (truth.error > MAX_MCMC_ERROR),
+                apart > 4 * truth.error + 0.005,
+                columns["jacobi_exact_tv"] > self.tolerance,
+            ],
             [NOT_CONVERGED, MODEL_WRONG, JACOBI_OFF],
             AGREES,
         )
@@ -97,14 +111,23 @@ class Comparison:
         if row.verdict == JACOBI_OFF:
             return f"Jacobi is off: {gap}, while MCMC confirms exact. Use exact, or more sweeps."
         earlier = f" Earlier in the series it was off by up to {row.worst_tv_over_time:.2f}."
-        return f"Jacobi agrees: {gap}, and MCMC confirms exact." + earlier * (row.worst_tv_over_time > self.tolerance)
+        return f"Jacobi agrees: {gap}, and MCMC confirms exact." + earlier * (
+            row.worst_tv_over_time > self.tolerance
+        )
 
     def __repr__(self) -> str:
         rows = list(self.to_frame().itertuples())
         if len(rows) > 1:
             headings = ("series", "last change", "Jacobi-exact TV", "exact-MCMC TV", "R-hat", "verdict")
             cells = [
-                (r.series, self._place(r.Index, r.exact_mode), f"{r.jacobi_exact_tv:.3f}", f"{r.exact_mcmc_tv:.3f}", f"{r.rhat:.3f}", r.verdict)
+                (
+                    r.series,
+                    self._place(r.Index, r.exact_mode),
+                    f"{r.jacobi_exact_tv:.3f}",
+                    f"{r.exact_mcmc_tv:.3f}",
+                    f"{r.rhat:.3f}",
+                    r.verdict,
+                )
                 for r in rows
             ]
             return text.table(headings, cells)
@@ -127,7 +150,9 @@ class Comparison:
             [
                 f"{text.printable(row.series)}: {len(self._series[0].values)} values",
                 text.table(("method", "likeliest last change", "P(i+)"), modes),
-                text.table(("P(i+)", "total variation", "largest error", "mode shift", "largest error / MCSE"), gaps),
+                text.table(
+                    ("P(i+)", "total variation", "largest error", "mode shift", "largest error / MCSE"), gaps
+                ),
                 f"Jacobi's error over time: mean {row.mean_tv_over_time:.3f}, worst {row.worst_tv_over_time:.3f}.\n"
                 f"MCMC: {row.draws} draws a chain, stopped by its {row.stopped}; expected error {row.mcmc_error:.4f},\n"
                 f"R-hat {row.rhat:.3f}, ESS {row.ess:.0f}, {row.divergences} divergences.",
@@ -163,12 +188,17 @@ def compare(
     """
     from cppjax.truth.sampler import Budget, check_size, sample
 
-    tolerance, budget = probability("tolerance", tolerance), Budget(sampler, target, draws, warmup, chains).checked()
+    tolerance, budget = (
+        probability("tolerance", tolerance),
+        Budget(sampler, target, draws, warmup, chains).checked(),
+    )
     if hasattr(x, "__array_namespace__"):
         batch = prepare(np.asarray(x), model, hazard, lengths)
         names = [",".join(map(str, place)) or "series" for place in np.ndindex(batch.shape)]
         values = [batch.one(row).x for row in range(batch.size)]
-        labelled = [Labelled(name, own, pd.RangeIndex(len(own))) for name, own in zip(names, values, strict=True)]
+        labelled = [
+            Labelled(name, own, pd.RangeIndex(len(own))) for name, own in zip(names, values, strict=True)
+        ]
     else:
         labelled = collect(x, rows=takes_rows(family_of(model)))
         if failed := [series for series in labelled if series.error]:
@@ -177,7 +207,9 @@ def compare(
         try:
             batch = prepare(padded, model, hazard, own_lengths if lengths is None else lengths)
         except SeriesError as error:
-            raise InputError(f"Series {labelled[error.index % len(labelled)].name!r} {error.reason}") from error
+            raise InputError(
+                f"Series {labelled[error.index % len(labelled)].name!r} {error.reason}"
+            ) from error
         labelled = labelled * (batch.size // len(labelled))
     batch = dataclasses.replace(batch, shape=(batch.size,))
     check_size(batch, budget)

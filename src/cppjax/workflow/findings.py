@@ -111,4 +111,6 @@ def read_changes(
         first, last = _shortest_interval(probability[low:high], index - low)
         levels = level[index - 1].tolist(), level[index].tolist()
         changes.append(Change(index, time[index], float(min(near, 1)), (low + first, low + last), *levels))
-    return changes, tuple(Segment(a, b, level[a].tolist(), level[b - 1].tolist()) for a, b in itertools.pairwise(bounds))
+    return changes, tuple(
+        Segment(a, b, level[a].tolist(), level[b - 1].tolist()) for a, b in itertools.pairwise(bounds)
+    )

@@ -17,7 +17,15 @@ from cppjax.inference.predictive import Forecast, Predictive, known_columns
 from cppjax.inference.tracking import Estimate, estimates
 from cppjax.inputs import resources
 from cppjax.inputs.arrays import as_array, probability, scope, whole_number
-from cppjax.inputs.batch import ModelLike, SeriesError, family_of, prepare, takes_rows, unusable_values, value_problem
+from cppjax.inputs.batch import (
+    ModelLike,
+    SeriesError,
+    family_of,
+    prepare,
+    takes_rows,
+    unusable_values,
+    value_problem,
+)
 from cppjax.models import Model
 from cppjax.models._summaries import average
 from cppjax.workflow import alarm
@@ -55,6 +63,7 @@ class Memory(NamedTuple):
     seen: int
     tail: np.ndarray  # (streams, time, ...) the latest values; all of them during the warm-up
     previous: np.ndarray  # (streams,) the location of the last alarm
+    warm: np.ndarray  # the values that the model was scaled to
     running: Running | None
 
 
@@ -97,12 +106,16 @@ class Monitor:
         size = streams or 1
         self._shape: tuple[int, ...] = () if streams is None else (size,)
         needed = 8.0 * size * (40 * candidates + 4 * recent + 2 * warmup)
-        resources.refuse_above(needed, resources.host_budget(), "This monitor", "Use fewer streams or candidates.")
-        self._memory = Memory(0, np.zeros((size, 0)), np.zeros(size, np.int64), None)
+        resources.refuse_above(
+            needed, resources.host_budget(), "This monitor", "Use fewer streams or candidates."
+        )
+        self._memory = Memory(0, np.zeros((size, 0)), np.zeros(size, np.int64), np.zeros(0), None)
         if isinstance(self._family, Model):
             event = () if self._family.columns is None else (self._family.columns,)
             nothing = np.full((size, 1, *event), np.nan)
-            self._memory = self._memory._replace(tail=nothing[:, :0], running=self._start(nothing))
+            self._memory = self._memory._replace(
+                tail=nothing[:, :0], warm=nothing, running=self._start(nothing)
+            )
         else:
             self._prepare(np.zeros((size, 1)), None)
 
@@ -112,17 +125,21 @@ class Monitor:
             raise InputError(f"The hazard or model has batch shape {batch.shape}. Pass streams= to match.")
         return batch.series
 
-    def _start(self, warm: np.ndarray, log_odds: float | None = None) -> Running:
+    def _start(self, warm: np.ndarray) -> Running:
         options, series = self._options, self._prepare(warm, self._family)
         slots = filtering.slots_for(options.candidates)
         with scope():
-            if log_odds is None and options.threshold is not None:
+            if options.threshold is not None:
                 log_odds = math.log(options.threshold / (1 - options.threshold))
-            if log_odds is None:
-                log_odds = alarm.calibrated_log_odds(series.model, series.hazard, warm, options.false_alarms, slots, options.recent)
-            state = jax.jit(jax.vmap(lambda model: filtering.init(model, slots, np.float64)))(series.model)
+            else:
+                log_odds = alarm.calibrated_log_odds(
+                    series.model, series.hazard, warm, options.false_alarms, slots, options.recent
+                )
+            state = alarm.initial_states(series.model, slots)
             quiet_until = np.ones(len(warm), np.int32)
-            return jax.device_put(Running(series.model, series.hazard, np.float64(log_odds), state, quiet_until))
+            return jax.device_put(
+                Running(series.model, series.hazard, np.float64(log_odds), state, quiet_until)
+            )
 
     def _as_block(self, values: Any) -> np.ndarray:
         """The values as (streams, time, ...)."""
@@ -132,7 +149,11 @@ class Monitor:
             block = np.expand_dims(block, lead)
         tail = self._memory.tail
         event = tail.shape[2:] if tail.ndim > 2 or not rows else block.shape[-1:]
-        if block.ndim != lead + 1 + rows or block.shape[:lead] != self._shape or block.shape[lead + 1 :] != event:
+        if (
+            block.ndim != lead + 1 + rows
+            or block.shape[:lead] != self._shape
+            or block.shape[lead + 1 :] != event
+        ):
             one = self._shape + event
             raise InputError(
                 f"values has shape {np.shape(values)}. Pass one value for each stream, shape {one}, "
@@ -157,7 +178,7 @@ class Monitor:
                 self._prepare(warm, self._family)
                 self._memory = memory._replace(seen=warm.shape[1], tail=warm.copy())
                 return []
-            memory = Memory(0, block[:, :0], memory.previous, self._start(warm))
+            memory = Memory(0, block[:, :0], memory.previous, warm.copy(), self._start(warm))
         self._memory, alarms = self._advanced(memory, block)
         return alarms
 
@@ -171,7 +192,9 @@ class Monitor:
         with jax.enable_x64(True):
             if (unusable := unusable_values(block, running.model, np)).any():
                 stream, k = np.argwhere(unusable)[0]
-                raise SeriesError(stream, self._shape, value_problem(block[stream], k, running.model, memory.seen))
+                raise SeriesError(
+                    stream, self._shape, value_problem(block[stream], k, running.model, memory.seen)
+                )
             for low in range(0, count, size):
                 taken = min(size, count - low)
                 padded = np.zeros((size, streams, *block.shape[2:]))
@@ -181,16 +204,28 @@ class Monitor:
                 for k, stream in zip(*locations.nonzero(), strict=True):
                     index, location = int(memory.seen + low + k), int(locations[k, stream])
                     if location < 0:
-                        raise SeriesError(stream, self._shape, f"has a value at index {index} that is impossible, or overflows, under this model.")
-                    values = tail[stream, max(location - recent, previous[stream]) - origin : index + 1 - origin]
-                    shift = _shift(values[: location - index - 1], values[location - index - 1 :], running.model)
+                        raise SeriesError(
+                            stream,
+                            self._shape,
+                            f"has a value at index {index} that is impossible, or overflows, under this model.",
+                        )
+                    values = tail[
+                        stream, max(location - recent, previous[stream]) - origin : index + 1 - origin
+                    ]
+                    shift = _shift(
+                        values[: location - index - 1], values[location - index - 1 :], running.model
+                    )
                     chance = 1 / (1 + math.exp(-log_odds[k, stream]))
-                    alarms.append(Alarm(int(stream), index, location, chance, "down" if shift < 0 else "up", shift))
+                    alarms.append(
+                        Alarm(int(stream), index, location, chance, "down" if shift < 0 else "up", shift)
+                    )
                     previous = np.where(np.arange(streams) == stream, location, previous)
             running = Running(*running[:3], *carry)
             if (memory.seen + count) // RESOLUTION_CHECK_EVERY > memory.seen // RESOLUTION_CHECK_EVERY:
                 _warn_if_unresolved(running)
-        return Memory(memory.seen + count, tail[:, -2 * recent :].copy(), previous, running), alarms
+        return Memory(
+            memory.seen + count, tail[:, -2 * recent :].copy(), previous, memory.warm, running
+        ), alarms
 
     @property
     def seen(self) -> int:
@@ -205,7 +240,9 @@ class Monitor:
     @property
     def _running(self) -> Running:
         if self._memory.running is None:
-            raise InputError(f"The monitor has {self.seen} of the {self._options.warmup} values of its warm-up. Wait until .ready.")
+            raise InputError(
+                f"The monitor has {self.seen} of the {self._options.warmup} values of its warm-up. Wait until .ready."
+            )
         return self._memory.running
 
     def _shaped(self, array: Any) -> Any:
@@ -227,9 +264,15 @@ class Monitor:
         """P(i+) for every index so far. It grows with the stream; `starts` does not."""
         state = self._running.state
         streams, n = len(state.start), max(self.seen, 1)
-        resources.refuse_above(8.0 * streams * n, resources.host_budget(), "P(i+) at every index", "Use .starts.")
+        resources.refuse_above(
+            8.0 * streams * n, resources.host_budget(), "P(i+) at every index", "Use .starts."
+        )
         dense = np.zeros((streams, n))
-        np.add.at(dense, (np.arange(streams)[:, None], np.asarray(state.start)), np.exp(np.asarray(state.log_weight)))
+        np.add.at(
+            dense,
+            (np.arange(streams)[:, None], np.asarray(state.start)),
+            np.exp(np.asarray(state.log_weight)),
+        )
         return self._shaped(dense)
 
     @property
@@ -247,7 +290,9 @@ class Monitor:
         """The current segment's parameters, with intervals."""
         running = self._running
         with scope():
-            return jax.tree.map(self._shaped, _estimates(running.model, running.state, probability("coverage", coverage)))
+            return jax.tree.map(
+                self._shaped, _estimates(running.model, running.state, probability("coverage", coverage))
+            )
 
     def predict(self, *, known: Any = None) -> Predictive:
         """The distribution of the next value. `known` is as in `cppjax.predict`."""
@@ -271,7 +316,9 @@ def _is_resolved(model: Model, state: State) -> Any:
 
 
 def _warn_if_unresolved(running: Running) -> None:
-    if type(running.model).is_resolved is not Model.is_resolved and not np.all(_is_resolved(running.model, running.state)):
+    if type(running.model).is_resolved is not Model.is_resolved and not np.all(
+        _is_resolved(running.model, running.state)
+    ):
         warnings.warn(
             "The current segment's posterior is narrower than the grid that integrates it, which a monitor cannot "
             "move. Raise nodes=, narrow the prior, or use a closed-form family.",

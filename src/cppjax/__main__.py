@@ -1,0 +1,5 @@
+"""`python -m cppjax`."""
+
+from cppjax.cli import main
+
+main()

@@ -1,0 +1,136 @@
+"""Numbers, and missing values, as people write them."""
+
+import re
+import statistics
+from collections.abc import Sequence
+
+from cppjax.errors import InputError
+
+MISSING = frozenset(
+    {
+        "",
+        "na",
+        "n/a",
+        "n.a.",
+        "n.a",
+        "nan",
+        "-nan",
+        "nat",
+        "null",
+        "none",
+        "nil",
+        "missing",
+        "<na>",
+        "\\n",
+        "?",
+        ".",
+        "..",
+        "...",
+    }
+    | {
+        "-",
+        "--",
+        "---",
+        "\u2013",
+        "\u2014",
+        "#n/a",
+        "#na",
+        "#nv",
+        "#null!",
+        "#div/0!",
+        "#value!",
+        "#num!",
+        "#ref!",
+        "(blank)",
+    }
+)
+_CURRENCY = r"(?:[$\u20ac\u00a3\u00a5\u20b9]|USD|EUR|GBP|CHF)"
+_DRESSING = re.compile(rf"^([-+]?)\s*{_CURRENCY}\s*|\s*(?:{_CURRENCY}|%)$")
+_INFINITY = re.compile(r"[-+]?inf(inity)?", re.IGNORECASE)
+_BOOLEANS = {"true": 1.0, "false": 0.0}
+
+
+def _pattern(decimal: str, group: str) -> re.Pattern[str]:
+    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:[{group} ']\d{{3}})+|[1-9]\d?(?:[{group}]\d\d)+[{group}]\d{{3}})"
+    return re.compile(rf"[-+]?(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][-+]?\d+)?")
+
+
+_STYLES = {
+    ".": (_pattern(".", ","), str.maketrans("", "", ", '")),
+    ",": (_pattern(",", "."), str.maketrans(",", ".", ". '")),
+}
+_TYPOGRAPHY = str.maketrans(
+    {"\u2212": "-", "\u2013": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u2019": "'"}
+)
+
+
+def _bare(cell: str) -> str:
+    cell = cell.translate(_TYPOGRAPHY).removeprefix("'")
+    if cell[:1] == "(" and cell[-1:] == ")":
+        cell = f"-{cell[1:-1]}"  # an accountant's negative
+    cell = _DRESSING.sub(lambda found: found[1] or "", cell)
+    return f"-{cell[:-1]}" if cell.endswith("-") else cell
+
+
+def parse(cell: str, decimal: str) -> float | None:
+    """The cell as a number with this decimal mark, or None if it is not one."""
+    pattern, to_python = _STYLES[decimal]
+    if pattern.fullmatch(cell) or pattern.fullmatch(cell := _bare(cell)):
+        return float(cell.translate(to_python))
+    return float(cell) if _INFINITY.fullmatch(cell) else _BOOLEANS.get(cell.lower())
+
+
+def is_number(cell: str) -> bool:
+    return any(parse(cell, decimal) is not None for decimal in _STYLES)
+
+
+def is_missing(cell: str, extra: Sequence[str] = ()) -> bool:
+    return cell.lower() in MISSING or cell in extra
+
+
+def marks_shown(cells: Sequence[str]) -> dict[str, int]:
+    """Each decimal mark that some cell can only be read with, and the first such cell."""
+    shown: dict[str, int] = {}
+    for mark, other in (".,", ",."):
+        for row, cell in enumerate(cells):
+            if (
+                (mark in cell or other in cell)
+                and parse(cell, other) is None
+                and parse(cell, mark) is not None
+            ):
+                shown[mark] = row
+                break
+    return shown
+
+
+def decimal_mark(
+    cells: Sequence[str], places: Sequence[str], elsewhere: set[str], point_is_usual: bool
+) -> str:
+    """A column's decimal mark: from its own cells, or else from the marks that the file shows `elsewhere`."""
+    shown = marks_shown(cells)
+    if len(shown) > 1:
+        row = max(shown.values())
+        raise InputError(
+            f"{places[row]}: {cells[row]!r} has another decimal mark than {cells[min(shown.values())]!r}. Make them agree."
+        )
+    if shown:
+        return next(iter(shown))
+    # What is left has no separator, or one followed by three digits.
+    doubtful = [row for row, cell in enumerate(cells) if ("." in cell or "," in cell) and is_number(cell)]
+    if not doubtful:
+        return "."
+    if len(elsewhere) == 1:
+        return next(iter(elsewhere))
+    mark, other = ".," if "." in cells[doubtful[0]] else ",."
+    whole = [abs(value) for cell in cells if mark not in cell and (value := parse(cell, mark)) is not None]
+    typical = statistics.median(abs(parse(cells[row], mark) or 0) for row in doubtful)
+    # Beside 963, "1,120" is a thousand and more.
+    thousands = bool(whole) and statistics.median(whole) >= max(100, 10 * typical)
+    if mark == "." and point_is_usual and not thousands:
+        return "."
+    if thousands and not (mark == "." and point_is_usual):
+        return other
+    raise InputError(
+        f"{places[doubtful[0]]}: in {cells[doubtful[0]]!r} the '{mark}' may mark decimals or thousands. "
+        f"Pass --decimal '{mark}' for decimals, or --decimal '{other}' for thousands."
+    )

@@ -1,0 +1,1 @@
+"""Figures from results. They are plain Matplotlib `Figure`s, which need no display."""
