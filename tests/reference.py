@@ -21,9 +21,7 @@ def normal_evidence(x, mean=0.0, kappa=1.0, alpha=1.0, beta=1.0):
             shape = beta / alpha * (np.eye(k) + 1 / kappa)
             return float(stats.multivariate_t(np.full(k, mean), shape, df=2 * alpha).logpdf(values))
         rate = beta + k * values.var() / 2 + kappa * k * (values.mean() - mean) ** 2 / (2 * (kappa + k))
-        gammas = (
-            gammaln(alpha + k / 2) - gammaln(alpha) + alpha * np.log(beta) - (alpha + k / 2) * np.log(rate)
-        )
+        gammas = gammaln(alpha + k / 2) - gammaln(alpha) + alpha * np.log(beta) - (alpha + k / 2) * np.log(rate)
         return gammas + np.log(kappa / (kappa + k)) / 2 - k * np.log(2 * np.pi) / 2
 
     return log_m

@@ -15,9 +15,7 @@ def covering(annotations: Sequence[Sequence[int]], predicted: Sequence[int], n: 
     def overlap(a: int, b: int) -> float:
         return max(max(0, min(b, d) - max(a, c)) / (max(b, d) - min(a, c)) for c, d in segments(predicted))
 
-    return float(
-        np.mean([sum((b - a) * overlap(a, b) for a, b in segments(marks)) / n for marks in annotations])
-    )
+    return float(np.mean([sum((b - a) * overlap(a, b) for a, b in segments(marks)) / n for marks in annotations]))
 
 
 def _nearest_matches(truth: set[int], predicted: set[int], margin: int) -> int:

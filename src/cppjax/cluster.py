@@ -12,13 +12,13 @@ import math
 import os
 import shutil
 from collections.abc import Iterator, Sequence
+from importlib import metadata
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-import cppjax
 from cppjax.errors import InputError, require
 from cppjax.inputs.batch import ModelLike
 from cppjax.io.atomic import PathLike, check_version, replacing
@@ -61,8 +61,7 @@ def _analyse(data: Any, job: _Job, path: Path) -> None:
     frame = Detection(detecting.find_all(labelled, job.settings, lambda _: None), None).to_frame()
     # Every file has one schema, whatever it happens to hold.
     frame["time"] = [
-        None if pd.isna(index) else label(time)
-        for index, time in zip(frame["index"], frame["time"], strict=True)
+        None if pd.isna(index) else label(time) for index, time in zip(frame["index"], frame["time"], strict=True)
     ]
     level = arrow.float64()
     if job.rows:
@@ -77,13 +76,10 @@ def _analyse(data: Any, job: _Job, path: Path) -> None:
     )
     kinds |= {"before": level, "after": level}
     columns = {
-        name: arrow.array(list(frame[name]), kinds.get(name, arrow.float64()), from_pandas=True)
-        for name in frame
+        name: arrow.array(list(frame[name]), kinds.get(name, arrow.float64()), from_pandas=True) for name in frame
     }
     with replacing(path) as scratch:
-        parquet.write_table(
-            arrow.table(columns, metadata={"format": FORMAT, "version": str(VERSION)}), scratch
-        )
+        parquet.write_table(arrow.table(columns, metadata={"format": FORMAT, "version": str(VERSION)}), scratch)
 
 
 def _analyse_block(
@@ -94,9 +90,7 @@ def _analyse_block(
     # A Dask array's name does not change when the file under it does, so the values themselves are hashed.
     block = np.ascontiguousarray(block)
     coordinates = {dim: [label(value) for value in index] for dim, index in template["coords"].items()}
-    digest = _digest(
-        salt, hashlib.sha256(block.tobytes()).hexdigest(), block.dtype, template["name"], coordinates
-    )
+    digest = _digest(salt, hashlib.sha256(block.tobytes()).hexdigest(), block.dtype, template["name"], coordinates)
     if not (done := (path := folder / f"{stem}-{digest}.parquet").exists()):
         _analyse(xarray.DataArray(block, **template), job, path)
     return path, done
@@ -118,8 +112,7 @@ def _xarray_tasks(array: Any, job: _Job, folder: Path, salt: str) -> list[Any]:
     edges, blocks, tasks = [np.cumsum([0, *sizes]) for sizes in array.chunks], array.data.to_delayed(), []
     for number, place in enumerate(np.ndindex(blocks.shape)):
         coords = {
-            dim: array.get_index(dim)[e[k] : e[k + 1]]
-            for dim, e, k in zip(array.dims, edges, place, strict=True)
+            dim: array.get_index(dim)[e[k] : e[k + 1]] for dim, e, k in zip(array.dims, edges, place, strict=True)
         }
         template = {"dims": array.dims, "coords": coords, "name": array.name}
         tasks.append(
@@ -148,9 +141,7 @@ def _scatter(fragment: Any, schema: Any, by: list[str], count: int, path: Path) 
     return present
 
 
-def _gather(
-    number: int, pieces: list[Path], contents: list[list[int]], job: _Job, path: Path
-) -> tuple[Path, bool]:
+def _gather(number: int, pieces: list[Path], contents: list[list[int]], job: _Job, path: Path) -> tuple[Path, bool]:
     arrow = require("pyarrow", "dask")
     frames = []
     for piece, present in zip(pieces, contents, strict=True):
@@ -173,17 +164,13 @@ def _parquet_tasks(paths: list[str], job: _Job, folder: Path, salt: str) -> list
         raise InputError("The output folder lies inside the input. Choose one outside it.")
     try:
         resolved = [str(Path(path).resolve()) for path in paths]
-        dataset = datasets.dataset(
-            resolved[0] if len(paths) == 1 else resolved, format="parquet", partitioning="hive"
-        )
+        dataset = datasets.dataset(resolved[0] if len(paths) == 1 else resolved, format="parquet", partitioning="hive")
         fragments = [group for file in dataset.get_fragments() for group in file.split_by_row_group()]
     except (ValueError, OSError) as error:
         raise InputError(f"{paths[0]} is not a Parquet file, or a folder of them ({error}).") from error
     for name in (*by, job.labels["time"]):
         if name not in dataset.schema.names:
-            raise InputError(
-                f"There is no column {name!r}. The columns are: {', '.join(dataset.schema.names[:30])}."
-            )
+            raise InputError(f"There is no column {name!r}. The columns are: {', '.join(dataset.schema.names[:30])}.")
     if str(dataset.schema.field(job.labels["time"]).type).endswith("string"):
         raise InputError(
             f"Column {job.labels['time']!r} is text, which has no order in time. Store it as timestamps or numbers."
@@ -191,17 +178,12 @@ def _parquet_tasks(paths: list[str], job: _Job, folder: Path, salt: str) -> list
     if not (total := sum(group.row_groups[0].num_rows for group in fragments)):
         raise InputError(f"{paths[0]} has no rows.")
     count = math.ceil(total / ROWS_A_PARTITION)
-    digest = _digest(
-        salt, count, [(file, os.stat(file).st_size, os.stat(file).st_mtime_ns) for file in dataset.files]
-    )
+    digest = _digest(salt, count, [(file, os.stat(file).st_size, os.stat(file).st_mtime_ns) for file in dataset.files])
     staging = folder / "_staging"
     staging.mkdir(exist_ok=True)
     pieces = [staging / f"{digest}-{k}.arrow" for k in range(len(fragments))]
     contents = dask.delayed(list)(
-        [
-            dask.delayed(_scatter)(f, dataset.schema, by, count, p)
-            for f, p in zip(fragments, pieces, strict=True)
-        ]
+        [dask.delayed(_scatter)(f, dataset.schema, by, count, p) for f, p in zip(fragments, pieces, strict=True)]
     )
     parts, shared = (
         [folder / f"part-{k:05}-{digest}.parquet" for k in range(count)],
@@ -249,9 +231,7 @@ def _manifest(folder: Path) -> dict[str, Any]:
     except InputError:
         raise
     except (OSError, ValueError, KeyError) as error:
-        raise InputError(
-            f"{folder} is not a folder of cppjax results. For output, name a new or empty one."
-        ) from error
+        raise InputError(f"{folder} is not a folder of cppjax results. For output, name a new or empty one.") from error
     return manifest
 
 
@@ -260,9 +240,7 @@ def _write_manifest(folder: Path, parts: list[str] | None) -> None:
         scratch.write_text(json.dumps({"format": FORMAT, "version": VERSION, "parts": parts}))
 
 
-def detect(
-    data: Any, output: PathLike, model: ModelLike = None, *, scheduler: Any = None, **options: Any
-) -> Run:
+def detect(data: Any, output: PathLike, model: ModelLike = None, *, scheduler: Any = None, **options: Any) -> Run:
     """`cppjax.detect`, a partition at a time, with `.to_frame()`'s rows written to a folder of Parquet files.
 
     Args:
@@ -281,10 +259,8 @@ def detect(
     job = _Job(settings, labels, detecting.wants_rows(settings.family, given["multivariate"]))
     plain = None if settings.family is None else to_plain(settings.family)
     if settings.family is not None and plain is None:
-        raise InputError(
-            "A rerun could not tell whether your own model's code has changed. Use a built-in model here."
-        )
-    salt, folder = _digest(cppjax.__version__, plain, settings[1:], labels, job.rows), Path(output).resolve()
+        raise InputError("A rerun could not tell whether your own model's code has changed. Use a built-in model here.")
+    salt, folder = _digest(metadata.version("cppjax"), plain, settings[1:], labels, job.rows), Path(output).resolve()
     if folder.exists() and (not folder.is_dir() or any(path.name[0] != "." for path in folder.iterdir())):
         _manifest(folder)
     folder.mkdir(exist_ok=True)
@@ -303,9 +279,7 @@ def detect(
     outcomes = [task for task in tasks if isinstance(task, tuple)]
     if pending := [task for task in tasks if not isinstance(task, tuple)]:
         with _client(scheduler) as client, progress_bar("Partitions") as report:
-            for future in require("distributed", "dask").as_completed(
-                client.compute(pending), loop=client.loop
-            ):
+            for future in require("distributed", "dask").as_completed(client.compute(pending), loop=client.loop):
                 outcomes.append(future.result())
                 report(len(outcomes) / len(tasks))
 

@@ -29,9 +29,7 @@ PARTICLES = 100_000
 def _expect(check: str, ours: Any, theirs: Any, tolerance: Any, advice: str) -> None:
     gap = np.abs(np.asarray(ours, np.float64) - theirs)
     if not np.all(gap <= tolerance):
-        raise AssertionError(
-            f"{check}: off by {np.max(gap):.3g}, where {np.max(tolerance):.3g} is allowed. {advice}"
-        )
+        raise AssertionError(f"{check}: off by {np.max(gap):.3g}, where {np.max(tolerance):.3g} is allowed. {advice}")
 
 
 @jax.jit
@@ -42,16 +40,12 @@ def _importance_weights(model: Model, x: Array, fits: tuple[Gaussians, ...]) -> 
         z = jax.random.t(jax.random.key(index), 5.0, (PARTICLES, fit.centre.shape[-1]))
         vectors, _ = Gaussians(fit.centre[0], fit.factor[0]).place(z)
         log_proposal = jax.scipy.stats.t.logpdf(z, 5.0).sum(-1) - jnp.log(jnp.diagonal(fit.factor[0])).sum()
-        params, log_prior = jax.vmap(lambda vector, part=part: coordinates.decode(part.prior, vector))(
-            vectors
-        )
+        params, log_prior = jax.vmap(lambda vector, part=part: coordinates.decode(part.prior, vector))(vectors)
         data = contexts(model, x)
         fit_of = jax.vmap(
             lambda own, part=part, data=data: coordinates.along_series(part, own, jnp.zeros(()), data).sum()
         )
-        log_weights.append(
-            jnp.nan_to_num(log_share + log_prior + fit_of(params) - log_proposal, nan=-jnp.inf)
-        )
+        log_weights.append(jnp.nan_to_num(log_share + log_prior + fit_of(params) - log_proposal, nan=-jnp.inf))
     return jax.nn.logsumexp(jnp.stack(log_weights), 0)
 
 
@@ -59,9 +53,7 @@ def _check_evidence(model: Model, x: np.ndarray, tolerance: float) -> None:
     series = prepare(x, model, HAZARD).one(0)
     with scope():
         claimed = float(segment_evidences(series.model, x)[0, -1])
-        log_weights = np.asarray(
-            _importance_weights(series.model, x, fit_pseudo_prior(x, series.model, 1e-200))
-        )
+        log_weights = np.asarray(_importance_weights(series.model, x, fit_pseudo_prior(x, series.model, 1e-200)))
     weights = np.exp(log_weights - log_weights.max())
     error = weights.std() / weights.mean() / np.sqrt(PARTICLES)
     _expect(
@@ -138,9 +130,7 @@ def _check_dtypes_and_batching(model: Model, x: np.ndarray, tolerance: float) ->
     )
 
 
-def check_model(
-    model: Model, x: Any = None, *, tolerance: float = 1e-8, mcmc: bool = True, key: Any = 0
-) -> None:
+def check_model(model: Model, x: Any = None, *, tolerance: float = 1e-8, mcmc: bool = True, key: Any = 0) -> None:
     """Raise `AssertionError`, naming the check, unless the model's two faces agree.
 
     It checks the evidence against importance sampling of prior times likelihood, the predictive against ratios

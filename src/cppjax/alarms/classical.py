@@ -24,13 +24,11 @@ class Baseline(Model):
 
     mean: Any = parameter()
     sigma: Any = parameter(positive=True)
-    shift: Any = parameter(1.0, positive=True)
-    min_shift: Any = parameter(0.0)
+    shift: Any = parameter(default=1.0, positive=True)
+    min_shift: Any = parameter(default=0.0)
 
 
-def _scan(
-    series: Series, span: Span, state: Any, update: Callable[..., tuple[Any, Array]]
-) -> dict[str, Array]:
+def _scan(series: Series, span: Span, state: Any, update: Callable[..., tuple[Any, Array]]) -> dict[str, Array]:
     """update(state, t, deviation in sigmas, 1 if it was observed else 0) -> (state, statistic)."""
     deviations = (series.x - series.model.mean) / series.model.sigma
     seen = ~jnp.isnan(deviations)
@@ -93,9 +91,7 @@ def _run(
     batch = prepare(x, baseline, hazard, lengths)
     n = padded_length(batch.n)
     if "window" in options:
-        options["window"] = min(
-            n, whole_number("window", n if options["window"] is None else options["window"])
-        )
+        options["window"] = min(n, whole_number("window", n if options["window"] is None else options["window"]))
         if options["window"] > 2 * MAX_EXACT_LENGTH:
             raise InputError(f"GLR over {batch.n:,} values takes quadratic time. Pass window=, such as 1000.")
     cost = Plan(
@@ -106,9 +102,7 @@ def _run(
         batch.n,
         staged=False,
     )
-    return batch.unflatten(
-        run(kernel, batch, cost, {"along": 1}, side=one_of("side", side, SIDES), **options)["along"]
-    )
+    return batch.unflatten(run(kernel, batch, cost, {"along": 1}, side=one_of("side", side, SIDES), **options)["along"])
 
 
 def glr(

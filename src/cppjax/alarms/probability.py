@@ -49,9 +49,7 @@ def cpp(
     batch = prepare(x, model, hazard, lengths, others=key)
     sided = one_of("side", side, SIDES) != "both"
     if sided and getattr(batch.series.model, "first_mean", None) is None:
-        raise InputError(
-            f'side="{side}" needs a known level to compare with. Use NormalMean(first_mean=...).'
-        )
+        raise InputError(f'side="{side}" needs a known level to compare with. Use NormalMean(first_mean=...).')
     if one_of("method", method, ("exact", "jacobi")) == "jacobi":
         found = jacobi.solve(batch, sweeps=sweeps, evidence=evidence, key=key, history=sided)
     elif sweeps is not None or evidence != "marginal":
@@ -62,6 +60,4 @@ def cpp(
     if not sided:
         return batch.unflatten(found["changed"])
     cost = plan("cpp", batch, None, held=2 * bool(found) * padded_length(batch.n) ** 2)
-    return batch.unflatten(
-        run(_one_sided, batch, cost, {"along": 1}, found.get("history"), side=side)["along"]
-    )
+    return batch.unflatten(run(_one_sided, batch, cost, {"along": 1}, found.get("history"), side=side)["along"])

@@ -19,9 +19,7 @@ IMAGE_KINDS = ("png", "svg", "pdf", "jpg", "jpeg")
 Columns = Annotated[list[str] | None, Option("--column", help="A column to analyse; repeat it for more.")]
 Time = Annotated[str | None, Option(help="The time column.")]
 By = Annotated[list[str] | None, Option(help="The column that names the series in a long table.")]
-Missing = Annotated[
-    list[str] | None, Option("--na", help="Another spelling of a missing value, such as -999.")
-]
+Missing = Annotated[list[str] | None, Option("--na", help="Another spelling of a missing value, such as -999.")]
 Delimiter = Annotated[str | None, Option(help="The character between cells, or tab or space.")]
 Decimal = Annotated[Literal[".", ","] | None, Option(help="The decimal mark.")]
 Dates = Annotated[Literal["day-first", "month-first"] | None, Option(help="How to read 01/02/2024.")]
@@ -36,9 +34,7 @@ Device = Annotated[str | None, Option(help="cpu, gpu or tpu; or one of them by n
 
 def read_options(arguments: dict[str, Any]) -> ReadOptions:
     """The reading flags among a command's arguments."""
-    given = {
-        name: arguments[name] for name in ReadOptions.__dataclass_fields__ if arguments.get(name) is not None
-    }
+    given = {name: arguments[name] for name in ReadOptions.__dataclass_fields__ if arguments.get(name) is not None}
     options: dict[str, Any] = {
         name: tuple(value) if isinstance(value, list) else value for name, value in given.items()
     }
@@ -61,9 +57,7 @@ def check_destinations(inputs: list[str], plot: Path | None, output: Path | None
     taken = {Path(name).resolve() for name in inputs}
     for path in filter(None, (plot, output)):
         if check_writable(path) in taken:
-            raise InputError(
-                f"Writing {path} would overwrite an input, or the other output. Choose another name."
-            )
+            raise InputError(f"Writing {path} would overwrite an input, or the other output. Choose another name.")
         taken.add(path.resolve())
 
 

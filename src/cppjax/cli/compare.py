@@ -13,9 +13,7 @@ def compare(
     model: common.Model = None,
     hazard: Annotated[float, Option(help="The prior probability of a change at each index.")] = 0.02,
     sweeps: Annotated[int, Option(help="Jacobi sweeps after each value.")] = 1,
-    tolerance: Annotated[
-        float, Option(help="The total variation up to which Jacobi counts as right.")
-    ] = 0.05,
+    tolerance: Annotated[float, Option(help="The total variation up to which Jacobi counts as right.")] = 0.05,
     sampler: Annotated[Literal["nuts", "gibbs"], Option(help="The MCMC sampler.")] = "nuts",
     draws: Annotated[int, Option(help="The most draws a chain.")] = 2000,
     warmup: Annotated[int, Option(help="Tuning draws a chain.")] = 300,
@@ -48,9 +46,7 @@ def compare(
         for note in dict.fromkeys(note for one in series for note in one.notes):
             common.say(f"note: {note}")
         if tail:
-            series = [
-                dataclasses.replace(one, values=one.values[-tail:], time=one.time[-tail:]) for one in series
-            ]
+            series = [dataclasses.replace(one, values=one.values[-tail:], time=one.time[-tail:]) for one in series]
         report = api.compare(
             series,
             model,

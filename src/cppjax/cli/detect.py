@@ -19,14 +19,10 @@ def detect(
         list[str], Argument(help="CSV, TSV, xlsx, Parquet, JSON, JSON Lines or .npy; - for standard input.")
     ],
     model: common.Model = None,
-    sensitivity: Annotated[
-        float, Option(help="Changes expected beforehand: 10 misses fewer, 0.1 is warier.")
-    ] = 1.0,
+    sensitivity: Annotated[float, Option(help="Changes expected beforehand: 10 misses fewer, 0.1 is warier.")] = 1.0,
     direction: Annotated[Literal["both", "up", "down"], Option(help="Which changes to report.")] = "both",
     min_size: Annotated[float, Option(help="Report only changes of level at least this large.")] = 0.0,
-    method: Annotated[
-        Literal["exact", "jacobi"], Option(help="jacobi gives the last two changes only.")
-    ] = "exact",
+    method: Annotated[Literal["exact", "jacobi"], Option(help="jacobi gives the last two changes only.")] = "exact",
     multivariate: Annotated[bool, Option("--multivariate", help="Treat the columns as one series.")] = False,
     output_format: common.Format = "table",
     plot: common.Plot = None,
@@ -101,10 +97,7 @@ def _read_all(files: list[str], options: ReadOptions, rows: bool) -> list[Any]:
     series = []
     for file in files:
         try:
-            series += [
-                dataclasses.replace(one, name=f"{file}:{one.name}")
-                for one in read_series(file, options, rows)
-            ]
+            series += [dataclasses.replace(one, name=f"{file}:{one.name}") for one in read_series(file, options, rows)]
         except InputError as error:
             series.append(Labelled.unreadable(file, error))
     return series

@@ -22,16 +22,10 @@ PATIENCE = 0.2  # seconds between looks at signals and the clock while no input 
 
 def monitor(
     model: common.Model = None,
-    hazard: Annotated[
-        float | None, Option(help="The prior probability of a change at each value (0.001).")
-    ] = None,
+    hazard: Annotated[float | None, Option(help="The prior probability of a change at each value (0.001).")] = None,
     false_alarms: Annotated[float | None, Option(help="False alarms a value (0.0001).")] = None,
-    threshold: Annotated[
-        float | None, Option(help="Instead, the probability at which to raise an alarm.")
-    ] = None,
-    recent: Annotated[
-        int | None, Option(help="How many values back a change counts as recent (100).")
-    ] = None,
+    threshold: Annotated[float | None, Option(help="Instead, the probability at which to raise an alarm.")] = None,
+    recent: Annotated[int | None, Option(help="How many values back a change counts as recent (100).")] = None,
     warmup: Annotated[int | None, Option(help="Values that the model is scaled to (50).")] = None,
     candidates: Annotated[int | None, Option(help="Candidate starts kept (256).")] = None,
     state: Annotated[Path | None, Option(help="Resume from this checkpoint, and keep it up to date.")] = None,
@@ -73,8 +67,7 @@ def _noting_signals() -> Iterator[list[int]]:
     """Signals are acted on between updates, so that none can cut an update or a checkpoint short."""
     received: list[int] = []
     before = {
-        kind: signal.signal(kind, lambda number, _: received.append(number))
-        for kind in (signal.SIGINT, signal.SIGTERM)
+        kind: signal.signal(kind, lambda number, _: received.append(number)) for kind in (signal.SIGINT, signal.SIGTERM)
     }
     try:
         yield received
@@ -86,9 +79,7 @@ def _noting_signals() -> Iterator[list[int]]:
 class _Watch:
     """Feeds lines to a monitor, with each column as a stream, and prints what it finds."""
 
-    def __init__(
-        self, model: str | None, given: dict[str, Any], options: ReadOptions, state: Path | None
-    ) -> None:
+    def __init__(self, model: str | None, given: dict[str, Any], options: ReadOptions, state: Path | None) -> None:
         from cppjax.api import Monitor
         from cppjax.inputs.batch import family_of, takes_rows
         from cppjax.io.lines import LineParser
@@ -161,10 +152,7 @@ class _Watch:
         self.labels.extend(label for _, label, _ in parsed)
         first = self.monitor.seen - len(self.labels)
         for alarm in alarms:
-            times = [
-                self.labels[index - first] if index >= first else None
-                for index in (alarm.index, alarm.location)
-            ]
+            times = [self.labels[index - first] if index >= first else None for index in (alarm.index, alarm.location)]
             fields = alarm._asdict() | {
                 "stream": names[alarm.stream],
                 "time": times[0],

@@ -85,12 +85,8 @@ def backward(series: Series, span: Span, slots: int | None, rule: Rule) -> tuple
             message = pick(messages, low + offset + 1)
             # A start inside this block has parts that have not reached `messages` yet.
             pending = pick(parts, jnp.minimum(low, width - block) + offset + 1)
-            pending = jax.tree.map(
-                lambda part, zero: jnp.where(offset + 1 < block, part, zero), pending, rule.zero
-            )
-            return rule.join(
-                parts, rule.extend(rule.join(message, pending), log_weight, low + offset + 1)
-            ), None
+            pending = jax.tree.map(lambda part, zero: jnp.where(offset + 1 < block, part, zero), pending, rule.zero)
+            return rule.join(parts, rule.extend(rule.join(message, pending), log_weight, low + offset + 1)), None
 
         parts, _ = lax.scan(absorb_row, filled(width), (offsets, rows), reverse=True)
         joined = rule.join(jax.tree.map(lambda leaf: leaf[starts], messages), parts)

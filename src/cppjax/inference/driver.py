@@ -1,6 +1,7 @@
 """Runs a kernel, written for one series, over a batch: in chunks, on every core and device."""
 
 import functools
+import itertools
 import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -19,6 +20,7 @@ from cppjax.models.base import is_traced
 
 CACHE_BYTES = 2**19  # a chunk whose working set is larger falls out of a core's own cache
 MAX_CHUNK = 256
+STAGES = ((2e8, 4), (1e9, 8))  # by elements touched: each stage is compiled by itself, which only a large job repays
 COPY_BELOW = 10**6  # a longer series' results stay read-only views, to halve their memory
 UNSOUND = (
     "has no finite evidence under this model: a value is impossible under it, or so far from its prior "
@@ -39,11 +41,10 @@ class Span(NamedTuple):
 
     limit: Any
     stages: int
+    on_cpu: bool = False
 
     def loop(self, body: Callable[[Any, Any], Any], carry: Any, low: int, high: int) -> Any:
-        stop = (
-            max(low, min(high, self.limit)) if isinstance(self.limit, int) else jnp.minimum(high, self.limit)
-        )
+        stop = max(low, min(high, self.limit)) if isinstance(self.limit, int) else jnp.minimum(high, self.limit)
         return lax.fori_loop(np.int32(low), np.int32(stop) if isinstance(stop, int) else stop, body, carry)
 
     def blocks(self, size: int) -> Any:
@@ -51,7 +52,7 @@ class Span(NamedTuple):
 
     def bounds(self, n: int) -> list[tuple[int, int]]:
         edges = sorted({n * k // self.stages for k in range(self.stages + 1)})
-        pairs = list(zip(edges, edges[1:], strict=False))
+        pairs = itertools.pairwise(edges)
         return [pair for pair in pairs if not isinstance(self.limit, int) or pair[0] < self.limit]
 
 
@@ -64,6 +65,7 @@ class Plan(NamedTuple):
     held: float  # alive at once
     kept: float  # returned
     multiple: int = 1  # the padded length must be a multiple of this
+    cached: float | None = None  # what should stay in cache across a chunk, if less than `step`
     staged: bool = True  # whether the kernel heeds `Span.stages`
 
 
@@ -92,9 +94,7 @@ def _sharded(function: Callable[..., Any], devices: tuple[Any, ...]) -> Callable
         return function
     rows = PartitionSpec("batch")
     mesh = Mesh(np.array(devices), ("batch",))
-    return jax.shard_map(
-        function, mesh=mesh, in_specs=(PartitionSpec(), rows), out_specs=rows, check_vma=False
-    )
+    return jax.shard_map(function, mesh=mesh, in_specs=(PartitionSpec(), rows), out_specs=rows, check_vma=False)
 
 
 def _mapped(one: Callable[[Any], Any], arrays: Any, chunk: int) -> Any:
@@ -111,18 +111,16 @@ def _mapped(one: Callable[[Any], Any], arrays: Any, chunk: int) -> Any:
 
 @functools.lru_cache(maxsize=256)
 def _compiled(
-    kernel: Kernel, options: Any, stages: int, chunk: int, devices: Any, fixed_limit: int | None
+    kernel: Kernel, options: Any, stages: int, on_cpu: bool, chunk: int, devices: Any, fixed_limit: int | None
 ) -> Any:
     def batched(limit: Any, arrays: Any) -> Any:
-        span = Span(fixed_limit or limit, stages)
+        span = Span(fixed_limit or limit, stages, on_cpu)
         return _mapped(lambda one: kernel(one[0], span, *one[1:], **dict(options)), arrays, chunk)
 
     return jax.jit(_sharded(batched, devices))
 
 
-def run(
-    kernel: Kernel, batch: Batch, plan: Plan, timed: dict[str, int], *extra: Any, **options: Any
-) -> dict[str, Any]:
+def run(kernel: Kernel, batch: Batch, plan: Plan, timed: dict[str, int], *extra: Any, **options: Any) -> dict[str, Any]:
     """The kernel's outputs for a flat batch. `timed` says how many leading axes of each output are time.
 
     `extra` arrays have a row for each series; `options` are static.
@@ -140,35 +138,28 @@ def run(
         workers = len(devices) if len(devices) > 1 else resources.cores() if on_cpu and batch.on_host else 1
         workers = max(1, min(workers, batch.size, int(budget / (plan.held * width)) if on_cpu else workers))
         fits = budget / (workers if on_cpu else 1) / (2 * (plan.held + plan.kept) * width)
-        cached = min(MAX_CHUNK, CACHE_BYTES / (plan.step * width)) if on_cpu else fits
+        cached = min(MAX_CHUNK, CACHE_BYTES / ((plan.cached or plan.step) * width)) if on_cpu else fits
         largest = 1 << (max(1, int(min(fits, cached))).bit_length() - 1)
         chunk = min(largest, 1 << (math.ceil(batch.size / workers) - 1).bit_length())
         work = batch.size * batch.n * plan.step
-        # Each stage is compiled by itself, which only a large job repays.
-        stages = 1 if work < 2e8 or not plan.staged else 4 if work < 1e9 else 8
-        compiled = functools.partial(_compiled, kernel, tuple(options.items()), stages)
+        stages = max([1, *(count for least, count in STAGES if work >= least and plan.staged)])
+        compiled = functools.partial(_compiled, kernel, tuple(options.items()), stages, on_cpu)
         n = padded_length(batch.n, plan.multiple)
         if batch.on_host:
             devices = devices[:workers]
-            outputs = _run_on_host(
-                compiled(chunk, devices, None), batch, extra, n, chunk, devices, workers, timed
-            )
+            outputs = _run_on_host(compiled(chunk, devices, None), batch, extra, n, chunk, devices, workers, timed)
         else:
             if not devices and jax.local_device_count() > 1 and batch.size <= fits:
                 chunk = batch.size  # a loop over chunks would gather a sharded batch
             mesh = devices if len(devices) > 1 else (None,)
-            outputs = _trim(
-                _run_in_jax(compiled(chunk, mesh, batch.n), batch, extra, n, devices), timed, batch.n
-            )
+            outputs = _trim(_run_in_jax(compiled(chunk, mesh, batch.n), batch, extra, n, devices), timed, batch.n)
     return _settle(outputs, batch)
 
 
 def _devices_of(x: jax.Array) -> tuple[Any, ...]:
     if is_traced(x):
         return ()
-    return (
-        tuple(x.sharding.mesh.devices.flat) if isinstance(x.sharding, NamedSharding) else tuple(x.devices())
-    )
+    return tuple(x.sharding.mesh.devices.flat) if isinstance(x.sharding, NamedSharding) else tuple(x.devices())
 
 
 def _run_in_jax(function: Any, batch: Batch, extra: Any, n: int, devices: tuple[Any, ...]) -> dict[str, Any]:
@@ -176,9 +167,7 @@ def _run_in_jax(function: Any, batch: Batch, extra: Any, n: int, devices: tuple[
     if len(devices) > 1:
         spare = -batch.size % len(devices)
         rows = NamedSharding(Mesh(np.array(devices), ("batch",)), PartitionSpec("batch"))
-        arrays = jax.tree.map(
-            lambda leaf: jnp.pad(leaf, [(0, spare)] + [(0, 0)] * (leaf.ndim - 1), "edge"), arrays
-        )
+        arrays = jax.tree.map(lambda leaf: jnp.pad(leaf, [(0, spare)] + [(0, 0)] * (leaf.ndim - 1), "edge"), arrays)
         return jax.tree.map(lambda leaf: leaf[: batch.size], function(0, jax.device_put(arrays, rows)))
     return function(0, arrays)
 
@@ -204,9 +193,7 @@ def _run_on_host(
         return series.length.max(), (_pad_time(series, n, np), *rest)
 
     leaves, structure = jax.tree.flatten(first := arguments(parts[0]))
-    executable = _executable(
-        function, structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves), devices[0]
-    )
+    executable = _executable(function, structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves), devices[0])
     del leaves
 
     def compute(given: Any) -> dict[str, Any]:
@@ -221,9 +208,7 @@ def _run_on_host(
     )
 
     def fill(rows: np.ndarray) -> None:
-        for whole, piece in zip(
-            jax.tree.leaves(outputs), jax.tree.leaves(compute(arguments(rows))), strict=True
-        ):
+        for whole, piece in zip(jax.tree.leaves(outputs), jax.tree.leaves(compute(arguments(rows))), strict=True):
             whole[rows] = piece[: len(rows)]
 
     pool = ThreadPoolExecutor(workers // len(devices))

@@ -33,9 +33,7 @@ def _solve(
     return outputs, first
 
 
-def _solve_coupled(
-    series: Series, span: Span, second_last: bool, history: bool
-) -> tuple[dict[str, Array], Array]:
+def _solve_coupled(series: Series, span: Span, second_last: bool, history: bool) -> tuple[dict[str, Array], Array]:
     """Average the recursion over the shared parameter, weighing each prefix by its own evidence."""
 
     def given(shared: Array) -> tuple[dict[str, Array], Array]:
@@ -60,9 +58,7 @@ def _solve_coupled(
     return means, log_total[-1]
 
 
-def kernel(
-    series: Series, span: Span, *, slots: int | None, second_last: bool, history: bool
-) -> dict[str, Array]:
+def kernel(series: Series, span: Span, *, slots: int | None, second_last: bool, history: bool) -> dict[str, Array]:
     if isinstance(series.model, Coupled):
         outputs, log_evidence = _solve_coupled(series, span, second_last, history)
     else:
@@ -88,9 +84,7 @@ def solve(
 ) -> dict[str, Any]:
     """The fields of a `Posterior`, for a flat batch."""
     cost = plan_for(batch, slots, history)
-    return run(
-        kernel, batch, cost, TIME_AXES, slots=slots, second_last=bool(second_last), history=bool(history)
-    )
+    return run(kernel, batch, cost, TIME_AXES, slots=slots, second_last=bool(second_last), history=bool(history))
 
 
 def exact(

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from cppjax.models._special import log, log1p
 from cppjax.models.base import Context, Model, Stats, remember, select, split_row
 
 
@@ -96,9 +97,7 @@ def absorb(model: Model, state: State, row: Array) -> tuple[State, Array]:
     stats, log_density = over_slots(
         lambda stats, at: (model.add(stats, value, at), model.log_predictive(stats, value, at)), state, known
     )
-    state = state._replace(
-        stats=select(missing, state.stats, stats), past=remember(state.past, value, missing)
-    )
+    state = state._replace(stats=select(missing, state.stats, stats), past=remember(state.past, value, missing))
     return state, jnp.where(missing, 0, log_density)
 
 
@@ -117,16 +116,12 @@ def stepper(model: Model, hazard: Array) -> Callable[[State, Array, Any], tuple[
         opens = active & (seen > 0)
         slot = jnp.where(seen < slots, seen, slots - block + lax.rem(seen, np.int32(block)))
         fresh = jnp.arange(slots, dtype=jnp.int32) == jnp.where(opens, slot, -1)
-        state = state._replace(
-            stats=select(fresh, blank, state.stats), start=jnp.where(fresh, seen, state.start)
-        )
+        state = state._replace(stats=select(fresh, blank, state.stats), start=jnp.where(fresh, seen, state.start))
         state, log_density = absorb(model, state, row)
         joint = jnp.where(fresh, log_odds, state.log_weight) + log_density
         peak = lax.stop_gradient(joint.max())
         log_total = jnp.log(jnp.exp(joint - peak).sum())
-        state = state._replace(
-            log_weight=joint - peak - log_total, seen=seen + jnp.asarray(active, jnp.int32)
-        )
+        state = state._replace(log_weight=joint - peak - log_total, seen=seen + jnp.asarray(active, jnp.int32))
         return state, peak + log_total + jnp.where(opens, log_stay, 0)
 
     return step
@@ -146,29 +141,33 @@ def merge(state: State, due: Array) -> State:
     slots, dtype = len(state.start), state.log_weight.dtype
     block, index = block_size(slots), jnp.arange(slots, dtype=jnp.int32)
     # Pairs do not overlap, and alternate from one round to the next. Slot 0 is never in one.
-    left = 1 + (state.seen // block) % 2 + 2 * index[: (slots - 2) // 2]
-    older, newer = state.log_weight[left], state.log_weight[left + 1]
-    gap, age = state.start[left + 1] - state.start[left], state.seen - state.start[left]
-    together = jnp.logaddexp(older, newer)
-    cost = together + jnp.log(gap.astype(dtype) / age.astype(dtype))
-    _, chosen = lax.top_k(-lax.stop_gradient(cost).astype(jnp.float32), block)
-    drops_older = (older < newer)[chosen].astype(jnp.int32)
-    kept, dropped = left[chosen] + drops_older, left[chosen] + 1 - drops_older
+    first, pairs = 1 + (state.seen // block) % 2, (slots - 2) // 2
 
-    rank = (dropped[:, None] > dropped).sum(1, dtype=jnp.int32)
-    source = jnp.minimum(index + ((dropped - rank)[:, None] <= index).sum(0, dtype=jnp.int32), slots - 1)
-    log_weight = jnp.where(
-        index < slots - block, state.log_weight.at[kept].set(together[chosen])[source], -jnp.inf
-    )
+    def paired(array: Array) -> Array:
+        return jnp.where(first == 1, array[1 : 1 + 2 * pairs], array[2 : 2 + 2 * pairs]).reshape(pairs, 2).T
+
+    (older, newer), (older_start, newer_start) = paired(state.log_weight), paired(state.start)
+    ratio = jnp.exp(jnp.where(older == newer, 0, -abs(older - newer)))
+    together = jnp.maximum(older, newer) + log1p(ratio)
+    cost = together + log((newer_start - older_start).astype(dtype) / (state.seen - older_start).astype(dtype))
+    _, chosen = lax.top_k(-lax.stop_gradient(cost).astype(jnp.float32), block)
+
+    # Comparisons stand in for a sort and a scatter, which are slow on a CPU. A chosen pair ends up in one slot.
+    rank = (chosen[:, None] < chosen).sum(0, dtype=jnp.int32)
+    target = first + 2 * chosen - rank
+    source = index + (target[:, None] < index).sum(0, dtype=jnp.int32)
+    merges = (target[:, None] == index).any(0)
+    pair = jnp.clip((source - first) // 2, 0, pairs - 1)
+    source = jnp.minimum(source + (merges & (older < newer)[pair]), slots - 1)
+    log_weight = jnp.where(merges, together[pair], state.log_weight[source])
+    log_weight = jnp.where(index < slots - block, log_weight, -jnp.inf)
     source = jnp.where(due, source, index)
-    stats, start = jax.tree.map(
-        lambda leaf: jnp.take(leaf, source, -1, mode="clip"), (state.stats, state.start)
-    )
+    stats, start = jax.tree.map(lambda leaf: jnp.take(leaf, source, -1, mode="clip"), (state.stats, state.start))
     return state._replace(
         stats=stats,
         start=start,
         log_weight=jnp.where(due, log_weight, state.log_weight),
-        moved=state.moved + jnp.where(due, jnp.exp(state.log_weight[dropped]).sum(), 0),
+        moved=state.moved + jnp.where(due, jnp.exp(jnp.minimum(older, newer)[chosen]).sum(), 0),
     )
 
 
@@ -186,8 +185,4 @@ def live_starts(state: State, beyond: int) -> Array:
 
 def by_index(state: State, n: int) -> Array:
     """P(i+) for i below n."""
-    return (
-        jnp.zeros(n, state.log_weight.dtype)
-        .at[live_starts(state, n)]
-        .add(jnp.exp(state.log_weight), mode="drop")
-    )
+    return jnp.zeros(n, state.log_weight.dtype).at[live_starts(state, n)].add(jnp.exp(state.log_weight), mode="drop")

@@ -41,9 +41,7 @@ def slots_needed(batch: Batch, candidates: int | None) -> int | None:
     return None
 
 
-def plan(
-    name: str, batch: Batch, slots: int | None, *, held: float = 0, kept: float = 0, advice: str = ""
-) -> Plan:
+def plan(name: str, batch: Batch, slots: int | None, *, held: float = 0, kept: float = 0, advice: str = "") -> Plan:
     """The cost of a pass, plus what the caller holds and keeps."""
     n = padded_length(batch.n)
     with scope(batch.on_host):
@@ -56,14 +54,12 @@ def plan(
         4 * step + 6 * n + held,
         3 * n + kept,
         filtering.block_size(slots) if slots else 1,
-        not slots,
+        staged=not slots,
     )
 
 
 def put(buffers: Any, values: Any, t: Array) -> Any:
-    return jax.tree.map(
-        lambda buffer, value: lax.dynamic_update_index_in_dim(buffer, value, t, 0), buffers, values
-    )
+    return jax.tree.map(lambda buffer, value: lax.dynamic_update_index_in_dim(buffer, value, t, 0), buffers, values)
 
 
 def buffers_for(values: Any, n: int) -> Any:
@@ -79,7 +75,7 @@ def is_sound(log_evidence: Array) -> Array:
     return jnp.isfinite(log_evidence) & (log_evidence > -1e29)
 
 
-def within(series: Series, values: Array, beyond: float = np.nan) -> Array:
+def within(series: Series, values: Array, beyond: Any = np.nan) -> Array:
     """Values along time, with `beyond` past the series' end."""
     inside = jnp.arange(len(values), dtype=jnp.int32) < series.length
     return jnp.where(inside.reshape(-1, *[1] * (values.ndim - 1)), values, beyond)
@@ -129,9 +125,7 @@ def forward(
             low = index.astype(jnp.int32) * block
             state = filtering.merge(state, filtering.is_full(state) & (low < series.length))
             inner = (state, records, owed)
-            state, records, due = lax.fori_loop(
-                np.int32(0), np.int32(block), lambda k, c: body(low + k, c), inner
-            )
+            state, records, due = lax.fori_loop(np.int32(0), np.int32(block), lambda k, c: body(low + k, c), inner)
             starts = filtering.live_starts(state, n)
             return (
                 state,
@@ -146,6 +140,4 @@ def forward(
 
 def log_history(series: Series, span: Span) -> Pass:
     """An exact pass that records log P(i+) after every value."""
-    return forward(
-        series, span, None, observe=lambda state, t: filtering.pad(state.log_weight, len(series.x), -np.inf)
-    )
+    return forward(series, span, None, observe=lambda state, t: filtering.pad(state.log_weight, len(series.x), -np.inf))

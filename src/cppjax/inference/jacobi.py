@@ -62,7 +62,7 @@ def solve(
             evidence=evidence,
             **options,
         )
-    return run(jacobi_matrix.kernel, batch, cost, TIME_AXES, budget, **options)
+    return run(jacobi_matrix.kernel, batch, cost._replace(cached=2 * filtering), TIME_AXES, budget, **options)
 
 
 def jacobi(

@@ -9,7 +9,7 @@ from jax import Array, lax
 from cppjax.inference.driver import Span
 from cppjax.inference.forward import at, put
 from cppjax.inference.segments import Tails, pair_scores
-from cppjax.inference.sweep import Beliefs, Schedule, empty_records, finish, product, record, settle
+from cppjax.inference.sweep import Beliefs, Schedule, empty_records, finish, product, settle
 from cppjax.inputs.batch import Series
 from cppjax.models.base import select
 
@@ -27,7 +27,7 @@ class Window(NamedTuple):
 
     def shifted(self) -> "Window":
         """Pool slot 1 with the anchor, which takes the start of the likelier of the two."""
-        p, q, stored = self.beliefs
+        both, stored = self.beliefs
 
         def close_up(leaf: Array, head: Array) -> Array:
             return jnp.concatenate([head, leaf[..., 2:], jnp.zeros_like(head)], -1)
@@ -36,7 +36,7 @@ class Window(NamedTuple):
             return close_up(leaf, leaf[..., :1] + leaf[..., 1:2])
 
         def choose(leaf: Array) -> Array:
-            return close_up(leaf, jnp.where(p[1] > p[0], leaf[..., 1:2], leaf[..., :1]))
+            return close_up(leaf, jnp.where(both[0, 1] > both[0, 0], leaf[..., 1:2], leaf[..., :1]))
 
         def drop_row(leaf: Array) -> Array:
             return jnp.concatenate([leaf[:1], leaf[2:], jnp.zeros_like(leaf[:1])])
@@ -44,7 +44,7 @@ class Window(NamedTuple):
         state = self.tails.state
         summary, stats, start = jax.tree.map(choose, (self.tails.summary, state.stats, state.start))
         return Window(
-            Beliefs(pool(p), pool(q), drop_row(pool(stored))),
+            Beliefs(pool(both), drop_row(pool(stored))),
             Tails(summary, state._replace(stats=stats, start=start)),
             jax.tree.map(lambda leaf: drop_row(choose(leaf)), self.before),
         )
@@ -73,9 +73,7 @@ def kernel(
         slot, active = jnp.minimum(t, size - 1), t < series.length
         # A slot that is about to open still holds stale numbers, and row 0 must stay the empty segment.
         index = jnp.arange(len(held.beliefs.last), dtype=jnp.int32)
-        before = put(
-            held.before, jax.tree.map(lambda leaf: jnp.where(index < slot, leaf, 0), held.tails.summary), slot
-        )
+        before = put(held.before, jax.tree.map(lambda leaf: jnp.where(index < slot, leaf, 0), held.tails.summary), slot)
         tails = held.tails.advanced(model, at(series.x, t), t, slot, jnp.argmax(held.beliefs.last))
         splits, origins = index[:, None], index[None, :]
         allowed = ((origins < splits) & (splits <= slot)) | ((splits == 0) & (origins == 0))
@@ -88,11 +86,11 @@ def kernel(
             terms = jnp.exp(scores - jnp.maximum(scores.max(0), jnp.finfo(dtype).min))
             return product(terms, q / jnp.maximum(terms.sum(0), 1))
 
-        beliefs, sweeps, residual = settle(held.beliefs, slot, active, spread, schedule, budget)
+        beliefs, effort = settle(held.beliefs, slot, active, spread, schedule, budget)
         held = Window(beliefs, tails, before)
         changed = jnp.where(tails.state.start[0] == 0, 1 - beliefs.last[0], 1)
         row = held.by_index(beliefs.last, n) if history else None
-        return held, record(records, t, changed=changed, sweeps=sweeps, residual=residual, history=row)
+        return held, put(records, (jnp.append(changed, effort), row), t)
 
     def sliding(t: Array, carry: Any) -> Any:
         held, records = body(t, (carry[0].shifted(), carry[1]))
@@ -106,7 +104,7 @@ def kernel(
     if size < n and len(held.beliefs.last) == size:
         held, records = span.loop(sliding, (held, records), size, n)
 
-    p, q, _ = held.beliefs
+    p, q = held.beliefs.both
     # Where the anchor is itself the last change, the one before it is forgotten, and counts as none.
     forgotten = lax.min(p[0], q[0])
     second_last = held.by_index(q.at[0].add(-forgotten), n).at[0].add(forgotten)

@@ -39,9 +39,7 @@ def _components(forecast: Forecast) -> tuple[Array, Callable[[Callable[[Any], Ar
     model, state, hazard, known = forecast
     hazard = jnp.where(state.seen > 0, hazard, 0)
     state = state._replace(
-        stats=jax.tree.map(
-            lambda *both: jnp.concatenate(both, -1), state.stats, blank_stats(model, hazard.dtype)
-        ),
+        stats=jax.tree.map(lambda *both: jnp.concatenate(both, -1), state.stats, blank_stats(model, hazard.dtype)),
         log_weight=jnp.append(state.log_weight + jnp.log1p(-hazard), jnp.log(hazard)),
         start=jnp.append(state.start, state.seen),
     )
@@ -72,9 +70,7 @@ def _cdf(forecast: Forecast, value: Array) -> Array:
 
 def _quantile(forecast: Forecast, level: Array) -> Array:
     log_weight, each = _components(forecast)
-    return invert(
-        functools.partial(_cdf, forecast), level, each(lambda law: law.mean)[jnp.argmax(log_weight)]
-    )
+    return invert(functools.partial(_cdf, forecast), level, each(lambda law: law.mean)[jnp.argmax(log_weight)])
 
 
 def _sample(forecast: Forecast, key: Array) -> Array:
@@ -88,9 +84,9 @@ def _sample(forecast: Forecast, key: Array) -> Array:
         state.stats,
     )
     chosen = state._replace(stats=stats, start=jnp.where(changes, state.seen, state.start[slot]))
-    return over_slots(lambda stats, at: model.predictive(stats, at).sample(value_key), chosen, known, 0)[
-        0
-    ].astype(hazard.dtype)
+    return over_slots(lambda stats, at: model.predictive(stats, at).sample(value_key), chosen, known, 0)[0].astype(
+        hazard.dtype
+    )
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -137,9 +133,7 @@ class Predictive:
         rows = np.arange(len(self._forecasts.hazard), dtype=np.int32).reshape(self.batch_shape)
         with scope(on_host):
             flat = xp.broadcast_to(argument, shape).reshape(-1, *event)
-            result = xp.asarray(
-                _evaluate(function, self._forecasts, np.broadcast_to(rows, outer).ravel(), flat)
-            )
+            result = xp.asarray(_evaluate(function, self._forecasts, np.broadcast_to(rows, outer).ravel(), flat))
         return result.reshape(outer + result.shape[1:])[()]
 
     def _floats(self, values: Any, name: str) -> Any:
@@ -174,9 +168,7 @@ class Predictive:
     def sample(self, draws: int, *, key: Any) -> Any:
         """`(draws, ...)` Independent draws of the next value."""
         with scope(self._on_host and not is_traced(key)):
-            keys = jax.random.key_data(
-                jax.random.split(as_key(key), (whole_number("draws", draws), *self.batch_shape))
-            )
+            keys = jax.random.key_data(jax.random.split(as_key(key), (whole_number("draws", draws), *self.batch_shape)))
         return self._apply(_sample, keys, keys.shape[-1:])
 
 
@@ -184,19 +176,11 @@ def known_columns(model: Model, known: Any, shape: tuple[int, ...], dtype: Any, 
     """The next row's given columns, for a flat batch."""
     if (known is None) == bool(model.given):
         need = (
-            f"the next row's {model.given} given column(s)"
-            if model.given
-            else "nothing, since it has no given columns"
+            f"the next row's {model.given} given column(s)" if model.given else "nothing, since it has no given columns"
         )
         raise InputError(f"For this {type(model).__name__}, known= must hold {need}.")
     known = as_array(() if known is None else known, "known")
     try:
-        return (
-            xp.broadcast_to(known, (*shape, model.given))
-            .reshape(int(np.prod(shape)), model.given)
-            .astype(dtype)
-        )
+        return xp.broadcast_to(known, (*shape, model.given)).reshape(int(np.prod(shape)), model.given).astype(dtype)
     except ValueError as error:
-        raise InputError(
-            f"known has shape {known.shape}, but must broadcast to {(*shape, model.given)}."
-        ) from error
+        raise InputError(f"known has shape {known.shape}, but must broadcast to {(*shape, model.given)}.") from error

@@ -36,17 +36,11 @@ def invert(cdf: Callable[[Array], Array], level: Any, guess: Array) -> Array:
 
     def loose(carry: Any) -> Array:
         count, (low, high, below, above) = carry
-        return (count < MAX_HALVINGS) & (
-            (above - below > eps**0.6) & (high - low > 2 * eps * abs(high))
-        ).any()
+        return (count < MAX_HALVINGS) & ((above - below > eps**0.6) & (high - low > 2 * eps * abs(high))).any()
 
     width = jnp.where(guess == 0, 1, abs(guess) / 4)
     start = (jnp.int32(0), width, bracket(width))
-    _, _, bounds = lax.while_loop(
-        lambda carry: (carry[0] < MAX_DOUBLINGS) & misses(carry[2]).any(), widen, start
-    )
+    _, _, bounds = lax.while_loop(lambda carry: (carry[0] < MAX_DOUBLINGS) & misses(carry[2]).any(), widen, start)
     _, (low, high, below, above) = lax.while_loop(loose, halve, (jnp.int32(0), bounds))
     whole = jnp.round(high)
-    return jnp.where(
-        jnp.isnan(below + above), jnp.nan, jnp.where((low < whole) & (whole <= high), whole + 0, high)
-    )
+    return jnp.where(jnp.isnan(below + above), jnp.nan, jnp.where((low < whole) & (whole <= high), whole + 0, high))

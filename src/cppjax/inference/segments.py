@@ -74,8 +74,4 @@ class Tails(NamedTuple):
 def pair_scores(model: Any, before: Any, tails: Tails, first: Array, evidence: str, key: Array) -> Array:
     """log m(j, i) + log m(i, now) at [i, j], up to a constant for each j."""
     after = jax.tree.map(lambda leaf: leaf[:, None], tails.summary)
-    return (
-        model.pair_scores(before, after, first, evidence, key)
-        if isinstance(after, Moments)
-        else before + after
-    )
+    return model.pair_scores(before, after, first, evidence, key) if isinstance(after, Moments) else before + after

@@ -25,12 +25,8 @@ def _kernel(series: Series, span: Span, key: Array, *, evidence: str, certain: b
         return tails.advanced(model, at(series.x, t), t, t, 0), heads
 
     tails = Tails.initial(model, evidence, n, series.x.dtype)
-    tails, heads = span.loop(
-        body, (tails, buffers_for(jax.tree.map(lambda leaf: leaf[:1], tails.summary), n)), 0, n
-    )
-    scores = pair_scores(model, heads, tails, jnp.ones(1, bool), evidence, jax.random.wrap_key_data(key))[
-        :, 0
-    ]
+    tails, heads = span.loop(body, (tails, buffers_for(jax.tree.map(lambda leaf: leaf[:1], tails.summary), n)), 0, n)
+    scores = pair_scores(model, heads, tails, jnp.ones(1, bool), evidence, jax.random.wrap_key_data(key))[:, 0]
     none = -jnp.inf if certain else jnp.log1p(-series.hazard) - jnp.log(series.hazard)
     last = jax.nn.softmax(within(series, scores, -np.inf).at[0].add(none))
     return {"last": last, "valid": jnp.isfinite(last.sum())}
@@ -42,9 +38,7 @@ def _solve(batch: Batch, evidence: str, key: Any, certain: bool) -> Posterior:
     cost = Plan("A direct method", "Use fewer series a call.", 3 * n, 20 * n, n)
     if not uses_moments(batch.series.model, evidence):
         cost = plan(cost.name, batch, None, advice=cost.alternative)
-    return Posterior(
-        **batch.unflatten(run(_kernel, batch, cost, TIME_AXES, keys, evidence=evidence, certain=certain))
-    )
+    return Posterior(**batch.unflatten(run(_kernel, batch, cost, TIME_AXES, keys, evidence=evidence, certain=certain)))
 
 
 def exactly_one(

@@ -19,11 +19,7 @@ from cppjax.models.base import select
 
 def _changes_only(series: Series, values: Array) -> Array:
     """Messages without the series' two ends, which bound segments but are not changes."""
-    return (
-        forward.within(series, values[:-1], jnp.zeros((), values.dtype))
-        .at[0]
-        .set(jnp.zeros((), values.dtype))
-    )
+    return forward.within(series, values[:-1], jnp.zeros((), values.dtype)).at[0].set(jnp.zeros((), values.dtype))
 
 
 def _kernel(series: Series, span: Span, *, slots: int | None) -> dict[str, Array]:
@@ -37,9 +33,7 @@ def _kernel(series: Series, span: Span, *, slots: int | None) -> dict[str, Array
         return ours[0] + theirs[0], select(theirs[1][0] > ours[1][0], theirs[1], ours[1])
 
     zero, n = jnp.zeros((), series.x.dtype), len(series.x)
-    rule = backward.Rule(
-        (zero + 1, (zero, jnp.int32(n))), (zero, (zero - jnp.inf, jnp.int32(n))), extend, join
-    )
+    rule = backward.Rule((zero + 1, (zero, jnp.int32(n))), (zero, (zero - jnp.inf, jnp.int32(n))), extend, join)
     (mass, (_, following)), log_evidence, log_none = backward.backward(series, span, slots, rule)
     _, best = lax.while_loop(
         lambda path: path[0] < series.length,
@@ -67,17 +61,13 @@ def _count_kernel(series: Series, span: Span, *, slots: int | None, most: int) -
     return {"count": segments[0, 1:], "valid": forward.is_sound(log_evidence)}
 
 
-def _sample_kernel(
-    series: Series, span: Span, key: Array, *, slots: int | None, draws: int
-) -> dict[str, Array]:
+def _sample_kernel(series: Series, span: Span, key: Array, *, slots: int | None, draws: int) -> dict[str, Array]:
     def extend(ends_here: Array, log_weight: Array, k: Array) -> Array:
         cumulative = jnp.cumsum(jnp.exp(log_weight))
-        uniform = jax.random.uniform(
-            jax.random.fold_in(jax.random.wrap_key_data(key), k), (draws,), cumulative.dtype
-        )
-        reached = (cumulative[:, None] >= (1 - uniform) * cumulative[-1] * (1 - 1e-6)) & (
-            log_weight > -jnp.inf
-        )[:, None]
+        uniform = jax.random.uniform(jax.random.fold_in(jax.random.wrap_key_data(key), k), (draws,), cumulative.dtype)
+        reached = (cumulative[:, None] >= (1 - uniform) * cumulative[-1] * (1 - 1e-6)) & (log_weight > -jnp.inf)[
+            :, None
+        ]
         return ends_here & (jnp.arange(len(log_weight))[:, None] == jnp.argmax(reached, 0))
 
     rule = backward.Rule(jnp.ones(draws, bool), jnp.zeros(draws, bool), extend, jnp.logical_or)
@@ -98,9 +88,7 @@ def _parameter_kernel(series: Series, span: Span, change: Array, *, slots: int |
 
     # Sums of differences from a typical value do not cancel when the data sit far from zero.
     final = forward.forward(series, span, slots).state
-    typical = jax.tree.map(
-        lambda mean: jnp.nan_to_num(mean[jnp.argmax(final.log_weight)], posinf=0), means(final)
-    )
+    typical = jax.tree.map(lambda mean: jnp.nan_to_num(mean[jnp.argmax(final.log_weight)], posinf=0), means(final))
 
     def credit(state: State, t: Array) -> dict[str, Array]:
         chance = forward.at(ends, t) * jnp.exp(state.log_weight)
@@ -178,9 +166,7 @@ class Smoothed:
 
 def solve(batch: Batch, slots: int | None) -> dict[str, Any]:
     """The fields of `Smoothed` and P(any change), for a flat batch."""
-    return run(
-        _kernel, batch, backward.plan("smooth", batch, slots, 3, 0), {"change": 1, "best": 1}, slots=slots
-    )
+    return run(_kernel, batch, backward.plan("smooth", batch, slots, 3, 0), {"change": 1, "best": 1}, slots=slots)
 
 
 def smooth(

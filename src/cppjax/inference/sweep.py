@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cppjax.inference.filter import pad
 from cppjax.inference.forward import put, within
 from cppjax.inputs.batch import Series
 
@@ -14,20 +13,20 @@ from cppjax.inputs.batch import Series
 class Beliefs(NamedTuple):
     """The paper's p and q, and the p stored after k values as row k of `stored`. Row 0 sends p[0] to q[0]."""
 
-    last: Array
-    second_last: Array
+    both: Array  # one array, since on a CPU each operation has a fixed cost
     stored: Array
 
     @classmethod
     def initial(cls, dtype: Any) -> "Beliefs":
-        return cls(jnp.ones(1, dtype), jnp.ones(1, dtype), jnp.ones((1, 1), dtype))
+        return cls(jnp.ones((2, 1), dtype), jnp.ones((1, 1), dtype))
+
+    @property
+    def last(self) -> Array:
+        return self.both[0]
 
     def widened(self, size: int) -> "Beliefs":
-        return Beliefs(
-            pad(self.last, size),
-            pad(self.second_last, size),
-            jnp.pad(self.stored, (0, size - len(self.last))),
-        )
+        spare = (0, size - len(self.stored))
+        return Beliefs(jnp.pad(self.both, ((0, 0), spare)), jnp.pad(self.stored, spare))
 
 
 class Schedule(NamedTuple):
@@ -43,6 +42,11 @@ def product(matrix: Array, other: Array) -> Array:
     return jnp.matmul(matrix, other, precision=lax.Precision.HIGHEST)
 
 
+def total(rows: Array) -> Array:
+    """The sum along the last axis. XLA vectorises a product on a CPU, but not a sum."""
+    return product(rows, jnp.ones(rows.shape[-1], rows.dtype))
+
+
 def settle(
     beliefs: Beliefs,
     slot: Array,
@@ -50,52 +54,43 @@ def settle(
     spread: Callable[[Array, Any], Array],
     schedule: Schedule,
     budget: Array,
-) -> tuple[Beliefs, Array, Array]:
-    """Store p in row `slot`, then sweep. Returns the beliefs, the sweeps made and the last one's residual.
+) -> tuple[Beliefs, Array]:
+    """Store p in row `slot`, then sweep. Returns the beliefs, and (sweeps made, the last one's residual).
 
     spread(q, sweep number) is q times the matrix C. `budget` holds the number of sweeps and the tolerance.
     """
     stored = put(beliefs.stored, beliefs.last, slot)
 
     def sweep(carry: Any) -> Any:
-        p, q, count, _ = carry
-        new_p = spread(q, count)
-        new_q = product(new_p if schedule.gauss_seidel else p, stored)
+        both, count, _ = carry
+        p = spread(both[1], count)
+        swept = jnp.stack([p, product(p if schedule.gauss_seidel else both[0], stored)])
         # Without this, rounding error compounds through the stored rows.
-        new_p, new_q = new_p / new_p.sum(), new_q / new_q.sum()
-        return new_p, new_q, count + 1, jnp.maximum(abs(new_p - p).sum(), abs(new_q - q).sum()) / 2
+        swept = jnp.where(active, swept / total(swept)[:, None], both)
+        return swept, count + 1, total(abs(swept - both))
 
     def unfinished(carry: Any) -> Array:
-        more = active & (carry[2] < budget[0].astype(jnp.int32))
-        return more & (carry[3] > budget[1]) if schedule.converge else more
+        more = active & (carry[1] < budget[0].astype(jnp.int32))
+        return more & (carry[2].max() > 2 * budget[1]) if schedule.converge else more
 
-    start = (beliefs.last, beliefs.second_last, jnp.int32(0), jnp.array(jnp.inf, budget.dtype))
-    p, q, count, residual = sweep(start) if schedule.once else lax.while_loop(unfinished, sweep, start)
-    return (
-        Beliefs(jnp.where(active, p, beliefs.last), jnp.where(active, q, beliefs.second_last), stored),
-        count,
-        residual,
-    )
+    start = (beliefs.both, jnp.int32(0), jnp.full(2, jnp.inf, budget.dtype))
+    both, count, moved = sweep(start) if schedule.once else lax.while_loop(unfinished, sweep, start)
+    return Beliefs(both, stored), jnp.stack([count.astype(moved.dtype), jnp.maximum(*moved) / 2])
 
 
-def empty_records(n: int, dtype: Any, history: bool) -> dict[str, Array]:
-    records = {
-        "changed": jnp.zeros(n, dtype),
-        "sweeps": jnp.zeros(n, jnp.int32),
-        "residual": jnp.zeros(n, dtype),
+def empty_records(n: int, dtype: Any, history: bool) -> tuple[Array, Array | None]:
+    """A row for each value of (changed, sweeps, residual), and the history."""
+    return jnp.zeros((n, 3), dtype), jnp.zeros((n, n), dtype) if history else None
+
+
+def finish(series: Series, records: Any, last: Array, second_last: Array, sound: Array) -> dict[str, Any]:
+    changed, sweeps, residual = records[0].T
+    return {
+        "last": last,
+        "second_last": second_last,
+        "changed": within(series, changed),
+        "sweeps": within(series, sweeps, 0).astype(jnp.int32),
+        "residual": within(series, residual),
+        "history": None if records[1] is None else within(series, records[1], 0),
+        "valid": sound & jnp.isfinite(last.sum()),
     }
-    return records | ({"history": jnp.zeros((n, n), dtype)} if history else {})
-
-
-def record(records: dict[str, Array], t: Array, **values: Any) -> dict[str, Array]:
-    return put(records, {name: values[name] for name in records}, t)
-
-
-def finish(
-    series: Series, records: dict[str, Array], last: Array, second_last: Array, sound: Array
-) -> dict[str, Array]:
-    outputs = {
-        name: within(series, rows, 0 if name in ("sweeps", "history") else jnp.nan)
-        for name, rows in records.items()
-    }
-    return outputs | {"last": last, "second_last": second_last, "valid": sound & jnp.isfinite(last.sum())}

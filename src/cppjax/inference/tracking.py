@@ -44,9 +44,7 @@ def estimates(model: Model, state: State, coverage: Any) -> dict[str, Estimate]:
         low, high = jax.vmap(lambda level: invert(cdf, level, means[jnp.argmax(shares)]))(levels)
         return Estimate(laws.weighted_sum(shares, means), low, high)
 
-    return {
-        name: estimate(name) for name in model.posterior(jax.tree.map(lambda leaf: leaf[..., 0], state.stats))
-    }
+    return {name: estimate(name) for name in model.posterior(jax.tree.map(lambda leaf: leaf[..., 0], state.stats))}
 
 
 def replay(series: Series, span: Span, history: Array | None, slots: int | None, **hooks: Any) -> Pass:
@@ -56,9 +54,7 @@ def replay(series: Series, span: Span, history: Array | None, slots: int | None,
     log_history = jnp.log(jnp.pad(history, (0, len(series.x) - len(history))))
 
     def reweigh(state: State, t: Array) -> State:
-        return state._replace(
-            log_weight=at(log_history, jnp.minimum(t, series.length - 1))[: len(state.start)]
-        )
+        return state._replace(log_weight=at(log_history, jnp.minimum(t, series.length - 1))[: len(state.start)])
 
     return forward(series, span, None, reweigh=reweigh, **hooks)
 
@@ -76,9 +72,7 @@ def _score_kernel(series: Series, span: Span, history: Array | None, *, slots: i
 def _track_kernel(
     series: Series, span: Span, history: Array | None, coverage: Array, *, slots: int | None
 ) -> dict[str, Any]:
-    done = replay(
-        series, span, history, slots, observe=lambda state, t: estimates(series.model, state, coverage)
-    )
+    done = replay(series, span, history, slots, observe=lambda state, t: estimates(series.model, state, coverage))
     return {
         "along": jax.tree.map(lambda leaf: within(series, leaf), done.observed),
         "valid": is_sound(done.scores.sum()),
@@ -92,9 +86,7 @@ def _run(
     if (candidates if by_jacobi else sweeps) is not None:
         raise InputError('sweeps= goes with method="jacobi", and candidates= with method="exact".')
     slots = slots_needed(batch, candidates)
-    cost = plan(
-        "A forecast", batch, slots, held=by_jacobi * 2 * padded_length(batch.n) ** 2, kept=6 * batch.n
-    )
+    cost = plan("A forecast", batch, slots, held=by_jacobi * 2 * padded_length(batch.n) ** 2, kept=6 * batch.n)
     if kernel is _state_kernel:
         cost = cost._replace(kept=cost.step)
     history = jacobi.solve(batch, sweeps=sweeps, history=True)["history"] if by_jacobi else None

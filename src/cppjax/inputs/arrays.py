@@ -18,9 +18,7 @@ def as_array(data: Any, name: str = "The data") -> Any:
         data = jnp.asarray(data)
     if isinstance(data, jax.Array):
         if jnp.iscomplexobj(data):
-            raise InputError(
-                f"{name} must be real numbers, not {data.dtype}. Take the real part or the modulus."
-            )
+            raise InputError(f"{name} must be real numbers, not {data.dtype}. Take the real part or the modulus.")
         if data.dtype in (jnp.float32, jnp.float64):
             return data
         return data.astype(jnp.float32 if jnp.issubdtype(data.dtype, jnp.floating) else float)
@@ -34,9 +32,7 @@ def as_array(data: Any, name: str = "The data") -> Any:
         array = _from_objects(array, name)
     if array.dtype.kind not in "biuf":
         example = f", such as {array.flat[0].item()!r}" if array.size else ""
-        raise InputError(
-            f"{name} must be real numbers, but holds {array.dtype} values{example}. Convert them first."
-        )
+        raise InputError(f"{name} must be real numbers, but holds {array.dtype} values{example}. Convert them first.")
     array = array.astype(np.float32 if array.dtype == np.float32 else np.float64, copy=False)
     return np.where(np.ma.getmaskarray(data), np.nan, array) if np.ma.isMaskedArray(data) else array
 
@@ -47,9 +43,7 @@ def _from_objects(array: np.ndarray, name: str) -> np.ndarray:
             return np.nan
         if isinstance(item, numbers.Number | np.bool_) and not isinstance(item, complex):
             return float(item)  # type: ignore[arg-type]
-        raise InputError(
-            f"{name} must be real numbers, but holds {item!r:.60}. Write a missing value as NaN or None."
-        )
+        raise InputError(f"{name} must be real numbers, but holds {item!r:.60}. Write a missing value as NaN or None.")
 
     return np.array([number(item) for item in array.flat], np.float64).reshape(array.shape)
 

@@ -78,9 +78,7 @@ def family_of(model: ModelLike) -> Any:
         return FAMILIES[one_of("model", model.lower().replace("_", "-"), FAMILIES)]
     if isinstance(model, Model) or (isinstance(model, type) and issubclass(model, Model)):
         return model
-    raise InputError(
-        f"model must be a model such as models.Normal(), a family's name, or None; not {model!r:.60}."
-    )
+    raise InputError(f"model must be a model such as models.Normal(), a family's name, or None; not {model!r:.60}.")
 
 
 def takes_rows(family: Any) -> bool:
@@ -131,9 +129,7 @@ def _read_lengths(lengths: Any, n: int) -> Any:
         lengths = np.asarray(lengths)
         wrong = ~((lengths >= 1) & (lengths <= n) & (np.floor(lengths) == lengths))
         if wrong.any():
-            raise InputError(
-                f"lengths must be whole numbers from 1 to {n}, but holds {lengths[wrong].flat[0]:g}."
-            )
+            raise InputError(f"lengths must be whole numbers from 1 to {n}, but holds {lengths[wrong].flat[0]:g}.")
     return lengths
 
 
@@ -205,9 +201,7 @@ def _flatten(x: Any, family: Any, hazard: Any, lengths: Any, time_axis: int, on_
     ragged = is_traced(lengths) or (lengths < n).any()
     lengths = xp.broadcast_to(xp.asarray(lengths), shape).reshape(-1)
     if ragged:
-        x = xp.where(
-            (xp.arange(n) < lengths[:, None].astype(int)).reshape(-1, n, *[1] * len(event[1:])), x, xp.nan
-        )
+        x = xp.where((xp.arange(n) < lengths[:, None].astype(int)).reshape(-1, n, *[1] * len(event[1:])), x, xp.nan)
 
     if isinstance(family, Model):
         model = flatten_model(family, shape, x.dtype, xp)

@@ -1,5 +1,6 @@
 """Which devices a call uses, and how much memory it may take."""
 
+import contextlib
 import os
 from pathlib import Path
 from typing import Any
@@ -32,18 +33,14 @@ def host_budget() -> float:
         except ValueError as error:
             raise InputError(f"{MEMORY_VARIABLE} must be a number of gigabytes, not {setting!r}.") from error
     total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else 8e9
-    try:
+    with contextlib.suppress(OSError, ValueError):  # there may be no container limit
         total = min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        pass  # no container limit
     return total / 2
 
 
 def device_budget(device: Any) -> float:
     limit = (device.memory_stats() or {}).get("bytes_limit")
-    return (
-        min(limit / 2, host_budget() if MEMORY_VARIABLE in os.environ else limit) if limit else host_budget()
-    )
+    return min(limit / 2, host_budget() if MEMORY_VARIABLE in os.environ else limit) if limit else host_budget()
 
 
 def refuse_above(needed: float, budget: float, what: str, alternative: str) -> None:

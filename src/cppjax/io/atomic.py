@@ -42,6 +42,4 @@ def replacing(path: PathLike) -> Iterator[Path]:
 
 def check_version(path: PathLike, found: object, supported: int) -> None:
     if not isinstance(found, int) or found > supported:
-        raise InputError(
-            f"{path} has format version {found}, and this cppjax reads up to {supported}. Upgrade cppjax."
-        )
+        raise InputError(f"{path} has format version {found}, and this cppjax reads up to {supported}. Upgrade cppjax.")

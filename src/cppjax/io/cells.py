@@ -24,9 +24,7 @@ def kind_of(cell: str, options: ReadOptions) -> str:
 def _column_kind(cells: Sequence[str], options: ReadOptions) -> str:
     """What most cells are; a tie goes to values, since a stray word among them deserves an error."""
     present = [cell for cell in cells if not numbers.is_missing(cell, options.na)]
-    counts = collections.Counter(
-        kind_of(cell, options) for cell in present[:: 1 + len(present) // SAMPLED_ROWS]
-    )
+    counts = collections.Counter(kind_of(cell, options) for cell in present[:: 1 + len(present) // SAMPLED_ROWS])
     return max(("number", "date", "text"), key=lambda kind: counts[kind]) if counts else "missing"
 
 
@@ -115,11 +113,7 @@ def to_frame(
     width = _filled_width(heading) or max((_filled_width(cells) for _, cells in rows[first:]), default=0)
 
     def is_remark(cells: list[str]) -> bool:
-        return (
-            _filled_width(cells) == 1
-            and kind_of(cells[0], options) == "text"
-            and (width > 1 or cells[0][0] == "#")
-        )
+        return _filled_width(cells) == 1 and kind_of(cells[0], options) == "text" and (width > 1 or cells[0][0] == "#")
 
     end = len(rows)
     while end > first and is_remark(rows[end - 1][1]):
@@ -140,22 +134,13 @@ def to_frame(
         raise InputError("It has no rows of numbers. Check --delimiter, --sheet and --skip.")
     if skipped := skipped + rows[end:]:
         notes.append(f"Lines without data were skipped: {_lines(skipped)}.")
-    if (
-        blank := body[-1][0]
-        - body[0][0]
-        + 1
-        - len(body)
-        - sum(body[0][0] < line < body[-1][0] for line, _ in skipped)
-    ):
+    if blank := body[-1][0] - body[0][0] + 1 - len(body) - sum(body[0][0] < line < body[-1][0] for line, _ in skipped):
         notes.append(f"{blank} line(s) with no row of their own were skipped. Write NA for a missing value.")
     width = max(width, *(_filled_width(cells) for _, cells in body))
     columns = {
-        name: [cells[k] if k < len(cells) else "" for _, cells in body]
-        for k, name in enumerate(_names(heading, width))
+        name: [cells[k] if k < len(cells) else "" for _, cells in body] for k, name in enumerate(_names(heading, width))
     }
-    columns = {
-        name: cells for name, cells in columns.items() if any(cells) or name in map(str.strip, heading)
-    }
+    columns = {name: cells for name, cells in columns.items() if any(cells) or name in map(str.strip, heading)}
     return type_columns(columns, [f"Line {line}" for line, _ in body], options, point_is_usual)
 
 
@@ -188,9 +173,7 @@ def type_columns(
                 if name == axis or (axis is None and name == next(iter(columns))):
                     raise
                 typed[name], errors[name] = np.full(len(places), np.nan), str(error)
-    codes = [
-        value for cell in options.na if (value := numbers.parse(cell, options.decimal or ".")) is not None
-    ]
+    codes = [value for cell in options.na if (value := numbers.parse(cell, options.decimal or ".")) is not None]
     for name, column in typed.items():
         if codes and name != axis and getattr(getattr(column, "dtype", None), "kind", "O") in "iuf":
             typed[name] = pd.Series(column).mask(pd.Series(column).isin(codes))

@@ -32,13 +32,9 @@ def save(monitor: Monitor, path: PathLike) -> None:
         "seen": memory.seen,
         "ready": monitor.ready,
     }
-    arrays = {"tail": memory.tail, "previous": memory.previous, "warm": memory.warm} | _named_leaves(
-        memory.running
-    )
+    arrays = {"tail": memory.tail, "previous": memory.previous, "warm": memory.warm} | _named_leaves(memory.running)
     with replacing(path) as scratch, scratch.open("wb") as file:
-        np.savez(
-            file, allow_pickle=False, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays
-        )
+        np.savez(file, allow_pickle=False, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
 
 
 def load(cls: type[Monitor], path: PathLike, model: ModelLike) -> Any:
@@ -74,13 +70,8 @@ def _rebuild(
     if header["ready"]:
         template = monitor._start(arrays["warm"])
         wanted = _named_leaves(template)
-        if any(
-            (arrays[name].shape, arrays[name].dtype) != (leaf.shape, leaf.dtype)
-            for name, leaf in wanted.items()
-        ):
-            raise InputError(
-                f"The arrays in {path} do not fit its model. Pass the model that it was saved with."
-            )
+        if any((arrays[name].shape, arrays[name].dtype) != (leaf.shape, leaf.dtype) for name, leaf in wanted.items()):
+            raise InputError(f"The arrays in {path} do not fit its model. Pass the model that it was saved with.")
         with jax.enable_x64(True):
             running = jax.device_put(
                 jax.tree.unflatten(jax.tree.structure(template), [arrays[name] for name in wanted])

@@ -80,7 +80,5 @@ def parse(cells: Sequence[str], places: Sequence[str], choice: str | None) -> An
         and (leap := abs(parsed.dt.year.diff()) > 90).any()
     ):
         row = int(leap.argmax())
-        raise InputError(
-            f"{places[row]}: the century of {cells[row]!r} is unclear. Save the years with four digits."
-        )
+        raise InputError(f"{places[row]}: the century of {cells[row]!r} is unclear. Save the years with four digits.")
     return parsed

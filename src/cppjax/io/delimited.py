@@ -48,9 +48,7 @@ def decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
         notes.append(f"The file is not UTF-8, and was read as {guess}. If names look wrong, pass --encoding.")
     text = text.replace("\ufeff", "").rstrip("\x1a\0")
     if "\0" in text:
-        raise InputError(
-            "This is a binary file of an unknown kind. Save it as CSV, xlsx, Parquet, JSON or .npy."
-        )
+        raise InputError("This is a binary file of an unknown kind. Save it as CSV, xlsx, Parquet, JSON or .npy.")
     return text
 
 

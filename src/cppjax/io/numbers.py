@@ -59,9 +59,7 @@ _STYLES = {
     ".": (_pattern(".", ","), str.maketrans("", "", ", '")),
     ",": (_pattern(",", "."), str.maketrans(",", ".", ". '")),
 }
-_TYPOGRAPHY = str.maketrans(
-    {"\u2212": "-", "\u2013": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u2019": "'"}
-)
+_TYPOGRAPHY = str.maketrans({"\u2212": "-", "\u2013": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u2019": "'"})
 
 
 def _bare(cell: str) -> str:
@@ -93,19 +91,13 @@ def marks_shown(cells: Sequence[str]) -> dict[str, int]:
     shown: dict[str, int] = {}
     for mark, other in (".,", ",."):
         for row, cell in enumerate(cells):
-            if (
-                (mark in cell or other in cell)
-                and parse(cell, other) is None
-                and parse(cell, mark) is not None
-            ):
+            if (mark in cell or other in cell) and parse(cell, other) is None and parse(cell, mark) is not None:
                 shown[mark] = row
                 break
     return shown
 
 
-def decimal_mark(
-    cells: Sequence[str], places: Sequence[str], elsewhere: set[str], point_is_usual: bool
-) -> str:
+def decimal_mark(cells: Sequence[str], places: Sequence[str], elsewhere: set[str], point_is_usual: bool) -> str:
     """A column's decimal mark: from its own cells, or else from the marks that the file shows `elsewhere`."""
     shown = marks_shown(cells)
     if len(shown) > 1:

@@ -24,9 +24,7 @@ SCALARS = ("name", "model", "method", "hazard", "changed", "distance", "notes", 
 def to_json(found: Detection) -> str:
     def summary(finding: Finding) -> dict[str, Any]:
         changes = [{name: plain(value) for name, value in vars(change).items()} for change in finding.changes]
-        segments = [
-            {name: plain(value) for name, value in vars(segment).items()} for segment in finding.segments
-        ]
+        segments = [{name: plain(value) for name, value in vars(segment).items()} for segment in finding.segments]
         forecast = dict(zip(("value", "low", "high"), plain(finding.forecast.T), strict=True))
         fields = {name: plain(getattr(finding, name)) for name in SCALARS}
         return {
@@ -37,9 +35,7 @@ def to_json(found: Detection) -> str:
             "forecast": forecast,
         } | fields
 
-    return json.dumps(
-        {"version": VERSION, "series": [summary(finding) for finding in found]}, allow_nan=False
-    )
+    return json.dumps({"version": VERSION, "series": [summary(finding) for finding in found]}, allow_nan=False)
 
 
 def to_csv(frame: pd.DataFrame) -> str:
@@ -75,9 +71,7 @@ def _decode_time(stored: dict[str, Any]) -> pd.Index:
     elif isinstance(dtype := pd.api.types.pandas_dtype(stored["dtype"]), pd.PeriodDtype):
         time = pd.PeriodIndex.from_ordinals(stored["ticks"], freq=dtype.freq)
     elif isinstance(dtype, pd.DatetimeTZDtype):
-        time = pd.DatetimeIndex(np.array(stored["ticks"], f"datetime64[{dtype.unit}]"), tz="UTC").tz_convert(
-            dtype.tz
-        )
+        time = pd.DatetimeIndex(np.array(stored["ticks"], f"datetime64[{dtype.unit}]"), tz="UTC").tz_convert(dtype.tz)
     else:
         time = pd.Index(np.array(stored["ticks"], dtype))
     return time.rename(stored["name"])
@@ -100,18 +94,14 @@ def save(found: Detection, path: PathLike) -> None:
         return json.dumps({name: getattr(finding, name) for name in SCALARS} | structure)
 
     family = found._family
-    variables = {
-        name: (f"{name}_cell", np.concatenate([getattr(f, name).ravel() for f in found])) for name in ARRAYS
-    }
+    variables = {name: (f"{name}_cell", np.concatenate([getattr(f, name).ravel() for f in found])) for name in ARRAYS}
     variables["record"] = ("series", np.array([record(finding) for finding in found], object))
     variables["time_axis"] = (
         "axis",
         np.array([json.dumps(_encode_time(time)) for time in axes.values()], object),
     )
     model = None if family is None else (family and to_plain(family)) or False
-    dataset = xarray.Dataset(
-        variables, attrs={"format": FORMAT, "version": VERSION, "model": json.dumps(model)}
-    )
+    dataset = xarray.Dataset(variables, attrs={"format": FORMAT, "version": VERSION, "model": json.dumps(model)})
     with replacing(path) as scratch:
         dataset.to_netcdf(scratch, engine="h5netcdf")
 
@@ -128,14 +118,13 @@ def load(path: PathLike) -> tuple[tuple[Finding, ...], Any]:
     except (InputError, FileNotFoundError):
         raise
     except (OSError, KeyError, TypeError, ValueError) as error:
-        raise InputError(
-            f"{path} is not a cppjax result, or is truncated or damaged. Run detect again."
-        ) from error
+        raise InputError(f"{path} is not a cppjax result, or is truncated or damaged. Run detect again.") from error
 
 
 def _rebuild(dataset: Any) -> tuple[tuple[Finding, ...], Any]:
     axes = [_decode_time(json.loads(stored)) for stored in dataset["time_axis"].values]
     remaining, findings = {name: dataset[name].values for name in ARRAYS}, []
+    fields: dict[str, Any]
     for stored in map(json.loads, dataset["record"].values):
         time, fields = (
             axes[stored["axis"]],
@@ -145,13 +134,10 @@ def _rebuild(dataset: Any) -> tuple[tuple[Finding, ...], Any]:
             size = math.prod(shape)
             fields[name], remaining[name] = remaining[name][:size].reshape(shape), remaining[name][size:]
         changes = tuple(
-            Change(**c | {"time": time[c["index"]], "interval": tuple(c["interval"])})
-            for c in stored["changes"]
+            Change(**c | {"time": time[c["index"]], "interval": tuple(c["interval"])}) for c in stored["changes"]
         )
         findings.append(
-            Finding(
-                time=time, changes=changes, segments=tuple(Segment(**s) for s in stored["segments"]), **fields
-            )
+            Finding(time=time, changes=changes, segments=tuple(Segment(**s) for s in stored["segments"]), **fields)
         )
     model = json.loads(dataset.attrs["model"])
     return tuple(findings), model and from_plain(model)

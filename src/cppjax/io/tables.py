@@ -76,9 +76,7 @@ def _read_table(data: bytes, options: ReadOptions, notes: list[str]) -> Table:
     if data.startswith(b"PK\x03\x04"):
         return cells.to_frame(_read_workbook(data, options, notes), options, notes)
     if data.startswith((b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
-        raise InputError(
-            "This is an old .xls workbook or a compressed file. Save or unpack it as xlsx or CSV."
-        )
+        raise InputError("This is an old .xls workbook or a compressed file. Save or unpack it as xlsx or CSV.")
     _fits(TEXT_EXPANSION * len(data))
     text = delimited.decode(data, options.encoding, notes)
     if text.lstrip()[:1] in ("{", "[") and not options.skip and not options.delimiter:
@@ -120,9 +118,7 @@ def typed_frame(frame: pd.DataFrame, options: ReadOptions) -> Table:
     columns = {}
     for name, column in frame.reset_index(drop=True).items():
         wordy = pd.api.types.is_object_dtype(column) or pd.api.types.is_string_dtype(column)
-        columns[str(name).strip()] = (
-            [_as_text(cell) for cell in column] if wordy and name not in options.by else column
-        )
+        columns[str(name).strip()] = [_as_text(cell) for cell in column] if wordy and name not in options.by else column
     return cells.type_columns(columns, _RowNames(len(frame)), options)  # type: ignore[arg-type]
 
 
@@ -150,18 +146,14 @@ def _read_workbook(data: bytes, options: ReadOptions, notes: list[str]) -> delim
     if options.sheet is not None and options.sheet not in names:
         raise InputError(f"There is no sheet {options.sheet!r}. The sheets are: {', '.join(names)}.")
     for name in (
-        [options.sheet]
-        if options.sheet
-        else sorted(names, key=lambda name: book[name].sheet_state != "visible")
+        [options.sheet] if options.sheet else sorted(names, key=lambda name: book[name].sheet_state != "visible")
     ):
         book[name].reset_dimensions()
         formulas[name].reset_dimensions()
         rows = []
         for line, (row, written) in enumerate(zip(book[name].values, formulas[name].values, strict=True), 1):
             # A formula that was never calculated is not a missing value.
-            texts = [
-                _as_text(source if cell is None else cell) for cell, source in zip(row, written, strict=True)
-            ]
+            texts = [_as_text(source if cell is None else cell) for cell, source in zip(row, written, strict=True)]
             if any(texts) and line > options.skip:
                 rows.append((line, texts))
         if (

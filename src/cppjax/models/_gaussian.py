@@ -52,13 +52,16 @@ class UnknownVariance(Model):
     def _log_spread_evidence(self: Any, spread: Spread) -> Array:
         half = spread.count / 2
         gammas = log_rising(jnp.asarray(self.alpha), half) + self.alpha * jnp.log(self.alpha)
-        return (
-            gammas - self._shape(spread) * jnp.log(spread.rate) - half * (LOG_2PI + 2 * jnp.log(self._unit))
-        )
+        return gammas - self._shape(spread) * jnp.log(spread.rate) - half * (LOG_2PI + 2 * jnp.log(self._unit))
 
     def _student(self, spread: Spread, centre: Array, shrink: Any) -> Distribution:
         shape = self._shape(spread)
         return dist.StudentT(2 * shape, centre, self._unit * jnp.sqrt(spread.rate / (shape * shrink)))
+
+    def _student_band(self, spread: Spread, centre: Array, shrink: Any) -> tuple[Array, Array, Array]:
+        """`band` without NumPyro, whose import would be a good part of a short run of `detect`."""
+        reach = 1.96 * self._unit * jnp.sqrt(spread.rate / (jnp.maximum(self._shape(spread) - 1, 0) * shrink))
+        return centre, centre - reach, centre + reach
 
     def _sigma_posterior(self, spread: Spread) -> Distribution:
         return laws.RootInverseGamma(self._shape(spread), self._unit * jnp.sqrt(spread.rate))

@@ -19,9 +19,7 @@ LogTerms = Callable[[Array, Array], tuple[Array, Array]]
 """From (nodes, log steps) to the log prior mass of each grid point, and each value's log likelihood there."""
 
 
-def place(
-    centres: Array, widths: Array, shares: Array, size: int, offset: float = 0.5
-) -> tuple[Array, Array]:
+def place(centres: Array, widths: Array, shares: Array, size: int, offset: float = 0.5) -> tuple[Array, Array]:
     """Nodes and log steps, (axes, size), under a mixture of logistic bumps given as (axes, bumps)."""
     targets = (jnp.arange(size, dtype=centres.dtype) + offset) / size
 
@@ -55,15 +53,11 @@ def windows(seen: Array, phase: float) -> Array:
 def _window_terms(log_terms: LogTerms, grid: tuple[Array, Array], picks: Array) -> Array:
     log_prior, log_likelihood = log_terms(*grid)
     floor = jnp.finfo(log_prior.dtype).min / (2 * picks.shape[1])
-    summed = jnp.matmul(
-        picks.astype(log_prior.dtype), jnp.maximum(log_likelihood, floor), precision="highest"
-    )
+    summed = jnp.matmul(picks.astype(log_prior.dtype), jnp.maximum(log_likelihood, floor), precision="highest")
     return log_prior + summed
 
 
-def adapt(
-    log_terms: LogTerms, centre: Array, width: Array, seen: Array, size: int
-) -> tuple[Array, Array, Array]:
+def adapt(log_terms: LogTerms, centre: Array, width: Array, seen: Array, size: int) -> tuple[Array, Array, Array]:
     """Nodes and log steps for one series, and an estimate of the error in a segment's log evidence.
 
     `centre` and `width` sum up each axis's prior.

@@ -24,9 +24,7 @@ def log_density(law: Any, value: Array) -> Array:
     if not isinstance(law, dist.Distribution):
         return law.log_prob(value)
     inside = law.support(value)
-    return jnp.where(
-        inside, law.log_prob(jnp.where(inside, value, law.support.feasible_like(value))), -jnp.inf
-    )
+    return jnp.where(inside, law.log_prob(jnp.where(inside, value, law.support.feasible_like(value))), -jnp.inf)
 
 
 def cdf(law: Any, value: Array) -> Array:
@@ -54,18 +52,14 @@ def _summed_cdf(law: Any, low: Any, value: Array) -> Array:
         return jnp.any((k <= value) & (total < 1 - 16 * jnp.finfo(total.dtype).eps))
 
     start = jnp.min(jnp.asarray(low, value.dtype))
-    return jax.lax.while_loop(
-        unfinished, add, (start, 0 * jnp.exp(law.log_prob(start)) * jnp.ones_like(value))
-    )[1]
+    return jax.lax.while_loop(unfinished, add, (start, 0 * jnp.exp(law.log_prob(start)) * jnp.ones_like(value)))[1]
 
 
 def _integrated_cdf(law: Any, low: Any, value: Array) -> Array:
     if low is None:
         raise InputError(f"NumPyro's {type(law).__name__} has no CDF. Take quantiles of .sample() instead.")
     half = (value - low) / 2
-    heights = jax.vmap(lambda node: jnp.exp(law.log_prob(low + half * (node + 1))))(
-        _NODES.astype(value.dtype)
-    )
+    heights = jax.vmap(lambda node: jnp.exp(law.log_prob(low + half * (node + 1))))(_NODES.astype(value.dtype))
     return jnp.where(half > 0, half * (heights.T * _WEIGHTS.astype(value.dtype)).sum(-1), 0)
 
 
@@ -90,9 +84,7 @@ class RootInverseGamma(_Law):
         return jnp.where(self.shape > 0.5, self.scale * jnp.exp(-log_rising(self.shape - 0.5, 0.5)), jnp.inf)
 
     def cdf(self, value: Array) -> Array:
-        return jnp.where(
-            value > 0, gammaincc(self.shape, (self.scale / jnp.where(value > 0, value, 1)) ** 2), 0
-        )
+        return jnp.where(value > 0, gammaincc(self.shape, (self.scale / jnp.where(value > 0, value, 1)) ** 2), 0)
 
 
 class Exponentiated(_Law):
@@ -159,9 +151,7 @@ class BetaNegativeBinomial(_Law):
 
     def sample(self, key: Array) -> Array:
         beta_key, count_key = jax.random.split(key)
-        return dist.NegativeBinomialProbs(self.successes, dist.Beta(self.b, self.a).sample(beta_key)).sample(
-            count_key
-        )
+        return dist.NegativeBinomialProbs(self.successes, dist.Beta(self.b, self.a).sample(beta_key)).sample(count_key)
 
 
 class Labels(_Law):
@@ -196,10 +186,7 @@ class PiecewiseUniform(_Law):
         self.below = jnp.append(jnp.zeros_like(self.mean), jnp.cumsum(shares))
 
     def log_prob(self, value: Array) -> Array:
-        index = (
-            jnp.clip(jnp.searchsorted(self.edges, value, "right", method="compare_all"), 1, len(self.shares))
-            - 1
-        )
+        index = jnp.clip(jnp.searchsorted(self.edges, value, "right", method="compare_all"), 1, len(self.shares)) - 1
         inside = (value >= self.edges[0]) & (value <= self.edges[-1])
         return jnp.where(inside, jnp.log(self.shares / self.widths)[index], -jnp.inf)
 

@@ -51,10 +51,7 @@ def log_scale_marginal(count: Array, squares: Array, alpha: Any) -> Array:
     half = count / 2
     rate = alpha + squares / 2
     return (
-        log_rising(jnp.asarray(alpha), half)
-        + alpha * jnp.log(alpha)
-        - (alpha + half) * jnp.log(rate)
-        - half * LOG_2PI
+        log_rising(jnp.asarray(alpha), half) + alpha * jnp.log(alpha) - (alpha + half) * jnp.log(rate) - half * LOG_2PI
     )
 
 

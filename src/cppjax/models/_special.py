@@ -13,6 +13,7 @@ LOG_2PI = math.log(2 * math.pi)
 FLOAT32_MEMORY = 2.0**20
 
 
+@jax.jit
 def _log(x: Array, excess: Array | None) -> Array:
     """log(x) from its exponent and an atanh series. `excess` is x - 1, where that is known more precisely.
 
@@ -50,6 +51,7 @@ log.defjvps(lambda tangent, _, x: tangent / x)
 log1p.defjvps(lambda tangent, _, x: tangent / (1 + x))
 
 
+@jax.jit
 def stirling_error(z: Array) -> Array:
     """gammaln(z) less Stirling's formula."""
     large, small = jnp.maximum(z, 20), jnp.minimum(z, 20)
@@ -59,6 +61,7 @@ def stirling_error(z: Array) -> Array:
     return jnp.where(z > 20, series, direct)
 
 
+@jax.jit
 def log_rising(a: Array, step: Array | float) -> Array:
     """gammaln(a + step) - gammaln(a), without the cancellation that ruins it for large a."""
     top = a + step

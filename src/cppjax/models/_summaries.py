@@ -31,6 +31,15 @@ def largest(x: Any, default: Any = 0.0) -> Any:
     return xp.where(xp.isfinite(top), top, default)
 
 
+def quantile(x: Any, level: float) -> Any:
+    """A quantile along the last axis of what is not missing, or 0 where nothing is."""
+    xp = namespace(x)
+    seen = xp.isfinite(x)
+    if not x.shape[-1]:
+        return x.sum(-1)
+    return xp.nanquantile(xp.where(seen.any(-1, keepdims=True), xp.where(seen, x, xp.nan), 0), level, -1)
+
+
 def positive_or(value: Any, default: Any) -> Any:
     return namespace(value).where(value > 0, value, default)
 

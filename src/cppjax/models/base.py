@@ -42,8 +42,8 @@ class Spec(NamedTuple):
 
 
 def parameter(
-    default: Any = dataclasses.MISSING,
     *,
+    default: Any = dataclasses.MISSING,
     positive: bool = False,
     event_ndim: int | None = 0,
     learn: bool = True,
@@ -59,7 +59,7 @@ def parameter(
     return dataclasses.field(default=default, metadata={"spec": Spec(positive, event_ndim, learn)})
 
 
-def setting(default: Any = dataclasses.MISSING) -> Any:
+def setting(*, default: Any = dataclasses.MISSING) -> Any:
     """Declare a hashable field that fixes the model's structure. A new value recompiles."""
     return dataclasses.field(default=default)
 
@@ -107,7 +107,7 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(parameter, setting))
+@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(parameter, setting, dataclasses.field))
 class Model:
     """A prior and a likelihood for one segment. Subclasses become frozen dataclasses and pytrees.
 
@@ -136,9 +136,7 @@ class Model:
                 [(jax.tree_util.GetAttrKey(name), getattr(model, name)) for name in arrays],
                 tuple(getattr(model, name) for name in settings),
             ),
-            lambda fixed, leaves: unchecked(
-                cls, dict(zip(settings + arrays, (*fixed, *leaves), strict=True))
-            ),
+            lambda fixed, leaves: unchecked(cls, dict(zip(settings + arrays, (*fixed, *leaves), strict=True))),
         )
 
     def __post_init__(self) -> None:
@@ -215,9 +213,7 @@ class Model:
     @classmethod
     def scaled(cls, x: Any) -> Self:
         """The model with a weak prior scaled to each series of x."""
-        raise InputError(
-            f"{cls.__name__} cannot scale itself to data. Pass an instance with its parameters set."
-        )
+        raise InputError(f"{cls.__name__} cannot scale itself to data. Pass an instance with its parameters set.")
 
     @property
     def columns(self) -> int | None:

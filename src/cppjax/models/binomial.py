@@ -19,8 +19,8 @@ def _log_beta_ratio(alpha: Array, beta: Array, left: Any, right: Any) -> Array:
 
 
 class _BetaPrior(Model):
-    alpha: Any = parameter(1.0, positive=True)
-    beta: Any = parameter(1.0, positive=True)
+    alpha: Any = parameter(default=1.0, positive=True)
+    beta: Any = parameter(default=1.0, positive=True)
 
     def _outcomes(self, value: Array, at: Context) -> tuple[Any, Any, Any]:
         """The powers of p and of 1 - p in the value's probability, and the log of the remaining factor."""
@@ -89,18 +89,14 @@ class Binomial(_BetaPrior):
     With `trials=None` the data are rows (successes, trials).
     """
 
-    trials: Any = parameter(None, positive=True, learn=False)
+    trials: Any = parameter(default=None, positive=True, learn=False)
 
     support = "whole numbers from 0 to the number of trials"
     takes_rows = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if (
-            self.trials is not None
-            and not is_traced(self.trials)
-            and namespace(self.trials).any(self.trials % 1)
-        ):
+        if self.trials is not None and not is_traced(self.trials) and namespace(self.trials).any(self.trials % 1):
             raise InputError(f"Binomial: trials must be a whole number, not {self.trials}.")
 
     def _trials(self, at: Context) -> Array:
@@ -131,9 +127,7 @@ class Binomial(_BetaPrior):
     @classmethod
     def scaled(cls, x: Any, *, trials: Any = None) -> Self:
         x = as_floats(x)
-        successes, attempts = (
-            (x[..., 0], positive_or(average(x[..., 1]), 1.0)) if trials is None else (x, trials)
-        )
+        successes, attempts = (x[..., 0], positive_or(average(x[..., 1]), 1.0)) if trials is None else (x, trials)
         return cls(*_weak_beta(average(successes) / attempts), trials)
 
 
@@ -143,7 +137,7 @@ class NegativeBinomial(_BetaPrior):
     A segment of mean m has variance m + m^2 / dispersion.
     """
 
-    dispersion: Any = parameter(1.0, positive=True)
+    dispersion: Any = parameter(default=1.0, positive=True)
 
     support = "whole numbers from 0 up"
 

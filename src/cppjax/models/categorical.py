@@ -9,7 +9,7 @@ from jax import Array
 from cppjax.errors import InputError
 from cppjax.models._lazy import dist, laws, numpyro
 from cppjax.models._special import log, log_rising, retention
-from cppjax.models._summaries import as_floats, largest, namespace, positive_or
+from cppjax.models._summaries import as_floats, largest, namespace, positive_or, quantile
 from cppjax.models._totals import is_count
 from cppjax.models.base import Context, Distribution, Model, is_traced, parameter
 
@@ -97,14 +97,10 @@ class Categorical(_Dirichlet):
     def scaled(cls, x: Any, *, classes: int | None = None) -> Self:
         if classes is None:
             if is_traced(x):
-                raise InputError(
-                    "Under jit the number of classes cannot be read off the data. Pass classes=."
-                )
+                raise InputError("Under jit the number of classes cannot be read off the data. Pass classes=.")
             classes = max(int(largest(as_floats(x)).max()) + 1, 2)
         if classes > MAX_CLASSES:
-            raise InputError(
-                f"{classes:,} classes are more than {MAX_CLASSES:,}. Renumber them, or use Histogram."
-            )
+            raise InputError(f"{classes:,} classes are more than {MAX_CLASSES:,}. Renumber them, or use Histogram.")
         return cls(np.ones(classes))
 
 
@@ -115,7 +111,7 @@ class Histogram(_Dirichlet):
     """
 
     edges: Any = parameter(event_ndim=1, learn=False)
-    concentration: Any = parameter(0.5, positive=True)
+    concentration: Any = parameter(default=0.5, positive=True)
 
     support = "numbers between its first and last edge"
 
@@ -138,9 +134,7 @@ class Histogram(_Dirichlet):
     def band(self, stats: Tally, at: Context) -> tuple[Array, Array, Array]:
         # The prior's share of a few very wide bins would swamp a mean, and the tails of a short segment.
         counts = jnp.where(stats.count > 0, stats.counts, 1) + 1e-6
-        median, low, high = self._law(counts / counts.sum()).icdf(
-            jnp.array([0.5, 0.025, 0.975], counts.dtype)
-        )
+        median, low, high = self._law(counts / counts.sum()).icdf(jnp.array([0.5, 0.025, 0.975], counts.dtype))
         return median, low, high
 
     def supports(self, x: Any) -> Any:
@@ -150,12 +144,13 @@ class Histogram(_Dirichlet):
         return self.edges[0]
 
     @classmethod
-    def scaled(cls, x: Any, *, bins: int = 20) -> Self:
+    def scaled(cls, x: Any, *, bins: int = 32) -> Self:
+        """Bins that widen geometrically above the least value, from about the noise's width, as suits latencies."""
         x = as_floats(x)
         xp = namespace(x)
         high, low = largest(x, 1.0), -largest(-x)
         span = positive_or(high - low, xp.maximum(abs(high), 1.0))
-        inner = low[..., None] + span[..., None] * xp.geomspace(1e-3, 1, bins)[:-1]
-        return cls(
-            xp.concatenate([(low - span / 1e3)[..., None], inner, (low + span * 1.001)[..., None]], -1)
-        )
+        first = xp.clip(positive_or(3 * quantile(abs(xp.diff(x)), 0.5) / span, 1.0), 1e-4, 1 / bins)
+        inner = first[..., None] ** xp.linspace(1, 0, bins, dtype=x.dtype)[:-1]
+        shares = xp.concatenate([-first[..., None] / 2, inner, 1 + first[..., None] / 2], -1)
+        return cls(low[..., None] + span[..., None] * shares, 0.1)

@@ -31,9 +31,7 @@ class _Composite(Model):
 
     @property
     def support(self) -> str:  # type: ignore[override]
-        return "what each of its models takes: " + "; ".join(
-            dict.fromkeys(part.support for part in self.models)
-        )
+        return "what each of its models takes: " + "; ".join(dict.fromkeys(part.support for part in self.models))
 
     def _with(self, parts: list[Model]) -> Self:
         return unchecked(type(self), vars(self) | {"models": tuple(parts)})
@@ -50,7 +48,7 @@ class Mixture(_Composite):
     The tracked parameter "choice" holds each model's posterior probability. `Mixture.scaled` is level or trend.
     """
 
-    weights: Any = parameter(None, positive=True, event_ndim=1)
+    weights: Any = parameter(default=None, positive=True, event_ndim=1)
 
     def __post_init__(self) -> None:
         if self.weights is None and isinstance(self.models, list | tuple):
@@ -68,6 +66,7 @@ class Mixture(_Composite):
     def _own(self, part: Model, at: Context) -> Context:
         return at._replace(past=at.past[: part.lags])
 
+    @jax.jit  # two methods call it, and it is then traced once
     def _joint(self, stats: Stats, value: Array, at: Context) -> list[Array]:
         return [
             log_weight + part.log_predictive(own, value, self._own(part, at))
@@ -75,9 +74,7 @@ class Mixture(_Composite):
         ]
 
     def empty(self, first: Array) -> Stats:
-        return tuple(
-            (part.empty(first), weight) for part, weight in zip(self.models, self._log_weights, strict=True)
-        )
+        return tuple((part.empty(first), weight) for part, weight in zip(self.models, self._log_weights, strict=True))
 
     def add(self, stats: Stats, value: Array, at: Context) -> Stats:
         joint = self._joint(stats, value, at)
@@ -98,16 +95,11 @@ class Mixture(_Composite):
         return jax.nn.softmax(jnp.stack([log_weight for _, log_weight in stats]))
 
     def predictive(self, stats: Stats, at: Context) -> Distribution:
-        parts = [
-            part.predictive(own, self._own(part, at))
-            for part, (own, _) in zip(self.models, stats, strict=True)
-        ]
+        parts = [part.predictive(own, self._own(part, at)) for part, (own, _) in zip(self.models, stats, strict=True)]
         return laws.Blend(parts, self._choice(stats))
 
     def band(self, stats: Stats, at: Context) -> tuple[Array, Array, Array]:
-        bands = [
-            part.band(own, self._own(part, at)) for part, (own, _) in zip(self.models, stats, strict=True)
-        ]
+        bands = [part.band(own, self._own(part, at)) for part, (own, _) in zip(self.models, stats, strict=True)]
         centre, low, high = jnp.array(bands)[jnp.argmax(self._choice(stats))]
         return centre, low, high
 
@@ -177,9 +169,7 @@ class Channels(_Composite):
         return tuple(part.empty(first) for part in self.models)
 
     def add(self, stats: Stats, value: Array, at: Context) -> Stats:
-        return tuple(
-            select(gone, own, part.add(own, entry, at)) for part, own, entry, gone in self._each(stats, value)
-        )
+        return tuple(select(gone, own, part.add(own, entry, at)) for part, own, entry, gone in self._each(stats, value))
 
     def log_evidence(self, stats: Stats) -> Array:
         return jnp.stack([part.log_evidence(own) for part, own in zip(self.models, stats, strict=True)]).sum()
@@ -192,21 +182,15 @@ class Channels(_Composite):
         return functools.reduce(operator.add, terms)
 
     def predictive(self, stats: Stats, at: Context) -> Distribution:
-        return laws.SideBySide(
-            [part.predictive(own, at) for part, own in zip(self.models, stats, strict=True)]
-        )
+        return laws.SideBySide([part.predictive(own, at) for part, own in zip(self.models, stats, strict=True)])
 
     def band(self, stats: Stats, at: Context) -> tuple[Array, Array, Array]:
-        centre, low, high = jnp.array(
-            [part.band(own, at) for part, own in zip(self.models, stats, strict=True)]
-        ).T
+        centre, low, high = jnp.array([part.band(own, at) for part, own in zip(self.models, stats, strict=True)]).T
         return centre, low, high
 
     def posterior(self, stats: Stats) -> dict[str, Distribution]:
         return {
-            f"{name}[{k}]": law
-            for k, part in enumerate(self.models)
-            for name, law in part.posterior(stats[k]).items()
+            f"{name}[{k}]": law for k, part in enumerate(self.models) for name, law in part.posterior(stats[k]).items()
         }
 
     def prior(self) -> dict[str, Array]:

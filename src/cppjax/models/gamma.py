@@ -14,8 +14,8 @@ from cppjax.models.base import Context, Distribution, Model, parameter
 
 
 class _GammaRate(Model):
-    shape: Any = parameter(1.0, positive=True)
-    rate: Any = parameter(1.0, positive=True)
+    shape: Any = parameter(default=1.0, positive=True)
+    rate: Any = parameter(default=1.0, positive=True)
 
     @property
     def _form(self) -> Any:
@@ -32,9 +32,7 @@ class _GammaRate(Model):
         return stats.plus(self._form, value, self._log_constant(value))
 
     def log_evidence(self, stats: Totals) -> Array:
-        rates = self.shape * jnp.log1p(stats.right / self.rate) + stats.left * jnp.log(
-            self.rate + stats.right
-        )
+        rates = self.shape * jnp.log1p(stats.right / self.rate) + stats.left * jnp.log(self.rate + stats.right)
         return log_rising(self.shape, stats.left) - rates + stats.log_constant
 
     def log_predictive(self, stats: Totals, value: Array, at: Context) -> Array:
@@ -75,7 +73,7 @@ class Exponential(_GammaRate):
 class Gamma(_GammaRate):
     """Gamma values with shape `known_shape`, whose rate ~ Gamma(shape, rate)."""
 
-    known_shape: Any = parameter(1.0, positive=True)
+    known_shape: Any = parameter(default=1.0, positive=True)
 
     support = "positive numbers"
 

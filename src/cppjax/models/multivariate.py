@@ -32,17 +32,15 @@ class MultivariateNormal(Model):
 
     mean: Any = parameter(event_ndim=1)
     scale: Any = parameter(event_ndim=2, learn=False)
-    kappa: Any = parameter(1.0, positive=True)
-    freedom: Any = parameter(2.0, positive=True)
+    kappa: Any = parameter(default=1.0, positive=True)
+    freedom: Any = parameter(default=2.0, positive=True)
 
     takes_rows = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.scale.shape[-2:] != (self.columns, self.columns):
-            raise InputError(
-                f"MultivariateNormal: scale must be {self.columns} x {self.columns}, to match mean."
-            )
+            raise InputError(f"MultivariateNormal: scale must be {self.columns} x {self.columns}, to match mean.")
         if is_traced(self.scale):
             return
         if (
@@ -74,9 +72,7 @@ class MultivariateNormal(Model):
         distance = (whitened**2).sum()
         # Potter's update of a square root cannot lose positive definiteness.
         stretch = jnp.sqrt(1 + distance)
-        root = stats.root - whitened[:, None] * (whitened[:, None] * stats.root).sum(0) / (
-            stretch * (1 + stretch)
-        )
+        root = stats.root - whitened[:, None] * (whitened[:, None] * stats.root).sum(0) / (stretch * (1 + stretch))
         keep = retention(stats.count)
         return WishartStats(
             stats.count * keep + 1,
@@ -124,9 +120,7 @@ class MultivariateNormal(Model):
             bartlett = bartlett.at[np.tril_indices(d, -1)].set(below)
         root = solve_triangular(bartlett, self._factor.T, lower=True)
         factor = jnp.linalg.cholesky(jnp.matmul(root.T, root, precision="highest"))
-        mean = numpyro.sample(
-            "mean", dist.MultivariateNormal(self.mean, scale_tril=factor / jnp.sqrt(self.kappa))
-        )
+        mean = numpyro.sample("mean", dist.MultivariateNormal(self.mean, scale_tril=factor / jnp.sqrt(self.kappa)))
         return {"mean": mean, "factor": factor}
 
     def likelihood(self, params: dict[str, Array], at: Context) -> Distribution:

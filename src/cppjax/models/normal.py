@@ -21,10 +21,10 @@ class NormalStats(NamedTuple):
 class NormalInverseGamma(UnknownVariance):
     """The conjugate normal prior, with the fields of `Normal`."""
 
-    mean: Any = parameter(0.0)
-    kappa: Any = parameter(1.0, positive=True)
-    alpha: Any = parameter(1.0, positive=True)
-    beta: Any = parameter(1.0, positive=True)
+    mean: Any = parameter(default=0.0)
+    kappa: Any = parameter(default=1.0, positive=True)
+    alpha: Any = parameter(default=1.0, positive=True)
+    beta: Any = parameter(default=1.0, positive=True)
 
     def _standard(self, value: Array) -> Array:
         return (value - self.mean) / self._unit

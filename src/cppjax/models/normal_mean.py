@@ -28,10 +28,10 @@ class NormalMean(Model, PaperEvidence):
     `first_mean` pins the mean of the first segment only: the paper's known mu_0.
     """
 
-    sigma: Any = parameter(1.0, positive=True)
-    mean: Any = parameter(0.0)
-    scale: Any = parameter(1.0, positive=True)
-    first_mean: Any = parameter(None, learn=False)
+    sigma: Any = parameter(default=1.0, positive=True)
+    mean: Any = parameter(default=0.0)
+    scale: Any = parameter(default=1.0, positive=True)
+    first_mean: Any = parameter(default=None, learn=False)
 
     def standardised(self, value: Array) -> Array:
         return (value - self.mean) / self.sigma
@@ -65,9 +65,7 @@ class NormalMean(Model, PaperEvidence):
         return -(log(variance) + misfit) / 2 - (LOG_2PI / 2 + jnp.log(self.sigma))
 
     def predictive(self, stats: MeanStats, at: Context) -> Distribution:
-        return dist.Normal(
-            self.mean + self.sigma * stats.mean, self.sigma * jnp.sqrt(1 + self._variance(stats))
-        )
+        return dist.Normal(self.mean + self.sigma * stats.mean, self.sigma * jnp.sqrt(1 + self._variance(stats)))
 
     def posterior(self, stats: MeanStats) -> dict[str, Distribution]:
         # A pinned mean has no width, which a Normal cannot express.
@@ -78,11 +76,7 @@ class NormalMean(Model, PaperEvidence):
         # A mean drawn z standard errors off costs z^2 / 2. Each row is normalised by itself, so one draw
         # for each split gives every row the law of independent draws, at a linear cost.
         size, dtype = len(after.count), after.count.dtype
-        z = (
-            jax.random.normal(key, (2, size, 1), dtype)
-            if evidence == "draw"
-            else jnp.zeros((2, size, 1), dtype)
-        )
+        z = jax.random.normal(key, (2, size, 1), dtype) if evidence == "draw" else jnp.zeros((2, size, 1), dtype)
 
         def misfit(moments: Moments, z: Array, opens: Array) -> Array:
             free = jnp.where(moments.count > 0, z**2, 0)
@@ -98,11 +92,7 @@ class NormalMean(Model, PaperEvidence):
         return {"mean": numpyro.sample("mean", dist.Normal(self.mean, self.scale))}
 
     def likelihood(self, params: dict[str, Array], at: Context) -> Distribution:
-        mean = (
-            params["mean"]
-            if self.first_mean is None
-            else jnp.where(at.first, self.first_mean, params["mean"])
-        )
+        mean = params["mean"] if self.first_mean is None else jnp.where(at.first, self.first_mean, params["mean"])
         return dist.Normal(mean, self.sigma)
 
     @classmethod

@@ -13,9 +13,9 @@ from cppjax.models.base import Context, Distribution, parameter
 class NormalVariance(UnknownVariance):
     """Normal values with known `mean`; var ~ InverseGamma(alpha, beta) changes between segments."""
 
-    mean: Any = parameter(0.0)
-    alpha: Any = parameter(1.0, positive=True)
-    beta: Any = parameter(1.0, positive=True)
+    mean: Any = parameter(default=0.0)
+    alpha: Any = parameter(default=1.0, positive=True)
+    beta: Any = parameter(default=1.0, positive=True)
 
     def empty(self, first: Array) -> Spread:
         return self._empty_spread()

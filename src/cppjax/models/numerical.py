@@ -14,7 +14,7 @@ from jax import Array
 from cppjax.errors import AccuracyWarning, InputError
 from cppjax.models import _grid
 from cppjax.models._lazy import dist, laws, numpyro
-from cppjax.models._summaries import as_floats, namespace, positive_or
+from cppjax.models._summaries import as_floats, namespace, positive_or, quantile
 from cppjax.models.base import Context, Distribution, Model, Spec, is_traced, parameter, setting, unchecked
 
 NODES = {1: 256, 2: 64, 3: 28}
@@ -40,9 +40,7 @@ class Numerical(Model):
         object.__setattr__(self, "grid", None)
         super().__post_init__()
         if self.nodes is not None and (not isinstance(self.nodes, int) or self.nodes < 4):
-            raise InputError(
-                f"{type(self).__name__}: nodes must be a whole number from 4 up, not {self.nodes!r}."
-            )
+            raise InputError(f"{type(self).__name__}: nodes must be a whole number from 4 up, not {self.nodes!r}.")
 
     def _priors(self) -> dict[str, Distribution]:
         raise NotImplementedError
@@ -56,9 +54,7 @@ class Numerical(Model):
 
     def _axes(self, nodes: Array) -> dict[str, Array]:
         priors = self._priors().items()
-        return {
-            name: dist.biject_to(law.support)(axis) for (name, law), axis in zip(priors, nodes, strict=True)
-        }
+        return {name: dist.biject_to(law.support)(axis) for (name, law), axis in zip(priors, nodes, strict=True)}
 
     def _points(self, nodes: Array) -> dict[str, Array]:
         axes = self._axes(nodes)
@@ -101,10 +97,7 @@ class Numerical(Model):
 
     def posterior(self, stats: GridStats) -> dict[str, Distribution]:
         axes = self._axes(self.grid[0]).items()
-        return {
-            name: laws.Tabulated(axis, mass)
-            for (name, axis), mass in zip(axes, self._margins(stats), strict=True)
-        }
+        return {name: laws.Tabulated(axis, mass) for (name, axis), mass in zip(axes, self._margins(stats), strict=True)}
 
     def pool(self, stats: GridStats, log_weight: Array) -> tuple[GridStats, Array]:
         log_mass = jax.nn.logsumexp(jax.nn.log_softmax(stats.log_mass, 0) + log_weight, -1, keepdims=True)
@@ -123,9 +116,7 @@ class Numerical(Model):
         size = self.nodes or NODES[axes]
         while True:
             if size**axes > MAX_POINTS:
-                raise InputError(
-                    f"{size} nodes on {axes} axes are more than {MAX_POINTS:,} points. Lower nodes=."
-                )
+                raise InputError(f"{size} nodes on {axes} axes are more than {MAX_POINTS:,} points. Lower nodes=.")
             grid, error = _adapt(self, x, size)
             finer = size * 3 // 2
             if is_traced(error) or float(error.max()) <= TOLERANCE:
@@ -163,9 +154,7 @@ def _adapt(model: Numerical, x: Array, size: int) -> tuple[Array, Array]:
             return model._log_prior_mass(nodes, log_steps), stride * table
 
         draws = [dist.biject_to(law.support).inv(law.sample(jax.random.key(0), (512,))) for law in priors]
-        low, centre, high = jnp.quantile(jnp.stack(draws), np.array([0.05, 0.5, 0.95]), axis=1).astype(
-            x.dtype
-        )
+        low, centre, high = jnp.quantile(jnp.stack(draws), np.array([0.05, 0.5, 0.95]), axis=1).astype(x.dtype)
         nodes, log_steps, error = _grid.adapt(log_terms, centre, (high - low) / 2.5, seen, size)
         return jnp.stack([nodes, log_steps]), error
 
@@ -204,16 +193,12 @@ class Custom(Numerical, metaclass=_Constructed):
             raise InputError("Custom: prior must be a dict of one to three NumPyro distributions.")
         for name, law in self.priors.items():
             if not isinstance(law, dist.Distribution) or law.shape() or law.is_discrete:
-                raise InputError(
-                    f"Custom: the prior of {name!r} must be a scalar, continuous NumPyro distribution."
-                )
+                raise InputError(f"Custom: the prior of {name!r} must be a scalar, continuous NumPyro distribution.")
         object.__setattr__(self, "priors", dict(sorted(self.priors.items())))
         try:
             law = self._law(self._feasible())
         except TypeError as error:
-            raise InputError(
-                f"Custom: likelihood must take the arguments {list(self.priors)} ({error})."
-            ) from error
+            raise InputError(f"Custom: likelihood must take the arguments {list(self.priors)} ({error}).") from error
         if not isinstance(law, dist.Distribution) or law.shape():
             raise InputError("Custom: likelihood must return a NumPyro distribution of one scalar value.")
         super().__post_init__()
@@ -236,10 +221,7 @@ class Custom(Numerical, metaclass=_Constructed):
     def supports(self, x: Any) -> Any:
         # A support that moves with the parameters is too wide to test here; the evidence then rules values out.
         feasible = jax.tree.map(lambda value: jnp.ravel(value)[0], self._feasible())
-        supports = [
-            self._law({name: value + shift for name, value in feasible.items()}).support
-            for shift in (0, 1e-3)
-        ]
+        supports = [self._law({name: value + shift for name, value in feasible.items()}).support for shift in (0, 1e-3)]
         moves = False
         for ours, theirs in zip(*map(jax.tree.leaves, supports), strict=True):
             moves = moves | (ours != theirs)
@@ -256,10 +238,10 @@ class Robust(Numerical):
     `outliers` a value comes from Cauchy(mean, 10 x scale), the same in every segment, so no spike is a change.
     """
 
-    mean: Any = parameter(0.0)
-    scale: Any = parameter(3.0, positive=True)
-    noise: Any = parameter(1.0, positive=True)
-    outliers: Any = parameter(0.02, positive=True, learn=False)
+    mean: Any = parameter(default=0.0)
+    scale: Any = parameter(default=3.0, positive=True)
+    noise: Any = parameter(default=1.0, positive=True)
+    outliers: Any = parameter(default=0.02, positive=True, learn=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -295,14 +277,6 @@ class Robust(Numerical):
     def scaled(cls, x: Any) -> Self:
         x = as_floats(x)
         xp = namespace(x)
-
-        def quantile(values: Any, level: float) -> Any:
-            padded = xp.concatenate([values, xp.zeros_like(x[..., :1])], -1)
-            usable = xp.isfinite(padded) & (xp.arange(padded.shape[-1]) < values.shape[-1])
-            return xp.nanquantile(
-                xp.where(usable.any(-1, keepdims=True), xp.where(usable, padded, xp.nan), 0), level, -1
-            )
-
         centre = quantile(x, 0.5)
         distance = abs(x - centre[..., None])
         reach = positive_or(quantile(distance, 0.9), positive_or(quantile(distance, 1.0), 1.0))

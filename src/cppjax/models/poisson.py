@@ -19,9 +19,9 @@ class Poisson(Model):
     With `exposure=True` the data are rows (count, exposure), and a count's mean is lambda x exposure.
     """
 
-    shape: Any = parameter(1.0, positive=True)
-    rate: Any = parameter(1.0, positive=True)
-    exposure: bool = setting(False)
+    shape: Any = parameter(default=1.0, positive=True)
+    rate: Any = parameter(default=1.0, positive=True)
+    exposure: bool = setting(default=False)
 
     support = "whole numbers from 0 up, and positive exposures"
 
@@ -36,9 +36,7 @@ class Poisson(Model):
         return stats.plus(value, exposure, value * jnp.log(exposure) - gammaln(value + 1))
 
     def log_evidence(self, stats: Totals) -> Array:
-        rates = self.shape * jnp.log1p(stats.right / self.rate) + stats.left * jnp.log(
-            self.rate + stats.right
-        )
+        rates = self.shape * jnp.log1p(stats.right / self.rate) + stats.left * jnp.log(self.rate + stats.right)
         return log_rising(self.shape, stats.left) - rates + stats.log_constant
 
     def log_predictive(self, stats: Totals, value: Array, at: Context) -> Array:

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -31,10 +32,10 @@ class LinearStats(NamedTuple):
 class _Linear(UnknownVariance):
     """value ~ Normal(intercept + slopes . features, var), where each coefficient's prior variance is var / kappa."""
 
-    mean: Any = parameter(0.0)
-    kappa: Any = parameter(1.0, positive=True)
-    alpha: Any = parameter(1.0, positive=True)
-    beta: Any = parameter(1.0, positive=True)
+    mean: Any = parameter(default=0.0)
+    kappa: Any = parameter(default=1.0, positive=True)
+    alpha: Any = parameter(default=1.0, positive=True)
+    beta: Any = parameter(default=1.0, positive=True)
 
     @property
     def _slope_kappas(self) -> Array:
@@ -47,6 +48,7 @@ class _Linear(UnknownVariance):
         """The part of the prediction that needs no coefficient, and what each coefficient multiplies."""
         return self.mean, [jnp.ones_like(self.mean), *self._features(at)]
 
+    @jax.jit  # several methods call it, and it is then traced once
     def _rotate(self, stats: LinearStats, value: Array, at: Context) -> tuple[LinearStats, Array, Array]:
         """Gentleman's Givens rotations, which stay accurate where the plain normal equations do not."""
         offset, columns = self._design(at)
@@ -58,9 +60,7 @@ class _Linear(UnknownVariance):
             grown = pivot * keep + shrink * head**2
             inverse = 1 / grown
             row = [rest - head * entry for rest, entry in zip(row, entries, strict=True)]
-            upper.append(
-                tuple(e + shrink * head * inverse * rest for e, rest in zip(entries, row, strict=True))
-            )
+            upper.append(tuple(e + shrink * head * inverse * rest for e, rest in zip(entries, row, strict=True)))
             diagonal.append(grown)
             shrink = shrink * pivot * keep * inverse
         return LinearStats(stats.spread, tuple(diagonal), tuple(upper)), row[0], shrink
@@ -82,9 +82,15 @@ class _Linear(UnknownVariance):
     def log_predictive(self, stats: LinearStats, value: Array, at: Context) -> Array:
         return self._log_student(stats.spread, *self._rotate(stats, value, at)[1:])
 
-    def predictive(self, stats: LinearStats, at: Context) -> Distribution:
+    def _prediction(self, stats: LinearStats, at: Context) -> tuple[Spread, Array, Array]:
         _, residual, shrink = self._rotate(stats, jnp.asarray(self.mean), at)
-        return self._student(stats.spread, self.mean - self._unit * residual, shrink)
+        return stats.spread, self.mean - self._unit * residual, shrink
+
+    def predictive(self, stats: LinearStats, at: Context) -> Distribution:
+        return self._student(*self._prediction(stats, at))
+
+    def band(self, stats: LinearStats, at: Context) -> tuple[Array, Array, Array]:
+        return self._student_band(*self._prediction(stats, at))
 
     def posterior(self, stats: LinearStats) -> dict[str, Distribution]:
         zero = jnp.zeros_like(stats.spread.count)
@@ -106,9 +112,7 @@ class _Linear(UnknownVariance):
         return {"intercept": intercept, "slope": slope, "sigma": sigma}
 
     def likelihood(self, params: dict[str, Array], at: Context) -> Distribution:
-        effects = [
-            slope * feature for slope, feature in zip(params["slope"], self._features(at), strict=True)
-        ]
+        effects = [slope * feature for slope, feature in zip(params["slope"], self._features(at), strict=True)]
         return dist.Normal(sum(effects, params["intercept"]), params["sigma"])
 
 
@@ -124,8 +128,8 @@ class Regression(_Linear):
     `slope_kappa` is the number of covariates.
     """
 
-    slope_kappa: Any = parameter((1.0,), positive=True, event_ndim=1)
-    centre: Any = parameter((0.0,), event_ndim=1, learn=False)
+    slope_kappa: Any = parameter(default=(1.0,), positive=True, event_ndim=1)
+    centre: Any = parameter(default=(0.0,), event_ndim=1, learn=False)
 
     takes_rows = True
 
@@ -166,8 +170,8 @@ class Trend(_Linear):
     variance var around that share of the noise of the last value seen, taken as one step earlier.
     """
 
-    slope_kappa: Any = parameter(100.0, positive=True)
-    correlation: Any = parameter(None, learn=False)
+    slope_kappa: Any = parameter(default=100.0, positive=True)
+    correlation: Any = parameter(default=None, learn=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -176,11 +180,7 @@ class Trend(_Linear):
 
     @property
     def _slope_kappas(self) -> Array:
-        return (
-            jnp.zeros_like(self.kappa, shape=0)
-            if self.slope_kappa is None
-            else jnp.reshape(self.slope_kappa, 1)
-        )
+        return jnp.zeros_like(self.kappa, shape=0) if self.slope_kappa is None else jnp.reshape(self.slope_kappa, 1)
 
     def _features(self, at: Context) -> list[Array]:
         return [] if self.slope_kappa is None else [at.age]
@@ -190,9 +190,7 @@ class Trend(_Linear):
         if not self.lags:
             return jnp.zeros_like(self.mean), self.mean
         unseen = jnp.isnan(at.past[0])
-        return jnp.where((at.age > 0) & ~unseen, self.correlation, 0), jnp.where(
-            unseen, self.mean, at.past[0]
-        )
+        return jnp.where((at.age > 0) & ~unseen, self.correlation, 0), jnp.where(unseen, self.mean, at.past[0])
 
     def _design(self, at: Context) -> tuple[Any, list[Any]]:
         share, previous = self._carried(at)
@@ -230,8 +228,8 @@ class AutoRegressive(_Linear):
     across changes and over missing values; before the series begins they are `mean`.
     """
 
-    slope_kappa: Any = parameter(1.0, positive=True)
-    order: int = setting(1)
+    slope_kappa: Any = parameter(default=1.0, positive=True)
+    order: int = setting(default=1)
 
     def __post_init__(self) -> None:
         super().__post_init__()

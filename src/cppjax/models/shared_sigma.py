@@ -46,10 +46,10 @@ class NormalSharedSigma(Coupled, PaperEvidence):
     var ~ InverseGamma(alpha, beta) once, and mu | var ~ Normal(mean, var / kappa) for each segment.
     """
 
-    mean: Any = parameter(0.0)
-    kappa: Any = parameter(1.0, positive=True)
-    alpha: Any = parameter(1.0, positive=True)
-    beta: Any = parameter(1.0, positive=True)
+    mean: Any = parameter(default=0.0)
+    kappa: Any = parameter(default=1.0, positive=True)
+    alpha: Any = parameter(default=1.0, positive=True)
+    beta: Any = parameter(default=1.0, positive=True)
 
     def standardised(self, value: Array) -> Array:
         return (value - self.mean) * jnp.sqrt(self.alpha / self.beta)
@@ -65,9 +65,7 @@ class NormalSharedSigma(Coupled, PaperEvidence):
         size = 40 * math.ceil(math.sqrt(len(x) / 2 + 16))
         log_variance = jnp.linspace(low, high, size, dtype=x.dtype)
         log_weight = -self.alpha * (log_variance + jnp.expm1(-log_variance))
-        constant = (
-            self.alpha * (jnp.log(self.alpha) - 1) - gammaln(self.alpha) + jnp.log((high - low) / (size - 1))
-        )
+        constant = self.alpha * (jnp.log(self.alpha) - 1) - gammaln(self.alpha) + jnp.log((high - low) / (size - 1))
         # Nodes further apart than the posterior is wide would give a wrong answer, so give none.
         resolved = (high - low) / (size - 1) * jnp.sqrt(self.alpha + count / 2) < 1.5
         sigma = jnp.sqrt(self.beta / self.alpha) * jnp.exp(log_variance / 2)

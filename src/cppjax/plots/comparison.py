@@ -40,8 +40,6 @@ def plot_comparison(report: Comparison, row: int) -> Figure:
     errors = report.error_over_time[row, :n]
     bottom.fill_between(time, errors, color=ORANGE, alpha=0.7, linewidth=0)
     bottom.axhline(report.tolerance, color=GREY, linestyle=":", label="tolerance")
-    bottom.set(
-        ylabel="Jacobi's error\n(total variation)", ylim=(0, 1.3 * max(np.nanmax(errors), report.tolerance))
-    )
+    bottom.set(ylabel="Jacobi's error\n(total variation)", ylim=(0, 1.3 * max(np.nanmax(errors), report.tolerance)))
     bottom.legend(frameon=False)
     return figure

@@ -42,9 +42,7 @@ def time_axis(time: pd.Index, axis: Any) -> np.ndarray:
         time = time.to_timestamp()
     dated = pd.api.types.infer_dtype(time) in ("datetime64", "datetime", "date")
     placed = (dated or time.dtype.kind in "iuf") and time.is_monotonic_increasing
-    axis.xaxis.label.set(
-        **literal(time.name if placed and time.name is not None else "time" if dated else "index")
-    )
+    axis.xaxis.label.set(**literal(time.name if placed and time.name is not None else "time" if dated else "index"))
     if not placed:
         return np.arange(len(time))
     if not dated:

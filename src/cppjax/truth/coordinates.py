@@ -62,9 +62,7 @@ def dimension(prior: Prior) -> int:
     return jax.eval_shape(lambda: draw(prior, jax.random.key(0))[1]).size
 
 
-def log_likelihood(
-    model: Model, params: Any, start: Array, value: Array, missing: Array, at: Context
-) -> Array:
+def log_likelihood(model: Model, params: Any, start: Array, value: Array, missing: Array, at: Context) -> Array:
     """One value's log density in a segment that began at `start`; 0 if it is missing or comes earlier."""
     own = at._replace(age=jnp.maximum(at.age - start, 0), first=start == 0, past=at.past[: model.lags])
     term = log_density(model.likelihood(params, own), value)

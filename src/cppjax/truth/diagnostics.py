@@ -37,9 +37,7 @@ def _statistic(name: str, draws: np.ndarray) -> np.ndarray:
     varies = np.ptp(draws, axis=(0, 1)) > 1e-9
     result = np.full(len(varies), np.nan)
     if varies.any():
-        dataset = xarray.Dataset(
-            {"value": (("chain", "draw", "column"), draws[..., varies].astype(np.float64))}
-        )
+        dataset = xarray.Dataset({"value": (("chain", "draw", "column"), draws[..., varies].astype(np.float64))})
         with np.errstate(invalid="ignore", divide="ignore"):
             result[varies] = getattr(_arviz(), name)(dataset)["value"].values
     return result
@@ -52,9 +50,7 @@ def diagnose(draws: dict[str, np.ndarray]) -> Diagnosis:
     # Rank statistics of a probability that is all but constant say nothing about the answer.
     columns = np.concatenate([draws[name] for name in PROBABILITIES], -1)
     means = columns.mean((0, 1))
-    watched = np.concatenate(
-        [columns[..., (means > 0.02) & (means < 0.98)], draws["log_joint"][..., None]], -1
-    )
+    watched = np.concatenate([columns[..., (means > 0.02) & (means < 0.98)], draws["log_joint"][..., None]], -1)
     rhat, ess = _statistic("rhat", watched), _statistic("ess", watched)
     if np.isnan(ess).all():
         return Diagnosis(mcse, error, 1.0, float(draws["log_joint"].size))
@@ -63,9 +59,7 @@ def diagnose(draws: dict[str, np.ndarray]) -> Diagnosis:
 
 def to_arviz(draws: dict[str, np.ndarray]) -> Any:
     arviz = _arviz()
-    posterior = {name: draws[name] for name in (*PROBABILITIES, "log_joint")} | {
-        "changes": draws["change"].sum(-1)
-    }
+    posterior = {name: draws[name] for name in (*PROBABILITIES, "log_joint")} | {"changes": draws["change"].sum(-1)}
     groups = {"posterior": posterior, "sample_stats": {"diverging": draws["diverging"]}}
     dims = {name: ["index"] for name in PROBABILITIES}
     if int(arviz.__version__.split(".")[0]) >= 1:

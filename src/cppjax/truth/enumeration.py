@@ -47,9 +47,7 @@ def enumerate_segmentations(x: Any, model: ModelLike = None, hazard: float = DEF
     """The posterior of one series of up to 16 values, summed over all its segmentations."""
     batch = prepare(x, model, hazard)
     if batch.shape or batch.n > MAX_LENGTH:
-        raise InputError(
-            f"Enumeration takes one series of at most {MAX_LENGTH} values. Use cppjax.exact for more."
-        )
+        raise InputError(f"Enumeration takes one series of at most {MAX_LENGTH} values. Use cppjax.exact for more.")
     series, n = batch.one(0), batch.n
     with scope():
         table = np.asarray(segment_evidences(series.model, series.x), np.float64)
@@ -58,14 +56,10 @@ def enumerate_segmentations(x: Any, model: ModelLike = None, hazard: float = DEF
     start = np.maximum.accumulate(changes * index, axis=1)
     ends = np.roll(changes | (index == 0), -1, axis=1)
     count = changes.sum(1)
-    log_joint = (
-        (table[start, index] * ends).sum(1) + count * np.log(hazard) + (n - 1 - count) * np.log1p(-hazard)
-    )
+    log_joint = (table[start, index] * ends).sum(1) + count * np.log(hazard) + (n - 1 - count) * np.log1p(-hazard)
     log_evidence = np.logaddexp.reduce(log_joint)
     probability = np.exp(log_joint - log_evidence)
     last = start[:, -1]
     second_last = start[np.arange(len(start)), np.maximum(last - 1, 0)]
     marginals = (np.bincount(which, probability, n) for which in (last, second_last))
-    return Enumeration(
-        next(marginals), next(marginals), probability @ changes, log_evidence, changes, probability
-    )
+    return Enumeration(next(marginals), next(marginals), probability @ changes, log_evidence, changes, probability)

@@ -28,16 +28,12 @@ def _sample_starts(model: Model, n: int, pseudo_prior: PseudoPrior) -> list[tupl
         site = dist.Normal().expand([n, coordinates.dimension(part.prior)]).to_event(2)
         z = numpyro.sample(f"z{index}", site if pseudo_prior else site.mask(False))
         vectors, log_pseudo = pseudo_prior[index].place(z) if pseudo_prior else (z, None)
-        params, log_prior = jax.vmap(lambda vector, part=part: coordinates.decode(part.prior, vector))(
-            vectors
-        )
+        params, log_prior = jax.vmap(lambda vector, part=part: coordinates.decode(part.prior, vector))(vectors)
         if log_pseudo is None:
             numpyro.factor(f"prior{index}", log_prior.sum())
             log_pseudo = log_prior
         params |= {name: jnp.broadcast_to(value, (n, *jnp.shape(value))) for name, value in shared.items()}
-        sampled.append(
-            (part, params, log_share + jnp.maximum(log_prior - log_pseudo, coordinates.IMPOSSIBLE))
-        )
+        sampled.append((part, params, log_share + jnp.maximum(log_prior - log_pseudo, coordinates.IMPOSSIBLE)))
     return sampled
 
 

@@ -64,9 +64,7 @@ def _fit(x: Array, model: Model, hazard: Array, key: Array) -> tuple[Gaussians, 
     alternatives = model.alternatives()
 
     def initial(part: Model) -> Gaussians:
-        vectors = jax.vmap(lambda key: coordinates.draw(_whole_prior(part), key)[1])(
-            jax.random.split(key, PARTICLES)
-        )
+        vectors = jax.vmap(lambda key: coordinates.draw(_whole_prior(part), key)[1])(jax.random.split(key, PARTICLES))
         low, centre, high = jnp.quantile(vectors, jnp.array([0.16, 0.5, 0.84]), axis=0)
         return Gaussians(jnp.tile(centre, (n, 1)), jnp.tile(jnp.diag((high - low) / 2), (n, 1, 1)))
 
@@ -94,13 +92,9 @@ def _fit(x: Array, model: Model, hazard: Array, key: Array) -> tuple[Gaussians, 
 
         return lax.scan(one_start, jnp.zeros(n, x.dtype), (starts, fits), reverse=True)[1], None
 
-    fits, _ = lax.scan(
-        improve, tuple(initial(part) for _, part in alternatives), jax.random.split(key, ROUNDS)
-    )
+    fits, _ = lax.scan(improve, tuple(initial(part) for _, part in alternatives), jax.random.split(key, ROUNDS))
     sizes = [coordinates.dimension(part.prior) for _, part in alternatives]
-    return tuple(
-        Gaussians(fit.centre[:, :d], fit.factor[:, :d, :d]) for fit, d in zip(fits, sizes, strict=True)
-    )
+    return tuple(Gaussians(fit.centre[:, :d], fit.factor[:, :d, :d]) for fit, d in zip(fits, sizes, strict=True))
 
 
 def fit_pseudo_prior(x: Any, model: Model, hazard: Any, *, key: Any = 0) -> tuple[Gaussians, ...]:

@@ -79,17 +79,13 @@ class Truth:
     def to_arviz(self, series: int | tuple[int, ...] = ()) -> Any:
         """One series' draws, as ArviZ's `InferenceData` (0.23) or `DataTree` (1.x). A batch needs its index."""
         if isinstance(samples := self._samples[series], np.ndarray):
-            raise InputError(
-                f"Series have their own chains. Pass the index of one, in shape {self._samples.shape}."
-            )
+            raise InputError(f"Series have their own chains. Pass the index of one, in shape {self._samples.shape}.")
         return diagnostics.to_arviz(samples)
 
 
 def _kernel(sampler: str) -> Any:
     nuts = functools.partial(NUTS, target_accept_prob=0.85, max_tree_depth=7, init_strategy=init_to_sample)
-    return (
-        nuts(marginal_model) if sampler == "nuts" else DiscreteHMCGibbs(nuts(indicator_model), modified=True)
-    )
+    return nuts(marginal_model) if sampler == "nuts" else DiscreteHMCGibbs(nuts(indicator_model), modified=True)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -114,16 +110,12 @@ def _advance(sampler: str, warmup: int, state: Any, arguments: Any) -> tuple[Any
     return lax.scan(one_draw, state, length=ROUND)
 
 
-def _sample_one(
-    series: Series, key: Array, budget: Budget, report: Callable[[float], None]
-) -> dict[str, Any]:
+def _sample_one(series: Series, key: Array, budget: Budget, report: Callable[[float], None]) -> dict[str, Any]:
     problem = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), series[:3])
     fit_key, *chain_keys = jax.random.split(key, budget.chains + 1)
     arguments = (*problem, fit_pseudo_prior(*problem, key=fit_key))
     # Strong types, so that the state that comes back from a round is the state that went in.
-    states = [
-        jax.tree.map(_strong, _start(budget.sampler, budget.warmup, own, arguments)) for own in chain_keys
-    ]
+    states = [jax.tree.map(_strong, _start(budget.sampler, budget.warmup, own, arguments)) for own in chain_keys]
     compiled = _advance.lower(budget.sampler, budget.warmup, states[0], arguments).compile()
 
     def advance(state: Any) -> Any:
@@ -138,13 +130,9 @@ def _sample_one(
                 states, kept = map(list, zip(*pool.map(advance, states), strict=True))
                 rounds.append(jax.tree.map(lambda *chains: np.stack(chains), *kept))
                 report(min(len(rounds) * ROUND / total, 1))
-            draws = jax.tree.map(
-                lambda *parts, due=due: np.concatenate(parts, 1)[:, budget.warmup :][:, :due], *rounds
-            )
+            draws = jax.tree.map(lambda *parts, due=due: np.concatenate(parts, 1)[:, budget.warmup :][:, :due], *rounds)
             found = diagnostics.diagnose(draws)
-            converged = (
-                found.rhat <= MAX_RHAT and found.ess >= MIN_ESS and draws["diverging"].mean() <= MAX_DIVERGING
-            )
+            converged = found.rhat <= MAX_RHAT and found.ess >= MIN_ESS and draws["diverging"].mean() <= MAX_DIVERGING
             reached = converged and found.error <= budget.target
             if reached or due == budget.draws:
                 break
@@ -176,9 +164,7 @@ def check_size(batch: Batch, budget: Budget) -> None:
             f"this has {longest:,}. Use a stretch of it (--tail on the command line)."
         )
     needed = 12.0 * (batch.size + 4) * longest * budget.chains * (budget.draws + budget.warmup)
-    resources.refuse_above(
-        needed, resources.host_budget(), "Keeping these draws", "Use fewer series or draws."
-    )
+    resources.refuse_above(needed, resources.host_budget(), "Keeping these draws", "Use fewer series or draws.")
 
 
 def sample(batch: Batch, key: Any, budget: Budget, report: Callable[[float], None]) -> Truth:
@@ -194,8 +180,6 @@ def sample(batch: Batch, key: Any, budget: Budget, report: Callable[[float], Non
     samples = np.array([result.pop("_samples") for result in results]).reshape(batch.shape)
 
     def stack(*leaves: Any) -> np.ndarray:
-        return np.stack(
-            [np.pad(leaf, (0, batch.n - len(leaf))) if np.ndim(leaf) else leaf for leaf in leaves]
-        )
+        return np.stack([np.pad(leaf, (0, batch.n - len(leaf))) if np.ndim(leaf) else leaf for leaf in leaves])
 
     return Truth(**batch.unflatten(jax.tree.map(stack, *results)), _samples=samples)

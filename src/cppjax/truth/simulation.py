@@ -31,9 +31,7 @@ def _one(model: Model, hazard: Array, known: Array, key: Array) -> tuple[Array, 
         change = jax.random.bernoulli(change_key, hazard) & (t > 0)
         start, choice, params = segment = select(change | (t == 0), new_segment(segment_key, t), segment)
         options = [
-            part.likelihood(own, Context(1.0 * (t - start), start == 0, past[: part.lags], row)).sample(
-                value_key
-            )
+            part.likelihood(own, Context(1.0 * (t - start), start == 0, past[: part.lags], row)).sample(value_key)
             for part, own in zip(parts, params, strict=True)
         ]
         value = jnp.stack(options)[choice].astype(float)

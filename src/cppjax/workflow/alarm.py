@@ -57,18 +57,14 @@ def initial_states(model: Model, slots: int) -> State:
 def _steps(model: Model, hazard: Array, state: State, rows: Array) -> tuple[State, Array]:
     """Advance a batch of streams, which have all seen the same number of values."""
     full = filtering.is_full(jax.tree.map(lambda leaf: leaf[0], state))
-    state = lax.cond(
-        full, jax.vmap(lambda state: filtering.merge(state, jnp.array(True))), lambda state: state, state
-    )
+    state = lax.cond(full, jax.vmap(lambda state: filtering.merge(state, jnp.array(True))), lambda state: state, state)
     return jax.vmap(lambda model, hazard, state, row: filtering.stepper(model, hazard)(state, row, True))(
         model, hazard, state, rows
     )
 
 
 @functools.partial(jax.jit, static_argnames="recent")
-def advance(
-    settings: Any, carry: tuple[State, Array], block: Array, count: Array, recent: int
-) -> tuple[Any, Array]:
+def advance(settings: Any, carry: tuple[State, Array], block: Array, count: Array, recent: int) -> tuple[Any, Array]:
     """Take the first `count` times of a block, `(time, stream, ...)`.
 
     Returns for each time and stream the alarm's location, 0 for none, -1 if the arithmetic failed; and its log
@@ -105,9 +101,7 @@ def _count_alarms(
     def next_value(model: Model, source: Any, t: Array, given: Array, key: Array) -> tuple[Any, Array]:
         stats, past = source
         context = Context(t.astype(dtype), jnp.array(True), past, jnp.zeros(0, dtype))
-        value = jnp.where(
-            model.is_missing(given), model.predictive(stats, context).sample(key).astype(dtype), given
-        )
+        value = jnp.where(model.is_missing(given), model.predictive(stats, context).sample(key).astype(dtype), given)
         return (model.add(stats, value, context), remember(past, value, jnp.array(False))), value
 
     def body(t: Array, loop: Any) -> Any:
@@ -119,18 +113,14 @@ def _count_alarms(
         raised = _recent(state, quiet_until, recent)[1] > LEVELS[:, None]
         return sources, state, jnp.where(raised, state.seen, quiet_until), counts + raised
 
-    sources = jax.vmap(lambda model: (model.empty(jnp.array(True)), jnp.full(model.lags, jnp.nan, dtype)))(
-        model
-    )
+    sources = jax.vmap(lambda model: (model.empty(jnp.array(True)), jnp.full(model.lags, jnp.nan, dtype)))(model)
     state = initial_states(model, slots)
     ones = jnp.ones((len(LEVELS), streams), jnp.int32)
     _, state, _, counts = lax.fori_loop(0, steps, body, (sources, state, ones, 0 * ones))
     return counts, ~jnp.isnan(state.log_weight).any(-1)
 
 
-def calibrated_log_odds(
-    model: Model, hazard: Any, warm: np.ndarray, rate: float, slots: int, recent: int
-) -> float:
+def calibrated_log_odds(model: Model, hazard: Any, warm: np.ndarray, rate: float, slots: int, recent: int) -> float:
     """The threshold at which streams like these raise `rate` false alarms a value. Call it with x64 enabled."""
     if model.given or filtering.stats_size(model) > MAX_SIMULATED_STATS:
         raise InputError(
@@ -141,9 +131,7 @@ def calibrated_log_odds(
     sample = jax.tree.map(lambda leaf: np.asarray(leaf)[rows], (model, hazard, warm))
     counts, sound = map(np.asarray, _count_alarms(*sample, np.int32(steps), slots, recent))
     if sound.mean() < 0.5:
-        raise InputError(
-            "Most streams simulated from this prior overflow. Narrow the prior, or pass threshold=."
-        )
+        raise InputError("Most streams simulated from this prior overflow. Narrow the prior, or pass threshold=.")
     counts, wanted = counts[:, sound].sum(1), rate * steps * sound.sum()
     trusted = max(int((counts >= ENOUGH_ALARMS).sum()), 1)
     log_counts = np.minimum.accumulate(np.log(np.maximum(counts[: trusted + 1], 0.5)))

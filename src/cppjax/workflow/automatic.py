@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.ndimage import median_filter
+import pandas as pd
 
 from cppjax.models import Channels, Mixture, Model, Trend
 from cppjax.models._summaries import average, centre_and_spread, noise
@@ -29,6 +29,10 @@ class Prepared(NamedTuple):
     model: Model
 
 
+def _running_median(values: np.ndarray, window: int) -> np.ndarray:
+    return pd.Series(np.pad(values, window // 2, "reflect")).rolling(window).median().to_numpy()[window - 1 :]
+
+
 def _clean(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Observed values with lone spikes pulled in; and the same with rounding undone by a fixed dither.
 
@@ -39,16 +43,12 @@ def _clean(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return values, values
     # Rounding in the last bits must not make equal readings distinct.
     distinct = gaps > max(16 * np.spacing(abs(values).max()), 1e-9 * np.median(gaps[gaps > 0]))
-    step = (
-        np.quantile(gaps[distinct], 0.25, method="lower") if distinct.any() and distinct.mean() < 0.5 else 0.0
-    )
+    step = np.quantile(gaps[distinct], 0.25, method="lower") if distinct.any() and distinct.mean() < 0.5 else 0.0
     dither = step * (np.arange(len(values)) * GOLDEN_RATIO % 1 - 0.5)
     jumps = abs(np.diff(values + dither))
-    local = np.maximum(
-        median_filter(np.append(jumps, jumps[-1]), NOISE_WINDOW, mode="mirror"), np.median(jumps)
-    )
+    local = np.maximum(_running_median(np.append(jumps, jumps[-1]), NOISE_WINDOW), np.median(jumps))
     # For normal noise, the median jump is 0.954 standard deviations.
-    reach, middle = SPIKE_REACH * local / 0.954, median_filter(values, SPIKE_WINDOW, mode="mirror")
+    reach, middle = SPIKE_REACH * local / 0.954, _running_median(values, SPIKE_WINDOW)
     tamed = np.clip(values, middle - reach, middle + reach)
     return tamed, tamed + dither
 
@@ -82,10 +82,7 @@ def _priors(x: np.ndarray, correlated: bool) -> tuple[list[Trend], list[Trend]]:
     correlation = _correlation(standard) if correlated else None
 
     def pair(share: Any, kappa: Any) -> list[Trend]:
-        return [
-            Trend(mean, kappa, 1.0, share * spread**2, slope, correlation)
-            for slope in (None, share * steps**2)
-        ]
+        return [Trend(mean, kappa, 1.0, share * spread**2, slope, correlation) for slope in (None, share * steps**2)]
 
     return pair(share, share / LEVEL_WIDTH**2), pair(np.minimum(noise(standard, 1.0) ** 2, share), 1e-9)
 

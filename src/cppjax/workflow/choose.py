@@ -48,17 +48,13 @@ def _moved(series: Series, steps: Any, names: tuple[str, ...], unit: Array) -> S
         return leaf * jnp.exp(step) if spec.positive else leaf + unit * step
 
     hazard = (
-        jax.nn.sigmoid(jax.scipy.special.logit(series.hazard) + hazard_step)
-        if "hazard" in names
-        else series.hazard
+        jax.nn.sigmoid(jax.scipy.special.logit(series.hazard) + hazard_step) if "hazard" in names else series.hazard
     )
     return series._replace(model=map_parameters(move, series.model), hazard=hazard)
 
 
 def _log_evidence(series: Series) -> Array:
-    return exact.kernel(series, Span(len(series.x), 1), slots=None, second_last=False, history=False)[
-        "log_evidence"
-    ]
+    return exact.kernel(series, Span(len(series.x), 1), slots=None, second_last=False, history=False)["log_evidence"]
 
 
 def _maximise(objective: Callable[[Any], Array], series: Series, names: tuple[str, ...]) -> tuple[Any, Array]:
@@ -83,9 +79,7 @@ def _unit(x: Array) -> Array:
 
 def _kernel(series: Series, span: Span, *, names: tuple[str, ...]) -> dict[str, Any]:
     unit = _unit(series.x)
-    steps, converged = _maximise(
-        lambda steps: _log_evidence(_moved(series, steps, names, unit)), series, names
-    )
+    steps, converged = _maximise(lambda steps: _log_evidence(_moved(series, steps, names, unit)), series, names)
     best = _moved(series, steps, names, unit)
     return {"model": best.model, "hazard": best.hazard, "converged": converged, "valid": jnp.array(True)}
 
@@ -96,9 +90,7 @@ def _fit_pooled(series: Series, names: tuple[str, ...]) -> dict[str, Any]:
         mean = jnp.exp(jnp.log(leaf).mean(0)) if spec.positive else leaf.mean(0)
         return jnp.broadcast_to(mean, leaf.shape) if name in names else leaf
 
-    series = series._replace(
-        model=map_parameters(common, series.model), hazard=common("hazard", series.hazard, Spec())
-    )
+    series = series._replace(model=map_parameters(common, series.model), hazard=common("hazard", series.hazard, Spec()))
     unit = _unit(series.x.reshape(-1, *series.x.shape[2:]))
 
     def mean_evidence(steps: Any) -> Array:
@@ -131,9 +123,7 @@ def fit(
     batch = prepare(x, model, hazard, lengths)
     if is_traced(batch):
         raise InputError("fit cannot run under jit. Differentiate cppjax.exact(...).log_evidence instead.")
-    specs = {
-        name: spec for name, _, spec in list_parameters(batch.series.model) if spec.event_ndim is not None
-    }
+    specs = {name: spec for name, _, spec in list_parameters(batch.series.model) if spec.event_ndim is not None}
     known = ("hazard", *(name for name, spec in specs.items() if spec.learn))
     names = known if learn is None else (learn,) if isinstance(learn, str) else tuple(learn)
     if not names or set(names) - set(known):
@@ -157,9 +147,7 @@ def fit(
 
     best, rate = map_parameters(shaped, found["model"]), shaped("hazard", found["hazard"], Spec())
     log_evidence = exact.exact(x, best, rate, lengths=lengths, second_last=False).log_evidence
-    return Fit(
-        best, rate, log_evidence, found["converged"][()] if pooled else batch.unflatten(found["converged"])
-    )
+    return Fit(best, rate, log_evidence, found["converged"][()] if pooled else batch.unflatten(found["converged"]))
 
 
 def rank(
@@ -178,14 +166,9 @@ def rank(
 
     if isinstance(models, str) or not len(models):
         raise InputError('models must be a list or dict of models or names, such as ["normal", "trend"].')
-    named = (
-        list(models.items()) if isinstance(models, Mapping) else [(name_of(family_of(m)), m) for m in models]
-    )
+    named = list(models.items()) if isinstance(models, Mapping) else [(name_of(family_of(m)), m) for m in models]
     evidences = np.array(
-        [
-            np.ravel(exact.exact(x, m, hazard, lengths=lengths, second_last=False).log_evidence)
-            for _, m in named
-        ]
+        [np.ravel(exact.exact(x, m, hazard, lengths=lengths, second_last=False).log_evidence) for _, m in named]
     )
     totals = evidences.sum(1)
     columns = {
@@ -197,9 +180,7 @@ def rank(
     return pd.DataFrame(columns).sort_values("log_evidence", ascending=False, ignore_index=True)
 
 
-def factor(
-    name: str, x: Any, model: ModelLike = None, hazard: Any = DEFAULT_HAZARD, *, lengths: Any = None
-) -> None:
+def factor(name: str, x: Any, model: ModelLike = None, hazard: Any = DEFAULT_HAZARD, *, lengths: Any = None) -> None:
     """Inside a NumPyro model, observe changepoint series whose hazard or prior you have sampled.
 
     It adds their total log evidence as the site `name`. The other arguments are those of `exact`.

@@ -53,9 +53,7 @@ class Comparison:
     @property
     def error_over_time(self) -> np.ndarray:
         """`(series, n)` The total variation of Jacobi's P(i+) from exact, after every value."""
-        return np.where(
-            np.isnan(self.exact.changed), np.nan, _distance(self.jacobi.history, self.exact.history)
-        )
+        return np.where(np.isnan(self.exact.changed), np.nan, _distance(self.jacobi.history, self.exact.history))
 
     @property
     def verdict(self) -> Any:
@@ -111,9 +109,7 @@ class Comparison:
         if row.verdict == JACOBI_OFF:
             return f"Jacobi is off: {gap}, while MCMC confirms exact. Use exact, or more sweeps."
         earlier = f" Earlier in the series it was off by up to {row.worst_tv_over_time:.2f}."
-        return f"Jacobi agrees: {gap}, and MCMC confirms exact." + earlier * (
-            row.worst_tv_over_time > self.tolerance
-        )
+        return f"Jacobi agrees: {gap}, and MCMC confirms exact." + earlier * (row.worst_tv_over_time > self.tolerance)
 
     def __repr__(self) -> str:
         rows = list(self.to_frame().itertuples())
@@ -150,9 +146,7 @@ class Comparison:
             [
                 f"{text.printable(row.series)}: {len(self._series[0].values)} values",
                 text.table(("method", "likeliest last change", "P(i+)"), modes),
-                text.table(
-                    ("P(i+)", "total variation", "largest error", "mode shift", "largest error / MCSE"), gaps
-                ),
+                text.table(("P(i+)", "total variation", "largest error", "mode shift", "largest error / MCSE"), gaps),
                 f"Jacobi's error over time: mean {row.mean_tv_over_time:.3f}, worst {row.worst_tv_over_time:.3f}.\n"
                 f"MCMC: {row.draws} draws a chain, stopped by its {row.stopped}; expected error {row.mcmc_error:.4f},\n"
                 f"R-hat {row.rhat:.3f}, ESS {row.ess:.0f}, {row.divergences} divergences.",
@@ -196,9 +190,7 @@ def compare(
         batch = prepare(np.asarray(x), model, hazard, lengths)
         names = [",".join(map(str, place)) or "series" for place in np.ndindex(batch.shape)]
         values = [batch.one(row).x for row in range(batch.size)]
-        labelled = [
-            Labelled(name, own, pd.RangeIndex(len(own))) for name, own in zip(names, values, strict=True)
-        ]
+        labelled = [Labelled(name, own, pd.RangeIndex(len(own))) for name, own in zip(names, values, strict=True)]
     else:
         labelled = collect(x, rows=takes_rows(family_of(model)))
         if failed := [series for series in labelled if series.error]:
@@ -207,9 +199,7 @@ def compare(
         try:
             batch = prepare(padded, model, hazard, own_lengths if lengths is None else lengths)
         except SeriesError as error:
-            raise InputError(
-                f"Series {labelled[error.index % len(labelled)].name!r} {error.reason}"
-            ) from error
+            raise InputError(f"Series {labelled[error.index % len(labelled)].name!r} {error.reason}") from error
         labelled = labelled * (batch.size // len(labelled))
     batch = dataclasses.replace(batch, shape=(batch.size,))
     check_size(batch, budget)

@@ -48,14 +48,10 @@ class Settings(NamedTuple):
         return bool(np.any((toward > 0) & (toward >= self.min_size)))
 
 
-def settings_from(
-    model: ModelLike, sensitivity: float, direction: str, min_size: float, method: str
-) -> Settings:
+def settings_from(model: ModelLike, sensitivity: float, direction: str, min_size: float, method: str) -> Settings:
     family = None if model is None or model == automatic.NAME else family_of(model)
     if isinstance(family, Model) and batch_shape(family):
-        raise InputError(
-            "detect takes one model for all series. Pass a family's name to have it scaled to each."
-        )
+        raise InputError("detect takes one model for all series. Pass a family's name to have it scaled to each.")
     return Settings(
         family,
         positive("sensitivity", sensitivity),
@@ -144,25 +140,19 @@ def _analyse_what_works(group: list[Labelled], settings: Settings) -> list[Findi
     return [findings[place] for place in range(len(group))]
 
 
-def find_all(
-    labelled: list[Labelled], settings: Settings, report: Callable[[float], None]
-) -> tuple[Finding, ...]:
+def find_all(labelled: list[Labelled], settings: Settings, report: Callable[[float], None]) -> tuple[Finding, ...]:
     """Analyse series of like length together, a bounded number at a time."""
     findings, buckets = {}, collections.defaultdict(list)
     for place, series in enumerate(labelled):
         if series.error or np.isnan(series.values).all():
-            findings[place] = _failed(
-                series, settings, series.error or "The series has no values: all are missing."
-            )
+            findings[place] = _failed(series, settings, series.error or "The series has no values: all are missing.")
         else:
             buckets[padded_length(len(series.values)), series.values.shape[1:]].append(place)
     for (n, _), places in buckets.items():
         size = max(2, VALUES_AT_ONCE // n)
         for start in range(0, len(places), size):
             some = places[start : start + size]
-            findings.update(
-                zip(some, _analyse_what_works([labelled[k] for k in some], settings), strict=True)
-            )
+            findings.update(zip(some, _analyse_what_works([labelled[k] for k in some], settings), strict=True))
             report(len(findings) / len(labelled))
     return tuple(findings[place] for place in range(len(labelled)))
 
@@ -200,9 +190,7 @@ def detect(
         multivariate: Treat the columns, or an array's last axis, as one series whose channels change together.
     """
     settings = settings_from(model, sensitivity, direction, min_size, method)
-    labelled = collect(
-        data, columns=columns, time=time, by=by, rows=wants_rows(settings.family, multivariate)
-    )
+    labelled = collect(data, columns=columns, time=time, by=by, rows=wants_rows(settings.family, multivariate))
     with progress_bar("Detecting") as report:
         findings = find_all(labelled, settings, report)
     if failed := [finding for finding in findings if finding.error]:

@@ -49,26 +49,18 @@ class Detection:
     @property
     def changepoints(self) -> Any:
         """For one series, the sorted list of its changes' indices; for several, a dict of such lists by name."""
-        return (
-            self[0].changepoints
-            if len(self) == 1
-            else {finding.name: finding.changepoints for finding in self}
-        )
+        return self[0].changepoints if len(self) == 1 else {finding.name: finding.changepoints for finding in self}
 
     def predict(self, series: int | str | None = None, *, known: Any = None) -> Predictive:
         """The full distribution of one series' next value, allowing for changes. `known` is as in `predict`."""
         finding = self._one(series)
         if finding.error or self._family is False:
-            raise InputError(
-                finding.error or "A model of your own is not stored. Call cppjax.predict with it."
-            )
+            raise InputError(finding.error or "A model of your own is not stored. Call cppjax.predict with it.")
         x, model = finding.values, self._family
         if model is None:
             x, model = automatic.prepare(x[None])[:2]
             x, model = x[0], jax.tree.map(lambda leaf: leaf[0], flatten_model(model, (1,), x.dtype, np))
-        return predict(
-            x, model, finding.hazard, known=known, candidates=256 if finding.method == "pruned" else None
-        )
+        return predict(x, model, finding.hazard, known=known, candidates=256 if finding.method == "pruned" else None)
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each change. A series with none, or with an error, has one row with those columns empty.
@@ -78,9 +70,7 @@ class Detection:
         rows = []
         for finding in self:
             common = {"series": finding.name, "changed": finding.changed, "error": finding.error}
-            found = [
-                (c.index, c.time, c.probability, *c.interval, c.before, c.after) for c in finding.changes
-            ]
+            found = [(c.index, c.time, c.probability, *c.interval, c.before, c.after) for c in finding.changes]
             rows += [common | dict(zip(CHANGE_COLUMNS, change, strict=True)) for change in found] or [common]
         frame = pd.DataFrame(rows, columns=["series", "changed", *CHANGE_COLUMNS, "error"])
         whole = [
@@ -98,9 +88,7 @@ class Detection:
         n = max(finding.n for finding in self)
         good = [finding for finding in self if not finding.error]
         if len({finding.values.shape[1:] for finding in good}) > 1:
-            raise InputError(
-                "These series have different numbers of channels, so they do not fit one Dataset."
-            )
+            raise InputError("These series have different numbers of channels, so they do not fit one Dataset.")
 
         def stacked(read: Any) -> tuple[tuple[str, ...], np.ndarray]:
             out = np.full((len(self), n, *read(good[0]).shape[1:]), np.nan)
@@ -114,14 +102,8 @@ class Detection:
             "value": stacked(lambda finding: finding.values),
             "probability": stacked(lambda finding: finding.probability),
             "changepoint": (dims, marks == 1),
-            **{
-                name: stacked(lambda f, k=k: f.bands[..., k])
-                for k, name in enumerate(("level", "low", "high"))
-            },
-            **{
-                name: ("series", [getattr(f, name) for f in self])
-                for name in ("changed", "hazard", "model", "method")
-            },
+            **{name: stacked(lambda f, k=k: f.bands[..., k]) for k, name in enumerate(("level", "low", "high"))},
+            **{name: ("series", [getattr(f, name) for f in self]) for name in ("changed", "hazard", "model", "method")},
         }
         time: Any = ("index", self[0].time.to_numpy())
         if not all(finding.time.equals(self[0].time) for finding in self):
@@ -137,9 +119,7 @@ class Detection:
         return "\n\n".join(blocks + self._rest(most))
 
     def _rest(self, most: int | None) -> list[str]:
-        return (
-            [f"... and {len(self) - most} more series; see .to_frame()."] if most and len(self) > most else []
-        )
+        return [f"... and {len(self) - most} more series; see .to_frame()."] if most and len(self) > most else []
 
     def __repr__(self) -> str:
         return self.report(SHOWN)
@@ -163,11 +143,7 @@ def _parts(finding: Finding) -> tuple[str, list[list[str]], list[str]]:
     if finding.error:
         return f"{name}: not analysed", [], [text.printable(finding.error), *notes]
     count = len(finding.changes)
-    found = (
-        f"{count} change{'s' * (count > 1)}"
-        if count
-        else "no change" + " reported" * (len(finding.segments) > 1)
-    )
+    found = f"{count} change{'s' * (count > 1)}" if count else "no change" + " reported" * (len(finding.segments) > 1)
     headline = f"{name}: {found} in {finding.n:,} values; P(anything changed) = {finding.changed:.3f}"
     rows = [
         [
@@ -175,10 +151,7 @@ def _parts(finding: Finding) -> tuple[str, list[list[str]], list[str]]:
             text.label(change.time),
             f"{change.probability:.2f}",
             " to ".join(text.label(finding.time[end]) for end in change.interval),
-            *(
-                text.number(level, np.subtract(change.after, change.before))
-                for level in (change.before, change.after)
-            ),
+            *(text.number(level, np.subtract(change.after, change.before)) for level in (change.before, change.after)),
         ]
         for change in finding.changes
     ]

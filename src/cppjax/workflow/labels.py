@@ -74,12 +74,7 @@ def collect(
         ]
     if columns is not None or time is not None or by is not None:
         raise InputError("columns=, time= and by= name the columns of a table, and this is not one.")
-    if (
-        isinstance(data, list | tuple)
-        and data
-        and all(np.ndim(item) > rows for item in data[:1])
-        and _ragged(data)
-    ):
+    if isinstance(data, list | tuple) and data and all(np.ndim(item) > rows for item in data[:1]) and _ragged(data):
         data = dict(enumerate(data))
     if isinstance(data, Mapping) and data:
         return [series for name, item in data.items() for series in _renamed(str(name), item, rows)]
@@ -103,9 +98,7 @@ def _renamed(name: str, item: Any, rows: bool) -> list[Labelled]:
 def _from_array(x: np.ndarray, rows: bool) -> list[Labelled]:
     if x.ndim < 1 + rows or x.size == 0:
         need = "(n, d)" if rows else "(n,)"
-        raise InputError(
-            f"The data are empty or have too few axes: shape {x.shape}, where a series is {need}."
-        )
+        raise InputError(f"The data are empty or have too few axes: shape {x.shape}, where a series is {need}.")
     shape = x.shape[: x.ndim - 1 - rows]
     if not rows and shape and x.shape[-1] == 1:
         raise InputError(
@@ -120,9 +113,7 @@ def time_dimension(array: Any, time: Any, rows: bool) -> Any:
     if len(dims) < 1 + rows or (time is not None and time not in dims):
         raise InputError(f"There is no time dimension {time or ''!r} among {dims}. Name it with time=.")
     dated = [
-        dim
-        for dim in dims
-        if str(dim).lower() == "time" or (dim in array.indexes and is_temporal(array.indexes[dim]))
+        dim for dim in dims if str(dim).lower() == "time" or (dim in array.indexes and is_temporal(array.indexes[dim]))
     ]
     return time if time is not None else dated[0] if dated else dims[-1 - rows]
 
@@ -155,9 +146,7 @@ def _holds_numbers(column: pd.Series) -> bool:
     if is_number(column) or column.isna().all():
         return True
     wordy = types.is_object_dtype(column) or types.is_string_dtype(column)
-    return (
-        wordy and pd.to_numeric(column.dropna().head(1000).astype(str), errors="coerce").notna().mean() >= 0.5
-    )
+    return wordy and pd.to_numeric(column.dropna().head(1000).astype(str), errors="coerce").notna().mean() >= 0.5
 
 
 def _from_frame(
@@ -166,12 +155,8 @@ def _from_frame(
     if frame.empty:
         raise InputError("The table is empty. At least one row and one column are needed.")
     if not frame.columns.is_unique:
-        raise InputError(
-            f"Two columns are named {frame.columns[frame.columns.duplicated()][0]!r}. Rename one."
-        )
-    if isinstance(frame.index, pd.MultiIndex) or (
-        frame.index.name is not None and frame.index.name in (*by, time)
-    ):
+        raise InputError(f"Two columns are named {frame.columns[frame.columns.duplicated()][0]!r}. Rename one.")
+    if isinstance(frame.index, pd.MultiIndex) or (frame.index.name is not None and frame.index.name in (*by, time)):
         frame = frame.reset_index(drop=frame.index.name in frame.columns)
     for name in (*columns, *by, *_listed(time)):
         if name not in frame.columns:
@@ -195,9 +180,7 @@ def _from_frame(
             _refuse_long_table(frame, axis, ignored if not by else [])
             notes.append(f"Columns without numbers were left out: {', '.join(map(str, ignored[:10]))}.")
     if not columns:
-        raise InputError(
-            "The table has no column of numbers beside its time axis. Name one with --column (columns=)."
-        )
+        raise InputError("The table has no column of numbers beside its time axis. Name one with --column (columns=).")
 
     values, errors = {}, {name: unread[name] for name in columns if name in unread}
     for name in columns:
@@ -226,9 +209,7 @@ def _from_frame(
         group = ",".join(str(key[picked[0]]) for key in keys)
         for name, column in values.items():
             title = str(name) if not by else group if len(values) == 1 else f"{group}/{name}"
-            found.append(
-                Labelled(title, column[picked], own_axis, (*notes, *own_notes), errors.get(name) or None)
-            )
+            found.append(Labelled(title, column[picked], own_axis, (*notes, *own_notes), errors.get(name) or None))
     return found
 
 
@@ -237,9 +218,7 @@ def _refuse_long_table(frame: pd.DataFrame, axis: pd.Index, labels: list[Any]) -
     if axis.duplicated().mean() > 0.25:
         for name in labels:
             if not pd.MultiIndex.from_arrays([axis, frame[name].astype(str)]).has_duplicates:
-                raise InputError(
-                    f"Times repeat for each value of {name!r}. Split the series with --by {name} (by=)."
-                )
+                raise InputError(f"Times repeat for each value of {name!r}. Split the series with --by {name} (by=).")
 
 
 def stack(labelled: list[Labelled]) -> tuple[np.ndarray, np.ndarray]:

@@ -106,16 +106,12 @@ class Monitor:
         size = streams or 1
         self._shape: tuple[int, ...] = () if streams is None else (size,)
         needed = 8.0 * size * (40 * candidates + 4 * recent + 2 * warmup)
-        resources.refuse_above(
-            needed, resources.host_budget(), "This monitor", "Use fewer streams or candidates."
-        )
+        resources.refuse_above(needed, resources.host_budget(), "This monitor", "Use fewer streams or candidates.")
         self._memory = Memory(0, np.zeros((size, 0)), np.zeros(size, np.int64), np.zeros(0), None)
         if isinstance(self._family, Model):
             event = () if self._family.columns is None else (self._family.columns,)
             nothing = np.full((size, 1, *event), np.nan)
-            self._memory = self._memory._replace(
-                tail=nothing[:, :0], warm=nothing, running=self._start(nothing)
-            )
+            self._memory = self._memory._replace(tail=nothing[:, :0], warm=nothing, running=self._start(nothing))
         else:
             self._prepare(np.zeros((size, 1)), None)
 
@@ -137,9 +133,7 @@ class Monitor:
                 )
             state = alarm.initial_states(series.model, slots)
             quiet_until = np.ones(len(warm), np.int32)
-            return jax.device_put(
-                Running(series.model, series.hazard, np.float64(log_odds), state, quiet_until)
-            )
+            return jax.device_put(Running(series.model, series.hazard, np.float64(log_odds), state, quiet_until))
 
     def _as_block(self, values: Any) -> np.ndarray:
         """The values as (streams, time, ...)."""
@@ -149,11 +143,7 @@ class Monitor:
             block = np.expand_dims(block, lead)
         tail = self._memory.tail
         event = tail.shape[2:] if tail.ndim > 2 or not rows else block.shape[-1:]
-        if (
-            block.ndim != lead + 1 + rows
-            or block.shape[:lead] != self._shape
-            or block.shape[lead + 1 :] != event
-        ):
+        if block.ndim != lead + 1 + rows or block.shape[:lead] != self._shape or block.shape[lead + 1 :] != event:
             one = self._shape + event
             raise InputError(
                 f"values has shape {np.shape(values)}. Pass one value for each stream, shape {one}, "
@@ -192,9 +182,7 @@ class Monitor:
         with jax.enable_x64(True):
             if (unusable := unusable_values(block, running.model, np)).any():
                 stream, k = np.argwhere(unusable)[0]
-                raise SeriesError(
-                    stream, self._shape, value_problem(block[stream], k, running.model, memory.seen)
-                )
+                raise SeriesError(stream, self._shape, value_problem(block[stream], k, running.model, memory.seen))
             for low in range(0, count, size):
                 taken = min(size, count - low)
                 padded = np.zeros((size, streams, *block.shape[2:]))
@@ -209,23 +197,15 @@ class Monitor:
                             self._shape,
                             f"has a value at index {index} that is impossible, or overflows, under this model.",
                         )
-                    values = tail[
-                        stream, max(location - recent, previous[stream]) - origin : index + 1 - origin
-                    ]
-                    shift = _shift(
-                        values[: location - index - 1], values[location - index - 1 :], running.model
-                    )
+                    values = tail[stream, max(location - recent, previous[stream]) - origin : index + 1 - origin]
+                    shift = _shift(values[: location - index - 1], values[location - index - 1 :], running.model)
                     chance = 1 / (1 + math.exp(-log_odds[k, stream]))
-                    alarms.append(
-                        Alarm(int(stream), index, location, chance, "down" if shift < 0 else "up", shift)
-                    )
+                    alarms.append(Alarm(int(stream), index, location, chance, "down" if shift < 0 else "up", shift))
                     previous = np.where(np.arange(streams) == stream, location, previous)
             running = Running(*running[:3], *carry)
             if (memory.seen + count) // RESOLUTION_CHECK_EVERY > memory.seen // RESOLUTION_CHECK_EVERY:
                 _warn_if_unresolved(running)
-        return Memory(
-            memory.seen + count, tail[:, -2 * recent :].copy(), previous, memory.warm, running
-        ), alarms
+        return Memory(memory.seen + count, tail[:, -2 * recent :].copy(), previous, memory.warm, running), alarms
 
     @property
     def seen(self) -> int:
@@ -264,9 +244,7 @@ class Monitor:
         """P(i+) for every index so far. It grows with the stream; `starts` does not."""
         state = self._running.state
         streams, n = len(state.start), max(self.seen, 1)
-        resources.refuse_above(
-            8.0 * streams * n, resources.host_budget(), "P(i+) at every index", "Use .starts."
-        )
+        resources.refuse_above(8.0 * streams * n, resources.host_budget(), "P(i+) at every index", "Use .starts.")
         dense = np.zeros((streams, n))
         np.add.at(
             dense,

@@ -60,9 +60,7 @@ def in_time_order(time: pd.Index) -> tuple[Any, list[str]]:
     """How to take the rows so that time runs forward, and what a reader should know about the axis."""
     if time.hasnans:
         row = int(np.argmax(time.isna())) + 1
-        raise InputError(
-            f"Data row {row} has no time. Fill it in, or name another column as the time (--time)."
-        )
+        raise InputError(f"Data row {row} has no time. Fill it in, or name another column as the time (--time).")
     if not (is_temporal(time) or is_number(time) or types.is_timedelta64_dtype(time)):
         return slice(None), []
     order: Any = slice(None)
@@ -70,23 +68,15 @@ def in_time_order(time: pd.Index) -> tuple[Any, list[str]]:
     if not time.is_monotonic_increasing:
         backward = time.is_monotonic_decreasing
         order = slice(None, None, -1) if backward else time.argsort(kind="stable")
-        notes.append(
-            "The newest row came first, so rows were reversed." if backward else "Rows were sorted by time."
-        )
+        notes.append("The newest row came first, so rows were reversed." if backward else "Rows were sorted by time.")
     time = time[order]
     ticks = (
-        time.asi8
-        if hasattr(time, "asi8")
-        else time.to_numpy(float)
-        if is_number(time)
-        else pd.to_datetime(time).asi8
+        time.asi8 if hasattr(time, "asi8") else time.to_numpy(float) if is_number(time) else pd.to_datetime(time).asi8
     )
     steps = np.diff(ticks)
     if (repeats := steps == 0).any():
         where = label(time[int(repeats.argmax())])
-        notes.append(
-            f"{repeats.sum()} repeated time(s), first at {where}. Every row is kept, as a step of its own."
-        )
+        notes.append(f"{repeats.sum()} repeated time(s), first at {where}. Every row is kept, as a step of its own.")
     if not repeats.all() and (gaps := steps > 1.5 * np.median(steps[~repeats])).any():
         where = label(time[int(gaps.argmax())])
         notes.append(f"{gaps.sum()} gap(s) in time, first after {where}. Rows count as consecutive steps.")

@@ -1,0 +1,62 @@
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import cppjax
+from cppjax import models, stream
+from cppjax.inference import filter as filtering
+from cppjax.models.base import Context
+
+
+@pytest.mark.quick
+def test_pruned_equals_exact_until_the_candidates_run_out():
+    x = cppjax.datasets.steps([0, 2, 0], 30)
+    found = cppjax.pruned(x, models.Normal(), candidates=40, lengths=[40, 90])
+    right = cppjax.exact(x, models.Normal(), lengths=[40, 90])
+    assert_allclose(found.last[0], right.last[0], atol=1e-12)
+    assert_allclose(found.second_last[0], right.second_last[0], atol=1e-12)
+    assert found.merged[0] == 0 < found.merged[1]
+    assert np.count_nonzero(found.last[1]) <= 40
+    assert_allclose([found.last[1].sum(), found.second_last[1].sum()], 1)
+    assert abs(np.cumsum(found.second_last[1] - right.second_last[1])).max() < 0.05
+
+
+@pytest.mark.parametrize(("means", "length", "bound"), [([0, 1] * 15, 200, 0.005), ([0, 0.25, 0], 2000, 0.03)])
+def test_the_kolmogorov_distance_from_exact_is_small(means, length, bound):
+    x, options = cppjax.datasets.steps(means, length, batch=(4,)), {"second_last": False}
+    found, right = (method(x, models.Normal(), 1 / length, **options) for method in (cppjax.pruned, cppjax.exact))
+    assert abs(np.cumsum(found.last - right.last, -1)).max(-1).mean() <= bound
+
+
+def test_smoothing_on_pruned_matches_exact_smoothing():
+    x = cppjax.datasets.steps([0, 4, 1, 5], 150)
+    found, right = (cppjax.smooth(x, models.Normal(), 0.005, candidates=k) for k in (64, None))
+    assert found.changepoints == right.changepoints
+    assert abs(found.change - right.change).max() < 0.02
+    assert abs(found.parameters()["mean"] - right.parameters()["mean"]).max() < 0.1
+
+
+def test_init_and_step_in_a_scan_equal_pruned():
+    x, model = cppjax.datasets.steps([0, 2], 60), models.Normal()
+    with jax.enable_x64(True):
+        state, scores = jax.lax.scan(lambda s, v: stream.step(s, v, model, 0.02), stream.init(model, candidates=32), x)
+    found = cppjax.pruned(x, model, candidates=32)
+    assert_allclose(np.bincount(state.start, np.exp(np.asarray(state.log_weight)), 120), found.last, atol=1e-12)
+    assert_allclose(np.sum(np.asarray(scores)), found.log_evidence)
+
+
+def test_float32_statistics_survive_more_than_two_to_the_24_values():
+    x = (3 + 2 * np.random.default_rng(0).standard_normal(2**24 + 2**21, np.float32)).astype(np.float32)
+    model = jax.tree.map(np.float32, models.Normal())
+    at = Context(*[None] * 4)
+    stats, _ = jax.lax.scan(lambda stats, value: (model.add(stats, value, at), None), model.empty(True), x)
+    law = model.predictive(stats, at)
+    assert_allclose([law.loc, law.scale], [3, 2], atol=0.01)
+
+
+def test_any_number_of_candidates_makes_whole_blocks():
+    for candidates in range(8, 1200):
+        slots = filtering.slots_for(candidates)
+        assert candidates <= slots <= 1.15 * candidates
+        assert slots % filtering.block_size(slots) == 0
