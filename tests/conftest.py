@@ -9,8 +9,14 @@ from hypothesis import settings
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
-# Tests spend most of their time compiling small programs, which gain little from LLVM's optimiser.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true")
+# Tests spend most of their time compiling small programs. JAX 0.10's older code generator halves that.
+if jax.__version__.startswith("0.10."):
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1")
+
+
+@pytest.fixture(autouse=True)
+def optimise_only_heavy_tests(request):
+    jax.config.update("jax_disable_most_optimizations", request.node.get_closest_marker("heavy") is None)
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -15,7 +15,7 @@ from tests import reference
 
 pytestmark = pytest.mark.quick
 
-X = cppjax.datasets.steps([0, 3, 1], 4, seed=1)
+X = cppjax.datasets.steps([0, 1.5, 0.5], 4, seed=1)
 X[5] = np.nan
 COUNTS = np.array([1, 0, 2, 9, np.nan, 7, 12, 0, 1, 3])
 CASES = {

@@ -11,6 +11,9 @@ from tests.reference import total_variation
 from validation.examples import example
 
 
+pytestmark = pytest.mark.heavy
+
+
 def test_custom_normal_and_poisson_match_their_closed_forms():
     x = cppjax.datasets.steps([0, 1, 0.2], [70, 70, 60], seed=1)
     x[50] = np.nan

@@ -22,6 +22,7 @@ def test_pruned_equals_exact_until_the_candidates_run_out():
     assert abs(np.cumsum(found.second_last[1] - right.second_last[1])).max() < 0.05
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize(("means", "length", "bound"), [([0, 1] * 15, 200, 0.005), ([0, 0.25, 0], 2000, 0.03)])
 def test_the_kolmogorov_distance_from_exact_is_small(means, length, bound):
     x, options = cppjax.datasets.steps(means, length, batch=(4,)), {"second_last": False}
@@ -46,6 +47,7 @@ def test_init_and_step_in_a_scan_equal_pruned():
     assert_allclose(np.sum(np.asarray(scores)), found.log_evidence)
 
 
+@pytest.mark.heavy
 def test_float32_statistics_survive_more_than_two_to_the_24_values():
     x = (3 + 2 * np.random.default_rng(0).standard_normal(2**24 + 2**21, np.float32)).astype(np.float32)
     model = jax.tree.map(np.float32, models.Normal())

@@ -10,6 +10,8 @@ from cppjax.testing import check_model
 from tests import reference
 from validation.examples import example
 
+pytestmark = pytest.mark.heavy
+
 X = cppjax.datasets.steps([0, 2.5, 0], [4, 3, 3], seed=6)
 X[1] = np.nan
 MODEL = models.NormalMean(scale=2)

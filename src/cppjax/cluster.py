@@ -11,7 +11,7 @@ import json
 import math
 import os
 import shutil
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 from importlib import metadata
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -196,32 +196,28 @@ def _parquet_tasks(paths: list[str], job: _Job, folder: Path, salt: str) -> list
     ]
 
 
-@contextlib.contextmanager
-def _client(scheduler: Any) -> Iterator[Any]:
-    distributed = require("distributed", "dask")
-    if isinstance(scheduler, distributed.Client):
-        yield scheduler
-        return
-    # One task a worker at a time: JAX already uses every core, and NumPyro cannot be traced from two threads.
-    local = {
-        "n_workers": 1,
-        "threads_per_worker": 1,
-        "processes": False,
-        "dashboard_address": None,
-        "host": "127.0.0.1",
-    }
-    try:
-        client = (
-            distributed.Client(**local, set_as_default=False)
-            if scheduler is None
-            else distributed.Client(scheduler, timeout=10, set_as_default=False)
-        )
-    except (OSError, ValueError) as error:
-        raise InputError(
-            f"No Dask scheduler answers at {scheduler}. Check the address, such as tcp://HOST:8786."
-        ) from error
-    with client:
-        yield client
+def _compute(tasks: list[Any], scheduler: Any, report: Callable[[float], None]) -> Sequence[Any]:
+    dask, distributed = require("dask", "dask"), require("distributed", "dask")
+    if scheduler is None:
+
+        def progress(key: Any, result: Any, graph: Any, state: Any, worker: Any) -> None:
+            report(len(state["finished"]) / len(graph))
+
+        # One task at a time: JAX already uses every core.
+        with require("dask.callbacks", "dask").Callback(posttask=progress):
+            return dask.compute(*tasks, scheduler="synchronous")
+    with contextlib.ExitStack() as stack:
+        client = scheduler
+        if not isinstance(client, distributed.Client):
+            try:
+                client = stack.enter_context(distributed.Client(scheduler, timeout=10, set_as_default=False))
+            except (OSError, ValueError) as error:
+                raise InputError(f"No Dask scheduler answers at {scheduler}. Check the address.") from error
+        outcomes = []
+        for future in distributed.as_completed(client.compute(tasks), loop=client.loop):
+            outcomes.append(future.result())
+            report(len(outcomes) / len(tasks))
+        return outcomes
 
 
 def _manifest(folder: Path) -> dict[str, Any]:
@@ -278,10 +274,8 @@ def detect(data: Any, output: PathLike, model: ModelLike = None, *, scheduler: A
         )
     outcomes = [task for task in tasks if isinstance(task, tuple)]
     if pending := [task for task in tasks if not isinstance(task, tuple)]:
-        with _client(scheduler) as client, progress_bar("Partitions") as report:
-            for future in require("distributed", "dask").as_completed(client.compute(pending), loop=client.loop):
-                outcomes.append(future.result())
-                report(len(outcomes) / len(tasks))
+        with progress_bar("Partitions") as report:
+            outcomes += _compute(pending, scheduler, report)
 
     parts = sorted(path for path, _ in outcomes)
     _write_manifest(folder, [path.name for path in parts])

@@ -130,7 +130,7 @@ def _check_dtypes_and_batching(model: Model, x: np.ndarray, tolerance: float) ->
     )
 
 
-def check_model(model: Model, x: Any = None, *, tolerance: float = 1e-8, mcmc: bool = True, key: Any = 0) -> None:
+def check_model(model: Model, x: Any = None, *, tolerance: float = 1e-6, mcmc: bool = True, key: Any = 0) -> None:
     """Raise `AssertionError`, naming the check, unless the model's two faces agree.
 
     It checks the evidence against importance sampling of prior times likelihood, the predictive against ratios
@@ -139,7 +139,8 @@ def check_model(model: Model, x: Any = None, *, tolerance: float = 1e-8, mcmc: b
     Args:
         model: An instance with one value of each parameter.
         x: A series of 6 to 16 values. By default one is drawn from the model, with given columns of 1 to 3.
-        tolerance: The error allowed where none is expected. Loosen it for a numerically integrated evidence.
+        tolerance: The error allowed where none is expected; JAX's `betaln`, which NumPyro uses, is good to about 1e-7.
+            Raise it for a numerically integrated evidence.
         mcmc: Whether to run the last check, which takes most of the time.
         key: Seeds the series drawn, and MCMC.
     """

@@ -107,10 +107,10 @@ class Binomial(_BetaPrior):
         return value, failures, log_rising(failures + 1, value) - gammaln(value + 1)
 
     def predictive(self, stats: Totals, at: Context) -> Distribution:
-        return dist.BetaBinomial(*self._updated(stats), self._trials(at).astype(jnp.int32))
+        return dist.BetaBinomial(*self._updated(stats), self._trials(at).astype(int))
 
     def likelihood(self, params: dict[str, Array], at: Context) -> Distribution:
-        return dist.Binomial(self._trials(at).astype(jnp.int32), params["probability"])
+        return dist.Binomial(self._trials(at).astype(int), params["probability"])
 
     @property
     def columns(self) -> int | None:

@@ -1,0 +1,45 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+
+# uv is much faster, but does not read pip's settings, so pip is the fallback.
+install = $(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/python -e "$(1)" \
+	|| $(BIN)/python -m pip install --quiet -e "$(1)"
+
+.PHONY: demo test quick lint docs notebooks bench
+
+demo: $(VENV)/.core
+	$(BIN)/cppjax compare src/cppjax/datasets/nile.csv --plot nile.png
+
+test: $(VENV)/.dev
+	$(BIN)/pytest -q -n auto --maxprocesses 8 --dist loadfile
+
+quick: $(VENV)/.test
+	$(BIN)/pytest -q -n auto --maxprocesses 8 --dist loadfile -m quick
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+docs: $(VENV)/.dev
+	$(BIN)/mkdocs build --strict
+
+notebooks: $(VENV)/.notebooks
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter execute --inplace notebooks/*.ipynb
+
+bench: $(VENV)/.bench
+	$(BIN)/python -m benchmarks
+
+$(BIN)/uv:
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet uv
+
+$(VENV)/.core: pyproject.toml | $(BIN)/uv
+	$(call install,.)
+	touch $@
+
+$(VENV)/.dev $(VENV)/.test $(VENV)/.bench $(VENV)/.notebooks: $(VENV)/.%: pyproject.toml | $(BIN)/uv
+	$(call install,.[$*])
+	touch $@

@@ -1,0 +1,45 @@
+"""Time cppjax beside its peers, on JAX's default devices, and write the manual's tables."""
+
+import argparse
+import importlib.util
+import platform
+from pathlib import Path
+
+import jax
+
+from benchmarks import races, scale
+from benchmarks.measure import isolated
+from validation.common import RESULTS, Study, steps_of
+
+TABLES = {
+    "speed": [
+        (races.compete, "exact", 256, 1000, 8, 5),
+        (races.compete, "pruned", 256, 5000, 8, 5),
+        (races.compete, "pruned", 1, 100_000, 1, 5),
+        (races.compete, "jacobi", 256, 200, 16, 5),
+        (races.compete, "detect", 1000, 500, 8, 3),
+    ],
+    "rates": [(scale.rates, 256, 1000, 5)],
+    "scale": [
+        (scale.once, "exact", 2560, 1000),
+        (scale.once, "pruned", 2560, 5000),
+        (scale.once, "jacobi", 2560, 200),
+        (scale.once, "detect", 10_000, 500),
+        *[(scale.once, "pruned", 1, 10**power) for power in (5, 6, 7)],
+        (scale.once, "smooth", 1, 10**6),
+    ],
+    "partitions": [(scale.partitioned, 10_000, 200), (scale.partitioned, 100_000, 200)],
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=TABLES, default=list(TABLES))
+    parser.add_argument("--output", type=Path, default=RESULTS)
+    arguments = parser.parse_args()
+    if not all(map(importlib.util.find_spec, ("fast_bocpd", "changepoint", "skchange", "ruptures", "distributed"))):
+        parser.error('the peers are missing. Run: pip install ".[bench]"')
+    arguments.output.mkdir(parents=True, exist_ok=True)
+    # Asking for the devices here would take a GPU's memory from the cases.
+    print(f"Python {platform.python_version()}, JAX {jax.__version__}, {platform.machine()}")
+    for name in arguments.only:
+        Study(arguments.output).table(name, [row for case in steps_of(TABLES[name], name) for row in isolated(*case)])

@@ -1,0 +1,80 @@
+"""cppjax beside a peer, on the same data. A peer loops over series, so it is timed on a sample and scaled."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+import cppjax
+from benchmarks import peers
+from benchmarks.measure import peak_megabytes, race
+from cppjax import models
+
+MODEL = models.Normal()
+
+
+def data(count: int, n: int, every: int = 50, size: float = 1.0) -> np.ndarray:
+    """Unit noise around a level that is redrawn at intervals; exact in float32."""
+    rng = np.random.default_rng(0)
+    levels = size * rng.standard_normal((count, -(-n // every)), np.float32)
+    return (np.repeat(levels, every, 1)[:, :n] + rng.standard_normal((count, n), np.float32)).astype(np.float64)
+
+
+OURS: dict[str, Callable[[np.ndarray], Any]] = {
+    "exact": lambda x: cppjax.exact(x, MODEL, second_last=False).last,
+    "pruned": lambda x: cppjax.pruned(x, MODEL, candidates=200, second_last=False).last,
+    "jacobi": lambda x: cppjax.jacobi(x, MODEL).last,
+    "detect": lambda x: [finding.changepoints for finding in cppjax.detect(x)],
+}
+PEERS: dict[str, dict[str, Callable[[np.ndarray], Any]]] = {
+    "exact": {
+        "fast-bocpd": lambda x: peers.fast_bocpd_last(x, len(x)),
+        "changepoint (Rust)": peers.rust_changepoint_last,
+    },
+    "pruned": {"fast-bocpd, run length 200": lambda x: peers.fast_bocpd_last(x, 200)},
+    "jacobi": {"NumPy": lambda x: peers.numpy_jacobi(x)[::-1]},
+    "detect": {
+        "ruptures PELT": peers.ruptures_pelt,
+        "ruptures KernelCPD": peers.ruptures_kernel,
+        "skchange PELT": peers.skchange_pelt,
+    },
+}
+
+
+def _disagreement(work: str, ours: Any, theirs: Any) -> float:
+    """Total variation; for `detect`, the share of the peer's changes that have none of ours within 5."""
+    if work == "detect":
+        return float(
+            np.mean([all(abs(k - own) > 5 for own in a) for a, b in zip(ours, theirs, strict=False) for k in b])
+        )
+    return max(abs(a[::-1][: len(b)] - b[: len(a)]).sum() / 2 for a, b in zip(ours, theirs, strict=False))
+
+
+def compete(work: str, count: int, n: int, sample: int, repeats: int) -> list[dict[str, Any]]:
+    x = data(count, n, 100, 4.0) if work == "detect" else data(count, n)
+    inputs = {"float64": x} | ({} if work == "detect" else {"float32": x.astype(np.float32)})
+    contenders = {dtype: lambda own=own: OURS[work](own) for dtype, own in inputs.items()}
+    contenders |= {name: lambda peer=peer: [peer(row) for row in x[:sample]] for name, peer in PEERS[work].items()}
+    timings, answers = race(contenders, repeats)
+    rows = []
+    for name in PEERS[work]:
+        seconds = timings[name].seconds * count / sample
+        for dtype in inputs:
+            gap, ours = _disagreement(work, answers[dtype], answers[name]), timings[dtype]
+            if gap > {"detect": 0.2, "pruned": 0.05}.get(work, 2e-3):
+                raise AssertionError(f"{work} and {name} disagree by {gap:.3g}, so their times do not compare.")
+            rows.append(
+                {
+                    "work": f"{work}, {count:,} x {n:,}",
+                    "dtype": dtype,
+                    "peer": name,
+                    "speed-up": seconds / ours.seconds,
+                    "seconds": ours.seconds,
+                    "peer's": seconds,
+                    "cores": f"{ours.cores:.1f} : {timings[name].cores:.1f}",
+                    "compiling, s": ours.compiling,
+                    "peak MB": peak_megabytes(),
+                    "answers differ": f"{gap:.0e}",
+                }
+            )
+    return rows

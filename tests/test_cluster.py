@@ -1,0 +1,91 @@
+import concurrent.futures
+import os
+import signal
+import time
+
+import numpy as np
+import pandas as pd
+import psutil
+import pytest
+import xarray as xr
+from distributed import Client, LocalCluster
+
+import cppjax
+from cppjax import InputError, cluster
+
+X = cppjax.datasets.steps([0, 4], 15, batch=(12,))
+ARRAY = xr.DataArray(X, {"site": [f"s{k:02}" for k in range(12)], "time": np.arange(30)})
+MODEL = "normal-mean"
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with (
+        LocalCluster(**options, scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False}) as workers,
+        Client(workers) as client,
+    ):
+        for process in (psutil.Process(), *psutil.Process().children(recursive=True)):
+            assert {link.laddr.ip for link in process.net_connections() if link.status == "LISTEN"} <= {"127.0.0.1"}
+        yield client
+
+
+def assert_equals_local(folder, x=X):
+    found, local = cluster.load(folder), cppjax.detect(ARRAY.copy(data=x), MODEL).to_frame()
+    assert found["time"].tolist() == local["time"].astype(str).tolist()
+    pd.testing.assert_frame_equal(
+        found.drop(columns=["time", "error"]), local.drop(columns=["time", "error"]), atol=1e-9
+    )
+
+
+def test_parquet_whose_series_span_files_survives_a_killed_worker(client, tmp_path, monkeypatch, command):
+    monkeypatch.setattr(cluster, "ROWS_A_PARTITION", 45)
+    source, output = tmp_path / "input", tmp_path / "output"
+    source.mkdir()
+    long = ARRAY.to_dataframe("value").reset_index().sample(frac=1, random_state=0)
+    for k in range(3):
+        long[k::3].to_parquet(source / f"{k}.parquet", index=False, row_group_size=70)
+    options = {"by": "site", "time": "time", "scheduler": client}
+    victim = next(iter(client.run(os.getpid).values()))
+    with concurrent.futures.ThreadPoolExecutor(1) as pool:
+        running = pool.submit(cluster.detect, source, output, MODEL, **options)
+        while not running.done() and not any(output.glob("_staging/*.arrow")):
+            time.sleep(0.005)
+        assert not running.done()
+        os.kill(victim, signal.SIGKILL)
+        first = running.result(300)
+    assert (first.series, first.skipped, len(first.parts)) == (12, 0, 8)
+    assert_equals_local(output)
+
+    first.parts[2].unlink()
+    flags = ["--by", "site", "--time", "time", "--model", MODEL, "--scheduler", client.scheduler.address]
+    assert (
+        "12 series in 8 partitions, 7 of them already done" in command("detect", source, "--output", output, *flags)[1]
+    )
+    assert cluster.detect(source, output, MODEL, sensitivity=2, **options).skipped == 0
+    cluster.detect(source, output, MODEL, **options)
+    long[:120].to_parquet(source / "0.parquet", index=False)
+    assert cluster.detect(source, output, MODEL, **options).skipped == 0
+    assert len(list(output.glob("*.parquet"))) == 8
+
+
+def test_xarray_redoes_only_the_partition_that_changed(client, tmp_path):
+    assert cluster.detect(ARRAY.chunk(site=4, time=10), tmp_path, MODEL, scheduler=client).skipped == 0
+    assert_equals_local(tmp_path)
+    changed = X.copy()
+    changed[5] = changed[5, ::-1]
+    assert cluster.detect(ARRAY.copy(data=changed).chunk(site=4), tmp_path, MODEL).skipped == 2
+    assert_equals_local(tmp_path, changed)
+
+
+def test_a_folder_of_other_files_is_left_alone(tmp_path):
+    (tmp_path / "part-0.parquet").write_text("mine")
+    with pytest.raises(InputError, match="new or empty"):
+        cluster.detect(ARRAY, tmp_path)
+    assert (tmp_path / "part-0.parquet").read_text() == "mine"
+
+
+def test_a_version_1_folder_still_opens():
+    assert cluster.load("tests/fixtures/partitions_v1")[["series", "index", "time"]].values.tolist() == [
+        ["flow", 28, "1899"]
+    ]

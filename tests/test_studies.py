@@ -1,0 +1,98 @@
+"""Every study at its quick size, with made-up files in the layout of the public data."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import cppjax
+from benchmarks import peers
+from tests import reference
+from validation import (
+    atlas,
+    calibration,
+    delay,
+    false_alarms,
+    families,
+    labelled,
+    metrics,
+    open_questions,
+    paper,
+    streams,
+)
+from validation.common import Study
+
+
+@pytest.fixture
+def study(tmp_path):
+    x, series = cppjax.datasets.steps([20, 30], 60), tmp_path / "tcpd" / "datasets" / "step"
+    series.mkdir(parents=True)
+    (series / "step.json").write_text(json.dumps({"series": [{"raw": x.tolist()}]}))
+    (tmp_path / "tcpd" / "annotations.json").write_text('{"step": {"1": [60]}}')
+    (tmp_path / "tcpd" / "published_scores.json").write_text('{"default": {"cover": {"step": {}}}}')
+    (tmp_path / "rtt").mkdir()
+    pd.DataFrame({"rtt": x, "cp": np.arange(120) == 60}).to_csv(tmp_path / "rtt" / "1.csv", sep=";")
+    return Study(tmp_path, quick=True, data=tmp_path)
+
+
+def test_metrics_on_worked_examples():
+    assert metrics.covering([[5], []], [4], 10) == pytest.approx(((5 * 4 / 5 + 5 * 5 / 6) / 10 + 0.6) / 2)
+    assert metrics.f1([[10, 30], [10]], [12, 50]) == pytest.approx(2 * (2 / 3) * (5 / 6) / (2 / 3 + 5 / 6))
+    assert metrics.f2([10, 12, 40], [11, 14, 20, 30]) == pytest.approx(5 * 0.5 * (2 / 3) / (4 * 0.5 + 2 / 3))
+
+
+def test_the_numpy_peer_computes_the_same_recursion():
+    x = cppjax.datasets.steps([0, 2], 6)
+    assert peers.numpy_jacobi(x) == pytest.approx(reference.jacobi(12, reference.normal_evidence(x), 0.02)[0][-1])
+
+
+def test_labelled(study):
+    tcpd, rtt = labelled.run(study)
+    assert tcpd["F1"].tolist() == pytest.approx([1, 1, 2 / 3])
+    assert rtt["median F2"].min() == 1
+
+
+def test_false_alarms(study):
+    shares = false_alarms.run(study).set_index("series")["cppjax"]
+    assert shares["normal"] >= 0.75 > shares["a sine of period 50"]
+
+
+def test_delay(study):
+    delays = delay.run(study).set_index("method")["delay"]
+    assert 1 < delays["Shiryaev (bound)"] < delays["GLR"]
+
+
+def test_paper(study):
+    assert paper.run(study)[["paper", "exact"]].stack().between(0, 1 + 1e-9).all()
+    assert (study.output / "paper.png").exists()
+
+
+def test_atlas(study):
+    errors = atlas.run(study).groupby(["jump", "sweeps"])["error"].mean()
+    assert errors[0.5, 20] < errors[0.5, 1] < errors[8, 1]
+
+
+def test_calibration(study):
+    assert abs(calibration.run(study)["90% interval covers"][0] - 0.9) < 4 * np.sqrt(0.09 / 500)
+
+
+def test_open_questions(study):
+    tracking, collapse, correlation = open_questions.run(study)
+    assert tracking["RMS error of the mean"][0] < tracking["RMS error of the mean"][2]
+    assert collapse["at its end"][2] < collapse["at its end"][0]
+    assert correlation["within segments"][0] < correlation["median lag-1 correlation, whole"][0]
+
+
+@pytest.mark.heavy
+def test_families(study):
+    row = families.run(study).iloc[0]
+    assert row["TV from exact"] < 4 * row["expected TV"]
+
+
+@pytest.mark.heavy
+def test_streams(study):
+    pruning, precision, monitor = streams.run(study)
+    assert float(pruning["worst"][0]) < 0.05
+    assert precision["mode's distance from it"].abs().max() <= 5
+    assert monitor["median delay for 2 sd"][0] < 20

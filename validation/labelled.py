@@ -1,0 +1,63 @@
+"""`detect` on the Turing Change Point Dataset and on round-trip times, beside ruptures."""
+
+import numpy as np
+import pandas as pd
+
+import cppjax
+from validation import metrics, peers, public_data
+from validation.common import Study, grid, main, steps_of
+
+
+def run(study: Study) -> tuple[pd.DataFrame, pd.DataFrame]:
+    scored, rows = public_data.tcpd_scored(study.data), []
+    for name, (x, marks) in steps_of(public_data.tcpd(study.data).items(), "TCPD"):
+        found = {
+            "cppjax": cppjax.detect(x, multivariate=x.ndim > 1).changepoints,
+            "ruptures PELT": peers.pelt(x),
+            "no change": [],
+        }
+        group = "scored, used to choose the defaults" if name in scored else "others, not used"
+        rows += [
+            {
+                "series": group,
+                "name": name,
+                "method": method,
+                "F1": metrics.f1(marks, own),
+                "covering": metrics.covering(marks, own, len(x)),
+            }
+            for method, own in found.items()
+        ]
+    tcpd = pd.DataFrame(rows)
+    means = tcpd.groupby(["series", "method"], sort=False).agg(
+        count=("name", "size"), F1=("F1", "mean"), covering=("covering", "mean")
+    )
+
+    traces = public_data.rtt(study.data)
+    series = {name: x for name, (x, _) in traces.items()}
+    methods = {
+        'cppjax, model="histogram"': lambda: [f.changepoints for f in cppjax.detect(series, "histogram")],
+        "cppjax, default": lambda: [f.changepoints for f in cppjax.detect(series)],
+        "ruptures PELT": lambda: [peers.pelt(x) for x in series.values()],
+    }
+    scores = {
+        name: [metrics.f2(marks, own) for (_, marks), own in zip(traces.values(), method(), strict=True)]
+        for name, method in steps_of(methods.items(), "RTT")
+    }
+
+    figure, (left, right) = grid(1, 2, height=4)
+    tcpd.pivot(index="name", columns="method", values="F1").drop(columns="no change").plot.barh(
+        ax=left, fontsize=7, width=0.8
+    )
+    left.set(title="TCPD", xlabel="F1", ylabel="", xlim=(0, 1.45))
+    left.legend(fontsize=8, loc="lower right")
+    for name, own in scores.items():
+        right.plot(np.sort(own), np.linspace(0, 1, len(own)), ".-", label=name)
+    right.set(title="Round-trip times", xlabel="F2", ylabel="share of traces at or below")
+    right.legend(fontsize=8)
+    study.figure("labelled", figure)
+    summary = [{"method": name, "median F2": np.median(own), "mean F2": np.mean(own)} for name, own in scores.items()]
+    return study.table("tcpd", means.reset_index()), study.table("rtt", summary)
+
+
+if __name__ == "__main__":
+    main(run, __doc__, public_data.FOLDER)

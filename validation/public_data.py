@@ -1,0 +1,31 @@
+"""Readers for the public data sets. The folder holds tcpd/ and rtt/, laid out as the manual describes."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+FOLDER = "a folder with tcpd/ and rtt/ in it"
+
+
+def tcpd(folder: Path) -> dict[str, tuple[np.ndarray, list[list[int]]]]:
+    """Each series, as (n,) or (n, d), and each annotator's changepoints."""
+    marks = json.loads((folder / "tcpd" / "annotations.json").read_text())
+    found = {}
+    for path in sorted((folder / "tcpd" / "datasets").glob("*/*.json")):
+        columns = [channel["raw"] for channel in json.loads(path.read_text())["series"]]
+        found[path.stem] = np.array(columns, float).T.squeeze(), list(marks[path.stem].values())
+    return found
+
+
+def tcpd_scored(folder: Path) -> set[str]:
+    return set(json.loads((folder / "tcpd" / "published_scores.json").read_text())["default"]["cover"])
+
+
+def rtt(folder: Path) -> dict[str, tuple[np.ndarray, list[int]]]:
+    """Each trace and its labelled changes. As in the published protocol, timeouts and errors count as 1000 ms."""
+    frames = {path.stem: pd.read_csv(path, sep=";") for path in sorted((folder / "rtt").glob("*.csv"))}
+    return {
+        name: (np.where(f["rtt"] < 0, 1000.0, f["rtt"]), np.flatnonzero(f["cp"]).tolist()) for name, f in frames.items()
+    }
