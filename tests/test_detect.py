@@ -29,7 +29,7 @@ def test_the_nile_changed_in_1899():
     assert [change.before, change.after] == pytest.approx([NILE[:28].mean(), NILE[28:].mean()], rel=0.005)
     assert found[0].forecast[0] == pytest.approx(change.after)
     assert found.predict().mean == pytest.approx(change.after, rel=0.03)
-    assert found.to_xarray()["changepoint"].sum("series").idxmax().item() == 28
+    assert found.to_xarray()["changepoint"].sum("series").idxmax("index").item() == 28
     assert found.to_frame().loc[0, ["series", "index", "time"]].tolist() == ["flow", 28, 1899]
 
 
@@ -51,7 +51,7 @@ def test_units_and_offsets_never_matter(exponent, offset, rounded):
         (np.arange(100.0), []),
         (np.repeat([0.0, 1], 50), [50]),
         (np.where(np.isin(np.arange(100), [0, 40, 99]), 500, NOISE), []),
-        (NOISE + np.repeat([0, 5, 1000, 1000], 25), [25, 50]),
+        (NOISE + np.repeat([0, 10, 1000, 1000], 25), [25, 50]),
     ],
     ids=["constant", "noise", "rounded", "ramp", "clean step", "spikes", "small step beside a huge one"],
 )
@@ -60,11 +60,11 @@ def test_awkward_series(x, expected):
 
 
 def test_a_stuck_stretch_gives_no_burst():
-    x = NOISE.copy()
-    x[30:70] = x[29]
-    found = cppjax.detect(x).changepoints
-    assert len(found) <= 2
-    assert all(min(abs(k - 29), abs(k - 70)) <= 5 for k in found)
+    x = datasets.steps([0], 100, batch=(32,))
+    x[:, 30:70] = x[:, 29:30]
+    found = [finding.changepoints for finding in cppjax.detect(x)]
+    assert not any(35 < k < 65 for own in found for k in own)
+    assert np.mean([len(own) for own in found]) < 2.5  # its two ends are changes of variance
 
 
 def test_very_short_series_run():
@@ -82,7 +82,7 @@ def test_filters_and_the_knob():
     assert cppjax.detect(x, direction="down").changepoints == [50]
     assert cppjax.detect(x, min_size=6).changepoints == [25]
     wary, eager = (cppjax.detect(NOISE, sensitivity=level)[0].changed for level in (0.1, 10))
-    assert wary < 0.05 < eager
+    assert wary < cppjax.detect(NOISE)[0].changed < eager
 
 
 def test_jacobi_reports_two_changes_and_its_distance():

@@ -36,13 +36,11 @@ def test_float32_kernels_lower_for_accelerators_in_full_float32(name, monkeypatc
     with jax.enable_x64(True):  # otherwise no float64 could appear
         exported = jax.export.export(jax.jit(lambda x: jax.tree.leaves(KERNELS[name](x))), platforms=["cuda", "tpu"])
         text = exported(jax.ShapeDtypeStruct((3, 40), np.float32)).mlir_module()
-    # A Python number enters as a scalar float64 literal, which the compiler folds into its conversion.
-    computed = [
-        line
-        for line in text.splitlines()
-        if "f64>" in line
-        and ("xf64>" in line or not re.search(r"constant|convert|call @|func\.func|while|return", line))
-    ]
+    # A Python number enters as a float64 literal, which the compiler folds. Nothing may be computed in float64,
+    # or converted to it.
+    operations = [found for line in text.splitlines() if "f64>" in line and (found := re.search(r"hlo\.(\w+).*", line))]
+    harmless = ("constant", "broadcast_in_dim", "convert")
+    computed = [op[0] for op in operations if op[1] not in harmless or re.search(r"\(tensor<[\dx]*(f32|i\d+)>\) -> \S*f64>", op[0])]
     assert computed == []
     assert "callback" not in text
     products = [line for line in text.splitlines() if "dot_general" in line and "stablehlo." in line]

@@ -26,6 +26,7 @@ def test_every_family_has_an_example():
 def test_each_family_passes_check_model_and_works_everywhere(name):
     model, x = example(name, 10)
     check_model(model, x, mcmc=False)
+    x = x.copy()
     x[3] = np.nan
     listed = enumerate_segmentations(x, model, 0.2)
     assert_allclose(cppjax.jacobi(x, model, 0.2, tol=1e-12).last, listed.last, atol=1e-7)
@@ -48,7 +49,7 @@ def test_samples_of_the_predictive_follow_its_cdf(name):
 
 @pytest.mark.parametrize("name", models.FAMILIES)
 def test_each_family_scales_a_usable_prior_to_each_series(name):
-    _, x = example(name, 12)
+    _, x = example(name, 10)
     x = np.stack([x, x[::-1], np.full_like(x, np.nan)])
     x[0, 2] = np.nan
     together, alone = (cppjax.inputs.batch.prepare(data, name, 0.1).series.model for data in (x, x[1]))

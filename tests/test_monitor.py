@@ -24,7 +24,8 @@ def test_a_monitor_equals_pruned_and_raises_one_alarm_a_change():
     assert up.size == pytest.approx(X[60 : up.index + 1].mean() - X[30:60].mean())
     right = cppjax.pruned(X, models.Normal(kappa=0.1), 0.01, candidates=32, second_last=False)
     assert_allclose(watch.last, right.last, atol=1e-12)
-    assert_allclose([watch.changed, watch.changed_recently], [right.changed[-1], right.last[-30:].sum()], atol=1e-12)
+    assert_allclose(watch.changed, right.changed[-1], atol=1e-12)
+    assert_allclose(watch.changed_recently, right.last[-30:].sum(), atol=1e-3)  # `last` spreads what was merged
     assert watch.predict().mean == pytest.approx(cppjax.predict(X, models.Normal(kappa=0.1), 0.01, candidates=32).mean)
     estimate = watch.parameters()["mean"]
     assert estimate.low < X[120:].mean() < estimate.high

@@ -17,7 +17,6 @@ def test_pruned_equals_exact_until_the_candidates_run_out():
     assert_allclose(found.last[0], right.last[0], atol=1e-12)
     assert_allclose(found.second_last[0], right.second_last[0], atol=1e-12)
     assert found.merged[0] == 0 < found.merged[1]
-    assert np.count_nonzero(found.last[1]) <= 40
     assert_allclose([found.last[1].sum(), found.second_last[1].sum()], 1)
     assert abs(np.cumsum(found.second_last[1] - right.second_last[1])).max() < 0.05
 
@@ -43,7 +42,7 @@ def test_init_and_step_in_a_scan_equal_pruned():
     with jax.enable_x64(True):
         state, scores = jax.lax.scan(lambda s, v: stream.step(s, v, model, 0.02), stream.init(model, candidates=32), x)
     found = cppjax.pruned(x, model, candidates=32)
-    assert_allclose(np.bincount(state.start, np.exp(np.asarray(state.log_weight)), 120), found.last, atol=1e-12)
+    assert_allclose(np.exp(np.asarray(state.log_weight)), np.add.reduceat(found.last, np.asarray(state.low)), atol=1e-12)
     assert_allclose(np.sum(np.asarray(scores)), found.log_evidence)
 
 

@@ -1,5 +1,7 @@
 """One model of every family, and a series drawn from it with a change in the middle."""
 
+import functools
+
 import numpy as np
 import numpyro.distributions as dist
 
@@ -37,6 +39,7 @@ EXAMPLES: dict[str, models.Model] = {
 }
 
 
+@functools.cache
 def example(name: str, n: int) -> tuple[models.Model, np.ndarray]:
     model = EXAMPLES[name]
     known = 1.0 + np.arange(n // 2 * model.given).reshape(n // 2, model.given) % 4

@@ -25,7 +25,7 @@ from cppjax.io.atomic import PathLike, check_version, replacing
 from cppjax.models.serial import to_plain
 from cppjax.workflow import detect as detecting
 from cppjax.workflow.detection import Detection
-from cppjax.workflow.labels import collect, time_dimension
+from cppjax.workflow.labels import collect, listed, time_dimension
 from cppjax.workflow.progress import progress_bar
 from cppjax.workflow.text import label
 
@@ -155,7 +155,6 @@ def _gather(number: int, pieces: list[Path], contents: list[list[int]], job: _Jo
 def _parquet_tasks(paths: list[str], job: _Job, folder: Path, salt: str) -> list[Any]:
     dask, datasets = require("dask", "dask"), require("pyarrow.dataset", "dask")
     by = job.labels["by"]
-    by = [by] if isinstance(by, str) else list(by or ())
     if not by or job.labels["time"] is None:
         raise InputError(
             "Partitioned Parquet must be a long table. Name its series with --by (by=) and its time with --time (time=)."
@@ -251,7 +250,7 @@ def detect(data: Any, output: PathLike, model: ModelLike = None, *, scheduler: A
     bound.apply_defaults()
     given = bound.arguments
     settings = detecting.settings_from(model, *(given[name] for name in detecting.Settings._fields[1:]))
-    labels = {name: given[name] for name in ("columns", "time", "by")}
+    labels = {name: listed(given[name]) or None for name in ("columns", "by")} | {"time": given["time"]}
     job = _Job(settings, labels, detecting.wants_rows(settings.family, given["multivariate"]))
     plain = None if settings.family is None else to_plain(settings.family)
     if settings.family is not None and plain is None:

@@ -45,7 +45,8 @@ class Span(NamedTuple):
 
     def loop(self, body: Callable[[Any, Any], Any], carry: Any, low: int, high: int) -> Any:
         stop = max(low, min(high, self.limit)) if isinstance(self.limit, int) else jnp.minimum(high, self.limit)
-        return lax.fori_loop(np.int32(low), np.int32(stop) if isinstance(stop, int) else stop, body, carry)
+        bounds = np.int32(low), np.int32(stop) if isinstance(stop, int) else stop
+        return lax.fori_loop(*bounds, lambda t, carry: body(t.astype(jnp.int32), carry), carry)
 
     def blocks(self, size: int) -> Any:
         return (self.limit + size - 1) // size

@@ -21,7 +21,7 @@ def _solve(
 ) -> tuple[dict[str, Array], Any]:
     n = len(series.x)
     first = log_history(series, span) if history else forward(series, span, slots)
-    last = filtering.by_index(first.state, n)
+    last = filtering.by_index(first.state, n) if slots else filtering.pad(jnp.exp(first.state.log_weight), n)
     outputs = {"last": last, "changed": within(series, 0 - jnp.expm1(first.log_none))}
     if history:
         outputs["history"] = within(series, jnp.exp(first.observed), 0)
@@ -125,7 +125,7 @@ def pruned(
 ) -> Posterior:
     """`exact` with a fixed number of candidate starts: linear time, and equal to it while n <= `candidates`.
 
-    Neighbouring starts are merged, and their probability is reported at the one that survives. `.merged` says
+    Neighbouring starts are merged, and what a start absorbed is reported evenly over the indices it came from. `.merged` says
     how much moved; the manual relates it to the error. Other arguments are those of `exact`.
     """
     batch = prepare(x, model, hazard, lengths)

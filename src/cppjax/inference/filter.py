@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from cppjax.models._special import log, log1p
+from cppjax.models._summaries import namespace
 from cppjax.models.base import Context, Model, Stats, remember, select, split_row
 
 
@@ -22,6 +23,8 @@ class State(NamedTuple):
         start: The index at which each slot's segment begins. Slot 0 always holds index 0.
         seen: How many values have arrived, missing ones included.
         past: The model's lags.
+        low: The first index that each slot stands for; it stands for all up to the next slot's.
+        own: The share of each slot's probability that belongs to its start, and did not come by merging.
         moved: The total probability that merging has moved between starts.
     """
 
@@ -30,6 +33,8 @@ class State(NamedTuple):
     start: Array
     seen: Array
     past: Array
+    low: Array
+    own: Array
     moved: Array
 
 
@@ -62,7 +67,8 @@ def init(model: Model, slots: int, dtype: Any) -> State:
     )
     log_weight = jnp.full(slots, -jnp.inf, dtype).at[0].set(0)
     past = jnp.full(model.lags, jnp.nan, dtype)
-    return State(stats, log_weight, jnp.zeros(slots, jnp.int32), jnp.int32(0), past, jnp.zeros((), dtype))
+    index, zero = jnp.arange(slots, dtype=jnp.int32), jnp.zeros((), dtype)
+    return State(stats, log_weight, 0 * index, jnp.int32(0), past, index, jnp.ones(slots, dtype), zero)
 
 
 def widen(state: State, slots: int) -> State:
@@ -158,15 +164,20 @@ def merge(state: State, due: Array) -> State:
     source = index + (target[:, None] < index).sum(0, dtype=jnp.int32)
     merges = (target[:, None] == index).any(0)
     pair = jnp.clip((source - first) // 2, 0, pairs - 1)
+    free = index >= slots - block
+    low = jnp.where(free, state.seen + index - (slots - block), state.low[source])
     source = jnp.minimum(source + (merges & (older < newer)[pair]), slots - 1)
     log_weight = jnp.where(merges, together[pair], state.log_weight[source])
-    log_weight = jnp.where(index < slots - block, log_weight, -jnp.inf)
+    log_weight = jnp.where(free, -jnp.inf, log_weight)
+    own = jnp.where(free, 1, state.own[source] / jnp.where(merges, 1 + ratio[pair], 1))
     source = jnp.where(due, source, index)
     stats, start = jax.tree.map(lambda leaf: jnp.take(leaf, source, -1, mode="clip"), (state.stats, state.start))
     return state._replace(
         stats=stats,
         start=start,
         log_weight=jnp.where(due, log_weight, state.log_weight),
+        low=jnp.where(due, low, state.low),
+        own=jnp.where(due, own, state.own),
         moved=state.moved + jnp.where(due, jnp.exp(jnp.minimum(older, newer)[chosen]).sum(), 0),
     )
 
@@ -183,6 +194,11 @@ def live_starts(state: State, beyond: int) -> Array:
     return jnp.where(state.log_weight > -jnp.inf, state.start, beyond)
 
 
-def by_index(state: State, n: int) -> Array:
-    """P(i+) for i below n."""
-    return jnp.zeros(n, state.log_weight.dtype).at[live_starts(state, n)].add(jnp.exp(state.log_weight), mode="drop")
+def by_index(state: State, n: int) -> Any:
+    """P(i+) for i below n, from a state of JAX or NumPy arrays. What came by merging is spread where it came from."""
+    xp = namespace(state.log_weight)
+    index, mass = xp.arange(n, dtype=np.int32), xp.exp(state.log_weight)
+    widths = xp.diff(xp.minimum(xp.append(state.low, state.seen), state.seen))
+    spread = mass * (1 - state.own) / xp.maximum(widths, 1).astype(mass.dtype)
+    slot = xp.searchsorted(state.low, index, side="right") - 1
+    return xp.where(index < state.seen, spread[slot] + xp.where(state.start[slot] == index, (mass * state.own)[slot], 0), 0)

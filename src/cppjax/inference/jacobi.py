@@ -89,7 +89,7 @@ def jacobi(
         order: "jacobi" updates P(i++) from the old P(i+), and "gauss-seidel" from the new one.
         tol: Stop sweeping once a sweep moves the beliefs by at most this total variation.
         window: Keep this many starts, so that a step's cost stops growing. Older mass is pooled, and
-            reported at the likeliest start that has left.
+            reported at the latest start that left while it was the likeliest.
         evidence: "marginal" integrates over the prior. "draw" and "plugin" are the paper's: they score a
             segment at a draw from its own posterior, or at estimates, and so favour changes.
         key: A seed or JAX key, for `evidence="draw"`.

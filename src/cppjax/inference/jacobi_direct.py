@@ -26,7 +26,7 @@ class Window(NamedTuple):
         return Window(self.beliefs.widened(size), self.tails.widened(size), before)
 
     def shifted(self) -> "Window":
-        """Pool slot 1 with the anchor, which takes the start of the likelier of the two."""
+        """Pool slot 1 with the anchor, which moves to its start if that is the mode of p or of q."""
         both, stored = self.beliefs
 
         def close_up(leaf: Array, head: Array) -> Array:
@@ -36,7 +36,7 @@ class Window(NamedTuple):
             return close_up(leaf, leaf[..., :1] + leaf[..., 1:2])
 
         def choose(leaf: Array) -> Array:
-            return close_up(leaf, jnp.where(both[0, 1] > both[0, 0], leaf[..., 1:2], leaf[..., :1]))
+            return close_up(leaf, jnp.where((both.argmax(-1) == 1).any(), leaf[..., 1:2], leaf[..., :1]))
 
         def drop_row(leaf: Array) -> Array:
             return jnp.concatenate([leaf[:1], leaf[2:], jnp.zeros_like(leaf[:1])])

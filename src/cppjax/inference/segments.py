@@ -47,7 +47,7 @@ class Tails(NamedTuple):
         zeros = jnp.zeros(slots, dtype)
         if not uses_moments(model, evidence):
             return cls(zeros, filtering.init(model, slots, dtype))
-        state = filtering.State((), zeros, jnp.zeros(slots, jnp.int32), jnp.int32(0), zeros[:0], zeros[0])
+        state = filtering.State((), zeros, jnp.zeros(slots, jnp.int32), jnp.int32(0), *[zeros[:0]] * 3, zeros[0])
         return cls(Moments(zeros, zeros, zeros), state)
 
     def widened(self, slots: int) -> "Tails":

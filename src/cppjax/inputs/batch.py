@@ -124,13 +124,13 @@ def _read_data(data: Any, family: Any) -> Any:
 
 
 def _read_lengths(lengths: Any, n: int) -> Any:
-    lengths = as_array(n if lengths is None else lengths, "lengths")
-    if not is_traced(lengths):
-        lengths = np.asarray(lengths)
-        wrong = ~((lengths >= 1) & (lengths <= n) & (np.floor(lengths) == lengths))
-        if wrong.any():
-            raise InputError(f"lengths must be whole numbers from 1 to {n}, but holds {lengths[wrong].flat[0]:g}.")
-    return lengths
+    if is_traced(lengths):
+        return jnp.asarray(lengths)
+    lengths = np.asarray(as_array(n if lengths is None else np.asarray(lengths), "lengths"))
+    wrong = ~((lengths >= 1) & (lengths <= n) & (np.floor(lengths) == lengths))
+    if wrong.any():
+        raise InputError(f"lengths must be whole numbers from 1 to {n}, but holds {lengths[wrong].flat[0]:g}.")
+    return lengths.astype(np.int64)
 
 
 def fitting_family(values: np.ndarray) -> str:
@@ -214,7 +214,7 @@ def _flatten(x: Any, family: Any, hazard: Any, lengths: Any, time_axis: int, on_
         if spec.event_ndim is not None
     ]
     unusable = unusable_values(x, model, xp)
-    valid = ~unusable.any(1) & (lengths >= 1) & (lengths <= n)
+    valid = ~unusable.any(1) & (lengths >= 1) & (lengths <= n) & (lengths % 1 == 0)
     for name, need, leaf, usable in checks:
         valid &= usable.reshape(len(x), -1).all(1)
         if not is_traced(usable) and not usable.all():

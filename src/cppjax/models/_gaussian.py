@@ -56,7 +56,7 @@ class UnknownVariance(Model):
 
     def _student(self, spread: Spread, centre: Array, shrink: Any) -> Distribution:
         shape = self._shape(spread)
-        return dist.StudentT(2 * shape, centre, self._unit * jnp.sqrt(spread.rate / (shape * shrink)))
+        return laws.StudentT(2 * shape, centre, self._unit * jnp.sqrt(spread.rate / (shape * shrink)))
 
     def _student_band(self, spread: Spread, centre: Array, shrink: Any) -> tuple[Array, Array, Array]:
         """`band` without NumPyro, whose import would be a good part of a short run of `detect`."""

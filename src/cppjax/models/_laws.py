@@ -71,6 +71,15 @@ class _Law:
         raise NotImplementedError
 
 
+class StudentT(dist.StudentT):
+    """NumPyro's, with a CDF that stays in the parameters' dtype."""
+
+    def cdf(self, value: Array) -> Array:
+        z = (value - self.loc) / self.scale
+        tail = betainc(self.df / 2, jnp.full_like(z, 0.5), self.df / (self.df + z**2)) / 2
+        return jnp.where(z < 0, tail, 1 - tail)
+
+
 class RootInverseGamma(_Law):
     """sigma, where (scale / sigma)^2 ~ Gamma(shape, 1)."""
 
@@ -216,7 +225,7 @@ class JointStudentT(_Law):
 
     def __init__(self, freedom: Array, centre: Array, matrix: Array) -> None:
         joint = dist.MultivariateStudentT(freedom, centre, jnp.linalg.cholesky(matrix))
-        self.marginal = dist.StudentT(freedom, centre, jnp.sqrt(jnp.diagonal(matrix)))
+        self.marginal = StudentT(freedom, centre, jnp.sqrt(jnp.diagonal(matrix)))
         self.log_prob, self.sample = joint.log_prob, joint.sample
         self.mean, self.variance = self.marginal.mean, self.marginal.variance
 

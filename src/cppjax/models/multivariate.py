@@ -108,7 +108,7 @@ class MultivariateNormal(Model):
 
     def posterior(self, stats: WishartStats) -> dict[str, Distribution]:
         freedom, centre, matrix = self._student(stats, self.kappa + stats.count)
-        return {"mean": dist.StudentT(freedom, centre, jnp.sqrt(jnp.diagonal(matrix)))}
+        return {"mean": laws.StudentT(freedom, centre, jnp.sqrt(jnp.diagonal(matrix)))}
 
     def prior(self) -> dict[str, Array]:
         # Bartlett's decomposition of the Wishart precision.

@@ -27,6 +27,7 @@ EXACT_UP_TO = 1024
 CANDIDATES = 256
 VALUES_AT_ONCE = 2**18
 MAX_HAZARD = 0.5
+SHORT = 10  # a shorter series gets the hazard of one this long, or every other value would be a change
 
 
 class Settings(NamedTuple):
@@ -56,7 +57,7 @@ def settings_from(model: ModelLike, sensitivity: float, direction: str, min_size
         family,
         positive("sensitivity", sensitivity),
         one_of("direction", direction, ("both", "up", "down")),
-        min_size and positive("min_size", min_size),
+        positive("min_size", min_size) if min_size else 0.0,
         one_of("method", method, ("exact", "jacobi")),
     )
 
@@ -77,7 +78,7 @@ def _search_by_jacobi(batch: Batch) -> dict[str, Any]:
 
 def _analyse(group: list[Labelled], settings: Settings) -> list[Finding]:
     x, lengths = stack(group)
-    hazard = np.minimum(settings.sensitivity / lengths, MAX_HAZARD)
+    hazard = np.minimum(settings.sensitivity / np.maximum(lengths, SHORT), MAX_HAZARD)
     if settings.family is None:
         prepare(x, "channels" if x.ndim == 3 else None, hazard, lengths)  # refuses what cleaning would hide
         ready = automatic.prepare(x)

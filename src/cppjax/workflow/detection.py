@@ -108,7 +108,7 @@ class Detection:
         time: Any = ("index", self[0].time.to_numpy())
         if not all(finding.time.equals(self[0].time) for finding in self):
             time = (("series", "index"), pd.DataFrame([list(finding.time) for finding in self]).to_numpy())
-        return xarray.Dataset(variables, {"series": [finding.name for finding in self], "time": time})
+        return xarray.Dataset(variables, {"series": [finding.name for finding in self], "index": np.arange(n), "time": time})
 
     def report(self, most: int | None = None) -> str:
         """The result as text, for the first `most` series or for all."""

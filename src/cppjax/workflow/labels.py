@@ -32,7 +32,7 @@ def _library(data: Any) -> str:
     return type(data).__module__.partition(".")[0]
 
 
-def _listed(names: Any) -> list[Any]:
+def listed(names: Any) -> list[Any]:
     return [] if names is None else list(names) if isinstance(names, list | tuple) else [names]
 
 
@@ -63,13 +63,13 @@ def collect(
     if isinstance(data, pd.Series):
         data = data.to_frame("series" if data.name is None else data.name)
     if isinstance(data, pd.DataFrame):
-        return _from_frame(data, _listed(columns), time, _listed(by), rows, errors or {})
+        return _from_frame(data, listed(columns), time, listed(by), rows, errors or {})
     if _library(data) == "xarray" and by is None:
         if not hasattr(data, "data_vars"):
             return _from_xarray(data, time, rows)
         return [
             series
-            for name in _listed(columns) or data.data_vars
+            for name in listed(columns) or data.data_vars
             for series in _from_xarray(data[name], time, rows, name)
         ]
     if columns is not None or time is not None or by is not None:
@@ -158,7 +158,7 @@ def _from_frame(
         raise InputError(f"Two columns are named {frame.columns[frame.columns.duplicated()][0]!r}. Rename one.")
     if isinstance(frame.index, pd.MultiIndex) or (frame.index.name is not None and frame.index.name in (*by, time)):
         frame = frame.reset_index(drop=frame.index.name in frame.columns)
-    for name in (*columns, *by, *_listed(time)):
+    for name in (*columns, *by, *listed(time)):
         if name not in frame.columns:
             raise InputError(
                 f"There is no column {name!r}. The columns are: {', '.join(map(str, frame.columns[:30]))}."

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import operator
 import warnings
 from typing import Any, NamedTuple
 
@@ -245,13 +246,9 @@ class Monitor:
         state = self._running.state
         streams, n = len(state.start), max(self.seen, 1)
         resources.refuse_above(8.0 * streams * n, resources.host_budget(), "P(i+) at every index", "Use .starts.")
-        dense = np.zeros((streams, n))
-        np.add.at(
-            dense,
-            (np.arange(streams)[:, None], np.asarray(state.start)),
-            np.exp(np.asarray(state.log_weight)),
-        )
-        return self._shaped(dense)
+        state = jax.tree.map(np.asarray, state)
+        own = [jax.tree.map(operator.itemgetter(k), state) for k in range(streams)]
+        return self._shaped(np.stack([filtering.by_index(one, n) for one in own])) if self.seen else self.starts[1][..., :1]
 
     @property
     def changed(self) -> Any:
