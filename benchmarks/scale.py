@@ -81,7 +81,8 @@ def rates(count: int, n: int, repeats: int) -> list[dict[str, Any]]:
     rows.append(
         (
             "mcmc, 40 values",
-            f"{answers['mcmc'].ess / timings['mcmc'].seconds:.0f} effective draws/s; {timings['mcmc'].compiling:.0f} s compiling",
+            f"{answers['mcmc'].ess / timings['mcmc'].seconds:.0f} effective draws/s; "
+            f"{timings['mcmc'].compiling:.0f} s compiling",
         )
     )
     return [{"measure": name, "result": result} for name, result in rows]

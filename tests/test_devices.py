@@ -40,7 +40,11 @@ def test_float32_kernels_lower_for_accelerators_in_full_float32(name, monkeypatc
     # or converted to it.
     operations = [found for line in text.splitlines() if "f64>" in line and (found := re.search(r"hlo\.(\w+).*", line))]
     harmless = ("constant", "broadcast_in_dim", "convert")
-    computed = [op[0] for op in operations if op[1] not in harmless or re.search(r"\(tensor<[\dx]*(f32|i\d+)>\) -> \S*f64>", op[0])]
+    computed = [
+        op[0]
+        for op in operations
+        if op[1] not in harmless or re.search(r"\(tensor<[\dx]*(f32|i\d+)>\) -> \S*f64>", op[0])
+    ]
     assert computed == []
     assert "callback" not in text
     products = [line for line in text.splitlines() if "dot_general" in line and "stablehlo." in line]

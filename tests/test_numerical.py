@@ -10,7 +10,6 @@ from cppjax.testing import check_model
 from tests.reference import total_variation
 from validation.examples import example
 
-
 pytestmark = pytest.mark.heavy
 
 

@@ -42,7 +42,9 @@ def test_init_and_step_in_a_scan_equal_pruned():
     with jax.enable_x64(True):
         state, scores = jax.lax.scan(lambda s, v: stream.step(s, v, model, 0.02), stream.init(model, candidates=32), x)
     found = cppjax.pruned(x, model, candidates=32)
-    assert_allclose(np.exp(np.asarray(state.log_weight)), np.add.reduceat(found.last, np.asarray(state.low)), atol=1e-12)
+    assert_allclose(
+        np.exp(np.asarray(state.log_weight)), np.add.reduceat(found.last, np.asarray(state.low)), atol=1e-12
+    )
     assert_allclose(np.sum(np.asarray(scores)), found.log_evidence)
 
 

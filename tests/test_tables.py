@@ -80,6 +80,8 @@ def test_a_file_however_saved_reads_like_a_clean_one(read, name):
         (",0\n0,7.5\n1,2.5\n2,4.5\n", {}, [7.5, 2.5, 4.5], [0, 1, 2]),
         ("t;v\n1;1,234\n2;2,345\n", {"decimal": ","}, [1.234, 2.345], [1, 2]),
         ("t,v\n1,-999.0\n2,oops\n3,4\n", {"na": ("-999", "oops")}, [np.nan, np.nan, 4], [1, 2, 3]),
+        ("v\n\uff11\uff0e\uff15\n4\n", {}, [1.5, 4], [0, 1]),
+        ("t,v\n,-\n1,5\n2,3\n", {}, [5, 3], [1, 2]),
         ("[4, null, 2.125]", {}, [4, np.nan, 2.125], [0, 1, 2]),
     ],
 )
@@ -101,6 +103,7 @@ def test_values_and_time_axes(read, content, options, values, time):
         ("t,v\n1,2\n2,3,4\n3,4\n4,1\n", "Line 3 has 3 cells"),
         ("d,v\n2024-01-01,1\n2024-01-02,2\nTotal,3\n", "Line 4: 'Total'"),
         ("d;v\n2024-01-01;1,5\n2024-01-02;2.5\n", "Line 3.*decimal mark"),
+        ("v\nabout 7.5\n1\n4\n2\n", "Line 2: 'about 7.5'"),
         ("", "nothing in it"),
         ("a,b\n", "no rows of numbers"),
         ('{"a": [1, 2', "not valid JSON"),

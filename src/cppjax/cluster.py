@@ -157,7 +157,8 @@ def _parquet_tasks(paths: list[str], job: _Job, folder: Path, salt: str) -> list
     by = job.labels["by"]
     if not by or job.labels["time"] is None:
         raise InputError(
-            "Partitioned Parquet must be a long table. Name its series with --by (by=) and its time with --time (time=)."
+            "Partitioned Parquet must be a long table. "
+            "Name its series with --by (by=) and its time with --time (time=)."
         )
     if any(folder.is_relative_to(Path(path).resolve()) for path in paths):
         raise InputError("The output folder lies inside the input. Choose one outside it.")

@@ -61,7 +61,8 @@ def detect(
             or options != ReadOptions(options.columns, time, options.by)
         ):
             raise InputError(
-                "--scheduler needs --output FOLDER. It takes no --plot, --format or --device, and of the reading flags only --column, --time and --by."
+                "--scheduler needs --output FOLDER. It takes no --plot, --format or --device, and of the reading "
+                "flags only --column, --time and --by."
             )
         _on_cluster(files, output, scheduler, model, settings | {"multivariate": multivariate}, options)
         return
@@ -130,6 +131,7 @@ def _on_cluster(
         files, output, model, scheduler=None if scheduler == "local" else scheduler, **labels, **settings
     )
     print(
-        f"{done.series:,} series in {len(done.parts)} partitions, {done.skipped} of them already done. Results: {output}"
+        f"{done.series:,} series in {len(done.parts)} partitions, {done.skipped} of them already done. "
+        f"Results: {output}"
     )
     _report_failures(done.failures)

@@ -94,7 +94,8 @@ class _Watch:
             for name, value in (given | ({"model": family_of(model)} if model else {})).items():
                 if stored[name] != value:
                     raise InputError(
-                        f"{state} was saved with another --{name.replace('_', '-')}. Leave the flag out, or use a new file."
+                        f"{state} was saved with another --{name.replace('_', '-')}. "
+                        "Leave the flag out, or use a new file."
                     )
             family = self.monitor._family
             common.say(f"Resumed from {state} after {self.monitor.seen} values.")
@@ -136,7 +137,8 @@ class _Watch:
         options = self.monitor._options
         if options.streams != streams:
             raise InputError(
-                f"{self.state} holds {options.streams or 1} stream(s), and the input {len(names)}. Choose with --column."
+                f"{self.state} holds {options.streams or 1} stream(s), and the input {len(names)}. "
+                "Choose with --column."
             )
         block = np.array([values for _, _, values in parsed])
         try:

@@ -201,4 +201,6 @@ def by_index(state: State, n: int) -> Any:
     widths = xp.diff(xp.minimum(xp.append(state.low, state.seen), state.seen))
     spread = mass * (1 - state.own) / xp.maximum(widths, 1).astype(mass.dtype)
     slot = xp.searchsorted(state.low, index, side="right") - 1
-    return xp.where(index < state.seen, spread[slot] + xp.where(state.start[slot] == index, (mass * state.own)[slot], 0), 0)
+    return xp.where(
+        index < state.seen, spread[slot] + xp.where(state.start[slot] == index, (mass * state.own)[slot], 0), 0
+    )

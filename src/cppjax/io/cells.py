@@ -1,6 +1,7 @@
 """From rows of text cells to a typed table: which row is the header, and what each column holds."""
 
 import collections
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,6 +14,8 @@ from cppjax.io.delimited import Rows
 from cppjax.io.options import ReadOptions
 
 SAMPLED_ROWS = 200
+_HAS_NUMBER = re.compile(r"(?<![^\W\d])\d")
+_UNIT = re.compile(r"-?|[\[(]\D.*[\])]")
 
 
 def kind_of(cell: str, options: ReadOptions) -> str:
@@ -63,6 +66,8 @@ def _find_header(rows: Rows, options: ReadOptions) -> tuple[int | None, int]:
     wordy = [place for place in range(first) if "text" in found(place)]
     # Of the rows above the data, the header is the last with no value where values belong, and the most names.
     named = [place for place in wordy if not {"number", "date"} & set(found(place))]
+    # Straight under a header, "about 12" is a spoilt value, not a better header.
+    named = [p for p in named if p - 1 not in named or not all(_HAS_NUMBER.search(cell) for cell in rows[p][1])]
     header = max(named or wordy[:1], key=lambda place: (found(place).count("text"), place), default=None)
     if header is None:
         return None, next(
@@ -119,6 +124,10 @@ def to_frame(
     while end > first and is_remark(rows[end - 1][1]):
         end -= 1
     body = []
+    units = rows[first][1] if heading and first < end else []
+    if len(units) > 1 and all(map(_UNIT.fullmatch, units)) and units[0] != "-":
+        skipped.append(rows[first])
+        first += 1
     for line, cells in rows[first:end]:
         if cells == heading or (
             cells[0].startswith("#") and is_remark(cells[:1]) and not any(map(numbers.is_number, cells))
@@ -126,7 +135,8 @@ def to_frame(
             skipped.append((line, cells))
         elif _filled_width(cells) > max(width, len(heading)):
             raise InputError(
-                f"Line {line} has {_filled_width(cells)} cells, and the header {width}. Quote cells that hold the delimiter, or pass --delimiter."
+                f"Line {line} has {_filled_width(cells)} cells, and the header {width}. "
+                "Quote cells that hold the delimiter, or pass --delimiter."
             )
         else:
             body.append((line, cells))

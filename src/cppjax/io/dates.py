@@ -12,8 +12,10 @@ from cppjax.errors import InputError
 
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _DATE = re.compile(
-    rf"\d{{4}}[-/.]\d\d?[-/.]\d\d?|\d{{4}}[-/]\d\d?$|\d\d?([-/.])\d\d?\1\d\d|\d\d?[-/]\d{{4}}$|\d{{8}}T\d|\d{{4}}[- ]?Q[1-4]$"
-    rf"|(?:[a-z]{{3,9}},? )?(?:\d\d?(?:st|nd|rd|th|\.)?[- /]?{_MONTH}\.?,?[- /]?\d\d|{_MONTH}\.?[- /]\d)|\d{{4}}[- ]{_MONTH}",
+    rf"\d{{4}}[-/.]\d\d?[-/.]\d\d?|\d{{4}}[-/]\d\d?$|\d\d?([-/.])\d\d?\1\d\d"
+    rf"|\d\d?[-/]\d{{4}}$|\d{{8}}T\d|\d{{4}}[- ]?Q[1-4]$"
+    rf"|(?:[a-z]{{3,9}},? )?(?:\d\d?(?:st|nd|rd|th|\.)?[- /]?{_MONTH}\.?,?[- /]?\d\d|{_MONTH}\.?[- /]\d)"
+    rf"|\d{{4}}[- ]{_MONTH}",
     re.IGNORECASE,
 )
 _DAY_AND_MONTH = re.compile(r"(\d\d?)([-/.])(\d\d?)\2(\d{4}|\d\d)\b")

@@ -104,7 +104,8 @@ def _sniff(text: str) -> str:
             return delimiter
         if header is None and len(widths) == 1:
             raise InputError(
-                f"Line 1: {whole[0]!r} may be one number or several. Pass --delimiter '{delimiter}' for several, or --delimiter ';' for one."
+                f"Line 1: {whole[0]!r} may be one number or several. "
+                f"Pass --delimiter '{delimiter}' for several, or --delimiter ';' for one."
             )
         break
     # One column, perhaps of decimal commas, or of quoted cells.

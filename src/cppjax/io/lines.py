@@ -110,6 +110,8 @@ class LineParser:
             return None
         if not self.names:
             if not any(cell and (self._is_value(cell) or dates.is_date(cell)) for cell in cells):
+                if len(cells) == len(self.header):
+                    raise ValueError("it holds no number")
                 self.header = cells
                 return None
             self._learn(cells)

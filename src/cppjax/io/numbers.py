@@ -2,6 +2,7 @@
 
 import re
 import statistics
+import unicodedata
 from collections.abc import Sequence
 
 from cppjax.errors import InputError
@@ -59,11 +60,11 @@ _STYLES = {
     ".": (_pattern(".", ","), str.maketrans("", "", ", '")),
     ",": (_pattern(",", "."), str.maketrans(",", ".", ". '")),
 }
-_TYPOGRAPHY = str.maketrans({"\u2212": "-", "\u2013": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u2019": "'"})
+_TYPOGRAPHY = str.maketrans({"\u2212": "-", "\u2013": "-", "\u2019": "'"})
 
 
 def _bare(cell: str) -> str:
-    cell = cell.translate(_TYPOGRAPHY).removeprefix("'")
+    cell = unicodedata.normalize("NFKC", cell).translate(_TYPOGRAPHY).removeprefix("'")
     if cell[:1] == "(" and cell[-1:] == ")":
         cell = f"-{cell[1:-1]}"  # an accountant's negative
     cell = _DRESSING.sub(lambda found: found[1] or "", cell)
@@ -103,7 +104,8 @@ def decimal_mark(cells: Sequence[str], places: Sequence[str], elsewhere: set[str
     if len(shown) > 1:
         row = max(shown.values())
         raise InputError(
-            f"{places[row]}: {cells[row]!r} has another decimal mark than {cells[min(shown.values())]!r}. Make them agree."
+            f"{places[row]}: {cells[row]!r} has another decimal mark than {cells[min(shown.values())]!r}. "
+            "Make them agree."
         )
     if shown:
         return next(iter(shown))

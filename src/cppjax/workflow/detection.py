@@ -108,7 +108,9 @@ class Detection:
         time: Any = ("index", self[0].time.to_numpy())
         if not all(finding.time.equals(self[0].time) for finding in self):
             time = (("series", "index"), pd.DataFrame([list(finding.time) for finding in self]).to_numpy())
-        return xarray.Dataset(variables, {"series": [finding.name for finding in self], "index": np.arange(n), "time": time})
+        return xarray.Dataset(
+            variables, {"series": [finding.name for finding in self], "index": np.arange(n), "time": time}
+        )
 
     def report(self, most: int | None = None) -> str:
         """The result as text, for the first `most` series or for all."""
@@ -159,7 +161,8 @@ def _parts(finding: Finding) -> tuple[str, list[list[str]], list[str]]:
     with np.errstate(invalid="ignore"):
         centre, low, high = (text.number(value, high - low) for value in (centre, low, high))
     remarks = [
-        f"Next value {centre} (about 95%: {low} to {high}). Model {finding.model}, {finding.method}, hazard {finding.hazard:.3g}."
+        f"Next value {centre} (about 95%: {low} to {high}). "
+        f"Model {finding.model}, {finding.method}, hazard {finding.hazard:.3g}."
     ]
     if finding.distance is not None:
         remarks.append(f"Jacobi's P(i+) is {finding.distance:.3f} from exact, in total variation.")

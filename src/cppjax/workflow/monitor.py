@@ -248,7 +248,11 @@ class Monitor:
         resources.refuse_above(8.0 * streams * n, resources.host_budget(), "P(i+) at every index", "Use .starts.")
         state = jax.tree.map(np.asarray, state)
         own = [jax.tree.map(operator.itemgetter(k), state) for k in range(streams)]
-        return self._shaped(np.stack([filtering.by_index(one, n) for one in own])) if self.seen else self.starts[1][..., :1]
+        return (
+            self._shaped(np.stack([filtering.by_index(one, n) for one in own]))
+            if self.seen
+            else self.starts[1][..., :1]
+        )
 
     @property
     def changed(self) -> Any:
