@@ -97,8 +97,7 @@ def test_under_jit_and_vmap_a_bad_series_spoils_only_itself(method):
     x = np.tile(COUNTS, (4, 1)).astype(np.float32)
     x[1, 3], x[2, 0] = np.inf, -1
     hazard = np.array([0.1, 0.1, 0.1, 2], np.float32)
-    with jax.numpy_dtype_promotion("standard"):
-        found = jax.jit(jax.vmap(lambda x, f: method(x, models.Poisson(), f)))(x, hazard)
+    found = jax.jit(jax.vmap(lambda x, f: method(x, models.Poisson(), f)))(x, hazard)
     assert isinstance(found.last, jax.Array)
     assert found.last.dtype == jnp.float32
     assert found.valid.tolist() == [True, False, False, False]

@@ -42,7 +42,7 @@ def test_a_grid_that_is_too_coarse_warns():
         cppjax.exact(cppjax.datasets.steps([0, 5, -4, 9], 15, sigma=0.1), custom, second_last=False)
 
 
-def test_three_parameters_match_quadrature_free_monte_carlo():
+def test_three_parameters_match_monte_carlo():
     prior = {"loc": dist.Normal(0, 2), "scale": dist.LogNormal(0, 0.5), "df": dist.Uniform(2, 10)}
     x, rng = np.array([0.3, -1.0, 4.0, 0.8]), np.random.default_rng(0)
     size = (200_000, 1)

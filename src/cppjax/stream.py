@@ -12,7 +12,7 @@ from jax import Array, lax
 from cppjax.inference import filter as filtering
 from cppjax.inference.filter import State
 from cppjax.inputs.arrays import whole_number
-from cppjax.inputs.batch import DEFAULT_HAZARD, flatten_model, unusable_values
+from cppjax.inputs.batch import DEFAULT_HAZARD, along_time, flatten_model, unusable_values
 from cppjax.models import Model
 
 __all__ = ["State", "init", "step"]
@@ -41,7 +41,7 @@ def step(state: State, value: Any, model: Model, hazard: Any = DEFAULT_HAZARD) -
     value, (flat, model) = jnp.asarray(value, dtype), _cast(model, dtype)
     state = lax.cond(filtering.is_full(state), lambda: filtering.merge(state, jnp.array(True)), lambda: state)
     state, score = filtering.stepper(model, jnp.asarray(hazard, dtype))(state, value, True)
-    unusable = unusable_values(value[None, None], flat, jnp)[0, 0]
+    unusable = unusable_values(value[None, None], along_time(flat), jnp)[0, 0]
     return state._replace(log_weight=jnp.where(unusable, jnp.nan, state.log_weight)), jnp.where(
         unusable, jnp.nan, score
     )

@@ -100,7 +100,7 @@ def _run(
         2 * options.get("window", 2),
         6 * n,
         batch.n,
-        staged=False,
+        stages=1,
     )
     return batch.unflatten(run(kernel, batch, cost, {"along": 1}, side=one_of("side", side, SIDES), **options)["along"])
 

@@ -24,7 +24,7 @@ def calibrate(
     horizon: int | None = None,
     hazard: float | None = None,
     run_length: float | None = None,
-    simulate: Callable[[np.random.Generator, tuple[int, int]], np.ndarray] = np.random.Generator.standard_normal,
+    simulate: Callable[[np.random.Generator, tuple[int, int]], np.ndarray] | None = None,
     trials: int = 4000,
     seed: int = 0,
 ) -> float:
@@ -59,7 +59,9 @@ def calibrate(
         lengths = rng.geometric(probability("hazard", hazard), trials)
     shape = (trials, int(lengths.max()))
     resources.refuse_above(32.0 * math.prod(shape), resources.host_budget(), "This calibration", "Use fewer trials.")
-    peaks = np.maximum.accumulate(np.asarray(statistic(simulate(rng, shape))), axis=-1)
+    peaks = np.maximum.accumulate(
+        np.asarray(statistic(simulate(rng, shape) if simulate else rng.standard_normal(shape))), axis=-1
+    )
     if peaks.shape != shape or not np.isfinite(peaks).all():
         raise InputError(f"statistic must return finite numbers in the shape of its input, {shape}.")
     if false_alarm is not None:

@@ -20,7 +20,7 @@ from cppjax.inference.filter import State
 from cppjax.inputs.batch import Batch, Series
 
 EXACT_BLOCK = 32
-STRETCH_CELLS = 2**18
+STRETCH_CELLS = 2**20
 
 
 class Rule(NamedTuple):
@@ -46,7 +46,7 @@ def plan(name: str, batch: Batch, slots: int | None, message_size: int, kept: fl
     block, blocks = _layout(n, slots)
     checkpoints = n // (block * blocks) * base.step
     held = base.held + checkpoints + 2 * STRETCH_CELLS + 3 * message_size * (n + (slots or n))
-    return base._replace(held=held, multiple=multiple, staged=False)
+    return base._replace(held=held, multiple=multiple, stages=4 if slots is None and n == block * blocks else 1)
 
 
 def backward(series: Series, span: Span, slots: int | None, rule: Rule) -> tuple[Any, Array, Array]:
@@ -107,9 +107,17 @@ def backward(series: Series, span: Span, slots: int | None, rule: Rule) -> tuple
             jnp.where(count == 0, state.log_weight[0], log_none),
         )
 
+    messages = jax.tree.map(lambda leaf, seed: leaf.at[series.length].set(seed), filled(n + 1), rule.seed)
+    if slots is None and n == stretch:
+        # The whole history is small enough to keep, and the forward pass can then skip the empty triangle.
+        done, index = forward.log_history(series, span), jnp.arange(n, dtype=jnp.int32)
+        rows = forward.within(series, done.observed, -jnp.inf).reshape(blocks, block, n)
+        messages, _ = lax.scan(
+            absorb_block, messages, (index[::block], rows, jnp.tile(index, (blocks, 1)), None), reverse=True
+        )
+        return messages, done.scores.sum(), done.state.log_weight[0]
+
     stretches, state = span.blocks(stretch), filtering.init(series.model, width, dtype)
     checkpoints = forward.put(forward.buffers_for(state, n // stretch), state, jnp.int32(0))
-    if n > stretch:
-        _, checkpoints = lax.fori_loop(0, stretches - 1, checkpoint, (state, checkpoints))
-    messages = jax.tree.map(lambda leaf, seed: leaf.at[series.length].set(seed), filled(n + 1), rule.seed)
+    _, checkpoints = lax.fori_loop(0, stretches - 1, checkpoint, (state, checkpoints))
     return lax.fori_loop(0, stretches, absorb_stretch, (messages, jnp.zeros((), dtype), jnp.zeros((), dtype)))

@@ -67,7 +67,7 @@ class Plan(NamedTuple):
     kept: float  # returned
     multiple: int = 1  # the padded length must be a multiple of this
     cached: float | None = None  # what should stay in cache across a chunk, if less than `step`
-    staged: bool = True  # whether the kernel heeds `Span.stages`
+    stages: int = 8  # the most that the kernel gains from
 
 
 def padded_length(n: int, multiple: int = 1) -> int:
@@ -143,7 +143,7 @@ def run(kernel: Kernel, batch: Batch, plan: Plan, timed: dict[str, int], *extra:
         largest = 1 << (max(1, int(min(fits, cached))).bit_length() - 1)
         chunk = min(largest, 1 << (math.ceil(batch.size / workers) - 1).bit_length())
         work = batch.size * batch.n * plan.step
-        stages = max([1, *(count for least, count in STAGES if work >= least and plan.staged)])
+        stages = min(plan.stages, max([1, *(count for least, count in STAGES if work >= least)]))
         compiled = functools.partial(_compiled, kernel, tuple(options.items()), stages, on_cpu)
         n = padded_length(batch.n, plan.multiple)
         if batch.on_host:

@@ -50,7 +50,7 @@ def fitted(batch: Batch, changes: Any) -> tuple[Any, Any]:
         size * 64,
         (size + 12) * n,
         3 * n,
-        staged=False,
+        stages=1,
     )
     outputs = run(_kernel, batch, cost, {"bands": 1}, changes)
     return outputs["bands"], outputs["next"]

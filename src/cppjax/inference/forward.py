@@ -54,7 +54,7 @@ def plan(name: str, batch: Batch, slots: int | None, *, held: float = 0, kept: f
         4 * step + 6 * n + held,
         3 * n + kept,
         filtering.block_size(slots) if slots else 1,
-        staged=not slots,
+        stages=1 if slots else 8,
     )
 
 

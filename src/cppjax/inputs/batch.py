@@ -143,12 +143,15 @@ def fitting_family(values: np.ndarray) -> str:
     return "LogNormal" if (values > 0).all() else "Exponential"
 
 
+def along_time(model: Model) -> Model:
+    """A flat batch of models, with parameters that broadcast against (series, time)."""
+    return map_parameters(lambda _, leaf, spec: leaf[0] if spec.event_ndim is None else leaf[:, None], model)
+
+
 def unusable_values(x: Any, model: Model, xp: Any) -> Any:
-    """Where a flat batch is infinite or outside the support of a model flattened with it."""
+    """Where a flat batch is infinite, or outside the support of a model from `along_time`."""
     with np.errstate(invalid="ignore"):
-        supported = map_parameters(
-            lambda _, leaf, s: leaf[0] if s.event_ndim is None else leaf[:, None], model
-        ).supports(x)
+        supported = model.supports(x)
     infinite, absent = xp.isinf(x), xp.isnan(x)
     if x.ndim == 3:
         infinite, absent = infinite.any(-1), absent.any(-1) if model.given else absent.all(-1)
@@ -206,14 +209,14 @@ def _flatten(x: Any, family: Any, hazard: Any, lengths: Any, time_axis: int, on_
     if isinstance(family, Model):
         model = flatten_model(family, shape, x.dtype, xp)
     else:
-        model = flatten_model(_scale(family, x), (len(x),), x.dtype, xp)
+        model = flatten_model(_scale(family, x, shape), (len(x),), x.dtype, xp)
     checks = [("hazard", "strictly between 0 and 1", hazard, (hazard > 0) & (hazard < 1))]
     checks += [
         (name, f"finite{' and positive' * spec.positive} in {x.dtype}", leaf, is_usable(leaf, spec))
         for name, leaf, spec in list_parameters(model)
         if spec.event_ndim is not None
     ]
-    unusable = unusable_values(x, model, xp)
+    unusable = unusable_values(x, along_time(model), xp)
     valid = ~unusable.any(1) & (lengths >= 1) & (lengths <= n) & (lengths % 1 == 0)
     for name, need, leaf, usable in checks:
         valid &= usable.reshape(len(x), -1).all(1)
@@ -231,9 +234,10 @@ def _flatten(x: Any, family: Any, hazard: Any, lengths: Any, time_axis: int, on_
     return Batch(series, valid, shape, on_host)
 
 
-def _scale(family: type[Model], x: Any) -> Model:
+def _scale(family: type[Model], x: Any, shape: tuple[int, ...]) -> Model:
     try:
         with np.errstate(over="raise"):
             return family.scaled(x)
     except FloatingPointError as error:
-        raise InputError("The data are too large to square in float64. Divide them by a constant.") from error
+        row = int(np.nan_to_num(abs(x), posinf=0).reshape(len(x), -1).max(1).argmax())
+        raise SeriesError(row, shape, "has values too large to square in float64. Divide it by a constant.") from error

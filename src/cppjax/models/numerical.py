@@ -236,6 +236,7 @@ class Robust(Numerical):
 
     mu ~ Normal(mean, scale^2) and log(sigma) ~ Normal(log(noise), 1) change between segments. With probability
     `outliers` a value comes from Cauchy(mean, 10 x scale), the same in every segment, so no spike is a change.
+    The predictive's mean is that of the values that are not outliers.
     """
 
     mean: Any = parameter(default=0.0)

@@ -3,7 +3,6 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from cppjax.models import Channels, Mixture, Model, Trend
 from cppjax.models._summaries import average, centre_and_spread, noise
@@ -30,7 +29,9 @@ class Prepared(NamedTuple):
 
 
 def _running_median(values: np.ndarray, window: int) -> np.ndarray:
-    return pd.Series(np.pad(values, window // 2, "reflect")).rolling(window).median().to_numpy()[window - 1 :]
+    windows = np.lib.stride_tricks.sliding_window_view(np.pad(values, window // 2, "reflect"), window)
+    # Sorting copies the windows, so a long series goes a stretch at a time.
+    return np.concatenate([np.sort(windows[k : k + 4096])[:, window // 2].copy() for k in range(0, len(values), 4096)])
 
 
 def _clean(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

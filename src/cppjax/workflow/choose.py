@@ -130,9 +130,7 @@ def fit(
         raise InputError(f"learn must name some of {', '.join(known)}; not {learn!r}.")
     forward.slots_needed(batch, None)
     cost = exact.plan_for(batch)
-    cost = cost._replace(
-        name="fit", held=8 * cost.step * batch.n, alternative="Fit on shorter stretches.", staged=False
-    )
+    cost = cost._replace(name="fit", held=8 * cost.step * batch.n, alternative="Fit on shorter stretches.", stages=1)
     if pooled:
         resources.refuse_above(8 * cost.held, resources.host_budget(), "This fit", cost.alternative)
         with scope(batch.on_host):

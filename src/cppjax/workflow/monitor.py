@@ -21,6 +21,7 @@ from cppjax.inputs.arrays import as_array, probability, scope, whole_number
 from cppjax.inputs.batch import (
     ModelLike,
     SeriesError,
+    along_time,
     family_of,
     prepare,
     takes_rows,
@@ -125,6 +126,7 @@ class Monitor:
     def _start(self, warm: np.ndarray) -> Running:
         options, series = self._options, self._prepare(warm, self._family)
         slots = filtering.slots_for(options.candidates)
+        self._host_model = along_time(series.model)  # checks values without a trip to the device
         with scope():
             if options.threshold is not None:
                 log_odds = math.log(options.threshold / (1 - options.threshold))
@@ -181,7 +183,7 @@ class Monitor:
         tail, previous, alarms = np.concatenate([memory.tail, block], 1), memory.previous, []
         origin, carry = memory.seen - memory.tail.shape[1], running[3:]
         with jax.enable_x64(True):
-            if (unusable := unusable_values(block, running.model, np)).any():
+            if (unusable := unusable_values(block, self._host_model, np)).any():
                 stream, k = np.argwhere(unusable)[0]
                 raise SeriesError(stream, self._shape, value_problem(block[stream], k, running.model, memory.seen))
             for low in range(0, count, size):
