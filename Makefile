@@ -2,8 +2,11 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
+# Without cached bytecode, every import of JAX would compile it again.
+unexport PYTHONDONTWRITEBYTECODE
+
 # uv is much faster, but does not read pip's settings, so pip is the fallback.
-install = $(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/python -e "$(1)" \
+install = $(BIN)/uv pip install --quiet --python $(BIN)/python -e "$(1)" \
 	|| $(BIN)/python -m pip install --quiet -e "$(1)"
 
 .PHONY: demo test quick lint docs notebooks bench

@@ -47,7 +47,8 @@ class Tails(NamedTuple):
         zeros = jnp.zeros(slots, dtype)
         if not uses_moments(model, evidence):
             return cls(zeros, filtering.init(model, slots, dtype))
-        state = filtering.State((), zeros, jnp.zeros(slots, jnp.int32), jnp.int32(0), *[zeros[:0]] * 3, zeros[0])
+        unused = zeros[:0]
+        state = filtering.State((), zeros, jnp.zeros(slots, jnp.int32), jnp.int32(0), unused, unused, unused, unused)
         return cls(Moments(zeros, zeros, zeros), state)
 
     def widened(self, slots: int) -> "Tails":
