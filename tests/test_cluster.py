@@ -39,7 +39,7 @@ def assert_equals_local(folder, x=X):
 
 
 def test_parquet_whose_series_span_files_survives_a_killed_worker(client, tmp_path, monkeypatch, command):
-    monkeypatch.setattr(cluster, "ROWS_A_PARTITION", 45)
+    monkeypatch.setattr(cluster.tables, "ROWS_A_PARTITION", 45)
     source, output = tmp_path / "input", tmp_path / "output"
     source.mkdir()
     long = ARRAY.to_dataframe("value").reset_index().sample(frac=1, random_state=0)

@@ -13,8 +13,6 @@ from cppjax.inference import driver
 from cppjax.truth import enumerate_segmentations
 from tests import reference
 
-pytestmark = pytest.mark.quick
-
 X = cppjax.datasets.steps([0, 1.5, 0.5], 4, seed=1)
 X[5] = np.nan
 COUNTS = np.array([1, 0, 2, 9, np.nan, 7, 12, 0, 1, 3])
@@ -26,6 +24,7 @@ CASES = {
 }
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("case", CASES)
 def test_exact_converged_jacobi_and_enumeration_agree_with_scipy(case):
     x, model, log_m = CASES[case]
@@ -105,6 +104,7 @@ def test_under_jit_and_vmap_a_bad_series_spoils_only_itself(method):
     assert_allclose(found.last[0], method(COUNTS, models.Poisson(), 0.1).last, atol=1e-5)
 
 
+@pytest.mark.quick
 def test_numpy_input_gives_float64_even_inside_a_trace_and_leaves_the_flag():
     seen = []
     jax.jit(lambda: seen.append(cppjax.exact(X).last))()

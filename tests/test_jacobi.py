@@ -13,9 +13,10 @@ from tests import reference
 X = cppjax.datasets.steps([0, 2, -1], 6, seed=2)
 
 
-@pytest.mark.quick
 @pytest.mark.parametrize("jump", [0, 2, 8, 50])
-@pytest.mark.parametrize(("sweeps", "order"), [(1, "jacobi"), (25, "jacobi"), (3, "gauss-seidel")])
+@pytest.mark.parametrize(
+    ("sweeps", "order"), [pytest.param(1, "jacobi", marks=pytest.mark.quick), (25, "jacobi"), (3, "gauss-seidel")]
+)
 def test_the_matrix_form_equals_the_equations_in_log_space(jump, sweeps, order):
     x = cppjax.datasets.steps([0, jump] * 3, 20).astype(np.float32).astype(float)
     history, second_last = reference.jacobi(120, reference.normal_mean_evidence(x, scale=1 + jump), 0.02, sweeps, order)

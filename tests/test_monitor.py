@@ -16,7 +16,6 @@ X[[10, 70]] = np.nan
 OPTIONS = {"candidates": 32, "threshold": 0.99, "recent": 30, "warmup": 20}
 
 
-@pytest.mark.quick
 def test_a_monitor_equals_pruned_and_raises_one_alarm_a_change():
     watch = Monitor(models.Normal(kappa=0.1), 0.01, **OPTIONS)
     up, down = watch.update(X)

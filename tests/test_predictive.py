@@ -17,7 +17,6 @@ def posterior_of_the_mean(x):
     return variance * np.append(np.cumsum(x[::-1])[::-1], 0), variance
 
 
-@pytest.mark.quick
 @pytest.mark.parametrize("method", ["exact", "jacobi"])
 def test_the_predictive_is_the_mixture_over_the_last_change(method):
     log_m = reference.normal_mean_evidence(X, scale=2)
@@ -43,6 +42,7 @@ def test_scores_sum_to_the_evidence():
     assert_allclose(cppjax.score(X, MODEL, 0.1).sum(), expected)
 
 
+@pytest.mark.quick
 def test_a_batch_of_count_forecasts_has_whole_quantiles():
     found = cppjax.predict([[4, 6, 5], [50, 40, 45]], models.Poisson(2, 0.5), 1e-300)
     expected = stats.nbinom([17, 137], 3.5 / 4.5)

@@ -73,7 +73,7 @@ class Plan(NamedTuple):
 def padded_length(n: int, multiple: int = 1) -> int:
     """Few distinct lengths mean few compilations. Loops stop at the true length, so padding is cheap."""
     power = max(64, 1 << (n - 1).bit_length())
-    grain = power if power <= 1024 else power // 16
+    grain = power if power <= 1024 else power // 4 if power <= 2**16 else power // 16
     return math.ceil(math.ceil(n / grain) * grain / multiple) * multiple
 
 
