@@ -25,7 +25,7 @@ def run(study: Study) -> pd.DataFrame:
         stated, seen = (np.bincount(bins, values.ravel()) / sizes for values in (last, happened))
         left.errorbar(stated, seen, 2 * np.sqrt(seen * (1 - seen) / sizes), marker=".", label=method)
         ranks = cppjax.predict(past, model, hazard, method=method).cdf(following)
-        right.hist(ranks, 20, (0, 1), density=True, histtype="step", label=method)
+        right.hist(ranks, 20, range=(0, 1), density=True, histtype="step", label=method)
         coverage = {f"{level:.0%} interval covers": np.mean(abs(ranks - 0.5) < level / 2) for level in (0.5, 0.9, 0.99)}
         rows.append({"method": method, "largest gap in the diagram": abs(stated - seen).max()} | coverage)
     left.set(xlabel="stated P(i+)", ylabel="how often i was the last change", title="Reliability, ± 2 standard errors")
