@@ -7,7 +7,7 @@ from scipy.special import softmax
 
 import cppjax
 from cppjax import models
-from cppjax.models._paper import Moments
+from cppjax.models._paper import Moments, _chi_square
 from tests import reference
 
 X = cppjax.datasets.steps([0, 2, -1], 6, seed=2)
@@ -100,6 +100,15 @@ def test_drawn_evidence_has_the_law_of_scipy_posterior_draws(case):
     keys = jax.random.split(jax.random.key(0), draws)
     found = jax.vmap(lambda key: PLUGINS[case][0].pair_scores(*moments, np.zeros(1, bool), "draw", key))(keys)
     assert stats.ks_2samp(np.ravel(found) + constant, expected).pvalue > 1e-4
+
+
+def test_chi_square_draws_follow_scipy():
+    freedom = np.tile(np.float32([1, 2, 3, 40]), (20_000, 1))
+    draws = np.asarray(_chi_square(jax.random.key(0), freedom))
+    assert (
+        min(stats.kstest(column, stats.chi2(k).cdf).pvalue for column, k in zip(draws.T, freedom[0], strict=True))
+        > 1e-4
+    )
 
 
 def test_draws_follow_the_key_and_differ_between_series():

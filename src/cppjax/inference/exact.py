@@ -126,7 +126,7 @@ def pruned(
     """`exact` with a fixed number of candidate starts: linear time, and equal to it while n <= `candidates`.
 
     Neighbouring starts are merged, and what a start absorbed is reported evenly over the indices it came from.
-    `.merged` says how much moved; the manual relates it to the error. Other arguments are those of `exact`.
+    `.merged` says how coarse that is; the manual relates it to the error. Other arguments are those of `exact`.
     """
     batch = prepare(x, model, hazard, lengths)
     if isinstance(batch.series.model, Coupled):

@@ -25,7 +25,6 @@ class State(NamedTuple):
         past: The model's lags.
         low: The first index that each slot stands for; it stands for all up to the next slot's.
         own: The share of each slot's probability that belongs to its start, and did not come by merging.
-        moved: The total probability that merging has moved between starts.
     """
 
     stats: Stats
@@ -35,7 +34,6 @@ class State(NamedTuple):
     past: Array
     low: Array
     own: Array
-    moved: Array
 
 
 def block_size(slots: int) -> int:
@@ -67,8 +65,8 @@ def init(model: Model, slots: int, dtype: Any) -> State:
     )
     log_weight = jnp.full(slots, -jnp.inf, dtype).at[0].set(0)
     past = jnp.full(model.lags, jnp.nan, dtype)
-    index, zero = jnp.arange(slots, dtype=jnp.int32), jnp.zeros((), dtype)
-    return State(stats, log_weight, 0 * index, jnp.int32(0), past, index, jnp.ones(slots, dtype), zero)
+    index = jnp.arange(slots, dtype=jnp.int32)
+    return State(stats, log_weight, 0 * index, jnp.int32(0), past, index, jnp.ones(slots, dtype))
 
 
 def widen(state: State, slots: int) -> State:
@@ -178,15 +176,12 @@ def merge(state: State, due: Array) -> State:
         log_weight=jnp.where(due, log_weight, state.log_weight),
         low=jnp.where(due, low, state.low),
         own=jnp.where(due, own, state.own),
-        moved=state.moved + jnp.where(due, jnp.exp(jnp.minimum(older, newer)[chosen]).sum(), 0),
     )
 
 
 def merged_share(state: State) -> Array:
-    """The probability that a round of merging has moved, on average."""
-    slots = len(state.start)
-    rounds = jnp.maximum((state.seen - slots - 1) // block_size(slots) + 1, 1)
-    return state.moved / rounds.astype(state.moved.dtype)
+    """The most probability that any one slot holds by merging, and whose true place is thus unknown."""
+    return (jnp.exp(state.log_weight) * (1 - state.own)).max()
 
 
 def live_starts(state: State, beyond: int) -> Array:

@@ -24,7 +24,7 @@ class Posterior:
         history: `(..., n, n)` Row k is P(i+) after k + 1 values; with `history=True`.
         sweeps: `(..., n)` The sweeps that `jacobi` made after each value.
         residual: `(..., n)` The total variation by which the last of them moved P(i+) or P(i++).
-        merged: `(...)` The probability that `pruned` moved in an average round of merging.
+        merged: `(...)` The most of `last` that `pruned` has merged into any one start.
     """
 
     last: Any

@@ -48,7 +48,7 @@ class Tails(NamedTuple):
         if not uses_moments(model, evidence):
             return cls(zeros, filtering.init(model, slots, dtype))
         unused = zeros[:0]
-        state = filtering.State((), zeros, jnp.zeros(slots, jnp.int32), jnp.int32(0), unused, unused, unused, unused)
+        state = filtering.State((), zeros, jnp.zeros(slots, jnp.int32), jnp.int32(0), unused, unused, unused)
         return cls(Moments(zeros, zeros, zeros), state)
 
     def widened(self, slots: int) -> "Tails":
