@@ -25,6 +25,7 @@ def rust_changepoint_last(x: np.ndarray) -> np.ndarray:
     import changepoint
 
     detector = changepoint.Bocpd(changepoint.NormalGamma(0, 1, 2, 2), 1 / HAZARD)
+    detector.step(0.0)  # its first value joins no segment
     for value in x:
         runs = detector.step(float(value))
     return np.array(runs[1:]) / (1 - runs[0])
@@ -65,4 +66,4 @@ def ruptures_kernel(x: np.ndarray) -> list[int]:
 def skchange_pelt(x: np.ndarray) -> list[int]:
     from skchange.detectors import PELT
 
-    return list(PELT(penalty=3 * np.log(len(x))).fit(x[:, None]).predict_changepoints(x[:, None]))
+    return list(PELT(penalty=3 * np.log(len(x))).fit(x[:, None]).predict(x[:, None]))
