@@ -51,7 +51,8 @@ def _disagreement(work: str, ours: Any, theirs: Any) -> float:
 
 
 def compete(work: str, count: int, n: int, sample: int, repeats: int) -> list[dict[str, Any]]:
-    x = data(count, n, 100, 4.0) if work == "detect" else data(count, n)
+    # A run length of 200 gives the right answer only if a plain change lies within it, so pruned gets large ones.
+    x = data(count, n, *{"detect": (100, 4.0), "pruned": (50, 4.0)}.get(work, ()))
     inputs = {"float64": x} | ({} if work == "detect" else {"float32": x.astype(np.float32)})
     contenders = {dtype: lambda own=own: OURS[work](own) for dtype, own in inputs.items()}
     contenders |= {name: lambda peer=peer: [peer(row) for row in x[:sample]] for name, peer in PEERS[work].items()}
@@ -61,7 +62,7 @@ def compete(work: str, count: int, n: int, sample: int, repeats: int) -> list[di
         seconds = timings[name].seconds * count / sample
         for dtype in inputs:
             gap, ours = _disagreement(work, answers[dtype], answers[name]), timings[dtype]
-            if gap > {"detect": 0.2, "pruned": 0.05}.get(work, 2e-3):
+            if gap > (0.2 if work == "detect" else 2e-3):
                 raise AssertionError(f"{work} and {name} disagree by {gap:.3g}, so their times do not compare.")
             rows.append(
                 {
