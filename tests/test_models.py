@@ -9,9 +9,9 @@ from scipy import special, stats
 
 import cppjax
 from cppjax import models
-from cppjax.models import _special, serial
+from cppjax.models import _special, _triangular, serial
 from cppjax.testing import check_model
-from cppjax.truth import enumerate_segmentations
+from cppjax.truth import enumerate_segmentations, fit_pseudo_prior
 from tests import reference
 from validation.examples import EXAMPLES, example
 
@@ -118,6 +118,28 @@ def test_the_multivariate_predictive_is_scipys_t():
     model, value = models.MultivariateNormal([1, 2], [[2, 0.5], [0.5, 1]], 0.5, 3), np.array([0.3, 2.8])
     expected = stats.multivariate_t([1, 2], model.scale * 3 / 4, df=4).logpdf(value)
     assert_allclose(cppjax.exact([value], model).log_evidence, expected)
+
+
+@pytest.mark.parametrize("d", [1, 3, 7])
+def test_small_factors_and_solves_equal_numpys(d):
+    rows = np.random.default_rng(d).normal(size=(d, d + 2))
+    lower = np.linalg.cholesky(rows @ rows.T)
+    with jax.enable_x64(True):
+        assert_allclose(_triangular.cholesky(rows @ rows.T), lower)
+        assert_allclose(_triangular.solve(lower, rows.T), np.linalg.solve(lower, rows).T)
+
+
+@pytest.mark.parametrize("name", ["multivariate-normal", "regression"])
+def test_nothing_calls_lapack_whose_batches_can_deadlock(name):
+    model, x = example(name, 10)
+
+    def everything(model, x):
+        forecast = cppjax.predict(x, model, known=x[-1, 1:] if model.given else None)
+        value = forecast.sample(1, key=0)[0]
+        return forecast.log_prob(value), cppjax.smooth(x, model).parameters(), fit_pseudo_prior(x, model, 0.1)
+
+    assert "lapack" in jax.jit(jax.numpy.linalg.cholesky).lower(np.eye(2)).as_text()
+    assert "lapack" not in jax.jit(everything).lower(model, x).as_text()
 
 
 @given(st.floats(-35, 35), st.sampled_from([np.float32, np.float64]))

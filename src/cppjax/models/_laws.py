@@ -14,7 +14,8 @@ from jax import Array
 from jax.scipy.special import betainc, gammaincc, xlogy
 
 from cppjax.errors import InputError
-from cppjax.models._special import log_rising
+from cppjax.models._special import LOG_2PI, log_rising
+from cppjax.models._triangular import cholesky, solve
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(128)
 
@@ -220,14 +221,28 @@ class Tabulated(_Law):
         return jnp.interp(value, self.nodes, jnp.cumsum(self.shares) - self.shares / 2, left=0, right=1)
 
 
+class JointNormal(dist.MultivariateNormal):
+    """NumPyro's, with a density that calls no LAPACK."""
+
+    def log_prob(self, value: Array) -> Array:
+        z = solve(self.scale_tril, value - self.loc)
+        return -(z**2 + LOG_2PI).sum(-1) / 2 - jnp.log(jnp.diagonal(self.scale_tril)).sum()
+
+
 class JointStudentT(_Law):
     """A multivariate t whose `cdf` is that of each channel by itself."""
 
     def __init__(self, freedom: Array, centre: Array, matrix: Array) -> None:
-        joint = dist.MultivariateStudentT(freedom, centre, jnp.linalg.cholesky(matrix))
+        self.freedom, self.factor = freedom, cholesky(matrix)
+        self.sample = dist.MultivariateStudentT(freedom, centre, self.factor).sample
         self.marginal = StudentT(freedom, centre, jnp.sqrt(jnp.diagonal(matrix)))
-        self.log_prob, self.sample = joint.log_prob, joint.sample
         self.mean, self.variance = self.marginal.mean, self.marginal.variance
+
+    def log_prob(self, value: Array) -> Array:
+        half, z = len(value) / 2, solve(self.factor, value - self.marginal.loc)
+        log_volume = half * jnp.log(self.freedom * np.pi) + jnp.log(jnp.diagonal(self.factor)).sum()
+        log_kernel = -(self.freedom / 2 + half) * jnp.log1p((z**2).sum() / self.freedom)
+        return log_rising(self.freedom / 2, half) - log_volume + log_kernel
 
     def cdf(self, value: Array) -> Array:
         return self.marginal.cdf(value)

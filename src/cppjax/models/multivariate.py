@@ -6,12 +6,12 @@ from typing import Any, NamedTuple, Self
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
 from cppjax.errors import InputError
 from cppjax.models._lazy import dist, laws, numpyro
 from cppjax.models._special import log, log1p, log_rising, retention
 from cppjax.models._summaries import as_floats, namespace, normal_prior
+from cppjax.models._triangular import cholesky, solve
 from cppjax.models.base import Context, Distribution, Model, is_traced, parameter
 
 
@@ -22,6 +22,10 @@ class WishartStats(NamedTuple):
     mean: Array
     root: Array  # root' root is the inverse of the posterior's scale matrix
     log_determinant: Array
+
+
+def _gram(rows: Array) -> Array:
+    return jnp.matmul(rows, rows.T, precision="highest")
 
 
 class MultivariateNormal(Model):
@@ -51,14 +55,14 @@ class MultivariateNormal(Model):
 
     @property
     def _factor(self) -> Array:
-        return jnp.linalg.cholesky(self.scale)
+        return cholesky(self.scale)
 
     @property
     def _log_unit(self) -> Array:
         return jnp.log(jnp.diagonal(self._factor)).sum() + self.columns * math.log(math.pi) / 2
 
     def _surprise(self, stats: WishartStats, value: Array) -> tuple[Array, Array, Array]:
-        residual = solve_triangular(self._factor, value - self.mean, lower=True) - stats.mean
+        residual = solve(self._factor, value - self.mean) - stats.mean
         weight = self.kappa + stats.count
         shrink = weight / (weight + 1)
         return residual, (stats.root * residual).sum(-1) * jnp.sqrt(shrink), shrink
@@ -98,8 +102,7 @@ class MultivariateNormal(Model):
 
     def _student(self, stats: WishartStats, precision: Array) -> tuple[Array, Array, Array]:
         freedom = self.freedom + stats.count + 1
-        spread = jnp.matmul(self._factor, jnp.linalg.inv(stats.root), precision="highest")
-        matrix = jnp.matmul(spread, spread.T, precision="highest") / (freedom * precision)
+        matrix = _gram(solve(cholesky(_gram(stats.root.T)), self._factor)) / (freedom * precision)
         return freedom, self.mean + (self._factor * stats.mean).sum(-1), matrix
 
     def predictive(self, stats: WishartStats, at: Context) -> Distribution:
@@ -118,13 +121,12 @@ class MultivariateNormal(Model):
         if d > 1:
             below = numpyro.sample("below", dist.Normal().expand([d * (d - 1) // 2]).to_event(1))
             bartlett = bartlett.at[np.tril_indices(d, -1)].set(below)
-        root = solve_triangular(bartlett, self._factor.T, lower=True)
-        factor = jnp.linalg.cholesky(jnp.matmul(root.T, root, precision="highest"))
-        mean = numpyro.sample("mean", dist.MultivariateNormal(self.mean, scale_tril=factor / jnp.sqrt(self.kappa)))
+        factor = cholesky(_gram(solve(bartlett, self._factor)))
+        mean = numpyro.sample("mean", laws.JointNormal(self.mean, scale_tril=factor / jnp.sqrt(self.kappa)))
         return {"mean": mean, "factor": factor}
 
     def likelihood(self, params: dict[str, Array], at: Context) -> Distribution:
-        return dist.MultivariateNormal(params["mean"], scale_tril=params["factor"])
+        return laws.JointNormal(params["mean"], scale_tril=params["factor"])
 
     @property
     def columns(self) -> int:

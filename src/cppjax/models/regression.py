@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
 from cppjax.errors import InputError
 from cppjax.models._gaussian import Spread, UnknownVariance
 from cppjax.models._lazy import dist, numpyro
 from cppjax.models._special import retention
 from cppjax.models._summaries import as_floats, centre_and_spread, namespace, normal_prior
+from cppjax.models._triangular import solve
 from cppjax.models.base import Context, Distribution, is_traced, parameter, setting
 
 MAX_SLOPES = 16
@@ -95,7 +95,7 @@ class _Linear(UnknownVariance):
     def posterior(self, stats: LinearStats) -> dict[str, Distribution]:
         zero = jnp.zeros_like(stats.spread.count)
         rows = jnp.array([[*[zero] * k, zero + 1, *entries] for k, entries in enumerate(stats.upper)])
-        inverse = solve_triangular(rows[:, :-1], jnp.eye(len(rows), dtype=rows.dtype))
+        inverse = solve(rows[:, :-1].T, jnp.eye(len(rows), dtype=rows.dtype))
         centre = self._unit * (inverse * rows[:, -1]).sum(-1)
         precision = 1 / (inverse**2 / jnp.stack(stats.diagonal)).sum(-1)
         found = {"intercept": self._student(stats.spread, self.mean + centre[0], precision[0])}

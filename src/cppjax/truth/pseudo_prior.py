@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from cppjax.inputs.arrays import as_key
+from cppjax.models._triangular import cholesky
 from cppjax.models.base import Model, contexts
 from cppjax.models.shared_sigma import Coupled
 from cppjax.truth import coordinates
@@ -51,7 +52,7 @@ def _refit(fit: Gaussians, vectors: Array, log_weight: Array) -> Gaussians:
     centre = weight @ vectors
     covariance = (weight * (vectors - centre).T) @ (vectors - centre)
     trust = effective[choice] / (effective[choice] + 3 * size)
-    factor = jnp.linalg.cholesky(trust * covariance + (1 - trust) * fit.factor @ fit.factor.T)
+    factor = cholesky(trust * covariance + (1 - trust) * fit.factor @ fit.factor.T)
     sound = jnp.isfinite(factor).all() & jnp.isfinite(centre).all()
     return Gaussians(jnp.where(sound, centre, fit.centre), jnp.where(sound, factor, fit.factor))
 
