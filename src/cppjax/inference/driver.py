@@ -13,6 +13,7 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from cppjax.inference.compiler import options_for
 from cppjax.inputs import resources
 from cppjax.inputs.arrays import scope
 from cppjax.inputs.batch import Batch, Series, SeriesError
@@ -225,7 +226,7 @@ def _executable(function: Any, structure: Any, shapes: Any, device: Any) -> Any:
     """Compile ahead of the threads: they would each compile, and NumPyro cannot be traced from two at once."""
     arguments = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*entry) for entry in shapes])
     with jax.default_device(device):
-        return function.lower(*arguments).compile()
+        return function.lower(*arguments).compile(options_for(device))
 
 
 def _settle(outputs: dict[str, Any], batch: Batch) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """The exact recursion as a filter over candidate starts, with merging to keep their number fixed."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from cppjax.inference.products import total
 from cppjax.models._special import log, log1p
 from cppjax.models._summaries import namespace
 from cppjax.models.base import Context, Model, Stats, remember, select, split_row
@@ -20,7 +22,7 @@ class State(NamedTuple):
     Attributes:
         stats: The statistics of the values from each slot's start on.
         log_weight: log P(i+) of each slot; -inf where a slot is free.
-        start: The index at which each slot's segment begins. Slot 0 always holds index 0.
+        start: The index at which each slot's segment begins, or will if it is free. Slot 0 always holds index 0.
         seen: How many values have arrived, missing ones included.
         past: The model's lags.
         low: The first index that each slot stands for; it stands for all up to the next slot's.
@@ -66,16 +68,17 @@ def init(model: Model, slots: int, dtype: Any) -> State:
     log_weight = jnp.full(slots, -jnp.inf, dtype).at[0].set(0)
     past = jnp.full(model.lags, jnp.nan, dtype)
     index = jnp.arange(slots, dtype=jnp.int32)
-    return State(stats, log_weight, 0 * index, jnp.int32(0), past, index, jnp.ones(slots, dtype))
+    return State(stats, log_weight, index, jnp.int32(0), past, index, jnp.ones(slots, dtype))
 
 
 def widen(state: State, slots: int) -> State:
+    """More free slots, for a filter that has merged nothing."""
     spare = slots - len(state.start)
-    stats, start = jax.tree.map(
-        lambda leaf: jnp.concatenate([leaf, jnp.repeat(leaf[..., :1], spare, -1)], -1),
-        (state.stats, state.start),
+    return state._replace(
+        stats=jax.tree.map(lambda leaf: jnp.concatenate([leaf, jnp.repeat(leaf[..., :1], spare, -1)], -1), state.stats),
+        start=jnp.arange(slots, dtype=jnp.int32),
+        log_weight=pad(state.log_weight, slots, -jnp.inf),
     )
-    return state._replace(stats=stats, start=start, log_weight=pad(state.log_weight, slots, -jnp.inf))
 
 
 def pad(array: Array, size: int, value: float = 0.0) -> Array:
@@ -85,7 +88,7 @@ def pad(array: Array, size: int, value: float = 0.0) -> Array:
 
 def over_slots(function: Callable[[Stats, Context], Any], state: State, known: Array, axis: int = -1) -> Any:
     """function(stats, context of the next value) for every slot."""
-    age = (state.seen - state.start).astype(state.log_weight.dtype)
+    age = jnp.maximum(state.seen - state.start, 0).astype(state.log_weight.dtype)
     at = Context(age, state.start == 0, state.past, known)
     return jax.vmap(function, (-1, Context(0, 0, None, None)), axis)(state.stats, at)  # type: ignore[arg-type]
 
@@ -115,16 +118,13 @@ def stepper(model: Model, hazard: Array) -> Callable[[State, Array, Any], tuple[
     log_odds = jnp.log(hazard) - log_stay
 
     def step(state: State, row: Array, active: Any) -> tuple[State, Array]:
-        slots, seen = len(state.start), state.seen
-        block = block_size(slots)
+        seen = state.seen
         opens = active & (seen > 0)
-        slot = jnp.where(seen < slots, seen, slots - block + lax.rem(seen, np.int32(block)))
-        fresh = jnp.arange(slots, dtype=jnp.int32) == jnp.where(opens, slot, -1)
-        state = state._replace(stats=select(fresh, blank, state.stats), start=jnp.where(fresh, seen, state.start))
+        state = state._replace(stats=select(state.start >= jnp.maximum(seen, 1), blank, state.stats))
         state, log_density = absorb(model, state, row)
-        joint = jnp.where(fresh, log_odds, state.log_weight) + log_density
+        joint = jnp.where(opens & (state.start == seen), log_odds, state.log_weight) + log_density
         peak = lax.stop_gradient(joint.max())
-        log_total = jnp.log(jnp.exp(joint - peak).sum())
+        log_total = jnp.log(total(jnp.exp(joint - peak)))
         state = state._replace(log_weight=joint - peak - log_total, seen=seen + jnp.asarray(active, jnp.int32))
         return state, peak + log_total + jnp.where(opens, log_stay, 0)
 
@@ -134,6 +134,12 @@ def stepper(model: Model, hazard: Array) -> Callable[[State, Array, Any], tuple[
 def is_full(state: State) -> Array:
     slots = len(state.start)
     return (state.seen >= slots) & (lax.rem(state.seen, np.int32(block_size(slots))) == 0)
+
+
+def _pooled(older: Array, newer: Array) -> tuple[Array, Array]:
+    """The log of the sum of two weights, and the lesser weight over the greater."""
+    ratio = jnp.exp(jnp.where(older == newer, 0, -abs(older - newer)))
+    return jnp.maximum(older, newer) + log1p(ratio), ratio
 
 
 def merge(state: State, due: Array) -> State:
@@ -147,13 +153,14 @@ def merge(state: State, due: Array) -> State:
     # Pairs do not overlap, and alternate from one round to the next. Slot 0 is never in one.
     first, pairs = 1 + (state.seen // block) % 2, (slots - 2) // 2
 
+    take = functools.partial(jnp.take, axis=-1, mode="clip")
+
     def paired(array: Array) -> Array:
         return jnp.where(first == 1, array[1 : 1 + 2 * pairs], array[2 : 2 + 2 * pairs]).reshape(pairs, 2).T
 
-    (older, newer), (older_start, newer_start) = paired(state.log_weight), paired(state.start)
-    ratio = jnp.exp(jnp.where(older == newer, 0, -abs(older - newer)))
-    together = jnp.maximum(older, newer) + log1p(ratio)
-    cost = together + log((newer_start - older_start).astype(dtype) / (state.seen - older_start).astype(dtype))
+    older_start, newer_start = paired(state.start)
+    cost, _ = _pooled(*paired(state.log_weight))
+    cost += log((newer_start - older_start).astype(dtype) / (state.seen - older_start).astype(dtype))
     _, chosen = lax.top_k(-lax.stop_gradient(cost).astype(jnp.float32), block)
 
     # Comparisons stand in for a sort and a scatter, which are slow on a CPU. A chosen pair ends up in one slot.
@@ -161,18 +168,18 @@ def merge(state: State, due: Array) -> State:
     target = first + 2 * chosen - rank
     source = index + (target[:, None] < index).sum(0, dtype=jnp.int32)
     merges = (target[:, None] == index).any(0)
-    pair = jnp.clip((source - first) // 2, 0, pairs - 1)
     free = index >= slots - block
-    low = jnp.where(free, state.seen + index - (slots - block), state.low[source])
-    source = jnp.minimum(source + (merges & (older < newer)[pair]), slots - 1)
-    log_weight = jnp.where(merges, together[pair], state.log_weight[source])
-    log_weight = jnp.where(free, -jnp.inf, log_weight)
-    own = jnp.where(free, 1, state.own[source] / jnp.where(merges, 1 + ratio[pair], 1))
+    low = jnp.where(free, state.seen + index - (slots - block), take(state.low, source))
+    older, newer = take(state.log_weight, source), jnp.where(merges, take(state.log_weight, source + 1), -jnp.inf)
+    together, ratio = _pooled(older, newer)
+    source += older < newer
+    log_weight = jnp.where(free, -jnp.inf, jnp.where(merges, together, older))
+    own = jnp.where(free, 1, take(state.own, source) / jnp.where(merges, 1 + ratio, 1))
     source = jnp.where(due, source, index)
-    stats, start = jax.tree.map(lambda leaf: jnp.take(leaf, source, -1, mode="clip"), (state.stats, state.start))
+    stats, start = jax.tree.map(lambda leaf: take(leaf, source), (state.stats, state.start))
     return state._replace(
         stats=stats,
-        start=start,
+        start=jnp.where(due & free, low, start),
         log_weight=jnp.where(due, log_weight, state.log_weight),
         low=jnp.where(due, low, state.low),
         own=jnp.where(due, own, state.own),

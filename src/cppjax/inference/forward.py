@@ -1,5 +1,6 @@
 """One pass of the filter over a series, exact or pruned."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -59,7 +60,8 @@ def plan(name: str, batch: Batch, slots: int | None, *, held: float = 0, kept: f
 
 
 def put(buffers: Any, values: Any, t: Array) -> Any:
-    return jax.tree.map(lambda buffer, value: lax.dynamic_update_index_in_dim(buffer, value, t, 0), buffers, values)
+    update = functools.partial(lax.dynamic_update_index_in_dim, index=t, axis=0, allow_negative_indices=False)
+    return jax.tree.map(update, buffers, values)
 
 
 def buffers_for(values: Any, n: int) -> Any:

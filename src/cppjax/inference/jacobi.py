@@ -62,7 +62,8 @@ def solve(
             evidence=evidence,
             **options,
         )
-    return run(jacobi_matrix.kernel, batch, cost._replace(cached=2 * filtering), TIME_AXES, budget, **options)
+    cost = cost._replace(cached=2 * filtering, stages=4 if n <= 256 else 8)  # each stage sets up its own matrices
+    return run(jacobi_matrix.kernel, batch, cost, TIME_AXES, budget, **options)
 
 
 def jacobi(

@@ -8,8 +8,9 @@ from jax import Array, lax
 
 from cppjax.inference.driver import Span
 from cppjax.inference.forward import at, put
+from cppjax.inference.products import product
 from cppjax.inference.segments import Tails, pair_scores
-from cppjax.inference.sweep import Beliefs, Schedule, empty_records, finish, product, settle
+from cppjax.inference.sweep import Beliefs, Schedule, empty_records, finish, settle
 from cppjax.inputs.batch import Series
 from cppjax.models.base import select
 
@@ -98,7 +99,7 @@ def kernel(
 
     tails = Tails.initial(model, evidence, 1, dtype)
     held = Window(Beliefs.initial(dtype), tails, jax.tree.map(lambda leaf: leaf[None], tails.summary))
-    records = empty_records(n, dtype, history)
+    records = empty_records(n, n, dtype, history)
     for low, high in span.bounds(size):
         held, records = span.loop(body, (held.widened(high), records), low, high)
     if size < n and len(held.beliefs.last) == size:

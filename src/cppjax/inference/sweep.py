@@ -7,7 +7,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from cppjax.inference.forward import put, within
+from cppjax.inference.products import product, total
 from cppjax.inputs.batch import Series
+
+
+def grown(matrix: Array, rows: int, columns: int) -> Array:
+    """The matrix filled out with zeros. Without the barrier XLA makes this a pad, which is slow on a CPU."""
+    return lax.dynamic_update_slice(lax.optimization_barrier(jnp.zeros((rows, columns), matrix.dtype)), matrix, (0, 0))
 
 
 class Beliefs(NamedTuple):
@@ -25,8 +31,7 @@ class Beliefs(NamedTuple):
         return self.both[0]
 
     def widened(self, size: int) -> "Beliefs":
-        spare = (0, size - len(self.stored))
-        return Beliefs(jnp.pad(self.both, ((0, 0), spare)), jnp.pad(self.stored, spare))
+        return Beliefs(grown(self.both, 2, size), grown(self.stored, size, size))
 
 
 class Schedule(NamedTuple):
@@ -35,16 +40,6 @@ class Schedule(NamedTuple):
     gauss_seidel: bool
     once: bool
     converge: bool
-
-
-def product(matrix: Array, other: Array) -> Array:
-    """Accelerators round the factors of a float32 product unless told not to."""
-    return jnp.matmul(matrix, other, precision=lax.Precision.HIGHEST)
-
-
-def total(rows: Array) -> Array:
-    """The sum along the last axis. XLA vectorises a product on a CPU, but not a sum."""
-    return product(rows, jnp.ones(rows.shape[-1], rows.dtype))
 
 
 def settle(
@@ -78,9 +73,9 @@ def settle(
     return Beliefs(both, stored), jnp.stack([count.astype(moved.dtype), jnp.maximum(*moved) / 2])
 
 
-def empty_records(n: int, dtype: Any, history: bool) -> tuple[Array, Array | None]:
+def empty_records(steps: int, n: int, dtype: Any, history: bool) -> tuple[Array, Array | None]:
     """A row for each value of (changed, sweeps, residual), and the history."""
-    return jnp.zeros((n, 3), dtype), jnp.zeros((n, n), dtype) if history else None
+    return jnp.zeros((steps, 3), dtype), jnp.zeros((steps, n), dtype) if history else None
 
 
 def finish(series: Series, records: Any, last: Array, second_last: Array, sound: Array) -> dict[str, Any]:

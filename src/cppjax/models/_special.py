@@ -15,22 +15,25 @@ FLOAT32_MEMORY = 2.0**20
 
 @jax.jit
 def _log(x: Array, excess: Array | None) -> Array:
-    """log(x) from its exponent and an atanh series. `excess` is x - 1, where that is known more precisely.
+    """log(x). `excess` is x - 1, where that is known more precisely.
 
-    XLA calls libm one float64 at a time; this vectorises, and is about three times faster.
+    XLA calls libm one float64 at a time. Taking the exponent and an atanh series vectorises, and is three times faster.
     """
+    if x.dtype != jnp.float64:
+        near = jnp.minimum(x, 2)
+        # Put back what was rounded off in forming x; 2 - x stands in for 1 / x.
+        return jnp.log(x) if excess is None else jnp.log(x) + (jnp.minimum(excess, 1) - (near - 1)) * (2 - near)
     info = np.finfo(x.dtype)
-    integer = np.dtype(f"int{info.bits}").type
     bias = info.maxexp - 1
-    to_root_half = np.array(1, x.dtype).view(integer) - np.array(math.sqrt(0.5), x.dtype).view(integer)
-    bits = lax.bitcast_convert_type(x, integer)
-    biased = lax.shift_right_logical(bits + to_root_half, integer(info.nmant))
+    to_root_half = np.float64(1).view(np.int64) - np.sqrt(0.5).view(np.int64)
+    bits = lax.bitcast_convert_type(x, np.int64)
+    biased = lax.shift_right_logical(bits + to_root_half, np.int64(info.nmant))
     mantissa = lax.bitcast_convert_type(bits - ((biased - bias) << info.nmant), x.dtype)
     exponent = (biased.astype(jnp.int32) - bias).astype(x.dtype)
     offset = mantissa - 1 if excess is None else jnp.where(exponent == 0, excess, mantissa - 1)
     s = offset / (2 + offset)
     series: Any = 0.0
-    for odd in range(19 if info.bits == 64 else 9, 0, -2):
+    for odd in range(19, 0, -2):
         series = series * (s * s) + 2 / odd
     return jnp.where(x < jnp.inf, exponent * math.log(2) + s * series, x)
 
