@@ -1,3 +1,4 @@
+import gc
 import os
 import subprocess
 import sys
@@ -12,6 +13,8 @@ settings.load_profile("seeded")
 # Tests spend most of their time compiling small programs. JAX 0.10's older code generator halves that.
 if jax.__version__.startswith("0.10."):
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1")
+
+gc.set_threshold(200_000)  # tracing makes millions of objects, and collecting them often is slow
 
 
 @pytest.fixture(autouse=True)

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 import cppjax
 from cppjax import models, stream
 from cppjax.inference import filter as filtering
+from cppjax.inference import stretches
 from cppjax.models.base import Context
 
 
@@ -27,6 +28,16 @@ def test_the_kolmogorov_distance_from_exact_is_small(means, length, bound):
     x, options = cppjax.datasets.steps(means, length, batch=(4,)), {"second_last": False}
     found, right = (method(x, models.Normal(), 1 / length, **options) for method in (cppjax.pruned, cppjax.exact))
     assert abs(np.cumsum(found.last - right.last, -1)).max(-1).mean() <= bound
+
+
+def test_working_in_stretches_changes_nothing(monkeypatch):
+    x = cppjax.datasets.steps([0, 2, 0], 30)
+    options = {"candidates": 40, "lengths": [33, 90]}
+    whole = cppjax.pruned(x, models.Normal(), **options)
+    monkeypatch.setattr(stretches, "STRETCH", 27)
+    parts = cppjax.pruned(x, models.Normal(), **options)
+    for name in ("last", "second_last", "changed", "log_evidence", "merged"):
+        assert_allclose(getattr(parts, name), getattr(whole, name), atol=1e-12)
 
 
 def test_smoothing_on_pruned_matches_exact_smoothing():

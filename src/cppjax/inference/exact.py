@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from cppjax.inference import filter as filtering
+from cppjax.inference import stretches
 from cppjax.inference.driver import Plan, Span, padded_length, run
-from cppjax.inference.forward import at, forward, is_sound, log_history, plan, slots_needed, within
+from cppjax.inference.forward import credit_for_second_last, forward, is_sound, log_history, plan, slots_needed, within
 from cppjax.inference.posterior import TIME_AXES, Posterior
 from cppjax.inputs.arrays import scope
 from cppjax.inputs.batch import DEFAULT_HAZARD, Batch, ModelLike, Series, prepare
@@ -26,9 +27,7 @@ def _solve(
     if history:
         outputs["history"] = within(series, jnp.exp(first.observed), 0)
     if second_last:
-        # P(j++) = sum over k of P(k+) P_k(j+). A second pass recomputes each P_k, so none is stored.
-        ends = jnp.append(last[1:], 0)
-        second = forward(series, span, slots, credit=lambda state, t: at(ends, t) * jnp.exp(state.log_weight))
+        second = forward(series, span, slots, credit=credit_for_second_last(jnp.append(last[1:], 0)))
         outputs["second_last"] = second.credited.at[0].add(last[0])
     return outputs, first
 
@@ -83,6 +82,8 @@ def solve(
     batch: Batch, slots: int | None = None, *, second_last: bool = False, history: bool = False
 ) -> dict[str, Any]:
     """The fields of a `Posterior`, for a flat batch."""
+    if slots and batch.on_host and batch.n > stretches.STRETCH:
+        return stretches.solve(batch, slots, bool(second_last))
     cost = plan_for(batch, slots, history)
     return run(kernel, batch, cost, TIME_AXES, slots=slots, second_last=bool(second_last), history=bool(history))
 

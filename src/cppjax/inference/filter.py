@@ -71,6 +71,12 @@ def init(model: Model, slots: int, dtype: Any) -> State:
     return State(stats, log_weight, index, jnp.int32(0), past, index, jnp.ones(slots, dtype))
 
 
+@functools.partial(jax.jit, static_argnames=("slots", "dtype"))
+def initial_states(model: Model, slots: int, dtype: Any) -> State:
+    """`init` for a flat batch of models."""
+    return jax.vmap(lambda one: init(one, slots, dtype))(model)
+
+
 def widen(state: State, slots: int) -> State:
     """More free slots, for a filter that has merged nothing."""
     spare = slots - len(state.start)
@@ -196,10 +202,10 @@ def live_starts(state: State, beyond: int) -> Array:
     return jnp.where(state.log_weight > -jnp.inf, state.start, beyond)
 
 
-def by_index(state: State, n: int) -> Any:
-    """P(i+) for i below n, from a state of JAX or NumPy arrays. What came by merging is spread where it came from."""
+def by_index(state: State, n: int, low: int = 0) -> Any:
+    """P(i+) for i from `low` to n, in JAX or NumPy arrays. What came by merging is spread where it came from."""
     xp = namespace(state.log_weight)
-    index, mass = xp.arange(n, dtype=np.int32), xp.exp(state.log_weight)
+    index, mass = xp.arange(low, n, dtype=np.int32), xp.exp(state.log_weight)
     widths = xp.diff(xp.minimum(xp.append(state.low, state.seen), state.seen))
     spread = mass * (1 - state.own) / xp.maximum(widths, 1).astype(mass.dtype)
     slot = xp.searchsorted(state.low, index, side="right") - 1

@@ -87,6 +87,11 @@ def _nothing(state: State, t: Array) -> None:
     return None
 
 
+def credit_for_second_last(ends: Array) -> Callable[[State, Array], Array]:
+    """P(j++) = sum over k of P(k+) P_k(j+), where ends[t] is P(k+) for k = t + 1. No P_k has to be stored."""
+    return lambda state, t: at(ends, t) * jnp.exp(state.log_weight)
+
+
 def forward(
     series: Series,
     span: Span,
@@ -95,9 +100,13 @@ def forward(
     observe: Callable[[State, Array], Any] = _nothing,
     credit: Callable[[State, Array], Any] = _nothing,
     reweigh: Callable[[State, Array], State] = lambda state, t: state,
+    resume: State | None = None,
 ) -> Pass:
     """Filter a series. After value t the hooks see the state: `reweigh` may replace it, `observe` gives
     something to record, and `credit` gives an amount for each slot, to be totalled by start.
+
+    A pruned pass can `resume` from the state after a whole number of blocks. Totals are then by index within this
+    series, followed by one for each slot of that state.
     """
     n, dtype = len(series.x), series.x.dtype
     step = filtering.stepper(series.model, series.hazard)
@@ -109,7 +118,7 @@ def forward(
         records = put(records, (score, state.log_weight[0], observe(state, t)), t)
         return state, records, jax.tree.map(jnp.add, owed, credit(state, t))
 
-    state = filtering.init(series.model, slots or span.bounds(n)[0][1], dtype)
+    state = resume or filtering.init(series.model, slots or span.bounds(n)[0][1], dtype)
     observed, owed = jax.eval_shape(lambda: (observe(state, jnp.int32(0)), credit(state, jnp.int32(0))))
     records = (jnp.zeros(n, dtype), jnp.zeros(n, dtype), buffers_for(observed, n))
     owed = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), owed)
@@ -120,7 +129,7 @@ def forward(
             state, records, owed = span.loop(body, (filtering.widen(state, high), records, owed), low, high)
         totals = jax.tree.map(lambda leaf: filtering.pad(leaf, n), owed)
     else:
-        block = filtering.block_size(slots)
+        block, size = filtering.block_size(slots), n + slots if resume else n
 
         def run_block(index: Array, carry: Any) -> Any:
             state, records, totals = carry
@@ -128,14 +137,18 @@ def forward(
             state = filtering.merge(state, filtering.is_full(state) & (low < series.length))
             inner = (state, records, owed)
             state, records, due = lax.fori_loop(np.int32(0), np.int32(block), lambda k, c: body(low + k, c), inner)
-            starts = filtering.live_starts(state, n)
+            places = state.start
+            if resume:
+                earlier = n + jnp.searchsorted(resume.start, places)
+                places = jnp.where(places < resume.seen, earlier, places - resume.seen)
+            places = filtering.live_starts(state._replace(start=places), size)
             return (
                 state,
                 records,
-                jax.tree.map(lambda total, part: total.at[starts].add(part, mode="drop"), totals, due),
+                jax.tree.map(lambda total, part: total.at[places].add(part, mode="drop"), totals, due),
             )
 
-        totals = jax.tree.map(lambda leaf: jnp.zeros((n, *leaf.shape[1:]), leaf.dtype), owed)
+        totals = jax.tree.map(lambda leaf: jnp.zeros((size, *leaf.shape[1:]), leaf.dtype), owed)
         state, records, totals = lax.fori_loop(0, span.blocks(block), run_block, (state, records, totals))
     return Pass(state, within(series, records[0], 0), records[1], records[2], totals)
 

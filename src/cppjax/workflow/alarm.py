@@ -49,11 +49,6 @@ def _recent(state: State, quiet_until: Array, recent: int) -> tuple[Array, Array
     return news, jnp.log(jnp.where(news, mass, 0).sum(-1) / jnp.where(news, 0, mass).sum(-1))
 
 
-@functools.partial(jax.jit, static_argnames="slots")
-def initial_states(model: Model, slots: int) -> State:
-    return jax.vmap(lambda model: filtering.init(model, slots, np.float64))(model)
-
-
 def _steps(model: Model, hazard: Array, state: State, rows: Array) -> tuple[State, Array]:
     """Advance a batch of streams, which have all seen the same number of values."""
     full = filtering.is_full(jax.tree.map(lambda leaf: leaf[0], state))
@@ -114,7 +109,7 @@ def _count_alarms(
         return sources, state, jnp.where(raised, state.seen, quiet_until), counts + raised
 
     sources = jax.vmap(lambda model: (model.empty(jnp.array(True)), jnp.full(model.lags, jnp.nan, dtype)))(model)
-    state = initial_states(model, slots)
+    state = filtering.initial_states(model, slots, dtype)
     ones = jnp.ones((len(LEVELS), streams), jnp.int32)
     _, state, _, counts = lax.fori_loop(0, steps, body, (sources, state, ones, 0 * ones))
     return counts, ~jnp.isnan(state.log_weight).any(-1)

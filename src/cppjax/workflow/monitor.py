@@ -134,7 +134,7 @@ class Monitor:
                 log_odds = alarm.calibrated_log_odds(
                     series.model, series.hazard, warm, options.false_alarms, slots, options.recent
                 )
-            state = alarm.initial_states(series.model, slots)
+            state = filtering.initial_states(series.model, slots, np.float64)
             quiet_until = np.ones(len(warm), np.int32)
             return jax.device_put(Running(series.model, series.hazard, np.float64(log_odds), state, quiet_until))
 
