@@ -18,7 +18,7 @@ test: $(VENV)/.dev
 	$(BIN)/pytest -q -n auto --maxprocesses 8 --dist loadfile
 
 quick: $(VENV)/.test
-	$(BIN)/pytest -q -n auto --maxprocesses 8 --dist loadfile -m quick
+	$(BIN)/pytest -q -m quick
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -14,6 +14,7 @@ settings.load_profile("seeded")
 if jax.__version__.startswith("0.10."):
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1")
 
+jax.config.update("jax_traceback_in_locations_limit", 0)  # debug information only slows the compiler here
 gc.set_threshold(200_000)  # tracing makes millions of objects, and collecting them often is slow
 
 
