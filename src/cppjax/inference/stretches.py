@@ -22,7 +22,7 @@ STRETCH = 2**17
 
 
 def _kernel(series: Series, span: Span, state: State, ends: Array | None, *, slots: int) -> dict[str, Any]:
-    hooks = {} if ends is None else {"credit": credit_for_second_last(ends)}
+    hooks: dict[str, Any] = {} if ends is None else {"credit": credit_for_second_last(ends)}
     done = forward(series, span, slots, resume=state, **hooks)
     log_evidence = done.scores.sum()
     return {

@@ -32,7 +32,8 @@ def save(monitor: Monitor, path: PathLike) -> None:
         "seen": memory.seen,
         "ready": monitor.ready,
     }
-    arrays = {"tail": memory.tail, "previous": memory.previous, "warm": memory.warm} | _named_leaves(memory.running)
+    arrays = {"tail": memory.tail, "previous": memory.previous, "warm": memory.warm}
+    arrays |= _named_leaves(monitor._running) if monitor.ready else {}
     with replacing(path) as scratch, scratch.open("wb") as file:
         np.savez(file, allow_pickle=False, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
 
@@ -72,10 +73,7 @@ def _rebuild(
         wanted = _named_leaves(template)
         if any((arrays[name].shape, arrays[name].dtype) != (leaf.shape, leaf.dtype) for name, leaf in wanted.items()):
             raise InputError(f"The arrays in {path} do not fit its model. Pass the model that it was saved with.")
-        with jax.enable_x64(True):
-            running = jax.device_put(
-                jax.tree.unflatten(jax.tree.structure(template), [arrays[name] for name in wanted])
-            )
+        running = jax.tree.unflatten(jax.tree.structure(template), [arrays[name] for name in wanted]).packed()
     monitor._options = dataclasses.replace(monitor._options, threshold=header["options"]["threshold"])
     monitor._memory = Memory(header["seen"], arrays["tail"], arrays["previous"], arrays["warm"], running)
     return monitor

@@ -5,6 +5,7 @@ as many at once as there are cores wait for ever.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +19,7 @@ def _fill(one: Callable[[Array, Array], Array], like: Array) -> Array:
     """Zeros, whose entry k along the last axis is set in turn to one(k, the result so far)."""
     index = np.arange(like.shape[-1], dtype=np.int32)
 
-    def step(filled: Array, k: Array) -> tuple[Array, None]:
+    def step(filled: Array, k: Any) -> tuple[Array, None]:
         return jnp.where(index == k, one(k, filled)[..., None], filled), None
 
     return lax.scan(step, jnp.zeros_like(like), index, unroll=len(index) <= UNROLL_UP_TO)[0]

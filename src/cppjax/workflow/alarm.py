@@ -14,6 +14,7 @@ from cppjax.inference import filter as filtering
 from cppjax.inference.filter import State
 from cppjax.inference.forward import at, is_sound
 from cppjax.models.base import Context, Model, remember
+from cppjax.workflow.packed import Packed
 
 SIMULATED_STREAMS = 64
 MAX_SIMULATED_STATS = 100
@@ -59,13 +60,13 @@ def _steps(model: Model, hazard: Array, state: State, rows: Array) -> tuple[Stat
 
 
 @functools.partial(jax.jit, static_argnames="recent")
-def advance(settings: Any, carry: tuple[State, Array], block: Array, count: Array, recent: int) -> tuple[Any, Array]:
-    """Take the first `count` times of a block, `(time, stream, ...)`.
+def advance(settings: Packed, carry: Packed, block: Array, recent: int) -> tuple[Packed, Array]:
+    """Take times from a block, `(time, stream, ...)`. Its last time is not data, but says how many to take.
 
     Returns for each time and stream the alarm's location, 0 for none, -1 if the arithmetic failed; and its log
     odds. One compiled loop serves every count, so no split into blocks can change a bit of the answer.
     """
-    model, hazard, threshold = settings
+    (model, hazard, threshold), count = settings.unpacked(), block.ravel()[-1].astype(jnp.int32)
 
     def body(k: Array, loop: Any) -> Any:
         (state, quiet_until), records = loop
@@ -79,7 +80,9 @@ def advance(settings: Any, carry: tuple[State, Array], block: Array, count: Arra
             records, record, k, 0
         )
 
-    return lax.fori_loop(0, count, body, (carry, jnp.zeros((len(block), 2, block.shape[1]), block.dtype)))
+    records = jnp.zeros((len(block) - 1, 2, block.shape[1]), block.dtype)
+    after, records = lax.fori_loop(0, count, body, (carry.unpacked(), records))
+    return Packed.of(after), records
 
 
 @functools.partial(jax.jit, static_argnames=("slots", "recent"))

@@ -32,6 +32,7 @@ from cppjax.models import Model
 from cppjax.models._summaries import average
 from cppjax.workflow import alarm
 from cppjax.workflow.alarm import Alarm
+from cppjax.workflow.packed import Packed
 
 RESOLUTION_CHECK_EVERY = 256
 
@@ -58,6 +59,17 @@ class Running(NamedTuple):
     state: State
     quiet_until: Any  # starts before this index have been reported, or precede a report
 
+    def packed(self) -> tuple[Packed, Packed]:
+        """What stays fixed and what changes, on the device."""
+        with scope():
+            return jax.device_put((Packed.of(self[:3]), Packed.of(self[3:])))
+
+    @classmethod
+    def of(cls, packed: tuple[Packed, Packed]) -> "Running":
+        """The inverse of `packed`, in NumPy arrays."""
+        settings, carry = jax.tree.map(np.asarray, packed)
+        return cls(*settings.unpacked(), *carry.unpacked())
+
 
 class Memory(NamedTuple):
     """All that a monitor knows. An update builds a new one, so a failed update changes nothing."""
@@ -66,7 +78,7 @@ class Memory(NamedTuple):
     tail: np.ndarray  # (streams, time, ...) the latest values; all of them during the warm-up
     previous: np.ndarray  # (streams,) the location of the last alarm
     warm: np.ndarray  # the values that the model was scaled to
-    running: Running | None
+    running: tuple[Packed, Packed] | None
 
 
 class Monitor:
@@ -113,7 +125,9 @@ class Monitor:
         if isinstance(self._family, Model):
             event = () if self._family.columns is None else (self._family.columns,)
             nothing = np.full((size, 1, *event), np.nan)
-            self._memory = self._memory._replace(tail=nothing[:, :0], warm=nothing, running=self._start(nothing))
+            self._memory = self._memory._replace(
+                tail=nothing[:, :0], warm=nothing, running=self._start(nothing).packed()
+            )
         else:
             self._prepare(np.zeros((size, 1)), None)
 
@@ -136,7 +150,7 @@ class Monitor:
                 )
             state = filtering.initial_states(series.model, slots, np.float64)
             quiet_until = np.ones(len(warm), np.int32)
-            return jax.device_put(Running(series.model, series.hazard, np.float64(log_odds), state, quiet_until))
+            return Running(series.model, series.hazard, np.float64(log_odds), state, quiet_until)
 
     def _as_block(self, values: Any) -> np.ndarray:
         """The values as (streams, time, ...)."""
@@ -171,26 +185,26 @@ class Monitor:
                 self._prepare(warm, self._family)
                 self._memory = memory._replace(seen=warm.shape[1], tail=warm.copy())
                 return []
-            memory = Memory(0, block[:, :0], memory.previous, warm.copy(), self._start(warm))
+            memory = Memory(0, block[:, :0], memory.previous, warm.copy(), self._start(warm).packed())
         self._memory, alarms = self._advanced(memory, block)
         return alarms
 
     def _advanced(self, memory: Memory, block: np.ndarray) -> tuple[Memory, list[Alarm]]:
-        running, recent = memory.running, self._options.recent
-        assert running is not None
+        assert memory.running is not None
+        (settings, carry), recent, model = memory.running, self._options.recent, self._host_model
         streams, count = block.shape[:2]
         size = max(1, min(128, 1024 // streams))
         tail, previous, alarms = np.concatenate([memory.tail, block], 1), memory.previous, []
-        origin, carry = memory.seen - memory.tail.shape[1], running[3:]
+        origin = memory.seen - memory.tail.shape[1]
         with jax.enable_x64(True):
-            if (unusable := unusable_values(block, self._host_model, np)).any():
+            if (unusable := unusable_values(block, model, np)).any():
                 stream, k = np.argwhere(unusable)[0]
-                raise SeriesError(stream, self._shape, value_problem(block[stream], k, running.model, memory.seen))
+                raise SeriesError(stream, self._shape, value_problem(block[stream], k, model, memory.seen))
             for low in range(0, count, size):
                 taken = min(size, count - low)
-                padded = np.zeros((size, streams, *block.shape[2:]))
+                padded = np.full((size + 1, streams, *block.shape[2:]), float(taken))
                 padded[:taken] = block[:, low : low + taken].swapaxes(0, 1)
-                carry, records = alarm.advance(running[:3], carry, padded, np.int32(taken), recent)
+                carry, records = alarm.advance(settings, carry, padded, recent)
                 locations, log_odds = np.asarray(records).swapaxes(0, 1)
                 for k, stream in zip(*locations.nonzero(), strict=True):
                     index, location = int(memory.seen + low + k), int(locations[k, stream])
@@ -201,13 +215,13 @@ class Monitor:
                             f"has a value at index {index} that is impossible, or overflows, under this model.",
                         )
                     values = tail[stream, max(location - recent, previous[stream]) - origin : index + 1 - origin]
-                    shift = _shift(values[: location - index - 1], values[location - index - 1 :], running.model)
+                    shift = _shift(values[: location - index - 1], values[location - index - 1 :], model)
                     chance = 1 / (1 + math.exp(-log_odds[k, stream]))
                     alarms.append(Alarm(int(stream), index, location, chance, "down" if shift < 0 else "up", shift))
                     previous = np.where(np.arange(streams) == stream, location, previous)
-            running = Running(*running[:3], *carry)
+            running = settings, carry
             if (memory.seen + count) // RESOLUTION_CHECK_EVERY > memory.seen // RESOLUTION_CHECK_EVERY:
-                _warn_if_unresolved(running)
+                _warn_if_unresolved(Running.of(running))
         return Memory(memory.seen + count, tail[:, -2 * recent :].copy(), previous, memory.warm, running), alarms
 
     @property
@@ -226,7 +240,7 @@ class Monitor:
             raise InputError(
                 f"The monitor has {self.seen} of the {self._options.warmup} values of its warm-up. Wait until .ready."
             )
-        return self._memory.running
+        return Running.of(self._memory.running)
 
     def _shaped(self, array: Any) -> Any:
         return np.asarray(array).reshape(self._shape + array.shape[1:])[()]
@@ -248,7 +262,6 @@ class Monitor:
         state = self._running.state
         streams, n = len(state.start), max(self.seen, 1)
         resources.refuse_above(8.0 * streams * n, resources.host_budget(), "P(i+) at every index", "Use .starts.")
-        state = jax.tree.map(np.asarray, state)
         own = [jax.tree.map(operator.itemgetter(k), state) for k in range(streams)]
         return (
             self._shaped(np.stack([filtering.by_index(one, n) for one in own]))
