@@ -14,6 +14,7 @@ import cppjax
 from benchmarks import peers
 from benchmarks.measure import peak_megabytes, race
 from benchmarks.races import MODEL, OURS, data
+from cppjax.inputs.compiler import options_for
 
 
 def once(work: str, count: int, n: int) -> list[dict[str, Any]]:
@@ -47,7 +48,10 @@ def rates(count: int, n: int, repeats: int) -> list[dict[str, Any]]:
     rows = []
     for dtype in (np.float64, np.float32):
         x, cells = data(count, n).astype(dtype), np.ones(4096, dtype)
-        loop = jax.jit(lambda v: jax.lax.fori_loop(0, 5000, lambda _, v: jnp.exp(-jnp.log(v + 1)), v))
+        loop = jax.jit(
+            lambda v: jax.lax.fori_loop(0, 5000, lambda _, v: jnp.exp(-jnp.log(v + 1)), v),
+            compiler_options=options_for(jax.devices()[0]),
+        )
 
         def floor(loop: Any = loop, cells: np.ndarray = cells) -> None:
             with jax.enable_x64(True):
@@ -69,12 +73,14 @@ def rates(count: int, n: int, repeats: int) -> list[dict[str, Any]]:
     contenders = {
         "jacobi": lambda: OURS["jacobi"](x),
         "ours": lambda: [watch.update(v) for v in x],
+        "block": lambda: watch.update(x),
         "peer": lambda: [peer.update(v) for v in x],
     }
     timings, _ = race(contenders, repeats)
     rows += [
         (f"jacobi, one series of {n:,}", f"{n / timings['jacobi'].seconds:,.0f} steps/s"),
         ("Monitor.update, one value", f"{timings['ours'].seconds / n * 1e6:.0f} microseconds"),
+        ("Monitor.update, a block", f"{timings['block'].seconds / n * 1e6:.0f} microseconds a value"),
         ("fast-bocpd's update, run length 256", f"{timings['peer'].seconds / n * 1e6:.0f} microseconds"),
     ]
     timings, answers = race({"mcmc": lambda: cppjax.mcmc(x[:40], MODEL, draws=1000)}, 1)

@@ -7,7 +7,7 @@ import pytest
 import cppjax
 from cppjax import alarms, models, stream
 from cppjax.inference import driver, exact
-from cppjax.inputs import resources
+from cppjax.inputs import compiler, resources
 from cppjax.inputs.batch import prepare
 
 MODEL = models.Normal()
@@ -74,6 +74,13 @@ np.testing.assert_allclose(found[-1], cppjax.exact(x[5]).last, atol=1e-5)
 print(len(found.devices()), *cppjax.exact(jax.device_put(x[0], jax.devices()[2])).last.devices())
 """
     assert python(code, JAX_NUM_CPU_DEVICES="3", JAX_DISABLE_MOST_OPTIMIZATIONS="1").lower().split()[0] == "3"
+
+
+def test_a_compiler_option_that_xla_lacks_is_left_out(monkeypatch):
+    device = jax.devices("cpu")[0]
+    assert compiler.options_for(device) == compiler.CPU_OPTIONS
+    monkeypatch.setattr(compiler, "CPU_OPTIONS", {"xla_cpu_no_such_option": True})
+    assert compiler.options_for.__wrapped__(device) == {}
 
 
 def test_chunks_shrink_with_the_devices_memory(monkeypatch):

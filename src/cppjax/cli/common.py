@@ -73,6 +73,7 @@ def running_on(device: str | None) -> Iterator[None]:
     import jax
     import platformdirs
 
+    jax.config.update("jax_traceback_in_locations_limit", 0)  # debug information, which only slows the start
     cache = os.environ.get(CACHE_VARIABLE, platformdirs.user_cache_dir("cppjax"))
     with contextlib.suppress(OSError):  # a read-only home only costs time
         if cache:

@@ -13,10 +13,10 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from cppjax.inference.compiler import options_for
 from cppjax.inputs import resources
 from cppjax.inputs.arrays import scope
 from cppjax.inputs.batch import Batch, Series, SeriesError
+from cppjax.inputs.compiler import options_for
 from cppjax.models.base import is_traced
 
 CACHE_BYTES = 2**19  # a chunk whose working set is larger falls out of a core's own cache

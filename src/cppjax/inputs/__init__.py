@@ -1,1 +1,1 @@
-"""From what users pass to a checked, flat batch of series."""
+"""From what users pass to a checked, flat batch of series, and the resources to run it with."""

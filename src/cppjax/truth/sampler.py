@@ -15,6 +15,7 @@ from cppjax.errors import InputError
 from cppjax.inputs import resources
 from cppjax.inputs.arrays import as_key, one_of, positive, scope, whole_number
 from cppjax.inputs.batch import Batch, Series
+from cppjax.inputs.compiler import options_for
 from cppjax.models.base import is_traced
 from cppjax.truth import diagnostics
 from cppjax.truth.diagnostics import PROBABILITIES, Errors
@@ -116,7 +117,8 @@ def _sample_one(series: Series, key: Array, budget: Budget, report: Callable[[fl
     arguments = (*problem, fit_pseudo_prior(*problem, key=fit_key))
     # Strong types, so that the state that comes back from a round is the state that went in.
     states = [jax.tree.map(_strong, _start(budget.sampler, budget.warmup, own, arguments)) for own in chain_keys]
-    compiled = _advance.lower(budget.sampler, budget.warmup, states[0], arguments).compile()
+    lowered = _advance.lower(budget.sampler, budget.warmup, states[0], arguments)
+    compiled = lowered.compile(options_for(resources.devices()[0]))
 
     def advance(state: Any) -> Any:
         with scope():
