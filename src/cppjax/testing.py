@@ -24,6 +24,7 @@ __all__ = ["check_model"]
 LENGTH = 10
 HAZARD = 0.15
 PARTICLES = 100_000
+PROPOSAL_DF = 5.0  # heavy tails keep the weights' variance finite
 
 
 def _expect(check: str, ours: Any, theirs: Any, tolerance: Any, advice: str) -> None:
@@ -33,13 +34,12 @@ def _expect(check: str, ours: Any, theirs: Any, tolerance: Any, advice: str) -> 
 
 
 @jax.jit
-def _importance_weights(model: Model, x: Array, fits: tuple[Gaussians, ...]) -> Array:
-    """Weights whose mean is the evidence of x as one segment. Heavy tails keep their variance finite."""
+def _importance_weights(model: Model, x: Array, fits: tuple[Gaussians, ...], draws: list[Array]) -> Array:
+    """Weights whose mean is the evidence of x as one segment, from Student-t draws for each alternative."""
     log_weights = []
-    for index, ((log_share, part), fit) in enumerate(zip(model.alternatives(), fits, strict=True)):
-        z = jax.random.t(jax.random.key(index), 5.0, (PARTICLES, fit.centre.shape[-1]))
+    for (log_share, part), fit, z in zip(model.alternatives(), fits, draws, strict=True):
         vectors, _ = Gaussians(fit.centre[0], fit.factor[0]).place(z)
-        log_proposal = jax.scipy.stats.t.logpdf(z, 5.0).sum(-1) - jnp.log(jnp.diagonal(fit.factor[0])).sum()
+        log_proposal = jax.scipy.stats.t.logpdf(z, PROPOSAL_DF).sum(-1) - jnp.log(jnp.diagonal(fit.factor[0])).sum()
         params, log_prior = jax.vmap(lambda vector, part=part: coordinates.decode(part.prior, vector))(vectors)
         data = contexts(model, x)
         fit_of = jax.vmap(
@@ -53,7 +53,10 @@ def _check_evidence(model: Model, x: np.ndarray, tolerance: float) -> None:
     series = prepare(x, model, HAZARD).one(0)
     with scope():
         claimed = float(segment_evidences(series.model, x)[0, -1])
-        log_weights = np.asarray(_importance_weights(series.model, x, fit_pseudo_prior(x, series.model, 1e-200)))
+        fits, rng = fit_pseudo_prior(x, series.model, 1e-200), np.random.default_rng(0)
+        # JAX's own sampler would take seconds to compile and run.
+        draws = [rng.standard_t(PROPOSAL_DF, (PARTICLES, fit.centre.shape[-1])) for fit in fits]
+        log_weights = np.asarray(_importance_weights(series.model, x, fits, draws))
     weights = np.exp(log_weights - log_weights.max())
     error = weights.std() / weights.mean() / np.sqrt(PARTICLES)
     _expect(

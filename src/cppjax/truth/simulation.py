@@ -40,7 +40,9 @@ def _one(model: Model, hazard: Array, known: Array, key: Array) -> tuple[Array, 
             change,
         )
 
-    start = (new_segment(key, jnp.array(0)), jnp.full(model.lags, jnp.nan))
+    # The first value opens a segment, so the one before it needs only a shape.
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(new_segment, key, jnp.array(0)))
+    start = (blank, jnp.full(model.lags, jnp.nan))
     return lax.scan(one_value, start, (jnp.arange(len(known)), known))[1]
 
 
