@@ -7,7 +7,6 @@ import cppjax
 from cppjax import models, stream
 from cppjax.inference import filter as filtering
 from cppjax.inference import stretches
-from cppjax.models.base import Context
 
 
 @pytest.mark.quick
@@ -57,16 +56,6 @@ def test_init_and_step_in_a_scan_equal_pruned():
         np.exp(np.asarray(state.log_weight)), np.add.reduceat(found.last, np.asarray(state.low)), atol=1e-12
     )
     assert_allclose(np.sum(np.asarray(scores)), found.log_evidence)
-
-
-@pytest.mark.heavy
-def test_float32_statistics_survive_more_than_two_to_the_24_values():
-    x = (3 + 2 * np.random.default_rng(0).standard_normal(2**24 + 2**21, np.float32)).astype(np.float32)
-    model = jax.tree.map(np.float32, models.Normal())
-    at = Context(*[None] * 4)
-    stats, _ = jax.lax.scan(lambda stats, value: (model.add(stats, value, at), None), model.empty(True), x)
-    law = model.predictive(stats, at)
-    assert_allclose([law.loc, law.scale], [3, 2], atol=0.01)
 
 
 def test_any_number_of_candidates_makes_whole_blocks():

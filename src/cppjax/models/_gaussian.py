@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from cppjax.models._lazy import dist, laws, numpyro
-from cppjax.models._special import LOG_2PI, log, log1p, log_rising, retention
+from cppjax.models._special import FLOAT32_MEMORY, LOG_2PI, log, log1p, log_rising, retention
 from cppjax.models.base import Distribution, Model
 
 
@@ -42,7 +42,13 @@ class UnknownVariance(Model):
     def _add_residual(self, spread: Spread, residual: Array, shrink: Any) -> Spread:
         keep = retention(spread.count)
         rate = spread.rate * keep + shrink * residual**2 / 2
-        return Spread(spread.count * keep + 1, rate, self._shape(spread) / spread.ratio)
+        ratio = self._shape(spread) / spread.ratio
+        if ratio.dtype != jnp.float64:
+            # Halving spares the prior, and restarts the ratio from its limit: sqrt(shape - 1/4).
+            halved = spread.count >= FLOAT32_MEMORY
+            rate = jnp.where(halved, rate + self.alpha / 2, rate)
+            ratio = jnp.where(halved, jnp.sqrt(self.alpha + (FLOAT32_MEMORY + 1) / 4), ratio)
+        return Spread(spread.count * keep + 1, rate, ratio)
 
     def _log_student(self, spread: Spread, residual: Array, shrink: Any) -> Array:
         precision = shrink / spread.rate

@@ -91,9 +91,9 @@ def log_split(a: Array, b: Array, left: Array, right: Array) -> Array:
 def retention(count: Array) -> Array | float:
     """What to multiply a segment's sums by before adding a value.
 
-    float32 cannot add one value to a sum of many millions. There a segment stops growing at
-    2^20 values and weighs the latest most; otherwise this is 1.
+    float32 cannot add one value to a sum of many millions, so there the sums are halved whenever they hold 2^20
+    values; otherwise this is 1. Halving is exact, while a slight decay at every step would always round one way.
     """
     if count.dtype == jnp.float64:
         return 1.0
-    return jnp.where(count < FLOAT32_MEMORY, jnp.ones_like(count), 1 - 1 / FLOAT32_MEMORY)
+    return jnp.where(count < FLOAT32_MEMORY, jnp.ones_like(count), 0.5)

@@ -29,6 +29,10 @@ class Totals(NamedTuple):
             self.log_constant + log_constant,
         )
 
+    def with_left_each(self, amount: Any) -> "Totals":
+        """For a family whose every value adds the same: summed one by one, it would always round one way."""
+        return self._replace(left=self.count * amount)
+
 
 def is_count(x: Any) -> Any:
     return (x >= 0) & (x % 1 == 0)

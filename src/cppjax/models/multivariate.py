@@ -21,7 +21,7 @@ class WishartStats(NamedTuple):
     count: Array  # type: ignore[assignment]
     mean: Array
     root: Array  # root' root is the inverse of the posterior's scale matrix
-    log_determinant: Array
+    log_volume: Array  # the log determinant of that matrix over 1 + count, which stays small enough for float32
 
 
 def _gram(rows: Array) -> Array:
@@ -61,6 +61,9 @@ class MultivariateNormal(Model):
     def _log_unit(self) -> Array:
         return jnp.log(jnp.diagonal(self._factor)).sum() + self.columns * math.log(math.pi) / 2
 
+    def _log_determinant(self, stats: WishartStats) -> Array:
+        return stats.log_volume + self.columns * log1p(stats.count)
+
     def _surprise(self, stats: WishartStats, value: Array) -> tuple[Array, Array, Array]:
         residual = solve(self._factor, value - self.mean) - stats.mean
         weight = self.kappa + stats.count
@@ -78,18 +81,19 @@ class MultivariateNormal(Model):
         stretch = jnp.sqrt(1 + distance)
         root = stats.root - whitened[:, None] * (whitened[:, None] * stats.root).sum(0) / (stretch * (1 + stretch))
         keep = retention(stats.count)
+        dilution = self.columns * log1p((2 / keep - 1) / (1 + stats.count))
         return WishartStats(
             stats.count * keep + 1,
             stats.mean + residual / (self.kappa + stats.count + 1),
             root / keep**0.5,
-            stats.log_determinant + log1p(distance) + self.columns * jnp.log(keep),
+            stats.log_volume + (log1p(distance) - dilution),
         )
 
     def log_evidence(self, stats: WishartStats) -> Array:
         halves = (self.freedom + 1 + jnp.arange(self.columns, dtype=stats.count.dtype)) / 2
         return (
             log_rising(halves, stats.count / 2).sum()
-            - (self.columns + self.freedom + stats.count) / 2 * stats.log_determinant
+            - (self.columns + self.freedom + stats.count) / 2 * self._log_determinant(stats)
             - self.columns / 2 * jnp.log1p(stats.count / self.kappa)
             - stats.count * self._log_unit
         )
@@ -97,7 +101,7 @@ class MultivariateNormal(Model):
     def log_predictive(self, stats: WishartStats, value: Array, at: Context) -> Array:
         _, whitened, shrink = self._surprise(stats, value)
         half, d = (self.freedom + stats.count + 1) / 2, self.columns
-        height = log_rising(half, d / 2) + (d * log(shrink) - stats.log_determinant) / 2 - self._log_unit
+        height = log_rising(half, d / 2) + (d * log(shrink) - self._log_determinant(stats)) / 2 - self._log_unit
         return height - (half + d / 2) * log1p((whitened**2).sum())
 
     def _student(self, stats: WishartStats, precision: Array) -> tuple[Array, Array, Array]:
