@@ -21,7 +21,6 @@ def test_fit_finds_scipys_maximum_for_each_series():
         assert found.log_evidence[row] == pytest.approx(-best.fun, abs=1e-4)
 
 
-@pytest.mark.heavy
 def test_a_pooled_fit_recovers_the_hazard_and_prior():
     x, changes = truth.simulate(models.NormalMean(1, 10, 5), 40, 0.1, batch=(32,))
     found = cppjax.fit(x, "normal-mean", pooled=True)

@@ -31,7 +31,6 @@ def test_python_examples(page):
     execute(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL), page.name)
 
 
-@pytest.mark.heavy
 @pytest.mark.parametrize(
     "line", re.findall(r"^\$ cppjax (.*)", (ROOT / "docs/command-line.md").read_text(), re.MULTILINE)
 )
@@ -44,7 +43,6 @@ def test_command_line_examples(line, command, monkeypatch):
     assert "flow" in out
 
 
-@pytest.mark.heavy
 @pytest.mark.parametrize("notebook", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.name)
 def test_notebooks_run_small_and_are_stored_with_their_figures(notebook, monkeypatch):
     monkeypatch.setenv("CPPJAX_SMALL", "1")

@@ -108,7 +108,6 @@ def test_a_version_1_checkpoint_still_resumes():
     assert_allclose(resumed.last, fresh.last, atol=1e-10)
 
 
-@pytest.mark.heavy
 def test_the_calibrated_false_alarm_rate_holds_on_fresh_draws():
     watch = Monitor(models.NormalMean(), 0.01, streams=64, candidates=32, false_alarms=0.002, recent=30)
     count = len(watch.update(cppjax.truth.simulate(models.NormalMean(), 1500, 0, batch=(64,), key=5)[0]))

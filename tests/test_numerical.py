@@ -10,8 +10,6 @@ from cppjax.testing import check_model
 from tests.reference import total_variation
 from validation.examples import example
 
-pytestmark = pytest.mark.heavy
-
 
 def test_custom_normal_and_poisson_match_their_closed_forms():
     x = cppjax.datasets.steps([0, 1, 0.2], [70, 70, 60], seed=1)
@@ -58,6 +56,7 @@ def test_a_likelihood_without_a_cdf_still_has_quantiles():
     assert_allclose(integrate.simpson(np.exp(forecast.log_prob(grid)), x=grid), 0.7, atol=1e-4)
 
 
+@pytest.mark.heavy
 def test_spikes_are_not_changes_and_a_shift_beside_them_is():
     x = cppjax.datasets.steps([0, 2], 60, batch=(2,))
     x[1, 60:] -= 2

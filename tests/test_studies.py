@@ -84,13 +84,11 @@ def test_open_questions(study):
     assert correlation["within segments"][0] < correlation["median lag-1 correlation, whole"][0]
 
 
-@pytest.mark.heavy
 def test_families(study):
     row = families.run(study).iloc[0]
     assert row["TV from exact"] < 4 * row["expected TV"]
 
 
-@pytest.mark.heavy
 def test_streams(study):
     pruning, precision, monitor = streams.run(study)
     assert float(pruning["worst"][0]) < 0.05

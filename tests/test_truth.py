@@ -10,8 +10,6 @@ from cppjax.testing import check_model
 from tests import reference
 from validation.examples import example
 
-pytestmark = pytest.mark.heavy
-
 X = cppjax.datasets.steps([0, 2.5, 0], [4, 3, 3], seed=6)
 X[1] = np.nan
 MODEL = models.NormalMean(scale=2)
@@ -82,6 +80,7 @@ def test_simulated_series_have_the_priors_moments():
         assert abs(chosen.var() / variance - 1) < 4 * np.sqrt(2 / len(chosen))
 
 
+@pytest.mark.heavy
 def test_nuts_recovers_a_hazard_shared_by_a_batch():
     import numpyro
 
