@@ -39,7 +39,7 @@ class UnknownVariance(Model):
         alpha = jnp.asarray(self.alpha)
         return Spread(jnp.zeros_like(alpha), alpha, jnp.exp(log_rising(alpha, 0.5)))
 
-    def _add_residual(self, spread: Spread, residual: Array, shrink: Any) -> Spread:
+    def _add_residual(self: Any, spread: Spread, residual: Array, shrink: Any) -> Spread:
         keep = retention(spread.count)
         rate = spread.rate * keep + shrink * residual**2 / 2
         ratio = self._shape(spread) / spread.ratio
