@@ -42,12 +42,10 @@ class UnknownVariance(Model):
     def _add_residual(self: Any, spread: Spread, residual: Array, shrink: Any) -> Spread:
         keep = retention(spread.count)
         rate = spread.rate * keep + shrink * residual**2 / 2
-        ratio = self._shape(spread) / spread.ratio
-        if ratio.dtype != jnp.float64:
-            # Halving spares the prior, and restarts the ratio from its limit: sqrt(shape - 1/4).
-            halved = spread.count >= FLOAT32_MEMORY
-            rate = jnp.where(halved, rate + self.alpha / 2, rate)
-            ratio = jnp.where(halved, jnp.sqrt(self.alpha + (FLOAT32_MEMORY + 1) / 4), ratio)
+        # Halving spares the prior, and restarts the ratio from its limit: sqrt(shape - 1/4).
+        halved = keep < 1
+        rate = jnp.where(halved, rate + self.alpha / 2, rate)
+        ratio = jnp.where(halved, jnp.sqrt(self.alpha + (FLOAT32_MEMORY + 1) / 4), self._shape(spread) / spread.ratio)
         return Spread(spread.count * keep + 1, rate, ratio)
 
     def _log_student(self, spread: Spread, residual: Array, shrink: Any) -> Array:

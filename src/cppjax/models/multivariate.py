@@ -21,7 +21,7 @@ class WishartStats(NamedTuple):
     count: Array  # type: ignore[assignment]
     mean: Array
     root: Array  # root' root is the inverse of the posterior's scale matrix
-    log_volume: Array  # the log determinant of that matrix over 1 + count, which stays small enough for float32
+    log_volume: Array  # log det(scale matrix / (1 + count)), which stays small enough for float32
 
 
 def _gram(rows: Array) -> Array:
