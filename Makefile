@@ -12,7 +12,7 @@ install = $(BIN)/uv pip install --quiet --python $(BIN)/python -e "$(1)" \
 .PHONY: demo test quick lint docs notebooks bench
 
 demo: $(VENV)/.core
-	$(BIN)/cppjax compare src/cppjax/datasets/nile.csv --plot nile.png
+	$(BIN)/cppjax compare cppjax/datasets/nile.csv --plot nile.png
 
 test: $(VENV)/.dev
 	$(BIN)/pytest -q -n auto --maxprocesses 8 --dist loadfile

@@ -14,7 +14,7 @@ import cppjax
 from benchmarks import peers
 from benchmarks.measure import peak_megabytes, race
 from benchmarks.races import MODEL, OURS, data
-from cppjax.inputs.compiler import options_for
+from cppjax.engine.compiling import options_for
 
 
 def once(work: str, count: int, n: int) -> list[dict[str, Any]]:

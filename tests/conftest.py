@@ -37,7 +37,7 @@ def compilation_cache(tmp_path_factory):
 def release_compiled_programs():
     """Each compiled program holds memory mappings, of which a process may have only so many."""
     yield
-    from cppjax.inference import driver
+    from cppjax.engine import driver
 
     driver._executable.cache_clear()
     jax.clear_caches()

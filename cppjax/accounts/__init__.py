@@ -1,0 +1,1 @@
+"""The default models, and the choice among them by evidence."""

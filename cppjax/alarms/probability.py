@@ -1,0 +1,63 @@
+"""The paper's decision function g_k."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from cppjax.alarms.classical import SIDES
+from cppjax.engine.arrays import one_of
+from cppjax.engine.batch import DEFAULT_HAZARD, ModelLike, Series, prepare
+from cppjax.engine.driver import Span, padded_length, run
+from cppjax.errors import InputError
+from cppjax.inference import exact, jacobi
+from cppjax.inference.forecasts import replay
+from cppjax.models.lazy import laws
+from cppjax.recursions.filter import State, over_slots
+from cppjax.recursions.forward import is_sound, plan, slots_needed, within
+
+
+def _one_sided(series: Series, span: Span, history: Array | None, *, side: str) -> dict[str, Array]:
+    def moved(state: State, t: Array) -> Array:
+        def below(stats: Any, _: Any) -> Array:
+            return laws.cdf(series.model.posterior(stats)["mean"], series.model.first_mean)
+
+        lower = over_slots(below, state, jnp.zeros(0))
+        return (jnp.exp(state.log_weight) * (lower if side == "down" else 1 - lower))[1:].sum()
+
+    done = replay(series, span, history, None, observe=moved)
+    return {"along": within(series, done.observed), "valid": is_sound(done.scores.sum())}
+
+
+def cpp(
+    x: Any,
+    model: ModelLike = None,
+    hazard: Any = DEFAULT_HAZARD,
+    *,
+    side: str = "both",
+    method: str = "exact",
+    sweeps: int | None = None,
+    evidence: str = "marginal",
+    key: Any = None,
+    lengths: Any = None,
+) -> Any:
+    """The probability that a change has happened; for one side, that the mean now lies that side of `first_mean`.
+
+    The paper's own algorithm is `method="jacobi", evidence="draw"`, with `NormalMean(first_mean=...)`.
+    The other arguments are those of `cppjax.jacobi`.
+    """
+    batch = prepare(x, model, hazard, lengths, others=key)
+    sided = one_of("side", side, SIDES) != "both"
+    if sided and getattr(batch.series.model, "first_mean", None) is None:
+        raise InputError(f'side="{side}" needs a known level to compare with. Use NormalMean(first_mean=...).')
+    if one_of("method", method, ("exact", "jacobi")) == "jacobi":
+        found = jacobi.solve(batch, sweeps=sweeps, evidence=evidence, key=key, history=sided)
+    elif sweeps is not None or evidence != "marginal":
+        raise InputError('sweeps= and evidence= go with method="jacobi".')
+    else:
+        slots_needed(batch, None)
+        found = {} if sided else exact.solve(batch)
+    if not sided:
+        return batch.unflatten(found["changed"])
+    cost = plan("cpp", batch, None, held=2 * bool(found) * padded_length(batch.n) ** 2)
+    return batch.unflatten(run(_one_sided, batch, cost, {"along": 1}, found.get("history"), side=side)["along"])

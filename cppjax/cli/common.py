@@ -1,0 +1,97 @@
+"""Flags and set-up that the commands share."""
+
+import contextlib
+import os
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from typer import Option
+
+from cppjax.errors import InputError
+from cppjax.tables.atomic import check_writable, replacing
+from cppjax.tables.options import ReadOptions
+
+CACHE_VARIABLE = "CPPJAX_CACHE_DIR"
+IMAGE_KINDS = ("png", "svg", "pdf", "jpg", "jpeg")
+
+Columns = Annotated[list[str] | None, Option("--column", help="A column to analyse; repeat it for more.")]
+Time = Annotated[str | None, Option(help="The time column.")]
+By = Annotated[list[str] | None, Option(help="The column that names the series in a long table.")]
+Missing = Annotated[list[str] | None, Option("--na", help="Another spelling of a missing value, such as -999.")]
+Delimiter = Annotated[str | None, Option(help="The character between cells, or tab or space.")]
+Decimal = Annotated[Literal[".", ","] | None, Option(help="The decimal mark.")]
+Dates = Annotated[Literal["day-first", "month-first"] | None, Option(help="How to read 01/02/2024.")]
+Encoding = Annotated[str | None, Option(help="The text encoding, such as cp1251.")]
+Sheet = Annotated[str | None, Option(help="The workbook's sheet.")]
+Skip = Annotated[int, Option(min=0, help="Lines to ignore at the top.")]
+Model = Annotated[str | None, Option(help="A family's name, such as normal, poisson, histogram or robust.")]
+Format = Annotated[Literal["table", "json", "csv"], Option("--format", help="What to print.")]
+Plot = Annotated[Path | None, Option(help="Save the figure here (.png, .svg or .pdf).")]
+Device = Annotated[str | None, Option(help="cpu, gpu or tpu; or one of them by number, as gpu:1.")]
+
+
+def read_options(arguments: dict[str, Any]) -> ReadOptions:
+    """The reading flags among a command's arguments."""
+    given = {name: arguments[name] for name in ReadOptions.__dataclass_fields__ if arguments.get(name) is not None}
+    options: dict[str, Any] = {
+        name: tuple(value) if isinstance(value, list) else value for name, value in given.items()
+    }
+    return ReadOptions(**options)
+
+
+def say(message: str) -> None:
+    """One line on standard error, in which no control character survives."""
+    print("".join(char if char.isprintable() else " " for char in message), file=sys.stderr, flush=True)
+
+
+def silence_output() -> None:
+    """After the reader has gone, keep Python from complaining as it flushes at exit."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+def check_destinations(inputs: list[str], plot: Path | None, output: Path | None = None) -> None:
+    if plot is not None and plot.suffix[1:].lower() not in IMAGE_KINDS:
+        raise InputError(f"--plot {plot} must end in one of: {', '.join(IMAGE_KINDS)}.")
+    taken = {Path(name).resolve() for name in inputs}
+    for path in filter(None, (plot, output)):
+        if check_writable(path) in taken:
+            raise InputError(f"Writing {path} would overwrite an input, or the other output. Choose another name.")
+        taken.add(path.resolve())
+
+
+def save_figure(figure: Any, path: Path) -> None:
+    with replacing(path) as scratch:
+        figure.savefig(scratch, format=path.suffix[1:].lower(), dpi=110)
+    say(f"Saved the figure to {path}")
+
+
+@contextlib.contextmanager
+def running_on(device: str | None) -> Iterator[None]:
+    """Turn on the user's compilation cache, and choose the device."""
+    import jax
+    import platformdirs
+
+    jax.config.update("jax_traceback_in_locations_limit", 0)  # debug information, which only slows the start
+    cache = os.environ.get(CACHE_VARIABLE, platformdirs.user_cache_dir("cppjax"))
+    with contextlib.suppress(OSError):  # a read-only home only costs time
+        if cache:
+            # The cache holds code that is run, so no one else may write to it.
+            Path(cache).mkdir(mode=0o700, parents=True, exist_ok=True)
+            jax.config.update("jax_compilation_cache_dir", cache)
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+    if device is None:
+        yield
+        return
+    platform, _, number = device.lower().replace("cuda", "gpu").partition(":")
+    try:
+        present = jax.local_devices(backend=platform or "?")
+        chosen = present[int(number)] if number else platform
+    except (RuntimeError, ValueError, IndexError) as error:
+        have = ", ".join(f"{each.platform}:{each.id}" for each in jax.local_devices())
+        raise InputError(
+            f'There is no device {device!r}; JAX sees {have}. For NVIDIA GPUs, run: pip install ".[cuda]"'
+        ) from error
+    with jax.default_device(chosen):
+        yield

@@ -1,0 +1,67 @@
+"""`cppjax compare`."""
+
+import dataclasses
+from typing import Annotated, Literal
+
+from typer import Argument, Option
+
+from cppjax.cli import common
+
+
+def compare(
+    file: Annotated[str, Argument(help="A table, or - for standard input.")],
+    model: common.Model = None,
+    hazard: Annotated[float, Option(help="The prior probability of a change at each index.")] = 0.02,
+    sweeps: Annotated[int, Option(help="Jacobi sweeps after each value.")] = 1,
+    tolerance: Annotated[float, Option(help="The total variation up to which Jacobi counts as right.")] = 0.05,
+    sampler: Annotated[Literal["nuts", "gibbs"], Option(help="The MCMC sampler.")] = "nuts",
+    draws: Annotated[int, Option(help="The most draws a chain.")] = 2000,
+    warmup: Annotated[int, Option(help="Tuning draws a chain.")] = 300,
+    key: Annotated[int, Option(help="The random seed.")] = 0,
+    tail: Annotated[int | None, Option(min=1, help="Use only this many of the latest values.")] = None,
+    output_format: common.Format = "table",
+    plot: common.Plot = None,
+    device: common.Device = None,
+    columns: common.Columns = None,
+    time: common.Time = None,
+    by: common.By = None,
+    na: common.Missing = None,
+    delimiter: common.Delimiter = None,
+    decimal: common.Decimal = None,
+    dates: common.Dates = None,
+    encoding: common.Encoding = None,
+    sheet: common.Sheet = None,
+    skip: common.Skip = 0,
+) -> None:
+    """Hold the Jacobi recursion against the exact posterior and MCMC."""
+    options = common.read_options(locals())
+    common.check_destinations([file], plot)
+
+    from cppjax import api
+    from cppjax.detection import storage as results
+    from cppjax.engine.batch import family_of, takes_rows
+    from cppjax.tables import files as tables
+
+    with common.running_on(device):
+        series = tables.read_series(file, options, takes_rows(family_of(model)))
+        for note in dict.fromkeys(note for one in series for note in one.notes):
+            common.say(f"note: {note}")
+        if tail:
+            series = [dataclasses.replace(one, values=one.values[-tail:], time=one.time[-tail:]) for one in series]
+        report = api.compare(
+            series,
+            model,
+            hazard,
+            sweeps=sweeps,
+            tolerance=tolerance,
+            key=key,
+            sampler=sampler,
+            draws=draws,
+            warmup=warmup,
+        )
+    if plot:
+        common.save_figure(report.plot(), plot)
+    if output_format == "json":
+        print(f'{{"version": {results.VERSION}, "series": {report.to_frame().to_json(orient="records")}}}')
+    else:
+        print(report if output_format == "table" else results.to_csv(report.to_frame()).rstrip("\n"))

@@ -1,0 +1,137 @@
+"""`cppjax detect`."""
+
+import dataclasses
+import warnings
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from typer import Argument, Exit, Option
+
+from cppjax.cli import common
+from cppjax.errors import DataWarning, InputError
+from cppjax.tables.options import ReadOptions
+
+MOST_ERRORS_SHOWN = 20
+
+
+def detect(
+    files: Annotated[
+        list[str], Argument(help="CSV, TSV, xlsx, Parquet, JSON, JSON Lines or .npy; - for standard input.")
+    ],
+    model: common.Model = None,
+    sensitivity: Annotated[float, Option(help="Changes expected beforehand: 10 misses fewer, 0.1 is warier.")] = 1.0,
+    direction: Annotated[Literal["both", "up", "down"], Option(help="Which changes to report.")] = "both",
+    min_size: Annotated[float, Option(help="Report only changes of level at least this large.")] = 0.0,
+    method: Annotated[Literal["exact", "jacobi"], Option(help="jacobi gives the last two changes only.")] = "exact",
+    multivariate: Annotated[bool, Option("--multivariate", help="Treat the columns as one series.")] = False,
+    output_format: common.Format = "table",
+    plot: common.Plot = None,
+    output: Annotated[
+        Path | None, Option(help="Save the full results here, as NetCDF; with --scheduler, a folder.")
+    ] = None,
+    device: common.Device = None,
+    scheduler: Annotated[
+        str | None, Option(help="A Dask scheduler's address, or local, for partitioned Parquet.")
+    ] = None,
+    columns: common.Columns = None,
+    time: common.Time = None,
+    by: common.By = None,
+    na: common.Missing = None,
+    delimiter: common.Delimiter = None,
+    decimal: common.Decimal = None,
+    dates: common.Dates = None,
+    encoding: common.Encoding = None,
+    sheet: common.Sheet = None,
+    skip: common.Skip = 0,
+) -> None:
+    """Find the changes in every series of one or more files."""
+    options = common.read_options(locals())
+    settings: dict[str, Any] = {
+        "sensitivity": sensitivity,
+        "direction": direction,
+        "min_size": min_size,
+        "method": method,
+    }
+    if scheduler:
+        if (
+            output is None
+            or plot
+            or device
+            or output_format != "table"
+            or options != ReadOptions(options.columns, time, options.by)
+        ):
+            raise InputError(
+                "--scheduler needs --output FOLDER. It takes no --plot, --format or --device, and of the reading "
+                "flags only --column, --time and --by."
+            )
+        _on_cluster(files, output, scheduler, model, settings | {"multivariate": multivariate}, options)
+        return
+    common.check_destinations(files, plot, output)
+
+    from cppjax import api
+    from cppjax.detection import storage as results
+    from cppjax.detection.detect import settings_from, wants_rows
+
+    with common.running_on(device), warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)  # each failure is listed below
+        rows = wants_rows(settings_from(model, **settings).family, multivariate)
+        found = api.detect(_read_all(files, options, rows), model, multivariate=multivariate, **settings)
+    if output:
+        found.save(output)
+    if plot:
+        common.save_figure(found.plot(), plot)
+    if output_format == "csv":
+        for note in dict.fromkeys(note for finding in found for note in finding.notes):
+            common.say(f"note: {note}")
+        print(results.to_csv(found.to_frame()), end="")
+    else:
+        print(results.to_json(found) if output_format == "json" else found.report())
+    _report_failures([(finding.name, finding.error) for finding in found if finding.error])
+
+
+def _read_all(files: list[str], options: ReadOptions, rows: bool) -> list[Any]:
+    from cppjax.tables.files import read_series
+    from cppjax.tables.series import Labelled
+
+    if len(files) == 1:
+        return read_series(files[0], options, rows)
+    series = []
+    for file in files:
+        try:
+            series += [dataclasses.replace(one, name=f"{file}:{one.name}") for one in read_series(file, options, rows)]
+        except InputError as error:
+            series.append(Labelled.unreadable(file, error))
+    return series
+
+
+def _report_failures(failures: list[Any]) -> None:
+    for name, error in failures[:MOST_ERRORS_SHOWN]:
+        common.say(f"error: {name}: {error}")
+    if failures:
+        common.say(f"{len(failures)} series could not be analysed.")
+        raise Exit(1)
+
+
+def _on_cluster(
+    files: list[str],
+    output: Path,
+    scheduler: str,
+    model: str | None,
+    settings: dict[str, Any],
+    options: ReadOptions,
+) -> None:
+    from cppjax import cluster
+
+    labels: dict[str, Any] = {
+        "columns": list(options.columns) or None,
+        "time": options.time,
+        "by": list(options.by) or None,
+    }
+    done = cluster.detect(
+        files, output, model, scheduler=None if scheduler == "local" else scheduler, **labels, **settings
+    )
+    print(
+        f"{done.series:,} series in {len(done.parts)} partitions, {done.skipped} of them already done. "
+        f"Results: {output}"
+    )
+    _report_failures(done.failures)

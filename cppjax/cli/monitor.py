@@ -1,0 +1,165 @@
+"""`cppjax monitor`."""
+
+import collections
+import contextlib
+import json
+import signal
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from time import monotonic
+from typing import Annotated, Any
+
+from typer import Exit, Option
+
+from cppjax.cli import common
+from cppjax.errors import InputError
+from cppjax.tables.atomic import check_writable
+from cppjax.tables.options import ReadOptions
+
+PATIENCE = 0.2  # seconds between looks at signals and the clock while no input comes
+
+
+def monitor(
+    model: common.Model = None,
+    hazard: Annotated[float | None, Option(help="The prior probability of a change at each value (0.001).")] = None,
+    false_alarms: Annotated[float | None, Option(help="False alarms a value (0.0001).")] = None,
+    threshold: Annotated[float | None, Option(help="Instead, the probability at which to raise an alarm.")] = None,
+    recent: Annotated[int | None, Option(help="How many values back a change counts as recent (100).")] = None,
+    warmup: Annotated[int | None, Option(help="Values that the model is scaled to (50).")] = None,
+    candidates: Annotated[int | None, Option(help="Candidate starts kept (256).")] = None,
+    state: Annotated[Path | None, Option(help="Resume from this checkpoint, and keep it up to date.")] = None,
+    checkpoint_every: Annotated[float, Option(min=0, help="Seconds between checkpoints.")] = 10.0,
+    device: common.Device = None,
+    columns: common.Columns = None,
+    time: common.Time = None,
+    na: common.Missing = None,
+    delimiter: common.Delimiter = None,
+    decimal: common.Decimal = None,
+) -> None:
+    """Read values or CSV rows from standard input, and print each alarm as a line of JSON."""
+    arguments = dict(locals())
+    names = ("hazard", "false_alarms", "threshold", "recent", "warmup", "candidates")
+    given = {name: arguments[name] for name in names if arguments[name] is not None}
+    with _noting_signals() as signals, common.running_on(device):
+        from cppjax.tables.lines import read_lines
+
+        watch = _Watch(model, given, common.read_options(arguments), state)
+        due = monotonic() + checkpoint_every
+        # After a closed pipe the unsaved values stay unsaved, so that their alarms are raised again on resuming.
+        with contextlib.suppress(BrokenPipeError):
+            for lines in read_lines(sys.stdin.fileno(), PATIENCE):
+                watch.take(lines)
+                if signals:
+                    break
+                if monotonic() >= due:
+                    watch.save()
+                    due = monotonic() + checkpoint_every
+            watch.save()
+            if watch.monitor and not watch.monitor.ready and not state:
+                common.say(f"warning: the input ended during the warm-up, after {watch.monitor.seen} values.")
+            raise Exit(128 + signals[0] if signals else int(watch.bad_lines > 0))
+        common.silence_output()
+
+
+@contextlib.contextmanager
+def _noting_signals() -> Iterator[list[int]]:
+    """Signals are acted on between updates, so that none can cut an update or a checkpoint short."""
+    received: list[int] = []
+    before = {
+        kind: signal.signal(kind, lambda number, _: received.append(number)) for kind in (signal.SIGINT, signal.SIGTERM)
+    }
+    try:
+        yield received
+    finally:
+        for kind, handler in before.items():
+            signal.signal(kind, handler)
+
+
+class _Watch:
+    """Feeds lines to a monitor, with each column as a stream, and prints what it finds."""
+
+    def __init__(self, model: str | None, given: dict[str, Any], options: ReadOptions, state: Path | None) -> None:
+        from cppjax.api import Monitor
+        from cppjax.engine.batch import family_of, takes_rows
+        from cppjax.tables.lines import LineParser
+
+        self.state, self.parser, self.line_number, self.bad_lines = state, LineParser(options), 0, 0
+        self.monitor: Any = None
+        self.create = lambda streams: Monitor(model, streams=streams, **given)
+        family = self.create(None)._family
+        if state is not None and check_writable(state).exists():
+            self.monitor = Monitor.load(state)
+            stored = vars(self.monitor._options) | {"model": self.monitor._family}
+            for name, value in (given | ({"model": family_of(model)} if model else {})).items():
+                if stored[name] != value:
+                    raise InputError(
+                        f"{state} was saved with another --{name.replace('_', '-')}. "
+                        "Leave the flag out, or use a new file."
+                    )
+            family = self.monitor._family
+            common.say(f"Resumed from {state} after {self.monitor.seen} values.")
+        self.rows, self.saved = takes_rows(family), self.monitor.seen if self.monitor else 0
+        self.labels: collections.deque[str | None] = collections.deque()
+
+    def save(self) -> None:
+        if self.state is not None and self.monitor is not None and self.monitor.seen > self.saved:
+            self.monitor.save(self.state)
+            self.saved = self.monitor.seen
+
+    def _complain(self, number: int, problem: Any) -> None:
+        self.bad_lines += 1
+        common.say(f"line {number} was skipped: {problem}")
+
+    def take(self, lines: list[str]) -> None:
+        parsed = []
+        for line in lines:
+            self.line_number += 1
+            try:
+                if row := self.parser.parse(line):
+                    parsed.append((self.line_number, *row))
+            except InputError:
+                raise
+            except ValueError as problem:
+                self._complain(self.line_number, problem)
+        if parsed:
+            self._feed(parsed)
+
+    def _feed(self, parsed: list[Any]) -> None:
+        import numpy as np
+
+        from cppjax.engine.batch import SeriesError
+        from cppjax.tables.text import plain
+
+        names = ["+".join(self.parser.names)] if self.rows else self.parser.names
+        streams = len(names) if len(names) > 1 else None
+        self.monitor = self.monitor or self.create(streams)
+        options = self.monitor._options
+        if options.streams != streams:
+            raise InputError(
+                f"{self.state} holds {options.streams or 1} stream(s), and the input {len(names)}. "
+                "Choose with --column."
+            )
+        block = np.array([values for _, _, values in parsed])
+        try:
+            alarms = self.monitor.update(block if self.rows else block.T if streams else block[:, 0])
+        except SeriesError as error:
+            # A rejected block changes nothing, so halving it finds the bad lines and keeps the rest.
+            if len(parsed) == 1:
+                self._complain(parsed[0][0], f"{names[error.index]} {error.reason}")
+            else:
+                self._feed(parsed[: len(parsed) // 2])
+                self._feed(parsed[len(parsed) // 2 :])
+            return
+        self.labels.extend(label for _, label, _ in parsed)
+        first = self.monitor.seen - len(self.labels)
+        for alarm in alarms:
+            times = [self.labels[index - first] if index >= first else None for index in (alarm.index, alarm.location)]
+            fields = alarm._asdict() | {
+                "stream": names[alarm.stream],
+                "time": times[0],
+                "location_time": times[1],
+            }
+            print(json.dumps({name: plain(value) for name, value in fields.items()}), flush=True)
+        while len(self.labels) > options.recent + options.warmup:
+            self.labels.popleft()

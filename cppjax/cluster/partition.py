@@ -1,0 +1,56 @@
+"""One task: whole series in, one Parquet file out."""
+
+import hashlib
+import json
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from cppjax.detection import detect as detecting
+from cppjax.detection.result import Detection
+from cppjax.errors import require
+from cppjax.tables.atomic import replacing
+from cppjax.tables.series import collect
+from cppjax.tables.text import label
+
+FORMAT, VERSION = "cppjax-partitions", 1
+ROWS_A_PARTITION = 500_000
+
+
+class Job(NamedTuple):
+    settings: detecting.Settings
+    labels: dict[str, Any]
+    rows: bool
+
+
+def digest_of(*things: Any) -> str:
+    return hashlib.sha256(json.dumps(things, default=str).encode()).hexdigest()[:20]
+
+
+def analyse(data: Any, job: Job, path: Path) -> None:
+    arrow, parquet = require("pyarrow", "dask"), require("pyarrow.parquet", "dask")
+    labelled = collect(data, **job.labels, rows=job.rows) if len(data) else []
+    frame = Detection(detecting.find_all(labelled, job.settings, lambda _: None), None).to_frame()
+    # Every file has one schema, whatever it happens to hold.
+    frame["time"] = [
+        None if pd.isna(index) else label(time) for index, time in zip(frame["index"], frame["time"], strict=True)
+    ]
+    level = arrow.float64()
+    if job.rows:
+        level = arrow.list_(arrow.float64())
+        for name in ("before", "after"):
+            frame[name] = [
+                None if pd.isna(index) else np.ravel(value).tolist()
+                for index, value in zip(frame["index"], frame[name], strict=True)
+            ]
+    kinds = dict.fromkeys(("series", "time", "error"), arrow.string()) | dict.fromkeys(
+        ("index", "first", "last"), arrow.int64()
+    )
+    kinds |= {"before": level, "after": level}
+    columns = {
+        name: arrow.array(list(frame[name]), kinds.get(name, arrow.float64()), from_pandas=True) for name in frame
+    }
+    with replacing(path) as scratch:
+        parquet.write_table(arrow.table(columns, metadata={"format": FORMAT, "version": str(VERSION)}), scratch)

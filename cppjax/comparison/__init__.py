@@ -1,0 +1,1 @@
+"""`compare`: the verdict on Jacobi, and its plot."""

@@ -1,0 +1,45 @@
+"""The figure of `compare`."""
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from cppjax.comparison.compare import Comparison
+from cppjax.errors import InputError
+from cppjax.plots.style import BLUE, GREEN, GREY, ORANGE, literal, new_figure, time_axis
+
+
+def plot_comparison(report: Comparison, row: int) -> Figure:
+    if not 0 <= row < len(report._series):
+        raise InputError(f"series must be a position from 0 to {len(report._series) - 1}, not {row}.")
+    series, summary = report._series[row], report.to_frame().iloc[row]
+    figure, (top, middle, bottom) = new_figure([1.7, 2.2, 1.3], sharex=True)
+    time, n = time_axis(series.time, bottom), len(series.values)
+
+    top.plot(time, series.values, ".-", color=GREY, linewidth=0.8, markersize=3)
+    if summary["exact_mode"]:
+        top.axvline(time[summary["exact_mode"]], color=BLUE, linewidth=1)
+    top.title.set(**literal(f"{series.name}: {summary['verdict']}"))
+    top.set_ylabel("value")
+
+    middle.plot(time, report.exact.last[row, :n], color=BLUE, drawstyle="steps-mid", label="exact")
+    middle.plot(time, report.jacobi.last[row, :n], "x", color=ORANGE, markersize=5, label="Jacobi")
+    bars = 2 * report.mcmc.mcse.last[row, :n]
+    middle.errorbar(
+        time,
+        report.mcmc.last[row, :n],
+        bars,
+        fmt=".",
+        color=GREEN,
+        markersize=4,
+        capsize=2,
+        label="MCMC ± 2 MCSE",
+    )
+    middle.set_ylabel("P(last change here)\nfirst point: no change")
+    middle.legend(frameon=False)
+
+    errors = report.error_over_time[row, :n]
+    bottom.fill_between(time, errors, color=ORANGE, alpha=0.7, linewidth=0)
+    bottom.axhline(report.tolerance, color=GREY, linestyle=":", label="tolerance")
+    bottom.set(ylabel="Jacobi's error\n(total variation)", ylim=(0, 1.3 * max(np.nanmax(errors), report.tolerance)))
+    bottom.legend(frameon=False)
+    return figure

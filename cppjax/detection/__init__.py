@@ -1,0 +1,1 @@
+"""`detect`: findings, their plot and their file."""

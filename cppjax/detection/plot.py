@@ -1,0 +1,53 @@
+"""The figure of `detect`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from cppjax.detection.findings import Finding
+from cppjax.plots.style import BLUE, GREY, ORANGE, literal, new_figure, time_axis
+
+MOST_SERIES = 6
+MOST_LABELS = 12
+
+
+def _draw(finding: Finding, top: Any, bottom: Any) -> None:
+    bottom.sharex(top)
+    top.tick_params(labelbottom=False)
+    time, bands = time_axis(finding.time, bottom), finding.bands.reshape(finding.n, -1, 3)
+    values = finding.values.reshape(finding.n, -1)[:, : bands.shape[1]]
+    top.plot(time, values, ".-", color=GREY, linewidth=0.5, markersize=3 if finding.n < 1000 else 0, zorder=1)
+    limits = top.get_ylim()
+    for channel in range(bands.shape[1]):
+        # NaN between segments breaks the line there.
+        cuts = [segment.start for segment in finding.segments[1:]]
+        when, (level, low, high) = (
+            np.insert(time.astype(float), cuts, np.nan),
+            np.insert(bands[:, channel], cuts, np.nan, 0).T,
+        )
+        colour = BLUE if bands.shape[1] == 1 else f"C{channel % 10}"
+        top.plot(when, level, color=colour, linewidth=1.8)
+        top.fill_between(when, low, high, color=colour, alpha=0.15, linewidth=0)
+    top.set(ylim=limits, ylabel="value")
+    top.title.set(**literal(f"{finding.name}: P(anything changed) = {finding.changed:.3f}"))
+
+    likely = finding.probability > 1e-3
+    bottom.vlines(time[likely], 0, finding.probability[likely], color=ORANGE, linewidth=1.5)
+    bottom.set(ylabel="P(change)", ylim=(0, 1.25), yticks=[0, 0.5, 1])
+    for change in finding.changes:
+        top.axvline(time[change.index], color=ORANGE, linewidth=0.8)
+        bottom.axvspan(*time[list(change.interval)], color=ORANGE, alpha=0.15, linewidth=0)
+        if len(finding.changes) <= MOST_LABELS:
+            bottom.text(time[change.index], 1.05, f"{change.probability:.2f}", ha="center", fontsize=8)
+
+
+def plot_findings(findings: Sequence[Finding]) -> Figure:
+    shown = findings[:MOST_SERIES]
+    figure, axes = new_figure([2.4, 0.9] * len(shown))
+    for finding, top, bottom in zip(shown, axes[::2], axes[1::2], strict=True):
+        _draw(finding, top, bottom)
+    if len(findings) > len(shown):
+        figure.suptitle(f"The first {len(shown)} of {len(findings):,} series")
+    return figure

@@ -1,0 +1,243 @@
+"""Data, model, hazard and lengths, checked and broadcast to one flat batch."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from cppjax.engine.arrays import as_array, one_of, scope
+from cppjax.errors import InputError
+from cppjax.models import FAMILIES, Model, Normal
+from cppjax.models.base import Spec, is_traced, is_usable, list_parameters, map_parameters
+
+DEFAULT_HAZARD = 0.02
+
+ModelLike = Model | type[Model] | str | None
+"""A model; or a family, its name or None (for `Normal`), which is then scaled to each series."""
+
+
+class Series(NamedTuple):
+    """One series and all that inference needs with it; or many, with a leading axis on every array."""
+
+    x: Any
+    model: Any
+    hazard: Any
+    length: Any
+
+
+class SeriesError(InputError):
+    """One series of a batch cannot be used. `index` is its place in the flattened batch."""
+
+    def __init__(self, index: int, shape: tuple[int, ...], reason: str) -> None:
+        self.index, self.shape, self.reason = index, shape, reason
+        place = tuple(int(k) for k in np.unravel_index(index, shape))
+        name = f"Series {place[0] if len(place) == 1 else place}" if shape else "The series"
+        super().__init__(f"{name} {reason}")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.index, self.shape, self.reason)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Batch:
+    series: Series
+    valid: Any
+    shape: tuple[int, ...] = dataclasses.field(metadata={"static": True})
+    on_host: bool = dataclasses.field(metadata={"static": True})
+
+    @property
+    def size(self) -> int:
+        return self.series.x.shape[0]
+
+    @property
+    def n(self) -> int:
+        return self.series.x.shape[1]
+
+    @property
+    def xp(self) -> Any:
+        return np if self.on_host else jnp
+
+    def one(self, index: int) -> Series:
+        """One series of a batch on the host, cut to its length."""
+        series = jax.tree.map(lambda leaf: leaf[index], self.series)
+        return series._replace(x=series.x[: series.length])
+
+    def unflatten(self, tree: Any) -> Any:
+        return jax.tree.map(lambda leaf: leaf.reshape(self.shape + leaf.shape[1:])[()], tree)
+
+
+def family_of(model: ModelLike) -> Any:
+    """A model as it is, or the class that a name or None stands for."""
+    if model is None:
+        return Normal
+    if isinstance(model, str):
+        return FAMILIES[one_of("model", model.lower().replace("_", "-"), FAMILIES)]
+    if isinstance(model, Model) or (isinstance(model, type) and issubclass(model, Model)):
+        return model
+    raise InputError(f"model must be a model such as models.Normal(), a family's name, or None; not {model!r:.60}.")
+
+
+def takes_rows(family: Any) -> bool:
+    return family.columns is not None if isinstance(family, Model) else family.takes_rows
+
+
+def _batch_shape(leaf: Any, spec: Spec) -> tuple[int, ...]:
+    shape = np.shape(leaf)
+    return () if spec.event_ndim is None else shape[: len(shape) - spec.event_ndim]
+
+
+def _broadcast(shapes: list[tuple[str, tuple[int, ...]]]) -> tuple[int, ...]:
+    try:
+        return np.broadcast_shapes(*(shape for _, shape in shapes))
+    except ValueError as error:
+        listed = ", ".join(f"{name} {shape}" for name, shape in shapes if shape)
+        raise InputError(
+            f"These batch shapes do not broadcast together: {listed}. Time is the data's last axis, "
+            "and the rest take one value for each series."
+        ) from error
+
+
+def _parameter_shapes(model: Model) -> list[tuple[str, tuple[int, ...]]]:
+    return [(name, _batch_shape(leaf, spec)) for name, leaf, spec in list_parameters(model)]
+
+
+def batch_shape(model: Model) -> tuple[int, ...]:
+    return _broadcast(_parameter_shapes(model))
+
+
+def _read_data(data: Any, family: Any) -> Any:
+    x, rows = as_array(data), takes_rows(family)
+    if hasattr(data, "columns") and not rows:
+        x = x.T  # a table's time runs down its rows
+    if x.ndim < 1 + rows:
+        need = "(..., n, d), a row for each time" if rows else "(..., n), with time last"
+        raise InputError(f"The data have shape {x.shape}, but this model needs {need}.")
+    if x.size == 0:
+        raise InputError(f"The data are empty (shape {x.shape}). At least one value is needed.")
+    if rows and isinstance(family, Model) and x.shape[-1] != family.columns:
+        raise InputError(f"The data have shape {x.shape}, but this model needs (..., n, {family.columns}).")
+    return x
+
+
+def _read_lengths(lengths: Any, n: int) -> Any:
+    if is_traced(lengths):
+        return jnp.asarray(lengths)
+    lengths = np.asarray(as_array(n if lengths is None else np.asarray(lengths), "lengths"))
+    wrong = ~((lengths >= 1) & (lengths <= n) & (np.floor(lengths) == lengths))
+    if wrong.any():
+        raise InputError(f"lengths must be whole numbers from 1 to {n}, but holds {lengths[wrong].flat[0]:g}.")
+    return lengths.astype(np.int64)
+
+
+def fitting_family(values: np.ndarray) -> str:
+    """The name of a family that takes these values."""
+    values = values[np.isfinite(values)]
+    if (values < 0).any():
+        return "Normal"
+    if (values % 1 == 0).all():
+        return "Poisson"
+    return "LogNormal" if (values > 0).all() else "Exponential"
+
+
+def along_time(model: Model) -> Model:
+    """A flat batch of models, with parameters that broadcast against (series, time)."""
+    return map_parameters(lambda _, leaf, spec: leaf[0] if spec.event_ndim is None else leaf[:, None], model)
+
+
+def unusable_values(x: Any, model: Model, xp: Any) -> Any:
+    """Where a flat batch is infinite, or outside the support of a model from `along_time`."""
+    with np.errstate(invalid="ignore"):
+        supported = model.supports(x)
+    infinite, absent = xp.isinf(x), xp.isnan(x)
+    if x.ndim == 3:
+        infinite, absent = infinite.any(-1), absent.any(-1) if model.given else absent.all(-1)
+    return infinite if supported is True else infinite | ~(supported | absent)
+
+
+def value_problem(x: np.ndarray, index: int, model: Model, offset: int = 0) -> str:
+    """What is wrong with x[index], and what to do."""
+    value = x[index]
+    if np.isinf(value).any():
+        return f"is infinite at index {index + offset}. Replace that value with NaN to treat it as missing."
+    return (
+        f"has {value} at index {index + offset}, but {type(model).__name__} takes {model.support}. "
+        f"Mend the value, or use a family that fits, such as {fitting_family(x)}."
+    )
+
+
+def flatten_model(model: Model, shape: tuple[int, ...], dtype: Any, xp: Any) -> Model:
+    def flatten(name: str, leaf: Any, spec: Spec) -> Any:
+        with np.errstate(over="ignore"):
+            leaf = xp.asarray(leaf, dtype)
+        event = leaf.shape[len(_batch_shape(leaf, spec)) :]
+        return xp.broadcast_to(leaf, shape + event).reshape(math.prod(shape), *event)
+
+    return map_parameters(flatten, model)
+
+
+def prepare(data: Any, model: ModelLike, hazard: Any, lengths: Any = None, *, others: Any = None) -> Batch:
+    """Check every input and flatten the batch. Traced inputs cannot raise, so they mark series invalid."""
+    family = family_of(model)
+    x, hazard = _read_data(data, family), as_array(hazard, "hazard")
+    time_axis = x.ndim - 1 - takes_rows(family)
+    lengths = _read_lengths(lengths, x.shape[time_axis])
+    on_host = not isinstance(x, jax.Array) and not is_traced((family, hazard, lengths, others))
+    with scope(on_host):
+        return _flatten(x if on_host else jnp.asarray(x), family, hazard, lengths, time_axis, on_host)
+
+
+def _flatten(x: Any, family: Any, hazard: Any, lengths: Any, time_axis: int, on_host: bool) -> Batch:
+    xp: Any = np if on_host else jnp
+    event, n = x.shape[time_axis:], x.shape[time_axis]
+    shapes = [("data", x.shape[:time_axis]), ("hazard", hazard.shape), ("lengths", lengths.shape)]
+    if isinstance(family, Model):
+        shapes += _parameter_shapes(family)
+    shape = _broadcast(shapes)
+    if 0 in shape:
+        raise InputError(f"The batch is empty (shape {shape}): hazard, lengths or a parameter has no values.")
+    x = xp.broadcast_to(x, shape + event).reshape(-1, *event)
+    hazard = xp.broadcast_to(xp.asarray(hazard, x.dtype), shape).reshape(-1)
+    ragged = is_traced(lengths) or (lengths < n).any()
+    lengths = xp.broadcast_to(xp.asarray(lengths), shape).reshape(-1)
+    if ragged:
+        x = xp.where((xp.arange(n) < lengths[:, None].astype(int)).reshape(-1, n, *[1] * len(event[1:])), x, xp.nan)
+
+    if isinstance(family, Model):
+        model = flatten_model(family, shape, x.dtype, xp)
+    else:
+        model = flatten_model(_scale(family, x, shape), (len(x),), x.dtype, xp)
+    checks = [("hazard", "strictly between 0 and 1", hazard, (hazard > 0) & (hazard < 1))]
+    checks += [
+        (name, f"finite{' and positive' * spec.positive} in {x.dtype}", leaf, is_usable(leaf, spec))
+        for name, leaf, spec in list_parameters(model)
+        if spec.event_ndim is not None
+    ]
+    unusable = unusable_values(x, along_time(model), xp)
+    valid = ~unusable.any(1) & (lengths >= 1) & (lengths <= n) & (lengths % 1 == 0)
+    for name, need, leaf, usable in checks:
+        valid &= usable.reshape(len(x), -1).all(1)
+        if not is_traced(usable) and not usable.all():
+            raise InputError(
+                f"{name} must be {need}, but holds {np.asarray(jax.lax.stop_gradient(leaf))[~np.asarray(usable)][0]}."
+            )
+    if not is_traced(unusable) and unusable.any():
+        row, index = np.argwhere(np.asarray(unusable))[0]
+        raise SeriesError(row, shape, value_problem(np.asarray(jax.lax.stop_gradient(x[row])), index, model))
+    if is_traced(valid):
+        x = jnp.where(valid.reshape(-1, *[1] * len(event)), x, jnp.nan)
+        hazard = jnp.where(valid, hazard, 0.5)
+    series = Series(x, model.adapted(x), hazard, xp.clip(lengths.astype(np.int32), 1, n))
+    return Batch(series, valid, shape, on_host)
+
+
+def _scale(family: type[Model], x: Any, shape: tuple[int, ...]) -> Model:
+    try:
+        with np.errstate(over="raise"):
+            return family.scaled(x)
+    except FloatingPointError as error:
+        row = int(np.nan_to_num(abs(x), posinf=0).reshape(len(x), -1).max(1).argmax())
+        raise SeriesError(row, shape, "has values too large to square in float64. Divide it by a constant.") from error

@@ -1,0 +1,80 @@
+"""`pruned` on long NumPy series, a stretch at a time, so that no working array grows with their length."""
+
+import dataclasses
+import operator
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from cppjax.engine import resources
+from cppjax.engine.arrays import scope
+from cppjax.engine.batch import Batch, Series
+from cppjax.engine.driver import Span, run
+from cppjax.recursions import filter as filtering
+from cppjax.recursions.filter import State
+from cppjax.recursions.forward import credit_for_second_last, forward, is_sound, plan, within
+
+STRETCH = 2**17
+
+
+def _kernel(series: Series, span: Span, state: State, ends: Array | None, *, slots: int) -> dict[str, Any]:
+    hooks: dict[str, Any] = {} if ends is None else {"credit": credit_for_second_last(ends)}
+    done = forward(series, span, slots, resume=state, **hooks)
+    log_evidence = done.scores.sum()
+    return {
+        "state": done.state,
+        "changed": within(series, 0 - jnp.expm1(done.log_none)),
+        "credited": done.credited,
+        "log_evidence": log_evidence,
+        "merged": filtering.merged_share(done.state),
+        "valid": is_sound(log_evidence),
+    }
+
+
+def _cut(array: np.ndarray, low: int, size: int, fill: float) -> np.ndarray:
+    part = array[:, low : low + size]
+    return np.pad(part, [(0, 0), (0, size - part.shape[1]), (0, 0)][: part.ndim], constant_values=fill)
+
+
+def _passes(batch: Batch, slots: int, last: np.ndarray | None) -> Iterator[tuple[slice, State, dict[str, Any]]]:
+    """Each stretch's place, the state before it, and its outputs. Given `last`, they credit P(i++)."""
+    series, size = batch.series, STRETCH - STRETCH % filtering.block_size(slots)
+    with scope():
+        state = jax.tree.map(np.asarray, filtering.initial_states(series.model, slots, series.x.dtype))
+    for low in range(0, batch.n, size):
+        part = series._replace(x=_cut(series.x, low, size, np.nan), length=np.clip(series.length - low, 0, size))
+        stretch, ends = dataclasses.replace(batch, series=part), None if last is None else _cut(last, low + 1, size, 0)
+        outputs = run(_kernel, stretch, plan("pruned", stretch, slots), {}, state, ends, slots=slots)
+        yield slice(low, min(low + size, batch.n)), state, outputs
+        state = outputs["state"]
+
+
+def solve(batch: Batch, slots: int, second_last: bool) -> dict[str, Any]:
+    """The fields of a `Posterior`, for a flat batch on the host."""
+    shape, dtype = (batch.size, batch.n), batch.series.x.dtype
+    needed = (2.0 + second_last) * batch.size * batch.n * dtype.itemsize
+    what = f"pruned on {batch.size:,} series of {batch.n:,} values"
+    resources.refuse_above(needed, resources.host_budget(), what, "Use fewer series a call, or a Monitor.")
+
+    changed, last, log_evidence = np.empty(shape, dtype), np.empty(shape, dtype), np.zeros(batch.size)
+    for place, _, outputs in _passes(batch, slots, None):
+        changed[:, place] = outputs["changed"][:, : place.stop - place.start]
+        log_evidence += outputs["log_evidence"]
+    for row in range(batch.size):
+        final = jax.tree.map(operator.itemgetter(row), outputs["state"])
+        for low in range(0, batch.n, STRETCH):
+            last[row, low : low + STRETCH] = filtering.by_index(final, min(low + STRETCH, batch.n), low)
+    found = {"last": last, "changed": changed, "log_evidence": log_evidence.astype(dtype)}
+    found |= {name: outputs[name] for name in ("merged", "valid")}
+    if second_last:
+        found["second_last"] = totals = np.zeros(shape, dtype)
+        totals[:, 0] = last[:, 0]
+        for place, before, outputs in _passes(batch, slots, last):
+            totals[:, place] += outputs["credited"][:, : place.stop - place.start]
+            starts = np.minimum(before.start, batch.n - 1)  # a free slot's may lie beyond, and earns nothing here
+            np.add.at(totals, (np.arange(batch.size)[:, None], starts), outputs["credited"][:, -slots:])
+    return found

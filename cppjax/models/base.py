@@ -1,0 +1,286 @@
+"""The protocol that every family of likelihoods follows."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, Self, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from cppjax.errors import InputError
+from cppjax.numerics.summaries import namespace
+
+Stats = Any
+"""A pytree of arrays that sums up one segment."""
+
+Distribution = Any
+"""A NumPyro distribution."""
+
+
+class Context(NamedTuple):
+    """What a model may know about a value, apart from the value.
+
+    Attributes:
+        age: Steps since the segment began, missing ones included; 0 at its first value.
+        first: Whether this is the series' first segment.
+        past: The last `lags` values seen, newest first; NaN before the series has that many.
+        known: The row's given columns, such as covariates.
+    """
+
+    age: Array
+    first: Array
+    past: Array
+    known: Array
+
+
+class Spec(NamedTuple):
+    positive: bool = False
+    event_ndim: int | None = 0  # None: the whole array is shared by the batch
+    learn: bool = True
+
+
+def parameter(
+    *,
+    default: Any = dataclasses.MISSING,
+    positive: bool = False,
+    event_ndim: int | None = 0,
+    learn: bool = True,
+) -> Any:
+    """Declare a numeric field. It broadcasts against the batch, and a new value does not recompile.
+
+    Args:
+        default: Its value when none is given.
+        positive: Whether it must be above zero.
+        event_ndim: How many trailing axes belong to one series' value; None if the batch shares it whole.
+        learn: Whether `fit` moves it by default.
+    """
+    return dataclasses.field(default=default, metadata={"spec": Spec(positive, event_ndim, learn)})
+
+
+def setting(*, default: Any = dataclasses.MISSING) -> Any:
+    """Declare a hashable field that fixes the model's structure. A new value recompiles."""
+    return dataclasses.field(default=default)
+
+
+def _specs(cls: Any) -> dict[str, Spec]:
+    return {field.name: field.metadata["spec"] for field in dataclasses.fields(cls) if field.metadata}
+
+
+def _is_model(node: Any) -> bool:
+    return isinstance(node, Model)
+
+
+def unchecked(cls: type, fields: dict[str, Any]) -> Any:
+    """A model from its fields, unvalidated: JAX rebuilds pytrees with placeholders for leaves."""
+    model: Any = object.__new__(cls)
+    model.__dict__.update(fields)
+    return model
+
+
+def map_parameters(function: Callable[[str, Any, Spec], Any], model: Any) -> Any:
+    """The model with function(name, array, spec) in place of each array, those of nested models included."""
+
+    def convert(name: str, spec: Spec) -> Any:
+        return jax.tree.map(
+            lambda leaf: map_parameters(function, leaf) if _is_model(leaf) else function(name, leaf, spec),
+            getattr(model, name),
+            is_leaf=_is_model,
+        )
+
+    return unchecked(type(model), vars(model) | {name: convert(name, s) for name, s in _specs(model).items()})
+
+
+def list_parameters(model: Any) -> list[tuple[str, Any, Spec]]:
+    found: list[tuple[str, Any, Spec]] = []
+    map_parameters(lambda *entry: found.append(entry), model)
+    return found
+
+
+def is_usable(value: Any, spec: Spec) -> Any:
+    finite = namespace(value).isfinite(value)
+    return finite & (value > 0) if spec.positive else finite
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(parameter, setting, dataclasses.field))
+class Model:
+    """A prior and a likelihood for one segment. Subclasses become frozen dataclasses and pytrees.
+
+    Methods are written for one series and one segment; the library batches them. A family has two
+    faces, which share no formula, so that MCMC exposes a wrong evidence:
+
+    - for inference: `empty`, `add`, `log_evidence` and `predictive`;
+    - for ground truth: `prior` and `likelihood`.
+
+    Everything else has a default.
+    """
+
+    support: ClassVar[str] = "finite numbers"
+    """What `supports` accepts, in words, for error messages."""
+
+    takes_rows: ClassVar[bool] = False
+    """Whether `scaled` expects data of shape (..., n, d)."""
+
+    def __init_subclass__(cls) -> None:
+        dataclasses.dataclass(frozen=True, eq=False)(cls)
+        arrays = tuple(_specs(cls))
+        settings = tuple(f.name for f in dataclasses.fields(cls) if f.name not in arrays)  # type: ignore[arg-type]
+        jax.tree_util.register_pytree_with_keys(
+            cls,
+            lambda model: (
+                [(jax.tree_util.GetAttrKey(name), getattr(model, name)) for name in arrays],
+                tuple(getattr(model, name) for name in settings),
+            ),
+            lambda fixed, leaves: unchecked(cls, dict(zip(settings + arrays, (*fixed, *leaves), strict=True))),
+        )
+
+    def __post_init__(self) -> None:
+        for name, spec in _specs(type(self)).items():
+            value = getattr(self, name)
+            if value is not None and spec.event_ndim is not None:
+                object.__setattr__(self, name, self._checked(name, value, spec))
+
+    def _checked(self, name: str, value: Any, spec: Spec) -> Any:
+        label = f"{type(self).__name__}: {name}"
+        if is_traced(value):
+            return jnp.asarray(value)
+        try:
+            array = np.array(value, np.float64)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"{label} must be a number or an array of numbers, not {value!r}.") from error
+        if array.ndim < (spec.event_ndim or 0):
+            raise InputError(f"{label} needs at least {spec.event_ndim} axes, but has shape {array.shape}.")
+        usable = is_usable(array, spec)
+        if not usable.all():
+            need = "positive and finite" if spec.positive else "finite"
+            raise InputError(f"{label} must be {need}, but holds {array[~usable].flat[0]}.")
+        array.flags.writeable = False
+        return array if array.ndim else float(array)
+
+    # The face for inference.
+
+    def empty(self, first: Array) -> Stats:
+        """The statistics of a segment with no values. `first` says whether it opens the series."""
+        raise NotImplementedError
+
+    def add(self, stats: Stats, value: Array, at: Context) -> Stats:
+        """The statistics after one more value, which is never missing."""
+        raise NotImplementedError
+
+    def log_evidence(self, stats: Stats) -> Array:
+        """The log density of the segment's values, the parameters integrated out; 0 when it is empty."""
+        raise NotImplementedError
+
+    def predictive(self, stats: Stats, at: Context) -> Distribution:
+        """The distribution of the segment's next value."""
+        raise NotImplementedError
+
+    def log_predictive(self, stats: Stats, value: Array, at: Context) -> Array:
+        """The log density of the next value. Override it where the ratio of evidences is slow or cancels."""
+        return self.log_evidence(self.add(stats, value, at)) - self.log_evidence(stats)
+
+    def posterior(self, stats: Stats) -> dict[str, Distribution]:
+        """The marginal posterior of each parameter that is worth tracking."""
+        return {}
+
+    def band(self, stats: Stats, at: Context) -> tuple[Array, Array, Array]:
+        """A typical value and bounds for about 95% of values, cheap enough to take at every time."""
+        law = self.predictive(stats, at)
+        reach = 1.96 * jnp.sqrt(law.variance)
+        return law.mean, law.mean - reach, law.mean + reach
+
+    # The face for ground truth.
+
+    def prior(self) -> dict[str, Array]:
+        """Draw one segment's parameters with `numpyro.sample`."""
+        raise NotImplementedError
+
+    def likelihood(self, params: dict[str, Array], at: Context) -> Distribution:
+        """The distribution of one value, given the parameters."""
+        raise NotImplementedError
+
+    def alternatives(self) -> list[tuple[Any, "Model"]]:
+        """The models that a segment chooses among, each with its log prior probability."""
+        return [(0.0, self)]
+
+    # The data that the family takes.
+
+    @classmethod
+    def scaled(cls, x: Any) -> Self:
+        """The model with a weak prior scaled to each series of x."""
+        raise InputError(f"{cls.__name__} cannot scale itself to data. Pass an instance with its parameters set.")
+
+    @property
+    def columns(self) -> int | None:
+        """d for data of shape (..., n, d); None for (..., n)."""
+        return None
+
+    @property
+    def given(self) -> int:
+        """How many columns, after the first, are given rather than modelled."""
+        return 0
+
+    @property
+    def lags(self) -> int:
+        """How many earlier values `Context.past` holds."""
+        return 0
+
+    def supports(self, x: Any) -> Any:
+        """Which finite values can occur. Parameters broadcast against x; use operators, to serve NumPy too."""
+        return True
+
+    def is_missing(self, row: Array) -> Array:
+        return jnp.isnan(row).any()
+
+    def stand_in(self) -> Any:
+        """A supported value. It replaces a missing one in work that is discarded, to keep gradients finite."""
+        return 1.0
+
+    # Hooks for families that integrate numerically.
+
+    def adapted(self, x: Any) -> Self:
+        """The model made ready for a flat batch of series, before any inference."""
+        return self
+
+    def pool(self, stats: Stats, log_weight: Array) -> tuple[Stats, Array]:
+        """Fewer weighted segments, along the last axis, with the same mixture of predictives."""
+        return stats, log_weight
+
+    def is_resolved(self, stats: Stats) -> Any:
+        """Whether the numerical integral over this segment's parameters can still be trusted."""
+        return True
+
+
+def split_row(model: Model, row: Array) -> tuple[Array, Array, Array]:
+    """One time's data as (the value, the given columns, whether it is missing), with no NaN left to spread."""
+    missing = model.is_missing(row)
+    row = jnp.where(missing, jnp.asarray(model.stand_in(), row.dtype), row)
+    if model.given:
+        return row[0], row[1:], missing
+    return row, jnp.zeros(0, row.dtype), missing
+
+
+def remember(past: Array, value: Array, missing: Array) -> Array:
+    """`Context.past` after one more value."""
+    return jnp.where(missing, past, jnp.append(value, past[:-1])) if past.size else past
+
+
+def contexts(model: Model, x: Array) -> tuple[Array, Array, Context]:
+    """The values of one series, which of them are missing, and their contexts were it all one segment."""
+    values, known, missing = jax.vmap(lambda row: split_row(model, row))(x)
+    _, past = jax.lax.scan(
+        lambda past, seen: (remember(past, *seen), past),
+        jnp.full(model.lags, jnp.nan, x.dtype),
+        (values, missing),
+    )
+    return values, missing, Context(jnp.arange(len(x), dtype=x.dtype), jnp.ones(len(x), bool), past, known)
+
+
+def select(condition: Any, chosen: Any, otherwise: Any) -> Any:
+    """jnp.where over pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)

@@ -1,0 +1,168 @@
+"""Counts governed by a probability with a Beta prior."""
+
+from typing import Any, Self
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import gammaln
+
+from cppjax.errors import InputError
+from cppjax.models._totals import Totals, is_count
+from cppjax.models.base import Context, Distribution, Model, is_traced, parameter
+from cppjax.models.lazy import dist, laws, numpyro
+from cppjax.numerics.special import log, log_rising
+from cppjax.numerics.summaries import as_floats, average, centre_and_spread, namespace, noise, positive_or
+
+
+def _log_beta_ratio(alpha: Array, beta: Array, left: Any, right: Any) -> Array:
+    return log_rising(alpha, left) + log_rising(beta, right) - log_rising(alpha + beta, left + right)
+
+
+class _BetaPrior(Model):
+    alpha: Any = parameter(default=1.0, positive=True)
+    beta: Any = parameter(default=1.0, positive=True)
+
+    def _outcomes(self, value: Array, at: Context) -> tuple[Any, Any, Any]:
+        """The powers of p and of 1 - p in the value's probability, and the log of the remaining factor."""
+        raise NotImplementedError
+
+    def _updated(self, stats: Totals) -> tuple[Array, Array]:
+        return self.alpha + stats.left, self.beta + stats.right
+
+    def empty(self, first: Array) -> Totals:
+        return Totals.zero(self.alpha)
+
+    def add(self, stats: Totals, value: Array, at: Context) -> Totals:
+        return stats.plus(*self._outcomes(value, at))
+
+    def log_evidence(self, stats: Totals) -> Array:
+        return _log_beta_ratio(self.alpha, self.beta, stats.left, stats.right) + stats.log_constant
+
+    def log_predictive(self, stats: Totals, value: Array, at: Context) -> Array:
+        left, right, log_constant = self._outcomes(value, at)
+        return _log_beta_ratio(*self._updated(stats), left, right) + log_constant
+
+    def posterior(self, stats: Totals) -> dict[str, Distribution]:
+        return {"probability": dist.Beta(*self._updated(stats))}
+
+    def prior(self) -> dict[str, Array]:
+        return {"probability": numpyro.sample("probability", dist.Beta(self.alpha, self.beta))}
+
+
+def _weak_beta(share: Any) -> tuple[Any, Any]:
+    """The Beta prior with this mean whose smaller parameter is 1."""
+    xp = namespace(share)
+    share = xp.where((share > 0) & (share < 1), share, 0.5)
+    return xp.maximum(share / (1 - share), 1.0), xp.maximum((1 - share) / share, 1.0)
+
+
+class Bernoulli(_BetaPrior):
+    """Zeros and ones, with P(1) ~ Beta(alpha, beta)."""
+
+    support = "0 and 1"
+
+    def _outcomes(self, value: Array, at: Context) -> tuple[Any, Any, Any]:
+        return value, 1 - value, 0.0
+
+    def log_predictive(self, stats: Totals, value: Array, at: Context) -> Array:
+        alpha, beta = self._updated(stats)
+        return log(jnp.where(value > 0, alpha, beta) / (alpha + beta))
+
+    def predictive(self, stats: Totals, at: Context) -> Distribution:
+        alpha, beta = self._updated(stats)
+        return dist.Bernoulli(alpha / (alpha + beta))
+
+    def likelihood(self, params: dict[str, Array], at: Context) -> Distribution:
+        return dist.Bernoulli(params["probability"])
+
+    def supports(self, x: Any) -> Any:
+        return (x == 0) | (x == 1)
+
+    @classmethod
+    def scaled(cls, x: Any) -> Self:
+        return cls(*_weak_beta(average(as_floats(x))))
+
+
+class Binomial(_BetaPrior):
+    """Successes in `trials`, with P(success) ~ Beta(alpha, beta).
+
+    With `trials=None` the data are rows (successes, trials).
+    """
+
+    trials: Any = parameter(default=None, positive=True, learn=False)
+
+    support = "whole numbers from 0 to the number of trials"
+    takes_rows = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.trials is not None and not is_traced(self.trials) and namespace(self.trials).any(self.trials % 1):
+            raise InputError(f"Binomial: trials must be a whole number, not {self.trials}.")
+
+    def _trials(self, at: Context) -> Array:
+        return at.known[0] if self.trials is None else self.trials
+
+    def _outcomes(self, value: Array, at: Context) -> tuple[Any, Any, Any]:
+        failures = self._trials(at) - value
+        return value, failures, log_rising(failures + 1, value) - gammaln(value + 1)
+
+    def predictive(self, stats: Totals, at: Context) -> Distribution:
+        return dist.BetaBinomial(*self._updated(stats), self._trials(at).astype(int))
+
+    def likelihood(self, params: dict[str, Array], at: Context) -> Distribution:
+        return dist.Binomial(self._trials(at).astype(int), params["probability"])
+
+    @property
+    def columns(self) -> int | None:
+        return 2 if self.trials is None else None
+
+    @property
+    def given(self) -> int:
+        return int(self.trials is None)
+
+    def supports(self, x: Any) -> Any:
+        successes, trials = (x[..., 0], x[..., 1]) if self.trials is None else (x, self.trials)
+        return is_count(successes) & is_count(trials - successes)
+
+    @classmethod
+    def scaled(cls, x: Any, *, trials: Any = None) -> Self:
+        x = as_floats(x)
+        successes, attempts = (x[..., 0], positive_or(average(x[..., 1]), 1.0)) if trials is None else (x, trials)
+        return cls(*_weak_beta(average(successes) / attempts), trials)
+
+
+class NegativeBinomial(_BetaPrior):
+    """Overdispersed counts: failures before `dispersion` successes, with P(success) ~ Beta(alpha, beta).
+
+    A segment of mean m has variance m + m^2 / dispersion.
+    """
+
+    dispersion: Any = parameter(default=1.0, positive=True)
+
+    support = "whole numbers from 0 up"
+
+    def _outcomes(self, value: Array, at: Context) -> tuple[Any, Any, Any]:
+        return self.dispersion, value, log_rising(self.dispersion, value) - gammaln(value + 1)
+
+    def add(self, stats: Totals, value: Array, at: Context) -> Totals:
+        return super().add(stats, value, at).with_left_each(self.dispersion)
+
+    def predictive(self, stats: Totals, at: Context) -> Distribution:
+        alpha, beta = self._updated(stats)
+        return laws.BetaNegativeBinomial(alpha, beta, self.dispersion)
+
+    def likelihood(self, params: dict[str, Array], at: Context) -> Distribution:
+        return dist.NegativeBinomialProbs(self.dispersion, 1 - params["probability"])
+
+    def supports(self, x: Any) -> Any:
+        return is_count(x)
+
+    @classmethod
+    def scaled(cls, x: Any, *, dispersion: Any = None) -> Self:
+        x = as_floats(x)
+        mean, spread = centre_and_spread(x)
+        mean = positive_or(mean, 1.0)
+        if dispersion is None:
+            dispersion = mean**2 / namespace(x).maximum(noise(x, spread) ** 2 - mean, mean / 100)
+        alpha, beta = _weak_beta(dispersion / (dispersion + mean))
+        return cls(alpha + 1, beta, dispersion)

@@ -1,0 +1,228 @@
+"""Models made of other models."""
+
+import functools
+import operator
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from cppjax.errors import InputError
+from cppjax.models.base import Context, Distribution, Model, Stats, parameter, select, unchecked
+from cppjax.models.lazy import dist, laws, numpyro
+from cppjax.models.normal import Normal
+from cppjax.models.regression import Trend
+from cppjax.models.shared_sigma import Coupled
+from cppjax.numerics.special import log
+from cppjax.numerics.summaries import as_floats, namespace
+
+
+class _Composite(Model):
+    models: Any = parameter(event_ndim=None)
+
+    def __post_init__(self) -> None:
+        parts = tuple(self.models) if isinstance(self.models, list | tuple) else ()
+        if not parts or not all(isinstance(part, Model) and not isinstance(part, Coupled) for part in parts):
+            raise InputError(f"{type(self).__name__} takes a list of models with independent segments.")
+        object.__setattr__(self, "models", parts)
+        super().__post_init__()
+
+    @property
+    def support(self) -> str:  # type: ignore[override]
+        return "what each of its models takes: " + "; ".join(dict.fromkeys(part.support for part in self.models))
+
+    def _with(self, parts: list[Model]) -> Self:
+        return unchecked(type(self), vars(self) | {"models": tuple(parts)})
+
+
+def _log_sum(terms: list[Array]) -> Array:
+    peak = jax.lax.stop_gradient(functools.reduce(jnp.maximum, terms))
+    return peak + log(functools.reduce(operator.add, [jnp.exp(term - peak) for term in terms]))
+
+
+class Mixture(_Composite):
+    """Each segment follows one of `models`, chosen with probabilities proportional to `weights`.
+
+    The tracked parameter "choice" holds each model's posterior probability. `Mixture.scaled` is level or trend.
+    """
+
+    weights: Any = parameter(default=None, positive=True, event_ndim=1)
+
+    def __post_init__(self) -> None:
+        if self.weights is None and isinstance(self.models, list | tuple):
+            object.__setattr__(self, "weights", np.ones(len(self.models)))
+        super().__post_init__()
+        if self.weights.shape[-1] != len(self.models):
+            raise InputError(f"Mixture: weights needs one number for each of the {len(self.models)} models.")
+        if len({(part.columns, part.given) for part in self.models}) > 1:
+            raise InputError("Mixture: all models must take the same columns.")
+
+    @property
+    def _log_weights(self) -> Array:
+        return jnp.log(self.weights / self.weights.sum())
+
+    def _own(self, part: Model, at: Context) -> Context:
+        return at._replace(past=at.past[: part.lags])
+
+    @jax.jit  # two methods call it, and it is then traced once
+    def _joint(self, stats: Stats, value: Array, at: Context) -> list[Array]:
+        return [
+            log_weight + part.log_predictive(own, value, self._own(part, at))
+            for part, (own, log_weight) in zip(self.models, stats, strict=True)
+        ]
+
+    def empty(self, first: Array) -> Stats:
+        return tuple((part.empty(first), weight) for part, weight in zip(self.models, self._log_weights, strict=True))
+
+    def add(self, stats: Stats, value: Array, at: Context) -> Stats:
+        joint = self._joint(stats, value, at)
+        total = _log_sum(joint)
+        return tuple(
+            (part.add(own, value, self._own(part, at)), term - total)
+            for part, (own, _), term in zip(self.models, stats, joint, strict=True)
+        )
+
+    def log_evidence(self, stats: Stats) -> Array:
+        evidences = [part.log_evidence(own) for part, (own, _) in zip(self.models, stats, strict=True)]
+        return jax.nn.logsumexp(self._log_weights + jnp.stack(evidences))
+
+    def log_predictive(self, stats: Stats, value: Array, at: Context) -> Array:
+        return _log_sum(self._joint(stats, value, at))
+
+    def _choice(self, stats: Stats) -> Array:
+        return jax.nn.softmax(jnp.stack([log_weight for _, log_weight in stats]))
+
+    def predictive(self, stats: Stats, at: Context) -> Distribution:
+        parts = [part.predictive(own, self._own(part, at)) for part, (own, _) in zip(self.models, stats, strict=True)]
+        return laws.Blend(parts, self._choice(stats))
+
+    def band(self, stats: Stats, at: Context) -> tuple[Array, Array, Array]:
+        bands = [part.band(own, self._own(part, at)) for part, (own, _) in zip(self.models, stats, strict=True)]
+        centre, low, high = jnp.array(bands)[jnp.argmax(self._choice(stats))]
+        return centre, low, high
+
+    def posterior(self, stats: Stats) -> dict[str, Distribution]:
+        return {"choice": dist.Bernoulli(self._choice(stats))}
+
+    def alternatives(self) -> list[tuple[Any, Model]]:
+        return [
+            (log_weight + inner, alternative)
+            for log_weight, part in zip(self._log_weights, self.models, strict=True)
+            for inner, alternative in part.alternatives()
+        ]
+
+    @property
+    def columns(self) -> int | None:
+        return self.models[0].columns
+
+    @property
+    def given(self) -> int:
+        return self.models[0].given
+
+    @property
+    def lags(self) -> int:
+        return max(part.lags for part in self.models)
+
+    def supports(self, x: Any) -> Any:
+        return functools.reduce(operator.and_, [part.supports(x) for part in self.models])
+
+    def is_missing(self, row: Array) -> Array:
+        return jnp.stack([part.is_missing(row) for part in self.models]).any()
+
+    def stand_in(self) -> Any:
+        return self.models[0].stand_in()
+
+    def adapted(self, x: Any) -> Self:
+        return self._with([part.adapted(x) for part in self.models])
+
+    def is_resolved(self, stats: Stats) -> Any:
+        parts = [part.is_resolved(own) for part, (own, _) in zip(self.models, stats, strict=True)]
+        return functools.reduce(operator.and_, parts)
+
+    @classmethod
+    def scaled(cls, x: Any) -> Self:
+        return cls([Normal.scaled(x), Trend.scaled(x)])
+
+
+class Channels(_Composite):
+    """Independent channels that change together: column k of the rows follows `models[k]`.
+
+    A NaN is missing in its own channel alone. Tracked parameters are named like "mean[0]".
+    """
+
+    takes_rows = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if any(part.columns or part.lags or isinstance(part, Mixture) for part in self.models):
+            raise InputError("Channels: each model must take one plain column, with no lags and no mixture.")
+
+    def _each(self, stats: Stats, value: Array) -> list[tuple[Model, Stats, Array, Array]]:
+        return [
+            (part, own, jnp.where(jnp.isnan(entry), part.stand_in(), entry), jnp.isnan(entry))
+            for part, own, entry in zip(self.models, stats, value, strict=True)
+        ]
+
+    def empty(self, first: Array) -> Stats:
+        return tuple(part.empty(first) for part in self.models)
+
+    def add(self, stats: Stats, value: Array, at: Context) -> Stats:
+        return tuple(select(gone, own, part.add(own, entry, at)) for part, own, entry, gone in self._each(stats, value))
+
+    def log_evidence(self, stats: Stats) -> Array:
+        return jnp.stack([part.log_evidence(own) for part, own in zip(self.models, stats, strict=True)]).sum()
+
+    def log_predictive(self, stats: Stats, value: Array, at: Context) -> Array:
+        terms = [
+            jnp.where(gone, 0, part.log_predictive(own, entry, at))
+            for part, own, entry, gone in self._each(stats, value)
+        ]
+        return functools.reduce(operator.add, terms)
+
+    def predictive(self, stats: Stats, at: Context) -> Distribution:
+        return laws.SideBySide([part.predictive(own, at) for part, own in zip(self.models, stats, strict=True)])
+
+    def band(self, stats: Stats, at: Context) -> tuple[Array, Array, Array]:
+        centre, low, high = jnp.array([part.band(own, at) for part, own in zip(self.models, stats, strict=True)]).T
+        return centre, low, high
+
+    def posterior(self, stats: Stats) -> dict[str, Distribution]:
+        return {
+            f"{name}[{k}]": law for k, part in enumerate(self.models) for name, law in part.posterior(stats[k]).items()
+        }
+
+    def prior(self) -> dict[str, Array]:
+        params = {}
+        for k, part in enumerate(self.models):
+            with numpyro.handlers.scope(prefix=str(k)):
+                params[str(k)] = part.prior()
+        return params
+
+    def likelihood(self, params: dict[str, Any], at: Context) -> Distribution:
+        parts = [part.likelihood(params[str(k)], at) for k, part in enumerate(self.models)]
+        return laws.SideBySide(parts, [part.stand_in() for part in self.models])
+
+    @property
+    def columns(self) -> int:
+        return len(self.models)
+
+    def supports(self, x: Any) -> Any:
+        isnan = namespace(x).isnan
+        parts = [part.supports(x[..., k]) | isnan(x[..., k]) for k, part in enumerate(self.models)]
+        return functools.reduce(operator.and_, parts)
+
+    def is_missing(self, row: Array) -> Array:
+        return jnp.isnan(row).all()
+
+    def stand_in(self) -> Any:
+        return jnp.array([part.stand_in() for part in self.models])
+
+    def adapted(self, x: Any) -> Self:
+        return self._with([part.adapted(x[..., k]) for k, part in enumerate(self.models)])
+
+    @classmethod
+    def scaled(cls, x: Any, *, family: type[Model] = Normal) -> Self:
+        x = as_floats(x)
+        return cls([family.scaled(x[..., k]) for k in range(x.shape[-1])])

@@ -1,0 +1,19 @@
+"""NumPyro and what builds on it, imported at first use: inference alone never pays for them."""
+
+import importlib
+from typing import Any
+
+
+class _LazyModule:
+    def __init__(self, name: str) -> None:
+        self._name = name
+
+    def __getattr__(self, attribute: str) -> Any:
+        if attribute.startswith("_"):
+            raise AttributeError(attribute)
+        return getattr(importlib.import_module(self._name), attribute)
+
+
+numpyro = _LazyModule("numpyro")
+dist = _LazyModule("numpyro.distributions")
+laws = _LazyModule("cppjax.models.laws")

@@ -1,0 +1,91 @@
+"""Normal values whose mean and variance both change."""
+
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from cppjax.models._gaussian import Spread, UnknownVariance
+from cppjax.models.base import Context, Distribution, parameter
+from cppjax.models.lazy import dist, numpyro
+from cppjax.models.paper import Moments, PaperEvidence, normal_fit
+from cppjax.numerics.summaries import normal_prior
+
+
+class NormalStats(NamedTuple):
+    spread: Spread
+    mean: Array  # the posterior mean, from the prior's and in its units
+
+
+class NormalInverseGamma(UnknownVariance):
+    """The conjugate normal prior, with the fields of `Normal`."""
+
+    mean: Any = parameter(default=0.0)
+    kappa: Any = parameter(default=1.0, positive=True)
+    alpha: Any = parameter(default=1.0, positive=True)
+    beta: Any = parameter(default=1.0, positive=True)
+
+    def _standard(self, value: Array) -> Array:
+        return (value - self.mean) / self._unit
+
+    def _gain(self, stats: NormalStats) -> tuple[Array, Array]:
+        weight = self.kappa + stats.spread.count
+        gain = 1 / (weight + 1)
+        return gain, weight * gain
+
+    def empty(self, first: Array) -> NormalStats:
+        spread = self._empty_spread()
+        return NormalStats(spread, jnp.zeros_like(spread.count))
+
+    def add(self, stats: NormalStats, value: Array, at: Context) -> NormalStats:
+        residual = self._standard(value) - stats.mean
+        gain, shrink = self._gain(stats)
+        return NormalStats(self._add_residual(stats.spread, residual, shrink), stats.mean + gain * residual)
+
+    def log_evidence(self, stats: NormalStats) -> Array:
+        return self._log_spread_evidence(stats.spread) - jnp.log1p(stats.spread.count / self.kappa) / 2
+
+    def log_predictive(self, stats: NormalStats, value: Array, at: Context) -> Array:
+        return self._log_student(stats.spread, self._standard(value) - stats.mean, self._gain(stats)[1])
+
+    def predictive(self, stats: NormalStats, at: Context) -> Distribution:
+        return self._student(stats.spread, self.mean + self._unit * stats.mean, self._gain(stats)[1])
+
+    def posterior(self, stats: NormalStats) -> dict[str, Distribution]:
+        centre = self.mean + self._unit * stats.mean
+        return {
+            "mean": self._student(stats.spread, centre, self.kappa + stats.spread.count),
+            "sigma": self._sigma_posterior(stats.spread),
+        }
+
+    def prior(self) -> dict[str, Array]:
+        sigma = self._sample_sigma()
+        mean = numpyro.sample("mean", dist.Normal(self.mean, sigma / jnp.sqrt(self.kappa)))
+        return {"mean": mean, "sigma": sigma}
+
+    def likelihood(self, params: dict[str, Array], at: Context) -> Distribution:
+        return dist.Normal(params["mean"], params["sigma"])
+
+    @classmethod
+    def scaled(cls, x: Any) -> Self:
+        return cls(**normal_prior(x))
+
+
+class Normal(NormalInverseGamma, PaperEvidence):
+    """Normal values; mean and variance both change between segments.
+
+    var ~ InverseGamma(alpha, beta), and mu | var ~ Normal(mean, var / kappa).
+    """
+
+    def standardised(self, value: Array) -> Array:
+        return self._standard(value)
+
+    def pair_scores(self, before: Moments, after: Moments, first: Array, evidence: str, key: Array) -> Array:
+        def score(moments: Moments, key: Array) -> Array:
+            fitted = normal_fit(moments.count, moments.squares, 1, evidence, key)
+            # One value has no variance to estimate, so the prior scores it.
+            return jnp.where(moments.count > 1, fitted, moments.log_marginal(self.kappa, self.alpha))
+
+        before_key, after_key = jax.random.split(key)
+        return score(before, before_key) + score(after, after_key)

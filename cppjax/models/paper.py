@@ -1,0 +1,92 @@
+"""The paper's way to score normal segments: at estimates or posterior draws, with no prior."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from cppjax.numerics.special import LOG_2PI, log, log_rising
+
+
+class Moments(NamedTuple):
+    """Welford's sums of a segment's standardised values."""
+
+    count: Array  # type: ignore[assignment]
+    mean: Array
+    squares: Array
+
+    def add(self, value: Array) -> "Moments":
+        count = self.count + 1
+        step = value - self.mean
+        return Moments(count, self.mean + step / count, self.squares + step**2 * self.count / count)
+
+    def shrunk(self, kappa: Any) -> tuple[Array, Array]:
+        """The sum of squares and the log Occam factor under mu ~ Normal(0, var / kappa)."""
+        squares = self.squares + self.mean**2 * self.count * kappa / (self.count + kappa)
+        return squares, -jnp.log1p(self.count / kappa) / 2
+
+    def log_marginal(self, kappa: Any, alpha: Any) -> Array:
+        squares, occam = self.shrunk(kappa)
+        return occam + log_scale_marginal(self.count, squares, alpha)
+
+
+class PaperEvidence:
+    """Marks a family that `jacobi` can score with `evidence="draw"` or `"plugin"`."""
+
+    def standardised(self, value: Array) -> Array:
+        raise NotImplementedError
+
+    def pair_scores(self, before: Moments, after: Moments, first: Array, evidence: str, key: Array) -> Array:
+        """Log scores of segment pairs, up to a constant in each row.
+
+        `before[i, j]` runs from j to i, `after[i, 0]` from i to now, and `first[j]` says if j opens the series.
+        The pair [0, 0], whose `before` is empty, is the hypothesis of no change.
+        """
+        raise NotImplementedError
+
+
+def log_scale_marginal(count: Array, squares: Array, alpha: Any) -> Array:
+    """The log density of normal residuals with var ~ InverseGamma(alpha, alpha) integrated out."""
+    half = count / 2
+    rate = alpha + squares / 2
+    return (
+        log_rising(jnp.asarray(alpha), half) + alpha * jnp.log(alpha) - (alpha + half) * jnp.log(rate) - half * LOG_2PI
+    )
+
+
+def _chi_square(key: Array, freedom: Array) -> Array:
+    """Marsaglia and Tsang's rejection sampler, with one stream of random numbers for each split `[i, :]`.
+
+    C is normalised over i, so each of its rows has the law of independent draws. `jax.random.chisquare` would
+    take a stream for every pair of segments, which is far slower.
+    """
+    shape, dtype = (len(freedom), 1), freedom.dtype
+    boost_key, key = jax.random.split(key)
+    d = jnp.where(freedom < 2, freedom / 2 + 1, freedom / 2) - 1 / 3
+
+    def propose(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        key, normal_key, uniform_key = jax.random.split(carry[0], 3)
+        z, u = jax.random.normal(normal_key, shape, dtype), jax.random.uniform(uniform_key, shape, dtype)
+        v = (1 + z / jnp.sqrt(9 * d)) ** 3
+        accepted = (v > 0) & (jnp.log(u) < z**2 / 2 + d * (1 - v + log(abs(v))))
+        return key, jnp.where((carry[1] == 0) & accepted, d * v, carry[1])
+
+    _, gamma = jax.lax.while_loop(lambda carry: (carry[1] == 0).any(), propose, (key, jnp.zeros_like(d)))
+    # With one degree of freedom the shape is 1/2, which is drawn as 3/2 and scaled down.
+    return 2 * gamma * jnp.where(freedom < 2, (1 - jax.random.uniform(boost_key, shape, dtype)) ** 2, 1)
+
+
+def normal_fit(count: Array, squares: Array, means: Any, evidence: str, key: Array) -> Array:
+    """The log likelihood at estimates, or at one posterior draw, of a variance and of `means` means."""
+    freedom = jnp.maximum(count - means, 1)
+    # Equal values estimate a variance of zero, and an infinite likelihood.
+    squares = jnp.maximum(squares, jnp.finfo(squares.dtype).eps)
+    if evidence == "plugin":
+        return -(count * (LOG_2PI + log(squares / freedom)) + freedom) / 2
+    variance_key, mean_key = jax.random.split(key)
+    chi_square = _chi_square(variance_key, freedom)
+    # A mean drawn z standard errors off costs z^2 / 2.
+    z = jax.random.normal(mean_key, (2, len(squares), 1), squares.dtype)
+    misfit = z[0] ** 2 + jnp.where(means > 1, z[1] ** 2, 0)
+    return -(count * (LOG_2PI + log(squares / chi_square)) + chi_square + misfit) / 2

@@ -1,0 +1,75 @@
+"""Counts whose rate changes."""
+
+from typing import Any, Self
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import gammaln
+
+from cppjax.models._totals import Totals, is_count
+from cppjax.models.base import Context, Distribution, Model, parameter, setting
+from cppjax.models.lazy import dist, numpyro
+from cppjax.numerics.special import log1p, log_rising, log_split
+from cppjax.numerics.summaries import as_floats, average, positive_or
+
+
+class Poisson(Model):
+    """Counts with lambda ~ Gamma(shape, rate).
+
+    With `exposure=True` the data are rows (count, exposure), and a count's mean is lambda x exposure.
+    """
+
+    shape: Any = parameter(default=1.0, positive=True)
+    rate: Any = parameter(default=1.0, positive=True)
+    exposure: bool = setting(default=False)
+
+    support = "whole numbers from 0 up, and positive exposures"
+
+    def _exposure(self, at: Context) -> Any:
+        return at.known[0] if self.exposure else 1.0
+
+    def empty(self, first: Array) -> Totals:
+        return Totals.zero(self.shape)
+
+    def add(self, stats: Totals, value: Array, at: Context) -> Totals:
+        exposure = self._exposure(at)
+        return stats.plus(value, exposure, value * jnp.log(exposure) - gammaln(value + 1))
+
+    def log_evidence(self, stats: Totals) -> Array:
+        rates = self.shape * jnp.log1p(stats.right / self.rate) + stats.left * jnp.log(self.rate + stats.right)
+        return log_rising(self.shape, stats.left) - rates + stats.log_constant
+
+    def log_predictive(self, stats: Totals, value: Array, at: Context) -> Array:
+        shape, rate, exposure = self.shape + stats.left, self.rate + stats.right, self._exposure(at)
+        count = jnp.maximum(value, 1)
+        some = log_split(shape, count, rate, exposure) - jnp.log(count)
+        return jnp.where(value > 0, some, -shape * log1p(exposure / rate))
+
+    def predictive(self, stats: Totals, at: Context) -> Distribution:
+        return dist.GammaPoisson(self.shape + stats.left, (self.rate + stats.right) / self._exposure(at))
+
+    def posterior(self, stats: Totals) -> dict[str, Distribution]:
+        return {"rate": dist.Gamma(self.shape + stats.left, self.rate + stats.right)}
+
+    def prior(self) -> dict[str, Array]:
+        return {"rate": numpyro.sample("rate", dist.Gamma(self.shape, self.rate))}
+
+    def likelihood(self, params: dict[str, Array], at: Context) -> Distribution:
+        return dist.Poisson(params["rate"] * self._exposure(at))
+
+    @property
+    def columns(self) -> int | None:
+        return 2 if self.exposure else None
+
+    @property
+    def given(self) -> int:
+        return int(self.exposure)
+
+    def supports(self, x: Any) -> Any:
+        return is_count(x[..., 0]) & (x[..., 1] > 0) if self.exposure else is_count(x)
+
+    @classmethod
+    def scaled(cls, x: Any, *, exposure: bool = False) -> Self:
+        x = as_floats(x)
+        counts, exposures = (x[..., 0], positive_or(average(x[..., 1]), 1.0)) if exposure else (x, 1.0)
+        return cls(1.0, exposures / positive_or(average(counts), 1.0), exposure)

@@ -1,0 +1,252 @@
+"""Linear regression with normal noise: on covariates, on time, or on the series' own past."""
+
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from cppjax.errors import InputError
+from cppjax.models._gaussian import Spread, UnknownVariance
+from cppjax.models.base import Context, Distribution, is_traced, parameter, setting
+from cppjax.models.lazy import dist, numpyro
+from cppjax.numerics.special import retention
+from cppjax.numerics.summaries import as_floats, centre_and_spread, namespace, normal_prior
+from cppjax.numerics.triangular import solve
+
+MAX_SLOPES = 16
+
+
+class LinearStats(NamedTuple):
+    """The normal equations factored as U' D U, with U unit upper triangular.
+
+    Row k of `upper` holds U right of the diagonal, then the rotated response. Plain scalars let XLA fuse it all.
+    """
+
+    spread: Spread
+    diagonal: tuple[Array, ...]
+    upper: tuple[tuple[Array, ...], ...]
+
+
+class _Linear(UnknownVariance):
+    """value ~ Normal(intercept + slopes . features, var), where each coefficient's prior variance is var / kappa."""
+
+    mean: Any = parameter(default=0.0)
+    kappa: Any = parameter(default=1.0, positive=True)
+    alpha: Any = parameter(default=1.0, positive=True)
+    beta: Any = parameter(default=1.0, positive=True)
+
+    @property
+    def _slope_kappas(self) -> Array:
+        raise NotImplementedError
+
+    def _features(self, at: Context) -> list[Array]:
+        raise NotImplementedError
+
+    def _design(self, at: Context) -> tuple[Any, list[Any]]:
+        """The part of the prediction that needs no coefficient, and what each coefficient multiplies."""
+        return self.mean, [jnp.ones_like(self.mean), *self._features(at)]
+
+    @jax.jit  # several methods call it, and it is then traced once
+    def _rotate(self, stats: LinearStats, value: Array, at: Context) -> tuple[LinearStats, Array, Array]:
+        """Gentleman's Givens rotations, which stay accurate where the plain normal equations do not."""
+        offset, columns = self._design(at)
+        row = [*columns, (value - offset) / self._unit]
+        shrink, keep = jnp.ones_like(value), retention(stats.spread.count)
+        diagonal, upper = [], []
+        for pivot, entries in zip(stats.diagonal, stats.upper, strict=True):
+            head, *row = row
+            grown = pivot * keep + shrink * head**2
+            inverse = 1 / grown
+            row = [rest - head * entry for rest, entry in zip(row, entries, strict=True)]
+            upper.append(tuple(e + shrink * head * inverse * rest for e, rest in zip(entries, row, strict=True)))
+            diagonal.append(grown)
+            shrink = shrink * pivot * keep * inverse
+        return LinearStats(stats.spread, tuple(diagonal), tuple(upper)), row[0], shrink
+
+    def empty(self, first: Array) -> LinearStats:
+        spread = self._empty_spread()
+        diagonal = (jnp.asarray(self.kappa), *self._slope_kappas)
+        upper = tuple((spread.count,) * width for width in range(len(diagonal), 0, -1))
+        return LinearStats(spread, diagonal, upper)
+
+    def add(self, stats: LinearStats, value: Array, at: Context) -> LinearStats:
+        rotated, residual, shrink = self._rotate(stats, value, at)
+        return rotated._replace(spread=self._add_residual(stats.spread, residual, shrink))
+
+    def log_evidence(self, stats: LinearStats) -> Array:
+        growth = jnp.stack(stats.diagonal) / jnp.append(self.kappa, self._slope_kappas)
+        return self._log_spread_evidence(stats.spread) - jnp.log(growth).sum() / 2
+
+    def log_predictive(self, stats: LinearStats, value: Array, at: Context) -> Array:
+        return self._log_student(stats.spread, *self._rotate(stats, value, at)[1:])
+
+    def _prediction(self, stats: LinearStats, at: Context) -> tuple[Spread, Array, Array]:
+        _, residual, shrink = self._rotate(stats, jnp.asarray(self.mean), at)
+        return stats.spread, self.mean - self._unit * residual, shrink
+
+    def predictive(self, stats: LinearStats, at: Context) -> Distribution:
+        return self._student(*self._prediction(stats, at))
+
+    def band(self, stats: LinearStats, at: Context) -> tuple[Array, Array, Array]:
+        return self._student_band(*self._prediction(stats, at))
+
+    def posterior(self, stats: LinearStats) -> dict[str, Distribution]:
+        zero = jnp.zeros_like(stats.spread.count)
+        rows = jnp.array([[*[zero] * k, zero + 1, *entries] for k, entries in enumerate(stats.upper)])
+        inverse = solve(rows[:, :-1].T, jnp.eye(len(rows), dtype=rows.dtype))
+        centre = self._unit * (inverse * rows[:, -1]).sum(-1)
+        precision = 1 / (inverse**2 / jnp.stack(stats.diagonal)).sum(-1)
+        found = {"intercept": self._student(stats.spread, self.mean + centre[0], precision[0])}
+        if len(rows) > 1:
+            slopes = 1 if isinstance(self, Trend) else slice(1, None)
+            found["slope"] = self._student(stats.spread, centre[slopes], precision[slopes])
+        return found | {"sigma": self._sigma_posterior(stats.spread)}
+
+    def prior(self) -> dict[str, Array]:
+        sigma = self._sample_sigma()
+        intercept = numpyro.sample("intercept", dist.Normal(self.mean, sigma / jnp.sqrt(self.kappa)))
+        spreads = sigma / jnp.sqrt(self._slope_kappas)
+        slope = numpyro.sample("slope", dist.Normal(0.0, spreads).to_event(1)) if len(spreads) else spreads
+        return {"intercept": intercept, "slope": slope, "sigma": sigma}
+
+    def likelihood(self, params: dict[str, Array], at: Context) -> Distribution:
+        effects = [slope * feature for slope, feature in zip(params["slope"], self._features(at), strict=True)]
+        return dist.Normal(sum(effects, params["intercept"]), params["sigma"])
+
+
+def _check_slopes(name: str, count: Any) -> None:
+    if not isinstance(count, int) or not 1 <= count <= MAX_SLOPES:
+        raise InputError(f"{name} must be a whole number from 1 to {MAX_SLOPES}, not {count!r}.")
+
+
+class Regression(_Linear):
+    """Rows (y, covariates...), with y ~ Normal(intercept + slope . (covariates - centre), var).
+
+    var and the intercept have `Normal`'s prior. Slope k ~ Normal(0, var / slope_kappa[k]); the length of
+    `slope_kappa` is the number of covariates.
+    """
+
+    slope_kappa: Any = parameter(default=(1.0,), positive=True, event_ndim=1)
+    centre: Any = parameter(default=(0.0,), event_ndim=1, learn=False)
+
+    takes_rows = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _check_slopes("Regression: the number of covariates", self.given)
+        if self.centre.shape[-1] not in (1, self.given):
+            raise InputError(f"Regression: centre needs one number for each of the {self.given} covariates.")
+
+    @property
+    def _slope_kappas(self) -> Array:
+        return self.slope_kappa
+
+    def _features(self, at: Context) -> list[Array]:
+        return list(at.known - self.centre)
+
+    @property
+    def columns(self) -> int:
+        return 1 + self.given
+
+    @property
+    def given(self) -> int:
+        return self.slope_kappa.shape[-1]
+
+    @classmethod
+    def scaled(cls, x: Any) -> Self:
+        x = as_floats(x)
+        prior = normal_prior(x[..., 0])
+        centre, spread = centre_and_spread(x[..., 1:].swapaxes(-1, -2))
+        return cls(**prior, slope_kappa=prior["kappa"][..., None] * spread**2, centre=centre)
+
+
+class Trend(_Linear):
+    """A line in each segment: intercept + slope x steps since the segment began, plus normal noise.
+
+    var and the intercept have `Normal`'s prior, and slope ~ Normal(0, var / slope_kappa); with
+    `slope_kappa=None` the line is level. With `correlation`, the noise within a segment is AR(1): it has
+    variance var around that share of the noise of the last value seen, taken as one step earlier.
+    """
+
+    slope_kappa: Any = parameter(default=100.0, positive=True)
+    correlation: Any = parameter(default=None, learn=False)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.lags and not is_traced(self.correlation) and np.any(np.abs(self.correlation) >= 1):
+            raise InputError(f"Trend: correlation must be strictly between -1 and 1, not {self.correlation}.")
+
+    @property
+    def _slope_kappas(self) -> Array:
+        return jnp.zeros_like(self.kappa, shape=0) if self.slope_kappa is None else jnp.reshape(self.slope_kappa, 1)
+
+    def _features(self, at: Context) -> list[Array]:
+        return [] if self.slope_kappa is None else [at.age]
+
+    def _carried(self, at: Context) -> tuple[Array, Array]:
+        """How much of the last value's noise carries over, and that value."""
+        if not self.lags:
+            return jnp.zeros_like(self.mean), self.mean
+        unseen = jnp.isnan(at.past[0])
+        return jnp.where((at.age > 0) & ~unseen, self.correlation, 0), jnp.where(unseen, self.mean, at.past[0])
+
+    def _design(self, at: Context) -> tuple[Any, list[Any]]:
+        share, previous = self._carried(at)
+        columns = [1 - share, *(age - share * (age - 1) for age in self._features(at))]
+        return self.mean + share * (previous - self.mean), columns
+
+    def band(self, stats: LinearStats, at: Context) -> tuple[Array, Array, Array]:
+        line, _, high = super().band(stats, at._replace(past=jnp.full_like(at.past, jnp.nan)))
+        reach = (high - line) / (jnp.sqrt(1 - self.correlation**2) if self.lags else 1)
+        return line, line - reach, line + reach
+
+    def likelihood(self, params: dict[str, Array], at: Context) -> Distribution:
+        share, previous = self._carried(at)
+        slope = params["slope"].sum()
+        line = params["intercept"] + slope * at.age
+        return dist.Normal(line + share * (previous - (line - slope)), params["sigma"])
+
+    @property
+    def lags(self) -> int:
+        return int(self.correlation is not None)
+
+    @classmethod
+    def scaled(cls, x: Any) -> Self:
+        x = as_floats(x)
+        prior = normal_prior(x)
+        # A typical line crosses the series' spread in a tenth of its length.
+        steps = namespace(x).maximum(namespace(x).isfinite(x).sum(-1).astype(x.dtype) / 10, 1)
+        return cls(**prior, slope_kappa=prior["kappa"] * steps**2)
+
+
+class AutoRegressive(_Linear):
+    """AR(order): Normal(intercept + slope . (the last values seen - mean), var).
+
+    var and the intercept have `Normal`'s prior, and each slope ~ Normal(0, var / slope_kappa). Lags reach
+    across changes and over missing values; before the series begins they are `mean`.
+    """
+
+    slope_kappa: Any = parameter(default=1.0, positive=True)
+    order: int = setting(default=1)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _check_slopes("AutoRegressive: order", self.order)
+
+    @property
+    def _slope_kappas(self) -> Array:
+        return jnp.repeat(self.slope_kappa, self.order)
+
+    def _features(self, at: Context) -> list[Array]:
+        return list(jnp.where(jnp.isnan(at.past), self.mean, at.past) - self.mean)
+
+    @property
+    def lags(self) -> int:
+        return self.order
+
+    @classmethod
+    def scaled(cls, x: Any, *, order: int = 1) -> Self:
+        prior = normal_prior(x)
+        return cls(**prior, slope_kappa=4 * prior["beta"], order=order)

@@ -1,0 +1,1 @@
+"""`Monitor`: alarms, calibration and checkpoints."""

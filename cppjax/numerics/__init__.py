@@ -1,0 +1,1 @@
+"""Special functions, sums and small solves. Nothing here knows of a model."""

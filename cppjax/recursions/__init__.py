@@ -1,0 +1,1 @@
+"""The equations, for one series. The engine batches and schedules them."""

@@ -1,0 +1,123 @@
+"""Messages passed from a series' end to its beginning.
+
+Given that a segment ends before k, it began at j with probability P_k(j+). So the posterior over segmentations
+is a Markov chain that runs backward through the filter's outputs. These are recomputed from checkpoints, a
+stretch at a time, instead of being stored.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from cppjax.engine.batch import Batch, Series
+from cppjax.engine.driver import Plan, Span, padded_length
+from cppjax.recursions import filter as filtering
+from cppjax.recursions import forward
+from cppjax.recursions.filter import State
+
+EXACT_BLOCK = 32
+STRETCH_CELLS = 2**20
+
+
+class Rule(NamedTuple):
+    """A semiring. extend(message at k, log P_k(.+) by slot, k) gives each slot's part; join adds parts up."""
+
+    seed: Any
+    zero: Any
+    extend: Callable[[Any, Array, Array], Any]
+    join: Callable[[Any, Any], Any]
+
+
+def _layout(n: int, slots: int | None) -> tuple[int, int]:
+    """The steps in a block, and the blocks in a stretch."""
+    block = filtering.block_size(slots) if slots else EXACT_BLOCK
+    most = max(2, STRETCH_CELLS // (block * (slots or n)))
+    return block, math.gcd(n // block, 1 << (most.bit_length() - 1))
+
+
+def plan(name: str, batch: Batch, slots: int | None, message_size: int, kept: float) -> Plan:
+    base = forward.plan(name, batch, slots, kept=kept)
+    multiple = base.multiple * 32 if slots else EXACT_BLOCK
+    n = padded_length(batch.n, multiple)
+    block, blocks = _layout(n, slots)
+    checkpoints = n // (block * blocks) * base.step
+    held = base.held + checkpoints + 2 * STRETCH_CELLS + 3 * message_size * (n + (slots or n))
+    return base._replace(held=held, multiple=multiple, stages=4 if slots is None and n == block * blocks else 1)
+
+
+def backward(series: Series, span: Span, slots: int | None, rule: Rule) -> tuple[Any, Array, Array]:
+    """The message at each start, the log evidence, and log P(no change)."""
+    n, dtype = len(series.x), series.x.dtype
+    width, (block, blocks) = slots or n, _layout(n, slots)
+    stretch, step = block * blocks, filtering.stepper(series.model, series.hazard)
+    offsets = jnp.arange(block, dtype=jnp.int32)
+
+    def replay(state: State, index: Array) -> tuple[State, Any]:
+        def one_step(state: State, t: Array) -> tuple[State, Any]:
+            state, score = step(state, forward.at(series.x, t), t < series.length)
+            return state, (state.log_weight, jnp.where(t < series.length, score, 0))
+
+        def one_block(state: State, low: Array) -> tuple[State, Any]:
+            if slots:
+                state = filtering.merge(state, filtering.is_full(state) & (low < series.length))
+            state, (rows, scores) = lax.scan(one_step, state, low + offsets)
+            return state, (low, rows, filtering.live_starts(state, n + 1), scores.sum())
+
+        return lax.scan(
+            one_block, state, index.astype(jnp.int32) * stretch + block * jnp.arange(blocks, dtype=jnp.int32)
+        )
+
+    def filled(size: int) -> Any:
+        return jax.tree.map(lambda zero: jnp.broadcast_to(zero, (size, *zero.shape)), rule.zero)
+
+    def pick(tree: Any, index: Array) -> Any:
+        return jax.tree.map(lambda leaf: forward.at(leaf, index), tree)
+
+    def absorb_block(messages: Any, recorded: Any) -> tuple[Any, None]:
+        low, rows, starts, _ = recorded
+
+        def absorb_row(parts: Any, row: tuple[Array, Array]) -> tuple[Any, None]:
+            offset, log_weight = row
+            message = pick(messages, low + offset + 1)
+            # A start inside this block has parts that have not reached `messages` yet.
+            pending = pick(parts, jnp.minimum(low, width - block) + offset + 1)
+            pending = jax.tree.map(lambda part, zero: jnp.where(offset + 1 < block, part, zero), pending, rule.zero)
+            return rule.join(parts, rule.extend(rule.join(message, pending), log_weight, low + offset + 1)), None
+
+        parts, _ = lax.scan(absorb_row, filled(width), (offsets, rows), reverse=True)
+        joined = rule.join(jax.tree.map(lambda leaf: leaf[starts], messages), parts)
+        return jax.tree.map(lambda leaf, new: leaf.at[starts].set(new, mode="drop"), messages, joined), None
+
+    def checkpoint(index: Array, carry: Any) -> Any:
+        state, _ = replay(carry[0], index)
+        return state, forward.put(carry[1], state, index + 1)
+
+    def absorb_stretch(count: Array, carry: Any) -> Any:
+        messages, log_evidence, log_none = carry
+        index = stretches - 1 - count
+        state, recorded = replay(pick(checkpoints, index), index)
+        messages, _ = lax.scan(absorb_block, messages, recorded, reverse=True)
+        return (
+            messages,
+            log_evidence + recorded[-1].sum(),
+            jnp.where(count == 0, state.log_weight[0], log_none),
+        )
+
+    messages = jax.tree.map(lambda leaf, seed: leaf.at[series.length].set(seed), filled(n + 1), rule.seed)
+    if slots is None and n == stretch:
+        # The whole history is small enough to keep, and the forward pass can then skip the empty triangle.
+        done, index = forward.log_history(series, span), jnp.arange(n, dtype=jnp.int32)
+        rows = forward.within(series, done.observed, -jnp.inf).reshape(blocks, block, n)
+        messages, _ = lax.scan(
+            absorb_block, messages, (index[::block], rows, jnp.tile(index, (blocks, 1)), None), reverse=True
+        )
+        return messages, done.scores.sum(), done.state.log_weight[0]
+
+    stretches, state = span.blocks(stretch), filtering.init(series.model, width, dtype)
+    checkpoints = forward.put(forward.buffers_for(state, n // stretch), state, jnp.int32(0))
+    _, checkpoints = lax.fori_loop(0, stretches - 1, checkpoint, (state, checkpoints))
+    return lax.fori_loop(0, stretches, absorb_stretch, (messages, jnp.zeros((), dtype), jnp.zeros((), dtype)))

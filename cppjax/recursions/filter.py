@@ -1,0 +1,214 @@
+"""The exact recursion as a filter over candidate starts, with merging to keep their number fixed."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from cppjax.models.base import Context, Model, Stats, remember, select, split_row
+from cppjax.numerics.products import total
+from cppjax.numerics.special import log, log1p
+from cppjax.numerics.summaries import namespace
+
+
+class State(NamedTuple):
+    """The filter after `seen` values. Slots are in order of their starts, along each array's last axis.
+
+    Attributes:
+        stats: The statistics of the values from each slot's start on.
+        log_weight: log P(i+) of each slot; -inf where a slot is free.
+        start: The index at which each slot's segment begins, or will if it is free. Slot 0 always holds index 0.
+        seen: How many values have arrived, missing ones included.
+        past: The model's lags.
+        low: The first index that each slot stands for; it stands for all up to the next slot's.
+        own: The share of each slot's probability that belongs to its start, and did not come by merging.
+    """
+
+    stats: Stats
+    log_weight: Array
+    start: Array
+    seen: Array
+    past: Array
+    low: Array
+    own: Array
+
+
+def block_size(slots: int) -> int:
+    """How many slots one round of merging frees. Rounds are rare enough to cost little."""
+    return min(max(slots // 8, 1), 64)
+
+
+def slots_for(candidates: int) -> int:
+    """The smallest number of slots, from `candidates` up, that is a whole number of blocks."""
+    while candidates % block_size(candidates):
+        candidates += 1
+    return candidates
+
+
+def stats_size(model: Model) -> int:
+    """How many numbers one segment's statistics hold, for a flat batch of models."""
+    one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), model)
+    return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(_empty.eval_shape(one)))
+
+
+@jax.jit
+def _empty(model: Model) -> Stats:
+    return model.empty(jnp.array(False))
+
+
+def init(model: Model, slots: int, dtype: Any) -> State:
+    stats = jax.tree.map(
+        lambda leaf: jnp.repeat(jnp.asarray(leaf, dtype)[..., None], slots, -1), model.empty(jnp.array(True))
+    )
+    log_weight = jnp.full(slots, -jnp.inf, dtype).at[0].set(0)
+    past = jnp.full(model.lags, jnp.nan, dtype)
+    index = jnp.arange(slots, dtype=jnp.int32)
+    return State(stats, log_weight, index, jnp.int32(0), past, index, jnp.ones(slots, dtype))
+
+
+@functools.partial(jax.jit, static_argnames=("slots", "dtype"))
+def initial_states(model: Model, slots: int, dtype: Any) -> State:
+    """`init` for a flat batch of models."""
+    return jax.vmap(lambda one: init(one, slots, dtype))(model)
+
+
+def widen(state: State, slots: int) -> State:
+    """More free slots, for a filter that has merged nothing."""
+    spare = slots - len(state.start)
+    return state._replace(
+        stats=jax.tree.map(lambda leaf: jnp.concatenate([leaf, jnp.repeat(leaf[..., :1], spare, -1)], -1), state.stats),
+        start=jnp.arange(slots, dtype=jnp.int32),
+        log_weight=pad(state.log_weight, slots, -jnp.inf),
+    )
+
+
+def pad(array: Array, size: int, value: float = 0.0) -> Array:
+    """The array with its first axis filled out to `size`."""
+    return jnp.pad(array, [(0, size - len(array))] + [(0, 0)] * (array.ndim - 1), constant_values=value)
+
+
+def over_slots(function: Callable[[Stats, Context], Any], state: State, known: Array, axis: int = -1) -> Any:
+    """function(stats, context of the next value) for every slot."""
+    age = jnp.maximum(state.seen - state.start, 0).astype(state.log_weight.dtype)
+    at = Context(age, state.start == 0, state.past, known)
+    return jax.vmap(function, (-1, Context(0, 0, None, None)), axis)(state.stats, at)  # type: ignore[arg-type]
+
+
+def blank_stats(model: Model, dtype: Any) -> Stats:
+    """The statistics of a new segment, shaped to broadcast against the slots."""
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype)[..., None], model.empty(jnp.array(False)))
+
+
+def absorb(model: Model, state: State, row: Array) -> tuple[State, Array]:
+    """Add one row to every slot. Returns its log density under each; weights and `seen` are the caller's."""
+    value, known, missing = split_row(model, row)
+    stats, log_density = over_slots(
+        lambda stats, at: (model.add(stats, value, at), model.log_predictive(stats, value, at)), state, known
+    )
+    state = state._replace(stats=select(missing, state.stats, stats), past=remember(state.past, value, missing))
+    return state, jnp.where(missing, 0, log_density)
+
+
+def stepper(model: Model, hazard: Array) -> Callable[[State, Array, Any], tuple[State, Array]]:
+    """step(state, row, active) -> (state, the row's log predictive density). It needs a free slot.
+
+    A step that is not active takes a missing row and changes nothing, which is how short series wait.
+    """
+    blank = blank_stats(model, hazard.dtype)
+    log_stay = jnp.log1p(-hazard)
+    log_odds = jnp.log(hazard) - log_stay
+
+    def step(state: State, row: Array, active: Any) -> tuple[State, Array]:
+        seen = state.seen
+        opens = active & (seen > 0)
+        state = state._replace(stats=select(state.start >= jnp.maximum(seen, 1), blank, state.stats))
+        state, log_density = absorb(model, state, row)
+        joint = jnp.where(opens & (state.start == seen), log_odds, state.log_weight) + log_density
+        peak = lax.stop_gradient(joint.max())
+        log_total = jnp.log(total(jnp.exp(joint - peak)))
+        state = state._replace(log_weight=joint - peak - log_total, seen=seen + jnp.asarray(active, jnp.int32))
+        return state, peak + log_total + jnp.where(opens, log_stay, 0)
+
+    return step
+
+
+def is_full(state: State) -> Array:
+    slots = len(state.start)
+    return (state.seen >= slots) & (lax.rem(state.seen, np.int32(block_size(slots))) == 0)
+
+
+def _pooled(older: Array, newer: Array) -> tuple[Array, Array]:
+    """The log of the sum of two weights, and the lesser weight over the greater."""
+    ratio = jnp.exp(jnp.where(older == newer, 0, -abs(older - newer)))
+    return jnp.maximum(older, newer) + log1p(ratio), ratio
+
+
+def merge(state: State, due: Array) -> State:
+    """Free the last block of slots, if `due`, by merging the pairs of neighbours that it harms least.
+
+    Starts that are close for their age predict alike, so the cost is mass x gap / age. Dropping improbable
+    starts instead would lose slow shifts, whose starts stay improbable for long. The likelier start survives.
+    """
+    slots, dtype = len(state.start), state.log_weight.dtype
+    block, index = block_size(slots), jnp.arange(slots, dtype=jnp.int32)
+    # Pairs do not overlap, and alternate from one round to the next. Slot 0 is never in one.
+    first, pairs = 1 + (state.seen // block) % 2, (slots - 2) // 2
+
+    take = functools.partial(jnp.take, axis=-1, mode="clip")
+
+    def paired(array: Array) -> Array:
+        return jnp.where(first == 1, array[1 : 1 + 2 * pairs], array[2 : 2 + 2 * pairs]).reshape(pairs, 2).T
+
+    older_start, newer_start = paired(state.start)
+    cost, _ = _pooled(*paired(state.log_weight))
+    cost += log((newer_start - older_start).astype(dtype) / (state.seen - older_start).astype(dtype))
+    _, chosen = lax.top_k(-lax.stop_gradient(cost).astype(jnp.float32), block)
+
+    # Comparisons stand in for a sort and a scatter, which are slow on a CPU. A chosen pair ends up in one slot.
+    rank = (chosen[:, None] < chosen).sum(0, dtype=jnp.int32)
+    target = first + 2 * chosen - rank
+    source = index + (target[:, None] < index).sum(0, dtype=jnp.int32)
+    merges = (target[:, None] == index).any(0)
+    free = index >= slots - block
+    low = jnp.where(free, state.seen + index - (slots - block), take(state.low, source))
+    older, newer = take(state.log_weight, source), jnp.where(merges, take(state.log_weight, source + 1), -jnp.inf)
+    together, ratio = _pooled(older, newer)
+    source += older < newer
+    log_weight = jnp.where(free, -jnp.inf, jnp.where(merges, together, older))
+    own = jnp.where(free, 1, take(state.own, source) / jnp.where(merges, 1 + ratio, 1))
+    source = jnp.where(due, source, index)
+    stats, start = jax.tree.map(lambda leaf: take(leaf, source), (state.stats, state.start))
+    return state._replace(
+        stats=stats,
+        start=jnp.where(due & free, low, start),
+        log_weight=jnp.where(due, log_weight, state.log_weight),
+        low=jnp.where(due, low, state.low),
+        own=jnp.where(due, own, state.own),
+    )
+
+
+def merged_share(state: State) -> Array:
+    """The most probability that any one slot holds by merging, and whose true place is thus unknown."""
+    return (jnp.exp(state.log_weight) * (1 - state.own)).max()
+
+
+def live_starts(state: State, beyond: int) -> Array:
+    """Each slot's start, or `beyond` for a free slot, so that a scatter drops it."""
+    return jnp.where(state.log_weight > -jnp.inf, state.start, beyond)
+
+
+def by_index(state: State, n: int, low: int = 0) -> Any:
+    """P(i+) for i from `low` to n, in JAX or NumPy arrays. What came by merging is spread where it came from."""
+    xp = namespace(state.log_weight)
+    index, mass = xp.arange(low, n, dtype=np.int32), xp.exp(state.log_weight)
+    widths = xp.diff(xp.minimum(xp.append(state.low, state.seen), state.seen))
+    spread = mass * (1 - state.own) / xp.maximum(widths, 1).astype(mass.dtype)
+    slot = xp.searchsorted(state.low, index, side="right") - 1
+    return xp.where(
+        index < state.seen, spread[slot] + xp.where(state.start[slot] == index, (mass * state.own)[slot], 0), 0
+    )

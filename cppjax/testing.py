@@ -1,0 +1,171 @@
+"""Checks for the authors of a new family."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from cppjax.engine.arrays import as_array, scope
+from cppjax.engine.batch import batch_shape, prepare
+from cppjax.errors import InputError
+from cppjax.inference.exact import exact
+from cppjax.inference.forecasts import predict, score
+from cppjax.inference.sampling import mcmc as run_mcmc
+from cppjax.models import Model
+from cppjax.models.base import contexts, map_parameters
+from cppjax.truth import coordinates, enumerate_segmentations, fit_pseudo_prior, simulate
+from cppjax.truth.enumeration import segment_evidences
+from cppjax.truth.pseudo_prior import Gaussians
+
+__all__ = ["check_model"]
+
+LENGTH = 10
+HAZARD = 0.15
+PARTICLES = 100_000
+PROPOSAL_DF = 5.0  # heavy tails keep the weights' variance finite
+
+
+def _expect(check: str, ours: Any, theirs: Any, tolerance: Any, advice: str) -> None:
+    gap = np.abs(np.asarray(ours, np.float64) - theirs)
+    if not np.all(gap <= tolerance):
+        raise AssertionError(f"{check}: off by {np.max(gap):.3g}, where {np.max(tolerance):.3g} is allowed. {advice}")
+
+
+@jax.jit
+def _importance_weights(model: Model, x: Array, fits: tuple[Gaussians, ...], draws: list[Array]) -> Array:
+    """Weights whose mean is the evidence of x as one segment, from Student-t draws for each alternative."""
+    log_weights = []
+    for (log_share, part), fit, z in zip(model.alternatives(), fits, draws, strict=True):
+        vectors, _ = Gaussians(fit.centre[0], fit.factor[0]).place(z)
+        log_proposal = jax.scipy.stats.t.logpdf(z, PROPOSAL_DF).sum(-1) - jnp.log(jnp.diagonal(fit.factor[0])).sum()
+        params, log_prior = jax.vmap(lambda vector, part=part: coordinates.decode(part.prior, vector))(vectors)
+        data = contexts(model, x)
+        fit_of = jax.vmap(
+            lambda own, part=part, data=data: coordinates.along_series(part, own, jnp.zeros(()), data).sum()
+        )
+        log_weights.append(jnp.nan_to_num(log_share + log_prior + fit_of(params) - log_proposal, nan=-jnp.inf))
+    return jax.nn.logsumexp(jnp.stack(log_weights), 0)
+
+
+def _check_evidence(model: Model, x: np.ndarray, tolerance: float) -> None:
+    series = prepare(x, model, HAZARD).one(0)
+    with scope():
+        claimed = float(segment_evidences(series.model, x)[0, -1])
+        fits, rng = fit_pseudo_prior(x, series.model, 1e-200), np.random.default_rng(0)
+        # JAX's own sampler would take seconds to compile and run.
+        draws = [rng.standard_t(PROPOSAL_DF, (PARTICLES, fit.centre.shape[-1])) for fit in fits]
+        log_weights = np.asarray(_importance_weights(series.model, x, fits, draws))
+    weights = np.exp(log_weights - log_weights.max())
+    error = weights.std() / weights.mean() / np.sqrt(PARTICLES)
+    _expect(
+        "The numerical integral's own error",
+        error,
+        0,
+        0.05,
+        "Check that prior and likelihood agree with the data.",
+    )
+    integral = log_weights.max() + np.log(weights.mean())
+    _expect(
+        "log_evidence against numerical integration",
+        claimed,
+        integral,
+        5 * error + tolerance,
+        "Check add and log_evidence against prior and likelihood.",
+    )
+
+
+def _check_predictive(model: Model, x: np.ndarray, tolerance: float) -> None:
+    _expect(
+        "log_predictive against ratios of evidence",
+        exact(x, model, HAZARD, second_last=False).last,
+        enumerate_segmentations(x, model, HAZARD).last,
+        tolerance,
+        "Check log_predictive.",
+    )
+    value, known = (x[-1, 0], x[-1, 1:]) if model.given else (x[-1], None)
+    forecast = predict(x, model, HAZARD, known=known, lengths=len(x) - 1)
+    _expect(
+        "predictive against ratios of evidence",
+        forecast.log_prob(value),
+        score(x, model, HAZARD)[-1],
+        tolerance,
+        "Check predictive.",
+    )
+
+
+def _check_missing(model: Model, x: np.ndarray, tolerance: float) -> None:
+    gappy = x.copy()
+    gappy[[0, 4, -1]] = np.nan
+    found, listed = (
+        exact(gappy, model, HAZARD, second_last=False),
+        enumerate_segmentations(gappy, model, HAZARD),
+    )
+    _expect(
+        "Missing values",
+        found.log_evidence,
+        listed.log_evidence,
+        tolerance,
+        "An empty segment's log_evidence must be 0.",
+    )
+
+
+def _check_dtypes_and_batching(model: Model, x: np.ndarray, tolerance: float) -> None:
+    alone = exact(x, model, HAZARD, second_last=False).last
+    single = exact(x.astype(np.float32), model, HAZARD, second_last=False).last
+    _expect("float32 against float64", single, alone, 2e-3 + tolerance, "Look for sums that cancel.")
+
+    def varied(name: str, leaf: Any, spec: Any) -> Any:
+        return (
+            np.stack([leaf, np.multiply(leaf, 1.5 if spec.positive and spec.learn else 1)])
+            if spec.event_ndim is not None
+            else leaf
+        )
+
+    both = exact(np.stack([x, x[::-1]]), map_parameters(varied, model), HAZARD, second_last=False).last
+    _expect(
+        "A batch against one series",
+        both[0],
+        alone,
+        tolerance,
+        "Write each method for one series, with no state of its own.",
+    )
+
+
+def check_model(model: Model, x: Any = None, *, tolerance: float = 1e-6, mcmc: bool = True, key: Any = 0) -> None:
+    """Raise `AssertionError`, naming the check, unless the model's two faces agree.
+
+    It checks the evidence against importance sampling of prior times likelihood, the predictive against ratios
+    of evidence, missing values, float32, batching, and the posterior against MCMC.
+
+    Args:
+        model: An instance with one value of each parameter.
+        x: A series of 6 to 16 values. By default one is drawn from the model, with given columns of 1 to 3.
+        tolerance: The error allowed where none is expected; JAX's `betaln`, which NumPyro uses, is good to about 1e-7.
+            Raise it for a numerically integrated evidence.
+        mcmc: Whether to run the last check, which takes most of the time.
+        key: Seeds the series drawn, and MCMC.
+    """
+    if not isinstance(model, Model) or batch_shape(model):
+        raise InputError("check_model takes an instance of a model, with one value of each parameter.")
+    if x is None:
+        known = 1.0 + np.random.default_rng(0).integers(3, size=(LENGTH, model.given))
+        x = simulate(model, LENGTH, HAZARD, known=known, key=key)[0]
+    x = np.asarray(as_array(x), np.float64)
+    if not 6 <= len(x) <= 16:
+        raise InputError(f"check_model takes a series of 6 to 16 values, not {len(x)}.")
+    _check_evidence(model, x, tolerance)
+    for check in (_check_predictive, _check_missing, _check_dtypes_and_batching):
+        check(model, x, tolerance)
+    if mcmc:
+        truth = run_mcmc(x, model, HAZARD, key=key, target=0.02)
+        _expect("The chains' R-hat", truth.rhat, 1, 0.05, "They did not converge; try a narrower prior.")
+        distance = np.abs(truth.last - exact(x, model, HAZARD, second_last=False).last).sum() / 2
+        _expect(
+            "exact against MCMC",
+            distance,
+            0,
+            4 * truth.error + 0.005 + tolerance,
+            "The two faces describe different models.",
+        )

@@ -1,0 +1,103 @@
+"""Pseudo-priors for the parameters of starts that are not in use (Carlin and Chib 1995).
+
+Any density will do there without changing the posterior of the changes. Under the prior itself, unused
+parameters wander where they fit no data, so that a change can seldom switch on. A normal fitted to what they
+would be if in use keeps every start ready. It is found by importance sampling from pointwise densities alone.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from cppjax.engine.arrays import as_key
+from cppjax.models.base import Model, contexts
+from cppjax.models.shared_sigma import Coupled
+from cppjax.numerics.triangular import cholesky
+from cppjax.truth import coordinates
+
+PARTICLES = 384
+ROUNDS = 14
+WIDENING = 1.2  # of the proposal over the current fit
+
+
+class Gaussians(NamedTuple):
+    """One normal for each start, over a segment's unconstrained parameters."""
+
+    centre: Array  # (n, d)
+    factor: Array  # (n, d, d), lower triangular
+
+    def place(self, z: Array) -> tuple[Array, Array]:
+        """The vectors that standard normal z, `(n, d)`, stand for, and their log densities."""
+        log_scale = jnp.log(jnp.diagonal(self.factor, axis1=-2, axis2=-1)).sum(-1)
+        log_density = -(z**2 + math.log(2 * math.pi)).sum(-1) / 2 - log_scale
+        return self.centre + (self.factor * z[..., None, :]).sum(-1), log_density
+
+
+def _whole_prior(model: Model) -> coordinates.Prior:
+    """While fitting, each start has its own copy of any shared parameter."""
+    if isinstance(model, Coupled):
+        return lambda: model.prior() | model.shared_prior()
+    return model.prior
+
+
+def _refit(fit: Gaussians, vectors: Array, log_weight: Array) -> Gaussians:
+    """Match the moments of weighted particles, with weights tempered until enough of them count."""
+    tempered = jax.nn.softmax(0.5 ** jnp.arange(40.0)[:, None] * log_weight)
+    effective = 1 / (tempered**2).sum(-1)
+    choice = jnp.argmax(effective.at[-1].set(jnp.inf) > PARTICLES / 10)
+    weight, size = tempered[choice], len(fit.centre)
+    centre = weight @ vectors
+    covariance = (weight * (vectors - centre).T) @ (vectors - centre)
+    trust = effective[choice] / (effective[choice] + 3 * size)
+    factor = cholesky(trust * covariance + (1 - trust) * fit.factor @ fit.factor.T)
+    sound = jnp.isfinite(factor).all() & jnp.isfinite(centre).all()
+    return Gaussians(jnp.where(sound, centre, fit.centre), jnp.where(sound, factor, fit.factor))
+
+
+@jax.jit
+def _fit(x: Array, model: Model, hazard: Array, key: Array) -> tuple[Gaussians, ...]:
+    n, data = len(x), contexts(model, x)
+    starts = jnp.arange(n)
+    log_odds = jnp.log(hazard) - jnp.log1p(-hazard)
+    alternatives = model.alternatives()
+
+    def initial(part: Model) -> Gaussians:
+        vectors = jax.vmap(lambda key: coordinates.draw(_whole_prior(part), key)[1])(jax.random.split(key, PARTICLES))
+        low, centre, high = jnp.quantile(vectors, jnp.array([0.16, 0.5, 0.84]), axis=0)
+        return Gaussians(jnp.tile(centre, (n, 1)), jnp.tile(jnp.diag((high - low) / 2), (n, 1, 1)))
+
+    def particles(part: Model, fit: Gaussians, start: Array, key: Array) -> tuple[Array, Array]:
+        """Vectors for one start, and their log weights if the segment's last value is at each index."""
+        z = jax.random.normal(jax.random.fold_in(key, start), (PARTICLES, len(fit.centre)), x.dtype)
+        vectors, log_proposal = Gaussians(fit.centre, WIDENING * fit.factor).place(z)
+        params, log_prior = jax.vmap(lambda vector: coordinates.decode(_whole_prior(part), vector))(vectors)
+        terms = jax.vmap(lambda own: coordinates.along_series(part, own, start, data))(params)
+        log_weight = (log_prior - log_proposal)[:, None] + jnp.cumsum(terms, -1)
+        return vectors, jnp.where((starts >= start) & ~jnp.isnan(log_weight), log_weight, -jnp.inf)
+
+    def improve(fits: tuple[Gaussians, ...], key: Array) -> tuple[tuple[Gaussians, ...], None]:
+        def one_start(log_rest: Array, own: Any) -> tuple[Array, Any]:
+            # log_rest[k] estimates the evidence of everything after index k, given a change just there.
+            start, fits = own
+            refitted, totals = [], []
+            for (log_share, part), fit in zip(alternatives, fits, strict=True):
+                vectors, log_weight = particles(part, fit, start, key)
+                log_weight = jax.nn.logsumexp(log_weight + log_rest, -1)
+                refitted.append(_refit(fit, vectors, log_weight))
+                totals.append(log_share + jax.nn.logsumexp(log_weight) - math.log(PARTICLES))
+            total = jax.nn.logsumexp(jnp.stack(totals)) + log_odds
+            return log_rest.at[start - 1].set(total), tuple(refitted)
+
+        return lax.scan(one_start, jnp.zeros(n, x.dtype), (starts, fits), reverse=True)[1], None
+
+    fits, _ = lax.scan(improve, tuple(initial(part) for _, part in alternatives), jax.random.split(key, ROUNDS))
+    sizes = [coordinates.dimension(part.prior) for _, part in alternatives]
+    return tuple(Gaussians(fit.centre[:, :d], fit.factor[:, :d, :d]) for fit, d in zip(fits, sizes, strict=True))
+
+
+def fit_pseudo_prior(x: Any, model: Model, hazard: Any, *, key: Any = 0) -> tuple[Gaussians, ...]:
+    """The `pseudo_prior` argument of the NumPyro models, for one series. It affects mixing, never the target."""
+    return _fit(jnp.asarray(x) * 1.0, model, hazard, as_key(key))

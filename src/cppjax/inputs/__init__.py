@@ -1,1 +1,0 @@
-"""From what users pass to a checked, flat batch of series, and the resources to run it with."""

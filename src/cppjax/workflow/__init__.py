@@ -1,1 +1,0 @@
-"""Whole jobs: labels, automatic priors, diagnostics and progress."""

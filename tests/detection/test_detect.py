@@ -1,0 +1,192 @@
+import json
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+import xarray as xr
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import cppjax
+from cppjax import InputError, datasets
+from cppjax.detection import storage as results
+from cppjax.tables.series import collect
+
+YEARS, NILE = datasets.nile()
+NOISE = datasets.steps([0], 100, seed=8)
+
+
+@pytest.mark.quick
+def test_the_nile_changed_in_1899():
+    found = cppjax.detect(pd.Series(NILE, YEARS, name="flow"))
+    (change,) = found["flow"].changes
+    assert found.changepoints == [28]
+    assert change.time == 1899
+    assert change.probability > 0.95
+    assert change.interval[0] <= 28 <= change.interval[1] < change.interval[0] + 6
+    assert [change.before, change.after] == pytest.approx([NILE[:28].mean(), NILE[28:].mean()], rel=0.005)
+    assert found[0].forecast[0] == pytest.approx(change.after)
+    assert found.predict().mean == pytest.approx(change.after, rel=0.03)
+    assert found.to_xarray()["changepoint"].sum("series").idxmax("index").item() == 28
+    assert found.to_frame().loc[0, ["series", "index", "time"]].tolist() == ["flow", 28, 1899]
+
+
+@given(st.floats(-9, 9), st.floats(-1e6, 1e6), st.booleans())
+def test_units_and_offsets_never_matter(exponent, offset, rounded):
+    x = NOISE + 2 * (np.arange(100) > 60)
+    x = np.round(x) if rounded else x
+    moved, plain = cppjax.detect(10**exponent * (x + offset))[0], cppjax.detect(x)[0]
+    assert moved.changepoints == plain.changepoints
+    assert_allclose(moved.probability, plain.probability, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("x", "expected"),
+    [
+        (np.full(100, 0.1), []),
+        (NOISE, []),
+        (np.round(0.5 * NOISE), []),
+        (np.arange(100.0), []),
+        (np.repeat([0.0, 1], 50), [50]),
+        (np.where(np.isin(np.arange(100), [0, 40, 99]), 500, NOISE), []),
+        (NOISE + np.repeat([0, 10, 1000, 1000], 25), [25, 50]),
+    ],
+    ids=["constant", "noise", "rounded", "ramp", "clean step", "spikes", "small step beside a huge one"],
+)
+def test_awkward_series(x, expected):
+    assert cppjax.detect(x).changepoints == expected
+
+
+def test_a_stuck_stretch_gives_no_burst():
+    x = datasets.steps([0], 100, batch=(32,))
+    x[:, 30:70] = x[:, 29:30]
+    found = [finding.changepoints for finding in cppjax.detect(x)]
+    assert not any(35 < k < 65 for own in found for k in own)
+    assert np.mean([len(own) for own in found]) < 2.5  # its two ends are changes of variance
+
+
+def test_very_short_series_run():
+    assert cppjax.detect([[4.0], [1, 2], [5, 4, 6, 5, 5], [1, 1.1, 0.9, 9, 9.1, 8.9]]).changepoints == {
+        "0": [],
+        "1": [],
+        "2": [],
+        "3": [3],
+    }
+
+
+def test_filters_and_the_knob():
+    x = NOISE + np.repeat([0, 8, 4, 4], 25)
+    assert cppjax.detect(x).changepoints == [25, 50]
+    assert cppjax.detect(x, direction="down").changepoints == [50]
+    assert cppjax.detect(x, min_size=6).changepoints == [25]
+    wary, eager = (cppjax.detect(NOISE, sensitivity=level)[0].changed for level in (0.1, 10))
+    assert wary < cppjax.detect(NOISE)[0].changed < eager
+
+
+def test_jacobi_reports_two_changes_and_its_distance():
+    x = np.random.default_rng(0).poisson(np.repeat([3, 12], 30))
+    found = cppjax.detect(x, "poisson", method="jacobi")[0]
+    gap = abs(cppjax.jacobi(x, "poisson", 1 / 60).last - cppjax.exact(x, "poisson", 1 / 60).last).sum() / 2
+    assert found.distance == pytest.approx(gap)
+    assert found.changepoints == [30]
+
+
+def test_a_long_series_is_pruned():
+    found = cppjax.detect(datasets.steps([0, 6], 700), "normal")[0]
+    assert (found.method, found.changepoints) == ("pruned", [700])
+
+
+def test_channels_change_together():
+    x = np.column_stack([NOISE, NOISE[::-1] + 6 * (np.arange(100) >= 40)])
+    found = cppjax.detect(pd.DataFrame(x, columns=["a", "b"]), multivariate=True)
+    assert found.changepoints == [40]
+    assert np.subtract(found[0].changes[0].after, found[0].changes[0].before) == pytest.approx([0, 6], abs=0.7)
+    assert len(found.plot().axes) == 2
+
+
+def test_every_container_gives_the_same_series():
+    x = np.stack([NILE, NILE[::-1]])
+    x[0, 7] = np.nan
+    days = pd.date_range("2020-01-01", periods=100)
+    wide = pd.DataFrame({"day": days, "a": x[0], "b": x[1]})
+    long = wide.melt("day").sample(frac=1, random_state=0).sort_values("variable", kind="stable")
+    containers = [
+        collect(x),
+        collect(x.tolist()),
+        collect(pd.DataFrame(x.T)),
+        collect(wide),
+        collect(wide.iloc[::-1].set_index("day").astype("Float64")),
+        collect(long, by="variable"),
+        collect(pl.from_pandas(wide)),
+        collect(xr.DataArray(x.T, {"day": days, "site": ["a", "b"]})),
+        collect({"a": x[0], "b": pd.Series(x[1])}),
+    ]
+    for series in containers:
+        assert_allclose([one.values for one in series], x)
+    assert all(series[1].time[28] == days[28] and series[1].name == "b" for series in containers[3:8])
+    with pytest.raises(InputError, match="--by variable"):
+        collect(long)
+
+
+def test_gaps_and_repeats_are_kept_and_reported():
+    (series,) = collect(pd.DataFrame({"time": [1, 2, 2, 3, 4, 9], "v": [5, 3, 8, 1, 9, 2]}))
+    assert series.values.tolist() == [5, 3, 8, 1, 9, 2]
+    assert [note.split(".")[0] for note in series.notes] == [
+        "1 repeated time(s), first at 2",
+        "1 gap(s) in time, first after 4",
+    ]
+
+
+@pytest.fixture(scope="module")
+def mixed():
+    name = '=cmd|"$\\frac{$ [red]<b>\x1b[2J'
+    data = {
+        name: pd.Series(NILE, pd.date_range("2020-03-01", periods=100, tz="Europe/Paris", name="when")),
+        "infinite": np.append(NILE[:80], np.inf),
+        "empty": [np.nan] * 9,
+        "words": ["a", "b"],
+        "months": pd.Series(NOISE, pd.period_range("2000-01", periods=100, freq="M")),
+    }
+    with pytest.warns(cppjax.DataWarning, match="3 of 5 series failed"):
+        return cppjax.detect(data)
+
+
+def test_bad_series_are_reported_and_the_rest_finish(mixed):
+    assert [finding.changepoints for finding in mixed] == [[28], [], [], [], []]
+    assert "infinite at index 80" in mixed["infinite"].error
+    assert [bool(finding.error) for finding in mixed] == [False, True, True, True, False]
+
+
+def test_names_stay_text(mixed, tmp_path):
+    assert "[red]<b>\\x1b" in repr(mixed)
+    assert "[red]&lt;b&gt;" in mixed._repr_html_()
+    assert results.to_csv(mixed.to_frame()).splitlines()[1].startswith("\"'=cmd")
+    assert json.loads(results.to_json(mixed))["series"][0]["name"] == mixed[0].name
+    mixed.plot().savefig(tmp_path / "figure.png")
+    assert (tmp_path / "figure.png").stat().st_size > 10_000
+
+
+@pytest.mark.quick
+def test_saved_results_load_whole(mixed, tmp_path):
+    mixed.save(tmp_path / "found.nc")
+    loaded = cppjax.Detection.load(tmp_path / "found.nc")
+    assert results.to_json(loaded) == results.to_json(mixed)
+    for ours, theirs in zip(loaded, mixed, strict=True):
+        pd.testing.assert_index_equal(ours.time, theirs.time)
+        assert ours.changes == theirs.changes
+        for name in results.ARRAYS:
+            np.testing.assert_array_equal(getattr(ours, name), getattr(theirs, name))
+    (tmp_path / "cut.nc").write_bytes((tmp_path / "found.nc").read_bytes()[:3000])
+    with pytest.raises(InputError, match="truncated"):
+        cppjax.Detection.load(tmp_path / "cut.nc")
+    xr.Dataset(attrs={"format": results.FORMAT, "version": 2}).to_netcdf(tmp_path / "new.nc", engine="h5netcdf")
+    with pytest.raises(InputError, match="Upgrade"):
+        cppjax.Detection.load(tmp_path / "new.nc")
+
+
+def test_a_version_1_result_still_opens():
+    found = cppjax.Detection.load("tests/fixtures/detection_v1.nc")
+    assert [(change.index, change.time) for change in found["flow"].changes] == [(28, 1899)]
+    assert found[0].values.tolist() == NILE.tolist()

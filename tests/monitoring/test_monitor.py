@@ -1,0 +1,115 @@
+import json
+
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+
+import cppjax
+from cppjax import InputError, Monitor, models
+from cppjax.monitoring import alarm
+
+X = cppjax.datasets.steps([0, 5, 1], 60, seed=9)
+X[[10, 70]] = np.nan
+OPTIONS = {"candidates": 32, "threshold": 0.99, "recent": 30, "warmup": 20}
+
+
+def test_a_monitor_equals_pruned_and_raises_one_alarm_a_change():
+    watch = Monitor(models.Normal(kappa=0.1), 0.01, **OPTIONS)
+    up, down = watch.update(X)
+    assert [(a.location, a.direction) for a in (up, down)] == [(60, "up"), (120, "down")]
+    assert up.size == pytest.approx(X[60 : up.index + 1].mean() - X[30:60].mean())
+    right = cppjax.pruned(X, models.Normal(kappa=0.1), 0.01, candidates=32, second_last=False)
+    assert_allclose(watch.last, right.last, atol=1e-12)
+    assert_allclose(watch.changed, right.changed[-1], atol=1e-12)
+    assert_allclose(watch.changed_recently, right.last[-30:].sum(), atol=1e-3)  # `last` spreads what was merged
+    assert watch.predict().mean == pytest.approx(cppjax.predict(X, models.Normal(kappa=0.1), 0.01, candidates=32).mean)
+    estimate = watch.parameters()["mean"]
+    assert estimate.low < X[120:].mean() < estimate.high
+
+
+@given(st.lists(st.integers(0, 180), max_size=6))
+def test_any_split_gives_the_same_bits_without_recompiling(cuts):
+    whole, parts = Monitor(**OPTIONS), Monitor(**OPTIONS)
+    expected, compiled = whole.update(X), alarm.advance._cache_size()
+    assert [found for block in np.split(X, sorted(cuts)) for found in parts.update(block)] == expected
+    assert_array_equal(parts.last, whole.last)
+    assert alarm.advance._cache_size() == compiled
+
+
+def test_streams_are_independent():
+    x, many = np.stack([X, 1000 - 50 * X[::-1]]), Monitor(streams=2, **OPTIONS)
+    raised = [found for column in x.T for found in many.update(column)]
+    for stream, series in enumerate(x):
+        one = Monitor(**OPTIONS)
+        assert [a[1:3] for a in one.update(series)] == [a[1:3] for a in raised if a.stream == stream] != []
+        assert_allclose(many.last[stream], one.last, atol=1e-10)
+
+
+@pytest.mark.parametrize("cut", [0, 7, 62, 100])
+@pytest.mark.parametrize("model", [None, models.Normal(1, 0.1)])
+def test_a_resumed_monitor_continues_bit_for_bit(tmp_path, cut, model):
+    watch = Monitor(model, **OPTIONS)
+    watch.update(X[:cut])
+    watch.save(tmp_path / "state")
+    resumed = Monitor.load(tmp_path / "state")
+    assert resumed.seen == cut
+    assert resumed.update(X[cut:]) == watch.update(X[cut:])
+    assert_array_equal(resumed.last, watch.last)
+    assert [path.name for path in tmp_path.iterdir()] == ["state"]
+
+
+def test_a_custom_model_is_passed_again_and_warns_when_its_grid_is_outgrown(tmp_path):
+    model = models.Custom({"loc": dist.Normal(0, 5)}, lambda loc: dist.Normal(loc, 1), nodes=16)
+    watch = Monitor(model, **OPTIONS)
+    watch.update(X[:50])
+    watch.save(tmp_path / "state")
+    with pytest.raises(InputError, match="model="):
+        Monitor.load(tmp_path / "state")
+    resumed = Monitor.load(tmp_path / "state", model)
+    assert_array_equal(resumed.last, watch.last)
+    with pytest.warns(cppjax.AccuracyWarning, match="narrower than the grid"):
+        resumed.update(np.full(300, 0.5))
+
+
+@pytest.mark.parametrize("bad", [[1, np.inf], [1, 1e200], "x", [[1, 2]]])
+def test_a_rejected_value_leaves_the_state_untouched(bad):
+    watch = Monitor(**OPTIONS)
+    watch.update(X[:50])
+    before = watch.last
+    with pytest.raises(InputError):
+        watch.update(bad)
+    assert watch.seen == 50
+    assert_array_equal(watch.last, before)
+
+
+def test_truncated_foreign_and_newer_files_get_clear_errors(tmp_path):
+    path = tmp_path / "state.npz"
+    Monitor(**OPTIONS).save(path)
+    whole = path.read_bytes()
+    for content in (b"", whole[: len(whole) // 2], whole[:-1], b"year,flow\n"):
+        path.write_bytes(content)
+        with pytest.raises(InputError, match="truncated"):
+            Monitor.load(path)
+    np.savez(path, header=np.frombuffer(json.dumps({"format": "cppjax-monitor", "version": 2}).encode(), np.uint8))
+    with pytest.raises(InputError, match="Upgrade"):
+        Monitor.load(path)
+
+
+@pytest.mark.quick
+def test_a_version_1_checkpoint_still_resumes():
+    flow = cppjax.datasets.nile()[1]
+    resumed, fresh = Monitor.load("tests/fixtures/monitor_v1.npz"), Monitor(**OPTIONS)
+    assert resumed.seen == 60
+    resumed.update(flow[60:])
+    fresh.update(flow)
+    assert_allclose(resumed.last, fresh.last, atol=1e-10)
+
+
+def test_the_calibrated_false_alarm_rate_holds_on_fresh_draws():
+    watch = Monitor(models.NormalMean(), 0.01, streams=64, candidates=32, false_alarms=0.002, recent=30)
+    count = len(watch.update(cppjax.truth.simulate(models.NormalMean(), 1500, 0, batch=(64,), key=5)[0]))
+    expected = 0.002 * 64 * 1500
+    assert abs(count - expected) < 4.5 * np.sqrt(2 * expected)  # the calibration is as noisy as the test
