@@ -7,44 +7,59 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from cppjax import alarms, cluster, datasets, models, stream, testing, truth
-    from cppjax.api import Comparison, Detection, Monitor, compare, detect
+    from cppjax import alarms, cluster, datasets, hazards, models, stream, testing, truth
+    from cppjax.comparison.compare import compare
+    from cppjax.comparison.result import Comparison
+    from cppjax.detection.detect import detect
     from cppjax.detection.findings import Change, Finding, Segment
+    from cppjax.detection.result import Detection
     from cppjax.errors import AccuracyWarning, DataWarning, InputError
-    from cppjax.inference.choose import Fit, factor, fit, rank
     from cppjax.inference.exact import exact, pruned
-    from cppjax.inference.forecasts import Estimate, predict, score, track
+    from cppjax.inference.factor import factor
+    from cppjax.inference.fit import Fit, fit
+    from cppjax.inference.forecasts import predict, score, track
     from cppjax.inference.jacobi import jacobi
     from cppjax.inference.posterior import Posterior
     from cppjax.inference.predictive import Predictive
+    from cppjax.inference.rank import rank
     from cppjax.inference.sampling import mcmc
     from cppjax.inference.single import at_most_one, exactly_one
     from cppjax.inference.smooth import Smoothed, smooth
     from cppjax.monitoring.alarm import Alarm
+    from cppjax.monitoring.monitor import Monitor
+    from cppjax.recursions.tracking import Estimate
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _HOMES = {
-    "api": ("Comparison", "Detection", "Monitor", "compare", "detect"),
+    "comparison.compare": ("compare",),
+    "comparison.result": ("Comparison",),
+    "detection.detect": ("detect",),
+    "detection.findings": ("Change", "Finding", "Segment"),
+    "detection.result": ("Detection",),
     "errors": ("AccuracyWarning", "DataWarning", "InputError"),
     "inference.exact": ("exact", "pruned"),
+    "inference.factor": ("factor",),
+    "inference.fit": ("Fit", "fit"),
+    "inference.forecasts": ("predict", "score", "track"),
     "inference.jacobi": ("jacobi",),
     "inference.posterior": ("Posterior",),
     "inference.predictive": ("Predictive",),
+    "inference.rank": ("rank",),
+    "inference.sampling": ("mcmc",),
     "inference.single": ("at_most_one", "exactly_one"),
     "inference.smooth": ("Smoothed", "smooth"),
-    "inference.forecasts": ("Estimate", "predict", "score", "track"),
     "monitoring.alarm": ("Alarm",),
-    "inference.choose": ("Fit", "factor", "fit", "rank"),
-    "detection.findings": ("Change", "Finding", "Segment"),
-    "inference.sampling": ("mcmc",),
+    "monitoring.monitor": ("Monitor",),
+    "recursions.tracking": ("Estimate",),
 }
-_MODULES = ("alarms", "cluster", "datasets", "models", "stream", "testing", "truth")
+_MODULES = ("alarms", "cluster", "datasets", "hazards", "models", "stream", "testing", "truth")
 
 __all__ = [
     "AccuracyWarning", "Alarm", "Change", "Comparison", "DataWarning", "Detection", "Estimate", "Finding", "Fit",
     "InputError", "Monitor", "Posterior", "Predictive", "Segment", "Smoothed", "alarms", "at_most_one", "cluster",
-    "compare", "datasets", "detect", "exact", "exactly_one", "factor", "fit", "jacobi", "mcmc", "models", "predict",
+    "compare", "datasets", "detect", "exact", "exactly_one", "factor", "fit", "hazards",
+    "jacobi", "mcmc", "models", "predict",
     "pruned", "rank", "score", "smooth", "stream", "testing", "track", "truth",
 ]  # fmt: skip
 

@@ -9,9 +9,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from cppjax.engine import compiling
 from cppjax.engine.arrays import whole_number
-from cppjax.engine.batch import DEFAULT_HAZARD, along_time, flatten_model, unusable_values
+from cppjax.engine.batch import DEFAULT_HAZARD, along_time, chances_of, flatten_model, unusable_values
+from cppjax.engine.proposals import fitted_to, seeded
+from cppjax.hazards import STREAM_AGES
 from cppjax.models import Model
+from cppjax.models.integration.sampled import Numerical, is_numerical, map_parts
+from cppjax.models.numerical import recorded, suited
 from cppjax.recursions import filter as filtering
 from cppjax.recursions.filter import State
 
@@ -19,29 +24,46 @@ __all__ = ["State", "init", "step"]
 
 
 def _cast(model: Model, dtype: Any) -> tuple[Model, Model]:
-    """The model as a batch of one, and by itself. A grid is placed by the prior alone."""
-    flat = flatten_model(model, (), dtype, jnp)
-    flat = flat.adapted(jnp.full((1, 1) if model.columns is None else (1, 1, model.columns), jnp.nan, dtype))
+    """The model as a batch of one, and by itself."""
+    flat = flatten_model(recorded(suited(model, ()), dtype), (), dtype, jnp)
+    flat = flat.adapted(jnp.full((1, 1) if flat.columns is None else (1, 1, flat.columns), jnp.nan, dtype))
     return flat, jax.tree.map(lambda leaf: leaf[0], flat)
+
+
+def _with_points(model: Model, dtype: Any) -> Model:
+    """A numerical model with points placed by its prior alone."""
+    if not is_numerical(model):
+        return model
+    nothing = jnp.full((1,) if model.columns is None else (1, model.columns), jnp.nan, dtype)
+    return map_parts(Numerical.for_stream, seeded(fitted_to(model, nothing)[0], 0, 1.0))
+
+
+def _init(model: Model, *, slots: int, dtype: Any) -> State:
+    return filtering.init(_with_points(model, dtype), slots, dtype)
 
 
 def init(model: Model, *, candidates: int = 256, dtype: Any = float) -> State:
     """The state before any value. `exp(state.log_weight)` is P(i+) for i in `state.start`."""
     dtype = jax.dtypes.canonicalize_dtype(dtype)
     slots = filtering.slots_for(whole_number("candidates", candidates, 8))
-    return filtering.init(_cast(model, dtype)[1], slots, dtype)
+    return compiling.traced(_init, _cast(model, dtype)[1], slots=slots, dtype=dtype)
+
+
+def _step(state: State, value: Array, model: Model, hazard: Any) -> tuple[State, Array]:
+    state = lax.cond(filtering.is_full(state), lambda: filtering.merge(state, jnp.array(True)), lambda: state)
+    return filtering.stepper(_with_points(model, value.dtype), hazard, value.dtype)(state, value, True)
 
 
 def step(state: State, value: Any, model: Model, hazard: Any = DEFAULT_HAZARD) -> tuple[State, Array]:
     """The state after one more value, and that value's log predictive density.
 
+    `hazard` is a number, which may differ from step to step; or `hazards.lengths` or `hazards.min_length`.
     NaN is missing. Nothing can raise here, so an unusable value turns the weights to NaN.
     """
     dtype = state.log_weight.dtype
     value, (flat, model) = jnp.asarray(value, dtype), _cast(model, dtype)
-    state = lax.cond(filtering.is_full(state), lambda: filtering.merge(state, jnp.array(True)), lambda: state)
-    state, score = filtering.stepper(model, jnp.asarray(hazard, dtype))(state, value, True)
+    hazard = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), chances_of(hazard, None, STREAM_AGES))
+    state, score = compiling.traced(_step, state, value, model, hazard)
     unusable = unusable_values(value[None, None], along_time(flat), jnp)[0, 0]
-    return state._replace(log_weight=jnp.where(unusable, jnp.nan, state.log_weight)), jnp.where(
-        unusable, jnp.nan, score
-    )
+    log_weight = jnp.where(unusable, jnp.nan, state.log_weight)
+    return state._replace(log_weight=log_weight), jnp.where(unusable, jnp.nan, score)

@@ -7,15 +7,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cppjax.engine.arrays import as_array, scope
+from cppjax.engine import compiling
+from cppjax.engine.arrays import as_array
 from cppjax.engine.batch import batch_shape, prepare
+from cppjax.engine.placement import scope
 from cppjax.errors import InputError
 from cppjax.inference.exact import exact
 from cppjax.inference.forecasts import predict, score
 from cppjax.inference.sampling import mcmc as run_mcmc
 from cppjax.models import Model
 from cppjax.models.base import contexts, map_parameters
-from cppjax.truth import coordinates, enumerate_segmentations, fit_pseudo_prior, simulate
+from cppjax.models.integration import coordinates
+from cppjax.models.integration.sampled import is_numerical
+from cppjax.models.numerical import suited
+from cppjax.truth import enumerate_segmentations, fit_pseudo_prior, simulate
 from cppjax.truth.enumeration import segment_evidences
 from cppjax.truth.pseudo_prior import Gaussians
 
@@ -23,6 +28,7 @@ __all__ = ["check_model"]
 
 LENGTH = 10
 HAZARD = 0.15
+SAMPLED_TOLERANCE = 0.1
 PARTICLES = 100_000
 PROPOSAL_DF = 5.0  # heavy tails keep the weights' variance finite
 
@@ -33,14 +39,13 @@ def _expect(check: str, ours: Any, theirs: Any, tolerance: Any, advice: str) -> 
         raise AssertionError(f"{check}: off by {np.max(gap):.3g}, where {np.max(tolerance):.3g} is allowed. {advice}")
 
 
-@jax.jit
 def _importance_weights(model: Model, x: Array, fits: tuple[Gaussians, ...], draws: list[Array]) -> Array:
     """Weights whose mean is the evidence of x as one segment, from Student-t draws for each alternative."""
     log_weights = []
     for (log_share, part), fit, z in zip(model.alternatives(), fits, draws, strict=True):
         vectors, _ = Gaussians(fit.centre[0], fit.factor[0]).place(z)
         log_proposal = jax.scipy.stats.t.logpdf(z, PROPOSAL_DF).sum(-1) - jnp.log(jnp.diagonal(fit.factor[0])).sum()
-        params, log_prior = jax.vmap(lambda vector, part=part: coordinates.decode(part.prior, vector))(vectors)
+        params, log_prior = jax.vmap(lambda vector, part=part: coordinates.decode(part, vector))(vectors)
         data = contexts(model, x)
         fit_of = jax.vmap(
             lambda own, part=part, data=data: coordinates.along_series(part, own, jnp.zeros(()), data).sum()
@@ -50,13 +55,13 @@ def _importance_weights(model: Model, x: Array, fits: tuple[Gaussians, ...], dra
 
 
 def _check_evidence(model: Model, x: np.ndarray, tolerance: float) -> None:
-    series = prepare(x, model, HAZARD).one(0)
+    batch = prepare(x, model, HAZARD)
+    series, claimed = batch.one(0), segment_evidences(batch)[0, -1]
     with scope():
-        claimed = float(segment_evidences(series.model, x)[0, -1])
         fits, rng = fit_pseudo_prior(x, series.model, 1e-200), np.random.default_rng(0)
         # JAX's own sampler would take seconds to compile and run.
         draws = [rng.standard_t(PROPOSAL_DF, (PARTICLES, fit.centre.shape[-1])) for fit in fits]
-        log_weights = np.asarray(_importance_weights(series.model, x, fits, draws))
+        log_weights = compiling.call(_importance_weights, series.model, x, fits, draws)
     weights = np.exp(log_weights - log_weights.max())
     error = weights.std() / weights.mean() / np.sqrt(PARTICLES)
     _expect(
@@ -143,7 +148,7 @@ def check_model(model: Model, x: Any = None, *, tolerance: float = 1e-6, mcmc: b
         model: An instance with one value of each parameter.
         x: A series of 6 to 16 values. By default one is drawn from the model, with given columns of 1 to 3.
         tolerance: The error allowed where none is expected; JAX's `betaln`, which NumPyro uses, is good to about 1e-7.
-            Raise it for a numerically integrated evidence.
+            A numerically integrated model is allowed at least 0.1.
         mcmc: Whether to run the last check, which takes most of the time.
         key: Seeds the series drawn, and MCMC.
     """
@@ -155,6 +160,7 @@ def check_model(model: Model, x: Any = None, *, tolerance: float = 1e-6, mcmc: b
     x = np.asarray(as_array(x), np.float64)
     if not 6 <= len(x) <= 16:
         raise InputError(f"check_model takes a series of 6 to 16 values, not {len(x)}.")
+    model, tolerance = suited(model, x.shape), max(tolerance, SAMPLED_TOLERANCE * is_numerical(model))
     _check_evidence(model, x, tolerance)
     for check in (_check_predictive, _check_missing, _check_dtypes_and_batching):
         check(model, x, tolerance)
@@ -166,6 +172,6 @@ def check_model(model: Model, x: Any = None, *, tolerance: float = 1e-6, mcmc: b
             "exact against MCMC",
             distance,
             0,
-            4 * truth.error + 0.005 + tolerance,
+            4 * truth.error + 0.005 + min(tolerance, 0.03 if is_numerical(model) else 1),
             "The two faces describe different models.",
         )

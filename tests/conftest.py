@@ -1,4 +1,3 @@
-import gc
 import os
 import subprocess
 import sys
@@ -10,37 +9,14 @@ from hypothesis import settings
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
-# Tests spend most of their time compiling small programs. JAX 0.10's older code generator halves that.
-if jax.__version__.startswith("0.10."):
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1")
-
-jax.config.update("jax_traceback_in_locations_limit", 0)  # debug information only slows the compiler here
-gc.set_threshold(200_000)  # tracing makes millions of objects, and collecting them often is slow
-
-
-@pytest.fixture(autouse=True)
-def optimise_only_heavy_tests(request):
-    jax.config.update("jax_disable_most_optimizations", request.node.get_closest_marker("heavy") is None)
-
 
 @pytest.fixture(scope="session", autouse=True)
-def compilation_cache(tmp_path_factory):
-    """One cache for this run's workers and subprocesses, and never the user's own."""
+def own_cache(tmp_path_factory):
+    """The command line keeps its compiled programs here, and never in the user's own cache."""
     folder = tmp_path_factory.getbasetemp()
-    folder = (folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder) / "compiled"
-    os.environ["CPPJAX_CACHE_DIR"] = os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
-    jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
-
-
-@pytest.fixture(scope="module", autouse=True)
-def release_compiled_programs():
-    """Each compiled program holds memory mappings, of which a process may have only so many."""
-    yield
-    from cppjax.engine import driver
-
-    driver._executable.cache_clear()
-    jax.clear_caches()
+    os.environ["CPPJAX_CACHE_DIR"] = str(
+        (folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder) / "compiled"
+    )
 
 
 @pytest.fixture
@@ -68,3 +44,16 @@ def command(capsys):
         return stopped.value.code, *capsys.readouterr()
 
     return run
+
+
+_compilations = []
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, duration, **details: _compilations.append(details) if "backend_compile" in event else None
+)
+
+
+@pytest.fixture
+def compilations():
+    """A list that gains an entry whenever JAX compiles anything."""
+    _compilations.clear()
+    return _compilations

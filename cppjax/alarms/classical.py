@@ -10,11 +10,17 @@ import numpy as np
 from jax import Array
 
 from cppjax.engine.arrays import one_of, whole_number
-from cppjax.engine.batch import DEFAULT_HAZARD, Series, prepare
-from cppjax.engine.driver import Plan, Span, padded_length, run
+from cppjax.engine.batch import DEFAULT_HAZARD, prepare
+from cppjax.engine.driver import run
+from cppjax.engine.layout import Plan
+from cppjax.engine.placement import anywhere
+from cppjax.engine.plans import MAX_EXACT_LENGTH
+from cppjax.engine.sizes import padded_length
 from cppjax.errors import InputError
+from cppjax.hazards import log_chances
 from cppjax.models.base import Model, is_traced, parameter
-from cppjax.recursions.forward import MAX_EXACT_LENGTH, at, put, within
+from cppjax.models.series import Series, within
+from cppjax.numerics.loops import Span, at, put
 
 SIDES = {"both": (1.0, -1.0), "up": (1.0,), "down": (-1.0,)}
 
@@ -56,10 +62,10 @@ def _cusum(series: Series, span: Span, *, side: str) -> dict[str, Array]:
 
 
 def _shiryaev(series: Series, span: Span, *, side: str) -> dict[str, Array]:
-    log_entry = jnp.log(series.hazard) - math.log(len(SIDES[side]))
-
     def update(log_odds: Array, t: Array, deviation: Array, seen: Array) -> tuple[Array, Array]:
-        prior = jnp.logaddexp(log_odds, log_entry) - jnp.log1p(-series.hazard)
+        log_change, log_stay = log_chances(series.hazard, t, t)
+        # A forced change would swamp the odds, which must stay small enough to tell the sides apart.
+        prior = jnp.logaddexp(log_odds, log_change - math.log(len(SIDES[side]))) - jnp.maximum(log_stay, -1e4)
         log_odds = jnp.where(t > 0, prior + _log_ratios(series, side, deviation, seen), log_odds)
         return log_odds, jax.nn.sigmoid(jax.nn.logsumexp(log_odds))
 
@@ -79,6 +85,7 @@ def _glr(series: Series, span: Span, *, side: str, window: int) -> dict[str, Arr
     return _scan(series, span, (jnp.zeros(window, series.x.dtype),) * 2, update)
 
 
+@anywhere
 def _run(
     kernel: Any,
     x: Any,

@@ -6,15 +6,19 @@ import jax.numpy as jnp
 from jax import Array
 
 from cppjax.alarms.classical import SIDES
+from cppjax.engine import evidence as integration
+from cppjax.engine import jobs, plans
 from cppjax.engine.arrays import one_of
-from cppjax.engine.batch import DEFAULT_HAZARD, ModelLike, Series, prepare
-from cppjax.engine.driver import Span, padded_length, run
+from cppjax.engine.batch import DEFAULT_HAZARD, ModelLike, prepare
+from cppjax.engine.driver import Along, run
+from cppjax.engine.placement import anywhere
+from cppjax.engine.sizes import padded_length
 from cppjax.errors import InputError
-from cppjax.inference import exact, jacobi
-from cppjax.inference.forecasts import replay
 from cppjax.models.lazy import laws
+from cppjax.models.series import Series, is_sound, within
+from cppjax.numerics.loops import Span
 from cppjax.recursions.filter import State, over_slots
-from cppjax.recursions.forward import is_sound, plan, slots_needed, within
+from cppjax.recursions.forward import replay
 
 
 def _one_sided(series: Series, span: Span, history: Array | None, *, side: str) -> dict[str, Array]:
@@ -29,6 +33,7 @@ def _one_sided(series: Series, span: Span, history: Array | None, *, side: str) 
     return {"along": within(series, done.observed), "valid": is_sound(done.scores.sum())}
 
 
+@anywhere
 def cpp(
     x: Any,
     model: ModelLike = None,
@@ -46,18 +51,20 @@ def cpp(
     The paper's own algorithm is `method="jacobi", evidence="draw"`, with `NormalMean(first_mean=...)`.
     The other arguments are those of `cppjax.jacobi`.
     """
-    batch = prepare(x, model, hazard, lengths, others=key)
+    batch = integration.ready(prepare(x, model, hazard, lengths, others=key)).evidence
     sided = one_of("side", side, SIDES) != "both"
     if sided and getattr(batch.series.model, "first_mean", None) is None:
         raise InputError(f'side="{side}" needs a known level to compare with. Use NormalMean(first_mean=...).')
     if one_of("method", method, ("exact", "jacobi")) == "jacobi":
-        found = jacobi.solve(batch, sweeps=sweeps, evidence=evidence, key=key, history=sided)
+        found = jobs.run_jacobi(batch, sweeps=sweeps, evidence=evidence, key=key, history=sided)
     elif sweeps is not None or evidence != "marginal":
         raise InputError('sweeps= and evidence= go with method="jacobi".')
     else:
-        slots_needed(batch, None)
-        found = {} if sided else exact.solve(batch)
+        plans.slots_needed(batch, None)
+        found = {} if sided else jobs.run_exact(batch)
     if not sided:
         return batch.unflatten(found["changed"])
-    cost = plan("cpp", batch, None, held=2 * bool(found) * padded_length(batch.n) ** 2)
-    return batch.unflatten(run(_one_sided, batch, cost, {"along": 1}, found.get("history"), side=side)["along"])
+    cost = plans.forward("cpp", batch, None, held=2 * bool(found) * padded_length(batch.n) ** 2)
+    return batch.unflatten(
+        run(_one_sided, batch, cost, {"along": 1}, Along(found.get("history"), 2), side=side)["along"]
+    )

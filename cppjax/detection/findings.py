@@ -21,7 +21,9 @@ class Change:
         probability: The posterior mass near it: within 5 places, or a tenth of the shorter segment beside it.
         interval: The first and last index of a 90% credible interval for its place.
         before: The fitted level just before it; one for each channel of a multivariate series.
-        after: The fitted level at it.
+        after: The fitted level at it. Neither includes the season.
+        kind: What changed: "level", "slope", "spread" or "distribution". None in a result stored by cppjax 0.1.
+        direction: Whether that went "up" or "down".
     """
 
     index: int
@@ -30,6 +32,8 @@ class Change:
     interval: tuple[int, int]
     before: Any
     after: Any
+    kind: str | None = None
+    direction: str | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,14 +58,17 @@ class Finding:
         method: "exact", "pruned" or "jacobi".
         hazard: The prior probability of a change at each index.
         changed: The probability that anything changed.
-        changes: The changes of the most probable segmentation that pass the filters.
-        segments: All segments of that segmentation.
+        changes: The changes that pass the filters.
+        segments: The segments between all changes, filtered or not.
         probability: `(n,)` P(i), that there is a change at i.
-        bands: `(n, ..., 3)` The fitted level, and low and high bounds for about 95% of values.
+        bands: `(n, ..., 3)` The fitted level, and low and high bounds for about 95% of values, with the season.
         forecast: The same three for the next value, if nothing changes.
         distance: For "jacobi", the total variation of its P(i+) from exact.
         notes: What was noticed about the input.
         error: Why the series could not be analysed, or None.
+        account: What the default model assumed, in words.
+        season: The period that it used, in values, or None.
+        read: How the table that it came from was understood.
     """
 
     name: str
@@ -79,6 +86,9 @@ class Finding:
     distance: float | None = None
     notes: tuple[str, ...] = ()
     error: str | None = None
+    account: str | None = None
+    season: float | None = None
+    read: str | None = None
 
     @property
     def n(self) -> int:
@@ -99,10 +109,10 @@ def _shortest_interval(mass: np.ndarray, inside: int) -> tuple[int, int]:
 
 
 def read_changes(
-    indices: list[int], probability: np.ndarray, level: np.ndarray, time: pd.Index
+    indices: list[int], probability: np.ndarray, level: np.ndarray, time: pd.Index, natures: list[tuple[str, str]]
 ) -> tuple[list[Change], tuple[Segment, ...]]:
     bounds, changes = [0, *indices, len(probability)], []
-    for previous, index, following in zip(bounds, indices, bounds[2:], strict=False):
+    for previous, index, following, nature in zip(bounds, indices, bounds[2:], natures, strict=False):
         # Mass belongs to the nearest change.
         low = (previous + index) // 2 + 1 if previous else 1
         high = (index + following) // 2 + 1 if following < len(probability) else following
@@ -110,7 +120,7 @@ def read_changes(
         near = probability[max(low, index - reach) : min(high, index + reach + 1)].sum()
         first, last = _shortest_interval(probability[low:high], index - low)
         levels = level[index - 1].tolist(), level[index].tolist()
-        changes.append(Change(index, time[index], float(min(near, 1)), (low + first, low + last), *levels))
+        changes.append(Change(index, time[index], float(min(near, 1)), (low + first, low + last), *levels, *nature))
     return changes, tuple(
         Segment(a, b, level[a].tolist(), level[b - 1].tolist()) for a, b in itertools.pairwise(bounds)
     )

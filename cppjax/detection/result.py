@@ -3,19 +3,23 @@
 import dataclasses
 import html
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Self
 
-import jax
 import numpy as np
 import pandas as pd
 
-from cppjax.accounts import automatic
+from cppjax.accounts.choice import Pins
+from cppjax.accounts.search import forecaster
+from cppjax.detection.analysis import accounts_of
 from cppjax.detection.findings import Finding
-from cppjax.engine.batch import flatten_model
 from cppjax.errors import InputError
 from cppjax.inference.forecasts import predict
+from cppjax.inference.labels import Labels
 from cppjax.inference.predictive import Predictive
+from cppjax.inference.view import View
 from cppjax.tables import text
+from cppjax.tables.atomic import PathLike
+from cppjax.tables.timeline import positions
 
 SHOWN = 20
 CHANGE_COLUMNS = ("index", "time", "probability", "first", "last", "before", "after")
@@ -27,6 +31,7 @@ class Detection:
 
     series: tuple[Finding, ...]
     _family: Any  # None for the automatic model; False if it was the user's own code and has not been loaded
+    _pins: Pins = dataclasses.field(default_factory=Pins)
 
     def __len__(self) -> int:
         return len(self.series)
@@ -57,11 +62,37 @@ class Detection:
         finding = self._one(series)
         if finding.error or self._family is False:
             raise InputError(finding.error or "A model of your own is not stored. Call cppjax.predict with it.")
-        x, model = finding.values, self._family
+        x, model, offset, hazard = finding.values, self._family, None, np.clip(finding.hazard, 1e-12, 0.5)
         if model is None:
-            x, model = automatic.prepare(x[None])[:2]
-            x, model = x[0], jax.tree.map(lambda leaf: leaf[0], flatten_model(model, (1,), x.dtype, np))
-        return predict(x, model, finding.hazard, known=known, candidates=256 if finding.method == "pruned" else None)
+            accounts = accounts_of(x, positions(finding.time), self._pins)
+            x, model, _ = forecaster(accounts, ~np.isnan(x).reshape(len(x), -1))
+            seasons = [own.unit * own.season.at(np.array([len(x)]))[0] if own.season else 0.0 for own in accounts]
+            offset = np.reshape(seasons, x.shape[1:])
+        found = predict(x, model, hazard, known=known, candidates=256 if finding.method == "pruned" else None)
+        view = View(Labels(finding.time, (), finding.name), finding.values[None], np.array([finding.n]))
+        return dataclasses.replace(found, _offset=offset)._seen_through(view)
+
+    def plot(self, series: int | str | None = None) -> Any:
+        """One series, or up to six with those that changed first: values, fitted segments, and probabilities."""
+        from cppjax.detection.plot import plot_findings
+
+        findings = [finding for finding in (self if series is None else [self[series]]) if not finding.error]
+        if not findings:
+            raise InputError(f"There is nothing to plot. {self[series or 0].error}")
+        return plot_findings(findings)
+
+    def save(self, path: PathLike) -> None:
+        """Write everything to a versioned NetCDF file, atomically."""
+        from cppjax.detection import storage
+
+        storage.save(self.series, self._family, self._pins, path)
+
+    @classmethod
+    def load(cls, path: PathLike) -> Self:
+        """Read what `save`, or `cppjax detect --output`, wrote."""
+        from cppjax.detection import storage
+
+        return cls(*storage.load(path))
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each change. A series with none, or with an error, has one row with those columns empty.
@@ -72,15 +103,20 @@ class Detection:
         for finding in self:
             common = {"series": finding.name, "changed": finding.changed, "error": finding.error}
             found = [(c.index, c.time, c.probability, *c.interval, c.before, c.after) for c in finding.changes]
-            rows += [common | dict(zip(CHANGE_COLUMNS, change, strict=True)) for change in found] or [common]
-        frame = pd.DataFrame(rows, columns=["series", "changed", *CHANGE_COLUMNS, "error"])
+            kinds = [{"kind": change.kind} for change in finding.changes]
+            rows += [
+                common | dict(zip(CHANGE_COLUMNS, own, strict=True)) | kind
+                for own, kind in zip(found, kinds, strict=True)
+            ] or [common]
+        frame = pd.DataFrame(rows, columns=["series", "changed", *CHANGE_COLUMNS, "error", "kind"])
         whole = [
             "index",
             "first",
             "last",
             *["time"] * all(finding.time.dtype.kind in "iu" for finding in self),
         ]
-        return frame.astype(dict.fromkeys(whole, "Int64") | {"error": "str"})
+        words = {name: frame[name].astype("str").where(frame[name].notna()) for name in ("error", "kind")}
+        return frame.astype(dict.fromkeys(whole, "Int64")).assign(**words)
 
     def to_xarray(self) -> Any:
         """A Dataset over (series, index), padded with NaN, with the time labels as a coordinate."""
@@ -115,11 +151,16 @@ class Detection:
 
     def report(self, most: int | None = None) -> str:
         """The result as text, for the first `most` series or for all."""
-        blocks = []
+        blocks = ["\n".join(self._readings(most))] * bool(self._readings(most))
         for finding in self.series[:most]:
             headline, rows, remarks = _parts(finding)
             blocks.append("\n".join([headline, *([text.table(_HEADINGS, rows)] if rows else []), *remarks]))
         return "\n\n".join(blocks + self._rest(most))
+
+    def _readings(self, most: int | None) -> list[str]:
+        return [
+            f"Read: {text.printable(read)}" for read in dict.fromkeys(own.read for own in self.series[:most]) if read
+        ]
 
     def _rest(self, most: int | None) -> list[str]:
         return [f"... and {len(self) - most} more series; see .to_frame()."] if most and len(self) > most else []
@@ -128,7 +169,7 @@ class Detection:
         return self.report(SHOWN)
 
     def _repr_html_(self) -> str:
-        blocks = []
+        blocks = [f"<p>{html.escape(line)}</p>" for line in self._readings(SHOWN)]
         for finding in self.series[:SHOWN]:
             headline, rows, remarks = _parts(finding)
             blocks.append(f"<p><b>{html.escape(headline)}</b></p>")
@@ -138,7 +179,7 @@ class Detection:
         return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
 
 
-_HEADINGS = ("index", "time", "probability", "90% interval", "before", "after")
+_HEADINGS = ("index", "time", "probability", "90% interval", "before", "after", "what changed")
 
 
 def _parts(finding: Finding) -> tuple[str, list[list[str]], list[str]]:
@@ -146,7 +187,11 @@ def _parts(finding: Finding) -> tuple[str, list[list[str]], list[str]]:
     if finding.error:
         return f"{name}: not analysed", [], [text.printable(finding.error), *notes]
     count = len(finding.changes)
-    found = f"{count} change{'s' * (count > 1)}" if count else "no change" + " reported" * (len(finding.segments) > 1)
+    found = f"{count} change{'s' * (count > 1)}" if count else "no change"
+    if len(finding.segments) == 1 and finding.changed >= 0.5:
+        found = "something changed, but no place stands out,"
+    elif not count and finding.changed >= 0.5:
+        found = "changes were found, but none passes the filters,"
     headline = f"{name}: {found} in {finding.n:,} values; P(anything changed) = {finding.changed:.3f}"
     rows = [
         [
@@ -155,6 +200,7 @@ def _parts(finding: Finding) -> tuple[str, list[list[str]], list[str]]:
             f"{change.probability:.2f}",
             " to ".join(text.label(finding.time[end]) for end in change.interval),
             *(text.number(level, np.subtract(change.after, change.before)) for level in (change.before, change.after)),
+            " ".join(filter(None, (change.kind, change.direction if change.kind != "distribution" else None))),
         ]
         for change in finding.changes
     ]
@@ -165,6 +211,8 @@ def _parts(finding: Finding) -> tuple[str, list[list[str]], list[str]]:
         f"Next value {centre} (about 95%: {low} to {high}). "
         f"Model {finding.model}, {finding.method}, hazard {finding.hazard:.3g}."
     ]
+    if finding.account:
+        remarks.append(f"Assumed: {text.printable(finding.account)}.")
     if finding.distance is not None:
         remarks.append(f"Jacobi's P(i+) is {finding.distance:.3f} from exact, in total variation.")
     return headline, rows, remarks + notes

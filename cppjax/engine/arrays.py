@@ -1,8 +1,7 @@
 """Conversions and checks of single arguments."""
 
-import contextlib
 import numbers
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 from typing import Any
 
 import jax
@@ -81,13 +80,3 @@ def as_key(key: Any) -> jax.Array:
     if getattr(key, "shape", None) == (2,) and key.dtype == np.uint32:
         return jax.random.wrap_key_data(key)
     raise InputError(f"key must be a whole number or one JAX random key, not {key!r}.")
-
-
-@contextlib.contextmanager
-def scope(on_host: bool = True) -> Iterator[None]:
-    """For NumPy input: float64 whatever JAX's flag says, and real values even inside a caller's trace."""
-    with contextlib.ExitStack() as stack:
-        if on_host:
-            stack.enter_context(jax.enable_x64(True))
-            stack.enter_context(jax.core.eval_context())
-        yield

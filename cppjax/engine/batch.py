@@ -2,30 +2,30 @@
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+import warnings
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cppjax.engine.arrays import as_array, one_of, scope
-from cppjax.errors import InputError
+from cppjax.engine import placement
+from cppjax.engine.arrays import as_array, one_of
+from cppjax.engine.placement import Home, scope
+from cppjax.engine.sizes import padded_length
+from cppjax.errors import DataWarning, InputError
+from cppjax.hazards import Chances, Hazard
 from cppjax.models import FAMILIES, Model, Normal
 from cppjax.models.base import Spec, is_traced, is_usable, list_parameters, map_parameters
+from cppjax.models.integration.sampled import is_numerical
+from cppjax.models.numerical import awaits_columns, recorded, suited
+from cppjax.models.series import Series
+from cppjax.numerics.summaries import namespace
 
 DEFAULT_HAZARD = 0.02
 
 ModelLike = Model | type[Model] | str | None
 """A model; or a family, its name or None (for `Normal`), which is then scaled to each series."""
-
-
-class Series(NamedTuple):
-    """One series and all that inference needs with it; or many, with a leading axis on every array."""
-
-    x: Any
-    model: Any
-    hazard: Any
-    length: Any
 
 
 class SeriesError(InputError):
@@ -44,10 +44,31 @@ class SeriesError(InputError):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Batch:
+    """Checked series along one leading axis, and the `shape` that this axis stands for."""
+
     series: Series
     valid: Any
     shape: tuple[int, ...] = dataclasses.field(metadata={"static": True})
-    on_host: bool = dataclasses.field(metadata={"static": True})
+    from_host: bool = dataclasses.field(metadata={"static": True})
+    home: Home | None = dataclasses.field(default=None, metadata={"static": True})
+
+    @property
+    def on_host(self) -> bool:
+        """Whether the values are known, so that they can be sorted, checked and spread over threads."""
+        return self.from_host and not is_traced(self.series)
+
+    @property
+    def devices(self) -> tuple[Any, ...]:
+        return () if not self.on_host else self.home.devices if self.home else placement.devices()
+
+    def rows(self, picked: Any) -> "Batch":
+        """Some of the series of a batch on the host, as a flat batch."""
+        series, valid = jax.tree.map(lambda leaf: leaf[picked], (self.series, self.valid))
+        return dataclasses.replace(self, series=series, valid=valid, shape=valid.shape)
+
+    def having(self, **fields: Any) -> "Batch":
+        """The batch with other values, model, hazard or lengths."""
+        return dataclasses.replace(self, series=self.series._replace(**fields))
 
     @property
     def size(self) -> int:
@@ -67,7 +88,9 @@ class Batch:
         return series._replace(x=series.x[: series.length])
 
     def unflatten(self, tree: Any) -> Any:
-        return jax.tree.map(lambda leaf: leaf.reshape(self.shape + leaf.shape[1:])[()], tree)
+        """Results in the shape, and the kind of array, that the input had."""
+        shaped = jax.tree.map(lambda leaf: leaf.reshape(self.shape + leaf.shape[1:])[()], tree)
+        return jax.tree.map(self.home.receive, shaped) if self.home and self.on_host else shaped
 
 
 def family_of(model: ModelLike) -> Any:
@@ -78,10 +101,14 @@ def family_of(model: ModelLike) -> Any:
         return FAMILIES[one_of("model", model.lower().replace("_", "-"), FAMILIES)]
     if isinstance(model, Model) or (isinstance(model, type) and issubclass(model, Model)):
         return model
+    if callable(model):
+        raise InputError("model is a function. Wrap a NumPyro model of one segment in models.from_numpyro(...).")
     raise InputError(f"model must be a model such as models.Normal(), a family's name, or None; not {model!r:.60}.")
 
 
 def takes_rows(family: Any) -> bool:
+    if awaits_columns(family):
+        return not family.lags
     return family.columns is not None if isinstance(family, Model) else family.takes_rows
 
 
@@ -97,7 +124,7 @@ def _broadcast(shapes: list[tuple[str, tuple[int, ...]]]) -> tuple[int, ...]:
         listed = ", ".join(f"{name} {shape}" for name, shape in shapes if shape)
         raise InputError(
             f"These batch shapes do not broadcast together: {listed}. Time is the data's last axis, "
-            "and the rest take one value for each series."
+            "and the rest take one value for each series. For a hazard that varies in time, use hazards.per_step."
         ) from error
 
 
@@ -182,25 +209,81 @@ def flatten_model(model: Model, shape: tuple[int, ...], dtype: Any, xp: Any) -> 
 def prepare(data: Any, model: ModelLike, hazard: Any, lengths: Any = None, *, others: Any = None) -> Batch:
     """Check every input and flatten the batch. Traced inputs cannot raise, so they mark series invalid."""
     family = family_of(model)
-    x, hazard = _read_data(data, family), as_array(hazard, "hazard")
+    if awaits_columns(family):
+        family = suited(family, as_array(data).shape)
+    x = _read_data(data, family)
+    hazard = hazard if isinstance(hazard, Hazard | Chances) else as_array(hazard, "hazard")
     time_axis = x.ndim - 1 - takes_rows(family)
     lengths = _read_lengths(lengths, x.shape[time_axis])
-    on_host = not isinstance(x, jax.Array) and not is_traced((family, hazard, lengths, others))
+    on_host = not is_traced((x, family, hazard, lengths, others)) and getattr(x, "is_fully_addressable", True)
+    if is_numerical(family) and on_host:
+        with scope(), jax.enable_x64(x.dtype == np.float64):
+            snapshot = recorded(family, x.dtype)
+        # A user's function may close over a traced value.
+        family, on_host = (family, False) if is_traced(snapshot) else (snapshot, True)
     with scope(on_host):
-        return _flatten(x if on_host else jnp.asarray(x), family, hazard, lengths, time_axis, on_host)
+        if on_host:
+            batch = _flatten(np.asarray(x), family, hazard, lengths, time_axis, True)
+            return dataclasses.replace(batch, home=Home.of(x)) if isinstance(x, jax.Array) else batch
+        x = jnp.asarray(x)
+        family = recorded(family, x.dtype) if is_numerical(family) else family
+        return _flatten(x, family, hazard, lengths, time_axis, False)
+
+
+def chances_of(hazard: Any, n: int | None, longest: int) -> Any:
+    """A hazard as inference takes it, for n values or for a stream. Tables come in few sizes."""
+    if not isinstance(hazard, Hazard):
+        return hazard
+
+    def widened(table: Any) -> Any:
+        size = table.shape[-1]
+        spare = 0 if size == 1 else padded_length(size - 1) + 1 - size
+        return namespace(table).pad(table, [(0, 0)] * (table.ndim - 1) + [(0, spare)], "edge")
+
+    return jax.tree.map(widened, hazard.chances(n, longest))
+
+
+def _hazard_shapes(hazard: Any) -> list[tuple[str, tuple[int, ...]]]:
+    if isinstance(hazard, Chances):
+        return [("hazard", table.shape[:-2]) for table in jax.tree.leaves(hazard)]
+    return [("hazard", hazard.shape)]
+
+
+def _warn_of_copies(shapes: list[tuple[str, tuple[int, ...]]], n: int) -> None:
+    (_, data), *rest = shapes
+    for name, shape in rest:
+        if n > 1 and math.prod(data) == 1 and shape == (n,) and name != "lengths":
+            meant = "cppjax.hazards.per_step(f)" if name == "hazard" else "a column of a models.from_numpyro model"
+            warnings.warn(
+                f"{name} has {n} values, as the series has, but it broadcasts against the batch: this is {n} series, "
+                f"one with each value. For one that varies in time, use {meant}. "
+                f"If {n} series were meant, give it the shape ({n}, 1).",
+                DataWarning,
+                stacklevel=6,
+            )
 
 
 def _flatten(x: Any, family: Any, hazard: Any, lengths: Any, time_axis: int, on_host: bool) -> Batch:
     xp: Any = np if on_host else jnp
     event, n = x.shape[time_axis:], x.shape[time_axis]
-    shapes = [("data", x.shape[:time_axis]), ("hazard", hazard.shape), ("lengths", lengths.shape)]
+    hazard = chances_of(hazard, n, padded_length(n))
+    shapes = [("data", x.shape[:time_axis]), *_hazard_shapes(hazard), ("lengths", lengths.shape)]
     if isinstance(family, Model):
         shapes += _parameter_shapes(family)
     shape = _broadcast(shapes)
     if 0 in shape:
         raise InputError(f"The batch is empty (shape {shape}): hazard, lengths or a parameter has no values.")
+    _warn_of_copies(shapes, n)
     x = xp.broadcast_to(x, shape + event).reshape(-1, *event)
-    hazard = xp.broadcast_to(xp.asarray(hazard, x.dtype), shape).reshape(-1)
+    if varies := isinstance(hazard, Chances):
+        hazard = jax.tree.map(
+            lambda table: xp.broadcast_to(xp.asarray(table, x.dtype), shape + table.shape[-2:]).reshape(len(x), 2, -1),
+            hazard,
+        )
+        checks = [("hazard", "a probability", table, table >= 0) for table in jax.tree.leaves(hazard)]
+    else:
+        hazard = xp.broadcast_to(xp.asarray(hazard, x.dtype), shape).reshape(-1)
+        checks = [("hazard", "strictly between 0 and 1", hazard, (hazard > 0) & (hazard < 1))]
     ragged = is_traced(lengths) or (lengths < n).any()
     lengths = xp.broadcast_to(xp.asarray(lengths), shape).reshape(-1)
     if ragged:
@@ -209,8 +292,7 @@ def _flatten(x: Any, family: Any, hazard: Any, lengths: Any, time_axis: int, on_
     if isinstance(family, Model):
         model = flatten_model(family, shape, x.dtype, xp)
     else:
-        model = flatten_model(_scale(family, x, shape), (len(x),), x.dtype, xp)
-    checks = [("hazard", "strictly between 0 and 1", hazard, (hazard > 0) & (hazard < 1))]
+        model = flatten_model(recorded(_scale(family, x, shape), x.dtype), (len(x),), x.dtype, xp)
     checks += [
         (name, f"finite{' and positive' * spec.positive} in {x.dtype}", leaf, is_usable(leaf, spec))
         for name, leaf, spec in list_parameters(model)
@@ -229,7 +311,7 @@ def _flatten(x: Any, family: Any, hazard: Any, lengths: Any, time_axis: int, on_
         raise SeriesError(row, shape, value_problem(np.asarray(jax.lax.stop_gradient(x[row])), index, model))
     if is_traced(valid):
         x = jnp.where(valid.reshape(-1, *[1] * len(event)), x, jnp.nan)
-        hazard = jnp.where(valid, hazard, 0.5)
+        hazard = jax.tree.map(lambda own: jnp.where(valid[:, None, None] if varies else valid, own, 0.5), hazard)
     series = Series(x, model.adapted(x), hazard, xp.clip(lengths.astype(np.int32), 1, n))
     return Batch(series, valid, shape, on_host)
 

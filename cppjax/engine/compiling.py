@@ -1,26 +1,115 @@
-"""XLA's settings for long loops of small operations on a CPU."""
+"""Compiled programs: how hard XLA works on each, and how many are kept.
 
+A program holds hundreds of memory maps, of which a process may have only so many. So every program that depends on a
+model is compiled here, from a function that nothing else holds, and is freed when the cache drops it.
+"""
+
+import collections
+import dataclasses
 import functools
+import threading
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
-CPU_OPTIONS: dict[str, Any] = {
+from cppjax.engine import placement
+from cppjax.models.base import holds_users_code, is_traced
+
+KEPT = {False: 48, True: 16}  # programs, by whether they hold a user's own code
+WORTH_OPTIMISING = 3e7  # array elements touched, over all of a program's runs
+
+_LOOPS: dict[str, Any] = {
+    # A step is too short to share among threads, and each core has its own series anyway.
+    "xla_cpu_enable_concurrency_optimized_scheduler": False,
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+}
+QUICK = _LOOPS | {
+    "xla_backend_optimization_level": 0,
+    "xla_cpu_use_fusion_emitters": False,  # the older code generator compiles in half the time
+    "xla_cpu_parallel_codegen_split_count": 2,
+}
+THOROUGH = _LOOPS | {
     "xla_cpu_prefer_vector_width": 512,  # where the processor has it
-    "xla_cpu_enable_concurrency_optimized_scheduler": False,  # a step is too short to share among threads
-    "xla_cpu_copy_insertion_use_region_analysis": True,  # the filter's state is then updated in place
+    "xla_cpu_copy_insertion_use_region_analysis": True,  # a loop's state is then updated in place
 }
 
 
-@functools.cache
-def options_for(device: Any) -> dict[str, Any]:
-    """The options that apply to a device. They affect only speed, so an XLA that lacks one goes without."""
-    if device.platform != "cpu":
-        return {}
+@dataclasses.dataclass
+class _Entry:
+    jitted: Any
+    executable: Any = None
+    thorough: bool = False
+    work: float = 0.0
+
+
+_programs: dict[bool, collections.OrderedDict[Any, _Entry]] = {own: collections.OrderedDict() for own in KEPT}
+_unknown_options: set[str] = set()
+_lock = threading.RLock()  # NumPyro's handlers are global, so two threads must not trace at once
+
+
+def _entry(function: Callable[..., Any], arguments: Any, options: dict[str, Any], where: Any) -> _Entry:
+    leaves, structure = jax.tree.flatten(arguments)
+    kinds = tuple((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
+    key = (function, tuple(options.items()), structure, kinds, where, jax.dtypes.canonicalize_dtype(float))
+    own = holds_users_code(arguments)
+    with _lock:
+        programs = _programs[own]
+        if key not in programs:
+            bound = functools.partial(function, **options)
+            programs[key] = _Entry(jax.jit(placement.on_own_shard(bound) if where == "shard" else bound))
+            if len(programs) > KEPT[own]:
+                programs.popitem(last=False)[1].jitted.clear_cache()
+        programs.move_to_end(key)
+        return programs[key]
+
+
+def _compile(lowered: Any, wanted: dict[str, Any]) -> Any:
+    """Options affect only speed, so an XLA that lacks one goes without."""
+    options = {name: value for name, value in wanted.items() if name not in _unknown_options}
     try:
+        return lowered.compile(options)
+    except jax.errors.JaxRuntimeError as error:
+        unknown = {name for name in options if name in str(error)}
+        if not unknown:
+            raise
+        _unknown_options.update(unknown)
+        return _compile(lowered, wanted)
+
+
+def _is_wide(arguments: Any) -> bool:
+    """Without a 64-bit argument, a program is traced so that nothing in it can be 64-bit. A TPU has none."""
+    return any(leaf.dtype.itemsize == 8 for leaf in jax.tree.leaves(arguments))
+
+
+def executable(function: Callable[..., Any], *arguments: Any, device: Any, work: float, **options: Any) -> Any:
+    """function(*arguments, **options), compiled for arguments like these, ready to be called from any thread.
+
+    Compiling outlasts a small job, so a program is optimised only once its `work` has added up.
+    """
+    entry = _entry(function, arguments, options, device)
+    entry.work += work
+    thorough = entry.work >= WORTH_OPTIMISING or device.platform != "cpu"
+    if entry.executable is None or thorough > entry.thorough:
+        shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(np.shape(leaf), np.result_type(leaf)), arguments)
         with jax.default_device(device):
-            jax.jit(lambda value: value).lower(np.float32(0)).compile(CPU_OPTIONS)
-    except jax.errors.JaxRuntimeError:
-        return {}
-    return CPU_OPTIONS
+            with _lock, jax.enable_x64(_is_wide(shapes)):
+                lowered = entry.jitted.lower(*shapes)
+            wanted = {} if device.platform != "cpu" else THOROUGH if thorough else QUICK
+            entry.executable, entry.thorough = _compile(lowered, wanted), thorough
+    return entry.executable
+
+
+def traced(function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+    """function(*arguments, **options) as part of the caller's own program."""
+    return _entry(function, arguments, options, "shard" if placement.is_manual() else None).jitted(*arguments)
+
+
+def call(function: Callable[..., Any], *arguments: Any, work: float = 0.0, **options: Any) -> Any:
+    """One run of a function of arrays. `options` are static. Outside a trace, NumPy arrays come back."""
+    if is_traced(arguments):
+        return traced(function, *arguments, **options)
+    arguments = jax.tree.map(np.asarray, arguments)
+    program = executable(function, *arguments, device=placement.devices()[0], work=work, **options)
+    return jax.tree.map(np.array, program(*arguments))

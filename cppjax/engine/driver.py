@@ -1,7 +1,5 @@
 """Runs a kernel, written for one series, over a batch: in chunks, on every core and device."""
 
-import functools
-import itertools
 import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -11,17 +9,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from cppjax.engine import resources
-from cppjax.engine.arrays import scope
-from cppjax.engine.batch import Batch, Series, SeriesError
-from cppjax.engine.compiling import options_for
+from cppjax.engine import compiling
+from cppjax.engine.batch import Batch, SeriesError
+from cppjax.engine.layout import Layout, Plan, layout_for
+from cppjax.engine.placement import across, scope
+from cppjax.engine.progress import progress_bar
 from cppjax.models.base import is_traced
+from cppjax.numerics.loops import Span
 
-CACHE_BYTES = 2**19  # a chunk whose working set is larger falls out of a core's own cache
-MAX_CHUNK = 256
-STAGES = ((2e8, 4), (1e9, 8))  # by elements touched: each stage is compiled by itself, which only a large job repays
 COPY_BELOW = 10**6  # a longer series' results stay read-only views, to halve their memory
 UNSOUND = (
     "has no finite evidence under this model: a value is impossible under it, or so far from its prior "
@@ -32,55 +28,24 @@ Kernel = Callable[..., dict[str, Any]]
 """kernel(series, span, *extra, **options). Its result holds "valid", and whatever else it computes."""
 
 
-class Span(NamedTuple):
-    """How far a kernel's loops run.
+class Along(NamedTuple):
+    """An extra argument whose first axes, after the batch's, are time. It is padded as the series is."""
 
-    `limit` is the longest length in the chunk. On the host it is traced, so that one compilation serves many
-    lengths; for JAX input it is a number, so that the loops can be differentiated. Arrays grow in `stages`
-    equal steps, which skips most of the empty triangle.
-    """
-
-    limit: Any
-    stages: int
-    on_cpu: bool = False
-
-    def loop(self, body: Callable[[Any, Any], Any], carry: Any, low: int, high: int) -> Any:
-        stop = max(low, min(high, self.limit)) if isinstance(self.limit, int) else jnp.minimum(high, self.limit)
-        bounds = np.int32(low), np.int32(stop) if isinstance(stop, int) else stop
-        return lax.fori_loop(*bounds, lambda t, carry: body(t.astype(jnp.int32), carry), carry)
-
-    def blocks(self, size: int) -> Any:
-        return (self.limit + size - 1) // size
-
-    def bounds(self, n: int) -> list[tuple[int, int]]:
-        edges = sorted({n * k // self.stages for k in range(self.stages + 1)})
-        pairs = itertools.pairwise(edges)
-        return [pair for pair in pairs if not isinstance(self.limit, int) or pair[0] < self.limit]
+    array: Any
+    axes: int = 1
+    fill: float = 0.0
 
 
-class Plan(NamedTuple):
-    """What a kernel costs for one series, in array elements."""
+def _padded(arguments: Any, n: int, xp: Any) -> Any:
+    def pad(item: Any) -> Any:
+        if not isinstance(item, Along) or item.array is None:
+            return item.array if isinstance(item, Along) else item
+        shape = item.array.shape
+        widths = [(0, n - size if 0 < axis <= item.axes else 0) for axis, size in enumerate(shape)]
+        return xp.pad(item.array, widths, constant_values=item.fill)
 
-    name: str
-    alternative: str  # what to suggest if it does not fit
-    step: float  # touched at every step
-    held: float  # alive at once
-    kept: float  # returned
-    multiple: int = 1  # the padded length must be a multiple of this
-    cached: float | None = None  # what should stay in cache across a chunk, if less than `step`
-    stages: int = 8  # the most that the kernel gains from
-
-
-def padded_length(n: int, multiple: int = 1) -> int:
-    """Few distinct lengths mean few compilations. Loops stop at the true length, so padding is cheap."""
-    power = max(64, 1 << (n - 1).bit_length())
-    grain = power if power <= 1024 else power // 4 if power <= 2**16 else power // 16
-    return math.ceil(math.ceil(n / grain) * grain / multiple) * multiple
-
-
-def _pad_time(series: Series, n: int, xp: Any) -> Series:
-    widths = [(0, 0), (0, n - series.x.shape[1]), (0, 0)][: series.x.ndim]
-    return series._replace(x=xp.pad(series.x, widths, constant_values=np.nan))
+    series, *extra = arguments
+    return (series._replace(x=pad(Along(series.x, 1, np.nan))), *map(pad, extra))
 
 
 def _trim(outputs: dict[str, Any], timed: dict[str, int], n: int) -> dict[str, Any]:
@@ -88,15 +53,6 @@ def _trim(outputs: dict[str, Any], timed: dict[str, int], n: int) -> dict[str, A
         return jax.tree.map(lambda leaf: leaf[(slice(None), *[slice(n)] * timed.get(name, 0))], outputs[name])
 
     return {name: cut(name) for name in outputs}
-
-
-def _sharded(function: Callable[..., Any], devices: tuple[Any, ...]) -> Callable[..., Any]:
-    """function(limit, arrays) with each device taking its own rows, and no communication."""
-    if len(devices) == 1:
-        return function
-    rows = PartitionSpec("batch")
-    mesh = Mesh(np.array(devices), ("batch",))
-    return jax.shard_map(function, mesh=mesh, in_specs=(PartitionSpec(), rows), out_specs=rows, check_vma=False)
 
 
 def _mapped(one: Callable[[Any], Any], arrays: Any, chunk: int) -> Any:
@@ -111,15 +67,15 @@ def _mapped(one: Callable[[Any], Any], arrays: Any, chunk: int) -> Any:
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:size], outputs)
 
 
-@functools.lru_cache(maxsize=256)
-def _compiled(
-    kernel: Kernel, options: Any, stages: int, on_cpu: bool, chunk: int, devices: Any, fixed_limit: int | None
-) -> Any:
-    def batched(limit: Any, arrays: Any) -> Any:
-        span = Span(fixed_limit or limit, stages, on_cpu)
-        return _mapped(lambda one: kernel(one[0], span, *one[1:], **dict(options)), arrays, chunk)
+def _launch(longest: Any, arrays: Any, *, kernel: Kernel, options: Any, layout: Layout) -> Any:
+    def batched(longest: Any, arrays: Any) -> Any:
+        # Only on a CPU, and outside the caller's trace, do loops stop at the chunk's longest series.
+        span = Span(
+            longest if layout.on_cpu and layout.devices else layout.n, layout.stages, layout.on_cpu, layout.is_whole
+        )
+        return _mapped(lambda one: kernel(one[0], span, *one[1:], **dict(options)), arrays, layout.chunk)
 
-    return jax.jit(_sharded(batched, devices))
+    return across(batched, layout.devices)(longest, arrays)
 
 
 def run(kernel: Kernel, batch: Batch, plan: Plan, timed: dict[str, int], *extra: Any, **options: Any) -> dict[str, Any]:
@@ -128,105 +84,65 @@ def run(kernel: Kernel, batch: Batch, plan: Plan, timed: dict[str, int], *extra:
     `extra` arrays have a row for each series; `options` are static.
     """
     with scope(batch.on_host):
-        devices = resources.devices() if batch.on_host else _devices_of(batch.series.x)
-        on_cpu = (devices[0].platform if devices else jax.default_backend()) == "cpu"
-        width = batch.series.x.dtype.itemsize
-        budget = resources.device_budget(devices[0]) if devices else resources.host_budget()
-        what = f"{plan.name} on {batch.size:,} series of {batch.n:,} values"
-        resources.refuse_above(plan.held * width, budget, what, plan.alternative)
-        kept_budget = resources.host_budget() if batch.on_host else budget * max(len(devices), 1)
-        resources.refuse_above(plan.kept * width * batch.size, kept_budget, what, plan.alternative)
-
-        workers = len(devices) if len(devices) > 1 else resources.cores() if on_cpu and batch.on_host else 1
-        workers = max(1, min(workers, batch.size, int(budget / (plan.held * width)) if on_cpu else workers))
-        fits = budget / (workers if on_cpu else 1) / (2 * (plan.held + plan.kept) * width)
-        cached = min(MAX_CHUNK, CACHE_BYTES / ((plan.cached or plan.step) * width)) if on_cpu else fits
-        largest = 1 << (max(1, int(min(fits, cached))).bit_length() - 1)
-        chunk = min(largest, 1 << (math.ceil(batch.size / workers) - 1).bit_length())
-        work = batch.size * batch.n * plan.step
-        stages = min(plan.stages, max([1, *(count for least, count in STAGES if work >= least)]))
-        compiled = functools.partial(_compiled, kernel, tuple(options.items()), stages, on_cpu)
-        n = padded_length(batch.n, plan.multiple)
+        layout = layout_for(batch, plan)
+        settings = {"kernel": kernel, "options": tuple(options.items()), "layout": layout._replace(threads=1)}
         if batch.on_host:
-            devices = devices[:workers]
-            outputs = _run_on_host(compiled(chunk, devices, None), batch, extra, n, chunk, devices, workers, timed)
+            with progress_bar(plan.name) as report:
+                outputs = _run_on_host(batch, extra, layout, settings, batch.size * batch.n * plan.step, timed, report)
         else:
-            if not devices and jax.local_device_count() > 1 and batch.size <= fits:
-                chunk = batch.size  # a loop over chunks would gather a sharded batch
-            mesh = devices if len(devices) > 1 else (None,)
-            outputs = _trim(_run_in_jax(compiled(chunk, mesh, batch.n), batch, extra, n, devices), timed, batch.n)
-    return _settle(outputs, batch)
-
-
-def _devices_of(x: jax.Array) -> tuple[Any, ...]:
-    if is_traced(x):
-        return ()
-    return tuple(x.sharding.mesh.devices.flat) if isinstance(x.sharding, NamedSharding) else tuple(x.devices())
-
-
-def _run_in_jax(function: Any, batch: Batch, extra: Any, n: int, devices: tuple[Any, ...]) -> dict[str, Any]:
-    arrays = (_pad_time(batch.series, n, jnp), *extra)
-    if len(devices) > 1:
-        spare = -batch.size % len(devices)
-        rows = NamedSharding(Mesh(np.array(devices), ("batch",)), PartitionSpec("batch"))
-        arrays = jax.tree.map(lambda leaf: jnp.pad(leaf, [(0, spare)] + [(0, 0)] * (leaf.ndim - 1), "edge"), arrays)
-        return jax.tree.map(lambda leaf: leaf[: batch.size], function(0, jax.device_put(arrays, rows)))
-    return function(0, arrays)
+            arrays = _padded((batch.series, *extra), layout.n, jnp)
+            outputs = _trim(compiling.traced(_launch, np.int32(0), arrays, **settings), timed, batch.n)
+        return _settle(outputs, batch)
 
 
 def _run_on_host(
-    function: Any,
     batch: Batch,
     extra: Any,
-    n: int,
-    chunk: int,
-    devices: tuple[Any, ...],
-    workers: int,
+    layout: Layout,
+    settings: dict[str, Any],
+    work: float,
     timed: dict[str, int],
+    report: Callable[[float], None],
 ) -> dict[str, Any]:
-    stride = chunk * len(devices)
+    stride = layout.chunk * len(layout.devices)
     # Series of similar length share a chunk, which stops at its longest.
     order = np.argsort(batch.series.length, kind="stable")
     parts = [order[start : start + stride] for start in range(0, batch.size, stride)]
 
     def arguments(rows: np.ndarray) -> tuple[Any, Any]:
         picked = np.pad(rows, (0, stride - len(rows)), "edge") if batch.size > 1 else slice(None)
-        series, *rest = jax.tree.map(lambda leaf: np.asarray(leaf)[picked], (batch.series, *extra))
-        return series.length.max(), (_pad_time(series, n, np), *rest)
+        given = [batch.series, *(item.array if isinstance(item, Along) else item for item in extra)]
+        series, *rest = jax.tree.map(lambda leaf: np.asarray(leaf)[picked], given)
+        rest = [
+            item._replace(array=own) if isinstance(item, Along) else own for item, own in zip(extra, rest, strict=True)
+        ]
+        return series.length.max(), _padded((series, *rest), layout.n, np)
 
-    leaves, structure = jax.tree.flatten(first := arguments(parts[0]))
-    executable = _executable(function, structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves), devices[0])
-    del leaves
+    first = arguments(parts[0])
+    program = compiling.executable(_launch, *first, device=layout.devices[0], work=work, **settings)
 
     def compute(given: Any) -> dict[str, Any]:
         with scope():
-            return _trim(jax.tree.map(np.asarray, executable(*given)), timed, batch.n)
+            return _trim(jax.tree.map(np.asarray, program(*given)), timed, batch.n)
 
     if batch.size == 1:
         return jax.tree.map(np.array, compute(first)) if batch.n < COPY_BELOW else compute(first)
-    blank = jax.tree.map(lambda leaf: np.empty((0, *leaf.shape[1:]), leaf.dtype), executable.out_info)
-    outputs = jax.tree.map(
-        lambda leaf: np.empty((batch.size, *leaf.shape[1:]), leaf.dtype), _trim(blank, timed, batch.n)
+    blank = _trim(
+        jax.tree.map(lambda leaf: np.empty((0, *leaf.shape[1:]), leaf.dtype), program.out_info), timed, batch.n
     )
+    outputs = jax.tree.map(lambda leaf: np.empty((batch.size, *leaf.shape[1:]), leaf.dtype), blank)
 
     def fill(rows: np.ndarray) -> None:
         for whole, piece in zip(jax.tree.leaves(outputs), jax.tree.leaves(compute(arguments(rows))), strict=True):
             whole[rows] = piece[: len(rows)]
 
-    pool = ThreadPoolExecutor(workers // len(devices))
+    pool = ThreadPoolExecutor(layout.threads)
     try:
-        list(pool.map(fill, parts))
+        for done, _ in enumerate(pool.map(fill, parts), 1):
+            report(done / len(parts))
     finally:
         pool.shutdown(cancel_futures=True)
     return outputs
-
-
-@functools.lru_cache(maxsize=256)
-def _executable(function: Any, structure: Any, shapes: Any, device: Any) -> Any:
-    """Compile ahead of the threads: they would each compile, and NumPyro cannot be traced from two at once."""
-    arguments = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*entry) for entry in shapes])
-    with jax.default_device(device):
-        return function.lower(*arguments).compile(options_for(device))
 
 
 def _settle(outputs: dict[str, Any], batch: Batch) -> dict[str, Any]:

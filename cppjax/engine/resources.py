@@ -1,46 +1,74 @@
-"""Which devices a call uses, and how much memory it may take."""
+"""How many cores, and how much memory, a call may take."""
 
 import contextlib
+import functools
+import math
 import os
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
-
-import jax
 
 from cppjax.errors import InputError
 
 MEMORY_VARIABLE = "CPPJAX_MEMORY_GB"
 
 
-def devices() -> tuple[Any, ...]:
-    """JAX's default device if one is set, otherwise every local device."""
-    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
-    if chosen is None or isinstance(chosen, str):
-        return tuple(jax.local_devices(backend=chosen))
-    return (chosen,)
+def _groups(root: Path, controller: str) -> Iterator[Path]:
+    """This process's control groups and their parents, under either version. Any of them may hold a limit."""
+    places = [("", "/"), (controller, "/")]
+    with contextlib.suppress(OSError, ValueError):
+        for line in (root / "proc/self/cgroup").read_text().splitlines():
+            _, names, path = line.split(":", 2)
+            if not names or controller in names.split(","):
+                places.append((names, path))
+    for names, path in places:
+        for folder in (Path(path), *Path(path).parents):
+            yield root / "sys/fs/cgroup" / names / str(folder).lstrip("/\\")
+
+
+def _read(*paths: Path) -> list[float]:
+    """The numbers in some files; none if a file is absent or says that there is no limit."""
+    try:
+        numbers = [float(word) for path in paths for word in path.read_text().split()]
+    except (OSError, ValueError):
+        return []
+    return numbers if all(number > 0 for number in numbers) else []
+
+
+@functools.cache
+def container_limits(root: Path = Path("/")) -> tuple[float, float]:
+    """The bytes and the cores that a container allows; infinite if it does not say."""
+    memory, quotas = [math.inf], [math.inf]
+    for group in _groups(root, "memory"):
+        memory += _read(group / "memory.max") + _read(group / "memory.limit_in_bytes")
+    for group in _groups(root, "cpu"):
+        for found in (_read(group / "cpu.max"), _read(group / "cpu.cfs_quota_us", group / "cpu.cfs_period_us")):
+            quotas += [found[0] / found[1]] if len(found) == 2 else []
+    return min(memory), min(quotas)
 
 
 def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    present = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return math.ceil(min(present, container_limits()[1]))
 
 
 def host_budget() -> float:
     """Bytes that one call may take on the host: half its memory, unless the environment says otherwise."""
-    setting = os.environ.get(MEMORY_VARIABLE)
-    if setting is not None:
-        try:
-            return float(setting) * 1e9
-        except ValueError as error:
-            raise InputError(f"{MEMORY_VARIABLE} must be a number of gigabytes, not {setting!r}.") from error
+    if setting := os.environ.get(MEMORY_VARIABLE):
+        with contextlib.suppress(ValueError):
+            if 0 < float(setting) < 1e9:
+                return float(setting) * 1e9
+        raise InputError(
+            f"{MEMORY_VARIABLE} must be a positive, finite number of gigabytes, such as 16, not {setting!r}. "
+            "Unset it to use half of the memory."
+        )
     total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else 8e9
-    with contextlib.suppress(OSError, ValueError):  # there may be no container limit
-        total = min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return total / 2
+    return min(total, container_limits()[0]) / 2
 
 
 def device_budget(device: Any) -> float:
     limit = (device.memory_stats() or {}).get("bytes_limit")
-    return min(limit / 2, host_budget() if MEMORY_VARIABLE in os.environ else limit) if limit else host_budget()
+    return min(limit / 2, host_budget() if os.environ.get(MEMORY_VARIABLE) else limit) if limit else host_budget()
 
 
 def refuse_above(needed: float, budget: float, what: str, alternative: str) -> None:

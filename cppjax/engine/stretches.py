@@ -1,6 +1,5 @@
 """`pruned` on long NumPy series, a stretch at a time, so that no working array grows with their length."""
 
-import dataclasses
 import operator
 from collections.abc import Iterator
 from typing import Any
@@ -10,19 +9,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cppjax.engine import resources
-from cppjax.engine.arrays import scope
-from cppjax.engine.batch import Batch, Series
-from cppjax.engine.driver import Span, run
+from cppjax.engine import compiling, plans, resources
+from cppjax.engine.batch import Batch
+from cppjax.engine.driver import Along, run
+from cppjax.engine.placement import scope
+from cppjax.engine.progress import progress_bar
+from cppjax.models.series import Series, is_sound, within
+from cppjax.numerics.loops import Span
 from cppjax.recursions import filter as filtering
 from cppjax.recursions.filter import State
-from cppjax.recursions.forward import credit_for_second_last, forward, is_sound, plan, within
+from cppjax.recursions.forward import credit_for_second_last, forward
 
 STRETCH = 2**17
 
 
 def _kernel(series: Series, span: Span, state: State, ends: Array | None, *, slots: int) -> dict[str, Any]:
-    hooks: dict[str, Any] = {} if ends is None else {"credit": credit_for_second_last(ends)}
+    hooks: dict[str, Any] = {} if ends is None else {"credit": credit_for_second_last(series.hazard, ends)}
     done = forward(series, span, slots, resume=state, **hooks)
     log_evidence = done.scores.sum()
     return {
@@ -44,16 +46,18 @@ def _passes(batch: Batch, slots: int, last: np.ndarray | None) -> Iterator[tuple
     """Each stretch's place, the state before it, and its outputs. Given `last`, they credit P(i++)."""
     series, size = batch.series, STRETCH - STRETCH % filtering.block_size(slots)
     with scope():
-        state = jax.tree.map(np.asarray, filtering.initial_states(series.model, slots, series.x.dtype))
-    for low in range(0, batch.n, size):
-        part = series._replace(x=_cut(series.x, low, size, np.nan), length=np.clip(series.length - low, 0, size))
-        stretch, ends = dataclasses.replace(batch, series=part), None if last is None else _cut(last, low + 1, size, 0)
-        outputs = run(_kernel, stretch, plan("pruned", stretch, slots), {}, state, ends, slots=slots)
-        yield slice(low, min(low + size, batch.n)), state, outputs
-        state = outputs["state"]
+        state = compiling.call(filtering.initial_states, series.model, slots=slots, dtype=series.x.dtype)
+    with progress_bar("pruned" if last is None else "pruned, second pass") as report:
+        for low in range(0, batch.n, size):
+            stretch = batch.having(x=_cut(series.x, low, size, np.nan), length=np.clip(series.length - low, 0, size))
+            ends = Along(None if last is None else _cut(last, low + 1, size, 0))
+            outputs = run(_kernel, stretch, plans.forward("pruned", stretch, slots), {}, state, ends, slots=slots)
+            yield slice(low, min(low + size, batch.n)), state, outputs
+            state = outputs["state"]
+            report((low + size) / batch.n)
 
 
-def solve(batch: Batch, slots: int, second_last: bool) -> dict[str, Any]:
+def run_pruned(batch: Batch, slots: int, second_last: bool) -> dict[str, Any]:
     """The fields of a `Posterior`, for a flat batch on the host."""
     shape, dtype = (batch.size, batch.n), batch.series.x.dtype
     needed = (2.0 + second_last) * batch.size * batch.n * dtype.itemsize

@@ -1,1 +1,1 @@
-"""The recursions: pure functions of arrays, which see a model only through its protocol."""
+"""The public functions and their results: label, check, run, and label again."""

@@ -1,98 +1,93 @@
 """Forecasts, scores and parameter estimates, under the exact, pruned or Jacobi weights."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
+from cppjax.engine import evidence as integration
+from cppjax.engine import jobs, plans
 from cppjax.engine.arrays import one_of, probability
-from cppjax.engine.batch import DEFAULT_HAZARD, Batch, ModelLike, Series, prepare
-from cppjax.engine.driver import Kernel, Span, padded_length, run
+from cppjax.engine.batch import DEFAULT_HAZARD, Batch, ModelLike
+from cppjax.engine.driver import Along, Kernel, run
+from cppjax.engine.placement import anywhere
+from cppjax.engine.sizes import padded_length
 from cppjax.errors import InputError
-from cppjax.inference import jacobi
-from cppjax.inference.predictive import Forecast, Predictive, known_columns, pooled
-from cppjax.models.base import Model
-from cppjax.models.lazy import laws
-from cppjax.numerics.quantiles import invert
-from cppjax.recursions.filter import State, over_slots
-from cppjax.recursions.forward import Pass, at, forward, is_sound, plan, slots_needed, within
+from cppjax.inference.predictive import Predictive, known_columns
+from cppjax.inference.view import Result, labelled
+from cppjax.recursions import tracking
+from cppjax.recursions.predictive import Forecast
+from cppjax.recursions.tracking import Estimate
 
 
-class Estimate(NamedTuple):
-    """A parameter's posterior mean, and the ends of its central credible interval."""
+class Tracked(Result, dict[str, Estimate]):
+    """A dict of each parameter's `Estimate`, whose arrays are `(..., n)`. It shows itself as other results do."""
 
-    mean: Any
-    low: Any
-    high: Any
+    _batch_axes = 0
 
+    def _parts(self) -> tuple[tuple[int, ...], dict[str, Any], dict[str, Any]]:
+        if not self:
+            raise InputError("This model has no parameters to track. Give it a posterior method.")
+        along, lead = {}, self._batch_axes + 1
+        for name, estimate in self.items():
+            for place in np.ndindex(estimate.mean.shape[lead:]):
+                title = f"{name}{list(place)}" if place else name
+                along |= {
+                    title + end: own[(..., *place)] for end, own in zip(("", "_low", "_high"), estimate, strict=True)
+                }
+        return next(iter(along.values())).shape[:-1], along, {}
 
-def estimates(model: Model, state: State, coverage: Any) -> dict[str, Estimate]:
-    """The current segment's parameters, mixed over where it began."""
-    state = pooled(model, state)
-    shares = jnp.exp(state.log_weight)
+    def _finding(self, own: dict[str, Any], time: Any) -> str:
+        from cppjax.tables.text import label, number
 
-    def estimate(name: str) -> Estimate:
-        def each(what: Any) -> Array:
-            return over_slots(lambda stats, _: what(model.posterior(stats)[name]), state, jnp.zeros(0), 0)
+        last = own["length"] - 1
+        numbers = {
+            name: [number(own[name + end][last]) for end in ("", "_low", "_high")]
+            for name in own
+            if f"{name}_low" in own
+        }
+        return f"at {label(time[last])}, " + ", ".join(
+            f"{label(k)} {v[0]} ({v[1]} to {v[2]})" for k, v in numbers.items()
+        )
 
-        def cdf(value: Array) -> Array:
-            return laws.weighted_sum(shares, each(lambda law: laws.cdf(law, value)))
-
-        means = each(lambda law: law.mean)
-        levels = jnp.stack([1 - coverage, 1 + coverage]).astype(shares.dtype) / 2
-        low, high = jax.vmap(lambda level: invert(cdf, level, means[jnp.argmax(shares)]))(levels)
-        return Estimate(laws.weighted_sum(shares, means), low, high)
-
-    return {name: estimate(name) for name in model.posterior(jax.tree.map(lambda leaf: leaf[..., 0], state.stats))}
-
-
-def replay(series: Series, span: Span, history: Array | None, slots: int | None, **hooks: Any) -> Pass:
-    """A pass whose weights, if there is a history, are taken from it."""
-    if history is None:
-        return forward(series, span, slots, **hooks)
-    log_history = jnp.log(jnp.pad(history, (0, len(series.x) - len(history))))
-
-    def reweigh(state: State, t: Array) -> State:
-        return state._replace(log_weight=at(log_history, jnp.minimum(t, series.length - 1))[: len(state.start)])
-
-    return forward(series, span, None, reweigh=reweigh, **hooks)
+    def __repr__(self) -> str:
+        return super().__repr__() if self else "{}"
 
 
-def _state_kernel(series: Series, span: Span, history: Array | None, *, slots: int | None) -> dict[str, Any]:
-    done = replay(series, span, history, slots)
-    return {"state": done.state, "valid": is_sound(done.scores.sum())}
+def _tracked(batch_axes: int, estimates: Any) -> Tracked:
+    found = Tracked(estimates)
+    found._batch_axes = batch_axes
+    return found
 
 
-def _score_kernel(series: Series, span: Span, history: Array | None, *, slots: int | None) -> dict[str, Any]:
-    scores = replay(series, span, history, slots).scores
-    return {"along": scores, "valid": is_sound(scores.sum())}
-
-
-def _track_kernel(
-    series: Series, span: Span, history: Array | None, coverage: Array, *, slots: int | None
-) -> dict[str, Any]:
-    done = replay(series, span, history, slots, observe=lambda state, t: estimates(series.model, state, coverage))
-    return {
-        "along": jax.tree.map(lambda leaf: within(series, leaf), done.observed),
-        "valid": is_sound(done.scores.sum()),
-    }
+jax.tree_util.register_pytree_node(
+    Tracked, lambda found: ((dict(found),), found._batch_axes), lambda axes, children: _tracked(axes, children[0])
+)
 
 
 def _run(
     kernel: Kernel, batch: Batch, method: str, sweeps: int | None, candidates: int | None, *extra: Any
-) -> dict[str, Any]:
+) -> tuple[Batch, dict[str, Any]]:
+    """The batch that the kernel ran on, and its outputs."""
     by_jacobi = one_of("method", method, ("exact", "jacobi")) == "jacobi"
     if (candidates if by_jacobi else sweeps) is not None:
         raise InputError('sweeps= goes with method="jacobi", and candidates= with method="exact".')
-    slots = slots_needed(batch, candidates)
-    cost = plan("A forecast", batch, slots, held=by_jacobi * 2 * padded_length(batch.n) ** 2, kept=6 * batch.n)
-    if kernel is _state_kernel:
-        cost = cost._replace(kept=cost.step)
-    history = jacobi.solve(batch, sweeps=sweeps, history=True)["history"] if by_jacobi else None
-    return run(kernel, batch, cost, {"along": 1}, history, *extra, slots=slots)
+    slots, ready, history = plans.slots_needed(batch, candidates), integration.ready(batch), None
+    batch = ready.evidence if kernel is tracking.score_kernel else ready.full
+    if by_jacobi:
+        history = jobs.run_jacobi(ready.evidence, sweeps=sweeps, history=True)["history"]
+    elif batch is not ready.evidence and slots is None:
+        history = jobs.run_exact(ready.evidence, history=True)["history"]  # a table has had more draws
+    held = 0 if history is None else 2 * padded_length(batch.n) ** 2
+    plan = plans.forward("A forecast", batch, slots, held=held, kept=6 * batch.n)
+    if kernel is tracking.state_kernel:
+        plan = plan._replace(kept=plan.step)
+    if kernel is tracking.track_kernel:
+        plan = plan._replace(step=20 * plan.step, cached=plan.step, stages=1)
+    return batch, run(kernel, batch, plan, {"along": 1}, Along(history, 2), *extra, slots=slots)
 
 
+@anywhere
 def predict(
     x: Any,
     model: ModelLike = None,
@@ -114,13 +109,14 @@ def predict(
         sweeps: For "jacobi", its sweeps after each value.
         candidates: For "exact", prune to this many starts.
     """
-    batch = prepare(x, model, hazard, lengths, others=known)
-    series = batch.series
-    known = known_columns(series.model, known, batch.shape, series.x.dtype, batch.xp)
-    state = _run(_state_kernel, batch, method, sweeps, candidates)["state"]
-    return Predictive(Forecast(series.model, state, series.hazard, known), batch.shape, batch.on_host)
+    batch, view = labelled(x, model, hazard, lengths, others=known)
+    known = known_columns(batch.series.model, known, batch.shape, batch.series.x.dtype, batch.xp)
+    batch, outputs = _run(tracking.state_kernel, batch, method, sweeps, candidates)
+    forecast = Forecast(batch.series.model, outputs["state"], batch.series.hazard, known)
+    return Predictive(forecast, batch.shape, batch.on_host, batch.home)._seen_through(view)
 
 
+@anywhere
 def score(
     x: Any,
     model: ModelLike = None,
@@ -135,10 +131,11 @@ def score(
 
     For "exact" these sum to the log evidence. The arguments are those of `predict`.
     """
-    batch = prepare(x, model, hazard, lengths)
-    return batch.unflatten(_run(_score_kernel, batch, method, sweeps, candidates)["along"])
+    batch, _ = labelled(x, model, hazard, lengths)
+    return batch.unflatten(_run(tracking.score_kernel, batch, method, sweeps, candidates)[1]["along"])
 
 
+@anywhere
 def track(
     x: Any,
     model: ModelLike = None,
@@ -149,12 +146,13 @@ def track(
     sweeps: int | None = None,
     candidates: int | None = None,
     lengths: Any = None,
-) -> dict[str, Estimate]:
+) -> Tracked:
     """`(..., n)` The current segment's parameters after each value, with intervals of the given `coverage`.
 
     Each interval inverts a mixture's CDF, so pass `candidates` beyond a few hundred values. Other arguments
     are those of `predict`.
     """
-    batch = prepare(x, model, hazard, lengths)
+    batch, view = labelled(x, model, hazard, lengths)
     coverages = batch.xp.full(batch.size, probability("coverage", coverage), batch.series.x.dtype)
-    return batch.unflatten(_run(_track_kernel, batch, method, sweeps, candidates, coverages)["along"])
+    estimates = _run(tracking.track_kernel, batch, method, sweeps, candidates, coverages)[1]["along"]
+    return _tracked(len(batch.shape), batch.unflatten(estimates))._seen_through(view)

@@ -5,12 +5,13 @@ from typing import Any
 
 import jax
 
-TIME_AXES = {"last": 1, "second_last": 1, "changed": 1, "history": 2, "sweeps": 1, "residual": 1}
+from cppjax.engine.jobs import TIME_AXES
+from cppjax.inference.view import Result, with_error
 
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Posterior:
+@dataclasses.dataclass(frozen=True, repr=False)
+class Posterior(Result):
     """Changepoint probabilities. Slot 0 of a distribution holds "there is none".
 
     Past a ragged series' end, distributions are 0 and `changed` is NaN. What a method does not compute is None.
@@ -25,6 +26,7 @@ class Posterior:
         sweeps: `(..., n)` The sweeps that `jacobi` made after each value.
         residual: `(..., n)` The total variation by which the last of them moved P(i+) or P(i++).
         merged: `(...)` The most of `last` that `pruned` has merged into any one start.
+        error: `(...)` For a numerical model, an estimated bound on the total variation of P(i+) at any step.
     """
 
     last: Any
@@ -36,3 +38,14 @@ class Posterior:
     sweeps: Any = None
     residual: Any = None
     merged: Any = None
+    error: Any = None
+
+    def _parts(self) -> tuple[tuple[int, ...], dict[str, Any], dict[str, Any]]:
+        present = {
+            field.name: own for field in dataclasses.fields(self) if (own := getattr(self, field.name)) is not None
+        }
+        along = {name: own for name, own in present.items() if name in TIME_AXES}
+        return self.last.shape[:-1], along, {name: own for name, own in present.items() if name not in along}
+
+    def _finding(self, own: dict[str, Any], time: Any) -> str:
+        return with_error(self._viewer.last_change(own["last"], time), own)

@@ -1,110 +1,44 @@
 """The distribution of the next value: a mixture over P(i+), and over a change at the next step."""
 
 import dataclasses
-import functools
+import html
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from cppjax.engine.arrays import as_array, as_key, scope, whole_number
+from cppjax.engine import compiling
+from cppjax.engine.arrays import as_array, as_key, whole_number
+from cppjax.engine.placement import Home, anywhere, scope
 from cppjax.errors import InputError
+from cppjax.inference.view import SHOWN, Result
 from cppjax.models.base import Model, is_traced
-from cppjax.models.lazy import laws
-from cppjax.numerics.quantiles import invert
-from cppjax.recursions.filter import State, blank_stats, over_slots
+from cppjax.recursions import predictive
+from cppjax.recursions.predictive import Forecast
 
 CELLS_AT_ONCE = 2**22
+LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
 
 
-class Forecast(NamedTuple):
-    """One series' filter, and what is known about its next value."""
-
-    model: Model
-    state: State
-    hazard: Array
-    known: Array
+def _cells(forecasts: Forecast) -> int:
+    return sum(leaf.size // len(leaf) for leaf in jax.tree.leaves(forecasts.state))
 
 
-def pooled(model: Model, state: State) -> State:
-    stats, log_weight = model.pool(state.stats, state.log_weight)
-    return state._replace(stats=stats, log_weight=log_weight, start=state.start[: len(log_weight)])
-
-
-def _components(forecast: Forecast) -> tuple[Array, Callable[[Callable[[Any], Array]], Array]]:
-    """The log weights of the mixture, and a function that evaluates something of each component."""
-    model, state, hazard, known = forecast
-    hazard = jnp.where(state.seen > 0, hazard, 0)
-    state = state._replace(
-        stats=jax.tree.map(lambda *both: jnp.concatenate(both, -1), state.stats, blank_stats(model, hazard.dtype)),
-        log_weight=jnp.append(state.log_weight + jnp.log1p(-hazard), jnp.log(hazard)),
-        start=jnp.append(state.start, state.seen),
-    )
-    state = pooled(model, state)
-    return state.log_weight, lambda what: over_slots(
-        lambda stats, at: what(model.predictive(stats, at)), state, known, 0
-    )
-
-
-def _mean(forecast: Forecast, _: Array) -> Array:
-    log_weight, each = _components(forecast)
-    return laws.weighted_sum(jnp.exp(log_weight), each(lambda law: law.mean))
-
-
-def _log_prob(forecast: Forecast, value: Array) -> Array:
-    log_weight, each = _components(forecast)
-    log_density = jax.nn.logsumexp(log_weight + each(lambda law: laws.log_density(law, value)))
-    return jnp.where(jnp.isnan(value).all(), jnp.nan, log_density)
-
-
-def _cdf(forecast: Forecast, value: Array) -> Array:
-    log_weight, each = _components(forecast)
-    total = laws.weighted_sum(
-        jnp.exp(log_weight), each(lambda law: laws.cdf(law, jnp.where(jnp.isfinite(value), value, 0)))
-    )
-    return jnp.where(jnp.isfinite(value), jnp.clip(total, 0, 1), (jnp.sign(value) + 1) / 2)
-
-
-def _quantile(forecast: Forecast, level: Array) -> Array:
-    log_weight, each = _components(forecast)
-    return invert(functools.partial(_cdf, forecast), level, each(lambda law: law.mean)[jnp.argmax(log_weight)])
-
-
-def _sample(forecast: Forecast, key: Array) -> Array:
-    model, state, hazard, known = forecast
-    slot_key, change_key, value_key = jax.random.split(jax.random.wrap_key_data(key), 3)
-    slot = jax.random.choice(slot_key, len(state.start), (1,), p=jnp.exp(state.log_weight))
-    changes = jax.random.bernoulli(change_key, hazard) & (state.seen > 0)
-    stats = jax.tree.map(
-        lambda blank, own: jnp.where(changes, blank, own[..., slot]),
-        blank_stats(model, hazard.dtype),
-        state.stats,
-    )
-    chosen = state._replace(stats=stats, start=jnp.where(changes, state.seen, state.start[slot]))
-    return over_slots(lambda stats, at: model.predictive(stats, at).sample(value_key), chosen, known, 0)[0].astype(
-        hazard.dtype
-    )
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _evaluate(
-    function: Callable[[Forecast, Array], Array], forecasts: Forecast, rows: Array, arguments: Array
-) -> Array:
-    """function(forecast of each row, its argument), a bounded number at a time."""
-    cells = sum(leaf[0].size for leaf in jax.tree.leaves(forecasts.state))
+def _evaluate(forecasts: Forecast, rows: Array, arguments: Array, *, what: Callable[[Forecast, Array], Array]) -> Array:
+    """what(forecast of each row, its argument), a bounded number at a time."""
     return lax.map(
-        lambda pair: function(jax.tree.map(lambda leaf: leaf[pair[0]], forecasts), pair[1]),
+        lambda pair: what(jax.tree.map(lambda leaf: leaf[pair[0]], forecasts), pair[1]),
         (rows, arguments),
-        batch_size=max(1, CELLS_AT_ONCE // cells),
+        batch_size=min(len(rows), max(1, CELLS_AT_ONCE // _cells(forecasts))) or None,
     )
 
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Predictive:
+@dataclasses.dataclass(frozen=True, repr=False)
+class Predictive(Result):
     """The distribution of each series' next value. Arguments broadcast against the batch, as in NumPyro.
 
     For a model of several channels a value is a row. `log_prob` is then joint, while `cdf` and `quantile`
@@ -113,13 +47,20 @@ class Predictive:
 
     _forecasts: Forecast = dataclasses.field(repr=False)
     batch_shape: tuple[int, ...] = dataclasses.field(metadata={"static": True})
-    _on_host: bool = dataclasses.field(repr=False, metadata={"static": True})
+    _from_host: bool = dataclasses.field(metadata={"static": True})
+    _home: Home | None = dataclasses.field(default=None, metadata={"static": True})
+    _offset: Any = None  # added to each series' value, after the model
+
+    @property
+    def _on_host(self) -> bool:
+        return self._from_host and not is_traced(self._forecasts)
 
     @property
     def _event(self) -> tuple[int, ...]:
         model = self._forecasts.model
         return (model.columns,) if model.columns and not model.given else ()
 
+    @anywhere
     def _apply(self, function: Any, argument: Any, event: tuple[int, ...]) -> Any:
         on_host = self._on_host and not is_traced(argument)
         xp: Any = np if on_host else jnp
@@ -130,14 +71,24 @@ class Predictive:
                 f"Shape {argument.shape} does not broadcast against {self.batch_shape + event}."
             ) from error
         outer = shape[: len(shape) - len(event)]
-        rows = np.arange(len(self._forecasts.hazard), dtype=np.int32).reshape(self.batch_shape)
+        rows = np.arange(len(self._forecasts.known), dtype=np.int32).reshape(self.batch_shape)
         with scope(on_host):
             flat = xp.broadcast_to(argument, shape).reshape(-1, *event)
-            result = xp.asarray(_evaluate(function, self._forecasts, np.broadcast_to(rows, outer).ravel(), flat))
-        return result.reshape(outer + result.shape[1:])[()]
+            given = self._forecasts, np.broadcast_to(rows, outer).ravel(), flat
+            work = 100.0 * len(flat) * _cells(self._forecasts)
+            result = (
+                compiling.call(_evaluate, *given, work=work, what=function)
+                if on_host
+                else compiling.traced(_evaluate, *given, what=function)
+            )
+        result = result.reshape(outer + result.shape[1:])[()]
+        return self._home.receive(result) if self._home and on_host else result
+
+    def _moved(self, values: Any, sign: int) -> Any:
+        return values if self._offset is None else values + sign * self._offset
 
     def _floats(self, values: Any, name: str) -> Any:
-        dtype = self._forecasts.hazard.dtype
+        dtype = self._forecasts.known.dtype
         values = as_array(values, name)
         return (
             values
@@ -148,28 +99,84 @@ class Predictive:
     @property
     def mean(self) -> Any:
         """The mean; infinite or NaN where the tails are too heavy to have one."""
-        return self._apply(_mean, self._floats(0, ""), ())
+        return self._moved(self._apply(predictive.mean, self._floats(0, ""), ()), 1)
 
     def log_prob(self, value: Any) -> Any:
         """The log density, or log probability of a count."""
-        return self._apply(_log_prob, self._floats(value, "value"), self._event)
+        return self._apply(predictive.log_prob, self._moved(self._floats(value, "value"), -1), self._event)
 
     def cdf(self, value: Any) -> Any:
         """P(next value <= value)."""
-        return self._apply(_cdf, self._floats(value, "value"), self._event)
+        return self._apply(predictive.cdf, self._moved(self._floats(value, "value"), -1), self._event)
 
     def quantile(self, level: Any) -> Any:
         """The least value whose `cdf` reaches `level`."""
         level = self._floats(level, "level")
         if not is_traced(level) and not ((level > 0) & (level < 1)).all():
             raise InputError(f"level must be strictly between 0 and 1, not {level}.")
-        return self._apply(_quantile, level, ())
+        return self._moved(self._apply(predictive.quantile, level, ()), 1)
 
     def sample(self, draws: int, *, key: Any) -> Any:
         """`(draws, ...)` Independent draws of the next value."""
         with scope(self._on_host and not is_traced(key)):
             keys = jax.random.key_data(jax.random.split(as_key(key), (whole_number("draws", draws), *self.batch_shape)))
-        return self._apply(_sample, keys, keys.shape[-1:])
+        return self._moved(self._apply(predictive.sample, keys, keys.shape[-1:]), 1)
+
+    def _quantiles(self) -> np.ndarray:
+        """`(levels, series x channels)`, from draws if the model has no CDF."""
+        try:
+            found = self.quantile(np.reshape(LEVELS, (-1, *[1] * len(self.batch_shape))))
+        except InputError:
+            found = np.quantile(self.sample(4000, key=0), LEVELS, axis=0)
+        return np.asarray(found).reshape(len(LEVELS), -1)
+
+    def _names(self) -> list[str]:
+        channels = [f"[{k}]" for k in range(*self._event)] if self._event else [""]
+        return [name + channel for name in self._viewer.names(self.batch_shape) for channel in channels]
+
+    def to_frame(self) -> Any:
+        """A DataFrame with a row for each series: the next value's mean and quantiles."""
+        import pandas as pd
+
+        columns = {f"{level:.0%}": own for level, own in zip(LEVELS, self._quantiles(), strict=True)}
+        return pd.DataFrame({"mean": np.ravel(self.mean)} | columns, pd.Index(self._names(), name="series"))
+
+    def to_xarray(self) -> Any:
+        """The same as a Dataset. Its one `time` is that of the last value, from which the forecast is made."""
+        n = int(np.max(self._forecasts.state.seen))
+        return self.to_frame().to_xarray().expand_dims(time=self._viewer.time(n)[-1:].rename("time"), axis=-1)
+
+    def plot(self, series: Any = None) -> Any:
+        """One series, by position or name, followed by its next value's intervals; or every series' intervals."""
+        from cppjax.plots import results
+
+        view, quantiles, names = self._viewer, self._quantiles(), self._names()
+        if self._event or (series is None and len(names) > 1):
+            return results.forecast(quantiles, None, None, names)
+        row = view.row(self.batch_shape, series or 0)
+        values = None if view.values is None else view.values[row, : view.lengths[row]]
+        time = None if values is None else view.time(len(values))[: len(values)]
+        return results.forecast(quantiles[:, [row]], values, time, [names[row]])
+
+    def __repr__(self) -> str:
+        from cppjax.tables.text import number
+
+        try:
+            quantiles = None if is_traced(self) else self._quantiles()
+        except InputError:
+            quantiles = None
+        if quantiles is None:
+            return f"Predictive of a batch of shape {self.batch_shape}"
+        lines = [
+            f"{name}: next value about {number(middle, high - low)}; 90% between {number(low, high - low)} and "
+            f"{number(high, high - low)}"
+            for name, (low, _, middle, _, high) in zip(self._names()[:SHOWN], quantiles.T, strict=False)
+        ]
+        rest = [f"... and {quantiles.shape[1] - SHOWN:,} more; see .to_frame()"] * (quantiles.shape[1] > SHOWN)
+        return f"Predictive of {lines[0]}" if len(lines) == 1 else "\n  ".join(["Predictive", *lines, *rest])
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(repr(self))}</pre>"
 
 
 def known_columns(model: Model, known: Any, shape: tuple[int, ...], dtype: Any, xp: Any) -> Any:

@@ -2,8 +2,9 @@
 
 from typing import TYPE_CHECKING, Any
 
-from cppjax.engine.batch import DEFAULT_HAZARD, ModelLike, prepare
+from cppjax.engine.batch import DEFAULT_HAZARD, ModelLike
 from cppjax.engine.progress import progress_bar
+from cppjax.inference.view import labelled
 
 if TYPE_CHECKING:
     from cppjax.truth import Truth
@@ -17,27 +18,29 @@ def mcmc(
     hazard: Any = DEFAULT_HAZARD,
     *,
     key: Any = 0,
-    sampler: str = "nuts",
+    sampler: str = "auto",
     target: float = TARGET,
     draws: int = DRAWS,
     warmup: int = WARMUP,
     chains: int = CHAINS,
     lengths: Any = None,
 ) -> "Truth":
-    """The posterior by NumPyro, from the model's prior and pointwise likelihood alone, for up to 1,000 values.
+    """The posterior by NumPyro, from the model's prior and pointwise likelihood alone, for up to 5,000 values.
 
     Arguments not listed are those of `exact`.
 
     Args:
         key: A seed or JAX key.
-        sampler: "nuts" sums the segmentation out. "gibbs" samples a change indicator at every index.
+        sampler: "tries" is a multiple-try Gibbs sampler. "nuts" sums the segmentation out, and "gibbs" samples a change
+            indicator at every index; these two take up to 1,000 values. "auto" is "tries", unless segments share a
+            parameter or have more than 12.
         target: Stop once the chains have converged and the expected total variation is this small.
         draws: The budget: stop after this many draws a chain, whatever the error.
-        warmup: Tuning draws a chain, which are discarded.
+        warmup: Tuning draws a chain, which are discarded. "tries" tunes nothing, and discards a tenth as many.
         chains: How many chains to run.
     """
     from cppjax.truth.sampler import Budget, sample
 
-    batch = prepare(x, model, hazard, lengths)
+    batch, view = labelled(x, model, hazard, lengths)
     with progress_bar("Sampling") as report:
-        return sample(batch, key, Budget(sampler, target, draws, warmup, chains), report)
+        return sample(batch, key, Budget(sampler, target, draws, warmup, chains), report)._seen_through(view)

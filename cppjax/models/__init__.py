@@ -10,7 +10,7 @@ from cppjax.models.multivariate import MultivariateNormal
 from cppjax.models.normal import Normal
 from cppjax.models.normal_mean import NormalMean
 from cppjax.models.normal_variance import NormalVariance
-from cppjax.models.numerical import Custom, Robust
+from cppjax.models.numerical import Custom, Robust, from_numpyro
 from cppjax.models.poisson import Poisson
 from cppjax.models.regression import AutoRegressive, Regression, Trend
 from cppjax.models.shared_sigma import NormalSharedSigma
@@ -39,5 +39,5 @@ FAMILIES: dict[str, type[Model]] = {
 }
 """The names that `model=` accepts. A name stands for its family, scaled to each series."""
 
-__all__ = ["FAMILIES", "Context", "Custom", "Model", "parameter", "setting"]
+__all__ = ["FAMILIES", "Context", "Custom", "Model", "from_numpyro", "parameter", "setting"]
 __all__ += [family.__name__ for family in FAMILIES.values()]

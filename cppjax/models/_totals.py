@@ -5,33 +5,29 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from cppjax.numerics.special import retention
+from cppjax.numerics.sums import compensated
 
 
 class Totals(NamedTuple):
-    """What the data add to the prior's two parameters, and the evidence's factor that is free of both."""
+    """What the data add to the prior's two parameters, and the evidence's factor that is free of both.
 
-    count: Array  # type: ignore[assignment]
+    A repeated fraction always rounds the same way, so each of the two keeps what rounding has dropped.
+    """
+
     left: Array
     right: Array
     log_constant: Array
+    left_lost: Array
+    right_lost: Array
 
     @classmethod
     def zero(cls, like: Any) -> "Totals":
-        return cls(*[jnp.zeros_like(like)] * 4)
+        return cls(*[jnp.zeros_like(like)] * 5)
 
     def plus(self, left: Any, right: Any, log_constant: Any) -> "Totals":
-        keep = retention(self.count)
-        return Totals(
-            self.count * keep + 1,
-            self.left * keep + left,
-            self.right * keep + right,
-            self.log_constant + log_constant,
-        )
-
-    def with_left_each(self, amount: Any) -> "Totals":
-        """For a family whose every value adds the same: summed one by one, it would always round one way."""
-        return self._replace(left=self.count * amount)
+        left, left_lost = compensated(self.left, self.left_lost, left)
+        right, right_lost = compensated(self.right, self.right_lost, right)
+        return Totals(left, right, self.log_constant + log_constant, left_lost, right_lost)
 
 
 def is_count(x: Any) -> Any:

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from cppjax.errors import InputError
+from cppjax.models.lazy import laws
 from cppjax.numerics.summaries import namespace
 
 Stats = Any
@@ -107,6 +108,13 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def holds_users_code(tree: Any) -> bool:
+    def is_marked(node: Any) -> bool:
+        return hasattr(type(node), "_is_users_code")
+
+    return any(is_marked(node) and node._is_users_code for node in jax.tree.leaves(tree, is_marked))
+
+
 @dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(parameter, setting, dataclasses.field))
 class Model:
     """A prior and a likelihood for one segment. Subclasses become frozen dataclasses and pytrees.
@@ -125,6 +133,11 @@ class Model:
 
     takes_rows: ClassVar[bool] = False
     """Whether `scaled` expects data of shape (..., n, d)."""
+
+    @property
+    def _is_users_code(self) -> bool:
+        inner = [getattr(self, name) for name in _specs(type(self))]
+        return not type(self).__module__.startswith("cppjax.") or holds_users_code(inner)
 
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(frozen=True, eq=False)(cls)
@@ -189,10 +202,8 @@ class Model:
         return {}
 
     def band(self, stats: Stats, at: Context) -> tuple[Array, Array, Array]:
-        """A typical value and bounds for about 95% of values, cheap enough to take at every time."""
-        law = self.predictive(stats, at)
-        reach = 1.96 * jnp.sqrt(law.variance)
-        return law.mean, law.mean - reach, law.mean + reach
+        """A typical value, and the quantiles that hold 95% of values between them."""
+        return laws.band(self.predictive(stats, at))
 
     # The face for ground truth.
 

@@ -144,9 +144,6 @@ class NegativeBinomial(_BetaPrior):
     def _outcomes(self, value: Array, at: Context) -> tuple[Any, Any, Any]:
         return self.dispersion, value, log_rising(self.dispersion, value) - gammaln(value + 1)
 
-    def add(self, stats: Totals, value: Array, at: Context) -> Totals:
-        return super().add(stats, value, at).with_left_each(self.dispersion)
-
     def predictive(self, stats: Totals, at: Context) -> Distribution:
         alpha, beta = self._updated(stats)
         return laws.BetaNegativeBinomial(alpha, beta, self.dispersion)

@@ -29,7 +29,7 @@ class _GammaRate(Model):
         return Totals.zero(self.shape)
 
     def add(self, stats: Totals, value: Array, at: Context) -> Totals:
-        return stats.plus(self._form, value, self._log_constant(value)).with_left_each(self._form)
+        return stats.plus(self._form, value, self._log_constant(value))
 
     def log_evidence(self, stats: Totals) -> Array:
         rates = self.shape * jnp.log1p(stats.right / self.rate) + stats.left * jnp.log(self.rate + stats.right)

@@ -3,7 +3,7 @@
 These offer the part of NumPyro's interface that cppjax uses, for one value at a time.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -14,9 +14,12 @@ from jax import Array
 from jax.scipy.special import betainc, gammaincc, xlogy
 
 from cppjax.errors import InputError
-from cppjax.numerics.special import LOG_2PI, log_rising
+from cppjax.numerics.quantiles import invert
+from cppjax.numerics.special import LOG_2PI, direction, log_rising
 from cppjax.numerics.triangular import cholesky, solve
 
+BAND_LEVELS = (0.025, 0.5, 0.975)
+BAND_DRAWS = 4096
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(128)
 
 
@@ -24,8 +27,13 @@ def log_density(law: Any, value: Array) -> Array:
     """The log density, -inf outside the support, where NumPyro's formulas can give any number."""
     if not isinstance(law, dist.Distribution):
         return law.log_prob(value)
+    if isinstance(law, dist.MaskedDistribution):
+        return law.log_prob(value)
     inside = law.support(value)
-    return jnp.where(inside, law.log_prob(jnp.where(inside, value, law.support.feasible_like(value))), -jnp.inf)
+    safe = jnp.where(inside, value, law.support.feasible_like(value)) if law.is_discrete else value
+    # These look their value up, so it must be an integer.
+    is_label = isinstance(getattr(law, "base_dist", law), dist.CategoricalProbs | dist.CategoricalLogits)
+    return jnp.where(inside, law.log_prob(safe.astype(jnp.int32) if is_label else safe), -jnp.inf)
 
 
 def cdf(law: Any, value: Array) -> Array:
@@ -210,17 +218,6 @@ class PiecewiseUniform(_Law):
         return self.icdf(jax.random.uniform(key, dtype=self.edges.dtype))
 
 
-class Tabulated(_Law):
-    """A density known at rising nodes, each of which holds the given share."""
-
-    def __init__(self, nodes: Array, shares: Array) -> None:
-        self.nodes, self.shares = nodes, shares
-        self.mean = (shares * nodes).sum()
-
-    def cdf(self, value: Array) -> Array:
-        return jnp.interp(value, self.nodes, jnp.cumsum(self.shares) - self.shares / 2, left=0, right=1)
-
-
 class JointNormal(dist.MultivariateNormal):
     """NumPyro's, with a density that calls no LAPACK."""
 
@@ -278,16 +275,13 @@ def weighted_sum(shares: Array, terms: Array) -> Array:
 
 
 class Blend(_Law):
-    """A mixture: of a list of distributions, or of one whose parameters have an axis of components."""
+    """A mixture of a list of distributions."""
 
-    def __init__(self, parts: Any, shares: Array) -> None:
-        self.parts, self.shares = parts if isinstance(parts, list) else [parts], shares
-        self.listed = isinstance(parts, list)
+    def __init__(self, parts: list[Any], shares: Array) -> None:
+        self.parts, self.shares = parts, shares
 
     def _each(self, function: Any) -> Array:
-        if self.listed:
-            return jnp.stack([function(part) for part in self.parts])
-        return jnp.broadcast_to(function(self.parts[0]), self.shares.shape)
+        return jnp.stack([function(part) for part in self.parts])
 
     @property
     def mean(self) -> Array:
@@ -307,10 +301,7 @@ class Blend(_Law):
     def sample(self, key: Array) -> Array:
         choice_key, value_key = jax.random.split(key)
         choice = jax.random.choice(choice_key, len(self.shares), p=self.shares)
-        if self.listed:
-            return self._each(lambda part: part.sample(value_key) * 1.0)[choice]
-        expanded = self.parts[0].expand(self.shares.shape)
-        return expanded.sample(value_key)[choice]
+        return self._each(lambda part: part.sample(value_key) * 1.0)[choice]
 
 
 class Centred(_Law):
@@ -322,3 +313,116 @@ class Centred(_Law):
 
     def cdf(self, value: Array) -> Array:
         return self.whole.cdf(value)
+
+
+class Averaged(Blend):
+    """A likelihood averaged over weighted parameters. each(f) is f of every point's law, and one(k) is point k's."""
+
+    def __init__(self, each: Callable[[Any], Array], one: Callable[[Array], Any], shares: Array) -> None:
+        self._each, self._one, self.shares = each, one, shares  # type: ignore[assignment,method-assign]
+        self.parts = [one(jnp.int32(0))]
+        self.is_circular = getattr(self.parts[0], "is_circular", False)
+
+    @property
+    def mean(self) -> Array:
+        means = self._each(lambda part: part.mean)
+        if self.is_circular:
+            return direction(Weighted(means, self.shares).resultant, -np.pi)
+        return weighted_sum(self.shares, means)
+
+    def sample(self, key: Array) -> Array:
+        choice_key, value_key = jax.random.split(key)
+        return self._one(jax.random.choice(choice_key, len(self.shares), p=self.shares)).sample(value_key)
+
+
+class Weighted(_Law):
+    """Draws along a leading axis, each with its share."""
+
+    def __init__(self, values: Array, shares: Array) -> None:
+        self.values, self.shares = values, shares
+
+    @property
+    def mean(self) -> Array:
+        return weighted_sum(self.shares, self.values)
+
+    @property
+    def resultant(self) -> Array:
+        return weighted_sum(self.shares, jnp.stack([jnp.cos(self.values), jnp.sin(self.values)], -1))
+
+    def turned(self, low: Array) -> "Weighted":
+        """For angles: the same, within one turn above `low`."""
+        return Weighted(low + (self.values - low) % (2 * np.pi), self.shares)
+
+    def cdf(self, value: Array) -> Array:
+        return weighted_sum(self.shares, (self.values <= value).astype(self.shares.dtype))
+
+
+class Recorded(_Law):
+    """The distribution of one value under a user's recorded model. Only `log_prob` is sure to be there."""
+
+    def __init__(self, call: Callable[..., Array], params: Any, columns: Array, is_given: Array, code: Any) -> None:
+        self.call, self.params, self.columns, self.is_given = call, params, columns, is_given
+        self.measure, self.is_circular, self.names = code.is_discrete, code.is_circular, dict(code.recordings)
+
+    def _ask(self, name: str, value: Any, *more: Any) -> Array:
+        if name not in self.names:
+            raise InputError(
+                f"This model has no {name}: NumPyro lacks it for this distribution, or the values are not observed "
+                "at one site alone. log_prob still works, and quantiles can be taken of .sample() if that does."
+            )
+        return self.call(name, self.params, jnp.append(jnp.asarray(value, self.columns.dtype), self.columns), *more)
+
+    @property
+    def mean(self) -> Array:
+        return self._ask("mean", 1) if "mean" in self.names else jnp.full((), jnp.nan, self.columns.dtype)
+
+    def log_prob(self, value: Array) -> Array:
+        return jnp.where(self.is_given, 0, self._ask("density", value))
+
+    def cdf(self, value: Array) -> Array:
+        return self._ask("cdf", value)
+
+    def sample(self, key: Array) -> Array:
+        return self._ask("sample", 1, key)
+
+
+def measures(law: Any) -> tuple[bool | None, ...]:
+    """For each channel, whether the law gives probabilities rather than densities; None if that is unknown."""
+    if isinstance(law, SideBySide):
+        return tuple(flag for part in law.parts for flag in measures(part))
+    if isinstance(law, Blend):
+        return measures(law.parts[0])
+    return (law.measure if isinstance(law, Recorded) else getattr(law, "is_discrete", None),)
+
+
+def _mean_or(law: Any, median: Array) -> Array:
+    try:
+        return jnp.where(jnp.isfinite(law.mean), law.mean, median)
+    except NotImplementedError:
+        return median
+
+
+def sampled_band(law: Any) -> tuple[Array, Array, Array]:
+    """`band` from draws; NaN for a law that has none."""
+    try:
+        drawn = jax.vmap(law.sample)(jax.random.split(jax.random.key(0), BAND_DRAWS)) * 1.0
+    except InputError:
+        return (law.mean * jnp.nan,) * 3
+    if getattr(law, "is_circular", False):
+        drawn = Weighted(drawn, drawn).turned(law.mean - np.pi).values
+    low, median, high = jnp.sort(drawn, 0)[(np.array(BAND_LEVELS) * BAND_DRAWS).astype(int)]
+    return _mean_or(law, median), low, high
+
+
+def band(law: Any) -> tuple[Array, Array, Array]:
+    """The mean, or the median where there is none, and the quantiles at 2.5% and 97.5%."""
+    guess = jnp.asarray(_mean_or(law, jnp.zeros((), jnp.float32)))
+    try:
+        jax.eval_shape(law.cdf, guess)
+    except (NotImplementedError, AttributeError, ImportError):
+        if hasattr(law, "sample"):
+            return sampled_band(law)
+        return law.mean, law.mean - 1.96 * jnp.sqrt(law.variance), law.mean + 1.96 * jnp.sqrt(law.variance)
+    levels = np.array(BAND_LEVELS, guess.dtype)
+    low, median, high = jax.vmap(lambda level: invert(lambda value: cdf(law, value), level, guess))(levels)
+    return _mean_or(law, median), low, high

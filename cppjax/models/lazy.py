@@ -17,3 +17,5 @@ class _LazyModule:
 numpyro = _LazyModule("numpyro")
 dist = _LazyModule("numpyro.distributions")
 laws = _LazyModule("cppjax.models.laws")
+sites = _LazyModule("cppjax.models.integration.sites")
+program = _LazyModule("cppjax.models.integration.program")

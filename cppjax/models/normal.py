@@ -9,8 +9,11 @@ from jax import Array
 from cppjax.models._gaussian import Spread, UnknownVariance
 from cppjax.models.base import Context, Distribution, parameter
 from cppjax.models.lazy import dist, numpyro
-from cppjax.models.paper import Moments, PaperEvidence, normal_fit
+from cppjax.models.paper import PaperEvidence, log_marginal, normal_fit
+from cppjax.numerics.products import materialised
+from cppjax.numerics.special import LOG_2PI, log, log1p, stirling_error
 from cppjax.numerics.summaries import normal_prior
+from cppjax.numerics.sums import Moments
 
 
 class NormalStats(NamedTuple):
@@ -81,11 +84,34 @@ class Normal(NormalInverseGamma, PaperEvidence):
     def standardised(self, value: Array) -> Array:
         return self._standard(value)
 
+    def band(self, stats: NormalStats, at: Context) -> tuple[Array, Array, Array]:
+        return self._student_band(stats.spread, self.mean + self._unit * stats.mean, self._gain(stats)[1])
+
+    def merge(self, before: Moments, run: Moments, first: Any) -> Array:
+        """The log density of a run of standardised values after those `before`, less the rise in `length_term`.
+
+        It is written as the change in the variance's estimate, so that no two large terms cancel.
+        """
+        weight, shape, half = self.kappa + before.count, self.alpha + before.count / 2, run.count / 2
+        mean = before.mean * (before.count / weight)
+        variance = (self.alpha + (before.squares + self.kappa * mean * before.mean) / 2) / shape
+        each = log(variance) + (1 + LOG_2PI + 2 * jnp.log(self._unit))
+        mean, variance, each = materialised((mean, variance, each))
+        # Both divisions are made as one.
+        grown, heavier = shape + half, weight + run.count
+        excess = (run.squares / 2 - half * variance) * heavier + weight * half * (run.mean - mean) ** 2
+        ratio = excess / (heavier * grown * variance)
+        return -grown * log1p(ratio) - half * each
+
+    def length_term(self, count: Array) -> Array:
+        shape = self.alpha + count / 2
+        return stirling_error(shape) - log(shape * (self.kappa + count)) / 2
+
     def pair_scores(self, before: Moments, after: Moments, first: Array, evidence: str, key: Array) -> Array:
         def score(moments: Moments, key: Array) -> Array:
             fitted = normal_fit(moments.count, moments.squares, 1, evidence, key)
             # One value has no variance to estimate, so the prior scores it.
-            return jnp.where(moments.count > 1, fitted, moments.log_marginal(self.kappa, self.alpha))
+            return jnp.where(moments.count > 1, fitted, log_marginal(moments, self.kappa, self.alpha))
 
         before_key, after_key = jax.random.split(key)
         return score(before, before_key) + score(after, after_key)

@@ -8,9 +8,10 @@ from jax import Array
 
 from cppjax.models.base import Context, Distribution, Model, parameter
 from cppjax.models.lazy import dist, numpyro
-from cppjax.models.paper import Moments, PaperEvidence
+from cppjax.models.paper import PaperEvidence
 from cppjax.numerics.special import LOG_2PI, log, retention
 from cppjax.numerics.summaries import normal_prior
+from cppjax.numerics.sums import Moments
 
 
 class MeanStats(NamedTuple):
@@ -71,6 +72,21 @@ class NormalMean(Model, PaperEvidence):
         # A pinned mean has no width, which a Normal cannot express.
         width = jnp.maximum(jnp.sqrt(self._variance(stats)), jnp.finfo(stats.mean.dtype).eps)
         return {"mean": dist.Normal(self.mean + self.sigma * stats.mean, self.sigma * width)}
+
+    def band(self, stats: MeanStats, at: Context) -> tuple[Array, Array, Array]:
+        centre, reach = self.mean + self.sigma * stats.mean, 1.96 * self.sigma * jnp.sqrt(1 + self._variance(stats))
+        return centre, centre - reach, centre + reach
+
+    def merge(self, before: Moments, run: Moments, first: Any) -> Array:
+        """The log density of a run of standardised values after those `before`."""
+        prior = self.empty(first)
+        variance = prior.prior_variance / (1 + before.count * prior.prior_variance)
+        mean = prior.mean + before.count * variance * (before.mean - prior.mean)
+        misfit = run.squares + run.count * (run.mean - mean) ** 2 / (1 + run.count * variance)
+        return -(misfit + log(1 + run.count * variance) + run.count * (LOG_2PI + 2 * jnp.log(self.sigma))) / 2
+
+    def length_term(self, count: Array) -> Array:
+        return jnp.zeros_like(count)
 
     def pair_scores(self, before: Moments, after: Moments, first: Array, evidence: str, key: Array) -> Array:
         # A mean drawn z standard errors off costs z^2 / 2. Each row is normalised by itself, so one draw

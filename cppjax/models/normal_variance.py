@@ -32,6 +32,9 @@ class NormalVariance(UnknownVariance):
     def predictive(self, stats: Spread, at: Context) -> Distribution:
         return self._student(stats, self.mean, 1.0)
 
+    def band(self, stats: Spread, at: Context) -> tuple[Array, Array, Array]:
+        return self._student_band(stats, self.mean, 1.0)
+
     def posterior(self, stats: Spread) -> dict[str, Distribution]:
         return {"sigma": self._sigma_posterior(stats)}
 

@@ -1,234 +1,325 @@
-"""Families whose evidence is integrated numerically."""
+"""Families whose evidence is integrated numerically: the user's own, and one for spikes."""
 
-import dataclasses
+import copy
 import functools
-import warnings
+import inspect
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cppjax.errors import AccuracyWarning, InputError
-from cppjax.models import _grid
-from cppjax.models.base import Context, Distribution, Model, Spec, is_traced, parameter, setting, unchecked
-from cppjax.models.lazy import dist, laws, numpyro
+from cppjax.errors import InputError
+from cppjax.models.base import Context, Distribution, contexts, is_traced, parameter, setting
+from cppjax.models.integration import coordinates
+from cppjax.models.integration.sampled import MAX_DRAWS, Draws, Numerical, hidden, map_parts, working
+from cppjax.models.lazy import dist, laws, numpyro, program, sites
 from cppjax.numerics.summaries import as_floats, namespace, positive_or, quantile
+from cppjax.numerics.sums import is_possible
 
-NODES = {1: 256, 2: 64, 3: 28}
-MAX_POINTS = 2**17
-TOLERANCE = 0.02  # on a segment's log evidence
-MAX_TABLE = 2**22  # values x grid points held at once while the grid is placed
-
-
-class GridStats(NamedTuple):
-    log_mass: Array  # of each grid point; it sums to 1 once a value is in
-    log_evidence: Array
+MAX_COLUMNS = 32
+MAX_PARAMETERS = 20
 
 
-class Numerical(Model):
-    """One to three scalar parameters with independent priors, integrated on a grid adapted to each series."""
+def _is_number(value: Any) -> bool:
+    """Whole numbers may be sizes, so only floats are kept apart from the function's code."""
+    return isinstance(value, float) or (hasattr(value, "dtype") and jnp.issubdtype(value.dtype, jnp.floating))
 
-    nodes: int | None = dataclasses.field(default=None, kw_only=True)
-    grid: Any = dataclasses.field(
-        default=None, init=False, repr=False, metadata={"spec": Spec(event_ndim=3, learn=False)}
-    )
 
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "grid", None)
-        super().__post_init__()
-        if self.nodes is not None and (not isinstance(self.nodes, int) or self.nodes < 4):
-            raise InputError(f"{type(self).__name__}: nodes must be a whole number from 4 up, not {self.nodes!r}.")
+def _name(function: Any) -> str:
+    return getattr(function, "__name__", None) or _name(getattr(function, "func", type(function)))
 
-    def _priors(self) -> dict[str, Distribution]:
+
+class UsersOwn(Numerical):
+    """A model given by the user's function, which is recorded afresh for each call of the library."""
+
+    fixed: Any = working(None)  # keywords that are numbers, which the batch shares
+    constants: Any = working(None)
+    code: Any = hidden()  # what has been recorded
+    function: Any = setting(default=None)
+
+    support = "values that its likelihood can produce"
+
+    def _keep(self, keywords: dict[str, Any]) -> None:
+        numbers = {name: value for name, value in keywords.items() if _is_number(value)}
+        if rest := {name: value for name, value in keywords.items() if name not in numbers}:
+            object.__setattr__(self, "function", functools.partial(self.function, **rest))
+        numbers = {name: np.asarray(own) if hasattr(own, "to_numpy") else own for name, own in numbers.items()}
+        object.__setattr__(self, "fixed", numbers or None)
+
+    @property
+    def _shared(self) -> Any:
+        return self.fixed or {}
+
+    def _segment(self, shared: Any, values: Array, *columns: Array) -> None:
         raise NotImplementedError
 
-    def _law(self, params: dict[str, Array]) -> Distribution:
-        """The likelihood, with the batch shape of the parameters."""
-        raise NotImplementedError
-
-    def _log_likelihood(self, params: dict[str, Array], value: Array) -> Array:
-        return laws.log_density(self._law(params), value)
-
-    def _axes(self, nodes: Array) -> dict[str, Array]:
-        priors = self._priors().items()
-        return {name: dist.biject_to(law.support)(axis) for (name, law), axis in zip(priors, nodes, strict=True)}
-
-    def _points(self, nodes: Array) -> dict[str, Array]:
-        axes = self._axes(nodes)
-        return dict(zip(axes, (m.ravel() for m in jnp.meshgrid(*axes.values(), indexing="ij")), strict=True))
-
-    def _log_prior_mass(self, nodes: Array, log_steps: Array) -> Array:
-        terms = []
-        for law, axis, log_step in zip(self._priors().values(), nodes, log_steps, strict=True):
-            transform = dist.biject_to(law.support)
-            value = transform(axis)
-            terms.append(law.log_prob(value) + transform.log_abs_det_jacobian(axis, value) + log_step)
-        total = functools.reduce(jnp.add, jnp.meshgrid(*terms, indexing="ij"))
-        return _floored(total.ravel().astype(nodes.dtype))
-
-    def _on_grid(self, nodes: Array, value: Array) -> Array:
-        return _floored(self._log_likelihood(self._points(nodes), value).astype(nodes.dtype))
-
-    def empty(self, first: Array) -> GridStats:
-        log_mass = self._log_prior_mass(*self.grid)
-        return GridStats(log_mass, jnp.zeros((), log_mass.dtype))
-
-    def log_predictive(self, stats: GridStats, value: Array, at: Context) -> Array:
-        return jax.nn.logsumexp(stats.log_mass + self._on_grid(self.grid[0], value))
-
-    def add(self, stats: GridStats, value: Array, at: Context) -> GridStats:
-        total = self.log_predictive(stats, value, at)
-        log_mass = stats.log_mass + self._on_grid(self.grid[0], value) - total
-        return GridStats(_floored(log_mass), stats.log_evidence + total)
-
-    def log_evidence(self, stats: GridStats) -> Array:
-        return stats.log_evidence
-
-    def predictive(self, stats: GridStats, at: Context) -> Distribution:
-        return laws.Blend(self._law(self._points(self.grid[0])), jax.nn.softmax(stats.log_mass))
-
-    def _margins(self, stats: GridStats) -> list[Array]:
-        count, size = self.grid[0].shape
-        mass = jax.nn.softmax(stats.log_mass).reshape([size] * count)
-        return [mass.sum([b for b in range(count) if b != a]) for a in range(count)]
-
-    def posterior(self, stats: GridStats) -> dict[str, Distribution]:
-        axes = self._axes(self.grid[0]).items()
-        return {name: laws.Tabulated(axis, mass) for (name, axis), mass in zip(axes, self._margins(stats), strict=True)}
-
-    def pool(self, stats: GridStats, log_weight: Array) -> tuple[GridStats, Array]:
-        log_mass = jax.nn.logsumexp(jax.nn.log_softmax(stats.log_mass, 0) + log_weight, -1, keepdims=True)
-        return GridStats(log_mass, jnp.zeros_like(log_weight[:1])), jnp.zeros_like(log_weight[:1])
-
-    def is_resolved(self, stats: GridStats) -> Any:
-        return jnp.stack(self._margins(stats)).max() < 0.8
-
-    def _draw(self) -> dict[str, Array]:
-        return {name: numpyro.sample(name, law) for name, law in self._priors().items()}
-
-    def adapted(self, x: Any) -> Self:
-        if self.grid is not None:
+    def recorded(self, dtype: Any) -> Self:
+        if self.code is not None:
             return self
-        axes = len(self._priors())
-        size = self.nodes or NODES[axes]
-        while True:
-            if size**axes > MAX_POINTS:
-                raise InputError(f"{size} nodes on {axes} axes are more than {MAX_POINTS:,} points. Lower nodes=.")
-            grid, error = _adapt(self, x, size)
-            finer = size * 3 // 2
-            if is_traced(error) or float(error.max()) <= TOLERANCE:
-                break
-            if self.nodes or finer**axes > MAX_POINTS:
-                warnings.warn(
-                    f"{type(self).__name__}: with {size} nodes an axis, a segment's log evidence may be off by "
-                    f"{float(error.max()):.2g}, so probabilities may be off too. Raise nodes= if it is set, "
-                    "split the series, or use fewer parameters.",
-                    AccuracyWarning,
-                    stacklevel=2,
-                )
-                break
-            size = finer
-        return unchecked(type(self), vars(self) | {"grid": namespace(x).asarray(grid)})
+        code, constants = program.compile_segment(self._segment, self._shared, 1 + self.given + self.lags, dtype)
+        recorded = self.having(code=code, constants=constants, function=None)
+        if (size := coordinates.dimension(recorded)) > MAX_PARAMETERS:
+            raise InputError(
+                f"A segment has {size} parameters, and at most {MAX_PARAMETERS} can be integrated. Pass those that "
+                "all segments share as keywords."
+            )
+        return recorded
+
+    @property
+    def _is_users_code(self) -> bool:
+        return True
+
+    @property
+    def _program(self) -> Callable[..., Any] | None:
+        return None if self.code is None else self._call
+
+    def _call(self, name: str, *arguments: Any) -> Any:
+        if (recording := dict(self.code.recordings).get(name)) is None:
+            raise NotImplementedError(name)
+        return recording(self.constants[name], self._shared, *arguments)
+
+    @property
+    def angles(self) -> tuple[tuple[str, float], ...]:
+        return self.code.angles
+
+    def likelihood(self, params: dict[str, Array], at: Context) -> Distribution:
+        own = self.recorded(jnp.result_type(*params.values()))
+        # Until the series has all its lags, a value is given rather than modelled.
+        unknown = jnp.isnan(at.past)
+        columns = jnp.concatenate([at.known, jnp.where(unknown, 1, at.past)])
+        return laws.Recorded(own._call, params, columns, unknown.any(), own.code)
+
+    def is_pointwise(self, x: Array) -> Array:
+        values, missing, at = contexts(self, x)
+        rows = jnp.column_stack([values, at.known, at.past])
+        usable, count = ~missing & ~jnp.isnan(at.past).any(-1), program.PROBED
+        picks = jnp.searchsorted(jnp.cumsum(usable), np.linspace(0.01, 0.99, count) * usable.sum())
+        made_up = self.code.stand_in + (np.arange(count)[:, None] + np.arange(rows.shape[1])) % 3
+        rows = jnp.where(usable.sum() > 1, rows[picks], made_up.astype(x.dtype))
+
+        def gap(vector: Array) -> Array:
+            params, log_prior = self._call("decode", vector)
+            terms = jnp.append(jax.vmap(lambda row: self._call("density", params, row))(rows), log_prior)
+            size = abs(self._call("joint", vector, rows) - terms.sum()) / (1 + abs(terms).sum())
+            return jnp.where(is_possible(terms.sum()), size, 0)
+
+        centres = self.proposals.centre
+        return ~(jax.vmap(gap)(centres[:: len(centres) // 8] + 0.01) > jnp.finfo(x.dtype).eps ** 0.5).any()
+
+    def supports(self, x: Any) -> Any:
+        # A support that moves with the parameters is too wide to test here; the evidence then rules values out.
+        if self.code is None or self.code.support is None:
+            return True
+        return namespace(x).asarray(self.code.support(x[..., 0] if self.given else x))
+
+    def stand_in(self) -> Any:
+        value = 1.0 if self.code is None else self.code.stand_in
+        return np.array([value, *[1.0] * self.given]) if self.given else value
+
+    def learnable(self) -> dict[str, tuple[Any, bool]]:
+        """What `fit` may move: each number by name, and whether it must stay positive."""
+        return {name: (value, False) for name, value in (self.fixed or {}).items()}
+
+    def with_learnt(self, values: dict[str, Any]) -> Self:
+        return self.having(fixed=self.fixed and {name: values.get(name, own) for name, own in self.fixed.items()})
+
+    def _describe(self, *arguments: str) -> str:
+        fixed = [f"{name}={_number(value)}" for name, value in (self.fixed or {}).items()]
+        return ", ".join([*arguments, *fixed])
 
 
-def _floored(log_terms: Array) -> Array:
-    """Impossible points stay finite, so that a segment that nothing explains cannot spread NaN."""
-    return jnp.where(log_terms > -1e30, log_terms, -1e30)
+def _number(value: Any) -> str:
+    return "traced" if is_traced(value) else f"array{np.shape(value)}" if np.ndim(value) else f"{float(value):.4g}"
 
 
-@functools.partial(jax.jit, static_argnames="size")
-def _adapt(model: Numerical, x: Array, size: int) -> tuple[Array, Array]:
-    def one(problem: tuple[Numerical, Array]) -> tuple[Array, Array]:
-        model, x = problem
-        priors = list(model._priors().values())
-        # A long series is thinned, and each value kept then counts for the ones skipped.
-        stride = -(-len(x) * size ** len(priors) // MAX_TABLE)
-        seen = ~jnp.isnan(x[::stride])
-        values = jnp.where(seen, x[::stride], model.stand_in())
-
-        def log_terms(nodes: Array, log_steps: Array) -> tuple[Array, Array]:
-            table = jax.vmap(lambda value: model._on_grid(nodes, value))(values)
-            return model._log_prior_mass(nodes, log_steps), stride * table
-
-        draws = [dist.biject_to(law.support).inv(law.sample(jax.random.key(0), (512,))) for law in priors]
-        low, centre, high = jnp.quantile(jnp.stack(draws), np.array([0.05, 0.5, 0.95]), axis=1).astype(x.dtype)
-        nodes, log_steps, error = _grid.adapt(log_terms, centre, (high - low) / 2.5, seen, size)
-        return jnp.stack([nodes, log_steps]), error
-
-    return jax.lax.map(one, jax.lax.stop_gradient((model, x)))
+def recorded(model: Any, dtype: Any) -> Any:
+    """The model with what the user's functions compute at this moment in place of the functions."""
+    return map_parts(lambda part: part.recorded(dtype) if isinstance(part, UsersOwn) else part, model)
 
 
 class _Constructed(type):
     """Lets `Custom` take the arguments `prior` and `likelihood`, which are also the names of its methods."""
 
     def __call__(
-        cls,
-        prior: dict[str, Distribution],
-        likelihood: Callable[..., Distribution],
-        *,
-        nodes: int | None = None,
+        cls, prior: dict[str, Distribution], likelihood: Any = None, *, nodes: int | None = None, **fixed: Any
     ) -> Any:
-        return super().__call__(prior, likelihood, nodes=nodes)
+        model = super().__call__(priors=prior, function=likelihood, nodes=nodes)
+        model._keep(fixed)
+        model._check()
+        return model
 
 
-class Custom(Numerical, metaclass=_Constructed):
+class Custom(UsersOwn, metaclass=_Constructed):
     """Any NumPyro likelihood: `Custom(prior={"loc": dist.Normal(0, 3)}, likelihood=lambda loc: ...)`.
 
-    `prior` maps one to three names to scalar, continuous distributions, which the whole batch shares.
-    `likelihood` takes those names as arguments, and must broadcast over them. The grid has `nodes` points an
-    axis; left out, it is refined until its estimated error is small. If that fails, or under `jit`, where the
-    grid cannot grow, see `AccuracyWarning` in the manual.
+    `prior` maps names to independent, scalar, continuous distributions. `likelihood` takes one value of each, by
+    name, and any other keywords given here. `nodes` fixes the number of draws, at `nodes` to the power of the number
+    of parameters. For anything more, see `from_numpyro`.
     """
 
-    priors: Any = parameter(event_ndim=None)
-    function: Callable[..., Distribution] = setting()
+    priors: Any = parameter(default=None, event_ndim=None)
 
-    support = "values that its likelihood can produce"
-
-    def __post_init__(self) -> None:
-        if not isinstance(self.priors, dict) or not 1 <= len(self.priors) <= len(NODES):
-            raise InputError("Custom: prior must be a dict of one to three NumPyro distributions.")
+    def _check(self) -> None:
+        pointer = "For a NumPyro model with sample statements, use models.from_numpyro(function)."
+        if not isinstance(self.priors, dict) or not self.priors or not callable(self.function):
+            raise InputError(f"Custom takes a dict of NumPyro distributions, and a function of their names. {pointer}")
         for name, law in self.priors.items():
             if not isinstance(law, dist.Distribution) or law.shape() or law.is_discrete:
-                raise InputError(f"Custom: the prior of {name!r} must be a scalar, continuous NumPyro distribution.")
+                raise InputError(f"Custom: the prior of {name!r} must be a scalar, continuous distribution. {pointer}")
         object.__setattr__(self, "priors", dict(sorted(self.priors.items())))
-        try:
-            law = self._law(self._feasible())
-        except TypeError as error:
-            raise InputError(f"Custom: likelihood must take the arguments {list(self.priors)} ({error}).") from error
-        if not isinstance(law, dist.Distribution) or law.shape():
-            raise InputError("Custom: likelihood must return a NumPyro distribution of one scalar value.")
-        super().__post_init__()
 
-    def _feasible(self) -> dict[str, Array]:
-        return {name: law.support.feasible_like(jnp.zeros(())) for name, law in self.priors.items()}
+        def probe() -> None:
+            handler = sites.Sites(key=jax.random.key(0))
+            with handler:
+                params = self.prior()
+                try:
+                    law = self.function(**params, **(self.fixed or {}))
+                except TypeError as error:
+                    wanted = list(self.priors)
+                    raise InputError(
+                        f"Custom: likelihood must take the arguments {wanted} ({error}). {pointer}"
+                    ) from error
+            if not isinstance(law, dist.Distribution) or law.shape() or len(handler.values) > len(params):
+                raise InputError(f"Custom: likelihood must return a NumPyro distribution of one number. {pointer}")
 
-    def _priors(self) -> dict[str, Distribution]:
-        return self.priors
+        jax.eval_shape(probe)
 
-    def _law(self, params: dict[str, Array]) -> Distribution:
-        return self.function(**params)
+    @property
+    def _shared(self) -> Any:
+        return self.priors, self.fixed or {}
+
+    def _segment(self, shared: Any, values: Array, *columns: Array) -> None:
+        params = {name: numpyro.sample(name, law) for name, law in shared[0].items()}
+        numpyro.sample("the values", self.function(**params, **shared[1]), obs=values)
 
     def prior(self) -> dict[str, Array]:
-        return self._draw()
+        return {name: numpyro.sample(name, law) for name, law in self.priors.items()}
 
     def likelihood(self, params: dict[str, Array], at: Context) -> Distribution:
-        return self._law(params)
+        return self.function(**params, **(self.fixed or {})) if self.code is None else super().likelihood(params, at)
 
-    def supports(self, x: Any) -> Any:
-        # A support that moves with the parameters is too wide to test here; the evidence then rules values out.
-        feasible = jax.tree.map(lambda value: jnp.ravel(value)[0], self._feasible())
-        supports = [self._law({name: value + shift for name, value in feasible.items()}).support for shift in (0, 1e-3)]
-        moves = False
-        for ours, theirs in zip(*map(jax.tree.leaves, supports), strict=True):
-            moves = moves | (ours != theirs)
-        return namespace(x).asarray(supports[0](x) | moves)
+    def learnable(self) -> dict[str, tuple[Any, bool]]:
+        kinds = (dist.constraints.real, dist.constraints.positive)
+        return super().learnable() | {
+            f"{name}.{argument}": (vars(law)[argument], kind is kinds[1])
+            for name, law in self.priors.items()
+            for argument, kind in law.arg_constraints.items()
+            if argument in vars(law) and any(kind is each for each in kinds) and not hasattr(law, "base_dist")
+        }
 
-    def stand_in(self) -> Any:
-        return self._law(self._feasible()).support.feasible_like(jnp.zeros(())) * 1.0
+    def with_learnt(self, values: dict[str, Any]) -> Self:
+        priors = {name: copy.copy(law) for name, law in self.priors.items()}
+        for name, law in priors.items():
+            vars(law).update({own: values[f"{name}.{own}"] for own in vars(law) if f"{name}.{own}" in values})
+        return super().with_learnt(values).having(priors=priors)
+
+    def __repr__(self) -> str:
+        def describe(law: Any) -> str:
+            arguments = [_number(getattr(law, name)) for name in law.arg_constraints if hasattr(law, name)]
+            return f"{type(law).__name__}({', '.join(arguments)})"
+
+        made = []
+        if self.function is not None:
+            point = dict.fromkeys(self.priors, 0.5)
+            jax.eval_shape(
+                lambda point: made.append(type(self.function(**point, **(self.fixed or {}))).__name__), point
+            )
+        priors = [f"{name} ~ {describe(law)}" for name, law in self.priors.items()]
+        return f"Custom({self._describe(*priors, *(f'value ~ {name}' for name in made))})"
+
+
+class FromNumPyro(UsersOwn):
+    """What `from_numpyro` returns."""
+
+    order: int = setting(default=0)
+    extra: int | None = setting(default=0)  # given columns; None until the data show how many
+    draws: int | None = setting(default=None)
+
+    def _segment(self, shared: Any, values: Array, *columns: Array) -> None:
+        self.function(values, *columns, **shared)
+
+    def asked_draws(self, size: int) -> int | None:
+        return self.draws
+
+    def prior(self) -> dict[str, Array]:
+        with numpyro.handlers.block(hide_fn=lambda site: site.get("is_observed") or site["type"] == "deterministic"):
+            visited = numpyro.handlers.trace(self._segment).get_trace(
+                self._shared, *jnp.ones((1 + self.given + self.lags, 1))
+            )
+        return {
+            name: site["value"]
+            for name, site in visited.items()
+            if site["type"] == "sample" and not site["is_observed"]
+        }
+
+    @property
+    def columns(self) -> int | None:
+        return 1 + self.extra if self.extra else None
+
+    @property
+    def given(self) -> int:
+        return self.extra or 0
+
+    @property
+    def lags(self) -> int:
+        return self.order
+
+    def __repr__(self) -> str:
+        settings = {"lags": self.order, "draws": self.draws}
+        return f"from_numpyro({self._describe(_name(self.function), *(f'{k}={v}' for k, v in settings.items() if v))})"
+
+
+def awaits_columns(model: Any) -> bool:
+    """Whether this is a function of `*columns` that has not met its data."""
+    return isinstance(model, FromNumPyro) and model.extra is None
+
+
+def suited(model: Any, shape: tuple[int, ...]) -> Any:
+    """The model for data of this shape. With lags and a long last axis, `*columns` are the lags alone."""
+    if not awaits_columns(model):
+        return model
+    is_rows = len(shape) > 1 and shape[-1] > 1 and (shape[-1] <= MAX_COLUMNS or not model.lags)
+    if is_rows and shape[-1] > MAX_COLUMNS:
+        raise InputError(f"The data have shape {shape}, but rows (..., n, d) may have at most {MAX_COLUMNS} columns.")
+    return model.having(extra=shape[-1] - 1 if is_rows else 0)
+
+
+def from_numpyro(segment: Callable[..., Any], *, lags: int = 0, draws: int | None = None, **fixed: Any) -> FromNumPyro:
+    """A model from an ordinary NumPyro model of one segment.
+
+    `segment(y, *columns)` gets the values and then each column, as 1-D arrays, and observes `y`. The data are rows
+    `(..., n, 1 + columns)` with the value first, or `(..., n)` if there are no columns. Values must be independent
+    given the parameters and the columns.
+
+    Args:
+        segment: The NumPyro model. It may have up to 20 continuous parameters, with proper priors.
+        lags: Append this many previous values as columns, the latest first. The first `lags` values carry no evidence.
+        draws: The number of draws for each start. By default they are added until the estimated error is small.
+        **fixed: Passed on to `segment`. Floats may be traced, and `fit` can learn them.
+    """
+    if not callable(segment):
+        raise InputError(f"from_numpyro takes a function, such as def segment(y): ...; not {segment!r:.60}.")
+    if not isinstance(lags, int | np.integer) or not 0 <= lags <= MAX_COLUMNS:
+        raise InputError(f"lags must be a whole number from 0 to {MAX_COLUMNS}, not {lags!r}.")
+    if draws is not None and (not isinstance(draws, int | np.integer) or not 4 <= draws <= MAX_DRAWS):
+        raise InputError(f"draws must be a whole number from 4 to {MAX_DRAWS:,}, not {draws!r}.")
+    signature = inspect.signature(segment)
+    try:
+        signature.bind_partial(**fixed)
+    except TypeError as error:
+        raise InputError(f"{_name(segment)}{signature} does not take these keywords: {error}.") from error
+    arguments = [own for own in signature.parameters.values() if own.name not in fixed]
+    positional = [own for own in arguments if own.kind <= own.POSITIONAL_OR_KEYWORD]
+    needed = max(sum(own.default is own.empty for own in positional), min(1 + lags, len(positional)))
+    is_open = any(own.kind is own.VAR_POSITIONAL for own in arguments)
+    if needed < 1 + lags and not is_open:
+        raise InputError(f"{_name(segment)}{signature} must take the values, then each column, then {lags} lag(s).")
+    model = FromNumPyro(segment, int(lags), None if is_open else needed - 1 - int(lags), draws and int(draws))
+    model._keep(fixed)
+    return model
 
 
 class Robust(Numerical):
@@ -249,30 +340,20 @@ class Robust(Numerical):
         if not is_traced(self.outliers) and np.any(np.asarray(self.outliers) >= 1):
             raise InputError(f"Robust: outliers is a probability, and must be below 1, not {self.outliers}.")
 
-    def _priors(self) -> dict[str, Distribution]:
-        return {"mean": dist.Normal(self.mean, self.scale), "sigma": dist.LogNormal(jnp.log(self.noise), 1.0)}
-
-    def _law(self, params: dict[str, Array]) -> Distribution:
-        return dist.Normal(params["mean"], params["sigma"])
-
-    def _contaminated(self, clean: Distribution) -> Distribution:
-        return laws.Blend(
-            [clean, dist.Cauchy(self.mean, 10 * self.scale)], jnp.stack([1 - self.outliers, self.outliers])
-        )
-
-    def _log_likelihood(self, params: dict[str, Array], value: Array) -> Array:
-        wild = jnp.log(self.outliers) + dist.Cauchy(self.mean, 10 * self.scale).log_prob(value)
-        return jnp.logaddexp(jnp.log1p(-self.outliers) + self._law(params).log_prob(value), wild)
-
-    def predictive(self, stats: GridStats, at: Context) -> Distribution:
-        clean = super().predictive(stats, at)
-        return laws.Centred(self._contaminated(clean), clean)
-
     def prior(self) -> dict[str, Array]:
-        return self._draw()
+        return {
+            "mean": numpyro.sample("mean", dist.Normal(self.mean, self.scale)),
+            "sigma": numpyro.sample("sigma", dist.LogNormal(jnp.log(self.noise), 1.0)),
+        }
 
     def likelihood(self, params: dict[str, Array], at: Context) -> Distribution:
-        return self._contaminated(self._law(params))
+        clean, wild = dist.Normal(params["mean"], params["sigma"]), dist.Cauchy(self.mean, 10 * self.scale)
+        return laws.Centred(laws.Blend([clean, wild], jnp.stack([1 - self.outliers, self.outliers])), clean)
+
+    def band(self, stats: Draws, at: Context) -> tuple[Array, Array, Array]:
+        law = self.predictive(stats, at)
+        reach = 1.96 * jnp.sqrt(law.variance)
+        return law.mean, law.mean - reach, law.mean + reach
 
     @classmethod
     def scaled(cls, x: Any) -> Self:

@@ -1,34 +1,24 @@
 """The paper's way to score normal segments: at estimates or posterior draws, with no prior."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from cppjax.numerics.special import LOG_2PI, log, log_rising
+from cppjax.numerics.sums import Moments
 
 
-class Moments(NamedTuple):
-    """Welford's sums of a segment's standardised values."""
+def shrunk(moments: Moments, kappa: Any) -> tuple[Array, Array]:
+    """The sum of squares and the log Occam factor under mu ~ Normal(0, var / kappa)."""
+    squares = moments.squares + moments.mean**2 * moments.count * kappa / (moments.count + kappa)
+    return squares, -jnp.log1p(moments.count / kappa) / 2
 
-    count: Array  # type: ignore[assignment]
-    mean: Array
-    squares: Array
 
-    def add(self, value: Array) -> "Moments":
-        count = self.count + 1
-        step = value - self.mean
-        return Moments(count, self.mean + step / count, self.squares + step**2 * self.count / count)
-
-    def shrunk(self, kappa: Any) -> tuple[Array, Array]:
-        """The sum of squares and the log Occam factor under mu ~ Normal(0, var / kappa)."""
-        squares = self.squares + self.mean**2 * self.count * kappa / (self.count + kappa)
-        return squares, -jnp.log1p(self.count / kappa) / 2
-
-    def log_marginal(self, kappa: Any, alpha: Any) -> Array:
-        squares, occam = self.shrunk(kappa)
-        return occam + log_scale_marginal(self.count, squares, alpha)
+def log_marginal(moments: Moments, kappa: Any, alpha: Any) -> Array:
+    squares, occam = shrunk(moments, kappa)
+    return occam + log_scale_marginal(moments.count, squares, alpha)
 
 
 class PaperEvidence:

@@ -14,6 +14,8 @@ _NAMES = {family: name for name, family in FAMILIES.items()}
 def name_of(model: Any) -> str:
     """The name of a model or a family."""
     family = model if isinstance(model, type) else type(model)
+    if family.__name__ == "FromNumPyro":
+        return repr(model).removeprefix("from_numpyro(").partition(",")[0].rstrip(")")
     if family.__name__ == "Mixture" and not isinstance(model, type):
         return "mixture"
     return _NAMES.get(family, family.__name__)

@@ -11,8 +11,9 @@ from cppjax.errors import InputError
 from cppjax.models.base import Context, Distribution, Model, Stats, parameter
 from cppjax.models.lazy import dist, numpyro
 from cppjax.models.normal_mean import NormalMean
-from cppjax.models.paper import Moments, PaperEvidence, log_scale_marginal, normal_fit
+from cppjax.models.paper import PaperEvidence, log_scale_marginal, normal_fit, shrunk
 from cppjax.numerics.summaries import normal_prior
+from cppjax.numerics.sums import Moments
 
 
 class Coupled(Model):
@@ -77,7 +78,7 @@ class NormalSharedSigma(Coupled, PaperEvidence):
     def pair_scores(self, before: Moments, after: Moments, first: Array, evidence: str, key: Array) -> Array:
         """The two segments in view pool their residuals to estimate the variance."""
         count = before.count + after.count
-        (left, left_occam), (right, right_occam) = before.shrunk(self.kappa), after.shrunk(self.kappa)
+        (left, left_occam), (right, right_occam) = shrunk(before, self.kappa), shrunk(after, self.kappa)
         marginal = left_occam + right_occam + log_scale_marginal(count, left + right, self.alpha)
         if evidence == "marginal":
             return marginal

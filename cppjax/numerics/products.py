@@ -1,5 +1,8 @@
 """Products and sums that are accurate on accelerators and fast on a CPU."""
 
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -12,3 +15,12 @@ def product(matrix: Array, other: Array) -> Array:
 def total(rows: Array) -> Array:
     """The sum along the last axis. XLA vectorises a product on a CPU, but not a sum."""
     return product(rows, jnp.ones(rows.shape[-1], rows.dtype))
+
+
+@jax.custom_jvp
+def materialised(arrays: Any) -> Any:
+    """The same arrays, computed once. XLA would otherwise compute them again for every row that they meet."""
+    return lax.optimization_barrier(arrays)
+
+
+materialised.defjvp(lambda primals, tangents: (materialised(*primals), tangents[0]))

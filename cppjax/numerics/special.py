@@ -97,3 +97,14 @@ def retention(count: Array) -> Array | float:
     if count.dtype == jnp.float64:
         return 1.0
     return jnp.where(count < FLOAT32_MEMORY, jnp.ones_like(count), 0.5)
+
+
+def direction(resultant: Array, low: float) -> Array:
+    """The angle, from `low` to one turn above it, of a mean cosine and sine along the last axis."""
+    return low + (jnp.arctan2(resultant[..., 1], resultant[..., 0]) - low) % (2 * math.pi)
+
+
+def log_add(a: Array, b: Array) -> Array:
+    """log(exp(a) + exp(b)) for finite numbers, by the fast logarithm."""
+    larger = jnp.where(a > b, a, b)
+    return larger + log1p(jnp.exp(jnp.where(a > b, b - a, a - b)))

@@ -50,3 +50,8 @@ def time_axis(time: pd.Index, axis: Any) -> np.ndarray:
     locator = dates.AutoDateLocator()
     axis.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
     return dates.date2num(pd.DatetimeIndex(time).tz_localize(None))
+
+
+def draw_values(axis: Any, time: np.ndarray, values: Any) -> None:
+    axis.plot(time, values, ".-", color=GREY, linewidth=0.5, markersize=3 if len(time) < 1000 else 0, zorder=1)
+    axis.set_ylabel("value")

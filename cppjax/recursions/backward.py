@@ -13,11 +13,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cppjax.engine.batch import Batch, Series
-from cppjax.engine.driver import Plan, Span, padded_length
+from cppjax.models.series import Series, within
+from cppjax.numerics.loops import Span, at, buffers_for, put
 from cppjax.recursions import filter as filtering
-from cppjax.recursions import forward
+from cppjax.recursions.exact import log_endings, log_history
 from cppjax.recursions.filter import State
+from cppjax.recursions.forward import Pass
 
 EXACT_BLOCK = 32
 STRETCH_CELLS = 2**20
@@ -32,34 +33,37 @@ class Rule(NamedTuple):
     join: Callable[[Any, Any], Any]
 
 
-def _layout(n: int, slots: int | None) -> tuple[int, int]:
+def checkpoint_spacing(n: int, slots: int | None) -> tuple[int, int]:
     """The steps in a block, and the blocks in a stretch."""
     block = filtering.block_size(slots) if slots else EXACT_BLOCK
     most = max(2, STRETCH_CELLS // (block * (slots or n)))
-    return block, math.gcd(n // block, 1 << (most.bit_length() - 1))
+    return block, n // block if n // block <= most else math.gcd(n // block, 1 << (most.bit_length() - 1))
 
 
-def plan(name: str, batch: Batch, slots: int | None, message_size: int, kept: float) -> Plan:
-    base = forward.plan(name, batch, slots, kept=kept)
-    multiple = base.multiple * 32 if slots else EXACT_BLOCK
-    n = padded_length(batch.n, multiple)
-    block, blocks = _layout(n, slots)
-    checkpoints = n // (block * blocks) * base.step
-    held = base.held + checkpoints + 2 * STRETCH_CELLS + 3 * message_size * (n + (slots or n))
-    return base._replace(held=held, multiple=multiple, stages=4 if slots is None and n == block * blocks else 1)
+def log_links(series: Series, state: State) -> Array:
+    """log P(the segment that ends here began at each slot's start). The series' end says nothing of a length."""
+    ended = filtering.log_ended(series.hazard, state.log_weight, state.start, state.seen)
+    return jnp.where(state.seen < series.length, ended, state.log_weight)
+
+
+def dense_links(series: Series, span: Span) -> tuple[Array, Pass]:
+    """`log_links` after every value, from an exact pass."""
+    done, ends = log_history(series, span), jnp.arange(1, len(series.x) + 1, dtype=jnp.int32)[:, None]
+    rows = jnp.where(ends < series.length, log_endings(series.hazard, done.observed), done.observed)
+    return within(series, rows, -jnp.inf), done
 
 
 def backward(series: Series, span: Span, slots: int | None, rule: Rule) -> tuple[Any, Array, Array]:
     """The message at each start, the log evidence, and log P(no change)."""
     n, dtype = len(series.x), series.x.dtype
-    width, (block, blocks) = slots or n, _layout(n, slots)
-    stretch, step = block * blocks, filtering.stepper(series.model, series.hazard)
+    width, (block, blocks) = slots or n, checkpoint_spacing(n, slots)
+    stretch, step = block * blocks, filtering.stepper(series.model, series.hazard, dtype)
     offsets = jnp.arange(block, dtype=jnp.int32)
 
     def replay(state: State, index: Array) -> tuple[State, Any]:
         def one_step(state: State, t: Array) -> tuple[State, Any]:
-            state, score = step(state, forward.at(series.x, t), t < series.length)
-            return state, (state.log_weight, jnp.where(t < series.length, score, 0))
+            state, score = step(state, at(series.x, t), t < series.length)
+            return state, (log_links(series, state), jnp.where(t < series.length, score, 0))
 
         def one_block(state: State, low: Array) -> tuple[State, Any]:
             if slots:
@@ -75,7 +79,7 @@ def backward(series: Series, span: Span, slots: int | None, rule: Rule) -> tuple
         return jax.tree.map(lambda zero: jnp.broadcast_to(zero, (size, *zero.shape)), rule.zero)
 
     def pick(tree: Any, index: Array) -> Any:
-        return jax.tree.map(lambda leaf: forward.at(leaf, index), tree)
+        return jax.tree.map(lambda leaf: at(leaf, index), tree)
 
     def absorb_block(messages: Any, recorded: Any) -> tuple[Any, None]:
         low, rows, starts, _ = recorded
@@ -94,7 +98,7 @@ def backward(series: Series, span: Span, slots: int | None, rule: Rule) -> tuple
 
     def checkpoint(index: Array, carry: Any) -> Any:
         state, _ = replay(carry[0], index)
-        return state, forward.put(carry[1], state, index + 1)
+        return state, put(carry[1], state, index + 1)
 
     def absorb_stretch(count: Array, carry: Any) -> Any:
         messages, log_evidence, log_none = carry
@@ -110,14 +114,14 @@ def backward(series: Series, span: Span, slots: int | None, rule: Rule) -> tuple
     messages = jax.tree.map(lambda leaf, seed: leaf.at[series.length].set(seed), filled(n + 1), rule.seed)
     if slots is None and n == stretch:
         # The whole history is small enough to keep, and the forward pass can then skip the empty triangle.
-        done, index = forward.log_history(series, span), jnp.arange(n, dtype=jnp.int32)
-        rows = forward.within(series, done.observed, -jnp.inf).reshape(blocks, block, n)
+        (rows, done), index = dense_links(series, span), jnp.arange(n, dtype=jnp.int32)
+        rows = rows.reshape(blocks, block, n)
         messages, _ = lax.scan(
             absorb_block, messages, (index[::block], rows, jnp.tile(index, (blocks, 1)), None), reverse=True
         )
         return messages, done.scores.sum(), done.state.log_weight[0]
 
-    stretches, state = span.blocks(stretch), filtering.init(series.model, width, dtype)
-    checkpoints = forward.put(forward.buffers_for(state, n // stretch), state, jnp.int32(0))
+    stretches, state = span.in_blocks(stretch).limit, filtering.init(series.model, width, dtype)
+    checkpoints = put(buffers_for(state, n // stretch), state, jnp.int32(0))
     _, checkpoints = lax.fori_loop(0, stretches - 1, checkpoint, (state, checkpoints))
     return lax.fori_loop(0, stretches, absorb_stretch, (messages, jnp.zeros((), dtype), jnp.zeros((), dtype)))

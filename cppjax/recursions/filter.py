@@ -1,7 +1,6 @@
 """The exact recursion as a filter over candidate starts, with merging to keep their number fixed."""
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,10 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from cppjax.hazards import Chances, depends_on_age, log_chances
 from cppjax.models.base import Context, Model, Stats, remember, select, split_row
+from cppjax.models.integration.sampled import is_numerical, opened
+from cppjax.numerics.loops import extended
 from cppjax.numerics.products import total
 from cppjax.numerics.special import log, log1p
 from cppjax.numerics.summaries import namespace
+from cppjax.numerics.sums import LOG_ZERO, is_possible
 
 
 class State(NamedTuple):
@@ -50,20 +53,9 @@ def slots_for(candidates: int) -> int:
     return candidates
 
 
-def stats_size(model: Model) -> int:
-    """How many numbers one segment's statistics hold, for a flat batch of models."""
-    one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), model)
-    return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(_empty.eval_shape(one)))
-
-
-@jax.jit
-def _empty(model: Model) -> Stats:
-    return model.empty(jnp.array(False))
-
-
 def init(model: Model, slots: int, dtype: Any) -> State:
     stats = jax.tree.map(
-        lambda leaf: jnp.repeat(jnp.asarray(leaf, dtype)[..., None], slots, -1), model.empty(jnp.array(True))
+        lambda leaf: jnp.repeat(jnp.asarray(leaf, dtype)[..., None], slots, -1), opened(model, jnp.int32(0))
     )
     log_weight = jnp.full(slots, -jnp.inf, dtype).at[0].set(0)
     past = jnp.full(model.lags, jnp.nan, dtype)
@@ -71,8 +63,7 @@ def init(model: Model, slots: int, dtype: Any) -> State:
     return State(stats, log_weight, index, jnp.int32(0), past, index, jnp.ones(slots, dtype))
 
 
-@functools.partial(jax.jit, static_argnames=("slots", "dtype"))
-def initial_states(model: Model, slots: int, dtype: Any) -> State:
+def initial_states(model: Model, *, slots: int, dtype: Any) -> State:
     """`init` for a flat batch of models."""
     return jax.vmap(lambda one: init(one, slots, dtype))(model)
 
@@ -83,13 +74,8 @@ def widen(state: State, slots: int) -> State:
     return state._replace(
         stats=jax.tree.map(lambda leaf: jnp.concatenate([leaf, jnp.repeat(leaf[..., :1], spare, -1)], -1), state.stats),
         start=jnp.arange(slots, dtype=jnp.int32),
-        log_weight=pad(state.log_weight, slots, -jnp.inf),
+        log_weight=extended(state.log_weight, slots, -jnp.inf),
     )
-
-
-def pad(array: Array, size: int, value: float = 0.0) -> Array:
-    """The array with its first axis filled out to `size`."""
-    return jnp.pad(array, [(0, size - len(array))] + [(0, 0)] * (array.ndim - 1), constant_values=value)
 
 
 def over_slots(function: Callable[[Stats, Context], Any], state: State, known: Array, axis: int = -1) -> Any:
@@ -99,9 +85,10 @@ def over_slots(function: Callable[[Stats, Context], Any], state: State, known: A
     return jax.vmap(function, (-1, Context(0, 0, None, None)), axis)(state.stats, at)  # type: ignore[arg-type]
 
 
-def blank_stats(model: Model, dtype: Any) -> Stats:
-    """The statistics of a new segment, shaped to broadcast against the slots."""
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype)[..., None], model.empty(jnp.array(False)))
+def blank_stats(model: Model, start: Array, dtype: Any) -> Stats:
+    """The statistics of a new segment after the first, shaped to broadcast against the slots."""
+    stats = opened(model, jnp.maximum(start, 1)) if is_numerical(model) else model.empty(jnp.array(False))
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype)[..., None], stats)
 
 
 def absorb(model: Model, state: State, row: Array) -> tuple[State, Array]:
@@ -114,21 +101,44 @@ def absorb(model: Model, state: State, row: Array) -> tuple[State, Array]:
     return state, jnp.where(missing, 0, log_density)
 
 
-def stepper(model: Model, hazard: Array) -> Callable[[State, Array, Any], tuple[State, Array]]:
+def log_prior_step(hazard: Any, state: State) -> tuple[Array, Array]:
+    """The log probabilities that the next value opens a segment, and that it continues each slot's."""
+    log_change, log_stay = log_chances(hazard, state.seen, state.seen - state.start)
+    opening = jax.nn.logsumexp(state.log_weight + log_change) if depends_on_age(hazard) else log_change
+    return opening, state.log_weight + log_stay
+
+
+def log_ended(hazard: Any, log_weight: Array, start: Array, end: Array) -> Array:
+    """log P(i+) given that a segment opens at `end`. That is news only if lengths have a law of their own."""
+    if not depends_on_age(hazard):
+        return log_weight
+    joint = log_weight + log_chances(hazard, end, end - start)[0]
+    log_total = jax.nn.logsumexp(jnp.maximum(joint, LOG_ZERO))
+    return jnp.where(is_possible(joint), joint - log_total, jnp.minimum(joint, LOG_ZERO))
+
+
+def stepper(model: Model, hazard: Any, dtype: Any) -> Callable[[State, Array, Any], tuple[State, Array]]:
     """step(state, row, active) -> (state, the row's log predictive density). It needs a free slot.
 
     A step that is not active takes a missing row and changes nothing, which is how short series wait.
     """
-    blank = blank_stats(model, hazard.dtype)
-    log_stay = jnp.log1p(-hazard)
-    log_odds = jnp.log(hazard) - log_stay
+    # What does not change from step to step is worked out once.
+    blank = None if is_numerical(model) else blank_stats(model, jnp.int32(1), dtype)
+    constant = None if isinstance(hazard, Chances) else log_chances(hazard, 0, 0)
 
     def step(state: State, row: Array, active: Any) -> tuple[State, Array]:
         seen = state.seen
         opens = active & (seen > 0)
-        state = state._replace(stats=select(state.start >= jnp.maximum(seen, 1), blank, state.stats))
+        fresh = blank_stats(model, seen, dtype) if blank is None else blank
+        state = state._replace(stats=select(state.start >= jnp.maximum(seen, 1), fresh, state.stats))
+        if constant is None:
+            log_stay = jnp.zeros((), dtype)
+            prior = jnp.where(opens, jnp.where(state.start == seen, *log_prior_step(hazard, state)), state.log_weight)
+        else:
+            log_stay = constant[1]
+            prior = jnp.where(opens & (state.start == seen), constant[0] - log_stay, state.log_weight)
         state, log_density = absorb(model, state, row)
-        joint = jnp.where(opens & (state.start == seen), log_odds, state.log_weight) + log_density
+        joint = prior + log_density
         peak = lax.stop_gradient(joint.max())
         log_total = jnp.log(total(jnp.exp(joint - peak)))
         state = state._replace(log_weight=joint - peak - log_total, seen=seen + jnp.asarray(active, jnp.int32))

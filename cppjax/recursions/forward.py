@@ -1,6 +1,5 @@
 """One pass of the filter over a series, exact or pruned."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,15 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from cppjax.engine.arrays import scope, whole_number
-from cppjax.engine.batch import Batch, Series
-from cppjax.engine.driver import Plan, Span, padded_length
-from cppjax.errors import InputError
+from cppjax.models.series import Series, within
+from cppjax.numerics.loops import Span, at, buffers_for, extended, put
 from cppjax.recursions import filter as filtering
 from cppjax.recursions.filter import State
-
-MAX_EXACT_LENGTH = 100_000
-MAX_LENGTH = 2**31 - 2**27  # indices are int32, with room for padding
 
 
 class Pass(NamedTuple):
@@ -28,68 +22,15 @@ class Pass(NamedTuple):
     credited: Any  # what `credit` gave, summed over time for each start
 
 
-def slots_needed(batch: Batch, candidates: int | None) -> int | None:
-    """The slots of a pruned pass, or None where the pass is exact."""
-    if candidates is not None and batch.n > filtering.slots_for(whole_number("candidates", candidates, 8)):
-        if batch.n > MAX_LENGTH:
-            raise InputError(f"A series may have at most {MAX_LENGTH:,} values, not {batch.n:,}. Split it.")
-        return filtering.slots_for(candidates)
-    if batch.n > MAX_EXACT_LENGTH:
-        raise InputError(
-            f"The exact recursion takes at most {MAX_EXACT_LENGTH:,} values, since its time grows with their "
-            f"square; this has {batch.n:,}. Use cppjax.pruned, or pass candidates=256."
-        )
-    return None
-
-
-def plan(name: str, batch: Batch, slots: int | None, *, held: float = 0, kept: float = 0, advice: str = "") -> Plan:
-    """The cost of a pass, plus what the caller holds and keeps."""
-    n = padded_length(batch.n)
-    with scope(batch.on_host):
-        step = (slots or n) * (filtering.stats_size(batch.series.model) + 2)
-    advice = advice or "Use fewer series a call, or few candidates=."
-    return Plan(
-        name,
-        advice,
-        step,
-        4 * step + 6 * n + held,
-        3 * n + kept,
-        filtering.block_size(slots) if slots else 1,
-        stages=1 if slots else 8,
-    )
-
-
-def put(buffers: Any, values: Any, t: Array) -> Any:
-    update = functools.partial(lax.dynamic_update_index_in_dim, index=t, axis=0, allow_negative_indices=False)
-    return jax.tree.map(update, buffers, values)
-
-
-def buffers_for(values: Any, n: int) -> Any:
-    return jax.tree.map(lambda value: jnp.zeros((n, *value.shape), value.dtype), values)
-
-
-def at(array: Array, t: Array) -> Array:
-    return lax.dynamic_index_in_dim(array, t, 0, keepdims=False, allow_negative_indices=False)
-
-
-def is_sound(log_evidence: Array) -> Array:
-    """False after an overflow, or a value that the model floors as impossible."""
-    return jnp.isfinite(log_evidence) & (log_evidence > -1e29)
-
-
-def within(series: Series, values: Array, beyond: Any = np.nan) -> Array:
-    """Values along time, with `beyond` past the series' end."""
-    inside = jnp.arange(len(values), dtype=jnp.int32) < series.length
-    return jnp.where(inside.reshape(-1, *[1] * (values.ndim - 1)), values, beyond)
-
-
 def _nothing(state: State, t: Array) -> None:
     return None
 
 
-def credit_for_second_last(ends: Array) -> Callable[[State, Array], Array]:
+def credit_for_second_last(hazard: Any, ends: Array) -> Callable[[State, Array], Array]:
     """P(j++) = sum over k of P(k+) P_k(j+), where ends[t] is P(k+) for k = t + 1. No P_k has to be stored."""
-    return lambda state, t: at(ends, t) * jnp.exp(state.log_weight)
+    return lambda state, t: (
+        at(ends, t) * jnp.exp(filtering.log_ended(hazard, state.log_weight, state.start, state.seen))
+    )
 
 
 def forward(
@@ -109,7 +50,7 @@ def forward(
     series, followed by one for each slot of that state.
     """
     n, dtype = len(series.x), series.x.dtype
-    step = filtering.stepper(series.model, series.hazard)
+    step = filtering.stepper(series.model, series.hazard, dtype)
 
     def body(t: Array, carry: Any) -> Any:
         state, records, owed = carry
@@ -125,15 +66,15 @@ def forward(
 
     if slots is None:
         for low, high in span.bounds(n):
-            owed = jax.tree.map(lambda leaf, high=high: filtering.pad(leaf, high), owed)
+            owed = jax.tree.map(lambda leaf, high=high: extended(leaf, high), owed)
             state, records, owed = span.loop(body, (filtering.widen(state, high), records, owed), low, high)
-        totals = jax.tree.map(lambda leaf: filtering.pad(leaf, n), owed)
+        totals = jax.tree.map(lambda leaf: extended(leaf, n), owed)
     else:
         block, size = filtering.block_size(slots), n + slots if resume else n
 
         def run_block(index: Array, carry: Any) -> Any:
             state, records, totals = carry
-            low = index.astype(jnp.int32) * block
+            low = index * block
             state = filtering.merge(state, filtering.is_full(state) & (low < series.length))
             inner = (state, records, owed)
             state, records, due = lax.fori_loop(np.int32(0), np.int32(block), lambda k, c: body(low + k, c), inner)
@@ -149,10 +90,17 @@ def forward(
             )
 
         totals = jax.tree.map(lambda leaf: jnp.zeros((size, *leaf.shape[1:]), leaf.dtype), owed)
-        state, records, totals = lax.fori_loop(0, span.blocks(block), run_block, (state, records, totals))
+        state, records, totals = span.in_blocks(block).loop(run_block, (state, records, totals), 0, n // block)
     return Pass(state, within(series, records[0], 0), records[1], records[2], totals)
 
 
-def log_history(series: Series, span: Span) -> Pass:
-    """An exact pass that records log P(i+) after every value."""
-    return forward(series, span, None, observe=lambda state, t: filtering.pad(state.log_weight, len(series.x), -np.inf))
+def replay(series: Series, span: Span, history: Array | None, slots: int | None, **hooks: Any) -> Pass:
+    """A pass whose weights, if there is a history of P(i+), are taken from it."""
+    if history is None:
+        return forward(series, span, slots, **hooks)
+    log_history = jnp.log(history)
+
+    def reweigh(state: State, t: Array) -> State:
+        return state._replace(log_weight=at(log_history, jnp.minimum(t, series.length - 1))[: len(state.start)])
+
+    return forward(series, span, None, reweigh=reweigh, **hooks)

@@ -1,10 +1,12 @@
 """The Jacobi recursion with marginal evidence, as matrix-vector products.
 
 With E[t] the exact P_t(.+), C[j, i] is proportional to E[i][j] E[t][i]. E serves purely as a scaling of the
-evidences: it cancels when each row of C is normalised, and the beliefs never start from it.
+evidences: it cancels when each row of C is normalised, and the beliefs never start from it. Under a law of
+lengths the first factor is E[i] given that a segment ends at i.
 """
 
-from typing import Any
+import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,78 +14,90 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
-from cppjax.engine.batch import Series
-from cppjax.engine.driver import Span
+from cppjax.hazards import depends_on_age, log_chances
+from cppjax.models.series import Series, is_sound
+from cppjax.numerics.loops import Span, at, extended, put
 from cppjax.numerics.products import product, total
-from cppjax.recursions.filter import pad
-from cppjax.recursions.forward import at, is_sound, log_history, put
-from cppjax.recursions.sweep import Beliefs, Schedule, empty_records, finish, grown, settle
+from cppjax.numerics.sums import is_possible
+from cppjax.recursions import sweep
+from cppjax.recursions.exact import log_endings, log_history
+from cppjax.recursions.sweep import Beliefs, Schedule
 
 
-def _spread_in_log_space(q: Array, log_scaling: Array, t: Array) -> Array:
-    scores = log_scaling[: len(q), : len(q)] + at(log_scaling, t + 1)[: len(q), None]
-    terms = jnp.exp(scores - jnp.maximum(scores.max(0), jnp.finfo(q.dtype).min))
-    return product(terms, q / jnp.maximum(terms.sum(0), 1))
+class Evidences(NamedTuple):
+    """log E[k] in row k, for a segment that ends at k and for one that is still open. Row 0 holds no change."""
+
+    ended: Array
+    open: Array
+    hazard: Any
 
 
-def _run_stage(
+def _stage(
     beliefs: Beliefs,
-    records: Any,
-    log_scaling: Array,
+    log: Evidences,
     length: Array,
     budget: Array,
     span: Span,
     low: int,
     schedule: Schedule,
+    history: bool,
 ) -> tuple[Beliefs, Any]:
     """Take the values from `low` up to the beliefs' width."""
-    high, n, info = len(beliefs.stored), log_scaling.shape[1], np.finfo(budget.dtype)
-    before, after = jnp.exp(log_scaling[:high, :high]), jnp.exp(log_scaling[low + 1 : high + 1, :high])
+    high, n, info = len(beliefs.stored), log.open.shape[1], np.finfo(budget.dtype)
+    before, after = jnp.exp(log.ended[:high, :high]), jnp.exp(log.open[low + 1 : high + 1, :high])
     row_sums = product(after, before)
     # A row sum underflows just where Jacobi and exact disagree. Such rows get no weight here.
     inverse_sums = jnp.where(row_sums > info.tiny / info.eps * n, 1 / row_sums, 0)
 
     def body(t: Array, carry: Any) -> Any:
-        inverse, active = at(inverse_sums, t - low), t < length
+        beliefs, active = carry[0], t < length
 
-        def spread(q: Array, _: Array) -> Array:
+        def in_log_space(q: Array, _: Any = None) -> Array:
+            return sweep.spread_in_log_space(q, log.ended[:high, :high] + at(log.open, t + 1)[:high, None])
+
+        def as_products(q: Array, _: Array) -> Array:
+            inverse = at(inverse_sums, t - low)
             p = at(after, t - low) * product(before, q * inverse)
             # Unlike a cond, a loop of no turns or one stays lazy under vmap.
             lost = active & (total(jnp.where(inverse > 0, 0, q)) > 4 * info.eps)
-            return lax.while_loop(
-                lambda state: state[0],
-                lambda _: (np.False_, _spread_in_log_space(q, log_scaling, t)),
-                (lost, p),
-            )[1]
+            return lax.while_loop(lambda state: state[0], lambda _: (np.False_, in_log_space(q)), (lost, p))[1]
 
-        beliefs, effort = settle(carry[0], t, active, spread, schedule, budget)
-        row = None if records[1] is None else pad(beliefs.last, n)
-        return beliefs, put(carry[1], (jnp.append(1 - beliefs.last[0], effort), row), t - low)
+        row = beliefs.last
+        if depends_on_age(log.hazard):
+            log_change = log_chances(log.hazard, t, t - jnp.arange(high, dtype=jnp.int32))[0]
+            row = jnp.where(t > 0, sweep.given_an_end(row, log_change, is_possible(at(log.ended, t)[:high])), row)
+        # An accelerator takes the exponentials more cheaply than the branch that avoids them.
+        spread = as_products if span.on_cpu and not schedule.smooth else in_log_space
+        beliefs, effort = sweep.settle(beliefs, row, t, active, spread, schedule, budget)
+        kept = extended(beliefs.last, n) if history else None
+        return beliefs, put(carry[1], (jnp.append(1 - beliefs.last[0], effort), kept), t - low)
 
-    return span.loop(body, (beliefs, records), low, high)
+    records = sweep.empty_records(high - low, n, budget.dtype, history)
+    return span.loop(jax.checkpoint(body) if schedule.smooth else body, (beliefs, records), low, high)
 
 
 def kernel(series: Series, span: Span, budget: Array, *, schedule: Schedule, history: bool) -> dict[str, Array]:
-    n, dtype, fixed = len(series.x), series.x.dtype, isinstance(span.limit, int)
+    n, dtype = len(series.x), series.x.dtype
 
-    def sweep_all(observed: Array, length: Array, budget: Array, limit: Array) -> tuple[Array, Any]:
-        # Row k is log E[k]; like row 1, row 0 holds no change. On a CPU an update is faster than a concatenation.
-        log_scaling = lax.dynamic_update_slice_in_dim(jnp.broadcast_to(observed[0], (n + 1, n)), observed, 1, 0)
-        own = span if fixed else span._replace(limit=limit)
+    def with_row_zero(rows: Array, first: Array) -> Array:
+        # On a CPU an update is faster than a concatenation.
+        return lax.dynamic_update_slice_in_dim(jnp.broadcast_to(first, (n + 1, n)), rows, 1, 0)
+
+    def sweep_all(schedule: Schedule, rows: Array, hazard: Any, length: Array, budget: Array, limit: Array) -> Any:
+        log_open = with_row_zero(rows, rows[0])
+        log_ended = with_row_zero(log_endings(hazard, rows), rows[0]) if depends_on_age(hazard) else log_open
+        log, own = Evidences(log_ended, log_open, hazard), span if span.is_static else span._replace(limit=limit)
 
         def stop(beliefs: Beliefs, low: int) -> tuple[Array, Any]:
-            return grown(beliefs.both, 2, n), empty_records(n - low, n, dtype, history)
+            return sweep.grown(beliefs.both, 2, n), sweep.empty_records(n - low, n, dtype, history)
 
         # Each stage holds those after it, so that no matrix is copied out of a branch.
         def go_on(beliefs: Beliefs, stages: list[tuple[int, int]]) -> tuple[Array, Any]:
             (low, high), *rest = stages
-            records = empty_records(high - low, n, dtype, history)
-            beliefs, records = _run_stage(
-                beliefs.widened(high), records, log_scaling, length, budget, own, low, schedule
-            )
+            beliefs, records = _stage(beliefs.widened(high), log, length, budget, own, low, schedule, history)
             if not rest:
                 both, later = stop(beliefs, high)
-            elif fixed:
+            elif span.is_static:
                 both, later = go_on(beliefs, rest)
             else:
                 both, later = lax.cond(limit > high, lambda: go_on(beliefs, rest), lambda: stop(beliefs, high))
@@ -91,8 +105,13 @@ def kernel(series: Series, span: Span, budget: Array, *, schedule: Schedule, his
 
         return go_on(Beliefs.initial(dtype), span.bounds(n))
 
-    exact = log_history(series, span)
-    # On a CPU one series' matrices fit the cache and a batch's do not, so only the filter is vectorised there.
-    sweeping = sequential_vmap(sweep_all) if span.on_cpu else sweep_all
-    (last, second_last), records = sweeping(exact.observed, series.length, budget, jnp.int32(span.limit))
-    return finish(series, records, last, second_last, is_sound(exact.scores.sum()))
+    def sweeping(schedule: Schedule, *arrays: Any) -> Any:
+        # On a CPU one series' matrices fit the cache and a batch's do not, so only the evidences are vectorised.
+        one = functools.partial(sweep_all, schedule)
+        return (sequential_vmap(one) if span.on_cpu and not schedule.smooth else one)(*arrays)
+
+    exact = log_history(series, span._replace(stages=1))  # it is a small part of the work, and stages compile slowly
+    (last, second_last), records = sweep.differentiable(sweeping, schedule)(
+        exact.observed, series.hazard, series.length, budget, jnp.int32(span.limit)
+    )
+    return sweep.finish(series, records, last, second_last, is_sound(exact.scores.sum()))

@@ -1,18 +1,20 @@
 """The Jacobi recursion with C formed afresh at every sweep: for a window, or the paper's evidence."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cppjax.engine.batch import Series
-from cppjax.engine.driver import Span
+from cppjax.hazards import depends_on_age, log_chances
 from cppjax.models.base import select
-from cppjax.numerics.products import product
-from cppjax.recursions.forward import at, put
+from cppjax.models.series import Series
+from cppjax.numerics.loops import Span, at, put
+from cppjax.numerics.sums import is_possible
+from cppjax.recursions import sweep
 from cppjax.recursions.segments import Tails, pair_scores
-from cppjax.recursions.sweep import Beliefs, Schedule, empty_records, finish, settle
+from cppjax.recursions.sweep import Beliefs, Schedule
 
 
 class Window(NamedTuple):
@@ -20,7 +22,7 @@ class Window(NamedTuple):
 
     beliefs: Beliefs
     tails: Tails
-    before: Any  # [i, j]: the summary of the segment from slot j to slot i
+    before: Any  # [i, j]: the summary, and the log prior, of the segment from slot j to slot i
 
     def widened(self, size: int) -> "Window":
         before = jax.tree.map(lambda leaf: jnp.pad(leaf, (0, size - len(leaf))), self.before)
@@ -43,10 +45,12 @@ class Window(NamedTuple):
             return jnp.concatenate([leaf[:1], leaf[2:], jnp.zeros_like(leaf[:1])])
 
         state = self.tails.state
-        summary, stats, start = jax.tree.map(choose, (self.tails.summary, state.stats, state.start))
+        summary, stats, start, log_open = jax.tree.map(
+            choose, (self.tails.summary, state.stats, state.start, self.tails.log_open)
+        )
         return Window(
             Beliefs(pool(both), drop_row(pool(stored))),
-            Tails(summary, state._replace(stats=stats, start=start)),
+            Tails(summary, state._replace(stats=stats, start=start), log_open),
             jax.tree.map(lambda leaf: drop_row(choose(leaf)), self.before),
         )
 
@@ -55,51 +59,63 @@ class Window(NamedTuple):
 
 
 def kernel(
+    series: Series, span: Span, budget: Array, key: Array, *, schedule: Schedule, **options: Any
+) -> dict[str, Any]:
+    def run(schedule: Schedule, series: Series, budget: Array, key: Array) -> Any:
+        return _sweep_all(series, span, budget, key, schedule, **options)
+
+    # Loops that stop at a traced length cannot be differentiated in any case.
+    sweeping = sweep.differentiable(run, schedule) if span.is_static else functools.partial(run, schedule)
+    return sweep.finish(series, *sweeping(series, budget, key), jnp.array(True))
+
+
+def _sweep_all(
     series: Series,
     span: Span,
     budget: Array,
     key: Array,
-    *,
     schedule: Schedule,
+    *,
     history: bool,
     window: int | None,
     evidence: str,
-) -> dict[str, Array]:
-    n, dtype, model = len(series.x), series.x.dtype, series.model
+) -> tuple[Any, Array, Array]:
+    n, dtype, model, hazard = len(series.x), series.x.dtype, series.model, series.hazard
     size = min(window or n, n)
-    log_odds = jnp.log(series.hazard) - jnp.log1p(-series.hazard)
 
     def body(t: Array, carry: Any) -> Any:
         held, records = carry
         slot, active = jnp.minimum(t, size - 1), t < series.length
         # A slot that is about to open still holds stale numbers, and row 0 must stay the empty segment.
-        index = jnp.arange(len(held.beliefs.last), dtype=jnp.int32)
-        before = put(held.before, jax.tree.map(lambda leaf: jnp.where(index < slot, leaf, 0), held.tails.summary), slot)
-        tails = held.tails.advanced(model, at(series.x, t), t, slot, jnp.argmax(held.beliefs.last))
+        index, row = jnp.arange(len(held.beliefs.last), dtype=jnp.int32), held.beliefs.last
+        closing = (held.tails.summary, held.tails.log_closed(hazard, t))
+        before = put(held.before, jax.tree.map(lambda leaf: jnp.where(index < slot, leaf, 0), closing), slot)
+        if depends_on_age(hazard):
+            log_change = log_chances(hazard, t, t - held.tails.state.start)[0]
+            row = jnp.where(t > 0, sweep.given_an_end(row, log_change, (index < slot) & is_possible(closing[1])), row)
+        tails = held.tails.advanced(model, hazard, at(series.x, t), t, slot, jnp.argmax(held.beliefs.last))
         splits, origins = index[:, None], index[None, :]
         allowed = ((origins < splits) & (splits <= slot)) | ((splits == 0) & (origins == 0))
-        log_prior = jnp.where(index == 0, -log_odds, 0)[:, None]
+        log_prior = before[1] + tails.log_open[:, None]
 
-        def spread(q: Array, sweep: Array) -> Array:
-            own_key = jax.random.fold_in(jax.random.fold_in(jax.random.wrap_key_data(key), t), sweep)
-            scores = pair_scores(model, before, tails, tails.state.start == 0, evidence, own_key)
-            scores = jnp.where(allowed, scores + log_prior, -jnp.inf)
-            terms = jnp.exp(scores - jnp.maximum(scores.max(0), jnp.finfo(dtype).min))
-            return product(terms, q / jnp.maximum(terms.sum(0), 1))
+        def spread(q: Array, count: Array) -> Array:
+            own_key = jax.random.fold_in(jax.random.fold_in(jax.random.wrap_key_data(key), t), count)
+            scores = pair_scores(model, before[0], tails, tails.state.start == 0, evidence, own_key)
+            return sweep.spread_in_log_space(q, jnp.where(allowed, scores + log_prior, -jnp.inf))
 
-        beliefs, effort = settle(held.beliefs, slot, active, spread, schedule, budget)
+        beliefs, effort = sweep.settle(held.beliefs, row, slot, active, spread, schedule, budget)
         held = Window(beliefs, tails, before)
         changed = jnp.where(tails.state.start[0] == 0, 1 - beliefs.last[0], 1)
-        row = held.by_index(beliefs.last, n) if history else None
-        return held, put(records, (jnp.append(changed, effort), row), t)
+        kept = held.by_index(beliefs.last, n) if history else None
+        return held, put(records, (jnp.append(changed, effort), kept), t)
 
     def sliding(t: Array, carry: Any) -> Any:
         held, records = body(t, (carry[0].shifted(), carry[1]))
         return select(t < series.length, held, carry[0]), records
 
     tails = Tails.initial(model, evidence, 1, dtype)
-    held = Window(Beliefs.initial(dtype), tails, jax.tree.map(lambda leaf: leaf[None], tails.summary))
-    records = empty_records(n, n, dtype, history)
+    held = Window(Beliefs.initial(dtype), tails, jax.tree.map(lambda leaf: leaf[None], (tails.summary, tails.log_open)))
+    records = sweep.empty_records(n, n, dtype, history)
     for low, high in span.bounds(size):
         held, records = span.loop(body, (held.widened(high), records), low, high)
     if size < n and len(held.beliefs.last) == size:
@@ -109,4 +125,4 @@ def kernel(
     # Where the anchor is itself the last change, the one before it is forgotten, and counts as none.
     forgotten = lax.min(p[0], q[0])
     second_last = held.by_index(q.at[0].add(-forgotten), n).at[0].add(forgotten)
-    return finish(series, records, held.by_index(p, n), second_last, jnp.array(True))
+    return records, held.by_index(p, n), second_last

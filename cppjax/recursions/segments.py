@@ -6,30 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cppjax.engine.arrays import as_key, one_of, scope
-from cppjax.engine.batch import Batch
-from cppjax.engine.driver import series_keys
-from cppjax.errors import InputError
+from cppjax.hazards import Chances, log_chances
 from cppjax.models.base import Model, select
-from cppjax.models.paper import Moments, PaperEvidence
 from cppjax.models.shared_sigma import Coupled
+from cppjax.numerics.loops import extended
+from cppjax.numerics.sums import Moments, is_possible
 from cppjax.recursions import filter as filtering
-
-EVIDENCES = ("marginal", "draw", "plugin")
-
-
-def keys_for(evidence: str, key: Any, batch: Batch) -> Any:
-    """Check `evidence` against the model, and return a key for each series."""
-    one_of("evidence", evidence, EVIDENCES)
-    if evidence != "marginal" and not isinstance(batch.series.model, PaperEvidence):
-        raise InputError(
-            f'evidence="{evidence}" is the paper\'s rule for Normal, NormalMean and NormalSharedSigma. '
-            f'Use evidence="marginal" with {type(batch.series.model).__name__}.'
-        )
-    if evidence == "draw" and key is None:
-        raise InputError('evidence="draw" is random, so it needs key=, a whole number or a JAX key.')
-    with scope(batch.on_host):
-        return series_keys(as_key(0 if key is None else key), batch)
 
 
 def uses_moments(model: Model, evidence: str) -> bool:
@@ -37,39 +19,54 @@ def uses_moments(model: Model, evidence: str) -> bool:
 
 
 class Tails(NamedTuple):
-    """For each slot, the segment from its start to now. `summary` is its moments, or its log evidence."""
+    """For each slot, the segment from its start to now. `summary` is its moments, or its log evidence.
+
+    `log_open` is the log prior probability that it has lasted so long, up to a constant for all segmentations.
+    """
 
     summary: Any
     state: filtering.State
+    log_open: Array
 
     @classmethod
     def initial(cls, model: Model, evidence: str, slots: int, dtype: Any) -> "Tails":
         zeros = jnp.zeros(slots, dtype)
         if not uses_moments(model, evidence):
-            return cls(zeros, filtering.init(model, slots, dtype))
+            return cls(zeros, filtering.init(model, slots, dtype), zeros)
         unused = zeros[:0]
         state = filtering.State((), zeros, jnp.zeros(slots, jnp.int32), jnp.int32(0), unused, unused, unused)
-        return cls(Moments(zeros, zeros, zeros), state)
+        return cls(Moments(zeros, zeros, zeros), state, zeros)
 
     def widened(self, slots: int) -> "Tails":
         return Tails(
-            jax.tree.map(lambda leaf: filtering.pad(leaf, slots), self.summary),
+            jax.tree.map(lambda leaf: extended(leaf, slots), self.summary),
             filtering.widen(self.state, slots),
+            extended(self.log_open, slots),
         )
 
-    def advanced(self, model: Any, row: Array, t: Array, slot: Array, reference: Any) -> "Tails":
+    def log_closed(self, hazard: Any, t: Array) -> Array:
+        """The log prior probability of each slot's segment, were there a change at t. Nothing closes before 0."""
+        log_change, log_stay = log_chances(hazard, t, t - self.state.start)
+        odds = log_change if isinstance(hazard, Chances) else log_change - log_stay
+        return jnp.where(t > 0, self.log_open + odds, 0)
+
+    def advanced(self, model: Any, hazard: Any, row: Array, t: Array, slot: Array, reference: Any) -> "Tails":
         """Open `slot` at time t, then add the row to every slot.
 
         Log evidences are kept relative to slot `reference`, so that they stay small; that cancels in any row.
         """
         fresh = (jnp.arange(len(self.state.start), dtype=jnp.int32) == slot) & (t > 0)
         summary = jax.tree.map(lambda leaf: jnp.where(fresh, 0, leaf), self.summary)
+        log_open = self.log_open
+        if isinstance(hazard, Chances):
+            log_open = jnp.where(fresh | (t == 0), 0, log_open + log_chances(hazard, t, t - self.state.start)[1])
         state = self.state._replace(start=jnp.where(fresh, t, self.state.start), seen=t)
         if isinstance(summary, Moments):
-            return Tails(select(jnp.isnan(row), summary, summary.add(model.standardised(row))), state)
-        state = state._replace(stats=select(fresh, filtering.blank_stats(model, row.dtype), state.stats))
+            return Tails(select(jnp.isnan(row), summary, summary.add(model.standardised(row))), state, log_open)
+        state = state._replace(stats=select(fresh, filtering.blank_stats(model, t, row.dtype), state.stats))
         state, log_density = filtering.absorb(model, state, row)
-        return Tails(summary + (log_density - log_density[reference]), state)
+        base = jnp.where(is_possible(log_density[reference]), log_density[reference], 0)
+        return Tails(summary + (log_density - base), state, log_open)
 
 
 def pair_scores(model: Any, before: Any, tails: Tails, first: Array, evidence: str, key: Array) -> Array:

@@ -22,6 +22,7 @@ class Labelled:
     time: pd.Index
     notes: tuple[str, ...] = ()
     error: str | None = None
+    read: str | None = None  # how its table was understood
 
     @classmethod
     def unreadable(cls, name: str, error: Exception) -> "Labelled":

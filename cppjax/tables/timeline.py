@@ -81,3 +81,31 @@ def in_time_order(time: pd.Index) -> tuple[Any, list[str]]:
         where = label(time[int(gaps.argmax())])
         notes.append(f"{gaps.sum()} gap(s) in time, first after {where}. Rows count as consecutive steps.")
     return order, notes
+
+
+def _ticks(time: pd.Index) -> np.ndarray | None:
+    """Times as numbers from 0, or None if they are only labels."""
+    if isinstance(time, pd.RangeIndex):
+        return None
+    if is_temporal(time) and not hasattr(time, "asi8"):
+        time = pd.to_datetime(time, utc=True)
+    if not (hasattr(time, "asi8") or is_number(time)) or not len(time) or types.is_bool_dtype(time):
+        return None
+    ticks = time.asi8 if hasattr(time, "asi8") else time.to_numpy()
+    return (ticks - ticks[0]).astype(float)
+
+
+def is_uneven(time: pd.Index) -> bool:
+    """Whether some step is half as long again as the usual one. Months and leap years are even."""
+    steps = np.zeros(0) if (ticks := _ticks(time)) is None else np.diff(ticks)
+    # A bare index of numbers is often left over from filtering.
+    is_time = time.name is not None or not is_number(time)
+    return bool(
+        is_time and len(steps) and steps.min() >= 0 and steps.any() and steps.max() > 1.5 * np.median(steps[steps > 0])
+    )
+
+
+def positions(time: pd.Index, exact: bool = False) -> np.ndarray:
+    """Where each value lies, in units of the mean step. Unless `exact`, times that are nearly even count as even."""
+    ticks = _ticks(time) if exact or is_uneven(time) else None
+    return np.arange(len(time), dtype=float) if ticks is None or not ticks[-1] else ticks * (len(time) - 1) / ticks[-1]

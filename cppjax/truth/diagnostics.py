@@ -1,11 +1,15 @@
-"""The one place that calls ArviZ, whose interface differs between 0.23 and 1.x."""
+"""Whether chains have converged, and the Monte Carlo error of their averages."""
 
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
+from scipy.special import ndtri
 
 PROBABILITIES = ("last", "second_last", "change")
+MAX_RHAT = 1.05
+MIN_ESS = 100
+MAX_DIVERGING = 0.02
 
 
 class Errors(NamedTuple):
@@ -21,47 +25,50 @@ class Diagnosis(NamedTuple):
     error: float
     rhat: float
     ess: float
+    converged: bool
 
 
-def _arviz() -> Any:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FutureWarning)  # 0.23 announces 1.0 on import
-        import arviz
-    return arviz
+def _ess(draws: np.ndarray) -> np.ndarray:
+    """For each column of (chain, draw, column), with chains split in two so that a drift shows."""
+    half = draws.shape[1] // 2
+    with np.errstate(invalid="ignore", divide="ignore"):
+        found = effective_sample_size(np.concatenate([draws[:, :half], draws[:, -half:]]))
+    total = draws.shape[0] * draws.shape[1]
+    return np.where((found > 0) & (found < total), found, total)
 
 
-def _statistic(name: str, draws: np.ndarray) -> np.ndarray:
-    """ArviZ's `mcse`, `rhat` or `ess` of each column of (chain, draw, column) that varies; NaN for the rest."""
-    import xarray
-
-    varies = np.ptp(draws, axis=(0, 1)) > 1e-9
-    result = np.full(len(varies), np.nan)
+def _mcse(draws: np.ndarray) -> np.ndarray:
+    spread = draws.std((0, 1), dtype=np.float64)
+    ess, varies = np.full(len(spread), draws[..., 0].size, float), spread > 1e-9
     if varies.any():
-        dataset = xarray.Dataset({"value": (("chain", "draw", "column"), draws[..., varies].astype(np.float64))})
-        with np.errstate(invalid="ignore", divide="ignore"):
-            result[varies] = getattr(_arviz(), name)(dataset)["value"].values
-    return result
+        ess[varies] = _ess(draws[..., varies].astype(np.float64))
+    return spread / np.sqrt(ess)
+
+
+def _normal_scores(draws: np.ndarray) -> np.ndarray:
+    """Each column's ranks as normal quantiles, with ties sharing theirs (Vehtari and others 2021)."""
+    columns = draws.reshape(-1, draws.shape[-1]).T
+    ranks = [
+        (np.searchsorted(order, column, "left") + np.searchsorted(order, column, "right")) / 2
+        for column, order in zip(columns, np.sort(columns), strict=True)
+    ]
+    return ndtri(np.transpose(ranks) / columns.shape[1]).reshape(draws.shape)
 
 
 def diagnose(draws: dict[str, np.ndarray]) -> Diagnosis:
-    mcse = Errors(*(np.nan_to_num(_statistic("mcse", draws[name])) for name in PROBABILITIES))
+    columns = np.concatenate([draws[name] for name in PROBABILITIES], -1)
+    if not (np.isfinite(columns).all() and (abs(draws["log_joint"]) < 1e29).all()):
+        return Diagnosis(Errors(*[np.full(draws["last"].shape[-1], np.nan)] * 3), np.nan, np.nan, np.nan, False)
+    mcse = Errors(*(_mcse(draws[name]) for name in PROBABILITIES))
     # The mean absolute value of a normal error is sqrt(2 / pi) of its standard error.
     error = max(mcse.last.sum(), mcse.second_last.sum()) / np.sqrt(2 * np.pi)
     # Rank statistics of a probability that is all but constant say nothing about the answer.
-    columns = np.concatenate([draws[name] for name in PROBABILITIES], -1)
     means = columns.mean((0, 1))
     watched = np.concatenate([columns[..., (means > 0.02) & (means < 0.98)], draws["log_joint"][..., None]], -1)
-    rhat, ess = _statistic("rhat", watched), _statistic("ess", watched)
-    if np.isnan(ess).all():
-        return Diagnosis(mcse, error, 1.0, float(draws["log_joint"].size))
-    return Diagnosis(mcse, error, float(np.fmax.reduce(rhat)), float(np.nanmin(ess)))
-
-
-def to_arviz(draws: dict[str, np.ndarray]) -> Any:
-    arviz = _arviz()
-    posterior = {name: draws[name] for name in (*PROBABILITIES, "log_joint")} | {"changes": draws["change"].sum(-1)}
-    groups = {"posterior": posterior, "sample_stats": {"diverging": draws["diverging"]}}
-    dims = {name: ["index"] for name in PROBABILITIES}
-    if int(arviz.__version__.split(".")[0]) >= 1:
-        return arviz.from_dict(groups, dims=dims)
-    return arviz.from_dict(**groups, dims=dims)
+    watched, rhat, ess = watched[..., np.ptp(watched, axis=(0, 1)) > 1e-9], 1.0, float(draws["log_joint"].size)
+    if watched.size:
+        scores = _normal_scores(watched)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            rhat, ess = float(np.max(split_gelman_rubin(scores))), float(_ess(scores).min())
+    converged = rhat <= MAX_RHAT and ess >= MIN_ESS and draws["diverging"].mean() <= MAX_DIVERGING
+    return Diagnosis(mcse, error, rhat, ess, bool(converged))

@@ -12,29 +12,43 @@ import numpyro
 import numpyro.distributions as dist
 from jax import Array, lax
 
+from cppjax.engine.batch import chances_of
+from cppjax.hazards import Chances, log_chances
 from cppjax.models.base import Model, contexts
+from cppjax.models.integration import coordinates
+from cppjax.models.numerical import recorded, suited
 from cppjax.models.shared_sigma import Coupled
-from cppjax.truth import coordinates
+from cppjax.numerics.loops import Span
+from cppjax.numerics.sums import floored
+from cppjax.truth import segmentations
 from cppjax.truth.pseudo_prior import Gaussians
+from cppjax.truth.segmentations import Options
 
 PseudoPrior = tuple[Gaussians, ...] | None
 
 
-def _sample_starts(model: Model, n: int, pseudo_prior: PseudoPrior) -> list[tuple[Model, Any, Array]]:
-    """For each alternative: its model, each start's parameters, and the log factor that a start in use pays."""
+def sample_starts(model: Model, n: int, pseudo_prior: PseudoPrior) -> tuple[list[Options], dict[str, Array]]:
+    """Each alternative with one candidate for every start, and the parameters that all segments share."""
     shared = model.shared_prior() if isinstance(model, Coupled) else {}
-    sampled = []
+    options = []
     for index, (log_share, part) in enumerate(model.alternatives()):
-        site = dist.Normal().expand([n, coordinates.dimension(part.prior)]).to_event(2)
+        site = dist.Normal().expand([n, coordinates.dimension(part)]).to_event(2)
         z = numpyro.sample(f"z{index}", site if pseudo_prior else site.mask(False))
         vectors, log_pseudo = pseudo_prior[index].place(z) if pseudo_prior else (z, None)
-        params, log_prior = jax.vmap(lambda vector, part=part: coordinates.decode(part.prior, vector))(vectors)
+        params, log_prior = jax.vmap(lambda vector, part=part: coordinates.decode(part, vector))(vectors)
         if log_pseudo is None:
             numpyro.factor(f"prior{index}", log_prior.sum())
             log_pseudo = log_prior
         params |= {name: jnp.broadcast_to(value, (n, *jnp.shape(value))) for name, value in shared.items()}
-        sampled.append((part, params, log_share + jnp.maximum(log_prior - log_pseudo, coordinates.IMPOSSIBLE)))
-    return sampled
+        arrays = (vectors, params, log_share + floored(log_prior - log_pseudo))
+        options.append(Options(part, *jax.tree.map(lambda leaf: leaf[None], arrays)))
+    return options, shared
+
+
+def _problem(x: Any, model: Model, hazard: Any) -> tuple[Array, Model, Any]:
+    x = jnp.asarray(x) * 1.0
+    hazard = jax.tree.map(lambda leaf: jnp.asarray(leaf, x.dtype), chances_of(hazard, len(x), len(x)))
+    return x, recorded(suited(model, x.shape), x.dtype), hazard
 
 
 def marginal_model(x: Any, model: Model, hazard: Any, pseudo_prior: PseudoPrior = None) -> None:
@@ -43,36 +57,14 @@ def marginal_model(x: Any, model: Model, hazard: Any, pseudo_prior: PseudoPrior 
     The deterministic sites "last", "second_last" and "change" are conditional probabilities, whose means over
     draws are P(i+), P(i++) and P(i). x is one series. Without `fit_pseudo_prior`, expect slow mixing.
     """
-    x = jnp.asarray(x) * 1.0
-    n, data, starts = len(x), contexts(model, x), jnp.arange(len(x))
-    sampled = _sample_starts(model, n, pseudo_prior)
-    tables = [
-        jax.vmap(lambda own, start, part=part: coordinates.along_series(part, own, start, data), out_axes=1)(
-            params, starts
-        )
-        for part, params, _ in sampled
-    ]
-    log_odds = jnp.where(starts > 0, jnp.log(hazard) - jnp.log1p(-hazard), 0)
-    entry = jnp.stack([log_factor for _, _, log_factor in sampled]) + log_odds
-
-    def sum_out(entry: Array) -> tuple[Array, Array]:
-        def advance(carry: Any, now: Any) -> tuple[Any, Array]:
-            paths, log_total = carry
-            paths = jnp.where(starts == now[0], log_total + entry, paths) + now[1]
-            log_total = jax.nn.logsumexp(paths)
-            return (paths, log_total), jnp.exp(paths - log_total).sum(0)
-
-        start = (jnp.full_like(entry, -jnp.inf), jnp.zeros((), entry.dtype))
-        (_, log_total), open_segment = lax.scan(advance, start, (starts, jnp.stack(tables, 1)))
-        return log_total, open_segment
-
-    log_total, open_segment = sum_out(entry)
-    numpyro.factor("series", log_total + (n - 1) * jnp.log1p(-hazard))
-    last = numpyro.deterministic("last", open_segment[-1])
-    numpyro.deterministic("second_last", (last[1:, None] * open_segment[:-1]).sum(0).at[0].add(last[0]))
-    # The derivative of a log normaliser in a start's log factor is the probability that it is in use.
-    in_use = jax.grad(lambda entry: sum_out(entry)[0])(lax.stop_gradient(entry))
-    numpyro.deterministic("change", in_use.sum(0).at[0].set(0))
+    x, model, hazard = _problem(x, model, hazard)
+    n, span = len(x), Span(len(x))
+    log_total, links = segmentations.sum_out(
+        sample_starts(model, n, pseudo_prior)[0], contexts(model, x), hazard, n, span
+    )
+    numpyro.factor("series", log_total)
+    for name, value in segmentations.probabilities(lax.stop_gradient(links), n, span).items():
+        numpyro.deterministic(name, value)
     numpyro.deterministic("log_joint", log_total)
 
 
@@ -82,16 +74,20 @@ def indicator_model(x: Any, model: Model, hazard: Any, pseudo_prior: PseudoPrior
     The deterministic sites "last", "second_last" and "change" are then zeros and ones. The arguments are those
     of `marginal_model`.
     """
-    x = jnp.asarray(x) * 1.0
+    x, model, hazard = _problem(x, model, hazard)
     n, data, index = len(x), contexts(model, x), jnp.arange(len(x))
-    sampled = _sample_starts(model, n, pseudo_prior)
-    change = (numpyro.sample("indicator", dist.Bernoulli(hazard).expand([n])) > 0) & (index > 0)
+    options, varies = sample_starts(model, n, pseudo_prior)[0], isinstance(hazard, Chances)
+    change = (numpyro.sample("indicator", dist.Bernoulli(0.5 if varies else hazard).expand([n])) > 0) & (index > 0)
     start = lax.cummax(jnp.where(change, index, 0))
+    if varies:
+        # An impossible state pays a steep but finite price, so that a chain which starts in one can leave it.
+        log_steps = jnp.where(change[1:], *log_chances(hazard, index[1:], index[1:] - start[:-1]))
+        numpyro.factor("changes", jnp.maximum(log_steps, -1e4).sum())
     terms = []
-    for part, params, log_factor in sampled:
-        own = jax.tree.map(lambda leaf: leaf[start], params)
+    for part, _, params, log_entry in options:
+        own = jax.tree.map(lambda leaf: leaf[0, start], params)
         fit = jax.vmap(lambda *row, part=part: coordinates.log_likelihood(part, *row))(own, start, *data)
-        terms.append(jax.ops.segment_sum(fit, start, n) + log_factor)
+        terms.append(jax.ops.segment_sum(fit, start, n) + log_entry[0])
     log_joint = jnp.where(start == index, jax.nn.logsumexp(jnp.stack(terms), 0), 0).sum()
     numpyro.factor("series", log_joint)
     numpyro.deterministic("last", (index == start[-1]) * 1.0)

@@ -12,11 +12,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from cppjax.engine import compiling
 from cppjax.engine.arrays import as_key
+from cppjax.engine.batch import chances_of
+from cppjax.hazards import Chances
 from cppjax.models.base import Model, contexts
+from cppjax.models.integration import coordinates
+from cppjax.models.numerical import recorded, suited
 from cppjax.models.shared_sigma import Coupled
 from cppjax.numerics.triangular import cholesky
-from cppjax.truth import coordinates
 
 PARTICLES = 384
 ROUNDS = 14
@@ -40,7 +44,7 @@ def _whole_prior(model: Model) -> coordinates.Prior:
     """While fitting, each start has its own copy of any shared parameter."""
     if isinstance(model, Coupled):
         return lambda: model.prior() | model.shared_prior()
-    return model.prior
+    return model
 
 
 def _refit(fit: Gaussians, vectors: Array, log_weight: Array) -> Gaussians:
@@ -57,9 +61,8 @@ def _refit(fit: Gaussians, vectors: Array, log_weight: Array) -> Gaussians:
     return Gaussians(jnp.where(sound, centre, fit.centre), jnp.where(sound, factor, fit.factor))
 
 
-@jax.jit
 def _fit(x: Array, model: Model, hazard: Array, key: Array) -> tuple[Gaussians, ...]:
-    n, data = len(x), contexts(model, x)
+    n, data, key = len(x), contexts(model, x), jax.random.wrap_key_data(key)
     starts = jnp.arange(n)
     log_odds = jnp.log(hazard) - jnp.log1p(-hazard)
     alternatives = model.alternatives()
@@ -94,10 +97,15 @@ def _fit(x: Array, model: Model, hazard: Array, key: Array) -> tuple[Gaussians, 
         return lax.scan(one_start, jnp.zeros(n, x.dtype), (starts, fits), reverse=True)[1], None
 
     fits, _ = lax.scan(improve, tuple(initial(part) for _, part in alternatives), jax.random.split(key, ROUNDS))
-    sizes = [coordinates.dimension(part.prior) for _, part in alternatives]
+    sizes = [coordinates.dimension(part) for _, part in alternatives]
     return tuple(Gaussians(fit.centre[:, :d], fit.factor[:, :d, :d]) for fit, d in zip(fits, sizes, strict=True))
 
 
 def fit_pseudo_prior(x: Any, model: Model, hazard: Any, *, key: Any = 0) -> tuple[Gaussians, ...]:
     """The `pseudo_prior` argument of the NumPyro models, for one series. It affects mixing, never the target."""
-    return _fit(jnp.asarray(x) * 1.0, model, hazard, as_key(key))
+    x = jnp.asarray(x) * 1.0
+    model, hazard = recorded(suited(model, x.shape), x.dtype), chances_of(hazard, len(x), len(x))
+    if isinstance(hazard, Chances):
+        hazard = jnp.clip(hazard.by_time[0].mean() if hazard.by_age is None else 2 / len(x), 1e-4, 0.5)
+    given = x, model, jnp.asarray(hazard, x.dtype), jax.random.key_data(as_key(key))
+    return jax.tree.map(jnp.asarray, compiling.call(_fit, *given, work=PARTICLES * ROUNDS * 10.0 * len(x) ** 2))

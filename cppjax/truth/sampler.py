@@ -1,32 +1,29 @@
 """Runs the NumPyro models, a round at a time, until the answer is precise enough or the budget is spent."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import Array, lax
-from numpyro.infer import NUTS, DiscreteHMCGibbs, init_to_sample
 
 from cppjax.engine import resources
-from cppjax.engine.arrays import as_key, one_of, positive, scope, whole_number
-from cppjax.engine.batch import Batch, Series
-from cppjax.engine.compiling import options_for
+from cppjax.engine.arrays import as_key, one_of, positive, whole_number
+from cppjax.engine.batch import Batch
+from cppjax.engine.placement import float_type, scope
+from cppjax.engine.proposals import proposed
+from cppjax.engine.shown import Shown
 from cppjax.errors import InputError
 from cppjax.models.base import is_traced
-from cppjax.truth import diagnostics
-from cppjax.truth.diagnostics import PROBABILITIES, Errors
-from cppjax.truth.numpyro_models import indicator_model, marginal_model
-from cppjax.truth.pseudo_prior import fit_pseudo_prior
+from cppjax.models.integration import coordinates
+from cppjax.models.shared_sigma import Coupled
+from cppjax.truth import inference_data
+from cppjax.truth.chains import Draws, Gradients, Tries
+from cppjax.truth.diagnostics import PROBABILITIES, Errors, diagnose
 
-MAX_LENGTH = 1000
-ROUND = 50
-MAX_RHAT = 1.05
-MIN_ESS = 100
-MAX_DIVERGING = 0.02
+MAX_LENGTH = {"tries": 5000, "nuts": 1000, "gibbs": 1000}
+MAX_TRIED_PARAMETERS = 12  # beyond this, too few candidates fit a long segment
+FIRST_LOOK = 5e7  # about this many (start, value) pairs are sampled before the first diagnosis
 
 
 class Budget(NamedTuple):
@@ -38,7 +35,7 @@ class Budget(NamedTuple):
 
     def checked(self) -> "Budget":
         return Budget(
-            one_of("sampler", self.sampler, ("nuts", "gibbs")),
+            one_of("sampler", self.sampler, ("auto", *MAX_LENGTH)),
             positive("target", self.target),
             whole_number("draws", self.draws, 4),
             whole_number("warmup", self.warmup, 0),
@@ -46,8 +43,8 @@ class Budget(NamedTuple):
         )
 
 
-@dataclasses.dataclass(frozen=True)
-class Truth:
+@dataclasses.dataclass(frozen=True, repr=False)
+class Truth(Shown):
     """MCMC estimates, as NumPy arrays with the batch's leading axes.
 
     Attributes:
@@ -60,8 +57,9 @@ class Truth:
         ess: The least bulk effective sample size among the same.
         divergences: Divergent transitions after warm-up.
         draws: Draws kept from each chain.
-        converged: R-hat is at most 1.05, ESS at least 100, and at most 2% of transitions diverged.
+        converged: Every draw is finite, R-hat is at most 1.05, ESS at least 100, and at most 2% of transitions diverged.
         stopped: "target" if `error` reached the target, or "budget" if the draws ran out first.
+        sampler: "tries", "nuts" or "gibbs".
     """
 
     last: np.ndarray
@@ -75,113 +73,108 @@ class Truth:
     draws: Any
     converged: Any
     stopped: Any
-    _samples: np.ndarray = dataclasses.field(repr=False)
+    _samples: np.ndarray
+    sampler: str = "nuts"
 
     def to_arviz(self, series: int | tuple[int, ...] = ()) -> Any:
-        """One series' draws, as ArviZ's `InferenceData` (0.23) or `DataTree` (1.x). A batch needs its index."""
+        """One series' draws, as ArviZ's `InferenceData` (0.x) or `DataTree` (1.x). A batch needs its index.
+
+        The posterior has the drawn `indicator` of a change and the parameters in force along `time`, their number
+        `changes`, and along `index` the conditional probabilities `last`, `second_last` and `change`.
+        """
         if isinstance(samples := self._samples[series], np.ndarray):
             raise InputError(f"Series have their own chains. Pass the index of one, in shape {self._samples.shape}.")
-        return diagnostics.to_arviz(samples)
+        if samples is None:
+            raise InputError('MCMC was not run on this series. Pass mcmc_on="all" to compare.')
+        n = len(samples["series"].x)
+        time = np.arange(n) if self._view is None else self._view.time(n)[:n].to_flat_index().rename("time")
+        return inference_data.to_arviz(samples["series"], samples["draws"], time)
+
+    def _parts(self) -> tuple[tuple[int, ...], dict[str, Any], dict[str, Any]]:
+        along = {name: getattr(self, name) for name in PROBABILITIES}
+        along |= {f"{name}_mcse": own for name, own in self.mcse._asdict().items()}
+        rest = ("error", "rhat", "ess", "divergences", "draws", "converged", "stopped")
+        return self.last.shape[:-1], along, {name: getattr(self, name) for name in rest}
+
+    def _finding(self, own: dict[str, Any], time: Any) -> str:
+        state = "converged" if own["converged"] else "NOT converged"
+        found = self._viewer.last_change(own["last"], time)
+        return f"{found} ({state}: R-hat {own['rhat']:.3f}, ESS {own['ess']:.0f}, error {own['error']:.3f})"
 
 
-def _kernel(sampler: str) -> Any:
-    nuts = functools.partial(NUTS, target_accept_prob=0.85, max_tree_depth=7, init_strategy=init_to_sample)
-    return nuts(marginal_model) if sampler == "nuts" else DiscreteHMCGibbs(nuts(indicator_model), modified=True)
+def _choose(batch: Batch, sampler: str) -> str:
+    model = batch.one(0).model
+    with scope():
+        size = max(coordinates.dimension(part) for _, part in model.alternatives())
+    suits = not isinstance(model, Coupled) and size <= MAX_TRIED_PARAMETERS
+    if sampler == "tries" and not suits:
+        raise InputError(
+            f'sampler="tries" needs independent segments of at most {MAX_TRIED_PARAMETERS} parameters. Use "nuts".'
+        )
+    return ("tries" if suits else "nuts") if sampler == "auto" else sampler
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _start(sampler: str, warmup: int, key: Array, arguments: Any) -> Any:
-    return _kernel(sampler).init(key, warmup, None, arguments, {})
+def check_size(batch: Batch, budget: Budget, count: int) -> str:
+    """The sampler that will run, unless `count` of these series are too much for it."""
+    if is_traced(batch):
+        raise InputError("MCMC cannot run under jit. Use cppjax.truth.marginal_model with a NumPyro kernel.")
+    sampler = _choose(batch, budget.sampler)
+    if (longest := int(batch.series.length.max())) > MAX_LENGTH[sampler]:
+        raise InputError(
+            f"MCMC by {sampler} takes at most {MAX_LENGTH[sampler]:,} values a series, since a draw costs their "
+            f"square; this has {longest:,}. Use a stretch of it (--tail on the command line)."
+        )
+    _check_memory(count, longest, budget.chains * min(budget.draws, 250))
+    return sampler
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _advance(sampler: str, warmup: int, state: Any, arguments: Any) -> tuple[Any, dict[str, Array]]:
-    kernel = _kernel(sampler)
-    kernel.init(jax.random.key(0), warmup, None, arguments, {})  # sets the kernel up; its state is not needed
-
-    def one_draw(state: Any, _: None) -> tuple[Any, dict[str, Array]]:
-        state = kernel.sample(state, arguments, {})
-        sites = kernel.postprocess_fn(arguments, {})(state.z)
-        kept = {name: sites[name].astype(np.float32) for name in PROBABILITIES}
-        return state, kept | {
-            "log_joint": sites["log_joint"],
-            "diverging": getattr(state, "hmc_state", state).diverging,
-        }
-
-    return lax.scan(one_draw, state, length=ROUND)
-
-
-def _sample_one(series: Series, key: Array, budget: Budget, report: Callable[[float], None]) -> dict[str, Any]:
-    problem = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), series[:3])
-    fit_key, *chain_keys = jax.random.split(key, budget.chains + 1)
-    arguments = (*problem, fit_pseudo_prior(*problem, key=fit_key))
-    # Strong types, so that the state that comes back from a round is the state that went in.
-    states = [jax.tree.map(_strong, _start(budget.sampler, budget.warmup, own, arguments)) for own in chain_keys]
-    lowered = _advance.lower(budget.sampler, budget.warmup, states[0], arguments)
-    compiled = lowered.compile(options_for(resources.devices()[0]))
-
-    def advance(state: Any) -> Any:
-        with scope():
-            return jax.block_until_ready(compiled(state, arguments))
-
-    rounds: list[Any] = []
-    total, due = budget.warmup + budget.draws, min(budget.draws, 5 * ROUND)
-    with ThreadPoolExecutor(resources.cores()) as pool:
-        while True:
-            while len(rounds) * ROUND < budget.warmup + due:
-                states, kept = map(list, zip(*pool.map(advance, states), strict=True))
-                rounds.append(jax.tree.map(lambda *chains: np.stack(chains), *kept))
-                report(min(len(rounds) * ROUND / total, 1))
-            draws = jax.tree.map(lambda *parts, due=due: np.concatenate(parts, 1)[:, budget.warmup :][:, :due], *rounds)
-            found = diagnostics.diagnose(draws)
-            converged = found.rhat <= MAX_RHAT and found.ess >= MIN_ESS and draws["diverging"].mean() <= MAX_DIVERGING
-            reached = converged and found.error <= budget.target
-            if reached or due == budget.draws:
-                break
-            due = min(budget.draws, 2 * due)
-    means = {name: draws[name].mean((0, 1), dtype=np.float64) for name in PROBABILITIES}
-    return (
-        means
-        | found._asdict()
-        | {
-            "divergences": draws["diverging"].sum(),
-            "draws": due,
-            "converged": converged,
-            "stopped": "target" if reached else "budget",
-            "_samples": draws,
-        }
+def _check_memory(count: int, n: int, draws: float) -> None:
+    resources.refuse_above(
+        40.0 * count * n * draws, resources.host_budget(), "Keeping these draws", "Use fewer series or draws."
     )
 
 
-def _strong(leaf: Any) -> Any:
-    return leaf.astype(leaf.dtype) if getattr(leaf, "weak_type", False) else leaf
-
-
-def check_size(batch: Batch, budget: Budget) -> None:
-    if is_traced(batch):
-        raise InputError("MCMC cannot run under jit. Use cppjax.truth.marginal_model with a NumPyro kernel.")
-    if (longest := int(batch.series.length.max())) > MAX_LENGTH:
-        raise InputError(
-            f"MCMC takes at most {MAX_LENGTH:,} values a series, since a gradient costs their square; "
-            f"this has {longest:,}. Use a stretch of it (--tail on the command line)."
-        )
-    needed = 12.0 * (batch.size + 4) * longest * budget.chains * (budget.draws + budget.warmup)
-    resources.refuse_above(needed, resources.host_budget(), "Keeping these draws", "Use fewer series or draws.")
+def _summary(draws: Draws, target: float) -> dict[str, Any]:
+    found = diagnose(draws)
+    means = {name: draws[name].mean((0, 1), dtype=np.float64) for name in PROBABILITIES}
+    stopped = "target" if found.converged and found.error <= target else "budget"
+    counts = {"divergences": draws["diverging"].sum(), "draws": draws["diverging"].shape[1], "stopped": stopped}
+    return means | found._asdict() | counts
 
 
 def sample(batch: Batch, key: Any, budget: Budget, report: Callable[[float], None]) -> Truth:
-    """Sample each series in turn, in float64. `report` hears what fraction of the budget has been used."""
+    """Sample every series until it is done. `report` hears roughly what fraction of the work has been."""
     budget = budget.checked()
-    check_size(batch, budget)
+    sampler, dtype = check_size(batch, budget, batch.size), float_type(batch.series.x.dtype)
+    narrowed = jax.tree.map(lambda leaf: np.asarray(leaf, dtype if leaf.dtype.kind == "f" else None), batch.series)
+    batch = dataclasses.replace(batch, series=narrowed, home=None)
+    proposed(batch)  # refuses a model whose values depend on each other
+    rounds: dict[int, list[Draws]] = {row: [] for row in range(batch.size)}
+    results, samples = {}, np.full(batch.size, None)
     with scope():
-        keys = jax.random.split(as_key(key), batch.size)
-        results = [
-            _sample_one(batch.one(k), keys[k], budget, lambda done, k=k: report((k + done) / batch.size))  # type: ignore[misc]
-            for k in range(batch.size)
-        ]
-    samples = np.array([result.pop("_samples") for result in results]).reshape(batch.shape)
+        given = batch, as_key(key), budget.chains, budget.warmup
+        chains = Tries(*given) if sampler == "tries" else Gradients(*given, sampler)
+        # A small job is all compiling, so it may as well have more draws before the first look.
+        plenty = FIRST_LOOK / (batch.size * batch.n**2 * budget.chains) if sampler == "tries" else 250
+        due, made = min(budget.draws, int(np.clip(plenty, 60 if batch.n > 256 else 200, 1000))), 0
+        while rounds:
+            _check_memory(len(rounds), batch.n, budget.chains * due)
+            while made < chains.warmup + due:
+                for row, drawn in zip(rounds, chains.advance(list(rounds)), strict=True):
+                    rounds[row].append(drawn)
+                made += chains.round
+                report((len(results) + 0.9 * len(rounds) * min(made / (chains.warmup + due), 1)) / batch.size)
+            kept = slice(chains.warmup, min(made, chains.warmup + budget.draws))
+            for row in list(rounds):
+                draws = jax.tree.map(lambda *parts, kept=kept: np.concatenate(parts, 1)[:, kept], *rounds[row])
+                summary = _summary(draws, budget.target)
+                if summary["stopped"] == "target" or summary["draws"] >= budget.draws or np.isnan(summary["error"]):
+                    results[row], samples[row] = summary, {"series": batch.one(row), "draws": draws}
+                    del rounds[row]
+            due = min(budget.draws, 2 * due)
 
     def stack(*leaves: Any) -> np.ndarray:
         return np.stack([np.pad(leaf, (0, batch.n - len(leaf))) if np.ndim(leaf) else leaf for leaf in leaves])
 
-    return Truth(**batch.unflatten(jax.tree.map(stack, *results)), _samples=samples)
+    fields = batch.unflatten(jax.tree.map(stack, *(results[row] for row in range(batch.size))))
+    return Truth(**fields, _samples=samples.reshape(batch.shape), sampler=sampler)

@@ -7,28 +7,32 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from cppjax.engine.arrays import as_array, as_key, probability, scope, whole_number
-from cppjax.engine.batch import DEFAULT_HAZARD, flatten_model
+from cppjax.engine import compiling
+from cppjax.engine.arrays import as_array, as_key, probability, whole_number
+from cppjax.engine.batch import DEFAULT_HAZARD, chances_of, flatten_model
+from cppjax.engine.placement import scope
 from cppjax.errors import InputError
+from cppjax.hazards import Hazard, log_chances
 from cppjax.models.base import Context, Model, remember, select
+from cppjax.models.integration.coordinates import draw
+from cppjax.models.numerical import recorded, suited
 from cppjax.models.shared_sigma import Coupled
-from cppjax.truth.coordinates import draw
 
 
-def _one(model: Model, hazard: Array, known: Array, key: Array) -> tuple[Array, Array]:
-    shared_key, key = jax.random.split(key)
+def _one(model: Model, hazard: Any, known: Array, key: Array) -> tuple[Array, Array]:
+    shared_key, key = jax.random.split(jax.random.wrap_key_data(key))
     shared = draw(model.shared_prior, shared_key)[0] if isinstance(model, Coupled) else {}
     log_shares, parts = zip(*model.alternatives(), strict=True)
 
     def new_segment(key: Array, t: Any) -> Any:
         choice_key, *keys = jax.random.split(key, len(parts) + 1)
-        params = [draw(part.prior, own)[0] | shared for part, own in zip(parts, keys, strict=True)]
+        params = [draw(part, own)[0] | shared for part, own in zip(parts, keys, strict=True)]
         return t, jax.random.categorical(choice_key, jnp.array(log_shares)), params
 
     def one_value(carry: Any, now: Any) -> tuple[Any, Any]:
         (segment, past), (t, row) = carry, now
         change_key, segment_key, value_key = jax.random.split(jax.random.fold_in(key, t), 3)
-        change = jax.random.bernoulli(change_key, hazard) & (t > 0)
+        change = jax.random.bernoulli(change_key, jnp.exp(log_chances(hazard, t, t - segment[0])[0])) & (t > 0)
         start, choice, params = segment = select(change | (t == 0), new_segment(segment_key, t), segment)
         options = [
             part.likelihood(own, Context(1.0 * (t - start), start == 0, past[: part.lags], row)).sample(value_key)
@@ -46,13 +50,14 @@ def _one(model: Model, hazard: Array, known: Array, key: Array) -> tuple[Array, 
     return lax.scan(one_value, start, (jnp.arange(len(known)), known))[1]
 
 
-_many = jax.jit(jax.vmap(_one, (0, None, None, 0)))
+def _many(*arguments: Any) -> tuple[Array, Array]:
+    return jax.vmap(_one, (0, None, None, 0))(*arguments)
 
 
 def simulate(
     model: Model,
     n: int,
-    hazard: float = DEFAULT_HAZARD,
+    hazard: Any = DEFAULT_HAZARD,
     *,
     batch: tuple[int, ...] = (),
     known: Any = None,
@@ -63,11 +68,13 @@ def simulate(
     `known`, of shape `(n, k)`, holds the given columns of a model that has them.
     """
     known = as_array(np.zeros((whole_number("n", n), 0)) if known is None else known, "known")
+    model = suited(model, (n, 1 + known.shape[-1]) if known.ndim else ())
     if known.shape != (n, model.given):
         raise InputError(f"known must have shape {(n, model.given)} for this model, not {known.shape}.")
-    hazard = hazard and probability("hazard", hazard)
+    hazard = chances_of(hazard, n, n) if isinstance(hazard, Hazard) else float(hazard and probability("hazard", hazard))
     with scope():
         keys = jax.random.split(as_key(key), int(np.prod(batch)))
-        drawn = _many(flatten_model(model, batch, np.float64, np), float(hazard), known, keys)
+        flat = flatten_model(recorded(model, np.float64), batch, np.float64, np)
+        drawn = compiling.call(_many, flat, hazard, known, jax.random.key_data(keys), work=1000.0 * n * len(keys))
     values, changes = (np.array(leaf).reshape(batch + leaf.shape[1:]) for leaf in drawn)
     return values, changes

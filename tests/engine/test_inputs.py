@@ -55,7 +55,7 @@ MISTAKES = [
     (lambda: cppjax.exactly_one([1.0]), "no room"),
     (lambda: cppjax.predict([[1, 2]], models.Regression()), "known="),
     (lambda: cppjax.fit(X, learn="sigma"), "learn"),
-    (lambda: cppjax.mcmc(np.zeros(1001)), "at most 1,000"),
+    (lambda: cppjax.mcmc(np.zeros(1001), sampler="nuts"), "at most 1,000"),
     (lambda: alarms.calibrate(alarms.cusum, false_alarm=0.05), "horizon="),
     (lambda: alarms.cpp(X, side="up"), "first_mean"),
 ]

@@ -9,7 +9,7 @@ from scipy import integrate, stats
 
 import cppjax
 from cppjax import models
-from cppjax.engine import driver
+from cppjax.engine import layout, sizes
 from cppjax.truth import enumerate_segmentations
 from tests import reference
 
@@ -55,7 +55,7 @@ def test_history_and_changed_are_those_of_each_prefix():
 
 @pytest.mark.parametrize("method", [cppjax.exact, cppjax.jacobi])
 def test_a_ragged_batch_in_chunks_equals_its_series_alone(method, monkeypatch):
-    monkeypatch.setattr(driver, "MAX_CHUNK", 2)
+    monkeypatch.setattr(layout, "MAX_CHUNK", 2)
     x = cppjax.datasets.steps([0, 2], 10, batch=(3, 3))
     lengths, hazard, mean = np.array([20, 1, 13]), np.array([[0.01], [0.1], [0.3]]), np.arange(3.0)
     x[:, 2, 13:] = np.inf
@@ -74,7 +74,7 @@ def test_a_ragged_batch_in_chunks_equals_its_series_alone(method, monkeypatch):
 def test_working_the_triangle_in_stages_changes_nothing(method, monkeypatch):
     x, lengths = cppjax.datasets.steps([0, 6, 1], 20, batch=(4,)), [9, 30, 33, 60]
     whole = method(x, models.Normal(), lengths=lengths)
-    monkeypatch.setattr(driver, "STAGES", ((0, 3),))
+    monkeypatch.setattr(layout, "STAGES", ((0, 3),))
     staged = method(x, models.Normal(), lengths=lengths)
     for name in ("last", "second_last", "changed"):
         assert_allclose(getattr(staged, name), getattr(whole, name), atol=1e-12)
@@ -114,12 +114,14 @@ def test_numpy_input_gives_float64_even_inside_a_trace_and_leaves_the_flag():
     assert jnp.zeros(1).dtype == jnp.float32
 
 
-def test_new_values_and_lengths_do_not_recompile():
-    cppjax.exact(X, models.Normal(), 0.1)
-    before = driver._executable.cache_info().misses
-    cppjax.exact(np.arange(40), models.Normal(3, 2, 5, 7), 0.3)
-    assert driver._executable.cache_info().misses == before
-    assert len({driver.padded_length(n) for n in range(1, 1001)}) <= 5
+@pytest.mark.parametrize("kind", [np.asarray, jax.device_put])
+def test_new_values_and_lengths_do_not_recompile(kind, compilations):
+    first, second = kind(X), kind(np.arange(40.0))
+    cppjax.exact(first, models.Normal(), 0.1)
+    compilations.clear()
+    assert isinstance(cppjax.exact(second, models.Normal(3, 2, 5, 7), 0.3).last, type(first))
+    assert not compilations
+    assert len({sizes.padded_length(n) for n in range(1, 1001)}) <= 5
 
 
 @given(st.floats(-9, 9), st.floats(-1e9, 1e9), st.sampled_from([-1, 1]))

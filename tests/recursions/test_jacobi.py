@@ -7,7 +7,8 @@ from scipy.special import softmax
 
 import cppjax
 from cppjax import models
-from cppjax.models.paper import Moments, _chi_square
+from cppjax.models.paper import _chi_square
+from cppjax.numerics.sums import Moments
 from tests import reference
 
 X = cppjax.datasets.steps([0, 2, -1], 6, seed=2)

@@ -21,7 +21,6 @@ def test_pruned_equals_exact_until_the_candidates_run_out():
     assert abs(np.cumsum(found.second_last[1] - right.second_last[1])).max() < 0.05
 
 
-@pytest.mark.heavy
 @pytest.mark.parametrize(("means", "length", "bound"), [([0, 1] * 15, 200, 0.005), ([0, 0.25, 0], 2000, 0.03)])
 def test_the_kolmogorov_distance_from_exact_is_small(means, length, bound):
     x, options = cppjax.datasets.steps(means, length, batch=(4,)), {"second_last": False}

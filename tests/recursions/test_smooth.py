@@ -1,3 +1,4 @@
+import collections
 import itertools
 
 import numpy as np
@@ -6,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import cppjax
 from cppjax import models
-from cppjax.engine import driver
+from cppjax.engine import compiling
 from cppjax.recursions import backward
 from tests import reference
 
@@ -48,7 +49,7 @@ def test_smoothed_parameters_equal_enumeration(smoothed):
 
 def test_checkpointed_stretches_equal_a_dense_backward_pass(monkeypatch):
     monkeypatch.setattr(backward, "STRETCH_CELLS", 1)
-    driver._compiled.cache_clear()
+    monkeypatch.setitem(compiling._programs, False, collections.OrderedDict())
     x, lengths = cppjax.datasets.steps([0, 2, 0, 3], 50, batch=(3,)), [200, 64, 129]
     found = cppjax.smooth(x, models.Normal(), lengths=lengths)
     history = cppjax.exact(x, models.Normal(), history=True).history
@@ -57,4 +58,3 @@ def test_checkpointed_stretches_equal_a_dense_backward_pass(monkeypatch):
         for k in range(n, 0, -1):
             ends[:200] += ends[k] * history[row, k - 1]
         assert_allclose(found.change[row], np.pad(ends[1:n], (1, 200 - n)), atol=1e-12)
-    driver._compiled.cache_clear()

@@ -80,7 +80,6 @@ def test_simulated_series_have_the_priors_moments():
         assert abs(chosen.var() / variance - 1) < 4 * np.sqrt(2 / len(chosen))
 
 
-@pytest.mark.heavy
 def test_nuts_recovers_a_hazard_shared_by_a_batch():
     import numpyro
 

@@ -1,0 +1,151 @@
+"""From the most probable segmentation to the changes that are plain to see.
+
+No account is true of a real series, and a long one gives strong evidence for small departures from it. So a change must
+also stand by a test that suits what the account is likely to have got wrong.
+"""
+
+import itertools
+from collections.abc import Callable
+
+import numpy as np
+from scipy.special import ndtri
+
+from cppjax.accounts import evidences
+from cppjax.accounts.choice import Account
+from cppjax.detection.segments import PLAIN, contrast, fit_piece
+
+LIKELY = 0.5
+NEGLIGIBLE = 0.01  # of the series' variance
+ABRUPT = 8.0  # noise standard deviations
+NEW_WAVEFORM = 0.15  # log likelihood a value, gained by telling two waveforms apart
+
+Merit = Callable[[int, int, int], float]
+"""Of the change between two segments, given their three bounds. Below 1, it is dropped."""
+
+
+def with_diffuse_changes(best: list[int], probability: np.ndarray) -> list[int]:
+    """The best single segmentation leaves out a change that is likely, but has no one likely place. This adds those.
+
+    Each known change accounts for one unit of the probability around it. What remains is searched for short runs
+    that hold most of another.
+    """
+    n, rest = len(probability), probability.astype(float)
+    if rest.sum() - len(best) < LIKELY and abs(probability[best].sum() - len(best)) < 0.1:
+        return best
+    bounds = [0, *best, n]
+
+    def account_for(index: int, low: int, high: int) -> None:
+        places = np.arange(low + 1, high)
+        places = places[np.argsort(abs(places - index), kind="stable")]
+        rest[places] = np.clip(np.cumsum(rest[places]) - 1, 0, rest[places]) * (abs(places - index) > 2)
+
+    for k, index in enumerate(best):
+        account_for(index, bounds[k], bounds[k + 2])
+    found, waiting = list(best), list(itertools.pairwise(bounds))
+    while waiting:
+        low, high = waiting.pop()
+        width = max((high - low) // 6, 3)
+        if high - low <= width + 2 or rest[low + 1 : high].sum() < LIKELY:
+            continue
+        sums = np.convolve(rest[low + 1 : high], np.ones(width), "valid")
+        if sums.max() > LIKELY:
+            first = low + 1 + int(sums.argmax())
+            found.append(index := first + int(rest[first : first + width].argmax()))
+            account_for(index, low, high)
+            waiting += [(low, index), (index, high)]
+    return sorted(found)
+
+
+def _bend(account: Account, times: np.ndarray) -> Merit:
+    """A smooth series has many true bends that nobody would mark. They explain next to nothing of it."""
+    values, phi, steps = account.values, account.noise.correlation, np.diff(account.values)
+    noise = np.sqrt(account.noise.variance * 2 / (1 + phi)) if account.kind == "gaussian" else steps.std()
+
+    def merit(low: int, index: int, high: int) -> float:
+        before, after, whole = (
+            fit_piece(values[a:b], times[a:b], True) for a, b in ((low, index), (index, high), (low, high))
+        )
+        found = contrast(before, after, (times[index - 1], times[index]), phi)
+        nearby = np.delete(steps, index - 1)[max(index - 6, 0) : index + 4]
+        is_abrupt = len(nearby) and abs(steps[index - 1] - np.median(nearby)) > ABRUPT * max(
+            noise, nearby.std()
+        ) / np.sqrt(2)
+        if is_abrupt or (phi < 0.8 and found.kind != "slope" and found.strength > 2 * PLAIN):
+            return np.inf
+        return (whole.squares - before.squares - after.squares) / (NEGLIGIBLE * len(values) * values.var())
+
+    return merit
+
+
+def _by_ranks(account: Account) -> Merit:
+    """Where noise has long tails, a few wild values in a row look like a segment. Their ranks do not."""
+    values, noise = account.values, np.sqrt(account.noise.variance)
+
+    def merit(low: int, index: int, high: int) -> float:
+        sizes = index - low, high - index
+        if min(sizes) >= 3 and abs(np.median(values[low:index]) - np.median(values[index:high])) > 2 * ABRUPT * noise:
+            return np.inf
+        both = values[low:high]
+
+        def log_ratio(measure: np.ndarray) -> float:
+            ordered = np.sort(measure)
+            scores = ndtri(
+                (np.searchsorted(ordered, measure) + np.searchsorted(ordered, measure, "right")) / (2 * len(both))
+            )
+            explained = (scores[: sizes[0]] - scores.mean()).sum() ** 2 / (sizes[0] * sizes[1]) / (scores.var() + 1e-12)
+            return -len(both) / 2 * np.log(max(1 - explained, 1e-12))
+
+        return max(log_ratio(both), log_ratio(abs(both - np.median(both)))) / (np.log(len(both)) + 4)
+
+    return merit
+
+
+def _waveform(account: Account) -> Merit:
+    """No autoregression fits a real oscillation, so two of them must fit much better than one."""
+    rows = evidences.lagged(account.searched)
+
+    def misfit(part: np.ndarray) -> float:
+        gram = part.T @ part + 1e-9 * len(part) * np.eye(part.shape[1])
+        return len(part) * np.log(np.linalg.cholesky(gram)[-1, -1] ** 2 / max(len(part) - part.shape[1], 1)) / 2
+
+    def merit(low: int, index: int, high: int) -> float:
+        # The lags of values near a change reach across it.
+        before, after = (rows[a + 2 * evidences.ORDER : b - evidences.ORDER] for a, b in ((low, index), (index, high)))
+        if min(len(before), len(after)) < 2 * evidences.ORDER:
+            return 0.0
+        gain = misfit(np.concatenate([before, after])) - misfit(before) - misfit(after)
+        return gain / (2 * NEW_WAVEFORM * min(len(before), len(after)) + evidences.ORDER * np.log(len(rows)) / 2)
+
+    return merit
+
+
+def _has_long_tails(account: Account, changes: list[int]) -> bool:
+    pieces = np.split(account.values, changes)
+    z = np.concatenate([piece - piece.mean() for piece in pieces])
+    z /= z.std() + 1e-300
+    return (
+        account.spikes > 1 + len(z) // 200
+        or len(z) * (np.mean(z * z * z) ** 2 / 6 + max(np.mean((z * z) ** 2) - 3, 0) ** 2 / 24) > 12
+    )
+
+
+def worth_reporting(account: Account, times: np.ndarray, changes: list[int]) -> list[int]:
+    """Drops the weakest change, and weighs its neighbours anew, until all that are left have merit."""
+    if not changes or account.kind == "histogram":
+        return changes
+    if account.kind == "waveform":
+        merit = _waveform(account)
+    elif account.lines or account.noise.correlation >= 0.8:
+        merit = _bend(account, times)
+    elif account.kind == "gaussian" and _has_long_tails(account, changes):
+        merit = _by_ranks(account)
+    else:
+        return changes
+    bounds = [0, *changes, len(times)]
+    merits = [merit(*bounds[k : k + 3]) for k in range(len(changes))]
+    while merits and min(merits) < 1:
+        weakest = int(np.argmin(merits))
+        del bounds[weakest + 1], merits[weakest]
+        for k in range(max(weakest - 1, 0), min(weakest + 1, len(merits))):
+            merits[k] = merit(*bounds[k : k + 3])
+    return bounds[1:-1]

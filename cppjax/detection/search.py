@@ -1,0 +1,123 @@
+"""The posterior of each series' changes, under its model and the user's constraints, and the changes to report."""
+
+import collections
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+
+from cppjax import hazards
+from cppjax.detection.settings import Settings
+from cppjax.engine import evidence, jobs, plans
+from cppjax.engine.batch import Batch, SeriesError, prepare
+from cppjax.engine.placement import float_type
+from cppjax.engine.sizes import padded_length
+from cppjax.errors import InputError
+from cppjax.hazards import Chances
+from cppjax.tables.timeline import is_number, is_temporal, positions
+
+EXACT_UP_TO = 1024
+COUNTED_EXACTLY_UP_TO = 4096  # pruning keeps the starts that are likely without the constraint
+CANDIDATES = 256
+
+
+class Problem(NamedTuple):
+    """One series, ready for the recursions."""
+
+    x: np.ndarray
+    model: Any
+    hazard: Any  # a number, or `Chances`
+
+
+def _by_time(time: pd.Index, hazard: str, usual: float) -> hazards.Hazard:
+    if not (is_temporal(time) or is_number(time) or time.dtype.kind == "m"):
+        raise InputError("Elapsed time needs a time axis of dates or numbers. Name one with --time (time=).")
+    if hazard != "elapsed":
+        return hazards.elapsed(time, hazard)
+    return hazards.elapsed(positions(time, exact=True), -np.log1p(-usual))
+
+
+def hazard_for(time: pd.Index, usual: float, shortest: int, settings: Settings) -> Any:
+    """The prior on changes for one series. No segment, not even the last, may be shorter than `shortest`."""
+    n, hazard = len(time), usual if settings.hazard is None else settings.hazard
+    hazard = _by_time(time, hazard, usual) if isinstance(hazard, str) else hazard
+    if shortest > n:
+        raise InputError(f"min_length is {shortest}, but the series has only {n} values. Lower it.")
+    if shortest == 1 and not isinstance(hazard, hazards.Hazard):
+        return hazard
+    size = padded_length(n) + 1
+    chances = (hazards.min_length(shortest, hazard) if shortest > 1 else hazard).chances(n, size)
+    if any(table.ndim > 2 for table in jax.tree.leaves(chances)):
+        raise InputError("detect takes one prior on changes for all series, without batch axes.")
+    by_time, by_age = jax.tree.map(lambda table: np.array(table, float).take(np.arange(size), 1, mode="clip"), chances)
+    late = slice(n - shortest + 1, n)
+    if (by_time[1, late] == 0).any():
+        raise InputError(f"A change is forced within the last {shortest} values, which min_length forbids.")
+    by_time[:, late] = [[0], [1]]
+    return Chances(by_time, by_age)
+
+
+def _by_jacobi(batch: Batch) -> dict[str, Any]:
+    found = jobs.run_jacobi(batch)
+    last, second = found["last"], found["second_last"]
+    best = np.zeros(last.shape, bool)
+    for row in np.flatnonzero(last[:, 0] < 0.5):
+        latest = 1 + last[row, 1:].argmax()
+        best[row, latest] = True
+        if second[row, 0] < 0.5 and latest > 1:
+            best[row, 1 + second[row, 1:latest].argmax()] = True
+    change = np.minimum(last + second, 1) * (np.arange(batch.n) > 0)
+    distance = abs(last - jobs.run_exact(batch)["last"]).sum(-1) / 2
+    return {"best": best, "change": change, "changed": 1 - last[:, 0], "distance": distance}
+
+
+def stacked(problems: list[Problem], dtype: Any, shared_model: bool) -> Batch:
+    lengths = np.array([len(problem.x) for problem in problems])
+    x = np.full((len(problems), lengths.max(), *problems[0].x.shape[1:]), np.nan, float_type(dtype))
+    for row, problem in zip(x, problems, strict=True):
+        row[: len(problem.x)] = problem.x
+    model = (
+        problems[0].model if shared_model else jax.tree.map(lambda *own: np.stack(own), *(p.model for p in problems))
+    )
+    return prepare(x, model, jax.tree.map(lambda *own: np.stack(own), *(p.hazard for p in problems)), lengths)
+
+
+def search(batch: Batch, settings: Settings) -> tuple[list[dict[str, Any]], evidence.Ready]:
+    """For each series: "best", "change", "changed", "method" and perhaps more."""
+    ready, allowed = evidence.ready(batch), settings.allowed
+    if settings.method == "jacobi":
+        method, found = "jacobi", _by_jacobi(ready.evidence)
+    else:
+        slots = plans.slots_needed(
+            batch, CANDIDATES if batch.n > (EXACT_UP_TO if allowed is None else COUNTED_EXACTLY_UP_TO) else None
+        )
+        method = "pruned" if slots else "exact"
+        if allowed is not None and not allowed[0] and len(allowed) > batch.n:
+            raise SeriesError(0, batch.shape, f"has too few values for {len(allowed) - 1} changes. Ask for fewer.")
+        found = (
+            jobs.run_smooth(ready.evidence, slots)
+            if allowed is None
+            else jobs.run_counted(ready.evidence, slots, allowed[: batch.n])
+        )
+    rows = [
+        {name: own[row] for name, own in found.items() if own is not None} | {"method": method}
+        for row in range(batch.size)
+    ]
+    return rows, ready
+
+
+def search_each(problems: list[Problem], settings: Settings, dtype: Any) -> list[dict[str, Any]]:
+    """`search` for problems with models of their own. Those of one structure share a program."""
+    groups, found = collections.defaultdict(list), {}
+    for place, problem in enumerate(problems):
+        leaves, structure = jax.tree.flatten((problem.model, problem.hazard))
+        groups[structure, tuple(map(np.shape, leaves))].append(place)
+    for places in groups.values():
+        try:
+            found |= dict(
+                zip(places, search(stacked([problems[k] for k in places], dtype, False), settings)[0], strict=True)
+            )
+        except SeriesError as error:
+            raise SeriesError(places[error.index], (len(problems),), error.reason) from error
+    return [found[place] for place in range(len(problems))]

@@ -1,0 +1,105 @@
+"""`detect`'s arguments, checked."""
+
+import numbers
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cppjax import hazards
+from cppjax.accounts.choice import NOISES, SHAPES, SHORT, Pins
+from cppjax.detection.findings import Change
+from cppjax.engine.arrays import one_of, positive, probability, whole_number
+from cppjax.engine.batch import ModelLike, batch_shape, family_of, takes_rows
+from cppjax.errors import InputError
+from cppjax.models import Model
+from cppjax.models.serial import name_of
+
+AUTO = "auto"
+
+
+class Settings(NamedTuple):
+    family: Any  # None for the choice among accounts
+    sensitivity: float = 1.0
+    direction: str = "both"
+    min_size: float = 0.0
+    method: str = "exact"
+    changes: int | None = None
+    max_changes: int | None = None
+    min_length: int | None = None
+    hazard: Any = None
+    season: Any = AUTO
+    noise: str = AUTO
+    shape: str = AUTO
+
+    @property
+    def name(self) -> str:
+        return AUTO if self.family is None else name_of(self.family)
+
+    @property
+    def pins(self) -> Pins:
+        return Pins(self.season, self.noise, self.shape, self.sensitivity)
+
+    @property
+    def allowed(self) -> np.ndarray | None:
+        """Which numbers of changes there may be, if that is limited."""
+        if self.changes is not None:
+            return np.arange(self.changes + 1) == self.changes
+        return None if self.max_changes is None else np.ones(self.max_changes + 1, bool)
+
+    def usual_hazard(self, n: int) -> float:
+        return min(self.sensitivity / max(n, SHORT), 0.5)
+
+    def keeps(self, change: Change) -> bool:
+        size = np.subtract(change.after, change.before)
+        toward = {"both": abs(size), "up": size, "down": -size}[self.direction]
+        if self.min_size or np.ndim(size):
+            return bool(np.any((toward > 0) & (toward >= self.min_size))) or (
+                self.direction == "both" and not self.min_size
+            )
+        return self.direction in ("both", change.direction)
+
+
+def _season(season: Any) -> Any:
+    if season is None or season is False or season in ("none", 0):
+        return None
+    if season != AUTO and not (isinstance(season, numbers.Real) and 2 <= float(season) < np.inf):
+        raise InputError(f'season must be "auto", None, or a period of at least 2 values; not {season!r}.')
+    return season
+
+
+def settings_from(model: ModelLike, **given: Any) -> Settings:
+    family = None if model is None or model == AUTO else family_of(model)
+    if isinstance(family, Model) and batch_shape(family):
+        raise InputError("detect takes one model for all series. Pass a family's name to have it scaled to each.")
+    own = Settings(family, **given)
+    counts = {
+        name: None if (value := getattr(own, name)) is None else whole_number(name, value, int(name == "min_length"))
+        for name in ("changes", "max_changes", "min_length")
+    }
+    own = own._replace(
+        sensitivity=positive("sensitivity", own.sensitivity),
+        direction=one_of("direction", own.direction, ("both", "up", "down")),
+        min_size=positive("min_size", own.min_size) if own.min_size else 0.0,
+        method=one_of("method", own.method, ("exact", "jacobi")),
+        season=_season(own.season),
+        noise=one_of("noise", own.noise, (AUTO, *NOISES)),
+        shape=one_of("shape", own.shape, (AUTO, *SHAPES)),
+        **counts,
+    )
+    if not isinstance(own.hazard, str | hazards.Hazard | None):
+        own = own._replace(hazard=probability("hazard", own.hazard))
+    if own.changes is not None and own.max_changes is not None and own.changes > own.max_changes:
+        raise InputError(f"changes={own.changes} is more than max_changes={own.max_changes}. Give one of them.")
+    if own.method == "jacobi" and own.allowed is not None:
+        raise InputError('Jacobi sees only the last two changes, so it cannot count them. Use method="exact".')
+    if family is not None and (own.season not in (AUTO, None) or (own.noise, own.shape) != (AUTO, AUTO)):
+        raise InputError("A named model is used as given. Leave out the model, or season, noise and shape.")
+    return own
+
+
+def wants_rows(family: Any, multivariate: bool) -> bool:
+    if multivariate and family is not None and not takes_rows(family):
+        raise InputError(
+            f'The model {name_of(family)} takes one column. For several, use "channels" or "multivariate-normal".'
+        )
+    return multivariate or (family is not None and takes_rows(family))

@@ -1,0 +1,139 @@
+"""Runs each recursion on a flat batch. A numerical model must have been through `evidence.ready`."""
+
+from typing import Any
+
+import numpy as np
+
+from cppjax.engine import plans, stretches
+from cppjax.engine.arrays import as_key, one_of, positive, whole_number
+from cppjax.engine.batch import Batch, SeriesError
+from cppjax.engine.driver import Along, run, series_keys
+from cppjax.engine.layout import Plan
+from cppjax.engine.placement import scope
+from cppjax.engine.sizes import padded_length
+from cppjax.errors import InputError
+from cppjax.models.base import is_traced
+from cppjax.models.paper import PaperEvidence
+from cppjax.recursions import counted, exact, fitted, jacobi, jacobi_direct, single, smooth
+from cppjax.recursions.segments import uses_moments
+from cppjax.recursions.sweep import Schedule
+
+EVIDENCES = ("marginal", "draw", "plugin")
+DEFAULT_CAP = 1000  # on sweeps, given a tolerance
+TIME_AXES = dict.fromkeys(("last", "second_last", "changed", "sweeps", "residual"), 1) | {"history": 2}
+
+
+def run_exact(
+    batch: Batch, slots: int | None = None, *, second_last: bool = False, history: bool = False
+) -> dict[str, Any]:
+    """The fields of a `Posterior`."""
+    if slots and batch.on_host and batch.n > stretches.STRETCH:
+        return stretches.run_pruned(batch, slots, bool(second_last))
+    options = {"slots": slots, "second_last": bool(second_last), "history": bool(history)}
+    return run(exact.kernel, batch, plans.exact(batch, slots, history), TIME_AXES, **options)
+
+
+def check_evidence(evidence: str, key: Any, model: Any) -> None:
+    one_of("evidence", evidence, EVIDENCES)
+    if evidence != "marginal" and not isinstance(model, PaperEvidence):
+        raise InputError(
+            f'evidence="{evidence}" is the paper\'s rule for Normal, NormalMean and NormalSharedSigma. '
+            'Use evidence="marginal" with this model.'
+        )
+    if evidence == "draw" and key is None:
+        raise InputError('evidence="draw" is random, so it needs key=, a whole number or a JAX key.')
+
+
+def keys_for(key: Any, batch: Batch) -> Any:
+    with scope(batch.on_host):
+        return series_keys(as_key(0 if key is None else key), batch)
+
+
+def run_jacobi(
+    batch: Batch,
+    *,
+    sweeps: int | None = None,
+    order: str = "jacobi",
+    tol: float | None = None,
+    window: int | None = None,
+    evidence: str = "marginal",
+    key: Any = None,
+    history: bool = False,
+) -> dict[str, Any]:
+    """The fields of a `Posterior`."""
+    check_evidence(evidence, key, batch.series.model)
+    count = whole_number("sweeps", (1 if tol is None else DEFAULT_CAP) if sweeps is None else sweeps)
+    gauss_seidel = one_of("order", order, ("jacobi", "gauss-seidel")) != "jacobi"
+    # On a CPU one program serves any number of sweeps.
+    is_open = count > 1 and batch.on_host and batch.devices[0].platform == "cpu"
+    schedule = Schedule(gauss_seidel, tol is not None, None if is_open else count)
+    limits = [count, 0.0 if tol is None else positive("tol", tol)]
+    budget = np.tile(np.asarray(limits, batch.series.x.dtype), (batch.size, 1))
+    if window is not None and whole_number("window", window, 3) >= batch.n:
+        window = None
+    n, moments = padded_length(batch.n), uses_moments(batch.series.model, evidence)
+
+    square, filtering = (window or n) ** 2, 0 if moments else plans.forward("", batch, window).held
+    advice = "Use cppjax.exact or cppjax.pruned, or pass window=" + (
+        ", and leave out history=True." if history else "."
+    )
+    held, kept = 8 * square + filtering + history * n**2 + 6 * n, 5 * n + history * batch.n**2
+    plan = Plan("jacobi", advice, 2 * square * min(count, 10), held, kept, cached=2 * square)
+    options = {"schedule": schedule, "history": bool(history)}
+    if moments or window is not None:
+        keys = keys_for(key, batch)
+        return run(
+            jacobi_direct.kernel, batch, plan, TIME_AXES, budget, keys, window=window, evidence=evidence, **options
+        )
+    plan = plan._replace(cached=2 * filtering, stages=4 if n <= 256 else 8)  # each stage sets up its own matrices
+    plan = plans.in_tiles(plan, batch, None)._replace(stages=plan.stages, is_snug=True)
+    plan = plan._replace(cached=np.inf, minds_gaps=False) if plan.minds_gaps else plan
+    return run(jacobi.kernel, batch, plan, TIME_AXES, budget, **options)
+
+
+def run_single(batch: Batch, evidence: str, key: Any, certain: bool) -> dict[str, Any]:
+    """`last`, by the paper's direct methods."""
+    check_evidence(evidence, key, batch.series.model)
+    n = padded_length(batch.n)
+    plan = Plan("A direct method", "Use fewer series a call.", 3 * n, 20 * n, n)
+    if not uses_moments(batch.series.model, evidence):
+        plan = plans.forward(plan.name, batch, None, advice=plan.alternative)
+    return run(single.kernel, batch, plan, TIME_AXES, keys_for(key, batch), evidence=evidence, certain=certain)
+
+
+def run_smooth(batch: Batch, slots: int | None) -> dict[str, Any]:
+    """The fields of `Smoothed`, and P(any change)."""
+    return run(
+        smooth.kernel, batch, plans.smoothing("smooth", batch, slots, 3, 0), {"change": 1, "best": 1}, slots=slots
+    )
+
+
+def run_counted(
+    batch: Batch, slots: int | None, allowed: np.ndarray, *, key: Any = None, draws: int = 0, keep: bool = False
+) -> dict[str, Any]:
+    """As `run_smooth`, given that `allowed` is true at the number of changes."""
+    plan = plans.counted(batch, slots, len(allowed) + 1, batch.n * (draws + keep * (slots or batch.n)))
+    timed = {"change": 1, "best": 1, "sample": 1, "segments": 1 if slots else 2}
+    keys, rows = keys_for(key, batch) if draws else None, np.tile(allowed, (batch.size, 1))
+    found = run(counted.kernel, batch, plan, timed, rows, keys, slots=slots, draws=draws, keep=keep)
+    possible, count = found.pop("possible"), len(allowed) - 1
+    if is_traced(possible):
+        found["change"] = batch.xp.where(possible[:, None], found["change"], np.nan)
+        return found | {"valid": found["valid"] & possible}
+    if not possible.all():
+        reason = (
+            f"cannot have {'at most ' * bool(allowed[0])}{count} change(s): no such segmentation fits its length and "
+            "the prior on changes. Ask for another number, or relax the minimum length or the forced changes."
+        )
+        raise SeriesError(int(np.argmin(possible)), batch.shape, reason)
+    return found
+
+
+def run_fitted(batch: Batch, changes: Any) -> tuple[Any, Any]:
+    """Typical value, low and high along a last axis: at every time, and for the next value if nothing changes."""
+    with scope(batch.on_host):
+        size, n = plans.stats_size(batch.series.model), padded_length(batch.n)
+    advice = "Use a shorter series, or a simpler model."
+    plan = Plan("Fitting segments", advice, size * 64, (size + 12) * n, 3 * n, stages=1)
+    outputs = run(fitted.kernel, batch, plan, {"bands": 1}, Along(changes))
+    return outputs["bands"], outputs["next"]

@@ -1,0 +1,86 @@
+"""How a batch is cut up and padded for the devices that will work on it."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from cppjax.engine import resources
+from cppjax.engine.batch import Batch
+from cppjax.engine.sizes import padded_length, rounded_up
+
+CACHE_BYTES = 2**19  # a chunk whose working set is larger falls out of a core's own cache
+CHUNKS = (1, 8, 64)
+MAX_CHUNK = 256
+STAGES = ((2e8, 4), (1e9, 8))  # by elements touched: each stage is compiled by itself, which only a large job repays
+
+
+class Plan(NamedTuple):
+    """What a kernel costs for one series, in array elements."""
+
+    name: str
+    alternative: str  # what to suggest if it does not fit
+    step: float  # touched at every step
+    held: float  # alive at once
+    kept: float  # returned
+    multiple: int = 1  # the padded length must be a multiple of this
+    cached: float | None = None  # what should stay in cache across a chunk, if not `step`
+    stages: int = 8  # the most that the kernel gains from
+    minds_gaps: bool = False  # whether it is faster when no value is missing
+    is_snug: bool = False  # whether it works on its padding, so that a large job is worth a program of its own
+
+
+class Layout(NamedTuple):
+    """Each of `devices` takes `chunk` series of `n` values at a launch, from `threads` threads."""
+
+    devices: tuple[Any, ...]
+    threads: int
+    chunk: int
+    n: int
+    stages: int
+    on_cpu: bool
+    is_whole: bool = False
+
+
+def _floor_power(size: float) -> int:
+    return 1 << (max(1, int(size)).bit_length() - 1)
+
+
+def layout_for(batch: Batch, plan: Plan) -> Layout:
+    """The layout, or an error if the work cannot fit. Under a trace, the devices are the caller's affair."""
+    devices, width = batch.devices, batch.series.x.dtype.itemsize
+    on_cpu = (devices[0].platform if devices else jax.default_backend()) == "cpu"
+    budget = resources.device_budget(devices[0]) if devices else resources.host_budget()
+    what = f"{plan.name} on {batch.size:,} series of {batch.n:,} values"
+    resources.refuse_above(plan.held * width, budget, what, plan.alternative)
+    resources.refuse_above(plan.kept * width * batch.size, resources.host_budget(), what, plan.alternative)
+    fits = max(1, int(budget / (2 * (plan.held + plan.kept) * width)))
+    cached = _floor_power(min(fits, MAX_CHUNK, CACHE_BYTES / ((plan.cached or plan.step) * width)))
+    work = batch.size * batch.n * plan.step
+    stages = min(plan.stages, max([1, *(count for least, count in STAGES if work >= least)]))
+
+    if not devices:
+        # A loop over chunks would gather a sharded batch.
+        whole = not on_cpu or (jax.local_device_count() > 1 and batch.size <= fits)
+        n = math.ceil(batch.n / plan.multiple) * plan.multiple
+        return Layout((), 1, min(batch.size, fits if whole else cached), n, stages, on_cpu)
+    snug = math.ceil(rounded_up(batch.n) / plan.multiple) * plan.multiple
+    if not on_cpu:
+        # As few launches as memory allows, all of one size.
+        devices = devices[: batch.size]
+        share = math.ceil(batch.size / len(devices))
+        chunk = rounded_up(math.ceil(share / math.ceil(share / fits)))
+        return Layout(devices, 1, chunk, snug, stages, False)
+    workers = min(len(devices) if len(devices) > 1 else resources.cores(), batch.size, fits)
+    # Each size of chunk is compiled by itself, so there are few.
+    chunk = min(
+        cached, _floor_power(fits / workers), max(size for size in CHUNKS if size == 1 or size * workers <= batch.size)
+    )
+    threads = workers if len(devices) == 1 else 1
+    n = snug if plan.is_snug and stages > 1 else padded_length(batch.n, plan.multiple)
+    # Knowing that no value is missing takes a program of its own, which only a large job repays.
+    is_whole = (
+        plan.minds_gaps and stages > 1 and np.count_nonzero(~np.isnan(batch.series.x)) == batch.series.length.sum()
+    )
+    return Layout(devices[:workers], threads, chunk, n, stages, True, bool(is_whole))

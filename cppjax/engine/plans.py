@@ -1,0 +1,108 @@
+"""What each recursion costs, and the lengths that it takes."""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from cppjax.engine.arrays import whole_number
+from cppjax.engine.batch import Batch
+from cppjax.engine.layout import Plan
+from cppjax.engine.placement import scope
+from cppjax.engine.sizes import padded_length
+from cppjax.errors import InputError
+from cppjax.models.integration.sampled import opened
+from cppjax.models.shared_sigma import Coupled
+from cppjax.recursions import backward, tiles
+from cppjax.recursions import filter as filtering
+
+MAX_EXACT_LENGTH = 100_000
+MAX_LENGTH = 2**31 - 2**27  # indices are int32, with room for padding
+
+
+def slots_needed(batch: Batch, candidates: int | None) -> int | None:
+    """The slots of a pruned pass, or None where the pass is exact."""
+    if candidates is not None and batch.n > filtering.slots_for(whole_number("candidates", candidates, 8)):
+        if batch.n > MAX_LENGTH:
+            raise InputError(f"A series may have at most {MAX_LENGTH:,} values, not {batch.n:,}. Split it.")
+        return filtering.slots_for(candidates)
+    if batch.n > MAX_EXACT_LENGTH:
+        raise InputError(
+            f"The exact recursion takes at most {MAX_EXACT_LENGTH:,} values, since its time grows with their "
+            f"square; this has {batch.n:,}. Use cppjax.pruned, or pass candidates=256."
+        )
+    return None
+
+
+@functools.lru_cache(maxsize=16)
+def _stats_size(structure: Any, leaves: Any) -> int:
+    stats = jax.eval_shape(lambda model: opened(model, jnp.int32(1)), jax.tree.unflatten(structure, leaves))
+    return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(stats))
+
+
+def stats_size(model: Any) -> int:
+    """How many numbers one segment's statistics hold, for a flat batch of models."""
+    leaves, structure = jax.tree.flatten(model)
+    return _stats_size(structure, tuple(jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype) for leaf in leaves))
+
+
+def forward(name: str, batch: Batch, slots: int | None, *, held: float = 0, kept: float = 0, advice: str = "") -> Plan:
+    """The cost of a pass of the filter, plus what the caller holds and keeps."""
+    n = padded_length(batch.n)
+    with scope(batch.on_host):
+        step = (slots or n) * (stats_size(batch.series.model) + 2)
+    advice = advice or "Use fewer series a call, or few candidates=."
+    multiple = filtering.block_size(slots) if slots else 1
+    return Plan(name, advice, step, 4 * step + 6 * n + held, 3 * n + kept, multiple, stages=1 if slots else 8)
+
+
+def in_tiles(plan: Plan, batch: Batch, slots: int | None) -> Plan:
+    """The same, for a pass that goes a tile at a time where it can."""
+    if not tiles.applies(batch.series.model, batch.series.hazard, batch.n):
+        return plan
+    size = filtering.block_size(slots) if slots else tiles.TILE
+    cells = size * (slots or padded_length(batch.n))
+    return plan._replace(
+        held=plan.held + 4 * cells + 6 * size * batch.n,
+        multiple=math.lcm(plan.multiple, size),
+        cached=cells,
+        stages=min(plan.stages, 4),
+        minds_gaps=not slots,
+    )
+
+
+def exact(batch: Batch, slots: int | None = None, history: bool = False) -> Plan:
+    if isinstance(model := batch.series.model, Coupled):
+        with scope(batch.on_host):
+            batch = batch.having(model=model.conditional(abs(batch.series.x[:, 0])))  # any array gives the shapes
+    held, kept = history * 3 * padded_length(batch.n) ** 2, history * batch.n**2
+    advice = "Leave out history=True, or use fewer series a call." if history else ""
+    return in_tiles(
+        forward("pruned" if slots else "exact", batch, slots, held=held, kept=kept, advice=advice), batch, slots
+    )
+
+
+def smoothing(name: str, batch: Batch, slots: int | None, message_size: int, kept: float) -> Plan:
+    base = forward(name, batch, slots, kept=kept)
+    # A stretch between checkpoints is a power of two of blocks, as long as it adds little padding.
+    blocks = min(32, 1 << max((batch.n // (16 * base.multiple)).bit_length() - 1, 0))
+    multiple = base.multiple * blocks if slots else backward.EXACT_BLOCK
+    n = padded_length(batch.n, multiple)
+    block, blocks = backward.checkpoint_spacing(n, slots)
+    checkpoints = n // (block * blocks) * base.step
+    held = base.held + checkpoints + 2 * min(backward.STRETCH_CELLS, n * n) + 3 * message_size * (n + (slots or n))
+    if slots is None and n == block * blocks:
+        # The whole history is kept. In tiles, one series already fills the vector lanes.
+        plan = in_tiles(base._replace(held=held, multiple=multiple, stages=2), batch, None)
+        return plan._replace(cached=n * n if plan.minds_gaps else n * n / 32)
+    return base._replace(held=held, multiple=multiple, stages=1)
+
+
+def counted(batch: Batch, slots: int | None, counts: int, kept: float) -> Plan:
+    n = padded_length(batch.n)
+    advice = "Use a shorter series, fewer changes, or candidates=256."
+    base = forward("Conditioning on the number of changes", batch, slots, advice=advice, kept=kept)
+    held = base.held + 4 * n * (slots or n) + 6 * n * counts + kept
+    return base._replace(held=held, step=base.step + 3 * (slots or n) * counts, stages=1)

@@ -1,0 +1,35 @@
+"""The ways in which every result shows itself."""
+
+from typing import Any, Self
+
+
+class Shown:
+    """A result's view knows its input's labels. It is no part of the pytree, so labels never reach a compiler."""
+
+    _view: Any = None
+
+    def _seen_through(self, view: Any) -> Self:
+        object.__setattr__(self, "_view", view)
+        return self
+
+    @property
+    def _viewer(self) -> Any:
+        return self._view
+
+    def to_frame(self) -> Any:
+        """A DataFrame with a row for each time, or for each series and time, indexed by the input's labels."""
+        return self._viewer.frame(self)
+
+    def to_xarray(self) -> Any:
+        """A Dataset with a `time` dimension, and the input's labels as coordinates."""
+        return self._viewer.dataset(self)
+
+    def plot(self, series: Any = None) -> Any:
+        """A Matplotlib figure of one series, chosen by position or name; or an overview of a batch."""
+        return self._viewer.plot(self, series)
+
+    def __repr__(self) -> str:
+        return self._viewer.text(self)
+
+    def _repr_html_(self) -> str:
+        return self._viewer.html(self)

@@ -1,0 +1,281 @@
+"""Priors on where changes fall. Each can stand wherever `hazard=` takes a number.
+
+Their arrays broadcast against the batch, and may be traced and differentiated.
+"""
+
+import dataclasses
+import datetime
+import numbers
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from cppjax.errors import InputError
+from cppjax.models.base import is_traced
+from cppjax.numerics.summaries import namespace
+from cppjax.numerics.sums import log_chance
+
+__all__ = ["elapsed", "lengths", "min_length", "per_step"]
+
+MAX_MIN_LENGTH = 10**6
+STREAM_AGES = 2**14  # on a stream, the hazard of a distribution of lengths is taken as constant from here on
+
+
+class Chances(NamedTuple):
+    """Any prior, as inference sees it. Each table has a row for "change" and one for "no change".
+
+    The chance of a change is the product of the two tables' entries. Both rows are held since either may be too
+    near 1 to give the other. A table's last column holds from there on.
+    """
+
+    by_time: Any  # (2, indices)
+    by_age: Any  # (2, lengths), for a segment that has 1, 2, ... values; None if its length does not matter
+
+
+def depends_on_age(hazard: Any) -> bool:
+    return isinstance(hazard, Chances) and hazard.by_age is not None
+
+
+def log_chances(hazard: Any, index: Any, age: Any) -> tuple[Array, Array]:
+    """The log chances of a change at `index`, and of none, given the number of values that the segment has."""
+    if not isinstance(hazard, Chances):
+        return jnp.log(hazard), jnp.log1p(-hazard)
+    change, stay = jnp.take(hazard.by_time, index, axis=1, mode="clip")
+    if hazard.by_age is not None:
+        able, unable = jnp.take(hazard.by_age, jnp.maximum(age - 1, 0), axis=1, mode="clip")
+        change, stay = change * able, stay + change * unable
+    return log_chance(change), log_chance(stay)
+
+
+def _powered(stay: Any, factor: Any) -> Any:
+    """The two rows after the rate of changes is multiplied by `factor`."""
+    xp = namespace(stay, factor)
+    log_stay = factor * xp.log(xp.where(stay > 0, stay, 1))
+    return xp.stack([xp.where(stay > 0, -xp.expm1(log_stay), 1), xp.where(stay > 0, xp.exp(log_stay), 0)], -2)
+
+
+def quickened(hazard: Any, factor: Any) -> Any:
+    """A number, `Chances` or a prior, with the rate of changes multiplied by `factor`."""
+    if isinstance(hazard, Chances):
+        return hazard._replace(by_time=_powered(hazard.by_time[1], factor))
+    if isinstance(hazard, Elapsed):
+        return dataclasses.replace(hazard, rate=hazard.rate * factor)
+    if isinstance(hazard, MinLength):
+        return dataclasses.replace(hazard, hazard=quickened(hazard.hazard, factor))
+    if isinstance(hazard, PerStep):
+        return PerStep(_powered(1 - hazard.f, np.asarray(factor)[..., None])[..., 0, :])
+    xp = namespace(hazard, factor)
+    return -xp.expm1(factor * xp.log1p(-hazard))
+
+
+class Hazard:
+    """A prior on changes that is more than one number."""
+
+    def chances(self, n: int | None, longest: int) -> Chances:
+        """The tables for n values, or for a stream, with the batch's axes leading. No segment passes `longest`."""
+        raise NotImplementedError
+
+
+def _along(name: str, table: Any, n: int | None) -> Any:
+    if n is None:
+        raise InputError(
+            f"hazards.{name} is tied to the indices of one series, which a stream outgrows. "
+            "Pass a number, hazards.lengths or hazards.min_length."
+        )
+    if table.shape[-1] not in (n, n + 1):
+        raise InputError(
+            f"hazards.{name} has {table.shape[-1]} entries along its last axis, and the series {n} values. "
+            "Give one for each value, and optionally one more for a forecast."
+        )
+    return table
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class PerStep(Hazard):
+    f: Any
+
+    def chances(self, n: int | None, longest: int) -> Chances:
+        return Chances(_along("per_step", namespace(self.f).stack([self.f, 1 - self.f], -2), n), None)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Elapsed(Hazard):
+    gaps: Any = dataclasses.field(repr=False)
+    rate: Any  # changes a unit of time; for dates, a day
+
+    def chances(self, n: int | None, longest: int) -> Chances:
+        xp = namespace(self.gaps, self.rate)
+        log_stay = -xp.asarray(self.rate)[..., None] * self.gaps
+        return Chances(_along("elapsed", xp.stack([-xp.expm1(log_stay), xp.exp(log_stay)], -2), n), None)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Lengths(Hazard):
+    pmf: Any
+
+    def chances(self, n: int | None, longest: int) -> Chances:
+        pmf, total = self.pmf, 1.0
+        if hasattr(pmf, "log_prob"):
+            pmf = _tabulated(pmf, longest)
+        else:
+            total, longest = pmf.sum(-1)[..., None, None], longest if n else pmf.shape[-1]
+        xp = namespace(pmf)
+        survival = xp.flip(xp.cumsum(xp.flip(pmf, -1), -1), -1)
+        beyond = xp.concatenate([survival[..., 1:], xp.zeros_like(pmf[..., :1])], -1)
+        safe = xp.where(survival > 0, survival, 1)
+        by_age = xp.stack([xp.where(survival > 0, pmf / safe, 1), beyond / safe], -2)[..., :longest]
+        # Under a trace nothing can raise, so a pmf that is not one spoils the table.
+        usable = (abs(total - 1) < 1e-4) & (pmf >= 0).all(-1)[..., None, None]
+        return Chances(np.array([[1.0], [0.0]]), xp.where(usable, by_age, xp.nan))
+
+
+def _tabulated(law: Any, longest: int) -> Any:
+    """P(length = 1, 2, ...) far enough to sum the tail, and then whatever lies beyond."""
+    xp: Any = jnp if is_traced(law) else np
+    values = jnp.arange(4 * longest + 1).reshape(-1, *[1] * len(law.batch_shape)) * 1.0
+    inside = law.support(values)
+    mass = jnp.where(inside, jnp.exp(law.log_prob(jnp.where(inside, values, law.support.feasible_like(values)))), 0)
+    mass = xp.moveaxis(xp.asarray(mass), 0, -1)
+    rest = 1 - mass.sum(-1, keepdims=True)
+    # A remainder within rounding would swamp a thin tail.
+    rest = xp.where(rest > 1e3 * np.finfo(mass.dtype).eps ** 0.9, rest, 0)
+    return xp.concatenate([mass[..., 1:], rest], -1)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class MinLength(Hazard):
+    k: int = dataclasses.field(metadata={"static": True})
+    hazard: Any
+
+    def chances(self, n: int | None, longest: int) -> Chances:
+        able = np.arange(1, self.k + 1) >= self.k
+        by_age = np.stack([able, ~able]) * 1.0
+        if not isinstance(self.hazard, Hazard):
+            return Chances(namespace(self.hazard).stack([self.hazard, 1 - self.hazard], -1)[..., None], by_age)
+        by_time = self.hazard.chances(n, longest).by_time
+        xp, index = namespace(by_time), np.arange(by_time.shape[-1])
+        if not isinstance(self.hazard, PerStep):
+            return Chances(by_time, by_age)
+        forced = (by_time[..., 1, :] == 0) & (index > 0)
+        so_far = xp.cumsum(forced, -1)
+        crowded = so_far[..., np.minimum(index + self.k - 1, index[-1])] > so_far
+        clash = crowded & (forced | (index == 0))
+        if not is_traced(clash) and clash.any():
+            raise InputError(
+                f"A forced change lies fewer than {self.k} values after index {np.argwhere(clash)[0, -1]}, where "
+                "a segment must begin, so no segmentation is possible. Lower the minimum length, or force fewer."
+            )
+        # A change just before a forced one would leave too short a segment.
+        by_time = xp.where(crowded[..., None, :], np.array([[0.0], [1.0]], by_time.dtype), by_time)
+        return Chances(xp.where(clash[..., None, :], xp.nan, by_time), by_age)
+
+
+def _numbers(name: str, values: Any, axes: int = 0) -> Any:
+    try:
+        array = jnp.asarray(values) * 1.0 if is_traced(values) else np.array(values, np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be numbers, not {values!r:.60}.") from error
+    if array.ndim < axes or array.size == 0:
+        raise InputError(f"{name} must be an array with at least one entry along its last axis.")
+    return array
+
+
+def _require(name: str, need: str, values: Any, usable: Any) -> None:
+    if not is_traced(usable) and not usable.all():
+        raise InputError(f"{name} must be {need}, but holds {np.asarray(values)[~np.asarray(usable)].flat[0]:g}.")
+
+
+def per_step(f: Any) -> Hazard:
+    """Index i is a change with probability `f[..., i]`. 0 forbids a change there, and 1 forces one.
+
+    `f[..., 0]` is ignored. A forecast uses one more entry if there is one, and otherwise repeats the last.
+    """
+    f = _numbers("per_step: f", f, 1)
+    f = namespace(f).where(np.arange(f.shape[-1]) > 0, f, 0)
+    _require("per_step: f", "from 0 to 1", f, (f >= 0) & (f <= 1))
+    return PerStep(f)
+
+
+def _days(times: Any) -> np.ndarray | None:
+    """Dates or durations as days from the first; None for anything else."""
+    if hasattr(times, "to_timestamp") and str(getattr(times, "dtype", "")).startswith("period"):
+        times = times.to_timestamp()
+    array = np.asarray(times)
+    if array.dtype == object and array.size and isinstance(array.flat[0], datetime.date):
+        import pandas as pd
+
+        array = pd.to_datetime(array.ravel(), utc=True).tz_localize(None).to_numpy().reshape(array.shape)
+    if array.dtype.kind not in "mM" or not array.ndim:
+        return None
+    array = array.astype("M8[D]") if array.dtype in ("M8[M]", "M8[Y]") else array
+    return (array - array[..., :1]) / np.timedelta64(1, "D")
+
+
+def elapsed(times: Any, rate: Any) -> Hazard:
+    """Changes come at a steady rate in time: f = 1 - exp(-rate x the time since the previous value).
+
+    Args:
+        times: `(..., n)` The time of each value, as numbers or dates. A forecast uses one more if there is one,
+            and otherwise repeats the last gap.
+        rate: Changes a unit of time. With dates, the mean time between changes instead, such as "30D".
+    """
+    days = None if is_traced(times) else _days(times)
+    is_duration = isinstance(rate, str | datetime.timedelta | np.timedelta64)
+    if is_duration != (days is not None):
+        raise InputError(
+            'elapsed: dates go with a duration such as "30D", and numbers with a number of changes a unit of time.'
+        )
+    if is_duration:
+        import pandas as pd
+
+        try:
+            rate = pd.Timedelta(days=1) / pd.Timedelta(rate)
+        except (ValueError, ZeroDivisionError) as error:
+            raise InputError(f'elapsed: {rate!r} is not a duration. Write one such as "30D" or "12h".') from error
+    times, rate = _numbers("elapsed: times", times if days is None else days, 1), _numbers("elapsed: rate", rate)
+    gaps = namespace(times).diff(times, prepend=times[..., :1])
+    _require(
+        "elapsed: the step between times", "finite and not negative; sort them", gaps, (gaps >= 0) & (gaps < np.inf)
+    )
+    _require("elapsed: rate", "positive and finite", rate, (rate > 0) & (rate < np.inf))
+    return Elapsed(gaps, rate)
+
+
+def lengths(pmf: Any) -> Hazard:
+    """A segment has l values with probability `pmf[..., l - 1]`.
+
+    The first segment has the same law. The last is cut short by the series' end, so it only has to be possible
+    that it is at least so long. A NumPyro distribution on the integers will do; it is taken given l >= 1.
+    """
+    if hasattr(pmf, "log_prob"):
+        if not pmf.is_discrete or pmf.event_shape:
+            raise InputError("lengths: the distribution must be of one whole number, such as dist.Poisson(30).")
+        return Lengths(pmf)
+    pmf = _numbers("lengths: pmf", pmf, 1)
+    _require("lengths: pmf", "0 or more", pmf, pmf >= 0)
+    _require("lengths: the sum of pmf", "1; divide by it", pmf.sum(-1), abs(pmf.sum(-1) - 1) < 1e-6)
+    return Lengths(pmf)
+
+
+def min_length(k: int, hazard: Any = 0.02) -> Hazard:
+    """No change comes until a segment has k values; then `hazard` applies. The last segment may be shorter.
+
+    `hazard` is a number, `per_step` or `elapsed`.
+    """
+    if isinstance(k, bool) or not isinstance(k, numbers.Integral) or not 1 <= int(k) <= MAX_MIN_LENGTH:
+        raise InputError(f"min_length: k must be a whole number from 1 to {MAX_MIN_LENGTH:,}, not {k!r}.")
+    if isinstance(hazard, MinLength):
+        return MinLength(max(int(k), hazard.k), hazard.hazard)
+    if isinstance(hazard, Lengths):
+        raise InputError("A law of lengths already fixes the shortest. Put zeros at the start of its pmf instead.")
+    if not isinstance(hazard, Hazard):
+        hazard = _numbers("min_length: hazard", hazard)
+        _require("min_length: hazard", "strictly between 0 and 1", hazard, (hazard > 0) & (hazard < 1))
+    return MinLength(int(k), hazard)

@@ -1,0 +1,242 @@
+"""Choosing the hazard and the prior by their evidence."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from cppjax.engine import compiling, plans, resources
+from cppjax.engine.batch import DEFAULT_HAZARD, Batch, ModelLike, family_of
+from cppjax.engine.driver import run
+from cppjax.engine.evidence import MAX_TABLE
+from cppjax.engine.placement import scope
+from cppjax.engine.progress import progress_bar
+from cppjax.engine.proposals import proposed, with_draws
+from cppjax.errors import InputError
+from cppjax.hazards import Chances, Hazard, Lengths, quickened
+from cppjax.inference.exact import exact
+from cppjax.inference.view import labelled
+from cppjax.models import Model
+from cppjax.models.base import Spec, is_traced, list_parameters, map_parameters
+from cppjax.models.integration.sampled import Numerical, is_numerical
+from cppjax.models.integration.table import log_evidences
+from cppjax.models.numerical import UsersOwn
+from cppjax.models.series import Series
+from cppjax.numerics.loops import Span
+from cppjax.numerics.summaries import centre_and_spread
+from cppjax.recursions import exact as recursion
+from cppjax.recursions.error import on_table
+
+# The evidence often keeps rising toward a hazard of 0 or an infinitely sharp prior. A fit goes at most this
+# far from its start: in logs for a positive parameter, and in the data's standard deviations for a location.
+REACH = 10.0
+MAX_STEPS = 300
+NUMERICAL_ROUNDS = 3  # draws suit the parameters that they were made for, so they are made again as those move
+
+
+class Fit(NamedTuple):
+    """The fitted `model` and `hazard`, each series' `log_evidence` under them, and whether BFGS `converged`."""
+
+    model: Model
+    hazard: Any
+    log_evidence: Any
+    converged: Any
+
+
+def _shared(model: Model, names: Sequence[str] | None = None) -> dict[str, tuple[Any, bool]]:
+    """The numbers in a user's own model that can be learnt, and whether each must stay positive."""
+    found = model.learnable() if isinstance(model, UsersOwn) else {}
+    return {name: own for name, own in found.items() if names is None or name in names}
+
+
+def _moved(series: Series, steps: Any, names: tuple[str, ...], unit: Array) -> tuple[Series, Array]:
+    """The series with its hazard and parameters moved by unconstrained steps; and the factor on the hazard's rate."""
+    hazard_step, model_steps, shared_steps = jax.tree.map(lambda step: REACH * jnp.tanh(step / REACH), steps)
+    remaining, hazard = iter(model_steps), series.hazard
+
+    def move(name: str, leaf: Array, spec: Spec) -> Array:
+        if name not in names or spec.event_ndim is None:
+            return leaf
+        step = next(remaining)
+        return leaf * jnp.exp(step) if spec.positive else leaf + unit * step
+
+    model = map_parameters(move, series.model)
+    if shared := _shared(model, names):
+        # Nothing says which of a function's keywords must be positive. One that must has no evidence below 0.
+        model = model.with_learnt(
+            {
+                name: value * jnp.exp(shared_steps[name])
+                if positive
+                else value + jnp.where(value == 0, unit, jnp.maximum(abs(value), unit / 2)) * shared_steps[name]
+                for name, (value, positive) in shared.items()
+            }
+        )
+    if "hazard" in names and isinstance(hazard, Chances):
+        hazard = quickened(hazard, jnp.exp(hazard_step))
+    elif "hazard" in names:
+        hazard = jax.nn.sigmoid(jax.scipy.special.logit(hazard) + hazard_step)
+    return series._replace(model=model, hazard=hazard), jnp.exp(hazard_step)
+
+
+def _log_evidence(series: Series) -> Array:
+    span = Span(len(series.x))
+    if is_numerical(series.model):
+        series = on_table(series, log_evidences(series.model, series.x, span))
+    return recursion.kernel(series, span, slots=None, second_last=False, history=False)["log_evidence"]
+
+
+def _maximise(objective: Callable[[Any], Array], series: Series, names: tuple[str, ...]) -> tuple[Any, Array]:
+    import optimistix
+
+    parameters = [
+        jnp.zeros_like(leaf)
+        for name, leaf, spec in list_parameters(series.model)
+        if name in names and spec.event_ndim is not None
+    ]
+    shared = {name: jnp.zeros_like(value) for name, (value, _) in _shared(series.model, names).items()}
+    # An estimated evidence is not worth maximising to many digits.
+    tolerance = max(float(jnp.finfo(series.x.dtype).eps) ** 0.35, 1e-3 * is_numerical(series.model))
+    solver = optimistix.BFGS(rtol=tolerance, atol=tolerance, norm=optimistix.rms_norm)
+    start = (jnp.zeros((), series.x.dtype), parameters, shared)
+
+    def loss(steps: Any, _: Any) -> Array:
+        # A slight pull toward the start gives a flat or ever-rising evidence a maximum to converge on.
+        return sum((step**2).sum() for step in jax.tree.leaves(steps)) * 1e-4 - objective(steps)
+
+    solution = optimistix.minimise(loss, solver, start, max_steps=MAX_STEPS, throw=False)
+    return solution.value, solution.result == optimistix.RESULTS.successful
+
+
+def _unit(x: Array) -> Array:
+    return centre_and_spread(x.reshape(len(x), -1)[:, 0])[1]
+
+
+def _fit_one(series: Series, span: Span, *, names: tuple[str, ...]) -> dict[str, Any]:
+    unit = _unit(series.x)
+    steps, converged = _maximise(lambda steps: _log_evidence(_moved(series, steps, names, unit)[0]), series, names)
+    best, factor = _moved(series, steps, names, unit)
+    return {
+        "model": best.model,
+        "hazard": best.hazard,
+        "factor": factor,
+        "converged": converged,
+        "valid": jnp.array(True),
+    }
+
+
+def _fit_pooled(series: Series, *, names: tuple[str, ...]) -> dict[str, Any]:
+    def common(name: str, leaf: Array, spec: Spec) -> Array:
+        if name not in names or isinstance(leaf, Chances):
+            return leaf
+        return jnp.broadcast_to(jnp.exp(jnp.log(leaf).mean(0)) if spec.positive else leaf.mean(0), leaf.shape)
+
+    series = series._replace(model=map_parameters(common, series.model), hazard=common("hazard", series.hazard, Spec()))
+    unit = _unit(series.x.reshape(-1, *series.x.shape[2:]))
+
+    def mean_evidence(steps: Any) -> Array:
+        # Recomputing each series in the backward pass keeps memory to that of a few.
+        one = jax.checkpoint(lambda own: _log_evidence(_moved(own, steps, names, unit)[0]))
+        return lax.map(one, series, batch_size=1 if series.x.shape[1] > 300 or is_numerical(series.model) else 8).mean()
+
+    steps, converged = _maximise(mean_evidence, jax.tree.map(lambda leaf: leaf[0], series), names)
+    best, factor = jax.vmap(lambda own: _moved(own, steps, names, unit))(series)
+    return {"model": best.model, "hazard": best.hazard, "factor": factor, "converged": converged}
+
+
+def _names(batch: Batch, hazard: Any, learn: Any, pooled: bool) -> tuple[str, ...]:
+    model = batch.series.model
+    own = [name for name, _, spec in list_parameters(model) if spec.event_ndim is not None and spec.learn]
+    shared = list(_shared(model)) if pooled or batch.size == 1 else []
+    known = tuple(dict.fromkeys([*["hazard"] * (not isinstance(hazard, Lengths)), *own, *shared]))
+    # An array among the keywords is more likely data than a parameter.
+    arrays = [name for name, (value, _) in _shared(model).items() if np.ndim(value) > 1]
+    names = (
+        tuple(name for name in known if name not in arrays)
+        if learn is None
+        else (learn,)
+        if isinstance(learn, str)
+        else tuple(learn)
+    )
+    if not names or set(names) - set(known):
+        hint = " What a whole batch shares needs pooled=True." * bool(set(names) & set(_shared(model)) and not shared)
+        raise InputError(f"learn must name some of: {', '.join(known) or 'nothing'}; not {learn!r}.{hint}")
+    return names
+
+
+def _fit_once(
+    batch: Batch, model: ModelLike, hazard: Any, names: tuple[str, ...], pooled: bool
+) -> tuple[Any, Any, Any]:
+    plans.slots_needed(batch, None)
+    if is_numerical(batch.series.model) and batch.n > MAX_TABLE:
+        raise InputError(f"A numerical model is fitted on at most {MAX_TABLE:,} values a series. Use a stretch of it.")
+    plain, batch = batch.series.model, with_draws(proposed(batch))
+    plan = plans.exact(batch)
+    held = 8 * plan.step * (4 if is_numerical(plain) else batch.n) + 40 * batch.n**2
+    plan = plan._replace(
+        name="fit", step=100 * plan.step, cached=plan.step, held=held, alternative="Fit on shorter stretches.", stages=1
+    )
+    if pooled:
+        resources.refuse_above(8 * plan.held, resources.host_budget(), "This fit", plan.alternative)
+        with scope():
+            found = compiling.call(_fit_pooled, batch.series, work=plan.step * batch.n * batch.size, names=names)
+    else:
+        found = run(_fit_one, batch, plan, {}, names=names)
+
+    def shaped(name: str, leaf: Any, spec: Spec) -> Any:
+        return leaf[0] if spec.event_ndim is None or (pooled and name in names) else batch.unflatten(leaf)
+
+    best = _restored(family_of(model), map_parameters(shaped, found["model"]))
+    if isinstance(hazard, Hazard):
+        hazard = (
+            quickened(hazard, np.asarray(shaped("hazard", found["factor"], Spec()))) if "hazard" in names else hazard
+        )
+    else:
+        hazard = shaped("hazard", found["hazard"], Spec())
+    return best, hazard, found["converged"][()] if pooled else batch.unflatten(found["converged"])
+
+
+def _restored(given: Any, fitted: Any) -> Model:
+    """The fitted model without what inference put into it."""
+    if isinstance(fitted, UsersOwn):
+        return given.with_learnt({name: value for name, (value, _) in fitted.learnable().items()})
+    if isinstance(fitted, Numerical):
+        return fitted.having(proposals=None, standard=None, fitted_length=0)
+    if is_numerical(fitted) and hasattr(fitted, "_with"):
+        return fitted._with([_restored(*pair) for pair in zip(given.models, fitted.models, strict=True)])
+    return fitted
+
+
+def fit(
+    x: Any,
+    model: ModelLike = None,
+    hazard: Any = DEFAULT_HAZARD,
+    *,
+    learn: str | Sequence[str] | None = None,
+    pooled: bool = False,
+    lengths: Any = None,
+) -> Fit:
+    """Maximise the evidence over the hazard and the prior's parameters, starting from those given.
+
+    Arguments not listed are those of `exact`.
+
+    Args:
+        learn: The names to fit, among "hazard" and the model's parameters; by default all but known constants.
+            A model of your own offers its float keywords, and `Custom` its priors' arguments, as "loc.scale".
+            With a prior from `hazards`, "hazard" is a factor on its rate of changes.
+        pooled: Fit one value of each for the whole batch, instead of one for each series.
+    """
+    batch, _ = labelled(x, model, hazard, lengths)
+    if is_traced(batch):
+        raise InputError("fit cannot run under jit. Differentiate cppjax.exact(...).log_evidence instead.")
+    names = _names(batch, hazard, learn, pooled)
+    rounds = NUMERICAL_ROUNDS if is_numerical(batch.series.model) and names != ("hazard",) else 1
+    with progress_bar("Fitting") as report:
+        for done in range(rounds):
+            batch = labelled(x, model, hazard, lengths)[0] if done else batch
+            model, hazard, converged = _fit_once(batch, model, hazard, names, pooled)
+            report((done + 1) / rounds)
+    assert isinstance(model, Model)
+    return Fit(model, hazard, exact(x, model, hazard, lengths=lengths, second_last=False).log_evidence, converged)

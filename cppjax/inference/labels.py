@@ -1,0 +1,74 @@
+"""Takes the labels off pandas, Polars and xarray input, and finds its time axis."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cppjax.engine.batch import ModelLike, family_of, takes_rows
+from cppjax.errors import DataWarning, InputError
+
+
+class Labels(NamedTuple):
+    time: Any = None  # a pandas Index
+    axes: tuple[Any, ...] = ()  # a named pandas Index for each batch axis
+    name: str | None = None
+
+
+def unlabelled(data: Any, model: ModelLike) -> tuple[Any, Labels]:
+    """The data with time last, or next to last for rows."""
+    library = type(data).__module__.partition(".")[0]
+    if library not in ("pandas", "polars", "xarray"):
+        return data, Labels()
+    rows = takes_rows(family_of(model))
+    return _from_xarray(data, rows) if library == "xarray" else _from_table(data, rows)
+
+
+def _in_order(time: Any) -> Any:
+    from cppjax.tables.timeline import in_time_order, is_temporal
+
+    if not is_temporal(time) or time.is_monotonic_increasing:
+        return slice(None)
+    warnings.warn("The dates were out of order. Values were sorted, and results are in time order.", DataWarning, 6)
+    return in_time_order(time)[0]
+
+
+def _from_xarray(data: Any, rows: bool) -> tuple[Any, Labels]:
+    from cppjax.tables.series import along_time, time_dimension
+
+    if hasattr(data, "data_vars"):
+        data = data[along_time(data, None)[0]].to_dataarray()
+        data = data.transpose(..., "variable") if rows else data
+    time = time_dimension(data, None, rows)
+    others = [dim for dim in data.dims if dim != time]
+    channel = [others.pop()] if rows else []
+    data = data.isel({time: _in_order(data.get_index(time))}).transpose(*others, time, *channel)
+    axes = tuple(data.get_index(dim).rename(dim) for dim in others)
+    return data.values, Labels(data.get_index(time), axes, None if data.name is None else str(data.name))
+
+
+def _from_table(data: Any, rows: bool) -> tuple[Any, Labels]:
+    import pandas as pd
+
+    from cppjax.tables.series import as_pandas, collect, stack
+    from cppjax.tables.timeline import is_number
+
+    data = as_pandas(data)
+    if isinstance(data, pd.Series):
+        data = data.iloc[_in_order(data.index)]
+        return data, Labels(data.index, (), None if data.name is None else str(data.name))
+    if not isinstance(data, pd.DataFrame):
+        return data, Labels()
+    if all(is_number(data.iloc[:, k].infer_objects()) or data.iloc[:, k].isna().all() for k in range(data.shape[1])):
+        # A table of numbers alone is taken whole: each column is a series, or a part of the rows.
+        data = data.iloc[_in_order(data.index)]
+        return data, Labels(data.index, () if rows else (data.columns.rename(data.columns.name or "series"),))
+    found = collect(data, rows=rows)
+    if failed := [series for series in found if series.error]:
+        raise InputError(f"{failed[0].name}: {failed[0].error}")
+    if not all(series.time.equals(found[0].time) for series in found):
+        raise InputError("These series have different times. Pivot the table to a column a series, or use detect.")
+    if rows and len(found) == 1:
+        return found[0].values, Labels(found[0].time, (), found[0].name)
+    names = pd.Index([series.name for series in found], name="series")
+    return np.asarray(stack(found)[0]), Labels(found[0].time, (names,))

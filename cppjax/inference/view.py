@@ -1,0 +1,162 @@
+"""A result in its input's labels: as text, a table, a Dataset or a figure."""
+
+import dataclasses
+import html
+import math
+from typing import Any
+
+import numpy as np
+
+from cppjax.engine.batch import Batch, ModelLike, prepare
+from cppjax.engine.shown import Shown
+from cppjax.errors import InputError
+from cppjax.inference.labels import Labels, unlabelled
+from cppjax.models.base import is_traced
+
+SHOWN = 10  # series listed in a repr
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class View:
+    """`values` and `lengths` are those of the flat batch, or None if they are not known."""
+
+    labels: Labels = dataclasses.field(default_factory=Labels)
+    values: Any = None
+    lengths: Any = None
+
+    def time(self, n: int) -> Any:
+        import pandas as pd
+
+        return pd.RangeIndex(n, name="index") if self.labels.time is None else self.labels.time
+
+    def axes(self, shape: tuple[int, ...]) -> list[Any]:
+        """An index for each batch axis. A hazard or a model may have added axes before the input's own."""
+        import pandas as pd
+
+        own = [None] * (len(shape) - len(self.labels.axes)) + list(self.labels.axes)
+        names = ["series"] if len(shape) == 1 else [f"batch_{k}" for k in range(len(shape))]
+        return [
+            pd.RangeIndex(size, name=name) if index is None or len(index) != size else index
+            for index, size, name in zip(own, shape, names, strict=True)
+        ]
+
+    def names(self, shape: tuple[int, ...], most: int | None = None) -> list[str]:
+        from cppjax.tables.text import label
+
+        if not shape:
+            return [label(self.labels.name or "series")]
+        axes, count = self.axes(shape), min(math.prod(shape), most or math.prod(shape))
+        places = zip(*np.unravel_index(np.arange(count), shape), strict=True)
+        return [",".join(label(axis[k]) for axis, k in zip(axes, place, strict=True)) for place in places]
+
+    def row(self, shape: tuple[int, ...], series: Any) -> int:
+        """The place in the flat batch of a series given by position or name."""
+        if isinstance(series, str) and series in (names := self.names(shape)):
+            return names.index(series)
+        try:
+            return int(np.arange(math.prod(shape)).reshape(shape if isinstance(series, tuple) else -1)[series])
+        except (IndexError, TypeError, ValueError) as error:
+            raise InputError(f"There is no series {series!r}. Give a name, or a position in shape {shape}.") from error
+
+    def last_change(self, last: np.ndarray, time: Any) -> str:
+        """P(i+) in words."""
+        from cppjax.tables.text import label
+
+        if not np.isfinite(last).all():
+            return "not computed"
+        if last[0] >= 0.5:
+            return f"no change, probability {last[0]:.2f}"
+        mode, below = 1 + int(last[1:].argmax()), np.cumsum(last[1:]) / last[1:].sum()
+        low, high = (label(time[1 + np.searchsorted(below, level)]) for level in (0.05, 0.95))
+        found = f"last change at {label(time[mode])}, probability {last[mode]:.2f}; 90% between {low} and {high}"
+        return found + f"; no change has probability {last[0]:.2f}" * bool(last[0] >= 0.05)
+
+    def dataset(self, result: Any) -> Any:
+        import xarray
+
+        shape, along, rest = result._parts()
+        axes, time = self.axes(shape), self.time(next(iter(along.values())).shape[len(shape)])
+        dims = [str(axis.name) for axis in axes]
+        variables: dict[str, Any] = {
+            name: ((*dims, "time", "start")[: np.ndim(own)], np.asarray(own)) for name, own in along.items()
+        }
+        variables |= {name: (dims, np.asarray(own)) for name, own in rest.items()}
+        indexes = dict(zip(dims, axes, strict=True)) | {"time": time} | ({"start": time} if "history" in along else {})
+        return xarray.Dataset(
+            variables, {dim: (dim, index.to_flat_index().rename(dim)) for dim, index in indexes.items()}
+        )
+
+    def frame(self, result: Any) -> Any:
+        import pandas as pd
+
+        shape, along, _ = result._parts()
+        along.pop("history", None)
+        time = self.time(next(iter(along.values())).shape[-1])
+        axes = [axis.to_flat_index() for axis in (*self.axes(shape), time.rename(time.name or "time"))]
+        index = pd.MultiIndex.from_product(axes) if shape else time
+        frame = pd.DataFrame({name: np.asarray(own).ravel() for name, own in along.items()}, index)
+        return frame if self.lengths is None else frame[(np.arange(len(time)) < self.lengths[:, None]).ravel()]
+
+    def _lines(self, result: Any) -> tuple[str, list[tuple[str, str]], str]:
+        shape, along, rest = result._parts()
+        kind = type(result).__name__
+        if is_traced((along, rest)):
+            return f"{kind} of a batch of shape {shape}, being traced", [], ""
+        count, n = math.prod(shape), next(iter(along.values())).shape[len(shape)]
+        title = f"{kind} of {f'{count:,} series of ' * bool(shape)}{n:,} values"
+        lines = []
+        for row, name in enumerate(self.names(shape, SHOWN)):
+            own = {key: np.asarray(leaf)[np.unravel_index(row, shape)] for key, leaf in (along | rest).items()}
+            own["length"] = n if self.lengths is None else self.lengths[row]
+            lines.append((name, result._finding(own, self.time(n)) if own.get("valid", True) else "not valid"))
+        return title, lines, f"... and {count - SHOWN:,} more; see .to_frame()" * (count > SHOWN)
+
+    def text(self, result: Any) -> str:
+        title, lines, rest = self._lines(result)
+        if len(lines) == 1 and not result._parts()[0]:
+            return f"{title}: {lines[0][1]}"
+        return "\n".join([title, *(f"  {name}: {finding}" for name, finding in lines), *[f"  {rest}"] * bool(rest)])
+
+    def html(self, result: Any) -> str:
+        title, lines, rest = self._lines(result)
+        rows = "".join(
+            f'<tr><th>{html.escape(name)}</th><td style="text-align: left">{html.escape(finding)}</td></tr>'
+            for name, finding in lines
+        )
+        return f'<div class="tex2jax_ignore mathjax_ignore"><b>{title}</b><table>{rows}</table>{rest}</div>'
+
+    def plot(self, result: Any, series: Any) -> Any:
+        from cppjax.plots import results
+
+        shape, along, _ = result._parts()
+        along = {name: np.asarray(own).reshape(-1, *own.shape[len(shape) :]) for name, own in along.items()}
+        count, n = next(iter(along.values())).shape[:2]
+        if series is None and count > 1:
+            return results.overview(along, self.time(n), self.names(shape))
+        row = self.row(shape, series or 0)
+        n = n if self.lengths is None else self.lengths[row]
+        own = {name: leaf[(row, *[slice(n)] * (leaf.ndim - 1))] for name, leaf in along.items()}
+        values = None if self.values is None else self.values[row, :n]
+        return results.one_series(own, self.time(n)[:n], values, self.names(shape, row + 1)[row])
+
+
+class Result(Shown):
+    """A result of this package. It has `_parts()`: its batch shape, its arrays along time, and its other arrays."""
+
+    @property
+    def _viewer(self) -> View:
+        return self._view or View()
+
+
+def labelled(x: Any, model: ModelLike, hazard: Any, lengths: Any, *, others: Any = None) -> tuple[Batch, View]:
+    """The checked batch, and the view that its results will have."""
+    x, labels = unlabelled(x, model)
+    batch = prepare(x, model, hazard, lengths, others=others)
+    if not batch.on_host:
+        return batch, View(labels)
+    values = batch.series.x[..., 0] if batch.series.model.given else batch.series.x
+    return batch, View(labels, values, batch.series.length)
+
+
+def with_error(finding: str, own: dict[str, Any]) -> str:
+    return finding + (f" (error up to {own['error']:.3f})" if "error" in own else "")

@@ -1,0 +1,1 @@
+"""Evidence by importance sampling, from a prior and a pointwise likelihood alone."""

@@ -1,0 +1,63 @@
+"""The evidence of every segment of one series, worked out once and then looked up."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from cppjax.models.base import Context, Model, contexts, parameter, select
+from cppjax.models.integration.sampled import Positioned, opened
+from cppjax.numerics.loops import Span, at, put
+from cppjax.numerics.sums import LOG_ZERO, is_possible
+
+STARTS_AT_ONCE = 4
+
+
+def log_evidences(model: Model, x: Array, span: Span) -> Array:
+    """log m(a, b + 1) at [a, b], from `add` and `log_evidence`; 0 where b < a."""
+    n, data = len(x), contexts(model, x)
+
+    def extend(stats: Any, start: Array, t: Array) -> tuple[Any, Array]:
+        value, missing, context = jax.tree.map(lambda leaf: at(leaf, t), data)
+        own = context._replace(age=jnp.maximum(context.age - start, 0), first=start == 0)
+        stats = select(missing | (t < start), stats, model.add(stats, value, own))
+        return stats, model.log_evidence(stats)
+
+    def from_starts(starts: Array) -> Array:
+        def body(t: Array, carry: Any) -> Any:
+            stats, evidences = jax.vmap(extend, (0, 0, None))(carry[0], starts, t)
+            return stats, put(carry[1], evidences.astype(x.dtype), t)
+
+        stats = jax.vmap(lambda start: jax.tree.map(lambda leaf: jnp.asarray(leaf, x.dtype), opened(model, start)))(
+            starts
+        )
+        carry = (stats, jnp.zeros((n, len(starts)), x.dtype))
+        return (span.loop(body, carry, 0, n) if span.is_static else lax.fori_loop(starts[0], span.limit, body, carry))[
+            1
+        ].T
+
+    starts = np.arange(n + -n % STARTS_AT_ONCE, dtype=np.int32).reshape(-1, STARTS_AT_ONCE)
+    return lax.map(jax.checkpoint(from_starts), starts).reshape(-1, n)[:n]
+
+
+class Table(Positioned):
+    """Stands in for a model whose evidence is costly. It ignores the values, and has only the face for evidence."""
+
+    log_densities: Any = parameter(default=None, event_ndim=2, learn=False)  # of value b from start a, at [a, b]
+
+    def empty(self, first: Array) -> Array:
+        return jnp.asarray(self.start, self.log_densities.dtype)
+
+    def add(self, stats: Array, value: Array, at: Context) -> Array:
+        return stats
+
+    def log_predictive(self, stats: Array, value: Array, at: Context) -> Array:
+        return self.log_densities.at[stats.astype(jnp.int32), (stats + at.age).astype(jnp.int32)].get(mode="clip")
+
+
+def differenced(evidences: Array) -> Array:
+    """A table's `log_densities` from `log_evidences`. A segment that has become impossible stays so."""
+    before = jnp.pad(evidences[..., :-1], [(0, 0)] * (evidences.ndim - 1) + [(1, 0)])
+    return jnp.where(is_possible(evidences), evidences - before, LOG_ZERO)

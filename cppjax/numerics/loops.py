@@ -1,0 +1,62 @@
+"""Loops along time, and reading and writing one time of an array inside them."""
+
+import functools
+import itertools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+
+class Span(NamedTuple):
+    """How far loops run.
+
+    Attributes:
+        limit: The number of steps. If it is traced, one program serves many lengths. If it is a number, every
+            trip count is known, as differentiation and accelerators need.
+        stages: Arrays that gain an entry a step grow in this many jumps, which skips most of the empty triangle.
+        on_cpu: Whether a branch is cheap, and a cache worth staying in.
+        is_whole: Whether it is known that no value is missing.
+    """
+
+    limit: Any
+    stages: int = 1
+    on_cpu: bool = False
+    is_whole: bool = False
+
+    @property
+    def is_static(self) -> bool:
+        return isinstance(self.limit, int)
+
+    def loop(self, body: Callable[[Any, Any], Any], carry: Any, low: int, high: int) -> Any:
+        stop = np.int32(max(low, min(high, self.limit))) if self.is_static else jnp.minimum(high, self.limit)
+        return lax.fori_loop(np.int32(low), stop, lambda t, carry: body(t.astype(jnp.int32), carry), carry)
+
+    def in_blocks(self, size: int) -> "Span":
+        """The same span, counted in blocks of steps."""
+        return self._replace(limit=(self.limit + size - 1) // size)
+
+    def bounds(self, n: int) -> list[tuple[int, int]]:
+        edges = sorted({n * k // self.stages for k in range(self.stages + 1)})
+        return [pair for pair in itertools.pairwise(edges) if not self.is_static or pair[0] < self.limit]
+
+
+def at(array: Array, t: Array) -> Array:
+    return lax.dynamic_index_in_dim(array, t, 0, keepdims=False, allow_negative_indices=False)
+
+
+def put(buffers: Any, values: Any, t: Array) -> Any:
+    update = functools.partial(lax.dynamic_update_index_in_dim, index=t, axis=0, allow_negative_indices=False)
+    return jax.tree.map(update, buffers, values)
+
+
+def buffers_for(values: Any, n: int) -> Any:
+    return jax.tree.map(lambda value: jnp.zeros((n, *value.shape), value.dtype), values)
+
+
+def extended(array: Array, size: int, value: float = 0.0) -> Array:
+    """The array with its first axis filled out to `size`."""
+    return jnp.pad(array, [(0, size - len(array))] + [(0, 0)] * (array.ndim - 1), constant_values=value)

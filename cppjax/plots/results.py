@@ -1,0 +1,100 @@
+"""The figures of posteriors, tracked parameters and forecasts."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.colors import LogNorm, PowerNorm
+from matplotlib.figure import Figure
+
+from cppjax.plots.style import BLUE, GREEN, GREY, ORANGE, draw_values, literal, new_figure, time_axis
+
+MOST_NAMES = 30
+MOST_PARAMETERS = 6
+TITLES = {"change": "P(change here)", "last": "P(last change here)", "changed": "P(changed so far)"}
+
+
+def _tracked(along: dict[str, np.ndarray]) -> list[str]:
+    return [name for name in along if f"{name}_low" in along][:MOST_PARAMETERS]
+
+
+def _draw_starts(axis: Any, time: np.ndarray, along: dict[str, np.ndarray]) -> None:
+    for name, colour, label in (("second_last", GREEN, "the one before"), ("last", BLUE, "last change")):
+        if name in along:
+            legend = f"{label} (none: {along[name][0]:.2f})"
+            axis.fill_between(time[1:], along[name][1:], step="mid", color=colour, alpha=0.7, label=legend)
+    axis.set(ylabel="probability", ylim=(0, None))
+    axis.legend(frameon=False, fontsize=8)
+
+
+def _draw_history(axis: Any, time: np.ndarray, history: np.ndarray) -> None:
+    shown = np.where(np.tri(len(history), dtype=bool), np.maximum(history, 1e-4), np.nan).T
+    mesh = axis.pcolormesh(time, np.arange(len(time)), shown, norm=LogNorm(1e-4, 1), cmap="Blues", rasterized=True)
+    axis.set_ylabel("index of the last change\n(0: none)")
+    axis.figure.colorbar(mesh, ax=axis, label="P(i+) at that time", pad=0.01)
+
+
+def one_series(along: dict[str, np.ndarray], labels: Any, values: np.ndarray | None, name: str) -> Figure:
+    panels = [
+        *["values"] * (values is not None),
+        *(own for own in ("last", "change", "changed", "history") if own in along),
+    ]
+    panels = [*["values"] * (values is not None), *_tracked(along)] if _tracked(along) else panels
+    figure, axes = new_figure([{"history": 3, "changed": 1}.get(panel, 1.7) for panel in panels], sharex=True)
+    time = time_axis(labels, axes[-1])
+    axes[0].title.set(**literal(name))
+    for panel, axis in zip(panels, axes, strict=True):
+        if panel == "values":
+            draw_values(axis, time, values)
+            for index in np.flatnonzero(along.get("best", [])):
+                axis.axvline(time[index], color=ORANGE, linewidth=0.8)
+        elif _tracked(along):
+            axis.plot(time, along[panel], color=BLUE)
+            limits = axis.get_ylim()
+            axis.fill_between(time, along[f"{panel}_low"], along[f"{panel}_high"], color=BLUE, alpha=0.2, linewidth=0)
+            axis.set_ylim(1.3 * limits[0] - 0.3 * limits[1], 1.3 * limits[1] - 0.3 * limits[0])
+            axis.yaxis.label.set(**literal(panel))
+        elif panel == "last":
+            _draw_starts(axis, time, along)
+        elif panel == "history":
+            _draw_history(axis, time, along[panel])
+        else:
+            axis.fill_between(time, along[panel], step="mid", color=ORANGE, alpha=0.7)
+            axis.set(ylabel=TITLES[panel].replace(" ", "\n", 1), ylim=(0, 1.05))
+    return figure
+
+
+def overview(along: dict[str, np.ndarray], labels: Any, names: list[str]) -> Figure:
+    """A row of colour for each series."""
+    shown = _tracked(along) or [next(own for own in TITLES if own in along)]
+    figure, axes = new_figure([min(1.5 + 0.2 * len(names), 5)] * len(shown), sharex=True)
+    time = time_axis(labels, axes[-1])
+    for name, axis in zip(shown, axes, strict=True):
+        style = {} if _tracked(along) else {"norm": PowerNorm(0.5, 0, 1), "cmap": "Blues"}
+        mesh = axis.pcolormesh(time, np.arange(len(names)), along[name], rasterized=True, **style)
+        title = name if _tracked(along) else TITLES[name] + "; first column: none" * (name == "last")
+        figure.colorbar(mesh, ax=axis, pad=0.01).ax.yaxis.label.set(**literal(title))
+        axis.set(ylabel="series", ylim=(len(names) - 0.5, -0.5))
+        if len(names) <= MOST_NAMES:
+            axis.set_yticks(np.arange(len(names)), [literal(own)["text"] for own in names], parse_math=False)
+    axes[0].set_title(f"{len(names):,} series")
+    return figure
+
+
+def forecast(quantiles: np.ndarray, values: np.ndarray | None, labels: Any, names: list[str]) -> Figure:
+    """`quantiles` holds 5%, 25%, 50%, 75% and 95% for each series. One series is shown after its values."""
+    figure, (axis,) = new_figure([3.0])
+    places: Any = np.arange(len(names))
+    if values is not None and len(names) == 1:
+        time = time_axis(labels, axis)
+        draw_values(axis, time, values)
+        places = time[-1:] + (np.diff(time)[-1] if len(time) > 1 else 1)
+    elif len(names) <= MOST_NAMES:
+        axis.set_xticks(
+            places, [literal(own)["text"] for own in names], parse_math=False, rotation=90 * (len(names) > 8)
+        )
+    axis.vlines(places, quantiles[0], quantiles[4], color=BLUE, linewidth=1.2, label="90%")
+    axis.vlines(places, quantiles[1], quantiles[3], color=BLUE, linewidth=4, label="50%")
+    axis.plot(places, quantiles[2], "o", color="white", markeredgecolor=GREY, markersize=4, label="median")
+    axis.title.set(**literal(f"The next value of {names[0] if len(names) == 1 else 'each series'}"))
+    axis.legend(frameon=False, fontsize=8)
+    return figure

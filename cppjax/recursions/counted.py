@@ -1,0 +1,100 @@
+"""The posterior given the number of changes.
+
+The backward chain of `backward.py` gains a count. With B[k, j] the probability that a segment which ends at k began
+at j, and c counting the segments before an index:
+
+    F[k, c] = sum_j B[k, j] F[j, c - 1]        G[j, c] = sum_k B[k, j] G[k, c + 1]
+
+F starts from F[0, 0] = 1, and G from the counts allowed at the end. An unlikely count underflows, so all is in logs.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from cppjax.models.series import Series, is_sound, within
+from cppjax.numerics.loops import Span, at, put
+from cppjax.numerics.sums import LOG_ZERO, floored, is_possible
+from cppjax.recursions import backward
+from cppjax.recursions.forward import forward
+
+
+def _links(series: Series, span: Span, slots: int | None) -> tuple[Array, Array, Array]:
+    """log B by last index and slot, each slot's start, and the log evidence."""
+    n = len(series.x)
+    if slots is None:
+        rows, done = backward.dense_links(series, span)
+        return floored(rows), jnp.broadcast_to(jnp.arange(n, dtype=jnp.int32), (n, n)), done.scores.sum()
+    done = forward(series, span, slots, observe=lambda state, t: (backward.log_links(series, state), state.start))
+    return floored(within(series, done.observed[0], LOG_ZERO)), jnp.minimum(done.observed[1], n), done.scores.sum()
+
+
+def _ahead(rows: Array, starts: Array, counts: int, span: Span, combine: Any) -> Array:
+    """log F; or, if `combine` is a maximum, the log probability of the best path to each entry."""
+
+    def step(t: Array, table: Array) -> Array:
+        reached = combine(at(rows, t)[:, None] + table[at(starts, t)], axis=0)
+        return put(table, floored(jnp.roll(reached, 1).at[0].set(LOG_ZERO)), t + 1)
+
+    return span.loop(step, jnp.full((len(rows) + 1, counts), LOG_ZERO, rows.dtype).at[0, 0].set(0), 0, len(rows))
+
+
+def _trace_back(rows: Array, starts: Array, table: Array, length: Array, count: Array, choose: Any) -> Array:
+    """The changes of one segmentation of `count` segments. choose(log weights, step) picks each start's slot."""
+
+    def step(carry: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
+        end, count = carry
+        t, count = jnp.maximum(end - 1, 0), jnp.maximum(count - 1, 0)
+        start = jnp.where(end > 0, at(starts, t)[choose(at(rows, t) + table[at(starts, t), count], k)], 0)
+        return (start, count), start
+
+    _, found = lax.scan(step, (length, count), jnp.arange(table.shape[1] - 1))
+    return jnp.zeros(len(rows), bool).at[found].set(True, mode="drop").at[0].set(False)
+
+
+def kernel(
+    series: Series, span: Span, allowed: Array, key: Array | None, *, slots: int | None, draws: int, keep: bool
+) -> dict[str, Any]:
+    """`allowed[k]` says whether there may be k changes. With `keep`, each segment's probability is returned too."""
+    rows, starts, log_evidence = _links(series, span, slots)
+    n, counts = len(rows), len(allowed) + 1
+    at_end = jnp.where(jnp.append(False, allowed), 0, LOG_ZERO).astype(rows.dtype)
+    ahead = _ahead(rows, starts, counts, span, jax.nn.logsumexp)
+    by_count = at(ahead, series.length) + at_end
+    log_share = jax.nn.logsumexp(by_count)
+
+    def step(behind: Array, now: tuple[Array, Array, Array]) -> tuple[Array, Array | None]:
+        t, row, own = now
+        onward = row[:, None] + jnp.roll(at(behind, t + 1), -1).at[-1].set(LOG_ZERO)
+        segments = jnp.exp(jax.nn.logsumexp(ahead[own] + onward, 1) - log_share) if keep else None
+        joined = floored(jnp.logaddexp(behind[own], onward))
+        return behind.at[jnp.where(own <= t, own, n + 1)].set(joined, mode="drop"), segments
+
+    behind = put(jnp.full_like(ahead, LOG_ZERO), at_end, series.length)
+    behind, segments = lax.scan(step, behind, (jnp.arange(n, dtype=jnp.int32), rows, starts), reverse=True)
+    change = jnp.exp(jax.nn.logsumexp(ahead + behind, 1) - log_share)[:-1]
+
+    peaks = _ahead(rows, starts, counts, span, jnp.max)
+    count = jnp.argmax(at(peaks, series.length) + at_end).astype(jnp.int32)
+    outputs = {
+        "change": jnp.minimum(within(series, change, 0).at[0].set(0), 1),
+        "best": _trace_back(rows, starts, peaks, series.length, count, lambda scores, _: jnp.argmax(scores)),
+        "count": jnp.exp(by_count[1:] - log_share),
+        "changed": 1 - jnp.exp(by_count[1] - log_share),
+        "log_evidence": log_evidence + log_share,
+        "segments": segments,
+        "possible": is_possible(log_share),
+        "valid": is_sound(log_evidence),
+    }
+
+    def one(key: Array) -> Array:
+        def choose(scores: Array, k: Any) -> Array:
+            return jax.random.categorical(jax.random.fold_in(key, k), scores).astype(jnp.int32)
+
+        return _trace_back(rows, starts, ahead, series.length, choose(by_count, counts), choose)
+
+    if key is not None:
+        outputs["sample"] = jax.vmap(one, out_axes=1)(jax.random.split(jax.random.wrap_key_data(key), draws))
+    return outputs

@@ -1,0 +1,94 @@
+"""The exact posterior of the latest two changes.
+
+w_t(i) = Z(i) r m(i, t)      Z(t) = sum_i w_t(i)      P_t(i+) = w_t(i) / Z(t)
+P_n(j++) = sum over k > j of P_n(k+) P_k(j+)
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from cppjax.models.series import Series, is_sound, within
+from cppjax.models.shared_sigma import Coupled
+from cppjax.numerics.loops import Span, extended
+from cppjax.recursions import filter as filtering
+from cppjax.recursions import tiles
+from cppjax.recursions.forward import Pass, credit_for_second_last, forward
+
+
+def _in_tiles(series: Series, slots: int | None) -> bool:
+    n, size = len(series.x), filtering.block_size(slots) if slots else tiles.TILE
+    return tiles.applies(series.model, series.hazard, n) and n % size == 0
+
+
+def log_history(series: Series, span: Span) -> Pass:
+    """An exact pass that observes log P(i+) after every value."""
+    if _in_tiles(series, None):
+        return tiles.forward(series, span, None, history=True)
+    return forward(series, span, None, observe=lambda state, t: extended(state.log_weight, len(series.x), -np.inf))
+
+
+def log_endings(hazard: Any, rows: Array) -> Array:
+    """From log P_k(j+) in row k - 1, the same given that there is a change at k."""
+    index = jnp.arange(len(rows), dtype=jnp.int32)
+    return jax.vmap(lambda row, t: filtering.log_ended(hazard, row, index, t + 1))(rows, index)
+
+
+def _filter(series: Series, span: Span, slots: int | None, ends: Array | None = None) -> Pass:
+    if _in_tiles(series, slots):
+        return tiles.forward(series, span, slots, ends=ends)
+    hooks: dict[str, Any] = {} if ends is None else {"credit": credit_for_second_last(series.hazard, ends)}
+    return forward(series, span, slots, **hooks)
+
+
+def _posterior(
+    series: Series, span: Span, slots: int | None, second_last: bool, history: bool
+) -> tuple[dict[str, Array], Pass]:
+    n = len(series.x)
+    first = log_history(series, span) if history else _filter(series, span, slots)
+    last = filtering.by_index(first.state, n) if slots else extended(jnp.exp(first.state.log_weight), n)
+    outputs = {"last": last, "changed": within(series, 0 - jnp.expm1(first.log_none))}
+    if history:
+        outputs["history"] = within(series, jnp.exp(first.observed), 0)
+    if second_last:
+        outputs["second_last"] = _filter(series, span, slots, jnp.append(last[1:], 0)).credited.at[0].add(last[0])
+    return outputs, first
+
+
+def _coupled_posterior(series: Series, span: Span, second_last: bool, history: bool) -> tuple[dict[str, Array], Array]:
+    """Average the recursion over the shared parameter, weighing each prefix by its own evidence."""
+
+    def given(shared: Array) -> tuple[dict[str, Array], Array]:
+        conditional = series._replace(model=series.model.conditional(shared))
+        outputs, first = _posterior(conditional, span, None, second_last, history)
+        return outputs, jnp.cumsum(first.scores)
+
+    def include(carry: Any, node: tuple[Array, Array]) -> tuple[Any, None]:
+        means, log_total = carry
+        outputs, log_evidence = given(node[0])
+        log_total = jnp.logaddexp(log_total, log_evidence + node[1])
+        share = jnp.exp(log_evidence + node[1] - log_total)
+        shares = {"last": share[-1], "second_last": share[-1], "changed": share, "history": share[:, None]}
+        return (
+            {name: mean + shares[name] * (outputs[name] - mean) for name, mean in means.items()},
+            log_total,
+        ), None
+
+    shared, log_weight = series.model.quadrature(series.x)
+    means, log_total = jax.tree.map(jnp.zeros_like, jax.eval_shape(given, shared[0]))
+    (means, log_total), _ = lax.scan(include, (means, log_total - jnp.inf), (shared, log_weight))
+    return means, log_total[-1]
+
+
+def kernel(series: Series, span: Span, *, slots: int | None, second_last: bool, history: bool) -> dict[str, Array]:
+    if isinstance(series.model, Coupled):
+        outputs, log_evidence = _coupled_posterior(series, span, second_last, history)
+    else:
+        outputs, first = _posterior(series, span, slots, second_last, history)
+        log_evidence = first.scores.sum()
+        if slots:
+            outputs["merged"] = filtering.merged_share(first.state)
+    return outputs | {"log_evidence": log_evidence, "valid": is_sound(log_evidence)}

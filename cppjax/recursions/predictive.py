@@ -1,0 +1,83 @@
+"""The distribution of the next value: a mixture over P(i+), and over a change at the next step."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from cppjax.models.base import Model
+from cppjax.models.lazy import laws
+from cppjax.numerics.quantiles import invert
+from cppjax.recursions.filter import State, blank_stats, log_prior_step, over_slots
+
+
+class Forecast(NamedTuple):
+    """One series' filter, and what is known about its next value."""
+
+    model: Model
+    state: State
+    hazard: Any
+    known: Array
+
+
+def pooled(model: Model, state: State) -> State:
+    stats, log_weight = model.pool(state.stats, state.log_weight)
+    return state._replace(stats=stats, log_weight=log_weight, start=state.start[: len(log_weight)])
+
+
+def _with_next_start(forecast: Forecast) -> State:
+    """The filter with one more slot, for a change at the next value, and the weights that hold before it is seen."""
+    model, state, hazard, _ = forecast
+    opening, staying = log_prior_step(hazard, state)
+    blank = blank_stats(model, state.seen, state.log_weight.dtype)
+    return state._replace(
+        stats=jax.tree.map(lambda *both: jnp.concatenate(both, -1), state.stats, blank),
+        log_weight=jnp.where(state.seen > 0, jnp.append(staying, opening), jnp.append(state.log_weight, -jnp.inf)),
+        start=jnp.append(state.start, state.seen),
+    )
+
+
+def _components(forecast: Forecast) -> tuple[Array, Callable[[Callable[[Any], Array]], Array]]:
+    """The log weights of the mixture, and a function that evaluates something of each component."""
+    model, known = forecast.model, forecast.known
+    state = pooled(model, _with_next_start(forecast))
+    return state.log_weight, lambda what: over_slots(
+        lambda stats, at: what(model.predictive(stats, at)), state, known, 0
+    )
+
+
+def mean(forecast: Forecast, _: Array) -> Array:
+    log_weight, each = _components(forecast)
+    return laws.weighted_sum(jnp.exp(log_weight), each(lambda law: law.mean))
+
+
+def log_prob(forecast: Forecast, value: Array) -> Array:
+    log_weight, each = _components(forecast)
+    log_density = jax.nn.logsumexp(log_weight + each(lambda law: laws.log_density(law, value)))
+    return jnp.where(jnp.isnan(value).all(), jnp.nan, log_density)
+
+
+def cdf(forecast: Forecast, value: Array) -> Array:
+    log_weight, each = _components(forecast)
+    total = laws.weighted_sum(
+        jnp.exp(log_weight), each(lambda law: laws.cdf(law, jnp.where(jnp.isfinite(value), value, 0)))
+    )
+    return jnp.where(jnp.isfinite(value), jnp.clip(total, 0, 1), (jnp.sign(value) + 1) / 2)
+
+
+def quantile(forecast: Forecast, level: Array) -> Array:
+    log_weight, each = _components(forecast)
+    return invert(functools.partial(cdf, forecast), level, each(lambda law: law.mean)[jnp.argmax(log_weight)])
+
+
+def sample(forecast: Forecast, key: Array) -> Array:
+    state, (slot_key, value_key) = _with_next_start(forecast), jax.random.split(jax.random.wrap_key_data(key))
+    slot = jax.random.choice(slot_key, len(state.start), (1,), p=jnp.exp(state.log_weight))
+    chosen = state._replace(stats=jax.tree.map(lambda leaf: leaf[..., slot], state.stats), start=state.start[slot])
+    drawn = over_slots(
+        lambda stats, at: forecast.model.predictive(stats, at).sample(value_key), chosen, forecast.known, 0
+    )
+    return drawn[0].astype(state.log_weight.dtype)

@@ -1,0 +1,116 @@
+"""What the whole series says about every change: the backward chain, under one rule or another."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from cppjax.models.base import select
+from cppjax.models.integration.sampled import angles_of
+from cppjax.models.series import Series, is_sound, within
+from cppjax.numerics.loops import Span, at
+from cppjax.numerics.special import direction
+from cppjax.recursions import backward
+from cppjax.recursions.filter import State, over_slots
+from cppjax.recursions.forward import forward
+
+
+def _changes_only(series: Series, values: Array) -> Array:
+    """Messages without the series' two ends, which bound segments but are not changes."""
+    return within(series, values[:-1], jnp.zeros((), values.dtype)).at[0].set(jnp.zeros((), values.dtype))
+
+
+def kernel(series: Series, span: Span, *, slots: int | None) -> dict[str, Array]:
+    """Sum-product for P(i) and max-product for the best segmentation, in one pass."""
+
+    def extend(message: Any, log_weight: Array, k: Array) -> Any:
+        mass, (score, _) = message
+        return mass * jnp.exp(log_weight), (score + log_weight, jnp.broadcast_to(k, log_weight.shape))
+
+    def join(ours: Any, theirs: Any) -> Any:
+        return ours[0] + theirs[0], select(theirs[1][0] > ours[1][0], theirs[1], ours[1])
+
+    zero, n = jnp.zeros((), series.x.dtype), len(series.x)
+    rule = backward.Rule((zero + 1, (zero, jnp.int32(n))), (zero, (zero - jnp.inf, jnp.int32(n))), extend, join)
+    (mass, (_, following)), log_evidence, log_none = backward.backward(series, span, slots, rule)
+
+    def follow(upcoming: Array, t: Array) -> tuple[Array, Array]:
+        here = (t == upcoming) & (t < series.length)
+        return jnp.where(here, at(following, t), upcoming), here
+
+    _, best = lax.scan(follow, following[0], jnp.arange(n, dtype=jnp.int32))
+    return {
+        "change": jnp.minimum(_changes_only(series, mass), 1),
+        "best": best,
+        "changed": 0 - jnp.expm1(log_none),
+        "log_evidence": log_evidence,
+        "valid": is_sound(log_evidence),
+    }
+
+
+def count_kernel(series: Series, span: Span, *, slots: int | None, most: int) -> dict[str, Array]:
+    def extend(segments: Array, log_weight: Array, k: Array) -> Array:
+        one_more = jnp.append(jnp.zeros_like(segments[0]), segments[:-1]).at[-1].add(segments[-1])
+        return jnp.exp(log_weight)[:, None] * one_more
+
+    zero = jnp.zeros(most + 2, series.x.dtype)
+    segments, log_evidence, _ = backward.backward(
+        series, span, slots, backward.Rule(zero.at[0].set(1), zero, extend, jnp.add)
+    )
+    return {"count": segments[0, 1:], "valid": is_sound(log_evidence)}
+
+
+def sample_kernel(series: Series, span: Span, key: Array, *, slots: int | None, draws: int) -> dict[str, Array]:
+    def extend(ends_here: Array, log_weight: Array, k: Array) -> Array:
+        cumulative = jnp.cumsum(jnp.exp(log_weight))
+        uniform = jax.random.uniform(jax.random.fold_in(jax.random.wrap_key_data(key), k), (draws,), cumulative.dtype)
+        reached = (cumulative[:, None] >= (1 - uniform) * cumulative[-1] * (1 - 1e-6)) & (log_weight > -jnp.inf)[
+            :, None
+        ]
+        return ends_here & (jnp.arange(len(log_weight))[:, None] == jnp.argmax(reached, 0))
+
+    rule = backward.Rule(jnp.ones(draws, bool), jnp.zeros(draws, bool), extend, jnp.logical_or)
+    starts, log_evidence, _ = backward.backward(series, span, slots, rule)
+    return {"sample": _changes_only(series, starts), "valid": is_sound(log_evidence)}
+
+
+def parameter_kernel(
+    series: Series, span: Span, change: Array, segments: Array | None, *, slots: int | None
+) -> dict[str, Any]:
+    """A segment's posterior mean, times its probability, enters a running sum at its start and leaves at its end.
+
+    `segments` holds that probability by last index and slot, if it does not follow from P(i) and the filter.
+    """
+    ends, angles = jnp.append(change[1:], 0).at[series.length - 1].set(1), angles_of(series.model)
+
+    def means(state: State) -> dict[str, Array]:
+        def one(stats: Any, _: Any) -> dict[str, Array]:
+            laws = series.model.posterior(stats).items()
+            return {name: law.resultant if name in angles else law.mean for name, law in laws}
+
+        return over_slots(one, state, jnp.zeros(0), 0)
+
+    # Sums of differences from a typical value do not cancel when the data sit far from zero.
+    final = forward(series, span, slots).state
+    typical = jax.tree.map(lambda mean: jnp.nan_to_num(mean[jnp.argmax(final.log_weight)], posinf=0), means(final))
+
+    def credit(state: State, t: Array) -> dict[str, Array]:
+        if segments is None:
+            chance = at(ends, t) * jnp.exp(backward.log_links(series, state))
+        else:
+            chance = at(segments, t)[: len(state.start)]
+        return jax.tree.map(
+            lambda mean, base: jnp.where(chance > 0, chance * (mean - base).T, 0).T, means(state), typical
+        )
+
+    def leaving(state: State, t: Array) -> dict[str, Array]:
+        return jax.tree.map(lambda part: part.sum(0), credit(state, t))
+
+    def total(entered: Array, left: Array, base: Array) -> Array:
+        return within(series, base + jnp.cumsum(entered - left, 0) + left)
+
+    done = forward(series, span, slots, observe=leaving, credit=credit)
+    found = jax.tree.map(total, done.credited, done.observed, typical)
+    found |= {name: direction(found[name], low) for name, low in angles.items()}
+    return {"parameters": found, "valid": is_sound(done.scores.sum())}

@@ -1,0 +1,75 @@
+"""What the filter says as it goes: its final state, each value's score, and the current parameters."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from cppjax.models.base import Model
+from cppjax.models.integration.sampled import angles_of
+from cppjax.models.lazy import laws
+from cppjax.models.series import Series, is_sound, within
+from cppjax.numerics.loops import Span
+from cppjax.numerics.quantiles import invert
+from cppjax.numerics.special import direction
+from cppjax.recursions.filter import State, over_slots
+from cppjax.recursions.forward import replay
+from cppjax.recursions.predictive import pooled
+
+
+class Estimate(NamedTuple):
+    """A parameter's posterior mean, and the ends of its central credible interval.
+
+    For an angle the mean is circular, and the interval runs either side of it, so an end may lie past the seam.
+    """
+
+    mean: Any
+    low: Any
+    high: Any
+
+
+def estimates(model: Model, state: State, coverage: Any) -> dict[str, Estimate]:
+    """The current segment's parameters, mixed over where it began."""
+    state = pooled(model, state)
+    shares = jnp.exp(state.log_weight)
+
+    def estimate(name: str) -> Estimate:
+        def each(what: Any) -> Array:
+            return over_slots(lambda stats, _: what(model.posterior(stats)[name]), state, jnp.zeros(0), 0)
+
+        levels = jnp.stack([1 - coverage, 1 + coverage]).astype(shares.dtype) / 2
+        if name in angles_of(model):
+            mean = direction(laws.weighted_sum(shares, each(lambda law: law.resultant)), angles_of(model)[name])
+            guess, below = mean, lambda law, value: law.turned(mean - math.pi).cdf(value)
+        else:
+            means = each(lambda law: law.mean)
+            mean, guess, below = laws.weighted_sum(shares, means), means[jnp.argmax(shares)], laws.cdf
+
+        def cdf(value: Array) -> Array:
+            return laws.weighted_sum(shares, each(lambda law: below(law, value)))
+
+        return Estimate(mean, *jax.vmap(lambda level: invert(cdf, level, guess))(levels))
+
+    return {name: estimate(name) for name in model.posterior(jax.tree.map(lambda leaf: leaf[..., 0], state.stats))}
+
+
+def state_kernel(series: Series, span: Span, history: Array | None, *, slots: int | None) -> dict[str, Any]:
+    done = replay(series, span, history, slots)
+    return {"state": done.state, "valid": is_sound(done.scores.sum())}
+
+
+def score_kernel(series: Series, span: Span, history: Array | None, *, slots: int | None) -> dict[str, Any]:
+    scores = replay(series, span, history, slots).scores
+    return {"along": scores, "valid": is_sound(scores.sum())}
+
+
+def track_kernel(
+    series: Series, span: Span, history: Array | None, coverage: Array, *, slots: int | None
+) -> dict[str, Any]:
+    done = replay(series, span, history, slots, observe=lambda state, t: estimates(series.model, state, coverage))
+    return {
+        "along": jax.tree.map(lambda leaf: within(series, leaf), done.observed),
+        "valid": is_sound(done.scores.sum()),
+    }

@@ -1,0 +1,100 @@
+"""One series' draws for ArviZ. This is the one place that knows how ArviZ 0.x and 1.x differ."""
+
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from cppjax.engine import compiling
+from cppjax.engine.placement import scope
+from cppjax.errors import InputError
+from cppjax.models.base import Model, contexts
+from cppjax.models.integration import coordinates
+from cppjax.models.series import Series
+from cppjax.truth.diagnostics import PROBABILITIES
+
+STATISTICS = ("diverging", "energy", "acceptance_rate", "n_steps")
+
+
+def _at_each_time(model: Model, x: Array, draws: dict[str, Any], *, predict: bool) -> dict[str, Any]:
+    """For flat draws: the parameters in force, each value's log likelihood, and a replicate of it."""
+    data = contexts(model, x)
+
+    def one(drawn: dict[str, Any], shared: Any, row: Any, key: Array) -> dict[str, Any]:
+        found: dict[str, Any] = {}
+        for k, (_, part) in enumerate(model.alternatives()):
+            params = coordinates.decode(part, drawn["vector"][: coordinates.dimension(part)])[0] | shared
+            at = row[2]._replace(
+                age=row[2].age - drawn["start"], first=drawn["start"] == 0, past=row[2].past[: part.lags]
+            )
+            own = {"log_likelihood": coordinates.log_likelihood(part, params, drawn["start"], *row)}
+            if predict:
+                own["replicate"] = part.likelihood(params, at).sample(key).astype(x.dtype)
+            for path, leaf in jax.tree.leaves_with_path(params):
+                name = "_".join(str(step.key) for step in reversed(path))
+                # Alternatives may use one name for parameters of different shapes.
+                clashes = f"parameter {name}" in found and found[f"parameter {name}"].shape != leaf.shape
+                own |= {f"parameter {name}" + f"_{k}" * clashes: leaf} if leaf.size else {}
+            found |= {
+                name: jnp.where(drawn["alternative"] == k, leaf, found.get(name, jnp.nan)) for name, leaf in own.items()
+            }
+        return found
+
+    def along_time(drawn: dict[str, Any], key: Array) -> dict[str, Any]:
+        shared = drawn.pop("shared")
+        return jax.vmap(one, (0, None, 0, 0))(drawn, shared, data, jax.random.split(key, len(x)))
+
+    return jax.vmap(along_time)(draws, jax.random.split(jax.random.key(0), len(draws["start"])))
+
+
+def to_arviz(series: Series, draws: dict[str, Any], time: Any) -> Any:
+    import xarray
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)  # 0.23 announces 1.0 on import
+        import arviz
+
+    chains, count, n = draws["start"].shape
+    flat = {name: draws.get(name, {}) for name in ("start", "alternative", "vector", "shared")}
+    flat, work = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), flat), 100.0 * chains * count * n
+    with scope():
+        try:
+            found = compiling.call(_at_each_time, series.model, series.x, flat, work=work, predict=True)
+        except (InputError, NotImplementedError):
+            found = compiling.call(_at_each_time, series.model, series.x, flat, work=work, predict=False)
+    found = {name: own.reshape(chains, count, *own.shape[1:]) for name, own in found.items()}
+
+    def group(variables: dict[str, Any], dim: str = "time", lead: tuple[str, ...] = ("chain", "draw")) -> Any:
+        coords = {"chain": np.arange(chains), "draw": np.arange(count), "index": np.arange(n), "time": time}
+        dims = {
+            name: (*lead, dim, *(f"{name}_dim_{k}" for k in range(own.ndim - len(lead) - 1)))[: own.ndim]
+            for name, own in variables.items()
+        }
+        used = {each for own in dims.values() for each in own}
+        return xarray.Dataset(
+            {name: (dims[name], own) for name, own in variables.items()},
+            {key: (key, own) for key, own in coords.items() if key in used},
+        )
+
+    indicator = ((draws["start"] == np.arange(n)) & (np.arange(n) > 0)).astype(np.int8)
+    averaged = {name: draws[name] for name in (*PROBABILITIES, "log_joint")}
+    drawn = {"changes": indicator.sum(-1, dtype=np.int64), "indicator": indicator}
+    drawn |= {"alternative": draws["alternative"]} if len(series.model.alternatives()) > 1 else {}
+    for name in [name for name in found if name.startswith("parameter ")]:
+        own = name.removeprefix("parameter ")
+        drawn[own + "_parameter" * (own in (*averaged, *drawn, "time", "index", "chain", "draw"))] = found[name]
+    values = series.x[:, 0] if series.model.given else series.x
+    seen = {"time": np.flatnonzero(~np.isnan(series.x).reshape(n, -1).any(-1))}
+    groups = {
+        "posterior": group(averaged, "index").merge(group(drawn)),
+        "sample_stats": group({name: draws[name] for name in STATISTICS if name in draws} | {"lp": draws["log_joint"]}),
+        "log_likelihood": group({"y": found["log_likelihood"]}).isel(seen),
+        "observed_data": group({"y": values}, lead=()).isel(seen),
+    }
+    if "replicate" in found:
+        groups["posterior_predictive"] = group({"y": found["replicate"]}).isel(seen)
+    is_tree = int(arviz.__version__.split(".")[0]) >= 1
+    return xarray.DataTree.from_dict(groups) if is_tree else arviz.InferenceData(**groups)

@@ -1,0 +1,110 @@
+"""Given parameters for every start, the segmentation is summed out or drawn, from pointwise densities alone."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from cppjax.hazards import log_chances
+from cppjax.models.base import Model
+from cppjax.models.integration import coordinates
+from cppjax.numerics.loops import Span, at, put
+from cppjax.numerics.products import product, total
+from cppjax.numerics.sums import LOG_ZERO
+
+
+class Options(NamedTuple):
+    """Candidates for the parameters of each start, under one of a model's alternatives."""
+
+    model: Model
+    vectors: Array  # (candidates, n, d)
+    params: Any  # the same, decoded
+    log_entry: Array  # (candidates, n) the log factor that a candidate pays if it is used
+
+
+def _terms(options: list[Options], starts: Array, *row: Any, over: Any = None) -> Array:
+    """`(all candidates, n)` log likelihoods: of one row under every start, or with `over=0`, of each under its own."""
+
+    def one(own: Options, params: Any) -> Array:
+        def term(params: Any, start: Array, row: Any) -> Array:
+            return coordinates.log_likelihood(own.model, params, start, *row)
+
+        return jax.vmap(jax.vmap(term, (0, 0, over)), (0, None, None))(params, starts, row)
+
+    def params_of(own: Options) -> Any:
+        return own.params if over is None else jax.tree.map(lambda leaf: leaf[:, starts], own.params)
+
+    return jnp.concatenate([one(own, params_of(own)) for own in options])
+
+
+def sum_out(
+    options: list[Options], data: coordinates.Data, hazard: Any, length: Any, span: Span
+) -> tuple[Array, Array]:
+    """The log density of the series, and at [t, s] the probability that a segment which ends with t began at s."""
+    entry = jnp.concatenate([own.log_entry for own in options])
+    starts = jnp.arange(entry.shape[1], dtype=jnp.int32)
+
+    def advance(t: Array, carry: Any) -> Any:
+        paths, log_opening, log_total, links = carry
+        paths = jnp.where(starts == t, log_opening + entry, paths)
+        paths += _terms(options, starts, *jax.tree.map(lambda leaf: at(leaf, t), data))
+        # What follows value t is a change, or no change, or the series' end.
+        log_change, log_stay = (jnp.where(t + 1 < length, own, 0) for own in log_chances(hazard, t + 1, t + 1 - starts))
+        ending = paths + log_change
+        peak = lax.stop_gradient(ending.max())
+        weights = product(jnp.ones(len(paths), paths.dtype), jnp.exp(ending - peak))
+        log_ending = peak + jnp.log(total(weights))
+        # Paths are kept relative to the best, so that float32 keeps their differences.
+        staying = paths + log_stay
+        base = lax.stop_gradient(jnp.maximum(staying.max(), log_ending))
+        gained = jnp.where(t + 1 < length, base, jnp.where(t < length, log_ending, 0))
+        return staying - base, log_ending - base, log_total + gained, put(links, weights / total(weights), t)
+
+    zero, links = jnp.zeros((), entry.dtype), jnp.zeros((len(starts),) * 2, entry.dtype)
+    return span.loop(advance, (jnp.full_like(entry, 2 * LOG_ZERO), zero, zero, links), 0, len(starts))[2:]
+
+
+def _backward(step: Callable[[Any, Array], Any], carry: Any, span: Span, n: int) -> Any:
+    return span.loop(lambda k, carry: step(carry, span.limit - 1 - k), carry, 0, n)
+
+
+def probabilities(links: Array, length: Any, span: Span) -> dict[str, Array]:
+    """P(i+), P(i++) and P(i), from the links of `sum_out`."""
+    last = at(links, length - 1)
+
+    def step(opens: Array, t: Array) -> Array:
+        return opens + jnp.where(t + 1 < length, opens.at[t + 1].get(mode="clip"), 0) * at(links, t)
+
+    second_last = product(jnp.append(last[1:], 0), links).at[0].add(last[0])
+    return {"last": last, "second_last": second_last, "change": _backward(step, last, span, len(links)).at[0].set(0)}
+
+
+def draw(options: list[Options], data: coordinates.Data, links: Array, length: Any, key: Array) -> tuple[Array, Array]:
+    """For each time, the start of its segment and the candidate that is in force, among all the options'."""
+    n, (start_key, candidate_key) = len(links), jax.random.split(key)
+    uniform, index = 1 - jax.random.uniform(start_key, (n,), links.dtype), jnp.arange(n, dtype=jnp.int32)
+
+    def earlier(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        end, opens = carry
+        row = at(links, end - 1)
+        below = jnp.cumsum(row)
+        start = jnp.argmax((below >= at(uniform, end - 1) * below[-1] * (1 - 1e-6)) & (row > 0)).astype(jnp.int32)
+        return jnp.minimum(start, end - 1), opens | (index == start)
+
+    _, opens = lax.while_loop(lambda carry: carry[0] > 0, earlier, (jnp.int32(length), index == 0))
+    starts = lax.cummax(jnp.where(opens, index, 0))
+    fits = jax.ops.segment_sum(_terms(options, starts, *data, over=0).T, starts, n, indices_are_sorted=True)
+    chosen = jax.random.categorical(candidate_key, fits + jnp.concatenate([own.log_entry for own in options]).T)
+    return starts, chosen[starts].astype(jnp.int32)
+
+
+def in_force(options: list[Options], starts: Array, chosen: Array) -> dict[str, Array]:
+    """What a draw records for each time: its segment's start, its alternative, and its parameters' vector."""
+    width = max(own.vectors.shape[-1] for own in options)
+    vectors = jnp.concatenate(
+        [jnp.pad(own.vectors, [(0, 0), (0, 0), (0, width - own.vectors.shape[-1])]) for own in options]
+    )
+    owners = jnp.concatenate([jnp.full(len(own.vectors), k, jnp.int8) for k, own in enumerate(options)])
+    return {"start": starts, "alternative": owners[chosen], "vector": vectors[chosen, starts]}
