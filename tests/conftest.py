@@ -46,14 +46,14 @@ def command(capsys):
     return run
 
 
-_compilations = []
+COMPILATIONS = []
 jax.monitoring.register_event_duration_secs_listener(
-    lambda event, duration, **details: _compilations.append(details) if "backend_compile" in event else None
+    lambda event, duration, **details: COMPILATIONS.append(details) if "backend_compile" in event else None
 )
 
 
 @pytest.fixture
 def compilations():
     """A list that gains an entry whenever JAX compiles anything."""
-    _compilations.clear()
-    return _compilations
+    COMPILATIONS.clear()
+    return COMPILATIONS

@@ -9,6 +9,7 @@ from typing import Annotated, Any
 import typer
 
 import cppjax
+from cppjax.cli.check import check
 from cppjax.cli.common import say, silence_output
 from cppjax.cli.compare import compare
 from cppjax.cli.detect import detect
@@ -16,7 +17,7 @@ from cppjax.cli.monitor import monitor
 from cppjax.errors import InputError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
-for command in (compare, detect, monitor):
+for command in (check, compare, detect, monitor):
     app.command()(command)
 
 

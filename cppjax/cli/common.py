@@ -24,9 +24,11 @@ Delimiter = Annotated[str | None, Option(help="The character between cells, or t
 Decimal = Annotated[Literal[".", ","] | None, Option(help="The decimal mark.")]
 Dates = Annotated[Literal["day-first", "month-first"] | None, Option(help="How to read 01/02/2024.")]
 Encoding = Annotated[str | None, Option(help="The text encoding, such as cp1251.")]
-Sheet = Annotated[str | None, Option(help="The workbook's sheet.")]
+Sheet = Annotated[str | None, Option(help="The workbook's sheet, or the archive's file.")]
 Skip = Annotated[int, Option(min=0, help="Lines to ignore at the top.")]
-Model = Annotated[str | None, Option(help="A family's name, such as normal, poisson, histogram or robust.")]
+Model = Annotated[
+    str | None, Option(help="A family's name, such as normal or poisson; or file.py:function for NumPyro.")
+]
 Format = Annotated[Literal["table", "json", "csv"], Option("--format", help="What to print.")]
 Plot = Annotated[Path | None, Option(help="Save the figure here (.png, .svg or .pdf).")]
 Device = Annotated[str | None, Option(help="cpu, gpu or tpu; or one of them by number, as gpu:1.")]
@@ -39,6 +41,27 @@ def read_options(arguments: dict[str, Any]) -> ReadOptions:
         name: tuple(value) if isinstance(value, list) else value for name, value in given.items()
     }
     return ReadOptions(**options)
+
+
+def model_from(flag: str | None) -> Any:
+    """A family's name as it is; or for file.py:name, the model or NumPyro function of that name."""
+    path, _, name = (flag or "").rpartition(":")
+    if not path:
+        return flag
+    if not Path(path).is_file():
+        raise InputError(f"--model {flag}: there is no file {path}. Write it as file.py:function.")
+    import runpy
+
+    from cppjax import models
+
+    try:
+        defined = runpy.run_path(path)
+    except Exception as error:
+        raise InputError(f"--model {flag}: running {path} raised {type(error).__name__}: {error}") from error
+    if name not in defined:
+        raise InputError(f"--model {flag}: {path} defines no {name!r}.")
+    found = defined[name]
+    return found if isinstance(found, models.Model | type) else models.from_numpyro(found)
 
 
 def say(message: str) -> None:

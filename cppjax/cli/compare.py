@@ -1,6 +1,7 @@
 """`cppjax compare`."""
 
 import dataclasses
+import json
 from typing import Annotated, Literal
 
 from typer import Argument, Option
@@ -14,10 +15,11 @@ def compare(
     hazard: Annotated[float, Option(help="The prior probability of a change at each index.")] = 0.02,
     sweeps: Annotated[int, Option(help="Jacobi sweeps after each value.")] = 1,
     tolerance: Annotated[float, Option(help="The total variation up to which Jacobi counts as right.")] = 0.05,
-    sampler: Annotated[Literal["nuts", "gibbs"], Option(help="The MCMC sampler.")] = "nuts",
+    sampler: Annotated[Literal["auto", "tries", "nuts", "gibbs"], Option(help="The MCMC sampler.")] = "auto",
     draws: Annotated[int, Option(help="The most draws a chain.")] = 2000,
     warmup: Annotated[int, Option(help="Tuning draws a chain.")] = 300,
     key: Annotated[int, Option(help="The random seed.")] = 0,
+    mcmc_on: Annotated[str, Option(help="How many of the worst series MCMC is run on, or all.")] = "4",
     tail: Annotated[int | None, Option(min=1, help="Use only this many of the latest values.")] = None,
     output_format: common.Format = "table",
     plot: common.Plot = None,
@@ -37,20 +39,23 @@ def compare(
     options = common.read_options(locals())
     common.check_destinations([file], plot)
 
-    from cppjax import api
-    from cppjax.detection import storage as results
+    from cppjax.comparison.compare import compare as run
+    from cppjax.detection.exports import VERSION
     from cppjax.engine.batch import family_of, takes_rows
-    from cppjax.tables import files as tables
+    from cppjax.tables import files, text
 
     with common.running_on(device):
-        series = tables.read_series(file, options, takes_rows(family_of(model)))
+        series = files.read_series(file, options, takes_rows(family_of(family := common.model_from(model))))
+        read = series[0].read
+        if read and output_format == "csv":
+            common.say(f"Read: {read}")
         for note in dict.fromkeys(note for one in series for note in one.notes):
             common.say(f"note: {note}")
         if tail:
             series = [dataclasses.replace(one, values=one.values[-tail:], time=one.time[-tail:]) for one in series]
-        report = api.compare(
+        report = run(
             series,
-            model,
+            family,
             hazard,
             sweeps=sweeps,
             tolerance=tolerance,
@@ -58,10 +63,14 @@ def compare(
             sampler=sampler,
             draws=draws,
             warmup=warmup,
+            mcmc_on=int(mcmc_on) if mcmc_on.isdecimal() else mcmc_on,
         )
     if plot:
         common.save_figure(report.plot(), plot)
     if output_format == "json":
-        print(f'{{"version": {results.VERSION}, "series": {report.to_frame().to_json(orient="records")}}}')
+        rows = json.loads(report.to_frame().to_json(orient="records"))
+        print(json.dumps({"version": VERSION, "read": read, "series": rows}))
+    elif output_format == "csv":
+        print(text.to_csv(report.to_frame()), end="")
     else:
-        print(report if output_format == "table" else results.to_csv(report.to_frame()).rstrip("\n"))
+        print(f"Read: {text.printable(read)}\n\n{report}" if read else report)

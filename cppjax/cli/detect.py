@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal
 from typer import Argument, Exit, Option
 
 from cppjax.cli import common
-from cppjax.errors import DataWarning, InputError
+from cppjax.errors import DataWarning, InputError, require
 from cppjax.tables.options import ReadOptions
 
 MOST_ERRORS_SHOWN = 20
@@ -16,7 +16,7 @@ MOST_ERRORS_SHOWN = 20
 
 def detect(
     files: Annotated[
-        list[str], Argument(help="CSV, TSV, xlsx, Parquet, JSON, JSON Lines or .npy; - for standard input.")
+        list[str], Argument(help="CSV, xlsx, Parquet, Feather, JSON or .npy, compressed or not; - for standard input.")
     ],
     model: common.Model = None,
     sensitivity: Annotated[float, Option(help="Changes expected beforehand: 10 misses fewer, 0.1 is warier.")] = 1.0,
@@ -24,10 +24,20 @@ def detect(
     min_size: Annotated[float, Option(help="Report only changes of level at least this large.")] = 0.0,
     method: Annotated[Literal["exact", "jacobi"], Option(help="jacobi gives the last two changes only.")] = "exact",
     multivariate: Annotated[bool, Option("--multivariate", help="Treat the columns as one series.")] = False,
+    changes: Annotated[int | None, Option(help="Find exactly this many changes.")] = None,
+    max_changes: Annotated[int | None, Option(help="Find at most this many changes.")] = None,
+    min_length: Annotated[int | None, Option(help="The fewest values in a segment.")] = None,
+    hazard: Annotated[
+        str | None, Option(help="The chance of a change at each value; elapsed; or a time such as 30D.")
+    ] = None,
+    season: Annotated[str, Option(help="The period in values, none, or auto.")] = "auto",
+    noise: Annotated[str, Option(help="auto, independent, correlated, walk, ranks, histogram or waveform.")] = "auto",
+    shape: Annotated[Literal["auto", "level", "line"], Option(help="Whether segments may be lines.")] = "auto",
     output_format: common.Format = "table",
     plot: common.Plot = None,
     output: Annotated[
-        Path | None, Option(help="Save the full results here, as NetCDF; with --scheduler, a folder.")
+        Path | None,
+        Option(help="Save to .csv, .tsv, .json or .parquet, or in full to NetCDF; with --scheduler, a folder."),
     ] = None,
     device: common.Device = None,
     scheduler: Annotated[
@@ -51,6 +61,13 @@ def detect(
         "direction": direction,
         "min_size": min_size,
         "method": method,
+        "changes": changes,
+        "max_changes": max_changes,
+        "min_length": min_length,
+        "hazard": _number_if_one(hazard),
+        "season": _number_if_one(season),
+        "noise": noise,
+        "shape": shape,
     }
     if scheduler:
         if (
@@ -64,41 +81,59 @@ def detect(
                 "--scheduler needs --output FOLDER. It takes no --plot, --format or --device, and of the reading "
                 "flags only --column, --time and --by."
             )
-        _on_cluster(files, output, scheduler, model, settings | {"multivariate": multivariate}, options)
+        _on_cluster(
+            files, output, scheduler, common.model_from(model), settings | {"multivariate": multivariate}, options
+        )
         return
     common.check_destinations(files, plot, output)
+    if output and output.suffix.lower() == ".parquet":
+        require("pyarrow", "parquet")
 
-    from cppjax import api
-    from cppjax.detection import storage as results
-    from cppjax.detection.detect import settings_from, wants_rows
+    from cppjax.detection import exports
+    from cppjax.detection.detect import detect as run
+    from cppjax.detection.settings import settings_from, wants_rows
+    from cppjax.tables.text import to_csv
 
     with common.running_on(device), warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)  # each failure is listed below
-        rows = wants_rows(settings_from(model, **settings).family, multivariate)
-        found = api.detect(_read_all(files, options, rows), model, multivariate=multivariate, **settings)
+        family = common.model_from(model)
+        rows = wants_rows(settings_from(family, **settings).family, multivariate)
+        found = run(_read_all(files, options, rows), family, multivariate=multivariate, **settings)
     if output:
-        found.save(output)
+        exports.write(found, output)
     if plot:
         common.save_figure(found.plot(), plot)
     if output_format == "csv":
+        for read in dict.fromkeys(finding.read for finding in found if finding.read):
+            common.say(f"Read: {read}")
         for note in dict.fromkeys(note for finding in found for note in finding.notes):
             common.say(f"note: {note}")
-        print(results.to_csv(found.to_frame()), end="")
+        print(to_csv(found.to_frame()), end="")
     else:
-        print(results.to_json(found) if output_format == "json" else found.report())
+        print(exports.to_json(found) if output_format == "json" else found.report())
     _report_failures([(finding.name, finding.error) for finding in found if finding.error])
+
+
+def _number_if_one(flag: str | None) -> Any:
+    try:
+        return float(flag or "")
+    except ValueError:
+        return flag
 
 
 def _read_all(files: list[str], options: ReadOptions, rows: bool) -> list[Any]:
     from cppjax.tables.files import read_series
-    from cppjax.tables.series import Labelled
+    from cppjax.tables.labelled import Labelled
 
     if len(files) == 1:
         return read_series(files[0], options, rows)
     series = []
     for file in files:
         try:
-            series += [dataclasses.replace(one, name=f"{file}:{one.name}") for one in read_series(file, options, rows)]
+            series += [
+                dataclasses.replace(one, name=f"{file}:{one.name}", read=one.read and f"{file}: {one.read}")
+                for one in read_series(file, options, rows)
+            ]
         except InputError as error:
             series.append(Labelled.unreadable(file, error))
     return series
@@ -116,7 +151,7 @@ def _on_cluster(
     files: list[str],
     output: Path,
     scheduler: str,
-    model: str | None,
+    model: Any,
     settings: dict[str, Any],
     options: ReadOptions,
 ) -> None:

@@ -80,18 +80,20 @@ class _Watch:
     """Feeds lines to a monitor, with each column as a stream, and prints what it finds."""
 
     def __init__(self, model: str | None, given: dict[str, Any], options: ReadOptions, state: Path | None) -> None:
-        from cppjax.api import Monitor
         from cppjax.engine.batch import family_of, takes_rows
+        from cppjax.monitoring.checkpoint import identity
+        from cppjax.monitoring.monitor import Monitor
         from cppjax.tables.lines import LineParser
 
         self.state, self.parser, self.line_number, self.bad_lines = state, LineParser(options), 0, 0
         self.monitor: Any = None
-        self.create = lambda streams: Monitor(model, streams=streams, **given)
-        family = self.create(None)._family
+        chosen = common.model_from(model)
+        self.create = lambda streams: Monitor(chosen, streams=streams, **given)
+        family = Monitor(None, **given)._family if chosen in (None, "auto") else family_of(chosen)
         if state is not None and check_writable(state).exists():
-            self.monitor = Monitor.load(state)
-            stored = vars(self.monitor._options) | {"model": self.monitor._family}
-            for name, value in (given | ({"model": family_of(model)} if model else {})).items():
+            self.monitor = Monitor.load(state, None if isinstance(chosen, str) else chosen)
+            stored = vars(self.monitor._options) | {"model": identity(self.monitor._family)}
+            for name, value in (given | ({"model": identity(family)} if model else {})).items():
                 if stored[name] != value:
                     raise InputError(
                         f"{state} was saved with another --{name.replace('_', '-')}. "
@@ -125,22 +127,37 @@ class _Watch:
         if parsed:
             self._feed(parsed)
 
+    def _places(self) -> list[int]:
+        """Which column of the input each stream is. Streams resume by name, or by position if either side has none."""
+        names, stored = self.parser.names, self.monitor and self.monitor._names
+        if not stored or any(own[0].startswith("column ") for own in (names, stored)):
+            return list(range(len(names)))
+        if set(names) != set(stored):
+            advice = " ".join(f"--column {name!r}" for name in stored) if set(stored) < set(names) else None
+            raise InputError(
+                f"{self.state} holds the streams {', '.join(stored)}, and the input has {', '.join(names)}. "
+                + (f"Pass {advice}, or use a new file." if advice else "Rename the columns, or use a new file.")
+            )
+        return [names.index(name) for name in stored]
+
     def _feed(self, parsed: list[Any]) -> None:
         import numpy as np
 
         from cppjax.engine.batch import SeriesError
         from cppjax.tables.text import plain
 
-        names = ["+".join(self.parser.names)] if self.rows else self.parser.names
+        places = self._places()
+        columns = [self.parser.names[k] for k in places]
+        names = ["+".join(columns)] if self.rows else columns
         streams = len(names) if len(names) > 1 else None
         self.monitor = self.monitor or self.create(streams)
-        options = self.monitor._options
+        self.monitor._names, options = self.monitor._names or columns, self.monitor._options
         if options.streams != streams:
             raise InputError(
                 f"{self.state} holds {options.streams or 1} stream(s), and the input {len(names)}. "
                 "Choose with --column."
             )
-        block = np.array([values for _, _, values in parsed])
+        block = np.array([values for _, _, values in parsed])[:, places]
         try:
             alarms = self.monitor.update(block if self.rows else block.T if streams else block[:, 0])
         except SeriesError as error:

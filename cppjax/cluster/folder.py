@@ -35,6 +35,7 @@ def load(output: PathLike) -> pd.DataFrame:
     if parts is None:
         raise InputError(f"The run in {output} has not finished. Run it again; what is done will be skipped.")
     frame = pd.concat([pd.read_parquet(Path(output) / name) for name in parts])
+    frame["kind"] = frame.get("kind")  # version 1 lacks it
     return frame.astype(dict.fromkeys(("index", "first", "last"), "Int64")).sort_values(
         ["series", "index"], ignore_index=True
     )

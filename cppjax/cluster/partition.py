@@ -8,19 +8,20 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from cppjax.detection import detect as detecting
+from cppjax.detection.detect import find_all
 from cppjax.detection.result import Detection
+from cppjax.detection.settings import Settings
 from cppjax.errors import require
 from cppjax.tables.atomic import replacing
 from cppjax.tables.series import collect
 from cppjax.tables.text import label
 
-FORMAT, VERSION = "cppjax-partitions", 1
+FORMAT, VERSION = "cppjax-partitions", 2
 ROWS_A_PARTITION = 500_000
 
 
 class Job(NamedTuple):
-    settings: detecting.Settings
+    settings: Settings
     labels: dict[str, Any]
     rows: bool
 
@@ -32,7 +33,7 @@ def digest_of(*things: Any) -> str:
 def analyse(data: Any, job: Job, path: Path) -> None:
     arrow, parquet = require("pyarrow", "dask"), require("pyarrow.parquet", "dask")
     labelled = collect(data, **job.labels, rows=job.rows) if len(data) else []
-    frame = Detection(detecting.find_all(labelled, job.settings, lambda _: None), None).to_frame()
+    frame = Detection(find_all(labelled, job.settings, lambda _: None), None).to_frame()
     # Every file has one schema, whatever it happens to hold.
     frame["time"] = [
         None if pd.isna(index) else label(time) for index, time in zip(frame["index"], frame["time"], strict=True)
@@ -45,7 +46,7 @@ def analyse(data: Any, job: Job, path: Path) -> None:
                 None if pd.isna(index) else np.ravel(value).tolist()
                 for index, value in zip(frame["index"], frame[name], strict=True)
             ]
-    kinds = dict.fromkeys(("series", "time", "error"), arrow.string()) | dict.fromkeys(
+    kinds = dict.fromkeys(("series", "time", "error", "kind"), arrow.string()) | dict.fromkeys(
         ("index", "first", "last"), arrow.int64()
     )
     kinds |= {"before": level, "after": level}

@@ -9,6 +9,8 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import jax
+import numpy as np
 import pandas as pd
 
 from cppjax.cluster.arrays import xarray_tasks
@@ -16,9 +18,11 @@ from cppjax.cluster.folder import MANIFEST, read_manifest, write_manifest
 from cppjax.cluster.partition import Job, digest_of
 from cppjax.cluster.tables import parquet_tasks
 from cppjax.detection import detect as detecting
+from cppjax.detection.settings import Settings, settings_from, wants_rows
 from cppjax.engine.batch import ModelLike
 from cppjax.engine.progress import progress_bar
 from cppjax.errors import InputError, require
+from cppjax.hazards import Hazard
 from cppjax.models.serial import to_plain
 from cppjax.tables.atomic import PathLike
 from cppjax.tables.series import listed
@@ -50,8 +54,9 @@ def _compute(tasks: list[Any], scheduler: Any, report: Callable[[float], None]) 
                 client = stack.enter_context(distributed.Client(scheduler, timeout=10, set_as_default=False))
             except (OSError, ValueError) as error:
                 raise InputError(f"No Dask scheduler answers at {scheduler}. Check the address.") from error
-        outcomes = []
-        for future in distributed.as_completed(client.compute(tasks), loop=client.loop):
+        outcomes, futures = [], client.compute(tasks)
+        stack.callback(client.cancel, futures)  # so that a failure leaves nothing running
+        for future in distributed.as_completed(futures, loop=client.loop):
             outcomes.append(future.result())
             report(len(outcomes) / len(tasks))
         return outcomes
@@ -71,18 +76,25 @@ def detect(data: Any, output: PathLike, model: ModelLike = None, *, scheduler: A
     bound = inspect.signature(detecting.detect).bind(data, model, **options)
     bound.apply_defaults()
     given = bound.arguments
-    settings = detecting.settings_from(model, *(given[name] for name in detecting.Settings._fields[1:]))
+    settings = settings_from(model, **{name: given[name] for name in Settings._fields[1:]})
     labels = {name: listed(given[name]) or None for name in ("columns", "by")} | {"time": given["time"]}
-    job = Job(settings, labels, detecting.wants_rows(settings.family, given["multivariate"]))
+    job = Job(settings, labels, wants_rows(settings.family, given["multivariate"]))
     plain = None if settings.family is None else to_plain(settings.family)
     if settings.family is not None and plain is None:
         raise InputError("A rerun could not tell whether your own model's code has changed. Use a built-in model here.")
-    salt, folder = digest_of(metadata.version("cppjax"), plain, settings[1:], labels, job.rows), Path(output).resolve()
+    tables = (
+        [np.asarray(leaf).tolist() for leaf in jax.tree.leaves(settings.hazard)]
+        if isinstance(settings.hazard, Hazard)
+        else None
+    )
+    salt, folder = (
+        digest_of(metadata.version("cppjax"), plain, settings[1:], tables, labels, job.rows),
+        Path(output).resolve(),
+    )
     if folder.exists() and (not folder.is_dir() or any(path.name[0] != "." for path in folder.iterdir())):
         read_manifest(folder)
-    folder.mkdir(exist_ok=True)
-    if not (folder / MANIFEST).exists():
-        write_manifest(folder, None)
+    if not folder.parent.is_dir():
+        raise InputError(f"Cannot write {output}. Name a folder inside one that exists.")
 
     if hasattr(data, "dims"):
         tasks = xarray_tasks(data, job, folder, salt)
@@ -93,6 +105,10 @@ def detect(data: Any, output: PathLike, model: ModelLike = None, *, scheduler: A
             folder,
             salt,
         )
+    folder.mkdir(exist_ok=True)
+    if not (folder / MANIFEST).exists():
+        write_manifest(folder, None)
+    (folder / "_staging").mkdir(exist_ok=True)
     outcomes = [task for task in tasks if isinstance(task, tuple)]
     if pending := [task for task in tasks if not isinstance(task, tuple)]:
         with progress_bar("Partitions") as report:

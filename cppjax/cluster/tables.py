@@ -2,22 +2,52 @@
 
 import math
 import os
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
+from urllib.parse import unquote
 
 import numpy as np
 import pandas as pd
 
+from cppjax.cluster.folder import MANIFEST
 from cppjax.cluster.partition import ROWS_A_PARTITION, Job, analyse, digest_of
 from cppjax.errors import InputError, require
+from cppjax.tables import roles
 from cppjax.tables.atomic import replacing
+from cppjax.tables.columns import Columns
+from cppjax.tables.files import from_arrow
+from cppjax.tables.source import Source
+
+SAMPLED_ROWS = 50_000
 
 
-def _scatter(fragment: Any, schema: Any, by: list[str], count: int, path: Path) -> list[int]:
-    """Rewrite one row group with a batch for each partition, so that every series' rows can be gathered."""
+class Piece(NamedTuple):
+    """One row group of a file, and the values that the folders above it give to their keys."""
+
+    path: str
+    group: int
+    keys: dict[str, str | None]
+
+
+def _read(piece: Piece, schema: Any) -> Any:
+    """The row group in the schema that all files share."""
     arrow = require("pyarrow", "dask")
-    table = fragment.to_table(schema=schema).replace_schema_metadata().combine_chunks()
-    keys = pd.DataFrame({name: table[name].cast(arrow.string()).to_pandas() for name in by})
+    table = require("pyarrow.parquet", "dask").ParquetFile(piece.path).read_row_group(piece.group)
+
+    def column(field: Any) -> Any:
+        if field.name in table.column_names:
+            return table[field.name].cast(field.type, safe=False)
+        return arrow.repeat(arrow.scalar(piece.keys.get(field.name), field.type), len(table))
+
+    return arrow.table([column(field) for field in schema], schema=schema).combine_chunks()
+
+
+def _scatter(piece: Piece, schema: Any, by: list[str], count: int, path: Path) -> list[int]:
+    """Rewrite one row group with a batch for each partition, so that every series' rows can be gathered."""
+    arrow, table = require("pyarrow", "dask"), _read(piece, schema)
+    columns = Columns(Source(from_arrow(table.select(by))))
+    keys = pd.DataFrame({name: columns.labels(name) for name in by})
     partition = pd.util.hash_pandas_object(keys, index=False).to_numpy() % np.uint64(count)
     present = np.unique(partition).tolist()
     with replacing(path) as scratch, arrow.ipc.new_file(str(scratch), table.schema) as writer:
@@ -28,55 +58,101 @@ def _scatter(fragment: Any, schema: Any, by: list[str], count: int, path: Path) 
 
 def _gather(number: int, pieces: list[Path], contents: list[list[int]], job: Job, path: Path) -> tuple[Path, bool]:
     arrow = require("pyarrow", "dask")
-    frames = []
+    batches = []
     for piece, present in zip(pieces, contents, strict=True):
         if number in present:
             with arrow.ipc.open_file(str(piece)) as reader:
-                frames.append(reader.get_batch(present.index(number)).to_pandas())
-    analyse(pd.concat(frames, ignore_index=True) if frames else [], job, path)
+                batches.append(reader.get_batch(present.index(number)))
+    frame = from_arrow(arrow.Table.from_batches(batches)) if batches else pd.DataFrame()
+    analyse(frame if len(frame) and frame[job.labels["time"]].notna().any() else [], job, path)
     return path, False
 
 
+def _files(paths: list[str], output: Path) -> Iterator[tuple[Path, dict[str, str | None]]]:
+    """Each data file, and its Hive keys as they are written. Folders of results are never input."""
+    for root in (Path(path).resolve() for path in paths):
+        for file in sorted(root.rglob("*")) if root.is_dir() else [root]:
+            steps = file.relative_to(root).parts
+            is_result = any(
+                own == output or (own / MANIFEST).exists() for own in file.parents if own.is_relative_to(root)
+            )
+            if not file.is_dir() and not is_result and not any(step[0] in "._" and "=" not in step for step in steps):
+                keys = [map(unquote, step.split("=", 1)) for step in steps[:-1] if "=" in step]
+                yield file, {name: None if value == "__HIVE_DEFAULT_PARTITION__" else value for name, value in keys}
+
+
+def _survey(paths: list[str], output: Path, named: list[str]) -> tuple[list[Piece], Any, int]:
+    """The row groups, a schema that holds every file's columns, and the number of rows."""
+    arrow, parquet = require("pyarrow", "dask"), require("pyarrow.parquet", "dask")
+    pieces, schemas, total = [], [], 0
+    for path, keys in _files(paths, output):
+        try:
+            file = parquet.ParquetFile(path)
+        except (ValueError, OSError) as error:
+            raise InputError(f"{path} is not a Parquet file, or a folder of them ({error}).") from error
+        # A stored index and the keys of folders are bookkeeping, unless the user has named them.
+        index = (file.schema_arrow.pandas_metadata or {}).get("index_columns", [])
+        fields = [
+            own.with_type(own.type.value_type if arrow.types.is_dictionary(own.type) else own.type)
+            for own in file.schema_arrow
+            if own.name in named or own.name not in index
+        ]
+        fields += [
+            arrow.field(name, arrow.string()) for name in keys if name in named and name not in file.schema_arrow.names
+        ]
+        schemas.append(arrow.schema([own.with_nullable(True).remove_metadata() for own in fields]))
+        pieces += [
+            Piece(str(path), k, {name: own for name, own in keys.items() if name in named})
+            for k in range(file.num_row_groups)
+        ]
+        total += file.metadata.num_rows
+    if not total:
+        raise InputError(f"{paths[0]} has no rows.")
+    try:
+        return pieces, arrow.unify_schemas(schemas, promote_options="permissive"), total
+    except (ValueError, TypeError) as error:
+        raise InputError(f"The files disagree on a column's type ({error}). Write them with one schema.") from error
+
+
+def _value_columns(pieces: list[Piece], schema: Any, labels: dict[str, Any]) -> list[Any]:
+    """Roles are decided once, on rows from the first file, so that every partition analyses the same columns."""
+    arrow, sample = require("pyarrow", "dask"), next(table for piece in pieces if len(table := _read(piece, schema)))
+    frame = from_arrow(sample.slice(0, SAMPLED_ROWS))
+    found = roles.decide(Columns(Source(frame)), labels["columns"] or [], labels["time"], labels["by"]).values
+    wordy = [
+        field.name
+        for field in schema
+        if not arrow.types.is_floating(field.type)
+        and not arrow.types.is_integer(field.type)
+        and frame[field.name].isna().all()
+    ]
+    return labels["columns"] or [name for name in found if name not in wordy]
+
+
 def parquet_tasks(paths: list[str], job: Job, folder: Path, salt: str) -> list[Any]:
-    dask, datasets = require("dask", "dask"), require("pyarrow.dataset", "dask")
-    by = job.labels["by"]
-    if not by or job.labels["time"] is None:
+    dask, by, time = require("dask", "dask"), job.labels["by"], job.labels["time"]
+    if not by or time is None:
         raise InputError(
             "Partitioned Parquet must be a long table. "
             "Name its series with --by (by=) and its time with --time (time=)."
         )
-    if any(folder.is_relative_to(Path(path).resolve()) for path in paths):
-        raise InputError("The output folder lies inside the input. Choose one outside it.")
-    try:
-        resolved = [str(Path(path).resolve()) for path in paths]
-        dataset = datasets.dataset(resolved[0] if len(paths) == 1 else resolved, format="parquet", partitioning="hive")
-        fragments = [group for file in dataset.get_fragments() for group in file.split_by_row_group()]
-    except (ValueError, OSError) as error:
-        raise InputError(f"{paths[0]} is not a Parquet file, or a folder of them ({error}).") from error
-    for name in (*by, job.labels["time"]):
-        if name not in dataset.schema.names:
-            raise InputError(f"There is no column {name!r}. The columns are: {', '.join(dataset.schema.names[:30])}.")
-    if str(dataset.schema.field(job.labels["time"]).type).endswith("string"):
-        raise InputError(
-            f"Column {job.labels['time']!r} is text, which has no order in time. Store it as timestamps or numbers."
-        )
-    if not (total := sum(group.row_groups[0].num_rows for group in fragments)):
-        raise InputError(f"{paths[0]} has no rows.")
-    count = math.ceil(total / ROWS_A_PARTITION)
-    digest = digest_of(
-        salt, count, [(file, os.stat(file).st_size, os.stat(file).st_mtime_ns) for file in dataset.files]
+    pieces, schema, total = _survey(paths, folder, [*by, time, *(job.labels["columns"] or [])])
+    job = job._replace(labels=job.labels | {"columns": _value_columns(pieces, schema, job.labels)})
+    schema = require("pyarrow", "dask").schema(
+        [schema.field(name) for name in dict.fromkeys([*by, time, *job.labels["columns"]])]
     )
-    staging = folder / "_staging"
-    staging.mkdir(exist_ok=True)
-    pieces = [staging / f"{digest}-{k}.arrow" for k in range(len(fragments))]
+    count, files = math.ceil(total / ROWS_A_PARTITION), dict.fromkeys(piece.path for piece in pieces)
+    digest = digest_of(salt, count, [(file, os.stat(file).st_size, os.stat(file).st_mtime_ns) for file in files])
+    staged = [folder / "_staging" / f"{digest}-{k}.arrow" for k in range(len(pieces))]
+    scatter = dask.delayed(_scatter)
     contents = dask.delayed(list)(
-        [dask.delayed(_scatter)(f, dataset.schema, by, count, p) for f, p in zip(fragments, pieces, strict=True)]
+        [
+            scatter(dask.delayed(own, traverse=False), schema, by, count, path)
+            for own, path in zip(pieces, staged, strict=True)
+        ]
     )
-    parts, shared = (
-        [folder / f"part-{k:05}-{digest}.parquet" for k in range(count)],
-        dask.delayed(job, traverse=False),
-    )
-    every = dask.delayed(pieces, traverse=False)
+    parts = [folder / f"part-{k:05}-{digest}.parquet" for k in range(count)]
+    shared, every = dask.delayed(job, traverse=False), dask.delayed(staged, traverse=False)
     return [
         (path, True) if path.exists() else dask.delayed(_gather)(k, every, contents, shared, path)
         for k, path in enumerate(parts)

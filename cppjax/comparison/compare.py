@@ -1,161 +1,84 @@
-"""Jacobi, exact and MCMC side by side, with a verdict."""
+"""Runs Jacobi, exact and MCMC on the same series."""
 
 import dataclasses
-import html
-import textwrap
-from typing import TYPE_CHECKING, Any
+import math
+import warnings
+from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
-from cppjax.engine.arrays import probability
-from cppjax.engine.batch import DEFAULT_HAZARD, ModelLike, SeriesError, family_of, prepare, takes_rows
+from cppjax.comparison.result import Comparison, distance
+from cppjax.engine import evidence as integration
+from cppjax.engine import jobs
+from cppjax.engine.arrays import probability, whole_number
+from cppjax.engine.batch import DEFAULT_HAZARD, Batch, ModelLike, SeriesError, family_of, prepare, takes_rows
 from cppjax.engine.progress import progress_bar
-from cppjax.errors import InputError
-from cppjax.inference import exact, jacobi, sampling
+from cppjax.errors import DataWarning, InputError
+from cppjax.inference import sampling
+from cppjax.inference.labels import Labels
 from cppjax.inference.posterior import Posterior
-from cppjax.tables import text
-from cppjax.tables.series import Labelled, collect, stack
+from cppjax.inference.view import View
+from cppjax.tables.labelled import Labelled
+from cppjax.tables.series import collect, stack
 
-if TYPE_CHECKING:
-    from cppjax.truth import Truth
-
-AGREES, JACOBI_OFF, NOT_CONVERGED, MODEL_WRONG = (
-    "agrees",
-    "Jacobi is off",
-    "no verdict",
-    "exact and MCMC disagree",
-)
-MAX_MCMC_ERROR = 0.1
+LADDER = (2, 5, 10, 20, 50, 100, 200, 500, 1000)  # sweeps tried
+LADDER_WORK = 4e10  # matrix entries read at one rung
 
 
-def _distance(p: np.ndarray, q: np.ndarray) -> Any:
-    return abs(p - q).sum(-1) / 2
-
-
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Comparison:
-    """Three answers to one question. Every array has one leading axis, with a row for each series.
-
-    Attributes:
-        jacobi: The Jacobi recursion's `Posterior`, with its history.
-        exact: The exact `Posterior`, with its history.
-        mcmc: The `Truth` from NumPyro.
-        tolerance: The total variation up to which Jacobi counts as right.
-    """
-
-    jacobi: Posterior
-    exact: Posterior
-    mcmc: "Truth"
-    tolerance: float
-    _series: list[Labelled]
-
-    @property
-    def error_over_time(self) -> np.ndarray:
-        """`(series, n)` The total variation of Jacobi's P(i+) from exact, after every value."""
-        return np.where(np.isnan(self.exact.changed), np.nan, _distance(self.jacobi.history, self.exact.history))
-
-    @property
-    def verdict(self) -> Any:
-        """ "agrees", "Jacobi is off", "no verdict" or "exact and MCMC disagree"; a list for several series."""
-        verdicts = self.to_frame()["verdict"].tolist()
-        return verdicts[0] if len(verdicts) == 1 else verdicts
-
-    def to_frame(self) -> pd.DataFrame:
-        """A row for each series. `tv`, `largest`, `shift` (of the mode) and `z` (in MCSE) concern P(i+)."""
-        truth, answers = (
-            self.mcmc,
-            {"jacobi": self.jacobi.last, "exact": self.exact.last, "mcmc": self.mcmc.last},
-        )
-        columns: dict[str, Any] = {"series": [series.name for series in self._series]}
-        for name, last in answers.items():
-            columns[f"{name}_mode"] = last.argmax(-1)
-        # A probability that no draw has shown has a standard error of 0, which would make any gap infinite.
-        mcse = np.hypot(truth.mcse.last, 1 / truth.draws[:, None])
-        for ours, theirs in (("jacobi", "exact"), ("jacobi", "mcmc"), ("exact", "mcmc")):
-            gap, pair = abs(answers[ours] - answers[theirs]), f"{ours}_{theirs}"
-            columns |= {f"{pair}_tv": gap.sum(-1) / 2, f"{pair}_largest": gap.max(-1)}
-            columns[f"{pair}_shift"] = columns[f"{ours}_mode"] - columns[f"{theirs}_mode"]
-            if theirs == "mcmc":
-                columns[f"{pair}_z"] = (gap / mcse).max(-1)
-        errors = self.error_over_time
-        columns |= {"mean_tv_over_time": np.nanmean(errors, -1), "worst_tv_over_time": np.nanmax(errors, -1)}
-        columns |= {"mcmc_error": truth.error}
-        columns |= {name: getattr(truth, name) for name in ("rhat", "ess", "divergences", "draws", "stopped")}
-        apart = np.maximum(columns["exact_mcmc_tv"], _distance(self.exact.second_last, truth.second_last))
-        verdict = np.select(
-            [
-                ~truth.converged | (truth.error > MAX_MCMC_ERROR),
-                apart > 4 * truth.error + 0.005,
-                columns["jacobi_exact_tv"] > self.tolerance,
-            ],
-            [NOT_CONVERGED, MODEL_WRONG, JACOBI_OFF],
-            AGREES,
-        )
-        return pd.DataFrame(columns | {"verdict": verdict})
-
-    def _place(self, row: int, index: int) -> str:
-        return f"{text.label(self._series[row].time[index])} (index {index})" if index else "none"
-
-    def _explain(self, row: Any) -> str:
-        if row.verdict == NOT_CONVERGED:
-            return "The chains have not converged, so no verdict. Raise draws and warmup."
-        if row.verdict == MODEL_WRONG:
-            return (
-                "Exact and MCMC disagree by more than Monte Carlo error explains. The model's evidence formula "
-                "probably does not match its prior and likelihood; cppjax.testing.check_model can locate that."
-            )
-        gap = f"its final P(i+) is {row.jacobi_exact_tv:.3f} from exact (tolerance {self.tolerance:g})"
-        if row.verdict == JACOBI_OFF:
-            return f"Jacobi is off: {gap}, while MCMC confirms exact. Use exact, or more sweeps."
-        earlier = f" Earlier in the series it was off by up to {row.worst_tv_over_time:.2f}."
-        return f"Jacobi agrees: {gap}, and MCMC confirms exact." + earlier * (row.worst_tv_over_time > self.tolerance)
-
-    def __repr__(self) -> str:
-        rows = list(self.to_frame().itertuples())
-        if len(rows) > 1:
-            headings = ("series", "last change", "Jacobi-exact TV", "exact-MCMC TV", "R-hat", "verdict")
-            cells = [
-                (
-                    r.series,
-                    self._place(r.Index, r.exact_mode),
-                    f"{r.jacobi_exact_tv:.3f}",
-                    f"{r.exact_mcmc_tv:.3f}",
-                    f"{r.rhat:.3f}",
-                    r.verdict,
-                )
-                for r in rows
+def _batch_of(x: Any, model: ModelLike, hazard: Any, lengths: Any) -> tuple[Batch, list[Labelled], tuple[str, ...]]:
+    if hasattr(x, "__array_namespace__"):
+        batch, notes = prepare(np.asarray(x), model, hazard, lengths), []
+        if batch.n <= 10 and batch.size >= 5 * batch.n:
+            notes = [
+                f"Time was taken as the last axis, so shape {np.shape(x)} is {batch.size:,} series of {batch.n} values. "
+                "If time runs down the rows, pass x.T."
             ]
-            return text.table(headings, cells)
-        row, fields = rows[0], rows[0]._asdict()
-        names = {"jacobi": "Jacobi", "exact": "exact", "mcmc": "MCMC"}
-        modes = [
-            (title, self._place(0, fields[f"{name}_mode"]), f"{getattr(self, name).last[0].max():.3f}")
-            for name, title in names.items()
-        ]
-        gaps = [
-            (
-                " - ".join(names[name] for name in pair.split("_")),
-                *(f"{fields[f'{pair}_{measure}']:.4f}" for measure in ("tv", "largest")),
-                str(fields[f"{pair}_shift"]),
-                f"{fields[f'{pair}_z']:.1f}" if f"{pair}_z" in fields else "",
-            )
-            for pair in ("jacobi_exact", "jacobi_mcmc", "exact_mcmc")
-        ]
-        return "\n\n".join(
-            [
-                f"{text.printable(row.series)}: {len(self._series[0].values)} values",
-                text.table(("method", "likeliest last change", "P(i+)"), modes),
-                text.table(("P(i+)", "total variation", "largest error", "mode shift", "largest error / MCSE"), gaps),
-                f"Jacobi's error over time: mean {row.mean_tv_over_time:.3f}, worst {row.worst_tv_over_time:.3f}.\n"
-                f"MCMC: {row.draws} draws a chain, stopped by its {row.stopped}; expected error {row.mcmc_error:.4f},\n"
-                f"R-hat {row.rhat:.3f}, ESS {row.ess:.0f}, {row.divergences} divergences.",
-                textwrap.fill(f"Verdict: {self._explain(row)}", 100),
-            ]
+            warnings.warn(notes[0], DataWarning, stacklevel=3)
+        names = [",".join(map(str, place)) or "series" for place in np.ndindex(batch.shape)]
+        values = [own[:n] for own, n in zip(batch.series.x, batch.series.length, strict=True)]
+        return (
+            batch,
+            [Labelled(name, own, pd.RangeIndex(len(own))) for name, own in zip(names, values, strict=True)],
+            tuple(notes),
         )
+    labelled = collect(x, rows=takes_rows(family_of(model)))
+    if failed := [series for series in labelled if series.error]:
+        raise InputError(f"{failed[0].name}: {failed[0].error}")
+    padded, own_lengths = stack(labelled)
+    try:
+        batch = prepare(padded, model, hazard, own_lengths if lengths is None else lengths)
+    except SeriesError as error:
+        raise InputError(f"Series {labelled[error.index % len(labelled)].name!r} {error.reason}") from error
+    return batch, labelled * (batch.size // len(labelled)), ()
 
-    def _repr_html_(self) -> str:
-        return f"<pre>{html.escape(repr(self))}</pre>"
+
+def _sweeps_needed(
+    batch: Batch, right: np.ndarray, off: np.ndarray, sweeps: int, tolerance: float, order: str
+) -> tuple[np.ndarray, int]:
+    """For each series the first number tried that is within the tolerance, or infinity; and the most tried."""
+    needed, tried = np.where(off, np.inf, sweeps), sweeps
+    for count in (count for count in LADDER if count > sweeps):
+        rows = np.flatnonzero(np.isinf(needed))
+        if not len(rows) or len(rows) * count * batch.n**3 > LADDER_WORK:
+            break
+        last, tried = jobs.run_jacobi(batch.rows(rows), sweeps=count, order=order)["last"], count
+        needed[rows[distance(last, right[rows]) <= tolerance]] = count
+    return needed, tried
+
+
+def _spread_out(truth: Any, rows: np.ndarray, size: int) -> Any:
+    """MCMC's results with a row for every series, blank where it was not run."""
+
+    def spread(leaf: np.ndarray) -> np.ndarray:
+        blank = {"f": np.nan, "O": None, "U": ""}.get(leaf.dtype.kind, 0)
+        whole = np.full((size, *leaf.shape[1:]), blank, leaf.dtype)
+        whole[rows] = leaf
+        return whole
+
+    arrays = {field.name: getattr(truth, field.name) for field in dataclasses.fields(truth) if field.name != "sampler"}
+    return dataclasses.replace(truth, **jax.tree.map(spread, arrays))
 
 
 def compare(
@@ -168,17 +91,19 @@ def compare(
     evidence: str = "marginal",
     tolerance: float = 0.05,
     key: Any = 0,
-    sampler: str = "nuts",
+    sampler: str = "auto",
     target: float = sampling.TARGET,
     draws: int = sampling.DRAWS,
     warmup: int = sampling.WARMUP,
     chains: int = sampling.CHAINS,
     lengths: Any = None,
+    mcmc_on: int | str = 4,
 ) -> Comparison:
-    """Hold the Jacobi recursion against the exact posterior, and that against MCMC.
+    """Is Jacobi good enough for these series? It is held against exact on all, and exact against MCMC on the worst.
 
     x may be anything that `detect` takes, and the report uses its labels. `tolerance` is the total variation
-    up to which Jacobi counts as right. The other arguments are those of `jacobi` and `mcmc`.
+    up to which Jacobi counts as right. `mcmc_on` is how many series MCMC is run on, or "all".
+    The other arguments are those of `jacobi` and `mcmc`.
     """
     from cppjax.truth.sampler import Budget, check_size, sample
 
@@ -186,25 +111,31 @@ def compare(
         probability("tolerance", tolerance),
         Budget(sampler, target, draws, warmup, chains).checked(),
     )
-    if hasattr(x, "__array_namespace__"):
-        batch = prepare(np.asarray(x), model, hazard, lengths)
-        names = [",".join(map(str, place)) or "series" for place in np.ndindex(batch.shape)]
-        values = [batch.one(row).x for row in range(batch.size)]
-        labelled = [Labelled(name, own, pd.RangeIndex(len(own))) for name, own in zip(names, values, strict=True)]
-    else:
-        labelled = collect(x, rows=takes_rows(family_of(model)))
-        if failed := [series for series in labelled if series.error]:
-            raise InputError(f"{failed[0].name}: {failed[0].error}")
-        padded, own_lengths = stack(labelled)
-        try:
-            batch = prepare(padded, model, hazard, own_lengths if lengths is None else lengths)
-        except SeriesError as error:
-            raise InputError(f"Series {labelled[error.index % len(labelled)].name!r} {error.reason}") from error
-        labelled = labelled * (batch.size // len(labelled))
+    batch, labelled, notes = _batch_of(x, model, hazard, lengths)
     batch = dataclasses.replace(batch, shape=(batch.size,))
-    check_size(batch, budget)
-    approximate = jacobi.solve(batch, sweeps=sweeps, order=order, evidence=evidence, key=key, history=True)
-    right = exact.solve(batch, second_last=True, history=True)
-    with progress_bar("Sampling") as report:
-        truth = sample(batch, key, budget, report)
-    return Comparison(Posterior(**approximate), Posterior(**right), truth, tolerance, labelled)
+    count = batch.size if mcmc_on == "all" else min(whole_number('mcmc_on, unless it is "all",', mcmc_on), batch.size)
+    check_size(batch, budget, count)
+    with progress_bar("Comparing") as report:
+        ready = integration.ready(batch)
+        approximate = jobs.run_jacobi(
+            ready.evidence, sweeps=sweeps, order=order, evidence=evidence, key=key, history=True
+        )
+        right = jobs.run_exact(ready.evidence, second_last=True, history=True)
+        gaps = distance(approximate["last"], right["last"])
+        report(0.1)
+        needed, tried = np.where(gaps > tolerance, math.nan, sweeps), sweeps
+        if evidence == "marginal":  # no number of sweeps mends the paper's evidence
+            needed, tried = _sweeps_needed(ready.evidence, right["last"], gaps > tolerance, sweeps, tolerance, order)
+        rows = np.sort(np.argsort(-gaps, kind="stable")[:count])
+        truth = sample(batch.rows(rows), key, budget, lambda done: report(0.2 + 0.8 * done))
+    time = (
+        labelled[0].time
+        if all(own.time.equals(labelled[0].time) for own in labelled) and len(labelled[0].time) == batch.n
+        else None
+    )
+    view = View(
+        Labels(time, (pd.Index([own.name for own in labelled], name="series"),)), batch.series.x, batch.series.length
+    )
+    posteriors = [Posterior(**own, **ready.fields)._seen_through(view) for own in (approximate, right)]
+    truth = _spread_out(truth, rows, batch.size)._seen_through(view)
+    return Comparison(posteriors[0], posteriors[1], truth, tolerance, labelled, rows, needed, tried, notes)

@@ -1,14 +1,15 @@
 """The figure of `compare`."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.figure import Figure
 
-from cppjax.comparison.compare import Comparison
 from cppjax.errors import InputError
 from cppjax.plots.style import BLUE, GREEN, GREY, ORANGE, literal, new_figure, time_axis
 
 
-def plot_comparison(report: Comparison, row: int) -> Figure:
+def one(report: Any, row: int) -> Figure:
     if not 0 <= row < len(report._series):
         raise InputError(f"series must be a position from 0 to {len(report._series) - 1}, not {row}.")
     series, summary = report._series[row], report.to_frame().iloc[row]
@@ -42,4 +43,25 @@ def plot_comparison(report: Comparison, row: int) -> Figure:
     bottom.axhline(report.tolerance, color=GREY, linestyle=":", label="tolerance")
     bottom.set(ylabel="Jacobi's error\n(total variation)", ylim=(0, 1.3 * max(np.nanmax(errors), report.tolerance)))
     bottom.legend(frameon=False)
+    return figure
+
+
+def batch(report: Any) -> Figure:
+    summary, errors = report.to_frame(), report.error_over_time
+    order = np.argsort(-summary["jacobi_exact_tv"].to_numpy(), kind="stable")
+    ranks, worst = np.arange(1, len(order) + 1), summary.iloc[order]
+    figure, (top, bottom) = new_figure([2.4, 2.8])
+    top.plot(ranks, worst["jacobi_exact_tv"], ".", color=ORANGE, label="Jacobi")
+    top.plot(ranks, worst["exact_mcmc_tv"], "x", color=GREEN, label="MCMC")
+    top.axhline(report.tolerance, color=GREY, linestyle=":", label="tolerance")
+    top.set(xlabel="series, worst first", ylabel="final distance from exact\n(total variation)")
+    top.set_title(f"Jacobi is within the tolerance on {report.share_within_tolerance:.0%} of {len(order):,} series")
+    top.legend(frameon=False)
+    mesh = bottom.pcolormesh(
+        np.arange(errors.shape[1]), ranks, errors[order], vmin=0, vmax=1, cmap="Oranges", rasterized=True
+    )
+    bottom.set(xlabel="index", ylabel="series, worst first", ylim=(len(order) + 0.5, 0.5))
+    for axis in (top.xaxis, bottom.yaxis):
+        axis.get_major_locator().set_params(integer=True)
+    figure.colorbar(mesh, ax=bottom, label="Jacobi's error after each value", pad=0.01)
     return figure

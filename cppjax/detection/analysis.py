@@ -16,7 +16,7 @@ from cppjax.engine.batch import SeriesError, value_problem
 from cppjax.errors import InputError
 from cppjax.hazards import Chances, Hazard
 from cppjax.models import Normal
-from cppjax.tables.series import Labelled
+from cppjax.tables.labelled import Labelled
 from cppjax.tables.timeline import is_uneven, positions
 
 MISFIT = 0.1  # log evidence a value, by which another account must beat a named model to be worth a note
@@ -34,16 +34,18 @@ def accounts_of(values: np.ndarray, times: np.ndarray, pins: Pins) -> list[Accou
 def _checked(place: int, series: Labelled, settings: Settings) -> np.ndarray:
     values, period = series.values.astype(float), settings.season
     if np.isinf(values).any():
-        raise SeriesError(place, (), value_problem(values, int(np.argwhere(np.isinf(values))[0, 0]), Normal()))
+        raise SeriesError(
+            place, (place + 1,), value_problem(values, int(np.argwhere(np.isinf(values))[0, 0]), Normal())
+        )
     if np.isnan(values).all(0).any():
-        raise SeriesError(place, (), "has a channel with no values. Leave that column out.")
+        raise SeriesError(place, (place + 1,), "has a channel with no values. Leave that column out.")
     if np.nanmax(abs(values)) > 1e150:
-        raise SeriesError(place, (), "has values too large to square in float64. Divide it by a constant.")
+        raise SeriesError(place, (place + 1,), "has values too large to square in float64. Divide it by a constant.")
     if (
         period not in ("auto", None)
         and 2 * period > np.max(np.flatnonzero(~np.isnan(values).reshape(len(values), -1).any(1)), initial=0) + 1
     ):
-        raise SeriesError(place, (), f"holds fewer than two seasons of {period:g} values. Leave out season=.")
+        raise SeriesError(place, (place + 1,), f"holds fewer than two seasons of {period:g} values. Leave out season=.")
     return values
 
 

@@ -16,7 +16,8 @@ from cppjax.engine.batch import ModelLike, SeriesError
 from cppjax.engine.progress import progress_bar
 from cppjax.engine.sizes import padded_length
 from cppjax.errors import DataWarning, InputError
-from cppjax.tables.series import Labelled, collect
+from cppjax.tables.labelled import Labelled
+from cppjax.tables.series import collect
 
 VALUES_AT_ONCE = 2**17  # on a CPU; an accelerator takes as many as the host can hold
 BYTES_A_VALUE = 400

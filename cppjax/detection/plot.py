@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from cppjax.detection.findings import Finding
-from cppjax.plots.style import BLUE, GREY, ORANGE, literal, new_figure, time_axis
+from cppjax.plots.style import BLUE, ORANGE, draw_values, literal, new_figure, time_axis
 
 MOST_SERIES = 6
 MOST_LABELS = 12
@@ -18,7 +18,7 @@ def _draw(finding: Finding, top: Any, bottom: Any) -> None:
     top.tick_params(labelbottom=False)
     time, bands = time_axis(finding.time, bottom), finding.bands.reshape(finding.n, -1, 3)
     values = finding.values.reshape(finding.n, -1)[:, : bands.shape[1]]
-    top.plot(time, values, ".-", color=GREY, linewidth=0.5, markersize=3 if finding.n < 1000 else 0, zorder=1)
+    draw_values(top, time, values)
     limits = top.get_ylim()
     for channel in range(bands.shape[1]):
         # NaN between segments breaks the line there.
@@ -28,7 +28,7 @@ def _draw(finding: Finding, top: Any, bottom: Any) -> None:
             np.insert(bands[:, channel], cuts, np.nan, 0).T,
         )
         colour = BLUE if bands.shape[1] == 1 else f"C{channel % 10}"
-        top.plot(when, level, color=colour, linewidth=1.8)
+        top.plot(when, level, color=colour, linewidth=0.9 if finding.season else 1.8)
         top.fill_between(when, low, high, color=colour, alpha=0.15, linewidth=0)
     top.set(ylim=limits, ylabel="value")
     top.title.set(**literal(f"{finding.name}: P(anything changed) = {finding.changed:.3f}"))
@@ -44,10 +44,14 @@ def _draw(finding: Finding, top: Any, bottom: Any) -> None:
 
 
 def plot_findings(findings: Sequence[Finding]) -> Figure:
-    shown = findings[:MOST_SERIES]
+    shown = (
+        findings
+        if len(findings) <= MOST_SERIES
+        else sorted(findings, key=lambda own: (not own.changes, -own.changed))[:MOST_SERIES]
+    )
     figure, axes = new_figure([2.4, 0.9] * len(shown))
     for finding, top, bottom in zip(shown, axes[::2], axes[1::2], strict=True):
         _draw(finding, top, bottom)
     if len(findings) > len(shown):
-        figure.suptitle(f"The first {len(shown)} of {len(findings):,} series")
+        figure.suptitle(f"The {len(shown)} of {len(findings):,} series that most probably changed")
     return figure

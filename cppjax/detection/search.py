@@ -15,7 +15,7 @@ from cppjax.engine.placement import float_type
 from cppjax.engine.sizes import padded_length
 from cppjax.errors import InputError
 from cppjax.hazards import Chances
-from cppjax.tables.timeline import is_number, is_temporal, positions
+from cppjax.tables.timeline import is_ordered, positions
 
 EXACT_UP_TO = 1024
 COUNTED_EXACTLY_UP_TO = 4096  # pruning keeps the starts that are likely without the constraint
@@ -31,7 +31,7 @@ class Problem(NamedTuple):
 
 
 def _by_time(time: pd.Index, hazard: str, usual: float) -> hazards.Hazard:
-    if not (is_temporal(time) or is_number(time) or time.dtype.kind == "m"):
+    if not is_ordered(time):
         raise InputError("Elapsed time needs a time axis of dates or numbers. Name one with --time (time=).")
     if hazard != "elapsed":
         return hazards.elapsed(time, hazard)

@@ -1,83 +1,27 @@
-"""`detect`'s full results as NetCDF, and its summary as JSON or CSV."""
+"""`detect`'s full results as NetCDF."""
 
 import dataclasses
-import datetime
+import io
 import json
 import math
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
+from cppjax.accounts.choice import Pins
 from cppjax.detection.findings import Change, Finding, Segment
-from cppjax.detection.result import Detection
 from cppjax.errors import InputError
 from cppjax.models.serial import from_plain, to_plain
+from cppjax.tables import stored_times
 from cppjax.tables.atomic import PathLike, check_version, replacing
 from cppjax.tables.text import plain
 
-FORMAT, VERSION = "cppjax-detection", 1
+FORMAT, VERSION = "cppjax-detection", 2
 ARRAYS = ("values", "probability", "bands", "forecast")
-SCALARS = ("name", "model", "method", "hazard", "changed", "distance", "notes", "error")
+SCALARS = ("name", "model", "method", "hazard", "changed", "distance", "notes", "error", "account", "season", "read")
 
 
-def to_json(found: Detection) -> str:
-    def summary(finding: Finding) -> dict[str, Any]:
-        changes = [{name: plain(value) for name, value in vars(change).items()} for change in finding.changes]
-        segments = [{name: plain(value) for name, value in vars(segment).items()} for segment in finding.segments]
-        forecast = dict(zip(("value", "low", "high"), plain(finding.forecast.T), strict=True))
-        fields = {name: plain(getattr(finding, name)) for name in SCALARS}
-        return {
-            "name": finding.name,
-            "n": finding.n,
-            "changepoints": changes,
-            "segments": segments,
-            "forecast": forecast,
-        } | fields
-
-    return json.dumps({"version": VERSION, "series": [summary(finding) for finding in found]}, allow_nan=False)
-
-
-def to_csv(frame: pd.DataFrame) -> str:
-    """CSV in which no name from a user's file can run as a spreadsheet formula."""
-
-    def inert(cell: Any) -> Any:
-        cell = plain(cell) if isinstance(cell, datetime.datetime) and cell is not pd.NaT else cell
-        risky = isinstance(cell, str) and (cell.lstrip()[:1] in tuple("=+-@") or cell[:1] in ("\t", "\r"))
-        return f"'{cell}" if risky else cell
-
-    cells = {name: pd.Series([inert(cell) for cell in frame[name]], dtype=object) for name in frame.columns}
-    return pd.DataFrame(cells).to_csv(index=False, lineterminator="\n")
-
-
-def _encode_time(time: pd.Index) -> dict[str, Any]:
-    head = {"name": plain(time.name), "dtype": str(time.dtype)}
-    if isinstance(time, pd.RangeIndex):
-        return head | {"range": [time.start, time.stop, time.step]}
-    if isinstance(time, pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex):
-        return head | {"ticks": time.asi8.tolist()}
-    if pd.api.types.infer_dtype(time) == "date":
-        return head | {"days": [day.toordinal() for day in time]}
-    return head | {"labels": [plain(label) for label in time]}
-
-
-def _decode_time(stored: dict[str, Any]) -> pd.Index:
-    if "range" in stored:
-        time = pd.RangeIndex(*stored["range"])
-    elif "days" in stored:
-        time = pd.Index([datetime.date.fromordinal(day) for day in stored["days"]])
-    elif "labels" in stored:
-        time = pd.Index(stored["labels"], dtype=stored["dtype"], tupleize_cols=False)
-    elif isinstance(dtype := pd.api.types.pandas_dtype(stored["dtype"]), pd.PeriodDtype):
-        time = pd.PeriodIndex.from_ordinals(stored["ticks"], freq=dtype.freq)
-    elif isinstance(dtype, pd.DatetimeTZDtype):
-        time = pd.DatetimeIndex(np.array(stored["ticks"], f"datetime64[{dtype.unit}]"), tz="UTC").tz_convert(dtype.tz)
-    else:
-        time = pd.Index(np.array(stored["ticks"], dtype))
-    return time.rename(stored["name"])
-
-
-def save(found: Detection, path: PathLike) -> None:
+def save(found: tuple[Finding, ...], family: Any, pins: Pins, path: PathLike) -> None:
     import xarray
 
     # Series of a wide table share one time axis, which is stored once.
@@ -93,20 +37,22 @@ def save(found: Detection, path: PathLike) -> None:
         }
         return json.dumps({name: getattr(finding, name) for name in SCALARS} | structure)
 
-    family = found._family
     variables = {name: (f"{name}_cell", np.concatenate([getattr(f, name).ravel() for f in found])) for name in ARRAYS}
     variables["record"] = ("series", np.array([record(finding) for finding in found], object))
     variables["time_axis"] = (
         "axis",
-        np.array([json.dumps(_encode_time(time)) for time in axes.values()], object),
+        np.array([json.dumps(stored_times.encode(time)) for time in axes.values()], object),
     )
     model = None if family is None else (family and to_plain(family)) or False
-    dataset = xarray.Dataset(variables, attrs={"format": FORMAT, "version": VERSION, "model": json.dumps(model)})
+    attributes = {"format": FORMAT, "version": VERSION, "model": json.dumps(model), "pins": json.dumps(plain(pins))}
+    # HDF5 can crash the process when a write fails, so it writes to memory.
+    content = io.BytesIO()
+    xarray.Dataset(variables, attrs=attributes).to_netcdf(content, engine="h5netcdf")
     with replacing(path) as scratch:
-        dataset.to_netcdf(scratch, engine="h5netcdf")
+        scratch.write_bytes(content.getbuffer())
 
 
-def load(path: PathLike) -> tuple[tuple[Finding, ...], Any]:
+def load(path: PathLike) -> tuple[tuple[Finding, ...], Any, Pins]:
     import xarray
 
     try:
@@ -121,14 +67,14 @@ def load(path: PathLike) -> tuple[tuple[Finding, ...], Any]:
         raise InputError(f"{path} is not a cppjax result, or is truncated or damaged. Run detect again.") from error
 
 
-def _rebuild(dataset: Any) -> tuple[tuple[Finding, ...], Any]:
-    axes = [_decode_time(json.loads(stored)) for stored in dataset["time_axis"].values]
+def _rebuild(dataset: Any) -> tuple[tuple[Finding, ...], Any, Pins]:
+    axes = [stored_times.decode(json.loads(stored)) for stored in dataset["time_axis"].values]
     remaining, findings = {name: dataset[name].values for name in ARRAYS}, []
     fields: dict[str, Any]
     for stored in map(json.loads, dataset["record"].values):
         time, fields = (
             axes[stored["axis"]],
-            {name: stored[name] for name in SCALARS} | {"notes": tuple(stored["notes"])},
+            {name: stored.get(name) for name in SCALARS} | {"notes": tuple(stored["notes"])},
         )
         for name, shape in zip(ARRAYS, stored["shapes"], strict=True):
             size = math.prod(shape)
@@ -140,4 +86,4 @@ def _rebuild(dataset: Any) -> tuple[tuple[Finding, ...], Any]:
             Finding(time=time, changes=changes, segments=tuple(Segment(**s) for s in stored["segments"]), **fields)
         )
     model = json.loads(dataset.attrs["model"])
-    return tuple(findings), model and from_plain(model)
+    return tuple(findings), model and from_plain(model), Pins(*json.loads(dataset.attrs.get("pins", "[]")))

@@ -92,7 +92,12 @@ def executable(function: Callable[..., Any], *arguments: Any, device: Any, work:
     entry.work += work
     thorough = entry.work >= WORTH_OPTIMISING or device.platform != "cpu"
     if entry.executable is None or thorough > entry.thorough:
-        shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(np.shape(leaf), np.result_type(leaf)), arguments)
+        shapes = jax.tree.map(
+            lambda leaf: jax.ShapeDtypeStruct(
+                np.shape(leaf), leaf.dtype if hasattr(leaf, "dtype") else np.result_type(leaf)
+            ),
+            arguments,
+        )
         with jax.default_device(device):
             with _lock, jax.enable_x64(_is_wide(shapes)):
                 lowered = entry.jitted.lower(*shapes)

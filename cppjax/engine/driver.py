@@ -71,7 +71,11 @@ def _launch(longest: Any, arrays: Any, *, kernel: Kernel, options: Any, layout: 
     def batched(longest: Any, arrays: Any) -> Any:
         # Only on a CPU, and outside the caller's trace, do loops stop at the chunk's longest series.
         span = Span(
-            longest if layout.on_cpu and layout.devices else layout.n, layout.stages, layout.on_cpu, layout.is_whole
+            longest if layout.on_cpu and layout.devices else layout.n,
+            layout.stages,
+            layout.on_cpu,
+            layout.is_whole,
+            layout.chunk == 1,
         )
         return _mapped(lambda one: kernel(one[0], span, *one[1:], **dict(options)), arrays, layout.chunk)
 

@@ -8,37 +8,46 @@ from typing import Any
 import jax
 import numpy as np
 
+from cppjax.accounts.stream import Tolerant
 from cppjax.engine.batch import ModelLike, family_of
 from cppjax.errors import InputError
+from cppjax.hazards import Chances
+from cppjax.models.numerical import suited
 from cppjax.models.serial import from_plain, name_of, to_plain
-from cppjax.monitoring.monitor import Memory, Monitor
+from cppjax.monitoring import migration
 from cppjax.tables.atomic import PathLike, check_version, replacing
 
-FORMAT, VERSION = "cppjax-monitor", 1
+FORMAT, VERSION = "cppjax-monitor", 2
+AUTO = {"family": "auto"}
 
 
 def _named_leaves(tree: Any) -> dict[str, Any]:
     return {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
 
 
-def save(monitor: Monitor, path: PathLike) -> None:
-    memory = monitor._memory
-    header = {
-        "format": FORMAT,
-        "version": VERSION,
-        "model": to_plain(monitor._family),
-        "model_name": name_of(monitor._family),
-        "options": dataclasses.asdict(monitor._options),
-        "seen": memory.seen,
-        "ready": monitor.ready,
-    }
+def identity(family: Any) -> dict[str, Any]:
+    return (
+        {"model": AUTO, "model_name": "auto"}
+        if family is Tolerant
+        else {"model": to_plain(family), "model_name": name_of(family)}
+    )
+
+
+def save(monitor: Any, path: PathLike) -> None:
+    memory, options = monitor._memory, vars(monitor._options)
     arrays = {"tail": memory.tail, "previous": memory.previous, "warm": memory.warm}
-    arrays |= _named_leaves(monitor._running) if monitor.ready else {}
+    if isinstance(options["hazard"], Chances):
+        arrays, options = arrays | options["hazard"]._asdict(), options | {"hazard": None}
+    header = {"format": FORMAT, "version": VERSION, "options": options, "names": monitor._names}
+    header |= identity(monitor._family) | {"seen": memory.seen, "ready": monitor.ready}
+    # What the user's function closes over belongs with its code, which is passed again.
+    leaves = _named_leaves(monitor._running) if monitor.ready else {}
+    arrays |= {name: leaf for name, leaf in leaves.items() if ".constants" not in name}
     with replacing(path) as scratch, scratch.open("wb") as file:
-        np.savez(file, allow_pickle=False, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
+        np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
 
 
-def load(cls: type[Monitor], path: PathLike, model: ModelLike) -> Any:
+def load(cls: Any, path: PathLike, model: ModelLike) -> Any:
     try:
         with open(path, "rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
             arrays = dict(archive)
@@ -55,25 +64,42 @@ def load(cls: type[Monitor], path: PathLike, model: ModelLike) -> Any:
         ) from error
 
 
-def _rebuild(
-    cls: type[Monitor], header: dict[str, Any], arrays: dict[str, Any], path: PathLike, model: ModelLike
-) -> Any:
+def _rebuild(cls: Any, header: dict[str, Any], arrays: dict[str, Any], path: PathLike, model: ModelLike) -> Any:
     if header["model"] is None and model is None:
         raise InputError(
             f"{path} was saved with your own {header['model_name']}, whose code is not stored. Pass it as model=."
         )
-    family = from_plain(header["model"]) if model is None else family_of(model)
-    if model is not None and (name_of(family), to_plain(family)) != (header["model_name"], header["model"]):
-        raise InputError(f"{path} was saved with a different model. Leave out model=, or pass the same one.")
+    if model is None:
+        family = Tolerant if header["model"] == AUTO else from_plain(header["model"])
+    else:
+        family = (
+            Tolerant
+            if model == "auto"
+            else suited(family_of(model), arrays["warm"].shape[1:])
+            if header["ready"]
+            else family_of(model)
+        )
+        if identity(family) != {name: header[name] for name in ("model", "model_name")}:
+            raise InputError(f"{path} was saved with a different model. Leave out model=, or pass the same one.")
+    options = {"dtype": "float64"} | header["options"]
+    options["hazard"] = Chances(arrays["by_time"], arrays["by_age"]) if options["hazard"] is None else options["hazard"]
     # Any threshold will do here, and spares a calibration: the stored one replaces it.
-    monitor = cls(family, **header["options"] | {"threshold": 0.5})
-    running = None
+    monitor = cls(None if family is Tolerant else family, **options | {"threshold": 0.5})
+    memory = monitor._memory._replace(
+        seen=header["seen"], **{name: arrays[name] for name in ("tail", "previous", "warm")}
+    )
     if header["ready"]:
-        template = monitor._start(arrays["warm"])
+        template = monitor._running if monitor.ready else monitor._start(arrays["warm"])
+        if header["version"] == 1:
+            template, arrays = migration.from_version_1(template, arrays)
         wanted = _named_leaves(template)
-        if any((arrays[name].shape, arrays[name].dtype) != (leaf.shape, leaf.dtype) for name, leaf in wanted.items()):
+        leaves = [leaf if ".constants" in name else arrays[name] for name, leaf in wanted.items()]
+        if any(
+            (ours.shape, ours.dtype) != (leaf.shape, leaf.dtype)
+            for ours, leaf in zip(leaves, wanted.values(), strict=True)
+        ):
             raise InputError(f"The arrays in {path} do not fit its model. Pass the model that it was saved with.")
-        running = jax.tree.unflatten(jax.tree.structure(template), [arrays[name] for name in wanted]).packed()
-    monitor._options = dataclasses.replace(monitor._options, threshold=header["options"]["threshold"])
-    monitor._memory = Memory(header["seen"], arrays["tail"], arrays["previous"], arrays["warm"], running)
+        memory = monitor._running_as(memory, jax.tree.unflatten(jax.tree.structure(template), leaves))
+    monitor._options = dataclasses.replace(monitor._options, threshold=options["threshold"])
+    monitor._memory, monitor._names = memory, header.get("names")
     return monitor

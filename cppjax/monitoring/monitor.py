@@ -1,42 +1,51 @@
 """Watching live streams in fixed memory."""
 
+import contextlib
 import dataclasses
 import math
 import operator
 import warnings
-from typing import Any, NamedTuple
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cppjax.engine import resources
-from cppjax.engine.arrays import as_array, probability, scope, whole_number
+from cppjax.accounts.stream import Tolerant
+from cppjax.engine import compiling, placement, resources
+from cppjax.engine.arrays import as_array, probability, whole_number
 from cppjax.engine.batch import (
     ModelLike,
     SeriesError,
     along_time,
+    chances_of,
     family_of,
     prepare,
     takes_rows,
     unusable_values,
     value_problem,
 )
+from cppjax.engine.placement import scope
+from cppjax.engine.plans import MAX_LENGTH, stats_size
+from cppjax.engine.progress import progress_bar
+from cppjax.engine.proposals import proposed, with_draws
 from cppjax.errors import AccuracyWarning, InputError
-from cppjax.inference.forecasts import Estimate, estimates
-from cppjax.inference.predictive import Forecast, Predictive, known_columns
+from cppjax.hazards import STREAM_AGES, Chances, Hazard
+from cppjax.inference.predictive import Predictive, known_columns
 from cppjax.models import Model
-from cppjax.monitoring import alarm
+from cppjax.models.numerical import awaits_columns, suited
+from cppjax.monitoring import alarm, calibration
 from cppjax.monitoring.alarm import Alarm
 from cppjax.monitoring.packed import Packed
 from cppjax.numerics.summaries import average
 from cppjax.recursions import filter as filtering
 from cppjax.recursions.filter import State
-from cppjax.recursions.forward import MAX_LENGTH
+from cppjax.recursions.predictive import Forecast
+from cppjax.recursions.tracking import Estimate, estimates
+from cppjax.tables.atomic import PathLike
 
 RESOLUTION_CHECK_EVERY = 256
-
-_estimates = jax.jit(jax.vmap(estimates, (0, 0, None)))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,6 +57,7 @@ class Options:
     threshold: float | None
     recent: int
     warmup: int
+    dtype: str = "float64"
 
 
 class Running(NamedTuple):
@@ -61,8 +71,9 @@ class Running(NamedTuple):
 
     def packed(self) -> tuple[Packed, Packed]:
         """What stays fixed and what changes, on the device."""
+        dtype = self.state.log_weight.dtype
         with scope():
-            return jax.device_put((Packed.of(self[:3]), Packed.of(self[3:])))
+            return jax.device_put((Packed.of(self[:3], dtype), Packed.of(self[3:], dtype)), placement.devices()[0])
 
     @classmethod
     def of(cls, packed: tuple[Packed, Packed]) -> "Running":
@@ -79,20 +90,23 @@ class Memory(NamedTuple):
     previous: np.ndarray  # (streams,) the location of the last alarm
     warm: np.ndarray  # the values that the model was scaled to
     running: tuple[Packed, Packed] | None
+    model: Any = None  # on the host, to check values without a trip to the device
 
 
 class Monitor:
     """Filters one stream or many, a value or a block at a time, and raises one alarm for each change.
 
     Args:
-        model: A model. A family, its name, or None for `Normal`, is scaled to each stream's first values.
-        hazard: The prior probability of a change at each value.
+        model: A model. A family or its name is scaled to each stream's first values. By default those also say
+            whether to allow for rounding, correlation and long tails.
+        hazard: The prior probability of a change at each value; or `hazards.lengths` or `hazards.min_length`.
         streams: How many streams advance together; None for one, whose results have no batch axis.
         candidates: The starts kept, as in `pruned`.
-        false_alarms: False alarms a value, to which the threshold is calibrated by a few seconds' simulation.
+        false_alarms: False alarms a value, to which the threshold is calibrated at the start.
         threshold: Instead, the probability of a recent change above which to raise an alarm.
         recent: How many values back a change still counts as recent. One that takes longer to show raises no alarm.
         warmup: How many values a family is scaled to. They are filtered too, once they have all arrived.
+        dtype: float64 or float32. By default it is float64 if the device has that.
     """
 
     def __init__(
@@ -106,51 +120,84 @@ class Monitor:
         threshold: float | None = None,
         recent: int = 100,
         warmup: int = 50,
+        dtype: Any = None,
     ) -> None:
-        self._family = family_of(model)
+        if dtype not in (None, "float32", "float64", np.float32, np.float64, float):
+            raise InputError(f"dtype must be float32 or float64, not {dtype!r}.")
+        self._family, self._program = Tolerant if model is None or model == "auto" else family_of(model), None
+        self._names: list[str] | None = None  # of the streams' columns, which the command line sets
+        with scope():
+            hazard = chances_of(hazard, None, STREAM_AGES) if isinstance(hazard, Hazard) else hazard
         self._options = Options(
-            np.asarray(as_array(hazard, "hazard"), np.float64).tolist(),
+            hazard if isinstance(hazard, Chances) else np.asarray(as_array(hazard, "hazard"), np.float64).tolist(),
             None if streams is None else whole_number("streams", streams),
             whole_number("candidates", candidates, 8),
             probability("false_alarms", false_alarms),
             None if threshold is None else probability("threshold", threshold),
             whole_number("recent", recent),
             whole_number("warmup", warmup, 2),
+            np.dtype(placement.float_type(np.dtype(dtype))).name,
         )
         size = streams or 1
         self._shape: tuple[int, ...] = () if streams is None else (size,)
         needed = 8.0 * size * (40 * candidates + 4 * recent + 2 * warmup)
         resources.refuse_above(needed, resources.host_budget(), "This monitor", "Use fewer streams or candidates.")
         self._memory = Memory(0, np.zeros((size, 0)), np.zeros(size, np.int64), np.zeros(0), None)
-        if isinstance(self._family, Model):
-            event = () if self._family.columns is None else (self._family.columns,)
-            nothing = np.full((size, 1, *event), np.nan)
-            self._memory = self._memory._replace(
-                tail=nothing[:, :0], warm=nothing, running=self._start(nothing).packed()
-            )
+        if isinstance(self._family, Model) and not awaits_columns(self._family):
+            self._start_from_prior()
         else:
             self._prepare(np.zeros((size, 1)), None)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_program": None}
+
+    def _start_from_prior(self) -> None:
+        event = () if self._family.columns is None else (self._family.columns,)
+        nothing = np.full((len(self._memory.previous), 1, *event), np.nan)
+        self._memory = self._running_as(self._memory._replace(tail=nothing[:, :0], warm=nothing), self._start(nothing))
+
+    @staticmethod
+    def _running_as(memory: Memory, running: Running) -> Memory:
+        return memory._replace(running=running.packed(), model=along_time(running.model))
+
     def _prepare(self, values: np.ndarray, family: Any) -> Any:
-        batch = prepare(values.reshape(self._shape + values.shape[1:]), family, self._options.hazard)
+        values = values.reshape(self._shape + values.shape[1:]).astype(self._options.dtype)
+        batch = prepare(values, family, self._options.hazard)
         if batch.shape != self._shape:
             raise InputError(f"The hazard or model has batch shape {batch.shape}. Pass streams= to match.")
-        return batch.series
+        return batch
 
     def _start(self, warm: np.ndarray) -> Running:
-        options, series = self._options, self._prepare(warm, self._family)
-        slots = filtering.slots_for(options.candidates)
-        self._host_model = along_time(series.model)  # checks values without a trip to the device
-        with scope():
+        options, slots, dtype = (
+            self._options,
+            filtering.slots_for(self._options.candidates),
+            np.dtype(self._options.dtype),
+        )
+        with progress_bar("Starting the monitor") as report, scope():
+            series = with_draws(proposed(self._prepare(warm, self._family)), share=0.5, stream=True).series
+            needed = 4.0 * dtype.itemsize * len(warm) * slots * stats_size(series.model)
+            resources.refuse_above(needed, resources.host_budget(), "This monitor", "Use fewer streams or candidates.")
+            state = compiling.call(filtering.initial_states, series.model, slots=slots, dtype=dtype)
+            running = Running(series.model, series.hazard, dtype.type(0), state, np.ones(len(warm), np.int32))
             if options.threshold is not None:
-                log_odds = math.log(options.threshold / (1 - options.threshold))
-            else:
-                log_odds = alarm.calibrated_log_odds(
-                    series.model, series.hazard, warm, options.false_alarms, slots, options.recent
+                return running._replace(log_odds=dtype.type(math.log(options.threshold / (1 - options.threshold))))
+            with ThreadPoolExecutor(1) as pool:  # the two programs compile side by side
+                program = pool.submit(self._compiled, running.packed(), series.x.shape[2:], placement.devices()[0])
+                report(0.1)
+                log_odds = calibration.log_odds_for(
+                    options.false_alarms, series.model, series.hazard, series.x, slots, options.recent
                 )
-            state = filtering.initial_states(series.model, slots, np.float64)
-            quiet_until = np.ones(len(warm), np.int32)
-            return Running(series.model, series.hazard, np.float64(log_odds), state, quiet_until)
+                program.result()
+            return running._replace(log_odds=dtype.type(log_odds))
+
+    def _compiled(self, running: tuple[Packed, Packed], event: tuple[int, ...], device: Any) -> tuple[Any, np.ndarray]:
+        """The program that advances the streams, and a block of the shape that it takes."""
+        streams = len(self._memory.previous)
+        block = np.zeros((max(1, min(64, 1024 // streams)) + 1, streams, *event), self._options.dtype)
+        with progress_bar("Starting the monitor"), scope():
+            return compiling.executable(
+                alarm.advance, *running, block, device=device, work=np.inf, recent=self._options.recent
+            ), block
 
     def _as_block(self, values: Any) -> np.ndarray:
         """The values as (streams, time, ...)."""
@@ -173,7 +220,12 @@ class Monitor:
 
         NaN is missing. If any value is rejected, the monitor is left as it was.
         """
-        block, memory = self._as_block(values), self._memory
+        if awaits_columns(self._family):
+            rank = np.ndim(values) - len(self._shape)
+            self._family = suited(self._family, (1, np.shape(values)[-1]) if rank > bool(self._family.lags) else ())
+            self._start_from_prior()
+        is_plain = isinstance(values, float) and not self._shape and self._memory.tail.ndim == 2 and self.ready
+        block, memory = np.array([[values]]) if is_plain else self._as_block(values), self._memory
         if memory.seen + block.shape[1] > MAX_LENGTH:
             raise InputError(f"A monitor counts up to {MAX_LENGTH:,} values. Start a new one.")
         if not block.size:
@@ -182,47 +234,67 @@ class Monitor:
             block = np.concatenate([memory.tail, block], 1) if memory.seen else block
             warm = block[:, : self._options.warmup]
             if warm.shape[1] < self._options.warmup:
-                self._prepare(warm, self._family)
+                self._prepare(warm, None if self._family is Tolerant else self._family)
                 self._memory = memory._replace(seen=warm.shape[1], tail=warm.copy())
                 return []
-            memory = Memory(0, block[:, :0], memory.previous, warm.copy(), self._start(warm).packed())
+            memory = self._running_as(Memory(0, block[:, :0], memory.previous, warm.copy(), None), self._start(warm))
+        if isinstance(memory.model, Tolerant) and memory.model.is_unscaled.any():
+            running = Running.of(memory.running)
+            memory = self._running_as(memory, running._replace(model=running.model.rescaled(block)))
         self._memory, alarms = self._advanced(memory, block)
         return alarms
 
     def _advanced(self, memory: Memory, block: np.ndarray) -> tuple[Memory, list[Alarm]]:
         assert memory.running is not None
-        (settings, carry), recent, model = memory.running, self._options.recent, self._host_model
-        streams, count = block.shape[:2]
-        size = max(1, min(128, 1024 // streams))
-        tail, previous, alarms = np.concatenate([memory.tail, block], 1), memory.previous, []
-        origin = memory.seen - memory.tail.shape[1]
+        (settings, carry), recent, count = memory.running, self._options.recent, block.shape[1]
+        if type(memory.model).supports is not Model.supports or np.isinf(block).any():
+            self._check(block, memory)
+        if self._program is None:
+            (device,) = next(iter(carry.vectors.values())).devices()
+            self._program = self._compiled(memory.running, block.shape[2:], device)
+        (program, blank), tail = self._program, np.concatenate([memory.tail, block], 1)
+        size, previous, alarms = len(blank) - 1, memory.previous, []
         with jax.enable_x64(True):
-            if (unusable := unusable_values(block, model, np)).any():
-                stream, k = np.argwhere(unusable)[0]
-                raise SeriesError(stream, self._shape, value_problem(block[stream], k, model, memory.seen))
             for low in range(0, count, size):
-                taken = min(size, count - low)
-                padded = np.full((size + 1, streams, *block.shape[2:]), float(taken))
-                padded[:taken] = block[:, low : low + taken].swapaxes(0, 1)
-                carry, records = alarm.advance(settings, carry, padded, recent)
-                locations, log_odds = np.asarray(records).swapaxes(0, 1)
-                for k, stream in zip(*locations.nonzero(), strict=True):
-                    index, location = int(memory.seen + low + k), int(locations[k, stream])
-                    if location < 0:
-                        raise SeriesError(
-                            stream,
-                            self._shape,
-                            f"has a value at index {index} that is impossible, or overflows, under this model.",
-                        )
+                padded, taken = blank + min(size, count - low), block[:, low : low + size]
+                with np.errstate(over="ignore") if blank.itemsize == 4 else contextlib.nullcontext():
+                    padded[: taken.shape[1]] = taken.swapaxes(0, 1)
+                carry, records = program(settings, carry, padded)
+                ages, log_odds = np.asarray(records).swapaxes(0, 1)
+                for k, stream in zip(*ages.nonzero(), strict=True):
+                    index = int(memory.seen + low + k)
+                    if ages[k, stream] < 0:
+                        reason = f"has a value at index {index} that is impossible, or overflows, under this model."
+                        raise SeriesError(stream, self._shape, reason)
+                    location, origin = index + 1 - int(ages[k, stream]), memory.seen - memory.tail.shape[1]
                     values = tail[stream, max(location - recent, previous[stream]) - origin : index + 1 - origin]
-                    shift = _shift(values[: location - index - 1], values[location - index - 1 :], model)
+                    shift = _shift(values[: location - index - 1], values[location - index - 1 :], memory.model)
                     chance = 1 / (1 + math.exp(-log_odds[k, stream]))
                     alarms.append(Alarm(int(stream), index, location, chance, "down" if shift < 0 else "up", shift))
-                    previous = np.where(np.arange(streams) == stream, location, previous)
-            running = settings, carry
-            if (memory.seen + count) // RESOLUTION_CHECK_EVERY > memory.seen // RESOLUTION_CHECK_EVERY:
-                _warn_if_unresolved(Running.of(running))
-        return Memory(memory.seen + count, tail[:, -2 * recent :].copy(), previous, memory.warm, running), alarms
+                    previous = np.where(np.arange(len(previous)) == stream, location, previous)
+        running, tail = (settings, carry), tail[:, -2 * recent :].copy()
+        if (memory.seen + count) // RESOLUTION_CHECK_EVERY > memory.seen // RESOLUTION_CHECK_EVERY:
+            _warn_if_unresolved(memory.model, running)
+        return Memory(memory.seen + count, tail, previous, memory.warm, running, memory.model), alarms
+
+    def _check(self, block: np.ndarray, memory: Memory) -> None:
+        with scope():
+            unusable = unusable_values(block, memory.model, np)
+        for stream, k in np.argwhere(unusable)[:1]:
+            raise SeriesError(stream, self._shape, value_problem(block[stream], k, memory.model, memory.seen))
+
+    def save(self, path: PathLike) -> None:
+        """Write a versioned checkpoint, atomically."""
+        from cppjax.monitoring import checkpoint
+
+        checkpoint.save(self, path)
+
+    @classmethod
+    def load(cls, path: PathLike, model: ModelLike = None) -> Self:
+        """Resume from a checkpoint. Code is never stored, so a model of your own must be passed again."""
+        from cppjax.monitoring import checkpoint
+
+        return checkpoint.load(cls, path, model)
 
     @property
     def seen(self) -> int:
@@ -284,14 +356,16 @@ class Monitor:
         """The current segment's parameters, with intervals."""
         running = self._running
         with scope():
+            coverage = running.log_odds.dtype.type(probability("coverage", coverage))
+            work = 100.0 * sum(leaf.size for leaf in jax.tree.leaves(running.state))
             return jax.tree.map(
-                self._shaped, _estimates(running.model, running.state, probability("coverage", coverage))
+                self._shaped, compiling.call(_estimates, running.model, running.state, coverage, work=work)
             )
 
     def predict(self, *, known: Any = None) -> Predictive:
         """The distribution of the next value. `known` is as in `cppjax.predict`."""
         running = self._running
-        known = known_columns(running.model, known, self._shape, np.float64, np)
+        known = known_columns(running.model, known, self._shape, running.log_odds.dtype, np)
         return Predictive(Forecast(running.model, running.state, running.hazard, known), self._shape, True)
 
 
@@ -302,20 +376,26 @@ def _shift(before: np.ndarray, after: np.ndarray, model: Model) -> float:
     return float(shifts[np.nan_to_num(abs(shifts)).argmax()])
 
 
-@jax.jit
+def _estimates(model: Model, state: State, coverage: Any) -> dict[str, Estimate]:
+    return jax.vmap(estimates, (0, 0, None))(model, state, coverage)
+
+
 @jax.vmap
 def _is_resolved(model: Model, state: State) -> Any:
     likeliest = jnp.argmax(state.log_weight)
     return model.is_resolved(jax.tree.map(lambda leaf: leaf[..., likeliest], state.stats))
 
 
-def _warn_if_unresolved(running: Running) -> None:
-    if type(running.model).is_resolved is not Model.is_resolved and not np.all(
-        _is_resolved(running.model, running.state)
-    ):
+def _warn_if_unresolved(model: Model, packed: tuple[Packed, Packed]) -> None:
+    if type(model).is_resolved is Model.is_resolved:
+        return
+    running = Running.of(packed)
+    with scope():
+        resolved = compiling.call(_is_resolved, running.model, running.state)
+    if not np.all(resolved):
         warnings.warn(
-            "The current segment's posterior is narrower than the grid that integrates it, which a monitor cannot "
-            "move. Raise nodes=, narrow the prior, or use a closed-form family.",
+            "The current segment's posterior is narrower than the grid of points that integrates it. Raise draws= "
+            "or nodes=, narrow the prior, or use a closed-form family.",
             AccuracyWarning,
             stacklevel=4,
         )

@@ -1,35 +1,41 @@
 """A pytree held as one vector. Each array into or out of a compiled call costs as much as a step of the filter."""
 
 import dataclasses
-import itertools
 import math
 from typing import Any
 
 import jax
 import numpy as np
 
+from cppjax.models.base import holds_users_code
 from cppjax.numerics.summaries import namespace
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Packed:
-    """The leaves end to end in float64, which holds any int32 exactly. It works on NumPy and JAX arrays."""
+    """The leaves end to end, as NumPy or JAX arrays. float64 holds any int32; beside float32 they go apart."""
 
-    vector: Any
+    vectors: dict[str, Any]
     layout: Any = dataclasses.field(metadata={"static": True})
+    _is_users_code: bool = dataclasses.field(default=False, metadata={"static": True})
 
     @classmethod
-    def of(cls, tree: Any) -> "Packed":
+    def of(cls, tree: Any, dtype: Any) -> "Packed":
         leaves, structure = jax.tree.flatten(tree)
-        vector = namespace(*leaves).concatenate([leaf.ravel().astype(np.float64) for leaf in leaves])
-        return cls(vector, (structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)))
+        homes = [np.dtype(dtype if dtype == np.float64 else leaf.dtype).name for leaf in leaves]
+        vectors = {
+            home: namespace(*leaves).concatenate(
+                [leaf.ravel().astype(home) for leaf, own in zip(leaves, homes, strict=True) if own == home]
+            )
+            for home in set(homes)
+        }
+        kinds = tuple((home, leaf.shape, leaf.dtype) for home, leaf in zip(homes, leaves, strict=True))
+        return cls(vectors, (structure, kinds), holds_users_code(tree))
 
     def unpacked(self) -> Any:
-        structure, kinds = self.layout
-        ends = itertools.accumulate(math.prod(shape) for shape, _ in kinds)
-        leaves = [
-            self.vector[end - math.prod(shape) : end].reshape(shape).astype(dtype)
-            for end, (shape, dtype) in zip(ends, kinds, strict=True)
-        ]
+        (structure, kinds), used, leaves = self.layout, dict.fromkeys(self.vectors, 0), []
+        for home, shape, dtype in kinds:
+            start, used[home] = used[home], used[home] + math.prod(shape)
+            leaves.append(self.vectors[home][start : used[home]].reshape(shape).astype(dtype))
         return jax.tree.unflatten(structure, leaves)

@@ -20,12 +20,14 @@ class Span(NamedTuple):
         stages: Arrays that gain an entry a step grow in this many jumps, which skips most of the empty triangle.
         on_cpu: Whether a branch is cheap, and a cache worth staying in.
         is_whole: Whether it is known that no value is missing.
+        is_alone: Whether one series has the vector lanes to itself.
     """
 
     limit: Any
     stages: int = 1
     on_cpu: bool = False
     is_whole: bool = False
+    is_alone: bool = False
 
     @property
     def is_static(self) -> bool:

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.colors import LogNorm, PowerNorm
 from matplotlib.figure import Figure
 
-from cppjax.plots.style import BLUE, GREEN, GREY, ORANGE, draw_values, literal, new_figure, time_axis
+from cppjax.plots.style import BLUE, GREEN, GREY, ORANGE, draw_values, literal, name_ticks, new_figure, time_axis
 
 MOST_NAMES = 30
 MOST_PARAMETERS = 6
@@ -75,7 +75,7 @@ def overview(along: dict[str, np.ndarray], labels: Any, names: list[str]) -> Fig
         figure.colorbar(mesh, ax=axis, pad=0.01).ax.yaxis.label.set(**literal(title))
         axis.set(ylabel="series", ylim=(len(names) - 0.5, -0.5))
         if len(names) <= MOST_NAMES:
-            axis.set_yticks(np.arange(len(names)), [literal(own)["text"] for own in names], parse_math=False)
+            name_ticks(axis.yaxis, names)
     axes[0].set_title(f"{len(names):,} series")
     return figure
 
@@ -89,9 +89,8 @@ def forecast(quantiles: np.ndarray, values: np.ndarray | None, labels: Any, name
         draw_values(axis, time, values)
         places = time[-1:] + (np.diff(time)[-1] if len(time) > 1 else 1)
     elif len(names) <= MOST_NAMES:
-        axis.set_xticks(
-            places, [literal(own)["text"] for own in names], parse_math=False, rotation=90 * (len(names) > 8)
-        )
+        name_ticks(axis.xaxis, names)
+        axis.tick_params("x", labelrotation=90 * (len(names) > 8))
     axis.vlines(places, quantiles[0], quantiles[4], color=BLUE, linewidth=1.2, label="90%")
     axis.vlines(places, quantiles[1], quantiles[3], color=BLUE, linewidth=4, label="50%")
     axis.plot(places, quantiles[2], "o", color="white", markeredgecolor=GREY, markersize=4, label="median")

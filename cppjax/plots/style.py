@@ -1,13 +1,18 @@
 """What the figures share."""
 
+import functools
 import io
+import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib import dates
+from matplotlib import dates, font_manager, rcParams
 from matplotlib.figure import Figure
+from matplotlib.ft2font import FT2Font
+from matplotlib.ticker import FuncFormatter, MaxNLocator
 
+from cppjax.errors import DataWarning
 from cppjax.tables.text import printable
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
@@ -31,18 +36,59 @@ def new_figure(heights: list[float], **options: Any) -> tuple[Figure, Any]:
     return figure, axes
 
 
+@functools.cache
+def _font_with(characters: frozenset[str]) -> str | None:
+    """The name of an installed font that has all of these; "" for the default one."""
+
+    def covers(path: str) -> bool:
+        try:
+            font = FT2Font(path)
+        except (OSError, RuntimeError):
+            return False
+        return all(font.get_char_index(ord(character)) for character in characters)
+
+    if covers(font_manager.findfont(font_manager.FontProperties())):
+        return ""
+    # Matplotlib's last resort has a box for every character.
+    fonts = [font for font in font_manager.fontManager.ttflist if "Last Resort" not in font.name]
+    return next((font.name for font in fonts if covers(font.fname)), None)
+
+
 def literal(text: Any) -> dict[str, Any]:
-    """Arguments for `Text.set` that show a user's text as it is, never as TeX."""
-    return {"text": printable(text)[:100], "parse_math": False, "usetex": False}
+    """Arguments for `Text.set` that show a user's text as it is, never as TeX, and never as empty boxes."""
+    shown: dict[str, Any] = {"text": printable(text)[:100], "parse_math": False, "usetex": False}
+    font = _font_with(frozenset(char for char in shown["text"] if not char.isascii()))
+    if font is None:
+        warnings.warn(
+            f"No installed font can draw {shown['text']!r}, so it is shown by its character codes. Install a font for "
+            "its script, such as Noto Sans CJK, and delete Matplotlib's font cache.",
+            DataWarning,
+            stacklevel=2,
+        )
+        shown["text"] = shown["text"].encode("ascii", "backslashreplace").decode()
+    return shown | ({"fontfamily": [*rcParams["font.family"], font]} if font else {})
+
+
+def name_ticks(axis: Any, names: list[str]) -> None:
+    axis.set_ticks(np.arange(len(names)), [literal(name)["text"] for name in names])
+    for label, name in zip(axis.get_ticklabels(), names, strict=True):
+        label.set(**literal(name))
 
 
 def time_axis(time: pd.Index, axis: Any) -> np.ndarray:
-    """Horizontal positions for a time axis, with `axis` labelled to match. Labels of text give way to indices."""
+    """Horizontal positions for a time axis, with `axis` labelled to match. Labels of text are spaced evenly."""
     if isinstance(time, pd.PeriodIndex):
         time = time.to_timestamp()
     dated = pd.api.types.infer_dtype(time) in ("datetime64", "datetime", "date")
     placed = (dated or time.dtype.kind in "iuf") and time.is_monotonic_increasing
     axis.xaxis.label.set(**literal(time.name if placed and time.name is not None else "time" if dated else "index"))
+    if not placed and not (dated or time.dtype.kind in "iuf"):
+
+        def label(place: float, _: Any) -> str:
+            return literal(time[int(place)])["text"].replace("$", r"\$") if 0 <= place < len(time) else ""
+
+        axis.xaxis.set(major_locator=MaxNLocator(8, integer=True), major_formatter=FuncFormatter(label))
+        axis.xaxis.label.set(**literal(time.name or "time"))
     if not placed:
         return np.arange(len(time))
     if not dated:

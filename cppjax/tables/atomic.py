@@ -3,6 +3,7 @@
 import contextlib
 import os
 import shutil
+import tempfile
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
@@ -15,12 +16,15 @@ PathLike = str | os.PathLike[str]
 def check_writable(path: PathLike) -> Path:
     """Refuse a destination before any work is spent on it."""
     target = Path(path).resolve()
-    if (
-        not target.parent.is_dir()
-        or not os.access(target.parent, os.W_OK)
-        or (target.exists() and not target.is_file())
-    ):
-        raise InputError(f"Cannot write {path}. Name a regular file in a folder that exists and is writable.")
+    advice = "Name a regular file in a folder that exists and is writable."
+    if target.exists() and not target.is_file():
+        raise InputError(f"Cannot write {path}. {advice}")
+    try:
+        # Permissions say nothing of a read-only mount or of root, so only trying will tell.
+        with tempfile.TemporaryFile(dir=target.parent) as probe:
+            probe.write(b"0")
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror}. {advice}") from error
     return target
 
 
@@ -28,7 +32,7 @@ def check_writable(path: PathLike) -> Path:
 def replacing(path: PathLike) -> Iterator[Path]:
     """Yields a scratch path, which takes the place of `path` once it is safely on disk."""
     target = check_writable(path)
-    scratch = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.tmp")
+    scratch = target.with_name(f".{target.name[:100]}.{uuid.uuid4().hex[:8]}.tmp")
     try:
         yield scratch
         with scratch.open("r+b") as written:
@@ -36,6 +40,8 @@ def replacing(path: PathLike) -> Iterator[Path]:
         if target.exists():
             shutil.copymode(target, scratch)
         os.replace(scratch, target)
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror or error}. Nothing was changed.") from error
     finally:
         scratch.unlink(missing_ok=True)
 

@@ -1,45 +1,100 @@
-"""From rows of text cells to a typed table: which row is the header, and what each column holds."""
+"""From rows of text cells to a table: which rows are the header, which are data, and which are neither."""
 
 import collections
 import re
-from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cppjax.errors import InputError
-from cppjax.tables import dates, numbers
+from cppjax.tables import numbers
+from cppjax.tables.columns import SAMPLED_ROWS, kind_of, usual_kind
 from cppjax.tables.delimited import Rows
 from cppjax.tables.options import ReadOptions
+from cppjax.tables.reshaping import header_time
+from cppjax.tables.roles import is_axis_name
+from cppjax.tables.source import Source
 
-SAMPLED_ROWS = 200
 _HAS_NUMBER = re.compile(r"(?<![^\W\d])\d")
 _UNIT = re.compile(r"-?|[\[(]\D.*[\])]")
-
-
-def kind_of(cell: str, options: ReadOptions) -> str:
-    if numbers.is_missing(cell, options.na):
-        return "missing"
-    return "number" if numbers.is_number(cell) else "date" if dates.is_date(cell) else "text"
-
-
-def _column_kind(cells: Sequence[str], options: ReadOptions) -> str:
-    """What most cells are; a tie goes to values, since a stray word among them deserves an error."""
-    present = [cell for cell in cells if not numbers.is_missing(cell, options.na)]
-    counts = collections.Counter(kind_of(cell, options) for cell in present[:: 1 + len(present) // SAMPLED_ROWS])
-    return max(("number", "date", "text"), key=lambda kind: counts[kind]) if counts else "missing"
+_RULE = re.compile(r"[-+=|: ]*[-=]{3}[-+=|: ]*")
+_WIDTH = re.compile(r"\d+[sdn]")  # the row under the header of an RDB file
 
 
 def _filled_width(cells: list[str]) -> int:
     return max((k + 1 for k, cell in enumerate(cells) if cell), default=0)
 
 
+def _is_default_header(cells: list[str], below: list[list[str]]) -> bool:
+    """Whether a row is the 0, 1, 2 that pandas writes for columns with no names."""
+    numbered = cells[1:] if len(cells) > 1 and not cells[0] else cells
+    if not below or numbered != [str(k) for k in range(len(numbered))]:
+        return False
+    return numbered is not cells or all(not row[-1].lstrip("-").isdigit() for row in below)
+
+
+def _has_times_across(cells: list[str]) -> bool:
+    found = [time for cell in cells if (time := header_time(f"{float(cell):g}" if cell.endswith("e+03") else cell))]
+    years = [int(time) for time in found if time.isdigit()]
+    is_even = not years or (len(set(np.diff(years))) == 1 and 0 < abs(years[1] - years[0]) <= 10)
+    return len(found) >= max(3, _filled_width(cells) / 2) and len(set(found)) == len(found) and is_even
+
+
+def _heading(rows: Rows, header: int, first: int, source: Source) -> tuple[list[str], int, int]:
+    """The names; and the places where the rows that give them, and their units, begin and end."""
+    options, width = source.options, max(_filled_width(cells) for _, cells in rows[first:][:SAMPLED_ROWS] or rows[-1:])
+
+    def is_part(place: int) -> bool:
+        cells = rows[place][1]
+        is_like = cells[0].startswith("#") == rows[header][1][0].startswith("#") and len(cells) == len(rows[header][1])
+        kinds = {kind_of(cell, options) for cell in cells}
+        return (
+            width > 1
+            and is_like
+            and kinds <= {"text", "missing"}
+            and sum(map(bool, cells[1:])) >= max((width - 1) // 2, 1)
+        )
+
+    top, end = header, header + 1
+    while top and header - top < 2 and rows[top - 1][0] == rows[top][0] - 1 and is_part(top - 1):
+        top -= 1
+    while end < len(rows) - 1 and end - header < 3 and is_part(end):
+        end += 1
+    block = [cells for _, cells in rows[top:end]]
+    # pandas gives the name of its index a row of its own.
+    has_index_row = (
+        end < len(rows)
+        and width > 1
+        and len(block) > 1
+        and _filled_width(rows[end][1]) == 1
+        and kind_of(rows[end][1][0], options) == "text"
+    )
+    above = block[0][1:width]
+    if len(block) > 1 and (has_index_row or len(set(above)) < len(above) or not all(above)):
+        spread = [list(pd.Series(cells).replace("", None).ffill().fillna("")) for cells in block[:-1]]
+        names = [" ".join(dict.fromkeys(filter(None, parts))) for parts in zip(*spread, block[-1], strict=True)]
+        names[0] = rows[end][1][0] if has_index_row else block[-1][0] or names[0]
+        return names, top, end + has_index_row
+    # Otherwise the first row that names the time is the header, and what follows it is units.
+    chosen = next(
+        (k for k, cells in enumerate(block) if cells[0] and is_axis_name(cells[0])),
+        0 if len(block[0]) > 2 else header - top,
+    )
+    if len(block) > chosen + 1:
+        source.left_out.append("a row of units")
+    return block[chosen], top + chosen, end
+
+
 def _find_header(rows: Rows, options: ReadOptions) -> tuple[int | None, int]:
     """The places of the header, if there is one, and of the first row of data."""
+    if _is_default_header(rows[0][1], [row for _, row in rows[1:SAMPLED_ROWS]]):
+        return 0, 1
+    across = [place for place, (_, cells) in enumerate(rows[:20]) if _has_times_across(cells)]
+    if len(across) == 1 and across[0] + 1 < len(rows):
+        return across[0], across[0] + 1
     body = [cells for _, cells in rows[len(rows) // 2 :][:SAMPLED_ROWS]]
     width = collections.Counter(map(len, body)).most_common(1)[0][0]
-    kinds = [_column_kind([cells[k] for cells in body if k < len(cells)], options) for k in range(width)]
+    kinds = [usual_kind([cells[k] for cells in body if k < len(cells)], options) for k in range(width)]
     if not {"number", "date"} & set(kinds):
         kinds = ["number"] * width
     typed = [k for k, kind in enumerate(kinds) if kind in ("number", "date")]
@@ -49,15 +104,7 @@ def _find_header(rows: Rows, options: ReadOptions) -> tuple[int | None, int]:
         return [kind_of(cells[k], options) if k < len(cells) else "missing" for k in typed]
 
     def is_data(place: int) -> bool:
-        cells, own = rows[place][1], found(place)
-        if (
-            place == 0
-            and len(rows) > 1
-            and len(cells) > 1
-            and cells[1:] == [str(k) for k in range(len(cells) - 1)]
-            and not cells[0]
-        ):
-            return False  # pandas' default header
+        own = found(place)
         return set(own) != {"missing"} and all(
             kind in (kinds[k], "missing") for k, kind in zip(typed, own, strict=True)
         )
@@ -93,7 +140,9 @@ def _names(header: list[str], width: int) -> list[str]:
     names: list[str] = []
     for k in range(width):
         name = " ".join(header[k].split()) if k < len(header) else ""
-        name = name.removeprefix("# ") or (f"Unnamed: {k}" if header and not k else f"column {k + 1}")
+        name = f"{float(name):g}" if name.endswith("e+03") and numbers.is_number(name) else name
+        name = re.sub(r"^# ?(?=.)", "", name) if not k and not name.startswith("# of") else name
+        name = name or (f"Unnamed: {k}" if header and not k else f"column {k + 1}")
         names.append(name if name not in names else f"{name} ({k + 1})")
     return names
 
@@ -102,20 +151,67 @@ def _lines(rows: Rows) -> str:
     return ", ".join(str(line) for line, _ in rows[:5]) + ", ..." * (len(rows) > 5)
 
 
-def to_frame(
-    rows: Rows, options: ReadOptions, notes: list[str], point_is_usual: bool = True
-) -> tuple[pd.DataFrame, dict[str, str]]:
-    """The table, and an error for each column of numbers that cannot be read. `notes` hears of every row left out."""
+def _without_furniture(rows: Rows, source: Source) -> Rows:
+    """The rows, less empty ones and the rules that are drawn around text tables."""
     # In a single column, a quoted empty cell is how a missing value is written.
     rows = [(line, cells) for line, cells in rows if any(cells) or len(cells) == 1]
     while rows and not any(rows[0][1]):
         del rows[0]
+    edges = [*range(min(len(rows), 60)), len(rows) - 1, len(rows) - 2]
+    rules = {
+        k
+        for k in edges
+        if k >= 0
+        and _RULE.fullmatch("".join(rows[k][1]))
+        and len("".join(rows[k][1])) > 3
+        and not all(map(numbers.is_missing, rows[k][1][:1] if len(rows[k][1]) > 1 else ["?!"]))
+    }
+    widths = {
+        k
+        for k in edges[1:-2]
+        if len(rows[k][1]) > 2 and all(map(_WIDTH.fullmatch, rows[k][1])) and "#" in rows[0][1][0]
+    }
+    source.left_out += ["a row of widths"] * bool(widths)
+    return [row for k, row in enumerate(rows) if k not in rules | widths]
+
+
+def to_source(rows: Rows, source: Source, *, spaced: bool = False, is_cut: bool = False) -> Source:
+    """Fills in the source's table. `spaced` says that spaces split the cells, `is_cut` that the last line has no end."""
+    options, rows = source.options, _without_furniture(rows, source)
+    if spaced:
+        rows = [
+            (line, [f"#{cells[1]}", *cells[2:]] if cells[0] == "#" and len(cells) > 1 else cells)
+            for line, cells in rows
+        ]
     if not rows:
         raise InputError("There is nothing in it. A table needs at least one row of numbers.")
+    if (
+        is_cut
+        and len(rows) > 3
+        and len(rows[-1][1]) < min(len(cells) for _, cells in rows[len(rows) // 2 : -1])
+        and re.search(r"^[-\d]", rows[-1][1][0])
+    ):
+        source.notes.append(f"Line {rows.pop()[0]}, the last, is cut short and was left out.")
+        source.left_out.append("a cut last line")
+    usual = collections.Counter(len(cells) for _, cells in rows[1:][:SAMPLED_ROWS]).most_common(1)
+    lacks_corner = (
+        len(rows) > 2
+        and len(rows[0][1]) + 1 == usual[0][0] == len(rows[1][1])
+        and all(cells[-1] for _, cells in rows[1:9])
+    )
+    if (
+        lacks_corner
+        and {kind_of(cell, options) for cell in rows[0][1]} == {"text"}
+        and (len(rows[0][1]) > 1 or (spaced and rows[1][1][0] == "1"))
+    ):
+        rows[0] = rows[0][0], ["", *rows[0][1]]  # R gives its row names no heading
     header, first = _find_header(rows, options)
-    skipped = [row for place, row in enumerate(rows[:first]) if place != header]
-    heading = [] if header is None else rows[header][1]
+    if spaced:
+        _refuse_prose(rows, header, options)
+    heading, top, first = ([], first, first) if header is None else _heading(rows, header, first, source)
+    skipped = rows[:top]
     width = _filled_width(heading) or max((_filled_width(cells) for _, cells in rows[first:]), default=0)
+    original = [] if header is None else rows[header][1]
 
     def is_remark(cells: list[str]) -> bool:
         return _filled_width(cells) == 1 and kind_of(cells[0], options) == "text" and (width > 1 or cells[0][0] == "#")
@@ -129,7 +225,7 @@ def to_frame(
         skipped.append(rows[first])
         first += 1
     for line, cells in rows[first:end]:
-        if cells == heading or (
+        if cells in (heading, original) or (
             cells[0].startswith("#") and is_remark(cells[:1]) and not any(map(numbers.is_number, cells))
         ):
             skipped.append((line, cells))
@@ -143,70 +239,23 @@ def to_frame(
     if not body:
         raise InputError("It has no rows of numbers. Check --delimiter, --sheet and --skip.")
     if skipped := skipped + rows[end:]:
-        notes.append(f"Lines without data were skipped: {_lines(skipped)}.")
+        source.notes.append(f"Lines without data were skipped: {_lines(skipped)}.")
     if blank := body[-1][0] - body[0][0] + 1 - len(body) - sum(body[0][0] < line < body[-1][0] for line, _ in skipped):
-        notes.append(f"{blank} line(s) with no row of their own were skipped. Write NA for a missing value.")
+        source.notes.append(f"{blank} line(s) with no row of their own were skipped. Write NA for a missing value.")
     width = max(width, *(_filled_width(cells) for _, cells in body))
     columns = {
         name: [cells[k] if k < len(cells) else "" for _, cells in body] for k, name in enumerate(_names(heading, width))
     }
     columns = {name: cells for name, cells in columns.items() if any(cells) or name in map(str.strip, heading)}
-    return type_columns(columns, [f"Line {line}" for line, _ in body], options, point_is_usual)
+    source.frame, source.lines = pd.DataFrame(columns, dtype=object), np.array([line for line, _ in body])
+    return source
 
 
-def type_columns(
-    columns: dict[str, Any], places: Sequence[str], options: ReadOptions, point_is_usual: bool = True
-) -> tuple[pd.DataFrame, dict[str, str]]:
-    """Convert each list of text cells; arrays are typed already. `places` name the rows, for messages."""
-    kinds = {
-        name: _column_kind(cells, options)
-        for name, cells in columns.items()
-        if isinstance(cells, list) and name not in options.by
-    }
-    kinds |= {name: "number" for name in options.columns if name in kinds}
-    shown = {
-        mark
-        for name, kind in kinds.items()
-        if kind == "number"
-        for mark in numbers.marks_shown(columns[name][:SAMPLED_ROWS])
-    }
-    axis = options.time or next((name for name, kind in kinds.items() if kind == "date"), None)
-    typed, errors = dict(columns), {}
-    for name, kind in kinds.items():
-        if kind == "date" and name == axis:
-            typed[name] = dates.parse(columns[name], places, options.dates)
-        elif kind in ("number", "missing"):
-            try:
-                typed[name] = _to_numbers(name, columns[name], places, options, shown, point_is_usual)
-            except InputError as error:
-                # The first column is so often the time that going on without it could misorder every series.
-                if name == axis or (axis is None and name == next(iter(columns))):
-                    raise
-                typed[name], errors[name] = np.full(len(places), np.nan), str(error)
-    codes = [value for cell in options.na if (value := numbers.parse(cell, options.decimal or ".")) is not None]
-    for name, column in typed.items():
-        if codes and name != axis and getattr(getattr(column, "dtype", None), "kind", "O") in "iuf":
-            typed[name] = pd.Series(column).mask(pd.Series(column).isin(codes))
-    return pd.DataFrame(typed), errors
-
-
-def _to_numbers(
-    name: str,
-    cells: list[str],
-    places: Sequence[str],
-    options: ReadOptions,
-    shown: set[str],
-    point_is_usual: bool,
-) -> np.ndarray:
-    decimal = options.decimal or numbers.decimal_mark(cells, places, shown, point_is_usual)
-    values = np.full(len(cells), np.nan)
-    for row, cell in enumerate(cells):
-        if not numbers.is_missing(cell, options.na):
-            if (value := numbers.parse(cell, decimal)) is None:
-                raise InputError(
-                    f"{places[row]}: {cell!r:.60} in column {name!r} is not a number. "
-                    f"Mend or remove it, or pass --na {cell!r:.60} if it means missing."
-                )
-            values[row] = value
-    whole = np.isfinite(values).all() and (values % 1 == 0).all() and abs(values).max() < 2**53
-    return values.astype(np.int64) if whole else values
+def _refuse_prose(rows: Rows, header: int | None, options: ReadOptions) -> None:
+    line, cells = rows[len(rows) // 2]
+    words = sum(kind_of(cell, options) == "text" for cell in cells)
+    if words >= 3 and (header is None or len(rows[header][1]) != len(cells)):
+        raise InputError(
+            f"This is free text, not a table: line {line} is {' '.join(cells)!r:.80}. "
+            "Extract the numbers into a file with one on each line, or into CSV with a header."
+        )

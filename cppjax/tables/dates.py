@@ -15,17 +15,43 @@ _DATE = re.compile(
     rf"\d{{4}}[-/.]\d\d?[-/.]\d\d?|\d{{4}}[-/]\d\d?$|\d\d?([-/.])\d\d?\1\d\d"
     rf"|\d\d?[-/]\d{{4}}$|\d{{8}}T\d|\d{{4}}[- ]?Q[1-4]$"
     rf"|(?:[a-z]{{3,9}},? )?(?:\d\d?(?:st|nd|rd|th|\.)?[- /]?{_MONTH}\.?,?[- /]?\d\d|{_MONTH}\.?[- /]\d)"
-    rf"|\d{{4}}[- ]{_MONTH}",
+    rf"|\d{{4}}[- ]{_MONTH}|\d{{4}}\u5e74\d\d?\u6708",
     re.IGNORECASE,
 )
 _DAY_AND_MONTH = re.compile(r"(\d\d?)([-/.])(\d\d?)\2(\d{4}|\d\d)\b")
+
+
+_EAST_ASIAN = str.maketrans("\u5e74\u6708", "--", "\u65e5")
+_ZONE = re.compile(r"\s+([A-Z]{3,4})(?=\s+\d{4}$|$)")
+_HOURS = {
+    -10: "HST", -9: "AKST", -8: "PST AKDT", -7: "PDT MST", -6: "MDT CST", -5: "CDT EST", -4: "EDT AST", -3: "ADT",
+    0: "UTC GMT WET", 1: "BST CET WEST MEZ", 2: "CEST EET MESZ SAST", 3: "EEST MSK", 8: "AWST SGT HKT", 9: "JST KST",
+    10: "AEST", 11: "AEDT", 12: "NZST", 13: "NZDT",
+}  # fmt: skip
+_OFFSETS = {zone: f" {hours:+03}:00" for hours, zones in _HOURS.items() for zone in zones.split()}
+
+
+def _without_zone_names(cells: Sequence[str], places: Any) -> list[str]:
+    """Some names mean several zones, so a column with only one stays in its own clock time."""
+    found = [_ZONE.search(cell) if ":" in cell else None for cell in cells]
+    zones = {match[1] for match in found if match}
+    for row, match in enumerate(found if len(zones) > 1 else ()):
+        if match and match[1] not in _OFFSETS:
+            raise InputError(
+                f"{places[row]}: the zone of {cells[row]!r} is not known. Write it as an offset, such as +02:00."
+            )
+    offsets = _OFFSETS if len(zones) > 1 else {}
+    return [
+        _ZONE.sub("", cell) + offsets.get(match[1], "") if match else cell
+        for cell, match in zip(cells, found, strict=True)
+    ]
 
 
 def is_date(cell: str) -> bool:
     return bool(_DATE.match(cell))
 
 
-def _day_first(cells: Sequence[str], places: Sequence[str], choice: str | None) -> bool:
+def _day_first(cells: Sequence[str], places: Any, choice: str | None) -> bool:
     found = [(row, match) for row, cell in enumerate(cells) if (match := _DAY_AND_MONTH.match(cell))]
     pairs = [(row, int(match[1]), int(match[3])) for row, match in found]
     proofs = {
@@ -50,14 +76,18 @@ def _day_first(cells: Sequence[str], places: Sequence[str], choice: str | None) 
 
 
 def _convert(cells: pd.Series, layout: str, day_first: bool) -> pd.Series:
-    try:
-        return pd.to_datetime(cells, format=layout, dayfirst=day_first, errors="coerce")
-    except ValueError:  # offsets that differ, as across daylight saving
-        return pd.to_datetime(cells, format=layout, dayfirst=day_first, errors="coerce", utc=True)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", FutureWarning)  # pandas 2 warns where pandas 3 raises
+        try:
+            return pd.to_datetime(cells, format=layout, dayfirst=day_first, errors="coerce")
+        except (ValueError, FutureWarning):  # offsets that differ, as across daylight saving
+            return pd.to_datetime(cells, format=layout, dayfirst=day_first, errors="coerce", utc=True)
 
 
-def parse(cells: Sequence[str], places: Sequence[str], choice: str | None) -> Any:
+def parse(cells: Sequence[str], places: Any, choice: str | None) -> Any:
     """The column as timestamps; every cell must be one."""
+    cells = [cell if cell.isascii() else cell.translate(_EAST_ASIAN).rstrip("-") for cell in cells]
+    cells = _without_zone_names(cells, places)
     day_first, column = _day_first(cells, places, choice), pd.Series(cells, dtype=object)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # pandas comments on its guesses

@@ -8,7 +8,7 @@ import itertools
 import re
 
 from cppjax.errors import InputError
-from cppjax.tables import dates, numbers
+from cppjax.tables import dates, numbers, units
 from cppjax.tables.options import ReadOptions
 
 Rows = list[tuple[int, list[str]]]
@@ -73,7 +73,11 @@ def _split(text: str, delimiter: str) -> Rows:
 
 
 def _is_value(cell: str) -> bool:
-    return numbers.is_number(cell) or dates.is_date(cell)
+    return numbers.is_number(cell) or dates.is_date(cell) or units.split(cell) is not None
+
+
+def _has_unit(line: str) -> bool:
+    return not dates.is_date(line) and units.split(line) is not None
 
 
 def _sniff(text: str) -> str:
@@ -91,7 +95,10 @@ def _sniff(text: str) -> str:
         if delimiter not in ", ":
             return delimiter
         whole = [line.strip() for line in lines]
-        alone = [numbers.is_number(line) or numbers.is_missing(line) for line in whole]
+        alone = [
+            numbers.is_number(line) or numbers.is_missing(line) or (delimiter == " " and _has_unit(line))
+            for line in whole
+        ]
         first = alone.index(True) if any(alone) else len(alone)
         if first > len(alone) / 2 or not all(alone[first:]):
             return delimiter
@@ -100,9 +107,13 @@ def _sniff(text: str) -> str:
         widths = {len(cells) for cells in rows[first:]}
         leads = [numbers.parse(cells[0], ".") or 0 for cells in split]
         counts = len(leads) > 2 and {b - a for a, b in itertools.pairwise(leads)} in ({1}, {-1})
-        if counts or (header and len(header) > 1 and (delimiter == "," or widths == {len(header)})):
+        if (counts and numbers.is_number(whole[-1])) or (
+            header
+            and len(header) > 1
+            and (delimiter == "," or (widths == {len(header)} and numbers.is_number(whole[-1])))
+        ):
             return delimiter
-        if header is None and len(widths) == 1:
+        if header is None and len(widths) == 1 and numbers.is_number(whole[0]):
             raise InputError(
                 f"Line 1: {whole[0]!r} may be one number or several. "
                 f"Pass --delimiter '{delimiter}' for several, or --delimiter ';' for one."

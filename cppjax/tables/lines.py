@@ -12,7 +12,7 @@ from cppjax.errors import InputError
 from cppjax.tables import dates, numbers
 from cppjax.tables.delimited import marked_encoding
 from cppjax.tables.options import ReadOptions
-from cppjax.tables.timeline import is_axis_name
+from cppjax.tables.roles import is_axis_name, is_named
 
 MAX_LINE = 2**20
 
@@ -88,12 +88,17 @@ class LineParser:
             if name not in header:
                 raise InputError(f"There is no column {name!r}. The columns are: {', '.join(header[:30])}.")
         axes = [
-            k for k, name in enumerate(header) if dates.is_date(cells[k]) or (is_axis_name(name) and len(cells) > 1)
+            k
+            for k, name in enumerate(header)
+            if dates.is_date(cells[k]) or ((is_axis_name(name) or is_named(name, "clock")) and len(cells) > 1)
         ]
         axes = [k for k in axes if header[k] not in options.columns]
+        axes.sort(key=lambda k: is_named(header[k], "row"))
         self._time_place = header.index(options.time) if options.time else next(iter(axes), None)
         free = [
-            k for k, cell in enumerate(cells) if k != self._time_place and self._is_value(cell) and (cell or header[k])
+            k
+            for k, cell in enumerate(cells)
+            if k not in (self._time_place, *axes) and self._is_value(cell) and (cell or header[k])
         ]
         self._value_places = [header.index(name) for name in options.columns] or free
         if not self._value_places:

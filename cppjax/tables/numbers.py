@@ -20,6 +20,8 @@ MISSING = frozenset(
         "null",
         "none",
         "nil",
+        "undefined",
+        "no data",
         "missing",
         "<na>",
         "\\n",

@@ -6,31 +6,42 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandas.api import types
 
 from cppjax.engine.arrays import as_array
 from cppjax.errors import InputError
-from cppjax.tables.timeline import find_time, in_time_order, is_number, is_temporal
-
-
-@dataclasses.dataclass(frozen=True)
-class Labelled:
-    """One series: `values` is `(n,)` or `(n, d)`. If it cannot be used, `error` says why."""
-
-    name: str
-    values: np.ndarray
-    time: pd.Index
-    notes: tuple[str, ...] = ()
-    error: str | None = None
-    read: str | None = None  # how its table was understood
-
-    @classmethod
-    def unreadable(cls, name: str, error: Exception) -> "Labelled":
-        return cls(name, np.zeros(0), pd.RangeIndex(0), error=str(error))
+from cppjax.tables.columns import Columns, is_wordy
+from cppjax.tables.frames import series_of
+from cppjax.tables.labelled import Labelled
+from cppjax.tables.roles import is_axis_name
+from cppjax.tables.source import Source
+from cppjax.tables.timeline import in_time_order, is_temporal
+from cppjax.tables.times import from_column
 
 
 def _library(data: Any) -> str:
     return type(data).__module__.partition(".")[0]
+
+
+def as_pandas(data: Any) -> Any:
+    """A Polars table or series as pandas'; anything else as it is. Integers with nulls stay integers."""
+    if _library(data) != "polars":
+        return data
+
+    def converted(column: Any) -> pd.Series:
+        if column.dtype.is_integer() and column.null_count():
+            return pd.Series(
+                column.to_list(), dtype="UInt64" if column.dtype.is_unsigned_integer() else "Int64", name=column.name
+            )
+        return pd.Series(
+            column.to_list() if column.dtype.is_temporal() else column.to_numpy(), name=column.name or None
+        )
+
+    data = data.collect() if hasattr(data, "collect") else data
+    return (
+        pd.DataFrame({name: converted(data[name]) for name in data.columns})
+        if hasattr(data, "columns")
+        else converted(data)
+    )
 
 
 def listed(names: Any) -> list[Any]:
@@ -44,35 +55,23 @@ def collect(
     time: Any = None,
     by: Any = None,
     rows: bool = False,
-    errors: dict[str, str] | None = None,
 ) -> list[Labelled]:
-    """The series in `data`. With `rows`, a table's columns, or an array's last axis, make one series.
-
-    `errors` says which of a table's columns could not be read, and why.
-    """
+    """The series in `data`. With `rows`, a table's columns, or an array's last axis, make one series."""
     if isinstance(data, list) and data and all(isinstance(item, Labelled) for item in data):
         return data
-    if _library(data) == "polars":
-        frame = data.collect() if hasattr(data, "collect") else data
-        frame = frame if hasattr(frame, "columns") else frame.to_frame()
-        data = pd.DataFrame(
-            {
-                name: frame[name].to_list() if frame[name].dtype.is_temporal() else frame[name].to_numpy()
-                for name in frame.columns
-            }
-        )
+    data = as_pandas(data)
     if isinstance(data, pd.Series):
-        data = data.to_frame("series" if data.name is None else data.name)
+        name = "series" if data.name is None else data.name
+        data, columns = data.to_frame(name), columns or [name]
     if isinstance(data, pd.DataFrame):
-        return _from_frame(data, listed(columns), time, listed(by), rows, errors or {})
+        return series_of(Source(data), listed(columns), time, listed(by), rows)
     if _library(data) == "xarray" and by is None:
         if not hasattr(data, "data_vars"):
             return _from_xarray(data, time, rows)
-        return [
-            series
-            for name in listed(columns) or data.data_vars
-            for series in _from_xarray(data[name], time, rows, name)
-        ]
+        names, others = (listed(columns), []) if columns else along_time(data, time)
+        left_out = f"; left out: {', '.join(map(str, others))} (not numbers along time)" * bool(others)
+        found = [series for name in names for series in _from_xarray(data[name], time, rows, name)]
+        return [dataclasses.replace(series, read=f"{series.read}{left_out}") for series in found]
     if columns is not None or time is not None or by is not None:
         raise InputError("columns=, time= and by= name the columns of a table, and this is not one.")
     if isinstance(data, list | tuple) and data and all(np.ndim(item) > rows for item in data[:1]) and _ragged(data):
@@ -116,7 +115,20 @@ def time_dimension(array: Any, time: Any, rows: bool) -> Any:
     dated = [
         dim for dim in dims if str(dim).lower() == "time" or (dim in array.indexes and is_temporal(array.indexes[dim]))
     ]
+    dated = dated or [dim for dim in dims if is_axis_name(dim) and str(dim) != "index"]
     return time if time is not None else dated[0] if dated else dims[-1 - rows]
+
+
+def along_time(dataset: Any, time: Any) -> tuple[list[Any], list[Any]]:
+    """The variables of a Dataset that are series, and the rest."""
+    numeric = [name for name, own in dataset.data_vars.items() if own.dtype.kind in "biuf" and own.ndim]
+    bounds = {own.attrs.get("bounds") for own in dataset.variables.values()}
+    numeric = [name for name in numeric if name not in bounds and not str(name).endswith(("_bnds", "_bounds"))]
+    if not numeric:
+        raise InputError("The Dataset has no variable of numbers along a dimension.")
+    time = time_dimension(dataset[numeric], time, False)
+    names = [name for name in numeric if time in dataset[name].dims]
+    return names, [name for name in dataset.data_vars if name not in names]
 
 
 def _from_xarray(array: Any, time: Any, rows: bool, prefix: Any = None) -> list[Labelled]:
@@ -124,102 +136,19 @@ def _from_xarray(array: Any, time: Any, rows: bool, prefix: Any = None) -> list[
     others = [dim for dim in array.dims if dim != time]
     channel = [others.pop()] if rows else []
     axis = array.get_index(time)
-    order, notes = in_time_order(axis)
+    key = None
+    if is_wordy(axis) and type(axis).__name__ != "CFTimeIndex" and not isinstance(axis, pd.MultiIndex):
+        axis, _, key, _ = from_column(Columns(Source(pd.DataFrame({time: axis}))), time)
+    order, notes = in_time_order(axis, key)
     x, axis = as_array(array.isel({time: order}).transpose(*others, time, *channel).values), axis[order]
     if x.size == 0:
         raise InputError(f"The data are empty (shape {x.shape}). At least one value is needed.")
     indexes, head = [array.get_index(dim) for dim in others], [] if prefix is None else [str(prefix)]
-    found = []
+    found, read = [], f"{len(axis):,} values along {time}" + f"; series by {', '.join(map(str, others))}" * bool(others)
     for place in np.ndindex(x.shape[: len(others)]):
         name = ",".join(head + [str(index[k]) for index, k in zip(indexes, place, strict=True)])
-        found.append(Labelled(name or str(array.name or "series"), x[place], axis, tuple(notes)))
+        found.append(Labelled(name or str(array.name or "series"), x[place], axis, tuple(notes), read=read))
     return found
-
-
-def _numbers(column: pd.Series) -> np.ndarray:
-    if is_number(column):
-        return column.to_numpy(np.float64, na_value=np.nan)
-    return as_array(column.astype(object).where(column.notna(), None).to_numpy(), f"Column {column.name!r}")
-
-
-def _holds_numbers(column: pd.Series) -> bool:
-    """True of text too, if it is mostly numbers: such a column deserves an error, not silence."""
-    if is_number(column) or column.isna().all():
-        return True
-    wordy = types.is_object_dtype(column) or types.is_string_dtype(column)
-    return wordy and pd.to_numeric(column.dropna().head(1000).astype(str), errors="coerce").notna().mean() >= 0.5
-
-
-def _from_frame(
-    frame: pd.DataFrame, columns: list[Any], time: Any, by: list[Any], rows: bool, unread: dict[str, str]
-) -> list[Labelled]:
-    if frame.empty:
-        raise InputError("The table is empty. At least one row and one column are needed.")
-    if not frame.columns.is_unique:
-        raise InputError(f"Two columns are named {frame.columns[frame.columns.duplicated()][0]!r}. Rename one.")
-    if isinstance(frame.index, pd.MultiIndex) or (frame.index.name is not None and frame.index.name in (*by, time)):
-        frame = frame.reset_index(drop=frame.index.name in frame.columns)
-    for name in (*columns, *by, *listed(time)):
-        if name not in frame.columns:
-            raise InputError(
-                f"There is no column {name!r}. The columns are: {', '.join(map(str, frame.columns[:30]))}."
-            )
-    grouped = frame.groupby(by, sort=False, dropna=False, observed=True) if by else None
-    groups = None if grouped is None else grouped.ngroup().to_numpy()
-    # An unnamed index of numbers is often left over from filtering or sorting, so it labels but never reorders.
-    indexed = is_temporal(frame.index) or frame.index.name is not None
-    if time is None and not is_temporal(frame.index):
-        free = frame.drop(columns=by)
-        time = find_time(free, groups)
-        time = None if time in columns else time
-    axis = frame.index if time is None else pd.Index(frame[time])
-    notes = []
-    if not columns:
-        rest = [name for name in frame.columns if name != time and name not in by]
-        columns = [name for name in rest if _holds_numbers(frame[name])]
-        if ignored := [name for name in rest if name not in columns]:
-            _refuse_long_table(frame, axis, ignored if not by else [])
-            notes.append(f"Columns without numbers were left out: {', '.join(map(str, ignored[:10]))}.")
-    if not columns:
-        raise InputError("The table has no column of numbers beside its time axis. Name one with --column (columns=).")
-
-    values, errors = {}, {name: unread[name] for name in columns if name in unread}
-    for name in columns:
-        try:
-            values[name] = _numbers(frame[name])
-        except InputError as error:
-            values[name], errors[name] = np.full(len(frame), np.nan), str(error)
-    if rows:
-        joint = "+".join(map(str, columns))
-        values, errors = (
-            {joint: np.column_stack(list(values.values()))},
-            {joint: next(iter(errors.values()), "")},
-        )
-
-    found = []
-    members = (
-        [np.arange(len(frame))]
-        if groups is None
-        else np.split(np.argsort(groups, kind="stable"), np.cumsum(np.bincount(groups))[:-1])
-    )
-    keys = [frame[name].to_numpy(object) for name in by]
-    for picked in members:
-        order, own_notes = in_time_order(axis[picked]) if time is not None or indexed else (slice(None), [])
-        picked = picked[order]
-        own_axis = pd.RangeIndex(len(picked)) if by and time is None and not indexed else axis[picked]
-        group = ",".join(str(key[picked[0]]) for key in keys)
-        for name, column in values.items():
-            title = str(name) if not by else group if len(values) == 1 else f"{group}/{name}"
-            found.append(Labelled(title, column[picked], own_axis, (*notes, *own_notes), errors.get(name) or None))
-    return found
-
-
-def _refuse_long_table(frame: pd.DataFrame, axis: pd.Index, labels: list[Any]) -> None:
-    """Several series stacked in one column would otherwise be shuffled into one."""
-    if axis.duplicated().mean() > 0.25:
-        for name in labels:
-            if not pd.MultiIndex.from_arrays([axis, frame[name].astype(str)]).has_duplicates:
-                raise InputError(f"Times repeat for each value of {name!r}. Split the series with --by {name} (by=).")
 
 
 def stack(labelled: list[Labelled]) -> tuple[np.ndarray, np.ndarray]:

@@ -6,10 +6,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
-from rich import box
-from rich.console import Console
-from rich.table import Table
-from rich.text import Text
+import pandas as pd
 
 
 def printable(text: Any) -> str:
@@ -24,6 +21,8 @@ def plain(value: Any) -> Any:
         return value.date().isoformat() if midnight else value.isoformat()
     if isinstance(value, np.ndarray | list | tuple):
         return [plain(item) for item in value]
+    if isinstance(value, np.datetime64):
+        return plain(pd.Timestamp(value))
     if isinstance(value, np.generic):
         value = value.item()
     if isinstance(value, float):
@@ -47,9 +46,26 @@ def number(value: Any, unit: Any = 0.0) -> str:
 
 def table(columns: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     """An aligned table as text. Cells are never read as markup, and never cut."""
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
     grid = Table(*columns, box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, safe_box=True)
     for row in rows:
         grid.add_row(*(Text(printable(cell)) for cell in row))
     sink = io.StringIO()
     Console(file=sink, width=10_000, force_jupyter=False, color_system=None).print(grid)
     return "\n".join(line.rstrip() for line in sink.getvalue().splitlines())
+
+
+def to_csv(frame: pd.DataFrame, separator: str = ",") -> str:
+    """CSV in which no name from a user's file can run as a spreadsheet formula."""
+
+    def inert(cell: Any) -> Any:
+        cell = plain(cell) if isinstance(cell, datetime.datetime) and cell is not pd.NaT else cell
+        risky = isinstance(cell, str) and (cell.lstrip()[:1] in tuple("=+-@") or cell[:1] in ("\t", "\r"))
+        return f"'{cell}" if risky else cell
+
+    cells = {name: pd.Series([inert(cell) for cell in frame[name]], dtype=object) for name in frame.columns}
+    return pd.DataFrame(cells).to_csv(sep=separator, index=False, lineterminator="\n")

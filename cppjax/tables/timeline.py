@@ -1,6 +1,5 @@
 """Finding a table's time axis, and putting rows in its order."""
 
-import re
 from typing import Any
 
 import numpy as np
@@ -9,16 +8,6 @@ from pandas.api import types
 
 from cppjax.errors import InputError
 from cppjax.tables.text import label
-
-_AXIS_NAME = re.compile(
-    r"(year|yr|jahr|ann[ée]e|a[ñn]o|month|quarter|week|day|date|datum|time|timestamp|datetime|epoch|period"
-    r"|step|t|index|idx|row|#|unnamed: \d+|)",
-    re.IGNORECASE,
-)
-
-
-def is_axis_name(name: Any) -> bool:
-    return bool(_AXIS_NAME.fullmatch(str(name).strip()))
 
 
 def is_temporal(values: Any) -> bool:
@@ -30,57 +19,40 @@ def is_number(values: Any) -> bool:
     return types.is_numeric_dtype(values) and not types.is_complex_dtype(values)
 
 
-def find_time(frame: pd.DataFrame, groups: Any = None) -> Any:
-    """The column that holds time: dates; or numbers in order, if they count rows or are named like an axis."""
-    for name in frame.columns:
-        if is_temporal(frame[name]):
-            return name
-    if frame.shape[1] < 2:
-        return None
-    for place, name in enumerate(frame.columns):
-        column, named = frame[name], is_axis_name(name)
-        if not is_number(column):
-            if named and types.infer_dtype(column) == "string" and (groups is not None or column.is_unique):
-                return name
-            continue
-        if not (named or place == 0) or types.is_bool_dtype(column):
-            continue
-        values = column.astype(float)
-        steps = (values.diff() if groups is None else values.groupby(groups).diff()).dropna().to_numpy()
-        whole = bool((values.dropna() % 1 == 0).all())
-        in_order = steps.any() and ((steps >= 0).all() or (steps <= 0).all())
-        counts = whole and len(steps) > 1 and in_order and (abs(steps) == 1).all()
-        years = whole and str(name).strip().lower() == "year"
-        if counts or years or (named and in_order):
-            return name
-    return None
+def as_index(values: Any) -> pd.Index:
+    """Times as an index. Datetimes with differing offsets have no common clock but UTC."""
+    if values.dtype == object and types.infer_dtype(values, skipna=True) == "datetime":
+        is_aware = any(getattr(value, "tzinfo", None) for value in values)
+        zones = {str(value.tzinfo) for value in values if not pd.isna(value)}
+        return pd.Index(pd.to_datetime(values, utc=is_aware and len(zones) > 1), name=values.name)
+    return pd.Index(values, name=values.name)
 
 
-def in_time_order(time: pd.Index) -> tuple[Any, list[str]]:
+def in_time_order(time: pd.Index, key: np.ndarray | None = None) -> tuple[Any, list[str]]:
     """How to take the rows so that time runs forward, and what a reader should know about the axis."""
     if time.hasnans:
-        row = int(np.argmax(time.isna())) + 1
-        raise InputError(f"Data row {row} has no time. Fill it in, or name another column as the time (--time).")
-    if not (is_temporal(time) or is_number(time) or types.is_timedelta64_dtype(time)):
+        raise InputError(f"Value {int(np.argmax(time.isna())) + 1} has no time. Fill it in, or drop it.")
+    if not is_ordered(time) and key is None:
         return slice(None), []
     order: Any = slice(None)
-    notes = []
-    if not time.is_monotonic_increasing:
-        backward = time.is_monotonic_decreasing
-        order = slice(None, None, -1) if backward else time.argsort(kind="stable")
+    ranked, notes = time if key is None else pd.Index(key), []
+    if not ranked.is_monotonic_increasing:
+        backward = ranked.is_monotonic_decreasing
+        order = slice(None, None, -1) if backward else ranked.argsort(kind="stable")
         notes.append("The newest row came first, so rows were reversed." if backward else "Rows were sorted by time.")
-    time = time[order]
-    ticks = (
-        time.asi8 if hasattr(time, "asi8") else time.to_numpy(float) if is_number(time) else pd.to_datetime(time).asi8
-    )
-    steps = np.diff(ticks)
+    time, ticks = time[order], _ticks(ranked[order])
+    steps = np.zeros(0) if ticks is None else np.diff(ticks)
     if (repeats := steps == 0).any():
         where = label(time[int(repeats.argmax())])
         notes.append(f"{repeats.sum()} repeated time(s), first at {where}. Every row is kept, as a step of its own.")
-    if not repeats.all() and (gaps := steps > 1.5 * np.median(steps[~repeats])).any():
+    if key is None and not repeats.all() and (gaps := steps > 1.5 * np.median(steps[~repeats])).any():
         where = label(time[int(gaps.argmax())])
-        notes.append(f"{gaps.sum()} gap(s) in time, first after {where}. Rows count as consecutive steps.")
+        notes.append(f"{gaps.sum()} gap(s) in time, first after {where}. No row was added for them.")
     return order, notes
+
+
+def is_ordered(time: pd.Index) -> bool:
+    return is_temporal(time) or is_number(time) or time.dtype.kind == "m"
 
 
 def _ticks(time: pd.Index) -> np.ndarray | None:
@@ -91,7 +63,7 @@ def _ticks(time: pd.Index) -> np.ndarray | None:
         time = pd.to_datetime(time, utc=True)
     if not (hasattr(time, "asi8") or is_number(time)) or not len(time) or types.is_bool_dtype(time):
         return None
-    ticks = time.asi8 if hasattr(time, "asi8") else time.to_numpy()
+    ticks = time.asi8 if getattr(time, "asi8", None) is not None else np.asarray(time.tolist())
     return (ticks - ticks[0]).astype(float)
 
 

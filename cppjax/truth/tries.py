@@ -63,7 +63,7 @@ class MultipleTry(MCMCKernel):
         for k, ((log_share, part), laws) in enumerate(zip(series.model.alternatives(), proposals, strict=True)):
             stretches, size = laws.centre.shape[1:]
             count = candidates_for(size)
-            uniform = jax.random.uniform(jax.random.fold_in(key, k), (count, len(index), size + 3), series.x.dtype)
+            uniform = jax.random.uniform(jax.random.fold_in(key, k), (count, len(index), size + 1), series.x.dtype)
             picks = (uniform[..., 0] * stretches).astype(jnp.int32)
             vectors = jax.tree.map(lambda leaf, picks=picks: leaf[index, picks], laws).place(
                 student_from(uniform[..., 1:])

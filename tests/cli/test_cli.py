@@ -3,6 +3,7 @@ import signal
 import subprocess
 import sys
 import time
+import zipfile
 from importlib import resources
 
 import numpy as np
@@ -56,7 +57,8 @@ def test_a_mistake_gets_one_line(command, arguments, message):
 
 def test_a_missing_extra_names_its_install_command(command, tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "openpyxl", None)
-    (tmp_path / "a.xlsx").write_bytes(b"PK\x03\x04")
+    with zipfile.ZipFile(tmp_path / "a.xlsx", "w") as book:
+        book.writestr("[Content_Types].xml", "")
     assert 'pip install ".[excel]"' in command("detect", tmp_path / "a.xlsx")[2]
 
 

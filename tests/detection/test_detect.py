@@ -11,8 +11,9 @@ from numpy.testing import assert_allclose
 
 import cppjax
 from cppjax import InputError, datasets
-from cppjax.detection import storage as results
+from cppjax.detection import exports, storage
 from cppjax.tables.series import collect
+from cppjax.tables.text import to_csv
 
 YEARS, NILE = datasets.nile()
 NOISE = datasets.steps([0], 100, seed=8)
@@ -126,8 +127,7 @@ def test_every_container_gives_the_same_series():
     for series in containers:
         assert_allclose([one.values for one in series], x)
     assert all(series[1].time[28] == days[28] and series[1].name == "b" for series in containers[3:8])
-    with pytest.raises(InputError, match="--by variable"):
-        collect(long)
+    assert_allclose([one.values for one in collect(long)], x)
 
 
 def test_gaps_and_repeats_are_kept_and_reported():
@@ -162,8 +162,8 @@ def test_bad_series_are_reported_and_the_rest_finish(mixed):
 def test_names_stay_text(mixed, tmp_path):
     assert "[red]<b>\\x1b" in repr(mixed)
     assert "[red]&lt;b&gt;" in mixed._repr_html_()
-    assert results.to_csv(mixed.to_frame()).splitlines()[1].startswith("\"'=cmd")
-    assert json.loads(results.to_json(mixed))["series"][0]["name"] == mixed[0].name
+    assert to_csv(mixed.to_frame()).splitlines()[1].startswith("\"'=cmd")
+    assert json.loads(exports.to_json(mixed))["series"][0]["name"] == mixed[0].name
     mixed.plot().savefig(tmp_path / "figure.png")
     assert (tmp_path / "figure.png").stat().st_size > 10_000
 
@@ -172,16 +172,18 @@ def test_names_stay_text(mixed, tmp_path):
 def test_saved_results_load_whole(mixed, tmp_path):
     mixed.save(tmp_path / "found.nc")
     loaded = cppjax.Detection.load(tmp_path / "found.nc")
-    assert results.to_json(loaded) == results.to_json(mixed)
+    assert exports.to_json(loaded) == exports.to_json(mixed)
     for ours, theirs in zip(loaded, mixed, strict=True):
         pd.testing.assert_index_equal(ours.time, theirs.time)
         assert ours.changes == theirs.changes
-        for name in results.ARRAYS:
+        for name in storage.ARRAYS:
             np.testing.assert_array_equal(getattr(ours, name), getattr(theirs, name))
     (tmp_path / "cut.nc").write_bytes((tmp_path / "found.nc").read_bytes()[:3000])
     with pytest.raises(InputError, match="truncated"):
         cppjax.Detection.load(tmp_path / "cut.nc")
-    xr.Dataset(attrs={"format": results.FORMAT, "version": 2}).to_netcdf(tmp_path / "new.nc", engine="h5netcdf")
+    xr.Dataset(attrs={"format": storage.FORMAT, "version": storage.VERSION + 1}).to_netcdf(
+        tmp_path / "new.nc", engine="h5netcdf"
+    )
     with pytest.raises(InputError, match="Upgrade"):
         cppjax.Detection.load(tmp_path / "new.nc")
 

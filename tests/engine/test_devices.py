@@ -1,4 +1,12 @@
+import collections
+import functools
+import gc
+import io
 import re
+import sys
+import time
+import types
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -6,10 +14,8 @@ import pytest
 
 import cppjax
 from cppjax import alarms, models, stream
-from cppjax.engine import compiling as compiler
-from cppjax.engine import driver, resources
+from cppjax.engine import compiling, driver, layout, plans, progress, resources
 from cppjax.engine.batch import prepare
-from cppjax.inference import exact
 
 MODEL = models.Normal()
 
@@ -53,43 +59,185 @@ def test_float32_kernels_lower_for_accelerators_in_full_float32(name, monkeypatc
     assert products or name not in ("jacobi", "paper")
 
 
+def lowered_for_a_gpu(call, monkeypatch):
+    """The programs and layouts that NumPy input gets on an accelerator, which here run on the CPU all the same."""
+    launches, layout_for, compiled = [], layout.layout_for, compiling.executable
+    gpu = types.SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 16e9})
+
+    def as_on_a_gpu(batch, plan):
+        seen = types.SimpleNamespace(devices=(gpu,), series=batch.series, size=batch.size, n=batch.n)
+        return layout_for(seen, plan)._replace(devices=batch.devices[:1])
+
+    def record(function, *arguments, device, work, **options):
+        text = jax.jit(functools.partial(function, **options)).lower(*arguments).compile().as_text()
+        launches.append((options["layout"], text))
+        return compiled(function, *arguments, device=device, work=work, **options)
+
+    monkeypatch.setattr(driver, "layout_for", as_on_a_gpu)
+    monkeypatch.setattr(compiling, "executable", record)
+    return call(), launches
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        lambda x: cppjax.exact(x, MODEL, second_last=False).last,
+        lambda x: cppjax.jacobi(x, MODEL, sweeps=2).last,
+        lambda x: cppjax.pruned(x, MODEL, candidates=16, second_last=False).last,
+        lambda x: cppjax.smooth(x, MODEL).change,
+    ],
+    ids=["exact", "jacobi", "pruned", "smooth"],
+)
+def test_an_accelerator_gets_one_launch_with_known_trip_counts(method, monkeypatch):
+    x = cppjax.datasets.steps([0, 3], 15, batch=(33,))
+    expected = method(x[:1])
+    found, ((shape, text),) = lowered_for_a_gpu(lambda: method(x), monkeypatch)
+    np.testing.assert_allclose(found[:1], expected, atol=1e-10)
+    assert 33 <= shape.chunk <= 33 * 9 / 8
+    loops = [line for line in text.splitlines() if " while(" in line]
+    assert loops
+    assert all("known_trip_count" in line for line in loops)
+
+
+@pytest.mark.parametrize(("count", "n"), [(1025, 1025), (5000, 300), (100_000, 129)])
+def test_an_accelerator_pads_by_at_most_an_eighth(count, n):
+    gpu = types.SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 80e9})
+    batch = prepare(np.zeros((count, n), np.float32), MODEL, 0.02)
+    seen = types.SimpleNamespace(devices=(gpu,), series=batch.series, size=count, n=n)
+    shape = layout.layout_for(seen, plans.exact(batch))
+    assert count <= shape.chunk <= count * 9 / 8
+    assert n <= shape.n <= n * 9 / 8
+
+
 @pytest.mark.quick
-def test_several_devices_give_one_devices_results_without_communicating(python):
+def test_meshes_and_debugging_modes(python):
     code = """
 import jax, numpy as np, cppjax
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from cppjax.engine import driver
-programs, build = [], driver._executable
-driver._executable = lambda *arguments: (programs.append(build(*arguments)), programs[-1])[1]
-x = cppjax.datasets.steps([0, 3], 10, batch=(7,))
-for method in (cppjax.exact, cppjax.jacobi):
-    spread = method(x, lengths=np.arange(14, 21)).last
-    assert len(programs[-1].output_shardings["last"].device_set) == 3
-    assert not any(word in programs[-1].as_text() for word in ("all-reduce", "all-gather", "all-to-all", "collective-"))
-    with jax.default_device(jax.devices()[1]):
-        np.testing.assert_allclose(spread, method(x, lengths=np.arange(14, 21)).last, atol=1e-12)
-    assert programs[-1].output_shardings["last"].device_set == {jax.devices()[1]}
-placed = jax.device_put(x[:6], NamedSharding(Mesh(np.array(jax.devices()), ("rows",)), PartitionSpec("rows")))
-found = cppjax.exact(placed).last
-np.testing.assert_allclose(found[-1], cppjax.exact(x[5]).last, atol=1e-5)
-print(len(found.devices()), *cppjax.exact(jax.device_put(x[0], jax.devices()[2])).last.devices())
+from jax.sharding import NamedSharding, PartitionSpec as P
+from cppjax.engine import compiling
+x, model = cppjax.datasets.steps([0, 3], 8, batch=(8,)).astype(np.float32), cppjax.models.Normal()
+def last(x): return cppjax.exact(x, model, second_last=False).last
+def same(found): np.testing.assert_allclose(found, expected, atol=1e-5)
+expected = last(x)
+text = list(compiling._programs[False].values())[-1].executable.as_text()
+assert "num_partitions=4" in text and not any(word in text for word in ("all-reduce", "all-gather", "collective-"))
+mesh = jax.make_mesh((4,), ("rows",), axis_types=(jax.sharding.AxisType.Explicit,))
+placed = jax.device_put(x, NamedSharding(mesh, P("rows")))
+for found in (last(placed), jax.jit(last)(placed), jax.jit(jax.shard_map(last, mesh=mesh, in_specs=P("rows"), out_specs=P("rows")))(placed)):
+    same(found)
+    assert found.sharding.shard_shape(found.shape) == (2, 16)
+with jax.set_mesh(mesh):
+    same(last(x))
+with jax.disable_jit():
+    same(last(x))
+with jax.debug_nans():
+    np.testing.assert_allclose(last(jax.device_put(x[0], jax.devices()[2])), expected[0], atol=1e-5)
+print(last(jax.device_put(x[0], jax.devices()[2])).devices() == {jax.devices()[2]})
 """
-    assert python(code, JAX_NUM_CPU_DEVICES="3", JAX_DISABLE_MOST_OPTIMIZATIONS="1").lower().split()[0] == "3"
+    assert python(code, JAX_NUM_CPU_DEVICES="4") == "True\n"
+
+
+def test_every_function_runs_on_a_mesh(python):
+    code = """
+import jax, numpy as np, cppjax
+from jax.sharding import NamedSharding, PartitionSpec as P
+x, model = cppjax.datasets.steps([0, 3], 6, batch=(4,)).astype(np.float32), cppjax.models.NormalMean()
+def all_of(x):
+    smoothed = cppjax.smooth(x, model)
+    return smoothed.change, smoothed.count(2), cppjax.jacobi(x).last, cppjax.predict(x, model).mean, cppjax.alarms.cusum(x)
+expected = all_of(x)
+mesh = jax.make_mesh((2,), ("rows",), axis_types=(jax.sharding.AxisType.Explicit,))
+placed = jax.device_put(x, NamedSharding(mesh, P("rows")))
+with jax.set_mesh(mesh):
+    runs = [all_of(x), jax.jit(all_of)(placed), jax.jit(jax.shard_map(all_of, in_specs=P("rows"), out_specs=P("rows")))(placed)]
+for run in runs:
+    for found, right in zip(run, expected):
+        np.testing.assert_allclose(found, right, atol=1e-4)
+def evidence(hazard, x): return cppjax.exact(x, model, hazard, second_last=False).log_evidence
+inside = jax.shard_map(evidence, mesh=mesh, in_specs=(P(), P("rows")), out_specs=P("rows"))
+with jax.set_mesh(mesh):
+    gradient = jax.jit(jax.grad(lambda hazard, x: inside(hazard, x).sum()))(0.1, placed)
+np.testing.assert_allclose(gradient, (evidence(0.1001, x * np.float64(1)).sum() - evidence(0.0999, x * np.float64(1)).sum()) / 0.0002, rtol=1e-3)
+print("done")
+"""
+    assert python(code, JAX_NUM_CPU_DEVICES="2") == "done\n"
 
 
 def test_a_compiler_option_that_xla_lacks_is_left_out(monkeypatch):
-    device = jax.devices("cpu")[0]
-    assert compiler.options_for(device) == compiler.CPU_OPTIONS
-    monkeypatch.setattr(compiler, "CPU_OPTIONS", {"xla_cpu_no_such_option": True})
-    assert compiler.options_for.__wrapped__(device) == {}
+    monkeypatch.setitem(compiling.QUICK, "xla_cpu_no_such_option", True)
+    assert compiling.call(lambda value: value + 1, np.float32(1)) == 2
+
+
+def test_the_answer_does_not_depend_on_the_compilers_effort(monkeypatch):
+    x, answers = cppjax.datasets.steps([0, 2], 20), []
+    for work in (np.inf, 0):
+        monkeypatch.setattr(compiling, "WORTH_OPTIMISING", work)
+        monkeypatch.setitem(compiling._programs, False, collections.OrderedDict())
+        answers.append(cppjax.exact(x, MODEL, second_last=False).last)
+        assert [entry.thorough for entry in compiling._programs[False].values()] == [not work]
+    np.testing.assert_allclose(*answers, atol=1e-13)
 
 
 def test_chunks_shrink_with_the_devices_memory(monkeypatch):
-    chunks, compiled = [], driver._compiled
-    monkeypatch.setattr(driver, "_compiled", lambda *arguments: (chunks.append(arguments[4]), compiled(*arguments))[1])
-    batch, answers = prepare(cppjax.datasets.steps([0], 20, batch=(64,)), MODEL, 0.02), []
-    for budget in (1e9, 3e5):
+    batch, chunks = prepare(cppjax.datasets.steps([0], 20, batch=(640,)), MODEL, 0.02), []
+    for budget in (1e9, 1e6):
         monkeypatch.setattr(resources, "device_budget", lambda device, budget=budget: budget)
-        answers.append(exact.solve(batch)["last"])
+        chunks.append(layout.layout_for(batch, plans.exact(batch)).chunk)
     assert chunks[1] < chunks[0]
-    np.testing.assert_allclose(*answers, atol=1e-12)
+
+
+@pytest.mark.skipif(not Path("/proc/self/maps").exists(), reason="counts Linux's memory maps")
+def test_dropped_programs_give_back_their_memory_maps(monkeypatch):
+    monkeypatch.setitem(compiling.KEPT, True, 2)
+    monkeypatch.setitem(compiling._programs, True, collections.OrderedDict())
+    counts = []
+    for k in range(7):
+        fresh = type(f"Fresh{k}", (models.Bernoulli,), {})
+        cppjax.exact([0, 1], fresh(), second_last=False)
+        gc.collect()
+        counts.append(len(Path("/proc/self/maps").read_text().splitlines()))
+    assert counts[6] - counts[2] < counts[1] - counts[0] + 20
+
+
+@pytest.mark.parametrize(
+    "files",
+    [
+        {"memory.max": "2000000000", "cpu.max": "150000 100000"},
+        {
+            "memory/memory.limit_in_bytes": "2000000000",
+            "cpu/cpu.cfs_quota_us": "150000",
+            "cpu/cpu.cfs_period_us": "100000",
+        },
+        {
+            "memory.max": "max",
+            "cpu.max": "max 100000",
+            "pod/memory.max": "2000000000",
+            "pod/box/cpu.max": "150000 100000",
+        },
+    ],
+)
+def test_a_containers_limits_are_read(tmp_path, files):
+    for name, text in {"../../../proc/self/cgroup": "0::/pod/box", **files}.items():
+        path = (tmp_path / "sys/fs/cgroup" / name).resolve()
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(text)
+    assert resources.container_limits(tmp_path) == (2e9, 1.5)
+
+
+@pytest.mark.parametrize("setting", ["inf", "nan", "-1", "lots"])
+def test_a_memory_budget_must_be_a_positive_number(setting, monkeypatch):
+    monkeypatch.setenv("CPPJAX_MEMORY_GB", setting)
+    with pytest.raises(cppjax.InputError, match="positive, finite number"):
+        cppjax.exact([1.0, 2.0])
+
+
+def test_long_work_shows_progress_on_a_terminal(monkeypatch):
+    screen = type("Screen", (io.StringIO,), {"isatty": lambda self: True})()
+    monkeypatch.setattr(sys, "stderr", screen)
+    monkeypatch.setattr(progress, "DELAY", 0)
+    with progress.progress_bar("Working") as report:
+        report(0.5)
+        deadline = time.monotonic() + 60
+        while "50%" not in screen.getvalue() and time.monotonic() < deadline:
+            time.sleep(0.01)
+    assert "Working:  50%" in screen.getvalue()

@@ -55,3 +55,9 @@ def test_the_predictive_is_the_true_law_within_sampling_error(name):
     gap = np.asarray(log_predictive(jax.tree.map(np.float32, model), x)) - expected
     # The mean squared gap of an estimate from n values is chi-squared over n.
     assert np.mean(gap**2) < stats.chi2.isf(1e-5, parameters) / LEAST_MEMORY
+
+
+@pytest.mark.parametrize(("model", "field"), [(models.Exponential(), "right"), (models.Gamma(known_shape=1.3), "left")])
+def test_a_repeated_fraction_does_not_bias_a_long_segment(model, field):
+    x = np.full(2**22, 1.3, np.float32)
+    assert_allclose(getattr(absorb(jax.tree.map(np.float32, model), x), field), x.sum(dtype=float), rtol=1e-6)

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import cppjax
 from cppjax import InputError, Monitor, models
-from cppjax.monitoring import alarm
+from tests.conftest import COMPILATIONS
 
 X = cppjax.datasets.steps([0, 5, 1], 60, seed=9)
 X[[10, 70]] = np.nan
@@ -33,10 +33,10 @@ def test_a_monitor_equals_pruned_and_raises_one_alarm_a_change():
 @given(st.lists(st.integers(0, 180), max_size=6))
 def test_any_split_gives_the_same_bits_without_recompiling(cuts):
     whole, parts = Monitor(**OPTIONS), Monitor(**OPTIONS)
-    expected, compiled = whole.update(X), alarm.advance._cache_size()
+    expected, compiled = whole.update(X), len(COMPILATIONS)
     assert [found for block in np.split(X, sorted(cuts)) for found in parts.update(block)] == expected
     assert_array_equal(parts.last, whole.last)
-    assert alarm.advance._cache_size() == compiled
+    assert len(COMPILATIONS) == compiled
 
 
 def test_streams_are_independent():
@@ -93,7 +93,7 @@ def test_truncated_foreign_and_newer_files_get_clear_errors(tmp_path):
         path.write_bytes(content)
         with pytest.raises(InputError, match="truncated"):
             Monitor.load(path)
-    np.savez(path, header=np.frombuffer(json.dumps({"format": "cppjax-monitor", "version": 2}).encode(), np.uint8))
+    np.savez(path, header=np.frombuffer(json.dumps({"format": "cppjax-monitor", "version": 3}).encode(), np.uint8))
     with pytest.raises(InputError, match="Upgrade"):
         Monitor.load(path)
 
@@ -101,7 +101,7 @@ def test_truncated_foreign_and_newer_files_get_clear_errors(tmp_path):
 @pytest.mark.quick
 def test_a_version_1_checkpoint_still_resumes():
     flow = cppjax.datasets.nile()[1]
-    resumed, fresh = Monitor.load("tests/fixtures/monitor_v1.npz"), Monitor(**OPTIONS)
+    resumed, fresh = Monitor.load("tests/fixtures/monitor_v1.npz"), Monitor("normal", **OPTIONS)
     assert resumed.seen == 60
     resumed.update(flow[60:])
     fresh.update(flow)

@@ -101,7 +101,7 @@ def test_values_and_time_axes(read, content, options, values, time):
         ("t,v\n1,2\n2,two\n3,4\n4,1\n", "Line 3: 'two'.*--na"),
         ("t,v\n1,x\n2,2\n3,4\n4,1\n", "Line 2: 'x'.*--na"),
         ("t,v\n1,2\n2,3,4\n3,4\n4,1\n", "Line 3 has 3 cells"),
-        ("d,v\n2024-01-01,1\n2024-01-02,2\nTotal,3\n", "Line 4: 'Total'"),
+        ("d,v\n2024-01-01,1\n2024-01-02,2\nsoon,3\n", "Line 4: 'soon'"),
         ("d;v\n2024-01-01;1,5\n2024-01-02;2.5\n", "Line 3.*decimal mark"),
         ("v\nabout 7.5\n1\n4\n2\n", "Line 2: 'about 7.5'"),
         ("", "nothing in it"),

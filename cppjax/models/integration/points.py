@@ -7,36 +7,33 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import ndtri
 
-from cppjax.numerics.special import log, log1p
+from cppjax.numerics.special import log
 from cppjax.numerics.triangular import solve
-
-FREEDOM = 4  # heavy tails keep importance weights bounded; this chi-square comes from two uniforms
 
 
 def lattice(count: int, size: int) -> np.ndarray:
-    """Multiples of powers of a generalised golden ratio, which fill the unit cube evenly in every stretch."""
+    """Points that fill the unit cube evenly: equal steps along one axis, and powers of a golden ratio on the rest."""
     ratio = 2.0
     for _ in range(60):
-        ratio = (1 + ratio) ** (1 / (size + 1))
-    return (0.5 + np.arange(1, count + 1)[:, None] * ratio ** -np.arange(1.0, size + 1)) % 1
+        ratio = (1 + ratio) ** (1 / max(size, 2))
+    steps = np.append(1 / count, ratio ** -np.arange(1.0, size))
+    return (np.arange(count)[:, None] + 0.5) * steps % 1
 
 
 def student_from(uniform: Array) -> Array:
-    """Standard multivariate t draws in d dimensions, from d + 2 uniforms along the last axis."""
-    uniform = jnp.clip(uniform, 1e-7, 1 - 1e-7)
-    chi_square = -2 * log(uniform[..., -2] * uniform[..., -1])
-    return ndtri(uniform[..., :-2]) * jnp.sqrt(FREEDOM / chi_square)[..., None]
+    """Quantiles of a t with 4 degrees of freedom, which have a closed form. Its tails keep weights bounded."""
+    root = jnp.sqrt(jnp.maximum(4 * uniform * (1 - uniform), 1e-7))
+    return jnp.where(uniform < 0.5, -2, 2) * jnp.sqrt(jnp.maximum(jnp.cos(jnp.arccos(root) / 3) / root - 1, 0))
 
 
-def student_points(count: int, size: int, key: Array, dtype: np.dtype) -> Array:
+def student_points(count: int, size: int, key: Array, dtype: np.dtype, copies: tuple[int, ...] = ()) -> Array:
     """A random shift makes each point a fair draw, so that repeats show the error."""
-    return student_from((lattice(count, size + 2).astype(dtype) + jax.random.uniform(key, (size + 2,), dtype)) % 1)
+    return student_from((lattice(count, size).astype(dtype) + jax.random.uniform(key, (*copies, 1, size), dtype)) % 1)
 
 
 class Student(NamedTuple):
-    """A multivariate t, or several along leading axes."""
+    """Independent t coordinates, moved and sheared; or several such laws along leading axes."""
 
     centre: Array
     root: Array  # lower triangular
@@ -50,8 +47,6 @@ class Student(NamedTuple):
         return self.centre + (self.root * standard[..., None, :]).sum(-1)
 
     def log_prob(self, vector: Array) -> Array:
-        size = self.centre.shape[-1]
-        squares = ((self.inverse * (vector - self.centre)[..., None, :]).sum(-1) ** 2).sum(-1)
-        constant = math.lgamma((FREEDOM + size) / 2) - math.lgamma(FREEDOM / 2) - size / 2 * math.log(FREEDOM * math.pi)
+        standard = (self.inverse * (vector - self.centre)[..., None, :]).sum(-1)
         volume = jnp.log(jnp.diagonal(self.root, axis1=-2, axis2=-1)).sum(-1)
-        return constant - volume - (FREEDOM + size) / 2 * log1p(squares / FREEDOM)
+        return self.centre.shape[-1] * math.log(3 / 8) - volume - 2.5 * log((1 + standard**2 / 4).prod(-1))

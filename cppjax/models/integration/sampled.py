@@ -120,7 +120,7 @@ class Numerical(Positioned):
         asked = self.asked_draws(size)
         draws = asked * min(share, 1) if asked else share * 256 * 2 ** min(size, 4)
         each, (student_key, prior_key) = max(math.ceil(draws / (count + 1)), 1), jax.random.split(key)
-        standard = student_points(count * each, size, student_key, dtype).reshape(count, each, size)
+        standard = student_points(each, size, student_key, dtype, (count,))
         constant = lax.stop_gradient(self)
         drawn = jax.vmap(lambda key: coordinates.draw(constant, key)[1])(jax.random.split(prior_key, each))
         return self.having(standard=jnp.concatenate([standard, drawn[None].astype(dtype)]))
@@ -212,7 +212,7 @@ def _renewed(stats: Draws) -> Draws:
     # A single survivor says only that the posterior lies within about the spacing of the points.
     blur = concentration**2 * count ** (-2 / size) * jnp.diag(abs(offsets).mean(1) ** 2)
     root = cholesky(product(weight * offsets, offsets.T) + blur)
-    normal = np.vectorize(NormalDist().inv_cdf)(lattice(count, size)).T
+    normal = np.vectorize(NormalDist().inv_cdf)(np.clip(lattice(count, size), 1e-4, 1 - 1e-4)).T
     normal -= normal.mean(1, keepdims=True)
     normal = np.linalg.solve(np.linalg.cholesky(normal @ normal.T / count), normal).astype(dtype)
     fresh = stats._replace(

@@ -1,0 +1,50 @@
+"""`detect`'s summary as JSON, or as a file of any kind."""
+
+import json
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from cppjax.detection.findings import Finding
+from cppjax.detection.result import Detection
+from cppjax.detection.storage import SCALARS
+from cppjax.tables.atomic import replacing
+from cppjax.tables.text import label, plain, to_csv
+
+VERSION = 1  # fields are only ever added
+
+
+def to_json(found: Iterable[Finding]) -> str:
+    def summary(finding: Finding) -> dict[str, Any]:
+        changes = [{name: plain(value) for name, value in vars(change).items()} for change in finding.changes]
+        segments = [{name: plain(value) for name, value in vars(segment).items()} for segment in finding.segments]
+        forecast = dict(zip(("value", "low", "high"), plain(finding.forecast.T), strict=True))
+        fields = {name: plain(getattr(finding, name)) for name in SCALARS}
+        return {
+            "name": finding.name,
+            "n": finding.n,
+            "changepoints": changes,
+            "segments": segments,
+            "forecast": forecast,
+        } | fields
+
+    series = [summary(finding) for finding in found]
+    read = " | ".join(dict.fromkeys(own["read"] for own in series if own["read"])) or None
+    return json.dumps({"version": VERSION, "read": read, "series": series}, allow_nan=False)
+
+
+def write(found: Detection, path: Path) -> None:
+    """What the file's extension says; for any other, everything, as NetCDF."""
+    kind = path.suffix.lower()
+    if kind not in (".csv", ".tsv", ".json", ".parquet"):
+        found.save(path)
+        return
+    with replacing(path) as scratch:
+        if kind == ".parquet":
+            frame = found.to_frame()
+            # Series may have times of different kinds.
+            times = frame["time"].map(label, na_action="ignore") if frame["time"].dtype == object else frame["time"]
+            frame.assign(time=times).to_parquet(scratch, index=False)
+        else:
+            content = to_json(found) if kind == ".json" else to_csv(found.to_frame(), "," if kind == ".csv" else "\t")
+            scratch.write_text(content, encoding="utf-8")
