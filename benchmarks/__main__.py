@@ -13,22 +13,27 @@ from validation.common import RESULTS, Study, steps_of
 
 TABLES = {
     "speed": [
-        (races.compete, "exact", 256, 1000, 8, 5),
-        (races.compete, "pruned", 256, 5000, 8, 5),
-        (races.compete, "pruned", 1, 100_000, 1, 5),
-        (races.compete, "jacobi", 256, 200, 16, 5),
-        (races.compete, "detect", 1000, 500, 8, 3),
+        (races.compete, "exact", 256, 1000, 4, 3),
+        (races.compete, "pruned", 256, 5000, 4, 3),
+        (races.compete, "pruned", 1, 100_000, 1, 3),
+        (races.compete, "jacobi", 256, 200, 8, 3),
+        (races.compete, "detect", 1000, 500, 32, 1),
     ],
-    "rates": [(scale.rates, 256, 1000, 5)],
+    "first_calls": [(scale.first_calls, 2)],
+    "updates": [(scale.updates, 1000, 5)],
+    "sampling": [
+        (scale.sampling, "nuts", 1, 100),
+        *[(scale.sampling, "auto", *size) for size in ((1, 100), (100, 50), (1, 2000))],
+    ],
     "scale": [
         (scale.once, "exact", 2560, 1000),
         (scale.once, "pruned", 2560, 5000),
         (scale.once, "jacobi", 2560, 200),
         (scale.once, "detect", 10_000, 500),
-        *[(scale.once, "pruned", 1, 10**power) for power in (5, 6, 7)],
+        (scale.once, "pruned", 1, 10**6),
         (scale.once, "smooth", 1, 10**6),
     ],
-    "partitions": [(scale.partitioned, 10_000, 200), (scale.partitioned, 100_000, 200)],
+    "partitions": [(scale.partitioned, 5000, 200)],
 }
 
 if __name__ == "__main__":

@@ -51,12 +51,6 @@ def numpy_jacobi(x: np.ndarray) -> np.ndarray:
     return stored[n]
 
 
-def ruptures_pelt(x: np.ndarray) -> list[int]:
-    import ruptures
-
-    return ruptures.Pelt("l2", jump=1).fit(x).predict(pen=3 * np.log(len(x)))[:-1]
-
-
 def ruptures_kernel(x: np.ndarray) -> list[int]:
     import ruptures
 

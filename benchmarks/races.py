@@ -34,7 +34,6 @@ PEERS: dict[str, dict[str, Callable[[np.ndarray], Any]]] = {
     "pruned": {"fast-bocpd, run length 200": lambda x: peers.fast_bocpd_last(x, 200)},
     "jacobi": {"NumPy": lambda x: peers.numpy_jacobi(x)[::-1]},
     "detect": {
-        "ruptures PELT": peers.ruptures_pelt,
         "ruptures KernelCPD": peers.ruptures_kernel,
         "skchange PELT": peers.skchange_pelt,
     },

@@ -1,12 +1,14 @@
-"""cppjax by itself: larger sizes, the machine's floor, latency and sampling."""
+"""cppjax by itself: larger sizes, the first call, latency and sampling."""
 
+import functools
+import os
+import subprocess
+import sys
 import tempfile
 import time
 from pathlib import Path
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
@@ -14,7 +16,6 @@ import cppjax
 from benchmarks import peers
 from benchmarks.measure import peak_megabytes, race
 from benchmarks.races import MODEL, OURS, data
-from cppjax.engine.compiling import options_for
 
 
 def once(work: str, count: int, n: int) -> list[dict[str, Any]]:
@@ -44,51 +45,54 @@ def partitioned(count: int, n: int) -> list[dict[str, Any]]:
     return [{"work": f"cluster.detect, {done.series:,} x {n:,}"} | row]
 
 
-def rates(count: int, n: int, repeats: int) -> list[dict[str, Any]]:
-    rows = []
-    for dtype in (np.float64, np.float32):
-        x, cells = data(count, n).astype(dtype), np.ones(4096, dtype)
-        loop = jax.jit(
-            lambda v: jax.lax.fori_loop(0, 5000, lambda _, v: jnp.exp(-jnp.log(v + 1)), v),
-            compiler_options=options_for(jax.devices()[0]),
-        )
+FIRST_CALLS = {
+    "import JAX and pandas, and jit x + 1": "import jax, pandas; jax.jit(lambda x: x + 1)(1.0)",
+    **{name: f"import cppjax; cppjax.{name}(cppjax.datasets.nile()[1])" for name in ("detect", "exact", "jacobi")},
+}
 
-        def floor(loop: Any = loop, cells: np.ndarray = cells) -> None:
-            with jax.enable_x64(True):
-                loop(cells).block_until_ready()
 
-        timings, _ = race({"floor": floor, "exact": lambda x=x: OURS["exact"](x)}, repeats)
-        ours, least = (
-            size / (timings[name].seconds * timings[name].cores)
-            for name, size in (("exact", count * n * (n + 1) / 2), ("floor", 4096 * 5000))
-        )
-        name = dtype.__name__
-        rows += [
-            (f"one log and one exp, {name}", f"{least:.2e} cells/s a core"),
-            (f"exact, {name}", f"{ours:.2e} cells/s a core: {ours / least:.0%} of that floor"),
-        ]
+def first_calls(repeats: int) -> list[dict[str, Any]]:
+    """Whole processes on the Nile, with no compilation cache."""
+    environment = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
+    calls = {
+        name: functools.partial(subprocess.run, [sys.executable, "-c", code], check=True, env=environment)
+        for name, code in FIRST_CALLS.items()
+    }
+    seconds = {name: timing.seconds for name, timing in race(calls, repeats)[0].items()}
+    bare = next(iter(seconds.values()))
+    return [{"a new process": name, "seconds": own, "times the first row": own / bare} for name, own in seconds.items()]
 
+
+def updates(n: int, repeats: int) -> list[dict[str, Any]]:
     x = data(1, n)[0]
     watch, peer = cppjax.Monitor(MODEL, 0.02, threshold=0.999), peers.fast_bocpd(x, 256)
     contenders = {
-        "jacobi": lambda: OURS["jacobi"](x),
-        "ours": lambda: [watch.update(v) for v in x],
-        "block": lambda: watch.update(x),
-        "peer": lambda: [peer.update(v) for v in x],
+        "fast-bocpd's update, run length 256": lambda: [peer.update(value) for value in x],
+        "Monitor.update, one value": lambda: [watch.update(value) for value in x],
+        "Monitor.update, a block": lambda: watch.update(x),
     }
-    timings, _ = race(contenders, repeats)
-    rows += [
-        (f"jacobi, one series of {n:,}", f"{n / timings['jacobi'].seconds:,.0f} steps/s"),
-        ("Monitor.update, one value", f"{timings['ours'].seconds / n * 1e6:.0f} microseconds"),
-        ("Monitor.update, a block", f"{timings['block'].seconds / n * 1e6:.0f} microseconds a value"),
-        ("fast-bocpd's update, run length 256", f"{timings['peer'].seconds / n * 1e6:.0f} microseconds"),
+    seconds = {name: timing.seconds for name, timing in race(contenders, repeats)[0].items()}
+    theirs = next(iter(seconds.values()))
+    return [
+        {"call": name, "microseconds a value": own / n * 1e6, "times the first row": own / theirs}
+        for name, own in seconds.items()
     ]
-    timings, answers = race({"mcmc": lambda: cppjax.mcmc(x[:40], MODEL, draws=1000)}, 1)
-    rows.append(
-        (
-            "mcmc, 40 values",
-            f"{answers['mcmc'].ess / timings['mcmc'].seconds:.0f} effective draws/s; "
-            f"{timings['mcmc'].compiling:.0f} s compiling",
-        )
-    )
-    return [{"measure": name, "result": result} for name, result in rows]
+
+
+def sampling(sampler: str, count: int, n: int) -> list[dict[str, Any]]:
+    """One call, compilation included. With one series of 100 values, it is the Nile."""
+    x = cppjax.datasets.nile()[1] if (count, n) == (1, 100) else data(count, n, min(n // 2, 200), 2.0)
+    wall, cpu = time.perf_counter(), time.process_time()
+    found = cppjax.mcmc(x, sampler=sampler)
+    wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
+    distance = abs(found.last - cppjax.exact(x).last).sum(-1) / 2
+    row = {
+        "seconds": wall,
+        "effective draws a CPU second": found.ess.sum() / cpu,
+        "mean TV from exact": distance.mean(),
+    }
+    return [
+        {"series": "the Nile" if x.ndim == 1 else f"{count:,} x {n:,}", "sampler": found.sampler}
+        | row
+        | {"peak MB": peak_megabytes()}
+    ]

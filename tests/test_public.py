@@ -57,6 +57,15 @@ def test_the_public_surface_is_the_pinned_one():
     assert surface() == Path("tests/fixtures/public.txt").read_text().splitlines()
 
 
+def test_every_line_of_the_first_release_still_holds():
+    """Only arguments with defaults may have been added at the end, and the default sampler has changed."""
+    today = surface()
+    for line in Path("tests/fixtures/public_0.1.txt").read_text().replace("nuts", "auto").splitlines():
+        line = line.replace("Comparison.plot(self, series=0)", "Comparison.plot(self, series=None)")
+        stem = line.replace("likelihood, *", "likelihood=None, *").removesuffix(")")
+        assert any(own in (line, f"{stem})") or own.startswith(f"{stem}, ") for own in today), line
+
+
 def test_importing_and_inferring_load_nothing_heavy_and_set_nothing(python):
     code = """
 import sys, cppjax.cli

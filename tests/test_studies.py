@@ -13,12 +13,13 @@ from validation import (
     atlas,
     calibration,
     delay,
-    false_alarms,
     families,
     labelled,
+    likelihoods,
     metrics,
     open_questions,
     paper,
+    plain,
     streams,
 )
 from validation.common import Study
@@ -53,9 +54,17 @@ def test_labelled(study):
     assert rtt["median F2"].min() == 1
 
 
-def test_false_alarms(study):
-    shares = false_alarms.run(study).set_index("series")["cppjax"]
-    assert shares["normal"] >= 0.75 > shares["a sine of period 50"]
+def test_plain_cases(study):
+    cases, signals = plain.run(study)
+    assert cases["cppjax"].iloc[-1] >= 0.9 > cases["ruptures PELT"].iloc[-1]
+    assert signals["cppjax"].iloc[-1] >= 75
+
+
+def test_likelihoods(study):
+    closed, sampled = (frame.iloc[0] for frame in likelihoods.run(study))
+    assert closed["mean TV"] < 0.01
+    assert closed["share above their estimate"] <= 0.25
+    assert sampled["TV from MCMC"] < 4 * sampled["MCMC's error"] + sampled["estimated error"]
 
 
 def test_delay(study):
@@ -64,7 +73,10 @@ def test_delay(study):
 
 
 def test_paper(study):
-    assert paper.run(study)[["paper", "exact"]].stack().between(0, 1 + 1e-9).all()
+    found = paper.run(study).set_index("median of")
+    # The paper's evidence favours changes: it doubts an old one, and sees a second where exact does not.
+    assert found.loc["P(at least two changes)", "paper"] > found.loc["P(at least two changes)", "exact"]
+    assert found.loc["P(i+) within 2 years of 1899, at k = 40", "exact"] > 0.5
     assert (study.output / "paper.png").exists()
 
 
@@ -90,7 +102,9 @@ def test_families(study):
 
 
 def test_streams(study):
-    pruning, precision, monitor = streams.run(study)
+    pruning, precision, monitor, nulls = streams.run(study)
+    assert nulls["alarms in 10,000 values"].max() < 7
+    assert nulls["share that then see a large step"].min() == 1
     assert float(pruning["worst"][0]) < 0.05
     assert precision["mode's distance from it"].abs().max() <= 5
     assert monitor["median delay for 2 sd"][0] < 20

@@ -3,10 +3,11 @@
 import itertools
 
 import numpy as np
+import numpyro.distributions as dist
 import pandas as pd
 
 import cppjax
-from cppjax import datasets, models
+from cppjax import datasets, hazards, models
 from validation.common import Study, grid, main, steps_of
 
 
@@ -100,6 +101,29 @@ def _slow_cases(study: Study) -> None:
     study.table("atlas_slow", rows)
 
 
+def other_priors(study: Study) -> pd.DataFrame:
+    length, rows = study.size(25, 8), []
+    priors = {
+        "constant, 0.02": 0.02,
+        "per_step: 0.2 near each change, else 0.005": hazards.per_step(
+            np.where((np.arange(4 * length) + 1) % length < 3, 0.2, 0.005)
+        ),
+        f"min_length({length // 2}, 0.04)": hazards.min_length(length // 2, 0.04),
+        f"lengths(Poisson({length}))": hazards.lengths(dist.Poisson(1.0 * length)),
+    }
+    for name, hazard in steps_of(priors.items(), "Other priors"):
+        row = {"prior": name}
+        for jump in (0.5, 2, 8):
+            x, model = (
+                datasets.steps([0, jump] * 2, length, batch=(study.size(12, 2),)),
+                models.NormalMean(1.0, jump / 2, max(jump, 1)),
+            )
+            right, found = (method(x, model, hazard, history=True).history for method in (cppjax.exact, cppjax.jacobi))
+            row[f"{jump:g} sd"] = distance(found, right).mean()
+        rows.append(row)
+    return study.table("atlas_priors", rows)
+
+
 def run(study: Study) -> pd.DataFrame:
     frame = _atlas(study)
     usual = (frame["hazard"] == 0.02) & (frame["sweeps"] == 1)
@@ -119,6 +143,7 @@ def run(study: Study) -> pd.DataFrame:
     study.table("atlas", means.rename(columns="{:g} sd".format).reset_index())
     _sources(study)
     _slow_cases(study)
+    other_priors(study)
     once = frame[frame["sweeps"] == 1]
     rules = {
         "every series": once["final"] >= 0,

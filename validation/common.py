@@ -2,6 +2,7 @@
 
 import argparse
 import dataclasses
+import re
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,16 @@ from rich.console import Console
 from rich.progress import track
 
 RESULTS = Path(__file__).parent.parent / "docs" / "results"
+
+
+def _write_into_pages(name: str, text: str) -> None:
+    place = re.compile(rf"(<!-- table: {name} -->\n).*?(<!-- end -->)", re.DOTALL)
+    pages = [page for page in RESULTS.parent.glob("*.md") if place.search(page.read_text(encoding="utf-8"))]
+    if not pages:
+        raise LookupError(f"No page of the manual has a place for the table {name}.")
+    for page in pages:
+        written = place.sub(lambda found: f"{found[1]}\n{text}\n{found[2]}", page.read_text(encoding="utf-8"))
+        page.write_text(written, encoding="utf-8")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,7 +36,7 @@ class Study:
         return quick if self.quick else full
 
     def table(self, name: str, rows: Any) -> pd.DataFrame:
-        """Write rows as a Markdown table, which the manual includes."""
+        """Write rows into the manual's pages, between the comments that name the table; or, elsewhere, to a file."""
         frame = pd.DataFrame(rows)
 
         def cell(value: Any) -> str:
@@ -47,7 +58,10 @@ class Study:
             *([*map(cell, row)] for row in frame.itertuples(index=False)),
         ]
         text = "".join(f"| {' | '.join(line)} |\n" for line in lines)
-        (self.output / f"{name}.md").write_text(text, encoding="utf-8")
+        if self.output == RESULTS:
+            _write_into_pages(name, text)
+        else:
+            (self.output / f"{name}.md").write_text(text, encoding="utf-8")
         print(text)
         return frame
 

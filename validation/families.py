@@ -1,6 +1,5 @@
 """Each family against MCMC; and MCMC on the Nile."""
 
-import jax
 import pandas as pd
 
 import cppjax
@@ -22,11 +21,9 @@ def run(study: Study) -> pd.DataFrame:
                 "largest MCSE": truth.mcse.last.max(),
                 "R-hat": f"{truth.rhat:.3f}",
                 "ESS": truth.ess,
-                "divergences": int(truth.divergences),
+                "sampler": truth.sampler,
             }
         )
-        if not study.quick:
-            jax.clear_caches()
     return study.table("families", rows)
 
 

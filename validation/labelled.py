@@ -16,7 +16,7 @@ def run(study: Study) -> tuple[pd.DataFrame, pd.DataFrame]:
             "ruptures PELT": peers.pelt(x),
             "no change": [],
         }
-        group = "scored, used to choose the defaults" if name in scored else "others, not used"
+        group = "the scored series" if name in scored else "the others"
         rows += [
             {
                 "series": group,

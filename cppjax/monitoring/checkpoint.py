@@ -12,6 +12,7 @@ from cppjax.accounts.stream import Tolerant
 from cppjax.engine.batch import ModelLike, family_of
 from cppjax.errors import InputError
 from cppjax.hazards import Chances
+from cppjax.models.integration.sampled import parts
 from cppjax.models.numerical import suited
 from cppjax.models.serial import from_plain, name_of, to_plain
 from cppjax.monitoring import migration
@@ -39,6 +40,7 @@ def save(monitor: Any, path: PathLike) -> None:
     if isinstance(options["hazard"], Chances):
         arrays, options = arrays | options["hazard"]._asdict(), options | {"hazard": None}
     header = {"format": FORMAT, "version": VERSION, "options": options, "names": monitor._names}
+    header["renews"] = [part.renews for part in parts(memory.model)] if monitor.ready else []
     header |= identity(monitor._family) | {"seen": memory.seen, "ready": monitor.ready}
     # What the user's function closes over belongs with its code, which is passed again.
     leaves = _named_leaves(monitor._running) if monitor.ready else {}
@@ -90,6 +92,8 @@ def _rebuild(cls: Any, header: dict[str, Any], arrays: dict[str, Any], path: Pat
     )
     if header["ready"]:
         template = monitor._running if monitor.ready else monitor._start(arrays["warm"])
+        # A monitor that began in version 1 still has its grid's points.
+        template = migration.with_stored_points(template, arrays, header.get("renews"))
         if header["version"] == 1:
             template, arrays = migration.from_version_1(template, arrays)
         wanted = _named_leaves(template)

@@ -50,3 +50,17 @@ def from_version_1(template: Any, arrays: dict[str, Any]) -> tuple[Any, dict[str
     # A fresh state has what is new: the points, and no rounding lost yet.
     new = {name: leaf for name, leaf in named.items() if ".cloud" in name or name.endswith((".points", "_lost"))}
     return template, new | arrays
+
+
+def with_stored_points(template: Any, arrays: dict[str, Any], renews: list[bool] | None) -> Any:
+    """The template, with as many points as the checkpoint has."""
+    if not renews:
+        return template
+    flags = iter(renews)
+    template = template._replace(model=map_parts(lambda part: part.having(renews=next(flags)), template.model))
+
+    def stored(path: Any, leaf: Any) -> Any:
+        name = jax.tree_util.keystr(path)
+        return arrays[name] if ".cloud" in name or name.endswith((".points", ".log_mass")) else leaf
+
+    return jax.tree.map_with_path(stored, template)

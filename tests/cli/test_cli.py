@@ -7,9 +7,11 @@ import zipfile
 from importlib import resources
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import cppjax
+from cppjax.cli import checkup
 
 NILE = resources.files("cppjax.datasets") / "nile.csv"
 MONITOR = [sys.executable, "-m", "cppjax", "monitor", "--threshold", "0.99", "--candidates", "32", "--warmup", "20"]
@@ -44,6 +46,9 @@ def test_one_bad_file_does_not_stop_the_rest(command):
         (["detect", NILE, "--device", "tpu"], "no device 'tpu'"),
         (["detect", NILE, "--output", NILE], "overwrite"),
         (["detect", NILE, "--plot", "absent/a.png"], "Cannot write"),
+        (["detect", NILE, "--output", "/proc/a.nc"], "Cannot write"),
+        (["detect", NILE, "--model", "absent.py:segment"], "no file absent.py"),
+        (["detect", NILE, "--changes", "100"], "too few values"),
         (["detect", NILE, "--scheduler", "local"], "--output FOLDER"),
         (["compare", NILE, "--hazard", "2"], "hazard"),
         (["monitor", "--state", NILE], "not a cppjax monitor checkpoint"),
@@ -102,3 +107,49 @@ def test_a_closed_pipe_ends_monitor_quietly():
         process.stdin.write("".join(["t,level\n", *LINES]).encode())
         process.stdin.flush()
         assert (process.wait(120), process.stderr.read()) == (0, b"")
+
+
+@pytest.mark.parametrize(
+    ("ending", "read"),
+    [
+        ("csv", pd.read_csv),
+        ("parquet", pd.read_parquet),
+        ("json", lambda path: json.loads(path.read_text())["series"][0]["changepoints"]),
+    ],
+)
+def test_the_output_is_what_its_extension_says(command, tmp_path, ending, read):
+    code, out, _ = command("detect", NILE, "--output", tmp_path / f"a.{ending}")
+    assert (code, out.splitlines()[0]) == (0, "Read: 100 rows, oldest first; time = year; 1 series: flow")
+    assert pd.DataFrame(read(tmp_path / f"a.{ending}"))["time"].tolist() == [1899]
+
+
+def test_a_model_from_a_file(command, tmp_path):
+    (tmp_path / "mine.py").write_text(
+        "import numpyro, numpyro.distributions as dist\n"
+        "def flow(y): numpyro.sample('y', dist.Normal(numpyro.sample('mean', dist.Normal(900, 200)), 125), obs=y)\n"
+    )
+    code, out, _ = command("detect", NILE, "--model", f"{tmp_path / 'mine.py'}:flow", "--format", "csv")
+    assert (code, ",28,1899," in out) == (0, True)
+
+
+def test_monitor_resumes_by_name(command, tmp_path, monkeypatch):
+    def feed(columns):
+        frame = pd.DataFrame(
+            {"cpu": 10 + cppjax.datasets.steps([0], 60), "mem": 50 + cppjax.datasets.steps([0], 60, seed=1)}
+        )
+        frame.assign(disk=1)[columns].to_csv(tmp_path / "in.csv", index=False)
+        with open(tmp_path / "in.csv") as source:
+            monkeypatch.setattr(sys, "stdin", source)
+            return command(*MONITOR[3:], "--state", tmp_path / "state")
+
+    assert feed(["cpu", "mem"])[:2] == feed(["mem", "cpu"])[:2] == (0, "")
+    assert "holds the streams cpu, mem" in feed(["disk", "cpu"])[2]
+
+
+def test_check_passes_here_and_fails_on_a_disagreement(command, monkeypatch):
+    code, out, _ = command("check", "--device", "cpu")
+    assert (code, out.count(" ok")) == (0, 10)
+    right = checkup.METHODS["exact"]
+    monkeypatch.setattr(checkup, "METHODS", {"exact": lambda x: right(x) + 0.01 * (x.dtype == np.float32)})
+    code, out, _ = command("check")
+    assert (code, out.count("DISAGREES")) == (1, 1)

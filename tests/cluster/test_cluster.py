@@ -89,3 +89,39 @@ def test_a_version_1_folder_still_opens():
     assert cluster.load("tests/fixtures/partitions_v1")[["series", "index", "time"]].values.tolist() == [
         ["flow", 28, "1899"]
     ]
+
+
+def test_a_version_2_folder_opens():
+    assert cluster.load("tests/fixtures/partitions_v2")[["index", "kind"]].values.tolist() == [[28, "level"]]
+
+
+@pytest.mark.parametrize(
+    "ids",
+    [[2**60 + 1, 2**60 + 2, None], [b"\xff\x01", b"\xff\x02", b"ok"], ["007", "7", "8"]],
+    ids=["long", "binary", "hive"],
+)
+def test_the_cluster_and_one_machine_give_the_same_rows(ids, tmp_path):
+    table = pd.DataFrame(
+        {
+            "id": pd.Series(np.repeat(np.array(ids, object), 30), dtype=object),
+            "t": np.tile(np.arange(30.0), 3),
+            "v": np.round(10 * X[:3].ravel()),
+        }
+    )
+    table.loc[5, "t"], table["late"] = np.nan, np.where(table["t"] >= 10, X[3:6].ravel(), np.nan)
+    for batch, part in table.groupby(table["late"].notna()):
+        part = part if batch else part.drop(columns="late").astype({"v": int})
+        for folder, own in part.groupby("id") if ids[0] == "007" else [(None, part)]:
+            path = tmp_path / f"batch={int(batch)}" / (f"id={folder}" if folder else "")
+            path.mkdir(parents=True, exist_ok=True)
+            own.drop(columns="id" if folder else []).to_parquet(path / "rows.parquet", index=True)
+    for _ in range(2):
+        cluster.detect(tmp_path, tmp_path / "results", MODEL, by="id", time="t")
+    found = cluster.load(tmp_path / "results")
+    local = (
+        cppjax.detect(table, MODEL, by="id", time="t").to_frame().sort_values(["series", "index"], ignore_index=True)
+    )
+    assert found["series"].nunique() == 6
+    pd.testing.assert_frame_equal(
+        found[["series", "index", "probability"]], local[["series", "index", "probability"]], atol=1e-9
+    )

@@ -1,4 +1,6 @@
+import io
 import json
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -192,3 +194,26 @@ def test_a_version_1_result_still_opens():
     found = cppjax.Detection.load("tests/fixtures/detection_v1.nc")
     assert [(change.index, change.time) for change in found["flow"].changes] == [(28, 1899)]
     assert found[0].values.tolist() == NILE.tolist()
+
+
+def test_version_1_results_with_odd_time_axes_open():
+    found = cppjax.Detection.load("tests/fixtures/detection_v1_axes.nc")
+    times = [finding.changes[0].time for finding in found]
+    assert times[:3] == [pd.Timestamp(f"2024-04-02T00:00{offset}") for offset in ("+02:00", "+05:30", "-03:00")]
+    assert times[3] == pd.Interval(8, 9)
+
+
+def test_a_version_2_result_opens():
+    (finding,) = cppjax.Detection.load("tests/fixtures/detection_v2.nc")
+    assert [(change.time, change.kind, change.direction) for change in finding.changes] == [(1899, "level", "down")]
+    assert finding.account == "levels, in independent noise"
+
+
+def test_the_plot_shows_what_changed_and_never_boxes():
+    x = {f"{k}": NOISE for k in range(7)} | {"\u58f2\u4e0a": NOISE + 6 * (np.arange(100) > 50)}
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        figure = cppjax.detect(x).plot()
+        figure.savefig(io.BytesIO(), dpi=30)
+    assert figure.axes[0].get_title().startswith("\\u58f2" if caught else "\u58f2")
+    assert all("Noto Sans CJK" in str(own.message) for own in caught)

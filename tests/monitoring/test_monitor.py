@@ -1,4 +1,5 @@
 import json
+from pathlib import Path
 
 import numpy as np
 import numpyro.distributions as dist
@@ -113,3 +114,42 @@ def test_the_calibrated_false_alarm_rate_holds_on_fresh_draws():
     count = len(watch.update(cppjax.truth.simulate(models.NormalMean(), 1500, 0, batch=(64,), key=5)[0]))
     expected = 0.002 * 64 * 1500
     assert abs(count - expected) < 4.5 * np.sqrt(2 * expected)  # the calibration is as noisy as the test
+
+
+@pytest.mark.parametrize("name", ["gamma", "custom", "robust"])
+def test_version_1_checkpoints_of_other_models_resume_as_they_did(name, tmp_path):
+    x = np.random.default_rng(0).poisson(np.repeat([3, 9], 30)) + 1
+    model = models.Custom({"rate": dist.Gamma(1, 0.1)}, dist.Poisson, nodes=48) if name == "custom" else None
+    resumed = Monitor.load(f"tests/fixtures/monitor_v1_{name}.npz", model)
+    resumed.save(tmp_path / "state")
+    resumed = Monitor.load(tmp_path / "state", model)
+    resumed.update(x[25:34])
+    assert_allclose(
+        resumed.last, json.loads(Path("tests/fixtures/monitor_v1_resumed.json").read_text())[name], atol=1e-9
+    )
+
+
+def test_a_version_2_checkpoint_resumes():
+    resumed, fresh = Monitor.load("tests/fixtures/monitor_v2.npz"), Monitor(**OPTIONS)
+    resumed.update(X[50:])
+    fresh.update(X)
+    assert_allclose(resumed.last, fresh.last, atol=1e-10)
+
+
+def test_a_constant_warm_up_leaves_no_dependence_on_units():
+    x = np.concatenate([np.full(30, 2.0), 2 + X[:50] / 10])
+    small, large = (Monitor(**OPTIONS) for _ in range(2))
+    assert [alarm.index for alarm in small.update(x * 1e-6)] == [alarm.index for alarm in large.update(x * 1e6)]
+    assert_allclose(small.last, large.last, atol=1e-8)
+
+
+def test_counts_that_begin_with_zeros():
+    x = np.append(np.zeros(80), np.random.default_rng(0).poisson(8, 20))
+    assert [alarm.location for alarm in Monitor("poisson", candidates=32).update(x)] == [80]
+
+
+def test_float32_agrees_with_float64():
+    single, double = (Monitor(dtype=dtype, **OPTIONS) for dtype in ("float32", None))
+    assert [alarm[:3] for alarm in single.update(X)] == [alarm[:3] for alarm in double.update(X)] != []
+    assert single.starts[1].dtype == np.float32
+    assert_allclose(single.changed_recently, double.changed_recently, atol=1e-3)

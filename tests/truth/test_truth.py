@@ -1,12 +1,19 @@
+import functools
+import warnings
+
 import jax
+import matplotlib
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from matplotlib import pyplot
 from numpyro.infer import MCMC, NUTS
+from scipy import stats
 
 import cppjax
 from cppjax import models, truth
 from cppjax.testing import check_model
+from cppjax.truth import diagnostics
 from tests import reference
 from validation.examples import example
 
@@ -16,16 +23,39 @@ MODEL = models.NormalMean(scale=2)
 EXPECTED = reference.enumerate_all(10, reference.normal_mean_evidence(X, scale=2), 0.1)
 
 
-@pytest.mark.parametrize("sampler", [pytest.param("nuts", marks=pytest.mark.quick), "gibbs"])
-def test_both_samplers_match_enumeration_within_their_standard_errors(sampler):
+def check_in_arviz(found, energy):
+    matplotlib.use("Agg")
+    with warnings.catch_warnings(action="ignore"):
+        import arviz
+
+        data = found.to_arviz()
+        assert data.posterior["last"].shape == data.posterior["mean"].shape == (4, found.draws, 10)
+        assert data.log_likelihood["time"].values.tolist() == [0, *range(2, 10)]
+        mean = EXPECTED["count"] @ np.arange(10)
+        spread = np.sqrt(EXPECTED["count"] @ (np.arange(10) - mean) ** 2)
+        summary = arviz.summary(data, var_names=["changes"], round_to=4).iloc[0]
+        assert abs(summary["mean"] - mean) < 4.5 * summary["mcse_mean"]
+        assert abs(summary["sd"] - spread) < 4.5 * summary["mcse_sd"] + 0.01
+        means, seen = data.posterior["mean"].values[0, 0], ~np.isnan(X)
+        np.testing.assert_allclose(data.log_likelihood["y"][0, 0], stats.norm(means[seen]).logpdf(X[seen]))
+        assert np.all(np.asarray(arviz.loo(data, pointwise=True).pareto_k).shape == (9,))
+        arviz.plot_trace(data, var_names=["changes"])
+        (getattr(arviz, "plot_ppc_dist", None) or functools.partial(arviz.plot_ppc, num_pp_samples=20))(data)
+        if energy:
+            arviz.plot_energy(data)
+    pyplot.close("all")
+
+
+@pytest.mark.parametrize("sampler", [pytest.param("auto", marks=pytest.mark.quick), "nuts", "gibbs"])
+def test_the_samplers_match_enumeration_within_their_standard_errors(sampler):
     found = cppjax.mcmc(X, MODEL, 0.1, sampler=sampler)
     assert found.converged
     assert found.stopped == ("target" if found.error <= 0.01 else "budget")
     for name in ("last", "second_last", "change"):
         assert np.all(abs(getattr(found, name) - EXPECTED[name]) <= 4.5 * getattr(found.mcse, name) + 1e-3)
-    assert found.to_arviz().posterior["last"].shape == (4, found.draws, 10)
-    if sampler == "nuts":
+    if sampler != "gibbs":
         assert reference.total_variation(found.last, EXPECTED["last"]) <= 0.02
+        check_in_arviz(found, energy=sampler == "nuts")
 
 
 def test_the_public_model_runs_under_a_users_own_kernel():
@@ -43,31 +73,6 @@ def test_mcmc_confirms_a_shared_sigma():
 
 def test_check_model_with_mcmc_on_a_mixture():
     check_model(models.Mixture([models.NormalMean(), models.NormalMean(3, 2, 1)], [1, 2]))
-
-
-class OverconfidentEvidence(models.NormalMean):
-    def log_predictive(self, stats, value, at):
-        return 3 * super().log_predictive(stats, value, at)
-
-
-@pytest.mark.quick
-def test_compare_tells_its_verdicts_apart(tmp_path):
-    flat, jumpy = np.zeros(10), np.repeat([0.0, 9, 0, 9, 0], 2)
-    report = cppjax.compare(np.stack([flat, jumpy]), models.NormalMean(scale=9), 0.1)
-    assert report.verdict == ["agrees", "Jacobi is off"]
-    history, _ = reference.jacobi(10, reference.normal_mean_evidence(jumpy, scale=9), 0.1)
-    right = reference.enumerate_all(10, reference.normal_mean_evidence(jumpy, scale=9), 0.1)["last"]
-    assert report.to_frame()["jacobi_exact_tv"][1] == pytest.approx(reference.total_variation(history[-1], right))
-    assert "Jacobi is off" in repr(report)
-    assert report.plot(1).axes[0].get_title() == "1: Jacobi is off"
-
-    starved = cppjax.compare(X, MODEL, 0.1, draws=8)
-    assert starved.verdict == "no verdict"
-    assert "have not converged" in repr(starved)
-
-
-def test_compare_catches_a_wrong_evidence_formula():
-    assert cppjax.compare(X, OverconfidentEvidence(scale=2), 0.1).verdict == "exact and MCMC disagree"
 
 
 def test_simulated_series_have_the_priors_moments():
@@ -97,3 +102,40 @@ def test_nuts_recovers_a_hazard_shared_by_a_batch():
         numpyro.diagnostics.effective_sample_size(draws[None])
     )
     assert abs(draws.mean() - 0.1) < 4 * draws.std()
+
+
+def test_simulation_based_calibration_of_one_chain():
+    """A series' true segmentation and mean are one more draw from its posterior, so their ranks are uniform."""
+    rng, count, n = np.random.default_rng(0), 120, 8
+    changes = (rng.random((count, n)) < 0.25) & (np.arange(n) > 0)
+    means = np.take_along_axis(rng.normal(0, 2, (count, n)), np.maximum.accumulate(changes * np.arange(n), 1), 1)
+    found = cppjax.mcmc(means + rng.normal(size=means.shape), MODEL, 0.25, draws=45, warmup=50, chains=2)
+    draws = [own["draws"] for own in found._samples]
+    for true, drawn in (
+        (means[:, 3], [own["vector"][0, ::3, 3, 0] for own in draws]),
+        (changes.sum(1), [(own["start"][0, ::3] == np.arange(n)).sum(1) - 1 for own in draws]),
+    ):
+        below, equal = ((compare(drawn, true[:, None])).sum(1) for compare in (np.less, np.equal))
+        assert stats.kstest((below + (equal + 1) * rng.random(count)) / 16, "uniform").pvalue > 1e-3
+
+
+def test_a_batch_is_one_program_and_float32_agrees(compilations):
+    x = np.stack([X, -X, X[::-1]]).astype(np.float32)
+    cppjax.mcmc(x[0], MODEL, 0.1)
+    compilations.clear()
+    found = cppjax.mcmc(x, MODEL, 0.1, lengths=[10, 10, 7])
+    assert not [own for own in compilations if "launch" in str(own)]
+    assert found._samples[0]["draws"]["vector"].dtype == np.float32
+    assert np.all(
+        abs(found.last - cppjax.exact(x.astype(float), MODEL, 0.1, lengths=[10, 10, 7]).last)
+        <= 4.5 * found.mcse.last + 1e-3
+    )
+
+
+def test_a_draw_that_is_not_a_number_is_not_converged():
+    rng = np.random.default_rng(0)
+    draws = {name: rng.random((4, 200, 3)) for name in diagnostics.PROBABILITIES}
+    draws |= {"log_joint": rng.random((4, 200)), "diverging": np.zeros((4, 200), bool)}
+    assert diagnostics.diagnose(draws).converged
+    draws["last"][2, 7, 1] = np.nan
+    assert not diagnostics.diagnose(draws).converged

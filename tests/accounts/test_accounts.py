@@ -1,0 +1,127 @@
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+from scipy.signal import lfilter
+from scipy.special import logsumexp
+
+import cppjax
+from cppjax import InputError, hazards
+from cppjax.accounts import evidences
+from cppjax.accounts.evidences import Noise, Stretches
+from cppjax.accounts.shapes import Shapes, rows_for
+from tests import reference
+
+RNG = np.random.default_rng(0)
+NOISE, DAY = RNG.normal(size=120), np.arange(120)
+YEARS = np.r_[1750:1950:10, 1950:2021]
+WEEKLY = 100 - 40 * (DAY % 7 >= 5) + 3 * NOISE
+
+
+@pytest.mark.parametrize("phi", [0.0, 0.6, 1.0])
+def test_both_forms_of_the_evidence_are_scipys_multivariate_t(phi):
+    y, times, prior = NOISE[:7] + np.arange(7), np.array([0, 1, 3, 4, 8, 9, 10.0]), Noise(phi, 1.0, 0.0, 0.2, 3.0)
+
+    def log_m(a, b, line):
+        whiten = np.eye(b - a) - phi * np.eye(b - a, k=-1)
+        whiten[0, 0] = prior.first_weight
+        shape = (
+            np.linalg.inv(whiten.T @ whiten)
+            + 1 / prior.kappa
+            + line * np.outer(*[times[a:b] - times[a]] * 2) / prior.slope_kappa
+        )
+        return stats.multivariate_t(np.zeros(b - a), shape, df=2).logpdf(y[a:b])
+
+    stretches = Stretches.between(np.arange(8))
+    expected = [[log_m(a, b, line) for a, b in zip(stretches.first, stretches.last, strict=True)] for line in (0, 1)]
+    assert_allclose(evidences.gaussian(y, times, [prior], stretches)[0, 1], expected)
+    either = reference.segmentations(7, lambda a, b: logsumexp([log_m(a, b, 0), log_m(a, b, 1)]) - np.log(2), 0.1)[2]
+    model = Shapes([phi], [prior.first_weight], [0.2], [3.0], [1.0], [1.0])
+    assert_allclose(cppjax.exact(rows_for(y, times), model, 0.1, second_last=False).log_evidence, either)
+
+
+PLAIN = {
+    "a clean step": ([500] * 22 + [1100] * 13, [22]),
+    "a short clean step": ([50] * 10 + [100] * 10, [10]),
+    "small steps beside a huge one": (np.repeat([0, 10, 200, 210], 30) + NOISE, [30, 60, 90]),
+    "stairs": (np.repeat(np.arange(10) * 5.0, 12) + NOISE, list(range(12, 120, 12))),
+    "a week": (WEEKLY, []),
+    "a step beneath a week": (WEEKLY + 15 * (DAY >= 70), [70]),
+    "correlated noise": (lfilter([1], [1, -0.9], NOISE), []),
+    "a walk": (NOISE.cumsum(), []),
+    "mostly zeros": ((RNG.random(120) < 0.3) * RNG.lognormal(3, 0.5, 120), []),
+    "skewed": (RNG.lognormal(size=120), []),
+    "an early outlier": (NOISE + 30 * (DAY == 4), []),
+    "a line at uneven times": (pd.Series(0.5 * YEARS + NOISE[:91], pd.Index(YEARS, name="year")), []),
+    "a step in a gap": (np.where((DAY > 55) & (DAY < 65), np.nan, NOISE + 6 * (DAY >= 60)), [65]),
+}
+
+
+@pytest.mark.parametrize("case", PLAIN)
+def test_plain_cases(case):
+    assert cppjax.detect(PLAIN[case][0]).changepoints == PLAIN[case][1]
+
+
+def test_a_change_says_what_changed_and_which_way():
+    (bend,) = cppjax.detect(np.r_[5 + 2 * np.arange(6), 15 + 14 * np.arange(1, 10)])[0].changes
+    assert (bend.index in (5, 6), bend.kind, bend.direction) == (True, "slope", "up")
+    falling = NOISE - 0.5 * np.maximum(DAY - 60, 0)
+    assert [len(cppjax.detect(falling, direction=way).changepoints) for way in ("down", "up")] == [1, 0]
+    assert [change.kind for change in cppjax.detect(NOISE * np.where(DAY < 60, 1, 8))[0].changes] == ["spread"]
+
+
+def test_the_season_is_said_shown_forecast_and_pinned():
+    found = cppjax.detect(WEEKLY[:117])
+    assert (found[0].season, "levels, with a season of 7" in repr(found)) == (7, True)
+    assert_allclose(found[0].bands[:14, 0], 100 - 40 * (DAY[:14] % 7 >= 5), atol=3)
+    assert_allclose([found[0].forecast[0], found.predict().quantile(0.5)], 60, atol=3)
+    assert cppjax.detect(WEEKLY, season=None)[0].season is None
+    assert cppjax.detect(NOISE, season=12)[0].season == 12
+
+
+def test_the_headline_never_denies_a_likely_change():
+    finding = cppjax.Finding(
+        "x", pd.RangeIndex(3), np.zeros(3), "auto", changed=0.9, segments=(cppjax.Segment(0, 3, 0, 0),)
+    )
+    assert "something changed, but no place stands out" in repr(cppjax.Detection((finding,), None))
+
+
+def test_a_named_model_that_does_not_fit_is_said_not_to():
+    (note,) = cppjax.detect(np.random.default_rng(0).negative_binomial(2, 0.1, 90), "poisson")[0].notes
+    assert "does not fit" in note
+    assert "negative-binomial" in note
+    assert cppjax.detect(np.random.default_rng(0).poisson(np.repeat([3, 20, 8], 30)), "poisson")[0].notes == ()
+
+
+def test_constraints_are_part_of_the_search():
+    x, model = np.array([0, 0.1, 5, 5.2, 4.9, 2, 2.1, 1.9, 9, 9.1]), cppjax.models.NormalMean(0.5, 4, 4)
+    every, chances, _ = reference.segmentations(10, reference.normal_mean_evidence(x, 0.5, 4, 4), 0.1)
+
+    def best(allowed):
+        return list(max((chance, own) for own, chance in zip(every, chances, strict=True) if allowed(own))[1])
+
+    assert cppjax.detect(x, model, changes=1).changepoints == best(lambda own: len(own) == 1)
+    assert cppjax.detect(x, model, changes=5).changepoints == best(lambda own: len(own) == 5)
+    assert cppjax.detect(x, model, max_changes=2).changepoints == best(lambda own: len(own) <= 2)
+    assert min(np.diff([0, *cppjax.detect(x, model, min_length=3).changepoints, 10])) >= 3
+    assert 7 in cppjax.detect(x, model, hazard=hazards.per_step(np.where(np.arange(10) == 7, 1, 0.1))).changepoints
+    assert len(cppjax.detect(NOISE[:10], changes=2).changepoints) == 2
+    with pytest.raises(InputError, match="no such segmentation"):
+        cppjax.detect(x, model, changes=3, min_length=3)
+
+
+def test_elapsed_time_draws_a_change_to_a_long_gap():
+    days = pd.Timestamp("2024-01-01") + pd.to_timedelta(np.arange(10) + 500 * (np.arange(10) >= 4), "D")
+    series, model = pd.Series([0, 0, 0, 0, 2, 2, 4, 4, 4, 4.0], days), cppjax.models.NormalMean(1, 2, 3)
+    by_row, by_time = (cppjax.detect(series, model, hazard=hazard)[0] for hazard in (None, "elapsed"))
+    assert by_time.probability[4] > 0.9 > by_row.probability[4]
+    assert "each row has the same chance" in by_row.notes[-1]
+    assert "time elapsed" in by_time.notes[-1]
+
+
+@pytest.mark.parametrize("case", ["stairs", "a walk"])
+def test_float32_agrees_with_float64(case):
+    x = PLAIN[case][0].astype(np.float32)
+    single, double = (cppjax.detect(own)[0].probability for own in (x, x.astype(float)))
+    assert 0 < abs(single - double).max() < 2e-3
