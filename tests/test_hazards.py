@@ -60,7 +60,8 @@ def listed(prior, allowed=lambda changes: True, log_m=LOG_M):
         found["count"][len(changes)] += chance
         for a, b in itertools.pairwise((0, *changes, N)):
             found["mean"][a:b] += chance * np.nansum(X[a:b]) / (np.isfinite(X[a:b]).sum() + 0.25)
-    return found | {"log_evidence": logsumexp(joint) - logsumexp(log_prior), "best": list(every[joint.argmax()])}
+    best = [list(every[k]) for k in np.flatnonzero(joint > joint.max() - 1e-9)]  # the missing value makes ties
+    return found | {"log_evidence": logsumexp(joint) - logsumexp(log_prior), "best": best}
 
 
 @pytest.mark.parametrize("case", [pytest.param("lengths", marks=pytest.mark.quick), *sorted(set(CASES) - {"lengths"})])
@@ -85,11 +86,11 @@ def test_smoothing_equals_enumeration(case):
         [expected[k] for k in ("change", "count", "mean")],
         atol=1e-9,
     )
-    assert found.changepoints == expected["best"]
+    assert found.changepoints in expected["best"]
     found, expected = cppjax.smooth(X, MODEL, hazard, changes=2), listed(prior, lambda changes: len(changes) == 2)
     assert_allclose([found.change, found.parameters()["mean"]], [expected["change"], expected["mean"]], atol=1e-9)
     assert_allclose(found.log_evidence, expected["log_evidence"], atol=1e-9)
-    assert found.changepoints == expected["best"]
+    assert found.changepoints in expected["best"]
 
 
 @pytest.mark.parametrize("case", ["per_step", "lengths"])

@@ -101,7 +101,7 @@ def null_streams(study: Study) -> pd.DataFrame:
 
 
 def run(study: Study) -> list[pd.DataFrame]:
-    return [part(study) for part in (pruning, single_precision, monitor)]
+    return [part(study) for part in (pruning, single_precision, monitor, null_streams)]
 
 
 if __name__ == "__main__":

@@ -86,7 +86,11 @@ def _gaussian_entries(
     tables[:, :, 1] = np.maximum(level, line) + np.log1p(np.exp(-np.minimum(abs(level - line), 30))) - np.log(2)
     for (k, noise), free, lines in itertools.product(enumerate(priors), (0, 1), (0, 1)):
         if pins.shape in ("auto", SHAPES[lines]):
-            fields = {"noise": noise, "alpha": (evidences.SHARED, evidences.FREE)[free], "lines": bool(lines)}
+            fields: dict[str, Any] = {
+                "noise": noise,
+                "alpha": (evidences.SHARED, evidences.FREE)[free],
+                "lines": bool(lines),
+            }
             handicap = HANDICAP * (free + lines + bool(noise.correlation))
             yield Entry(Account(**vars(base) | fields), tables[k, free, lines], extra - handicap)
 
@@ -131,7 +135,11 @@ def _winner(entries: list[Entry], stretches: Stretches, sensitivity: float) -> A
     hazard = (
         hazards[0] if len(changes) < 2 else min(sensitivity * (len(changes) - 1) / max(n, SHORT), max(0.2, hazards[0]))
     )
-    fields = {"hazard": float(hazard), "log_evidence": float(found[row, column]), "changes": tuple(changes)}
+    fields: dict[str, Any] = {
+        "hazard": float(hazard),
+        "log_evidence": float(found[row, column]),
+        "changes": tuple(changes),
+    }
     return Account(**vars(entries[row].account) | fields)
 
 

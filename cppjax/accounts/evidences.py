@@ -126,7 +126,7 @@ def lagged(values: np.ndarray) -> np.ndarray:
 
 
 def autoregressive(values: np.ndarray, variance: float, stretches: Stretches) -> np.ndarray:
-    """`(stretch,)` An AR model of its own for each segment of a standardised series, whose noise is about `variance`."""
+    """`(stretch,)` An AR model for each segment of a standardised series, whose noise is about `variance`."""
     rows, edges = lagged(values), stretches.edges
     rows[:ORDER] = 0  # their lags are unknown
     grams = np.cumsum([np.zeros((ORDER + 2,) * 2), *(rows[a:b].T @ rows[a:b] for a, b in itertools.pairwise(edges))], 0)

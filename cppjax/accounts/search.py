@@ -65,7 +65,8 @@ def _trends(account: Account, alone: bool) -> list[Model]:
         account.alpha * noise.variance * unit**2,
     )
     correlation = min(noise.correlation, 0.999) if alone else None
-    return [Trend(*prior, slope, correlation) for slope in (None, noise.slope_kappa if account.lines else 1e12)]
+    each: Any = [(*prior, slope, correlation) for slope in (None, noise.slope_kappa if account.lines else 1e12)]
+    return [Trend(*arguments) for arguments in each]
 
 
 def forecaster(accounts: list[Account], seen: np.ndarray) -> Search:

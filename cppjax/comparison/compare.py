@@ -32,7 +32,8 @@ def _batch_of(x: Any, model: ModelLike, hazard: Any, lengths: Any) -> tuple[Batc
         batch, notes = prepare(np.asarray(x), model, hazard, lengths), []
         if batch.n <= 10 and batch.size >= 5 * batch.n:
             notes = [
-                f"Time was taken as the last axis, so shape {np.shape(x)} is {batch.size:,} series of {batch.n} values. "
+                f"Time was taken as the last axis, so shape {np.shape(x)} is {batch.size:,} series of "
+                f"{batch.n} values. "
                 "If time runs down the rows, pass x.T."
             ]
             warnings.warn(notes[0], DataWarning, stacklevel=3)

@@ -141,7 +141,8 @@ class Comparison:
         if np.isnan(needed).any():
             return "No number of sweeps mends the paper's evidence. Use exact."
         if np.isfinite(needed).all():
-            return f"{needed.max():.0f} sweep{'s' * bool(needed.max() > 1)} would reach the tolerance{' on all' * (len(needed) > 1)}; exact is faster."
+            sweeps = f"{needed.max():.0f} sweep{'s' * bool(needed.max() > 1)}"
+            return f"{sweeps} would reach the tolerance{' on all' * (len(needed) > 1)}; exact is faster."
         short = f" on {np.isinf(needed).sum():,} of them" * (len(needed) > 1)
         return f"No practical number of sweeps would do: {most:,} still miss the tolerance{short}. Use exact."
 
@@ -174,7 +175,8 @@ class Comparison:
         )
         outcome = f"For {len(doubtful)} of those: {self._explain(doubtful[0])}" if doubtful else "It confirms exact."
         lines = [
-            f"Jacobi is within {self.tolerance:g} of exact on {round(share * len(rows)):,} of {len(rows):,} series ({share:.0%}).",
+            f"Jacobi is within {self.tolerance:g} of exact on {round(share * len(rows)):,} of {len(rows):,} series "
+            f"({share:.0%}).",
             *[self._remedy()] * (share < 1),
             f"MCMC was run on {names}. {outcome}",
         ]

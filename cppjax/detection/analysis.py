@@ -174,7 +174,7 @@ def _by_accounts(group: list[Labelled], settings: Settings, dtype: Any) -> list[
         shortest = settings.min_length or (shortest if settings.allowed is None and settings.hazard is None else 1)
         problems.append(Problem(x, model, search.hazard_for(series.time, usual, shortest, settings)))
     found = search.search_each(problems, settings, dtype)
-    return [_described(series, settings, *own) for series, *own in zip(group, chosen, problems, found, strict=True)]
+    return [_described(own[0], settings, *own[1:]) for own in zip(group, chosen, problems, found, strict=True)]
 
 
 def _misfit(series: Labelled, name: str, count: int, log_evidence: float) -> tuple[str, ...]:

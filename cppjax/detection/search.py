@@ -47,7 +47,8 @@ def hazard_for(time: pd.Index, usual: float, shortest: int, settings: Settings) 
     if shortest == 1 and not isinstance(hazard, hazards.Hazard):
         return hazard
     size = padded_length(n) + 1
-    chances = (hazards.min_length(shortest, hazard) if shortest > 1 else hazard).chances(n, size)
+    prior: Any = hazards.min_length(shortest, hazard) if shortest > 1 else hazard
+    chances = prior.chances(n, size)
     if any(table.ndim > 2 for table in jax.tree.leaves(chances)):
         raise InputError("detect takes one prior on changes for all series, without batch axes.")
     by_time, by_age = jax.tree.map(lambda table: np.array(table, float).take(np.arange(size), 1, mode="clip"), chances)
@@ -109,7 +110,8 @@ def search(batch: Batch, settings: Settings) -> tuple[list[dict[str, Any]], evid
 
 def search_each(problems: list[Problem], settings: Settings, dtype: Any) -> list[dict[str, Any]]:
     """`search` for problems with models of their own. Those of one structure share a program."""
-    groups, found = collections.defaultdict(list), {}
+    groups = collections.defaultdict(list)
+    found: dict[int, Any] = {}
     for place, problem in enumerate(problems):
         leaves, structure = jax.tree.flatten((problem.model, problem.hazard))
         groups[structure, tuple(map(np.shape, leaves))].append(place)

@@ -121,9 +121,10 @@ def ready(batch: Batch) -> Ready:
         )
     if not is_traced(errors) and not errors.max() <= TOLERANCE:
         warnings.warn(
-            f"With {fixed[0] if fixed else 'all the draws allowed'}, probabilities may be off by {found.error.max():.2g} "
-            f"in total variation, and the log evidence by up to {10 * errors.max():.2g}. Raise draws= (for Custom, "
-            "nodes=), narrow the prior, or use fewer parameters. cppjax.compare holds the answer against MCMC.",
+            f"With {fixed[0] if fixed else 'all the draws allowed'}, probabilities may be off by "
+            f"{found.error.max():.2g} in total variation, and the log evidence by up to {10 * errors.max():.2g}. "
+            "Raise draws= (for Custom, nodes=), narrow the prior, or use fewer parameters. cppjax.compare holds the "
+            "answer against MCMC.",
             AccuracyWarning,
             stacklevel=5,
         )

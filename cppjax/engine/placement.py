@@ -98,21 +98,37 @@ def _vary(tree: Any, axes: frozenset[Any]) -> Any:
         missing = tuple(axes - _varying(leaf))
         if not missing:
             return leaf
-        return jax.lax.pcast(leaf, missing, to="varying") if hasattr(jax.lax, "pcast") else jax.lax.pvary(leaf, missing)
+        if hasattr(jax.lax, "pcast"):
+            return jax.lax.pcast(leaf, missing, to="varying")
+        return jax.lax.pvary(leaf, missing)  # type: ignore[attr-defined]
 
     return jax.tree.map(one, tree)
+
+
+def _floats(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf if jax.dtypes.issubdtype(leaf.dtype, np.floating) else None, tree)
 
 
 def on_own_shard(function: Callable[..., Any]) -> Callable[..., Any]:
     """For use inside a `shard_map`, which rejects a loop that starts from constants and takes in sharded values."""
 
-    def wrapper(*arguments: Any) -> Any:
-        axes = frozenset().union(*map(_varying, jax.tree.leaves(arguments)))
-        whole = PartitionSpec()
-        unchecked = jax.shard_map(function, in_specs=whole, out_specs=whole, axis_names=frozenset(), check_vma=False)
-        return _vary(unchecked(*_vary(arguments, axes)), axes)
+    def unchecked(inner: Callable[..., Any], *arguments: Any) -> Any:
+        whole, axes = PartitionSpec(), frozenset().union(*map(_varying, jax.tree.leaves(arguments)))
+        mapped = jax.shard_map(inner, in_specs=whole, out_specs=whole, axis_names=frozenset(), check_vma=False)
+        return _vary(mapped(*arguments), axes)
 
-    return wrapper
+    def pull_back(arguments: Any, cotangents: Any) -> Any:
+        # Any operation here drops the mark of varying, which nothing computed inside would match.
+        arguments, cotangents = jax.tree.map(lambda leaf: jax.lax.max(leaf, leaf), (arguments, cotangents))
+        return _floats(jax.vjp(lambda *given: _floats(function(*given)), *arguments)[1](cotangents))
+
+    # JAX's own rule would add up the gradients of all shards.
+    local = jax.custom_vjp(functools.partial(unchecked, function))
+    local.defvjp(
+        lambda *arguments: (unchecked(function, *arguments), arguments),
+        lambda arguments, cotangents: unchecked(pull_back, arguments, _floats(cotangents)),
+    )
+    return lambda *arguments: local(*_vary(arguments, frozenset().union(*map(_varying, jax.tree.leaves(arguments)))))
 
 
 def anywhere(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:

@@ -28,7 +28,8 @@ class Tracked(Result, dict[str, Estimate]):
     def _parts(self) -> tuple[tuple[int, ...], dict[str, Any], dict[str, Any]]:
         if not self:
             raise InputError("This model has no parameters to track. Give it a posterior method.")
-        along, lead = {}, self._batch_axes + 1
+        along: dict[str, Any] = {}
+        lead = self._batch_axes + 1
         for name, estimate in self.items():
             for place in np.ndindex(estimate.mean.shape[lead:]):
                 title = f"{name}{list(place)}" if place else name

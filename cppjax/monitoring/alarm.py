@@ -54,8 +54,8 @@ def step_all(model: Model, hazard: Any, state: State, rows: Array) -> tuple[Stat
 def advance(settings: Packed, carry: Packed, block: Array, *, recent: int) -> tuple[Packed, Array]:
     """Take times from a block, `(time, stream, ...)`. Its last time is not data, but says how many to take.
 
-    Returns for each time and stream how far back the change lies, 0 for no alarm, -1 if the arithmetic failed; and its log
-    odds. One compiled loop serves every count, so no split into blocks can change a bit of the answer.
+    Returns for each time and stream how far back the change lies, 0 for no alarm, -1 if the arithmetic failed;
+    and its log odds. One compiled loop serves every count, so no split into blocks can change a bit of the answer.
     """
     (model, hazard, threshold), count = settings.unpacked(), block.ravel()[-1].astype(jnp.int32)
 

@@ -41,7 +41,8 @@ def from_version_1(template: Any, arrays: dict[str, Any]) -> tuple[Any, dict[str
         if not isinstance(stats, Draws):
             return stats
         slots = stats.log_mass.shape[-1]
-        return Draws(*(np.repeat(own[..., None], slots, -1) for own in clouds.pop(0)), stats.log_evidence)
+        points, log_mass = jax.tree.map(lambda own: np.repeat(own[..., None], slots, -1), clouds.pop(0))
+        return Draws(points, log_mass, stats.log_evidence)
 
     model = map_parts(with_grid, template.model)
     stats = jax.tree.map(with_points, template.state.stats, is_leaf=lambda node: isinstance(node, Draws))

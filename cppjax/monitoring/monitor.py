@@ -124,7 +124,8 @@ class Monitor:
     ) -> None:
         if dtype not in (None, "float32", "float64", np.float32, np.float64, float):
             raise InputError(f"dtype must be float32 or float64, not {dtype!r}.")
-        self._family, self._program = Tolerant if model is None or model == "auto" else family_of(model), None
+        self._family = Tolerant if model is None or model == "auto" else family_of(model)
+        self._program: Any = None
         self._names: list[str] | None = None  # of the streams' columns, which the command line sets
         with scope():
             hazard = chances_of(hazard, None, STREAM_AGES) if isinstance(hazard, Hazard) else hazard
@@ -238,8 +239,8 @@ class Monitor:
                 self._memory = memory._replace(seen=warm.shape[1], tail=warm.copy())
                 return []
             memory = self._running_as(Memory(0, block[:, :0], memory.previous, warm.copy(), None), self._start(warm))
-        if isinstance(memory.model, Tolerant) and memory.model.is_unscaled.any():
-            running = Running.of(memory.running)
+        if memory.running and isinstance(memory.model, Tolerant) and memory.model.is_unscaled.any():
+            running: Any = Running.of(memory.running)
             memory = self._running_as(memory, running._replace(model=running.model.rescaled(block)))
         self._memory, alarms = self._advanced(memory, block)
         return alarms

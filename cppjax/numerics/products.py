@@ -4,10 +4,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 
-def product(matrix: Array, other: Array) -> Array:
+def product(matrix: Array | np.ndarray, other: Array | np.ndarray) -> Array:
     """Accelerators round the factors of a float32 product unless told not to."""
     return jnp.matmul(matrix, other, precision=lax.Precision.HIGHEST)
 

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
-from cppjax.hazards import depends_on_age, log_chances
+from cppjax.hazards import Chances, depends_on_age, log_chances
 from cppjax.models.series import Series, is_sound
 from cppjax.numerics.loops import Span, at, extended, put
 from cppjax.numerics.products import product, total
@@ -30,6 +30,14 @@ class Evidences(NamedTuple):
     ended: Array
     open: Array
     hazard: Any
+    origins: Array | None = None  # the latest index that must be a change, at each time
+
+    def restarting(self) -> "Evidences":
+        """No belief can cross a change that is certain, so such a change takes the role of index 0."""
+        index = jnp.arange(self.open.shape[1], dtype=jnp.int32)
+        is_certain = ~(is_possible(self.open[1:]) & (index < index[:, None])).any(1)
+        ended = self.ended.at[index, index].set(jnp.where(is_certain, 0, self.ended[index, index]))
+        return self._replace(ended=ended, origins=lax.cummax(jnp.where(is_certain, index, 0)))
 
 
 def _stage(
@@ -68,7 +76,14 @@ def _stage(
             row = jnp.where(t > 0, sweep.given_an_end(row, log_change, is_possible(at(log.ended, t)[:high])), row)
         # An accelerator takes the exponentials more cheaply than the branch that avoids them.
         spread = as_products if span.on_cpu and not schedule.smooth else in_log_space
-        beliefs, effort = sweep.settle(beliefs, row, t, active, spread, schedule, budget)
+
+        def from_origin(q: Array, count: Array) -> Array:
+            if log.origins is not None:
+                since = jnp.arange(high, dtype=jnp.int32) - at(log.origins, t)
+                q = jnp.where(since > 0, q, (since == 0) * total(jnp.where(since > 0, 0, q)))
+            return spread(q, count)
+
+        beliefs, effort = sweep.settle(beliefs, row, t, active, from_origin, schedule, budget)
         kept = extended(beliefs.last, n) if history else None
         return beliefs, put(carry[1], (jnp.append(1 - beliefs.last[0], effort), kept), t - low)
 
@@ -87,6 +102,8 @@ def kernel(series: Series, span: Span, budget: Array, *, schedule: Schedule, his
         log_open = with_row_zero(rows, rows[0])
         log_ended = with_row_zero(log_endings(hazard, rows), rows[0]) if depends_on_age(hazard) else log_open
         log, own = Evidences(log_ended, log_open, hazard), span if span.is_static else span._replace(limit=limit)
+        if isinstance(hazard, Chances):
+            log = log.restarting()
 
         def stop(beliefs: Beliefs, low: int) -> tuple[Array, Any]:
             return sweep.grown(beliefs.both, 2, n), sweep.empty_records(n - low, n, dtype, history)

@@ -66,7 +66,8 @@ def kernel(
 
     # Loops that stop at a traced length cannot be differentiated in any case.
     sweeping = sweep.differentiable(run, schedule) if span.is_static else functools.partial(run, schedule)
-    return sweep.finish(series, *sweeping(series, budget, key), jnp.array(True))
+    records, last, second_last = sweeping(series, budget, key)
+    return sweep.finish(series, records, last, second_last, jnp.array(True))
 
 
 def _sweep_all(

@@ -124,7 +124,7 @@ def forward(series: Series, span: Span, slots: int | None, *, history: bool = Fa
     size, missing = filtering.block_size(slots) if slots else TILE, jnp.isnan(series.x)
     values = jnp.where(missing, jnp.nan, series.model.standardised(jnp.where(missing, 0, series.x))).reshape(-1, size)
     length_terms = series.model.length_term(jnp.arange(n + 1, dtype=dtype))
-    runs = jax.vmap(functools.partial(_runs, series, length_terms))(values, np.arange(0, n, size, dtype=np.int32))
+    runs = jax.vmap(functools.partial(_runs, series, length_terms))(values, jnp.arange(0, n, size, dtype=np.int32))
 
     def body(index: Array, carry: Any) -> Any:
         state, records, rows, totals = carry

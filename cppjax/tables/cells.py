@@ -176,7 +176,7 @@ def _without_furniture(rows: Rows, source: Source) -> Rows:
 
 
 def to_source(rows: Rows, source: Source, *, spaced: bool = False, is_cut: bool = False) -> Source:
-    """Fills in the source's table. `spaced` says that spaces split the cells, `is_cut` that the last line has no end."""
+    """Fills in the source's table. `spaced` says that spaces split cells, `is_cut` that the last line has no end."""
     options, rows = source.options, _without_furniture(rows, source)
     if spaced:
         rows = [

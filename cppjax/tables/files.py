@@ -121,7 +121,7 @@ def _read_workbook(data: bytes, options: ReadOptions, notes: list[str]) -> delim
             if any(texts) and line > options.skip:
                 rows.append((line, texts))
         counts = [sum(kind_of(cell, options) == "number" for cell in row) for _, row in rows[:100]]
-        best = max(best, (max(np.count_nonzero(counts), *counts, 0), name, rows), key=lambda sheet: sheet[0])
+        best = max(best, (max(sum(map(bool, counts)), *counts, 0), name, rows), key=lambda sheet: sheet[0])
         if best[0] >= FEWEST_ROWS:
             break
     if not best[0]:

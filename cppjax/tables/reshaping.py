@@ -12,7 +12,8 @@ from cppjax.tables.source import Source
 from cppjax.tables.timeline import is_number, is_temporal
 
 _SUMMARY = re.compile(
-    r"((grand|sub)[- ]?)?(totals?|sum|average|avg|mean|gesamt|summe|insgesamt|totale|totaal|all|\u5408\u8a08)( .{0,20})?:?",
+    r"((grand|sub)[- ]?)?(totals?|sum|average|avg|mean|gesamt|summe|insgesamt|totale|totaal|all|\u5408\u8a08)"
+    r"( .{0,20})?:?",
     re.IGNORECASE,
 )
 _YEAR = re.compile(r"(?:[XY]|yr_?)?(1[5-9]\d\d|20\d\d|2100)(?:\.0+(?:e\+03)?)?(?: \[YR\d{4}\])?", re.IGNORECASE)
@@ -39,7 +40,7 @@ def with_index_as_columns(frame: pd.DataFrame, wanted: list[Any]) -> pd.DataFram
 
 
 def drop_labelled_totals(source: Source) -> None:
-    """A label such as Total marks a summary if it is at the foot, or stands among times. Elsewhere it names a series."""
+    """A label such as Total marks a summary at the foot of a table, or among times. Elsewhere it names a series."""
     frame, gone = source.frame, np.zeros(len(source.frame), bool)
     for column in [frame.index, *(own for _, own in frame.iloc[:, :3].items())]:
         if is_wordy(column) and len(frame) > 2:

@@ -28,12 +28,15 @@ _NAMES = {
     "weekday": r"weekday|day ?of ?week|dow|wday",
     "clock": r"(local |utc )?(time|hour|zeit|uhrzeit|heure|hora|clock)( of day| utc| local)?",
     "date": r"(.* )?(date|datum|fecha|day|month|week|period|time ?stamp|date ?time|time|ds|dt|zeit)",
-    "moment": r"(.* )?(ts|time|time ?stamp|date ?time|date|datum|fecha|epoch|unix ?(time)?|at|ds|dt|t|zeit)( .*)?|created|updated|index",
-    "axis": r"(time|t|elapsed( time)?|wall ?time|relative time|time ?stamp|ts)( (in )?(s|ms|us|ns|sec|seconds|min|h))?|date|datum"
-    r"|date ?time|epoch|period|(global |time ?)?step|iter|iteration|decimal( date| year)?|frame|tick|cycle|round|episode",
+    "moment": r"(.* )?(ts|time|time ?stamp|date ?time|date|datum|fecha|epoch|unix ?(time)?|at|ds|dt|t|zeit)( .*)?"
+    r"|created|updated|index",
+    "axis": r"(time|t|elapsed( time)?|wall ?time|relative time|time ?stamp|ts)( (in )?(s|ms|us|ns|sec|seconds|min|h))?"
+    r"|date|datum|date ?time|epoch|period|(global |time ?)?step|iter|iteration|decimal( date| year)?"
+    r"|frame|tick|cycle|round|episode",
     "row": r"index|idx|row|row (no|number|id)|#|unnamed \d+|no|nr|obs|seq|id|level \d|index level \d+|",
     "id": r"(.* )?(id|no|nr|code|key|uuid|zip|sku)|table|station|site|lat|lon|lng|latitude|longitude|elevation|version",
-    "key": r"(.* )?(id|key|name|host|hostname|server|instance|sensor|device|series|metric|variable|store|site|station|symbol|ticker|run|tag|field|node)",
+    "key": r"(.* )?(id|key|name|host|hostname|server|instance|sensor|device|series|metric|variable|store|site|station"
+    r"|symbol|ticker|run|tag|field|node)",
 }
 _RANGES = {
     "year": (0, 2200),
@@ -77,11 +80,8 @@ def _parts(table: Columns, names: list[Any]) -> dict[str, Any]:
                 "second": "minute" in found,
                 "month": str(name) != "mm" or "year" in found,
             }
-            if (
-                is_placed.get(part, True)
-                and _RANGES[part][0] <= np.nanmin(values)
-                and np.nanmax(values) <= _RANGES[part][1]
-            ):
+            low, high = _RANGES[part]
+            if is_placed.get(part, True) and values is not None and not ((values < low) | (values > high)).any():
                 found[part] = name
                 break
         if name in table.texts and is_named(name, "clock") and times.is_clock(table.texts[name]):
@@ -344,7 +344,8 @@ def decide(table: Columns, columns: list[Any], time: Any, by: list[Any]) -> Role
         return Roles(None, [], list(frame.columns), {})
     if not values:
         found = "; ".join(f"{reason}: {', '.join(map(str, names[:8]))}" for reason, names in left_out.items())
-        found = "; ".join(filter(None, [axis and axis.columns and f"time: {', '.join(map(str, axis.columns))}", found]))
+        if axis and axis.columns:
+            found = f"time: {', '.join(map(str, axis.columns))}; {found}".removesuffix("; ")
         has_numbers = any(kind == "number" for kind in table.kinds.values())
         advice = "Name the one to analyse with --column (columns=)." if has_numbers else "It needs a column of numbers."
         raise InputError(f"The table has no column of values ({found}). {advice}")

@@ -26,7 +26,7 @@ class Source:
     left_out: list[str] = dataclasses.field(default_factory=list)
     point_is_usual: bool = True
 
-    def __getitem__(self, row: int) -> str:
+    def __getitem__(self, row: Any) -> str:
         """A row's name."""
         return f"Row {row + 1}" if self.lines is None else f"Line {self.lines[row]}"
 

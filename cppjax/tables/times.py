@@ -17,7 +17,9 @@ _NO_YEAR = re.compile(
     rf"(?:(\d\d?)[- ]?)?({'|'.join(MONTHS)})[a-z]*\.?(?:[- ](\d\d?))?(?:,? (\d\d?:\d\d\S*))?", re.IGNORECASE
 )
 _PERIOD = re.compile(
-    r"(?:FY|CY)?[ ']?(\d{4}|\d\d)(?:[-/](?:\d\d){1,2})?[-_ :/.]?[QWHMTS] ?\d\d?|(?:[QHW]|wk|week|KW) ?\d\d?[-_ /,']*(?:FY|CY)? ?\d{2,4}|\d[QH] ?\d{2,4}|(?:FY|CY) ?'?[\d/-]{2,9}|\d{4}[-/\u2013](?:\d\d){1,2}",
+    r"(?:FY|CY)?[ ']?(\d{4}|\d\d)(?:[-/](?:\d\d){1,2})?[-_ :/.]?[QWHMTS] ?\d\d?"
+    r"|(?:[QHW]|wk|week|KW) ?\d\d?[-_ /,']*(?:FY|CY)? ?\d{2,4}"
+    r"|\d[QH] ?\d{2,4}|(?:FY|CY) ?'?[\d/-]{2,9}|\d{4}[-/\u2013](?:\d\d){1,2}",
     re.IGNORECASE,
 )
 

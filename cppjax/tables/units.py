@@ -76,7 +76,7 @@ def scales(units: Iterable[str]) -> tuple[dict[str, float], str] | None:
         return {unit: _MAGNITUDES[unit] for unit in counts}, ""
     if len(counts) == 1:
         return {usual: 1.0}, usual
-    bases = [usual[k:] for k in range(min(len(usual), 3))]
+    bases = [usual[k:] for k in reversed(range(min(len(usual), 3)))]
     for table in (_SECONDS, *({prefix + base: size for prefix, size in _PREFIXES.items()} for base in bases)):
         if set(counts) <= set(table):
             return {unit: table[unit] / table[usual] for unit in counts}, usual

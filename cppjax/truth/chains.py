@@ -41,7 +41,10 @@ class Tries:
         self.plan = Plan("Sampling", advice, 1e8, 2 * n**2 + 1000 * n * sum(sizes), 8 * self.round * n, stages=1)
         rows = (batch.size * chains, batch.n)
         # No start is in use yet.
-        self.state = {"start": np.full(rows, -1, np.int32), "alternative": np.zeros(rows, np.int8)}
+        self.state: dict[str, np.ndarray] = {
+            "start": np.full(rows, -1, np.int32),
+            "alternative": np.zeros(rows, np.int8),
+        }
         self.state["vector"] = np.zeros((*rows, max(sizes)), batch.series.x.dtype)
 
     def advance(self, series: list[int]) -> list[Draws]:
@@ -104,7 +107,8 @@ class Gradients:
 
     def __init__(self, batch: Batch, key: Array, chains: int, warmup: int, sampler: str) -> None:
         self.batch, self.keys, self.chains = batch, jax.random.split(key, batch.size), chains
-        self.warmup, self.options = warmup, {"sampler": sampler, "warmup": warmup}
+        self.warmup = warmup
+        self.options: dict[str, Any] = {"sampler": sampler, "warmup": warmup}
         self.running: dict[int, Any] = {}
 
     def _begin(self, row: int) -> tuple[Any, Any]:

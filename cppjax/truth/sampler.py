@@ -57,7 +57,8 @@ class Truth(Shown):
         ess: The least bulk effective sample size among the same.
         divergences: Divergent transitions after warm-up.
         draws: Draws kept from each chain.
-        converged: Every draw is finite, R-hat is at most 1.05, ESS at least 100, and at most 2% of transitions diverged.
+        converged: Every draw is finite, R-hat is at most 1.05, ESS at least 100, and at most 2% of
+            transitions diverged.
         stopped: "target" if `error` reached the target, or "budget" if the draws ran out first.
         sampler: "tries", "nuts" or "gibbs".
     """
@@ -150,7 +151,8 @@ def sample(batch: Batch, key: Any, budget: Budget, report: Callable[[float], Non
     batch = dataclasses.replace(batch, series=narrowed, home=None)
     proposed(batch)  # refuses a model whose values depend on each other
     rounds: dict[int, list[Draws]] = {row: [] for row in range(batch.size)}
-    results, samples = {}, np.full(batch.size, None)
+    results: dict[int, Any] = {}
+    samples = np.full(batch.size, None)
     with scope():
         given = batch, as_key(key), budget.chains, budget.warmup
         chains = Tries(*given) if sampler == "tries" else Gradients(*given, sampler)

@@ -46,7 +46,7 @@ def test_float32_kernels_lower_for_accelerators_in_full_float32(name, monkeypatc
     # A Python number enters as a float64 literal, which the compiler folds. Nothing may be computed in float64,
     # or converted to it.
     operations = [found for line in text.splitlines() if "f64>" in line and (found := re.search(r"hlo\.(\w+).*", line))]
-    harmless = ("constant", "broadcast_in_dim", "convert")
+    harmless = ("constant", "broadcast_in_dim", "reshape", "convert")
     computed = [
         op[0]
         for op in operations
@@ -82,7 +82,7 @@ def lowered_for_a_gpu(call, monkeypatch):
     "method",
     [
         lambda x: cppjax.exact(x, MODEL, second_last=False).last,
-        lambda x: cppjax.jacobi(x, MODEL, sweeps=2).last,
+        lambda x: cppjax.jacobi(x, MODEL).last,
         lambda x: cppjax.pruned(x, MODEL, candidates=16, second_last=False).last,
         lambda x: cppjax.smooth(x, MODEL).change,
     ],
@@ -123,7 +123,8 @@ text = list(compiling._programs[False].values())[-1].executable.as_text()
 assert "num_partitions=4" in text and not any(word in text for word in ("all-reduce", "all-gather", "collective-"))
 mesh = jax.make_mesh((4,), ("rows",), axis_types=(jax.sharding.AxisType.Explicit,))
 placed = jax.device_put(x, NamedSharding(mesh, P("rows")))
-for found in (last(placed), jax.jit(last)(placed), jax.jit(jax.shard_map(last, mesh=mesh, in_specs=P("rows"), out_specs=P("rows")))(placed)):
+by_hand = jax.shard_map(last, mesh=mesh, in_specs=P("rows"), out_specs=P("rows"))
+for found in (last(placed), jax.jit(last)(placed), jax.jit(by_hand)(placed)):
     same(found)
     assert found.sharding.shard_shape(found.shape) == (2, 16)
 with jax.set_mesh(mesh):
@@ -144,12 +145,14 @@ from jax.sharding import NamedSharding, PartitionSpec as P
 x, model = cppjax.datasets.steps([0, 3], 6, batch=(4,)).astype(np.float32), cppjax.models.NormalMean()
 def all_of(x):
     smoothed = cppjax.smooth(x, model)
-    return smoothed.change, smoothed.count(2), cppjax.jacobi(x).last, cppjax.predict(x, model).mean, cppjax.alarms.cusum(x)
+    others = cppjax.jacobi(x).last, cppjax.predict(x, model).mean, cppjax.alarms.cusum(x)
+    return smoothed.change, smoothed.count(2), *others
 expected = all_of(x)
 mesh = jax.make_mesh((2,), ("rows",), axis_types=(jax.sharding.AxisType.Explicit,))
 placed = jax.device_put(x, NamedSharding(mesh, P("rows")))
 with jax.set_mesh(mesh):
-    runs = [all_of(x), jax.jit(all_of)(placed), jax.jit(jax.shard_map(all_of, in_specs=P("rows"), out_specs=P("rows")))(placed)]
+    by_hand = jax.shard_map(all_of, in_specs=P("rows"), out_specs=P("rows"))
+    runs = [all_of(x), jax.jit(all_of)(placed), jax.jit(by_hand)(placed)]
 for run in runs:
     for found, right in zip(run, expected):
         np.testing.assert_allclose(found, right, atol=1e-4)
@@ -157,7 +160,8 @@ def evidence(hazard, x): return cppjax.exact(x, model, hazard, second_last=False
 inside = jax.shard_map(evidence, mesh=mesh, in_specs=(P(), P("rows")), out_specs=P("rows"))
 with jax.set_mesh(mesh):
     gradient = jax.jit(jax.grad(lambda hazard, x: inside(hazard, x).sum()))(0.1, placed)
-np.testing.assert_allclose(gradient, (evidence(0.1001, x * np.float64(1)).sum() - evidence(0.0999, x * np.float64(1)).sum()) / 0.0002, rtol=1e-3)
+above, below = (evidence(hazard, x.astype(float)).sum() for hazard in (0.1001, 0.0999))
+np.testing.assert_allclose(gradient, (above - below) / 0.0002, rtol=1e-3)
 print("done")
 """
     assert python(code, JAX_NUM_CPU_DEVICES="2") == "done\n"

@@ -199,7 +199,7 @@ def test_the_size_limit_applies_while_unpacking(read, monkeypatch):
 
 
 def test_frames_are_understood_as_files_are():
-    shuffled, zones = FRAME.iloc[SHUFFLED], [datetime.timezone(datetime.timedelta(hours=k % 2)) for k in SHUFFLED]
+    shuffled, zones = FRAME.iloc[SHUFFLED], [datetime.timezone(datetime.timedelta(hours=int(k) % 2)) for k in SHUFFLED]
     text = shuffled["day"].dt.strftime("%F")
     mixed = pd.Series(
         [day.to_pydatetime().replace(tzinfo=zone) for day, zone in zip(shuffled["day"], zones, strict=True)],

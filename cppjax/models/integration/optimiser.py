@@ -6,6 +6,7 @@ derivative of the user's code, and sees over kinks. Importance sampling then cor
 
 import itertools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -40,7 +41,7 @@ def _climb(log_density: LogDensity, centre: Array, root: Array, height: Array) -
     offsets, to_derivatives, strides = (each.astype(dtype) for each in (*_stencil(size), STRIDES))
     identity = np.eye(size, dtype=dtype)
 
-    def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def step(carry: Any) -> Any:
         centre, root, height, count, _ = carry
         near = centre + product(offsets, root.T)
         gains = log_density(near) - height

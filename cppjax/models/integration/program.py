@@ -69,7 +69,7 @@ def _turn(support: Any) -> float | None:
     return float(bounds[0]) if math.isclose(bounds[1] - bounds[0], 2 * math.pi, rel_tol=1e-3) else None  # type: ignore[arg-type,operator]
 
 
-def _inspect(segment: Segment, shared: Any, row: Array) -> dict[str, Any]:
+def _inspect(segment: Segment, shared: Any, row: Any) -> dict[str, Any]:
     """What can be seen of the distributions, which exist only during a trace."""
     found: dict[str, Any] = {}
 
@@ -141,7 +141,7 @@ def compile_segment(segment: Segment, shared: Any, width: int, dtype: Any) -> tu
         made["joint"] = record(joint, shared, vector, np.tile(row, (PROBED, 1)))
     except (TypeError, IndexError) as error:
         raise InputError(f"{DEPENDENT} ({error})") from error
-    optional = {
+    optional: dict[str, Any] = {
         "mean": (lambda law, _: law.mean, ()),
         "cdf": (laws.cdf, ()),
         "sample": (lambda law, _, key: law.sample(key), (key,)),

@@ -21,6 +21,7 @@ from cppjax.numerics.sums import floored
 from cppjax.numerics.triangular import cholesky
 
 MAX_DRAWS = 2**17
+SURPLUS = 64
 POOLED = 4096  # points that stand for all starts together in a forecast
 
 
@@ -122,7 +123,12 @@ class Numerical(Positioned):
         each, (student_key, prior_key) = max(math.ceil(draws / (count + 1)), 1), jax.random.split(key)
         standard = student_points(each, size, student_key, dtype, (count,))
         constant = lax.stop_gradient(self)
-        drawn = jax.vmap(lambda key: coordinates.draw(constant, key)[1])(jax.random.split(prior_key, each))
+        # With few parameters the prior's draws would be most of the noise, so they are picked evenly from many.
+        surplus = SURPLUS if size <= 2 else 1
+        drawn = jax.vmap(lambda key: coordinates.draw(constant, key)[1])(jax.random.split(prior_key, each * surplus))
+        if surplus > 1:
+            order = jnp.argsort(drawn[:, 0]).reshape(each, surplus)
+            drawn = drawn[order[:, jax.random.randint(key, (), 0, surplus, np.int32)]]
         return self.having(standard=jnp.concatenate([standard, drawn[None].astype(dtype)]))
 
     def for_stream(self) -> Self:
