@@ -2,27 +2,25 @@ site_name: cppjax
 theme:
   name: material
   font: false
-exclude_docs: results/*.md
 nav:
   - Getting started: index.md
-  - The method: method.md
-  - Functions and models: choosing.md
-  - Your own likelihood: extending.md
   - Finding changes: detect.md
+  - Functions and models: choosing.md
+  - Priors on changes: hazards.md
+  - Is Jacobi good enough?: comparing.md
+  - Your own likelihood: extending.md
   - Live streams: streams.md
   - Command line and files: command-line.md
   - Devices and clusters: scaling.md
+  - The method: method.md
   - Validation: validation.md
   - Performance: performance.md
   - Limits and troubleshooting: limits.md
-  - From other libraries: migrating.md
+  - Upgrading and migrating: migrating.md
   - API: api.md
   - Architecture: architecture.md
 markdown_extensions:
   - pymdownx.superfences
-  - pymdownx.snippets:
-      base_path: docs/results
-      check_paths: true
 plugins:
   - search
   - mkdocstrings:

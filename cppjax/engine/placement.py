@@ -41,7 +41,7 @@ def scope(on_host: bool = True) -> Iterator[None]:
             stack.enter_context(jax.enable_x64(True))
             stack.enter_context(jax.core.eval_context())
             if not jax.sharding.get_abstract_mesh().empty:
-                stack.enter_context(jax.set_mesh(None))  # type: ignore[arg-type]
+                stack.enter_context(jax.set_mesh(Mesh(np.empty((), object), ())))
         yield
 
 

@@ -78,10 +78,7 @@ def _stage(
         spread = as_products if span.on_cpu and not schedule.smooth else in_log_space
 
         def from_origin(q: Array, count: Array) -> Array:
-            if log.origins is not None:
-                since = jnp.arange(high, dtype=jnp.int32) - at(log.origins, t)
-                q = jnp.where(since > 0, q, (since == 0) * total(jnp.where(since > 0, 0, q)))
-            return spread(q, count)
+            return spread(q if log.origins is None else sweep.gathered_at(q, at(log.origins, t)), count)
 
         beliefs, effort = sweep.settle(beliefs, row, t, active, from_origin, schedule, budget)
         kept = extended(beliefs.last, n) if history else None

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cppjax.hazards import depends_on_age, log_chances
+from cppjax.hazards import Chances, depends_on_age, log_chances
 from cppjax.models.base import select
 from cppjax.models.series import Series
 from cppjax.numerics.loops import Span, at, put
@@ -95,13 +95,17 @@ def _sweep_all(
             log_change = log_chances(hazard, t, t - held.tails.state.start)[0]
             row = jnp.where(t > 0, sweep.given_an_end(row, log_change, (index < slot) & is_possible(closing[1])), row)
         tails = held.tails.advanced(model, hazard, at(series.x, t), t, slot, jnp.argmax(held.beliefs.last))
-        splits, origins = index[:, None], index[None, :]
-        allowed = ((origins < splits) & (splits <= slot)) | ((splits == 0) & (origins == 0))
+        splits, origins, first = index[:, None], index[None, :], jnp.int32(0)
+        if isinstance(hazard, Chances) and not depends_on_age(hazard):
+            is_certain = ~is_possible(log_chances(hazard, tails.state.start, 1)[1])
+            first = jnp.where(is_certain & (index <= slot), index, 0).max()
+        allowed = ((origins < splits) & (splits <= slot)) | ((splits == first) & (origins == first))
         log_prior = before[1] + tails.log_open[:, None]
 
         def spread(q: Array, count: Array) -> Array:
             own_key = jax.random.fold_in(jax.random.fold_in(jax.random.wrap_key_data(key), t), count)
             scores = pair_scores(model, before[0], tails, tails.state.start == 0, evidence, own_key)
+            q = sweep.gathered_at(q, first) if isinstance(hazard, Chances) else q
             return sweep.spread_in_log_space(q, jnp.where(allowed, scores + log_prior, -jnp.inf))
 
         beliefs, effort = sweep.settle(held.beliefs, row, slot, active, spread, schedule, budget)

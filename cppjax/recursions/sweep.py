@@ -75,6 +75,12 @@ def given_an_end(p: Array, log_change: Array, possible: Array) -> Array:
     return weights / jnp.maximum(weights.sum(), TRACE)
 
 
+def gathered_at(q: Array, origin: Array) -> Array:
+    """q, with all that lies before a certain change moved onto that change."""
+    since = jnp.arange(len(q), dtype=jnp.int32) - origin
+    return jnp.where(since > 0, q, (since == 0) * total(jnp.where(since > 0, 0, q)))
+
+
 def settle(
     beliefs: Beliefs,
     row: Array,
