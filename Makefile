@@ -9,13 +9,16 @@ unexport PYTHONDONTWRITEBYTECODE
 install = $(BIN)/uv pip install --quiet --python $(BIN)/python -e "$(1)" \
 	|| $(BIN)/python -m pip install --quiet -e "$(1)"
 
-.PHONY: demo test quick lint docs examples notebooks bench
+.PHONY: demo test slow quick lint docs examples notebooks bench
 
 demo: $(VENV)/.core
 	$(BIN)/cppjax compare cppjax/datasets/nile.csv --plot nile.png
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -q -n auto --maxprocesses 8 --dist loadfile
+	$(BIN)/pytest -q -n auto --maxprocesses 8 --dist loadfile -m "not slow"
+
+slow: $(VENV)/.dev
+	$(BIN)/pytest -q -n auto --maxprocesses 8 -m slow
 
 quick: $(VENV)/.test
 	$(BIN)/pytest -q -m quick

@@ -12,11 +12,13 @@ settings.load_profile("seeded")
 
 @pytest.fixture(scope="session", autouse=True)
 def own_cache(tmp_path_factory):
-    """The command line keeps its compiled programs here, and never in the user's own cache."""
+    """Compiled programs are kept as the command line keeps them, but never in the user's own cache."""
     folder = tmp_path_factory.getbasetemp()
     os.environ["CPPJAX_CACHE_DIR"] = str(
         (folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder) / "compiled"
     )
+    jax.config.update("jax_compilation_cache_dir", os.environ["CPPJAX_CACHE_DIR"])
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
 
 
 @pytest.fixture

@@ -44,6 +44,7 @@ def test_command_line_examples(line, command, monkeypatch):
 
 
 @pytest.mark.parametrize("notebook", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.name)
+@pytest.mark.slow
 def test_notebooks_run_small_and_are_stored_with_their_figures(notebook, monkeypatch):
     monkeypatch.setenv("CPPJAX_SMALL", "1")
     monkeypatch.setenv("MPLBACKEND", "Agg")

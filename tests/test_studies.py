@@ -60,6 +60,7 @@ def test_plain_cases(study):
     assert signals["cppjax"].iloc[-1] >= 75
 
 
+@pytest.mark.slow
 def test_likelihoods(study):
     closed, sampled = (frame.iloc[0] for frame in likelihoods.run(study))
     assert closed["mean TV"] < 0.01
@@ -72,6 +73,7 @@ def test_delay(study):
     assert 1 < delays["Shiryaev (bound)"] < delays["GLR"]
 
 
+@pytest.mark.slow
 def test_paper(study):
     found = paper.run(study).set_index("median of")
     # The paper's evidence favours changes: it doubts an old one, and sees a second where exact does not.
@@ -85,6 +87,7 @@ def test_atlas(study):
     assert errors[0.5, 20] < errors[0.5, 1] < errors[8, 1]
 
 
+@pytest.mark.slow
 def test_calibration(study):
     assert abs(calibration.run(study)["90% interval covers"][0] - 0.9) < 4 * np.sqrt(0.09 / 500)
 
@@ -96,11 +99,13 @@ def test_open_questions(study):
     assert correlation["within segments"][0] < correlation["median lag-1 correlation, whole"][0]
 
 
+@pytest.mark.slow
 def test_families(study):
     row = families.run(study).iloc[0]
     assert row["TV from exact"] < 4 * row["expected TV"]
 
 
+@pytest.mark.slow
 def test_streams(study):
     pruning, precision, monitor, nulls = streams.run(study)
     assert nulls["alarms in 10,000 values"].max() < 7

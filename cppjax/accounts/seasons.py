@@ -196,4 +196,6 @@ def looks_like_steps(values: np.ndarray, index: np.ndarray, season: Season) -> b
     heads = np.cumsum(turns - profile.mean(), 1)[:, widths - 1]
     explained = (heads**2 * period / (widths * (period - widths))).max(initial=0)
     teeth = (period * profile.var() - explained) / noise + 8
-    return bool(min(stairs, teeth) < max(smooth + 4, 0.05 * period * profile.var() / noise))
+    whole = period * profile.var() / noise
+    # A sawtooth that so nearly cancels the slope is no coincidence.
+    return bool(min(stairs, teeth) < max(smooth + 4, 0.05 * whole) or stairs < min(0.35 * whole, 5 * period))

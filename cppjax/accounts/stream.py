@@ -103,6 +103,13 @@ def _log_likelihood(residuals: np.ndarray, tail: float) -> float:
     return float(np.sum(np.log(3 / 8) - np.log(variance) / 2 - 2.5 * np.log1p(centred**2 / (4 * variance))))
 
 
+def _holds_a_step(centred: np.ndarray, correlation: float) -> bool:
+    """A change within the warm-up looks like correlation, but one step then fits it better."""
+    n, before = len(centred), np.arange(1, len(centred))
+    explained = (np.cumsum(centred)[:-1] ** 2 * n / (before * (n - before))).max() / (centred @ centred)
+    return bool(1 - explained < (1 - correlation**2) * n ** (-2 / n))
+
+
 def _choose(values: np.ndarray) -> dict[str, float]:
     plain = {"step": 0.0, "correlation": 0.0, "tail": 0.0, "is_unscaled": 0.0}
     wary = {"kappa": 0.05, "alpha": 4.0}  # an odd noise law must not pass for a change of spread
@@ -117,7 +124,7 @@ def _choose(values: np.ndarray) -> dict[str, float]:
     # A short stretch understates its correlation, and too little is the costlier error.
     slope = centred[1:] @ centred[:-1] / (centred[:-1] @ centred[:-1] + 1e-300)
     raised = min(slope + (1 + 3 * slope) / n + np.sqrt(max(1 - slope**2, 0) / n), 1.0)
-    is_correlated = slope > 2 / np.sqrt(n)
+    is_correlated = slope > 2 / np.sqrt(n) and not _holds_a_step(centred, slope)
     correlation = (1.0 if raised > 0.93 else raised) * is_correlated
     residuals = centred[1:] - correlation * centred[:-1]
     z = (residuals - residuals.mean()) / (residuals.std() + 1e-300)

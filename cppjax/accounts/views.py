@@ -70,6 +70,9 @@ def tamed(values: np.ndarray) -> Tamed:
     distance = abs(level - middle) / scale
     # The ends are held against a median that is two places off.
     distance[[0, 1, -2, -1]] -= 0.5
+    for end, nearest in ((slice(2), slice(5)), (slice(-2, None), slice(-5, None))):
+        # An end that carries on a line of its own is no spike.
+        distance[end] = np.minimum(distance[end], 2 * abs(np.diff(values[nearest], 2)).max() / scale[end])
     is_spike = distance > SPIKE_REACH
     if not is_spike.any():
         return Tamed(values, is_spike, 0.0)

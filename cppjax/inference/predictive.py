@@ -75,7 +75,8 @@ class Predictive(Result):
         with scope(on_host):
             flat = xp.broadcast_to(argument, shape).reshape(-1, *event)
             given = self._forecasts, np.broadcast_to(rows, outer).ravel(), flat
-            work = 100.0 * len(flat) * _cells(self._forecasts)
+            # A draw only picks among the starts; anything else evaluates a law at each.
+            work = (1.0 if function is predictive.sample else 100.0) * len(flat) * _cells(self._forecasts)
             result = (
                 compiling.call(_evaluate, *given, work=work, what=function)
                 if on_host

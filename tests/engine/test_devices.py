@@ -138,6 +138,7 @@ print(last(jax.device_put(x[0], jax.devices()[2])).devices() == {jax.devices()[2
     assert python(code, JAX_NUM_CPU_DEVICES="4") == "True\n"
 
 
+@pytest.mark.slow
 def test_every_function_runs_on_a_mesh(python):
     code = """
 import jax, numpy as np, cppjax

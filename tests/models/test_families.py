@@ -39,6 +39,7 @@ def test_each_family_passes_check_model_and_works_everywhere(name):
 @pytest.mark.parametrize(
     "name", ["log-normal", "gamma", "negative-binomial", "binomial", "histogram", "level-or-trend", "channels"]
 )
+@pytest.mark.slow
 def test_samples_of_the_predictive_follow_its_cdf(name):
     model, x = example(name, 10)
     forecast = cppjax.predict(x, model, 0.2, known=x[-1, 1:] if model.given else None)

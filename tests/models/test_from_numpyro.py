@@ -133,6 +133,7 @@ def test_programs_are_keyed_on_what_the_function_computes(compilations):
     assert not compilations
 
 
+@pytest.mark.slow
 def test_a_shared_parameter_has_a_gradient_and_can_be_learnt():
     def through_a_closure(sigma):
         found = cppjax.exact(
@@ -183,6 +184,7 @@ def test_a_skewed_likelihood_has_a_band_of_quantiles(model):
     assert_allclose(bands[0, 1:], stats.lomax(61, scale=1 + x.sum()).ppf([0.025, 0.975]), rtol=0.1, atol=0.02)
 
 
+@pytest.mark.slow
 def test_check_model_takes_a_mixture_likelihood():
     def likelihood(loc):
         return dist.MixtureSameFamily(dist.Categorical(jnp.array([0.8, 0.2])), dist.Normal(loc, jnp.array([1.0, 4.0])))

@@ -26,7 +26,7 @@ def test_custom_normal_and_poisson_match_their_closed_forms():
         assert_allclose(found.log_evidence, right.log_evidence, atol=0.05)
 
 
-def test_the_grid_follows_a_posterior_far_narrower_than_the_prior():
+def test_the_draws_follow_a_posterior_far_narrower_than_the_prior():
     x = 300 + cppjax.datasets.steps([0, 0.02], 30, sigma=0.01)
     custom = models.Custom({"loc": dist.Normal(0, 1000)}, lambda loc: dist.Normal(loc, 0.01))
     closed = models.NormalMean(0.01, 0, 1000)
@@ -34,10 +34,10 @@ def test_the_grid_follows_a_posterior_far_narrower_than_the_prior():
     assert abs(cppjax.smooth(x, custom).change - cppjax.smooth(x, closed).change).max() < 0.01
 
 
-def test_a_grid_that_is_too_coarse_warns():
-    custom = models.Custom({"loc": dist.Normal(0, 10)}, lambda loc: dist.Normal(loc, 0.1), nodes=6)
-    with pytest.warns(cppjax.AccuracyWarning, match="6 nodes"):
-        cppjax.exact(cppjax.datasets.steps([0, 5, -4, 9], 15, sigma=0.1), custom, second_last=False)
+def test_too_few_draws_warn():
+    prior = {"loc": dist.Normal(0, 10), "scale": dist.LogNormal(0, 1)}
+    with pytest.warns(cppjax.AccuracyWarning, match="4 nodes"):
+        cppjax.exact(cppjax.datasets.steps([0, 1, 0, 1], 15), models.Custom(prior, dist.Normal, nodes=4), 0.2)
 
 
 def test_three_parameters_match_monte_carlo():
@@ -49,6 +49,7 @@ def test_three_parameters_match_monte_carlo():
     assert abs(np.exp(found) - weights.mean()) < 4 * weights.std() / np.sqrt(200_000) + 0.01 * weights.mean()
 
 
+@pytest.mark.slow
 def test_a_likelihood_without_a_cdf_still_has_quantiles():
     model, x = example("custom von Mises", 12)
     forecast = cppjax.predict(x, model)

@@ -62,7 +62,7 @@ def test_a_resumed_monitor_continues_bit_for_bit(tmp_path, cut, model):
     assert [path.name for path in tmp_path.iterdir()] == ["state"]
 
 
-def test_a_custom_model_is_passed_again_and_warns_when_its_grid_is_outgrown(tmp_path):
+def test_a_custom_model_is_passed_again_and_warns_when_its_points_are_outgrown(tmp_path):
     model = models.Custom({"loc": dist.Normal(0, 5)}, lambda loc: dist.Normal(loc, 1), nodes=16)
     watch = Monitor(model, **OPTIONS)
     watch.update(X[:50])

@@ -58,6 +58,7 @@ def test_the_samplers_match_enumeration_within_their_standard_errors(sampler):
         check_in_arviz(found, energy=sampler == "nuts")
 
 
+@pytest.mark.slow
 def test_the_public_model_runs_under_a_users_own_kernel():
     sampler = MCMC(NUTS(truth.marginal_model), num_warmup=200, num_samples=2000, progress_bar=False)
     sampler.run(jax.random.key(0), X, MODEL, 0.1)
@@ -65,12 +66,14 @@ def test_the_public_model_runs_under_a_users_own_kernel():
     assert np.all(abs(batches.mean(0) - EXPECTED["last"]) <= 5 * batches.std(0, ddof=1) / np.sqrt(20) + 2e-3)
 
 
+@pytest.mark.slow
 def test_mcmc_confirms_a_shared_sigma():
     model, x = example("normal-shared-sigma", 10)
     found = cppjax.mcmc(x, model, 0.1, target=0.02)
     assert np.all(abs(found.last - cppjax.exact(x, model, 0.1).last) <= 4.5 * found.mcse.last + 1e-3)
 
 
+@pytest.mark.slow
 def test_check_model_with_mcmc_on_a_mixture():
     check_model(models.Mixture([models.NormalMean(), models.NormalMean(3, 2, 1)], [1, 2]))
 
@@ -85,6 +88,7 @@ def test_simulated_series_have_the_priors_moments():
         assert abs(chosen.var() / variance - 1) < 4 * np.sqrt(2 / len(chosen))
 
 
+@pytest.mark.slow
 def test_nuts_recovers_a_hazard_shared_by_a_batch():
     import numpyro
 
