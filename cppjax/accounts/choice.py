@@ -80,7 +80,11 @@ def _gaussian_entries(
     base: Account, times: np.ndarray, stretches: Stretches, extra: float, pins: Pins
 ) -> Iterator[Entry]:
     correlations = {"independent": CORRELATIONS[:1], "correlated": CORRELATIONS[1:-1], "walk": CORRELATIONS[-1:]}
-    priors = evidences.noises(base.searched, times, correlations.get(pins.noise, CORRELATIONS))
+    tried = correlations.get(pins.noise, CORRELATIONS)
+    if base.kind == "ranks":
+        # Ranks say how values are distributed only if about ten of them are as good as independent.
+        tried = tuple(phi for phi in tried if not phi or len(times) * (1 - phi) / (1 + phi) >= 10)
+    priors = evidences.noises(base.searched, times, tried)
     tables = evidences.gaussian(base.searched, times, priors, stretches)
     level, line = tables[:, :, 0], tables[:, :, 1]
     tables[:, :, 1] = np.maximum(level, line) + np.log1p(np.exp(-np.minimum(abs(level - line), 30))) - np.log(2)

@@ -119,9 +119,9 @@ def _waveform(account: Account) -> Merit:
     return merit
 
 
-def _has_long_tails(account: Account, changes: list[int]) -> bool:
-    pieces = np.split(account.values, changes)
-    z = np.concatenate([piece - piece.mean() for piece in pieces])
+def _has_long_tails(account: Account, times: np.ndarray, changes: list[int]) -> bool:
+    pieces = zip(np.split(account.values, changes), np.split(times, changes), strict=True)
+    z = np.concatenate([values - fit_piece(values, own, account.lines).at(own) for values, own in pieces])
     z /= z.std() + 1e-300
     return (
         account.spikes > 1 + len(z) // 200
@@ -133,14 +133,17 @@ def worth_reporting(account: Account, times: np.ndarray, changes: list[int]) -> 
     """Drops the weakest change, and weighs its neighbours anew, until all that are left have merit."""
     if not changes or account.kind == "histogram":
         return changes
-    if account.kind == "waveform":
-        merit = _waveform(account)
-    elif account.lines or account.noise.correlation >= 0.8:
-        merit = _bend(account, times)
-    elif account.kind == "gaussian" and _has_long_tails(account, changes):
-        merit = _by_ranks(account)
-    else:
+    tests = [_waveform(account)] if account.kind == "waveform" else []
+    if not tests and (account.lines or account.noise.correlation >= 0.8):
+        tests.append(_bend(account, times))
+    if account.kind == "gaussian" and account.noise.correlation < 0.8 and _has_long_tails(account, times, changes):
+        tests.append(_by_ranks(account))
+    if not tests:
         return changes
+
+    def merit(*bounds: int) -> float:
+        return min(test(*bounds) for test in tests)
+
     bounds = [0, *changes, len(times)]
     merits = [merit(*bounds[k : k + 3]) for k in range(len(changes))]
     while merits and min(merits) < 1:

@@ -67,5 +67,6 @@ def test_spikes_are_not_changes_and_a_shift_beside_them_is():
     assert not flat.any()
 
 
+@pytest.mark.slow
 def test_the_robust_model_passes_check_model():
     check_model(*example("robust", 10), tolerance=0.02, mcmc=False)
