@@ -57,7 +57,9 @@ def likely_periods(values: np.ndarray) -> list[float]:
     found = [float(periods[scores.argmax()])] if scores.max() > WORTH_TRYING - 5 else []
     lowest = PADDING * FEWEST_CYCLES
     peak = lowest + int(gain[lowest:-1].argmax())
-    if gain[peak] - np.log(n) > 3 and (
+    # A few long cycles raise their own background, but have few rivals.
+    rivals = BAND if peak < PADDING * BAND and n > 50 * BAND else n
+    if gain[peak] - np.log(rivals) > 3 and (
         not found or abs(peak / PADDING - n / found[0] * round(peak / PADDING * found[0] / n)) > 0.1
     ):
         left, top, right = np.log(power[peak - 1 : peak + 2] + 1e-300)

@@ -125,7 +125,7 @@ def _choose(values: np.ndarray) -> dict[str, float]:
     slope = centred[1:] @ centred[:-1] / (centred[:-1] @ centred[:-1] + 1e-300)
     raised = min(slope + (1 + 3 * slope) / n + np.sqrt(max(1 - slope**2, 0) / n), 1.0)
     is_correlated = slope > 2 / np.sqrt(n) and not _holds_a_step(centred, slope)
-    correlation = (1.0 if raised > 0.93 else raised) * is_correlated
+    correlation = (1.0 if raised > 0.85 else raised) * is_correlated
     residuals = centred[1:] - correlation * centred[:-1]
     z = (residuals - residuals.mean()) / (residuals.std() + 1e-300)
     is_long = _log_likelihood(residuals, TAIL) > _log_likelihood(residuals, 0) - 0.5 or abs(
