@@ -29,9 +29,7 @@ TABLES = {
         (scale.once, "exact", 2560, 1000),
         (scale.once, "pruned", 2560, 5000),
         (scale.once, "jacobi", 2560, 200),
-        (scale.once, "detect", 10_000, 500),
         (scale.once, "pruned", 1, 10**6),
-        (scale.once, "smooth", 1, 10**6),
     ],
     "partitions": [(scale.partitioned, 5000, 200)],
 }
