@@ -115,7 +115,17 @@ def on_own_shard(function: Callable[..., Any]) -> Callable[..., Any]:
     def unchecked(inner: Callable[..., Any], *arguments: Any) -> Any:
         whole, axes = PartitionSpec(), frozenset().union(*map(_varying, jax.tree.leaves(arguments)))
         mapped = jax.shard_map(inner, in_specs=whole, out_specs=whole, axis_names=frozenset(), check_vma=False)
-        return _vary(mapped(*arguments), axes)
+        try:
+            found = mapped(*arguments)
+        except ValueError as error:
+            if "already manual" not in str(error):
+                raise
+            # Newer JAX refuses a map over no axes, and has no public way to turn the check off.
+            from jax._src.config import _check_vma
+
+            with _check_vma(False):
+                found = inner(*arguments)
+        return _vary(found, axes)
 
     def pull_back(arguments: Any, cotangents: Any) -> Any:
         # Any operation here drops the mark of varying, which nothing computed inside would match.
