@@ -68,6 +68,7 @@ def test_likelihoods(study):
     assert sampled["TV from MCMC"] < 4 * sampled["MCMC's error"] + sampled["estimated error"]
 
 
+@pytest.mark.slow
 def test_delay(study):
     delays = delay.run(study).set_index("method")["delay"]
     assert 1 < delays["Shiryaev (bound)"] < delays["GLR"]
@@ -82,6 +83,7 @@ def test_paper(study):
     assert (study.output / "paper.png").exists()
 
 
+@pytest.mark.slow
 def test_atlas(study):
     errors = atlas.run(study).groupby(["jump", "sweeps"])["error"].mean()
     assert errors[0.5, 20] < errors[0.5, 1] < errors[8, 1]
@@ -92,6 +94,7 @@ def test_calibration(study):
     assert abs(calibration.run(study)["90% interval covers"][0] - 0.9) < 4 * np.sqrt(0.09 / 500)
 
 
+@pytest.mark.slow
 def test_open_questions(study):
     tracking, collapse, correlation = open_questions.run(study)
     assert tracking["RMS error of the mean"][0] < tracking["RMS error of the mean"][2]

@@ -47,6 +47,7 @@ def test_a_regression_with_five_parameters_meets_its_closed_form():
     assert 0 < found.error <= 0.05
 
 
+@pytest.mark.slow
 def test_it_works_wherever_a_family_does():
     ours, closed = models.from_numpyro(exposed), models.Poisson(2, 0.4, exposure=True)
     for method in (

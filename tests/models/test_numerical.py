@@ -57,6 +57,7 @@ def test_a_likelihood_without_a_cdf_still_has_quantiles():
     assert_allclose(integrate.simpson(np.exp(forecast.log_prob(grid)), x=grid), 0.7, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_spikes_are_not_changes_and_a_shift_beside_them_is():
     x = cppjax.datasets.steps([0, 2], 60, batch=(2,))
     x[1, 60:] -= 2
