@@ -31,6 +31,8 @@ QUICK = _LOOPS | {
     "xla_cpu_parallel_codegen_split_count": 2,
 }
 THOROUGH = _LOOPS | {
+    # Otherwise barriers are dropped before fusing, and `materialised` does nothing.
+    "xla_disable_hlo_passes": _LOOPS["xla_disable_hlo_passes"] + ",cse_barrier_expander",
     "xla_cpu_prefer_vector_width": 512,  # where the processor has it
     "xla_cpu_copy_insertion_use_region_analysis": True,  # a loop's state is then updated in place
 }

@@ -71,11 +71,7 @@ def _launch(longest: Any, arrays: Any, *, kernel: Kernel, options: Any, layout: 
     def batched(longest: Any, arrays: Any) -> Any:
         # Only on a CPU, and outside the caller's trace, do loops stop at the chunk's longest series.
         span = Span(
-            longest if layout.on_cpu and layout.devices else layout.n,
-            layout.stages,
-            layout.on_cpu,
-            layout.is_whole,
-            layout.chunk == 1,
+            longest if layout.on_cpu and layout.devices else layout.n, layout.stages, layout.on_cpu, layout.is_whole
         )
         return _mapped(lambda one: kernel(one[0], span, *one[1:], **dict(options)), arrays, layout.chunk)
 
@@ -108,7 +104,7 @@ def _run_on_host(
     timed: dict[str, int],
     report: Callable[[float], None],
 ) -> dict[str, Any]:
-    stride = layout.chunk * len(layout.devices)
+    stride = layout.chunk * layout.rounds * len(layout.devices)
     # Series of similar length share a chunk, which stops at its longest.
     order = np.argsort(batch.series.length, kind="stable")
     parts = [order[start : start + stride] for start in range(0, batch.size, stride)]

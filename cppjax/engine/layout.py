@@ -13,6 +13,7 @@ from cppjax.engine.sizes import padded_length, rounded_up
 CACHE_BYTES = 2**19  # a chunk whose working set is larger falls out of a core's own cache
 CHUNKS = (1, 8, 64)
 MAX_CHUNK = 256
+ROUNDS, BRIEF = 8, 1e8  # so many chunks share a launch, if each touches fewer elements than this
 STAGES = ((2e8, 4), (1e9, 8))  # by elements touched: each stage is compiled by itself, which only a large job repays
 
 
@@ -32,7 +33,7 @@ class Plan(NamedTuple):
 
 
 class Layout(NamedTuple):
-    """Each of `devices` takes `chunk` series of `n` values at a launch, from `threads` threads."""
+    """Each of `devices` takes `rounds` chunks of `chunk` series of `n` values at a launch, from `threads` threads."""
 
     devices: tuple[Any, ...]
     threads: int
@@ -41,6 +42,7 @@ class Layout(NamedTuple):
     stages: int
     on_cpu: bool
     is_whole: bool = False
+    rounds: int = 1
 
 
 def _floor_power(size: float) -> int:
@@ -83,4 +85,10 @@ def layout_for(batch: Batch, plan: Plan) -> Layout:
     is_whole = (
         plan.minds_gaps and stages > 1 and np.count_nonzero(~np.isnan(batch.series.x)) == batch.series.length.sum()
     )
-    return Layout(devices[:workers], threads, chunk, n, stages, True, bool(is_whole))
+    # A launch costs half a millisecond, under Python's lock.
+    is_brief = (
+        work >= STAGES[0][0]
+        and chunk * batch.n * plan.step < BRIEF
+        and chunk * ROUNDS * workers <= min(fits, batch.size / 4)
+    )
+    return Layout(devices[:workers], threads, chunk, n, stages, True, bool(is_whole), ROUNDS if is_brief else 1)

@@ -67,7 +67,7 @@ def in_tiles(plan: Plan, batch: Batch, slots: int | None) -> Plan:
     return plan._replace(
         held=plan.held + 4 * cells + 6 * size * batch.n,
         multiple=math.lcm(plan.multiple, size),
-        cached=None if slots else cells,
+        cached=cells / 2,
         stages=min(plan.stages, 4),
         minds_gaps=not slots,
     )

@@ -66,13 +66,14 @@ def advance(settings: Packed, carry: Packed, block: Array, *, recent: int) -> tu
         likeliest = jnp.argmax(jnp.where(is_news, state.log_weight, -jnp.inf), -1, keepdims=True)
         raised = log_odds > threshold
         location = jnp.take_along_axis(state.start, likeliest, -1)[:, 0]
+        is_finite = ~jnp.isinf(at(block, k).reshape(len(raised), -1)).any(1)
         # A location is given by its age, which float32 holds exactly.
         age = jnp.where(is_sound(score), jnp.where(raised, state.seen - location, 0), -1)
-        record = jnp.stack([age.astype(block.dtype), log_odds])
+        record = jnp.stack([jnp.where(is_finite, age, -1).astype(block.dtype), log_odds])
         return (state, jnp.where(raised, state.seen, quiet_until)), lax.dynamic_update_index_in_dim(
-            records, record, k, 0
+            records, record, k, 1
         )
 
-    records = jnp.zeros((len(block) - 1, 2, block.shape[1]), block.dtype)
+    records = jnp.zeros((2, len(block) - 1, block.shape[1]), block.dtype)
     after, records = lax.fori_loop(jnp.int32(0), count, body, (carry.unpacked(), records))
     return Packed.of(after, block.dtype), records

@@ -1,15 +1,12 @@
 """Watching live streams in fixed memory."""
 
-import contextlib
 import dataclasses
 import math
 import operator
-import warnings
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from cppjax.accounts.stream import Tolerant
@@ -17,35 +14,30 @@ from cppjax.engine import compiling, placement, resources
 from cppjax.engine.arrays import as_array, probability, whole_number
 from cppjax.engine.batch import (
     ModelLike,
-    SeriesError,
     along_time,
     chances_of,
     family_of,
     prepare,
     takes_rows,
-    unusable_values,
-    value_problem,
 )
 from cppjax.engine.placement import scope
 from cppjax.engine.plans import MAX_LENGTH, stats_size
 from cppjax.engine.progress import progress_bar
 from cppjax.engine.proposals import proposed, with_draws
-from cppjax.errors import AccuracyWarning, InputError
+from cppjax.errors import InputError
 from cppjax.hazards import STREAM_AGES, Chances, Hazard
 from cppjax.inference.predictive import Predictive, known_columns
 from cppjax.models import Model
 from cppjax.models.numerical import awaits_columns, suited
-from cppjax.monitoring import alarm, calibration
+from cppjax.monitoring import calibration
 from cppjax.monitoring.alarm import Alarm
 from cppjax.monitoring.packed import Packed
-from cppjax.numerics.summaries import average
+from cppjax.monitoring.running import Memory, Running, Stepper
 from cppjax.recursions import filter as filtering
 from cppjax.recursions.filter import State
 from cppjax.recursions.predictive import Forecast
 from cppjax.recursions.tracking import Estimate, estimates
 from cppjax.tables.atomic import PathLike
-
-RESOLUTION_CHECK_EVERY = 256
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,39 +50,6 @@ class Options:
     recent: int
     warmup: int
     dtype: str = "float64"
-
-
-class Running(NamedTuple):
-    """The filter once its model is known. Every array has a leading axis of streams, but the threshold."""
-
-    model: Model
-    hazard: Any
-    log_odds: Any
-    state: State
-    quiet_until: Any  # starts before this index have been reported, or precede a report
-
-    def packed(self) -> tuple[Packed, Packed]:
-        """What stays fixed and what changes, on the device."""
-        dtype = self.state.log_weight.dtype
-        with scope():
-            return jax.device_put((Packed.of(self[:3], dtype), Packed.of(self[3:], dtype)), placement.devices()[0])
-
-    @classmethod
-    def of(cls, packed: tuple[Packed, Packed]) -> "Running":
-        """The inverse of `packed`, in NumPy arrays."""
-        settings, carry = jax.tree.map(np.asarray, packed)
-        return cls(*settings.unpacked(), *carry.unpacked())
-
-
-class Memory(NamedTuple):
-    """All that a monitor knows. An update builds a new one, so a failed update changes nothing."""
-
-    seen: int
-    tail: np.ndarray  # (streams, time, ...) the latest values; all of them during the warm-up
-    previous: np.ndarray  # (streams,) the location of the last alarm
-    warm: np.ndarray  # the values that the model was scaled to
-    running: tuple[Packed, Packed] | None
-    model: Any = None  # on the host, to check values without a trip to the device
 
 
 class Monitor:
@@ -125,7 +84,7 @@ class Monitor:
         if dtype not in (None, "float32", "float64", np.float32, np.float64, float):
             raise InputError(f"dtype must be float32 or float64, not {dtype!r}.")
         self._family = Tolerant if model is None or model == "auto" else family_of(model)
-        self._program: Any = None
+        self._stepper: Stepper | None = None
         self._names: list[str] | None = None  # of the streams' columns, which the command line sets
         with scope():
             hazard = chances_of(hazard, None, STREAM_AGES) if isinstance(hazard, Hazard) else hazard
@@ -150,7 +109,7 @@ class Monitor:
             self._prepare(np.zeros((size, 1)), None)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_program": None}
+        return vars(self) | {"_stepper": None}
 
     def _start_from_prior(self) -> None:
         event = () if self._family.columns is None else (self._family.columns,)
@@ -183,7 +142,7 @@ class Monitor:
             if options.threshold is not None:
                 return running._replace(log_odds=dtype.type(math.log(options.threshold / (1 - options.threshold))))
             with ThreadPoolExecutor(1) as pool:  # the two programs compile side by side
-                program = pool.submit(self._compiled, running.packed(), series.x.shape[2:], placement.devices()[0])
+                program = pool.submit(self._stepper_for, running.packed(), series.x.shape[2:])
                 report(0.1)
                 log_odds = calibration.log_odds_for(
                     options.false_alarms, series.model, series.hazard, series.x, slots, options.recent
@@ -191,14 +150,8 @@ class Monitor:
                 program.result()
             return running._replace(log_odds=dtype.type(log_odds))
 
-    def _compiled(self, running: tuple[Packed, Packed], event: tuple[int, ...], device: Any) -> tuple[Any, np.ndarray]:
-        """The program that advances the streams, and a block of the shape that it takes."""
-        streams = len(self._memory.previous)
-        block = np.zeros((max(1, min(64, 1024 // streams)) + 1, streams, *event), self._options.dtype)
-        with progress_bar("Starting the monitor"), scope():
-            return compiling.executable(
-                alarm.advance, *running, block, device=device, work=np.inf, recent=self._options.recent
-            ), block
+    def _stepper_for(self, running: tuple[Packed, Packed], event: tuple[int, ...]) -> Stepper:
+        return Stepper(running, self._shape, event, self._options.dtype, self._options.recent)
 
     def _as_block(self, values: Any) -> np.ndarray:
         """The values as (streams, time, ...)."""
@@ -239,50 +192,13 @@ class Monitor:
                 self._memory = memory._replace(seen=warm.shape[1], tail=warm.copy())
                 return []
             memory = self._running_as(Memory(0, block[:, :0], memory.previous, warm.copy(), None), self._start(warm))
-        if memory.running and isinstance(memory.model, Tolerant) and memory.model.is_unscaled.any():
+        if memory.running and isinstance(memory.model, Tolerant) and np.count_nonzero(memory.model.is_unscaled):
             running: Any = Running.of(memory.running)
             memory = self._running_as(memory, running._replace(model=running.model.rescaled(block)))
-        self._memory, alarms = self._advanced(memory, block)
-        return alarms
-
-    def _advanced(self, memory: Memory, block: np.ndarray) -> tuple[Memory, list[Alarm]]:
         assert memory.running is not None
-        (settings, carry), recent, count = memory.running, self._options.recent, block.shape[1]
-        if type(memory.model).supports is not Model.supports or np.isinf(block).any():
-            self._check(block, memory)
-        if self._program is None:
-            (device,) = next(iter(carry.vectors.values())).devices()
-            self._program = self._compiled(memory.running, block.shape[2:], device)
-        (program, blank), tail = self._program, np.concatenate([memory.tail, block], 1)
-        size, previous, alarms = len(blank) - 1, memory.previous, []
-        with jax.enable_x64(True):
-            for low in range(0, count, size):
-                padded, taken = blank + min(size, count - low), block[:, low : low + size]
-                with np.errstate(over="ignore") if blank.itemsize == 4 else contextlib.nullcontext():
-                    padded[: taken.shape[1]] = taken.swapaxes(0, 1)
-                carry, records = program(settings, carry, padded)
-                ages, log_odds = np.asarray(records).swapaxes(0, 1)
-                for k, stream in zip(*ages.nonzero(), strict=True):
-                    index = int(memory.seen + low + k)
-                    if ages[k, stream] < 0:
-                        reason = f"has a value at index {index} that is impossible, or overflows, under this model."
-                        raise SeriesError(stream, self._shape, reason)
-                    location, origin = index + 1 - int(ages[k, stream]), memory.seen - memory.tail.shape[1]
-                    values = tail[stream, max(location - recent, previous[stream]) - origin : index + 1 - origin]
-                    shift = _shift(values[: location - index - 1], values[location - index - 1 :], memory.model)
-                    chance = 1 / (1 + math.exp(-log_odds[k, stream]))
-                    alarms.append(Alarm(int(stream), index, location, chance, "down" if shift < 0 else "up", shift))
-                    previous = np.where(np.arange(len(previous)) == stream, location, previous)
-        running, tail = (settings, carry), tail[:, -2 * recent :].copy()
-        if (memory.seen + count) // RESOLUTION_CHECK_EVERY > memory.seen // RESOLUTION_CHECK_EVERY:
-            _warn_if_unresolved(memory.model, running)
-        return Memory(memory.seen + count, tail, previous, memory.warm, running, memory.model), alarms
-
-    def _check(self, block: np.ndarray, memory: Memory) -> None:
-        with scope():
-            unusable = unusable_values(block, memory.model, np)
-        for stream, k in np.argwhere(unusable)[:1]:
-            raise SeriesError(stream, self._shape, value_problem(block[stream], k, memory.model, memory.seen))
+        self._stepper = self._stepper or self._stepper_for(memory.running, block.shape[2:])
+        self._memory, alarms = self._stepper.advanced(memory, block)
+        return alarms
 
     def save(self, path: PathLike) -> None:
         """Write a versioned checkpoint, atomically."""
@@ -370,33 +286,5 @@ class Monitor:
         return Predictive(Forecast(running.model, running.state, running.hazard, known), self._shape, True)
 
 
-def _shift(before: np.ndarray, after: np.ndarray, model: Model) -> float:
-    modelled = slice(1 if model.given else None)
-    means = [average(side.reshape(len(side), -1)[:, modelled].T, np.nan) for side in (before, after)]
-    shifts = means[1] - means[0]
-    return float(shifts[np.nan_to_num(abs(shifts)).argmax()])
-
-
 def _estimates(model: Model, state: State, coverage: Any) -> dict[str, Estimate]:
     return jax.vmap(estimates, (0, 0, None))(model, state, coverage)
-
-
-@jax.vmap
-def _is_resolved(model: Model, state: State) -> Any:
-    likeliest = jnp.argmax(state.log_weight)
-    return model.is_resolved(jax.tree.map(lambda leaf: leaf[..., likeliest], state.stats))
-
-
-def _warn_if_unresolved(model: Model, packed: tuple[Packed, Packed]) -> None:
-    if type(model).is_resolved is Model.is_resolved:
-        return
-    running = Running.of(packed)
-    with scope():
-        resolved = compiling.call(_is_resolved, running.model, running.state)
-    if not np.all(resolved):
-        warnings.warn(
-            "The current segment's posterior is narrower than the grid of points that integrates it. Raise draws= "
-            "or nodes=, narrow the prior, or use a closed-form family.",
-            AccuracyWarning,
-            stacklevel=4,
-        )

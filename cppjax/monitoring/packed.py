@@ -6,8 +6,10 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import lax
 
 from cppjax.models.base import holds_users_code
+from cppjax.numerics.products import materialised
 from cppjax.numerics.summaries import namespace
 
 
@@ -34,8 +36,23 @@ class Packed:
         return cls(vectors, (structure, kinds), holds_users_code(tree))
 
     def unpacked(self) -> Any:
-        (structure, kinds), used, leaves = self.layout, dict.fromkeys(self.vectors, 0), []
+        (structure, kinds), used = self.layout, dict.fromkeys(self.vectors, 0)
+        leaves: list[Any] = []
         for home, shape, dtype in kinds:
             start, used[home] = used[home], used[home] + math.prod(shape)
-            leaves.append(self.vectors[home][start : used[home]].reshape(shape).astype(dtype))
+            leaves.append(_piece(self.vectors[home], start, shape, dtype, leaves))
         return jax.tree.unflatten(structure, leaves)
+
+
+def _piece(vector: Any, start: int, shape: tuple[int, ...], dtype: Any, earlier: list[Any]) -> Any:
+    """In a program, each piece waits for one before it, by an offset that is always 0.
+
+    When more than eight operations are ready at once, XLA wakes other threads, which takes as long as ten steps.
+    """
+    awaited = [leaf for leaf in earlier if leaf.size and leaf.dtype.kind == "f"]
+    if isinstance(vector, np.ndarray) or not awaited:
+        return vector[start : start + math.prod(shape)].reshape(shape).astype(dtype)
+    first = awaited[-1].ravel()[0]
+    offset = start + (first < first).astype(np.int32)
+    piece = lax.dynamic_slice_in_dim(vector, offset, math.prod(shape), allow_negative_indices=False)
+    return materialised(piece.reshape(shape).astype(dtype))

@@ -20,14 +20,12 @@ class Span(NamedTuple):
         stages: Arrays that gain an entry a step grow in this many jumps, which skips most of the empty triangle.
         on_cpu: Whether a branch is cheap, and a cache worth staying in.
         is_whole: Whether it is known that no value is missing.
-        is_alone: Whether one series has the vector lanes to itself.
     """
 
     limit: Any
     stages: int = 1
     on_cpu: bool = False
     is_whole: bool = False
-    is_alone: bool = False
 
     @property
     def is_static(self) -> bool:
@@ -42,7 +40,8 @@ class Span(NamedTuple):
         return self._replace(limit=(self.limit + size - 1) // size)
 
     def bounds(self, n: int) -> list[tuple[int, int]]:
-        edges = sorted({n * k // self.stages for k in range(self.stages + 1)})
+        grain = 8 if n >= 16 * self.stages else 1  # whole vectors
+        edges = sorted({n, *(n * k // self.stages // grain * grain for k in range(self.stages))})
         return [pair for pair in itertools.pairwise(edges) if not self.is_static or pair[0] < self.limit]
 
 

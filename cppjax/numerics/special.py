@@ -13,28 +13,27 @@ LOG_2PI = math.log(2 * math.pi)
 FLOAT32_MEMORY = 2.0**20
 
 
+def _polynomial(x: Array, terms: list[float]) -> Any:
+    """By Horner's rule, from the constant term up. Unlike `polyval`, it makes no loop."""
+    return terms[0] + x * _polynomial(x, terms[1:]) if len(terms) > 1 else terms[0]
+
+
 @jax.jit
 def _log(x: Array, excess: Array | None) -> Array:
     """log(x). `excess` is x - 1, where that is known more precisely.
 
     XLA calls libm one float64 at a time. Taking the exponent and an atanh series vectorises, and is three times faster.
     """
-    if x.dtype != jnp.float64:
-        near = jnp.minimum(x, 2)
-        # Put back what was rounded off in forming x; 2 - x stands in for 1 / x.
-        return jnp.log(x) if excess is None else jnp.log(x) + (jnp.minimum(excess, 1) - (near - 1)) * (2 - near)
-    info = np.finfo(x.dtype)
+    info, whole = np.finfo(x.dtype), np.dtype(f"i{x.dtype.itemsize}")
     bias = info.maxexp - 1
-    to_root_half = np.float64(1).view(np.int64) - np.sqrt(0.5).view(np.int64)
-    bits = lax.bitcast_convert_type(x, np.int64)
-    biased = lax.shift_right_logical(bits + to_root_half, np.int64(info.nmant))
+    one, root_half = np.array([1, np.sqrt(0.5)], x.dtype).view(whole)
+    bits = lax.bitcast_convert_type(x, whole)
+    biased = lax.shift_right_logical(bits + (one - root_half), whole.type(info.nmant))
     mantissa = lax.bitcast_convert_type(bits - ((biased - bias) << info.nmant), x.dtype)
     exponent = (biased.astype(jnp.int32) - bias).astype(x.dtype)
     offset = mantissa - 1 if excess is None else jnp.where(exponent == 0, excess, mantissa - 1)
     s = offset / (2 + offset)
-    series: Any = 0.0
-    for odd in range(19, 0, -2):
-        series = series * (s * s) + 2 / odd
+    series = _polynomial(s * s, [2 / odd for odd in range(1, 21 if x.dtype == jnp.float64 else 11, 2)])
     return jnp.where(x < jnp.inf, exponent * math.log(2) + s * series, x)
 
 
@@ -50,6 +49,21 @@ def log1p(x: Array) -> Array:
     return _log(1 + x, x)
 
 
+@jax.custom_jvp
+@jax.jit
+def exp(x: Array) -> Array:
+    """exp(x) for x < 709. XLA's own float64 version converts to integers one at a time, which is slower."""
+    if x.dtype != jnp.float64:
+        return jnp.exp(x)
+    # Adding so large a number leaves the nearest power of two, with its bias, in the last bits.
+    bits = lax.bitcast_convert_type(x * (1 / math.log(2)) + (1.5 * 2**52 + 1023), np.int64)
+    power = (bits.astype(jnp.int32) - 1023).astype(x.dtype)
+    rest = x - power * 0.6931471803691238 - power * 1.9082149292705877e-10  # log 2, in two parts
+    even, odd = (_polynomial(rest * rest, [1 / math.factorial(k) for k in range(first, 13, 2)]) for first in (0, 1))
+    return jnp.where(x < -708, 0, (even + rest * odd) * lax.bitcast_convert_type(bits << 52, x.dtype))
+
+
+exp.defjvps(lambda tangent, value, _: tangent * value)
 log.defjvps(lambda tangent, _, x: tangent / x)
 log1p.defjvps(lambda tangent, _, x: tangent / (1 + x))
 

@@ -19,16 +19,14 @@ from cppjax.recursions import tiles
 from cppjax.recursions.forward import Pass, credit_for_second_last, forward
 
 
-def _in_tiles(series: Series, span: Span, slots: int | None) -> bool:
+def _in_tiles(series: Series, slots: int | None) -> bool:
     n, size = len(series.x), filtering.block_size(slots) if slots else tiles.TILE
-    # With few slots, a CPU does as well by taking many series side by side.
-    gains = not slots or span.is_alone or not span.on_cpu
-    return gains and tiles.applies(series.model, series.hazard, n) and n % size == 0
+    return tiles.applies(series.model, series.hazard, n) and n % size == 0
 
 
 def log_history(series: Series, span: Span) -> Pass:
     """An exact pass that observes log P(i+) after every value."""
-    if _in_tiles(series, span, None):
+    if _in_tiles(series, None):
         return tiles.forward(series, span, None, history=True)
     return forward(series, span, None, observe=lambda state, t: extended(state.log_weight, len(series.x), -np.inf))
 
@@ -40,7 +38,7 @@ def log_endings(hazard: Any, rows: Array) -> Array:
 
 
 def _filter(series: Series, span: Span, slots: int | None, ends: Array | None = None) -> Pass:
-    if _in_tiles(series, span, slots):
+    if _in_tiles(series, slots):
         return tiles.forward(series, span, slots, ends=ends)
     hooks: dict[str, Any] = {} if ends is None else {"credit": credit_for_second_last(series.hazard, ends)}
     return forward(series, span, slots, **hooks)

@@ -14,7 +14,7 @@ from cppjax.models.base import Context, Model, Stats, remember, select, split_ro
 from cppjax.models.integration.sampled import is_numerical, opened
 from cppjax.numerics.loops import extended
 from cppjax.numerics.products import total
-from cppjax.numerics.special import log, log1p
+from cppjax.numerics.special import exp, log, log1p
 from cppjax.numerics.summaries import namespace
 from cppjax.numerics.sums import LOG_ZERO, is_possible
 
@@ -140,7 +140,7 @@ def stepper(model: Model, hazard: Any, dtype: Any) -> Callable[[State, Array, An
         state, log_density = absorb(model, state, row)
         joint = prior + log_density
         peak = lax.stop_gradient(joint.max())
-        log_total = jnp.log(total(jnp.exp(joint - peak)))
+        log_total = jnp.log(total(exp(joint - peak)))
         state = state._replace(log_weight=joint - peak - log_total, seen=seen + jnp.asarray(active, jnp.int32))
         return state, peak + log_total + jnp.where(opens, log_stay, 0)
 

@@ -1,12 +1,7 @@
-"""The Jacobi recursion with marginal evidence, as matrix-vector products.
-
-With E[t] the exact P_t(.+), C[j, i] is proportional to E[i][j] E[t][i]. E serves purely as a scaling of the
-evidences: it cancels when each row of C is normalised, and the beliefs never start from it. Under a law of
-lengths the first factor is E[i] given that a segment ends at i.
-"""
+"""The Jacobi recursion with marginal evidence, as matrix-vector products."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,25 +14,12 @@ from cppjax.models.series import Series, is_sound
 from cppjax.numerics.loops import Span, at, extended, put
 from cppjax.numerics.products import product, total
 from cppjax.numerics.sums import is_possible
-from cppjax.recursions import sweep
+from cppjax.recursions import jacobi_once, sweep
+from cppjax.recursions.evidences import Evidences
 from cppjax.recursions.exact import log_endings, log_history
 from cppjax.recursions.sweep import Beliefs, Schedule
 
-
-class Evidences(NamedTuple):
-    """log E[k] in row k, for a segment that ends at k and for one that is still open. Row 0 holds no change."""
-
-    ended: Array
-    open: Array
-    hazard: Any
-    origins: Array | None = None  # the latest index that must be a change, at each time
-
-    def restarting(self) -> "Evidences":
-        """No belief can cross a change that is certain, so such a change takes the role of index 0."""
-        index = jnp.arange(self.open.shape[1], dtype=jnp.int32)
-        is_certain = ~(is_possible(self.open[1:]) & (index < index[:, None])).any(1)
-        ended = self.ended.at[index, index].set(jnp.where(is_certain, 0, self.ended[index, index]))
-        return self._replace(ended=ended, origins=lax.cummax(jnp.where(is_certain, index, 0)))
+ONE_SWEEP = Schedule(gauss_seidel=False, converge=False, sweeps=1)
 
 
 def _stage(
@@ -52,16 +34,13 @@ def _stage(
 ) -> tuple[Beliefs, Any]:
     """Take the values from `low` up to the beliefs' width."""
     high, n, info = len(beliefs.stored), log.open.shape[1], np.finfo(budget.dtype)
-    before, after = jnp.exp(log.ended[:high, :high]), jnp.exp(log.open[low + 1 : high + 1, :high])
-    row_sums = product(after, before)
-    # A row sum underflows just where Jacobi and exact disagree. Such rows get no weight here.
-    inverse_sums = jnp.where(row_sums > info.tiny / info.eps * n, 1 / row_sums, 0)
+    before, after, inverse_sums = log.factors(low, high)
 
     def body(t: Array, carry: Any) -> Any:
         beliefs, active = carry[0], t < length
 
         def in_log_space(q: Array, _: Any = None) -> Array:
-            return sweep.spread_in_log_space(q, log.ended[:high, :high] + at(log.open, t + 1)[:high, None])
+            return log.spread(q, t)
 
         def as_products(q: Array, _: Array) -> Array:
             inverse = at(inverse_sums, t - low)
@@ -108,7 +87,11 @@ def kernel(series: Series, span: Span, budget: Array, *, schedule: Schedule, his
         # Each stage holds those after it, so that no matrix is copied out of a branch.
         def go_on(beliefs: Beliefs, stages: list[tuple[int, int]]) -> tuple[Array, Any]:
             (low, high), *rest = stages
-            beliefs, records = _stage(beliefs.widened(high), log, length, budget, own, low, schedule, history)
+            beliefs = beliefs.widened(high)
+            if span.on_cpu and schedule == ONE_SWEEP and high > 1 and not isinstance(hazard, Chances):
+                beliefs, records = jacobi_once.stage(beliefs, log, length, low, history)
+            else:
+                beliefs, records = _stage(beliefs, log, length, budget, own, low, schedule, history)
             if not rest:
                 both, later = stop(beliefs, high)
             elif span.is_static:

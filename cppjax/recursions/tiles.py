@@ -16,7 +16,7 @@ from cppjax.hazards import Chances
 from cppjax.models.series import Series, within
 from cppjax.numerics.loops import Span, at, extended, put
 from cppjax.numerics.products import materialised, product, total
-from cppjax.numerics.special import log_add
+from cppjax.numerics.special import exp, log_add
 from cppjax.numerics.sums import LOG_ZERO, Moments, is_possible
 from cppjax.recursions import filter as filtering
 from cppjax.recursions.filter import State
@@ -48,15 +48,18 @@ class Runs(NamedTuple):
 def _runs(series: Series, length_terms: Array, values: Array, low: Array) -> Runs:
     size, dtype = len(values), values.dtype
     upper = np.triu(np.ones((size, size), bool))
-    inside, time = upper & ~jnp.isnan(values), low + np.arange(size, dtype=np.int32)
+    is_seen = ~jnp.isnan(values)
+    inside, time = upper & is_seen, low + np.arange(size, dtype=np.int32)
     # Sums are taken about each run's own first value, so that they do not cancel.
-    values = jnp.where(jnp.isnan(values), 0, values)
-    anchor = values[jnp.where(inside, np.arange(size, dtype=np.int32), size - 1).min(1)][:, None]
+    values = jnp.where(is_seen, values, 0)
+    anchor = materialised(values[jnp.where(inside, np.arange(size, dtype=np.int32), size - 1).min(1)])[:, None]
     offsets = jnp.where(inside, values - anchor, 0)
-    count, sums, squares = product(jnp.stack([inside.astype(dtype), offsets, offsets**2]), upper.astype(dtype))
+    sums, squares = (product(own, upper.astype(dtype)) for own in materialised((offsets, offsets**2)))
+    so_far = materialised(product(is_seen.astype(dtype), upper.astype(dtype)))
+    count = jnp.maximum(so_far - (so_far - is_seen)[:, None], 0)
     mean = sums / jnp.maximum(count, 1)
     runs, zero = Moments(count, anchor + mean, jnp.maximum(squares - sums * mean, 0)), jnp.zeros((), dtype)
-    terms = length_terms[: size + 1].at[count.astype(jnp.int32)].get(mode="clip") - length_terms[0]
+    terms = materialised(length_terms[: size + 1].at[count.astype(jnp.int32)].get(mode="clip")) - length_terms[0]
     log_odds = jnp.log(series.hazard) - jnp.log1p(-series.hazard)
     opens = upper & ((time > 0) & (time < series.length))[:, None]
     openings = jnp.where(opens, log_odds + series.model.merge(Moments(zero, zero, zero), runs, False) + terms, LOG_ZERO)
@@ -69,22 +72,24 @@ def _advance(series: Series, length_terms: Array, state: State, runs: Runs, low:
     size, width = len(heads.count), len(state.start)
     time = low + np.arange(size, dtype=np.int32)
 
-    def length_term(count: Array) -> Array:
-        return length_terms.at[count.astype(jnp.int32)].get(mode="clip")
+    def slices(table: Array, firsts: Array, length: int) -> Array:
+        one = functools.partial(lax.dynamic_slice_in_dim, table, slice_size=length, allow_negative_indices=False)
+        return jax.vmap(one)(materialised(firsts.astype(jnp.int32)))
 
+    # The length terms are taken as slices, since a CPU gathers one number at a time.
     if consecutive:
-        # Counts fall by one from each start to the next, so a slice of the reversed table does for a gather.
+        # Counts fall by one from each start to the next.
         falling = jnp.concatenate([length_terms[::-1], jnp.zeros(width, dtype)])
-        firsts = len(length_terms) - 1 - state.seen - heads.count.astype(jnp.int32)
-        terms = jax.vmap(lambda first: lax.dynamic_slice_in_dim(falling, first, width, allow_negative_indices=False))(
-            firsts
-        )
+        last = len(length_terms) - 1 - state.seen
+        so_far, terms = slices(falling, last[None], width)[0], slices(falling, last - heads.count, width)
     else:
-        terms = length_term(before.count + heads.count[:, None])
+        rising = materialised(slices(length_terms, before.count, size + 1))
+        rising = materialised(rising.T)
+        so_far, terms = rising[0], slices(rising, heads.count, 1)[:, 0]
     gains = model.merge(before, jax.tree.map(lambda leaf: leaf[:, None], heads), state.start == 0)
-    earlier = materialised(state.log_weight - length_term(before.count)) + terms + gains
+    earlier = materialised(state.log_weight - so_far) + terms + gains
     peak = lax.stop_gradient(earlier.max(1))
-    log_totals = peak + jnp.log(total(jnp.exp(earlier - peak[:, None])))
+    log_totals = peak + jnp.log(total(exp(earlier - peak[:, None])))
 
     def open_start(k: Array, log_totals: Array) -> Array:
         """Z(t) gains the term of a start inside the tile, whose weight is r Z(that start)."""
@@ -123,22 +128,15 @@ def forward(series: Series, span: Span, slots: int | None, *, history: bool = Fa
     n, dtype = len(series.x), series.x.dtype
     size, missing = filtering.block_size(slots) if slots else TILE, jnp.isnan(series.x)
     values = jnp.where(missing, jnp.nan, series.model.standardised(jnp.where(missing, 0, series.x))).reshape(-1, size)
-    length_terms = series.model.length_term(jnp.arange(n + 1, dtype=dtype))
-    runs = jax.vmap(functools.partial(_runs, series, length_terms))(values, jnp.arange(0, n, size, dtype=np.int32))
+    length_terms = series.model.length_term(jnp.arange(n + size + 1, dtype=dtype))
 
     def body(index: Array, carry: Any) -> Any:
         state, records, rows, totals = carry
         low = index * size
         if slots:
             state = filtering.merge(state, filtering.is_full(state) & (low < series.length))
-        tile = _advance(
-            series,
-            length_terms,
-            state,
-            jax.tree.map(lambda leaf: at(leaf, index), runs),
-            low,
-            span.is_whole and not slots,
-        )
+        runs = _runs(series, length_terms, at(values, index), low)
+        tile = _advance(series, length_terms, state, runs, low, span.is_whole and not slots)
         if history:
             rows = lax.dynamic_update_slice(rows, tile.log_weight, (low, jnp.int32(0)))
         if ends is not None:

@@ -12,6 +12,7 @@ from cppjax.models.base import Model
 from cppjax.models.integration import coordinates
 from cppjax.numerics.loops import Span, at, put
 from cppjax.numerics.products import product, total
+from cppjax.numerics.special import exp
 from cppjax.numerics.sums import LOG_ZERO
 
 
@@ -54,7 +55,7 @@ def sum_out(
         log_change, log_stay = (jnp.where(t + 1 < length, own, 0) for own in log_chances(hazard, t + 1, t + 1 - starts))
         ending = paths + log_change
         peak = lax.stop_gradient(ending.max())
-        weights = product(jnp.ones(len(paths), paths.dtype), jnp.exp(ending - peak))
+        weights = product(jnp.ones(len(paths), paths.dtype), exp(ending - peak))
         log_ending = peak + jnp.log(total(weights))
         # Paths are kept relative to the best, so that float32 keeps their differences.
         staying = paths + log_stay

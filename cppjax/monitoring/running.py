@@ -1,0 +1,139 @@
+"""A monitor's state once its model is known, and how a block of values advances it."""
+
+import math
+import warnings
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from cppjax.engine import compiling, placement
+from cppjax.engine.batch import SeriesError, unusable_values, value_problem
+from cppjax.engine.placement import scope
+from cppjax.engine.progress import progress_bar
+from cppjax.errors import AccuracyWarning
+from cppjax.models import Model
+from cppjax.monitoring import alarm
+from cppjax.monitoring.alarm import Alarm
+from cppjax.monitoring.packed import Packed
+from cppjax.numerics.summaries import average
+from cppjax.recursions.filter import State
+
+RESOLUTION_CHECK_EVERY = 256
+
+
+class Running(NamedTuple):
+    """The filter once its model is known. Every array has a leading axis of streams, but the threshold."""
+
+    model: Model
+    hazard: Any
+    log_odds: Any
+    state: State
+    quiet_until: Any  # starts before this index have been reported, or precede a report
+
+    def packed(self) -> tuple[Packed, Packed]:
+        """What stays fixed and what changes, on the device."""
+        dtype = self.state.log_weight.dtype
+        with scope():
+            return jax.device_put((Packed.of(self[:3], dtype), Packed.of(self[3:], dtype)), placement.devices()[0])
+
+    @classmethod
+    def of(cls, packed: tuple[Packed, Packed]) -> "Running":
+        """The inverse of `packed`, in NumPy arrays."""
+        settings, carry = jax.tree.map(np.asarray, packed)
+        return cls(*settings.unpacked(), *carry.unpacked())
+
+
+class Memory(NamedTuple):
+    """All that a monitor knows. An update builds a new one, so a failed update changes nothing."""
+
+    seen: int
+    tail: np.ndarray  # (streams, time, ...) the latest values; all of them during the warm-up
+    previous: np.ndarray  # (streams,) the location of the last alarm
+    warm: np.ndarray  # the values that the model was scaled to
+    running: tuple[Packed, Packed] | None
+    model: Any = None  # on the host, to check values without a trip to the device
+
+
+class Stepper:
+    """The compiled program that advances streams of one shape. A step takes microseconds, so little else is done."""
+
+    def __init__(
+        self, running: tuple[Packed, Packed], shape: tuple[int, ...], event: tuple[int, ...], dtype: str, recent: int
+    ) -> None:
+        self.shape, self.recent, streams = shape, recent, math.prod(shape)
+        self.size = max(1, min(64, 1024 // streams))
+        self.blank = np.zeros((self.size + 1, streams, *event), dtype)
+        (device,) = next(iter(running[1].vectors.values())).devices()
+        with progress_bar("Starting the monitor"), scope():
+            self.program = compiling.executable(
+                alarm.advance, *running, self.blank, device=device, work=np.inf, recent=recent
+            )
+
+    def advanced(self, memory: Memory, block: np.ndarray) -> tuple[Memory, list[Alarm]]:
+        assert memory.running is not None
+        (settings, carry), count, previous = memory.running, block.shape[1], memory.previous
+        if type(memory.model).supports is not Model.supports:
+            self._check(block, memory)
+        tail, alarms = np.concatenate([memory.tail, block], 1), []
+        if self.blank.itemsize == 4:
+            with np.errstate(over="ignore"):
+                block = block.astype(np.float32)
+        for low in range(0, count, self.size):
+            padded, taken = self.blank.copy(), min(self.size, count - low)
+            padded[:taken], padded[-1] = block[:, low : low + taken].swapaxes(0, 1), taken
+            with jax.enable_x64(True):
+                carry, records = self.program(settings, carry, padded)
+            ages, log_odds = np.asarray(records)
+            for k, stream in np.argwhere(ages) if np.count_nonzero(ages) else ():
+                index = int(memory.seen + low + k)
+                if ages[k, stream] < 0:
+                    self._check(tail[:, -count:], memory)
+                    reason = f"has a value at index {index} that is impossible, or overflows, under this model."
+                    raise SeriesError(stream, self.shape, reason)
+                location, origin = index + 1 - int(ages[k, stream]), memory.seen - memory.tail.shape[1]
+                values = tail[stream, max(location - self.recent, previous[stream]) - origin : index + 1 - origin]
+                shift = _shift(values[: location - index - 1], values[location - index - 1 :], memory.model)
+                chance = 1 / (1 + math.exp(-log_odds[k, stream]))
+                alarms.append(Alarm(int(stream), index, location, chance, "down" if shift < 0 else "up", shift))
+                previous = np.where(np.arange(len(previous)) == stream, location, previous)
+        running, latest = (settings, carry), tail[:, -2 * self.recent :]
+        if (memory.seen + count) // RESOLUTION_CHECK_EVERY > memory.seen // RESOLUTION_CHECK_EVERY:
+            _warn_if_unresolved(memory.model, running)
+        latest = latest.copy() if count > self.recent else latest  # a view would keep a long block alive
+        return Memory(memory.seen + count, latest, previous, memory.warm, running, memory.model), alarms
+
+    def _check(self, block: np.ndarray, memory: Memory) -> None:
+        with scope():
+            unusable = unusable_values(block, memory.model, np)
+        for stream, k in np.argwhere(unusable)[:1]:
+            raise SeriesError(stream, self.shape, value_problem(block[stream], k, memory.model, memory.seen))
+
+
+def _shift(before: np.ndarray, after: np.ndarray, model: Model) -> float:
+    modelled = slice(1 if model.given else None)
+    means = [average(side.reshape(len(side), -1)[:, modelled].T, np.nan) for side in (before, after)]
+    shifts = means[1] - means[0]
+    return float(shifts[np.nan_to_num(abs(shifts)).argmax()])
+
+
+@jax.vmap
+def _is_resolved(model: Model, state: State) -> Any:
+    likeliest = jnp.argmax(state.log_weight)
+    return model.is_resolved(jax.tree.map(lambda leaf: leaf[..., likeliest], state.stats))
+
+
+def _warn_if_unresolved(model: Model, packed: tuple[Packed, Packed]) -> None:
+    if type(model).is_resolved is Model.is_resolved:
+        return
+    running = Running.of(packed)
+    with scope():
+        resolved = compiling.call(_is_resolved, running.model, running.state)
+    if not np.all(resolved):
+        warnings.warn(
+            "The current segment's posterior is narrower than the grid of points that integrates it. Raise draws= "
+            "or nodes=, narrow the prior, or use a closed-form family.",
+            AccuracyWarning,
+            stacklevel=4,
+        )
