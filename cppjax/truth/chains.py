@@ -35,7 +35,7 @@ class Tries:
         n, advice = padded_length(batch.n), "Use a shorter series."
         self.batch, self.key, self.chains, self.rounds = batch, key, chains, 0
         self.round, self.warmup = 50 if n <= 256 else 10, warmup // 10
-        plan = Plan("Fitting proposals", advice, 2e5, 2000 * n, 500 * n, stages=1)
+        plan = Plan("Fitting proposals", advice, 3e4, 2000 * n, 500 * n, stages=1)
         self.proposals = run(tries.fit_proposals, batch, plan, {})["proposals"]
         sizes = [laws.centre.shape[-1] for laws in self.proposals]
         self.plan = Plan("Sampling", advice, 1e8, 2 * n**2 + 1000 * n * sum(sizes), 8 * self.round * n, stages=1)
@@ -92,7 +92,8 @@ def _advance(state: Any, arguments: Any, *, sampler: str, warmup: int, draws: in
             options, shared = sample_starts(model, len(x), pseudo_prior)
         data, key = contexts(model, x), jax.random.fold_in(hmc.rng_key, 1)
         links = segmentations.sum_out(options, data, hazard, len(x), Span(len(x)))[1]
-        kept = segmentations.in_force(options, *segmentations.draw(options, data, links, len(x), key))
+        uniform = jax.random.uniform(key, (2, len(x)), links.dtype)
+        kept = segmentations.in_force(options, *segmentations.draw(options, data, links, len(x), uniform))
         kept |= {name: sites[name].astype(np.float32) for name in PROBABILITIES}
         statistics = {"diverging": hmc.diverging, "energy": hmc.energy, "acceptance_rate": hmc.accept_prob}
         return state, kept | statistics | {"n_steps": hmc.num_steps, "log_joint": sites["log_joint"], "shared": shared}

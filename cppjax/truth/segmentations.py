@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cppjax.hazards import log_chances
+from cppjax.hazards import depends_on_age, log_chances
 from cppjax.models.base import Model
 from cppjax.models.integration import coordinates
 from cppjax.numerics.loops import Span, at, put
@@ -53,15 +53,14 @@ def sum_out(
         paths += _terms(options, starts, *jax.tree.map(lambda leaf: at(leaf, t), data))
         # What follows value t is a change, or no change, or the series' end.
         log_change, log_stay = (jnp.where(t + 1 < length, own, 0) for own in log_chances(hazard, t + 1, t + 1 - starts))
-        ending = paths + log_change
-        peak = lax.stop_gradient(ending.max())
-        weights = product(jnp.ones(len(paths), paths.dtype), exp(ending - peak))
-        log_ending = peak + jnp.log(total(weights))
         # Paths are kept relative to the best, so that float32 keeps their differences.
-        staying = paths + log_stay
-        base = lax.stop_gradient(jnp.maximum(staying.max(), log_ending))
+        base = lax.stop_gradient(paths.max())
+        ending = paths + log_change if depends_on_age(hazard) else paths
+        peak = lax.stop_gradient(ending.max()) if depends_on_age(hazard) else base
+        weights = product(jnp.ones(len(paths), paths.dtype), exp(ending - peak))
+        log_ending = peak + jnp.log(total(weights)) + (0 if depends_on_age(hazard) else log_change)
         gained = jnp.where(t + 1 < length, base, jnp.where(t < length, log_ending, 0))
-        return staying - base, log_ending - base, log_total + gained, put(links, weights / total(weights), t)
+        return paths + log_stay - base, log_ending - base, log_total + gained, put(links, weights / total(weights), t)
 
     zero, links = jnp.zeros((), entry.dtype), jnp.zeros((len(starts),) * 2, entry.dtype)
     return span.loop(advance, (jnp.full_like(entry, 2 * LOG_ZERO), zero, zero, links), 0, len(starts))[2:]
@@ -82,23 +81,30 @@ def probabilities(links: Array, length: Any, span: Span) -> dict[str, Array]:
     return {"last": last, "second_last": second_last, "change": _backward(step, last, span, len(links)).at[0].set(0)}
 
 
-def draw(options: list[Options], data: coordinates.Data, links: Array, length: Any, key: Array) -> tuple[Array, Array]:
-    """For each time, the start of its segment and the candidate that is in force, among all the options'."""
-    n, (start_key, candidate_key) = len(links), jax.random.split(key)
-    uniform, index = 1 - jax.random.uniform(start_key, (n,), links.dtype), jnp.arange(n, dtype=jnp.int32)
+def draw(
+    options: list[Options], data: coordinates.Data, links: Array, length: Any, uniform: Array
+) -> tuple[Array, Array]:
+    """For each time, the start of its segment and the candidate that is in force, among all the options'.
+
+    `uniform` is `(2, n)`. Each call for random numbers is a loop to compile, so the caller makes one for all.
+    """
+    n = len(links)
+    uniform, index = 1 - uniform, jnp.arange(n, dtype=jnp.int32)
+
+    def pick(weights: Array, uniform: Array) -> Array:
+        below = jnp.cumsum(weights)
+        return jnp.argmax((below >= uniform * below[-1] * (1 - 1e-6)) & (weights > 0)).astype(jnp.int32)
 
     def earlier(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         end, opens = carry
-        row = at(links, end - 1)
-        below = jnp.cumsum(row)
-        start = jnp.argmax((below >= at(uniform, end - 1) * below[-1] * (1 - 1e-6)) & (row > 0)).astype(jnp.int32)
+        start = pick(at(links, end - 1), at(uniform[0], end - 1))
         return jnp.minimum(start, end - 1), opens | (index == start)
 
     _, opens = lax.while_loop(lambda carry: carry[0] > 0, earlier, (jnp.int32(length), index == 0))
     starts = lax.cummax(jnp.where(opens, index, 0))
     fits = jax.ops.segment_sum(_terms(options, starts, *data, over=0).T, starts, n, indices_are_sorted=True)
-    chosen = jax.random.categorical(candidate_key, fits + jnp.concatenate([own.log_entry for own in options]).T)
-    return starts, chosen[starts].astype(jnp.int32)
+    fits += jnp.concatenate([own.log_entry for own in options]).T
+    return starts, jax.vmap(pick)(exp(fits - fits.max(1, keepdims=True)), uniform[1])[starts]
 
 
 def in_force(options: list[Options], starts: Array, chosen: Array) -> dict[str, Array]:

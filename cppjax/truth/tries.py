@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from numpyro.infer import MCMC
 from numpyro.infer.mcmc import MCMCKernel
@@ -20,7 +21,7 @@ from cppjax.models.integration import coordinates, windows
 from cppjax.models.integration.points import Student, student_from
 from cppjax.models.series import Series
 from cppjax.numerics.loops import Span
-from cppjax.numerics.special import log
+from cppjax.numerics.special import exp, log
 from cppjax.numerics.sums import floored
 from cppjax.truth import segmentations
 from cppjax.truth.segmentations import Options
@@ -58,12 +59,12 @@ class MultipleTry(MCMCKernel):
     def init(self, rng_key: Array, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any) -> State:
         return State(init_params, rng_key)
 
-    def _options(self, z: dict[str, Array], series: Series, proposals: Any, key: Array) -> list[Options]:
+    def _options(self, z: dict[str, Array], series: Series, proposals: Any, uniforms: list[Array]) -> list[Options]:
         index, options = jnp.arange(len(series.x), dtype=jnp.int32), []
         for k, ((log_share, part), laws) in enumerate(zip(series.model.alternatives(), proposals, strict=True)):
             stretches, size = laws.centre.shape[1:]
             count = candidates_for(size)
-            uniform = jax.random.uniform(jax.random.fold_in(key, k), (count, len(index), size + 1), series.x.dtype)
+            uniform = uniforms[k].reshape(count, len(index), size + 1)
             picks = (uniform[..., 0] * stretches).astype(jnp.int32)
             vectors = jax.tree.map(lambda leaf, picks=picks: leaf[index, picks], laws).place(
                 student_from(uniform[..., 1:])
@@ -73,17 +74,21 @@ class MultipleTry(MCMCKernel):
             params, log_prior = jax.vmap(jax.vmap(lambda vector, part=part: coordinates.decode(part, vector)))(vectors)
             log_parts = laws.log_prob(vectors[:, :, None])
             peak = log_parts.max(-1)
-            log_proposal = peak + log(jnp.exp(log_parts - peak[..., None]).mean(-1))
+            log_proposal = peak + log(exp(log_parts - peak[..., None]).mean(-1))
             log_entry = jnp.where(log_prior < jnp.inf, log_prior, jnp.nan) - log_proposal + log_share - math.log(count)
             options.append(Options(part, vectors, params, floored(log_entry)))
         return options
 
     def sample(self, state: State, model_args: Any, model_kwargs: Any) -> State:
         series, proposals = model_args
-        key, candidate_key, draw_key = jax.random.split(state.rng_key, 3)
-        options, data = self._options(state.z, series, proposals, candidate_key), contexts(series.model, series.x)
+        key, own_key = jax.random.split(state.rng_key)
+        rows = np.cumsum([2, *(candidates_for(size := laws.centre.shape[-1]) * (size + 1) for laws in proposals)])
+        uniform, *uniforms = jnp.split(
+            jax.random.uniform(own_key, (rows[-1], len(series.x)), series.x.dtype), rows[:-1]
+        )
+        options, data = self._options(state.z, series, proposals, uniforms), contexts(series.model, series.x)
         log_joint, links = segmentations.sum_out(options, data, series.hazard, series.length, self.span)
-        drawn = segmentations.draw(options, data, links, series.length, draw_key)
+        drawn = segmentations.draw(options, data, links, series.length, uniform)
         found = segmentations.probabilities(links, series.length, self.span) | segmentations.in_force(options, *drawn)
         return State(found | {"log_joint": log_joint}, key)
 

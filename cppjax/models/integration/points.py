@@ -1,7 +1,7 @@
 """Evenly spread points that stand in for random draws, and the Student-t laws that they are placed by."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -44,9 +44,16 @@ class Student(NamedTuple):
         return cls(centre, root, solve(root, jnp.eye(len(root), dtype=root.dtype)).T)
 
     def place(self, standard: Array) -> Array:
-        return self.centre + (self.root * standard[..., None, :]).sum(-1)
+        return self.centre + _times(self.root, standard)
 
     def log_prob(self, vector: Array) -> Array:
-        standard = (self.inverse * (vector - self.centre)[..., None, :]).sum(-1)
+        standard, size = _times(self.inverse, vector - self.centre), self.centre.shape[-1]
         volume = jnp.log(jnp.diagonal(self.root, axis1=-2, axis2=-1)).sum(-1)
-        return self.centre.shape[-1] * math.log(3 / 8) - volume - 2.5 * log((1 + standard**2 / 4).prod(-1))
+        return (
+            size * math.log(3 / 8) - volume - 2.5 * log(math.prod(1 + standard[..., k] ** 2 / 4 for k in range(size)))
+        )
+
+
+def _times(matrix: Array, vector: Array) -> Any:
+    """Written out, since on a CPU a sum along so short an axis takes longer than all else in a draw."""
+    return sum(matrix[..., k] * vector[..., k, None] for k in range(vector.shape[-1]))
