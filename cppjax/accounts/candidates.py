@@ -18,11 +18,16 @@ def _windows(n: int) -> tuple[np.ndarray, ...]:
     return low, high, weight / left, weight / right, np.flatnonzero(np.diff(blocks.ravel(), prepend=-1))
 
 
-def _strongest(values: np.ndarray, count: int) -> np.ndarray:
-    """Places where the mean before and after differ most, at any scale. Each scale offers one from every block."""
-    low, high, left, right, firsts = _windows(len(values))
+def contrasts(values: np.ndarray) -> np.ndarray:
+    """`(scale, place)` The difference of the means either side, in standard errors if the noise's variance is 1."""
+    low, high, left, right, _ = _windows(len(values))
     sums = np.concatenate([[0], np.cumsum(values)])
-    contrast = abs((sums[high] - sums[1:-1]) * right - (sums[1:-1] - sums[low]) * left)
+    return abs((sums.take(high) - sums[1:-1]) * right - (sums[1:-1] - sums.take(low)) * left)
+
+
+def strongest(values: np.ndarray, count: int) -> np.ndarray:
+    """Places where the mean before and after differ most, at any scale. Each scale offers one from every block."""
+    contrast, firsts = contrasts(values), _windows(len(values))[-1]
     is_peak = contrast.ravel() == np.repeat(
         np.maximum.reduceat(contrast.ravel(), firsts), np.diff(firsts, append=contrast.size)
     )
@@ -42,12 +47,12 @@ def edges_for(values: np.ndarray, ranks: np.ndarray) -> np.ndarray:
         return np.arange(n + 1)
     steps, trend = np.diff(values), np.linspace(-1, 1, n)
     found = [
-        _strongest(values, count * 3 // 8),
-        _strongest(values - trend * (trend @ values) / (trend @ trend), count // 4),
-        _strongest(ranks, count // 4),
-        _strongest(steps, count // 8) + 1,
-        _strongest(np.sqrt(abs(steps - steps.mean())), count // 8) + 1,
-        _strongest(abs(ranks - 0.5), count // 8),
+        strongest(values, count * 3 // 8),
+        strongest(values - trend * (trend @ values) / (trend @ trend), count // 4),
+        strongest(ranks, count // 4),
+        strongest(steps, count // 8) + 1,
+        strongest(np.sqrt(abs(steps - steps.mean())), count // 8) + 1,
+        strongest(abs(ranks - 0.5), count // 8),
         np.linspace(0, n, count // 5).astype(int),
     ]
     return np.unique(np.concatenate(found))

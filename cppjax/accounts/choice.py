@@ -1,7 +1,6 @@
 """Whole accounts of a series compete by their evidence.
 
-An account is a view of the values, a noise law, the shapes that segments take, a season or none, a prior for the
-variance and a hazard. Each starts with a handicap for what it assumes beyond levels in independent normal noise.
+Each starts with a handicap for what it assumes beyond levels in independent normal noise.
 """
 
 import dataclasses
@@ -11,61 +10,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cppjax.accounts import candidates, evidences, seasons, views
+from cppjax.accounts import candidates, evidences, outline, screen, seasons, views
+from cppjax.accounts.account import NOISES, SHAPES, Account, Pins, hazard_after, hazards_tried, trend_of
 from cppjax.accounts.evidences import Noise, Stretches
 from cppjax.accounts.seasons import Season
 
 CORRELATIONS = (0.0, 0.5, 0.8, 1.0)
-EXPECTED_CHANGES = np.array([0.3, 4.0, 20.0])
 HANDICAP = 2.0  # in log evidence, for each further assumption
-PLACES = 2.0  # a candidate stands for about this many places at which its change could be
-SHORT = 10  # a shorter series gets the hazard of one this long, or every other value would be a change
 SHORTEST_WAVE = 8 * evidences.ORDER  # values in a segment that has an AR model of its own
-NOISES = ("independent", "correlated", "walk", "ranks", "histogram", "waveform")
-SHAPES = ("level", "line")
-
-
-class Pins(NamedTuple):
-    """What the user has fixed."""
-
-    season: Any = "auto"  # or None, or a period
-    noise: str = "auto"
-    shape: str = "auto"
-    sensitivity: float = 1.0
-    joint: bool = False  # whether this is one channel of several
-
-
-@dataclasses.dataclass(frozen=True)
-class Account:
-    """The winner. Its arrays hold the observed values alone, less `centre` and over `unit`."""
-
-    kind: str  # "gaussian", "ranks", "histogram" or "waveform"
-    searched: np.ndarray  # what the search sees: numbers, or for a histogram, cells
-    values: np.ndarray  # without the season and spikes
-    noise: Noise
-    alpha: float = evidences.FREE
-    lines: bool = False
-    season: Season | None = None
-    spikes: int = 0
-    hazard: float = 0.01
-    log_evidence: float = -np.inf
-    changes: tuple[int, ...] = ()  # a first guess, among the candidates
-    centre: float = 0.0
-    unit: float = 1.0
-
-    def __str__(self) -> str:
-        season = f", with a season of {self.season.period:.4g}" if self.season else ""
-        if self.kind == "histogram":
-            return f"independent draws from a distribution of any shape{season}"
-        if self.kind == "waveform":
-            return f"an oscillation, with an autoregression of order {evidences.ORDER} for each segment"
-        phi = self.noise.correlation
-        noise = "a random walk" if phi == 1 else f"noise of correlation {phi:g}" if phi else "independent noise"
-        details = ["of changing spread"] * (self.alpha == evidences.FREE) + ["on the scale of ranks"] * (
-            self.kind == "ranks"
-        )
-        details += [f"with {self.spikes} spike{'s' * (self.spikes > 1)} set aside"] * bool(self.spikes)
-        return ", ".join([f"{'levels or lines' if self.lines else 'levels'}{season}", f"in {noise}", *details])
 
 
 class Entry(NamedTuple):
@@ -86,8 +38,6 @@ def _gaussian_entries(
         tried = tuple(phi for phi in tried if not phi or len(times) * (1 - phi) / (1 + phi) >= 10)
     priors = evidences.noises(base.searched, times, tried)
     tables = evidences.gaussian(base.searched, times, priors, stretches)
-    level, line = tables[:, :, 0], tables[:, :, 1]
-    tables[:, :, 1] = np.maximum(level, line) + np.log1p(np.exp(-np.minimum(abs(level - line), 30))) - np.log(2)
     for (k, noise), free, lines in itertools.product(enumerate(priors), (0, 1), (0, 1)):
         if pins.shape in ("auto", SHAPES[lines]):
             fields: dict[str, Any] = {
@@ -126,21 +76,15 @@ def _waveform(values: np.ndarray, base: Account, forced: bool) -> tuple[Entry, S
 
 
 def _winner(entries: list[Entry], stretches: Stretches, sensitivity: float) -> Account:
-    n = stretches.edges[-1]
-    hazards = np.minimum(sensitivity * EXPECTED_CHANGES / max(n, SHORT), [0.5, 0.2, 0.2])
-    log_odds = np.log(hazards / (1 - hazards) * min(PLACES, n / (len(stretches.edges) - 1)))
+    n, (hazards, log_odds) = stretches.edges[-1], hazards_tried(stretches.edges, sensitivity)
     found = evidences.summed(np.stack([entry.table for entry in entries]), log_odds, len(stretches.edges))
     found += (
         (n - 1) * np.log1p(-hazards) - HANDICAP * np.arange(len(hazards)) + [[entry.log_extra] for entry in entries]
     )
     row, column = np.unravel_index(np.argmax(found), found.shape)
     changes = evidences.best_changes(entries[row].table, log_odds[column], stretches.edges)
-    # Where changes are many, their number is the best guide to the hazard.
-    hazard = (
-        hazards[0] if len(changes) < 2 else min(sensitivity * (len(changes) - 1) / max(n, SHORT), max(0.2, hazards[0]))
-    )
     fields: dict[str, Any] = {
-        "hazard": float(hazard),
+        "hazard": hazard_after(len(changes), n, sensitivity),
         "log_evidence": float(found[row, column]),
         "changes": tuple(changes),
     }
@@ -197,23 +141,7 @@ def _best(
 def _looks_normal(account: Account, tame: views.Tamed) -> bool:
     """Whether what the account leaves over is so like normal noise that no other shape is worth trying."""
     residuals = account.values - trend_of(account, np.arange(len(account.values)) * 1.0)
-    residuals = residuals[1:] - account.noise.correlation * residuals[:-1]
-    n, z = len(residuals), (residuals - residuals.mean()) / (residuals.std() + 1e-300)
-    skew, excess = np.mean(z * z * z), np.mean((z * z) ** 2) - 3
-    return bool(n * (skew**2 / 6 + excess**2 / 24) < 6 and tame.is_spike.sum() <= 1 + n // 200)
-
-
-def trend_of(account: Account, times: np.ndarray) -> np.ndarray:
-    """Least-squares levels or lines between the account's first guess at the changes."""
-    starts = np.array([0, *account.changes])
-    sizes = np.diff(starts, append=len(times))
-
-    def means(values: np.ndarray) -> np.ndarray:
-        return np.repeat(np.add.reduceat(values, starts) / sizes, sizes)
-
-    offsets = times - means(times)
-    slopes = means(offsets * account.values) / np.maximum(means(offsets**2), 1e-300) if account.lines else 0.0
-    return means(account.values) + slopes * offsets
+    return screen.is_normal(residuals[1:] - account.noise.correlation * residuals[:-1], int(tame.is_spike.sum()))
 
 
 def _with_season(values: np.ndarray, index: np.ndarray, times: np.ndarray, period: float, pins: Pins) -> Account:
@@ -239,6 +167,26 @@ def _with_season(values: np.ndarray, index: np.ndarray, times: np.ndarray, perio
     return best
 
 
+def _with_any_season(
+    values: np.ndarray, exact: np.ndarray, step: float, index: np.ndarray, times: np.ndarray, pins: Pins
+) -> Account:
+    is_sought = pins.season and pins.noise != "waveform"
+    periods = seasons.likely_periods(np.interp(np.arange(index[-1] + 1), index, values)) if is_sought else []
+    is_open = pins.noise == pins.shape == "auto"
+    if is_open and not periods and (plain := screen.plain_levels(values, times, pins.sensitivity)):
+        return plain
+    best = _best(values, exact, step, times, None, pins)
+    for period in periods:
+        seasonal = _with_season(values, index, times, period, pins)
+        if seasonal.log_evidence > best.log_evidence and seasonal.season and len(seasonal.season.harmonics):
+            best = seasonal
+    if best.season and is_open and seasons.looks_like_steps(values, index, best.season):
+        hazard = min(pins.sensitivity / best.season.period, 0.2)
+        best = _best(values, exact, step, times, None, pins._replace(noise="independent", shape="level"))
+        best = dataclasses.replace(best, hazard=max(best.hazard, hazard))
+    return best
+
+
 def choose(x: np.ndarray, times: np.ndarray, pins: Pins) -> Account:
     """The best account of one series, in which NaN is missing. `times` places its values for lines."""
     index = np.flatnonzero(~np.isnan(x))
@@ -246,27 +194,21 @@ def choose(x: np.ndarray, times: np.ndarray, pins: Pins) -> Account:
     step, unit = views.rounding_step(observed), float(abs(observed - centre).max())
     if len(index) < 3 or unit <= 16 * np.spacing(abs(centre)):
         # Nothing can be told from noise; a prior that allows only one level says so.
-        hazard, noise = min(pins.sensitivity * EXPECTED_CHANGES[0] / max(len(x), SHORT), 0.5), Noise(0, 1, 0, 1e-2, 1)
+        hazard, noise = hazard_after(0, len(x), pins.sensitivity), Noise(0, 1, 0, 1e-2, 1)
         values = (observed - centre) / (unit := max(unit, abs(centre) * 1e-9) or 1.0)
         return Account("gaussian", values * 0, values, noise, evidences.SHARED, hazard=hazard, centre=centre, unit=unit)
     exact, step = (observed - centre) / unit, step / unit
     values, times = exact + step * views.dither(len(index)), times if times[-1] > times[0] else index * 1.0
-    best = None if pins.season not in ("auto", None) else _best(values, exact, step, times, None, pins)
-    if best is None:
+    if pins.season in ("auto", None):
+        best = _with_any_season(values, exact, step, index, times, pins)
+    else:
         best = _with_season(values, index, times, float(pins.season), pins)
-    elif pins.season and pins.noise != "waveform":
-        for period in seasons.likely_periods(np.interp(np.arange(index[-1] + 1), index, values)):
-            seasonal = _with_season(values, index, times, period, pins)
-            if seasonal.log_evidence > best.log_evidence and seasonal.season and len(seasonal.season.harmonics):
-                best = seasonal
-        if best.season and pins[1:3] == ("auto", "auto") and seasons.looks_like_steps(values, index, best.season):
-            count = len(index) / best.season.period
-            best = _best(values, exact, step, times, None, pins._replace(noise="independent", shape="level"))
-            best = dataclasses.replace(best, hazard=max(best.hazard, min(pins.sensitivity * count / len(index), 0.2)))
+    if pins.noise == "auto" and not pins.joint:
+        best = outline.added_to(best, exact - (best.season.at(index) if best.season else 0), times, pins)
     # What is reported is of the values as they came.
     plain = best.values - np.where(
         abs(best.values + (best.season.at(index) if best.season else 0) - values) < 1e-12, values - exact, 0
     )
-    return dataclasses.replace(
-        best, values=plain, centre=centre, unit=unit, log_evidence=best.log_evidence - len(index) * np.log(unit)
-    )
+    scale: dict[str, Any] = {"centre": centre, "unit": unit}
+    scale["outline"] = best.outline and dataclasses.replace(best.outline, **scale)
+    return dataclasses.replace(best, values=plain, log_evidence=best.log_evidence - len(index) * np.log(unit), **scale)

@@ -1,7 +1,8 @@
 """The log evidence of each stretch between candidates, under each kind of account, and its sum over segmentations."""
 
+import functools
 import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import gammaln
@@ -14,6 +15,11 @@ CONCENTRATION = 4.0  # of a segment's histogram about the whole series'
 ORDER = 8
 
 
+@functools.lru_cache(maxsize=64)
+def _pairs(size: int) -> tuple[np.ndarray, ...]:
+    return np.tril_indices(size, -1)[::-1]
+
+
 class Stretches(NamedTuple):
     """Every pair of edges, in order of the later one."""
 
@@ -23,8 +29,7 @@ class Stretches(NamedTuple):
 
     @classmethod
     def between(cls, edges: np.ndarray) -> "Stretches":
-        last, first = np.tril_indices(len(edges), -1)
-        return cls(edges, first, last)
+        return cls(edges, *_pairs(len(edges)))
 
     def sums(self, terms: np.ndarray, skip: int = 0) -> np.ndarray:
         """Along the last axis, over each stretch less its first `skip` values."""
@@ -67,8 +72,10 @@ def noises(values: np.ndarray, times: np.ndarray, correlations: tuple[float, ...
     ]
 
 
-def gaussian(values: np.ndarray, times: np.ndarray, priors: list[Noise], stretches: Stretches) -> np.ndarray:
-    """`(prior, shared or free variance, level or line, stretch)`."""
+def gaussian(
+    values: np.ndarray, times: np.ndarray, priors: list[Noise], stretches: Stretches, alphas: Any = (SHARED, FREE)
+) -> np.ndarray:
+    """`(prior, alpha, a level or either shape, stretch)`."""
     phi, variance, mean, kappa, slope_kappa = np.array(priors).T[..., None]
     blur = np.maximum(LEAST_VARIANCE / variance, 1)
     variance, kappa, slope_kappa = variance * blur, kappa * blur, slope_kappa * blur
@@ -88,11 +95,23 @@ def gaussian(values: np.ndarray, times: np.ndarray, priors: list[Noise], stretch
     line = np.maximum(level - (bz - ab * az / aa) ** 2 / pivot * (rest > 0), 0)
     occam = np.log(weight**2 * kappa / aa) / 2 - count * np.log(2 * np.pi * variance) / 2
     occam = np.stack([occam, occam + np.log(slope_kappa / pivot) / 2], 1)[:, None]
-    alpha = np.array([SHARED, FREE])[:, None, None]
+    alpha = np.array(alphas)[:, None, None]
     lengths = np.arange(len(values) + 1) / 2
     gammas = (gammaln(alpha + lengths) - gammaln(alpha) - lengths * np.log(alpha))[..., count]
     squares = np.stack([level, line], 1)[:, None] / (2 * variance[:, None, None])
-    return occam + gammas - (alpha + count / 2) * np.log1p(squares / alpha)
+    tables = occam + gammas - (alpha + count / 2) * np.log1p(squares / alpha)
+    level, line = tables[:, :, 0], tables[:, :, 1]
+    tables[:, :, 1] = np.maximum(level, line) + np.log1p(np.exp(-np.minimum(abs(level - line), 30))) - np.log(2)
+    return tables
+
+
+def levels(values: np.ndarray, prior: Noise, stretches: Stretches) -> np.ndarray:
+    """`(stretch,)` The simplest of the `gaussian` tables alone: levels, in independent noise of shared variance."""
+    y = (values - prior.mean) / np.sqrt(prior.variance)
+    count, sums, squares = stretches.sums(np.stack([np.ones(len(y)), y, y * y]))
+    squares, shape = np.maximum(squares - sums**2 / (count + prior.kappa), 0), SHARED + count / 2
+    constant = gammaln(shape) - gammaln(SHARED) - count / 2 * np.log(2 * np.pi * prior.variance * SHARED)
+    return constant - np.log1p(count / prior.kappa) / 2 - shape * np.log1p(squares / (2 * SHARED))
 
 
 def pseudocounts(cells: np.ndarray) -> np.ndarray:

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cppjax.accounts import evidences, views
-from cppjax.accounts.choice import SHORTEST_WAVE, Account
+from cppjax.accounts.account import Account
+from cppjax.accounts.choice import SHORTEST_WAVE
 from cppjax.accounts.shapes import Shapes, Waves, rows_for
 from cppjax.models import AutoRegressive, Categorical, Channels, Histogram, Mixture, Model, Normal, Trend
 from cppjax.models.base import unchecked

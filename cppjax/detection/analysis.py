@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from cppjax.accounts.choice import Account, Pins, choose
+from cppjax.accounts.account import Account, Pins
+from cppjax.accounts.choice import choose
 from cppjax.accounts.search import search_for
 from cppjax.detection import plain, search, segments
 from cppjax.detection.findings import Finding, read_changes
@@ -122,6 +123,7 @@ def _described(
     series: Labelled, settings: Settings, accounts: list[Account], problem: Problem, found: dict[str, Any]
 ) -> Finding:
     n, times = len(series.values), positions(series.time)
+    winners, accounts = accounts, [account.outline or account for account in accounts]
     seen, times = ~np.isnan(series.values).reshape(n, -1), np.append(times, 2 * times[-1] - times[-2] if n > 1 else 1)
     index, indices = np.flatnonzero(seen.any(1)), np.flatnonzero(found["best"][:n]).tolist()
     is_free = settings.allowed is None and settings.method == "exact" and not isinstance(settings.hazard, Hazard)
@@ -137,11 +139,13 @@ def _described(
             else [k for k in indices if np.searchsorted(index, k) in places]
         )
     channels, levels, seasons = [], [], []
-    for account, own in zip(accounts, seen.T, strict=True):
+    for account, winner, own in zip(accounts, winners, seen.T, strict=True):
         at = np.flatnonzero(own)
         places = sorted({k for k in np.searchsorted(at, indices).tolist() if 0 < k < len(at)})
         channels.append((account.values, at, account.lines, account.noise.correlation))
         levels.append(segments.bands(account, own, times, places))
+        if winner.outline:  # the next value follows the last, and not the outline
+            levels[-1][-1] = segments.bands(winner, own, times, places)[-1]
         seasons.append(account.unit * account.season.at(np.arange(n + 1)) if account.season else np.zeros(n + 1))
     contrasts = _nature(channels, [0, *indices, n], times)
     if accounts[0].kind in ("waveform", "histogram"):
@@ -169,6 +173,7 @@ def _by_accounts(group: list[Labelled], settings: Settings, dtype: Any) -> list[
     for place, series in enumerate(group):
         values, times = _checked(place, series, settings), positions(series.time)
         chosen.append(accounts := accounts_of(values, times, settings.pins))
+        accounts = [account.outline or account for account in accounts]
         x, model, shortest = search_for(accounts, ~np.isnan(values).reshape(len(values), -1), times)
         usual = max(account.hazard for account in accounts)
         shortest = settings.min_length or (shortest if settings.allowed is None and settings.hazard is None else 1)

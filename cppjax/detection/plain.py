@@ -10,13 +10,14 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import ndtri
 
-from cppjax.accounts import evidences
-from cppjax.accounts.choice import Account
+from cppjax.accounts import evidences, views
+from cppjax.accounts.account import Account
+from cppjax.accounts.outline import NEGLIGIBLE
 from cppjax.detection.segments import PLAIN, contrast, fit_piece
 
 LIKELY = 0.5
-NEGLIGIBLE = 0.01  # of the series' variance
 ABRUPT = 8.0  # noise standard deviations
+DISTINCT = 4.0  # the same, at which two levels no longer overlap
 NEW_WAVEFORM = 0.15  # log likelihood a value, gained by telling two waveforms apart
 
 Merit = Callable[[int, int, int], float]
@@ -70,7 +71,9 @@ def _bend(account: Account, times: np.ndarray) -> Merit:
         is_abrupt = len(nearby) and abs(steps[index - 1] - np.median(nearby)) > ABRUPT * max(
             noise, nearby.std()
         ) / np.sqrt(2)
-        if is_abrupt or (phi < 0.8 and found.kind != "slope" and found.strength > 2 * PLAIN):
+        if is_abrupt or (
+            phi < 0.8 and account.kind != "outline" and found.kind != "slope" and found.strength > 2 * PLAIN
+        ):
             return np.inf
         return (whole.squares - before.squares - after.squares) / (NEGLIGIBLE * len(values) * values.var())
 
@@ -96,6 +99,22 @@ def _by_ranks(account: Account) -> Merit:
             return -len(both) / 2 * np.log(max(1 - explained, 1e-12))
 
         return max(log_ratio(both), log_ratio(abs(both - np.median(both)))) / (np.log(len(both)) + 4)
+
+    return merit
+
+
+def _visible(account: Account) -> Merit:
+    """A long real series drifts by little amounts that are certain, and invisible beside its noise or its range."""
+    values, shares = account.values, np.arange(1, 20, 2) / 20
+    whole = len(values) * np.clip(values, *np.quantile(values, [0.01, 0.99])).var() + 1e-300
+    least = views.spread(np.diff(values)) / np.sqrt(2) + 1e-12
+
+    def merit(low: int, index: int, high: int) -> float:
+        before, after = (np.sort(values[a:b])[(shares * (b - a)).astype(int)] for a, b in ((low, index), (index, high)))
+        moved = np.mean((after - before) ** 2)
+        noise = max(min(before[1:-1].std(), after[1:-1].std()) / 0.67, least / 2)
+        explained = moved * (index - low) * (high - index) / (high - low)
+        return max(explained / (NEGLIGIBLE * whole), moved / (DISTINCT * noise) ** 2)
 
     return merit
 
@@ -131,13 +150,15 @@ def _has_long_tails(account: Account, times: np.ndarray, changes: list[int]) -> 
 
 def worth_reporting(account: Account, times: np.ndarray, changes: list[int]) -> list[int]:
     """Drops the weakest change, and weighs its neighbours anew, until all that are left have merit."""
-    if not changes or account.kind == "histogram":
+    if not changes:
         return changes
     tests = [_waveform(account)] if account.kind == "waveform" else []
     if not tests and (account.lines or account.noise.correlation >= 0.8):
         tests.append(_bend(account, times))
     if account.kind == "gaussian" and account.noise.correlation < 0.8 and _has_long_tails(account, times, changes):
-        tests.append(_by_ranks(account))
+        tests += [_by_ranks(account), _visible(account)]
+    if account.kind in ("ranks", "histogram"):
+        tests.append(_visible(account))
     if not tests:
         return changes
 

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from cppjax.accounts.choice import Pins
+from cppjax.accounts.account import Pins
 from cppjax.accounts.search import forecaster
 from cppjax.detection.analysis import accounts_of
 from cppjax.detection.findings import Finding

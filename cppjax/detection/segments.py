@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cppjax.accounts.choice import Account
+from cppjax.accounts.account import Account
 
 REACH = 1.96
 PLAIN = 3.0  # standard errors
@@ -34,7 +34,7 @@ class Piece(NamedTuple):
 
 
 def fit_piece(values: np.ndarray, times: np.ndarray, lines: bool) -> Piece:
-    n, middle, mean = len(values), times.mean(), values.mean()
+    n, middle, mean = len(values), times.sum() / len(times), values.sum() / len(values)
     offsets, rest = times - middle, values - mean
     level = Piece(n, middle, mean, 0.0, np.inf, rest @ rest)
     if not lines or n < 3 or not (leverage := offsets @ offsets):

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cppjax import hazards
-from cppjax.accounts.choice import NOISES, SHAPES, SHORT, Pins
+from cppjax.accounts.account import NOISES, SHAPES, SHORT, Pins
 from cppjax.detection.findings import Change
 from cppjax.engine.arrays import one_of, positive, probability, whole_number
 from cppjax.engine.batch import ModelLike, batch_shape, family_of, takes_rows

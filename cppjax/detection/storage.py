@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from cppjax.accounts.choice import Pins
+from cppjax.accounts.account import Pins
 from cppjax.detection.findings import Change, Finding, Segment
 from cppjax.errors import InputError
 from cppjax.models.serial import from_plain, to_plain
