@@ -173,7 +173,8 @@ def _with_any_season(
     is_sought = pins.season and pins.noise != "waveform"
     periods = seasons.likely_periods(np.interp(np.arange(index[-1] + 1), index, values)) if is_sought else []
     is_open = pins.noise == pins.shape == "auto"
-    if is_open and not periods and (plain := screen.plain_levels(values, times, pins.sensitivity)):
+    plain = screen.plain_levels(values, times, pins.sensitivity) if is_open else None
+    if plain and not any(screen.hints_at_season(plain, index, period) for period in periods):
         return plain
     best = _best(values, exact, step, times, None, pins)
     for period in periods:

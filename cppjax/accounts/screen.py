@@ -5,8 +5,8 @@ It gives way whenever the changes depend on the hazard, or what they leave over 
 
 import numpy as np
 
-from cppjax.accounts import candidates, evidences, views
-from cppjax.accounts.account import Account, hazard_after, hazards_tried
+from cppjax.accounts import candidates, evidences, seasons, views
+from cppjax.accounts.account import Account, hazard_after, hazards_tried, trend_of
 from cppjax.accounts.evidences import Stretches
 
 FEWEST_VALUES = 100  # below this the hints are too faint to rely on
@@ -44,6 +44,12 @@ def _hints_at_other_noise(residuals: np.ndarray) -> bool:
         or candidates.contrasts(sizes)[2:].max() > 4.5 * sizes.std()
         or candidates.contrasts(residuals).max() > 4.5 * np.sqrt(squares / n)
     )
+
+
+def hints_at_season(account: Account, index: np.ndarray, period: float) -> bool:
+    residuals = account.values - trend_of(account, index * 1.0)
+    season = seasons.fitted(residuals, index, period)
+    return bool(len(index) / 2 * np.log(residuals.var() / (residuals - season.at(index)).var()) + season.log_cost > 0)
 
 
 def plain_levels(values: np.ndarray, times: np.ndarray, sensitivity: float) -> Account | None:

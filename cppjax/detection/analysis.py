@@ -1,6 +1,7 @@
 """From a group of series of like length to their findings."""
 
 import itertools
+import threading
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,8 @@ from cppjax.tables.labelled import Labelled
 from cppjax.tables.timeline import is_uneven, positions
 
 MISFIT = 0.1  # log evidence a value, by which another account must beat a named model to be worth a note
+
+_in_numpy = threading.Lock()  # two threads of small NumPy calls only fight over Python's own lock
 
 
 def accounts_of(values: np.ndarray, times: np.ndarray, pins: Pins) -> list[Account]:
@@ -168,18 +171,22 @@ def _described(
     )
 
 
+def _posed(place: int, series: Labelled, settings: Settings) -> tuple[list[Account], Problem]:
+    values, times = _checked(place, series, settings), positions(series.time)
+    winners = accounts_of(values, times, settings.pins)
+    accounts = [account.outline or account for account in winners]
+    x, model, shortest = search_for(accounts, ~np.isnan(values).reshape(len(values), -1), times)
+    usual = max(account.hazard for account in accounts)
+    shortest = settings.min_length or (shortest if settings.allowed is None and settings.hazard is None else 1)
+    return winners, Problem(x, model, search.hazard_for(series.time, usual, shortest, settings))
+
+
 def _by_accounts(group: list[Labelled], settings: Settings, dtype: Any) -> list[Finding]:
-    chosen, problems = [], []
-    for place, series in enumerate(group):
-        values, times = _checked(place, series, settings), positions(series.time)
-        chosen.append(accounts := accounts_of(values, times, settings.pins))
-        accounts = [account.outline or account for account in accounts]
-        x, model, shortest = search_for(accounts, ~np.isnan(values).reshape(len(values), -1), times)
-        usual = max(account.hazard for account in accounts)
-        shortest = settings.min_length or (shortest if settings.allowed is None and settings.hazard is None else 1)
-        problems.append(Problem(x, model, search.hazard_for(series.time, usual, shortest, settings)))
-    found = search.search_each(problems, settings, dtype)
-    return [_described(own[0], settings, *own[1:]) for own in zip(group, chosen, problems, found, strict=True)]
+    with _in_numpy:
+        posed = [_posed(place, series, settings) for place, series in enumerate(group)]
+    found = search.search_each([problem for _, problem in posed], settings, dtype)
+    with _in_numpy:
+        return [_described(series, settings, *own, row) for series, own, row in zip(group, posed, found, strict=True)]
 
 
 def _misfit(series: Labelled, name: str, count: int, log_evidence: float) -> tuple[str, ...]:

@@ -1,6 +1,7 @@
 """From labelled series to their changepoints, with nothing to tune."""
 
 import collections
+import contextlib
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -58,11 +59,21 @@ def find_all(labelled: list[Labelled], settings: Settings, report: Callable[[flo
             buckets[padded_length(len(series.values)), series.values.shape[1:]].append(place)
     on_cpu = placement.devices()[0].platform == "cpu"
     at_once = VALUES_AT_ONCE if on_cpu else int(resources.host_budget() / BYTES_A_VALUE)
-    for (n, _), places in buckets.items():
-        size = max(2, at_once // n)
-        for start in range(0, len(places), size):
-            some = places[start : start + size]
-            findings.update(zip(some, _analyse_what_works([labelled[k] for k in some], settings), strict=True))
+    groups = [
+        places[start : start + size]
+        for (n, _), places in buckets.items()
+        for size in [max(2, at_once // n)]
+        for start in range(0, len(places), size)
+    ]
+
+    def work(some: list[int]) -> list[Finding]:
+        return _analyse_what_works([labelled[k] for k in some], settings)
+
+    # While one group is in the recursions, NumPy chooses the accounts of the next.
+    overlap = on_cpu and settings.family is None and len(groups) > 1
+    with contextlib.closing(placement.in_threads(work, groups, 2 if overlap else 1)) as results:
+        for some, found in zip(groups, results, strict=True):
+            findings.update(zip(some, found, strict=True))
             report(len(findings) / len(labelled))
     return tuple(findings[place] for place in range(len(labelled)))
 

@@ -1,8 +1,8 @@
 """Runs a kernel, written for one series, over a batch: in chunks, on every core and device."""
 
+import contextlib
 import math
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +13,7 @@ from jax import lax
 from cppjax.engine import compiling
 from cppjax.engine.batch import Batch, SeriesError
 from cppjax.engine.layout import Layout, Plan, layout_for
-from cppjax.engine.placement import across, scope
+from cppjax.engine.placement import across, in_threads, scope
 from cppjax.engine.progress import progress_bar
 from cppjax.models.base import is_traced
 from cppjax.numerics.loops import Span
@@ -136,12 +136,9 @@ def _run_on_host(
         for whole, piece in zip(jax.tree.leaves(outputs), jax.tree.leaves(compute(arguments(rows))), strict=True):
             whole[rows] = piece[: len(rows)]
 
-    pool = ThreadPoolExecutor(layout.threads)
-    try:
-        for done, _ in enumerate(pool.map(fill, parts), 1):
+    with contextlib.closing(in_threads(fill, parts, layout.threads)) as filled:
+        for done, _ in enumerate(filled, 1):
             report(done / len(parts))
-    finally:
-        pool.shutdown(cancel_futures=True)
     return outputs
 
 

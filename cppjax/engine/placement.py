@@ -1,9 +1,11 @@
 """Where arrays live: which devices a call uses, where its results go, and how it fits into a caller's mesh."""
 
 import contextlib
+import contextvars
 import functools
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import jax
@@ -43,6 +45,24 @@ def scope(on_host: bool = True) -> Iterator[None]:
             if not jax.sharding.get_abstract_mesh().empty:
                 stack.enter_context(jax.set_mesh(Mesh(np.empty((), object), ())))
         yield
+
+
+def in_threads(function: Callable[[Any], Result], items: list[Any], threads: int) -> Generator[Result, None, None]:
+    """`map`, with the caller's default device and progress bar, which a new thread would not know of."""
+    if threads == 1:
+        yield from map(function, items)
+        return
+    device, context = jax.config.jax_default_device, contextvars.copy_context()  # type: ignore[attr-defined]
+
+    def call(item: Any) -> Result:
+        with jax.default_device(device):
+            return context.copy().run(function, item)
+
+    pool = ThreadPoolExecutor(threads)
+    try:
+        yield from pool.map(call, items)
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 def _leading(spec: PartitionSpec, shape: tuple[int, ...], like: tuple[int, ...]) -> PartitionSpec:
