@@ -84,6 +84,24 @@ def _beats(rng: Generator, n: int) -> np.ndarray:
     return np.exp(-(((phase - 0.3) / 0.05) ** 2)) + 0.3 * np.sin(2 * np.pi * phase) + 0.02 * rng.normal(size=n)
 
 
+def _working_day(rng: Generator, n: int) -> np.ndarray:
+    """A load that is high by day, with noise in proportion to it, or none."""
+    hour = (np.arange(1500 + 3 * n) + rng.integers(288)) % 288 / 12
+    load = lfilter([0.5], [1, -0.5], 1 + 3.0 * ((hour >= 9) & (hour < 18)))
+    return (load * (1 + rng.choice([0, 0.02, 0.06]) * rng.normal(size=len(load))))[20:]
+
+
+def _reshaped(rng: Generator, n: int) -> Case:
+    """Cycles of one length, mean and variance, each a little unlike the last, whose shape changes."""
+    period, cycles = int(rng.integers(25, 70)), 20 + n // 20
+    angle = 2 * np.pi * np.arange(period) / period + 0.15 * rng.normal(size=(cycles, 1))
+    turn = rng.uniform(0, 7)
+    first, second = (
+        np.sin(angle) + 0.6 * np.sin(k * angle + turn) + 0.05 * rng.normal(size=angle.shape) for k in (2, 3)
+    )
+    return _switch(rng, first.ravel(), second.ravel(), 2 * period)
+
+
 def _none(draw: Callable[[Generator, int], np.ndarray]) -> Callable[[Generator, int], Case]:
     return lambda rng, n: (draw(rng, n), [], 0)
 
@@ -107,6 +125,7 @@ KINDS: dict[str, Callable[[Generator, int], Case]] = {
     "a weekly cycle": _none(_week),
     "a smooth cycle": _none(lambda r, n: _cycle(r, n, r.uniform(8, n / 5))),
     "a daily cycle, every 5 minutes": _none(lambda r, n: _cycle(r, 1000 + 2 * n, 288)),
+    "a working day, every 5 minutes": _none(_working_day),
     "uneven pulses": _none(lambda r, n: _beats(r, 3 * n + 400)),
     "steps": lambda r, n: _stepped(r, r.normal(size=n)),
     "steps without noise": _noiseless,
@@ -134,6 +153,7 @@ KINDS: dict[str, Callable[[Generator, int], Case]] = {
     ),
     "a change of latency floor": lambda r, n: _switch(r, 20 + r.lognormal(0, 1, n), 30 + r.lognormal(0, 1, n), 3),
     "a change of waveform": _wave,
+    "a change in the shape of a cycle": _reshaped,
 }
 
 

@@ -30,7 +30,7 @@ class Pins(NamedTuple):
 class Account:
     """The winner. Its arrays hold the observed values alone, less `centre` and over `unit`."""
 
-    kind: str  # "gaussian", "ranks", "histogram", "waveform" or "outline"
+    kind: str  # "gaussian", "ranks", "histogram", "waveform", "outline" or "motifs"
     searched: np.ndarray  # what the search sees: numbers, or for a histogram, cells
     values: np.ndarray  # without the season and spikes
     noise: Noise
@@ -43,16 +43,19 @@ class Account:
     changes: tuple[int, ...] = ()  # a first guess, among the candidates
     centre: float = 0.0
     unit: float = 1.0
-    outline: "Account | None" = None  # what is searched instead, if the series wanders
+    window: int = 0  # the values in one cycle of an oscillation
+    stand_in: "Account | None" = None  # an outline or motifs, to search instead; it gives no forecast
 
     def __str__(self) -> str:
         season = f", with a season of {self.season.period:.4g}" if self.season else ""
         if self.kind == "outline":
             return f"the outline of a series that wanders, as {'levels or lines' if self.lines else 'levels'}{season}"
+        if self.kind == "motifs":
+            return f"an oscillation, with its own shapes of {self.window} values for each segment"
         if self.kind == "histogram":
             return f"independent draws from a distribution of any shape{season}"
         if self.kind == "waveform":
-            return f"an oscillation, with an autoregression of order {evidences.ORDER} for each segment"
+            return f"an oscillation or a drift, with an autoregression of order {evidences.ORDER} for each segment"
         phi = self.noise.correlation
         noise = "a random walk" if phi == 1 else f"noise of correlation {phi:g}" if phi else "independent noise"
         details = ["of changing spread"] * (self.alpha == evidences.FREE) + ["on the scale of ranks"] * (

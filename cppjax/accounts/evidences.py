@@ -114,17 +114,17 @@ def levels(values: np.ndarray, prior: Noise, stretches: Stretches) -> np.ndarray
     return constant - np.log1p(count / prior.kappa) / 2 - shape * np.log1p(squares / (2 * SHARED))
 
 
-def pseudocounts(cells: np.ndarray) -> np.ndarray:
-    return CONCENTRATION * np.bincount(cells) / len(cells)
+def pseudocounts(cells: np.ndarray, concentration: float = CONCENTRATION) -> np.ndarray:
+    return concentration * np.bincount(cells) / len(cells)
 
 
-def categorical(cells: np.ndarray, stretches: Stretches) -> np.ndarray:
+def categorical(cells: np.ndarray, stretches: Stretches, concentration: float = CONCENTRATION) -> np.ndarray:
     """`(stretch,)` Shares of the cells that are redrawn for each segment."""
-    prior, n = pseudocounts(cells), len(cells)
+    prior, n = pseudocounts(cells, concentration), len(cells)
     most = np.arange(np.bincount(cells).max())
     rising = np.concatenate([np.zeros((len(prior), 1)), np.cumsum(np.log(prior[:, None] + most), 1)], 1)
     counts = stretches.sums((cells == np.arange(len(prior))[:, None]).astype(np.int32))
-    totals = gammaln(CONCENTRATION + np.arange(n + 1)) - gammaln(CONCENTRATION)
+    totals = gammaln(concentration + np.arange(n + 1)) - gammaln(concentration)
     return np.take_along_axis(rising, counts, 1).sum(0) - totals[counts.sum(0)]
 
 

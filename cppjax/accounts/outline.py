@@ -29,7 +29,7 @@ def _without_jumps(values: np.ndarray) -> np.ndarray:
 def _is_due(account: Account) -> bool:
     """Whether the series wanders, more smoothly or more fitfully than a walk, and not mostly by sudden jumps."""
     values, phi = account.values, account.noise.correlation
-    if phi < 0.8 or len(values) < 12:
+    if (phi < 0.8 and account.kind != "waveform") or len(values) < 12:
         return False
     steps = np.diff(values) - (values[-1] - values[0]) / (len(values) - 1)
     if phi < 1 and steps.var() > 0.05 * values.var():
@@ -53,7 +53,8 @@ def added_to(account: Account, values: np.ndarray, times: np.ndarray, pins: Pins
         changes = tuple(evidences.best_changes(table, log_odds[1], stretches.edges))
         return Account("outline", values, values, noise, KNOWN, lines, account.season, 0, hazards[1], changes=changes)
 
-    least = NEGLIGIBLE * len(values) * reach / (2 * COST)
+    swing = (abs(account.season.amplitudes) ** 2).sum() / 2 if account.season else 0.0
+    least = NEGLIGIBLE * len(values) * (reach + swing) / (2 * COST)
     rest = values - trend_of(given(least), times)
     phi = np.clip(rest[1:] @ rest[:-1] / (rest @ rest + 1e-300), 0, 1 - 1 / len(values))
-    return dataclasses.replace(account, outline=given(max(least, rest.var() * (1 + phi) / (1 - phi))))
+    return dataclasses.replace(account, stand_in=given(max(least, rest.var() * (1 + phi) / (1 - phi))))

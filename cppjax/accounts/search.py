@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cppjax.accounts import evidences, views
+from cppjax.accounts import evidences, motifs, views
 from cppjax.accounts.account import Account
-from cppjax.accounts.choice import SHORTEST_WAVE
+from cppjax.accounts.contest import SHORTEST_WAVE
 from cppjax.accounts.shapes import Shapes, Waves, rows_for
 from cppjax.models import AutoRegressive, Categorical, Channels, Histogram, Mixture, Model, Normal, Trend
 from cppjax.models.base import unchecked
@@ -33,12 +33,16 @@ def _in_noise_units(account: Account) -> np.ndarray:
 def search_for(accounts: list[Account], seen: np.ndarray, times: np.ndarray) -> Search:
     """For one series, with an account for each channel. `seen` is `(n, channels)`."""
     first = accounts[0]
-    if first.kind == "histogram":
-        prior = evidences.pseudocounts(first.searched)
+    if first.kind in ("histogram", "motifs"):
+        used = first.searched != motifs.UNUSED
+        prior = evidences.pseudocounts(
+            first.searched[used], motifs.MOTIFS / 2 if first.kind == "motifs" else evidences.CONCENTRATION
+        )
         prior = np.pad(
             prior, (0, next(size for size in CLASSES if size >= len(prior)) - len(prior)), constant_values=1e-9
         )
-        return Search(_spread_out(first.searched, seen[:, 0]), unchecked(Categorical, {"concentration": prior}))
+        cells = np.where(used, first.searched, np.nan)
+        return Search(_spread_out(cells, seen[:, 0]), unchecked(Categorical, {"concentration": prior}))
     if first.kind == "waveform":
         variance = first.noise.variance
         model = Waves(0.0, variance, 1.0, variance, variance, evidences.ORDER)

@@ -1,19 +1,14 @@
-"""Finding a series' period, and fitting what repeats with it."""
+"""Fitting what repeats with a period."""
 
-import functools
 from typing import NamedTuple
 
 import numpy as np
 
-from cppjax.accounts.views import median
+from cppjax.accounts.views import median, spread
 
-FEWEST_CYCLES = 3
-LONGEST = 2100  # a week of five-minute values
-HARMONICS = 12  # that vote for a period
-PADDING = 8
-BAND = 12  # frequencies whose median is the background
-WORTH_TRYING = 6.0  # log evidence
+SMOOTH = 6  # harmonics, where a period is refined or is no whole number
 SHORTEST_PLATEAU = 6
+FINEST = 0.005
 
 
 class Season(NamedTuple):
@@ -22,50 +17,16 @@ class Season(NamedTuple):
     amplitudes: np.ndarray  # complex
     log_cost: float
 
+    @property
+    def smooth_part(self) -> "Season":
+        """The harmonics that `jointly` fits."""
+        low = self.harmonics <= SMOOTH
+        return self._replace(harmonics=self.harmonics[low], amplitudes=self.amplitudes[low])
+
     def at(self, index: np.ndarray) -> np.ndarray:
         if self.period % 1 == 0 and len(index) > self.period:
             return self.at(np.arange(int(self.period)))[index % int(self.period)]
         return (np.exp(2j * np.pi * np.outer(index, self.harmonics) / self.period) @ self.amplitudes).real
-
-
-@functools.lru_cache(maxsize=8)
-def _votes(n: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    periods, harmonics = np.arange(2, min(n // FEWEST_CYCLES, LONGEST) + 1), np.arange(1, HARMONICS + 1)
-    frequencies = harmonics / periods[:, None]
-    return periods, np.rint(np.minimum(frequencies, 0.5) * PADDING * n).astype(int), frequencies <= 0.5
-
-
-def likely_periods(values: np.ndarray) -> list[float]:
-    """Periods whose harmonics stand out of the spectrum around them. `values` has no gaps."""
-    n = len(values)
-    if n < 4 * FEWEST_CYCLES + 4:
-        return []
-    steps = np.diff(values)
-    steps = steps - median(steps)
-    # A lone step would otherwise raise the whole background.
-    reach = np.sort(abs(steps))[-max(n // 100, 3)] * 1.5
-    steps = np.clip(steps, -reach, reach)
-    power = abs(np.fft.rfft(steps - steps.mean(), PADDING * n)) ** 2
-    band = min(BAND, n // 2)
-    firsts = np.minimum(np.arange(0, n // 2, band), n // 2 - band) + 1
-    background = median(power[PADDING * (firsts[:, None] + np.arange(band))]) / np.log(2) + 1e-12 * power.max() + 1e-300
-    ratio = power / np.exp(np.interp(np.arange(len(power)), PADDING * (firsts + band / 2), np.log(background)))
-    # The background is itself uncertain, so a peak counts as under an F law.
-    gain = band / 2 * np.log1p(2 * ratio / band)
-    periods, places, audible = _votes(n)
-    scores = (np.maximum(gain[places] - 3, -0.5) * audible).sum(1) - np.log(periods)
-    found = [float(periods[scores.argmax()])] if scores.max() > WORTH_TRYING - 5 else []
-    lowest = PADDING * FEWEST_CYCLES
-    peak = lowest + int(gain[lowest:-1].argmax())
-    # A few long cycles raise their own background, but have few rivals.
-    rivals = BAND if peak < PADDING * BAND and n > 50 * BAND else n
-    if gain[peak] - np.log(rivals) > 3 and (
-        not found or abs(peak / PADDING - n / found[0] * round(peak / PADDING * found[0] / n)) > 0.1
-    ):
-        left, top, right = np.log(power[peak - 1 : peak + 2] + 1e-300)
-        found.append(PADDING * n / (peak + np.clip((left - right) / (2 * min(left - 2 * top + right, -1e-12)), -1, 1)))
-    # A daily cycle often has a weekly one around it.
-    return found + [7 * period for period in found[:1] if period % 12 == 0 and 7 * period <= min(n / 2.5, LONGEST)]
 
 
 def without_drift(values: np.ndarray, period: float) -> np.ndarray:
@@ -78,6 +39,15 @@ def without_drift(values: np.ndarray, period: float) -> np.ndarray:
     means = (sums[starts + width] - sums[starts]) / width
     offsets = np.arange(len(values)) - starts - (width - 1) / 2
     return values - means - offsets * median(np.diff(means[width // 2 : len(values) - width // 2], append=means[-1]))
+
+
+def without_steps(values: np.ndarray, period: float) -> np.ndarray:
+    """As `without_drift`. But a jump that few cycles share is taken out first, since an average would smear it."""
+    if period % 1 == 0 and len(values) >= 5 * period:
+        steps, index = np.diff(values), np.arange(len(values) - 1)
+        odd = steps - _typical(steps, index, int(period))[index % int(period)]
+        values = values - np.append(0, np.cumsum(odd * (abs(odd) > 8 * spread(odd))))
+    return without_drift(values, period)
 
 
 def folded(values: np.ndarray, index: np.ndarray, period: int) -> np.ndarray:
@@ -97,7 +67,7 @@ def _typical(values: np.ndarray, index: np.ndarray, period: int) -> np.ndarray:
 def fitted(residuals: np.ndarray, index: np.ndarray, period: float) -> Season:
     """The harmonics that stand out of the noise, for values from which levels and lines have been taken."""
     n, is_whole = len(residuals), period % 1 == 0
-    harmonics = np.arange(1, int(period / 2) + 1)[: None if is_whole else HARMONICS // 2]
+    harmonics = np.arange(1, int(period / 2) + 1)[: None if is_whole else SMOOTH]
 
     def amplitudes_of(values: np.ndarray) -> np.ndarray:
         if is_whole:
@@ -142,7 +112,7 @@ def jointly(
     A long cycle is seen only a few times, so the spectrum places its period poorly, and a slight error in it would
     leave slow waves behind. Gauss-Newton steps refine it. It is rounded where the data cannot tell the difference.
     """
-    harmonics, time = np.arange(1, min(int((period - 1) / 2), HARMONICS // 2) + 1), index - index.mean()
+    harmonics, time = np.arange(1, min(int((period - 1) / 2), SMOOTH) + 1), index - index.mean()
 
     def solve(*columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         rows = np.column_stack([*columns, values])
@@ -175,10 +145,28 @@ def jointly(
     return max(period, 2.0), shapes @ solve(*waves(), shapes)[0][2 * count :]
 
 
+def missing_noise(rest: np.ndarray, index: np.ndarray, season: Season) -> np.ndarray:
+    """What each value's noise lacks, as a standard deviation, of that at the noisiest phase; 0 if phases are alike.
+
+    A cycle is never fitted perfectly, so nothing finer than a small share of its swing is believed.
+    """
+    bins = int(np.clip(min(season.period, len(rest) / 24), 1, 96))
+    phase = (index % season.period * bins / season.period).astype(int)
+    steps = abs(np.diff(rest))
+    spreads = _typical((np.append(steps, steps[-1]) + np.append(steps[0], steps)) / 2, phase, bins) / 1.1
+    least = FINEST * np.ptp(season.at(np.arange(int(season.period) + 1)))
+    low, high = np.quantile(spreads, [0.1, 0.9])
+    if low > max(high / 2.5, least):
+        return np.zeros(len(rest))
+    return np.sqrt(np.maximum(max(high, least) ** 2 - spreads[phase] ** 2, 0))
+
+
 def looks_like_steps(values: np.ndarray, index: np.ndarray, season: Season) -> bool:
     """Whether a cycle is long, flat plateaus. Even stairs and teeth repeat, but people see each step as a change."""
     period = round(season.period)
     if period < SHORTEST_PLATEAU or abs(period - season.period) * len(values) > 3 * period:
+        return False
+    if period >= 96 and period % 48 == 0 and len(values) >= 5 * period:  # days, read every few minutes
         return False
     cycle = season.at(np.arange(period))
     slope = np.polyfit(index, values - season.at(index), 1)[0]

@@ -38,7 +38,8 @@ def rounding_step(values: np.ndarray) -> float:
     step = float(gaps[distinct].min())
     # Values that hold still between moves have no noise for the step to be the rounding of.
     moves = np.flatnonzero(abs(np.diff(values)) > step / 2)
-    return step / 100 if np.diff([-1, *moves, len(values) - 1]).min() >= SHORTEST_PLATEAU else step
+    plateaus = np.diff(moves if len(moves) > 8 else [-1, *moves, len(values) - 1])  # the ends may cut two short
+    return step / 100 if plateaus.min() >= SHORTEST_PLATEAU else step
 
 
 @functools.lru_cache(maxsize=4)

@@ -126,7 +126,7 @@ def _described(
     series: Labelled, settings: Settings, accounts: list[Account], problem: Problem, found: dict[str, Any]
 ) -> Finding:
     n, times = len(series.values), positions(series.time)
-    winners, accounts = accounts, [account.outline or account for account in accounts]
+    winners, accounts = accounts, [account.stand_in or account for account in accounts]
     seen, times = ~np.isnan(series.values).reshape(n, -1), np.append(times, 2 * times[-1] - times[-2] if n > 1 else 1)
     index, indices = np.flatnonzero(seen.any(1)), np.flatnonzero(found["best"][:n]).tolist()
     is_free = settings.allowed is None and settings.method == "exact" and not isinstance(settings.hazard, Hazard)
@@ -147,11 +147,11 @@ def _described(
         places = sorted({k for k in np.searchsorted(at, indices).tolist() if 0 < k < len(at)})
         channels.append((account.values, at, account.lines, account.noise.correlation))
         levels.append(segments.bands(account, own, times, places))
-        if winner.outline:  # the next value follows the last, and not the outline
+        if winner.stand_in:  # the next value follows the last, whatever was searched
             levels[-1][-1] = segments.bands(winner, own, times, places)[-1]
         seasons.append(account.unit * account.season.at(np.arange(n + 1)) if account.season else np.zeros(n + 1))
     contrasts = _nature(channels, [0, *indices, n], times)
-    if accounts[0].kind in ("waveform", "histogram"):
+    if accounts[0].kind in ("waveform", "histogram", "motifs"):
         contrasts = [own if own.kind == "level" else own._replace(strength=0) for own in contrasts]
     level, season = np.stack(levels, 1), np.stack(seasons, 1)
     level, season = (level, season) if series.values.ndim > 1 else (level[:, 0], season[:, 0])
@@ -174,7 +174,7 @@ def _described(
 def _posed(place: int, series: Labelled, settings: Settings) -> tuple[list[Account], Problem]:
     values, times = _checked(place, series, settings), positions(series.time)
     winners = accounts_of(values, times, settings.pins)
-    accounts = [account.outline or account for account in winners]
+    accounts = [account.stand_in or account for account in winners]
     x, model, shortest = search_for(accounts, ~np.isnan(values).reshape(len(values), -1), times)
     usual = max(account.hazard for account in accounts)
     shortest = settings.min_length or (shortest if settings.allowed is None and settings.hazard is None else 1)

@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import ndtri
 
-from cppjax.accounts import evidences, views
+from cppjax.accounts import evidences, motifs, views
 from cppjax.accounts.account import Account
 from cppjax.accounts.outline import NEGLIGIBLE
 from cppjax.detection.segments import PLAIN, contrast, fit_piece
@@ -130,10 +130,24 @@ def _waveform(account: Account) -> Merit:
     def merit(low: int, index: int, high: int) -> float:
         # The lags of values near a change reach across it.
         before, after = (rows[a + 2 * evidences.ORDER : b - evidences.ORDER] for a, b in ((low, index), (index, high)))
-        if min(len(before), len(after)) < 2 * evidences.ORDER:
+        if (
+            min(len(before), len(after)) < 2 * evidences.ORDER
+            or min(index - low, high - index) < motifs.SHORTEST * account.window
+        ):
             return 0.0
         gain = misfit(np.concatenate([before, after])) - misfit(before) - misfit(after)
         return gain / (2 * NEW_WAVEFORM * min(len(before), len(after)) + evidences.ORDER * np.log(len(rows)) / 2)
+
+    return merit
+
+
+def _motifs(account: Account) -> Merit:
+    """A few odd cycles are not a segment, and do not make the cycles either side of them differ."""
+
+    def merit(low: int, index: int, high: int) -> float:
+        before, both, after = motifs.log_evidences(account.searched, np.array([low, index, high]))
+        length = min(index - low, high - index) / (motifs.SHORTEST * account.window)
+        return min(length, (before + after - both) / (np.log((high - low) / account.window) + 4))
 
     return merit
 
@@ -152,7 +166,9 @@ def worth_reporting(account: Account, times: np.ndarray, changes: list[int]) -> 
     """Drops the weakest change, and weighs its neighbours anew, until all that are left have merit."""
     if not changes:
         return changes
-    tests = [_waveform(account)] if account.kind == "waveform" else []
+    tests = (
+        [_waveform(account)] if account.kind == "waveform" else [_motifs(account)] if account.kind == "motifs" else []
+    )
     if not tests and (account.lines or account.noise.correlation >= 0.8):
         tests.append(_bend(account, times))
     if account.kind == "gaussian" and account.noise.correlation < 0.8 and _has_long_tails(account, times, changes):
