@@ -29,7 +29,7 @@ def run(study: Study) -> tuple[pd.DataFrame, pd.DataFrame]:
     rows.append({"kind of series": "**all**"} | dict(pd.DataFrame(rows).mean(numeric_only=True)))
     signals = []
     for name in steps_of(study.size(kinds.SIGNALS, ["stairs10"]), "Signals"):
-        x, count = kinds.signal(name, rng, study.size(100, 4))
+        x, count = kinds.signal(name, rng, study.size(300, 4))
         found = {"cppjax": [finding.changepoints for finding in cppjax.detect(x)], "ruptures PELT": [*map(_pelt, x)]}
         signals.append(
             {"signal": name}

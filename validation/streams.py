@@ -1,5 +1,7 @@
 """The accuracy of `pruned`, its soundness in float32, and the false alarms of `Monitor`."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from scipy.signal import lfilter
@@ -73,7 +75,7 @@ def monitor(study: Study) -> pd.DataFrame:
 
 def null_streams(study: Study) -> pd.DataFrame:
     """The default monitor on streams that never change."""
-    rng, shape, rows = np.random.default_rng(0), study.size((32, 3000), (8, 500)), []
+    rng, shape, rows = np.random.default_rng(0), study.size((128, 2100), (8, 500)), []
     kinds = {
         "rounded to a few values": np.round(20 + 0.4 * rng.normal(size=shape)),
         "coin flips": rng.integers(2, size=shape),
@@ -81,22 +83,23 @@ def null_streams(study: Study) -> pd.DataFrame:
         "Poisson(2)": rng.poisson(2, shape),
         "exponential": rng.exponential(size=shape),
         "Student-t(3)": rng.standard_t(3, shape),
+        "AR(1), 0.5": lfilter([1], [1, -0.5], rng.normal(size=shape)),
         "AR(1), 0.8": lfilter([1], [1, -0.8], rng.normal(size=shape)),
         "a random walk": rng.normal(size=shape).cumsum(1),
         "a trend": rng.normal(size=shape) + 0.3 * np.arange(shape[1]),
     }
     for name, x in steps_of(list(kinds.items())[: study.size(None, 2)], "Null streams"):
-        watch = cppjax.Monitor(streams=len(x), candidates=study.size(256, 32))
-        quiet = watch.update(x[:, :-100])
-        # The spread of a step between neighbours stands for the noise.
-        moved = {alarm.stream for alarm in watch.update(x[:, -100:] + 5 * np.diff(x).std())}
-        rows.append(
-            {
-                "stream": name,
-                "alarms in 10,000 values": 1e4 * len(quiet) / x[:, :-100].size,
-                "share that then see a large step": len(moved) / len(x),
-            }
-        )
+        row: dict[str, Any] = {"stream": name}
+        for warmup in study.size((50, 200), (50,)):
+            watch = cppjax.Monitor(streams=len(x), candidates=study.size(256, 32), warmup=warmup)
+            quiet = [alarm.stream for alarm in watch.update(x[:, :-100])]
+            row[f"alarms in 10,000 values, warm-up {warmup}"] = 1e4 * len(quiet) / x[:, :-100].size
+            if warmup == 50:
+                # The spread of a step between neighbours stands for the noise.
+                moved = {alarm.stream for alarm in watch.update(x[:, -100:] + 5 * np.diff(x).std())}
+                row["share with over two alarms"] = np.mean(np.bincount(quiet, minlength=len(x)) > 2)
+                row["share that then see a large step"] = len(moved) / len(x)
+        rows.append(row)
     return study.table("monitor_nulls", rows)
 
 

@@ -45,16 +45,17 @@ def _with_any_season(
     if plain and not any(screen.hints_at_season(plain, index, period) for period in likely):
         return plain
     best = best_of(values, exact, step, times, None, pins)
+    to_beat = best.log_evidence
     for period in likely:
         seasonal = _with_season(values, index, times, period, pins)
-        # Sharp edges take many harmonics, so the evidence may prefer the same changes made anew in every cycle.
-        is_better = seasonal.log_evidence > best.log_evidence or (
-            not best.season
-            and periods.recur(best.changes, index, period)
-            and 2 * len(seasonal.changes) < len(best.changes)
-        )
-        if is_better and seasonal.season and len(seasonal.season.harmonics):
-            best = seasonal
+        if not (seasonal.season and len(seasonal.season.harmonics)):
+            continue
+        if seasonal.log_evidence > to_beat:
+            best, to_beat = _in_even_noise(seasonal, values, index, times, pins), seasonal.log_evidence
+        elif not best.season and periods.recur(best.changes, index, period):
+            # Sharp edges take many harmonics, so the evidence may prefer the same changes made anew in every cycle.
+            seasonal = _in_even_noise(seasonal, values, index, times, pins)
+            best = seasonal if 2 * len(seasonal.changes) < len(best.changes) else best
     if best.season and is_open and seasons.looks_like_steps(values, index, best.season):
         hazard = min(pins.sensitivity / best.season.period, 0.2)
         best = best_of(values, exact, step, times, None, pins._replace(noise="independent", shape="level"))
@@ -67,7 +68,7 @@ def _in_even_noise(best: Account, values: np.ndarray, index: np.ndarray, times: 
     assert best.season is not None
     rest = values - best.season.at(index)
     added = seasons.missing_noise(rest, index, best.season)
-    if not added.any():
+    if not added.any() or pins.noise not in ("auto", "independent"):
         return best
     noisy = rest + added * np.random.default_rng(0).standard_normal(len(rest))
     even = best_of(noisy, noisy, 0.0, times, best.season, pins)
@@ -109,9 +110,7 @@ def choose(x: np.ndarray, times: np.ndarray, pins: Pins) -> Account:
     if pins.season in ("auto", None):
         best = _with_any_season(values, exact, step, index, times, pins)
     else:
-        best = _with_season(values, index, times, float(pins.season), pins)
-    if best.season and pins.noise in ("auto", "independent"):
-        best = _in_even_noise(best, values, index, times, pins)
+        best = _in_even_noise(_with_season(values, index, times, float(pins.season), pins), values, index, times, pins)
     if pins.noise in ("auto", "waveform") and not pins.joint:
         best = _as_seen(best, values, exact, index, times, pins)
     # What is reported is of the values as they came.

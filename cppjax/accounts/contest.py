@@ -15,7 +15,7 @@ from cppjax.accounts.account import NOISES, SHAPES, Account, Pins, hazard_after,
 from cppjax.accounts.evidences import Noise, Stretches
 from cppjax.accounts.seasons import Season
 
-CORRELATIONS = (0.0, 0.5, 0.8, 1.0)
+CORRELATIONS = (0.0, 0.5, 0.8, 0.9, 1.0)
 HANDICAP = 2.0  # in log evidence, for each further assumption
 SHORTEST_WAVE = 8 * evidences.ORDER  # values in a segment that has an AR model of its own
 

@@ -9,7 +9,7 @@ import warnings
 import numpy as np
 from scipy.cluster.vq import kmeans2, vq
 
-from cppjax.accounts import evidences
+from cppjax.accounts import evidences, periods
 from cppjax.accounts.account import Account, hazard_after
 from cppjax.accounts.evidences import Stretches
 
@@ -18,24 +18,20 @@ SHORTEST_WINDOW, POINTS = 10, 32  # a window is averaged down to at most so many
 MOTIFS = 32
 LOOKS = 8  # windows used of each cycle. They overlap, so more of them would count the same evidence again.
 SHORTEST = 3  # cycles in a segment
+COMPARED = 12  # cycles either side of a change
+TEMPOS = (0.84, 0.92, 1.0, 1.09, 1.19)  # a cycle that is only this much faster or slower is the same
 UNUSED = -1
 
 
 def cycle_of(values: np.ndarray) -> int | None:
-    """The length of a cycle, if there are many: the first high peak of the autocorrelation after a trough."""
-    if (n := len(values)) < FEWEST_VALUES:
-        return None
-    lagged = np.fft.irfft(abs(np.fft.rfft(values - values.mean(), 2 * n)) ** 2)[: n // FEWEST_CYCLES + 2]
-    lagged /= lagged[0]
-    lags = 1 + np.flatnonzero((lagged[1:-1] > lagged[:-2]) & (lagged[1:-1] >= lagged[2:]))
-    troughs = np.minimum.accumulate(lagged)[lags]
-    lags = lags[(troughs < 0) & (lagged[lags] > 0.1) & (lagged[lags] - troughs > 0.35)]
-    return int(lags[np.argmax(lagged[lags] > 0.8 * lagged[lags].max())]) if len(lags) else None
+    """The length of a cycle, if the series has enough of them to be read by motifs."""
+    return periods.cycle_of(values, FEWEST_CYCLES, 0.1) if len(values) >= FEWEST_VALUES else None
 
 
-def _shapes(values: np.ndarray, starts: np.ndarray, width: int) -> np.ndarray:
-    cuts, sums = np.linspace(0, width, min(width, POINTS) + 1).astype(int), np.append(0, np.cumsum(values))
-    windows = np.diff(sums[starts[:, None] + cuts]) / np.diff(cuts)
+def _shapes(values: np.ndarray, starts: np.ndarray, width: int, tempo: float = 1.0) -> np.ndarray:
+    cuts = width / 2 + np.linspace(-width / 2, width / 2, min(width, POINTS) + 1) * tempo
+    sums = np.interp(starts[:, None] + cuts, np.arange(len(values) + 1), np.append(0, np.cumsum(values)))
+    windows = np.diff(sums) / np.diff(cuts)
     windows -= windows.mean(1, keepdims=True)
     return windows / (windows.std(1, keepdims=True) + 0.05 * values.std())  # a flat window stays flat
 
@@ -51,20 +47,45 @@ def _named(values: np.ndarray, width: int) -> np.ndarray:
     return names
 
 
-def log_evidences(names: np.ndarray, edges: np.ndarray) -> np.ndarray:
+def _log_evidences(names: np.ndarray, edges: np.ndarray) -> np.ndarray:
     """Of each stretch between edges."""
     used = names != UNUSED
     return evidences.categorical(names[used], Stretches.between(np.append(0, np.cumsum(used))[edges]), MOTIFS / 2)
+
+
+def _mistaken(values: np.ndarray, width: int, index: int, reach: int) -> float:
+    """The share of the windows near a change whose closest match, at any tempo, lies on its other side."""
+    count = min(reach - width + 1, 300)
+    starts = (index + np.linspace([-reach, 0], [-width, reach - width], count).T.ravel()).astype(int)
+    shapes, nearest = _shapes(values, starts, width), np.full((2 * count, 2), np.inf)
+    for tempo in TEMPOS:
+        others = _shapes(values, starts, width, tempo)
+        distances = np.where(abs(starts[:, None] - starts) < width, np.inf, (others**2).sum(1) - 2 * shapes @ others.T)
+        nearest = np.minimum(nearest, distances.reshape(-1, 2, count).min(-1))
+    return float(np.mean(nearest.argmin(1) != (starts >= index)))
+
+
+def merit(account: Account, low: int, index: int, high: int) -> float:
+    """Of the change between two segments; below 1, it does not stand.
+
+    Neighbouring windows share their noise, so the evidence is overstated. The two sides must also be easy to tell
+    apart, and the more so the fewer cycles they have.
+    """
+    width, reach = account.window, min(index - low, high - index, COMPARED * account.window)
+    if reach < SHORTEST * width:
+        return reach / (SHORTEST * width) - 1
+    before, both, after = _log_evidences(account.searched, np.array([low, index, high]))
+    by_evidence = (before + after - both) / (np.log((high - low) / width) + 4)
+    return min(by_evidence, reach / width / 50 / (_mistaken(account.values, width, index, reach) + 1e-3))
 
 
 def account_of(values: np.ndarray, cycle: int, like: Account, sensitivity: float) -> Account | None:
     """The account by motifs, if it finds a change."""
     n, width = len(values), cycle * -(-SHORTEST_WINDOW // cycle)
     names, stretches = _named(values, width), Stretches.between(np.linspace(0, n, min(2 * n // width, 150)).astype(int))
-    table = log_evidences(names, stretches.edges)
+    table = _log_evidences(names, stretches.edges)
     table[stretches.edges[stretches.last] - stretches.edges[stretches.first] < SHORTEST * width] = -1e30
     changes = evidences.best_changes(table, np.log(sensitivity / len(stretches.edges)) - 4, stretches.edges)
-    if not changes:
-        return None
-    hazard = hazard_after(len(changes), n, sensitivity)
-    return Account("motifs", names, values, like.noise, hazard=hazard, changes=tuple(changes), window=width)
+    hazard, bounds = hazard_after(len(changes), n, sensitivity), [0, *changes, n]
+    account = Account("motifs", names, values, like.noise, hazard=hazard, changes=tuple(changes), window=width)
+    return account if any(merit(account, *bounds[k : k + 3]) >= 1 for k in range(len(changes))) else None

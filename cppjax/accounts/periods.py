@@ -33,6 +33,11 @@ def likely(values: np.ndarray) -> list[float]:
     usual, edge = 1.5 * sizes[-max(n // 100, 3)], 1.5 * sizes[-2 * FEWEST_CYCLES]
     found = _periods_in(np.clip(steps, -usual, usual))
     found = found or (_periods_in(np.clip(steps, -edge, edge)) if edge > 2 * usual else [])
+    # The spectrum may offer only a harmonic of a square cycle.
+    if (whole := cycle_of(values, 4.9, 0.6) if found or edge > 2 * usual else None) and all(
+        abs(whole / period - 1) > 0.1 for period in found
+    ):
+        found.insert(0, float(whole))
     return [_sharpened(values, period) for period in found]
 
 
@@ -87,3 +92,17 @@ def recur(changes: tuple[int, ...], index: np.ndarray, period: float) -> bool:
     places, cycles = index[list(changes)], index[-1] / period
     repeats = (abs(places[:, None] - places - period) <= 2).any(1).sum()
     return bool(cycles >= 4.9 and repeats >= 0.6 * max(cycles - 1, len(places)))
+
+
+def cycle_of(values: np.ndarray, fewest: float, likeness: float) -> int | None:
+    """The first high peak of the autocorrelation after a trough, if it passes `likeness` and has `fewest` cycles.
+
+    Unlike the spectrum, it finds cycles that keep no steady beat.
+    """
+    n = len(values)
+    lagged = np.fft.irfft(abs(np.fft.rfft(values - values.mean(), 2 * n)) ** 2)[: int(n / fewest) + 2]
+    lagged /= lagged[0] + 1e-300
+    lags = 1 + np.flatnonzero((lagged[1:-1] > lagged[:-2]) & (lagged[1:-1] >= lagged[2:]))
+    troughs = np.minimum.accumulate(lagged)[lags]
+    lags = lags[(troughs < 0) & (lagged[lags] > likeness) & (lagged[lags] - troughs > 0.35)]
+    return int(lags[np.argmax(lagged[lags] > 0.8 * lagged[lags].max())]) if len(lags) else None

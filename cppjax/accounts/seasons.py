@@ -163,6 +163,10 @@ def missing_noise(rest: np.ndarray, index: np.ndarray, season: Season) -> np.nda
 
 def looks_like_steps(values: np.ndarray, index: np.ndarray, season: Season) -> bool:
     """Whether a cycle is long, flat plateaus. Even stairs and teeth repeat, but people see each step as a change."""
+    power, is_even = abs(season.amplitudes) ** 2, season.harmonics % 2 == 0
+    if power[is_even].sum() > 0.9 * power.sum():  # two cycles were taken for one
+        half = Season(season.period / 2, season.harmonics[is_even] // 2, season.amplitudes[is_even], season.log_cost)
+        return looks_like_steps(values, index, half)
     period = round(season.period)
     if period < SHORTEST_PLATEAU or abs(period - season.period) * len(values) > 3 * period:
         return False
@@ -187,5 +191,7 @@ def looks_like_steps(values: np.ndarray, index: np.ndarray, season: Season) -> b
     explained = (heads**2 * period / (widths * (period - widths))).max(initial=0)
     teeth = (period * profile.var() - explained) / noise + 8
     whole = period * profile.var() / noise
+    if len(season.harmonics) > 2 and teeth - period - 5 < 0.1 * whole:  # plateaus leave a fifth of a sine unexplained
+        return True
     # A sawtooth that so nearly cancels the slope is no coincidence.
     return bool(min(stairs, teeth) < max(smooth + 4, 0.05 * whole) or stairs < min(0.35 * whole, 5 * period))

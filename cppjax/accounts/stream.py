@@ -103,11 +103,20 @@ def _log_likelihood(residuals: np.ndarray, tail: float) -> float:
     return float(np.sum(np.log(3 / 8) - np.log(variance) / 2 - 2.5 * np.log1p(centred**2 / (4 * variance))))
 
 
-def _holds_a_step(centred: np.ndarray, correlation: float) -> bool:
-    """A change within the warm-up looks like correlation, but one step then fits it better."""
-    n, before = len(centred), np.arange(1, len(centred))
-    explained = (np.cumsum(centred)[:-1] ** 2 * n / (before * (n - before))).max() / (centred @ centred)
-    return bool(1 - explained < (1 - correlation**2) * n ** (-2 / n))
+def _lagged_slope(centred: np.ndarray) -> float:
+    return float(centred[1:] @ centred[:-1] / (centred[:-1] @ centred[:-1] + 1e-300))
+
+
+def _correlation(centred: np.ndarray) -> float:
+    """A short stretch understates its correlation, and too little is the costlier error."""
+    n, before, slope = len(centred), np.arange(1, len(centred)), _lagged_slope(centred)
+    explained = np.cumsum(centred)[:-1] ** 2 * n / (before * (n - before)) / (centred @ centred)
+    if 1 - explained.max() < (1 - slope**2) * n ** (-2 / n):
+        # A change within the warm-up looks like correlation, but one step then fits it better.
+        sides = np.split(centred, [explained.argmax() + 1])
+        slope = slope if _lagged_slope(np.concatenate([side - side.mean() for side in sides])) > 1 / np.sqrt(n) else 0
+    raised = slope + (1 + 3 * slope) / n + np.sqrt(max(1 - slope**2, 0) / n)
+    return 0.0 if slope < 1.6 / np.sqrt(n) else 1.0 if raised > 0.85 else raised
 
 
 def _choose(values: np.ndarray) -> dict[str, float]:
@@ -121,17 +130,13 @@ def _choose(values: np.ndarray) -> dict[str, float]:
     step = rounding_step(values) and float(np.diff(np.unique(values)).min())
     step *= step > values.std() / 2 or np.unique(values, return_counts=True)[1].max() > n / 3
     centred = values - values.mean()
-    # A short stretch understates its correlation, and too little is the costlier error.
-    slope = centred[1:] @ centred[:-1] / (centred[:-1] @ centred[:-1] + 1e-300)
-    raised = min(slope + (1 + 3 * slope) / n + np.sqrt(max(1 - slope**2, 0) / n), 1.0)
-    is_correlated = slope > 2 / np.sqrt(n) and not _holds_a_step(centred, slope)
-    correlation = (1.0 if raised > 0.85 else raised) * is_correlated
+    correlation = _correlation(centred)
     residuals = centred[1:] - correlation * centred[:-1]
     z = (residuals - residuals.mean()) / (residuals.std() + 1e-300)
-    is_long = _log_likelihood(residuals, TAIL) > _log_likelihood(residuals, 0) - 0.5 or abs(
-        np.mean(z**3)
-    ) > 2.2 * np.sqrt(6 / n)
-    if not (step or is_correlated or is_long):
+    gain = _log_likelihood(residuals, TAIL) - _log_likelihood(residuals, 0)
+    # In a walk a step is one large move, which long tails would excuse. So there they must be plain to see.
+    is_long = gain > 2 if correlation == 1 else gain > -0.5 or abs(np.mean(z**3)) > 2.2 * np.sqrt(6 / n)
+    if not (step or correlation or is_long):
         return plain | prior
     variance = max(np.mean(residuals**2) + BLUR * step**2, 1e-12 * values.var())
     fields = {"step": step, "correlation": correlation, "tail": TAIL * is_long}

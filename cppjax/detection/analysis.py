@@ -9,6 +9,7 @@ import numpy as np
 from cppjax.accounts.account import Account, Pins
 from cppjax.accounts.choice import choose
 from cppjax.accounts.search import search_for
+from cppjax.accounts.shapes import Waves
 from cppjax.detection import plain, search, segments
 from cppjax.detection.findings import Finding, read_changes
 from cppjax.detection.search import Problem
@@ -17,7 +18,7 @@ from cppjax.engine import jobs
 from cppjax.engine.batch import SeriesError, value_problem
 from cppjax.errors import InputError
 from cppjax.hazards import Chances, Hazard
-from cppjax.models import Normal
+from cppjax.models import AutoRegressive, Normal
 from cppjax.tables.labelled import Labelled
 from cppjax.tables.timeline import is_uneven, positions
 
@@ -204,10 +205,12 @@ def _misfit(series: Labelled, name: str, count: int, log_evidence: float) -> tup
 
 
 def _by_model(group: list[Labelled], settings: Settings, dtype: Any) -> list[Finding]:
+    # A first value has nothing to follow from, and would look like a segment of its own.
+    family = Waves if settings.family is AutoRegressive else settings.family
     problems = [
         Problem(
             own.values,
-            settings.family,
+            family,
             search.hazard_for(own.time, settings.usual_hazard(len(own.time)), settings.min_length or 1, settings),
         )
         for own in group

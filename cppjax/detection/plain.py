@@ -4,6 +4,7 @@ No account is true of a real series, and a long one gives strong evidence for sm
 also stand by a test that suits what the account is likely to have got wrong.
 """
 
+import functools
 import itertools
 from collections.abc import Callable
 
@@ -141,17 +142,6 @@ def _waveform(account: Account) -> Merit:
     return merit
 
 
-def _motifs(account: Account) -> Merit:
-    """A few odd cycles are not a segment, and do not make the cycles either side of them differ."""
-
-    def merit(low: int, index: int, high: int) -> float:
-        before, both, after = motifs.log_evidences(account.searched, np.array([low, index, high]))
-        length = min(index - low, high - index) / (motifs.SHORTEST * account.window)
-        return min(length, (before + after - both) / (np.log((high - low) / account.window) + 4))
-
-    return merit
-
-
 def _has_long_tails(account: Account, times: np.ndarray, changes: list[int]) -> bool:
     pieces = zip(np.split(account.values, changes), np.split(times, changes), strict=True)
     z = np.concatenate([values - fit_piece(values, own, account.lines).at(own) for values, own in pieces])
@@ -162,19 +152,25 @@ def _has_long_tails(account: Account, times: np.ndarray, changes: list[int]) -> 
     )
 
 
+def _tests_for(account: Account, times: np.ndarray, changes: list[int]) -> list[Merit]:
+    if account.kind == "waveform":
+        return [_waveform(account)]
+    if account.kind == "motifs":
+        return [functools.partial(motifs.merit, account)]
+    is_smooth = account.noise.correlation >= 0.8
+    tests = [_bend(account, times)] if account.lines or is_smooth else []
+    if account.kind == "histogram" or (
+        account.kind == "gaussian" and not is_smooth and _has_long_tails(account, times, changes)
+    ):
+        return [*tests, _by_ranks(account), _visible(account)]
+    return [*tests, _visible(account)] if account.kind == "ranks" else tests
+
+
 def worth_reporting(account: Account, times: np.ndarray, changes: list[int]) -> list[int]:
     """Drops the weakest change, and weighs its neighbours anew, until all that are left have merit."""
     if not changes:
         return changes
-    tests = (
-        [_waveform(account)] if account.kind == "waveform" else [_motifs(account)] if account.kind == "motifs" else []
-    )
-    if not tests and (account.lines or account.noise.correlation >= 0.8):
-        tests.append(_bend(account, times))
-    if account.kind == "gaussian" and account.noise.correlation < 0.8 and _has_long_tails(account, times, changes):
-        tests += [_by_ranks(account), _visible(account)]
-    if account.kind in ("ranks", "histogram"):
-        tests.append(_visible(account))
+    tests = _tests_for(account, times, changes)
     if not tests:
         return changes
 
