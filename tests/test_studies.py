@@ -111,7 +111,7 @@ def test_families(study):
 @pytest.mark.slow
 def test_streams(study):
     pruning, precision, monitor, nulls = streams.run(study)
-    assert nulls["alarms in 10,000 values"].max() < 7
+    assert nulls["alarms in 10,000 values, warm-up 50"].max() < 7
     assert nulls["share that then see a large step"].min() == 1
     assert float(pruning["worst"][0]) < 0.05
     assert precision["mode's distance from it"].abs().max() <= 5

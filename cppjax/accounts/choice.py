@@ -77,22 +77,26 @@ def _in_even_noise(best: Account, values: np.ndarray, index: np.ndarray, times: 
     )
 
 
+def _is_chasing_cycles(best: Account, cycles: float) -> bool:
+    """Whether the winner spends its changes on single cycles."""
+    if best.season:
+        return len(best.changes) >= 4 and (best.alpha == evidences.FREE or best.noise.correlation >= 0.8)
+    return best.kind != "waveform" and len(best.changes) >= min(max(cycles / 4, 4), 12)
+
+
 def _as_seen(
     best: Account, values: np.ndarray, exact: np.ndarray, index: np.ndarray, times: np.ndarray, pins: Pins
 ) -> Account:
     """No account fits a series that wanders or oscillates, and the winner spends its changes on what it gets wrong."""
     is_teeth = best.kind != "waveform" and not (best.lines or best.season or best.noise.correlation > 0.5)
-    is_pinned = pins.shape != "auto" or pins.season not in ("auto", None)
-    if is_teeth or is_pinned or (cycle := motifs.cycle_of(values)) is None:
-        is_open = pins.noise == "auto"
-        return (
-            outline.added_to(best, exact - (best.season.at(index) if best.season else 0), times, pins)
-            if is_open
-            else best
-        )
-    if best.kind != "waveform" and len(best.changes) >= np.clip(len(values) / cycle / 4, 4, 12):
-        best = best_of(values, exact, 0.0, times, None, pins._replace(noise="waveform"))
-    return dataclasses.replace(best, window=cycle, stand_in=motifs.account_of(exact, cycle, best, pins.sensitivity))
+    is_pinned = pins.joint or pins.shape != "auto" or pins.season not in ("auto", None)
+    if not (is_teeth or is_pinned) and (cycle := motifs.cycle_of(values)):
+        if _is_chasing_cycles(best, len(values) / cycle):
+            best = best_of(values, exact, 0.0, times, None, pins._replace(noise="waveform"))
+        return dataclasses.replace(best, window=cycle, stand_in=motifs.account_of(exact, cycle, best, pins.sensitivity))
+    if pins.noise == "waveform":
+        return best
+    return outline.added_to(best, exact - (best.season.at(index) if best.season else 0), times, pins)
 
 
 def choose(x: np.ndarray, times: np.ndarray, pins: Pins) -> Account:
@@ -111,7 +115,7 @@ def choose(x: np.ndarray, times: np.ndarray, pins: Pins) -> Account:
         best = _with_any_season(values, exact, step, index, times, pins)
     else:
         best = _in_even_noise(_with_season(values, index, times, float(pins.season), pins), values, index, times, pins)
-    if pins.noise in ("auto", "waveform") and not pins.joint:
+    if pins.noise in ("auto", "waveform"):
         best = _as_seen(best, values, exact, index, times, pins)
     # What is reported is of the values as they came.
     plain = best.values - np.where(

@@ -8,7 +8,8 @@ from scipy.special import logsumexp
 
 import cppjax
 from cppjax import InputError, hazards
-from cppjax.accounts import evidences
+from cppjax.accounts import contest, evidences, screen
+from cppjax.accounts.account import Pins
 from cppjax.accounts.evidences import Noise, Stretches
 from cppjax.accounts.shapes import Shapes, rows_for
 from tests import reference
@@ -35,7 +36,10 @@ def test_both_forms_of_the_evidence_are_scipys_multivariate_t(phi):
 
     stretches = Stretches.between(np.arange(8))
     expected = [[log_m(a, b, line) for a, b in zip(stretches.first, stretches.last, strict=True)] for line in (0, 1)]
-    assert_allclose(evidences.gaussian(y, times, [prior], stretches)[0, 1], expected)
+    found = evidences.gaussian(y, times, [prior], stretches)[0]
+    assert_allclose(found[1], [expected[0], logsumexp(expected, 0) - np.log(2)])
+    if phi == 0:
+        assert_allclose(evidences.levels(y, prior, stretches), found[0, 0])
     either = reference.segmentations(7, lambda a, b: logsumexp([log_m(a, b, 0), log_m(a, b, 1)]) - np.log(2), 0.1)[2]
     model = Shapes([phi], [prior.first_weight], [0.2], [3.0], [1.0], [1.0])
     assert_allclose(cppjax.exact(rows_for(y, times), model, 0.1, second_last=False).log_evidence, either)
@@ -61,6 +65,67 @@ PLAIN = {
 @pytest.mark.parametrize("case", PLAIN)
 def test_plain_cases(case):
     assert cppjax.detect(PLAIN[case][0]).changepoints == PLAIN[case][1]
+
+
+HOUR = np.arange(2016) % 288 / 12
+WORKING = 20 + 60.0 * ((HOUR >= 9) & (HOUR < 18))
+LONG_NOISE = RNG.normal(size=2016)
+DAYS = {
+    "without noise": (WORKING, []),
+    "with noise in proportion": (WORKING * (1 + 0.05 * LONG_NOISE), []),
+    "with a step beneath": (WORKING + LONG_NOISE + 30 * (np.arange(2016) >= 1200), [1200]),
+    "a sawtooth": (HOUR, []),
+}
+
+
+@pytest.mark.parametrize("case", DAYS)
+def test_a_day_with_sharp_edges_is_a_season(case):
+    (found,) = cppjax.detect(DAYS[case][0])
+    assert (found.season, found.changepoints, found.changed > 0.5) == (288, DAYS[case][1], bool(DAYS[case][1]))
+
+
+def test_a_new_shape_of_cycle_is_found_where_mean_and_spectrum_stay():
+    angle = 2 * np.pi * np.arange(40) / 40 + 0.15 * LONG_NOISE[:50, None]
+    x = (np.sin(angle) + 0.6 * np.sin(2 * angle + np.pi * (np.arange(50) >= 30)[:, None])).ravel()
+    changed, steady = cppjax.detect([x + 0.05 * LONG_NOISE[:2000], x[:1200] + 0.05 * LONG_NOISE[:1200]])
+    assert changed.changepoints == [pytest.approx(1200, abs=40)]
+    assert "its own shapes" in changed.account
+    assert steady.changepoints == []
+
+
+def test_a_wandering_series_is_outlined_and_forecast_from_its_last_value():
+    x = np.interp(DAY, [0, 50, 85, 119], [0, 100, 20, 25]) + lfilter([0.2], [1, -1.7, 0.72], NOISE)
+    found = cppjax.detect(x)
+    assert found.changepoints == [pytest.approx(50, abs=4), pytest.approx(85, abs=4)]
+    assert ("outline" in found[0].account, [own.direction for own in found[0].changes]) == (True, ["down", "up"])
+    assert_allclose([found[0].forecast[0], found.predict().quantile(0.5)], x[-1], atol=1.5)
+
+
+def test_a_slight_shift_among_long_tails_goes_unreported_only_beside_a_large_one():
+    slight = np.random.default_rng(1).standard_t(3, 1000) + 1.0 * (np.arange(1000) >= 300)
+    alone, beside = cppjax.detect([slight, slight + 60 * (np.arange(1000) >= 700)])
+    assert (alone.changepoints, beside.changepoints) == ([pytest.approx(300, abs=30)], [700])
+
+
+def test_the_short_cut_is_taken_only_where_the_contest_agrees():
+    rng, times, taken = np.random.default_rng(2), np.arange(200.0), 0
+    for case in range(60):
+        noise = lfilter([1], [1, -0.5 * (case % 4 == 1)], rng.normal(size=200)) * (1 + (case % 4 == 2) * (times > 60))
+        x = (noise + rng.uniform(0, 5) * (times >= 120) + 0.01 * times * (case % 4 == 3)) / 10
+        if plain := screen.plain_levels(x, times, 1.0):
+            winner, taken = contest.best_of(x, x, 0.0, times, None, Pins()), taken + 1
+            assert (str(plain), len(plain.changes)) == (str(winner), len(winner.changes))
+    assert taken >= 8
+
+
+def test_the_named_autoregression_does_not_flag_a_first_value():
+    assert cppjax.detect(NOISE.cumsum() + 40 * 0.97**DAY, "autoregressive").changepoints == []
+
+
+def test_groups_that_overlap_in_time_give_each_series_its_own_result():
+    x = cppjax.datasets.steps([0, 6], 40, seed=3)
+    series = {f"{k}": np.append(np.zeros(k) + LONG_NOISE[:k], x) for k in (0, 100, 10, 110)}
+    assert [own.changepoints for own in cppjax.detect(series)] == [[40], [140], [50], [150]]
 
 
 def test_a_change_says_what_changed_and_which_way():

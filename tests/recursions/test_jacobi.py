@@ -29,6 +29,19 @@ def test_the_matrix_form_equals_the_equations_in_log_space(jump, sweeps, order):
         assert_allclose(found.second_last, second_last, atol=tolerance, rtol=0)
 
 
+def test_a_large_ragged_batch_in_stages_equals_the_equations():
+    x = cppjax.datasets.steps([0, 1, 30, 29], 40, batch=(128,))
+    lengths = np.append([160, 81, 80, 79, 1, 2], np.full(122, 150))
+    found = cppjax.jacobi(x, models.NormalMean(scale=30), lengths=lengths)
+    general = cppjax.jacobi(x[:7], models.NormalMean(scale=30), lengths=lengths[:7], sweeps=1, tol=1e-300)
+    assert_allclose(found.residual[:7], general.residual, atol=1e-9)
+    for row, n in enumerate(lengths[:7]):
+        history, second_last = reference.jacobi(n, reference.normal_mean_evidence(x[row], scale=30), 0.02)
+        assert_allclose(found.last[row, :n], history[-1], atol=1e-8)
+        assert_allclose(found.second_last[row, :n], second_last, atol=1e-8)
+        assert_allclose(found.changed[row, :n], 1 - history[:, 0], atol=1e-8)
+
+
 def test_one_sweep_is_far_from_exact_after_large_jumps():
     x, model = cppjax.datasets.steps([0, 8] * 3, 20), models.NormalMean(scale=9)
     found, right = cppjax.jacobi(x, model, history=True), cppjax.exact(x, model, history=True)
