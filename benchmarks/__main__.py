@@ -30,6 +30,8 @@ TABLES = {
         (scale.once, "pruned", 2560, 5000),
         (scale.once, "jacobi", 2560, 200),
         (scale.once, "pruned", 1, 10**6),
+        (scale.once, "smooth", 1, 10**6),
+        (scale.once, "detect", 10_000, 500),
     ],
     "partitions": [(scale.partitioned, 5000, 200)],
 }

@@ -20,7 +20,7 @@ from benchmarks.races import MODEL, OURS, data
 
 def once(work: str, count: int, n: int) -> list[dict[str, Any]]:
     """One call, compilation included."""
-    x = data(count, n, 1000 if work == "smooth" else 50)
+    x = data(count, n, *{"smooth": (1000,), "detect": (100, 4.0)}.get(work, ()))
     call = (lambda x: cppjax.smooth(x, MODEL, 0.001, candidates=256).best) if work == "smooth" else OURS[work]
     start = time.perf_counter()
     call(x)

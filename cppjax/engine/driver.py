@@ -64,7 +64,7 @@ def _mapped(one: Callable[[Any], Any], arrays: Any, chunk: int) -> Any:
         return jax.vmap(one)(arrays)
     rows = np.minimum(np.arange(math.ceil(size / chunk) * chunk), size - 1).reshape(-1, chunk)
     outputs = lax.map(lambda part: _mapped(one, part, chunk), jax.tree.map(lambda leaf: leaf[rows], arrays))
-    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:size], outputs)
+    return jax.tree.map(lambda leaf: leaf.reshape(rows.size, *leaf.shape[2:])[:size], outputs)
 
 
 def _launch(longest: Any, arrays: Any, *, kernel: Kernel, options: Any, layout: Layout) -> Any:

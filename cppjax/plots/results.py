@@ -71,7 +71,7 @@ def overview(along: dict[str, np.ndarray], labels: Any, names: list[str]) -> Fig
     for name, axis in zip(shown, axes, strict=True):
         style = {} if _tracked(along) else {"norm": PowerNorm(0.5, 0, 1), "cmap": "Blues"}
         mesh = axis.pcolormesh(time, np.arange(len(names)), along[name], rasterized=True, **style)
-        title = name if _tracked(along) else TITLES[name] + "; first column: none" * (name == "last")
+        title = name if _tracked(along) else TITLES[name] + "\nfirst column: none" * (name == "last")
         figure.colorbar(mesh, ax=axis, pad=0.01).ax.yaxis.label.set(**literal(title))
         axis.set(ylabel="series", ylim=(len(names) - 0.5, -0.5))
         if len(names) <= MOST_NAMES:
@@ -95,5 +95,5 @@ def forecast(quantiles: np.ndarray, values: np.ndarray | None, labels: Any, name
     axis.vlines(places, quantiles[1], quantiles[3], color=BLUE, linewidth=4, label="50%")
     axis.plot(places, quantiles[2], "o", color="white", markeredgecolor=GREY, markersize=4, label="median")
     axis.title.set(**literal(f"The next value of {names[0] if len(names) == 1 else 'each series'}"))
-    axis.legend(frameon=False, fontsize=8)
+    axis.legend(frameon=False, fontsize=8, loc="upper left", bbox_to_anchor=(1, 1))
     return figure

@@ -61,3 +61,8 @@ def test_tracked_intervals_hold_their_share_of_the_posterior():
         assert_allclose(found.mean[n - 1], last @ mean)
         below = [stats.norm(mean, variance**0.5).cdf(end[n - 1]) @ last for end in (found.low, found.high)]
         assert_allclose(below, [0.1, 0.9], atol=1e-7)
+
+
+def test_a_batch_large_enough_for_several_chunks_a_launch():
+    x, model = cppjax.datasets.steps([0, 2], 30, batch=(20_000,)), cppjax.models.NormalMean(scale=3)
+    assert_allclose(cppjax.predict(x, model).cdf(1.0)[::2500], cppjax.predict(x[::2500], model).cdf(1.0))
