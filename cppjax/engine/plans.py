@@ -17,6 +17,7 @@ from cppjax.models.integration.sampled import opened
 from cppjax.models.shared_sigma import Coupled
 from cppjax.recursions import backward, tiles
 from cppjax.recursions import filter as filtering
+from cppjax.recursions.exact import SHORT
 
 MAX_EXACT_LENGTH = 100_000
 MAX_LENGTH = 2**31 - 2**27  # indices are int32, with room for padding
@@ -77,7 +78,7 @@ def exact(batch: Batch, slots: int | None = None, history: bool = False) -> Plan
     if isinstance(model := batch.series.model, Coupled):
         with scope(batch.on_host):
             batch = batch.having(model=model.conditional(abs(batch.series.x[:, 0])))  # any array gives the shapes
-    held, kept = history * 3 * padded_length(batch.n) ** 2, history * batch.n**2
+    held, kept = (history or batch.n <= SHORT) * 3 * padded_length(batch.n) ** 2, history * batch.n**2
     advice = "Leave out history=True, or use fewer series a call." if history else ""
     return in_tiles(
         forward("pruned" if slots else "exact", batch, slots, held=held, kept=kept, advice=advice), batch, slots

@@ -14,9 +14,12 @@ from jax import Array, lax
 from cppjax.models.series import Series, is_sound, within
 from cppjax.models.shared_sigma import Coupled
 from cppjax.numerics.loops import Span, extended
+from cppjax.numerics.products import product
 from cppjax.recursions import filter as filtering
 from cppjax.recursions import tiles
 from cppjax.recursions.forward import Pass, credit_for_second_last, forward
+
+SHORT = 128  # up to this length, keeping every P_k(j+) costs less than compiling a second pass
 
 
 def _in_tiles(series: Series, slots: int | None) -> bool:
@@ -48,13 +51,19 @@ def _posterior(
     series: Series, span: Span, slots: int | None, second_last: bool, history: bool
 ) -> tuple[dict[str, Array], Pass]:
     n = len(series.x)
-    first = log_history(series, span) if history else _filter(series, span, slots)
+    keeps_rows = history or (second_last and not slots and n <= SHORT)
+    first = log_history(series, span) if keeps_rows else _filter(series, span, slots)
     last = filtering.by_index(first.state, n) if slots else extended(jnp.exp(first.state.log_weight), n)
     outputs = {"last": last, "changed": within(series, 0 - jnp.expm1(first.log_none))}
     if history:
         outputs["history"] = within(series, jnp.exp(first.observed), 0)
     if second_last:
-        outputs["second_last"] = _filter(series, span, slots, jnp.append(last[1:], 0)).credited.at[0].add(last[0])
+        ends = jnp.append(last[1:], 0)
+        if keeps_rows:
+            earlier = product(ends, jnp.exp(within(series, log_endings(series.hazard, first.observed), -jnp.inf)))
+        else:
+            earlier = _filter(series, span, slots, ends).credited
+        outputs["second_last"] = earlier.at[0].add(last[0])
     return outputs, first
 
 

@@ -15,6 +15,7 @@ Rows = list[tuple[int, list[str]]]
 """Each row's line number and cells."""
 
 SNIFFED_LINES = 200
+_STRAY = re.compile(r"[\udc80-\udcff]")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -43,13 +44,23 @@ def decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
             raise InputError(
                 f"Byte {error.start} is not {known or 'text'}. Save the file as CSV, or pass --encoding."
             ) from error
-        guess = _guess_code_page(data)
-        text = data.decode(guess)
-        notes.append(f"The file is not UTF-8, and was read as {guess}. If names look wrong, pass --encoding.")
+        text = _decode_by_guess(data, notes)
     text = text.replace("\ufeff", "").rstrip("\x1a\0")
     if "\0" in text:
         raise InputError("This is a binary file of an unknown kind. Save it as CSV, xlsx, Parquet, JSON or .npy.")
     return text
+
+
+def _decode_by_guess(data: bytes, notes: list[str]) -> str:
+    text = data.decode(errors="surrogateescape")
+    strays = len(_STRAY.findall(text))
+    if len(text) - len(text.encode("ascii", "ignore")) >= 2 * strays:
+        # A code page would garble every accent that is sound, and so split keys that hold one.
+        notes.append(f"The file is UTF-8 but for {strays} byte(s), which were read as cp1252.")
+        return _STRAY.sub(lambda stray: bytes([ord(stray[0]) - 0xDC00]).decode("cp1252", "replace"), text)
+    guess = _guess_code_page(data)
+    notes.append(f"The file is not UTF-8, and was read as {guess}. If names look wrong, pass --encoding.")
+    return data.decode(guess)
 
 
 def _guess_code_page(data: bytes) -> str:

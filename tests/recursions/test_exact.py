@@ -164,3 +164,9 @@ def test_float32_keeps_poisson_counts_past_two_to_the_24():
     x = np.random.default_rng(0).poisson(np.repeat([2e7, 2.001e7], 30)).astype(np.float32)
     found, expected = (cppjax.exact(x.astype(dtype), "poisson").last for dtype in (np.float32, np.float64))
     assert reference.total_variation(found, expected) < 5e-3
+
+
+@pytest.mark.parametrize("hazard", [0.02, cppjax.hazards.min_length(5, 0.02)], ids=["constant", "by age"])
+def test_a_second_pass_gives_the_same_second_last_change_as_the_history(hazard):
+    x = cppjax.datasets.steps([0, 2, 0], 50)
+    assert_allclose(*(cppjax.exact(x, None, hazard, history=kept).second_last for kept in (False, True)), atol=1e-12)

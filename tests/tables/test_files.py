@@ -32,6 +32,7 @@ SAVED = {
     "utf-16 tabs": CLEAN.replace(",", "\t").encode("utf-16"),
     "utf-16 unmarked": CLEAN.encode("utf-16-le"),
     "windows": CLEAN.replace("\n", "\r\n").encode("cp1252"),
+    "a stray byte in UTF-8": b"Gauge at 4\xb0 east\n\n" + CLEAN.encode(),
     "old mac": CLEAN.replace("\n", "\r"),
     "german": "sep=;\nday;débit\n11.03.2021;1.120,5\n12.03.2021;#NV\n13.03.2021;963\n14.03.2021;\u22127,25\n",
     "american": 'day,débit\n3/11/2021,"$1,120.50"\n3/12/2021,N/A\n3/13/2021,$963\n3/14/2021,($7.25)\n',
