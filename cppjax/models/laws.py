@@ -81,7 +81,13 @@ class _Law:
 
 
 class StudentT(dist.StudentT):
-    """NumPyro's, with a CDF that stays in the parameters' dtype."""
+    """NumPyro's, with a CDF that stays in the parameters' dtype, and draws that compile quickly."""
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        """By Bailey's polar method (1994), which needs no loop."""
+        radius, turn = jax.random.uniform(key, (2, *sample_shape, *self.batch_shape), jnp.result_type(self.scale))
+        squared = self.df * jnp.expm1(-2 / self.df * jnp.log1p(-radius))
+        return self.loc + self.scale * jnp.sqrt(squared) * jnp.cos(2 * np.pi * turn)
 
     def cdf(self, value: Array) -> Array:
         z = (value - self.loc) / self.scale

@@ -12,6 +12,7 @@ from cppjax.accounts import stream
 from cppjax.accounts.stream import Tolerant
 from cppjax.engine import compiling, plans
 from cppjax.hazards import Chances
+from cppjax.models import Poisson
 from cppjax.models.base import Context, Model, remember, select, split_row
 from cppjax.models.integration.sampled import is_numerical
 from cppjax.monitoring import alarm
@@ -71,12 +72,20 @@ def _bound(hazard: Any, rate: float) -> float:
     return math.log(np.mean(hazard) / rate)
 
 
+def _plain_counts(model: Any) -> bool:
+    return type(model) is Poisson and not model.exposure
+
+
 def _rows(model: Model, warm: np.ndarray) -> np.ndarray:
-    """The warm-up, and after it whatever can be known in advance: all of the default's values, or given columns."""
+    """The warm-up, and after it whatever can be known in advance: given columns, or values that NumPy can draw."""
     if isinstance(model, Tolerant):
         return stream.simulate(model, warm, MOST_STEPS)
     rows = warm[:, np.random.default_rng(0).integers(warm.shape[1], size=MOST_STEPS)]
     rows[..., 0 if model.given else slice(None)] = np.nan
+    if _plain_counts(model):  # JAX's sampler for them takes five seconds to compile
+        rng, prior = np.random.default_rng(0), vars(model)
+        rates = rng.gamma(prior["shape"] + np.nansum(warm, 1), 1 / (prior["rate"] + (~np.isnan(warm)).sum(1)))
+        rows[:] = rng.poisson(np.minimum(rates, 1e18)[:, None], rows.shape)
     rows[:, : warm.shape[1]] = warm[:, :MOST_STEPS]
     return rows
 
@@ -89,7 +98,7 @@ def log_odds_for(rate: float, model: Model, hazard: Any, warm: np.ndarray, slots
         return _bound(hazard, rate)
     picked = np.linspace(0, len(warm) - 1, STREAMS).round().astype(int)
     model, own, warm = jax.tree.map(lambda leaf: np.asarray(leaf)[picked], (model, hazard, warm))
-    options = {"slots": slots, "recent": recent, "draws": not isinstance(model, Tolerant)}
+    options = {"slots": slots, "recent": recent, "draws": not (isinstance(model, Tolerant) or _plain_counts(model))}
     counts, sound = compiling.call(
         _count_alarms, model, own, _rows(model, warm), np.int32(steps), work=np.inf, **options
     )
