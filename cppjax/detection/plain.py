@@ -7,9 +7,10 @@ also stand by a test that suits what the account is likely to have got wrong.
 import functools
 import itertools
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import gammaln, ndtri
 
 from cppjax.accounts import evidences, motifs, views
 from cppjax.accounts.account import Account
@@ -19,6 +20,8 @@ from cppjax.detection.segments import PLAIN, contrast, fit_piece
 LIKELY = 0.5
 ABRUPT = 8.0  # noise standard deviations
 DISTINCT = 4.0  # the same, at which two levels no longer overlap
+RHYTHM = 6  # changes, from which their spacing is taken as known
+MOST_REGULAR = 10.0  # the shape of a gamma law of lengths
 NEW_WAVEFORM = 0.15  # log likelihood a value, gained by telling two waveforms apart
 
 Merit = Callable[[int, int, int], float]
@@ -120,6 +123,26 @@ def _visible(account: Account) -> Merit:
     return merit
 
 
+def _in_rhythm(account: Account, changes: list[int]) -> Merit:
+    """Many changes make for a high hazard, which lets in weak ones. Lengths that are alike make those less likely."""
+    y = (account.values - account.noise.mean) / np.sqrt(account.noise.variance)
+    sums, lengths = np.append(0, np.cumsum(y)), np.diff([0, *changes, len(y)])
+    shape = np.clip(lengths.mean() ** 2 / (lengths.var() + 1e-9), 1, MOST_REGULAR)
+    rate = shape / lengths.mean()
+
+    def log_weight(start: Any, stop: Any) -> Any:
+        """Of a level, and of its length under a gamma law, less what is the same for every segmentation."""
+        size, kappa = stop - start, account.noise.kappa
+        level = ((sums[stop] - sums[start]) ** 2 / (size + kappa) - np.log1p(size / kappa)) / 2
+        return level + shape * np.log(rate) + (shape - 1) * np.log(size) - gammaln(shape)
+
+    def merit(low: int, index: int, high: int) -> float:
+        places = np.arange(low + 1, high)
+        return 1 + np.logaddexp.reduce(log_weight(low, places) + log_weight(places, high)) - log_weight(low, high)
+
+    return merit
+
+
 def _waveform(account: Account) -> Merit:
     """No autoregression fits a real oscillation, so two of them must fit much better than one."""
     rows = evidences.lagged(account.searched)
@@ -163,7 +186,10 @@ def _tests_for(account: Account, times: np.ndarray, changes: list[int]) -> list[
         account.kind == "gaussian" and not is_smooth and _has_long_tails(account, times, changes)
     ):
         return [*tests, _by_ranks(account), _visible(account)]
-    return [*tests, _visible(account)] if account.kind == "ranks" else tests
+    if account.kind == "ranks":
+        return [*tests, _visible(account)]
+    is_simple = account.alpha == evidences.SHARED and not (account.lines or account.noise.correlation)
+    return [_in_rhythm(account, changes)] if is_simple and len(changes) >= RHYTHM else tests
 
 
 def worth_reporting(account: Account, times: np.ndarray, changes: list[int]) -> list[int]:

@@ -107,6 +107,12 @@ def test_a_slight_shift_among_long_tails_goes_unreported_only_beside_a_large_one
     assert (alone.changepoints, beside.changepoints) == ([pytest.approx(300, abs=30)], [700])
 
 
+def test_even_teeth_are_seldom_given_an_extra_change():
+    x = np.repeat([0, 1] * 7, 10) + 0.4 * np.random.default_rng(3).normal(size=(100, 140))
+    # A quarter of them got one, judged by a constant hazard alone; this bound is three standard errors lower.
+    assert np.mean([len(own.changes) > 13 for own in cppjax.detect(x)]) < 0.12
+
+
 def test_the_short_cut_is_taken_only_where_the_contest_agrees():
     rng, times, taken = np.random.default_rng(2), np.arange(200.0), 0
     for case in range(60):
