@@ -36,7 +36,7 @@ examples: $(VENV)/.dev
 	$(BIN)/python -m validation.manual
 
 notebooks: $(VENV)/.notebooks
-	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter execute --inplace notebooks/*.ipynb
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m validation.notebooks notebooks/*.ipynb
 
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks

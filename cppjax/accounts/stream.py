@@ -114,9 +114,9 @@ def _correlation(centred: np.ndarray) -> float:
     if 1 - explained.max() < (1 - slope**2) * n ** (-2 / n):
         # A change within the warm-up looks like correlation, but one step then fits it better.
         sides = np.split(centred, [explained.argmax() + 1])
-        slope = slope if _lagged_slope(np.concatenate([side - side.mean() for side in sides])) > 1 / np.sqrt(n) else 0
+        slope = slope if _lagged_slope(np.concatenate([side - side.mean() for side in sides])) > 2 / np.sqrt(n) else 0
     raised = slope + (1 + 3 * slope) / n + np.sqrt(max(1 - slope**2, 0) / n)
-    return 0.0 if slope < 1.6 / np.sqrt(n) else 1.0 if raised > 0.85 else raised
+    return 0.0 if slope < 2 / np.sqrt(n) else 1.0 if raised > 0.85 else raised
 
 
 def _choose(values: np.ndarray) -> dict[str, float]:

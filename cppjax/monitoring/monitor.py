@@ -1,5 +1,6 @@
 """Watching live streams in fixed memory."""
 
+import contextvars
 import dataclasses
 import math
 import operator
@@ -142,7 +143,8 @@ class Monitor:
             if options.threshold is not None:
                 return running._replace(log_odds=dtype.type(math.log(options.threshold / (1 - options.threshold))))
             with ThreadPoolExecutor(1) as pool:  # the two programs compile side by side
-                program = pool.submit(self._stepper_for, running.packed(), series.x.shape[2:])
+                context = contextvars.copy_context()  # so that it shows no second bar
+                program = pool.submit(context.run, self._stepper_for, running.packed(), series.x.shape[2:])
                 report(0.1)
                 log_odds = calibration.log_odds_for(
                     options.false_alarms, series.model, series.hazard, series.x, slots, options.recent

@@ -109,7 +109,7 @@ def test_a_slight_shift_among_long_tails_goes_unreported_only_beside_a_large_one
 
 def test_even_teeth_are_seldom_given_an_extra_change():
     x = np.repeat([0, 1] * 7, 10) + 0.4 * np.random.default_rng(3).normal(size=(100, 140))
-    # A quarter of them got one, judged by a constant hazard alone; this bound is three standard errors lower.
+    # Under a constant hazard alone, over a fifth of them get one.
     assert np.mean([len(own.changes) > 13 for own in cppjax.detect(x)]) < 0.12
 
 
