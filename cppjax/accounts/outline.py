@@ -32,7 +32,8 @@ def _is_due(account: Account) -> bool:
     if (phi < 0.8 and account.kind != "waveform") or len(values) < 12:
         return False
     steps = np.diff(values) - (values[-1] - values[0]) / (len(values) - 1)
-    if phi < 1 and steps.var() > 0.05 * values.var():
+    is_straight = steps.var() < 1e-20 * values.var()
+    if is_straight or (phi < 1 and steps.var() > 0.05 * values.var()):
         return False
     is_smooth = steps[1:] @ steps[:-1] > 2.5 * (steps @ steps) / np.sqrt(len(steps))
     return bool((is_smooth or account.alpha == evidences.FREE) and _without_jumps(values).var() > 0.1 * values.var())

@@ -123,6 +123,10 @@ def _finding(
     )
 
 
+def _season_of(account: Account, n: int) -> np.ndarray:
+    return account.unit * account.season.at(np.arange(n)) if account.season else np.zeros(n)
+
+
 def _described(
     series: Labelled, settings: Settings, accounts: list[Account], problem: Problem, found: dict[str, Any]
 ) -> Finding:
@@ -148,9 +152,12 @@ def _described(
         places = sorted({k for k in np.searchsorted(at, indices).tolist() if 0 < k < len(at)})
         channels.append((account.values, at, account.lines, account.noise.correlation))
         levels.append(segments.bands(account, own, times, places))
-        if winner.stand_in:  # the next value follows the last, whatever was searched
-            levels[-1][-1] = segments.bands(winner, own, times, places)[-1]
-        seasons.append(account.unit * account.season.at(np.arange(n + 1)) if account.season else np.zeros(n + 1))
+        seasons.append(_season_of(account, n + 1))
+        if winner.stand_in:  # the next value is the winner's to forecast, whatever was searched
+            levels[-1][-1], seasons[-1][-1] = (
+                segments.bands(winner, own, times, places)[-1],
+                _season_of(winner, n + 1)[-1],
+            )
     contrasts = _nature(channels, [0, *indices, n], times)
     if accounts[0].kind in ("waveform", "histogram", "motifs"):
         contrasts = [own if own.kind == "level" else own._replace(strength=0) for own in contrasts]

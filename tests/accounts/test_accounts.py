@@ -93,6 +93,14 @@ def test_a_new_shape_of_cycle_is_found_where_mean_and_spectrum_stay():
     assert steady.changepoints == []
 
 
+def test_a_season_stays_in_the_forecast_when_shapes_of_cycles_are_searched():
+    angle = 2 * np.pi * np.arange(1211) / 40
+    x = np.sin(angle) + np.where(np.arange(1211) < 800, 0.4 * np.sin(2 * angle), 0) + 0.1 * LONG_NOISE[:1211]
+    (found,) = cppjax.detect(x[:-1])
+    assert "its own shapes" in found.account
+    assert found.forecast[1] < x[-1] < found.forecast[2]
+
+
 def test_a_wandering_series_is_outlined_and_forecast_from_its_last_value():
     x = np.interp(DAY, [0, 50, 85, 119], [0, 100, 20, 25]) + lfilter([0.2], [1, -1.7, 0.72], NOISE)
     found = cppjax.detect(x)
