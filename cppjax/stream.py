@@ -7,26 +7,33 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from cppjax.engine import compiling
+from cppjax.engine import compiling, independence
 from cppjax.engine.arrays import whole_number
-from cppjax.engine.batch import DEFAULT_HAZARD, along_time, chances_of, flatten_model, unusable_values
+from cppjax.engine.batch import DEFAULT_HAZARD, along_time, chances_of, flatten_model, prepare, unusable_values
 from cppjax.engine.proposals import fitted_to, seeded
 from cppjax.hazards import STREAM_AGES
 from cppjax.models import Model
-from cppjax.models.integration.sampled import Numerical, is_numerical, map_parts
+from cppjax.models.integration.modes import ONE_MODE
+from cppjax.models.integration.sampled import Numerical
 from cppjax.models.numerical import recorded, suited
+from cppjax.models.positioned import is_numerical, map_parts
 from cppjax.recursions import filter as filtering
 from cppjax.recursions.filter import State
 
 __all__ = ["State", "init", "step"]
 
 
+def _row_shape(model: Model) -> tuple[int, ...]:
+    return () if model.columns is None else (model.columns,)
+
+
 def _cast(model: Model, dtype: Any) -> tuple[Model, Model]:
     """The model as a batch of one, and by itself."""
     flat = flatten_model(recorded(suited(model, ()), dtype), (), dtype, jnp)
-    flat = flat.adapted(jnp.full((1, 1) if flat.columns is None else (1, 1, flat.columns), jnp.nan, dtype))
+    flat = flat.adapted(jnp.full((1, 1, *_row_shape(flat)), jnp.nan, dtype))
     return flat, jax.tree.map(lambda leaf: leaf[0], flat)
 
 
@@ -34,8 +41,8 @@ def _with_points(model: Model, dtype: Any) -> Model:
     """A numerical model with points placed by its prior alone."""
     if not is_numerical(model):
         return model
-    nothing = jnp.full((1,) if model.columns is None else (1, model.columns), jnp.nan, dtype)
-    return map_parts(Numerical.for_stream, seeded(fitted_to(model, nothing)[0], 0, 1.0))
+    nothing = jnp.full((1, *_row_shape(model)), jnp.nan, dtype)
+    return map_parts(Numerical.for_stream, seeded(fitted_to(model, nothing, ONE_MODE), 0, 1.0))
 
 
 def _init(model: Model, *, slots: int, dtype: Any) -> State:
@@ -46,6 +53,10 @@ def init(model: Model, *, candidates: int = 256, dtype: Any = float) -> State:
     """The state before any value. `exp(state.log_weight)` is P(i+) for i in `state.start`."""
     dtype = jax.dtypes.canonicalize_dtype(dtype)
     slots = filtering.slots_for(whole_number("candidates", candidates, 8))
+    if is_numerical(model):
+        independence.checked(
+            prepare(np.full((1, *_row_shape(suited(model, ()))), np.nan), suited(model, ()), DEFAULT_HAZARD)
+        )
     return compiling.traced(_init, _cast(model, dtype)[1], slots=slots, dtype=dtype)
 
 

@@ -16,10 +16,10 @@ from cppjax.inference.exact import exact
 from cppjax.inference.forecasts import predict, score
 from cppjax.inference.sampling import mcmc as run_mcmc
 from cppjax.models import Model
-from cppjax.models.base import contexts, map_parameters
-from cppjax.models.integration import coordinates
-from cppjax.models.integration.sampled import is_numerical
+from cppjax.models.base import contexts, map_parameters, values_in
+from cppjax.models.generative import coordinates
 from cppjax.models.numerical import suited
+from cppjax.models.positioned import is_numerical
 from cppjax.truth import enumerate_segmentations, fit_pseudo_prior, simulate
 from cppjax.truth.enumeration import segment_evidences
 from cppjax.truth.pseudo_prior import Gaussians
@@ -89,7 +89,7 @@ def _check_predictive(model: Model, x: np.ndarray, tolerance: float) -> None:
         tolerance,
         "Check log_predictive.",
     )
-    value, known = (x[-1, 0], x[-1, 1:]) if model.given else (x[-1], None)
+    value, known = values_in(model, x[-1]), x[-1, -model.given :] if model.given else None
     forecast = predict(x, model, HAZARD, known=known, lengths=len(x) - 1)
     _expect(
         "predictive against ratios of evidence",

@@ -10,6 +10,8 @@ from pathlib import Path
 
 import pytest
 
+from validation.manual import EXAMPLE, rerun
+
 ROOT = Path(__file__).parent.parent
 PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in page.read_text()]
 SLOW = ("comparing", "streams")
@@ -22,6 +24,22 @@ def execute(blocks, name):
         exec(compile(block, name, "exec"), scope)
 
 
+def reads_alike(shown, printed):
+    """The same words and whole numbers. Another processor may round a last digit, and so draw, otherwise."""
+    is_sampled = "R-hat" in shown
+
+    def is_close(before, ours, theirs):
+        decimals = len(ours.partition(".")[2])
+        allowed = 1.01 * 10.0**-decimals if decimals else 0
+        if is_sampled:  # probabilities, gaps in standard errors, and the effective sample size
+            allowed = 0.01 if decimals > 2 else 3 if decimals == 1 else allowed
+            allowed = 0.3 * float(ours) if before.endswith("ESS ") else allowed
+        return abs(float(ours) - float(theirs)) <= allowed
+
+    ours, theirs = (re.split(r"(\d+(?:\.\d+)?)", re.sub("[ ─]+", " ", text)) for text in (shown, printed))
+    return ours[::2] == theirs[::2] and all(map(is_close, ours[::2], ours[1::2], theirs[1::2]))
+
+
 @pytest.fixture(autouse=True)
 def scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -30,8 +48,17 @@ def scratch_folder(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "page", [pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.stem in SLOW)) for page in PAGES]
 )
-def test_python_examples(page):
-    execute(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL), page.name)
+def test_python_examples_print_what_the_page_shows(page):
+    for shown, printed in zip(EXAMPLE.finditer(page.read_text()), EXAMPLE.finditer(rerun(page)), strict=True):
+        assert reads_alike(shown[3] or "", printed[3] or ""), f"Run make examples. This now prints:{printed[3]}"
+
+
+def test_a_stale_page_would_be_noticed():
+    assert reads_alike("change at 40, probability 0.73", "change at 40, probability 0.74")
+    assert reads_alike("TV 0.002, R-hat 1.001, ESS 2235", "TV 0.004, R-hat 1.003, ESS 2001")
+    for stale in ("change at 41, probability 0.73", "change at 40, probability 0.75", "no change", ""):
+        assert not reads_alike(stale, "change at 40, probability 0.73")
+    assert not reads_alike("TV 0.002, R-hat 1.001", "TV 0.020, R-hat 1.001")
 
 
 @pytest.mark.parametrize(

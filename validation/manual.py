@@ -13,7 +13,8 @@ ROOT = Path(__file__).resolve().parent.parent
 EXAMPLE = re.compile(r"(```python\n(.*?)```\n)(\n```text\n.*?```\n)?", re.DOTALL)
 
 
-def refresh(page: Path) -> None:
+def rerun(page: Path) -> str:
+    """The page with what its examples print today. They save their pictures in the working folder."""
     scope: dict[str, Any] = {"__name__": "example"}
 
     def with_output(example: re.Match[str]) -> str:
@@ -22,8 +23,12 @@ def refresh(page: Path) -> None:
         text = "".join(f"{line.rstrip()}\n" for line in printed.getvalue().splitlines())
         return example[1] + (text and f"\n```text\n{text}```\n")
 
+    return EXAMPLE.sub(with_output, page.read_text(encoding="utf-8"))
+
+
+def refresh(page: Path) -> None:
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        page.write_text(EXAMPLE.sub(with_output, page.read_text(encoding="utf-8")), encoding="utf-8")
+        page.write_text(rerun(page), encoding="utf-8")
         for picture in Path(folder).glob("*.png"):
             shutil.copy(picture, ROOT / "docs" / "pictures")
 

@@ -7,8 +7,6 @@ import cppjax
 from validation import kinds, peers
 from validation.common import Study, main, steps_of
 
-QUICK_KINDS = ("normal noise", "a trend", "a weekly cycle", "steps")
-
 
 def _pelt(x: np.ndarray) -> list[int]:
     """With the noise estimated from the differences, as is usual."""
@@ -17,8 +15,8 @@ def _pelt(x: np.ndarray) -> list[int]:
 
 def run(study: Study) -> tuple[pd.DataFrame, pd.DataFrame]:
     rng, rows = np.random.default_rng(2026), []
-    for kind in steps_of(study.size(kinds.KINDS, QUICK_KINDS), "Plain cases"):
-        cases = [kinds.draw(kind, rng) for _ in range(study.size(30, 3))]
+    for kind in steps_of(kinds.KINDS, "Plain cases"):
+        cases = [kinds.draw(kind, rng) for _ in range(study.size(30, 1))]
         ours = [finding.changepoints for finding in cppjax.detect(dict(enumerate(case[0] for case in cases)))]
         found = {"cppjax": ours, "ruptures PELT": [_pelt(case[0]) for case in cases]}
         shares = {

@@ -73,10 +73,10 @@ def monitor(study: Study) -> pd.DataFrame:
     return study.table("monitor", rows)
 
 
-def null_streams(study: Study) -> pd.DataFrame:
-    """The default monitor on streams that never change."""
-    rng, shape, rows = np.random.default_rng(0), study.size((128, 2100), (8, 500)), []
-    kinds = {
+def null_kinds(shape: tuple[int, int]) -> dict[str, np.ndarray]:
+    """Streams that never change, along axes (stream, time)."""
+    rng = np.random.default_rng(0)
+    return {
         "rounded to a few values": np.round(20 + 0.4 * rng.normal(size=shape)),
         "coin flips": rng.integers(2, size=shape),
         "normal": rng.normal(size=shape),
@@ -88,7 +88,12 @@ def null_streams(study: Study) -> pd.DataFrame:
         "a random walk": rng.normal(size=shape).cumsum(1),
         "a trend": rng.normal(size=shape) + 0.3 * np.arange(shape[1]),
     }
-    for name, x in steps_of(list(kinds.items())[: study.size(None, 2)], "Null streams"):
+
+
+def null_streams(study: Study) -> pd.DataFrame:
+    """The default monitor on streams that never change."""
+    rows = []
+    for name, x in steps_of(null_kinds(study.size((128, 2100), (8, 500))).items(), "Null streams"):
         row: dict[str, Any] = {"stream": name}
         for warmup in study.size((50, 200), (50,)):
             watch = cppjax.Monitor(streams=len(x), candidates=study.size(256, 32), warmup=warmup)

@@ -5,11 +5,11 @@ import math
 import warnings
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
-from cppjax.comparison.result import Comparison, distance
+from cppjax.comparison.result import Comparison
+from cppjax.comparison.witness import Witness, distance
 from cppjax.engine import evidence as integration
 from cppjax.engine import jobs
 from cppjax.engine.arrays import probability, whole_number
@@ -25,6 +25,13 @@ from cppjax.tables.series import collect, stack
 
 LADDER = (2, 5, 10, 20, 50, 100, 200, 500, 1000)  # sweeps tried
 LADDER_WORK = 4e10  # matrix entries read at one rung
+
+
+class _Unasked(int):
+    """A default that can be told from the same number given by the caller."""
+
+
+AT_FIRST = _Unasked(4)  # series that MCMC is run on for the report
 
 
 def _batch_of(x: Any, model: ModelLike, hazard: Any, lengths: Any) -> tuple[Batch, list[Labelled], tuple[str, ...]]:
@@ -69,17 +76,11 @@ def _sweeps_needed(
     return needed, tried
 
 
-def _spread_out(truth: Any, rows: np.ndarray, size: int) -> Any:
-    """MCMC's results with a row for every series, blank where it was not run."""
-
-    def spread(leaf: np.ndarray) -> np.ndarray:
-        blank = {"f": np.nan, "O": None, "U": ""}.get(leaf.dtype.kind, 0)
-        whole = np.full((size, *leaf.shape[1:]), blank, leaf.dtype)
-        whole[rows] = leaf
-        return whole
-
-    arrays = {field.name: getattr(truth, field.name) for field in dataclasses.fields(truth) if field.name != "sampler"}
-    return dataclasses.replace(truth, **jax.tree.map(spread, arrays))
+def _view_of(batch: Batch, labelled: list[Labelled]) -> View:
+    time = labelled[0].time
+    is_shared = len(time) == batch.n and all(series.time.equals(time) for series in labelled)
+    names = pd.Index([series.name for series in labelled], name="series")
+    return View(Labels(time if is_shared else None, (names,)), batch.series.x, batch.series.length)
 
 
 def compare(
@@ -98,22 +99,24 @@ def compare(
     warmup: int = sampling.WARMUP,
     chains: int = sampling.CHAINS,
     lengths: Any = None,
-    mcmc_on: int | str = 4,
+    mcmc_on: int | str = AT_FIRST,
 ) -> Comparison:
     """Is Jacobi good enough for these series? It is held against exact on all, and exact against MCMC on the worst.
 
     x may be anything that `detect` takes, and the report uses its labels. `tolerance` is the total variation
-    up to which Jacobi counts as right. `mcmc_on` is how many series MCMC is run on, or "all".
+    up to which Jacobi counts as right. `mcmc_on` is how many series MCMC is run on, or "all". If it is left
+    out, the report rests on the worst four, and the others are sampled when the result's `mcmc` is first read.
     The other arguments are those of `jacobi` and `mcmc`.
     """
-    from cppjax.truth.sampler import Budget, check_size, sample
+    from cppjax.truth.sampler import Budget, check_size
 
     tolerance, budget = (
         probability("tolerance", tolerance),
         Budget(sampler, target, draws, warmup, chains).checked(),
     )
     batch, labelled, notes = _batch_of(x, model, hazard, lengths)
-    batch = dataclasses.replace(batch, shape=(batch.size,))
+    # The rest may be sampled later, so the values must not change meanwhile.
+    batch = dataclasses.replace(batch.having(x=batch.series.x.copy()), shape=(batch.size,))
     count = batch.size if mcmc_on == "all" else min(whole_number('mcmc_on, unless it is "all",', mcmc_on), batch.size)
     check_size(batch, budget, count)
     with progress_bar("Comparing") as report:
@@ -128,15 +131,9 @@ def compare(
         if evidence == "marginal":  # no number of sweeps mends the paper's evidence
             needed, tried = _sweeps_needed(ready.evidence, right["last"], gaps > tolerance, sweeps, tolerance, order)
         rows = np.sort(np.argsort(-gaps, kind="stable")[:count])
-        truth = sample(batch.rows(rows), key, budget, lambda done: report(0.2 + 0.8 * done))
-    time = (
-        labelled[0].time
-        if all(own.time.equals(labelled[0].time) for own in labelled) and len(labelled[0].time) == batch.n
-        else None
-    )
-    view = View(
-        Labels(time, (pd.Index([own.name for own in labelled], name="series"),)), batch.series.x, batch.series.length
-    )
-    posteriors = [Posterior(**own, **ready.fields)._seen_through(view) for own in (approximate, right)]
-    truth = _spread_out(truth, rows, batch.size)._seen_through(view)
-    return Comparison(posteriors[0], posteriors[1], truth, tolerance, labelled, rows, needed, tried, notes)
+        view = _view_of(batch, labelled)
+        by_jacobi, by_exact = (Posterior(**own, **ready.fields)._seen_through(view) for own in (approximate, right))
+        witness = Witness(batch, ready.evidence, key, budget)
+        testimony = witness.testify(rows, by_exact, lambda done: report(0.2 + 0.8 * done))
+    later = witness if mcmc_on is AT_FIRST and count < batch.size else None
+    return Comparison(by_jacobi, by_exact, testimony, tolerance, labelled, needed, tried, notes, later)

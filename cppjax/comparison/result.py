@@ -8,6 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from cppjax.comparison import referee
+from cppjax.comparison.witness import Testimony, Witness, disagree, distance, is_unconverged
+from cppjax.engine.progress import progress_bar
 from cppjax.inference.posterior import Posterior
 from cppjax.tables import text
 from cppjax.tables.labelled import Labelled
@@ -21,12 +24,7 @@ AGREES, JACOBI_OFF, NOT_CONVERGED, MODEL_WRONG = (
     "no verdict",
     "exact and MCMC disagree",
 )
-MAX_MCMC_ERROR = 0.1
 SHOWN = 10
-
-
-def distance(p: np.ndarray, q: np.ndarray) -> Any:
-    return abs(p - q).sum(-1) / 2
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -36,21 +34,42 @@ class Comparison:
     Attributes:
         jacobi: The Jacobi recursion's `Posterior`, with its history.
         exact: The exact `Posterior`, with its history.
-        mcmc: The `Truth` from NumPyro; NaN for a series that it was not run on.
         tolerance: The total variation up to which Jacobi counts as right.
-        sampled: The positions of the series that MCMC was run on: those on which Jacobi is worst.
         sweeps_needed: The fewest sweeps tried that bring Jacobi within the tolerance; infinite if none did.
     """
 
     jacobi: Posterior
     exact: Posterior
-    mcmc: "Truth"
+    _testimony: Testimony
     tolerance: float
     _series: list[Labelled]
-    sampled: np.ndarray
     sweeps_needed: np.ndarray
     _most_sweeps: int
     _notes: tuple[str, ...]
+    _witness: Witness | None = None  # while some series are still to be sampled
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "mcmc" in state:  # as release 0.2 pickled it
+            opinions = np.full(len(state["_series"]), "", object)
+            state["_testimony"] = Testimony(state.pop("mcmc"), state.pop("sampled"), opinions)
+        vars(self).update(state)
+
+    @property
+    def mcmc(self) -> "Truth":
+        """The `Truth` from NumPyro. Reading it samples the series that the report left out.
+
+        If `mcmc_on` was given, they stay NaN instead.
+        """
+        if (witness := self._witness) is not None:
+            rest = np.setdiff1d(np.arange(len(self._series)), self.sampled)
+            with progress_bar("Sampling") as report:
+                vars(self).update(_testimony=witness.testify(rest, self.exact, report, self._testimony), _witness=None)
+        return self._testimony.truth
+
+    @property
+    def sampled(self) -> np.ndarray:
+        """The positions of the series that MCMC has been run on so far: those on which Jacobi is worst."""
+        return self._testimony.sampled
 
     @property
     def share_within_tolerance(self) -> float:
@@ -66,7 +85,11 @@ class Comparison:
     def to_xarray(self) -> Any:
         """The three P(i+), and Jacobi's error, over (series, time)."""
         found = self.exact.to_xarray()[["last"]].rename(last="exact")
-        arrays = {"jacobi": self.jacobi.last, "mcmc": self.mcmc.last, "error_over_time": self.error_over_time}
+        arrays = {
+            "jacobi": self.jacobi.last,
+            "mcmc": self._testimony.truth.last,
+            "error_over_time": self.error_over_time,
+        }
         return found.assign({name: (found["exact"].dims, own) for name, own in arrays.items()})
 
     @property
@@ -80,12 +103,17 @@ class Comparison:
         verdicts = self.to_frame()["verdict"].tolist()
         return verdicts[0] if len(verdicts) == 1 else verdicts
 
+    @property
+    def _answers(self) -> dict[str, np.ndarray]:
+        return {"jacobi": self.jacobi.last, "exact": self.exact.last, "mcmc": self._testimony.truth.last}
+
     def to_frame(self) -> pd.DataFrame:
-        """A row for each series. `tv`, `largest`, `shift` (of the mode) and `z` (in MCSE) concern P(i+)."""
-        truth, answers = (
-            self.mcmc,
-            {"jacobi": self.jacobi.last, "exact": self.exact.last, "mcmc": self.mcmc.last},
-        )
+        """A row for each series. `tv`, `largest`, `shift` (of the mode) and `z` (in MCSE) concern P(i+).
+
+        Where exact and MCMC disagree, `third_opinion` says which of them tempering sides with: "exact", "mcmc" or
+        "neither".
+        """
+        truth, answers = self._testimony.truth, self._answers
         columns: dict[str, Any] = {"series": [series.name for series in self._series]}
         for name, last in answers.items():
             columns[f"{name}_mode"] = last.argmax(-1)
@@ -101,8 +129,7 @@ class Comparison:
         columns |= {"mean_tv_over_time": np.nanmean(errors, -1), "worst_tv_over_time": np.nanmax(errors, -1)}
         columns |= {"mcmc_error": truth.error}
         columns |= {name: getattr(truth, name) for name in ("rhat", "ess", "divergences", "draws", "stopped")}
-        apart = np.maximum(columns["exact_mcmc_tv"], distance(self.exact.second_last, truth.second_last))
-        is_sampled = np.isin(np.arange(len(apart)), self.sampled)
+        is_sampled = np.isin(np.arange(len(self._series)), self.sampled)
         columns |= {"sweeps_needed": self.sweeps_needed, "sampled": is_sampled}
         for name in ("mcmc_mode", "jacobi_mcmc_shift", "exact_mcmc_shift"):
             columns[name] = (
@@ -110,14 +137,14 @@ class Comparison:
             )
         verdict = np.select(
             [
-                is_sampled & (~truth.converged | (truth.error > MAX_MCMC_ERROR)),
-                apart > 4 * truth.error + 0.005 + (0 if self.exact.error is None else self.exact.error),
+                is_sampled & is_unconverged(truth),
+                disagree(self.exact, truth),
                 columns["jacobi_exact_tv"] > self.tolerance,
             ],
             [NOT_CONVERGED, MODEL_WRONG, JACOBI_OFF],
             AGREES,
         )
-        return pd.DataFrame(columns | {"verdict": verdict})
+        return pd.DataFrame(columns | {"verdict": verdict, "third_opinion": self._testimony.opinions})
 
     def _place(self, row: int, index: int) -> str:
         return f"{text.label(self._series[row].time[index])} (index {index})" if index else "none"
@@ -126,15 +153,28 @@ class Comparison:
         if row.verdict == NOT_CONVERGED:
             return "The chains have not converged, so no verdict. Raise draws and warmup."
         if row.verdict == MODEL_WRONG:
-            return (
-                "Exact and MCMC disagree by more than Monte Carlo error explains. The model's evidence formula "
-                "probably does not match its prior and likelihood; cppjax.testing.check_model can locate that."
-            )
+            return f"Exact and MCMC disagree by more than Monte Carlo error explains. {self._blame(row.third_opinion)}"
         gap = f"its final P(i+) is {row.jacobi_exact_tv:.3f} from exact (tolerance {self.tolerance:g})"
         if row.verdict == JACOBI_OFF:
             return f"Jacobi is off: {gap}, while MCMC confirms exact. {self._remedy()}"
         earlier = f" Earlier in the series it was off by up to {row.worst_tv_over_time:.2f}."
         return f"Jacobi agrees: {gap}, and MCMC confirms exact." + earlier * (row.worst_tv_over_time > self.tolerance)
+
+    def _blame(self, opinion: str) -> str:
+        third = "A third method, tempering on the segments in dispute,"
+        if opinion == referee.EXACT:
+            return (
+                f"{third} confirms the evidence that exact uses, so it is the sampler that is off. Try another key, "
+                "more chains, or another sampler."
+            )
+        if opinion != referee.MCMC:
+            return f"{third} cannot tell which is right. Trust neither, and try a narrower prior or fewer parameters."
+        if self.exact.error is not None:
+            return f"{third} sides with MCMC, so the numerical integral is off. Raise draws=, or narrow the prior."
+        return (
+            f"{third} sides with MCMC. The model's evidence formula probably does not match its prior and likelihood; "
+            "cppjax.testing.check_model can locate that."
+        )
 
     def _remedy(self) -> str:
         needed, most = self.sweeps_needed, self._most_sweeps
@@ -194,7 +234,7 @@ class Comparison:
         row, fields = rows[0], rows[0]._asdict()
         names = {"jacobi": "Jacobi", "exact": "exact", "mcmc": "MCMC"}
         modes = [
-            (title, self._place(0, fields[f"{name}_mode"]), f"{getattr(self, name).last[0].max():.3f}")
+            (title, self._place(0, fields[f"{name}_mode"]), f"{self._answers[name][0].max():.3f}")
             for name, title in names.items()
         ]
         gaps = [

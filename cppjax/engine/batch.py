@@ -17,8 +17,8 @@ from cppjax.errors import DataWarning, InputError
 from cppjax.hazards import Chances, Hazard
 from cppjax.models import FAMILIES, Model, Normal
 from cppjax.models.base import Spec, is_traced, is_usable, list_parameters, map_parameters
-from cppjax.models.integration.sampled import is_numerical
 from cppjax.models.numerical import awaits_columns, recorded, suited
+from cppjax.models.positioned import is_numerical
 from cppjax.models.series import Series
 from cppjax.numerics.summaries import namespace
 
@@ -108,7 +108,7 @@ def family_of(model: ModelLike) -> Any:
 
 def takes_rows(family: Any) -> bool:
     if awaits_columns(family):
-        return not family.lags
+        return bool(family.channels) or not family.lags
     return family.columns is not None if isinstance(family, Model) else family.takes_rows
 
 
@@ -218,7 +218,7 @@ def prepare(data: Any, model: ModelLike, hazard: Any, lengths: Any = None, *, ot
     on_host = not is_traced((x, family, hazard, lengths, others)) and getattr(x, "is_fully_addressable", True)
     if is_numerical(family) and on_host:
         with scope(), jax.enable_x64(x.dtype == np.float64):
-            snapshot = recorded(family, x.dtype)
+            snapshot = recorded(family, x.dtype, x.shape[time_axis])
         # A user's function may close over a traced value.
         family, on_host = (family, False) if is_traced(snapshot) else (snapshot, True)
     with scope(on_host):
@@ -226,7 +226,7 @@ def prepare(data: Any, model: ModelLike, hazard: Any, lengths: Any = None, *, ot
             batch = _flatten(np.asarray(x), family, hazard, lengths, time_axis, True)
             return dataclasses.replace(batch, home=Home.of(x)) if isinstance(x, jax.Array) else batch
         x = jnp.asarray(x)
-        family = recorded(family, x.dtype) if is_numerical(family) else family
+        family = recorded(family, x.dtype, x.shape[time_axis]) if is_numerical(family) else family
         return _flatten(x, family, hazard, lengths, time_axis, False)
 
 

@@ -1,7 +1,12 @@
-"""Makes a numerical model ready for the recursions: it adds draws until the error is small, or warns."""
+"""Makes a numerical model ready for the recursions: it adds draws until the error is small, or warns.
+
+Independent draws show the noise, but they share their proposals, and so would all miss the same mode. An audit by
+tempering shows that. If it finds a gap, the search for modes is made again with far more effort.
+"""
 
 import math
 import warnings
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,21 +14,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from cppjax.engine import plans
+from cppjax.engine import audit, plans, resources
 from cppjax.engine.batch import Batch, SeriesError
 from cppjax.engine.driver import Along, run
 from cppjax.engine.layout import Plan
+from cppjax.engine.placement import in_threads
 from cppjax.engine.progress import progress_bar
 from cppjax.engine.proposals import proposed, seeded, with_draws
 from cppjax.engine.sizes import padded_length
 from cppjax.errors import AccuracyWarning
 from cppjax.models.base import is_traced
-from cppjax.models.integration.sampled import is_numerical, parts
-from cppjax.models.integration.table import log_evidences
-from cppjax.models.series import Series, within
+from cppjax.models.integration.modes import THOROUGH, USUAL, Effort
+from cppjax.models.integration.table import Table, log_evidences
+from cppjax.models.positioned import is_numerical, parts
+from cppjax.models.series import Series, is_sound, within
 from cppjax.numerics.loops import Span
 from cppjax.numerics.sums import is_possible
-from cppjax.recursions import error, exact
+from cppjax.recursions import error
+from cppjax.recursions import filter as filtering
+from cppjax.recursions.forward import forward
 
 GROUPS = 4  # independent estimates, whose scatter is the error
 MAX_TABLE = 2048  # values; a longer series carries its draws through the filter
@@ -31,6 +40,7 @@ AIM, TOLERANCE = 0.02, 0.05  # on the error; a log evidence may be off by ten ti
 MAX_ROUNDS = 32
 MAX_ROUNDS_WORK = 8e5  # rounds times the square of the length
 PROBE_SLOTS = 64
+CLOSER_AUDIT = 8  # times the particles, when the first audit finds less than the integrator did
 
 
 class Ready(NamedTuple):
@@ -55,6 +65,15 @@ class Ready(NamedTuple):
         return {} if self.error is None else {"error": self.error}
 
 
+class _Attempt(NamedTuple):
+    """The integrator's answer, before its audit. Arrays have a row for each series."""
+
+    ready: Ready
+    in_evidence: Array  # the error in the log evidence
+    leads: audit.Leads
+    estimates: Callable[[int], list[Series]]  # a series' independent stand-ins for its evidence
+
+
 def _round(series: Series, span: Span, so_far: Array, done: Array) -> dict[str, Any]:
     """Add one more estimate to each group's running mean."""
     seeds = GROUPS * done + np.arange(GROUPS, dtype=np.int32)
@@ -64,48 +83,113 @@ def _round(series: Series, span: Span, so_far: Array, done: Array) -> dict[str, 
         done > 0, jnp.logaddexp(so_far.transpose(2, 0, 1) + jnp.log(done), fresh) - jnp.log1p(done), fresh
     )
     table = jax.nn.logsumexp(groups, 0) - math.log(GROUPS)
-    distance, in_evidence = error.estimate(lax.stop_gradient(series), span, lax.stop_gradient(groups))
+    scatter = error.estimate(lax.stop_gradient(series), span, lax.stop_gradient(groups))
     return {
         "groups": groups.transpose(1, 2, 0),
         "model": error.on_table(series, table).model,
-        "error": jnp.stack([distance, jnp.maximum(distance, in_evidence / 10)]),
+        "distance": scatter.distance,
+        "in_evidence": scatter.in_evidence,
+        "leads": (scatter.log_history.argmax(1), scatter.log_history[:, 0]),
         "possible": within(series, is_possible(table).sum(0) > np.arange(len(table) - 1, -1, -1), True),
         "valid": jnp.array(True),
     }
 
 
-def _tabulate(batch: Batch, may_grow: bool, report: Any) -> tuple[Ready, Any]:
+def _worst(distance: Array, in_evidence: Array) -> float:
+    return float(np.max(np.maximum(distance, in_evidence / 10)))
+
+
+def _tabulate(batch: Batch, may_grow: bool, report: Callable[[float], None]) -> _Attempt:
     n, xp = padded_length(batch.n), batch.xp
     plan = Plan("Integrating", "Use fewer series a call.", 2048 * n, 8 * GROUPS * n**2, 2 * GROUPS * n**2, stages=1)
     most = min(MAX_ROUNDS, max(MAX_ROUNDS_WORK / batch.n**2, 2)) if may_grow else 1
     groups, done = xp.zeros((batch.size, 1, 1, GROUPS), batch.series.x.dtype), 0
     while True:
-        found = run(
-            _round, batch, plan, {"groups": 2, "possible": 1}, Along(groups, 2), xp.full(batch.size, done, np.int32)
-        )
-        groups, done, errors = found["groups"], done + 1, found["error"]
-        if not is_traced(found["possible"]) and not found["possible"].all():
-            row, index = np.argwhere(~np.asarray(found["possible"]))[0]
+        timed, count = {"groups": 2, "possible": 1, "leads": 1}, xp.full(batch.size, done, np.int32)
+        outputs = run(_round, batch, plan, timed, Along(groups, 2), count)
+        groups, done, errors = outputs["groups"], done + 1, (outputs["distance"], outputs["in_evidence"])
+        if not is_traced(outputs["possible"]) and not outputs["possible"].all():
+            row, index = np.argwhere(~np.asarray(outputs["possible"]))[0]
             reason = f"has a value at index {index} that no parameter can produce. Mend it, or widen the prior."
             raise SeriesError(row, batch.shape, reason)
-        if is_traced(errors) or done >= most or errors[:, 1].max() <= AIM:
+        if is_traced(errors) or done >= most or _worst(*errors) <= AIM:
             break
         report(done / most)
     x = xp.where(xp.arange(batch.n) < batch.series.length[:, None], 0, xp.nan).astype(batch.series.x.dtype)
-    return Ready(batch.having(x=x, model=found["model"]), errors[:, 0], batch, min(done, 4)), errors[:, 1]
+    tabled = Ready(batch.having(x=x, model=outputs["model"]), errors[0], batch, min(done, 4))
+
+    def estimates(row: int) -> list[Series]:
+        tables = np.pad(groups[row].transpose(2, 0, 1), [(0, 0), (0, n - batch.n), (0, n - batch.n)])
+        return [tabled.evidence.one(row)._replace(model=Table.of(table)) for table in tables]
+
+    return _Attempt(tabled, errors[1], audit.Leads(*outputs["leads"]), estimates)
 
 
-def _compare_seeds(batch: Batch, may_grow: bool) -> tuple[Ready, Any]:
+def _probe(series: Series, span: Span) -> dict[str, Any]:
+    done = forward(series, span, PROBE_SLOTS, observe=lambda state, t: state.start[jnp.argmax(state.log_weight)])
+    return {
+        "last": filtering.by_index(done.state, len(series.x)),
+        "leads": (done.observed, within(series, done.log_none, 0)),
+        "log_evidence": done.scores.sum(),
+        "valid": is_sound(done.scores.sum()),
+    }
+
+
+def _compare_seeds(batch: Batch, may_grow: bool) -> _Attempt:
     """For a long series: the gap between two pruned passes with different draws."""
+    xp = batch.xp
     for share in (1.0, 4.0):
-        one, other = (with_draws(batch, share=share, seed=seed) for seed in (0, 1))
-        options = {"slots": PROBE_SLOTS, "second_last": False, "history": False}
-        ours, theirs = (run(exact.kernel, each, plans.exact(each, PROBE_SLOTS), {}, **options) for each in (one, other))
-        below = abs(batch.xp.cumsum(ours["last"] - theirs["last"], -1)).max(-1)
-        errors = batch.xp.maximum(below, batch.xp.nanmax(abs(ours["changed"] - theirs["changed"]), -1))
+        pair = [with_draws(batch, share=share, seed=seed) for seed in (0, 1)]
+        timed = {"last": 1, "leads": 1}
+        ours, theirs = (run(_probe, each, plans.forward("Integrating", each, PROBE_SLOTS), timed) for each in pair)
+        below = abs(xp.cumsum(ours["last"] - theirs["last"], -1)).max(-1)
+        errors = xp.maximum(below, abs(xp.exp(ours["leads"][1]) - xp.exp(theirs["leads"][1])).max(-1))
         if is_traced(errors) or not may_grow or errors.max() <= AIM:
             break
-    return Ready(one, errors, batch), errors
+    leads = audit.Leads(*ours["leads"])
+    return _Attempt(Ready(pair[0], errors, batch), 0 * errors, leads, lambda row: [each.one(row) for each in pair])
+
+
+def _audited(batch: Batch, attempt: _Attempt, report: Callable[[float], None]) -> np.ndarray:
+    """`(series, 2)` How far each log evidence is shown to be too low, and too high."""
+
+    def of_series(row: int) -> tuple[float, float]:
+        given = batch.one(row), attempt.estimates(row), audit.Leads(*(leaf[row] for leaf in attempt.leads))
+        too_low, too_high = audit.of_numerical(*given, effort=1)
+        # Sampling seldom finds more than there is, so it is the audit that has probably missed something.
+        return audit.of_numerical(*given, effort=CLOSER_AUDIT) if _shift(too_high) > AIM else (too_low, too_high)
+
+    gaps = []
+    for gap in in_threads(of_series, list(range(batch.size)), min(batch.size, resources.cores())):
+        gaps.append(gap)
+        report(len(gaps) / batch.size)
+    return np.array(gaps)
+
+
+def _shift(gap: np.ndarray | float) -> np.ndarray:
+    """The most that a probability moves when the log evidences on either side of its odds are off by this much."""
+    return np.tanh(np.asarray(gap) / 2)
+
+
+def _attempt(batch: Batch, effort: Effort, may_grow: bool, report: Callable[[float], None]) -> _Attempt:
+    batch = proposed(batch, effort)
+    return _tabulate(batch, may_grow, report) if batch.n <= MAX_TABLE else _compare_seeds(batch, may_grow)
+
+
+def _warn(distance: np.ndarray, in_evidence: np.ndarray, gap: float, fixed: list[str]) -> None:
+    if _shift(gap) > AIM:
+        cause = f"An audit by tempering puts the log evidence of a likely segment at least {gap:.2g} from ours, so"
+        remedy = "The posterior may have modes that were missed. Order or sign like parameters so that one mode is left"
+    else:
+        cause = f"With {fixed[0] if fixed else 'all the draws allowed'},"
+        remedy = "Raise draws= (for Custom, nodes=)"
+    warnings.warn(
+        f"{cause} probabilities may be off by {distance.max():.2g} in total variation, and the log evidence by "
+        f"{in_evidence.max():.2g} or more. {remedy}, narrow the prior, or use fewer parameters. cppjax.compare holds "
+        "the answer against MCMC.",
+        AccuracyWarning,
+        stacklevel=6,
+    )
 
 
 def ready(batch: Batch) -> Ready:
@@ -115,17 +199,20 @@ def ready(batch: Batch) -> Ready:
         f"{count} {name}" for part in parts(model) for name in ("nodes", "draws") if (count := getattr(part, name, 0))
     ]
     with progress_bar("Integrating") as report:
-        batch = proposed(batch)
-        found, errors = (
-            _tabulate(batch, not fixed, report) if batch.n <= MAX_TABLE else _compare_seeds(batch, not fixed)
-        )
-    if not is_traced(errors) and not errors.max() <= TOLERANCE:
-        warnings.warn(
-            f"With {fixed[0] if fixed else 'all the draws allowed'}, probabilities may be off by "
-            f"{found.error.max():.2g} in total variation, and the log evidence by up to {10 * errors.max():.2g}. "
-            "Raise draws= (for Custom, nodes=), narrow the prior, or use fewer parameters. cppjax.compare holds the "
-            "answer against MCMC.",
-            AccuracyWarning,
-            stacklevel=5,
-        )
-    return found
+        for effort in (USUAL, THOROUGH):
+            attempt = _attempt(batch, effort, not fixed, report)
+            if not batch.on_host:
+                gaps = np.zeros((batch.size, 2))
+                break
+            gaps = _audited(batch, attempt, report)
+            # Draws that stay noisy however many there are point to a missed mode too.
+            is_noisy = not fixed and _worst(attempt.ready.error, attempt.in_evidence) > TOLERANCE
+            if _shift(gaps[:, 0].max()) <= AIM and not is_noisy:
+                break
+    if is_traced(attempt.ready.error):
+        return attempt.ready
+    gap = gaps.max(1).astype(batch.series.x.dtype)
+    distance, in_evidence = np.minimum(attempt.ready.error + _shift(gap), 1), attempt.in_evidence + gap
+    if not _worst(distance, in_evidence) <= TOLERANCE:
+        _warn(distance, in_evidence, gap.max(), fixed)
+    return attempt.ready._replace(error=batch.xp.asarray(distance))

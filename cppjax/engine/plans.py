@@ -13,7 +13,7 @@ from cppjax.engine.layout import Plan
 from cppjax.engine.placement import scope
 from cppjax.engine.sizes import padded_length
 from cppjax.errors import InputError
-from cppjax.models.integration.sampled import opened
+from cppjax.models.positioned import opened
 from cppjax.models.shared_sigma import Coupled
 from cppjax.recursions import backward, tiles
 from cppjax.recursions import filter as filtering

@@ -1,6 +1,5 @@
 """Fits the proposals of a numerically integrated model to each series."""
 
-import dataclasses
 from typing import Any
 
 import jax
@@ -8,58 +7,43 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cppjax.engine import compiling
+from cppjax.engine import compiling, independence
 from cppjax.engine.batch import Batch
 from cppjax.engine.driver import run
 from cppjax.engine.layout import Plan
 from cppjax.engine.placement import scope
 from cppjax.engine.sizes import padded_length
-from cppjax.errors import InputError
-from cppjax.models import Channels, Model
+from cppjax.models import Model
 from cppjax.models.base import is_traced
-from cppjax.models.integration.sampled import Numerical, is_numerical, map_parts
-from cppjax.models.lazy import program
+from cppjax.models.composite import with_own_data
+from cppjax.models.integration.modes import USUAL, Effort
+from cppjax.models.integration.sampled import Numerical
+from cppjax.models.positioned import is_numerical, map_parts, parts
 from cppjax.models.series import Series
 from cppjax.numerics.loops import Span
 
 
-def fitted_to(model: Model, x: Array) -> tuple[Model, Array]:
-    """One series' model with its proposals, and whether its values are independent, as they must be."""
-    verdicts = [jnp.array(True)]
-
-    def fit(model: Any, x: Array) -> Model:
-        if isinstance(model, Numerical):
-            model = model.fitted_to(x)
-            verdicts.append(jax.lax.stop_gradient(model).is_pointwise(x))
-        elif hasattr(model, "_with"):
-            model = model._with(
-                [fit(part, x[:, k] if isinstance(model, Channels) else x) for k, part in enumerate(model.models)]
-            )
-        return map_parts(lambda part: part if part.proposals is not None else fit(part, x), model)
-
-    return fit(model, x), jnp.stack(verdicts).all()
+def fitted_to(model: Model, x: Array, effort: Effort = USUAL) -> Model:
+    """One series' model with its proposals."""
+    pairs = with_own_data(model, x)
+    fitted = iter([part.fitted_to(seen, effort) for each, seen in pairs for part in parts(each)])
+    return map_parts(lambda _: next(fitted), model)
 
 
-def _kernel(series: Series, span: Span) -> dict[str, Any]:
-    model, pointwise = fitted_to(series.model, series.x)
-    return {"model": model, "pointwise": pointwise, "valid": jnp.array(True)}
+def _kernel(series: Series, span: Span, *, effort: Effort) -> dict[str, Any]:
+    return {"model": fitted_to(series.model, series.x, effort), "valid": jnp.array(True)}
 
 
-def require_pointwise(verdicts: Any) -> None:
-    if not is_traced(verdicts) and not np.all(verdicts):
-        raise InputError(program.DEPENDENT)
-
-
-def proposed(batch: Batch) -> Batch:
+def proposed(batch: Batch, effort: Effort = USUAL) -> Batch:
     """The batch, with proposals in any numerical model."""
     if not is_numerical(batch.series.model):
         return batch
-    n = padded_length(batch.n)
-    found = run(
-        _kernel, batch, Plan("Fitting proposals", "Use a shorter series.", 2e5, 2000 * n, 500 * n, stages=1), {}
+    batch, n = independence.checked(batch), padded_length(batch.n)
+    plan = Plan(
+        "Fitting proposals", "Use a shorter series.", 2e5, 500 * effort.modes * n, 200 * effort.modes * n, stages=1
     )
-    require_pointwise(found["pointwise"])
-    return dataclasses.replace(batch.having(model=found["model"]), valid=batch.valid & found["pointwise"])
+    model = run(_kernel, batch, plan, {}, effort=effort)["model"]
+    return batch.having(model=model if is_traced(model) else map_parts(Numerical.without_spare_modes, model))
 
 
 def seeded(model: Model, seed: Any, share: float) -> Model:

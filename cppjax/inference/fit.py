@@ -21,9 +21,10 @@ from cppjax.inference.exact import exact
 from cppjax.inference.view import labelled
 from cppjax.models import Model
 from cppjax.models.base import Spec, is_traced, list_parameters, map_parameters
-from cppjax.models.integration.sampled import Numerical, is_numerical
+from cppjax.models.integration.sampled import Numerical
 from cppjax.models.integration.table import log_evidences
 from cppjax.models.numerical import UsersOwn
+from cppjax.models.positioned import is_numerical
 from cppjax.models.series import Series
 from cppjax.numerics.loops import Span
 from cppjax.numerics.summaries import centre_and_spread

@@ -113,7 +113,7 @@ def predict(
     batch, view = labelled(x, model, hazard, lengths, others=known)
     known = known_columns(batch.series.model, known, batch.shape, batch.series.x.dtype, batch.xp)
     batch, outputs = _run(tracking.state_kernel, batch, method, sweeps, candidates)
-    forecast = Forecast(batch.series.model, outputs["state"], batch.series.hazard, known)
+    forecast = Forecast(batch.series.model, outputs["state"], batch.series.hazard, known, outputs["recent"])
     return Predictive(forecast, batch.shape, batch.on_host, batch.home)._seen_through(view)
 
 

@@ -10,12 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from cppjax.engine import compiling
+from cppjax.engine import compiling, surprises
 from cppjax.engine.arrays import as_array, as_key, whole_number
 from cppjax.engine.placement import Home, anywhere, scope
 from cppjax.errors import InputError
 from cppjax.inference.view import SHOWN, Result
 from cppjax.models.base import Model, is_traced
+from cppjax.models.lazy import recorded_laws
+from cppjax.models.numerical import lacks
+from cppjax.models.positioned import is_numerical
 from cppjax.recursions import predictive
 from cppjax.recursions.predictive import Forecast
 
@@ -57,8 +60,7 @@ class Predictive(Result):
 
     @property
     def _event(self) -> tuple[int, ...]:
-        model = self._forecasts.model
-        return (model.columns,) if model.columns and not model.given else ()
+        return self._forecasts.model._value_shape
 
     @anywhere
     def _apply(self, function: Any, argument: Any, event: tuple[int, ...]) -> Any:
@@ -100,11 +102,14 @@ class Predictive(Result):
     @property
     def mean(self) -> Any:
         """The mean; infinite or NaN where the tails are too heavy to have one."""
+        if lacks(self._forecasts.model, "mean"):
+            raise recorded_laws.lacking("mean")
         return self._moved(self._apply(predictive.mean, self._floats(0, ""), ()), 1)
 
     def log_prob(self, value: Any) -> Any:
         """The log density, or log probability of a count."""
-        return self._apply(predictive.log_prob, self._moved(self._floats(value, "value"), -1), self._event)
+        function = surprises.log_prob if is_numerical(self._forecasts.model) else predictive.log_prob
+        return self._apply(function, self._moved(self._floats(value, "value"), -1), self._event)
 
     def cdf(self, value: Any) -> Any:
         """P(next value <= value)."""
@@ -136,11 +141,12 @@ class Predictive(Result):
         return [name + channel for name in self._viewer.names(self.batch_shape) for channel in channels]
 
     def to_frame(self) -> Any:
-        """A DataFrame with a row for each series: the next value's mean and quantiles."""
+        """A DataFrame with a row for each series: the next value's quantiles, and its mean if the model has one."""
         import pandas as pd
 
         columns = {f"{level:.0%}": own for level, own in zip(LEVELS, self._quantiles(), strict=True)}
-        return pd.DataFrame({"mean": np.ravel(self.mean)} | columns, pd.Index(self._names(), name="series"))
+        mean = {} if lacks(self._forecasts.model, "mean") else {"mean": np.ravel(self.mean)}
+        return pd.DataFrame(mean | columns, pd.Index(self._names(), name="series"))
 
     def to_xarray(self) -> Any:
         """The same as a Dataset. Its one `time` is that of the last value, from which the forecast is made."""

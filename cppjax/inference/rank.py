@@ -1,22 +1,25 @@
 """Choosing among models by their evidence."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from cppjax.engine.batch import DEFAULT_HAZARD, ModelLike, family_of
+from cppjax.engine import compiling, jobs, plans
+from cppjax.engine import evidence as integration
+from cppjax.engine.batch import DEFAULT_HAZARD, Batch, ModelLike, family_of
 from cppjax.engine.placement import scope
 from cppjax.errors import InputError
-from cppjax.inference.exact import exact
 from cppjax.inference.view import labelled
 from cppjax.models import Custom, Model
 from cppjax.models.base import contexts
-from cppjax.models.integration import coordinates
-from cppjax.models.integration.sampled import is_numerical
+from cppjax.models.generative import coordinates
 from cppjax.models.lazy import laws
+from cppjax.models.positioned import is_numerical
 from cppjax.models.serial import name_of
 from cppjax.models.shared_sigma import Coupled
 
@@ -26,24 +29,64 @@ def _names(models: Sequence[ModelLike]) -> list[str]:
     return [f"{name} #{k + 1}" if names.count(name) > 1 else name for k, name in enumerate(names)]
 
 
-def _is_discrete(x: Any, model: ModelLike, lengths: Any) -> tuple[bool | None, ...]:
-    found: list[tuple[bool | None, ...]] = []
+def _measures(model: Model, x: Array) -> tuple[bool | None, ...]:
+    at, part = jax.tree.map(lambda leaf: leaf[0], contexts(model, x)[2]), model.alternatives()[0][1]
+    if is_numerical(part):
+        params = coordinates.draw(part, jax.random.key(0))[0]
+        return laws.measures(part.likelihood(params, at._replace(past=at.past[: part.lags])))
+    return (False,) if isinstance(model, Coupled) else laws.measures(model.predictive(model.empty(jnp.array(True)), at))
 
-    def look(model: Model, x: Any) -> None:
-        at, part = jax.tree.map(lambda leaf: leaf[0], contexts(model, x)[2]), model.alternatives()[0][1]
-        if is_numerical(part):
-            law = part.likelihood(coordinates.draw(part, jax.random.key(0))[0], at._replace(past=at.past[: part.lags]))
-        else:
-            law = None if isinstance(model, Coupled) else model.predictive(model.empty(jnp.array(True)), at)
-        found.append((False,) if law is None else laws.measures(law))
 
-    series = labelled(x, model, DEFAULT_HAZARD, lengths)[0].series
+def _is_discrete(batch: Batch) -> tuple[bool | None, ...]:
+    """For each channel, whether the model gives it a probability rather than a density; None if that is unknown."""
+    flags: list[bool | None] = []
+    one = jax.tree.map(lambda leaf: leaf[0], batch.series)
     with scope():
         try:
-            jax.eval_shape(look, *jax.tree.map(lambda leaf: leaf[0], series[1::-1]))
+            jax.eval_shape(lambda model, x: flags.extend(_measures(model, x)), one.model, one.x)
         except NotImplementedError:
             return (None,)
-    return found[0]
+    return tuple(flags) * (math.prod(one.model._value_shape) // len(flags))
+
+
+def _check_comparable(batches: list[tuple[str, Batch]]) -> None:
+    (first, sample), *others = batches
+    for name, batch in others:
+        widths = [math.prod(each.series.model._value_shape) for each in (sample, batch)]
+        if widths[0] != widths[1] or batch.series.x.shape[1:] != sample.series.x.shape[1:]:
+            raise InputError(
+                f"{first} and {name} do not model the same columns of the same series, so their evidences do not "
+                "compare. Write both to take the same rows, and to leave the same columns as given."
+            )
+    kinds = {name: kind for name, batch in batches if None not in (kind := _is_discrete(batch))}
+    counted = [name for name, kind in kinds.items() if any(kind)]
+    if counted and (other := [name for name, kind in kinds.items() if kind != kinds[counted[0]]]):
+        raise InputError(
+            f"{counted[0]} gives values a probability (a mass function), and {other[0]} a density, which depends on "
+            "the units, so their evidences do not compare. Rank models for counts apart from continuous ones."
+        )
+
+
+def _missing(model: Model, x: Array) -> Array:
+    return jax.vmap(lambda model, rows: jax.vmap(model.is_missing)(rows))(model, x)
+
+
+def _on_the_same_values(batches: list[Batch]) -> list[Batch]:
+    """Without the rows that any model skips, or the first values that any takes as given."""
+    x = batches[0].series.x
+    is_missing = np.isnan(x).reshape(*x.shape[:2], -1).any(-1)
+    if x.ndim == 3 and is_missing.any():
+        with scope():
+            is_missing = np.any([compiling.call(_missing, each.series.model, x) for each in batches], 0)
+    seen, given = np.cumsum(~is_missing, 1), max(batch.series.model._unscored for batch in batches)
+    # A model with lags still needs as many values before the first that is scored.
+    hidden = [is_missing | (seen <= given - batch.series.model._unscored) for batch in batches]
+    return [batch.having(x=np.where(mask.T, np.nan, x.T).T) for batch, mask in zip(batches, hidden, strict=True)]
+
+
+def _log_evidence(batch: Batch) -> np.ndarray:
+    slots = plans.slots_needed(batch, None)
+    return jobs.run_exact(integration.ready(batch).evidence, slots)["log_evidence"]
 
 
 def rank(
@@ -57,22 +100,17 @@ def rank(
 
     `probability` assumes that the models were equally likely, and `wins` counts the series that each fits best.
     Models for counts are not ranked against models for continuous values, since their evidences do not compare.
+    All are scored on the same values: none on the first that a model with `lags=` takes as given, or on a row that
+    one of them takes as missing.
     """
     import pandas as pd
 
     if isinstance(models, str) or not len(models):
         raise InputError('models must be a list or dict of models or names, such as ["normal", "trend"].')
     named = list(models.items()) if isinstance(models, Mapping) else list(zip(_names(models), models, strict=True))
-    kinds = {name: kind for name, model in named if None not in (kind := _is_discrete(x, model, lengths))}
-    counted = [name for name, kind in kinds.items() if any(kind)]
-    if counted and (other := [name for name, kind in kinds.items() if kind != kinds[counted[0]]]):
-        raise InputError(
-            f"{counted[0]} gives values a probability (a mass function), and {other[0]} a density, which depends on "
-            "the units, so their evidences do not compare. Rank models for counts apart from continuous ones."
-        )
-    evidences = np.array(
-        [np.ravel(exact(x, m, hazard, lengths=lengths, second_last=False).log_evidence) for _, m in named]
-    )
+    batches = [labelled(x, model, hazard, lengths)[0] for _, model in named]
+    _check_comparable([(name, batch) for (name, _), batch in zip(named, batches, strict=True)])
+    evidences = np.array([_log_evidence(batch) for batch in _on_the_same_values(batches)])
     totals = evidences.sum(1)
     columns = {
         "model": [name for name, _ in named],

@@ -14,6 +14,7 @@ from cppjax.engine.driver import Along, run
 from cppjax.engine.placement import anywhere
 from cppjax.engine.proposals import with_draws
 from cppjax.errors import InputError
+from cppjax.inference import along
 from cppjax.inference.view import Result, labelled, with_error
 from cppjax.models import NormalMean
 from cppjax.models.base import map_parameters
@@ -84,7 +85,11 @@ class Smoothed(Result):
 
     @anywhere
     def parameters(self) -> dict[str, Any]:
-        """`(..., n)` The posterior mean of each parameter of the segment that covers each time."""
+        """`(..., n)` The posterior mean of each parameter of the segment that covers each time.
+
+        A `from_numpyro` model's deterministic sites and discrete latents are among them. Those with an entry for each
+        value are averaged over drawn segmentations, are NaN where the value is missing, and are left out under `jit`.
+        """
         batch, slots = self._batch if self._proposed is None else with_draws(self._proposed, share=2.0), self._slots
         if self._changes is None and self._proposed is None:
             change, segments = self.change.reshape(batch.size, batch.n), None
@@ -99,9 +104,11 @@ class Smoothed(Result):
             change, segments = found["change"], found.get("segments")
         plan = plans.forward("parameters", batch, slots, held=20 * batch.n, kept=4 * batch.n)
         extra = Along(change), Along(segments, 1 if slots else 2)
-        return batch.unflatten(
-            run(smoothing.parameter_kernel, batch, plan, {"parameters": 1}, *extra, slots=slots)["parameters"]
-        )
+        means = run(smoothing.parameter_kernel, batch, plan, {"parameters": 1}, *extra, slots=slots)["parameters"]
+        if batch.on_host and along.has_sites_along(batch.series.model):
+            drawn = self.sample(along.segmentations_for(batch), key=0)
+            means |= along.means_along(batch, np.asarray(drawn).reshape(-1, batch.size, batch.n))
+        return batch.unflatten(means)
 
     def _parts(self) -> tuple[tuple[int, ...], dict[str, Any], dict[str, Any]]:
         rest = {name: own for name in ("log_evidence", "valid", "error") if (own := getattr(self, name)) is not None}

@@ -11,7 +11,7 @@ from cppjax.engine.batch import Batch, ModelLike, prepare
 from cppjax.engine.shown import Shown
 from cppjax.errors import InputError
 from cppjax.inference.labels import Labels, unlabelled
-from cppjax.models.base import is_traced
+from cppjax.models.base import is_traced, values_in
 
 SHOWN = 10  # series listed in a repr
 
@@ -154,7 +154,7 @@ def labelled(x: Any, model: ModelLike, hazard: Any, lengths: Any, *, others: Any
     batch = prepare(x, model, hazard, lengths, others=others)
     if not batch.on_host:
         return batch, View(labels)
-    values = batch.series.x[..., 0] if batch.series.model.given else batch.series.x
+    values = values_in(batch.series.model, batch.series.x)
     return batch, View(labels, values, batch.series.length)
 
 

@@ -1,6 +1,7 @@
 """The protocol that every family of likelihoods follows."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self, dataclass_transform
 
@@ -139,6 +140,15 @@ class Model:
         inner = [getattr(self, name) for name in _specs(type(self))]
         return not type(self).__module__.startswith("cppjax.") or holds_users_code(inner)
 
+    @property
+    def _value_shape(self) -> tuple[int, ...]:
+        return () if self.columns is None or self.given else (self.columns,)
+
+    @property
+    def _unscored(self) -> int:
+        """How many of a series' first values are only given, and carry no evidence."""
+        return 0
+
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(frozen=True, eq=False)(cls)
         arrays = tuple(_specs(cls))
@@ -267,28 +277,39 @@ class Model:
         return True
 
 
+def values_in(model: Model, x: Array) -> Array:
+    """Data without its given columns."""
+    if not model.given:
+        return x
+    return x[..., : -model.given] if model._value_shape else x[..., 0]
+
+
 def split_row(model: Model, row: Array) -> tuple[Array, Array, Array]:
     """One time's data as (the value, the given columns, whether it is missing), with no NaN left to spread."""
     missing = model.is_missing(row)
     row = jnp.where(missing, jnp.asarray(model.stand_in(), row.dtype), row)
-    if model.given:
-        return row[0], row[1:], missing
-    return row, jnp.zeros(0, row.dtype), missing
+    return values_in(model, row), row[-model.given :] if model.given else jnp.zeros(0, row.dtype), missing
 
 
 def remember(past: Array, value: Array, missing: Array) -> Array:
     """`Context.past` after one more value."""
-    return jnp.where(missing, past, jnp.append(value, past[:-1])) if past.size else past
+    return jnp.where(missing, past, jnp.append(value, past)[: len(past)]) if past.size else past
+
+
+def is_unscored(model: Model, past: Array) -> Array:
+    """Whether the value that follows these is only given. That then holds for every model of a mixture alike."""
+    return jnp.isnan(past[..., : model._unscored * math.prod(model._value_shape)]).any(-1)
 
 
 def contexts(model: Model, x: Array) -> tuple[Array, Array, Context]:
-    """The values of one series, which of them are missing, and their contexts were it all one segment."""
+    """The values of one series, which of them carry no evidence, and their contexts were it all one segment."""
     values, known, missing = jax.vmap(lambda row: split_row(model, row))(x)
     _, past = jax.lax.scan(
         lambda past, seen: (remember(past, *seen), past),
         jnp.full(model.lags, jnp.nan, x.dtype),
         (values, missing),
     )
+    missing |= is_unscored(model, past)
     return values, missing, Context(jnp.arange(len(x), dtype=x.dtype), jnp.ones(len(x), bool), past, known)
 
 

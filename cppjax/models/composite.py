@@ -125,6 +125,14 @@ class Mixture(_Composite):
     def lags(self) -> int:
         return max(part.lags for part in self.models)
 
+    @property
+    def _value_shape(self) -> tuple[int, ...]:
+        return self.models[0]._value_shape
+
+    @property
+    def _unscored(self) -> int:
+        return max(part._unscored for part in self.models)
+
     def supports(self, x: Any) -> Any:
         return functools.reduce(operator.and_, [part.supports(x) for part in self.models])
 
@@ -226,3 +234,11 @@ class Channels(_Composite):
     def scaled(cls, x: Any, *, family: type[Model] = Normal) -> Self:
         x = as_floats(x)
         return cls([family.scaled(x[..., k]) for k in range(x.shape[-1])])
+
+
+def with_own_data(model: Model, x: Array) -> list[tuple[Model, Array]]:
+    """The models that this one is made of, each with the columns of one series that it sees."""
+    if not isinstance(model, _Composite):
+        return [(model, x)]
+    columns = [x[:, k] if isinstance(model, Channels) else x for k in range(len(model.models))]
+    return [pair for part, seen in zip(model.models, columns, strict=True) for pair in with_own_data(part, seen)]

@@ -23,17 +23,44 @@ BAND_DRAWS = 4096
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(128)
 
 
+def unwrapped(law: dist.Distribution) -> dist.Distribution:
+    """A distribution without what plates and `to_event` have put around it."""
+    while isinstance(law, dist.ExpandedDistribution | dist.Independent):
+        law = law.base_dist
+    return law
+
+
 def log_density(law: Any, value: Array) -> Array:
     """The log density, -inf outside the support, where NumPyro's formulas can give any number."""
     if not isinstance(law, dist.Distribution):
         return law.log_prob(value)
-    if isinstance(law, dist.MaskedDistribution):
-        return law.log_prob(value)
-    inside = law.support(value)
-    safe = jnp.where(inside, value, law.support.feasible_like(value)) if law.is_discrete else value
-    # These look their value up, so it must be an integer.
-    is_label = isinstance(getattr(law, "base_dist", law), dist.CategoricalProbs | dist.CategoricalLogits)
-    return jnp.where(inside, law.log_prob(safe.astype(jnp.int32) if is_label else safe), -jnp.inf)
+    inner, shape = unwrapped(law), jnp.broadcast_shapes(jnp.shape(value), law.shape())
+    outer = shape[: len(shape) - law.event_dim]
+
+    def by_event(flags: Array, otherwise: Array) -> Array:
+        return jnp.where(jnp.reshape(flags, jnp.shape(flags) + (1,) * inner.event_dim), value, otherwise)
+
+    if isinstance(inner, dist.MaskedDistribution):
+        # What lies under the mask may be anything, and must not reach a gradient.
+        terms = log_density(inner.base_dist, by_event(inner._mask, jnp.ones_like(value)))
+        terms = jnp.where(inner._mask, terms, 0)
+    else:
+        inside = inner.support(value)
+        safe = by_event(inside, inner.support.feasible_like(value)) if inner.is_discrete else value
+        # These look their value up, so it must be an integer.
+        is_label = isinstance(getattr(inner, "base_dist", inner), dist.CategoricalProbs | dist.CategoricalLogits)
+        terms = jnp.where(inside, inner.log_prob(safe.astype(jnp.int32) if is_label else safe), -jnp.inf)
+    terms = jnp.broadcast_to(terms, shape[: len(shape) - inner.event_dim])
+    return terms if terms.shape == outer else terms.reshape(*outer, -1).sum(-1)
+
+
+def marginal_cdf(law: dist.Distribution, value: Array) -> Array:
+    """`cdf`; for a law of several channels, that of each by itself."""
+    if isinstance(law, dist.MultivariateNormal | dist.LowRankMultivariateNormal):
+        law = dist.Normal(law.mean, jnp.sqrt(law.variance))
+    if law.event_shape:
+        raise NotImplementedError
+    return cdf(law, value)
 
 
 def cdf(law: Any, value: Array) -> Array:
@@ -363,42 +390,13 @@ class Weighted(_Law):
         return weighted_sum(self.shares, (self.values <= value).astype(self.shares.dtype))
 
 
-class Recorded(_Law):
-    """The distribution of one value under a user's recorded model. Only `log_prob` is sure to be there."""
-
-    def __init__(self, call: Callable[..., Array], params: Any, columns: Array, is_given: Array, code: Any) -> None:
-        self.call, self.params, self.columns, self.is_given = call, params, columns, is_given
-        self.measure, self.is_circular, self.names = code.is_discrete, code.is_circular, dict(code.recordings)
-
-    def _ask(self, name: str, value: Any, *more: Any) -> Array:
-        if name not in self.names:
-            raise InputError(
-                f"This model has no {name}: NumPyro lacks it for this distribution, or the values are not observed "
-                "at one site alone. log_prob still works, and quantiles can be taken of .sample() if that does."
-            )
-        return self.call(name, self.params, jnp.append(jnp.asarray(value, self.columns.dtype), self.columns), *more)
-
-    @property
-    def mean(self) -> Array:
-        return self._ask("mean", 1) if "mean" in self.names else jnp.full((), jnp.nan, self.columns.dtype)
-
-    def log_prob(self, value: Array) -> Array:
-        return jnp.where(self.is_given, 0, self._ask("density", value))
-
-    def cdf(self, value: Array) -> Array:
-        return self._ask("cdf", value)
-
-    def sample(self, key: Array) -> Array:
-        return self._ask("sample", 1, key)
-
-
 def measures(law: Any) -> tuple[bool | None, ...]:
     """For each channel, whether the law gives probabilities rather than densities; None if that is unknown."""
     if isinstance(law, SideBySide):
         return tuple(flag for part in law.parts for flag in measures(part))
     if isinstance(law, Blend):
         return measures(law.parts[0])
-    return (law.measure if isinstance(law, Recorded) else getattr(law, "is_discrete", None),)
+    return (getattr(law, "is_discrete", None),)
 
 
 def _mean_or(law: Any, median: Array) -> Array:

@@ -12,12 +12,12 @@ import numpy as np
 from jax import Array
 
 from cppjax.errors import InputError
-from cppjax.models.base import Context, Distribution, contexts, is_traced, parameter, setting
-from cppjax.models.integration import coordinates
-from cppjax.models.integration.sampled import MAX_DRAWS, Draws, Numerical, hidden, map_parts, working
-from cppjax.models.lazy import dist, laws, numpyro, program, sites
+from cppjax.models.base import Context, Distribution, Model, is_traced, parameter, setting, values_in
+from cppjax.models.generative import coordinates
+from cppjax.models.integration.sampled import MAX_DRAWS, Draws, Numerical
+from cppjax.models.lazy import dist, laws, numpyro, program, recorded_laws, sites
+from cppjax.models.positioned import hidden, map_parts, parts, working
 from cppjax.numerics.summaries import as_floats, namespace, positive_or, quantile
-from cppjax.numerics.sums import is_possible
 
 MAX_COLUMNS = 32
 MAX_PARAMETERS = 20
@@ -53,13 +53,18 @@ class UsersOwn(Numerical):
     def _shared(self) -> Any:
         return self.fixed or {}
 
-    def _segment(self, shared: Any, values: Array, *columns: Array) -> None:
+    def _segment(self, shared: Any, rows: Array) -> Array:
+        """Run the user's sample statements on rows of values, given columns and lags. Returns the values."""
         raise NotImplementedError
 
-    def recorded(self, dtype: Any) -> Self:
+    @property
+    def _width(self) -> int:
+        return (self.columns or 1) + self.lags
+
+    def recorded(self, dtype: Any, length: int = 1) -> Self:
         if self.code is not None:
             return self
-        code, constants = program.compile_segment(self._segment, self._shared, 1 + self.given + self.lags, dtype)
+        code, constants = program.compile_segment(self._segment, self._shared, self._width, dtype, length)
         recorded = self.having(code=code, constants=constants, function=None)
         if (size := coordinates.dimension(recorded)) > MAX_PARAMETERS:
             raise InputError(
@@ -83,41 +88,30 @@ class UsersOwn(Numerical):
 
     @property
     def angles(self) -> tuple[tuple[str, float], ...]:
-        return self.code.angles
+        return self.code.anatomy.angles
+
+    @property
+    def _choices(self) -> tuple[tuple[int, range], ...]:
+        return () if self.code is None else self.code.anatomy.choices
 
     def likelihood(self, params: dict[str, Array], at: Context) -> Distribution:
-        own = self.recorded(jnp.result_type(*params.values()))
+        model = self.recorded(jnp.result_type(float, *params.values()))
         # Until the series has all its lags, a value is given rather than modelled.
         unknown = jnp.isnan(at.past)
         columns = jnp.concatenate([at.known, jnp.where(unknown, 1, at.past)])
-        return laws.Recorded(own._call, params, columns, unknown.any(), own.code)
-
-    def is_pointwise(self, x: Array) -> Array:
-        values, missing, at = contexts(self, x)
-        rows = jnp.column_stack([values, at.known, at.past])
-        usable, count = ~missing & ~jnp.isnan(at.past).any(-1), program.PROBED
-        picks = jnp.searchsorted(jnp.cumsum(usable), np.linspace(0.01, 0.99, count) * usable.sum())
-        made_up = self.code.stand_in + (np.arange(count)[:, None] + np.arange(rows.shape[1])) % 3
-        rows = jnp.where(usable.sum() > 1, rows[picks], made_up.astype(x.dtype))
-
-        def gap(vector: Array) -> Array:
-            params, log_prior = self._call("decode", vector)
-            terms = jnp.append(jax.vmap(lambda row: self._call("density", params, row))(rows), log_prior)
-            size = abs(self._call("joint", vector, rows) - terms.sum()) / (1 + abs(terms).sum())
-            return jnp.where(is_possible(terms.sum()), size, 0)
-
-        centres = self.proposals.centre
-        return ~(jax.vmap(gap)(centres[:: len(centres) // 8] + 0.01) > jnp.finfo(x.dtype).eps ** 0.5).any()
+        return recorded_laws.RecordedLikelihood(
+            model._call, model.code, params, columns, self._value_shape, unknown.any()
+        )
 
     def supports(self, x: Any) -> Any:
         # A support that moves with the parameters is too wide to test here; the evidence then rules values out.
-        if self.code is None or self.code.support is None:
+        if self.code is None or self.code.anatomy.support is None:
             return True
-        return namespace(x).asarray(self.code.support(x[..., 0] if self.given else x))
+        return namespace(x).asarray(self.code.anatomy.support(values_in(self, x)))
 
     def stand_in(self) -> Any:
-        value = 1.0 if self.code is None else self.code.stand_in
-        return np.array([value, *[1.0] * self.given]) if self.given else value
+        value = 1.0 if self.code is None else self.code.anatomy.stand_in
+        return np.append(np.full(self._value_shape, value), np.ones(self.given)) if self.columns else value
 
     def learnable(self) -> dict[str, tuple[Any, bool]]:
         """What `fit` may move: each number by name, and whether it must stay positive."""
@@ -135,9 +129,14 @@ def _number(value: Any) -> str:
     return "traced" if is_traced(value) else f"array{np.shape(value)}" if np.ndim(value) else f"{float(value):.4g}"
 
 
-def recorded(model: Any, dtype: Any) -> Any:
+def recorded(model: Any, dtype: Any, length: int = 1) -> Any:
     """The model with what the user's functions compute at this moment in place of the functions."""
-    return map_parts(lambda part: part.recorded(dtype) if isinstance(part, UsersOwn) else part, model)
+    return map_parts(lambda part: part.recorded(dtype, length) if isinstance(part, UsersOwn) else part, model)
+
+
+def lacks(model: Model, name: str) -> bool:
+    """Whether some recorded part of this model gives its values no "mean", "cdf" or "sample"."""
+    return any(isinstance(part, UsersOwn) and name not in dict(part.code.recordings) for part in parts(model))
 
 
 class _Constructed(type):
@@ -191,9 +190,9 @@ class Custom(UsersOwn, metaclass=_Constructed):
     def _shared(self) -> Any:
         return self.priors, self.fixed or {}
 
-    def _segment(self, shared: Any, values: Array, *columns: Array) -> None:
+    def _segment(self, shared: Any, rows: Array) -> Array:
         params = {name: numpyro.sample(name, law) for name, law in shared[0].items()}
-        numpyro.sample("the values", self.function(**params, **shared[1]), obs=values)
+        return numpyro.sample("the values", self.function(**params, **shared[1]), obs=rows[:, 0])
 
     def prior(self) -> dict[str, Array]:
         return {name: numpyro.sample(name, law) for name, law in self.priors.items()}
@@ -237,18 +236,24 @@ class FromNumPyro(UsersOwn):
     order: int = setting(default=0)
     extra: int | None = setting(default=0)  # given columns; None until the data show how many
     draws: int | None = setting(default=None)
+    channels: int | None = setting(default=None)
 
-    def _segment(self, shared: Any, values: Array, *columns: Array) -> None:
-        self.function(values, *columns, **shared)
+    def _segment(self, shared: Any, rows: Array) -> Array:
+        shape, width = (len(rows), *self._value_shape), self.channels or 1
+        values, known = rows[:, :width].reshape(shape), rows[:, width : width + self.given]
+        past = rows[:, width + self.given :].reshape(len(rows), self.order, *self._value_shape)
+        self.function(values, *known.T, *past.swapaxes(0, 1), **shared)
+        return values
 
     def asked_draws(self, size: int) -> int | None:
         return self.draws
 
     def prior(self) -> dict[str, Array]:
+        if self.code is not None:
+            law = recorded_laws.RecordedPrior(self._call, coordinates.dimension(self))
+            return self._call("decode", numpyro.sample("parameters", law))[0]
         with numpyro.handlers.block(hide_fn=lambda site: site.get("is_observed") or site["type"] == "deterministic"):
-            visited = numpyro.handlers.trace(self._segment).get_trace(
-                self._shared, *jnp.ones((1 + self.given + self.lags, 1))
-            )
+            visited = numpyro.handlers.trace(self._segment).get_trace(self._shared, jnp.ones((1, self._width)))
         return {
             name: site["value"]
             for name, site in visited.items()
@@ -257,7 +262,7 @@ class FromNumPyro(UsersOwn):
 
     @property
     def columns(self) -> int | None:
-        return 1 + self.extra if self.extra else None
+        return (self.channels or 1) + self.given if self.given or self.channels else None
 
     @property
     def given(self) -> int:
@@ -265,10 +270,24 @@ class FromNumPyro(UsersOwn):
 
     @property
     def lags(self) -> int:
+        return self.order * (self.channels or 1)
+
+    @property
+    def _value_shape(self) -> tuple[int, ...]:
+        return (self.channels,) if self.channels else ()
+
+    @property
+    def _unscored(self) -> int:
         return self.order
 
+    def is_missing(self, row: Array) -> Array:
+        """A model with a mask is shown a row that lacks only some channels, so that it can mask those."""
+        if not (self.channels and self.code and self.code.anatomy.is_masked):
+            return super().is_missing(row)
+        return jnp.isnan(row[: self.channels]).all() | jnp.isnan(row[self.channels :]).any()
+
     def __repr__(self) -> str:
-        settings = {"lags": self.order, "draws": self.draws}
+        settings = {"lags": self.order, "draws": self.draws, "channels": self.channels}
         return f"from_numpyro({self._describe(_name(self.function), *(f'{k}={v}' for k, v in settings.items() if v))})"
 
 
@@ -281,10 +300,15 @@ def suited(model: Any, shape: tuple[int, ...]) -> Any:
     """The model for data of this shape. With lags and a long last axis, `*columns` are the lags alone."""
     if not awaits_columns(model):
         return model
-    is_rows = len(shape) > 1 and shape[-1] > 1 and (shape[-1] <= MAX_COLUMNS or not model.lags)
+    width = model.channels or 1
+    is_rows = len(shape) > 1 and shape[-1] > width and (shape[-1] <= MAX_COLUMNS or not model.lags or width > 1)
     if is_rows and shape[-1] > MAX_COLUMNS:
         raise InputError(f"The data have shape {shape}, but rows (..., n, d) may have at most {MAX_COLUMNS} columns.")
-    return model.having(extra=shape[-1] - 1 if is_rows else 0)
+    return model.having(extra=shape[-1] - width if is_rows else 0)
+
+
+def _takes_keyword(signature: inspect.Signature, name: str) -> bool:
+    return name in signature.parameters or any(each.kind is each.VAR_KEYWORD for each in signature.parameters.values())
 
 
 def from_numpyro(segment: Callable[..., Any], *, lags: int = 0, draws: int | None = None, **fixed: Any) -> FromNumPyro:
@@ -295,10 +319,13 @@ def from_numpyro(segment: Callable[..., Any], *, lags: int = 0, draws: int | Non
     given the parameters and the columns.
 
     Args:
-        segment: The NumPyro model. It may have up to 20 continuous parameters, with proper priors.
+        segment: The NumPyro model. It may have up to 20 parameters, with proper priors. A discrete latent, of the
+            segment or of each value, needs a finite range.
         lags: Append this many previous values as columns, the latest first. The first `lags` values carry no evidence.
         draws: The number of draws for each start. By default they are added until the estimated error is small.
-        **fixed: Passed on to `segment`. Floats may be traced, and `fit` can learn them.
+        **fixed: Passed on to `segment`. Floats may be traced, and `fit` can learn them. One keyword is
+            special, unless `segment` takes it itself: with `channels=k`, a value is a vector of the first k columns, so
+            that `y` and each lag have the shape `(length, k)`.
     """
     if not callable(segment):
         raise InputError(f"from_numpyro takes a function, such as def segment(y): ...; not {segment!r:.60}.")
@@ -307,6 +334,9 @@ def from_numpyro(segment: Callable[..., Any], *, lags: int = 0, draws: int | Non
     if draws is not None and (not isinstance(draws, int | np.integer) or not 4 <= draws <= MAX_DRAWS):
         raise InputError(f"draws must be a whole number from 4 to {MAX_DRAWS:,}, not {draws!r}.")
     signature = inspect.signature(segment)
+    channels = None if _takes_keyword(signature, "channels") else fixed.pop("channels", None)
+    if channels is not None and (not isinstance(channels, int | np.integer) or not 1 <= channels <= MAX_COLUMNS):
+        raise InputError(f"channels must be a whole number from 1 to {MAX_COLUMNS}, not {channels!r}.")
     try:
         signature.bind_partial(**fixed)
     except TypeError as error:
@@ -317,7 +347,8 @@ def from_numpyro(segment: Callable[..., Any], *, lags: int = 0, draws: int | Non
     is_open = any(own.kind is own.VAR_POSITIONAL for own in arguments)
     if needed < 1 + lags and not is_open:
         raise InputError(f"{_name(segment)}{signature} must take the values, then each column, then {lags} lag(s).")
-    model = FromNumPyro(segment, int(lags), None if is_open else needed - 1 - int(lags), draws and int(draws))
+    extra = None if is_open else needed - 1 - int(lags)
+    model = FromNumPyro(segment, int(lags), extra, draws and int(draws), channels and int(channels))
     model._keep(fixed)
     return model
 

@@ -1,6 +1,7 @@
 """Normal values whose mean changes, with one unknown variance for the whole series."""
 
 import math
+from collections.abc import Callable
 from typing import Any, Self
 
 import jax.numpy as jnp
@@ -39,6 +40,11 @@ class Coupled(Model):
     def shared_prior(self) -> dict[str, Array]:
         """Draw the shared parameters with `numpyro.sample`. The likelihood gets them with the segment's own."""
         raise NotImplementedError
+
+
+def whole_prior(model: Model) -> Model | Callable[[], dict[str, Array]]:
+    """The prior of a segment that stands alone, and so has its own copy of any shared parameter."""
+    return (lambda: model.prior() | model.shared_prior()) if isinstance(model, Coupled) else model
 
 
 class NormalSharedSigma(Coupled, PaperEvidence):

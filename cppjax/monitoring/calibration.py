@@ -14,7 +14,7 @@ from cppjax.engine import compiling, plans
 from cppjax.hazards import Chances
 from cppjax.models import Poisson
 from cppjax.models.base import Context, Model, remember, select, split_row
-from cppjax.models.integration.sampled import is_numerical
+from cppjax.models.positioned import is_numerical
 from cppjax.monitoring import alarm
 from cppjax.recursions import filter as filtering
 

@@ -12,8 +12,8 @@ from cppjax.accounts.stream import Tolerant
 from cppjax.engine.batch import ModelLike, family_of
 from cppjax.errors import InputError
 from cppjax.hazards import Chances
-from cppjax.models.integration.sampled import parts
 from cppjax.models.numerical import suited
+from cppjax.models.positioned import parts
 from cppjax.models.serial import from_plain, name_of, to_plain
 from cppjax.monitoring import migration
 from cppjax.tables.atomic import PathLike, check_version, replacing

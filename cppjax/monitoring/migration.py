@@ -9,8 +9,9 @@ from jax import Array
 
 from cppjax.engine import compiling
 from cppjax.engine.placement import scope
-from cppjax.models.integration import coordinates
-from cppjax.models.integration.sampled import Draws, Numerical, Positioned, map_parts
+from cppjax.models.generative import coordinates
+from cppjax.models.integration.sampled import Draws, Numerical
+from cppjax.models.positioned import Positioned, map_parts
 from cppjax.numerics.sums import floored
 
 

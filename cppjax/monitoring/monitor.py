@@ -178,7 +178,8 @@ class Monitor:
         """
         if awaits_columns(self._family):
             rank = np.ndim(values) - len(self._shape)
-            self._family = suited(self._family, (1, np.shape(values)[-1]) if rank > bool(self._family.lags) else ())
+            is_rows = rank > (not takes_rows(self._family))
+            self._family = suited(self._family, (1, np.shape(values)[-1]) if is_rows else ())
             self._start_from_prior()
         is_plain = isinstance(values, float) and not self._shape and self._memory.tail.ndim == 2 and self.ready
         block, memory = np.array([[values]]) if is_plain else self._as_block(values), self._memory

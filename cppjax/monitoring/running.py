@@ -112,7 +112,7 @@ class Stepper:
 
 
 def _shift(before: np.ndarray, after: np.ndarray, model: Model) -> float:
-    modelled = slice(1 if model.given else None)
+    modelled = slice(-model.given or None)
     means = [average(side.reshape(len(side), -1)[:, modelled].T, np.nan) for side in (before, after)]
     shifts = means[1] - means[0]
     return float(shifts[np.nan_to_num(abs(shifts)).argmax()])

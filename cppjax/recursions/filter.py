@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array, lax
 
 from cppjax.hazards import Chances, depends_on_age, log_chances
-from cppjax.models.base import Context, Model, Stats, remember, select, split_row
-from cppjax.models.integration.sampled import is_numerical, opened
+from cppjax.models.base import Context, Model, Stats, is_unscored, remember, select, split_row
+from cppjax.models.positioned import is_numerical, opened
 from cppjax.numerics.loops import extended
 from cppjax.numerics.products import total
 from cppjax.numerics.special import exp, log, log1p
@@ -97,8 +97,9 @@ def absorb(model: Model, state: State, row: Array) -> tuple[State, Array]:
     stats, log_density = over_slots(
         lambda stats, at: (model.add(stats, value, at), model.log_predictive(stats, value, at)), state, known
     )
-    state = state._replace(stats=select(missing, state.stats, stats), past=remember(state.past, value, missing))
-    return state, jnp.where(missing, 0, log_density)
+    ignored = missing | is_unscored(model, state.past) if model._unscored else missing
+    state = state._replace(stats=select(ignored, state.stats, stats), past=remember(state.past, value, missing))
+    return state, jnp.where(ignored, 0, log_density)
 
 
 def log_prior_step(hazard: Any, state: State) -> tuple[Array, Array]:

@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array, lax
 
 from cppjax.models.base import Model, contexts, select
-from cppjax.models.integration.sampled import Numerical, opened
+from cppjax.models.integration.sampled import Numerical
+from cppjax.models.positioned import opened
 from cppjax.models.series import Series, within
 from cppjax.numerics.loops import Span
 

@@ -8,10 +8,24 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cppjax.models.base import Model
+from cppjax.models.base import Model, contexts
 from cppjax.models.lazy import laws
+from cppjax.models.series import Series
 from cppjax.numerics.quantiles import invert
 from cppjax.recursions.filter import State, blank_stats, log_prior_step, over_slots
+
+YOUNG = 3  # values in the oldest segment for which a numerical model places its draws anew; see `engine.surprises`
+
+
+class Recent(NamedTuple):
+    past: Array  # the model's lags before these rows
+    rows: Array  # the last `YOUNG`; missing before the series began
+
+    @classmethod
+    def of(cls, series: Series) -> "Recent":
+        index = series.length + jnp.arange(-YOUNG, 0, dtype=jnp.int32)
+        rows = jnp.where(index >= 0, series.x[jnp.maximum(index, 0)].T, jnp.nan).T
+        return cls(contexts(series.model, series.x)[2].past[jnp.maximum(index[0], 0)], rows)
 
 
 class Forecast(NamedTuple):
@@ -21,6 +35,7 @@ class Forecast(NamedTuple):
     state: State
     hazard: Any
     known: Array
+    recent: Recent | None = None
 
 
 def pooled(model: Model, state: State) -> State:
@@ -28,7 +43,7 @@ def pooled(model: Model, state: State) -> State:
     return state._replace(stats=stats, log_weight=log_weight, start=state.start[: len(log_weight)])
 
 
-def _with_next_start(forecast: Forecast) -> State:
+def with_next_start(forecast: Forecast) -> State:
     """The filter with one more slot, for a change at the next value, and the weights that hold before it is seen."""
     model, state, hazard, _ = forecast
     opening, staying = log_prior_step(hazard, state)
@@ -40,10 +55,12 @@ def _with_next_start(forecast: Forecast) -> State:
     )
 
 
-def _components(forecast: Forecast) -> tuple[Array, Callable[[Callable[[Any], Array]], Array]]:
+def _components(
+    forecast: Forecast, state: State | None = None
+) -> tuple[Array, Callable[[Callable[[Any], Array]], Array]]:
     """The log weights of the mixture, and a function that evaluates something of each component."""
     model, known = forecast.model, forecast.known
-    state = pooled(model, _with_next_start(forecast))
+    state = pooled(model, with_next_start(forecast) if state is None else state)
     return state.log_weight, lambda what: over_slots(
         lambda stats, at: what(model.predictive(stats, at)), state, known, 0
     )
@@ -54,9 +71,14 @@ def mean(forecast: Forecast, _: Array) -> Array:
     return laws.weighted_sum(jnp.exp(log_weight), each(lambda law: law.mean))
 
 
+def log_prob_under(state: State, forecast: Forecast, value: Array) -> Array:
+    """The log density under the slots of `state`, which is like that of `with_next_start`."""
+    log_weight, each = _components(forecast, state)
+    return jax.nn.logsumexp(log_weight + each(lambda law: laws.log_density(law, value)))
+
+
 def log_prob(forecast: Forecast, value: Array) -> Array:
-    log_weight, each = _components(forecast)
-    log_density = jax.nn.logsumexp(log_weight + each(lambda law: laws.log_density(law, value)))
+    log_density = log_prob_under(with_next_start(forecast), forecast, value)
     return jnp.where(jnp.isnan(value).all(), jnp.nan, log_density)
 
 
@@ -74,7 +96,7 @@ def quantile(forecast: Forecast, level: Array) -> Array:
 
 
 def sample(forecast: Forecast, key: Array) -> Array:
-    state, (slot_key, value_key) = _with_next_start(forecast), jax.random.split(jax.random.wrap_key_data(key))
+    state, (slot_key, value_key) = with_next_start(forecast), jax.random.split(jax.random.wrap_key_data(key))
     slot = jax.random.choice(slot_key, len(state.start), (1,), p=jnp.exp(state.log_weight))
     chosen = state._replace(stats=jax.tree.map(lambda leaf: leaf[..., slot], state.stats), start=state.start[slot])
     drawn = over_slots(

@@ -10,13 +10,14 @@ from jax import Array
 from cppjax.models.base import Model
 from cppjax.models.integration.sampled import angles_of
 from cppjax.models.lazy import laws
+from cppjax.models.positioned import is_numerical
 from cppjax.models.series import Series, is_sound, within
 from cppjax.numerics.loops import Span
 from cppjax.numerics.quantiles import invert
 from cppjax.numerics.special import direction
 from cppjax.recursions.filter import State, over_slots
 from cppjax.recursions.forward import replay
-from cppjax.recursions.predictive import pooled
+from cppjax.recursions.predictive import Recent, pooled
 
 
 class Estimate(NamedTuple):
@@ -57,7 +58,8 @@ def estimates(model: Model, state: State, coverage: Any) -> dict[str, Estimate]:
 
 def state_kernel(series: Series, span: Span, history: Array | None, *, slots: int | None) -> dict[str, Any]:
     done = replay(series, span, history, slots)
-    return {"state": done.state, "valid": is_sound(done.scores.sum())}
+    recent = Recent.of(series) if is_numerical(series.model) else None
+    return {"state": done.state, "recent": recent, "valid": is_sound(done.scores.sum())}
 
 
 def score_kernel(series: Series, span: Span, history: Array | None, *, slots: int | None) -> dict[str, Any]:

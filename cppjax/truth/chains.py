@@ -1,8 +1,8 @@
 """Each sampler as a source of draws for some of a batch's series, a round at a time."""
 
 import functools
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,15 +15,23 @@ from cppjax.engine import compiling, resources
 from cppjax.engine.batch import Batch
 from cppjax.engine.driver import Along, run
 from cppjax.engine.layout import Plan
-from cppjax.engine.placement import scope
+from cppjax.engine.placement import in_threads, scope
 from cppjax.engine.sizes import padded_length
-from cppjax.models.base import contexts
+from cppjax.engine.tempered import Tempering, prior_draws, rows_of
+from cppjax.errors import InputError
+from cppjax.models.base import Model, contexts
+from cppjax.models.generative import coordinates
+from cppjax.models.shared_sigma import whole_prior
 from cppjax.numerics.loops import Span
-from cppjax.truth import segmentations, tries
+from cppjax.truth import proposals, segmentations, tries
 from cppjax.truth.diagnostics import PROBABILITIES
 from cppjax.truth.numpyro_models import indicator_model, marginal_model, sample_starts
+from cppjax.truth.proposals import Proposals
 from cppjax.truth.pseudo_prior import fit_pseudo_prior
 
+REACH_DRAWS, MAX_BEYOND_REACH = 4096, 0.02  # losing that share of a prior moves no probability by over 0.01
+
+Made = TypeVar("Made")
 Draws = dict[str, Any]
 """Arrays along (chain, draw, ...)."""
 
@@ -31,14 +39,18 @@ Draws = dict[str, Any]
 class Tries:
     """The multiple-try sampler. One compiled program serves every chain of every series."""
 
-    def __init__(self, batch: Batch, key: Array, chains: int, warmup: int) -> None:
+    def __init__(self, batch: Batch, key: Array, chains: int, warmup: int, effort: int) -> None:
+        """`effort` multiplies the particles from which proposals are made."""
         n, advice = padded_length(batch.n), "Use a shorter series."
         self.batch, self.key, self.chains, self.rounds = batch, key, chains, 0
         self.round, self.warmup = 50 if n <= 256 else 10, warmup // 10
-        plan = Plan("Fitting proposals", advice, 3e4, 2000 * n, 500 * n, stages=1)
-        self.proposals = run(tries.fit_proposals, batch, plan, {})["proposals"]
-        sizes = [laws.centre.shape[-1] for laws in self.proposals]
-        self.plan = Plan("Sampling", advice, 1e8, 2 * n**2 + 1000 * n * sum(sizes), 8 * self.round * n, stages=1)
+        self.generators = np.random.default_rng([effort, *np.asarray(jax.random.key_data(key))]).spawn(batch.size)
+        self.parts = [[part for _, part in batch.one(row).model.alternatives()] for row in range(batch.size)]
+        self.proposals = self._for_each(functools.partial(self._proposals, effort=effort), list(range(batch.size)))
+        sizes = [laws.size for laws in self.proposals[0]]
+        self.plan = Plan(
+            "Sampling", advice, 1e8, 2 * n**2 + 1000 * effort * n * sum(sizes), 8 * self.round * n, stages=1
+        )
         rows = (batch.size * chains, batch.n)
         # No start is in use yet.
         self.state: dict[str, np.ndarray] = {
@@ -47,16 +59,36 @@ class Tries:
         }
         self.state["vector"] = np.zeros((*rows, max(sizes)), batch.series.x.dtype)
 
+    @staticmethod
+    def _for_each(function: Callable[[int], Made], series: list[int]) -> list[Made]:
+        return list(in_threads(function, series, min(len(series), resources.cores())))
+
+    def _proposals(self, row: int, effort: int) -> tuple[Proposals, ...]:
+        series, rng = self.batch.one(row), self.generators[row]
+        data, sizes = rows_of(series.model, series.x), (len(series.x), padded_length(self.batch.n), self.chains)
+        return tuple(proposals.fit(Tempering(part, data, effort, rng), *sizes, effort, rng) for part in self.parts[row])
+
+    def _from_prior(self, row: int) -> tuple[np.ndarray, ...]:
+        shape, dtype = (self.chains, self.round, self.batch.n), self.batch.series.x.dtype
+        padding = [(0, 0), (0, 0), (0, padded_length(self.batch.n) - self.batch.n), (0, 0)]
+        return tuple(
+            np.pad(prior_draws(part, shape, self.generators[row]).astype(dtype), padding) for part in self.parts[row]
+        )
+
     def advance(self, series: list[int]) -> list[Draws]:
         own = np.repeat(series, self.chains)
         rows, self.rounds = own * self.chains + np.tile(np.arange(self.chains), len(series)), self.rounds + 1
         keys = np.asarray(
             jax.random.key_data(jax.random.split(jax.random.fold_in(self.key, self.rounds), len(self.state["start"])))
         )
-        given = jax.tree.map(lambda leaf: leaf[own], self.proposals), keys[rows]
+        each = [
+            (self.proposals[row], drawn)
+            for row, drawn in zip(series, self._for_each(self._from_prior, series), strict=True)
+        ]
+        given = *jax.tree.map(lambda *leaves: np.concatenate(leaves), *each), keys[rows]
         state = [Along(leaf[rows]) for leaf in self.state.values()]
         timed = dict.fromkeys((*PROBABILITIES, *self.state), 1)
-        found = run(tries.advance, self.batch.rows(own), self.plan, timed, *given, *state, draws=self.round)
+        found = run(tries.advance, self.batch.rows(own), self.plan, timed, *given, *state)
         for name, leaf in self.state.items():
             leaf[rows] = found[name][:, :, -1]
         found = {
@@ -101,37 +133,54 @@ def _advance(state: Any, arguments: Any, *, sampler: str, warmup: int, draws: in
     return lax.scan(one_draw, state, length=draws)
 
 
+def _log_priors(model: Model, vectors: Array) -> Array:
+    return jax.vmap(lambda vector: coordinates.decode(whole_prior(model), vector)[1])(vectors)
+
+
+def _require_reach(model: Model) -> None:
+    for _, part in model.alternatives():
+        vectors = prior_draws(part, (REACH_DRAWS,), np.random.default_rng(0))
+        if (beyond := np.mean(~np.isfinite(compiling.call(_log_priors, part, vectors)))) > MAX_BEYOND_REACH:
+            raise InputError(
+                f"About {beyond:.0%} of this prior lies beyond the range of {vectors.dtype}, where gradients cannot "
+                'take a chain. Use sampler="tries", or a narrower prior.'
+            )
+
+
 class Gradients:
     """NUTS, alone or within Gibbs. Each length of series is compiled for itself."""
 
     round = 50
 
     def __init__(self, batch: Batch, key: Array, chains: int, warmup: int, sampler: str) -> None:
+        for row in range(batch.size):
+            _require_reach(batch.one(row).model)
         self.batch, self.keys, self.chains = batch, jax.random.split(key, batch.size), chains
         self.warmup = warmup
         self.options: dict[str, Any] = {"sampler": sampler, "warmup": warmup}
         self.running: dict[int, Any] = {}
 
-    def _begin(self, row: int) -> tuple[Any, Any]:
-        problem, (fit_key, *keys) = self.batch.one(row)[:3], jax.random.split(self.keys[row], self.chains + 1)
+    def _begin(self, row: int, key: Array) -> tuple[Any, Any]:
+        """A chain's first state, and its arguments. It fits its own pseudo-prior, so that a missed mode shows."""
+        problem, (fit_key, start_key) = self.batch.one(row)[:3], jax.random.split(key)
         with jax.enable_x64(problem[0].dtype == np.float64):
             arguments = (*problem, jax.tree.map(np.asarray, fit_pseudo_prior(*problem, key=fit_key)))
-        return arguments, [compiling.call(_start, jax.random.key_data(own), arguments, **self.options) for own in keys]
+        return compiling.call(_start, jax.random.key_data(start_key), arguments, **self.options), arguments
 
     def _advance_one(self, row: int) -> Draws:
-        arguments, states = self.running.get(row) or self._begin(row)
-        device = self.batch.devices[0]
+        if row not in self.running:
+            self.running[row] = [self._begin(row, key) for key in jax.random.split(self.keys[row], self.chains)]
+        chains, device = self.running[row], self.batch.devices[0]
         program = compiling.executable(
-            _advance, states[0], arguments, device=device, work=np.inf, draws=self.round, **self.options
+            _advance, *chains[0], device=device, work=np.inf, draws=self.round, **self.options
         )
 
-        def advance(state: Any) -> Any:
+        def advance(chain: tuple[Any, Any]) -> Any:
             with scope():
-                return jax.tree.map(np.asarray, program(state, arguments))
+                return jax.tree.map(np.asarray, program(*chain))
 
-        with ThreadPoolExecutor(resources.cores()) as pool:
-            states, kept = zip(*pool.map(advance, states), strict=True)
-        self.running[row] = arguments, states
+        states, kept = zip(*in_threads(advance, chains, resources.cores()), strict=True)
+        self.running[row] = [(state, arguments) for state, (_, arguments) in zip(states, chains, strict=True)]
         return jax.tree.map(lambda *chains: np.stack(chains), *kept)
 
     def advance(self, series: list[int]) -> list[Draws]:

@@ -10,6 +10,7 @@ PROBABILITIES = ("last", "second_last", "change")
 MAX_RHAT = 1.05
 MIN_ESS = 100
 MAX_DIVERGING = 0.02
+WATCHED_TIMES = 8  # at which the parameters in force are compared between chains
 
 
 class Errors(NamedTuple):
@@ -55,6 +56,22 @@ def _normal_scores(draws: np.ndarray) -> np.ndarray:
     return ndtri(np.transpose(ranks) / columns.shape[1]).reshape(draws.shape)
 
 
+def _varying(draws: np.ndarray) -> np.ndarray:
+    return draws[..., np.ptp(draws, axis=(0, 1)) > 1e-9]
+
+
+def _rhat(scores: np.ndarray) -> float:
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return float(np.max(split_gelman_rubin(scores)))
+
+
+def _parameter_rhat(vectors: np.ndarray) -> float:
+    """Chains in different but like modes are wrong alike, and agree on every probability. Their parameters do not."""
+    times = np.unique(np.linspace(0, vectors.shape[2] - 1, WATCHED_TIMES).astype(int))
+    watched = _varying(vectors[:, :, times].reshape(*vectors.shape[:2], -1))
+    return _rhat(_normal_scores(watched)) if watched.size else 1.0
+
+
 def diagnose(draws: dict[str, np.ndarray]) -> Diagnosis:
     columns = np.concatenate([draws[name] for name in PROBABILITIES], -1)
     if not (np.isfinite(columns).all() and (abs(draws["log_joint"]) < 1e29).all()):
@@ -65,10 +82,9 @@ def diagnose(draws: dict[str, np.ndarray]) -> Diagnosis:
     # Rank statistics of a probability that is all but constant say nothing about the answer.
     means = columns.mean((0, 1))
     watched = np.concatenate([columns[..., (means > 0.02) & (means < 0.98)], draws["log_joint"][..., None]], -1)
-    watched, rhat, ess = watched[..., np.ptp(watched, axis=(0, 1)) > 1e-9], 1.0, float(draws["log_joint"].size)
+    watched, rhat, ess = _varying(watched), _parameter_rhat(draws["vector"]), float(draws["log_joint"].size)
     if watched.size:
         scores = _normal_scores(watched)
-        with np.errstate(invalid="ignore", divide="ignore"):
-            rhat, ess = float(np.max(split_gelman_rubin(scores))), float(_ess(scores).min())
+        rhat, ess = max(rhat, _rhat(scores)), float(_ess(scores).min())
     converged = rhat <= MAX_RHAT and ess >= MIN_ESS and draws["diverging"].mean() <= MAX_DIVERGING
     return Diagnosis(mcse, error, rhat, ess, bool(converged))

@@ -2,20 +2,22 @@
 
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from cppjax.engine import compiling
+from cppjax.engine import compiling, independence, tempered
 from cppjax.engine.batch import DEFAULT_HAZARD, Batch, ModelLike, prepare
 from cppjax.engine.placement import scope
-from cppjax.engine.proposals import proposed, with_draws
 from cppjax.errors import InputError
 from cppjax.hazards import Chances
-from cppjax.models.base import Model
-from cppjax.models.integration.table import log_evidences
-from cppjax.numerics.loops import Span
+from cppjax.models.base import Model, Stats, contexts, select
+from cppjax.models.generative import coordinates
+from cppjax.models.positioned import is_numerical
 
 MAX_LENGTH = 16
+EFFORT = 4  # of tempering; it leaves an error of about 0.01 in each log evidence
 
 
 class Enumeration(NamedTuple):
@@ -30,15 +32,34 @@ class Enumeration(NamedTuple):
     probability: np.ndarray
 
 
-def _table(model: Model, x: Array) -> Array:
-    return log_evidences(model, x, Span(len(x)))
+def _closed_forms(model: Model, x: Array) -> Array:
+    data = contexts(model, x)
+
+    def from_start(start: Array) -> Array:
+        def extend(stats: Stats, row: coordinates.Data) -> tuple[Stats, Array]:
+            value, missing, at = row
+            inside = at._replace(age=jnp.maximum(at.age - start, 0), first=start == 0)
+            stats = select(missing | (at.age < start), stats, model.add(stats, value, inside))
+            return stats, model.log_evidence(stats)
+
+        return lax.scan(extend, jax.tree.map(lambda leaf: jnp.asarray(leaf, x.dtype), model.empty(start == 0)), data)[1]
+
+    return jax.vmap(from_start)(jnp.arange(len(x), dtype=jnp.int32))
 
 
 def segment_evidences(batch: Batch) -> np.ndarray:
-    """log m(a, b + 1) at [a, b] for one series, from the model's `log_evidence`, which the recursions do not use."""
-    series = with_draws(proposed(batch), share=16.0).one(0)
-    with scope():
-        return np.asarray(compiling.call(_table, series.model, series.x), np.float64)
+    """log m(a, b + 1) at [a, b] for one series.
+
+    It comes from the model's `log_evidence`, which the recursions do not use; or by tempering, if that is no formula.
+    """
+    series = independence.checked(batch).one(0)
+    if not is_numerical(series.model):
+        with scope():
+            return np.asarray(compiling.call(_closed_forms, series.model, series.x), np.float64)
+    table, (first, last) = np.zeros((batch.n, batch.n)), np.triu_indices(batch.n)
+    bounds, rng = np.column_stack([first, last + 1]), np.random.default_rng(0)
+    table[first, last] = tempered.log_evidences(series.model, series.x, bounds, EFFORT, rng).value
+    return table
 
 
 def _log_priors(hazard: Any, changes: np.ndarray, start: np.ndarray) -> np.ndarray:

@@ -11,8 +11,8 @@ from jax import Array
 from cppjax.engine import compiling
 from cppjax.engine.placement import scope
 from cppjax.errors import InputError
-from cppjax.models.base import Model, contexts
-from cppjax.models.integration import coordinates
+from cppjax.models.base import Model, contexts, values_in
+from cppjax.models.generative import coordinates
 from cppjax.models.series import Series
 from cppjax.truth.diagnostics import PROBABILITIES
 
@@ -86,7 +86,7 @@ def to_arviz(series: Series, draws: dict[str, Any], time: Any) -> Any:
     for name in [name for name in found if name.startswith("parameter ")]:
         own = name.removeprefix("parameter ")
         drawn[own + "_parameter" * (own in (*averaged, *drawn, "time", "index", "chain", "draw"))] = found[name]
-    values = series.x[:, 0] if series.model.given else series.x
+    values = values_in(series.model, series.x)
     seen = {"time": np.flatnonzero(~np.isnan(series.x).reshape(n, -1).any(-1))}
     groups = {
         "posterior": group(averaged, "index").merge(group(drawn)),

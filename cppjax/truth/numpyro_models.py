@@ -15,7 +15,7 @@ from jax import Array, lax
 from cppjax.engine.batch import chances_of
 from cppjax.hazards import Chances, log_chances
 from cppjax.models.base import Model, contexts
-from cppjax.models.integration import coordinates
+from cppjax.models.generative import coordinates
 from cppjax.models.numerical import recorded, suited
 from cppjax.models.shared_sigma import Coupled
 from cppjax.numerics.loops import Span

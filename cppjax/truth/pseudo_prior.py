@@ -17,9 +17,9 @@ from cppjax.engine.arrays import as_key
 from cppjax.engine.batch import chances_of
 from cppjax.hazards import Chances
 from cppjax.models.base import Model, contexts
-from cppjax.models.integration import coordinates
+from cppjax.models.generative import coordinates
 from cppjax.models.numerical import recorded, suited
-from cppjax.models.shared_sigma import Coupled
+from cppjax.models.shared_sigma import whole_prior
 from cppjax.numerics.triangular import cholesky
 
 PARTICLES = 384
@@ -38,13 +38,6 @@ class Gaussians(NamedTuple):
         log_scale = jnp.log(jnp.diagonal(self.factor, axis1=-2, axis2=-1)).sum(-1)
         log_density = -(z**2 + math.log(2 * math.pi)).sum(-1) / 2 - log_scale
         return self.centre + (self.factor * z[..., None, :]).sum(-1), log_density
-
-
-def _whole_prior(model: Model) -> coordinates.Prior:
-    """While fitting, each start has its own copy of any shared parameter."""
-    if isinstance(model, Coupled):
-        return lambda: model.prior() | model.shared_prior()
-    return model
 
 
 def _refit(fit: Gaussians, vectors: Array, log_weight: Array) -> Gaussians:
@@ -68,7 +61,7 @@ def _fit(x: Array, model: Model, hazard: Array, key: Array) -> tuple[Gaussians, 
     alternatives = model.alternatives()
 
     def initial(part: Model) -> Gaussians:
-        vectors = jax.vmap(lambda key: coordinates.draw(_whole_prior(part), key)[1])(jax.random.split(key, PARTICLES))
+        vectors = jax.vmap(lambda key: coordinates.draw(whole_prior(part), key)[1])(jax.random.split(key, PARTICLES))
         low, centre, high = jnp.quantile(vectors, jnp.array([0.16, 0.5, 0.84]), axis=0)
         return Gaussians(jnp.tile(centre, (n, 1)), jnp.tile(jnp.diag((high - low) / 2), (n, 1, 1)))
 
@@ -76,7 +69,7 @@ def _fit(x: Array, model: Model, hazard: Array, key: Array) -> tuple[Gaussians, 
         """Vectors for one start, and their log weights if the segment's last value is at each index."""
         z = jax.random.normal(jax.random.fold_in(key, start), (PARTICLES, len(fit.centre)), x.dtype)
         vectors, log_proposal = Gaussians(fit.centre, WIDENING * fit.factor).place(z)
-        params, log_prior = jax.vmap(lambda vector: coordinates.decode(_whole_prior(part), vector))(vectors)
+        params, log_prior = jax.vmap(lambda vector: coordinates.decode(whole_prior(part), vector))(vectors)
         terms = jax.vmap(lambda own: coordinates.along_series(part, own, start, data))(params)
         log_weight = (log_prior - log_proposal)[:, None] + jnp.cumsum(terms, -1)
         return vectors, jnp.where((starts >= start) & ~jnp.isnan(log_weight), log_weight, -jnp.inf)

@@ -6,16 +6,17 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 
-from cppjax.engine import resources
+from cppjax.engine import independence, resources
 from cppjax.engine.arrays import as_key, one_of, positive, whole_number
 from cppjax.engine.batch import Batch
 from cppjax.engine.placement import float_type, scope
-from cppjax.engine.proposals import proposed
 from cppjax.engine.shown import Shown
 from cppjax.errors import InputError
 from cppjax.models.base import is_traced
-from cppjax.models.integration import coordinates
+from cppjax.models.generative import coordinates
+from cppjax.models.positioned import parts
 from cppjax.models.shared_sigma import Coupled
 from cppjax.truth import inference_data
 from cppjax.truth.chains import Draws, Gradients, Tries
@@ -23,6 +24,8 @@ from cppjax.truth.diagnostics import PROBABILITIES, Errors, diagnose
 
 MAX_LENGTH = {"tries": 5000, "nuts": 1000, "gibbs": 1000}
 MAX_TRIED_PARAMETERS = 12  # beyond this, too few candidates fit a long segment
+MORE_EFFORT = 8  # times the particles behind the proposals, for chains that did not converge
+FEWEST_TO_JUDGE = 200  # draws a chain; with a smaller budget, poor proposals are not the likely cause
 FIRST_LOOK = 5e7  # about this many (start, value) pairs are sampled before the first diagnosis
 
 
@@ -53,8 +56,9 @@ class Truth(Shown):
         change: `(..., n)` P(i).
         mcse: Their Monte Carlo standard errors: `mcse.last`, `mcse.second_last` and `mcse.change`.
         error: The total variation from the truth that those errors lead one to expect.
-        rhat: The worst R-hat among the log joint density and the probabilities between 0.02 and 0.98.
-        ess: The least bulk effective sample size among the same.
+        rhat: The worst R-hat among the log joint density, the probabilities between 0.02 and 0.98, and the
+            parameters in force at a few times.
+        ess: The least bulk effective sample size among the first two of those.
         divergences: Divergent transitions after warm-up.
         draws: Draws kept from each chain.
         converged: Every draw is finite, R-hat is at most 1.05, ESS at least 100, and at most 2% of
@@ -107,10 +111,16 @@ def _choose(batch: Batch, sampler: str) -> str:
     model = batch.one(0).model
     with scope():
         size = max(coordinates.dimension(part) for _, part in model.alternatives())
+        is_discrete = any(coordinates.choices(part) for part in parts(model))
     suits = not isinstance(model, Coupled) and size <= MAX_TRIED_PARAMETERS
     if sampler == "tries" and not suits:
         raise InputError(
             f'sampler="tries" needs independent segments of at most {MAX_TRIED_PARAMETERS} parameters. Use "nuts".'
+        )
+    if is_discrete and not (suits and sampler in ("auto", "tries")):
+        raise InputError(
+            'Gradients cannot move a discrete parameter. Use sampler="tries", which takes up to '
+            f"{MAX_TRIED_PARAMETERS} parameters, or give each of its values a model and join them in models.Mixture."
         )
     return ("tries" if suits else "nuts") if sampler == "auto" else sampler
 
@@ -143,40 +153,52 @@ def _summary(draws: Draws, target: float) -> dict[str, Any]:
     return means | found._asdict() | counts
 
 
+def _run(
+    batch: Batch, key: Array, budget: Budget, sampler: str, effort: int, report: Callable[[float], None]
+) -> list[tuple[dict[str, Any], Draws]]:
+    """Each series' summary and draws."""
+    rounds: dict[int, list[Draws]] = {row: [] for row in range(batch.size)}
+    results: dict[int, tuple[dict[str, Any], Draws]] = {}
+    given = batch, key, budget.chains, budget.warmup
+    chains = Tries(*given, effort) if sampler == "tries" else Gradients(*given, sampler)
+    # A small job is all compiling, so it may as well have more draws before the first look.
+    plenty = FIRST_LOOK / (batch.size * batch.n**2 * budget.chains) if sampler == "tries" else 250
+    due, made = min(budget.draws, int(np.clip(plenty, 60 if batch.n > 256 else 200, 1000))), 0
+    while rounds:
+        _check_memory(len(rounds), batch.n, budget.chains * due)
+        while made < chains.warmup + due:
+            for row, drawn in zip(rounds, chains.advance(list(rounds)), strict=True):
+                rounds[row].append(drawn)
+            made += chains.round
+            report((len(results) + 0.9 * len(rounds) * min(made / (chains.warmup + due), 1)) / batch.size)
+        kept = slice(chains.warmup, min(made, chains.warmup + budget.draws))
+        for row in list(rounds):
+            draws = jax.tree.map(lambda *pieces, kept=kept: np.concatenate(pieces, 1)[:, kept], *rounds[row])
+            summary = _summary(draws, budget.target)
+            if summary["stopped"] == "target" or summary["draws"] >= budget.draws or np.isnan(summary["error"]):
+                results[row] = summary, draws
+                del rounds[row]
+        due = min(budget.draws, 2 * due)
+    return [results[row] for row in range(batch.size)]
+
+
 def sample(batch: Batch, key: Any, budget: Budget, report: Callable[[float], None]) -> Truth:
     """Sample every series until it is done. `report` hears roughly what fraction of the work has been."""
     budget = budget.checked()
     sampler, dtype = check_size(batch, budget, batch.size), float_type(batch.series.x.dtype)
     narrowed = jax.tree.map(lambda leaf: np.asarray(leaf, dtype if leaf.dtype.kind == "f" else None), batch.series)
-    batch = dataclasses.replace(batch, series=narrowed, home=None)
-    proposed(batch)  # refuses a model whose values depend on each other
-    rounds: dict[int, list[Draws]] = {row: [] for row in range(batch.size)}
-    results: dict[int, Any] = {}
-    samples = np.full(batch.size, None)
+    batch = independence.checked(dataclasses.replace(batch, series=narrowed, home=None))
     with scope():
-        given = batch, as_key(key), budget.chains, budget.warmup
-        chains = Tries(*given) if sampler == "tries" else Gradients(*given, sampler)
-        # A small job is all compiling, so it may as well have more draws before the first look.
-        plenty = FIRST_LOOK / (batch.size * batch.n**2 * budget.chains) if sampler == "tries" else 250
-        due, made = min(budget.draws, int(np.clip(plenty, 60 if batch.n > 256 else 200, 1000))), 0
-        while rounds:
-            _check_memory(len(rounds), batch.n, budget.chains * due)
-            while made < chains.warmup + due:
-                for row, drawn in zip(rounds, chains.advance(list(rounds)), strict=True):
-                    rounds[row].append(drawn)
-                made += chains.round
-                report((len(results) + 0.9 * len(rounds) * min(made / (chains.warmup + due), 1)) / batch.size)
-            kept = slice(chains.warmup, min(made, chains.warmup + budget.draws))
-            for row in list(rounds):
-                draws = jax.tree.map(lambda *parts, kept=kept: np.concatenate(parts, 1)[:, kept], *rounds[row])
-                summary = _summary(draws, budget.target)
-                if summary["stopped"] == "target" or summary["draws"] >= budget.draws or np.isnan(summary["error"]):
-                    results[row], samples[row] = summary, {"series": batch.one(row), "draws": draws}
-                    del rounds[row]
-            due = min(budget.draws, 2 * due)
+        results = _run(batch, as_key(key), budget, sampler, 1, report)
+        stuck = [row for row, (summary, _) in enumerate(results) if not summary["converged"]]
+        if stuck and sampler == "tries" and budget.draws >= FEWEST_TO_JUDGE:
+            again = _run(batch.rows(np.array(stuck)), as_key(key), budget, sampler, MORE_EFFORT, report)
+            for row, result in zip(stuck, again, strict=True):
+                results[row] = result
+    samples = np.array([{"series": batch.one(row), "draws": draws} for row, (_, draws) in enumerate(results)])
 
     def stack(*leaves: Any) -> np.ndarray:
         return np.stack([np.pad(leaf, (0, batch.n - len(leaf))) if np.ndim(leaf) else leaf for leaf in leaves])
 
-    fields = batch.unflatten(jax.tree.map(stack, *(results[row] for row in range(batch.size))))
+    fields = batch.unflatten(jax.tree.map(stack, *(summary for summary, _ in results)))
     return Truth(**fields, _samples=samples.reshape(batch.shape), sampler=sampler)

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from cppjax.hazards import depends_on_age, log_chances
 from cppjax.models.base import Model
-from cppjax.models.integration import coordinates
+from cppjax.models.generative import coordinates
 from cppjax.numerics.loops import Span, at, put
 from cppjax.numerics.products import product, total
 from cppjax.numerics.special import exp

@@ -14,7 +14,7 @@ from cppjax.engine.placement import scope
 from cppjax.errors import InputError
 from cppjax.hazards import Hazard, log_chances
 from cppjax.models.base import Context, Model, remember, select
-from cppjax.models.integration.coordinates import draw
+from cppjax.models.generative.coordinates import draw
 from cppjax.models.numerical import recorded, suited
 from cppjax.models.shared_sigma import Coupled
 

@@ -1,10 +1,14 @@
+import pickle
+
 import numpy as np
 import pytest
 
 import cppjax
 from cppjax import models
+from cppjax.truth import sampler
 from tests import reference
 from tests.truth.test_truth import MODEL, X
+from validation.hard_cases import vague_rate
 
 
 class OverconfidentEvidence(models.NormalMean):
@@ -28,7 +32,44 @@ def test_compare_tells_its_verdicts_apart(tmp_path):
 
 
 def test_compare_catches_a_wrong_evidence_formula():
-    assert cppjax.compare(X, OverconfidentEvidence(scale=2), 0.1).verdict == "exact and MCMC disagree"
+    report = cppjax.compare(X, OverconfidentEvidence(scale=2), 0.1)
+    assert report.verdict == "exact and MCMC disagree"
+    assert report.to_frame()["third_opinion"][0] == "mcmc"
+    assert "evidence formula" in " ".join(repr(report).split())
+
+
+def test_a_sampler_that_is_wrong_gets_the_blame_itself(monkeypatch):
+    honest = sampler.sample
+    monkeypatch.setattr(sampler, "sample", lambda batch, *rest: honest(batch.having(hazard=np.array([0.4])), *rest))
+    report = cppjax.compare(X, MODEL, 0.1)
+    assert report.verdict == "exact and MCMC disagree"
+    assert report.to_frame()["third_opinion"][0] == "exact"
+    assert "the sampler that is off" in " ".join(repr(report).split())
+    assert "formula" not in repr(report)
+
+
+def test_a_vague_prior_is_sampled_whole():
+    report = cppjax.compare([3] * 30 + [0] * 30, models.Poisson(0.001, 0.001))
+    right = vague_rate().oracle()[0]
+    assert right[30] == pytest.approx(0.530, abs=5e-4)
+    assert np.all(abs(report.mcmc.last[0] - right) <= 4.5 * report.mcmc.mcse.last[0] + 1e-3)
+    assert "MCMC confirms exact" in " ".join(repr(report).split())
+
+
+def test_the_rest_of_a_batch_is_sampled_when_mcmc_is_read():
+    x = cppjax.datasets.steps([0, 2], 5, batch=(6,))
+    right = [reference.enumerate_all(10, reference.normal_mean_evidence(row, scale=2), 0.1)["last"] for row in x]
+    report, asked = cppjax.compare(x, MODEL, 0.1), cppjax.compare(x, MODEL, 0.1, mcmc_on=4)
+    assert "MCMC was run on the worst 4" in repr(report)
+    report.plot(0), report.to_xarray()
+    assert len(report.sampled) == 4
+    x[:] = 0
+    for each in (pickle.loads(pickle.dumps(report)), report):
+        assert np.all(abs(each.mcmc.last - right) <= 4.5 * each.mcmc.mcse.last + 1e-3)
+        assert each.mcmc is each.mcmc
+        assert "MCMC was run on all" in repr(each)
+    assert np.array_equal(report.mcmc.last[asked.sampled], asked.mcmc.last[asked.sampled])
+    assert np.isnan(asked.mcmc.last).any(-1).sum() == 2
 
 
 def test_a_batch_is_sampled_where_jacobi_is_worst():

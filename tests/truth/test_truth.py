@@ -139,7 +139,11 @@ def test_a_batch_is_one_program_and_float32_agrees(compilations):
 def test_a_draw_that_is_not_a_number_is_not_converged():
     rng = np.random.default_rng(0)
     draws = {name: rng.random((4, 200, 3)) for name in diagnostics.PROBABILITIES}
-    draws |= {"log_joint": rng.random((4, 200)), "diverging": np.zeros((4, 200), bool)}
+    draws |= {
+        "log_joint": rng.random((4, 200)),
+        "diverging": np.zeros((4, 200), bool),
+        "vector": rng.random((4, 200, 3, 1)),
+    }
     assert diagnostics.diagnose(draws).converged
     draws["last"][2, 7, 1] = np.nan
     assert not diagnostics.diagnose(draws).converged

@@ -1,4 +1,4 @@
-"""A Student-t law fitted to a log density of a few parameters.
+"""A Student-t law fitted to one mode of a log density of a few parameters.
 
 Newton's method finds the mode and its curvature, by differences on the scale of the fit so far. That needs no
 derivative of the user's code, and sees over kinks. Importance sampling then corrects for skew and for walls.
@@ -6,7 +6,7 @@ derivative of the user's code, and sees over kinks. Importance sampling then cor
 
 import itertools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +27,12 @@ LogDensity = Callable[[Array], Array]
 """Takes vectors along a leading axis."""
 
 
+class Peak(NamedTuple):
+    centre: Array
+    root: Array  # of the covariance, lower triangular
+    height: Array
+
+
 def _stencil(size: int) -> tuple[np.ndarray, np.ndarray]:
     """Offsets, and the matrix that turns their values, less the centre's, into the gradient and the Hessian."""
     axes, pairs = np.eye(size), list(itertools.combinations(range(size), 2))
@@ -36,15 +42,16 @@ def _stencil(size: int) -> tuple[np.ndarray, np.ndarray]:
     return offsets, np.linalg.pinv(design)
 
 
-def _climb(log_density: LogDensity, centre: Array, root: Array, height: Array) -> tuple[Array, Array]:
-    size, dtype = len(centre), centre.dtype
+def climb(log_density: LogDensity, start: Peak) -> Peak:
+    size, dtype = len(start.centre), start.centre.dtype
     offsets, to_derivatives, strides = (each.astype(dtype) for each in (*_stencil(size), STRIDES))
     identity = np.eye(size, dtype=dtype)
 
     def step(carry: Any) -> Any:
         centre, root, height, count, _ = carry
         near = centre + product(offsets, root.T)
-        gains = log_density(near) - height
+        heights = log_density(near)
+        gains = heights - height
         allowed = is_possible(gains)
         derivatives = product(to_derivatives, jnp.where(allowed, gains, 0))
         slope, curvature = derivatives[:size], -derivatives[size:].reshape(size, size)
@@ -54,8 +61,9 @@ def _climb(log_density: LogDensity, centre: Array, root: Array, height: Array) -
         inverse = solve(factors[jnp.argmax(jnp.isfinite(factors).all((1, 2)))], identity)
         spread = product(root, inverse)
         far = centre + strides[:, None] * product(spread, product(slope, inverse))
-        tried, gains = jnp.concatenate([far, near]), jnp.concatenate([log_density(far) - height, gains])
-        best, fitted = jnp.argmax(gains), cholesky(product(spread, spread.T))
+        tried, heights = jnp.concatenate([far, near]), jnp.concatenate([log_density(far), heights])
+        gains = heights - height
+        best, fitted = jnp.argmax(heights), cholesky(product(spread, spread.T))
         gain, smooth = jnp.maximum(gains[best], 0), allowed.all() & jnp.isfinite(fitted).all()
         # At a wall there is no curvature, so the differences close in until the density is level across them.
         level = allowed.any() & (jnp.where(allowed, abs(gains[len(far) :]), 0).max() < 0.3)
@@ -63,25 +71,24 @@ def _climb(log_density: LogDensity, centre: Array, root: Array, height: Array) -
             smooth, (gain < 0.02) & (abs(jnp.log(jnp.diagonal(inverse))).max() < 0.5), level & (gain < 0.3)
         )
         root = jnp.where(smooth, fitted, jnp.where(level, root, root / 3))
-        return jnp.where(gain > 0, tried[best], centre), root, height + gain, count + 1, settled
+        # The height is taken afresh: added to one of -1e11, a gain would keep no digit in float32.
+        return jnp.where(gain > 0, tried[best], centre), root, jnp.maximum(height, heights[best]), count + 1, settled
 
     def unsettled(carry: tuple[Array, ...]) -> Array:
         return ~carry[4] & (carry[3] < MAX_STEPS) & is_possible(carry[2])
 
-    return lax.while_loop(unsettled, step, (centre, root, height, jnp.int32(0), jnp.array(False)))[:2]
+    return Peak(*lax.while_loop(unsettled, step, (*start, jnp.int32(0), jnp.array(False)))[:3])
 
 
-def fit(log_density: LogDensity, guesses: Array, widths: Array, standard: Array) -> Student:
-    """`guesses` are places to start from, `widths` the prior's, and `standard` holds draws of a standard t."""
-    heights = log_density(guesses)
-    centre, root = _climb(log_density, guesses[jnp.argmax(heights)], jnp.diag(widths), heights.max())
+def corrected(log_density: LogDensity, law: Student, standard: Array) -> Student:
+    """The law, moved toward the moments of the density about it. `standard` holds draws of a standard t."""
 
     def correct(law: Student, _: None) -> tuple[Student, None]:
         vectors = law.place(standard)
         log_weight = log_density(vectors) - law.log_prob(vectors)
         weight = jax.nn.softmax(log_weight)
         effective = 1 / (weight**2).sum()
-        trust = effective / (effective + 4 * len(centre))
+        trust = effective / (effective + 4 * len(law.centre))
         mean = product(weight, vectors)
         covariance = product(weight * (vectors - mean).T, vectors - mean)
         root = cholesky(trust * covariance + (1 - trust) * product(law.root, law.root.T))
@@ -89,4 +96,4 @@ def fit(log_density: LogDensity, guesses: Array, widths: Array, standard: Array)
         sound = is_possible(log_weight.max()) & jnp.isfinite(better.inverse).all() & jnp.isfinite(mean).all()
         return jax.tree.map(lambda new, old: jnp.where(sound, new, old), better, law), None
 
-    return lax.scan(correct, Student.of(centre, root), length=CORRECTIONS)[0]
+    return lax.scan(correct, law, length=CORRECTIONS)[0]

@@ -12,10 +12,13 @@ import numpy as np
 from jax import Array, lax
 
 from cppjax.errors import InputError
-from cppjax.models.base import Context, Distribution, Model, Spec, Stats, select, unchecked
-from cppjax.models.integration import coordinates, windows
+from cppjax.models.base import Context, Distribution, Model, select
+from cppjax.models.generative import coordinates
+from cppjax.models.integration import windows
+from cppjax.models.integration.modes import Effort
 from cppjax.models.integration.points import Student, lattice, student_points
 from cppjax.models.lazy import laws
+from cppjax.models.positioned import Positioned, hidden, working
 from cppjax.numerics.products import product, total
 from cppjax.numerics.sums import floored
 from cppjax.numerics.triangular import cholesky
@@ -23,52 +26,6 @@ from cppjax.numerics.triangular import cholesky
 MAX_DRAWS = 2**17
 SURPLUS = 64
 POOLED = 4096  # points that stand for all starts together in a forecast
-
-
-def working(event_ndim: int | None) -> Any:
-    """Declare an array that the library fills in."""
-    spec = Spec(event_ndim=event_ndim, learn=False)
-    return dataclasses.field(default=None, init=False, repr=False, metadata={"spec": spec})
-
-
-def hidden(default: Any = None) -> Any:
-    """Declare a setting that the library fills in."""
-    return dataclasses.field(default=default, init=False, repr=False)
-
-
-class Positioned(Model):
-    """A model whose empty statistics depend on where the segment begins. `opened` tells it."""
-
-    start: Any = working(0)
-
-    def having(self, **fields: Any) -> Self:
-        return unchecked(type(self), vars(self) | fields)
-
-
-def parts(model: Model) -> list[Any]:
-    """The positioned models that a model is, or is made of."""
-    found: list[Any] = []
-    map_parts(lambda part: found.append(part) or part, model)  # type: ignore[func-returns-value]
-    return found
-
-
-def map_parts(function: Callable[[Any], Model], model: Any) -> Any:
-    if isinstance(model, Positioned):
-        return function(model)
-    return jax.tree.map(
-        lambda node: map_parts(function, node) if isinstance(node, Model) else node,
-        model,
-        is_leaf=lambda node: node is not model and isinstance(node, Model),
-    )
-
-
-def is_numerical(model: Any) -> bool:
-    return isinstance(model, Model) and bool(parts(model))
-
-
-def opened(model: Model, start: Array) -> Stats:
-    """The statistics of a segment that begins at index `start` and has no values yet."""
-    return map_parts(lambda part: part.having(start=start), model).empty(start == 0)
 
 
 def angles_of(model: Model) -> dict[str, float]:
@@ -107,20 +64,24 @@ class Numerical(Positioned):
             raise InputError(f"{self.nodes} nodes on {size} axes are more than {MAX_DRAWS:,} draws. Lower nodes=.")
         return self.nodes and self.nodes**size
 
-    def fitted_to(self, x: Array) -> Self:
-        return self.having(proposals=windows.fit(self, x), fitted_length=len(x))
+    def fitted_to(self, x: Array, effort: Effort) -> Self:
+        return self.having(proposals=windows.fit(self, x, effort), fitted_length=len(x), cloud=None, renews=False)
 
-    def is_pointwise(self, x: Array) -> Array:
-        """Whether the joint density of some of these values is the product of their own."""
-        return jnp.array(True)
+    def without_spare_modes(self) -> Self:
+        """A flat batch on the host with no more slots for modes than it needs. Their number is a power of two."""
+        centres = np.asarray(self.proposals.centre)
+        # The first law comes round again after the last mode.
+        needed = 1 + (centres[:, :, 1:] != centres[:, :, :1]).any(-1).cumprod(-1).sum(-1).max()
+        slots = 1 << int(needed - 1).bit_length()
+        return self.having(proposals=Student(*(leaf[:, :, :slots] for leaf in self.proposals)))
 
     def seeded(self, key: Array, share: float) -> Self:
         """The model with fresh draws: `share` of the number that it takes in all by default."""
         fits = windows.for_start(self.proposals, self.fitted_length, jnp.int32(0))
-        (count, size), dtype = fits.centre.shape, fits.centre.dtype
+        (count, modes, size), dtype = fits.centre.shape, fits.centre.dtype
         asked = self.asked_draws(size)
         draws = asked * min(share, 1) if asked else share * 256 * 2 ** min(size, 4)
-        each, (student_key, prior_key) = max(math.ceil(draws / (count + 1)), 1), jax.random.split(key)
+        each, (student_key, prior_key) = modes * math.ceil(draws / (count + 1) / modes), jax.random.split(key)
         standard = student_points(each, size, student_key, dtype, (count,))
         constant = lax.stop_gradient(self)
         # With few parameters the prior's draws would be most of the noise, so they are picked evenly from many.
@@ -134,18 +95,24 @@ class Numerical(Positioned):
     def for_stream(self) -> Self:
         """No later value is known, so every start gets the same points, and they follow the posterior as it narrows."""
         cloud = self._weighted_points(jnp.int32(0))
-        return self.having(cloud=cloud, proposals=None, standard=None, fitted_length=0, renews=len(cloud[1]) >= 128)
+        # Renewal draws from one normal law, which cannot stand for a discrete parameter.
+        renews = len(cloud[1]) >= 128 and not coordinates.choices(self)
+        return self.having(cloud=cloud, proposals=None, standard=None, fitted_length=0, renews=renews)
 
     def _weighted_points(self, start: Array) -> tuple[Array, Array]:
         fits: Student = windows.for_start(self.proposals, self.fitted_length, start)
-        placed = jax.vmap(Student.place)(fits, self.standard[:-1])
-        points = jnp.concatenate([placed, self.standard[-1:]]).reshape(-1, placed.shape[-1])
-        each = placed.shape[1]
+        (count, modes, size), each = fits.centre.shape, self.standard.shape[1]
+        # The modes of one stretch take its points in turn.
+        placed = jax.vmap(Student.place)(fits, self.standard[:-1].reshape(count, -1, modes, size))
+        points = jnp.concatenate([placed.reshape(-1, size), self.standard[-1]])
+        fits = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), fits)
         log_prior = jax.vmap(lambda point: coordinates.decode(self, point)[1])(points)
         regular = jnp.isfinite(log_prior)
         log_prior = jnp.where(regular, log_prior, 0)
         # The prior is the mixture's last part. Its draws alone stand for what lies beyond the reach of floats.
-        log_parts = jnp.concatenate([jax.vmap(lambda fit: fit.log_prob(points))(fits), log_prior[None]])
+        log_parts = jnp.concatenate(
+            [jax.vmap(lambda fit: fit.log_prob(points))(fits) - math.log(modes), log_prior[None]]
+        )
         log_weight = log_prior - lax.stop_gradient(jax.nn.logsumexp(log_parts, 0))
         beyond = jnp.where(jnp.arange(len(points)) >= len(points) - each, 0, -jnp.inf).astype(points.dtype)
         return points.T, floored(jnp.where(regular, log_weight, beyond) - math.log(each))

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from cppjax.models.base import Context, Model, contexts, parameter, select
-from cppjax.models.integration.sampled import Positioned, opened
+from cppjax.models.base import Context, Model, contexts, parameter, select, unchecked
+from cppjax.models.positioned import Positioned, opened
 from cppjax.numerics.loops import Span, at, put
+from cppjax.numerics.summaries import namespace
 from cppjax.numerics.sums import LOG_ZERO, is_possible
 
 STARTS_AT_ONCE = 4
@@ -56,8 +57,9 @@ class Table(Positioned):
     def log_predictive(self, stats: Array, value: Array, at: Context) -> Array:
         return self.log_densities.at[stats.astype(jnp.int32), (stats + at.age).astype(jnp.int32)].get(mode="clip")
 
-
-def differenced(evidences: Array) -> Array:
-    """A table's `log_densities` from `log_evidences`. A segment that has become impossible stays so."""
-    before = jnp.pad(evidences[..., :-1], [(0, 0)] * (evidences.ndim - 1) + [(1, 0)])
-    return jnp.where(is_possible(evidences), evidences - before, LOG_ZERO)
+    @classmethod
+    def of(cls, evidences: Array) -> "Table":
+        """From `log_evidences`. A segment that has become impossible stays so."""
+        xp = namespace(evidences)
+        before = xp.pad(evidences[:, :-1], [(0, 0), (1, 0)])
+        return unchecked(cls, {"log_densities": xp.where(is_possible(evidences), evidences - before, LOG_ZERO)})

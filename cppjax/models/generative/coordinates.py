@@ -31,7 +31,7 @@ def draw(prior: Prior, key: Array) -> tuple[dict[str, Any], Array]:
     if (program := getattr(prior, "_program", None)) is not None:
         return program("draw", key)
     handler = sites.Sites(key=key)
-    return _run(prior, handler), jnp.concatenate(handler.pieces)
+    return _run(prior, handler), handler.coordinates
 
 
 def decode(prior: Prior, vector: Array) -> tuple[dict[str, Any], Array]:
@@ -45,6 +45,11 @@ def decode(prior: Prior, vector: Array) -> tuple[dict[str, Any], Array]:
 
 def dimension(prior: Prior) -> int:
     return jax.eval_shape(lambda: draw(prior, jax.random.key(0))[1]).size
+
+
+def choices(prior: Prior) -> tuple[tuple[int, range], ...]:
+    """Each coordinate that stands for a discrete parameter, and the whole numbers about which it lies."""
+    return getattr(prior, "_choices", ())
 
 
 def log_density(model: Model, params: Any, value: Array, at: Context) -> Array:

@@ -1,0 +1,115 @@
+"""Holds the evidence that the recursions use against tempering, on the segments that matter most."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from cppjax.engine import compiling, tempered
+from cppjax.engine.placement import scope
+from cppjax.engine.sizes import padded_length
+from cppjax.models.base import Model, contexts, select
+from cppjax.models.positioned import opened
+from cppjax.models.series import Series
+from cppjax.models.shared_sigma import Coupled
+
+SEGMENTS = tempered.ROWS // tempered.REPEATS  # as many as one launch takes
+LONGEST = 512  # values; of a longer segment, only the last so many are audited
+STANDARD_ERRORS = 4.0  # a smaller gap may be chance, since a batch has many segments and few repeats of each
+NEGLIGIBLE = math.log(1e-3)  # the log probability below which a segment cannot move the answer
+
+
+class Leads(NamedTuple):
+    """After each value of a series: the likeliest start of its segment, and log P(no change so far)."""
+
+    start: np.ndarray
+    log_none: np.ndarray
+
+
+class Findings(NamedTuple):
+    """For each segment audited: tempering's log evidence less the model's, and that gap's standard error."""
+
+    bounds: np.ndarray
+    gap: np.ndarray
+    error: np.ndarray
+
+    @property
+    def excess(self) -> np.ndarray:
+        """The part of each gap that chance does not explain, with its sign."""
+        return np.sign(self.gap) * np.maximum(abs(self.gap) - STANDARD_ERRORS * self.error, 0)
+
+
+def likeliest_segments(starts: np.ndarray) -> list[tuple[int, int]]:
+    """Those of the likeliest chain of starts, from the last one back; then the likeliest at other times."""
+    chain, stop, n = [], len(starts), len(starts)
+    while stop:
+        chain.append((int(starts[stop - 1]), stop))
+        stop = chain[-1][0]
+    spread = np.unique(np.linspace(0, len(chain) - 1, SEGMENTS // 2).round().astype(int))
+    stops = np.ceil(n * np.array([0.5, 0.75, 0.25, 0.875, 0.125, 0.625, 0.375])).astype(int).tolist()
+    return list(dict.fromkeys([*(chain[k] for k in spread), *((int(starts[stop - 1]), stop) for stop in stops)]))
+
+
+def _summed_predictives(model: Model, x: Array, bounds: Array) -> Array:
+    data = contexts(model, x)
+
+    def of_segment(model: Model, start: Array, stop: Array) -> Array:
+        def add(t: Array, carry: tuple[object, Array]) -> tuple[object, Array]:
+            value, missing, at = jax.tree.map(lambda leaf: leaf[t], data)
+            at, (stats, total) = at._replace(age=at.age - start, first=start == 0), carry
+            grown = model.add(stats, value, at), total + model.log_predictive(stats, value, at).astype(x.dtype)
+            return select(missing, carry, grown)
+
+        empty = jax.tree.map(lambda leaf: jnp.asarray(leaf, x.dtype), opened(model, start))
+        return lax.fori_loop(start, stop, add, (empty, jnp.zeros((), x.dtype)))[1]
+
+    def one(pair: Array) -> Array:
+        if not isinstance(model, Coupled):
+            return of_segment(model, *pair)
+        nodes, log_weights = model.quadrature(x)
+        return jax.nn.logsumexp(log_weights + jax.vmap(lambda node: of_segment(model.conditional(node), *pair))(nodes))
+
+    return lax.map(one, bounds)
+
+
+def claimed(series: Series, bounds: np.ndarray) -> np.ndarray:
+    """The log evidence of each of `SEGMENTS` segments, as the recursions come by it."""
+    n = padded_length(len(series.x))
+    x = np.pad(series.x, [(0, n - len(series.x)), (0, 0)][: series.x.ndim], constant_values=np.nan)
+    with scope():
+        return compiling.call(_summed_predictives, series.model, x, bounds.astype(np.int32)).astype(np.float64)
+
+
+def findings(plain: Series, estimates: list[Series], segments: list[tuple[int, int]], effort: int) -> Findings:
+    """`plain` has the model as the user gave it, and each of `estimates` an independent stand-in for its evidence."""
+    bounds = np.array(segments[:SEGMENTS])
+    bounds[:, 0] = np.maximum(bounds[:, 0], bounds[:, 1] - LONGEST)
+    padded = np.pad(bounds, [(0, SEGMENTS - len(bounds)), (0, 0)], "edge")
+    claims = np.stack([claimed(series, padded)[: len(bounds)] for series in estimates], -1)
+    ours = (
+        tempered.Estimates.averaged(claims)
+        if len(estimates) > 1
+        else tempered.Estimates(claims[:, 0], 0 * claims[:, 0])
+    )
+    theirs = tempered.log_evidences(plain.model, plain.x, bounds, effort, np.random.default_rng(effort))
+    # Both sides add up many terms, each rounded.
+    rounding = np.finfo(plain.x.dtype).eps * (abs(ours.value) + np.diff(bounds)[:, 0])
+    return Findings(bounds, theirs.value - ours.value, np.hypot(theirs.error, ours.error) + rounding)
+
+
+def of_numerical(plain: Series, estimates: list[Series], leads: Leads, effort: int) -> tuple[float, float]:
+    """How far a numerical model's log evidence is shown to be too low, and too high, where that matters.
+
+    The whole series is audited too, however unlikely, since a missed mode may be just what made it so.
+    """
+    n = len(plain.x)
+    likeliest = likeliest_segments(leads.start[:n])
+    is_extra = (0, n) not in likeliest[: SEGMENTS - 1] and n <= LONGEST
+    audited = findings(plain, estimates, [(0, n)] * is_extra + likeliest, effort)
+    excess = audited.excess
+    if is_extra and leads.log_none[n - 1] + max(excess[0], 0) < NEGLIGIBLE:
+        excess = excess[1:]
+    return float(excess.max(initial=0)), float(-excess.min(initial=0))

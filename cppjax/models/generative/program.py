@@ -1,0 +1,214 @@
+"""A user's model of one segment, as the few pointwise functions that inference needs."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array
+from jax.typing import DTypeLike
+
+from cppjax.errors import InputError
+from cppjax.models import laws
+from cppjax.models.base import is_traced
+from cppjax.models.generative.anatomy import DEPENDENT, Anatomy, anatomy_of, law_of
+from cppjax.models.generative.recording import Recording, record
+from cppjax.models.generative.sites import Message, Sites
+from cppjax.numerics.sums import floored, is_possible
+
+PROBED = 4096  # the fewest values whose joint density is held against their own; a stream has no length to go by
+PROBED_IF_COSTLY = 64  # for a model whose trace, or whose arrays, grow faster than its values
+MAX_PROBED = 2**20
+
+Params = dict[str, Array]
+Shared = Any
+"""The pytree of numbers that the user's function is given besides the data."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Program:
+    """Recordings by name, and what their tracing showed. `probed` is the number of rows that "agreement" takes."""
+
+    recordings: tuple[tuple[str, Recording], ...]
+    anatomy: Anatomy
+    probed: int
+
+
+def _site_terms(site: Message) -> Array:
+    law, value = site["fn"], jnp.asarray(site["value"])
+    terms = law.log_prob(value) if isinstance(laws.unwrapped(law), dist.Unit) else laws.log_density(law, value)
+    return terms if site["scale"] is None else site["scale"] * terms
+
+
+def _agree(ours: Array, theirs: Array, scale: Array) -> Array:
+    """Equal up to rounding on that scale. NaN and the log of zero count as one and the same."""
+    ours, theirs = floored(ours * 1.0), floored(theirs * 1.0)
+    is_close = abs(ours - theirs) <= jnp.finfo(ours.dtype).eps ** 0.5 * (1 + jnp.nan_to_num(scale))
+    return (is_close | ~(is_possible(ours) | is_possible(theirs))).all()
+
+
+@dataclasses.dataclass(frozen=True)
+class _Pointwise:
+    """The functions to record. A row holds a value, then its columns. Each value's discrete latents are summed out."""
+
+    segment: Callable[[Shared, Array], Array]
+    anatomy: Anatomy
+    row: np.ndarray
+
+    def _run(self, shared: Shared, rows: Array, handler: Sites) -> tuple[Sites, Array]:
+        with handler:
+            return handler, self.segment(shared, jnp.asarray(rows))
+
+    def _state(self, index: Array | int) -> Params:
+        return {name: jnp.asarray(table)[index] for name, table in self.anatomy.states.items()}
+
+    def _params(self, handler: Sites) -> Params:
+        sites = handler.values | handler.derived
+        return {name: sites[name] for name in (*self.anatomy.latents, *self.anatomy.derived)}
+
+    def _state_terms(self, handler: Sites) -> list[Array]:
+        return [laws.log_density(handler.laws[name], handler.values[name]) for name in self.anatomy.states]
+
+    def _terms(self, handler: Sites) -> list[Array]:
+        return [*map(_site_terms, handler.observed), *self._state_terms(handler)]
+
+    def _along(self, handler: Sites) -> Params:
+        sites = handler.values | handler.derived
+        return {name: jnp.moveaxis(jnp.asarray(sites[name]), axis, 0) for name, axis in self.anatomy.along}
+
+    def _in_state(self, shared: Shared, params: Params, row: Array, index: Array | int) -> tuple[Sites, Array]:
+        return self._run(shared, row[None], Sites(values=params | self._state(index)))
+
+    def _complete(self, shared: Shared, params: Params, row: Array, index: Array | int) -> tuple[Array, Params]:
+        """The log density of one value together with a state of its latents, and its entries of the sites along."""
+        handler = self._in_state(shared, params, row, index)[0]
+        total = functools.reduce(jnp.add, [terms.sum() for terms in self._terms(handler)])
+        return total, {name: entries[0] for name, entries in self._along(handler).items()}
+
+    def _over_states(self, function: Callable[[Array | int], Any]) -> Any:
+        if self.anatomy.states:
+            return jax.vmap(function)(np.arange(self.anatomy.state_count, dtype=np.int32))
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], function(0))
+
+    def draw(self, shared: Shared, key: Array) -> tuple[Params, Array]:
+        handler = self._run(shared, jnp.asarray(self.row[None]), Sites(key=key, values=self._state(0)))[0]
+        return self._params(handler), handler.coordinates
+
+    def decode(self, shared: Shared, vector: Array) -> tuple[Params, Array | float]:
+        handler = self._run(shared, jnp.asarray(self.row[None]), Sites(vector=vector, values=self._state(0)))[0]
+        return self._params(handler), handler.log_prior
+
+    def density(self, shared: Shared, params: Params, row: Array) -> Array:
+        if not self.anatomy.states:
+            return self._complete(shared, params, row, 0)[0]
+        totals = self._over_states(functools.partial(self._complete, shared, params, row))[0]
+        return jax.nn.logsumexp(jnp.maximum(totals, floored(-jnp.inf)))
+
+    def along(self, shared: Shared, params: Params, row: Array) -> Params:
+        totals, entries = self._over_states(functools.partial(self._complete, shared, params, row))
+        shares = jax.nn.softmax(floored(totals))
+        return {name: laws.weighted_sum(shares, each * 1.0) for name, each in entries.items()}
+
+    def agreement(self, shared: Shared, vector: Array, rows: Array) -> tuple[Array, dict[str, Array]]:
+        """Whether the model run on all these rows gives what it gives on each alone: its density, and each site."""
+        indices = jnp.arange(len(rows), dtype=jnp.int32) % self.anatomy.state_count
+        axes = dict(self.anatomy.along)
+        state = {
+            name: jnp.moveaxis(each.squeeze(axes[name] + 1), 0, axes[name])
+            for name, each in self._state(indices).items()
+        }
+        # Another stand-in for what is unobserved shows a model that goes on to use it.
+        together = self._run(shared, rows, Sites(vector=vector, values=state, imputed=2.0))[0]
+        params, log_prior = self.decode(shared, vector)
+        alone, entries = jax.vmap(functools.partial(self._complete, shared, params))(rows, indices)
+        terms = self._terms(together)
+        total = functools.reduce(jnp.add, [each.sum() for each in terms])
+        agrees = _agree(total, alone.sum(), abs(alone).sum())
+        agrees &= _agree(jnp.asarray(together.log_prior), jnp.asarray(log_prior), jnp.abs(log_prior))
+        if all(each.shape[:1] == alone.shape for each in terms):
+            by_row = functools.reduce(jnp.add, [each.reshape(len(rows), -1).sum(1) for each in terms])
+            agrees &= _agree(by_row, alone, abs(alone))
+        whole = self._along(together)
+        return agrees, {name: _agree(whole[name], each, abs(each * 1.0)) for name, each in entries.items()}
+
+    def _of_law(
+        self, what: Callable[[dist.Distribution, Array], Array], shared: Shared, params: Params, row: Array
+    ) -> tuple[Array, Array]:
+        """The probability of each state, and what(the value's law in that state, the value)."""
+
+        def in_state(index: Array | int) -> tuple[Array, Array]:
+            handler, values = self._in_state(shared, params, row, index)
+            log_share = sum((terms.sum() for terms in self._state_terms(handler)), jnp.zeros(()))
+            law = law_of(handler, values)
+            return jnp.exp(log_share), jnp.broadcast_to(what(law, values), values.shape)[0] * 1.0
+
+        return self._over_states(in_state)
+
+    def mean(self, shared: Shared, params: Params, row: Array) -> Array:
+        return laws.weighted_sum(*self._of_law(lambda law, _: law.mean, shared, params, row))
+
+    def cdf(self, shared: Shared, params: Params, row: Array) -> Array:
+        return laws.weighted_sum(*self._of_law(laws.marginal_cdf, shared, params, row))
+
+    def sample(self, shared: Shared, params: Params, row: Array, key: Array) -> Array:
+        def drawn(law: dist.Distribution, values: Array) -> Array:
+            return law.expand(values.shape[: values.ndim - len(law.event_shape)]).sample(key)
+
+        shares, values = self._of_law(drawn, shared, params, row)
+        return values[jax.random.categorical(jax.random.fold_in(key, 1), jnp.log(shares)) if len(shares) > 1 else 0]
+
+
+def _largest_array(recording: Recording) -> int:
+    made = [out.aval for step in recording.jaxpr.jaxpr.eqns for out in step.outvars]
+    return max(math.prod(getattr(kind, "shape", ())) for kind in (*made, *recording.jaxpr.in_avals))
+
+
+def compile_segment(
+    segment: Callable[[Shared, Array], Array], shared: Shared, width: int, dtype: DTypeLike, length: int
+) -> tuple[Program, Mapping[str, list[Array]]]:
+    """The program for series of up to `length` rows of `width` numbers, and each recording's constants."""
+    row, key = np.ones(width, dtype), jax.random.key(0)
+    anatomy = anatomy_of(functools.partial(segment, shared), row)
+    functions = _Pointwise(segment, anatomy, row)
+
+    def floats(tree: Any) -> Any:
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf).astype(dtype), tree)
+
+    def recorded(function: Callable[..., Any], *arguments: Any) -> tuple[Recording, list[Array]]:
+        return record(lambda *given: floats(function(*given)), shared, *arguments)
+
+    def agreement(count: int) -> tuple[Recording, list[Array]]:
+        try:
+            return record(functions.agreement, shared, vector, jax.ShapeDtypeStruct((count, width), dtype))
+        except (TypeError, IndexError) as error:
+            raise InputError(f"{DEPENDENT} ({error})") from error
+
+    shared = floats(shared) if is_traced(shared) else jax.tree.map(lambda leaf: np.asarray(leaf, dtype), shared)
+    params, vector = jax.tree.map(lambda leaf: np.zeros(leaf.shape, dtype), jax.eval_shape(functions.draw, shared, key))
+    params = {name: params[name] for name in anatomy.latents}
+    probed = PROBED_IF_COSTLY if anatomy.is_unrolled else PROBED
+    made = {
+        "draw": recorded(functions.draw, key),
+        "decode": recorded(functions.decode, vector),
+        "density": recorded(functions.density, params, row),
+        "agreement": agreement(probed),
+    }
+    if _largest_array(made["agreement"][0]) >= PROBED**2:
+        made["agreement"] = agreement(probed := PROBED_IF_COSTLY)
+    elif probed == PROBED < length:
+        made["agreement"] = agreement(probed := min(1 << (length - 1).bit_length(), MAX_PROBED))
+    if anatomy.along:
+        made["along"] = recorded(functions.along, params, row)
+    optional = {"mean": (), "cdf": (), "sample": (key,)} if anatomy.has_law else {}
+    for name, more in optional.items():
+        try:
+            made[name] = recorded(getattr(functions, name), params, row, *more)
+        except (NotImplementedError, ImportError, TypeError, ValueError):
+            continue  # the distribution lacks it; only a forecast that needs it will say so
+    program = Program(tuple((name, recording) for name, (recording, _) in made.items()), anatomy, probed)
+    return program, {name: constants for name, (_, constants) in made.items()}

@@ -1,0 +1,101 @@
+"""Proposals for the parameters of a segment that begins at any index, found by tempering from the prior.
+
+Stretches of 1, 2, 4, ... values are tempered, so that one near a start resembles any segment that begins there.
+Each chain tempers them for itself. Chains that have missed different modes then disagree, and R-hat shows it.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import ndtri
+
+from cppjax.engine.tempered import ROWS, Tempering
+from cppjax.numerics.clusters import FREEDOM, Clusters
+from cppjax.numerics.special import exp, log
+from cppjax.numerics.sums import LOG_ZERO
+
+OVERLAP = 4  # stretches of one length that cover an index
+LAWS_A_LENGTH = 2  # that a start keeps on average, at the least effort
+NARROWING = 0.9  # a t law is wider than its scale says
+
+
+def _times(matrix: Array, vector: Array) -> Array:
+    """Written out, since on a CPU a sum along so short an axis takes longer than all else in a draw."""
+    return sum(
+        (matrix[..., k] * vector[..., k, None] for k in range(1, vector.shape[-1])), matrix[..., 0] * vector[..., :1]
+    )
+
+
+class Proposals(NamedTuple):
+    """A mixture of multivariate t laws for each start, along axes (start, law)."""
+
+    below: Array  # the running sum of the laws' shares
+    log_factor: Array  # a law's share times its density at its centre
+    centre: Array
+    root: Array
+    inverse: Array
+
+    @property
+    def size(self) -> int:
+        return self.centre.shape[-1]
+
+    @property
+    def uniforms_a_draw(self) -> int:
+        return self.size + 1 + FREEDOM // 2
+
+    def draw(self, uniform: Array) -> Array:
+        """`(candidates, n, d)`, from uniform numbers `(uniforms_a_draw, candidates, n)`."""
+        uniform = jnp.maximum(uniform, jnp.finfo(uniform.dtype).eps)
+        picks = (self.below[:, :-1] <= uniform[0, ..., None]).sum(-1, dtype=jnp.int32)
+        index = jnp.arange(len(self.below), dtype=jnp.int32)
+        chi_square = -2 * log(math.prod(uniform[1 + self.size :]))
+        standard = jnp.moveaxis(ndtri(uniform[1 : 1 + self.size]) * jnp.sqrt(FREEDOM / chi_square), 0, -1)
+        return self.centre[index, picks] + _times(self.root[index, picks], standard)
+
+    def log_prob(self, vectors: Array) -> Array:
+        standard = _times(self.inverse, vectors[:, :, None] - self.centre)
+        spread = sum((standard[..., k] ** 2 / FREEDOM for k in range(self.size)), jnp.ones((), standard.dtype))
+        log_parts = self.log_factor - (FREEDOM + self.size) / 2 * log(jnp.minimum(spread, jnp.finfo(spread.dtype).max))
+        peak = log_parts.max(-1)
+        return peak + log(exp(log_parts - peak[..., None]).sum(-1))
+
+
+def _stretches(n: int) -> tuple[np.ndarray, np.ndarray]:
+    """Rows (start, stop), the shortest first; and at [start, k], the row of the k-th length that serves that start."""
+    bounds, places, index = [], [], np.arange(n)
+    for length in 2 ** np.arange((n - 1).bit_length() + 1):
+        stride = max(length // OVERLAP, 1)
+        starts = index[::stride]
+        places.append(sum(map(len, bounds)) + np.minimum(-(-index // stride), len(starts) - 1))
+        bounds.append(np.column_stack([starts, np.minimum(starts + length, n)]))
+    return np.concatenate(bounds).astype(np.int32), np.column_stack(places)
+
+
+def fit(tempering: Tempering, n: int, padded: int, chains: int, effort: int, rng: np.random.Generator) -> Proposals:
+    """Proposals along axes (chain, start, law), for a series of n values and `padded` starts."""
+    bounds, places = _stretches(n)
+    rows = np.repeat(bounds, chains, 0)
+    launches = np.pad(rows, [(0, -len(rows) % ROWS), (0, 0)], "edge").reshape(-1, ROWS, 2)
+    each = zip(*(tempering.run(some, rng)[0] for some in launches), strict=True)
+    share, centre, root = (np.concatenate(leaves) for leaves in each)
+
+    # Each start keeps the weightiest of its stretches' clusters.
+    places = np.pad(places, [(0, padded - n), (0, (padded - 1).bit_length() + 1 - places.shape[1])], "edge")
+    own_rows = places * chains + np.arange(chains)[:, None, None]
+    order = np.argsort(-share[own_rows].reshape(chains, padded, -1), -1, kind="stable")
+    level, cluster = np.divmod(order[..., : LAWS_A_LENGTH * effort * places.shape[1]], share.shape[1])
+    picked = np.take_along_axis(own_rows, level, -1), cluster
+    kept = Clusters(share[picked] / share[picked].sum(-1, keepdims=True), centre[picked], NARROWING * root[picked])
+    below = np.cumsum(kept.share, -1)
+    leaves = (
+        below / below[..., -1:],
+        np.maximum(kept.log_factors, LOG_ZERO),
+        kept.centre,
+        kept.root,
+        np.linalg.inv(kept.root),
+    )
+    largest = np.finfo(tempering.dtype).max
+    return Proposals(*(np.clip(leaf, -largest, largest).astype(tempering.dtype) for leaf in leaves))

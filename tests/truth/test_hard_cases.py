@@ -1,0 +1,120 @@
+"""Likelihoods with several modes, walls or vague priors: the answer is right, or it says that it may not be."""
+
+import warnings
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from scipy import special
+
+import cppjax
+from cppjax import models
+from cppjax.engine import evidence, proposals
+from cppjax.models.integration import modes, windows
+from cppjax.truth import chains, diagnostics
+from tests import reference
+from validation import hard, hard_cases
+from validation.hard_cases import CASES, HAZARD
+
+
+def test_the_oracles_give_the_known_answers():
+    assert hard_cases.sharp_square().oracle()[0][0] == pytest.approx(0.712, abs=5e-4)
+    assert hard_cases.blunt_square().oracle()[0][0] == pytest.approx(0.575, abs=5e-4)
+    case = hard_cases.funnel()
+    short = case._replace(x=case.x[:9])
+    assert short.oracle()[0] == pytest.approx(reference.enumerate_all(9, case.log_m, HAZARD)["last"])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", CASES)
+def test_exact_and_mcmc_are_right_within_their_own_errors(name):
+    row = hard.trial(name)
+    assert (row["exact"], row["mcmc"]) == ("right", "right")
+    assert row["exact's TV"] <= row["its error"] + 0.005
+    assert abs(row["gap in log evidence"]) < 0.15
+    assert row["mcmc's TV"] <= 4 * row["its expected TV"] + 0.002
+
+
+def test_an_integrator_that_misses_a_mode_is_caught_by_its_audit_and_by_compare(monkeypatch):
+    for effort in ("USUAL", "THOROUGH"):
+        monkeypatch.setattr(evidence, effort, modes.ONE_MODE)
+    case = hard_cases.sharp_square()
+    with pytest.warns(cppjax.AccuracyWarning, match="audit by tempering"):
+        report = cppjax.compare(case.x, case.model)
+    right = case.oracle()[0]
+    assert 0.05 < reference.total_variation(report.exact.last[0], right) <= report.exact.error[0]
+    assert reference.total_variation(report.mcmc.last[0], right) < 4 * report.mcmc.error[0]
+    assert "confirms exact" not in " ".join(repr(report).split())
+
+
+def test_more_modes_than_the_integrator_keeps_give_a_warning():
+    model = models.Custom({"a": dist.Uniform(0, 200 * np.pi)}, lambda a: dist.Normal(jnp.sin(a), 0.002))
+    x = 0.5 + 0.002 * hard_cases.NOISE[:20]
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        posterior = cppjax.exact(x, model, second_last=False)
+    one_turn = models.Custom({"a": dist.Uniform(-np.pi / 2, np.pi / 2)}, lambda a: dist.Normal(jnp.sin(a), 0.002))
+    assert abs(posterior.log_evidence - cppjax.exact(x, one_turn, second_last=False).log_evidence) > 0.5
+    assert [warning.category for warning in caught] == [cppjax.AccuracyWarning]
+    assert posterior.error > 0.05
+
+
+def test_ground_truth_works_with_the_integrator_taken_away(monkeypatch):
+    monkeypatch.delattr(windows, "fit")
+    monkeypatch.delattr(proposals, "fitted_to")
+    case = hard_cases.blunt_square()
+    case = case._replace(x=case.x[:8])
+    right, log_evidence = case.oracle()
+    listed, sampled = (
+        method(case.x, case.model, HAZARD) for method in (cppjax.truth.enumerate_segmentations, cppjax.mcmc)
+    )
+    assert listed.log_evidence == pytest.approx(log_evidence, abs=0.03)
+    assert np.all(abs(sampled.last - right) <= 4.5 * sampled.mcse.last + 1e-3)
+
+
+def test_chains_that_each_know_one_of_two_like_modes_are_not_converged(monkeypatch):
+    fit = chains.proposals.fit
+
+    def one_sided(*arguments):
+        laws = fit(*arguments)
+        return laws._replace(centre=abs(laws.centre) * np.array([1, -1, 1, -1])[:, None, None, None])
+
+    monkeypatch.setattr(chains.proposals, "fit", one_sided)
+    case = hard_cases.sharp_square()
+    truth = cppjax.mcmc(case.x, case.model, draws=150)
+    assert truth.last[0] > 0.8  # all agree on the wrong answer
+    assert truth.rhat > 1.3 > diagnostics.MAX_RHAT
+    assert not truth.converged
+
+
+def test_a_prior_beyond_the_reach_of_any_coordinate_is_still_counted():
+    """A Gamma prior in disguise gets NumPyro's own transform, which half of this one lies beyond."""
+
+    class Disguised(dist.Gamma):
+        pass
+
+    def segment(y):
+        numpyro.sample("y", dist.Poisson(numpyro.sample("rate", Disguised(0.001, 0.001))), obs=y)
+
+    case, model = hard_cases.vague_rate(), models.from_numpyro(segment)
+    truth, right = cppjax.mcmc(case.x, model), case.oracle()[0]
+    assert np.all(abs(truth.last - right) <= 4.5 * truth.mcse.last + 1e-3)
+    with pytest.raises(cppjax.InputError, match=r'beyond.*sampler="tries"'):
+        cppjax.mcmc(case.x, model, sampler="nuts")
+
+
+def test_a_sparse_dirichlet_prior_is_sampled_whole():
+    x, counts = np.array([0, 0, 0, 0, 1, 2, 1, 2, 2, 2]), np.full(3, 0.01)
+
+    def log_m(a, b):
+        seen = counts + np.bincount(x[a:b], minlength=3)
+        return (
+            (special.gammaln(seen) - special.gammaln(counts)).sum()
+            + special.gammaln(0.03)
+            - special.gammaln(seen.sum())
+        )
+
+    truth = cppjax.mcmc(x, models.Categorical(counts), 0.1)
+    assert truth.converged
+    assert np.all(abs(truth.last - reference.enumerate_all(10, log_m, 0.1)["last"]) <= 4.5 * truth.mcse.last + 1e-3)
