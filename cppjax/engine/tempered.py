@@ -23,7 +23,7 @@ from cppjax.numerics.clusters import Clusters, clusters_of
 from cppjax.numerics.tempering import WALL, Densities, temper
 
 ROWS = 64  # populations at a launch
-DRAWN_AT_ONCE = 4096
+DRAWN_AT_ONCE = 3072
 REPEATS = 8  # independent temperings of a stretch, whose scatter is the error of their evidence
 REFINING_ROUNDS = 4  # of draws from the clusters, for one of draws from the prior
 PARTICLES_A_CLUSTER = 8
@@ -39,7 +39,7 @@ def prior_draws(model: Model, shape: tuple[int, ...], rng: np.random.Generator) 
     count = math.prod(shape)
     keys = rng.integers(2**32, size=(math.ceil(count / DRAWN_AT_ONCE), 2), dtype=np.uint32)
     with scope():
-        drawn = [compiling.call(_drawn, model, key, work=100.0 * DRAWN_AT_ONCE) for key in keys]
+        drawn = [compiling.call(_drawn, model, key, work=30.0 * DRAWN_AT_ONCE) for key in keys]
     return np.concatenate(drawn)[:count].reshape(*shape, -1)
 
 
@@ -73,7 +73,8 @@ class Tempering:
     def __init__(self, model: Model, data: coordinates.Data, effort: int, rng: np.random.Generator) -> None:
         """`effort` multiplies the number of particles."""
         self.model, self.dtype = model, data[0].dtype
-        size = prior_draws(model, (1,), rng).shape[-1]
+        with scope():
+            size = coordinates.dimension(whole_prior(model))
         # A covariance needs more particles, and a walk more moves, for each further parameter.
         self.particles, self.moves = effort * 48 * math.ceil(size / 3), 3 + 2 * size
         self.first = prior_draws(model, (ROWS, self.particles), rng).astype(np.float64)

@@ -45,7 +45,7 @@ def pooled(model: Model, state: State) -> State:
 
 def with_next_start(forecast: Forecast) -> State:
     """The filter with one more slot, for a change at the next value, and the weights that hold before it is seen."""
-    model, state, hazard, _ = forecast
+    model, state, hazard = forecast[:3]
     opening, staying = log_prior_step(hazard, state)
     blank = blank_stats(model, state.seen, state.log_weight.dtype)
     return state._replace(

@@ -1,8 +1,9 @@
 """Each sampler as a source of draws for some of a batch's series, a round at a time."""
 
 import functools
-from collections.abc import Callable
-from typing import Any, TypeVar
+import math
+from collections.abc import Iterator
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +18,7 @@ from cppjax.engine.driver import Along, run
 from cppjax.engine.layout import Plan
 from cppjax.engine.placement import in_threads, scope
 from cppjax.engine.sizes import padded_length
-from cppjax.engine.tempered import Tempering, prior_draws, rows_of
+from cppjax.engine.tempered import DRAWN_AT_ONCE, Tempering, prior_draws, rows_of
 from cppjax.errors import InputError
 from cppjax.models.base import Model, contexts
 from cppjax.models.generative import coordinates
@@ -31,9 +32,13 @@ from cppjax.truth.pseudo_prior import fit_pseudo_prior
 
 REACH_DRAWS, MAX_BEYOND_REACH = 4096, 0.02  # losing that share of a prior moves no probability by over 0.01
 
-Made = TypeVar("Made")
 Draws = dict[str, Any]
 """Arrays along (chain, draw, ...)."""
+
+
+def _supply(model: Model, shape: tuple[int, int], rng: np.random.Generator) -> Iterator[np.ndarray]:
+    while True:
+        yield from prior_draws(model, (max(DRAWN_AT_ONCE // math.prod(shape), 1), *shape), rng)
 
 
 class Tries:
@@ -43,11 +48,17 @@ class Tries:
         """`effort` multiplies the particles from which proposals are made."""
         n, advice = padded_length(batch.n), "Use a shorter series."
         self.batch, self.key, self.chains, self.rounds = batch, key, chains, 0
-        self.round, self.warmup = 50 if n <= 256 else 10, warmup // 10
+        self.round, self.warmup = 50 if n <= 256 and effort == 1 else 10, warmup // 10
         self.generators = np.random.default_rng([effort, *np.asarray(jax.random.key_data(key))]).spawn(batch.size)
         self.parts = [[part for _, part in batch.one(row).model.alternatives()] for row in range(batch.size)]
-        self.proposals = self._for_each(functools.partial(self._proposals, effort=effort), list(range(batch.size)))
+        fit, threads = functools.partial(self._proposals, effort=effort), min(batch.size, resources.cores())
+        self.proposals = list(in_threads(fit, list(range(batch.size)), threads))
         sizes = [laws.size for laws in self.proposals[0]]
+        self.supplies = [
+            [_supply(part, (chains, batch.n), rng) for part in parts]
+            for parts, rng in zip(self.parts, self.generators, strict=True)
+        ]
+        self.from_prior = [[np.zeros((chains, n, size), batch.series.x.dtype) for size in sizes] for _ in self.parts]
         self.plan = Plan(
             "Sampling", advice, 1e8, 2 * n**2 + 1000 * effort * n * sum(sizes), 8 * self.round * n, stages=1
         )
@@ -59,21 +70,21 @@ class Tries:
         }
         self.state["vector"] = np.zeros((*rows, max(sizes)), batch.series.x.dtype)
 
-    @staticmethod
-    def _for_each(function: Callable[[int], Made], series: list[int]) -> list[Made]:
-        return list(in_threads(function, series, min(len(series), resources.cores())))
-
     def _proposals(self, row: int, effort: int) -> tuple[Proposals, ...]:
         series, rng = self.batch.one(row), self.generators[row]
         data, sizes = rows_of(series.model, series.x), (len(series.x), padded_length(self.batch.n), self.chains)
         return tuple(proposals.fit(Tempering(part, data, effort, rng), *sizes, effort, rng) for part in self.parts[row])
 
     def _from_prior(self, row: int) -> tuple[np.ndarray, ...]:
-        shape, dtype = (self.chains, self.round, self.batch.n), self.batch.series.x.dtype
-        padding = [(0, 0), (0, 0), (0, padded_length(self.batch.n) - self.batch.n), (0, 0)]
-        return tuple(
-            np.pad(prior_draws(part, shape, self.generators[row]).astype(dtype), padding) for part in self.parts[row]
-        )
+        """For each alternative, fresh candidates from the prior along axes (chain, start), except those in use."""
+        state = {name: leaf[row * self.chains : (row + 1) * self.chains] for name, leaf in self.state.items()}
+        n, candidates = self.batch.n, []
+        for k, (supply, held) in enumerate(zip(self.supplies[row], self.from_prior[row], strict=True)):
+            is_used = (state["start"] == np.arange(n)) & (state["alternative"] == k)
+            is_used &= (state["vector"][..., : held.shape[-1]] == held[:, :n]).all(-1)
+            held[:, :n] = np.where(is_used[..., None], held[:, :n], next(supply))
+            candidates.append(held)
+        return tuple(candidates)
 
     def advance(self, series: list[int]) -> list[Draws]:
         own = np.repeat(series, self.chains)
@@ -81,14 +92,11 @@ class Tries:
         keys = np.asarray(
             jax.random.key_data(jax.random.split(jax.random.fold_in(self.key, self.rounds), len(self.state["start"])))
         )
-        each = [
-            (self.proposals[row], drawn)
-            for row, drawn in zip(series, self._for_each(self._from_prior, series), strict=True)
-        ]
+        each = [(self.proposals[row], self._from_prior(row)) for row in series]
         given = *jax.tree.map(lambda *leaves: np.concatenate(leaves), *each), keys[rows]
         state = [Along(leaf[rows]) for leaf in self.state.values()]
         timed = dict.fromkeys((*PROBABILITIES, *self.state), 1)
-        found = run(tries.advance, self.batch.rows(own), self.plan, timed, *given, *state)
+        found = run(tries.advance, self.batch.rows(own), self.plan, timed, *given, *state, draws=self.round)
         for name, leaf in self.state.items():
             leaf[rows] = found[name][:, :, -1]
         found = {

@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.scipy.special import ndtri
+from jax import Array, lax
 
 from cppjax.engine.tempered import ROWS, Tempering
 from cppjax.numerics.clusters import FREEDOM, Clusters
+from cppjax.numerics.products import materialised, total
 from cppjax.numerics.special import exp, log
 from cppjax.numerics.sums import LOG_ZERO
 
@@ -52,21 +52,26 @@ class Proposals(NamedTuple):
         picks = (self.below[:, :-1] <= uniform[0, ..., None]).sum(-1, dtype=jnp.int32)
         index = jnp.arange(len(self.below), dtype=jnp.int32)
         chi_square = -2 * log(math.prod(uniform[1 + self.size :]))
-        standard = jnp.moveaxis(ndtri(uniform[1 : 1 + self.size]) * jnp.sqrt(FREEDOM / chi_square), 0, -1)
+        standard = jnp.moveaxis(
+            lax.erf_inv(2 * uniform[1 : 1 + self.size] - 1) * jnp.sqrt(2 * FREEDOM / chi_square), 0, -1
+        )
+        picks, standard = materialised((picks, standard))
         return self.centre[index, picks] + _times(self.root[index, picks], standard)
 
     def log_prob(self, vectors: Array) -> Array:
         standard = _times(self.inverse, vectors[:, :, None] - self.centre)
         spread = sum((standard[..., k] ** 2 / FREEDOM for k in range(self.size)), jnp.ones((), standard.dtype))
         log_parts = self.log_factor - (FREEDOM + self.size) / 2 * log(jnp.minimum(spread, jnp.finfo(spread.dtype).max))
+        log_parts = materialised(log_parts)
         peak = log_parts.max(-1)
-        return peak + log(exp(log_parts - peak[..., None]).sum(-1))
+        return peak + log(total(exp(log_parts - peak[..., None])))
 
 
 def _stretches(n: int) -> tuple[np.ndarray, np.ndarray]:
     """Rows (start, stop), the shortest first; and at [start, k], the row of the k-th length that serves that start."""
-    bounds, places, index = [], [], np.arange(n)
-    for length in 2 ** np.arange((n - 1).bit_length() + 1):
+    bounds: list[np.ndarray] = []
+    places, index = [], np.arange(n)
+    for length in (2**k for k in range((n - 1).bit_length() + 1)):
         stride = max(length // OVERLAP, 1)
         starts = index[::stride]
         places.append(sum(map(len, bounds)) + np.minimum(-(-index // stride), len(starts) - 1))
@@ -98,4 +103,4 @@ def fit(tempering: Tempering, n: int, padded: int, chains: int, effort: int, rng
         np.linalg.inv(kept.root),
     )
     largest = np.finfo(tempering.dtype).max
-    return Proposals(*(np.clip(leaf, -largest, largest).astype(tempering.dtype) for leaf in leaves))
+    return Proposals._make(np.clip(leaf, -largest, largest).astype(tempering.dtype) for leaf in leaves)

@@ -4,6 +4,7 @@ A step draws fresh candidates for the parameters of every start, keeping those t
 segmentation and the choice of candidate out, and then draws both. Each candidate is weighed by its prior over its
 proposal, which makes this a Gibbs step on a larger space (conditional importance sampling), so any proposal leaves the
 posterior as it is. One candidate of each start comes from the prior itself, so that no part of it is out of reach.
+Those are slow to draw, so they are renewed only between rounds of steps, which is a Gibbs step too.
 """
 
 import math
@@ -19,12 +20,14 @@ from numpyro.infer.mcmc import MCMCKernel
 from cppjax.models.base import Model, contexts
 from cppjax.models.generative import coordinates
 from cppjax.models.series import Series
-from cppjax.numerics.loops import Span, at
-from cppjax.numerics.special import exp
+from cppjax.numerics.loops import Span
+from cppjax.numerics.products import materialised
 from cppjax.numerics.sums import LOG_ZERO, floored
 from cppjax.truth import segmentations
 from cppjax.truth.proposals import Proposals
 from cppjax.truth.segmentations import Options
+
+PRIOR_SAY = 0.1  # the prior's candidate against a fitted one. It lasts a whole round, so it is kept from swaying much.
 
 
 def candidates_for(size: int) -> int:
@@ -35,33 +38,31 @@ def candidates_for(size: int) -> int:
 def _options(
     log_share: Array, part: Model, proposals: Proposals, from_prior: Array, uniform: Array, kept: Array, is_used: Array
 ) -> Options:
-    """One alternative's candidates. The first is `from_prior`, and `kept` replaces one of them where it `is_used`."""
+    """One alternative's candidates. The first is `from_prior`, and `kept` is among them where it `is_used`."""
     count = candidates_for(proposals.size)
-    fitted = proposals.draw(uniform[1:].reshape(-1, count - 1, len(kept)))
-    vectors = jnp.concatenate([from_prior[None], fitted, kept[None]])
+    fitted = proposals.draw(uniform.reshape(-1, count - 1, len(kept)))
+    is_fitted = is_used & (kept != from_prior).any(-1)
+    second = jnp.where(is_fitted[:, None], kept, fitted[0])
+    vectors = materialised(jnp.concatenate([from_prior[None], second[None], fitted[1:]]))
     params, log_prior = jax.vmap(jax.vmap(lambda vector: coordinates.decode(part, vector)))(vectors)
     # Only a draw from the prior stands for what lies beyond the reach of the coordinates.
-    is_regular, slot = jnp.isfinite(log_prior), np.arange(count + 1, dtype=np.int32)[:, None]
-    log_ratio = proposals.log_prob(vectors) + math.log(count - 1) - jnp.where(is_regular, log_prior, 0)
-    log_beyond = jnp.where((slot == 0) | (slot == count), 0, LOG_ZERO).astype(log_prior.dtype)
-    log_weight = jnp.where(is_regular, -jax.nn.softplus(log_ratio), log_beyond)
-    # A weight is also the chance that its candidate came from the prior, which decides the place of the one kept.
-    is_replaced = is_used & (slot[:-1] == (uniform[0] >= exp(log_weight[-1])))
-
-    def placed(leaf: Array) -> Array:
-        return jnp.where(is_replaced.reshape(is_replaced.shape + (1,) * (leaf.ndim - 2)), leaf[-1], leaf[:-1])
-
-    return Options(part, *jax.tree.map(placed, (vectors, params, floored(log_weight + log_share))))
+    is_regular = jnp.isfinite(log_prior)
+    is_first = np.arange(count)[:, None] == 0
+    log_ratio = proposals.log_prob(vectors) + math.log((count - 1) / PRIOR_SAY) - jnp.where(is_regular, log_prior, 0)
+    log_weight = jnp.where(
+        is_regular, -jax.nn.softplus(log_ratio), jnp.where(is_first, 0, jnp.full_like(log_ratio, LOG_ZERO))
+    )
+    log_weight = jnp.where(is_first, log_weight, log_weight - math.log(PRIOR_SAY))
+    return Options(part, vectors, *materialised((params, floored(log_weight + log_share))))
 
 
 class State(NamedTuple):
     z: dict[str, Array]
     rng_key: Array
-    step: Array
 
 
 class MultipleTry(MCMCKernel):
-    """Its model arguments are a `Series` and, for each alternative, `Proposals` and prior draws `(steps, n, d)`."""
+    """Its model arguments are a `Series` and, for each alternative, `Proposals` and prior draws `(n, d)`."""
 
     sample_field = "z"
 
@@ -69,29 +70,30 @@ class MultipleTry(MCMCKernel):
         self.span = span
 
     def init(self, rng_key: Array, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any) -> State:
-        return State(init_params, rng_key, jnp.int32(0))
+        return State(init_params, rng_key)
 
     def sample(self, state: State, model_args: Any, model_kwargs: Any) -> State:
         (series, proposals, from_prior), z = model_args, state.z
         n, (key, own_key) = len(series.x), jax.random.split(state.rng_key)
-        rows = np.cumsum([2, *(1 + (candidates_for(laws.size) - 1) * laws.uniforms_a_draw for laws in proposals)])
+        rows = np.cumsum([2, *((candidates_for(laws.size) - 1) * laws.uniforms_a_draw for laws in proposals)])
         uniform, *uniforms = jnp.split(jax.random.uniform(own_key, (rows[-1], n), series.x.dtype), rows[:-1])
         opens, data = z["start"] == jnp.arange(n, dtype=jnp.int32), contexts(series.model, series.x)
         options = [
             _options(
-                *alternative,
+                log_share,
+                part,
                 laws,
-                at(from_prior[k], state.step),
+                from_prior[k],
                 uniforms[k],
                 z["vector"][:, : laws.size],
                 opens & (z["alternative"] == k),
             )
-            for k, (alternative, laws) in enumerate(zip(series.model.alternatives(), proposals, strict=True))
+            for k, ((log_share, part), laws) in enumerate(zip(series.model.alternatives(), proposals, strict=True))
         ]
         log_joint, links = segmentations.sum_out(options, data, series.hazard, series.length, self.span)
         drawn = segmentations.draw(options, data, links, series.length, uniform)
         found = segmentations.probabilities(links, series.length, self.span) | segmentations.in_force(options, *drawn)
-        return State(found | {"log_joint": log_joint}, key, state.step + 1)
+        return State(found | {"log_joint": log_joint}, key)
 
 
 def advance(
@@ -103,12 +105,14 @@ def advance(
     start: Array,
     alternative: Array,
     vector: Array,
+    *,
+    draws: int,
 ) -> dict[str, Any]:
     """Some draws of one chain, from a given state, with time as each output's first axis."""
     zeros = jnp.zeros(len(series.x), series.x.dtype)
     z = {"start": start, "alternative": alternative, "vector": vector, "log_joint": zeros[0]}
     z |= dict.fromkeys(("last", "second_last", "change"), zeros)
-    sampler = MCMC(MultipleTry(span), num_warmup=0, num_samples=len(from_prior[0]), progress_bar=False)
+    sampler = MCMC(MultipleTry(span), num_warmup=0, num_samples=draws, progress_bar=False)
     sampler.run(jax.random.wrap_key_data(key), series, proposals, from_prior, init_params=z)
     found = sampler.get_samples()
     return {name: own if own.ndim == 1 else own.swapaxes(0, 1) for name, own in found.items()} | {

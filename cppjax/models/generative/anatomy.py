@@ -128,7 +128,8 @@ def _data_free(segment: Segment, rows: np.ndarray, local: Mapping[str, np.ndarra
     """The deterministic sites, among these, that no value, column or latent of a value flows into."""
 
     def derive(rows: Array, local: Mapping[str, Array]) -> list[Array]:
-        with Sites(key=jax.random.key(0), values=local) as handler:
+        handler = Sites(key=jax.random.key(0), values=local)
+        with handler:
             segment(rows)
         return [jnp.asarray(handler.derived[name]) for name in names]
 

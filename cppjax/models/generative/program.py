@@ -19,7 +19,7 @@ from cppjax.models.base import is_traced
 from cppjax.models.generative.anatomy import DEPENDENT, Anatomy, anatomy_of, law_of
 from cppjax.models.generative.recording import Recording, record
 from cppjax.models.generative.sites import Message, Sites
-from cppjax.numerics.sums import floored, is_possible
+from cppjax.numerics.sums import LOG_ZERO, floored, is_possible
 
 PROBED = 4096  # the fewest values whose joint density is held against their own; a stream has no length to go by
 PROBED_IF_COSTLY = 64  # for a model whose trace, or whose arrays, grow faster than its values
@@ -92,7 +92,7 @@ class _Pointwise:
 
     def _over_states(self, function: Callable[[Array | int], Any]) -> Any:
         if self.anatomy.states:
-            return jax.vmap(function)(np.arange(self.anatomy.state_count, dtype=np.int32))
+            return jax.vmap(function)(jnp.arange(self.anatomy.state_count, dtype=np.int32))
         return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], function(0))
 
     def draw(self, shared: Shared, key: Array) -> tuple[Params, Array]:
@@ -107,7 +107,7 @@ class _Pointwise:
         if not self.anatomy.states:
             return self._complete(shared, params, row, 0)[0]
         totals = self._over_states(functools.partial(self._complete, shared, params, row))[0]
-        return jax.nn.logsumexp(jnp.maximum(totals, floored(-jnp.inf)))
+        return jax.nn.logsumexp(jnp.maximum(totals, LOG_ZERO))
 
     def along(self, shared: Shared, params: Params, row: Array) -> Params:
         totals, entries = self._over_states(functools.partial(self._complete, shared, params, row))

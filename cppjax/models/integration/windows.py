@@ -111,5 +111,5 @@ def fit(model: Model, x: Array, effort: Effort) -> Student:
         return (lax.dynamic_update_slice_in_dim(centres, laws.centre, done, 0), done + AT_ONCE), laws
 
     centres = jnp.zeros((len(stretches) * AT_ONCE, effort.modes, size), dtype)
-    laws = lax.scan(fit_some, (centres, jnp.int32(0)), stretches)[1]
+    laws = lax.scan(fit_some, (centres, jnp.int32(0)), jnp.asarray(stretches))[1]
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), laws)
