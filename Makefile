@@ -15,7 +15,7 @@ demo: $(VENV)/.core
 	$(BIN)/cppjax compare cppjax/datasets/nile.csv --plot nile.png
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -q -n auto --maxprocesses 8 --dist loadfile -m "not slow"
+	$(BIN)/pytest -q -n auto --maxprocesses 8 --dist worksteal
 
 slow: $(VENV)/.dev
 	$(BIN)/pytest -q -n auto --maxprocesses 8 -m slow

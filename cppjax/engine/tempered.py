@@ -39,7 +39,8 @@ def prior_draws(model: Model, shape: tuple[int, ...], rng: np.random.Generator) 
     count = math.prod(shape)
     keys = rng.integers(2**32, size=(math.ceil(count / DRAWN_AT_ONCE), 2), dtype=np.uint32)
     with scope():
-        drawn = [compiling.call(_drawn, model, key, work=30.0 * DRAWN_AT_ONCE) for key in keys]
+        # No work is declared, so that the build, and with it every bit of a seeded draw, stays the same.
+        drawn = [compiling.call(_drawn, model, key) for key in keys]
     return np.concatenate(drawn)[:count].reshape(*shape, -1)
 
 

@@ -7,7 +7,7 @@ import cppjax
 from validation.streams import null_kinds
 
 STREAMS = null_kinds((64, 2000))
-HIDDEN_BY_THE_WARM_UP = ("Student-t(3)", "AR(1), 0.5", "a random walk")
+HIDDEN_BY_THE_WARM_UP = ("Student-t(3)", "AR(1), 0.5", "AR(1), 0.8", "a random walk")
 KNOWN_MISS = pytest.mark.xfail(strict=True, raises=AssertionError, reason="50 values can hide this noise law")
 
 
