@@ -4,6 +4,7 @@ Names load at first use, so that importing cppjax is instant and touches nothing
 """
 
 import importlib
+import time
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
     from cppjax.recursions.tracking import Estimate
 
 __version__ = "0.2.0"
+_IMPORTED_AT = time.time()  # source files that change later do not describe the code in memory
 
 _HOMES = {
     "comparison.compare": ("compare",),

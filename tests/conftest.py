@@ -12,13 +12,11 @@ settings.load_profile("seeded")
 
 @pytest.fixture(scope="session", autouse=True)
 def own_cache(tmp_path_factory):
-    """Compiled programs are kept as the command line keeps them, but never in the user's own cache."""
+    """Compiled programs are kept as for any user, but in a folder that starts empty."""
     folder = tmp_path_factory.getbasetemp()
     os.environ["CPPJAX_CACHE_DIR"] = str(
         (folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder) / "compiled"
     )
-    jax.config.update("jax_compilation_cache_dir", os.environ["CPPJAX_CACHE_DIR"])
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
 
 
 @pytest.fixture
@@ -55,7 +53,8 @@ jax.monitoring.register_event_duration_secs_listener(
 
 
 @pytest.fixture
-def compilations():
-    """A list that gains an entry whenever JAX compiles anything."""
+def compilations(monkeypatch):
+    """A list that gains an entry whenever JAX compiles anything. No stored program can hide that."""
+    monkeypatch.setenv("CPPJAX_CACHE_DIR", "")
     COMPILATIONS.clear()
     return COMPILATIONS

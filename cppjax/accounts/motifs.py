@@ -7,7 +7,6 @@ taken without their level and their size, whose changes other accounts see bette
 import warnings
 
 import numpy as np
-from scipy.cluster.vq import kmeans2, vq
 
 from cppjax.accounts import evidences, periods
 from cppjax.accounts.account import Account, hazard_after
@@ -38,6 +37,8 @@ def _shapes(values: np.ndarray, starts: np.ndarray, width: int, tempo: float = 1
 
 def _named(values: np.ndarray, width: int) -> np.ndarray:
     """The motif of the window around each value. They are picked at random, as a stride would beat with cycles."""
+    from scipy.cluster.vq import kmeans2, vq  # slow to load, and few series need it
+
     rng, places = np.random.default_rng(0), len(values) - width + 1
     centres = _shapes(values, rng.integers(places, size=60 * MOTIFS), width)
     with warnings.catch_warnings(action="ignore"):  # a motif may well go unused

@@ -8,7 +8,7 @@ from jax import Array
 
 from cppjax.models import AutoRegressive
 from cppjax.models.base import Context, Model, parameter, select
-from cppjax.numerics.special import LOG_2PI, log, log1p, log_rising
+from cppjax.numerics.special import LOG_2PI, half_step_ratio, library_of, log, log1p
 
 
 class ShapeStats(NamedTuple):
@@ -40,6 +40,8 @@ class Shapes(Model):
     alpha: Any = parameter(event_ndim=1)
     lines: Any = parameter(event_ndim=1)  # 1 if a segment may be a line, else 0
 
+    _serves_numpy = True
+
     @property
     def columns(self) -> int:
         return 3 * self.alpha.shape[-1]
@@ -48,19 +50,20 @@ class Shapes(Model):
         return jnp.isnan(row).all()
 
     def empty(self, first: Array) -> ShapeStats:
-        zero, alpha = jnp.zeros_like(self.alpha), self.alpha
-        ratio = jnp.exp(log_rising(alpha, 0.5))
+        zero, alpha = library_of(self.alpha).zeros_like(self.alpha), self.alpha
+        ratio = half_step_ratio(alpha)
         return ShapeStats(zero, zero, self.kappa, zero, zero, self.slope_kappa, zero, alpha, alpha, ratio, zero)
 
-    def _step(self, stats: ShapeStats, row: Array) -> tuple[ShapeStats, Array]:
-        gone = jnp.isnan(row[::3])
-        value, step, gap = jnp.where(gone, 0, row.reshape(-1, 3).T)
+    def _step(self, stats: ShapeStats, row: Array, at: Context) -> tuple[ShapeStats, Array]:
+        xp = library_of(row)
+        gone = xp.isnan(row[::3])
+        value, step, gap = xp.where(gone, 0, row.reshape(-1, 3).T)
         opens, phi = stats.count == 0, self.correlation
-        age = jnp.where(opens, 0, stats.age + gap)
-        weight = jnp.where(opens, self.first_weight, 1)
-        one = jnp.where(opens, weight, 1 - phi)
-        response = jnp.where(opens, weight * value, (1 - phi) * value + phi * step)
-        column = jnp.where(opens, 0, (1 - phi) * age + phi * gap) - one * stats.tilt
+        age = xp.where(opens, 0, stats.age + gap)
+        weight = xp.where(opens, self.first_weight, 1)
+        one = xp.where(opens, weight, 1 - phi)
+        response = xp.where(opens, weight * value, (1 - phi) * value + phi * step)
+        column = xp.where(opens, 0, (1 - phi) * age + phi * gap) - one * stats.tilt
 
         level_weight = stats.level_weight + one**2
         level_residual, level_shrink = response - one * stats.level, stats.level_weight / level_weight
@@ -78,7 +81,7 @@ class Shapes(Model):
         log_odds = stats.log_odds + self.lines * (log_student(line_residual, line_shrink, stats.line_rate) - as_level)
 
         def softplus(odds: Array) -> Array:
-            return jnp.maximum(odds, 0) + log1p(jnp.exp(-abs(odds)))
+            return xp.maximum(odds, 0) + log1p(xp.exp(-abs(odds)))
 
         grown = ShapeStats(
             stats.count + 1,
@@ -94,13 +97,14 @@ class Shapes(Model):
             log_odds,
         )
         mixed = softplus(log_odds) - softplus(stats.log_odds)
-        return select(gone, stats, grown), jnp.where(gone, 0, as_level + mixed - LOG_2PI / 2).sum()
+        grown = ShapeStats(*(xp.where(gone, old, new) for old, new in zip(stats, grown, strict=True)))
+        return grown, xp.where(gone, 0, as_level + mixed - LOG_2PI / 2).sum(-1)
 
     def add(self, stats: ShapeStats, value: Array, at: Context) -> ShapeStats:
-        return self._step(stats, value)[0]
+        return self._step(stats, value, at)[0]
 
     def log_predictive(self, stats: ShapeStats, value: Array, at: Context) -> Array:
-        return self._step(stats, value)[1]
+        return self._step(stats, value, at)[1]
 
 
 class Waves(AutoRegressive):

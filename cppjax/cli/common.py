@@ -13,7 +13,6 @@ from cppjax.errors import InputError
 from cppjax.tables.atomic import check_writable, replacing
 from cppjax.tables.options import ReadOptions
 
-CACHE_VARIABLE = "CPPJAX_CACHE_DIR"
 IMAGE_KINDS = ("png", "svg", "pdf", "jpg", "jpeg")
 
 Columns = Annotated[list[str] | None, Option("--column", help="A column to analyse; repeat it for more.")]
@@ -92,18 +91,9 @@ def save_figure(figure: Any, path: Path) -> None:
 
 @contextlib.contextmanager
 def running_on(device: str | None) -> Iterator[None]:
-    """Turn on the user's compilation cache, and choose the device."""
     import jax
-    import platformdirs
 
     jax.config.update("jax_traceback_in_locations_limit", 0)  # debug information, which only slows the start
-    cache = os.environ.get(CACHE_VARIABLE, platformdirs.user_cache_dir("cppjax"))
-    with contextlib.suppress(OSError):  # a read-only home only costs time
-        if cache:
-            # The cache holds code that is run, so no one else may write to it.
-            Path(cache).mkdir(mode=0o700, parents=True, exist_ok=True)
-            jax.config.update("jax_compilation_cache_dir", cache)
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
     if device is None:
         yield
         return

@@ -1,6 +1,7 @@
 """Runs Jacobi, exact and MCMC on the same series."""
 
 import dataclasses
+import functools
 import math
 import warnings
 from typing import Any
@@ -14,6 +15,7 @@ from cppjax.engine import evidence as integration
 from cppjax.engine import jobs
 from cppjax.engine.arrays import probability, whole_number
 from cppjax.engine.batch import DEFAULT_HAZARD, Batch, ModelLike, SeriesError, family_of, prepare, takes_rows
+from cppjax.engine.placement import in_threads
 from cppjax.engine.progress import progress_bar
 from cppjax.errors import DataWarning, InputError
 from cppjax.inference import sampling
@@ -121,10 +123,11 @@ def compare(
     check_size(batch, budget, count)
     with progress_bar("Comparing") as report:
         ready = integration.ready(batch)
-        approximate = jobs.run_jacobi(
-            ready.evidence, sweeps=sweeps, order=order, evidence=evidence, key=key, history=True
-        )
-        right = jobs.run_exact(ready.evidence, second_last=True, history=True)
+        recursions = [
+            functools.partial(jobs.run_jacobi, sweeps=sweeps, order=order, evidence=evidence, key=key, history=True),
+            functools.partial(jobs.run_exact, second_last=True, history=True),
+        ]
+        approximate, right = in_threads(lambda method: method(ready.evidence), recursions, 2)  # to compile side by side
         gaps = distance(approximate["last"], right["last"])
         report(0.1)
         needed, tried = np.where(gaps > tolerance, math.nan, sweeps), sweeps

@@ -9,7 +9,7 @@ import pandas as pd
 
 from cppjax import hazards
 from cppjax.detection.settings import Settings
-from cppjax.engine import evidence, jobs, plans
+from cppjax.engine import evidence, jobs, plans, small_jobs
 from cppjax.engine.batch import Batch, SeriesError, prepare
 from cppjax.engine.placement import float_type
 from cppjax.engine.sizes import padded_length
@@ -97,7 +97,7 @@ def search(batch: Batch, settings: Settings) -> tuple[list[dict[str, Any]], evid
         if allowed is not None and not allowed[0] and len(allowed) > batch.n:
             raise SeriesError(0, batch.shape, f"has too few values for {len(allowed) - 1} changes. Ask for fewer.")
         found = (
-            jobs.run_smooth(ready.evidence, slots)
+            small_jobs.run_smooth(ready.evidence, slots)
             if allowed is None
             else jobs.run_counted(ready.evidence, slots, allowed[: batch.n])
         )

@@ -9,9 +9,11 @@ import numpy as np
 from jax import Array, lax
 
 from cppjax.engine import compiling, tempered
+from cppjax.engine.batch import Batch
 from cppjax.engine.placement import scope
 from cppjax.engine.sizes import padded_length
 from cppjax.models.base import Model, contexts, select
+from cppjax.models.composite import with_own_data
 from cppjax.models.positioned import opened
 from cppjax.models.series import Series
 from cppjax.models.shared_sigma import Coupled
@@ -40,6 +42,14 @@ class Findings(NamedTuple):
     def excess(self) -> np.ndarray:
         """The part of each gap that chance does not explain, with its sign."""
         return np.sign(self.gap) * np.maximum(abs(self.gap) - STANDARD_ERRORS * self.error, 0)
+
+
+def prepare(batch: Batch) -> None:
+    """Compile the programs that tempering will take."""
+    if batch.on_host:
+        series = batch.one(0)
+        for model, x in with_own_data(series.model, series.x):
+            tempered.Tempering(model, tempered.rows_of(model, x), 1, np.random.default_rng(0))
 
 
 def likeliest_segments(starts: np.ndarray) -> list[tuple[int, int]]:

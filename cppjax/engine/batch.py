@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cppjax.engine import placement
+from cppjax.engine import placement, scaling
 from cppjax.engine.arrays import as_array, one_of
 from cppjax.engine.placement import Home, scope
 from cppjax.engine.sizes import padded_length
@@ -223,11 +223,14 @@ def prepare(data: Any, model: ModelLike, hazard: Any, lengths: Any = None, *, ot
         family, on_host = (family, False) if is_traced(snapshot) else (snapshot, True)
     with scope(on_host):
         if on_host:
-            batch = _flatten(np.asarray(x), family, hazard, lengths, time_axis, True)
-            return dataclasses.replace(batch, home=Home.of(x)) if isinstance(x, jax.Array) else batch
+            home = Home.of(x) if isinstance(x, jax.Array) else None
+            batch = _flatten(
+                np.asarray(x), family, hazard, lengths, time_axis, home.devices if home else placement.devices()
+            )
+            return dataclasses.replace(batch, home=home)
         x = jnp.asarray(x)
         family = recorded(family, x.dtype, x.shape[time_axis]) if is_numerical(family) else family
-        return _flatten(x, family, hazard, lengths, time_axis, False)
+        return _flatten(x, family, hazard, lengths, time_axis, ())
 
 
 def chances_of(hazard: Any, n: int | None, longest: int) -> Any:
@@ -263,7 +266,8 @@ def _warn_of_copies(shapes: list[tuple[str, tuple[int, ...]]], n: int) -> None:
             )
 
 
-def _flatten(x: Any, family: Any, hazard: Any, lengths: Any, time_axis: int, on_host: bool) -> Batch:
+def _flatten(x: Any, family: Any, hazard: Any, lengths: Any, time_axis: int, devices: tuple[jax.Device, ...]) -> Batch:
+    on_host = bool(devices)
     xp: Any = np if on_host else jnp
     event, n = x.shape[time_axis:], x.shape[time_axis]
     hazard = chances_of(hazard, n, padded_length(n))
@@ -292,7 +296,7 @@ def _flatten(x: Any, family: Any, hazard: Any, lengths: Any, time_axis: int, on_
     if isinstance(family, Model):
         model = flatten_model(family, shape, x.dtype, xp)
     else:
-        model = flatten_model(recorded(_scale(family, x, shape), x.dtype), (len(x),), x.dtype, xp)
+        model = flatten_model(recorded(_scale(family, x, shape, devices), x.dtype), (len(x),), x.dtype, xp)
     checks += [
         (name, f"finite{' and positive' * spec.positive} in {x.dtype}", leaf, is_usable(leaf, spec))
         for name, leaf, spec in list_parameters(model)
@@ -316,10 +320,10 @@ def _flatten(x: Any, family: Any, hazard: Any, lengths: Any, time_axis: int, on_
     return Batch(series, valid, shape, on_host)
 
 
-def _scale(family: type[Model], x: Any, shape: tuple[int, ...]) -> Model:
+def _scale(family: type[Model], x: Any, shape: tuple[int, ...], devices: tuple[jax.Device, ...]) -> Model:
     try:
         with np.errstate(over="raise"):
-            return family.scaled(x)
+            return scaling.scaled(family, x, devices)
     except FloatingPointError as error:
         row = int(np.nan_to_num(abs(x), posinf=0).reshape(len(x), -1).max(1).argmax())
         raise SeriesError(row, shape, "has values too large to square in float64. Divide it by a constant.") from error

@@ -1,7 +1,8 @@
 """Compiled programs: how hard XLA works on each, and how many are kept.
 
 A program holds hundreds of memory maps, of which a process may have only so many. So every program that depends on a
-model is compiled here, from a function that nothing else holds, and is freed when the cache drops it.
+model is compiled here, from a function that nothing else holds, and is freed when the cache drops it. It is also kept
+on disk, for later processes.
 """
 
 import collections
@@ -13,8 +14,9 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.stages import Compiled
 
-from cppjax.engine import placement
+from cppjax.engine import placement, program_keys, program_store
 from cppjax.models.base import holds_users_code, is_traced
 
 KEPT = {False: 48, True: 16}  # programs, by whether they hold a user's own code
@@ -44,11 +46,12 @@ class _Entry:
     executable: Any = None
     thorough: bool = False
     work: float = 0.0
+    building: threading.Lock = dataclasses.field(default_factory=threading.Lock)
 
 
 _programs: dict[bool, collections.OrderedDict[Any, _Entry]] = {own: collections.OrderedDict() for own in KEPT}
 _unknown_options: set[str] = set()
-_lock = threading.RLock()  # NumPyro's handlers are global, so two threads must not trace at once
+tracing = threading.RLock()  # NumPyro's handlers are global, so two threads must not trace at once
 
 
 def _entry(function: Callable[..., Any], arguments: Any, options: dict[str, Any], where: Any) -> _Entry:
@@ -56,11 +59,13 @@ def _entry(function: Callable[..., Any], arguments: Any, options: dict[str, Any]
     kinds = tuple((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
     key = (function, tuple(options.items()), structure, kinds, where, jax.dtypes.canonicalize_dtype(float))
     own = holds_users_code(arguments)
-    with _lock:
+    with tracing:
         programs = _programs[own]
         if key not in programs:
             bound = functools.partial(function, **options)
-            programs[key] = _Entry(jax.jit(placement.on_own_shard(bound) if where == "shard" else bound))
+            # With every argument kept, a program's text says all that it does.
+            jitted = jax.jit(placement.on_own_shard(bound) if where == "shard" else bound, keep_unused=True)
+            programs[key] = _Entry(jitted)
             if len(programs) > KEPT[own]:
                 programs.popitem(last=False)[1].jitted.clear_cache()
         programs.move_to_end(key)
@@ -85,6 +90,27 @@ def _is_wide(arguments: Any) -> bool:
     return any(leaf.dtype.itemsize == 8 for leaf in jax.tree.leaves(arguments))
 
 
+def _built(
+    entry: _Entry, function: object, options: dict[str, Any], shapes: Any, device: jax.Device, wanted: dict[str, Any]
+) -> Compiled:
+    """From the disk if it is there. The library's own programs are found without being traced."""
+    home, inputs = program_store.folder(), jax.tree.structure((shapes, {}))
+    key = home and program_keys.before_tracing(function, tuple(options.items()), shapes, device, wanted)
+    if home and key and (stored := program_store.load(home, key, device, inputs)):
+        return stored
+    with tracing:
+        lowered = entry.jitted.lower(*shapes)
+    is_named = bool(key)
+    if home and not is_named:
+        key = program_keys.after_tracing(lowered, device, wanted)
+        if key and (stored := program_store.load(home, key, device, inputs, lowered.out_tree)):
+            return stored
+    program = _compile(lowered, wanted)
+    if home and key:
+        program_store.save(home, key, program, with_outputs=is_named)
+    return program
+
+
 def executable(function: Callable[..., Any], *arguments: Any, device: Any, work: float, **options: Any) -> Any:
     """function(*arguments, **options), compiled for arguments like these, ready to be called from any thread.
 
@@ -93,18 +119,17 @@ def executable(function: Callable[..., Any], *arguments: Any, device: Any, work:
     entry = _entry(function, arguments, options, device)
     entry.work += work
     thorough = entry.work >= WORTH_OPTIMISING or device.platform != "cpu"
-    if entry.executable is None or thorough > entry.thorough:
-        shapes = jax.tree.map(
-            lambda leaf: jax.ShapeDtypeStruct(
-                np.shape(leaf), leaf.dtype if hasattr(leaf, "dtype") else np.result_type(leaf)
-            ),
-            arguments,
-        )
-        with jax.default_device(device):
-            with _lock, jax.enable_x64(_is_wide(shapes)):
-                lowered = entry.jitted.lower(*shapes)
+    with entry.building:
+        if entry.executable is None or thorough > entry.thorough:
+            shapes = jax.tree.map(
+                lambda leaf: jax.ShapeDtypeStruct(
+                    np.shape(leaf), leaf.dtype if hasattr(leaf, "dtype") else np.result_type(leaf)
+                ),
+                arguments,
+            )
             wanted = {} if device.platform != "cpu" else THOROUGH if thorough else QUICK
-            entry.executable, entry.thorough = _compile(lowered, wanted), thorough
+            with jax.default_device(device), jax.enable_x64(_is_wide(shapes)):
+                entry.executable, entry.thorough = _built(entry, function, options, shapes, device, wanted), thorough
     return entry.executable
 
 

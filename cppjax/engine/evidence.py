@@ -4,6 +4,7 @@ Independent draws show the noise, but they share their proposals, and so would a
 tempering shows that. If it finds a gap, the search for modes is made again with far more effort.
 """
 
+import functools
 import math
 import warnings
 from collections.abc import Callable
@@ -18,7 +19,7 @@ from cppjax.engine import audit, plans, resources
 from cppjax.engine.batch import Batch, SeriesError
 from cppjax.engine.driver import Along, run
 from cppjax.engine.layout import Plan
-from cppjax.engine.placement import in_threads
+from cppjax.engine.placement import alongside, in_threads
 from cppjax.engine.progress import progress_bar
 from cppjax.engine.proposals import proposed, seeded, with_draws
 from cppjax.engine.sizes import padded_length
@@ -198,7 +199,7 @@ def ready(batch: Batch) -> Ready:
     fixed = [
         f"{count} {name}" for part in parts(model) for name in ("nodes", "draws") if (count := getattr(part, name, 0))
     ]
-    with progress_bar("Integrating") as report:
+    with progress_bar("Integrating") as report, alongside(functools.partial(audit.prepare, batch)):
         for effort in (USUAL, THOROUGH):
             attempt = _attempt(batch, effort, not fixed, report)
             if not batch.on_host:

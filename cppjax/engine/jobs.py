@@ -1,7 +1,11 @@
 """Runs each recursion on a flat batch. A numerical model must have been through `evidence.ready`."""
 
+import contextlib
+import dataclasses
+from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 
 from cppjax.engine import plans, stretches
@@ -12,9 +16,12 @@ from cppjax.engine.layout import Plan
 from cppjax.engine.placement import scope
 from cppjax.engine.sizes import padded_length
 from cppjax.errors import InputError
-from cppjax.models.base import is_traced
+from cppjax.models.base import holds_users_code, is_traced
 from cppjax.models.paper import PaperEvidence
+from cppjax.models.positioned import is_numerical
+from cppjax.models.shared_sigma import Coupled
 from cppjax.recursions import counted, exact, fitted, jacobi, jacobi_direct, single, smooth
+from cppjax.recursions.second_last import kernel as second_last_kernel
 from cppjax.recursions.segments import uses_moments
 from cppjax.recursions.sweep import Schedule
 
@@ -23,14 +30,53 @@ DEFAULT_CAP = 1000  # on sweeps, given a tolerance
 TIME_AXES = dict.fromkeys(("last", "second_last", "changed", "sweeps", "residual"), 1) | {"history": 2}
 
 
+def _is_in_stretches(batch: Batch, slots: int | None) -> bool:
+    return bool(slots) and batch.on_host and batch.n > stretches.STRETCH
+
+
+def _first_pass(batch: Batch, slots: int | None, second_last: bool, history: bool) -> dict[str, Any]:
+    if slots and _is_in_stretches(batch, slots):
+        return stretches.run_pruned(batch, slots, second_last)
+    options = {"slots": slots, "second_last": second_last, "history": history}
+    return run(exact.kernel, batch, plans.exact(batch, slots, history), TIME_AXES | {"scores": 1}, **options)
+
+
 def run_exact(
     batch: Batch, slots: int | None = None, *, second_last: bool = False, history: bool = False
 ) -> dict[str, Any]:
     """The fields of a `Posterior`."""
-    if slots and batch.on_host and batch.n > stretches.STRETCH:
-        return stretches.run_pruned(batch, slots, bool(second_last))
-    options = {"slots": slots, "second_last": bool(second_last), "history": bool(history)}
-    return run(exact.kernel, batch, plans.exact(batch, slots, history), TIME_AXES, **options)
+    outputs = _first_pass(batch, slots, bool(second_last), bool(history))
+    outputs.pop("scores", None)
+    return outputs
+
+
+def can_defer(batch: Batch, slots: int | None) -> bool:
+    """Whether P(i++) takes a pass of its own, which would give the same answer at any later time.
+
+    A user's code may change meanwhile, and a numerical model's table is too large to hold on to.
+    """
+    model = batch.series.model
+    is_steady = batch.on_host and not (holds_users_code(model) or is_numerical(model) or isinstance(model, Coupled))
+    return is_steady and (bool(slots) or padded_length(batch.n) > exact.SHORT)
+
+
+def run_deferring(batch: Batch, slots: int | None) -> tuple[dict[str, Any], Callable[[], np.ndarray]]:
+    """The fields of a `Posterior` but P(i++), and a function that computes that."""
+    outputs = _first_pass(batch, slots, False, False)
+    # The caller may go on to change the input, or the results.
+    series, last = jax.tree.map(np.array, (batch.series, outputs["last"]))
+    batch, scores, devices = dataclasses.replace(batch, series=series), outputs.pop("scores", None), batch.devices
+
+    def second_pass() -> np.ndarray:
+        with contextlib.nullcontext() if len(devices) > 1 else jax.default_device(devices[0]):
+            if slots and _is_in_stretches(batch, slots):
+                return stretches.second_last_of(batch, slots, last)
+            plan = plans.second_last(batch, slots)
+            return run(second_last_kernel, batch, plan, TIME_AXES, Along(last), Along(scores), slots=slots)[
+                "second_last"
+            ]
+
+    return outputs, second_pass
 
 
 def check_evidence(evidence: str, key: Any, model: Any) -> None:

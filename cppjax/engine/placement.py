@@ -65,6 +65,20 @@ def in_threads(function: Callable[[Any], Result], items: list[Any], threads: int
         pool.shutdown(cancel_futures=True)
 
 
+@contextlib.contextmanager
+def alongside(compile_ahead: Callable[[], object]) -> Iterator[None]:
+    """Compile, in another thread, what the block will need later. A failure there shows again when it is needed."""
+    device, context = jax.config.jax_default_device, contextvars.copy_context()  # type: ignore[attr-defined]
+
+    def call() -> None:
+        with jax.default_device(device):
+            context.run(compile_ahead)
+
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(call)
+        yield
+
+
 def _leading(spec: PartitionSpec, shape: tuple[int, ...], like: tuple[int, ...]) -> PartitionSpec:
     """The entries of a series' spec, for as long as a result's axes match the series' batch axes."""
     matching = itertools.takewhile(lambda entry: entry[1] == entry[2], zip(spec, shape, like[:-1], strict=False))

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from cppjax.engine import compiling
 from cppjax.engine.arrays import whole_number
 from cppjax.engine.batch import Batch
 from cppjax.engine.layout import Plan
@@ -39,7 +40,8 @@ def slots_needed(batch: Batch, candidates: int | None) -> int | None:
 
 @functools.lru_cache(maxsize=16)
 def _stats_size(structure: Any, leaves: Any) -> int:
-    stats = jax.eval_shape(lambda model: opened(model, jnp.int32(1)), jax.tree.unflatten(structure, leaves))
+    with compiling.tracing:
+        stats = jax.eval_shape(lambda model: opened(model, jnp.int32(1)), jax.tree.unflatten(structure, leaves))
     return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(stats))
 
 
@@ -83,6 +85,12 @@ def exact(batch: Batch, slots: int | None = None, history: bool = False) -> Plan
     return in_tiles(
         forward("pruned" if slots else "exact", batch, slots, held=held, kept=kept, advice=advice), batch, slots
     )
+
+
+def second_last(batch: Batch, slots: int | None) -> Plan:
+    plan = exact(batch, slots)._replace(name="second_last", kept=batch.n)
+    # Series skip different tiles, which only a chunk of one can do.
+    return plan._replace(cached=math.inf) if plan.minds_gaps else plan
 
 
 def smoothing(name: str, batch: Batch, slots: int | None, message_size: int, kept: float) -> Plan:

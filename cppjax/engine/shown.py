@@ -16,6 +16,10 @@ class Shown:
     def _viewer(self) -> Any:
         return self._view
 
+    def _parts_in_words(self: Any) -> tuple[tuple[int, ...], dict[str, Any], dict[str, Any]]:
+        """As much of `_parts` as printing needs."""
+        return self._parts()
+
     def to_frame(self) -> Any:
         """A DataFrame with a row for each time, or for each series and time, indexed by the input's labels."""
         return self._viewer.frame(self)

@@ -74,11 +74,14 @@ def run_pruned(batch: Batch, slots: int, second_last: bool) -> dict[str, Any]:
             last[row, low : low + STRETCH] = filtering.by_index(final, min(low + STRETCH, batch.n), low)
     found = {"last": last, "changed": changed, "log_evidence": log_evidence.astype(dtype)}
     found |= {name: outputs[name] for name in ("merged", "valid")}
-    if second_last:
-        found["second_last"] = totals = np.zeros(shape, dtype)
-        totals[:, 0] = last[:, 0]
-        for place, before, outputs in _passes(batch, slots, last):
-            totals[:, place] += outputs["credited"][:, : place.stop - place.start]
-            starts = np.minimum(before.start, batch.n - 1)  # a free slot's may lie beyond, and earns nothing here
-            np.add.at(totals, (np.arange(batch.size)[:, None], starts), outputs["credited"][:, -slots:])
-    return found
+    return found | ({"second_last": second_last_of(batch, slots, last)} if second_last else {})
+
+
+def second_last_of(batch: Batch, slots: int, last: np.ndarray) -> np.ndarray:
+    totals = np.zeros_like(last)
+    totals[:, 0] = last[:, 0]
+    for place, before, outputs in _passes(batch, slots, last):
+        totals[:, place] += outputs["credited"][:, : place.stop - place.start]
+        starts = np.minimum(before.start, batch.n - 1)  # a free slot's may lie beyond, and earns nothing here
+        np.add.at(totals, (np.arange(batch.size)[:, None], starts), outputs["credited"][:, -slots:])
+    return totals

@@ -74,7 +74,7 @@ class Tempering:
     def __init__(self, model: Model, data: coordinates.Data, effort: int, rng: np.random.Generator) -> None:
         """`effort` multiplies the number of particles."""
         self.model, self.dtype = model, data[0].dtype
-        with scope():
+        with compiling.tracing, scope():
             size = coordinates.dimension(whole_prior(model))
         # A covariance needs more particles, and a walk more moves, for each further parameter.
         self.particles, self.moves = effort * 48 * math.ceil(size / 3), 3 + 2 * size

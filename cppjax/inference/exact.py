@@ -4,11 +4,21 @@ from typing import Any
 
 from cppjax.engine import evidence as integration
 from cppjax.engine import jobs, plans
-from cppjax.engine.batch import DEFAULT_HAZARD, ModelLike
-from cppjax.engine.placement import anywhere
-from cppjax.inference.posterior import Posterior
+from cppjax.engine.batch import DEFAULT_HAZARD, Batch, ModelLike
+from cppjax.engine.placement import anywhere, scope
+from cppjax.inference.posterior import Deferred, Posterior
 from cppjax.inference.view import labelled
 from cppjax.models.shared_sigma import Coupled
+
+
+def _fields(batch: Batch, candidates: int | None, second_last: bool, history: bool) -> dict[str, Any]:
+    slots, ready = plans.slots_needed(batch, candidates), integration.ready(batch)
+    if second_last and not history and jobs.can_defer(batch, slots):
+        outputs, second_pass = jobs.run_deferring(batch, slots)
+        return batch.unflatten(outputs) | {"second_last": Deferred(lambda: batch.unflatten(second_pass()))}
+    return batch.unflatten(
+        jobs.run_exact(ready.evidence, slots, second_last=second_last, history=history) | ready.fields
+    )
 
 
 @anywhere
@@ -33,13 +43,11 @@ def exact(
         hazard: The prior probability of a change at each index, which broadcasts against the batch; or a prior from
             `cppjax.hazards`.
         lengths: The length of each series, if they differ.
-        second_last: Whether to compute P(i++), which takes a second pass.
+        second_last: Whether to give P(i++). It takes a second pass, which outside `jit` waits until it is read.
         history: Whether to keep P(i+) after every value, which takes O(n^2) memory.
     """
     batch, view = labelled(x, model, hazard, lengths)
-    slots, ready = plans.slots_needed(batch, None), integration.ready(batch)
-    outputs = jobs.run_exact(ready.evidence, slots, second_last=second_last, history=history)
-    return Posterior(**batch.unflatten(outputs | ready.fields))._seen_through(view)
+    return Posterior(**_fields(batch, None, second_last, history))._seen_through(view)
 
 
 @anywhere
@@ -60,7 +68,7 @@ def pruned(
     batch, view = labelled(x, model, hazard, lengths)
     if isinstance(batch.series.model, Coupled):
         raise batch.series.model.refusal()
-    slots, ready = plans.slots_needed(batch, candidates), integration.ready(batch)
-    outputs = jobs.run_exact(ready.evidence, slots, second_last=second_last) | ready.fields
-    outputs.setdefault("merged", 0 * abs(outputs["log_evidence"]))
-    return Posterior(**batch.unflatten(outputs))._seen_through(view)
+    fields = _fields(batch, candidates, second_last, False)
+    with scope(batch.on_host):
+        fields.setdefault("merged", 0 * abs(fields["log_evidence"]))
+    return Posterior(**fields)._seen_through(view)

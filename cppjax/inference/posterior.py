@@ -1,12 +1,35 @@
 """What the forward recursions return."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
 
 from cppjax.engine.jobs import TIME_AXES
 from cppjax.inference.view import Result, with_error
+
+
+class _WhenRead:
+    """A field that may be given as a function, which is called when the field is first read."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, result: object, owner: type | None = None) -> Any:
+        if result is None:
+            return None  # the field's default
+        if isinstance(value := vars(result).get(self.name), Deferred):
+            value = vars(result)[self.name] = value.compute()
+        return value
+
+    def __set__(self, result: object, value: Any) -> None:
+        vars(result)[self.name] = value
+
+
+@dataclasses.dataclass(frozen=True)
+class Deferred:
+    compute: Callable[[], Any]
 
 
 @jax.tree_util.register_dataclass
@@ -19,7 +42,8 @@ class Posterior(Result):
     Attributes:
         last: `(..., n)` P(i+), that the latest change is at i, after the final value.
         valid: `(...)` False for a series that was unusable under `jit`; its results are NaN.
-        second_last: `(..., n)` P(i++), that the change before the latest is at i.
+        second_last: `(..., n)` P(i++), that the change before the latest is at i. Where that takes a second pass,
+            the pass is made when this is first read, or when the result is converted, pickled or used as a pytree.
         changed: `(..., n)` P(at least one change so far) after each value: the paper's g_k.
         log_evidence: `(...)` The log density of the whole series; from `exact` and `pruned`.
         history: `(..., n, n)` Row k is P(i+) after k + 1 values; with `history=True`.
@@ -31,7 +55,7 @@ class Posterior(Result):
 
     last: Any
     valid: Any
-    second_last: Any = None
+    second_last: Any = _WhenRead()
     changed: Any = None
     log_evidence: Any = None
     history: Any = None
@@ -40,10 +64,18 @@ class Posterior(Result):
     merged: Any = None
     error: Any = None
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"second_last": self.second_last}
+
     def _parts(self) -> tuple[tuple[int, ...], dict[str, Any], dict[str, Any]]:
-        present = {
-            field.name: own for field in dataclasses.fields(self) if (own := getattr(self, field.name)) is not None
-        }
+        return self._split({field.name: getattr(self, field.name) for field in dataclasses.fields(self)})
+
+    def _parts_in_words(self) -> tuple[tuple[int, ...], dict[str, Any], dict[str, Any]]:
+        names = [field.name for field in dataclasses.fields(self) if field.name != "second_last"]
+        return self._split({name: getattr(self, name) for name in names})
+
+    def _split(self, fields: dict[str, Any]) -> tuple[tuple[int, ...], dict[str, Any], dict[str, Any]]:
+        present = {name: value for name, value in fields.items() if value is not None}
         along = {name: own for name, own in present.items() if name in TIME_AXES}
         return self.last.shape[:-1], along, {name: own for name, own in present.items() if name not in along}
 

@@ -98,7 +98,7 @@ class View:
         return frame if self.lengths is None else frame[(np.arange(len(time)) < self.lengths[:, None]).ravel()]
 
     def _lines(self, result: Any) -> tuple[str, list[tuple[str, str]], str]:
-        shape, along, rest = result._parts()
+        shape, along, rest = result._parts_in_words()
         kind = type(result).__name__
         if is_traced((along, rest)):
             return f"{kind} of a batch of shape {shape}, being traced", [], ""
@@ -113,7 +113,7 @@ class View:
 
     def text(self, result: Any) -> str:
         title, lines, rest = self._lines(result)
-        if len(lines) == 1 and not result._parts()[0]:
+        if len(lines) == 1 and not result._parts_in_words()[0]:
             return f"{title}: {lines[0][1]}"
         return "\n".join([title, *(f"  {name}: {finding}" for name, finding in lines), *[f"  {rest}"] * bool(rest)])
 

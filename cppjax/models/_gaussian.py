@@ -10,7 +10,16 @@ from jax import Array
 
 from cppjax.models.base import Distribution, Model
 from cppjax.models.lazy import dist, laws, numpyro
-from cppjax.numerics.special import FLOAT32_MEMORY, LOG_2PI, log, log1p, log_rising, retention
+from cppjax.numerics.special import (
+    FLOAT32_MEMORY,
+    LOG_2PI,
+    half_step_ratio,
+    library_of,
+    log,
+    log1p,
+    log_rising,
+    retention,
+)
 
 
 class Spread(NamedTuple):
@@ -30,17 +39,21 @@ class UnknownVariance(Model):
 
     @property
     def _unit(self: Any) -> Array:
-        return jnp.sqrt(self.beta) / jnp.sqrt(self.alpha)
+        xp = library_of(self.alpha)
+        return xp.sqrt(self.beta) / xp.sqrt(self.alpha)
 
     def _shape(self: Any, spread: Spread) -> Array:
         return self.alpha + spread.count / 2
 
     def _empty_spread(self: Any) -> Spread:
-        alpha = jnp.asarray(self.alpha)
-        return Spread(jnp.zeros_like(alpha), alpha, jnp.exp(log_rising(alpha, 0.5)))
+        xp = library_of(self.alpha)
+        alpha = xp.asarray(self.alpha)
+        return Spread(xp.zeros_like(alpha), alpha, half_step_ratio(alpha))
 
     def _add_residual(self: Any, spread: Spread, residual: Array, shrink: Any) -> Spread:
         keep = retention(spread.count)
+        if isinstance(keep, float):
+            return Spread(spread.count + 1, spread.rate + shrink * residual**2 / 2, self._shape(spread) / spread.ratio)
         rate = spread.rate * keep + shrink * residual**2 / 2
         # Halving spares the prior, and restarts the ratio from its limit: sqrt(shape - 1/4).
         halved = keep < 1
@@ -50,7 +63,7 @@ class UnknownVariance(Model):
 
     def _log_student(self, spread: Spread, residual: Array, shrink: Any) -> Array:
         precision = shrink / spread.rate
-        height = log(spread.ratio**2 * precision) / 2 - (LOG_2PI / 2 + jnp.log(self._unit))
+        height = log(spread.ratio**2 * precision) / 2 - (LOG_2PI / 2 + library_of(self._unit).log(self._unit))
         return height - (self._shape(spread) + 0.5) * log1p(precision * residual**2 / 2)
 
     def _log_spread_evidence(self: Any, spread: Spread) -> Array:

@@ -215,6 +215,10 @@ class Model:
         """A typical value, and the quantiles that hold 95% of values between them."""
         return laws.band(self.predictive(stats, at))
 
+    def _step(self, stats: Stats, value: Array, at: Context) -> tuple[Stats, Array]:
+        """`add` and `log_predictive` at once, for a family in which they share their work."""
+        return self.add(stats, value, at), self.log_predictive(stats, value, at)
+
     # The face for ground truth.
 
     def prior(self) -> dict[str, Array]:

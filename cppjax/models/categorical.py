@@ -35,13 +35,13 @@ class _Dirichlet(Model):
         raise NotImplementedError
 
     def empty(self, first: Array) -> Tally:
-        counts = jnp.zeros_like(self._pseudocounts)
+        counts = namespace(self._pseudocounts).zeros_like(self._pseudocounts)
         return Tally(counts[0], counts, counts[0])
 
     def add(self, stats: Tally, value: Array, at: Context) -> Tally:
         index, log_width = self._locate(value)
         keep = retention(stats.count)
-        hit = (jnp.arange(len(stats.counts), dtype=jnp.int32) == index).astype(value.dtype)
+        hit = (np.arange(stats.counts.shape[-1], dtype=np.int32) == index).astype(value.dtype)
         return Tally(stats.count * keep + 1, stats.counts * keep + hit, stats.log_widths + log_width)
 
     def log_evidence(self, stats: Tally) -> Array:
@@ -51,7 +51,7 @@ class _Dirichlet(Model):
     def log_predictive(self, stats: Tally, value: Array, at: Context) -> Array:
         index, log_width = self._locate(value)
         prior = self._pseudocounts
-        return log((prior[index] + stats.counts[index]) / (prior.sum() + stats.count)) - log_width
+        return log((prior[index] + stats.counts[..., index]) / (prior.sum() + stats.count)) - log_width
 
     def predictive(self, stats: Tally, at: Context) -> Distribution:
         counts = self._pseudocounts + stats.counts
@@ -74,6 +74,7 @@ class Categorical(_Dirichlet):
     concentration: Any = parameter(positive=True, event_ndim=1)
 
     support = "whole numbers from 0 to one less than the number of classes"
+    _serves_numpy = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

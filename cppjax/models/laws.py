@@ -20,6 +20,7 @@ from cppjax.numerics.triangular import cholesky, solve
 
 BAND_LEVELS = (0.025, 0.5, 0.975)
 BAND_DRAWS = 4096
+COUNTED_AT_ONCE = 128
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(128)
 
 
@@ -418,12 +419,33 @@ def sampled_band(law: Any) -> tuple[Array, Array, Array]:
     return _mean_or(law, median), low, high
 
 
+def _counted_quantiles(law: Any, levels: np.ndarray) -> Array:
+    """For counts with no formula for their CDF: one walk up from the least, a block at a time, finds every level."""
+    block = np.arange(COUNTED_AT_ONCE, dtype=levels.dtype)
+
+    def add(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        first, total, quantiles = state
+        below = total + jnp.cumsum(jnp.exp(jax.vmap(lambda count: log_density(law, count))(first + block)))
+        return first + len(block), below[-1], quantiles + (below < levels[:, None]).sum(1).astype(levels.dtype)
+
+    def unfinished(state: tuple[Array, Array, Array]) -> Array:
+        first, total, _ = state
+        return (total < levels[-1]) & (first <= getattr(law.support, "upper_bound", np.inf)) & (first + 1 > first)
+
+    least = jnp.asarray(getattr(law.support, "lower_bound", 0), levels.dtype)
+    _, total, quantiles = jax.lax.while_loop(unfinished, add, (least, 0 * least, jnp.full_like(levels, least)))
+    return jnp.where(total >= levels[-1], quantiles, jnp.nan)
+
+
 def band(law: Any) -> tuple[Array, Array, Array]:
     """The mean, or the median where there is none, and the quantiles at 2.5% and 97.5%."""
     guess = jnp.asarray(_mean_or(law, jnp.zeros((), jnp.float32)))
     try:
         jax.eval_shape(law.cdf, guess)
     except (NotImplementedError, AttributeError, ImportError):
+        if getattr(law, "is_discrete", False) and not guess.ndim:
+            low, median, high = _counted_quantiles(law, np.array(BAND_LEVELS, guess.dtype))
+            return _mean_or(law, median), low, high
         if hasattr(law, "sample"):
             return sampled_band(law)
         return law.mean, law.mean - 1.96 * jnp.sqrt(law.variance), law.mean + 1.96 * jnp.sqrt(law.variance)

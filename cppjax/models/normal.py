@@ -39,7 +39,7 @@ class NormalInverseGamma(UnknownVariance):
 
     def empty(self, first: Array) -> NormalStats:
         spread = self._empty_spread()
-        return NormalStats(spread, jnp.zeros_like(spread.count))
+        return NormalStats(spread, spread.count)
 
     def add(self, stats: NormalStats, value: Array, at: Context) -> NormalStats:
         residual = self._standard(value) - stats.mean
@@ -80,6 +80,9 @@ class Normal(NormalInverseGamma, PaperEvidence):
 
     var ~ InverseGamma(alpha, beta), and mu | var ~ Normal(mean, var / kappa).
     """
+
+    _serves_numpy = True
+    _scales_on_device = True
 
     def standardised(self, value: Array) -> Array:
         return self._standard(value)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from cppjax.numerics.summaries import namespace
 from cppjax.numerics.sums import is_possible
 
 
@@ -29,4 +30,4 @@ def within(series: Series, values: Array, beyond: Any = np.nan) -> Array:
 
 def is_sound(log_evidence: Array) -> Array:
     """False after an overflow, or a value that is impossible under the model."""
-    return jnp.isfinite(log_evidence) & is_possible(log_evidence)
+    return namespace(log_evidence).isfinite(log_evidence) & is_possible(log_evidence)

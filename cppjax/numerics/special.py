@@ -1,6 +1,7 @@
 """Special functions that stay fast on a CPU and accurate in float32."""
 
 import math
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -11,6 +12,11 @@ from jax.scipy.special import gammaln
 
 LOG_2PI = math.log(2 * math.pi)
 FLOAT32_MEMORY = 2.0**20
+
+
+def library_of(x: object) -> ModuleType:
+    """NumPy for its own arrays; JAX for anything else, plain numbers included."""
+    return np if isinstance(x, np.ndarray | np.generic) else jnp
 
 
 def _polynomial(x: Array, terms: list[float]) -> Any:
@@ -38,15 +44,23 @@ def _log(x: Array, excess: Array | None) -> Array:
 
 
 @jax.custom_jvp
-def log(x: Array) -> Array:
-    """log(x) for x > 0."""
+def _fast_log(x: Array) -> Array:
     return _log(x, None)
 
 
 @jax.custom_jvp
-def log1p(x: Array) -> Array:
-    """log(1 + x) for x > -1."""
+def _fast_log1p(x: Array) -> Array:
     return _log(1 + x, x)
+
+
+def log(x: Array) -> Array:
+    """log(x) for x > 0, in JAX or NumPy."""
+    return _fast_log(x) if library_of(x) is jnp else library_of(x).log(x)
+
+
+def log1p(x: Array) -> Array:
+    """log(1 + x) for x > -1, in JAX or NumPy."""
+    return _fast_log1p(x) if library_of(x) is jnp else library_of(x).log1p(x)
 
 
 @jax.custom_jvp
@@ -64,8 +78,8 @@ def exp(x: Array) -> Array:
 
 
 exp.defjvps(lambda tangent, value, _: tangent * value)
-log.defjvps(lambda tangent, _, x: tangent / x)
-log1p.defjvps(lambda tangent, _, x: tangent / (1 + x))
+_fast_log.defjvps(lambda tangent, _, x: tangent / x)
+_fast_log1p.defjvps(lambda tangent, _, x: tangent / (1 + x))
 
 
 @jax.jit
@@ -83,6 +97,15 @@ def log_rising(a: Array, step: Array | float) -> Array:
     """gammaln(a + step) - gammaln(a), without the cancellation that ruins it for large a."""
     top = a + step
     return (a - 0.5) * log1p(step / a) + step * (log(top) - 1) + stirling_error(top) - stirling_error(a)
+
+
+def half_step_ratio(a: Array) -> Array:
+    """Gamma(a + 1/2) / Gamma(a), in JAX or NumPy."""
+    if library_of(a) is jnp:
+        return jnp.exp(log_rising(a, 0.5))
+    from scipy.special import poch
+
+    return poch(a, 0.5)
 
 
 def log_split(a: Array, b: Array, left: Array, right: Array) -> Array:

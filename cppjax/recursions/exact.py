@@ -17,19 +17,15 @@ from cppjax.numerics.loops import Span, extended
 from cppjax.numerics.products import product
 from cppjax.recursions import filter as filtering
 from cppjax.recursions import tiles
-from cppjax.recursions.forward import Pass, credit_for_second_last, forward
+from cppjax.recursions.forward import Pass, forward
+from cppjax.recursions.second_last import by_second_pass
 
 SHORT = 128  # up to this length, keeping every P_k(j+) costs less than compiling a second pass
 
 
-def _in_tiles(series: Series, slots: int | None) -> bool:
-    n, size = len(series.x), filtering.block_size(slots) if slots else tiles.TILE
-    return tiles.applies(series.model, series.hazard, n) and n % size == 0
-
-
 def log_history(series: Series, span: Span) -> Pass:
     """An exact pass that observes log P(i+) after every value."""
-    if _in_tiles(series, None):
+    if tiles.fits(series, None):
         return tiles.forward(series, span, None, history=True)
     return forward(series, span, None, observe=lambda state, t: extended(state.log_weight, len(series.x), -np.inf))
 
@@ -40,11 +36,8 @@ def log_endings(hazard: Any, rows: Array) -> Array:
     return jax.vmap(lambda row, t: filtering.log_ended(hazard, row, index, t + 1))(rows, index)
 
 
-def _filter(series: Series, span: Span, slots: int | None, ends: Array | None = None) -> Pass:
-    if _in_tiles(series, slots):
-        return tiles.forward(series, span, slots, ends=ends)
-    hooks: dict[str, Any] = {} if ends is None else {"credit": credit_for_second_last(series.hazard, ends)}
-    return forward(series, span, slots, **hooks)
+def _filter(series: Series, span: Span, slots: int | None) -> Pass:
+    return tiles.forward(series, span, slots) if tiles.fits(series, slots) else forward(series, span, slots)
 
 
 def _posterior(
@@ -57,13 +50,11 @@ def _posterior(
     outputs = {"last": last, "changed": within(series, 0 - jnp.expm1(first.log_none))}
     if history:
         outputs["history"] = within(series, jnp.exp(first.observed), 0)
-    if second_last:
-        ends = jnp.append(last[1:], 0)
-        if keeps_rows:
-            earlier = product(ends, jnp.exp(within(series, log_endings(series.hazard, first.observed), -jnp.inf)))
-        else:
-            earlier = _filter(series, span, slots, ends).credited
-        outputs["second_last"] = earlier.at[0].add(last[0])
+    if second_last and keeps_rows:
+        endings = jnp.exp(within(series, log_endings(series.hazard, first.observed), -jnp.inf))
+        outputs["second_last"] = product(jnp.append(last[1:], 0), endings).at[0].add(last[0])
+    elif second_last:
+        outputs["second_last"] = by_second_pass(series, span, slots, last, first.scores)
     return outputs, first
 
 
@@ -100,4 +91,6 @@ def kernel(series: Series, span: Span, *, slots: int | None, second_last: bool, 
         log_evidence = first.scores.sum()
         if slots:
             outputs["merged"] = filtering.merged_share(first.state)
+        else:
+            outputs["scores"] = first.scores
     return outputs | {"log_evidence": log_evidence, "valid": is_sound(log_evidence)}

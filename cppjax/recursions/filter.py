@@ -155,8 +155,15 @@ def is_full(state: State) -> Array:
 
 def _pooled(older: Array, newer: Array) -> tuple[Array, Array]:
     """The log of the sum of two weights, and the lesser weight over the greater."""
-    ratio = jnp.exp(jnp.where(older == newer, 0, -abs(older - newer)))
-    return jnp.maximum(older, newer) + log1p(ratio), ratio
+    xp = namespace(older)
+    ratio = xp.exp(xp.where(older == newer, 0, -abs(older - newer)))
+    return xp.maximum(older, newer) + log1p(ratio), ratio
+
+
+def _least(cost: Array, count: int) -> Array:
+    if isinstance(cost, np.ndarray):
+        return np.argsort(cost.astype(np.float32), kind="stable")[:count]
+    return lax.top_k(-lax.stop_gradient(cost).astype(np.float32), count)[1]
 
 
 def merge(state: State, due: Array) -> State:
@@ -164,42 +171,43 @@ def merge(state: State, due: Array) -> State:
 
     Starts that are close for their age predict alike, so the cost is mass x gap / age. Dropping improbable
     starts instead would lose slow shifts, whose starts stay improbable for long. The likelier start survives.
+    The arrays may be JAX's or NumPy's.
     """
-    slots, dtype = len(state.start), state.log_weight.dtype
-    block, index = block_size(slots), jnp.arange(slots, dtype=jnp.int32)
+    slots, dtype, xp = len(state.start), state.log_weight.dtype, namespace(state.log_weight)
+    block, index = block_size(slots), xp.arange(slots, dtype=np.int32)
     # Pairs do not overlap, and alternate from one round to the next. Slot 0 is never in one.
     first, pairs = 1 + (state.seen // block) % 2, (slots - 2) // 2
 
-    take = functools.partial(jnp.take, axis=-1, mode="clip")
+    take = functools.partial(xp.take, axis=-1, mode="clip")
 
     def paired(array: Array) -> Array:
-        return jnp.where(first == 1, array[1 : 1 + 2 * pairs], array[2 : 2 + 2 * pairs]).reshape(pairs, 2).T
+        return xp.where(first == 1, array[1 : 1 + 2 * pairs], array[2 : 2 + 2 * pairs]).reshape(pairs, 2).T
 
     older_start, newer_start = paired(state.start)
     cost, _ = _pooled(*paired(state.log_weight))
     cost += log((newer_start - older_start).astype(dtype) / (state.seen - older_start).astype(dtype))
-    _, chosen = lax.top_k(-lax.stop_gradient(cost).astype(jnp.float32), block)
+    chosen = _least(cost, block)
 
     # Comparisons stand in for a sort and a scatter, which are slow on a CPU. A chosen pair ends up in one slot.
-    rank = (chosen[:, None] < chosen).sum(0, dtype=jnp.int32)
+    rank = (chosen[:, None] < chosen).sum(0, dtype=np.int32)
     target = first + 2 * chosen - rank
-    source = index + (target[:, None] < index).sum(0, dtype=jnp.int32)
+    source = index + (target[:, None] < index).sum(0, dtype=np.int32)
     merges = (target[:, None] == index).any(0)
     free = index >= slots - block
-    low = jnp.where(free, state.seen + index - (slots - block), take(state.low, source))
-    older, newer = take(state.log_weight, source), jnp.where(merges, take(state.log_weight, source + 1), -jnp.inf)
+    low = xp.where(free, state.seen + index - (slots - block), take(state.low, source))
+    older, newer = take(state.log_weight, source), xp.where(merges, take(state.log_weight, source + 1), -np.inf)
     together, ratio = _pooled(older, newer)
     source += older < newer
-    log_weight = jnp.where(free, -jnp.inf, jnp.where(merges, together, older))
-    own = jnp.where(free, 1, take(state.own, source) / jnp.where(merges, 1 + ratio, 1))
-    source = jnp.where(due, source, index)
+    log_weight = xp.where(free, -np.inf, xp.where(merges, together, older))
+    own = xp.where(free, 1, take(state.own, source) / xp.where(merges, 1 + ratio, 1))
+    source = xp.where(due, source, index)
     stats, start = jax.tree.map(lambda leaf: take(leaf, source), (state.stats, state.start))
     return state._replace(
         stats=stats,
-        start=jnp.where(due & free, low, start),
-        log_weight=jnp.where(due, log_weight, state.log_weight),
-        low=jnp.where(due, low, state.low),
-        own=jnp.where(due, own, state.own),
+        start=xp.where(due & free, low, start),
+        log_weight=xp.where(due, log_weight, state.log_weight),
+        low=xp.where(due, low, state.low),
+        own=xp.where(due, own, state.own),
     )
 
 

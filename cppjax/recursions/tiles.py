@@ -31,6 +31,11 @@ def applies(model: Any, hazard: Any, n: int) -> bool:
     return "merge" in vars(type(model)) and not isinstance(hazard, Chances) and n <= MAX_LENGTH
 
 
+def fits(series: Series, slots: int | None) -> bool:
+    n, size = len(series.x), filtering.block_size(slots) if slots else TILE
+    return applies(series.model, series.hazard, n) and n % size == 0
+
+
 class Tile(NamedTuple):
     log_weight: Array  # (tile, slots) log P(i+) after each value
     records: Array  # (2, tile) each value's score, and log P(no change)
@@ -66,11 +71,9 @@ def _runs(series: Series, length_terms: Array, values: Array, low: Array) -> Run
     return Runs(jax.tree.map(lambda leaf: leaf[0], runs), jax.tree.map(lambda leaf: leaf[:, -1], runs), openings)
 
 
-def _advance(series: Series, length_terms: Array, state: State, runs: Runs, low: Array, consecutive: bool) -> Tile:
-    """Take the tile that begins at index `low`."""
-    model, before, heads, dtype = series.model, state.stats, runs.heads, length_terms.dtype
-    size, width = len(heads.count), len(state.start)
-    time = low + np.arange(size, dtype=np.int32)
+def _earlier(series: Series, length_terms: Array, state: State, heads: Moments, size: int, consecutive: bool) -> Array:
+    """`(heads, slots)` Each earlier start's log weight, times the density of some of a tile's first values."""
+    model, before, dtype, width = series.model, state.stats, length_terms.dtype, len(state.start)
 
     def slices(table: Array, firsts: Array, length: int) -> Array:
         one = functools.partial(lax.dynamic_slice_in_dim, table, slice_size=length, allow_negative_indices=False)
@@ -87,7 +90,39 @@ def _advance(series: Series, length_terms: Array, state: State, runs: Runs, low:
         rising = materialised(rising.T)
         so_far, terms = rising[0], slices(rising, heads.count, 1)[:, 0]
     gains = model.merge(before, jax.tree.map(lambda leaf: leaf[:, None], heads), state.start == 0)
-    earlier = materialised(state.log_weight - so_far) + terms + gains
+    return materialised(state.log_weight - so_far) + terms + gains
+
+
+def _after(
+    series: Series, state: State, runs: Runs, low: Array, earlier: Array, log_totals: Array
+) -> tuple[Array, State]:
+    """log P(i+) after each of a tile's last values that `earlier` has a row for, and the state after the tile.
+
+    `log_totals` holds log Z after each of the tile's values, less log Z before it.
+    """
+    size, width, count = len(log_totals), len(state.start), len(earlier)
+    log_before = jnp.append(jnp.zeros_like(log_totals[:1]), log_totals[:-1])
+    rows = jnp.where(is_possible(runs.openings), log_before[:, None] + runs.openings, -jnp.inf)
+    slot, time = jnp.minimum(low, width - size), low + np.arange(size, dtype=np.int32)
+    taken = (time > 0) & (low < series.length)
+
+    def placed(old: Array, new: Array) -> Array:
+        new = jnp.where(taken, new, lax.dynamic_slice_in_dim(old, slot, size, -1))
+        return lax.dynamic_update_slice_in_dim(old, new, slot, old.ndim - 1)
+
+    stats = state.stats.joined(jax.tree.map(lambda leaf: leaf[-1], runs.heads))
+    state = state._replace(
+        stats=jax.tree.map(placed, stats, runs.tails),
+        log_weight=placed(earlier[-1], rows[:, -1]) - log_totals[-1],
+        seen=jnp.clip(series.length, state.seen, low + size),
+    )
+    return placed(earlier, rows.T[-count:]) - log_totals[-count:, None], state
+
+
+def _advance(series: Series, length_terms: Array, state: State, runs: Runs, low: Array, consecutive: bool) -> Tile:
+    """Take the tile that begins at index `low`."""
+    size = len(runs.heads.count)
+    earlier = _earlier(series, length_terms, state, runs.heads, size, consecutive)
     peak = lax.stop_gradient(earlier.max(1))
     log_totals = peak + jnp.log(total(exp(earlier - peak[:, None])))
 
@@ -99,22 +134,10 @@ def _advance(series: Series, length_terms: Array, state: State, runs: Runs, low:
     log_totals = lax.fori_loop(
         np.int32(0), np.int32(size), lambda k, logs: open_start(k.astype(jnp.int32), logs), log_totals
     )
-    log_before = jnp.append(jnp.zeros(1, dtype), log_totals[:-1])
-    rows = jnp.where(is_possible(runs.openings), log_before[:, None] + runs.openings, -jnp.inf)
-    slot, taken = jnp.minimum(low, width - size), (time > 0) & (low < series.length)
-
-    def placed(old: Array, new: Array) -> Array:
-        new = jnp.where(taken, new, lax.dynamic_slice_in_dim(old, slot, size, -1))
-        return lax.dynamic_update_slice_in_dim(old, new, slot, old.ndim - 1)
-
-    stats = state.stats.joined(jax.tree.map(lambda leaf: leaf[-1], heads))
-    state = state._replace(
-        stats=jax.tree.map(placed, stats, runs.tails),
-        log_weight=placed(earlier[-1], rows[:, -1]) - log_totals[-1],
-        seen=jnp.clip(series.length, state.seen, low + size),
-    )
-    scores = log_totals - log_before + jnp.where(time > 0, jnp.log1p(-series.hazard), 0)
-    return Tile(placed(earlier, rows.T) - log_totals[:, None], jnp.stack([scores, earlier[:, 0] - log_totals]), state)
+    log_weight, state = _after(series, state, runs, low, earlier, log_totals)
+    stays = jnp.where(low + np.arange(size, dtype=np.int32) > 0, jnp.log1p(-series.hazard), 0)
+    scores = jnp.diff(log_totals, prepend=jnp.zeros_like(log_totals[:1])) + stays
+    return Tile(log_weight, jnp.stack([scores, earlier[:, 0] - log_totals]), state)
 
 
 def _widened(state: State, slots: int) -> State:
@@ -123,12 +146,53 @@ def _widened(state: State, slots: int) -> State:
     return state._replace(stats=stats, log_weight=log_weight, start=index, low=index, own=jnp.ones_like(log_weight))
 
 
-def forward(series: Series, span: Span, slots: int | None, *, history: bool = False, ends: Array | None = None) -> Pass:
-    """As `forward.forward`. It can observe the history of log P(i+), and credit P(i++) given the `ends`."""
-    n, dtype = len(series.x), series.x.dtype
-    size, missing = filtering.block_size(slots) if slots else TILE, jnp.isnan(series.x)
+def _beginning(series: Series, size: int) -> tuple[Array, Array, State]:
+    """The standardised values in tiles, the table of length terms, and the state before any value."""
+    missing, zero = jnp.isnan(series.x), jnp.zeros(1, series.x.dtype)
     values = jnp.where(missing, jnp.nan, series.model.standardised(jnp.where(missing, 0, series.x))).reshape(-1, size)
-    length_terms = series.model.length_term(jnp.arange(n + size + 1, dtype=dtype))
+    length_terms = series.model.length_term(jnp.arange(len(series.x) + size + 1, dtype=zero.dtype))
+    return values, length_terms, State(Moments(zero, zero, zero), zero, zero, jnp.int32(0), zero[:0], zero, zero)
+
+
+def credited(series: Series, span: Span, scores: Array, ends: Array) -> Array:
+    """The sum over t of ends[t] P(.+) after value t, given the `scores` of an exact pass.
+
+    Those give every Z, so nothing has to be summed or waited for. A tile whose ends are all below rounding only carries
+    the weights across, at a sixteenth of the cost.
+    """
+    n, (values, length_terms, state) = len(series.x), _beginning(series, TILE)
+    time = jnp.arange(n, dtype=jnp.int32)
+    steps = jnp.where((time > 0) & (time < series.length), scores - jnp.log1p(-series.hazard), scores)
+    log_totals, ends = jnp.cumsum(steps.reshape(-1, TILE), 1), ends.reshape(-1, TILE)
+    matters = ends.sum(1) > jnp.finfo(ends.dtype).eps / len(ends)
+
+    def body(index: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
+        (state, totals), low = carry, index * TILE
+        runs = _runs(series, length_terms, at(values, index), low)
+
+        def over(count: int) -> tuple[State, Array]:
+            heads = jax.tree.map(lambda leaf: leaf[-count:], runs.heads)
+            earlier = _earlier(series, length_terms, state, heads, TILE, span.is_whole)
+            log_weight, after = _after(series, state, runs, low, earlier, at(log_totals, index))
+            if count < TILE:
+                return after, totals
+            # Rounding in the first pass's Z would add up from tile to tile, so each row is made to sum to 1.
+            weight = materialised(exp(jnp.maximum(log_weight, LOG_ZERO)))
+            return after, totals + product(at(ends, index) / total(weight), weight)
+
+        return lax.cond(at(matters, index), lambda: over(TILE), lambda: over(1))
+
+    blocks, totals = span.in_blocks(TILE), jnp.zeros(0, ends.dtype)
+    for low, high in blocks.bounds(n // TILE):
+        state, totals = blocks.loop(body, (_widened(state, high * TILE), extended(totals, high * TILE)), low, high)
+    return extended(totals, n)
+
+
+def forward(series: Series, span: Span, slots: int | None, *, history: bool = False, ends: Array | None = None) -> Pass:
+    """As `forward.forward`. It can observe the history of log P(i+), and if pruned, credit P(i++) given the `ends`."""
+    n, dtype = len(series.x), series.x.dtype
+    size = filtering.block_size(slots) if slots else TILE
+    values, length_terms, state = _beginning(series, size)
 
     def body(index: Array, carry: Any) -> Any:
         state, records, rows, totals = carry
@@ -140,12 +204,11 @@ def forward(series: Series, span: Span, slots: int | None, *, history: bool = Fa
         if history:
             rows = lax.dynamic_update_slice(rows, tile.log_weight, (low, jnp.int32(0)))
         if ends is not None:
-            owed = product(at(ends.reshape(-1, size), index), jnp.exp(tile.log_weight))
-            totals = totals.at[state.start].add(owed, mode="drop") if slots else totals + extended(owed, n)
+            owed = product(at(ends.reshape(-1, size), index), exp(jnp.maximum(tile.log_weight, LOG_ZERO)))
+            totals = totals.at[state.start].add(owed, mode="drop")
         return tile.state, put(records, tile.records, index), rows, totals
 
-    blocks, zero = span.in_blocks(size), jnp.zeros(1, dtype)
-    state = State(Moments(zero, zero, zero), zero, zero, jnp.int32(0), zero[:0], zero, zero)
+    blocks = span.in_blocks(size)
     kept: Any = (
         jnp.zeros((n // size, 2, size), dtype),
         jnp.full((n, n), -jnp.inf, dtype) if history else None,

@@ -49,6 +49,7 @@ def test_smoothed_parameters_equal_enumeration(smoothed):
 
 def test_checkpointed_stretches_equal_a_dense_backward_pass(monkeypatch):
     monkeypatch.setattr(backward, "STRETCH_CELLS", 1)
+    monkeypatch.setenv("CPPJAX_CACHE_DIR", "")  # a stored program would not know of that
     monkeypatch.setitem(compiling._programs, False, collections.OrderedDict())
     x, lengths = cppjax.datasets.steps([0, 2, 0, 3], 50, batch=(3,)), [200, 64, 129]
     found = cppjax.smooth(x, models.Normal(), lengths=lengths)

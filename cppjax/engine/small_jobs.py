@@ -1,0 +1,34 @@
+"""Smooths short series without compiling, until so many have come that a program would pay for itself."""
+
+import collections
+
+import numpy as np
+
+from cppjax.engine import jobs
+from cppjax.engine.batch import Batch, SeriesError
+from cppjax.engine.driver import UNSOUND
+from cppjax.recursions import uncompiled
+
+MOST_VALUES = 12_000  # for each model in a process; NumPy takes about as long over these as XLA does over a program
+
+_values_seen: collections.Counter[type] = collections.Counter()
+
+
+def _is_small(batch: Batch) -> bool:
+    series = batch.series
+    if not (batch.on_host and uncompiled.applies(series.model) and isinstance(series.hazard, np.ndarray)):
+        return False
+    _values_seen[type(series.model)] += int(series.length.sum())
+    return series.x.dtype == np.float64 and _values_seen[type(series.model)] <= MOST_VALUES
+
+
+def run_smooth(batch: Batch, slots: int | None) -> dict[str, np.ndarray]:
+    """As `jobs.run_smooth`."""
+    if not _is_small(batch):
+        return jobs.run_smooth(batch, slots)
+    rows = [uncompiled.smooth(batch.one(row), slots) for row in range(batch.size)]
+    for place, row in enumerate(rows):
+        if not row["valid"]:
+            raise SeriesError(place, batch.shape, UNSOUND)
+        row |= {name: np.pad(row[name], (0, batch.n - len(row[name]))) for name in ("change", "best")}
+    return {name: np.stack([row[name] for row in rows]) for name in rows[0]}
