@@ -2,12 +2,13 @@
 
 import argparse
 import importlib.util
+import os
 import platform
 from pathlib import Path
 
 import jax
 
-from benchmarks import races, scale
+from benchmarks import races, scale, scripts
 from benchmarks.measure import isolated
 from validation.common import RESULTS, Study, steps_of
 
@@ -19,7 +20,9 @@ TABLES = {
         (races.compete, "jacobi", 256, 200, 8, 3),
         (races.compete, "detect", 1000, 500, 32, 1),
     ],
-    "first_calls": [(scale.first_calls, 2)],
+    "defaults": [(races.defaults, 256, 1000, 5)],
+    "scripts": [(scripts.scripts, "exact", 1), (scripts.scripts, "detect", 3)],
+    "larger_scripts": [(scripts.tenfold, "exact"), (scripts.tenfold, "detect")],
     "updates": [(scale.updates, 1000, 5)],
     "sampling": [
         (scale.sampling, "nuts", 1, 100),
@@ -44,6 +47,7 @@ if __name__ == "__main__":
     if not all(map(importlib.util.find_spec, ("fast_bocpd", "changepoint", "skchange", "ruptures", "distributed"))):
         parser.error('the peers are missing. Run: pip install ".[bench]"')
     arguments.output.mkdir(parents=True, exist_ok=True)
+    os.environ["CPPJAX_CACHE_DIR"] = ""  # so that compiling is measured; the scripts choose their own
     # Asking for the devices here would take a GPU's memory from the cases.
     print(f"Python {platform.python_version()}, JAX {jax.__version__}, {platform.machine()}")
     for name in arguments.only:

@@ -21,8 +21,8 @@ def data(count: int, n: int, every: int = 50, size: float = 1.0) -> np.ndarray:
 
 
 OURS: dict[str, Callable[[np.ndarray], Any]] = {
-    "exact": lambda x: cppjax.exact(x, MODEL, second_last=False).last,
-    "pruned": lambda x: cppjax.pruned(x, MODEL, candidates=200, second_last=False).last,
+    "exact": lambda x: cppjax.exact(x, MODEL).last,
+    "pruned": lambda x: cppjax.pruned(x, MODEL, candidates=200).last,
     "jacobi": lambda x: cppjax.jacobi(x, MODEL).last,
     "detect": lambda x: [finding.changepoints for finding in cppjax.detect(x)],
 }
@@ -47,6 +47,25 @@ def _disagreement(work: str, ours: Any, theirs: Any) -> float:
             np.mean([all(abs(k - own) > 5 for own in a) for a, b in zip(ours, theirs, strict=False) for k in b])
         )
     return max(abs(a[::-1][: len(b)] - b[: len(a)]).sum() / 2 for a, b in zip(ours, theirs, strict=False))
+
+
+def defaults(count: int, n: int, repeats: int) -> list[dict[str, Any]]:
+    """What the default call of `exact` pays for P(i++), unread and read."""
+    rows = []
+    for dtype in ("float64", "float32"):
+        x = data(count, n).astype(dtype)
+        calls = {
+            "exact(x, second_last=False).last": lambda x=x: cppjax.exact(x, second_last=False).last,
+            "exact(x).last": lambda x=x: cppjax.exact(x).last,
+            "exact(x).second_last": lambda x=x: cppjax.exact(x).second_last,
+        }
+        seconds = {name: timing.seconds for name, timing in race(calls, repeats)[0].items()}
+        least = next(iter(seconds.values()))
+        rows += [
+            {"call": name, "dtype": dtype, "seconds": own, "times the first": own / least}
+            for name, own in seconds.items()
+        ]
+    return rows
 
 
 def compete(work: str, count: int, n: int, sample: int, repeats: int) -> list[dict[str, Any]]:

@@ -1,9 +1,5 @@
-"""cppjax by itself: larger sizes, the first call, latency and sampling."""
+"""cppjax by itself: larger sizes, latency and sampling."""
 
-import functools
-import os
-import subprocess
-import sys
 import tempfile
 import time
 from pathlib import Path
@@ -43,24 +39,6 @@ def partitioned(count: int, n: int) -> list[dict[str, Any]]:
         done = cppjax.cluster.detect(source, Path(scratch, "output"), by="id", time="time")
     row = {"seconds": time.perf_counter() - start, "input MB": 24 * count * n / 1e6, "peak MB": peak_megabytes()}
     return [{"work": f"cluster.detect, {done.series:,} x {n:,}"} | row]
-
-
-FIRST_CALLS = {
-    "import JAX and pandas, and jit x + 1": "import jax, pandas; jax.jit(lambda x: x + 1)(1.0)",
-    **{name: f"import cppjax; cppjax.{name}(cppjax.datasets.nile()[1])" for name in ("detect", "exact", "jacobi")},
-}
-
-
-def first_calls(repeats: int) -> list[dict[str, Any]]:
-    """Whole processes on the Nile, with no compilation cache."""
-    environment = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
-    calls = {
-        name: functools.partial(subprocess.run, [sys.executable, "-c", code], check=True, env=environment)
-        for name, code in FIRST_CALLS.items()
-    }
-    seconds = {name: timing.seconds for name, timing in race(calls, repeats)[0].items()}
-    bare = next(iter(seconds.values()))
-    return [{"a new process": name, "seconds": own, "times the first row": own / bare} for name, own in seconds.items()]
 
 
 def updates(n: int, repeats: int) -> list[dict[str, Any]]:

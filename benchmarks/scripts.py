@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,13 @@ from benchmarks.measure import race
 from benchmarks.races import data
 
 BARE = "import jax, pandas; jax.jit(lambda x: x + 1)(1.0)"
+# A child inherits its parent's ru_maxrss, so the peak is read from /proc.
+PEAK = """
+import contextlib, re
+peak = "nan"
+with contextlib.suppress(OSError): peak = int(re.search(r"VmHWM:\\s+(\\d+)", open("/proc/self/status").read())[1]) / 1e3
+print(peak)
+"""
 LOAD = "import sys, numpy as np; stored = np.load(sys.argv[1])\n"
 EXACT = LOAD + "import cppjax; cppjax.exact(stored['batch']).last"
 PEER = f"""{LOAD}import fast_bocpd as peer
@@ -22,7 +30,9 @@ for x in stored["batch"]:
     detector.batch_update(x[:-1])
     detector.update(x[-1])
 """
-DETECT = LOAD + "import cppjax\nfor name in stored.files[1:]: cppjax.detect(stored[name]).changepoints"
+DETECT = (
+    LOAD + "import cppjax\nfor name in stored.files:\n    if name != 'batch': cppjax.detect(stored[name]).changepoints"
+)
 
 
 def unlike_series() -> list[np.ndarray]:
@@ -46,27 +56,59 @@ def unlike_series() -> list[np.ndarray]:
     ]
 
 
-def _run(code: str, inputs: Path, cache: Path | None) -> None:
-    """With no `cache`, the script gets an empty one."""
+WORK = {
+    "exact": (EXACT, "exact, {count:,} x 1,000", PEER, "the same with fast-bocpd"),
+    "detect": (DETECT, "detect on {unlike} unlike series", BARE, "import JAX and pandas, and jit x + 1"),
+}
+
+
+def _run(code: str, inputs: Path, cache: Path | None) -> float:
+    """The script's peak memory in MB. With no `cache`, it gets an empty one."""
     with tempfile.TemporaryDirectory() as empty:
         environment = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
         environment["CPPJAX_CACHE_DIR"] = str(cache or empty)
-        subprocess.run([sys.executable, "-c", code, inputs], check=True, env=environment)
+        command = [sys.executable, "-c", code + PEAK, str(inputs)]
+        return float(subprocess.run(command, check=True, env=environment, stdout=subprocess.PIPE).stdout)
+
+
+def _store(folder: str, times: int) -> Path:
+    path = Path(folder, "inputs.npz")
+    np.savez(path, *unlike_series() * times, batch=data(256 * times, 1000))
+    return path
 
 
 def scripts(work: str, repeats: int) -> list[dict[str, str | float]]:
-    code, title, peer, peer_title = {
-        "exact": (EXACT, "exact, 256 x 1,000", PEER, "the same with fast-bocpd"),
-        "detect": (DETECT, "detect on 12 unlike series", BARE, "import JAX and pandas, and jit x + 1"),
-    }[work]
+    code, title, peer, peer_title = WORK[work]
     with tempfile.TemporaryDirectory() as scratch:
-        inputs, cache = Path(scratch, "inputs.npz"), Path(scratch, "cache")
-        np.savez(inputs, *unlike_series(), batch=data(256, 1000))
-        runs = {"empty": (code, inputs, None), "from an earlier run": (code, inputs, cache), "": (peer, inputs, None)}
-        timings = race({name: functools.partial(_run, *given) for name, given in runs.items()}, repeats)[0]
-    theirs = timings.pop("").seconds
+        inputs, cache = _store(scratch, 1), Path(scratch, "cache")
+        runs = {"empty": (code, inputs, None), "filled": (code, inputs, cache), "peer": (peer, inputs, None)}
+        timings, peaks = race({name: functools.partial(_run, *given) for name, given in runs.items()}, repeats)
+    theirs = timings.pop("peer").seconds
     return [
-        {"script": title, "cache": name, "seconds": timing.seconds, "beside": peer_title, "its seconds": theirs}
-        | {"speed-up": theirs / timing.seconds, "times as long": timing.seconds / theirs}
+        {"script": title.format(count=256, unlike=12), "cache": name, "seconds": timing.seconds, "peak MB": peaks[name]}
+        | {
+            "beside": peer_title,
+            "its seconds": theirs,
+            "speed-up": theirs / timing.seconds,
+            "times as long": timing.seconds / theirs,
+        }
         for name, timing in timings.items()
     ]
+
+
+def tenfold(work: str) -> list[dict[str, str | float]]:
+    (code, title, *_), rows = WORK[work], []
+    with tempfile.TemporaryDirectory() as scratch:
+        inputs = _store(scratch, 10)
+        for state in ("empty", "filled"):
+            start = time.perf_counter()
+            peak = _run(code, inputs, Path(scratch, "cache"))
+            rows.append(
+                {
+                    "script": title.format(count=2560, unlike=120),
+                    "cache": state,
+                    "seconds": time.perf_counter() - start,
+                    "peak MB": peak,
+                }
+            )
+    return rows

@@ -90,7 +90,7 @@ def exact(batch: Batch, slots: int | None = None, history: bool = False) -> Plan
 def second_last(batch: Batch, slots: int | None) -> Plan:
     plan = exact(batch, slots)._replace(name="second_last", kept=batch.n)
     # Series skip different tiles, which only a chunk of one can do.
-    return plan._replace(cached=math.inf) if plan.minds_gaps else plan
+    return plan._replace(cached=math.inf, stages=2) if plan.minds_gaps else plan
 
 
 def smoothing(name: str, batch: Batch, slots: int | None, message_size: int, kept: float) -> Plan:

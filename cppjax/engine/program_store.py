@@ -8,6 +8,7 @@ import hashlib
 import os
 import pickle
 import stat
+import sys
 import tempfile
 from pathlib import Path
 
@@ -85,12 +86,23 @@ def _trim(home: Path) -> None:
             path.unlink(missing_ok=True)
 
 
+def _may_lack_code(payload: bytes, device: jax.Device) -> bool:
+    """A CPU program that came out of JAX's own cache is serialised without its machine code, and fails when run."""
+    if device.platform != "cpu":
+        return False
+    if sys.platform == "linux":
+        return b"\x7fELF" not in payload
+    return bool(jax.config.values["jax_compilation_cache_dir"])
+
+
 def save(home: Path, key: str, program: Compiled, with_outputs: bool) -> None:
     scratch = None
     try:
         payload, _, outputs = serialize_executable.serialize(program)
-        ids = [device.id for device in program.runtime_executable().local_devices()]  # type: ignore[union-attr]
-        body = pickle.dumps((payload, outputs if with_outputs else None, ids))
+        devices = program.runtime_executable().local_devices()  # type: ignore[union-attr]
+        if _may_lack_code(payload, devices[0]):
+            return
+        body = pickle.dumps((payload, outputs if with_outputs else None, [device.id for device in devices]))
         handle, scratch = tempfile.mkstemp(prefix=PREFIX, dir=home)
         with open(handle, "wb") as file:
             file.write(_seal(key, body) + body)

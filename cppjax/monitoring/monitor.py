@@ -176,6 +176,17 @@ class Monitor:
 
         NaN is missing. If any value is rejected, the monitor is left as it was.
         """
+        stepper, memory = self._stepper, self._memory
+        if (
+            stepper
+            and stepper.is_scalar
+            and isinstance(values, float)
+            and memory.seen < MAX_LENGTH
+            and not _is_unscaled(memory.model)
+            and (after := stepper.quietly(memory, values))
+        ):
+            self._memory = after
+            return []
         if awaits_columns(self._family):
             rank = np.ndim(values) - len(self._shape)
             is_rows = rank > (not takes_rows(self._family))
@@ -195,7 +206,7 @@ class Monitor:
                 self._memory = memory._replace(seen=warm.shape[1], tail=warm.copy())
                 return []
             memory = self._running_as(Memory(0, block[:, :0], memory.previous, warm.copy(), None), self._start(warm))
-        if memory.running and isinstance(memory.model, Tolerant) and np.count_nonzero(memory.model.is_unscaled):
+        if memory.running and _is_unscaled(memory.model):
             running: Any = Running.of(memory.running)
             memory = self._running_as(memory, running._replace(model=running.model.rescaled(block)))
         assert memory.running is not None
@@ -287,6 +298,10 @@ class Monitor:
         running = self._running
         known = known_columns(running.model, known, self._shape, running.log_odds.dtype, np)
         return Predictive(Forecast(running.model, running.state, running.hazard, known), self._shape, True)
+
+
+def _is_unscaled(model: Model | None) -> bool:
+    return type(model) is Tolerant and bool(np.count_nonzero(model.is_unscaled))
 
 
 def _estimates(model: Model, state: State, coverage: Any) -> dict[str, Estimate]:

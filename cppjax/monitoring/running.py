@@ -65,11 +65,27 @@ class Stepper:
         self.shape, self.recent, streams = shape, recent, math.prod(shape)
         self.size = max(1, min(64, 1024 // streams))
         self.blank = np.zeros((self.size + 1, streams, *event), dtype)
+        self.single = self.blank.copy()  # a block that holds one value, which is written over each time
+        self.single[-1] = 1
+        self.is_scalar = not (shape or event) and dtype == "float64"
         (device,) = next(iter(running[1].vectors.values())).devices()
         with progress_bar("Starting the monitor"), scope():
             self.program = compiling.executable(
                 alarm.advance, *running, self.blank, device=device, work=np.inf, recent=recent
             )
+
+    def quietly(self, memory: Memory, value: float) -> Memory | None:
+        """`advanced` for one float64 value of one stream, in few Python steps; None if more is called for."""
+        seen, tail, previous, warm, running, model = memory
+        if running is None or type(model).supports is not Model.supports or not (seen + 1) % RESOLUTION_CHECK_EVERY:
+            return None
+        self.single[0, 0] = value
+        with jax.enable_x64(True):
+            carry, records = self.program(running[0], running[1], self.single)
+        if np.asarray(records).item(0):
+            return None
+        tail = np.concatenate((tail[:, 1 - 2 * self.recent :], self.single[:1]), 1)
+        return Memory(seen + 1, tail, previous, warm, (running[0], carry), model)
 
     def advanced(self, memory: Memory, block: np.ndarray) -> tuple[Memory, list[Alarm]]:
         assert memory.running is not None

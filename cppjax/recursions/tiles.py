@@ -5,6 +5,7 @@ taken at once, and only the starts inside the tile are worked one by one.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -93,30 +94,31 @@ def _earlier(series: Series, length_terms: Array, state: State, heads: Moments, 
     return materialised(state.log_weight - so_far) + terms + gains
 
 
-def _after(
-    series: Series, state: State, runs: Runs, low: Array, earlier: Array, log_totals: Array
-) -> tuple[Array, State]:
-    """log P(i+) after each of a tile's last values that `earlier` has a row for, and the state after the tile.
-
-    `log_totals` holds log Z after each of the tile's values, less log Z before it.
-    """
-    size, width, count = len(log_totals), len(state.start), len(earlier)
+def _inside(runs: Runs, log_totals: Array) -> Array:
+    """`(values, starts)` The log weights of the starts inside a tile. `log_totals` is log Z, less that before it."""
     log_before = jnp.append(jnp.zeros_like(log_totals[:1]), log_totals[:-1])
-    rows = jnp.where(is_possible(runs.openings), log_before[:, None] + runs.openings, -jnp.inf)
-    slot, time = jnp.minimum(low, width - size), low + np.arange(size, dtype=np.int32)
-    taken = (time > 0) & (low < series.length)
+    return jnp.where(is_possible(runs.openings), log_before[:, None] + runs.openings, -jnp.inf).T
 
-    def placed(old: Array, new: Array) -> Array:
-        new = jnp.where(taken, new, lax.dynamic_slice_in_dim(old, slot, size, -1))
-        return lax.dynamic_update_slice_in_dim(old, new, slot, old.ndim - 1)
 
-    stats = state.stats.joined(jax.tree.map(lambda leaf: leaf[-1], runs.heads))
-    state = state._replace(
-        stats=jax.tree.map(placed, stats, runs.tails),
-        log_weight=placed(earlier[-1], rows[:, -1]) - log_totals[-1],
-        seen=jnp.clip(series.length, state.seen, low + size),
+def _placed(series: Series, low: Array, old: Array, new: Array) -> Array:
+    """Entries by slot, with `new` for the starts inside the tile that begins at `low`."""
+    size = new.shape[-1]
+    slot, taken = (
+        jnp.minimum(low, old.shape[-1] - size),
+        (low + np.arange(size, dtype=np.int32) > 0) & (low < series.length),
     )
-    return placed(earlier, rows.T[-count:]) - log_totals[-count:, None], state
+    new = jnp.where(taken, new, lax.dynamic_slice_in_dim(old, slot, size, -1))
+    return lax.dynamic_update_slice_in_dim(old, new, slot, old.ndim - 1)
+
+
+def _after(series: Series, state: State, runs: Runs, low: Array, earlier: Array, log_totals: Array) -> State:
+    """The state after a tile, given the last row of `_earlier`."""
+    stats = state.stats.joined(jax.tree.map(lambda leaf: leaf[-1], runs.heads))
+    return state._replace(
+        stats=jax.tree.map(functools.partial(_placed, series, low), stats, runs.tails),
+        log_weight=_placed(series, low, earlier, _inside(runs, log_totals)[-1]) - log_totals[-1],
+        seen=jnp.clip(series.length, state.seen, low + len(log_totals)),
+    )
 
 
 def _advance(series: Series, length_terms: Array, state: State, runs: Runs, low: Array, consecutive: bool) -> Tile:
@@ -134,7 +136,8 @@ def _advance(series: Series, length_terms: Array, state: State, runs: Runs, low:
     log_totals = lax.fori_loop(
         np.int32(0), np.int32(size), lambda k, logs: open_start(k.astype(jnp.int32), logs), log_totals
     )
-    log_weight, state = _after(series, state, runs, low, earlier, log_totals)
+    log_weight = _placed(series, low, earlier, _inside(runs, log_totals)) - log_totals[:, None]
+    state = _after(series, state, runs, low, earlier[-1], log_totals)
     stays = jnp.where(low + np.arange(size, dtype=np.int32) > 0, jnp.log1p(-series.hazard), 0)
     scores = jnp.diff(log_totals, prepend=jnp.zeros_like(log_totals[:1])) + stays
     return Tile(log_weight, jnp.stack([scores, earlier[:, 0] - log_totals]), state)
@@ -154,6 +157,13 @@ def _beginning(series: Series, size: int) -> tuple[Array, Array, State]:
     return values, length_terms, State(Moments(zero, zero, zero), zero, zero, jnp.int32(0), zero[:0], zero, zero)
 
 
+def _all_runs(series: Series, length_terms: Array, values: Array) -> Callable[[Array], Runs]:
+    """The runs of a tile, by its index. Taken ahead, they are compiled once, and not for every stage."""
+    lows = values.shape[1] * jnp.arange(len(values), dtype=jnp.int32)
+    runs = jax.vmap(functools.partial(_runs, series, length_terms))(values, lows)
+    return lambda index: jax.tree.map(lambda leaf: at(leaf, index), runs)
+
+
 def credited(series: Series, span: Span, scores: Array, ends: Array) -> Array:
     """The sum over t of ends[t] P(.+) after value t, given the `scores` of an exact pass.
 
@@ -164,23 +174,27 @@ def credited(series: Series, span: Span, scores: Array, ends: Array) -> Array:
     time = jnp.arange(n, dtype=jnp.int32)
     steps = jnp.where((time > 0) & (time < series.length), scores - jnp.log1p(-series.hazard), scores)
     log_totals, ends = jnp.cumsum(steps.reshape(-1, TILE), 1), ends.reshape(-1, TILE)
-    matters = ends.sum(1) > jnp.finfo(ends.dtype).eps / len(ends)
+    matters, runs_of = ends.sum(1) > jnp.finfo(ends.dtype).eps / len(ends), _all_runs(series, length_terms, values)
 
     def body(index: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
         (state, totals), low = carry, index * TILE
-        runs = _runs(series, length_terms, at(values, index), low)
+        runs, log_total = runs_of(index), at(log_totals, index)
 
-        def over(count: int) -> tuple[State, Array]:
-            heads = jax.tree.map(lambda leaf: leaf[-count:], runs.heads)
-            earlier = _earlier(series, length_terms, state, heads, TILE, span.is_whole)
-            log_weight, after = _after(series, state, runs, low, earlier, at(log_totals, index))
-            if count < TILE:
-                return after, totals
+        def earlier(heads: Moments) -> Array:
+            return _earlier(series, length_terms, state, heads, TILE, span.is_whole)
+
+        def credit() -> Array:
+            old, new = (
+                exp(jnp.maximum(logs - log_total[:, None], LOG_ZERO))
+                for logs in (earlier(runs.heads), _inside(runs, log_total))
+            )
             # Rounding in the first pass's Z would add up from tile to tile, so each row is made to sum to 1.
-            weight = materialised(exp(jnp.maximum(log_weight, LOG_ZERO)))
-            return after, totals + product(at(ends, index) / total(weight), weight)
+            shares = at(ends, index) / (total(old) + total(new))
+            return _placed(series, low, product(shares, old), product(shares, new))
 
-        return lax.cond(at(matters, index), lambda: over(TILE), lambda: over(1))
+        totals += lax.cond(at(matters, index), credit, lambda: jnp.zeros_like(totals))
+        carried = earlier(jax.tree.map(lambda leaf: leaf[-1:], runs.heads))[0]
+        return _after(series, state, runs, low, carried, log_total), totals
 
     blocks, totals = span.in_blocks(TILE), jnp.zeros(0, ends.dtype)
     for low, high in blocks.bounds(n // TILE):
@@ -193,13 +207,14 @@ def forward(series: Series, span: Span, slots: int | None, *, history: bool = Fa
     n, dtype = len(series.x), series.x.dtype
     size = filtering.block_size(slots) if slots else TILE
     values, length_terms, state = _beginning(series, size)
+    runs_of = _all_runs(series, length_terms, values) if span.stages > 1 and not slots else None
 
     def body(index: Array, carry: Any) -> Any:
         state, records, rows, totals = carry
         low = index * size
         if slots:
             state = filtering.merge(state, filtering.is_full(state) & (low < series.length))
-        runs = _runs(series, length_terms, at(values, index), low)
+        runs = runs_of(index) if runs_of else _runs(series, length_terms, at(values, index), low)
         tile = _advance(series, length_terms, state, runs, low, span.is_whole and not slots)
         if history:
             rows = lax.dynamic_update_slice(rows, tile.log_weight, (low, jnp.int32(0)))

@@ -10,6 +10,7 @@ import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import cppjax
 from cppjax import InputError, datasets
@@ -217,3 +218,11 @@ def test_the_plot_shows_what_changed_and_never_boxes():
         figure.savefig(io.BytesIO(), dpi=30)
     assert figure.axes[0].get_title().startswith("\\u58f2" if caught else "\u58f2")
     assert all("Noto Sans CJK" in str(own.message) for own in caught)
+
+
+def test_the_band_of_many_trials_has_scipys_quantiles():
+    trials = 2000 + 50 * (np.arange(30) % 4)
+    successes = np.random.default_rng(0).binomial(trials, 0.3)
+    bands = cppjax.detect(np.column_stack([successes, trials]), cppjax.models.Binomial(), sensitivity=1e-6)[0].bands
+    law = stats.betabinom(trials[:4, None], 1 + successes.sum(), 1 + (trials - successes).sum())
+    assert_allclose(bands[:4, 1:], law.ppf([0.025, 0.975]))

@@ -153,3 +153,17 @@ def test_float32_agrees_with_float64():
     assert [alarm[:3] for alarm in single.update(X)] == [alarm[:3] for alarm in double.update(X)] != []
     assert single.starts[1].dtype == np.float32
     assert_allclose(single.changed_recently, double.changed_recently, atol=1e-3)
+
+
+@pytest.mark.parametrize("model", [None, cppjax.models.Normal()], ids=["default", "normal"])
+def test_single_floats_leave_the_same_checkpoint_as_a_block(model, tmp_path):
+    x = cppjax.datasets.steps([0, 5, 0], [270, 60, 20], seed=1)
+    x[100] = np.nan
+    singly, at_once = (cppjax.Monitor(model, candidates=16, threshold=0.9, recent=20) for _ in range(2))
+    alarms = [alarm for value in x for alarm in singly.update(value)]
+    assert alarms == at_once.update(x)
+    assert [alarm.location for alarm in alarms] == [270, 330]
+    with pytest.raises(cppjax.InputError, match="infinite at index 350"):
+        singly.update(np.inf)
+    singly.save(tmp_path / "a"), at_once.save(tmp_path / "b")
+    np.testing.assert_equal(dict(np.load(tmp_path / "a")), dict(np.load(tmp_path / "b")))

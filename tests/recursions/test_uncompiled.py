@@ -1,0 +1,61 @@
+"""The NumPy path for small jobs, against enumeration and against the compiled kernel."""
+
+import collections
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import cppjax
+from cppjax import models
+from cppjax.accounts.shapes import Shapes, rows_for
+from cppjax.engine import jobs, small_jobs
+from cppjax.engine.batch import prepare
+from cppjax.recursions import uncompiled
+from tests import reference
+
+X = cppjax.datasets.steps([0, 2, -1, 0.5], 50, seed=5)
+X[[0, 70, 71]] = np.nan
+
+
+@given(st.lists(st.floats(-30, 30) | st.just(np.nan), min_size=1, max_size=8), st.floats(0.001, 0.6))
+def test_it_equals_enumeration(values, hazard):
+    x = np.array(values)
+    found = uncompiled.smooth(prepare(x, models.Normal(), hazard).one(0), None)
+    log_m = reference.normal_evidence(x)
+    assert_allclose(found["change"], reference.enumerate_all(len(x), log_m, hazard)["change"], atol=1e-9)
+    assert found["log_evidence"] == pytest.approx(reference.segmentations(len(x), log_m, hazard)[2], abs=1e-9)
+
+
+def lines():
+    rows = np.hstack([rows_for(np.nan_to_num(own), np.arange(200.0)) for own in (X, X[::-1])])
+    rows[30], rows[90, :3] = np.nan, np.nan
+    return rows, Shapes(*np.array([[0.5, 0.8, 0.1, 50, 2, 1], [0, 1, 0.2, 20, 1, 0]]).T)
+
+
+@pytest.mark.parametrize("slots", [None, 32])
+@pytest.mark.parametrize(
+    ("x", "model"),
+    [(X, models.Normal(0, 0.2, 2, 2)), (np.clip(np.round(X + 1), 0, 3), models.Categorical([0.5] * 4)), lines()],
+    ids=["normal", "categorical", "shapes"],
+)
+def test_it_equals_the_compiled_kernel(x, model, slots):
+    batch = prepare(x, model, 0.02)
+    ours, theirs = uncompiled.smooth(batch.one(0), slots), jobs.run_smooth(batch, slots)
+    for name, value in ours.items():
+        assert_allclose(value * 1.0, theirs[name][0] * 1.0, atol=1e-9, err_msg=name)
+
+
+def test_detect_compiles_only_once_that_pays_and_then_answers_alike(monkeypatch):
+    batches, compiled = [], jobs.run_smooth
+    monkeypatch.setattr(small_jobs, "_values_seen", collections.Counter())
+    monkeypatch.setattr(small_jobs, "MOST_VALUES", 300)
+    monkeypatch.setattr(jobs, "run_smooth", lambda batch, slots: batches.append(batch) or compiled(batch, slots))
+    first = cppjax.detect(X)[0]
+    assert not batches
+    second = cppjax.detect(X)[0]
+    assert len(batches) == 1
+    assert first.changepoints == second.changepoints != []
+    assert_allclose(first.probability, second.probability, atol=1e-9)
