@@ -49,7 +49,7 @@ def prepare(batch: Batch) -> None:
     if batch.on_host:
         series = batch.one(0)
         for model, x in with_own_data(series.model, series.x):
-            tempered.Tempering(model, tempered.rows_of(model, x), 1, np.random.default_rng(0))
+            tempered.Tempering(model, tempered.rows_of(model, np.asarray(x)), 1, np.random.default_rng(0))
 
 
 def likeliest_segments(starts: np.ndarray) -> list[tuple[int, int]]:
@@ -118,8 +118,10 @@ def of_numerical(plain: Series, estimates: list[Series], leads: Leads, effort: i
     n = len(plain.x)
     likeliest = likeliest_segments(leads.start[:n])
     is_extra = (0, n) not in likeliest[: SEGMENTS - 1] and n <= LONGEST
-    audited = findings(plain, estimates, [(0, n)] * is_extra + likeliest, effort)
-    excess = audited.excess
+    try:
+        excess = findings(plain, estimates, [(0, n)] * is_extra + likeliest, effort).excess
+    except NotImplementedError:  # a closed form of the user's own, mixed in, has no prior to temper from
+        return 0.0, 0.0
     if is_extra and leads.log_none[n - 1] + max(excess[0], 0) < NEGLIGIBLE:
         excess = excess[1:]
     return float(excess.max(initial=0)), float(-excess.min(initial=0))

@@ -21,11 +21,11 @@ from cppjax.engine.driver import Along, run
 from cppjax.engine.layout import Plan
 from cppjax.engine.placement import alongside, in_threads
 from cppjax.engine.progress import progress_bar
-from cppjax.engine.proposals import proposed, seeded, with_draws
+from cppjax.engine.proposals import proposed, reproposed, seeded, with_draws
 from cppjax.engine.sizes import padded_length
 from cppjax.errors import AccuracyWarning
 from cppjax.models.base import is_traced
-from cppjax.models.integration.modes import THOROUGH, USUAL, Effort
+from cppjax.models.integration.modes import THOROUGH, USUAL
 from cppjax.models.integration.table import Table, log_evidences
 from cppjax.models.positioned import is_numerical, parts
 from cppjax.models.series import Series, is_sound, within
@@ -96,8 +96,8 @@ def _round(series: Series, span: Span, so_far: Array, done: Array) -> dict[str, 
     }
 
 
-def _worst(distance: Array, in_evidence: Array) -> float:
-    return float(np.max(np.maximum(distance, in_evidence / 10)))
+def _overall(distance: Array | np.ndarray, in_evidence: Array | np.ndarray) -> np.ndarray:
+    return np.maximum(distance, in_evidence / 10)
 
 
 def _tabulate(batch: Batch, may_grow: bool, report: Callable[[float], None]) -> _Attempt:
@@ -113,7 +113,7 @@ def _tabulate(batch: Batch, may_grow: bool, report: Callable[[float], None]) -> 
             row, index = np.argwhere(~np.asarray(outputs["possible"]))[0]
             reason = f"has a value at index {index} that no parameter can produce. Mend it, or widen the prior."
             raise SeriesError(row, batch.shape, reason)
-        if is_traced(errors) or done >= most or _worst(*errors) <= AIM:
+        if is_traced(errors) or done >= most or _overall(*errors).max() <= AIM:
             break
         report(done / most)
     x = xp.where(xp.arange(batch.n) < batch.series.length[:, None], 0, xp.nan).astype(batch.series.x.dtype)
@@ -172,9 +172,23 @@ def _shift(gap: np.ndarray | float) -> np.ndarray:
     return np.tanh(np.asarray(gap) / 2)
 
 
-def _attempt(batch: Batch, effort: Effort, may_grow: bool, report: Callable[[float], None]) -> _Attempt:
-    batch = proposed(batch, effort)
+def _attempt(batch: Batch, may_grow: bool, report: Callable[[float], None]) -> _Attempt:
     return _tabulate(batch, may_grow, report) if batch.n <= MAX_TABLE else _compare_seeds(batch, may_grow)
+
+
+def _checked_attempt(batch: Batch, may_grow: bool, report: Callable[[float], None]) -> tuple[_Attempt, np.ndarray]:
+    """The last attempt, and for each series the gap in log evidence that its audit shows."""
+    fitted = proposed(batch, USUAL)
+    attempt = _attempt(fitted, may_grow, report)
+    if not batch.on_host:
+        return attempt, np.zeros(batch.size)
+    gaps = _audited(batch, attempt, report)
+    # Draws that stay noisy however many there are point to a missed mode too.
+    is_noisy = may_grow & (_overall(attempt.ready.error, attempt.in_evidence) > TOLERANCE)
+    if len(rows := np.flatnonzero(is_noisy | (_shift(gaps[:, 0]) > AIM))):
+        attempt = _attempt(reproposed(batch, fitted, rows, THOROUGH), may_grow, report)
+        gaps = _audited(batch, attempt, report)
+    return attempt, gaps.max(1)
 
 
 def _warn(distance: np.ndarray, in_evidence: np.ndarray, gap: float, fixed: list[str]) -> None:
@@ -200,20 +214,11 @@ def ready(batch: Batch) -> Ready:
         f"{count} {name}" for part in parts(model) for name in ("nodes", "draws") if (count := getattr(part, name, 0))
     ]
     with progress_bar("Integrating") as report, alongside(functools.partial(audit.prepare, batch)):
-        for effort in (USUAL, THOROUGH):
-            attempt = _attempt(batch, effort, not fixed, report)
-            if not batch.on_host:
-                gaps = np.zeros((batch.size, 2))
-                break
-            gaps = _audited(batch, attempt, report)
-            # Draws that stay noisy however many there are point to a missed mode too.
-            is_noisy = not fixed and _worst(attempt.ready.error, attempt.in_evidence) > TOLERANCE
-            if _shift(gaps[:, 0].max()) <= AIM and not is_noisy:
-                break
+        attempt, gap = _checked_attempt(batch, not fixed, report)
     if is_traced(attempt.ready.error):
         return attempt.ready
-    gap = gaps.max(1).astype(batch.series.x.dtype)
+    gap = gap.astype(batch.series.x.dtype)
     distance, in_evidence = np.minimum(attempt.ready.error + _shift(gap), 1), attempt.in_evidence + gap
-    if not _worst(distance, in_evidence) <= TOLERANCE:
+    if not _overall(distance, in_evidence).max() <= TOLERANCE:
         _warn(distance, in_evidence, gap.max(), fixed)
     return attempt.ready._replace(error=batch.xp.asarray(distance))

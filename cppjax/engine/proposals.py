@@ -46,6 +46,22 @@ def proposed(batch: Batch, effort: Effort = USUAL) -> Batch:
     return batch.having(model=model if is_traced(model) else map_parts(Numerical.without_spare_modes, model))
 
 
+def reproposed(plain: Batch, earlier: Batch, rows: np.ndarray, effort: Effort) -> Batch:
+    """A batch from `proposed`, with the proposals of some rows fitted again, with more effort."""
+    fresh = iter(parts(proposed(plain.rows(rows), effort).series.model))
+
+    def replaced(old: np.ndarray, new: np.ndarray) -> np.ndarray:
+        slots = np.arange(max(old.shape[2], new.shape[2]))  # of modes, whose laws come round again
+        whole = old.take(slots, 2, mode="wrap")
+        whole[rows] = new.take(slots, 2, mode="wrap")
+        return whole
+
+    def refitted(part: Numerical) -> Numerical:
+        return part.having(proposals=jax.tree.map(replaced, part.proposals, next(fresh).proposals))
+
+    return earlier.having(model=map_parts(refitted, earlier.series.model))
+
+
 def seeded(model: Model, seed: Any, share: float) -> Model:
     """One series' model with draws in it."""
     return map_parts(lambda part: part.seeded(jax.random.fold_in(jax.random.key(0), seed), share), model)

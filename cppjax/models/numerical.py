@@ -348,8 +348,13 @@ def from_numpyro(segment: Callable[..., Any], *, lags: int = 0, draws: int | Non
     if needed < 1 + lags and not is_open:
         raise InputError(f"{_name(segment)}{signature} must take the values, then each column, then {lags} lag(s).")
     extra = None if is_open else needed - 1 - int(lags)
-    counts = {"draws": None if draws is None else int(draws), "channels": None if channels is None else int(channels)}
-    model = FromNumPyro(function=segment, order=int(lags), extra=extra, **counts)
+    model = FromNumPyro(
+        function=segment,
+        order=int(lags),
+        extra=extra,
+        draws=None if draws is None else int(draws),
+        channels=None if channels is None else int(channels),
+    )
     model._keep(fixed)
     return model
 

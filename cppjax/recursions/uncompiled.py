@@ -4,10 +4,13 @@ It takes a constant hazard, float64, and a model whose `empty`, `add` and `log_p
 a leading axis of slots. It merges slots just as the compiled filter does.
 """
 
+import functools
 import math
+from typing import cast
 
 import jax
 import numpy as np
+from jax import Array
 
 from cppjax.models.base import Context, Model
 from cppjax.models.series import Series, is_sound
@@ -23,30 +26,37 @@ def applies(model: Model) -> bool:
     return vars(type(model)).get("_serves_numpy", False)
 
 
-def _merged(state: State) -> State:
+def _merged(state: State, seen: int) -> State:
     """`merge` wants the slots along the last axis."""
-    merged = filtering.merge(state._replace(stats=jax.tree.map(np.transpose, state.stats)), np.True_)
+    turned = state._replace(stats=jax.tree.map(np.transpose, state.stats), seen=cast(Array, np.int32(seen)))
+    merged = filtering.merge(turned, cast(Array, np.True_))
     return merged._replace(stats=jax.tree.map(lambda leaf: leaf.T.copy(), merged.stats))
 
 
 def _forward(series: Series, slots: int) -> tuple[Links, float]:
     model, nothing, index = series.model, np.zeros(0), np.arange(slots, dtype=np.int32)
     blank, structure = jax.tree.flatten(model.empty(np.False_))
-    stats = structure.unflatten([np.repeat(np.asarray(leaf, float)[None], slots, 0) for leaf in blank])
-    state = State(stats, np.full(slots, -np.inf), index, 0, nothing, index, np.ones(slots))
-    log_odds, at = math.log(series.hazard) - math.log1p(-series.hazard), Context(nothing, nothing, nothing, nothing)
+    as_stats = functools.partial(jax.tree.unflatten, structure)
+    leaves = [np.repeat(np.asarray(leaf, float)[None], slots, 0) for leaf in blank]
+    log_weight, starts = np.full(slots, -np.inf), index
+    state = State._make([as_stats(leaves), log_weight, starts, 0, nothing, index, np.ones(slots)])
+    log_odds, at = math.log(series.hazard) - math.log1p(-series.hazard), Context._make([nothing] * 4)
     links, log_evidence, used = [], (len(series.x) - 1) * math.log1p(-series.hazard), 0
-    leaves, is_missing = jax.tree.leaves(stats), np.isnan(series.x).reshape(len(series.x), -1).all(1)
+    is_missing = np.isnan(series.x).reshape(len(series.x), -1).all(1)
     for t, row in enumerate(series.x):
         if used == slots:
-            state = _merged(state._replace(stats=structure.unflatten(leaves), seen=np.int32(t)))
-            leaves, used = jax.tree.leaves(state.stats), slots - filtering.block_size(slots)
+            state, used = _merged(state, t), slots - filtering.block_size(slots)
+            leaves, log_weight, starts = (
+                jax.tree.leaves(state.stats),
+                np.asarray(state.log_weight),
+                np.asarray(state.start),
+            )
             for leaf, empty in zip(leaves, blank, strict=True):
                 leaf[used:] = empty
-        state.log_weight[used], used = log_odds * (t > 0), used + 1
-        joint = state.log_weight[:used]
+        log_weight[used], used = log_odds * (t > 0), used + 1
+        joint = log_weight[:used]
         if not is_missing[t]:
-            grown, log_density = model._step(structure.unflatten([leaf[:used] for leaf in leaves]), row, at)
+            grown, log_density = model._step(as_stats([leaf[:used] for leaf in leaves]), row, at)
             joint += log_density
             for leaf, new in zip(leaves, jax.tree.leaves(grown), strict=True):
                 leaf[:used] = new
@@ -54,7 +64,7 @@ def _forward(series: Series, slots: int) -> tuple[Links, float]:
         log_total = peak + math.log(np.exp(joint - peak).sum())
         joint -= log_total
         log_evidence += log_total
-        links.append((state.start[:used], joint.copy()))
+        links.append((starts[:used], joint.copy()))
     return links, log_evidence
 
 
@@ -77,6 +87,6 @@ def smooth(series: Series, slots: int | None) -> dict[str, np.ndarray]:
         "change": np.append(0, np.minimum(mass[1:n], 1)),
         "best": best,
         "changed": 0 - np.expm1(min(links[-1][1][0], 0)),
-        "log_evidence": np.float64(log_evidence),
-        "valid": is_sound(np.float64(log_evidence)),
+        "log_evidence": np.array(log_evidence),
+        "valid": np.array(is_sound(cast(Array, log_evidence))),
     }

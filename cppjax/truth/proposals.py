@@ -4,7 +4,8 @@ Stretches of 1, 2, 4, ... values are tempered, so that one near a start resemble
 Each chain tempers them for itself. Chains that have missed different modes then disagree, and R-hat shows it.
 """
 
-import math
+import functools
+import operator
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -51,7 +52,7 @@ class Proposals(NamedTuple):
         uniform = jnp.maximum(uniform, jnp.finfo(uniform.dtype).eps)
         picks = (self.below[:, :-1] <= uniform[0, ..., None]).sum(-1, dtype=jnp.int32)
         index = jnp.arange(len(self.below), dtype=jnp.int32)
-        chi_square = -2 * log(math.prod(uniform[1 + self.size :]))
+        chi_square = -2 * log(functools.reduce(operator.mul, uniform[1 + self.size :]))
         standard = jnp.moveaxis(
             lax.erf_inv(2 * uniform[1 : 1 + self.size] - 1) * jnp.sqrt(2 * FREEDOM / chi_square), 0, -1
         )

@@ -49,6 +49,15 @@ def test_an_integrator_that_misses_a_mode_is_caught_by_its_audit_and_by_compare(
     assert "confirms exact" not in " ".join(repr(report).split())
 
 
+def test_a_series_that_fails_its_audit_is_searched_again(monkeypatch):
+    monkeypatch.setattr(evidence, "USUAL", modes.ONE_MODE)
+    monkeypatch.setattr(evidence, "THOROUGH", modes.USUAL)
+    case = hard_cases.sharp_square()
+    posterior = cppjax.exact(np.stack([np.full(60, np.nan), case.x]), case.model, second_last=False)
+    assert posterior.last[0, 0] == pytest.approx((1 - HAZARD) ** 59)
+    assert reference.total_variation(posterior.last[1], case.oracle()[0]) < posterior.error[1] + 0.005 < 0.03
+
+
 def test_more_modes_than_the_integrator_keeps_give_a_warning():
     model = models.Custom({"a": dist.Uniform(0, 200 * np.pi)}, lambda a: dist.Normal(jnp.sin(a), 0.002))
     x = 0.5 + 0.002 * hard_cases.NOISE[:20]

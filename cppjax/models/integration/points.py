@@ -1,6 +1,8 @@
 """Evenly spread points that stand in for random draws, and the Student-t laws that they are placed by."""
 
+import functools
 import math
+import operator
 from typing import Any, NamedTuple
 
 import jax
@@ -49,9 +51,8 @@ class Student(NamedTuple):
     def log_prob(self, vector: Array) -> Array:
         standard, size = _times(self.inverse, vector - self.centre), self.centre.shape[-1]
         volume = jnp.log(jnp.diagonal(self.root, axis1=-2, axis2=-1)).sum(-1)
-        return (
-            size * math.log(3 / 8) - volume - 2.5 * log(math.prod(1 + standard[..., k] ** 2 / 4 for k in range(size)))
-        )
+        tails = functools.reduce(operator.mul, [1 + standard[..., k] ** 2 / 4 for k in range(size)])
+        return size * math.log(3 / 8) - volume - 2.5 * log(tails)
 
 
 def _times(matrix: Array, vector: Array) -> Any:
