@@ -191,7 +191,7 @@ def _checked_attempt(batch: Batch, may_grow: bool, report: Callable[[float], Non
     return attempt, gaps.max(1)
 
 
-def _warn(distance: np.ndarray, in_evidence: np.ndarray, gap: float, fixed: list[str]) -> None:
+def _warn(distance: np.ndarray, in_evidence: Array, gap: float, fixed: list[str]) -> None:
     if _shift(gap) > AIM:
         cause = f"An audit by tempering puts the log evidence of a likely segment at least {gap:.2g} from ours, so"
         remedy = "The posterior may have modes that were missed. Order or sign like parameters so that one mode is left"

@@ -3,6 +3,7 @@
 import functools
 import hashlib
 import importlib.util
+import inspect
 import os
 import platform
 import sys
@@ -12,6 +13,8 @@ import jax
 import jaxlib
 import numpy as np
 from jax.tree_util import PyTreeDef
+
+from cppjax.models.base import Model
 
 PACKAGE = Path(__file__).parent.parent
 # Settings that cannot change a program, and that differ between the command line, a script and a notebook.
@@ -54,6 +57,17 @@ def _is_source_as_imported() -> bool:
     return bool(changes) and max(changes) < sys.modules["cppjax"]._IMPORTED_AT
 
 
+def _is_patched(kind: type) -> bool:
+    """Whether someone has put a function of their own into one of our classes."""
+    members = [getattr(member, "fget", member) for base in kind.__mro__ for member in vars(base).values()]
+    files = [
+        member.__code__.co_filename
+        for member in members
+        if inspect.isfunction(member) and not member.__name__.startswith("__")
+    ]
+    return not all(Path(file).is_relative_to(PACKAGE) for file in files)
+
+
 def _named(thing: object) -> object:
     if thing is None or type(thing) in (bool, int, float, str) or isinstance(thing, np.dtype | np.generic):
         return repr(thing)
@@ -65,6 +79,8 @@ def _named(thing: object) -> object:
         return thing.platform, thing.id
     if isinstance(thing, tuple | list):
         return _named(type(thing)), [*map(_named, thing)]
+    if isinstance(thing, type) and issubclass(thing, Model) and _is_patched(thing):
+        raise _Unnameable
     module, name = getattr(thing, "__module__", None) or "", getattr(thing, "__qualname__", "<")
     if module.partition(".")[0] in ("cppjax", "builtins", "numpy") and "<" not in name:
         return module, name

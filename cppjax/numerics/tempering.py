@@ -1,7 +1,7 @@
 """Tempering: particles carried from a prior to its posterior, with the evidence gathered on the way.
 
 It uses no optimiser, so it does not miss what one misses. Its evidence stays right even when the particles lose one of
-two like modes (Del Moral, Doucet and Jasra 2006). It runs in NumPy, so that only the densities have to be compiled.
+two like modes. It runs in NumPy, so that only the densities have to be compiled.
 Every array has a leading axis of independent populations.
 """
 
@@ -58,7 +58,7 @@ def _resampled(population: Population, weights: np.ndarray, rng: np.random.Gener
 def _proposed(
     vectors: np.ndarray, others: np.ndarray, first: np.ndarray, choices: Choices, rng: np.random.Generator
 ) -> np.ndarray:
-    """A symmetric step for each particle, by differential evolution (ter Braak 2006).
+    """A symmetric step for each particle, by differential evolution.
 
     The difference of two `others` has the scale of one mode, or is the jump between two. A few particles step by a
     fraction of a difference of the `first` draws instead, which frees a population that has collapsed to one point.

@@ -146,6 +146,14 @@ def test_a_users_model_is_stored_by_what_it_computes(folder, compiles):
     assert compiles(Tempered())
 
 
+def test_a_patched_family_neither_gets_nor_spoils_the_stored_program(folder, compiles, monkeypatch):
+    compiles()
+    with monkeypatch.context() as patched:
+        patched.setattr(models.NormalMean, "standardised", lambda self, value: 0 * value)
+        assert compiles(models.NormalMean(scale=2))
+    assert not compiles()
+
+
 def test_the_users_own_jax_cache_is_left_alone_and_does_no_harm(folder, python, tmp_path):
     theirs = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax"), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
     code = "import jax\nfrom cppjax.cli.common import running_on\n"
