@@ -20,7 +20,7 @@ from cppjax.engine import placement, program_keys, program_store
 from cppjax.models.base import holds_users_code, is_traced
 
 KEPT = {False: 48, True: 16}  # programs, by whether they hold a user's own code
-WORTH_OPTIMISING = 3e7  # array elements touched, over all of a program's runs
+WORTH_OPTIMISING = 1e8  # array elements touched over all runs; a quick build takes as long over them as optimising does
 
 _LOOPS: dict[str, Any] = {
     # A step is too short to share among threads, and each core has its own series anyway.

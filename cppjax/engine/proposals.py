@@ -40,7 +40,7 @@ def proposed(batch: Batch, effort: Effort = USUAL) -> Batch:
         return batch
     batch, n = independence.checked(batch), padded_length(batch.n)
     plan = Plan(
-        "Fitting proposals", "Use a shorter series.", 2e5, 500 * effort.modes * n, 200 * effort.modes * n, stages=1
+        "Fitting proposals", "Use a shorter series.", 1e5, 500 * effort.modes * n, 200 * effort.modes * n, stages=1
     )
     model = run(_kernel, batch, plan, {}, effort=effort)["model"]
     return batch.having(model=model if is_traced(model) else map_parts(Numerical.without_spare_modes, model))

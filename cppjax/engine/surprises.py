@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array
 
 from cppjax.engine.proposals import fitted_to, seeded
-from cppjax.models.base import Model
+from cppjax.models.base import Context, Model
+from cppjax.models.integration.sampled import Draws
 from cppjax.models.integration.table import log_evidences
 from cppjax.numerics.loops import Span
 from cppjax.numerics.sums import is_possible
@@ -18,6 +19,9 @@ from cppjax.recursions import predictive
 from cppjax.recursions.predictive import Forecast
 
 SHARE = 4.0  # of the usual number of draws
+FEWEST_DRAWS = 5  # that must effectively bear on a value, in a new segment, for its density there to mean anything
+GREATEST_ERROR = 0.01  # in the whole density, from the noise of those draws
+GREATEST_PART = 0.5  # of a value's density that may come from a new segment, whose draws are few among those pooled
 
 
 def _rows_of(model: Model, values: Array, known: Array) -> Array:
@@ -25,6 +29,24 @@ def _rows_of(model: Model, values: Array, known: Array) -> Array:
     if not model.given:
         return values
     return jnp.column_stack([values, jnp.broadcast_to(known, (len(values), model.given))])
+
+
+def usual_log_prob(forecast: Forecast, value: Array) -> Array:
+    """The log density by the draws that the model has; NaN if they do not suit this value."""
+    model, state, log_density = (
+        forecast.model,
+        predictive.with_next_start(forecast),
+        predictive.log_prob(forecast, value),
+    )
+    if forecast.recent is None:  # a stream's draws were placed for its first values alone
+        return jnp.full_like(log_density, jnp.nan)
+    stats = jax.tree.map(lambda leaf: leaf[..., -1], state.stats)
+    at = Context(jnp.zeros_like(log_density), state.seen == 0, state.past, forecast.known)
+    nodes = jax.tree.leaves(model.add(stats, value, at), lambda node: isinstance(node, Draws))
+    counts = jnp.stack([1 / jnp.exp(2 * node.log_mass).sum() for node in nodes if isinstance(node, Draws)])
+    part, count = jnp.exp(state.log_weight[-1] + model.log_predictive(stats, value, at) - log_density), counts.min()
+    is_served = (count >= FEWEST_DRAWS) & (part <= GREATEST_PART) & (part <= GREATEST_ERROR * jnp.sqrt(count))
+    return jnp.where(is_served, log_density, jnp.nan)
 
 
 def log_prob(forecast: Forecast, value: Array) -> Array:

@@ -23,6 +23,7 @@ from cppjax.recursions import predictive
 from cppjax.recursions.predictive import Forecast
 
 CELLS_AT_ONCE = 2**22
+RETRIED_AT_ONCE, RETRY_WORK = 4, 2e5
 LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
 
 
@@ -62,8 +63,18 @@ class Predictive(Result):
     def _event(self) -> tuple[int, ...]:
         return self._forecasts.model._value_shape
 
+    def _evaluated(
+        self, function: Callable[[Forecast, Array], Array], rows: np.ndarray, flat: Any, on_host: bool
+    ) -> Any:
+        if not on_host:
+            return compiling.traced(_evaluate, self._forecasts, rows, flat, what=function)
+        # A draw only picks among the starts; anything else evaluates a law at each.
+        work = (1.0 if function is predictive.sample else 100.0) * len(flat) * _cells(self._forecasts)
+        return compiling.call(_evaluate, self._forecasts, rows, flat, work=work, what=function)
+
     @anywhere
-    def _apply(self, function: Any, argument: Any, event: tuple[int, ...]) -> Any:
+    def _apply(self, function: Any, argument: Any, event: tuple[int, ...], failing_that: Any = None) -> Any:
+        """`failing_that` is a costlier function, for the arguments at which the first gives NaN."""
         on_host = self._on_host and not is_traced(argument)
         xp: Any = np if on_host else jnp
         try:
@@ -76,14 +87,16 @@ class Predictive(Result):
         rows = np.arange(len(self._forecasts.known), dtype=np.int32).reshape(self.batch_shape)
         with scope(on_host):
             flat = xp.broadcast_to(argument, shape).reshape(-1, *event)
-            given = self._forecasts, np.broadcast_to(rows, outer).ravel(), flat
-            # A draw only picks among the starts; anything else evaluates a law at each.
-            work = (1.0 if function is predictive.sample else 100.0) * len(flat) * _cells(self._forecasts)
-            result = (
-                compiling.call(_evaluate, *given, work=work, what=function)
-                if on_host
-                else compiling.traced(_evaluate, *given, what=function)
-            )
+            rows = np.broadcast_to(rows, outer).ravel()
+            result = self._evaluated(function, rows, flat, on_host)
+            if failing_that and not on_host:
+                result = jnp.where(jnp.isnan(result), self._evaluated(failing_that, rows, flat, False), result)
+            elif failing_that and len(failed := np.flatnonzero(np.isnan(result))):
+                # A fixed number at a time, so that it is compiled once.
+                for some in np.pad(failed, (0, -len(failed) % RETRIED_AT_ONCE), "edge").reshape(-1, RETRIED_AT_ONCE):
+                    forecasts = jax.tree.map(lambda leaf, some=some: leaf[rows[some]], self._forecasts)
+                    given = forecasts, np.arange(len(some), dtype=np.int32), flat[some]
+                    result[some] = compiling.call(_evaluate, *given, work=RETRY_WORK, what=failing_that)
         result = result.reshape(outer + result.shape[1:])[()]
         return self._home.receive(result) if self._home and on_host else result
 
@@ -108,8 +121,10 @@ class Predictive(Result):
 
     def log_prob(self, value: Any) -> Any:
         """The log density, or log probability of a count."""
-        function = surprises.log_prob if is_numerical(self._forecasts.model) else predictive.log_prob
-        return self._apply(function, self._moved(self._floats(value, "value"), -1), self._event)
+        value = self._moved(self._floats(value, "value"), -1)
+        if is_numerical(self._forecasts.model):
+            return self._apply(surprises.usual_log_prob, value, self._event, surprises.log_prob)
+        return self._apply(predictive.log_prob, value, self._event)
 
     def cdf(self, value: Any) -> Any:
         """P(next value <= value)."""
