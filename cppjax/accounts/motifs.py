@@ -4,8 +4,6 @@ A new waveform brings new motifs, even where the mean, the variance and the spec
 taken without their level and their size, whose changes other accounts see better.
 """
 
-import warnings
-
 import numpy as np
 
 from cppjax.accounts import evidences, periods
@@ -14,6 +12,7 @@ from cppjax.accounts.evidences import Stretches
 
 FEWEST_VALUES, FEWEST_CYCLES = 200, 8
 SHORTEST_WINDOW, POINTS = 10, 32  # a window is averaged down to at most so many points
+ROUNDS = 8  # of k-means; motifs need only be distinct, not the best
 MOTIFS = 32
 LOOKS = 8  # windows used of each cycle. They overlap, so more of them would count the same evidence again.
 SHORTEST = 3  # cycles in a segment
@@ -35,16 +34,26 @@ def _shapes(values: np.ndarray, starts: np.ndarray, width: int, tempo: float = 1
     return windows / (windows.std(1, keepdims=True) + 0.05 * values.std())  # a flat window stays flat
 
 
+def _nearest(shapes: np.ndarray, centres: np.ndarray) -> np.ndarray:
+    return ((centres**2).sum(1) - 2 * shapes @ centres.T).argmin(1)
+
+
+def _centres(shapes: np.ndarray) -> np.ndarray:
+    """By k-means. SciPy's takes longer to import than `detect` does to run."""
+    centres = shapes[:MOTIFS]
+    for _ in range(ROUNDS):
+        members = _nearest(shapes, centres) == np.arange(MOTIFS)[:, None]
+        counts = members.sum(1, keepdims=True)
+        centres = np.where(counts > 0, members @ shapes / np.maximum(counts, 1), centres)
+    return centres
+
+
 def _named(values: np.ndarray, width: int) -> np.ndarray:
     """The motif of the window around each value. They are picked at random, as a stride would beat with cycles."""
-    from scipy.cluster.vq import kmeans2, vq  # slow to load, and few series need it
-
     rng, places = np.random.default_rng(0), len(values) - width + 1
-    centres = _shapes(values, rng.integers(places, size=60 * MOTIFS), width)
-    with warnings.catch_warnings(action="ignore"):  # a motif may well go unused
-        centres = kmeans2(centres, centres[:MOTIFS], iter=8, minit="matrix")[0]
+    centres = _centres(_shapes(values, rng.integers(places, size=60 * MOTIFS), width))
     starts, names = np.flatnonzero(rng.random(places) < LOOKS / width), np.full(len(values), UNUSED)
-    names[starts + width // 2] = np.unique(vq(_shapes(values, starts, width), centres)[0], return_inverse=True)[1]
+    names[starts + width // 2] = np.unique(_nearest(_shapes(values, starts, width), centres), return_inverse=True)[1]
     return names
 
 

@@ -5,6 +5,7 @@ taken at once, and only the starts inside the tile are worked one by one.
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -24,6 +25,7 @@ from cppjax.recursions.filter import State
 from cppjax.recursions.forward import Pass
 
 TILE = 16
+WIDEST_STRIP = 256  # starts; wider would leave the cache, and narrower would be mostly the cost of a loop's turn
 MAX_LENGTH = 2**17 + 2**10  # beyond it the table of length terms is too large, and float32 too coarse
 
 
@@ -83,8 +85,8 @@ def _earlier(series: Series, length_terms: Array, state: State, heads: Moments, 
     # The length terms are taken as slices, since a CPU gathers one number at a time.
     if consecutive:
         # Counts fall by one from each start to the next.
-        falling = jnp.concatenate([length_terms[::-1], jnp.zeros(width, dtype)])
-        last = len(length_terms) - 1 - state.seen
+        falling = jnp.concatenate([length_terms[::-1], jnp.zeros(len(series.x), dtype)])
+        last = len(length_terms) - 1 - state.seen + state.start[0]
         so_far, terms = slices(falling, last[None], width)[0], slices(falling, last - heads.count, width)
     else:
         rising = materialised(slices(length_terms, before.count, size + 1))
@@ -121,12 +123,53 @@ def _after(series: Series, state: State, runs: Runs, low: Array, earlier: Array,
     )
 
 
-def _advance(series: Series, length_terms: Array, state: State, runs: Runs, low: Array, consecutive: bool) -> Tile:
+class Earlier(NamedTuple):
+    """What the starts before a tile say, after each of its values."""
+
+    log_totals: Array  # their part of log Z
+    first: Array  # the log weight of start 0
+    rows: Array  # every start's log weight; perhaps only after the last value
+
+
+def _all_at_once(weigh: Callable[[State], Array], state: State) -> Earlier:
+    rows = weigh(state)
+    peak = lax.stop_gradient(rows.max(1))
+    return Earlier(peak + jnp.log(total(exp(rows - peak[:, None]))), rows[:, 0], rows)
+
+
+def _in_strips(weigh: Callable[[State], Array], state: State, low: Array) -> Earlier:
+    """A strip of starts at a time, up to `low`. That skips the empty triangle with one loop to compile."""
+    n, dtype = len(state.start), state.log_weight.dtype
+    width = math.gcd(n, min(max(n // 4, 4 * TILE), WIDEST_STRIP))
+
+    def include(strip: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        peak, sums, first, last = carry
+        cut = functools.partial(
+            lax.dynamic_slice_in_dim, start_index=strip * width, slice_size=width, allow_negative_indices=False
+        )
+        stats, log_weight = jax.tree.map(cut, (state.stats, state.log_weight))
+        rows = weigh(
+            state._replace(stats=stats, log_weight=log_weight, start=strip * width + np.arange(width, dtype=np.int32))
+        )
+        higher = jnp.maximum(peak, rows.max(1))
+        sums = sums * jnp.exp(peak - higher) + total(exp(rows - higher[:, None]))
+        return (
+            higher,
+            sums,
+            jnp.where(strip == 0, rows[:, 0], first),
+            lax.dynamic_update_slice_in_dim(last, rows[-1], strip * width, 0),
+        )
+
+    zeros, strips = jnp.zeros(TILE, dtype), jnp.maximum((low + width - 1) // width, 1)
+    peak, sums, first, last = lax.fori_loop(
+        jnp.int32(0), strips, include, (zeros + LOG_ZERO, zeros, zeros, state.log_weight)
+    )
+    return Earlier(peak + jnp.log(sums), first, last[None])
+
+
+def _advance(series: Series, state: State, runs: Runs, low: Array, earlier: Earlier) -> Tile:
     """Take the tile that begins at index `low`."""
-    size = len(runs.heads.count)
-    earlier = _earlier(series, length_terms, state, runs.heads, size, consecutive)
-    peak = lax.stop_gradient(earlier.max(1))
-    log_totals = peak + jnp.log(total(exp(earlier - peak[:, None])))
+    size, log_totals = len(runs.heads.count), earlier.log_totals
 
     def open_start(k: Array, log_totals: Array) -> Array:
         """Z(t) gains the term of a start inside the tile, whose weight is r Z(that start)."""
@@ -136,11 +179,12 @@ def _advance(series: Series, length_terms: Array, state: State, runs: Runs, low:
     log_totals = lax.fori_loop(
         np.int32(0), np.int32(size), lambda k, logs: open_start(k.astype(jnp.int32), logs), log_totals
     )
-    log_weight = _placed(series, low, earlier, _inside(runs, log_totals)) - log_totals[:, None]
-    state = _after(series, state, runs, low, earlier[-1], log_totals)
+    kept = slice(size - len(earlier.rows), size)
+    log_weight = _placed(series, low, earlier.rows, _inside(runs, log_totals)[kept]) - log_totals[kept, None]
+    state = _after(series, state, runs, low, earlier.rows[-1], log_totals)
     stays = jnp.where(low + np.arange(size, dtype=np.int32) > 0, jnp.log1p(-series.hazard), 0)
     scores = jnp.diff(log_totals, prepend=jnp.zeros_like(log_totals[:1])) + stays
-    return Tile(log_weight, jnp.stack([scores, earlier[:, 0] - log_totals]), state)
+    return Tile(log_weight, jnp.stack([scores, earlier.first - log_totals]), state)
 
 
 def _widened(state: State, slots: int) -> State:
@@ -207,15 +251,21 @@ def forward(series: Series, span: Span, slots: int | None, *, history: bool = Fa
     n, dtype = len(series.x), series.x.dtype
     size = filtering.block_size(slots) if slots else TILE
     values, length_terms, state = _beginning(series, size)
-    runs_of = _all_runs(series, length_terms, values) if span.stages > 1 and not slots else None
+    # A loop of unknown length is only for a CPU, outside the caller's trace.
+    in_strips = span.stages > 1 and not (span.is_static or slots or history)
 
     def body(index: Array, carry: Any) -> Any:
         state, records, rows, totals = carry
         low = index * size
         if slots:
             state = filtering.merge(state, filtering.is_full(state) & (low < series.length))
-        runs = runs_of(index) if runs_of else _runs(series, length_terms, at(values, index), low)
-        tile = _advance(series, length_terms, state, runs, low, span.is_whole and not slots)
+        runs = _runs(series, length_terms, at(values, index), low)
+        weigh = functools.partial(
+            _earlier, series, length_terms, heads=runs.heads, size=size, consecutive=span.is_whole and not slots
+        )
+        tile = _advance(
+            series, state, runs, low, _in_strips(weigh, state, low) if in_strips else _all_at_once(weigh, state)
+        )
         if history:
             rows = lax.dynamic_update_slice(rows, tile.log_weight, (low, jnp.int32(0)))
         if ends is not None:
@@ -229,7 +279,7 @@ def forward(series: Series, span: Span, slots: int | None, *, history: bool = Fa
         jnp.full((n, n), -jnp.inf, dtype) if history else None,
         None if ends is None else jnp.zeros(n, dtype),
     )
-    for low, high in [(0, n // size)] if slots else blocks.bounds(n // size):
+    for low, high in [(0, n // size)] if slots or in_strips else blocks.bounds(n // size):
         state, *kept = blocks.loop(body, (_widened(state, slots or high * size), *kept), low, high)
     scores, log_none = kept[0].swapaxes(0, 1).reshape(2, n)
     return Pass(state, within(series, scores, 0), jnp.minimum(log_none, 0), kept[1], kept[2])
