@@ -28,7 +28,7 @@ from cppjax.truth import proposals, segmentations, tries
 from cppjax.truth.diagnostics import PROBABILITIES
 from cppjax.truth.numpyro_models import indicator_model, marginal_model, sample_starts
 from cppjax.truth.proposals import Proposals
-from cppjax.truth.pseudo_prior import fit_pseudo_prior
+from cppjax.truth.pseudo_prior import are_alike, fit_pseudo_prior
 
 REACH_DRAWS, MAX_BEYOND_REACH = 4096, 0.02  # losing that share of a prior moves no probability by over 0.01
 
@@ -168,16 +168,26 @@ class Gradients:
         self.options: dict[str, Any] = {"sampler": sampler, "warmup": warmup}
         self.running: dict[int, Any] = {}
 
-    def _begin(self, row: int, key: Array) -> tuple[Any, Any]:
-        """A chain's first state, and its arguments. It fits its own pseudo-prior, so that a missed mode shows."""
-        problem, (fit_key, start_key) = self.batch.one(row)[:3], jax.random.split(key)
+    def _begin(self, row: int) -> list[tuple[Any, Any]]:
+        """Each chain's first state, and its arguments.
+
+        Several pseudo-priors are fitted. If they have found different modes, each chain gets its own, so that R-hat
+        shows it. Otherwise all get the first, since R-hat would take even harmless differences for a fault.
+        """
+        problem, (fit_key, *keys) = self.batch.one(row)[:3], jax.random.split(self.keys[row], self.chains + 1)
         with jax.enable_x64(problem[0].dtype == np.float64):
-            arguments = (*problem, jax.tree.map(np.asarray, fit_pseudo_prior(*problem, key=fit_key)))
-        return compiling.call(_start, jax.random.key_data(start_key), arguments, **self.options), arguments
+            fit_keys = [fit_key, *(jax.random.fold_in(fit_key, chain) for chain in range(1, self.chains))]
+            fits = [jax.tree.map(np.asarray, fit_pseudo_prior(*problem, key=key)) for key in fit_keys]
+        if all(are_alike(fits[0], other) for other in fits[1:]):
+            fits = [fits[0]] * self.chains
+        return [
+            (compiling.call(_start, jax.random.key_data(key), (*problem, fit), **self.options), (*problem, fit))
+            for key, fit in zip(keys, fits, strict=True)
+        ]
 
     def _advance_one(self, row: int) -> Draws:
         if row not in self.running:
-            self.running[row] = [self._begin(row, key) for key in jax.random.split(self.keys[row], self.chains)]
+            self.running[row] = self._begin(row)
         chains, device = self.running[row], self.batch.devices[0]
         program = compiling.executable(
             _advance, *chains[0], device=device, work=np.inf, draws=self.round, **self.options

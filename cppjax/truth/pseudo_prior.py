@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from cppjax.engine import compiling
@@ -25,6 +26,7 @@ from cppjax.numerics.triangular import cholesky
 PARTICLES = 384
 ROUNDS = 14
 WIDENING = 1.2  # of the proposal over the current fit
+SAME_MODE = 3.0  # standard deviations between two fits
 
 
 class Gaussians(NamedTuple):
@@ -38,6 +40,17 @@ class Gaussians(NamedTuple):
         log_scale = jnp.log(jnp.diagonal(self.factor, axis1=-2, axis2=-1)).sum(-1)
         log_density = -(z**2 + math.log(2 * math.pi)).sum(-1) / 2 - log_scale
         return self.centre + (self.factor * z[..., None, :]).sum(-1), log_density
+
+
+def are_alike(ours: tuple[Gaussians, ...], theirs: tuple[Gaussians, ...]) -> bool:
+    """Whether two fits to one series have found the same mode at all but a few starts, and at the first."""
+
+    def is_near(one: Gaussians, other: Gaussians) -> np.ndarray:
+        spread = np.sqrt((np.asarray(one.factor) ** 2).sum(-1) + (np.asarray(other.factor) ** 2).sum(-1))
+        return (abs(one.centre - other.centre) <= SAME_MODE * spread).all(-1)
+
+    near = np.all([is_near(one, other) for one, other in zip(ours, theirs, strict=True)], 0)
+    return bool(near[0] and near.mean() >= 0.9)
 
 
 def _refit(fit: Gaussians, vectors: Array, log_weight: Array) -> Gaussians:
