@@ -21,7 +21,7 @@ slow: $(VENV)/.dev
 	$(BIN)/pytest -q -n auto --maxprocesses 8 -m slow
 
 quick: $(VENV)/.test
-	$(BIN)/pytest -q -m quick
+	$(BIN)/pytest -q -n auto --maxprocesses 4 -m quick
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
