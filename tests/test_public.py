@@ -76,6 +76,6 @@ before = dict(jax.config.values)
 from cppjax import exact, jacobi, models
 assert not xla_bridge.backends_are_initialized()
 exact([1, 2, 3], models.Normal())
-print(sorted({"numpyro", "arviz", "matplotlib", "pandas"} & set(sys.modules)), before == dict(jax.config.values))
+print(sorted({"numpyro", "arviz", "matplotlib", "pandas", "scipy.special"} & set(sys.modules)), before == dict(jax.config.values))
 """
     assert python(code) == "[] True\n"

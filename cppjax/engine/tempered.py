@@ -9,8 +9,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy  # its modules load at first use, and `special` takes a third of a second
 from jax import Array, lax
-from scipy.special import logsumexp
 
 from cppjax.engine import compiling, placement
 from cppjax.engine.placement import scope
@@ -110,7 +110,7 @@ class Estimates(NamedTuple):
     @classmethod
     def averaged(cls, log_terms: np.ndarray) -> "Estimates":
         """The log of the mean along the last axis."""
-        value = logsumexp(log_terms, -1) - math.log(log_terms.shape[-1])
+        value = scipy.special.logsumexp(log_terms, -1) - math.log(log_terms.shape[-1])
         ratios = np.exp(np.minimum(log_terms - value[..., None], math.log(log_terms.shape[-1])))
         return cls(value, ratios.std(-1, ddof=1) / math.sqrt(log_terms.shape[-1]))
 
@@ -164,5 +164,5 @@ def log_evidences(model: Model, x: np.ndarray, bounds: np.ndarray, effort: int, 
         data, (log_shares, parts) = rows_of(model, x), zip(*model.alternatives(), strict=True)
     values, errors = np.array([_of_one_model(part, data, bounds, effort, rng) for part in parts]).swapaxes(0, 1)
     values += np.array(log_shares)[:, None]
-    total = logsumexp(values, 0)
+    total = scipy.special.logsumexp(values, 0)
     return Estimates(total, np.sqrt(((np.exp(values - total) * errors) ** 2).sum(0)))

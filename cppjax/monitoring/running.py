@@ -82,10 +82,10 @@ class Stepper:
         self.single[0, 0] = value
         with jax.enable_x64(True):
             carry, records = self.program(running[0], running[1], self.single)
-        if np.asarray(records).item(0):
-            return None
+        # This is done while XLA's own thread takes the step.
         tail = np.concatenate((tail[:, 1 - 2 * self.recent :], self.single[:1]), 1)
-        return Memory(seen + 1, tail, previous, warm, (running[0], carry), model)
+        after = Memory(seen + 1, tail, previous, warm, (running[0], carry), model)
+        return None if np.asarray(records).item(0) else after
 
     def advanced(self, memory: Memory, block: np.ndarray) -> tuple[Memory, list[Alarm]]:
         assert memory.running is not None

@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp
+import scipy  # its modules load at first use, and `special` takes a third of a second
 
 from cppjax.numerics.tempering import Densities, Population
 
@@ -36,7 +36,7 @@ class Clusters(NamedTuple):
         standard = (vectors[:, None] - self.centre[:, :, None]) @ np.linalg.inv(self.root).swapaxes(-1, -2)
         with np.errstate(over="ignore"):
             log_kernel = -(FREEDOM + vectors.shape[-1]) / 2 * np.log1p((standard**2).sum(-1) / FREEDOM)
-        return logsumexp(self.log_factors[..., None] + log_kernel, 1)
+        return scipy.special.logsumexp(self.log_factors[..., None] + log_kernel, 1)
 
     @property
     def log_factors(self) -> np.ndarray:
