@@ -9,7 +9,7 @@ unexport PYTHONDONTWRITEBYTECODE
 install = $(BIN)/uv pip install --quiet --python $(BIN)/python -e "$(1)" \
 	|| $(BIN)/python -m pip install --quiet -e "$(1)"
 
-.PHONY: demo test slow quick lint docs examples notebooks bench
+.PHONY: demo test slow quick strict lint docs examples notebooks bench
 
 demo: $(VENV)/.core
 	$(BIN)/cppjax compare cppjax/datasets/nile.csv --plot nile.png
@@ -22,6 +22,12 @@ slow: $(VENV)/.dev
 
 quick: $(VENV)/.test
 	$(BIN)/pytest -q -n auto --maxprocesses 4 -m quick
+
+strict: export JAX_NUMPY_RANK_PROMOTION = raise
+strict: export JAX_NUMPY_DTYPE_PROMOTION = strict
+strict: export JAX_TRANSFER_GUARD = disallow
+strict: export JAX_DEFAULT_PRNG_IMPL = rbg
+strict: quick
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

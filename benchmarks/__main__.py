@@ -8,7 +8,7 @@ from pathlib import Path
 
 import jax
 
-from benchmarks import races, scale, scripts
+from benchmarks import hosting, races, scale, scripts
 from benchmarks.measure import isolated
 from validation.common import RESULTS, Study, steps_of
 
@@ -37,6 +37,11 @@ TABLES = {
         (scale.once, "detect", 10_000, 500),
     ],
     "partitions": [(scale.partitioned, 5000, 200)],
+    "applied": [(hosting.applied, count, 250) for count in (16_384, 163_840)],
+    "interrupts": [
+        (hosting.interrupted, "smooth, 100,000", 3),
+        *((hosting.interrupted, name, 20) for name in hosting.LONG_CALLS),
+    ],
 }
 
 if __name__ == "__main__":
@@ -44,7 +49,7 @@ if __name__ == "__main__":
     parser.add_argument("--only", nargs="+", choices=TABLES, default=list(TABLES))
     parser.add_argument("--output", type=Path, default=RESULTS)
     arguments = parser.parse_args()
-    if not all(map(importlib.util.find_spec, ("fast_bocpd", "changepoint", "skchange", "ruptures", "distributed"))):
+    if not all(map(importlib.util.find_spec, ("fast_bocpd", "changepoint", "skchange", "ruptures", "zarr"))):
         parser.error('the peers are missing. Run: pip install ".[bench]"')
     arguments.output.mkdir(parents=True, exist_ok=True)
     os.environ["CPPJAX_CACHE_DIR"] = ""  # so that compiling is measured; the scripts choose their own

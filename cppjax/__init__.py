@@ -7,6 +7,8 @@ import importlib
 import time
 from typing import TYPE_CHECKING, Any
 
+from cppjax import forks as _forks  # noqa: F401  It must be listening before any fork.
+
 if TYPE_CHECKING:
     from cppjax import alarms, cluster, datasets, hazards, models, stream, testing, truth
     from cppjax.comparison.compare import compare

@@ -15,6 +15,7 @@ from jax import Array
 
 from cppjax.errors import InputError
 from cppjax.models.base import is_traced
+from cppjax.numerics.scope import scope
 from cppjax.numerics.summaries import namespace
 from cppjax.numerics.sums import log_chance
 
@@ -192,6 +193,7 @@ def _require(name: str, need: str, values: Any, usable: Any) -> None:
         raise InputError(f"{name} must be {need}, but holds {np.asarray(values)[~np.asarray(usable)].flat[0]:g}.")
 
 
+@scope(False)
 def per_step(f: Any) -> Hazard:
     """Index i is a change with probability `f[..., i]`. 0 forbids a change there, and 1 forces one.
 
@@ -218,6 +220,7 @@ def _days(times: Any) -> np.ndarray | None:
     return (array - array[..., :1]) / np.timedelta64(1, "D")
 
 
+@scope(False)
 def elapsed(times: Any, rate: Any) -> Hazard:
     """Changes come at a steady rate in time: f = 1 - exp(-rate x the time since the previous value).
 
@@ -248,6 +251,7 @@ def elapsed(times: Any, rate: Any) -> Hazard:
     return Elapsed(gaps, rate)
 
 
+@scope(False)
 def lengths(pmf: Any) -> Hazard:
     """A segment has l values with probability `pmf[..., l - 1]`.
 
@@ -264,6 +268,7 @@ def lengths(pmf: Any) -> Hazard:
     return Lengths(pmf)
 
 
+@scope(False)
 def min_length(k: int, hazard: Any = 0.02) -> Hazard:
     """No change comes until a segment has k values; then `hazard` applies. The last segment may be shorter.
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from cppjax import forks
 from cppjax.engine import compiling, independence
 from cppjax.engine.arrays import whole_number
 from cppjax.engine.batch import DEFAULT_HAZARD, along_time, chances_of, flatten_model, prepare, unusable_values
@@ -20,6 +21,8 @@ from cppjax.models.integration.modes import ONE_MODE
 from cppjax.models.integration.sampled import Numerical
 from cppjax.models.numerical import recorded, suited
 from cppjax.models.positioned import is_numerical, map_parts
+from cppjax.models.stamps import stamped
+from cppjax.numerics.scope import scope
 from cppjax.recursions import filter as filtering
 from cppjax.recursions.filter import State
 
@@ -33,7 +36,7 @@ def _row_shape(model: Model) -> tuple[int, ...]:
 def _cast(model: Model, dtype: Any) -> tuple[Model, Model]:
     """The model as a batch of one, and by itself."""
     flat = flatten_model(recorded(suited(model, ()), dtype), (), dtype, jnp)
-    flat = flat.adapted(jnp.full((1, 1, *_row_shape(flat)), jnp.nan, dtype))
+    flat = stamped(flat.adapted(jnp.full((1, 1, *_row_shape(flat)), jnp.nan, dtype)), dtype)
     return flat, jax.tree.map(lambda leaf: leaf[0], flat)
 
 
@@ -49,8 +52,10 @@ def _init(model: Model, *, slots: int, dtype: Any) -> State:
     return filtering.init(_with_points(model, dtype), slots, dtype)
 
 
+@scope(False)
 def init(model: Model, *, candidates: int = 256, dtype: Any = float) -> State:
     """The state before any value. `exp(state.log_weight)` is P(i+) for i in `state.start`."""
+    forks.refuse_if_stranded()
     dtype = jax.dtypes.canonicalize_dtype(dtype)
     slots = filtering.slots_for(whole_number("candidates", candidates, 8))
     if is_numerical(model):
@@ -65,12 +70,14 @@ def _step(state: State, value: Array, model: Model, hazard: Any) -> tuple[State,
     return filtering.stepper(_with_points(model, value.dtype), hazard, value.dtype)(state, value, True)
 
 
+@scope(False)
 def step(state: State, value: Any, model: Model, hazard: Any = DEFAULT_HAZARD) -> tuple[State, Array]:
     """The state after one more value, and that value's log predictive density.
 
     `hazard` is a number, which may differ from step to step; or `hazards.lengths` or `hazards.min_length`.
     NaN is missing. Nothing can raise here, so an unusable value turns the weights to NaN.
     """
+    forks.refuse_if_stranded()
     dtype = state.log_weight.dtype
     value, (flat, model) = jnp.asarray(value, dtype), _cast(model, dtype)
     hazard = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), chances_of(hazard, None, STREAM_AGES))

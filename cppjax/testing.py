@@ -10,7 +10,6 @@ from jax import Array
 from cppjax.engine import compiling
 from cppjax.engine.arrays import as_array
 from cppjax.engine.batch import batch_shape, prepare
-from cppjax.engine.placement import scope
 from cppjax.errors import InputError
 from cppjax.inference.exact import exact
 from cppjax.inference.forecasts import predict, score
@@ -20,6 +19,7 @@ from cppjax.models.base import contexts, map_parameters, values_in
 from cppjax.models.generative import coordinates
 from cppjax.models.numerical import suited
 from cppjax.models.positioned import is_numerical
+from cppjax.numerics.scope import scope
 from cppjax.truth import enumerate_segmentations, fit_pseudo_prior, simulate
 from cppjax.truth.enumeration import segment_evidences
 from cppjax.truth.pseudo_prior import Gaussians

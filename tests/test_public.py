@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+import re
 from pathlib import Path
 
 import pytest
@@ -57,13 +58,15 @@ def test_the_public_surface_is_the_pinned_one():
     assert surface() == Path("tests/fixtures/public.txt").read_text().splitlines()
 
 
-def test_every_line_of_the_first_release_still_holds():
-    """Only arguments with defaults may have been added at the end, and the default sampler has changed."""
+@pytest.mark.parametrize("release", ["0.1", "0.2"])
+def test_every_line_of_an_earlier_release_still_holds(release):
+    """Only arguments with defaults may have been added, after the named ones. The default sampler has changed."""
     today = surface()
-    for line in Path("tests/fixtures/public_0.1.txt").read_text().replace("nuts", "auto").splitlines():
+    for line in Path(f"tests/fixtures/public_{release}.txt").read_text().replace("nuts", "auto").splitlines():
         line = line.replace("Comparison.plot(self, series=0)", "Comparison.plot(self, series=None)")
-        stem = line.replace("likelihood, *", "likelihood=None, *").removesuffix(")")
-        assert any(own in (line, f"{stem})") or own.startswith(f"{stem}, ") for own in today), line
+        line = line.replace("likelihood, *", "likelihood=None, *")
+        stem, end = re.fullmatch(r"(.*?)((?:, \*\*\w+)?\)?)", line).groups()
+        assert any(own == line or (own.startswith(f"{stem}, ") and own.endswith(end)) for own in today), line
 
 
 def test_importing_and_inferring_load_nothing_heavy_and_set_nothing(python):
@@ -76,6 +79,7 @@ before = dict(jax.config.values)
 from cppjax import exact, jacobi, models
 assert not xla_bridge.backends_are_initialized()
 exact([1, 2, 3], models.Normal())
-print(sorted({"numpyro", "arviz", "matplotlib", "pandas", "scipy.special"} & set(sys.modules)), before == dict(jax.config.values))
+heavy = {"numpyro", "arviz", "matplotlib", "pandas", "scipy.special"}
+print(sorted(heavy & set(sys.modules)), before == dict(jax.config.values))
 """
     assert python(code) == "[] True\n"

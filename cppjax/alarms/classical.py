@@ -13,7 +13,7 @@ from cppjax.engine.arrays import one_of, whole_number
 from cppjax.engine.batch import DEFAULT_HAZARD, prepare
 from cppjax.engine.driver import run
 from cppjax.engine.layout import Plan
-from cppjax.engine.placement import anywhere
+from cppjax.engine.meshes import anywhere
 from cppjax.engine.plans import MAX_EXACT_LENGTH
 from cppjax.engine.sizes import padded_length
 from cppjax.errors import InputError
@@ -108,6 +108,7 @@ def _run(
         6 * n,
         batch.n,
         stages=1,
+        slowness=3,
     )
     return batch.unflatten(run(kernel, batch, cost, {"along": 1}, side=one_of("side", side, SIDES), **options)["along"])
 

@@ -11,7 +11,7 @@ from cppjax.engine import jobs, plans
 from cppjax.engine.arrays import one_of
 from cppjax.engine.batch import DEFAULT_HAZARD, ModelLike, prepare
 from cppjax.engine.driver import Along, run
-from cppjax.engine.placement import anywhere
+from cppjax.engine.meshes import anywhere
 from cppjax.engine.sizes import padded_length
 from cppjax.errors import InputError
 from cppjax.models.lazy import laws

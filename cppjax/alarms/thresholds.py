@@ -9,8 +9,10 @@ import numpy as np
 from cppjax.engine import resources
 from cppjax.engine.arrays import as_array, positive, probability, whole_number
 from cppjax.errors import InputError
+from cppjax.numerics.scope import scope
 
 
+@scope(False)
 def first_alarm(statistic: Any, threshold: Any) -> Any:
     """`(...)` The first index at which each series' statistic exceeds the threshold, or -1 if it never does."""
     above = as_array(statistic, "statistic") > as_array(threshold, "threshold")[..., None]

@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+import os
 import sys
 import warnings
 from typing import Annotated, Any
@@ -15,6 +16,8 @@ from cppjax.cli.compare import compare
 from cppjax.cli.detect import detect
 from cppjax.cli.monitor import monitor
 from cppjax.errors import InputError
+
+INTERRUPTED = 130  # the exit code after Ctrl-C
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in (check, compare, detect, monitor):
@@ -38,19 +41,40 @@ def _show_warning(message: Any, *_: Any, **__: Any) -> None:
     say(f"warning: {message}")
 
 
-def main(arguments: list[str] | None = None) -> None:
-    """Exit with 0 on success, 1 if some series or lines failed, and 2 for a mistake that stopped the command."""
-    # Importing and tracing make millions of objects that live to the end, so collecting them only costs time.
-    gc.set_threshold(200_000)
-    atexit.register(gc.freeze)
-    if hasattr(sys.stdout, "reconfigure"):
-        sys.stdout.reconfigure(errors="replace")
+def _run(arguments: list[str] | None) -> None:
+    showing, warnings.showwarning = warnings.showwarning, _show_warning
     try:
-        with warnings.catch_warnings():
-            warnings.showwarning = _show_warning
-            app(arguments, prog_name="cppjax")
+        app(arguments, prog_name="cppjax")
     except BrokenPipeError:
         silence_output()
     except (InputError, OSError) as error:
         say(f"error: {error}")
         sys.exit(2)
+    finally:
+        warnings.showwarning = showing
+
+
+def _run_as_the_process() -> None:
+    """With settings that only the owner of a process may change."""
+    # Importing and tracing make millions of objects that live to the end, so collecting them only costs time.
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
+    os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")  # debug information, which only slows the start
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="replace")
+    try:
+        _run(None)
+    except SystemExit as stop:
+        threads = sys.modules.get("cppjax.engine.threads")
+        if stop.code == INTERRUPTED and threads and threads.left_behind():
+            sys.stdout.flush()
+            os._exit(INTERRUPTED)  # an ordinary exit would wait for XLA to finish compiling
+        raise
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Exit with 0 on success, 1 if some series or lines failed, and 2 for a mistake that stopped the command."""
+    if arguments is None:
+        _run_as_the_process()
+    else:
+        _run(arguments)

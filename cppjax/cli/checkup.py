@@ -29,6 +29,7 @@ METHODS: dict[str, Callable[[np.ndarray], Any]] = {
 
 class Outcome(NamedTuple):
     method: str
+    given: str  # the input's dtype
     dtype: str
     error: float
     first_call: float = np.nan
@@ -54,34 +55,37 @@ def _reference(name: str, x: np.ndarray) -> np.ndarray:
 
 
 def _try(name: str, x: np.ndarray, expected: np.ndarray) -> Outcome:
+    dtype = placement.float_type(x.dtype, placement.devices()[0]).name
     try:
         clock = [time.perf_counter()]
         for _ in range(2):
             found = METHODS[name](x)
             clock.append(time.perf_counter())
     except Exception as error:
-        return Outcome(name, x.dtype.name, np.nan, failure=f"{type(error).__name__}: {error}"[:300])
+        return Outcome(name, x.dtype.name, dtype, np.nan, failure=f"{type(error).__name__}: {error}"[:300])
     error_size = float(abs(found[: len(expected)] - expected).max())
-    return Outcome(name, x.dtype.name, error_size, clock[1] - clock[0], x.size / (clock[2] - clock[1]))
+    return Outcome(name, x.dtype.name, dtype, error_size, clock[1] - clock[0], x.size / (clock[2] - clock[1]))
 
 
 def run() -> list[Outcome]:
-    count = 4 if placement.devices()[0].platform == "cpu" else 256
+    """float64 is given to a TPU too, since that is what users' arrays hold."""
+    platform_name, outcomes = placement.devices()[0].platform, []
+    count = 4 if platform_name == "cpu" else 256
     x = cppjax.datasets.steps([0, 3, 1], [20, 24, 20], batch=(count,)).astype(np.float32).astype(float)
-    dtypes, outcomes = dict.fromkeys([placement.float_type(), np.float32]), []
-    with progress_bar("Checking") as report:
+    # With the device chosen, no job stays on the host for being small.
+    with jax.default_device(placement.chosen() or platform_name), progress_bar("Checking", 1 / len(METHODS)) as report:
         for done, name in enumerate(METHODS, 1):
             expected = _reference(name, x[:4])
-            outcomes += [_try(name, x.astype(dtype), expected) for dtype in dtypes]
+            outcomes += [_try(name, x.astype(dtype), expected) for dtype in TOLERANCE]
             report(done / len(METHODS))
     return outcomes
 
 
 def report(outcomes: list[Outcome]) -> str:
-    headings = ("method", "dtype", "largest error", "allowed", "first call, s", "values a second", "verdict")
+    headings = ("method", "input", "dtype", "largest error", "allowed", "first call, s", "values a second", "verdict")
     rows = [
         (
-            *own[:2],
+            *own[:3],
             f"{own.error:.1e}",
             f"{TOLERANCE[own.dtype]:.0e}",
             f"{own.first_call:.1f}",

@@ -31,6 +31,9 @@ Model = Annotated[
 Format = Annotated[Literal["table", "json", "csv"], Option("--format", help="What to print.")]
 Plot = Annotated[Path | None, Option(help="Save the figure here (.png, .svg or .pdf).")]
 Device = Annotated[str | None, Option(help="cpu, gpu or tpu; or one of them by number, as gpu:1.")]
+Dtype = Annotated[
+    Literal["float32", "float64"] | None, Option(help="What to compute in. Most GPUs are far faster in float32.")
+]
 
 
 def read_options(arguments: dict[str, Any]) -> ReadOptions:
@@ -89,22 +92,28 @@ def save_figure(figure: Any, path: Path) -> None:
     say(f"Saved the figure to {path}")
 
 
-@contextlib.contextmanager
-def running_on(device: str | None) -> Iterator[None]:
+def _device_named(device: str) -> Any:
     import jax
 
-    jax.config.update("jax_traceback_in_locations_limit", 0)  # debug information, which only slows the start
-    if device is None:
-        yield
-        return
     platform, _, number = device.lower().replace("cuda", "gpu").partition(":")
     try:
         present = jax.local_devices(backend=platform or "?")
-        chosen = present[int(number)] if number else platform
+        return present[int(number)] if number else platform
     except (RuntimeError, ValueError, IndexError) as error:
         have = ", ".join(f"{each.platform}:{each.id}" for each in jax.local_devices())
         raise InputError(
             f'There is no device {device!r}; JAX sees {have}. For NVIDIA GPUs, run: pip install ".[cuda]"'
         ) from error
-    with jax.default_device(chosen):
-        yield
+
+
+@contextlib.contextmanager
+def running_on(device: str | None, dtype: str | None = None) -> Iterator[None]:
+    import jax
+
+    from cppjax.engine import placement
+
+    with jax.default_device(placement.chosen() if device is None else _device_named(device)):
+        if dtype == "float64" and placement.devices()[0].platform == "tpu":
+            raise InputError("A TPU has no float64. Leave out --dtype, or pass --device cpu.")
+        with placement.computing_in(dtype):
+            yield

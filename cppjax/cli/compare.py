@@ -34,6 +34,7 @@ def compare(
     encoding: common.Encoding = None,
     sheet: common.Sheet = None,
     skip: common.Skip = 0,
+    dtype: common.Dtype = None,
 ) -> None:
     """Hold the Jacobi recursion against the exact posterior and MCMC."""
     options = common.read_options(locals())
@@ -44,7 +45,7 @@ def compare(
     from cppjax.engine.batch import family_of, takes_rows
     from cppjax.tables import files, text
 
-    with common.running_on(device):
+    with common.running_on(device, dtype):
         series = files.read_series(file, options, takes_rows(family_of(family := common.model_from(model))))
         read = series[0].read
         if read and output_format == "csv":

@@ -1,14 +1,13 @@
 """`cppjax detect`."""
 
 import dataclasses
-import warnings
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from typer import Argument, Exit, Option
 
 from cppjax.cli import common
-from cppjax.errors import DataWarning, InputError, require
+from cppjax.errors import InputError, require
 from cppjax.tables.options import ReadOptions
 
 MOST_ERRORS_SHOWN = 20
@@ -36,8 +35,8 @@ def detect(
     output_format: common.Format = "table",
     plot: common.Plot = None,
     output: Annotated[
-        Path | None,
-        Option(help="Save to .csv, .tsv, .json or .parquet, or in full to NetCDF; with --scheduler, a folder."),
+        str | None,
+        Option(help="Save to .csv, .tsv, .json or .parquet, or in full to NetCDF; with --scheduler, a folder or URL."),
     ] = None,
     device: common.Device = None,
     scheduler: Annotated[
@@ -53,6 +52,7 @@ def detect(
     encoding: common.Encoding = None,
     sheet: common.Sheet = None,
     skip: common.Skip = 0,
+    dtype: common.Dtype = None,
 ) -> None:
     """Find the changes in every series of one or more files."""
     options = common.read_options(locals())
@@ -74,33 +74,33 @@ def detect(
             output is None
             or plot
             or device
+            or dtype
             or output_format != "table"
             or options != ReadOptions(options.columns, time, options.by)
         ):
             raise InputError(
-                "--scheduler needs --output FOLDER. It takes no --plot, --format or --device, and of the reading "
-                "flags only --column, --time and --by."
+                "--scheduler needs --output FOLDER. It takes no --plot, --format, --device or --dtype, and of the "
+                "reading flags only --column, --time and --by."
             )
         _on_cluster(
             files, output, scheduler, common.model_from(model), settings | {"multivariate": multivariate}, options
         )
         return
-    common.check_destinations(files, plot, output)
-    if output and output.suffix.lower() == ".parquet":
+    path = None if output is None else Path(output)
+    common.check_destinations(files, plot, path)
+    if path and path.suffix.lower() == ".parquet":
         require("pyarrow", "parquet")
 
     from cppjax.detection import exports
-    from cppjax.detection.detect import detect as run
+    from cppjax.detection.detect import detection_of
     from cppjax.detection.settings import settings_from, wants_rows
     from cppjax.tables.text import to_csv
 
-    with common.running_on(device), warnings.catch_warnings():
-        warnings.simplefilter("ignore", DataWarning)  # each failure is listed below
-        family = common.model_from(model)
-        rows = wants_rows(settings_from(family, **settings).family, multivariate)
-        found = run(_read_all(files, options, rows), family, multivariate=multivariate, **settings)
-    if output:
-        exports.write(found, output)
+    with common.running_on(device, dtype):
+        checked = settings_from(common.model_from(model), **settings)
+        found = detection_of(_read_all(files, options, wants_rows(checked.family, multivariate)), checked)
+    if path:
+        exports.write(found, path)
     if plot:
         common.save_figure(found.plot(), plot)
     if output_format == "csv":
@@ -149,7 +149,7 @@ def _report_failures(failures: list[Any]) -> None:
 
 def _on_cluster(
     files: list[str],
-    output: Path,
+    output: str,
     scheduler: str,
     model: Any,
     settings: dict[str, Any],

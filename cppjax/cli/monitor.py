@@ -36,10 +36,11 @@ def monitor(
     na: common.Missing = None,
     delimiter: common.Delimiter = None,
     decimal: common.Decimal = None,
+    dtype: common.Dtype = None,
 ) -> None:
     """Read values or CSV rows from standard input, and print each alarm as a line of JSON."""
     arguments = dict(locals())
-    names = ("hazard", "false_alarms", "threshold", "recent", "warmup", "candidates")
+    names = ("hazard", "false_alarms", "threshold", "recent", "warmup", "candidates", "dtype")
     given = {name: arguments[name] for name in names if arguments[name] is not None}
     with _noting_signals() as signals, common.running_on(device):
         from cppjax.tables.lines import read_lines
@@ -66,9 +67,8 @@ def monitor(
 def _noting_signals() -> Iterator[list[int]]:
     """Signals are acted on between updates, so that none can cut an update or a checkpoint short."""
     received: list[int] = []
-    before = {
-        kind: signal.signal(kind, lambda number, _: received.append(number)) for kind in (signal.SIGINT, signal.SIGTERM)
-    }
+    kinds = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGBREAK") if hasattr(signal, name)]
+    before = {kind: signal.signal(kind, lambda number, _: received.append(number)) for kind in kinds}
     try:
         yield received
     finally:
@@ -143,7 +143,7 @@ class _Watch:
     def _feed(self, parsed: list[Any]) -> None:
         import numpy as np
 
-        from cppjax.engine.batch import SeriesError
+        from cppjax.engine.series_error import SeriesError
         from cppjax.tables.text import plain
 
         places = self._places()

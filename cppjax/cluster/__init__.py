@@ -1,10 +1,12 @@
-"""`detect` beyond one machine's memory, on Dask.
+"""Batches beyond one machine's memory, on Dask.
 
-Each task analyses a set of whole series and writes one Parquet file, named by a digest of its input and
-settings. So a rerun skips what is done, and redoes what has changed.
+`apply` gives a recursion's results as a lazy Dataset. `detect` writes a folder: each task analyses a set of whole
+series and writes one Parquet file, named by a digest of its input and settings. So a rerun skips what is done, and
+redoes what has changed.
 """
 
 from cppjax.cluster.folder import load
+from cppjax.cluster.lazy import apply
 from cppjax.cluster.run import Run, detect
 
-__all__ = ["Run", "detect", "load"]
+__all__ = ["Run", "apply", "detect", "load"]

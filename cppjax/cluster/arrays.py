@@ -1,4 +1,4 @@
-"""A task for each block of a Dask-backed xarray."""
+"""A task for each block of a Dask array, or of an xarray that is backed by one."""
 
 import hashlib
 import math
@@ -7,14 +7,62 @@ from typing import Any
 
 import numpy as np
 
-from cppjax.cluster.partition import ROWS_A_PARTITION, Job, analyse, digest_of
-from cppjax.errors import require
-from cppjax.tables.series import time_dimension
+from cppjax.cluster.partition import ROWS_A_PARTITION, Job, analyse_unless_done, digest_of
+from cppjax.engine.arrays import as_array
+from cppjax.engine.batch import ModelLike, takes_rows
+from cppjax.errors import InputError, require
+from cppjax.inference.labels import unlabelled
+from cppjax.models.numerical import suited
+from cppjax.tables.series import along_time, time_dimension
 from cppjax.tables.text import label
 
 
+def is_dask_frame(data: object) -> bool:
+    return hasattr(data, "map_partitions") and hasattr(data, "divisions")
+
+
+def with_dimensions(array: Any, rows: bool) -> Any:
+    """A plain array, with time last or next to last for rows, as a DataArray."""
+    import xarray
+
+    if (lead := array.ndim - 1 - rows) < 0:
+        raise InputError(f"The data have shape {array.shape}, but a series needs {'(n, d)' if rows else '(n,)'}.")
+    if any(map(math.isnan, array.shape)):
+        array = array.copy().compute_chunk_sizes()
+    batch = ["series"] if lead == 1 else [f"batch_{k}" for k in range(lead)]
+    return xarray.DataArray(array, dims=(*batch, "time", "channel")[: array.ndim]).rename(None)
+
+
+def as_data_array(data: Any, family: ModelLike) -> Any:
+    """Whatever holds series on one time axis, as an xarray object. Dask's values are not read."""
+    if hasattr(data, "dims"):
+        return data
+    if is_dask_frame(data):
+        frame = data.to_frame() if data.ndim == 1 else data
+        if others := [name for name, dtype in frame.dtypes.items() if dtype.kind not in "biuf"]:
+            raise InputError(
+                f"Each column must be a series, but {others[0]!r} holds no numbers. Make the time the index."
+            )
+        values = frame.astype(np.float32 if (frame.dtypes == np.float32).all() else float).to_dask_array(lengths=True)
+        time, names, is_table = frame.index.compute(), frame.columns, True
+    else:
+        values, labels = unlabelled(data, family)
+        time, names, is_table = labels.time, next(iter(labels.axes), None), hasattr(values, "columns")
+        values = values if hasattr(values, "dask") else np.asarray(as_array(values))
+    rows = takes_rows(suited(family, values.shape))
+    array = with_dimensions(values.T if is_table and not rows else values, rows)
+    coords = {"time": time, "series": names}
+    return array.assign_coords(
+        {
+            dim: (dim, index.to_flat_index().rename(dim))
+            for dim, index in coords.items()
+            if index is not None and dim in array.dims
+        }
+    )
+
+
 def _analyse_block(
-    block: Any, template: dict[str, Any], job: Job, folder: Path, stem: str, salt: str
+    block: Any, template: dict[str, Any], job: Job, folder: Path, number: int, salt: str
 ) -> tuple[Path, bool]:
     import xarray
 
@@ -22,12 +70,31 @@ def _analyse_block(
     block = np.ascontiguousarray(block)
     coordinates = {dim: [label(value) for value in index] for dim, index in template["coords"].items()}
     digest = digest_of(salt, hashlib.sha256(block.tobytes()).hexdigest(), block.dtype, template["name"], coordinates)
-    if not (done := (path := folder / f"{stem}-{digest}.parquet").exists()):
-        analyse(xarray.DataArray(block, **template), job, path)
-    return path, done
+    array = xarray.DataArray(block, **template)
+    # The series of a Dataset's variable are named after it.
+    return analyse_unless_done(array.to_dataset() if job.labels["columns"] else array, job, folder, number, digest)
 
 
-def xarray_tasks(array: Any, job: Job, folder: Path, salt: str) -> list[Any]:
+def xarray_tasks(data: Any, job: Job, folder: Path, salt: str) -> list[Any]:
+    if not hasattr(data, "data_vars"):
+        return _tasks_of_one(data, job._replace(labels=job.labels | {"columns": None}), folder, salt, 0)
+    tasks: list[Any] = []
+    for name in job.labels["columns"] or along_time(data, job.labels["time"])[0]:
+        if name not in data.data_vars:
+            raise InputError(
+                f"There is no variable {name!r}. The variables are: {', '.join(map(str, data.data_vars))}."
+            )
+        tasks += _tasks_of_one(
+            data[name],
+            job._replace(labels=job.labels | {"columns": [name]}),
+            folder,
+            digest_of(salt, "variable"),
+            len(tasks),
+        )
+    return tasks
+
+
+def _tasks_of_one(array: Any, job: Job, folder: Path, salt: str, first: int) -> list[Any]:
     dask = require("dask", "dask")
     time = time_dimension(array, job.labels["time"], job.rows)
     whole = [time, *[dim for dim in array.dims if dim != time][-1:] * job.rows]
@@ -41,7 +108,7 @@ def xarray_tasks(array: Any, job: Job, folder: Path, salt: str) -> list[Any]:
         )
     job = job._replace(labels=job.labels | {"time": time})
     edges, blocks, tasks = [np.cumsum([0, *sizes]) for sizes in array.chunks], array.data.to_delayed(), []
-    for number, place in enumerate(np.ndindex(blocks.shape)):
+    for number, place in enumerate(np.ndindex(blocks.shape), first):
         coords = {
             dim: array.get_index(dim)[e[k] : e[k + 1]] for dim, e, k in zip(array.dims, edges, place, strict=True)
         }
@@ -52,7 +119,7 @@ def xarray_tasks(array: Any, job: Job, folder: Path, salt: str) -> list[Any]:
                 dask.delayed(template, traverse=False),
                 dask.delayed(job, traverse=False),
                 folder,
-                f"part-{number:05}",
+                number,
                 salt,
             )
         )

@@ -6,11 +6,13 @@ from typing import Any
 
 import pandas as pd
 
-from cppjax.cluster.partition import FORMAT, VERSION
+from cppjax.cluster.stores import StorageOptions, forget_listings, located, writing
 from cppjax.errors import InputError
-from cppjax.tables.atomic import PathLike, check_version, replacing
+from cppjax.tables.atomic import PathLike, check_version
 
+FORMAT, VERSION = "cppjax-partitions", 2
 MANIFEST = "_cppjax.json"
+STAGING = "_staging"
 
 
 def read_manifest(folder: Path) -> dict[str, Any]:
@@ -25,16 +27,29 @@ def read_manifest(folder: Path) -> dict[str, Any]:
 
 
 def write_manifest(folder: Path, parts: list[str] | None) -> None:
-    with replacing(folder / MANIFEST) as scratch:
+    with writing(folder / MANIFEST) as scratch:
         scratch.write_text(json.dumps({"format": FORMAT, "version": VERSION, "parts": parts}))
 
 
-def load(output: PathLike) -> pd.DataFrame:
+def require_in_view(folder: Path) -> None:
+    """On a worker, whose results would otherwise go where nobody can read them."""
+    forget_listings(folder)
+    if not (folder / MANIFEST).exists():
+        raise InputError(f"A worker cannot see {folder}. Name a shared folder, or the URL of an object store.")
+
+
+def read_part(path: Path, columns: list[str] | None = None) -> pd.DataFrame:
+    with path.open("rb") as file:
+        return pd.read_parquet(file, columns=columns)
+
+
+def load(output: PathLike, *, storage_options: StorageOptions = None) -> pd.DataFrame:
     """The last complete run in a folder, sorted by series. Times are text, so that all files share a schema."""
-    parts = read_manifest(Path(output))["parts"]
+    forget_listings(folder := located(output, storage_options))
+    parts = read_manifest(folder)["parts"]
     if parts is None:
         raise InputError(f"The run in {output} has not finished. Run it again; what is done will be skipped.")
-    frame = pd.concat([pd.read_parquet(Path(output) / name) for name in parts])
+    frame = pd.concat([read_part(folder / name) for name in parts])
     frame["kind"] = frame.get("kind")  # version 1 lacks it
     return frame.astype(dict.fromkeys(("index", "first", "last"), "Int64")).sort_values(
         ["series", "index"], ignore_index=True

@@ -8,15 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from cppjax.cluster.folder import FORMAT, VERSION, require_in_view
+from cppjax.cluster.stores import writing
 from cppjax.detection.detect import find_all
 from cppjax.detection.result import Detection
 from cppjax.detection.settings import Settings
 from cppjax.errors import require
-from cppjax.tables.atomic import replacing
 from cppjax.tables.series import collect
 from cppjax.tables.text import label
 
-FORMAT, VERSION = "cppjax-partitions", 2
 ROWS_A_PARTITION = 500_000
 
 
@@ -32,8 +32,9 @@ def digest_of(*things: Any) -> str:
 
 def analyse(data: Any, job: Job, path: Path) -> None:
     arrow, parquet = require("pyarrow", "dask"), require("pyarrow.parquet", "dask")
+    require_in_view(path.parent)
     labelled = collect(data, **job.labels, rows=job.rows) if len(data) else []
-    frame = Detection(find_all(labelled, job.settings, lambda _: None), None).to_frame()
+    frame = Detection(find_all(labelled, job.settings), None).to_frame()
     # Every file has one schema, whatever it happens to hold.
     frame["time"] = [
         None if pd.isna(index) else label(time) for index, time in zip(frame["index"], frame["time"], strict=True)
@@ -53,5 +54,12 @@ def analyse(data: Any, job: Job, path: Path) -> None:
     columns = {
         name: arrow.array(list(frame[name]), kinds.get(name, arrow.float64()), from_pandas=True) for name in frame
     }
-    with replacing(path) as scratch:
+    with writing(path) as scratch:
         parquet.write_table(arrow.table(columns, metadata={"format": FORMAT, "version": str(VERSION)}), scratch)
+
+
+def analyse_unless_done(data: Any, job: Job, folder: Path, number: int, digest: str) -> tuple[Path, bool]:
+    """The partition's file, and whether it was there already."""
+    if not (is_done := (path := folder / f"part-{number:05}-{digest}.parquet").exists()):
+        analyse(data, job, path)
+    return path, is_done

@@ -2,8 +2,6 @@
 
 import contextlib
 import inspect
-import os
-import shutil
 from collections.abc import Callable, Sequence
 from importlib import metadata
 from pathlib import Path
@@ -11,11 +9,12 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-import pandas as pd
 
-from cppjax.cluster.arrays import xarray_tasks
-from cppjax.cluster.folder import MANIFEST, read_manifest, write_manifest
+from cppjax.cluster.arrays import is_dask_frame, with_dimensions, xarray_tasks
+from cppjax.cluster.folder import MANIFEST, STAGING, read_manifest, read_part, write_manifest
+from cppjax.cluster.frames import dask_frame_tasks, in_memory_tasks
 from cppjax.cluster.partition import Job, digest_of
+from cppjax.cluster.stores import StorageOptions, forget_listings, is_location, located, remove_folder
 from cppjax.cluster.tables import parquet_tasks
 from cppjax.detection import detect as detecting
 from cppjax.detection.settings import Settings, settings_from, wants_rows
@@ -62,15 +61,42 @@ def _compute(tasks: list[Any], scheduler: Any, report: Callable[[float], None]) 
         return outcomes
 
 
-def detect(data: Any, output: PathLike, model: ModelLike = None, *, scheduler: Any = None, **options: Any) -> Run:
+def _tasks(data: Any, job: Job, folder: Path, salt: str, storage_options: StorageOptions) -> list[Any]:
+    """Dask's tasks, or (file, True) for a partition that is known to be done."""
+    items = data if isinstance(data, list | tuple) else [data]
+    if items and all(map(is_location, items)):
+        paths = [located(item, storage_options) for item in items]
+        for path in paths:
+            forget_listings(path)
+        return parquet_tasks(paths, job, folder, salt)
+    if is_dask_frame(data):
+        return dask_frame_tasks(data, job, folder, salt)
+    if type(data).__module__.startswith("xarray"):
+        return xarray_tasks(data, job, folder, salt)
+    if type(data).__module__.startswith("dask"):
+        return xarray_tasks(with_dimensions(data, job.rows), job, folder, salt)
+    return in_memory_tasks(data, job, folder, salt)
+
+
+def detect(
+    data: Any,
+    output: PathLike,
+    model: ModelLike = None,
+    *,
+    scheduler: Any = None,
+    storage_options: StorageOptions = None,
+    **options: Any,
+) -> Run:
     """`cppjax.detect`, a partition at a time, with `.to_frame()`'s rows written to a folder of Parquet files.
 
     Args:
-        data: An xarray `DataArray` backed by Dask; or the path, or paths, of a long table in Parquet.
-        output: A folder of its own, which all workers can reach. Results of other inputs or settings in it
+        data: The path or fsspec URL of a long table in Parquet, or several of them; a Dask array or DataFrame; an
+            xarray object, backed by Dask or not; or anything else that `cppjax.detect` takes.
+        output: A folder of its own, or its URL, which all workers can reach. Results of other inputs or settings in it
             are replaced once this run is complete.
         model: A built-in model, or a family's name.
         scheduler: A Dask scheduler's address or a `Client`; None works in this process.
+        storage_options: Passed on to fsspec for each URL, such as credentials.
         **options: The keyword arguments of `cppjax.detect`.
     """
     bound = inspect.signature(detecting.detect).bind(data, model, **options)
@@ -87,45 +113,36 @@ def detect(data: Any, output: PathLike, model: ModelLike = None, *, scheduler: A
         if isinstance(settings.hazard, Hazard)
         else None
     )
-    salt, folder = (
-        digest_of(metadata.version("cppjax"), plain, settings[1:], tables, labels, job.rows),
-        Path(output).resolve(),
-    )
+    salt = digest_of(metadata.version("cppjax"), plain, settings[1:], tables, labels, job.rows)
+    forget_listings(folder := located(output, storage_options))
     if folder.exists() and (not folder.is_dir() or any(path.name[0] != "." for path in folder.iterdir())):
         read_manifest(folder)
-    if not folder.parent.is_dir():
+    if not hasattr(folder, "fs") and not folder.parent.is_dir():
         raise InputError(f"Cannot write {output}. Name a folder inside one that exists.")
 
-    if hasattr(data, "dims"):
-        tasks = xarray_tasks(data, job, folder, salt)
-    else:
-        tasks = parquet_tasks(
-            [os.fspath(path) for path in (data if isinstance(data, list | tuple) else [data])],
-            job,
-            folder,
-            salt,
-        )
-    folder.mkdir(exist_ok=True)
+    tasks = _tasks(data, job, folder, salt, storage_options)
+    folder.mkdir(parents=True, exist_ok=True)
     if not (folder / MANIFEST).exists():
         write_manifest(folder, None)
-    (folder / "_staging").mkdir(exist_ok=True)
+    (folder / STAGING).mkdir(exist_ok=True)
     outcomes = [task for task in tasks if isinstance(task, tuple)]
     if pending := [task for task in tasks if not isinstance(task, tuple)]:
-        with progress_bar("Partitions") as report:
+        with progress_bar("Partitions", step=0) as report:
             outcomes += _compute(pending, scheduler, report)
 
+    forget_listings(folder)
     parts = sorted(path for path, _ in outcomes)
     write_manifest(folder, [path.name for path in parts])
     for stale in {*folder.glob("part-*.parquet"), *folder.glob(".part-*.tmp")} - set(parts):
         stale.unlink()
-    shutil.rmtree(folder / "_staging", ignore_errors=True)
+    remove_folder(folder / STAGING)
     return Run(parts, sum(done for _, done in outcomes), *_tally(parts))
 
 
 def _tally(parts: Sequence[Path]) -> tuple[int, list[tuple[str, str]]]:
     count, failures = 0, []
     for path in parts:
-        frame = pd.read_parquet(path, columns=["series", "error"])
+        frame = read_part(path, ["series", "error"])
         count += frame["series"].nunique()
         failures += list(frame.dropna().itertuples(index=False, name=None))
     return count, failures

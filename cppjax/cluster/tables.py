@@ -1,7 +1,6 @@
 """Tasks that regroup a long Parquet table by series, on disk, and then analyse each group."""
 
 import math
-import os
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,11 +9,11 @@ from urllib.parse import unquote
 import numpy as np
 import pandas as pd
 
-from cppjax.cluster.folder import MANIFEST
+from cppjax.cluster.folder import MANIFEST, STAGING, require_in_view
 from cppjax.cluster.partition import ROWS_A_PARTITION, Job, analyse, digest_of
+from cppjax.cluster.stores import version_of, writing
 from cppjax.errors import InputError, require
 from cppjax.tables import roles
-from cppjax.tables.atomic import replacing
 from cppjax.tables.columns import Columns
 from cppjax.tables.files import from_arrow
 from cppjax.tables.source import Source
@@ -25,7 +24,7 @@ SAMPLED_ROWS = 50_000
 class Piece(NamedTuple):
     """One row group of a file, and the values that the folders above it give to their keys."""
 
-    path: str
+    path: Path
     group: int
     keys: dict[str, str | None]
 
@@ -33,7 +32,8 @@ class Piece(NamedTuple):
 def _read(piece: Piece, schema: Any) -> Any:
     """The row group in the schema that all files share."""
     arrow = require("pyarrow", "dask")
-    table = require("pyarrow.parquet", "dask").ParquetFile(piece.path).read_row_group(piece.group)
+    with piece.path.open("rb") as file:
+        table = require("pyarrow.parquet", "dask").ParquetFile(file).read_row_group(piece.group)
 
     def column(field: Any) -> Any:
         if field.name in table.column_names:
@@ -43,51 +43,65 @@ def _read(piece: Piece, schema: Any) -> Any:
     return arrow.table([column(field) for field in schema], schema=schema).combine_chunks()
 
 
-def _scatter(piece: Piece, schema: Any, by: list[str], count: int, path: Path) -> list[int]:
-    """Rewrite one row group with a batch for each partition, so that every series' rows can be gathered."""
-    arrow, table = require("pyarrow", "dask"), _read(piece, schema)
+def scatter(table: Any, by: list[str], count: int, path: Path) -> list[int]:
+    """Write an Arrow table with a batch for each partition, so that every series' rows can be gathered."""
+    arrow = require("pyarrow", "dask")
+    require_in_view(path.parent.parent)
+    if not len(table):
+        return []
     columns = Columns(Source(from_arrow(table.select(by))))
     keys = pd.DataFrame({name: columns.labels(name) for name in by})
     partition = pd.util.hash_pandas_object(keys, index=False).to_numpy() % np.uint64(count)
     present = np.unique(partition).tolist()
-    with replacing(path) as scratch, arrow.ipc.new_file(str(scratch), table.schema) as writer:
+    with writing(path) as scratch, arrow.ipc.new_file(str(scratch), table.schema) as writer:
         for number in present:
             writer.write_batch(table.filter(partition == number).combine_chunks().to_batches()[0])
     return present
 
 
-def _gather(number: int, pieces: list[Path], contents: list[list[int]], job: Job, path: Path) -> tuple[Path, bool]:
-    arrow = require("pyarrow", "dask")
-    batches = []
+def _scatter_piece(piece: Piece, schema: Any, by: list[str], count: int, path: Path) -> list[int]:
+    return scatter(_read(piece, schema), by, count, path)
+
+
+def gathered(number: int, pieces: list[Path], contents: list[list[int]], time: str) -> pd.DataFrame:
+    """One partition's rows, from all that `scatter` wrote; none if they have no times."""
+    arrow, tables = require("pyarrow", "dask"), []
     for piece, present in zip(pieces, contents, strict=True):
         if number in present:
-            with arrow.ipc.open_file(str(piece)) as reader:
-                batches.append(reader.get_batch(present.index(number)))
-    frame = from_arrow(arrow.Table.from_batches(batches)) if batches else pd.DataFrame()
-    analyse(frame if len(frame) and frame[job.labels["time"]].notna().any() else [], job, path)
+            with piece.open("rb") as file, arrow.ipc.open_file(file) as reader:
+                tables.append(arrow.Table.from_batches([reader.get_batch(present.index(number))]))
+    frame = from_arrow(arrow.concat_tables(tables, promote_options="permissive")) if tables else pd.DataFrame()
+    return frame if len(frame) and frame[time].notna().any() else pd.DataFrame()
+
+
+def _analyse_gathered(
+    number: int, pieces: list[Path], contents: list[list[int]], job: Job, path: Path
+) -> tuple[Path, bool]:
+    analyse(gathered(number, pieces, contents, job.labels["time"]), job, path)
     return path, False
 
 
-def _files(paths: list[str], output: Path) -> Iterator[tuple[Path, dict[str, str | None]]]:
+def _files(paths: list[Path], output: Path) -> Iterator[tuple[Path, dict[str, str | None]]]:
     """Each data file, and its Hive keys as they are written. Folders of results are never input."""
-    for root in (Path(path).resolve() for path in paths):
-        for file in sorted(root.rglob("*")) if root.is_dir() else [root]:
-            steps = file.relative_to(root).parts
-            is_result = any(
-                own == output or (own / MANIFEST).exists() for own in file.parents if own.is_relative_to(root)
-            )
+    for root in paths:
+        files = sorted(root.rglob("*")) if root.is_dir() else [root]
+        results = {output, *(file.parent for file in files if file.name == MANIFEST)}
+        for file in files:
+            steps = file.parts[len(root.parts) :]
+            is_result = any(file.parents[k] in results for k in range(len(steps)))
             if not file.is_dir() and not is_result and not any(step[0] in "._" and "=" not in step for step in steps):
                 keys = [map(unquote, step.split("=", 1)) for step in steps[:-1] if "=" in step]
                 yield file, {name: None if value == "__HIVE_DEFAULT_PARTITION__" else value for name, value in keys}
 
 
-def _survey(paths: list[str], output: Path, named: list[str]) -> tuple[list[Piece], Any, int]:
+def _survey(paths: list[Path], output: Path, named: list[str]) -> tuple[list[Piece], Any, int]:
     """The row groups, a schema that holds every file's columns, and the number of rows."""
     arrow, parquet = require("pyarrow", "dask"), require("pyarrow.parquet", "dask")
     pieces, schemas, total = [], [], 0
     for path, keys in _files(paths, output):
         try:
-            file = parquet.ParquetFile(path)
+            with path.open("rb") as opened:
+                file = parquet.ParquetFile(opened)
         except (ValueError, OSError) as error:
             raise InputError(f"{path} is not a Parquet file, or a folder of them ({error}).") from error
         # A stored index and the keys of folders are bookkeeping, unless the user has named them.
@@ -102,7 +116,7 @@ def _survey(paths: list[str], output: Path, named: list[str]) -> tuple[list[Piec
         ]
         schemas.append(arrow.schema([own.with_nullable(True).remove_metadata() for own in fields]))
         pieces += [
-            Piece(str(path), k, {name: own for name, own in keys.items() if name in named})
+            Piece(path, k, {name: own for name, own in keys.items() if name in named})
             for k in range(file.num_row_groups)
         ]
         total += file.metadata.num_rows
@@ -114,14 +128,13 @@ def _survey(paths: list[str], output: Path, named: list[str]) -> tuple[list[Piec
         raise InputError(f"The files disagree on a column's type ({error}). Write them with one schema.") from error
 
 
-def _value_columns(pieces: list[Piece], schema: Any, labels: dict[str, Any]) -> list[Any]:
-    """Roles are decided once, on rows from the first file, so that every partition analyses the same columns."""
-    arrow, sample = require("pyarrow", "dask"), next(table for piece in pieces if len(table := _read(piece, schema)))
-    frame = from_arrow(sample.slice(0, SAMPLED_ROWS))
+def value_columns(sample: Any, labels: dict[str, Any]) -> list[Any]:
+    """Roles are decided once, on the first rows, so that every partition analyses the same columns."""
+    arrow, frame = require("pyarrow", "dask"), from_arrow(sample.slice(0, SAMPLED_ROWS))
     found = roles.decide(Columns(Source(frame)), labels["columns"] or [], labels["time"], labels["by"]).values
     wordy = [
         field.name
-        for field in schema
+        for field in sample.schema
         if not arrow.types.is_floating(field.type)
         and not arrow.types.is_integer(field.type)
         and frame[field.name].isna().all()
@@ -129,7 +142,7 @@ def _value_columns(pieces: list[Piece], schema: Any, labels: dict[str, Any]) -> 
     return labels["columns"] or [name for name in found if name not in wordy]
 
 
-def parquet_tasks(paths: list[str], job: Job, folder: Path, salt: str) -> list[Any]:
+def parquet_tasks(paths: list[Path], job: Job, folder: Path, salt: str) -> list[Any]:
     dask, by, time = require("dask", "dask"), job.labels["by"], job.labels["time"]
     if not by or time is None:
         raise InputError(
@@ -137,23 +150,23 @@ def parquet_tasks(paths: list[str], job: Job, folder: Path, salt: str) -> list[A
             "Name its series with --by (by=) and its time with --time (time=)."
         )
     pieces, schema, total = _survey(paths, folder, [*by, time, *(job.labels["columns"] or [])])
-    job = job._replace(labels=job.labels | {"columns": _value_columns(pieces, schema, job.labels)})
+    sample = next(table for piece in pieces if len(table := _read(piece, schema)))
+    job = job._replace(labels=job.labels | {"columns": value_columns(sample, job.labels)})
     schema = require("pyarrow", "dask").schema(
         [schema.field(name) for name in dict.fromkeys([*by, time, *job.labels["columns"]])]
     )
     count, files = math.ceil(total / ROWS_A_PARTITION), dict.fromkeys(piece.path for piece in pieces)
-    digest = digest_of(salt, count, [(file, os.stat(file).st_size, os.stat(file).st_mtime_ns) for file in files])
-    staged = [folder / "_staging" / f"{digest}-{k}.arrow" for k in range(len(pieces))]
-    scatter = dask.delayed(_scatter)
+    digest = digest_of(salt, count, [(file, *version_of(file)) for file in files])
+    staged = [folder / STAGING / f"{digest}-{k}.arrow" for k in range(len(pieces))]
     contents = dask.delayed(list)(
         [
-            scatter(dask.delayed(own, traverse=False), schema, by, count, path)
+            dask.delayed(_scatter_piece)(dask.delayed(own, traverse=False), schema, by, count, path)
             for own, path in zip(pieces, staged, strict=True)
         ]
     )
     parts = [folder / f"part-{k:05}-{digest}.parquet" for k in range(count)]
     shared, every = dask.delayed(job, traverse=False), dask.delayed(staged, traverse=False)
     return [
-        (path, True) if path.exists() else dask.delayed(_gather)(k, every, contents, shared, path)
+        (path, True) if path.exists() else dask.delayed(_analyse_gathered)(k, every, contents, shared, path)
         for k, path in enumerate(parts)
     ]

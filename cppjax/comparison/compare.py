@@ -14,9 +14,10 @@ from cppjax.comparison.witness import Witness, distance
 from cppjax.engine import evidence as integration
 from cppjax.engine import jobs
 from cppjax.engine.arrays import probability, whole_number
-from cppjax.engine.batch import DEFAULT_HAZARD, Batch, ModelLike, SeriesError, family_of, prepare, takes_rows
-from cppjax.engine.placement import in_threads
+from cppjax.engine.batch import DEFAULT_HAZARD, Batch, ModelLike, family_of, prepare, takes_rows
 from cppjax.engine.progress import progress_bar
+from cppjax.engine.series_error import SeriesError
+from cppjax.engine.threads import in_threads
 from cppjax.errors import DataWarning, InputError
 from cppjax.inference import sampling
 from cppjax.inference.labels import Labels
@@ -121,7 +122,7 @@ def compare(
     batch = dataclasses.replace(batch.having(x=batch.series.x.copy()), shape=(batch.size,))
     count = batch.size if mcmc_on == "all" else min(whole_number('mcmc_on, unless it is "all",', mcmc_on), batch.size)
     check_size(batch, budget, count)
-    with progress_bar("Comparing") as report:
+    with progress_bar("Comparing", step=0.1) as report:
         ready = integration.ready(batch)
         recursions = [
             functools.partial(jobs.run_jacobi, sweeps=sweeps, order=order, evidence=evidence, key=key, history=True),

@@ -62,7 +62,7 @@ class Comparison:
         """
         if (witness := self._witness) is not None:
             rest = np.setdiff1d(np.arange(len(self._series)), self.sampled)
-            with progress_bar("Sampling") as report:
+            with progress_bar("Sampling", step=0.01) as report:
                 vars(self).update(_testimony=witness.testify(rest, self.exact, report, self._testimony), _witness=None)
         return self._testimony.truth
 

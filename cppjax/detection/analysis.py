@@ -2,7 +2,7 @@
 
 import itertools
 import threading
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,7 +15,8 @@ from cppjax.detection.findings import Finding, read_changes
 from cppjax.detection.search import Problem
 from cppjax.detection.settings import Settings
 from cppjax.engine import jobs
-from cppjax.engine.batch import SeriesError, value_problem
+from cppjax.engine.batch import value_problem
+from cppjax.engine.threads import stop_if_asked
 from cppjax.errors import InputError
 from cppjax.hazards import Chances, Hazard
 from cppjax.models import AutoRegressive, Normal
@@ -24,7 +25,7 @@ from cppjax.tables.timeline import is_uneven, positions
 
 MISFIT = 0.1  # log evidence a value, by which another account must beat a named model to be worth a note
 
-_in_numpy = threading.Lock()  # two threads of small NumPy calls only fight over Python's own lock
+in_numpy = threading.Lock()  # two threads of small NumPy calls only fight over Python's own lock
 
 
 def accounts_of(values: np.ndarray, times: np.ndarray, pins: Pins) -> list[Account]:
@@ -36,22 +37,19 @@ def accounts_of(values: np.ndarray, times: np.ndarray, pins: Pins) -> list[Accou
     return [choose(column, times, pins._replace(joint=True)) for column in values.T]
 
 
-def _checked(place: int, series: Labelled, settings: Settings) -> np.ndarray:
-    values, period = series.values.astype(float), settings.season
+def _require_usable(values: np.ndarray, period: Any) -> None:
+    is_seen = ~np.isnan(values).reshape(len(values), -1)
     if np.isinf(values).any():
-        raise SeriesError(
-            place, (place + 1,), value_problem(values, int(np.argwhere(np.isinf(values))[0, 0]), Normal())
-        )
-    if np.isnan(values).all(0).any():
-        raise SeriesError(place, (place + 1,), "has a channel with no values. Leave that column out.")
-    if np.nanmax(abs(values)) > 1e150:
-        raise SeriesError(place, (place + 1,), "has values too large to square in float64. Divide it by a constant.")
-    if (
-        period not in ("auto", None)
-        and 2 * period > np.max(np.flatnonzero(~np.isnan(values).reshape(len(values), -1).any(1)), initial=0) + 1
-    ):
-        raise SeriesError(place, (place + 1,), f"holds fewer than two seasons of {period:g} values. Leave out season=.")
-    return values
+        reason = value_problem(values, int(np.argwhere(np.isinf(values))[0, 0]), Normal())
+    elif not is_seen.any(0).all():
+        reason = "has a channel with no values. Leave that column out."
+    elif np.nanmax(abs(values)) > 1e150:
+        reason = "has values too large to square in float64. Divide it by a constant."
+    elif period not in ("auto", None) and 2 * period > np.max(np.flatnonzero(is_seen.any(1)), initial=0) + 1:
+        reason = f"holds fewer than two seasons of {period:g} values. Leave out season=."
+    else:
+        return
+    raise InputError(f"The series {reason}")
 
 
 def _nature(
@@ -179,22 +177,40 @@ def _described(
     )
 
 
-def _posed(place: int, series: Labelled, settings: Settings) -> tuple[list[Account], Problem]:
-    values, times = _checked(place, series, settings), positions(series.time)
+class Case(NamedTuple):
+    """A series, the accounts that won for it if no model was named, and what the recursions are to be given."""
+
+    series: Labelled
+    accounts: list[Account]
+    problem: Problem
+
+
+def case_of(series: Labelled, settings: Settings) -> Case:
+    """All the work on one series that comes before the recursions. It raises if the series cannot be used."""
+    if settings.family is not None:
+        # A first value has nothing to follow from, and would look like a segment of its own.
+        family = Waves if settings.family is AutoRegressive else settings.family
+        hazard = search.hazard_for(
+            series.time, settings.usual_hazard(len(series.time)), settings.min_length or 1, settings
+        )
+        return Case(series, [], Problem(series.values, family, hazard))
+    values, times = series.values.astype(float), positions(series.time)
+    _require_usable(values, settings.season)
     winners = accounts_of(values, times, settings.pins)
     accounts = [account.stand_in or account for account in winners]
     x, model, shortest = search_for(accounts, ~np.isnan(values).reshape(len(values), -1), times)
     usual = max(account.hazard for account in accounts)
     shortest = settings.min_length or (shortest if settings.allowed is None and settings.hazard is None else 1)
-    return winners, Problem(x, model, search.hazard_for(series.time, usual, shortest, settings))
+    return Case(series, winners, Problem(x, model, search.hazard_for(series.time, usual, shortest, settings)))
 
 
-def _by_accounts(group: list[Labelled], settings: Settings, dtype: Any) -> list[Finding]:
-    with _in_numpy:
-        posed = [_posed(place, series, settings) for place, series in enumerate(group)]
-    found = search.search_each([problem for _, problem in posed], settings, dtype)
-    with _in_numpy:
-        return [_described(series, settings, *own, row) for series, own, row in zip(group, posed, found, strict=True)]
+def _by_accounts(cases: list[Case], settings: Settings, dtype: Any) -> list[Finding]:
+    rows, findings = search.search_each([case.problem for case in cases], settings, dtype), []
+    with in_numpy:
+        for case, row in zip(cases, rows, strict=True):
+            stop_if_asked()
+            findings.append(_described(case.series, settings, case.accounts, case.problem, row))
+    return findings
 
 
 def _misfit(series: Labelled, name: str, count: int, log_evidence: float) -> tuple[str, ...]:
@@ -211,17 +227,8 @@ def _misfit(series: Labelled, name: str, count: int, log_evidence: float) -> tup
     return (f"The model {name} does not fit, so these changes may be false: {account} is far likelier. {advice}",)
 
 
-def _by_model(group: list[Labelled], settings: Settings, dtype: Any) -> list[Finding]:
-    # A first value has nothing to follow from, and would look like a segment of its own.
-    family = Waves if settings.family is AutoRegressive else settings.family
-    problems = [
-        Problem(
-            own.values,
-            family,
-            search.hazard_for(own.time, settings.usual_hazard(len(own.time)), settings.min_length or 1, settings),
-        )
-        for own in group
-    ]
+def _by_model(cases: list[Case], settings: Settings, dtype: Any) -> list[Finding]:
+    group, problems = [case.series for case in cases], [case.problem for case in cases]
     rows, ready = search.search(search.stacked(problems, dtype, True), settings)
     all_bands, forecasts = jobs.run_fitted(ready.full, np.stack([found["best"] for found in rows]))
     findings = []
@@ -247,6 +254,6 @@ def _by_model(group: list[Labelled], settings: Settings, dtype: Any) -> list[Fin
     return findings
 
 
-def analyse(group: list[Labelled], settings: Settings) -> list[Finding]:
-    dtype = np.result_type(*(series.values.dtype for series in group))
-    return (_by_accounts if settings.family is None else _by_model)(group, settings, dtype)
+def analyse(cases: list[Case], settings: Settings) -> list[Finding]:
+    dtype = np.result_type(*(case.series.values.dtype for case in cases))
+    return (_by_accounts if settings.family is None else _by_model)(cases, settings, dtype)

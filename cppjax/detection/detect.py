@@ -1,21 +1,21 @@
 """From labelled series to their changepoints, with nothing to tune."""
 
 import collections
-import contextlib
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from cppjax.detection.analysis import analyse
+from cppjax.detection.analysis import Case, analyse, case_of, in_numpy
 from cppjax.detection.findings import Finding
 from cppjax.detection.result import Detection
 from cppjax.detection.settings import Settings, settings_from, wants_rows
 from cppjax.engine import placement, resources
-from cppjax.engine.batch import ModelLike, SeriesError
+from cppjax.engine.batch import ModelLike
 from cppjax.engine.progress import progress_bar
+from cppjax.engine.series_error import SeriesError
 from cppjax.engine.sizes import padded_length
+from cppjax.engine.threads import in_threads, stop_if_asked
 from cppjax.errors import DataWarning, InputError
 from cppjax.tables.labelled import Labelled
 from cppjax.tables.series import collect
@@ -30,26 +30,41 @@ def _failed(series: Labelled, settings: Settings, reason: str) -> Finding:
     )
 
 
-def _analyse_what_works(group: list[Labelled], settings: Settings) -> list[Finding]:
-    """Set aside each series that raises, so that the rest finish."""
-    places = list(range(len(group)))
-    findings: dict[int, Finding] = {}
-    while places:
+def _analyse_what_works(cases: list[Case], settings: Settings) -> list[Finding]:
+    """Set aside the series that the recursions refuse, so that the rest finish. A check names all that fail it."""
+    try:
+        return analyse(cases, settings) if cases else []
+    except SeriesError as error:
+        reasons = error.reasons
+    except InputError as error:
+        if len(cases) == 1:
+            return [_failed(cases[0].series, settings, str(error))]
+        half = len(cases) // 2
+        return _analyse_what_works(cases[:half], settings) + _analyse_what_works(cases[half:], settings)
+    rest = iter(_analyse_what_works([case for k, case in enumerate(cases) if k not in reasons], settings))
+    return [
+        _failed(case.series, settings, f"The series {reasons[k]}") if k in reasons else next(rest)
+        for k, case in enumerate(cases)
+    ]
+
+
+def _analyse_group(group: list[Labelled], settings: Settings) -> list[Finding]:
+    """Each series is checked, and its accounts are searched, once only."""
+
+    def case_or_failure(series: Labelled) -> Case | Finding:
+        stop_if_asked()
         try:
-            findings.update(zip(places, analyse([group[k] for k in places], settings), strict=True))
-            break
-        except SeriesError as error:
-            place = places.pop(error.index)
-            findings[place] = _failed(group[place], settings, f"The series {error.reason}")
+            return case_of(series, settings)
         except InputError as error:
-            if len(group) == 1:
-                return [_failed(group[0], settings, str(error))]
-            half = len(group) // 2
-            return _analyse_what_works(group[:half], settings) + _analyse_what_works(group[half:], settings)
-    return [findings[place] for place in range(len(group))]
+            return _failed(series, settings, str(error))
+
+    with in_numpy, progress_bar("Choosing accounts") as report:
+        outcomes = in_threads(case_or_failure, group, 1, report if len(group) > 1 else lambda fraction: None)
+    findings = iter(_analyse_what_works([case for case in outcomes if isinstance(case, Case)], settings))
+    return [next(findings) if isinstance(outcome, Case) else outcome for outcome in outcomes]
 
 
-def find_all(labelled: list[Labelled], settings: Settings, report: Callable[[float], None]) -> tuple[Finding, ...]:
+def find_all(labelled: list[Labelled], settings: Settings) -> tuple[Finding, ...]:
     """Analyse series of like length together, a bounded number at a time."""
     findings, buckets = {}, collections.defaultdict(list)
     for place, series in enumerate(labelled):
@@ -66,16 +81,22 @@ def find_all(labelled: list[Labelled], settings: Settings, report: Callable[[flo
         for start in range(0, len(places), size)
     ]
 
-    def work(some: list[int]) -> list[Finding]:
-        return _analyse_what_works([labelled[k] for k in some], settings)
+    def work(some: list[int]) -> None:
+        findings.update(zip(some, _analyse_group([labelled[k] for k in some], settings), strict=True))
 
     # While one group is in the recursions, NumPy chooses the accounts of the next.
-    overlap = on_cpu and settings.family is None and len(groups) > 1
-    with contextlib.closing(placement.in_threads(work, groups, 2 if overlap else 1)) as results:
-        for some, found in zip(groups, results, strict=True):
-            findings.update(zip(some, found, strict=True))
-            report(len(findings) / len(labelled))
+    threads = min(2, resources.cores()) if on_cpu and settings.family is None else 1
+    with progress_bar("Detecting", 1 / max(len(groups), 1)) as report:
+        in_threads(work, groups, threads, report)
     return tuple(findings[place] for place in range(len(labelled)))
+
+
+def detection_of(labelled: list[Labelled], settings: Settings) -> Detection:
+    """It raises if no series could be analysed. Other failures are the caller's to make known."""
+    findings = find_all(labelled, settings)
+    if all(finding.error for finding in findings):
+        raise InputError(f"{findings[0].name}: {findings[0].error}")
+    return Detection(findings, settings.family, settings.pins)
 
 
 def detect(
@@ -128,11 +149,8 @@ def detect(
     given = locals()
     settings = settings_from(model, **{name: given[name] for name in Settings._fields[1:]})
     labelled = collect(data, columns=columns, time=time, by=by, rows=wants_rows(settings.family, multivariate))
-    with progress_bar("Detecting") as report:
-        findings = find_all(labelled, settings, report)
-    if failed := [finding for finding in findings if finding.error]:
+    detection = detection_of(labelled, settings)
+    if failed := [finding for finding in detection if finding.error]:
         first = f"{failed[0].name}: {failed[0].error}"
-        if len(failed) == len(findings):
-            raise InputError(first)
-        warnings.warn(f"{len(failed)} of {len(findings)} series failed. {first}", DataWarning, stacklevel=2)
-    return Detection(findings, settings.family, settings.pins)
+        warnings.warn(f"{len(failed)} of {len(detection)} series failed. {first}", DataWarning, stacklevel=2)
+    return detection

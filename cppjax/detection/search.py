@@ -10,8 +10,8 @@ import pandas as pd
 from cppjax import hazards
 from cppjax.detection.settings import Settings
 from cppjax.engine import evidence, jobs, plans, small_jobs
-from cppjax.engine.batch import Batch, SeriesError, prepare
-from cppjax.engine.placement import float_type
+from cppjax.engine.batch import Batch, prepare
+from cppjax.engine.series_error import SeriesError
 from cppjax.engine.sizes import padded_length
 from cppjax.errors import InputError
 from cppjax.hazards import Chances
@@ -75,7 +75,7 @@ def _by_jacobi(batch: Batch) -> dict[str, Any]:
 
 def stacked(problems: list[Problem], dtype: Any, shared_model: bool) -> Batch:
     lengths = np.array([len(problem.x) for problem in problems])
-    x = np.full((len(problems), lengths.max(), *problems[0].x.shape[1:]), np.nan, float_type(dtype))
+    x = np.full((len(problems), lengths.max(), *problems[0].x.shape[1:]), np.nan, dtype)
     for row, problem in zip(x, problems, strict=True):
         row[: len(problem.x)] = problem.x
     model = (
@@ -95,7 +95,8 @@ def search(batch: Batch, settings: Settings) -> tuple[list[dict[str, Any]], evid
         )
         method = "pruned" if slots else "exact"
         if allowed is not None and not allowed[0] and len(allowed) > batch.n:
-            raise SeriesError(0, batch.shape, f"has too few values for {len(allowed) - 1} changes. Ask for fewer.")
+            reason = f"has too few values for {len(allowed) - 1} changes. Ask for fewer."
+            raise SeriesError.of_all(np.ones(batch.size, bool), batch.shape, reason)
         found = (
             small_jobs.run_smooth(ready.evidence, slots)
             if allowed is None
@@ -121,5 +122,6 @@ def search_each(problems: list[Problem], settings: Settings, dtype: Any) -> list
                 zip(places, search(stacked([problems[k] for k in places], dtype, False), settings)[0], strict=True)
             )
         except SeriesError as error:
-            raise SeriesError(places[error.index], (len(problems),), error.reason) from error
+            reasons = {places[row]: reason for row, reason in error.reasons.items()}
+            raise SeriesError(places[error.index], (len(problems),), error.reason, reasons) from error
     return [found[place] for place in range(len(problems))]

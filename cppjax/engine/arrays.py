@@ -9,6 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from cppjax.errors import InputError
+from cppjax.numerics.scope import GENERATOR
+
+RAW_KEYS = {(2,): GENERATOR, (4,): "rbg"}  # the generator of an old-style key, by its shape
 
 
 def as_array(data: Any, name: str = "The data") -> Any:
@@ -72,11 +75,13 @@ def one_of(name: str, value: Any, choices: Collection[str]) -> str:
 
 
 def as_key(key: Any) -> jax.Array:
-    """A JAX key from a seed or a key of either style."""
+    """A key of our generator, from a seed or a JAX key of either style and of any generator."""
     if isinstance(key, numbers.Integral):
-        return jax.random.key(int(key))
-    if isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and not key.shape:
+        return jax.random.key(int(key), impl=GENERATOR)
+    if getattr(key, "shape", None) in RAW_KEYS and key.dtype == np.uint32:
+        key = jax.random.wrap_key_data(key, impl=RAW_KEYS[key.shape])
+    if not (isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and not key.shape):
+        raise InputError(f"key must be a whole number or one JAX random key, not {key!r}.")
+    if str(jax.random.key_impl(key)) == GENERATOR:
         return key
-    if getattr(key, "shape", None) == (2,) and key.dtype == np.uint32:
-        return jax.random.wrap_key_data(key)
-    raise InputError(f"key must be a whole number or one JAX random key, not {key!r}.")
+    return jax.random.wrap_key_data(jax.random.bits(key, (2,), np.uint32), impl=GENERATOR)

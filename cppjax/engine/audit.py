@@ -10,13 +10,13 @@ from jax import Array, lax
 
 from cppjax.engine import compiling, tempered
 from cppjax.engine.batch import Batch
-from cppjax.engine.placement import scope
 from cppjax.engine.sizes import padded_length
 from cppjax.models.base import Model, contexts, select
 from cppjax.models.composite import with_own_data
 from cppjax.models.positioned import opened
 from cppjax.models.series import Series
 from cppjax.models.shared_sigma import Coupled
+from cppjax.numerics.scope import scope
 
 SEGMENTS = tempered.ROWS // tempered.REPEATS  # as many as one launch takes
 LONGEST = 512  # values; of a longer segment, only the last so many are audited

@@ -9,36 +9,29 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from cppjax import forks
 from cppjax.engine import placement, scaling
 from cppjax.engine.arrays import as_array, one_of
-from cppjax.engine.placement import Home, scope
+from cppjax.engine.placement import Home
+from cppjax.engine.series_error import SeriesError
 from cppjax.engine.sizes import padded_length
-from cppjax.errors import DataWarning, InputError
+from cppjax.errors import AccuracyWarning, DataWarning, InputError
 from cppjax.hazards import Chances, Hazard
 from cppjax.models import FAMILIES, Model, Normal
 from cppjax.models.base import Spec, is_traced, is_usable, list_parameters, map_parameters
 from cppjax.models.numerical import awaits_columns, recorded, suited
 from cppjax.models.positioned import is_numerical
 from cppjax.models.series import Series
+from cppjax.models.stamps import stamped
+from cppjax.numerics.scope import scope
 from cppjax.numerics.summaries import namespace
 
 DEFAULT_HAZARD = 0.02
+COUNTED_STARTS = 1024  # of one series, toward filling an accelerator; a longer one may well be pruned
+HARMLESS_ROUNDING = 0.01  # of a series' typical step from one value to the next
 
 ModelLike = Model | type[Model] | str | None
 """A model; or a family, its name or None (for `Normal`), which is then scaled to each series."""
-
-
-class SeriesError(InputError):
-    """One series of a batch cannot be used. `index` is its place in the flattened batch."""
-
-    def __init__(self, index: int, shape: tuple[int, ...], reason: str) -> None:
-        self.index, self.shape, self.reason = index, shape, reason
-        place = tuple(int(k) for k in np.unravel_index(index, shape))
-        name = f"Series {place[0] if len(place) == 1 else place}" if shape else "The series"
-        super().__init__(f"{name} {reason}")
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.index, self.shape, self.reason)
 
 
 @jax.tree_util.register_dataclass
@@ -60,6 +53,13 @@ class Batch:
     @property
     def devices(self) -> tuple[Any, ...]:
         return () if not self.on_host else self.home.devices if self.home else placement.devices()
+
+    def devices_for(self, step: float) -> tuple[jax.Device, ...]:
+        """Those for a loop that touches so many array elements a step."""
+        if not self.on_host or (self.home and self.home.sharding is not None):
+            return self.devices
+        is_small, is_wide = step < placement.FILLS_AN_ACCELERATOR, self.series.x.dtype == np.float64
+        return placement.suited(self.devices, is_small=is_small, is_wide=is_wide)
 
     def rows(self, picked: Any) -> "Batch":
         """Some of the series of a batch on the host, as a flat batch."""
@@ -206,8 +206,29 @@ def flatten_model(model: Model, shape: tuple[int, ...], dtype: Any, xp: Any) -> 
     return map_parameters(flatten, model)
 
 
+def _in_working_dtype(x: np.ndarray, time_axis: int) -> np.ndarray:
+    starts = math.prod(x.shape[:time_axis]) * min(x.shape[time_axis], COUNTED_STARTS)
+    dtype = placement.float_type(x.dtype, placement.device_for(starts))
+    if dtype.itemsize >= x.dtype.itemsize:
+        return x.astype(dtype, copy=False)
+    with np.errstate(over="ignore", invalid="ignore"):
+        narrow, moves = x.astype(dtype), abs(np.diff(x, axis=time_axis))
+        typical = np.nansum(moves, time_axis) / (moves > 0).sum(time_axis)
+        is_blurred = np.fmax.reduce(abs(narrow - x), time_axis) > HARMLESS_ROUNDING * typical
+    if is_blurred.any():
+        warnings.warn(
+            "This is computed in float32, which rounds away part of what these values vary by. Subtract an offset from "
+            "them, or use float64, on a device that has it.",
+            AccuracyWarning,
+            stacklevel=6,
+        )
+    return narrow
+
+
+@scope(False)
 def prepare(data: Any, model: ModelLike, hazard: Any, lengths: Any = None, *, others: Any = None) -> Batch:
     """Check every input and flatten the batch. Traced inputs cannot raise, so they mark series invalid."""
+    forks.refuse_if_stranded()
     family = family_of(model)
     if awaits_columns(family):
         family = suited(family, as_array(data).shape)
@@ -216,6 +237,8 @@ def prepare(data: Any, model: ModelLike, hazard: Any, lengths: Any = None, *, ot
     time_axis = x.ndim - 1 - takes_rows(family)
     lengths = _read_lengths(lengths, x.shape[time_axis])
     on_host = not is_traced((x, family, hazard, lengths, others)) and getattr(x, "is_fully_addressable", True)
+    if on_host and isinstance(x, np.ndarray):
+        x = _in_working_dtype(x, time_axis)
     if is_numerical(family) and on_host:
         with scope(), jax.enable_x64(x.dtype == np.float64):
             snapshot = recorded(family, x.dtype, x.shape[time_axis])
@@ -246,6 +269,18 @@ def chances_of(hazard: Any, n: int | None, longest: int) -> Any:
     return jax.tree.map(widened, hazard.chances(n, longest))
 
 
+def joint_shape(data: tuple[int, ...], family: Any, hazard: Any, lengths: np.ndarray, n: int) -> tuple[int, ...]:
+    """The batch's shape, to which the data's and that of everything given for each series must broadcast."""
+    shapes = [("data", data), *_hazard_shapes(hazard), ("lengths", lengths.shape)]
+    if isinstance(family, Model):
+        shapes += _parameter_shapes(family)
+    shape = _broadcast(shapes)
+    if 0 in shape:
+        raise InputError(f"The batch is empty (shape {shape}): hazard, lengths or a parameter has no values.")
+    _warn_of_copies(shapes, n)
+    return shape
+
+
 def _hazard_shapes(hazard: Any) -> list[tuple[str, tuple[int, ...]]]:
     if isinstance(hazard, Chances):
         return [("hazard", table.shape[:-2]) for table in jax.tree.leaves(hazard)]
@@ -262,7 +297,7 @@ def _warn_of_copies(shapes: list[tuple[str, tuple[int, ...]]], n: int) -> None:
                 f"one with each value. For one that varies in time, use {meant}. "
                 f"If {n} series were meant, give it the shape ({n}, 1).",
                 DataWarning,
-                stacklevel=6,
+                stacklevel=8,
             )
 
 
@@ -271,13 +306,7 @@ def _flatten(x: Any, family: Any, hazard: Any, lengths: Any, time_axis: int, dev
     xp: Any = np if on_host else jnp
     event, n = x.shape[time_axis:], x.shape[time_axis]
     hazard = chances_of(hazard, n, padded_length(n))
-    shapes = [("data", x.shape[:time_axis]), *_hazard_shapes(hazard), ("lengths", lengths.shape)]
-    if isinstance(family, Model):
-        shapes += _parameter_shapes(family)
-    shape = _broadcast(shapes)
-    if 0 in shape:
-        raise InputError(f"The batch is empty (shape {shape}): hazard, lengths or a parameter has no values.")
-    _warn_of_copies(shapes, n)
+    shape = joint_shape(x.shape[:time_axis], family, hazard, lengths, n)
     x = xp.broadcast_to(x, shape + event).reshape(-1, *event)
     if varies := isinstance(hazard, Chances):
         hazard = jax.tree.map(
@@ -311,12 +340,14 @@ def _flatten(x: Any, family: Any, hazard: Any, lengths: Any, time_axis: int, dev
                 f"{name} must be {need}, but holds {np.asarray(jax.lax.stop_gradient(leaf))[~np.asarray(usable)][0]}."
             )
     if not is_traced(unusable) and unusable.any():
-        row, index = np.argwhere(np.asarray(unusable))[0]
-        raise SeriesError(row, shape, value_problem(np.asarray(jax.lax.stop_gradient(x[row])), index, model))
+        where, values = np.asarray(unusable), x if on_host else np.asarray(jax.lax.stop_gradient(x))
+        raise SeriesError.of_all(
+            where.any(1), shape, lambda row: value_problem(values[row], where[row].argmax(), model)
+        )
     if is_traced(valid):
         x = jnp.where(valid.reshape(-1, *[1] * len(event)), x, jnp.nan)
         hazard = jax.tree.map(lambda own: jnp.where(valid[:, None, None] if varies else valid, own, 0.5), hazard)
-    series = Series(x, model.adapted(x), hazard, xp.clip(lengths.astype(np.int32), 1, n))
+    series = Series(x, stamped(model.adapted(x), x.dtype), hazard, xp.clip(lengths.astype(np.int32), 1, n))
     return Batch(series, valid, shape, on_host)
 
 
@@ -325,5 +356,6 @@ def _scale(family: type[Model], x: Any, shape: tuple[int, ...], devices: tuple[j
         with np.errstate(over="raise"):
             return scaling.scaled(family, x, devices)
     except FloatingPointError as error:
-        row = int(np.nan_to_num(abs(x), posinf=0).reshape(len(x), -1).max(1).argmax())
-        raise SeriesError(row, shape, "has values too large to square in float64. Divide it by a constant.") from error
+        peaks = np.nan_to_num(abs(x), posinf=0).reshape(len(x), -1).max(1)
+        reason = "has values too large to square in float64. Divide it by a constant."
+        raise SeriesError.of_all(peaks >= min(peaks.max(), np.sqrt(np.finfo(float).max)), shape, reason) from error

@@ -6,21 +6,28 @@ on disk, for later processes.
 """
 
 import collections
+import contextlib
 import dataclasses
 import functools
 import threading
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.stages import Compiled
 
-from cppjax.engine import placement, program_keys, program_store
+from cppjax.engine import meshes, placement, program_keys, program_store, pulse, threads
+from cppjax.models import stamps
 from cppjax.models.base import holds_users_code, is_traced
+from cppjax.models.generative.exclusive import tracing
+from cppjax.numerics.pacing import Pace, at_pace
+from cppjax.numerics.scope import scope
 
 KEPT = {False: 48, True: 16}  # programs, by whether they hold a user's own code
 WORTH_OPTIMISING = 1e8  # array elements touched over all runs; a quick build takes as long over them as optimising does
+BRIEF = 1e6  # nanoseconds; a shorter launch is not worth a thread
+SMALL_CALL = 1e9  # array elements; the host is through with fewer before an accelerator has compiled
 
 _LOOPS: dict[str, Any] = {
     # A step is too short to share among threads, and each core has its own series anyway.
@@ -43,6 +50,7 @@ THOROUGH = _LOOPS | {
 @dataclasses.dataclass
 class _Entry:
     jitted: Any
+    heart: pulse.Pulse | None
     executable: Any = None
     thorough: bool = False
     work: float = 0.0
@@ -51,21 +59,21 @@ class _Entry:
 
 _programs: dict[bool, collections.OrderedDict[Any, _Entry]] = {own: collections.OrderedDict() for own in KEPT}
 _unknown_options: set[str] = set()
-tracing = threading.RLock()  # NumPyro's handlers are global, so two threads must not trace at once
+_listing = threading.Lock()
 
 
-def _entry(function: Callable[..., Any], arguments: Any, options: dict[str, Any], where: Any) -> _Entry:
+def _entry(function: Callable[..., Any], arguments: Any, options: dict[str, Any], where: Any, beats: int = 0) -> _Entry:
     leaves, structure = jax.tree.flatten(arguments)
     kinds = tuple((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
-    key = (function, tuple(options.items()), structure, kinds, where, jax.dtypes.canonicalize_dtype(float))
+    key = (function, tuple(options.items()), structure, kinds, where, beats, jax.dtypes.canonicalize_dtype(float))
     own = holds_users_code(arguments)
-    with tracing:
+    with _listing:
         programs = _programs[own]
         if key not in programs:
             bound = functools.partial(function, **options)
             # With every argument kept, a program's text says all that it does.
-            jitted = jax.jit(placement.on_own_shard(bound) if where == "shard" else bound, keep_unused=True)
-            programs[key] = _Entry(jitted)
+            jitted = jax.jit(meshes.on_own_shard(bound) if where == "shard" else bound, keep_unused=True)
+            programs[key] = _Entry(jitted, pulse.Pulse() if beats else None)
             if len(programs) > KEPT[own]:
                 programs.popitem(last=False)[1].jitted.clear_cache()
         programs.move_to_end(key)
@@ -91,32 +99,48 @@ def _is_wide(arguments: Any) -> bool:
 
 
 def _built(
-    entry: _Entry, function: object, options: dict[str, Any], shapes: Any, device: jax.Device, wanted: dict[str, Any]
+    entry: _Entry,
+    named: tuple[object, tuple[object, ...]],
+    shapes: Any,
+    device: jax.Device,
+    wanted: dict[str, Any],
+    beats: int,
 ) -> Compiled:
     """From the disk if it is there. The library's own programs are found without being traced."""
-    home, inputs = program_store.folder(), jax.tree.structure((shapes, {}))
-    key = home and program_keys.before_tracing(function, tuple(options.items()), shapes, device, wanted)
+    home, inputs = None if beats else program_store.folder(), jax.tree.structure((shapes, {}))
+    key = home and program_keys.before_tracing(*named, shapes, device, wanted)
     if home and key and (stored := program_store.load(home, key, device, inputs)):
         return stored
-    with tracing:
+    with tracing, at_pace(Pace(entry.heart, beats) if entry.heart else None):
+        threads.stop_if_asked()
+        stamps.require_current(shapes)
         lowered = entry.jitted.lower(*shapes)
     is_named = bool(key)
     if home and not is_named:
         key = program_keys.after_tracing(lowered, device, wanted)
         if key and (stored := program_store.load(home, key, device, inputs, lowered.out_tree)):
             return stored
-    program = _compile(lowered, wanted)
-    if home and key:
-        program_store.save(home, key, program, with_outputs=is_named)
-    return program
+
+    def compile_and_keep() -> Compiled:
+        with scope(), jax.enable_x64(_is_wide(shapes)):
+            program = _compile(lowered, wanted)
+        if home and key:
+            program_store.save(home, key, program, with_outputs=is_named)
+        return program
+
+    return threads.interruptibly(compile_and_keep)
 
 
-def executable(function: Callable[..., Any], *arguments: Any, device: Any, work: float, **options: Any) -> Any:
-    """function(*arguments, **options), compiled for arguments like these, ready to be called from any thread.
-
-    Compiling outlasts a small job, so a program is optimised only once its `work` has added up.
-    """
-    entry = _entry(function, arguments, options, device)
+def _entry_with_program(
+    function: Callable[..., Any],
+    arguments: Any,
+    options: dict[str, Any],
+    device: jax.Device,
+    work: float,
+    beats: int = 0,
+) -> _Entry:
+    """Compiling outlasts a small job, so a program is optimised only once its `work` has added up."""
+    entry = _entry(function, arguments, options, device, beats)
     entry.work += work
     thorough = entry.work >= WORTH_OPTIMISING or device.platform != "cpu"
     with entry.building:
@@ -128,20 +152,59 @@ def executable(function: Callable[..., Any], *arguments: Any, device: Any, work:
                 arguments,
             )
             wanted = {} if device.platform != "cpu" else THOROUGH if thorough else QUICK
-            with jax.default_device(device), jax.enable_x64(_is_wide(shapes)):
-                entry.executable, entry.thorough = _built(entry, function, options, shapes, device, wanted), thorough
-    return entry.executable
+            with scope(), jax.default_device(device), jax.enable_x64(_is_wide(shapes)):
+                entry.executable = _built(entry, (function, tuple(options.items())), shapes, device, wanted, beats)
+            entry.thorough = thorough
+    return entry
+
+
+def executable(function: Callable[..., Any], *arguments: Any, device: jax.Device, **options: Any) -> Compiled:
+    """function(*arguments, **options), compiled thoroughly for arguments like these. It is for many brief runs."""
+    return _entry_with_program(function, arguments, options, device, np.inf).executable
+
+
+class Launcher(NamedTuple):
+    """Runs a program from any thread, and gives NumPy arrays that may be read-only. Ctrl-C is heard meanwhile."""
+
+    program: Compiled
+    heart: pulse.Pulse | None
+    is_brief: bool
+
+    def __call__(self, *arguments: Any) -> Any:
+        def launch() -> Any:
+            threads.stop_if_asked()
+            with scope(), self.heart.listening() if self.heart else contextlib.nullcontext():
+                return jax.tree.map(np.asarray, self.program(*arguments))
+
+        return launch() if self.is_brief else threads.interruptibly(launch)
+
+
+def launcher(
+    function: Callable[..., Any], *arguments: Any, device: jax.Device, work: float, each: float, **options: Any
+) -> Launcher:
+    """For launches of function(*arguments, **options) that touch `work` array elements in all.
+
+    `each` is about the nanoseconds that one takes.
+    """
+    # A power of two, so that few programs serve all sizes.
+    beats = 2 ** int(np.log2(each / pulse.BETWEEN_BEATS)) if each >= pulse.LONG and device.platform == "cpu" else 0
+    entry = _entry_with_program(function, arguments, options, device, work, beats)
+    return Launcher(entry.executable, entry.heart, each < BRIEF)
 
 
 def traced(function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
     """function(*arguments, **options) as part of the caller's own program."""
-    return _entry(function, arguments, options, "shard" if placement.is_manual() else None).jitted(*arguments)
+    jitted = _entry(function, arguments, options, "shard" if meshes.is_manual() else None).jitted
+    with tracing:
+        return jitted(*arguments)
 
 
 def call(function: Callable[..., Any], *arguments: Any, work: float = 0.0, **options: Any) -> Any:
     """One run of a function of arrays. `options` are static. Outside a trace, NumPy arrays come back."""
     if is_traced(arguments):
         return traced(function, *arguments, **options)
-    arguments = jax.tree.map(np.asarray, arguments)
-    program = executable(function, *arguments, device=placement.devices()[0], work=work, **options)
-    return jax.tree.map(np.array, program(*arguments))
+    with scope():
+        arguments = jax.tree.map(np.asarray, arguments)
+        device = placement.suited(placement.devices(), is_small=work < SMALL_CALL, is_wide=_is_wide(arguments))[0]
+        launch = launcher(function, *arguments, device=device, work=work, each=work, **options)
+    return jax.tree.map(np.array, launch(*arguments))

@@ -1,6 +1,5 @@
 """Runs a kernel, written for one series, over a batch: in chunks, on every core and device."""
 
-import contextlib
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -11,12 +10,16 @@ import numpy as np
 from jax import lax
 
 from cppjax.engine import compiling
-from cppjax.engine.batch import Batch, SeriesError
+from cppjax.engine.batch import Batch
 from cppjax.engine.layout import Layout, Plan, layout_for
-from cppjax.engine.placement import across, in_threads, scope
+from cppjax.engine.meshes import across
 from cppjax.engine.progress import progress_bar
+from cppjax.engine.series_error import SeriesError
+from cppjax.engine.threads import in_threads
 from cppjax.models.base import is_traced
 from cppjax.numerics.loops import Span
+from cppjax.numerics.pacing import repeated
+from cppjax.numerics.scope import scope
 
 COPY_BELOW = 10**6  # a longer series' results stay read-only views, to halve their memory
 UNSOUND = (
@@ -63,7 +66,8 @@ def _mapped(one: Callable[[Any], Any], arrays: Any, chunk: int) -> Any:
     if size <= chunk:
         return jax.vmap(one)(arrays)
     rows = np.minimum(np.arange(math.ceil(size / chunk) * chunk), size - 1).reshape(-1, chunk)
-    outputs = lax.map(lambda part: _mapped(one, part, chunk), jax.tree.map(lambda leaf: leaf[rows], arrays))
+    with repeated(len(rows)):
+        outputs = lax.map(lambda part: _mapped(one, part, chunk), jax.tree.map(lambda leaf: leaf[rows], arrays))
     return jax.tree.map(lambda leaf: leaf.reshape(rows.size, *leaf.shape[2:])[:size], outputs)
 
 
@@ -87,8 +91,7 @@ def run(kernel: Kernel, batch: Batch, plan: Plan, timed: dict[str, int], *extra:
         layout = layout_for(batch, plan)
         settings = {"kernel": kernel, "options": tuple(options.items()), "layout": layout._replace(threads=1)}
         if batch.on_host:
-            with progress_bar(plan.name) as report:
-                outputs = _run_on_host(batch, extra, layout, settings, batch.size * batch.n * plan.step, timed, report)
+            outputs = _run_on_host(batch, extra, plan, layout, settings, timed)
         else:
             arrays = _padded((batch.series, *extra), layout.n, jnp)
             outputs = _trim(compiling.traced(_launch, np.int32(0), arrays, **settings), timed, batch.n)
@@ -96,13 +99,7 @@ def run(kernel: Kernel, batch: Batch, plan: Plan, timed: dict[str, int], *extra:
 
 
 def _run_on_host(
-    batch: Batch,
-    extra: Any,
-    layout: Layout,
-    settings: dict[str, Any],
-    work: float,
-    timed: dict[str, int],
-    report: Callable[[float], None],
+    batch: Batch, extra: Any, plan: Plan, layout: Layout, settings: dict[str, Any], timed: dict[str, int]
 ) -> dict[str, Any]:
     stride = layout.chunk * layout.rounds * len(layout.devices)
     # Series of similar length share a chunk, which stops at its longest.
@@ -118,27 +115,24 @@ def _run_on_host(
         ]
         return series.length.max(), _padded((series, *rest), layout.n, np)
 
-    first = arguments(parts[0])
-    program = compiling.executable(_launch, *first, device=layout.devices[0], work=work, **settings)
-
     def compute(given: Any) -> dict[str, Any]:
-        with scope():
-            return _trim(jax.tree.map(np.asarray, program(*given)), timed, batch.n)
-
-    if batch.size == 1:
-        return jax.tree.map(np.array, compute(first)) if batch.n < COPY_BELOW else compute(first)
-    blank = _trim(
-        jax.tree.map(lambda leaf: np.empty((0, *leaf.shape[1:]), leaf.dtype), program.out_info), timed, batch.n
-    )
-    outputs = jax.tree.map(lambda leaf: np.empty((batch.size, *leaf.shape[1:]), leaf.dtype), blank)
+        return _trim(launch(*given), timed, batch.n)
 
     def fill(rows: np.ndarray) -> None:
         for whole, piece in zip(jax.tree.leaves(outputs), jax.tree.leaves(compute(arguments(rows))), strict=True):
             whole[rows] = piece[: len(rows)]
 
-    with contextlib.closing(in_threads(fill, parts, layout.threads)) as filled:
-        for done, _ in enumerate(filled, 1):
-            report(done / len(parts))
+    first, work = arguments(parts[0]), batch.n * plan.step
+    costs = {"work": batch.size * work, "each": layout.chunk * layout.rounds * work * plan.slowness}
+    with progress_bar(plan.name, layout.threads / len(parts)) as report:
+        launch = compiling.launcher(_launch, *first, device=layout.devices[0], **costs, **settings)
+        if batch.size == 1:
+            return jax.tree.map(np.array, compute(first)) if batch.n < COPY_BELOW else compute(first)
+        blank = jax.tree.map(lambda leaf: np.empty((0, *leaf.shape[1:]), leaf.dtype), launch.program.out_info)
+        outputs = jax.tree.map(
+            lambda leaf: np.empty((batch.size, *leaf.shape[1:]), leaf.dtype), _trim(blank, timed, batch.n)
+        )
+        in_threads(fill, parts, layout.threads, report)
     return outputs
 
 
@@ -147,7 +141,7 @@ def _settle(outputs: dict[str, Any], batch: Batch) -> dict[str, Any]:
     valid = outputs.pop("valid") & batch.valid
     if not is_traced(valid):
         if not valid.all():
-            raise SeriesError(int(np.argmin(np.asarray(valid))), batch.shape, UNSOUND)
+            raise SeriesError.of_all(~np.asarray(valid), batch.shape, UNSOUND)
         return outputs | {"valid": valid}
 
     def blank(leaf: jax.Array) -> jax.Array:

@@ -16,13 +16,14 @@ import numpy as np
 from jax import Array, lax
 
 from cppjax.engine import audit, plans, resources
-from cppjax.engine.batch import Batch, SeriesError
+from cppjax.engine.batch import Batch
 from cppjax.engine.driver import Along, run
 from cppjax.engine.layout import Plan
-from cppjax.engine.placement import alongside, in_threads
 from cppjax.engine.progress import progress_bar
 from cppjax.engine.proposals import proposed, reproposed, seeded, with_draws
+from cppjax.engine.series_error import SeriesError
 from cppjax.engine.sizes import padded_length
+from cppjax.engine.threads import alongside, in_threads
 from cppjax.errors import AccuracyWarning
 from cppjax.models.base import is_traced
 from cppjax.models.integration.modes import THOROUGH, USUAL
@@ -30,6 +31,7 @@ from cppjax.models.integration.table import Table, log_evidences
 from cppjax.models.positioned import is_numerical, parts
 from cppjax.models.series import Series, is_sound, within
 from cppjax.numerics.loops import Span
+from cppjax.numerics.pacing import repeated
 from cppjax.numerics.sums import is_possible
 from cppjax.recursions import error
 from cppjax.recursions import filter as filtering
@@ -78,7 +80,8 @@ class _Attempt(NamedTuple):
 def _round(series: Series, span: Span, so_far: Array, done: Array) -> dict[str, Any]:
     """Add one more estimate to each group's running mean."""
     seeds = GROUPS * done + np.arange(GROUPS, dtype=np.int32)
-    fresh = lax.map(lambda seed: log_evidences(seeded(series.model, seed, 1 / GROUPS), series.x, span), seeds)
+    with repeated(GROUPS):
+        fresh = lax.map(lambda seed: log_evidences(seeded(series.model, seed, 1 / GROUPS), series.x, span), seeds)
     done = done.astype(fresh.dtype)
     groups = jnp.where(
         done > 0, jnp.logaddexp(so_far.transpose(2, 0, 1) + jnp.log(done), fresh) - jnp.log1p(done), fresh
@@ -100,19 +103,24 @@ def _overall(distance: Array | np.ndarray, in_evidence: Array | np.ndarray) -> n
     return np.maximum(distance, in_evidence / 10)
 
 
+def _require_possible(is_possible: np.ndarray, shape: tuple[int, ...]) -> None:
+    if not is_traced(is_possible) and not is_possible.all():
+        reason = "has a value at index {} that no parameter can produce. Mend it, or widen the prior."
+        raise SeriesError.of_all(~is_possible.all(1), shape, lambda row: reason.format(is_possible[row].argmin()))
+
+
 def _tabulate(batch: Batch, may_grow: bool, report: Callable[[float], None]) -> _Attempt:
     n, xp = padded_length(batch.n), batch.xp
-    plan = Plan("Integrating", "Use fewer series a call.", 2048 * n, 8 * GROUPS * n**2, 2 * GROUPS * n**2, stages=1)
+    plan = Plan(
+        "Integrating", "Use fewer series a call.", 2048 * n, 8 * GROUPS * n**2, 2 * GROUPS * n**2, stages=1, slowness=4
+    )
     most = min(MAX_ROUNDS, max(MAX_ROUNDS_WORK / batch.n**2, 2)) if may_grow else 1
     groups, done = xp.zeros((batch.size, 1, 1, GROUPS), batch.series.x.dtype), 0
     while True:
         timed, count = {"groups": 2, "possible": 1, "leads": 1}, xp.full(batch.size, done, np.int32)
         outputs = run(_round, batch, plan, timed, Along(groups, 2), count)
         groups, done, errors = outputs["groups"], done + 1, (outputs["distance"], outputs["in_evidence"])
-        if not is_traced(outputs["possible"]) and not outputs["possible"].all():
-            row, index = np.argwhere(~np.asarray(outputs["possible"]))[0]
-            reason = f"has a value at index {index} that no parameter can produce. Mend it, or widen the prior."
-            raise SeriesError(row, batch.shape, reason)
+        _require_possible(outputs["possible"], batch.shape)
         if is_traced(errors) or done >= most or _overall(*errors).max() <= AIM:
             break
         report(done / most)
@@ -160,11 +168,7 @@ def _audited(batch: Batch, attempt: _Attempt, report: Callable[[float], None]) -
         # Sampling seldom finds more than there is, so it is the audit that has probably missed something.
         return audit.of_numerical(*given, effort=CLOSER_AUDIT) if _shift(too_high) > AIM else (too_low, too_high)
 
-    gaps = []
-    for gap in in_threads(of_series, list(range(batch.size)), min(batch.size, resources.cores())):
-        gaps.append(gap)
-        report(len(gaps) / batch.size)
-    return np.array(gaps)
+    return np.array(in_threads(of_series, range(batch.size), resources.cores(), report))
 
 
 def _shift(gap: np.ndarray | float) -> np.ndarray:
@@ -213,7 +217,7 @@ def ready(batch: Batch) -> Ready:
     fixed = [
         f"{count} {name}" for part in parts(model) for name in ("nodes", "draws") if (count := getattr(part, name, 0))
     ]
-    with progress_bar("Integrating") as report, alongside(functools.partial(audit.prepare, batch)):
+    with progress_bar("Integrating", 0.5) as report, alongside(functools.partial(audit.prepare, batch)):
         attempt, gap = _checked_attempt(batch, not fixed, report)
     if is_traced(attempt.ready.error):
         return attempt.ready

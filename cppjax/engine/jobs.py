@@ -1,6 +1,5 @@
 """Runs each recursion on a flat batch. A numerical model must have been through `evidence.ready`."""
 
-import contextlib
 import dataclasses
 from collections.abc import Callable
 from typing import Any
@@ -8,18 +7,19 @@ from typing import Any
 import jax
 import numpy as np
 
-from cppjax.engine import plans, stretches
+from cppjax.engine import placement, plans, stretches
 from cppjax.engine.arrays import as_key, one_of, positive, whole_number
-from cppjax.engine.batch import Batch, SeriesError
+from cppjax.engine.batch import Batch
 from cppjax.engine.driver import Along, run, series_keys
 from cppjax.engine.layout import Plan
-from cppjax.engine.placement import scope
+from cppjax.engine.series_error import SeriesError
 from cppjax.engine.sizes import padded_length
 from cppjax.errors import InputError
 from cppjax.models.base import holds_users_code, is_traced
 from cppjax.models.paper import PaperEvidence
 from cppjax.models.positioned import is_numerical
 from cppjax.models.shared_sigma import Coupled
+from cppjax.numerics.scope import scope
 from cppjax.recursions import counted, exact, fitted, jacobi, jacobi_direct, single, smooth
 from cppjax.recursions.second_last import kernel as second_last_kernel
 from cppjax.recursions.segments import uses_moments
@@ -65,10 +65,10 @@ def run_deferring(batch: Batch, slots: int | None) -> tuple[dict[str, Any], Call
     outputs = _first_pass(batch, slots, False, False)
     # The caller may go on to change the input, or the results.
     series, last = jax.tree.map(np.array, (batch.series, outputs["last"]))
-    batch, scores, devices = dataclasses.replace(batch, series=series), outputs.pop("scores", None), batch.devices
+    batch, scores, device = dataclasses.replace(batch, series=series), outputs.pop("scores", None), placement.chosen()
 
     def second_pass() -> np.ndarray:
-        with contextlib.nullcontext() if len(devices) > 1 else jax.default_device(devices[0]):
+        with jax.default_device(device):
             if slots and _is_in_stretches(batch, slots):
                 return stretches.second_last_of(batch, slots, last)
             plan = plans.second_last(batch, slots)
@@ -125,14 +125,17 @@ def run_jacobi(
     )
     held, kept = 8 * square + filtering + history * n**2 + 6 * n, 5 * n + history * batch.n**2
     plan = Plan("jacobi", advice, 2 * square * min(count, 10), held, kept, cached=2 * square)
+    sweeping = count / min(count, 10)  # the plan counts only the first ten
     options = {"schedule": schedule, "history": bool(history)}
     if moments or window is not None:
-        keys = keys_for(key, batch)
+        keys, plan = keys_for(key, batch), plan._replace(slowness=8 * sweeping)
         return run(
             jacobi_direct.kernel, batch, plan, TIME_AXES, budget, keys, window=window, evidence=evidence, **options
         )
     plan = plan._replace(cached=2 * filtering, stages=4 if n <= 256 else 8)  # each stage sets up its own matrices
-    plan = plans.in_tiles(plan, batch, None)._replace(stages=plan.stages, is_snug=True)
+    plan = plans.in_tiles(plan, batch, None)._replace(
+        stages=plan.stages, is_snug=True, slowness=0.2 * min(sweeping, 10 if tol else np.inf)
+    )
     plan = plan._replace(cached=np.inf, minds_gaps=False) if plan.minds_gaps else plan
     return run(jacobi.kernel, batch, plan, TIME_AXES, budget, **options)
 
@@ -171,7 +174,7 @@ def run_counted(
             f"cannot have {'at most ' * bool(allowed[0])}{count} change(s): no such segmentation fits its length and "
             "the prior on changes. Ask for another number, or relax the minimum length or the forced changes."
         )
-        raise SeriesError(int(np.argmin(possible)), batch.shape, reason)
+        raise SeriesError.of_all(~np.asarray(possible), batch.shape, reason)
     return found
 
 

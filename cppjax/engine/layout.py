@@ -30,6 +30,7 @@ class Plan(NamedTuple):
     stages: int = 8  # the most that the kernel gains from
     minds_gaps: bool = False  # whether it is faster when no value is missing
     is_snug: bool = False  # whether it works on its padding, so that a large job is worth a program of its own
+    slowness: float = 1.0  # about the nanoseconds that a core takes over an element of `step`, as measured
 
 
 class Layout(NamedTuple):
@@ -51,7 +52,7 @@ def _floor_power(size: float) -> int:
 
 def layout_for(batch: Batch, plan: Plan) -> Layout:
     """The layout, or an error if the work cannot fit. Under a trace, the devices are the caller's affair."""
-    devices, width = batch.devices, batch.series.x.dtype.itemsize
+    devices, width = batch.devices_for(batch.size * plan.step), batch.series.x.dtype.itemsize
     on_cpu = (devices[0].platform if devices else jax.default_backend()) == "cpu"
     budget = resources.device_budget(devices[0]) if devices else resources.host_budget()
     what = f"{plan.name} on {batch.size:,} series of {batch.n:,} values"

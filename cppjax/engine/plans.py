@@ -7,15 +7,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from cppjax.engine import compiling
 from cppjax.engine.arrays import whole_number
 from cppjax.engine.batch import Batch
 from cppjax.engine.layout import Plan
-from cppjax.engine.placement import scope
 from cppjax.engine.sizes import padded_length
 from cppjax.errors import InputError
-from cppjax.models.positioned import opened
+from cppjax.models import Model
+from cppjax.models.generative.exclusive import tracing
+from cppjax.models.positioned import is_numerical, opened
 from cppjax.models.shared_sigma import Coupled
+from cppjax.numerics.scope import scope
 from cppjax.recursions import backward, tiles
 from cppjax.recursions import filter as filtering
 from cppjax.recursions.exact import SHORT
@@ -40,7 +41,7 @@ def slots_needed(batch: Batch, candidates: int | None) -> int | None:
 
 @functools.lru_cache(maxsize=16)
 def _stats_size(structure: Any, leaves: Any) -> int:
-    with compiling.tracing:
+    with tracing:
         stats = jax.eval_shape(lambda model: opened(model, jnp.int32(1)), jax.tree.unflatten(structure, leaves))
     return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(stats))
 
@@ -58,7 +59,9 @@ def forward(name: str, batch: Batch, slots: int | None, *, held: float = 0, kept
         step = (slots or n) * (stats_size(batch.series.model) + 2)
     advice = advice or "Use fewer series a call, or few candidates=."
     multiple = filtering.block_size(slots) if slots else 1
-    return Plan(name, advice, step, 4 * step + 6 * n + held, 3 * n + kept, multiple, stages=1 if slots else 8)
+    return Plan(
+        name, advice, step, 4 * step + 6 * n + held, 3 * n + kept, multiple, stages=1 if slots else 8, slowness=8
+    )
 
 
 def in_tiles(plan: Plan, batch: Batch, slots: int | None) -> Plan:
@@ -73,17 +76,24 @@ def in_tiles(plan: Plan, batch: Batch, slots: int | None) -> Plan:
         cached=cells / 2,
         stages=min(plan.stages, 4),
         minds_gaps=not slots,
+        slowness=1 if slots else 0.5,
     )
 
 
 def exact(batch: Batch, slots: int | None = None, history: bool = False) -> Plan:
+    passes = 1
     if isinstance(model := batch.series.model, Coupled):
+        passes = model._node_count(padded_length(batch.n))
         with scope(batch.on_host):
             batch = batch.having(model=model.conditional(abs(batch.series.x[:, 0])))  # any array gives the shapes
     held, kept = (history or batch.n <= SHORT) * 3 * padded_length(batch.n) ** 2, history * batch.n**2
     advice = "Leave out history=True, or use fewer series a call." if history else ""
-    return in_tiles(
-        forward("pruned" if slots else "exact", batch, slots, held=held, kept=kept, advice=advice), batch, slots
+    plan = forward("pruned" if slots else "exact", batch, slots, held=held, kept=kept, advice=advice)
+    plan = in_tiles(plan, batch, slots)
+    return (
+        plan
+        if passes == 1
+        else plan._replace(step=passes * plan.step, cached=plan.cached or plan.step, stages=1, slowness=2)
     )
 
 
@@ -93,8 +103,16 @@ def second_last(batch: Batch, slots: int | None) -> Plan:
     return plan._replace(cached=math.inf, stages=2) if plan.minds_gaps else plan
 
 
+def interval_cost(model: Model) -> float:
+    """The cost of inverting a mixture's CDF, for each number in its state, over that of a step of the filter.
+
+    A closed form takes dozens of special functions a start, and these are ten times slower again in a quick build.
+    """
+    return 100.0 if is_numerical(model) else 2e4
+
+
 def smoothing(name: str, batch: Batch, slots: int | None, message_size: int, kept: float) -> Plan:
-    base = forward(name, batch, slots, kept=kept)
+    base = forward(name, batch, slots, kept=kept)._replace(slowness=5 + message_size)
     # A stretch between checkpoints is a power of two of blocks, as long as it adds little padding.
     blocks = min(32, 1 << max((batch.n // (16 * base.multiple)).bit_length() - 1, 0))
     multiple = base.multiple * blocks if slots else backward.EXACT_BLOCK
@@ -105,7 +123,7 @@ def smoothing(name: str, batch: Batch, slots: int | None, message_size: int, kep
     if slots is None and n == block * blocks:
         # The whole history is kept. In tiles, one series already fills the vector lanes.
         plan = in_tiles(base._replace(held=held, multiple=multiple, stages=2), batch, None)
-        return plan._replace(cached=n * n if plan.minds_gaps else n * n / 32)
+        return plan._replace(cached=n * n if plan.minds_gaps else n * n / 32, slowness=base.slowness)
     return base._replace(held=held, multiple=multiple, stages=1)
 
 

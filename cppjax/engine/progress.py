@@ -10,7 +10,32 @@ from collections.abc import Callable, Iterator
 DELAY = 1.5  # seconds of work before the bar appears
 TICK = 0.25
 
-_showing = contextvars.ContextVar("showing", default=False)
+INNER_SHARE = 0.75  # of what is left of a step goes to each bar within it, since their number is not known
+
+
+class _Bar:
+    """`done` is the fraction last reported, and `reached` adds what is known of the step after it."""
+
+    def __init__(self, step: float, show: Callable[[float], None]) -> None:
+        self.step, self.show, self.done, self.reached = step, show, 0.0, 0.0
+
+    def report(self, fraction: float) -> None:
+        self.done = self.reached = fraction
+        self.show(fraction)
+
+    def part(self, share: float) -> Callable[[float], None]:
+        """A function like `report`, for some work that takes this share of what is left of the step."""
+        start = self.reached
+        size = share * max(min(self.done + self.step, 1) - start, 0)
+
+        def report(fraction: float) -> None:
+            self.reached = max(self.reached, start + size * fraction)
+            self.show(self.reached)
+
+        return report
+
+
+_innermost: contextvars.ContextVar[_Bar | None] = contextvars.ContextVar("innermost", default=None)
 
 
 def _draw(description: str, done: list[float], finished: threading.Event) -> None:
@@ -28,13 +53,8 @@ def _draw(description: str, done: list[float], finished: threading.Event) -> Non
 
 
 @contextlib.contextmanager
-def progress_bar(description: str) -> Iterator[Callable[[float], None]]:
-    """Yields a function that takes the fraction done. Of bars within bars, only the outermost shows."""
-    watched = type(sys.stderr).__module__.startswith("ipykernel") or (sys.stderr is not None and sys.stderr.isatty())
-    if _showing.get() or not watched:
-        yield lambda fraction: None
-        return
-    done, finished, token = [0.0], threading.Event(), _showing.set(True)
+def _drawn(description: str) -> Iterator[Callable[[float], None]]:
+    done, finished = [0.0], threading.Event()
     thread = threading.Thread(target=_draw, args=(description, done, finished), daemon=True)
     thread.start()
     try:
@@ -42,4 +62,28 @@ def progress_bar(description: str) -> Iterator[Callable[[float], None]]:
     finally:
         finished.set()
         thread.join()
-        _showing.reset(token)
+
+
+def within_step() -> Callable[[float], None]:
+    """A function that takes the fraction done of the current bar's current step, from any thread."""
+    bar = _innermost.get()
+    return bar.part(1) if bar else lambda fraction: None
+
+
+@contextlib.contextmanager
+def progress_bar(description: str, step: float = 1.0) -> Iterator[Callable[[float], None]]:
+    """Yields a function that takes the fraction done, which grows by about `step` from one call to the next.
+
+    Of bars within bars only the outermost shows, and the others move it between its steps.
+    """
+    outer = _innermost.get()
+    watched = type(sys.stderr).__module__.startswith("ipykernel") or (sys.stderr is not None and sys.stderr.isatty())
+    if not (outer or watched):
+        yield lambda fraction: None
+        return
+    with contextlib.nullcontext(outer.part(INNER_SHARE)) if outer else _drawn(description) as show:
+        token = _innermost.set(bar := _Bar(step, show))
+        try:
+            yield bar.report
+        finally:
+            _innermost.reset(token)

@@ -11,7 +11,6 @@ from cppjax.engine import compiling, independence
 from cppjax.engine.batch import Batch
 from cppjax.engine.driver import run
 from cppjax.engine.layout import Plan
-from cppjax.engine.placement import scope
 from cppjax.engine.sizes import padded_length
 from cppjax.models import Model
 from cppjax.models.base import is_traced
@@ -21,6 +20,7 @@ from cppjax.models.integration.sampled import Numerical
 from cppjax.models.positioned import is_numerical, map_parts, parts
 from cppjax.models.series import Series
 from cppjax.numerics.loops import Span
+from cppjax.numerics.scope import scope
 
 
 def fitted_to(model: Model, x: Array, effort: Effort = USUAL) -> Model:
@@ -40,7 +40,13 @@ def proposed(batch: Batch, effort: Effort = USUAL) -> Batch:
         return batch
     batch, n = independence.checked(batch), padded_length(batch.n)
     plan = Plan(
-        "Fitting proposals", "Use a shorter series.", 1e5, 500 * effort.modes * n, 200 * effort.modes * n, stages=1
+        "Fitting proposals",
+        "Use a shorter series.",
+        1e5,
+        500 * effort.modes * n,
+        200 * effort.modes * n,
+        stages=1,
+        slowness=12,
     )
     model = run(_kernel, batch, plan, {}, effort=effort)["model"]
     return batch.having(model=model if is_traced(model) else map_parts(Numerical.without_spare_modes, model))

@@ -4,9 +4,12 @@ import contextlib
 import functools
 import math
 import os
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
+
+import psutil
 
 from cppjax.errors import InputError
 
@@ -47,9 +50,23 @@ def container_limits(root: Path = Path("/")) -> tuple[float, float]:
     return min(memory), min(quotas)
 
 
+def _task_limits() -> tuple[float, float]:
+    """The same for one task of a Dask worker, which runs a task in each of its threads."""
+    if "distributed" in sys.modules:
+        with contextlib.suppress(ValueError, AttributeError):  # this is no worker, or Dask is still being imported
+            worker = sys.modules["distributed"].get_worker()
+            return (worker.memory_manager.memory_limit or math.inf) / worker.state.nthreads, 1
+    return math.inf, math.inf
+
+
+@functools.cache
+def _installed_memory() -> int:
+    return psutil.virtual_memory().total
+
+
 def cores() -> int:
     present = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return math.ceil(min(present, container_limits()[1]))
+    return math.ceil(min(present, container_limits()[1], _task_limits()[1]))
 
 
 def host_budget() -> float:
@@ -62,8 +79,7 @@ def host_budget() -> float:
             f"{MEMORY_VARIABLE} must be a positive, finite number of gigabytes, such as 16, not {setting!r}. "
             "Unset it to use half of the memory."
         )
-    total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else 8e9
-    return min(total, container_limits()[0]) / 2
+    return min(_installed_memory(), container_limits()[0], _task_limits()[0]) / 2
 
 
 def device_budget(device: Any) -> float:

@@ -6,6 +6,7 @@ from jax import Array
 
 from cppjax.engine import compiling, placement, resources
 from cppjax.engine.sizes import padded_length
+from cppjax.engine.threads import in_threads
 from cppjax.models import Model
 from cppjax.numerics.summaries import as_floats
 
@@ -33,15 +34,12 @@ def scaled(family: type[Model], x: np.ndarray, devices: tuple[jax.Device, ...]) 
         rows = x[low : low + count]
         return np.pad(rows, [(0, count - len(rows)), (0, n - x.shape[1])], constant_values=np.nan)
 
-    like = np.zeros((), placement.float_type())  # summaries are taken in float64 wherever there is any
-    program = compiling.executable(_scaled, block(0), like, device=devices[0], work=np.inf, family=family)
-
-    def scale(low: int) -> tuple[Model, np.ndarray]:
-        with placement.scope():
-            return jax.tree.map(np.asarray, program(block(low), like))
-
-    lows = list(range(0, len(x), count))
-    models, is_huge = zip(*placement.in_threads(scale, lows, resources.cores() if on_cpu else 1), strict=True)
+    like = np.zeros(
+        (), placement.float_type(np.float64, devices[0])
+    )  # summaries are taken in float64 wherever there is any
+    launch = compiling.launcher(_scaled, block(0), like, device=devices[0], work=np.inf, each=0, family=family)
+    lows, threads = range(0, len(x), count), resources.cores() if on_cpu else 1
+    models, is_huge = zip(*in_threads(lambda low: launch(block(low), like), lows, threads), strict=True)
     if any(is_huge):
         return family.scaled(x)
     return jax.tree.map(

@@ -5,8 +5,9 @@ import collections
 import numpy as np
 
 from cppjax.engine import jobs
-from cppjax.engine.batch import Batch, SeriesError
+from cppjax.engine.batch import Batch
 from cppjax.engine.driver import UNSOUND
+from cppjax.engine.series_error import SeriesError
 from cppjax.recursions import uncompiled
 
 MOST_VALUES = 12_000  # for each model in a process; NumPy takes about as long over these as XLA does over a program
@@ -27,8 +28,8 @@ def run_smooth(batch: Batch, slots: int | None) -> dict[str, np.ndarray]:
     if not _is_small(batch):
         return jobs.run_smooth(batch, slots)
     rows = [uncompiled.smooth(batch.one(row), slots) for row in range(batch.size)]
-    for place, row in enumerate(rows):
-        if not row["valid"]:
-            raise SeriesError(place, batch.shape, UNSOUND)
+    if not all(is_valid := [row["valid"] for row in rows]):
+        raise SeriesError.of_all(~np.array(is_valid), batch.shape, UNSOUND)
+    for row in rows:
         row |= {name: np.pad(row[name], (0, batch.n - len(row[name]))) for name in ("change", "best")}
     return {name: np.stack([row[name] for row in rows]) for name in rows[0]}

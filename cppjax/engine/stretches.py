@@ -12,10 +12,10 @@ from jax import Array
 from cppjax.engine import compiling, plans, resources
 from cppjax.engine.batch import Batch
 from cppjax.engine.driver import Along, run
-from cppjax.engine.placement import scope
 from cppjax.engine.progress import progress_bar
 from cppjax.models.series import Series, is_sound, within
 from cppjax.numerics.loops import Span
+from cppjax.numerics.scope import scope
 from cppjax.recursions import filter as filtering
 from cppjax.recursions.filter import State
 from cppjax.recursions.forward import credit_for_second_last, forward
@@ -47,7 +47,7 @@ def _passes(batch: Batch, slots: int, last: np.ndarray | None) -> Iterator[tuple
     series, size = batch.series, STRETCH - STRETCH % filtering.block_size(slots)
     with scope():
         state = compiling.call(filtering.initial_states, series.model, slots=slots, dtype=series.x.dtype)
-    with progress_bar("pruned" if last is None else "pruned, second pass") as report:
+    with progress_bar("pruned" if last is None else "pruned, second pass", size / batch.n) as report:
         for low in range(0, batch.n, size):
             stretch = batch.having(x=_cut(series.x, low, size, np.nan), length=np.clip(series.length - low, 0, size))
             ends = Along(None if last is None else _cut(last, low + 1, size, 0))

@@ -13,13 +13,15 @@ import scipy  # its modules load at first use, and `special` takes a third of a 
 from jax import Array, lax
 
 from cppjax.engine import compiling, placement
-from cppjax.engine.placement import scope
 from cppjax.engine.sizes import padded_length
+from cppjax.engine.threads import stop_if_asked
 from cppjax.models import Channels, Model
 from cppjax.models.base import contexts
 from cppjax.models.generative import coordinates
+from cppjax.models.generative.exclusive import tracing
 from cppjax.models.shared_sigma import whole_prior
 from cppjax.numerics.clusters import Clusters, clusters_of
+from cppjax.numerics.scope import scope
 from cppjax.numerics.tempering import WALL, Densities, temper
 
 ROWS = 64  # populations at a launch
@@ -30,7 +32,7 @@ PARTICLES_A_CLUSTER = 8
 
 
 def _drawn(model: Model, key: Array) -> Array:
-    keys = jax.random.split(jax.random.wrap_key_data(key, impl="threefry2x32"), DRAWN_AT_ONCE)
+    keys = jax.random.split(jax.random.wrap_key_data(key), DRAWN_AT_ONCE)
     return jax.vmap(lambda key: coordinates.draw(whole_prior(model), key)[1])(keys)
 
 
@@ -74,22 +76,23 @@ class Tempering:
     def __init__(self, model: Model, data: coordinates.Data, effort: int, rng: np.random.Generator) -> None:
         """`effort` multiplies the number of particles."""
         self.model, self.dtype = model, data[0].dtype
-        with compiling.tracing, scope():
+        with tracing, scope():
             size = coordinates.dimension(whole_prior(model))
         # A covariance needs more particles, and a walk more moves, for each further parameter.
         self.particles, self.moves = effort * 48 * math.ceil(size / 3), 3 + 2 * size
         self.first = prior_draws(model, (ROWS, self.particles), rng).astype(np.float64)
         example = np.zeros((ROWS, 2), np.int32), self.first.astype(self.dtype)
         with scope():
-            device = placement.devices()[0]
-            self.program = compiling.executable(_log_densities, model, data, *example, device=device, work=np.inf)
+            device = placement.device_for(self.first.size, is_wide=self.dtype == np.float64)
+            self.program = compiling.executable(_log_densities, model, data, *example, device=device)
             self.given = jax.device_put((model, data), device)
 
     def densities(self, bounds: np.ndarray) -> Densities:
         def evaluate(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            with jax.enable_x64(True), jax.debug_nans(False), jax.debug_infs(False), np.errstate(over="ignore"):
+            stop_if_asked()
+            with scope(), np.errstate(over="ignore"):
                 log_prior, log_likelihood = self.program(*self.given, bounds, vectors.astype(self.dtype))
-            return np.array(log_prior, np.float64), np.array(log_likelihood, np.float64)
+                return np.array(log_prior, np.float64), np.array(log_likelihood, np.float64)
 
         return evaluate
 

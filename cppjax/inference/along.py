@@ -18,6 +18,7 @@ from cppjax.models.numerical import FromNumPyro
 from cppjax.models.positioned import opened
 from cppjax.models.series import Series, within
 from cppjax.numerics.loops import Span
+from cppjax.numerics.pacing import paced
 
 SEGMENTATIONS = 2048  # averaged over, which leaves an error of about 1% of a jump
 MOST_FLAGS = 2**27  # of a batch's segmentations together; a larger batch gets fewer, but no fewer than this:
@@ -62,7 +63,10 @@ def _kernel(series: Series, span: Span, segments: Array, count: Array) -> dict[s
     zero = jnp.int32(0)
     shapes = jax.eval_shape(lambda: means(opened(model, zero), zero, zero))
     totals = {name: jnp.zeros((len(values), *kind.shape), kind.dtype) for name, kind in shapes.items()}
-    totals, is_pointwise = lax.fori_loop(zero, count, include, totals), agreement(model, series.x)[1]
+    totals, is_pointwise = (
+        lax.fori_loop(zero, count, paced(include, len(segments)), totals),
+        agreement(model, series.x)[1],
+    )
     known = {name: jnp.where(~missing & is_pointwise[name], total.T, jnp.nan).T for name, total in totals.items()}
     return {"totals": jax.tree.map(lambda total: within(series, total), known), "valid": jnp.array(True)}
 

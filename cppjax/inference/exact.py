@@ -5,10 +5,11 @@ from typing import Any
 from cppjax.engine import evidence as integration
 from cppjax.engine import jobs, plans
 from cppjax.engine.batch import DEFAULT_HAZARD, Batch, ModelLike
-from cppjax.engine.placement import anywhere, scope
+from cppjax.engine.meshes import anywhere
 from cppjax.inference.posterior import Deferred, Posterior
 from cppjax.inference.view import labelled
 from cppjax.models.shared_sigma import Coupled
+from cppjax.numerics.scope import scope
 
 
 def _fields(batch: Batch, candidates: int | None, second_last: bool, history: bool) -> dict[str, Any]:

@@ -9,6 +9,7 @@ import numpyro.distributions as dist
 
 from cppjax.engine.batch import DEFAULT_HAZARD, ModelLike
 from cppjax.inference.exact import exact
+from cppjax.numerics.scope import scope
 
 
 class _Total(dist.Unit):
@@ -26,6 +27,7 @@ class _Total(dist.Unit):
         return _Total(self.terms, tuple(batch_shape))
 
 
+@scope(False)
 def factor(name: str, x: Any, model: ModelLike = None, hazard: Any = DEFAULT_HAZARD, *, lengths: Any = None) -> None:
     """Inside a NumPyro model, observe changepoint series whose hazard or prior you have sampled.
 

@@ -12,7 +12,6 @@ from cppjax.engine import compiling, plans, resources
 from cppjax.engine.batch import DEFAULT_HAZARD, Batch, ModelLike, family_of
 from cppjax.engine.driver import run
 from cppjax.engine.evidence import MAX_TABLE
-from cppjax.engine.placement import scope
 from cppjax.engine.progress import progress_bar
 from cppjax.engine.proposals import proposed, with_draws
 from cppjax.errors import InputError
@@ -26,7 +25,10 @@ from cppjax.models.integration.table import log_evidences
 from cppjax.models.numerical import UsersOwn
 from cppjax.models.positioned import is_numerical
 from cppjax.models.series import Series
+from cppjax.models.stamps import unstamped
 from cppjax.numerics.loops import Span
+from cppjax.numerics.pacing import repeated
+from cppjax.numerics.scope import scope
 from cppjax.numerics.summaries import centre_and_spread
 from cppjax.recursions import exact as recursion
 from cppjax.recursions.error import on_table
@@ -35,6 +37,7 @@ from cppjax.recursions.error import on_table
 # far from its start: in logs for a positive parameter, and in the data's standard deviations for a location.
 REACH = 10.0
 MAX_STEPS = 300
+USUAL_STEPS = 30
 NUMERICAL_ROUNDS = 3  # draws suit the parameters that they were made for, so they are made again as those move
 
 
@@ -107,7 +110,8 @@ def _maximise(objective: Callable[[Any], Array], series: Series, names: tuple[st
         # A slight pull toward the start gives a flat or ever-rising evidence a maximum to converge on.
         return sum((step**2).sum() for step in jax.tree.leaves(steps)) * 1e-4 - objective(steps)
 
-    solution = optimistix.minimise(loss, solver, start, max_steps=MAX_STEPS, throw=False)
+    with repeated(USUAL_STEPS):
+        solution = optimistix.minimise(loss, solver, start, max_steps=MAX_STEPS, throw=False)
     return solution.value, solution.result == optimistix.RESULTS.successful
 
 
@@ -140,7 +144,9 @@ def _fit_pooled(series: Series, *, names: tuple[str, ...]) -> dict[str, Any]:
     def mean_evidence(steps: Any) -> Array:
         # Recomputing each series in the backward pass keeps memory to that of a few.
         one = jax.checkpoint(lambda own: _log_evidence(_moved(own, steps, names, unit)[0]))
-        return lax.map(one, series, batch_size=1 if series.x.shape[1] > 300 or is_numerical(series.model) else 8).mean()
+        at_once = 1 if series.x.shape[1] > 300 or is_numerical(series.model) else 8
+        with repeated(len(series.x) / at_once):
+            return lax.map(one, series, batch_size=at_once).mean()
 
     steps, converged = _maximise(mean_evidence, jax.tree.map(lambda leaf: leaf[0], series), names)
     best, factor = jax.vmap(lambda own: _moved(own, steps, names, unit))(series)
@@ -177,7 +183,13 @@ def _fit_once(
     plan = plans.exact(batch)
     held = 8 * plan.step * (4 if is_numerical(plain) else batch.n) + 40 * batch.n**2
     plan = plan._replace(
-        name="fit", step=100 * plan.step, cached=plan.step, held=held, alternative="Fit on shorter stretches.", stages=1
+        name="fit",
+        step=100 * plan.step,
+        cached=plan.step,
+        held=held,
+        alternative="Fit on shorter stretches.",
+        stages=1,
+        slowness=8,
     )
     if pooled:
         resources.refuse_above(8 * plan.held, resources.host_budget(), "This fit", plan.alternative)
@@ -189,7 +201,7 @@ def _fit_once(
     def shaped(name: str, leaf: Any, spec: Spec) -> Any:
         return leaf[0] if spec.event_ndim is None or (pooled and name in names) else batch.unflatten(leaf)
 
-    best = _restored(family_of(model), map_parameters(shaped, found["model"]))
+    best = _restored(family_of(model), map_parameters(shaped, unstamped(found["model"])))
     if isinstance(hazard, Hazard):
         hazard = (
             quickened(hazard, np.asarray(shaped("hazard", found["factor"], Spec()))) if "hazard" in names else hazard
@@ -210,6 +222,7 @@ def _restored(given: Any, fitted: Any) -> Model:
     return fitted
 
 
+@scope(False)
 def fit(
     x: Any,
     model: ModelLike = None,
@@ -234,7 +247,7 @@ def fit(
         raise InputError("fit cannot run under jit. Differentiate cppjax.exact(...).log_evidence instead.")
     names = _names(batch, hazard, learn, pooled)
     rounds = NUMERICAL_ROUNDS if is_numerical(batch.series.model) and names != ("hazard",) else 1
-    with progress_bar("Fitting") as report:
+    with progress_bar("Fitting", 1 / rounds) as report:
         for done in range(rounds):
             batch = labelled(x, model, hazard, lengths)[0] if done else batch
             model, hazard, converged = _fit_once(batch, model, hazard, names, pooled)

@@ -10,7 +10,7 @@ from cppjax.engine import jobs, plans
 from cppjax.engine.arrays import one_of, probability
 from cppjax.engine.batch import DEFAULT_HAZARD, Batch, ModelLike
 from cppjax.engine.driver import Along, Kernel, run
-from cppjax.engine.placement import anywhere
+from cppjax.engine.meshes import anywhere
 from cppjax.engine.sizes import padded_length
 from cppjax.errors import InputError
 from cppjax.inference.predictive import Predictive, known_columns
@@ -84,7 +84,9 @@ def _run(
     if kernel is tracking.state_kernel:
         plan = plan._replace(kept=plan.step)
     if kernel is tracking.track_kernel:
-        plan = plan._replace(step=20 * plan.step, cached=plan.step, stages=1)
+        plan = plan._replace(
+            step=plans.interval_cost(batch.series.model) * plan.step, cached=plan.step, stages=1, slowness=1
+        )
     return batch, run(kernel, batch, plan, {"along": 1}, Along(history, 2), *extra, slots=slots)
 
 

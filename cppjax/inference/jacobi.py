@@ -5,7 +5,7 @@ from typing import Any
 from cppjax.engine import evidence as integration
 from cppjax.engine import jobs
 from cppjax.engine.batch import DEFAULT_HAZARD, ModelLike
-from cppjax.engine.placement import anywhere
+from cppjax.engine.meshes import anywhere
 from cppjax.inference.posterior import Posterior
 from cppjax.inference.view import labelled
 

@@ -1,12 +1,15 @@
 """Takes the labels off pandas, Polars and xarray input, and finds its time axis."""
 
+import itertools
 import warnings
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from cppjax.engine.batch import ModelLike, family_of, takes_rows
 from cppjax.errors import DataWarning, InputError
+from cppjax.models.base import Model, map_models, unchecked
 
 
 class Labels(NamedTuple):
@@ -21,7 +24,10 @@ def unlabelled(data: Any, model: ModelLike) -> tuple[Any, Labels]:
     if library not in ("pandas", "polars", "xarray"):
         return data, Labels()
     rows = takes_rows(family_of(model))
-    return _from_xarray(data, rows) if library == "xarray" else _from_table(data, rows)
+    if library != "xarray":
+        return _from_table(data, rows)
+    data, labels = from_xarray(data, rows)
+    return data.values, labels
 
 
 def _in_order(time: Any) -> Any:
@@ -33,18 +39,49 @@ def _in_order(time: Any) -> Any:
     return in_time_order(time)[0]
 
 
-def _from_xarray(data: Any, rows: bool) -> tuple[Any, Labels]:
+def from_xarray(data: Any, rows: bool, time: Hashable = None) -> tuple[Any, Labels]:
+    """A DataArray with time last, or next to last for rows. Its values have not been read."""
     from cppjax.tables.series import along_time, time_dimension
 
     if hasattr(data, "data_vars"):
-        data = data[along_time(data, None)[0]].to_dataarray()
+        data = data[along_time(data, time)[0]].to_dataarray()
         data = data.transpose(..., "variable") if rows else data
-    time = time_dimension(data, None, rows)
+    time = time_dimension(data, time, rows)
     others = [dim for dim in data.dims if dim != time]
     channel = [others.pop()] if rows else []
     data = data.isel({time: _in_order(data.get_index(time))}).transpose(*others, time, *channel)
     axes = tuple(data.get_index(dim).rename(dim) for dim in others)
-    return data.values, Labels(data.get_index(time), axes, None if data.name is None else str(data.name))
+    return data, Labels(data.get_index(time), axes, None if data.name is None else str(data.name))
+
+
+def _by_name(value: Any, labels: Labels) -> Any:
+    """A DataArray over some of the batch's dimensions, as an array that broadcasts against the batch.
+
+    Anything else is left to broadcast by position, and so is a dimension whose labels are not the data's.
+    """
+    axes = {axis.name: axis for axis in labels.axes}
+    if not hasattr(value, "dims") or not set(value.dims) & set(axes):
+        return value
+    for dim, index in value.indexes.items():
+        if dim in axes and index.is_unique and (places := index.get_indexer(axes[dim])).min() >= 0:
+            value = value.isel({dim: places})
+    # Other dimensions before the batch's add to the batch, and those after them belong to one series' value.
+    extra = list(itertools.takewhile(lambda dim: dim not in axes, value.dims))
+    return value.expand_dims([dim for dim in axes if dim not in value.dims]).transpose(*extra, *axes, ...).values
+
+
+def matched(labels: Labels, model: ModelLike, *values: Any) -> tuple[Any, ...]:
+    """The model and the other values for each series, with those given as DataArrays lined up with the data."""
+
+    def lined_up(part: Model) -> Model:
+        named = vars(part).get("_labelled", {})
+        return unchecked(
+            type(part), vars(part) | {name: np.asarray(_by_name(value, labels)) for name, value in named.items()}
+        )
+
+    if labels.axes and isinstance(model, Model):
+        model = map_models(lined_up, model)
+    return model, *(_by_name(value, labels) for value in values)
 
 
 def _from_table(data: Any, rows: bool) -> tuple[Any, Labels]:

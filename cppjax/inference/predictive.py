@@ -10,19 +10,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from cppjax.engine import compiling, surprises
+from cppjax.engine import compiling, plans, resources, surprises
 from cppjax.engine.arrays import as_array, as_key, whole_number
-from cppjax.engine.placement import Home, anywhere, scope
+from cppjax.engine.meshes import anywhere
+from cppjax.engine.placement import Home
+from cppjax.engine.progress import progress_bar
+from cppjax.engine.threads import in_threads
 from cppjax.errors import InputError
 from cppjax.inference.view import SHOWN, Result
 from cppjax.models.base import Model, is_traced
 from cppjax.models.lazy import recorded_laws
 from cppjax.models.numerical import lacks
 from cppjax.models.positioned import is_numerical
+from cppjax.numerics.scope import scope
 from cppjax.recursions import predictive
 from cppjax.recursions.predictive import Forecast
 
 CELLS_AT_ONCE = 2**22
+WORK_A_LAUNCH = 1e9  # about a second, so that Ctrl-C is heard between launches
 RETRIED_AT_ONCE, RETRY_WORK = 4, 2e5
 LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
 
@@ -68,9 +73,32 @@ class Predictive(Result):
     ) -> Any:
         if not on_host:
             return compiling.traced(_evaluate, self._forecasts, rows, flat, what=function)
+        cells = _cells(self._forecasts)
         # A draw only picks among the starts; anything else evaluates a law at each.
-        work = (1.0 if function is predictive.sample else 100.0) * len(flat) * _cells(self._forecasts)
-        return compiling.call(_evaluate, self._forecasts, rows, flat, work=work, what=function)
+        costs: dict[object, float] = {
+            predictive.sample: 1.0,
+            predictive.quantile: plans.interval_cost(self._forecasts.model) / 2,
+        }
+        each = costs.get(function, 100.0) * cells
+        if len(rows) * each <= WORK_A_LAUNCH:
+            return compiling.call(_evaluate, self._forecasts, rows, flat, work=len(rows) * each, what=function)
+        size = max(1, int(min(WORK_A_LAUNCH / each, CELLS_AT_ONCE / cells)))
+        return self._in_groups(function, rows, flat, size, size * each)
+
+    def _in_groups(
+        self, function: Callable[[Forecast, Array], Array], rows: np.ndarray, flat: np.ndarray, size: int, work: float
+    ) -> np.ndarray:
+        """A fixed number at a launch, so that it is compiled once."""
+
+        def evaluate(some: np.ndarray) -> np.ndarray:
+            forecasts = jax.tree.map(lambda leaf: leaf[rows[some]], self._forecasts)
+            return compiling.call(
+                _evaluate, forecasts, np.arange(size, dtype=np.int32), flat[some], work=work, what=function
+            )
+
+        groups = np.pad(np.arange(len(rows)), (0, -len(rows) % size), "edge").reshape(-1, size)
+        with progress_bar("Forecasting", 1 / len(groups)) as report:
+            return np.concatenate(in_threads(evaluate, list(groups), resources.cores(), report))[: len(rows)]
 
     @anywhere
     def _apply(self, function: Any, argument: Any, event: tuple[int, ...], failing_that: Any = None) -> Any:
@@ -92,17 +120,15 @@ class Predictive(Result):
             if failing_that and not on_host:
                 result = jnp.where(jnp.isnan(result), self._evaluated(failing_that, rows, flat, False), result)
             elif failing_that and len(failed := np.flatnonzero(np.isnan(result))):
-                # A fixed number at a time, so that it is compiled once.
-                for some in np.pad(failed, (0, -len(failed) % RETRIED_AT_ONCE), "edge").reshape(-1, RETRIED_AT_ONCE):
-                    forecasts = jax.tree.map(lambda leaf, some=some: leaf[rows[some]], self._forecasts)
-                    given = forecasts, np.arange(len(some), dtype=np.int32), flat[some]
-                    result[some] = compiling.call(_evaluate, *given, work=RETRY_WORK, what=failing_that)
+                result[failed] = self._in_groups(failing_that, rows[failed], flat[failed], RETRIED_AT_ONCE, RETRY_WORK)
         result = result.reshape(outer + result.shape[1:])[()]
         return self._home.receive(result) if self._home and on_host else result
 
+    @scope(False)
     def _moved(self, values: Any, sign: int) -> Any:
         return values if self._offset is None else values + sign * self._offset
 
+    @scope(False)
     def _floats(self, values: Any, name: str) -> Any:
         dtype = self._forecasts.known.dtype
         values = as_array(values, name)
@@ -130,6 +156,7 @@ class Predictive(Result):
         """P(next value <= value)."""
         return self._apply(predictive.cdf, self._moved(self._floats(value, "value"), -1), self._event)
 
+    @scope(False)
     def quantile(self, level: Any) -> Any:
         """The least value whose `cdf` reaches `level`."""
         level = self._floats(level, "level")

@@ -12,7 +12,6 @@ from jax import Array
 from cppjax.engine import compiling, jobs, plans
 from cppjax.engine import evidence as integration
 from cppjax.engine.batch import DEFAULT_HAZARD, Batch, ModelLike, family_of
-from cppjax.engine.placement import scope
 from cppjax.errors import InputError
 from cppjax.inference.view import labelled
 from cppjax.models import Custom, Model
@@ -22,6 +21,7 @@ from cppjax.models.lazy import laws
 from cppjax.models.positioned import is_numerical
 from cppjax.models.serial import name_of
 from cppjax.models.shared_sigma import Coupled
+from cppjax.numerics.scope import scope
 
 
 def _names(models: Sequence[ModelLike]) -> list[str]:

@@ -42,5 +42,5 @@ def mcmc(
     from cppjax.truth.sampler import Budget, sample
 
     batch, view = labelled(x, model, hazard, lengths)
-    with progress_bar("Sampling") as report:
+    with progress_bar("Sampling", step=0.01) as report:
         return sample(batch, key, Budget(sampler, target, draws, warmup, chains), report)._seen_through(view)

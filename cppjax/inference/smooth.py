@@ -11,7 +11,7 @@ from cppjax.engine import jobs, plans
 from cppjax.engine.arrays import whole_number
 from cppjax.engine.batch import DEFAULT_HAZARD, Batch, ModelLike
 from cppjax.engine.driver import Along, run
-from cppjax.engine.placement import anywhere
+from cppjax.engine.meshes import anywhere
 from cppjax.engine.proposals import with_draws
 from cppjax.errors import InputError
 from cppjax.inference import along
@@ -102,7 +102,7 @@ class Smoothed(Result):
                 else jobs.run_smooth(batch, slots)
             )
             change, segments = found["change"], found.get("segments")
-        plan = plans.forward("parameters", batch, slots, held=20 * batch.n, kept=4 * batch.n)
+        plan = plans.forward("parameters", batch, slots, held=20 * batch.n, kept=4 * batch.n)._replace(slowness=16)
         extra = Along(change), Along(segments, 1 if slots else 2)
         means = run(smoothing.parameter_kernel, batch, plan, {"parameters": 1}, *extra, slots=slots)["parameters"]
         if batch.on_host and along.has_sites_along(batch.series.model):

@@ -10,7 +10,7 @@ import numpy as np
 from cppjax.engine.batch import Batch, ModelLike, prepare
 from cppjax.engine.shown import Shown
 from cppjax.errors import InputError
-from cppjax.inference.labels import Labels, unlabelled
+from cppjax.inference.labels import Labels, matched, unlabelled
 from cppjax.models.base import is_traced, values_in
 
 SHOWN = 10  # series listed in a repr
@@ -151,7 +151,7 @@ class Result(Shown):
 def labelled(x: Any, model: ModelLike, hazard: Any, lengths: Any, *, others: Any = None) -> tuple[Batch, View]:
     """The checked batch, and the view that its results will have."""
     x, labels = unlabelled(x, model)
-    batch = prepare(x, model, hazard, lengths, others=others)
+    batch = prepare(x, *matched(labels, model, hazard, lengths), others=others)
     if not batch.on_host:
         return batch, View(labels)
     values = values_in(batch.series.model, batch.series.x)

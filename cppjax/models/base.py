@@ -12,6 +12,7 @@ from jax import Array
 
 from cppjax.errors import InputError
 from cppjax.models.lazy import laws
+from cppjax.numerics.scope import scope
 from cppjax.numerics.summaries import namespace
 
 Stats = Any
@@ -74,6 +75,10 @@ def _is_model(node: Any) -> bool:
     return isinstance(node, Model)
 
 
+def _own_stamp(model: "Model") -> tuple[Any, ...]:
+    return (vars(model)["_stamp"],) if "_stamp" in vars(model) else ()
+
+
 def unchecked(cls: type, fields: dict[str, Any]) -> Any:
     """A model from its fields, unvalidated: JAX rebuilds pytrees with placeholders for leaves."""
     model: Any = object.__new__(cls)
@@ -94,6 +99,19 @@ def map_parameters(function: Callable[[str, Any, Spec], Any], model: Any) -> Any
     return unchecked(type(model), vars(model) | {name: convert(name, s) for name, s in _specs(model).items()})
 
 
+def map_models(function: Callable[["Model"], "Model"], model: "Model") -> "Model":
+    """The model with function(part) in place of each model in it, itself included."""
+    inner = {
+        name: jax.tree.map(
+            lambda node: map_models(function, node) if _is_model(node) else node,
+            getattr(model, name),
+            is_leaf=_is_model,
+        )
+        for name in _specs(type(model))
+    }
+    return function(unchecked(type(model), vars(model) | inner))
+
+
 def list_parameters(model: Any) -> list[tuple[str, Any, Spec]]:
     found: list[tuple[str, Any, Spec]] = []
     map_parameters(lambda *entry: found.append(entry), model)
@@ -107,6 +125,10 @@ def is_usable(value: Any, spec: Spec) -> Any:
 
 def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_users_class(kind: type) -> bool:
+    return not kind.__module__.startswith("cppjax.")
 
 
 def holds_users_code(tree: Any) -> bool:
@@ -138,7 +160,13 @@ class Model:
     @property
     def _is_users_code(self) -> bool:
         inner = [getattr(self, name) for name in _specs(type(self))]
-        return not type(self).__module__.startswith("cppjax.") or holds_users_code(inner)
+        return is_users_class(type(self)) or holds_users_code(inner)
+
+    @property
+    def _stamps(self) -> tuple[Any, ...]:
+        """Its own, from `stamps.stamped`, and those of the models in it."""
+        inner = jax.tree.leaves([getattr(self, name) for name in _specs(type(self))], _is_model)
+        return (*_own_stamp(self), *(stamp for part in inner if _is_model(part) for stamp in part._stamps))
 
     @property
     def _value_shape(self) -> tuple[int, ...]:
@@ -151,15 +179,19 @@ class Model:
 
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(frozen=True, eq=False)(cls)
+        if isinstance(scaled := vars(cls).get("scaled"), classmethod):  # users call it, with JAX's arrays too
+            cls.scaled = classmethod(scope(False)(scaled.__func__))  # type: ignore[method-assign,assignment]
         arrays = tuple(_specs(cls))
         settings = tuple(f.name for f in dataclasses.fields(cls) if f.name not in arrays)  # type: ignore[arg-type]
         jax.tree_util.register_pytree_with_keys(
             cls,
             lambda model: (
                 [(jax.tree_util.GetAttrKey(name), getattr(model, name)) for name in arrays],
-                tuple(getattr(model, name) for name in settings),
+                tuple(getattr(model, name) for name in settings) + _own_stamp(model),
             ),
-            lambda fixed, leaves: unchecked(cls, dict(zip(settings + arrays, (*fixed, *leaves), strict=True))),
+            lambda fixed, leaves: unchecked(
+                cls, dict(zip((*arrays, *settings, "_stamp"), (*leaves, *fixed), strict=False))
+            ),
         )
 
     def __post_init__(self) -> None:
@@ -167,6 +199,8 @@ class Model:
             value = getattr(self, name)
             if value is not None and spec.event_ndim is not None:
                 object.__setattr__(self, name, self._checked(name, value, spec))
+                if hasattr(value, "dims"):  # xarray's names, by which it is matched to labelled data
+                    vars(self).setdefault("_labelled", {})[name] = value.copy(data=getattr(self, name))
 
     def _checked(self, name: str, value: Any, spec: Spec) -> Any:
         label = f"{type(self).__name__}: {name}"

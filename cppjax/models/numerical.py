@@ -16,7 +16,9 @@ from cppjax.models.base import Context, Distribution, Model, is_traced, paramete
 from cppjax.models.generative import coordinates
 from cppjax.models.integration.sampled import MAX_DRAWS, Draws, Numerical
 from cppjax.models.lazy import dist, laws, numpyro, program, recorded_laws, sites
+from cppjax.models.portable import Portable
 from cppjax.models.positioned import hidden, map_parts, parts, working
+from cppjax.numerics.scope import scope
 from cppjax.numerics.summaries import as_floats, namespace, positive_or, quantile
 
 MAX_COLUMNS = 32
@@ -41,6 +43,12 @@ class UsersOwn(Numerical):
     function: Any = setting(default=None)
 
     support = "values that its likelihood can produce"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"function": self.function and Portable(self.function)}
+
+    def __copy__(self) -> Self:
+        return self.having()
 
     def _keep(self, keywords: dict[str, Any]) -> None:
         numbers = {name: value for name, value in keywords.items() if _is_number(value)}
@@ -161,6 +169,7 @@ class Custom(UsersOwn, metaclass=_Constructed):
 
     priors: Any = parameter(default=None, event_ndim=None)
 
+    @scope(False)
     def _check(self) -> None:
         pointer = "For a NumPyro model with sample statements, use models.from_numpyro(function)."
         if not isinstance(self.priors, dict) or not self.priors or not callable(self.function):
@@ -215,6 +224,7 @@ class Custom(UsersOwn, metaclass=_Constructed):
             vars(law).update({own: values[f"{name}.{own}"] for own in vars(law) if f"{name}.{own}" in values})
         return super().with_learnt(values).having(priors=priors)
 
+    @scope(False)
     def __repr__(self) -> str:
         def describe(law: Any) -> str:
             arguments = [_number(getattr(law, name)) for name in law.arg_constraints if hasattr(law, name)]

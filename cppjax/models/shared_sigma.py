@@ -29,6 +29,10 @@ class Coupled(Model):
             "Use Normal, or NormalMean with a known sigma."
         )
 
+    def _node_count(self, n: int) -> int:
+        """How many nodes `quadrature` gives for n values."""
+        return 40 * math.ceil(math.sqrt(n / 2 + 16))
+
     def quadrature(self, x: Array) -> tuple[Array, Array]:
         """Nodes and log weights that integrate over the shared parameter's prior, for any prefix of x."""
         raise NotImplementedError
@@ -69,7 +73,7 @@ class NormalSharedSigma(Coupled, PaperEvidence):
         margin = jnp.sqrt(50 / self.alpha)
         low = -jnp.log1p(count / (2 * self.alpha)) - jnp.minimum(margin, 3.5 + jnp.log1p(1 / self.alpha))
         high = jnp.log1p(squares / (2 * self.alpha)) + margin + 15 / (self.alpha + 0.5)
-        size = 40 * math.ceil(math.sqrt(len(x) / 2 + 16))
+        size = self._node_count(len(x))
         log_variance = jnp.linspace(low, high, size, dtype=x.dtype)
         log_weight = -self.alpha * (log_variance + jnp.expm1(-log_variance))
         constant = self.alpha * (jnp.log(self.alpha) - 1) - gammaln(self.alpha) + jnp.log((high - low) / (size - 1))

@@ -100,7 +100,7 @@ def log_odds_for(rate: float, model: Model, hazard: Any, warm: np.ndarray, slots
     model, own, warm = jax.tree.map(lambda leaf: np.asarray(leaf)[picked], (model, hazard, warm))
     options = {"slots": slots, "recent": recent, "draws": not (isinstance(model, Tolerant) or _plain_counts(model))}
     counts, sound = compiling.call(
-        _count_alarms, model, own, _rows(model, warm), np.int32(steps), work=np.inf, **options
+        _count_alarms, model, own, _rows(model, warm), np.int32(steps), work=MOST_WORK, **options
     )
     if sound.mean() < 0.5:  # streams from this prior overflow
         return _bound(hazard, rate)

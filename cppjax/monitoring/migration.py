@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array
 
 from cppjax.engine import compiling
-from cppjax.engine.placement import scope
 from cppjax.models.generative import coordinates
 from cppjax.models.integration.sampled import Draws, Numerical
 from cppjax.models.positioned import Positioned, map_parts
+from cppjax.numerics.scope import scope
 from cppjax.numerics.sums import floored
 
 

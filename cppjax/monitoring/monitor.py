@@ -1,10 +1,9 @@
 """Watching live streams in fixed memory."""
 
-import contextvars
 import dataclasses
 import math
 import operator
-from concurrent.futures import ThreadPoolExecutor
+import threading
 from typing import Any, Self
 
 import jax
@@ -21,10 +20,10 @@ from cppjax.engine.batch import (
     prepare,
     takes_rows,
 )
-from cppjax.engine.placement import scope
-from cppjax.engine.plans import MAX_LENGTH, stats_size
+from cppjax.engine.plans import MAX_LENGTH, interval_cost, stats_size
 from cppjax.engine.progress import progress_bar
 from cppjax.engine.proposals import proposed, with_draws
+from cppjax.engine.threads import alongside
 from cppjax.errors import InputError
 from cppjax.hazards import STREAM_AGES, Chances, Hazard
 from cppjax.inference.predictive import Predictive, known_columns
@@ -34,6 +33,7 @@ from cppjax.monitoring import calibration
 from cppjax.monitoring.alarm import Alarm
 from cppjax.monitoring.packed import Packed
 from cppjax.monitoring.running import Memory, Running, Stepper
+from cppjax.numerics.scope import scope
 from cppjax.recursions import filter as filtering
 from cppjax.recursions.filter import State
 from cppjax.recursions.predictive import Forecast
@@ -86,20 +86,22 @@ class Monitor:
             raise InputError(f"dtype must be float32 or float64, not {dtype!r}.")
         self._family = Tolerant if model is None or model == "auto" else family_of(model)
         self._stepper: Stepper | None = None
+        self._updating = threading.Lock()
         self._names: list[str] | None = None  # of the streams' columns, which the command line sets
         with scope():
             hazard = chances_of(hazard, None, STREAM_AGES) if isinstance(hazard, Hazard) else hazard
+        size = 1 if streams is None else whole_number("streams", streams)
+        device = placement.device_for(size * whole_number("candidates", candidates, 8))
         self._options = Options(
             hazard if isinstance(hazard, Chances) else np.asarray(as_array(hazard, "hazard"), np.float64).tolist(),
-            None if streams is None else whole_number("streams", streams),
-            whole_number("candidates", candidates, 8),
+            None if streams is None else size,
+            int(candidates),
             probability("false_alarms", false_alarms),
             None if threshold is None else probability("threshold", threshold),
             whole_number("recent", recent),
             whole_number("warmup", warmup, 2),
-            np.dtype(placement.float_type(np.dtype(dtype))).name,
+            placement.float_type(np.dtype(dtype), device).name,
         )
-        size = streams or 1
         self._shape: tuple[int, ...] = () if streams is None else (size,)
         needed = 8.0 * size * (40 * candidates + 4 * recent + 2 * warmup)
         resources.refuse_above(needed, resources.host_budget(), "This monitor", "Use fewer streams or candidates.")
@@ -110,7 +112,23 @@ class Monitor:
             self._prepare(np.zeros((size, 1)), None)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_stepper": None}
+        """In NumPy arrays alone, since JAX narrows float64 as it unpickles."""
+        memory = self._memory
+        state = vars(self) | {"_stepper": None, "_memory": memory._replace(running=None), "_updating": None}
+        return state | {"running": memory.running and Running.of(memory.running)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _updating=threading.Lock())
+        running, packed = vars(self).pop("running", None), self._memory.running
+        if packed:  # as release 0.2 pickled it
+            if any(vector.dtype != name for part in packed for name, vector in part.vectors.items()):
+                raise InputError(
+                    "This monitor was pickled by cppjax 0.2, and JAX has narrowed its float64 state. Unpickle it "
+                    "inside `with jax.enable_x64(True):`, and pickle it again."
+                )
+            running = Running.of(packed)
+        if running:
+            self._memory = self._running_as(self._memory, running)
 
     def _start_from_prior(self) -> None:
         event = () if self._family.columns is None else (self._family.columns,)
@@ -142,18 +160,17 @@ class Monitor:
             running = Running(series.model, series.hazard, dtype.type(0), state, np.ones(len(warm), np.int32))
             if options.threshold is not None:
                 return running._replace(log_odds=dtype.type(math.log(options.threshold / (1 - options.threshold))))
-            with ThreadPoolExecutor(1) as pool:  # the two programs compile side by side
-                context = contextvars.copy_context()  # so that it shows no second bar
-                program = pool.submit(context.run, self._stepper_for, running.packed(), series.x.shape[2:])
+            with alongside(lambda: self._stepper_for(running.packed(), series.x.shape[2:])):
                 report(0.1)
                 log_odds = calibration.log_odds_for(
                     options.false_alarms, series.model, series.hazard, series.x, slots, options.recent
                 )
-                program.result()
             return running._replace(log_odds=dtype.type(log_odds))
 
     def _stepper_for(self, running: tuple[Packed, Packed], event: tuple[int, ...]) -> Stepper:
-        return Stepper(running, self._shape, event, self._options.dtype, self._options.recent)
+        options = self._options
+        device = placement.device_for(math.prod(self._shape) * options.candidates, options.dtype == "float64")
+        return Stepper(running, self._shape, event, options.dtype, options.recent, device)
 
     def _as_block(self, values: Any) -> np.ndarray:
         """The values as (streams, time, ...)."""
@@ -176,6 +193,10 @@ class Monitor:
 
         NaN is missing. If any value is rejected, the monitor is left as it was.
         """
+        with self._updating:
+            return [] if self._took_quietly(values) else self._advance(values)
+
+    def _took_quietly(self, values: object) -> bool:
         stepper, memory = self._stepper, self._memory
         if (
             stepper
@@ -186,7 +207,10 @@ class Monitor:
             and (after := stepper.quietly(memory, values))
         ):
             self._memory = after
-            return []
+            return True
+        return False
+
+    def _advance(self, values: Any) -> list[Alarm]:
         if awaits_columns(self._family):
             rank = np.ndim(values) - len(self._shape)
             is_rows = rank > (not takes_rows(self._family))
@@ -288,7 +312,7 @@ class Monitor:
         running = self._running
         with scope():
             coverage = running.log_odds.dtype.type(probability("coverage", coverage))
-            work = 100.0 * sum(leaf.size for leaf in jax.tree.leaves(running.state))
+            work = interval_cost(running.model) * sum(leaf.size for leaf in jax.tree.leaves(running.state))
             return jax.tree.map(
                 self._shaped, compiling.call(_estimates, running.model, running.state, coverage, work=work)
             )

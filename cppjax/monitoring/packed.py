@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 
 from cppjax.models.base import holds_users_code
+from cppjax.models.stamps import Stamp, stamps_in
 from cppjax.numerics.products import materialised
 from cppjax.numerics.summaries import namespace
 
@@ -21,6 +22,7 @@ class Packed:
     vectors: dict[str, Any]
     layout: Any = dataclasses.field(metadata={"static": True})
     _is_users_code: bool = dataclasses.field(default=False, metadata={"static": True})
+    _stamps: tuple[Stamp, ...] = dataclasses.field(default=(), metadata={"static": True})
 
     @classmethod
     def of(cls, tree: Any, dtype: Any) -> "Packed":
@@ -33,7 +35,7 @@ class Packed:
             for home in set(homes)
         }
         kinds = tuple((home, leaf.shape, leaf.dtype) for home, leaf in zip(homes, leaves, strict=True))
-        return cls(vectors, (structure, kinds), holds_users_code(tree))
+        return cls(vectors, (structure, kinds), holds_users_code(tree), stamps_in(tree))
 
     def unpacked(self) -> Any:
         (structure, kinds), used = self.layout, dict.fromkeys(self.vectors, 0)

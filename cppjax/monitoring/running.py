@@ -1,22 +1,26 @@
 """A monitor's state once its model is known, and how a block of values advances it."""
 
+import contextlib
 import math
 import warnings
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cppjax.engine import compiling, placement
-from cppjax.engine.batch import SeriesError, unusable_values, value_problem
-from cppjax.engine.placement import scope
+from cppjax import forks
+from cppjax.engine import compiling
+from cppjax.engine.batch import unusable_values, value_problem
 from cppjax.engine.progress import progress_bar
+from cppjax.engine.series_error import SeriesError
 from cppjax.errors import AccuracyWarning
 from cppjax.models import Model
 from cppjax.monitoring import alarm
 from cppjax.monitoring.alarm import Alarm
 from cppjax.monitoring.packed import Packed
+from cppjax.numerics.scope import scope
 from cppjax.numerics.summaries import average
 from cppjax.recursions.filter import State
 
@@ -33,15 +37,15 @@ class Running(NamedTuple):
     quiet_until: Any  # starts before this index have been reported, or precede a report
 
     def packed(self) -> tuple[Packed, Packed]:
-        """What stays fixed and what changes, on the device."""
+        """What stays fixed and what changes."""
         dtype = self.state.log_weight.dtype
-        with scope():
-            return jax.device_put((Packed.of(self[:3], dtype), Packed.of(self[3:], dtype)), placement.devices()[0])
+        return Packed.of(self[:3], dtype), Packed.of(self[3:], dtype)
 
     @classmethod
     def of(cls, packed: tuple[Packed, Packed]) -> "Running":
         """The inverse of `packed`, in NumPy arrays."""
-        settings, carry = jax.tree.map(np.asarray, packed)
+        with jax.transfer_guard("allow"):
+            settings, carry = jax.tree.map(np.asarray, packed)
         return cls(*settings.unpacked(), *carry.unpacked())
 
 
@@ -60,7 +64,13 @@ class Stepper:
     """The compiled program that advances streams of one shape. A step takes microseconds, so little else is done."""
 
     def __init__(
-        self, running: tuple[Packed, Packed], shape: tuple[int, ...], event: tuple[int, ...], dtype: str, recent: int
+        self,
+        running: tuple[Packed, Packed],
+        shape: tuple[int, ...],
+        event: tuple[int, ...],
+        dtype: str,
+        recent: int,
+        device: jax.Device,
     ) -> None:
         self.shape, self.recent, streams = shape, recent, math.prod(shape)
         self.size = max(1, min(64, 1024 // streams))
@@ -68,28 +78,37 @@ class Stepper:
         self.single = self.blank.copy()  # a block that holds one value, which is written over each time
         self.single[-1] = 1
         self.is_scalar = not (shape or event) and dtype == "float64"
-        (device,) = next(iter(running[1].vectors.values())).devices()
+        self.device = device
         with progress_bar("Starting the monitor"), scope():
-            self.program = compiling.executable(
-                alarm.advance, *running, self.blank, device=device, work=np.inf, recent=recent
-            )
+            self.program = compiling.executable(alarm.advance, *running, self.blank, device=device, recent=recent)
 
     def quietly(self, memory: Memory, value: float) -> Memory | None:
         """`advanced` for one float64 value of one stream, in few Python steps; None if more is called for."""
         seen, tail, previous, warm, running, model = memory
         if running is None or type(model).supports is not Model.supports or not (seen + 1) % RESOLUTION_CHECK_EVERY:
             return None
+        forks.refuse_if_stranded()
         self.single[0, 0] = value
-        with jax.enable_x64(True):
+        # All of `scope` would take a tenth as long as the step.
+        with jax.enable_x64(True), jax.transfer_guard("allow"), jax.debug_nans(False), jax.debug_infs(False):
             carry, records = self.program(running[0], running[1], self.single)
-        # This is done while XLA's own thread takes the step.
-        tail = np.concatenate((tail[:, 1 - 2 * self.recent :], self.single[:1]), 1)
-        after = Memory(seen + 1, tail, previous, warm, (running[0], carry), model)
-        return None if np.asarray(records).item(0) else after
+            # This is done while XLA's own thread takes the step.
+            tail = np.concatenate((tail[:, 1 - 2 * self.recent :], self.single[:1]), 1)
+            after = Memory(seen + 1, tail, previous, warm, (running[0], carry), model)
+            return None if np.asarray(records).item(0) else after
 
     def advanced(self, memory: Memory, block: np.ndarray) -> tuple[Memory, list[Alarm]]:
+        is_long = block.shape[1] > self.size
+        with scope(), progress_bar("Updating") if is_long else contextlib.nullcontext(lambda fraction: None) as report:
+            return self._advanced(memory, block, report)
+
+    def _advanced(
+        self, memory: Memory, block: np.ndarray, report: Callable[[float], None]
+    ) -> tuple[Memory, list[Alarm]]:
         assert memory.running is not None
         (settings, carry), count, previous = memory.running, block.shape[1], memory.previous
+        if isinstance(next(iter(settings.vectors.values())), np.ndarray):
+            settings, carry = jax.device_put((settings, carry), self.device)
         if type(memory.model).supports is not Model.supports:
             self._check(block, memory)
         tail, alarms = np.concatenate([memory.tail, block], 1), []
@@ -99,8 +118,8 @@ class Stepper:
         for low in range(0, count, self.size):
             padded, taken = self.blank.copy(), min(self.size, count - low)
             padded[:taken], padded[-1] = block[:, low : low + taken].swapaxes(0, 1), taken
-            with jax.enable_x64(True):
-                carry, records = self.program(settings, carry, padded)
+            carry, records = self.program(settings, carry, padded)
+            report(low / count)
             ages, log_odds = np.asarray(records)
             for k, stream in np.argwhere(ages) if np.count_nonzero(ages) else ():
                 index = int(memory.seen + low + k)
@@ -121,8 +140,7 @@ class Stepper:
         return Memory(memory.seen + count, latest, previous, memory.warm, running, memory.model), alarms
 
     def _check(self, block: np.ndarray, memory: Memory) -> None:
-        with scope():
-            unusable = unusable_values(block, memory.model, np)
+        unusable = unusable_values(block, memory.model, np)
         for stream, k in np.argwhere(unusable)[:1]:
             raise SeriesError(stream, self.shape, value_problem(block[stream], k, memory.model, memory.seen))
 
@@ -144,12 +162,11 @@ def _warn_if_unresolved(model: Model, packed: tuple[Packed, Packed]) -> None:
     if type(model).is_resolved is Model.is_resolved:
         return
     running = Running.of(packed)
-    with scope():
-        resolved = compiling.call(_is_resolved, running.model, running.state)
+    resolved = compiling.call(_is_resolved, running.model, running.state)
     if not np.all(resolved):
         warnings.warn(
             "The current segment's posterior is narrower than the grid of points that integrates it. Raise draws= "
             "or nodes=, narrow the prior, or use a closed-form family.",
             AccuracyWarning,
-            stacklevel=4,
+            stacklevel=6,
         )

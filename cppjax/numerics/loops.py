@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from cppjax.numerics.pacing import paced
+
 
 class Span(NamedTuple):
     """How far loops run.
@@ -33,6 +35,7 @@ class Span(NamedTuple):
 
     def loop(self, body: Callable[[Any, Any], Any], carry: Any, low: int, high: int) -> Any:
         stop = np.int32(max(low, min(high, self.limit))) if self.is_static else jnp.minimum(high, self.limit)
+        body = paced(body, high, low)
         return lax.fori_loop(np.int32(low), stop, lambda t, carry: body(t.astype(jnp.int32), carry), carry)
 
     def in_blocks(self, size: int) -> "Span":

@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from cppjax.models.series import Series, within
 from cppjax.numerics.loops import Span, at, buffers_for, put
+from cppjax.numerics.pacing import paced
 from cppjax.recursions import filter as filtering
 from cppjax.recursions.exact import log_endings, log_history
 from cppjax.recursions.filter import State
@@ -123,5 +124,6 @@ def backward(series: Series, span: Span, slots: int | None, rule: Rule) -> tuple
 
     stretches, state = span.in_blocks(stretch).limit, filtering.init(series.model, width, dtype)
     checkpoints = put(buffers_for(state, n // stretch), state, jnp.int32(0))
-    _, checkpoints = lax.fori_loop(0, stretches - 1, checkpoint, (state, checkpoints))
-    return lax.fori_loop(0, stretches, absorb_stretch, (messages, jnp.zeros((), dtype), jnp.zeros((), dtype)))
+    _, checkpoints = lax.fori_loop(0, stretches - 1, paced(checkpoint, n // stretch), (state, checkpoints))
+    zero = jnp.zeros((), dtype)
+    return lax.fori_loop(0, stretches, paced(absorb_stretch, n // stretch), (messages, zero, zero))

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from cppjax.models.series import Series, is_sound, within
+from cppjax.numerics import pacing
 from cppjax.numerics.loops import Span, at, put
 from cppjax.numerics.sums import LOG_ZERO, floored, is_possible
 from cppjax.recursions import backward
@@ -73,7 +74,7 @@ def kernel(
         return behind.at[jnp.where(own <= t, own, n + 1)].set(joined, mode="drop"), segments
 
     behind = put(jnp.full_like(ahead, LOG_ZERO), at_end, series.length)
-    behind, segments = lax.scan(step, behind, (jnp.arange(n, dtype=jnp.int32), rows, starts), reverse=True)
+    behind, segments = pacing.scan(step, behind, (jnp.arange(n, dtype=jnp.int32), rows, starts), reverse=True)
     change = jnp.exp(jax.nn.logsumexp(ahead + behind, 1) - log_share)[:-1]
 
     peaks = _ahead(rows, starts, counts, span, jnp.max)

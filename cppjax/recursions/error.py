@@ -10,6 +10,7 @@ from jax import Array
 from cppjax.models.integration.table import Table
 from cppjax.models.series import Series, within
 from cppjax.numerics.loops import Span
+from cppjax.numerics.pacing import at_pace
 from cppjax.recursions.exact import log_history
 
 STANDARD_ERRORS = 2.0
@@ -34,7 +35,8 @@ def estimate(series: Series, span: Span, estimates: Array) -> Scatter:
         done = log_history(on_table(series, table), span)
         return within(series, done.observed, -jnp.inf), done.scores.sum()
 
-    histories, log_evidences = jax.lax.map(posterior, estimates)
+    with at_pace(None):  # this is a small part of the work
+        histories, log_evidences = jax.lax.map(posterior, estimates)
     scale = STANDARD_ERRORS / math.sqrt(len(estimates))
     distance = jnp.minimum(scale * jnp.exp(histories).std(0, ddof=1).sum(-1).max() / 2, 1)
     return Scatter(

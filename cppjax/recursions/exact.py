@@ -14,6 +14,7 @@ from jax import Array, lax
 from cppjax.models.series import Series, is_sound, within
 from cppjax.models.shared_sigma import Coupled
 from cppjax.numerics.loops import Span, extended
+from cppjax.numerics.pacing import at_pace, repeated
 from cppjax.numerics.products import product
 from cppjax.recursions import filter as filtering
 from cppjax.recursions import tiles
@@ -78,8 +79,10 @@ def _coupled_posterior(series: Series, span: Span, second_last: bool, history: b
         ), None
 
     shared, log_weight = series.model.quadrature(series.x)
-    means, log_total = jax.tree.map(jnp.zeros_like, jax.eval_shape(given, shared[0]))
-    (means, log_total), _ = lax.scan(include, (means, log_total - jnp.inf), (shared, log_weight))
+    with at_pace(None):
+        means, log_total = jax.tree.map(jnp.zeros_like, jax.eval_shape(given, shared[0]))
+    with repeated(len(shared)):
+        (means, log_total), _ = lax.scan(include, (means, log_total - jnp.inf), (shared, log_weight))
     return means, log_total[-1]
 
 

@@ -11,6 +11,7 @@ from cppjax.models.base import Model, contexts, select
 from cppjax.models.integration.sampled import Numerical
 from cppjax.models.positioned import opened
 from cppjax.models.series import Series, within
+from cppjax.numerics import pacing
 from cppjax.numerics.loops import Span
 
 
@@ -47,9 +48,9 @@ def kernel(series: Series, span: Span, changes: Array) -> dict[str, Array]:
             band = band_of(whole, own)
         return (whole, band), band
 
-    last, growing = lax.scan(grow, opened(model, jnp.int32(0)), (index, opens, values, missing, at))
+    last, growing = pacing.scan(grow, opened(model, jnp.int32(0)), (index, opens, values, missing, at))
     blank = jnp.zeros_like(jax.eval_shape(band_of, last, jax.tree.map(lambda leaf: leaf[0], at)))
-    _, bands = lax.scan(describe, (last, blank), (jnp.roll(opens, -1), growing, at), reverse=True)
+    _, bands = pacing.scan(describe, (last, blank), (jnp.roll(opens, -1), growing, at), reverse=True)
     unknown = missing.reshape(-1, *[1] * (bands.ndim - 1)) & bool(model.given)
     bands = jnp.where(unknown, jnp.nan, bands)
     return {"bands": within(series, bands[:-1]), "next": bands[series.length], "valid": jnp.array(True)}

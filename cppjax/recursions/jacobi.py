@@ -12,6 +12,7 @@ from jax.custom_batching import sequential_vmap
 from cppjax.hazards import Chances, depends_on_age, log_chances
 from cppjax.models.series import Series, is_sound
 from cppjax.numerics.loops import Span, at, extended, put
+from cppjax.numerics.pacing import at_pace
 from cppjax.numerics.products import product, total
 from cppjax.numerics.sums import is_possible
 from cppjax.recursions import jacobi_once, sweep
@@ -107,7 +108,8 @@ def kernel(series: Series, span: Span, budget: Array, *, schedule: Schedule, his
         one = functools.partial(sweep_all, schedule)
         return (sequential_vmap(one) if span.on_cpu and not schedule.smooth else one)(*arrays)
 
-    exact = log_history(series, span._replace(stages=1))  # it is a small part of the work, and stages compile slowly
+    with at_pace(None):  # this is a small part of the work, and stages compile slowly
+        exact = log_history(series, span._replace(stages=1))
     (last, second_last), records = sweep.differentiable(sweeping, schedule)(
         exact.observed, series.hazard, series.length, budget, jnp.int32(span.limit)
     )

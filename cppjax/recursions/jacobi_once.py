@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from cppjax.numerics.loops import at, put
+from cppjax.numerics.pacing import paced
 from cppjax.numerics.products import product, total
 from cppjax.recursions.evidences import Evidences
 from cppjax.recursions.sweep import Beliefs, grown
@@ -34,14 +35,18 @@ def stage(beliefs: Beliefs, log: Evidences, length: Array, low: int, history: bo
         inverse, matters = at(inverse_sums, t - low), (q > 4 * np.finfo(dtype).eps / high) & ~is_spare
         return jnp.where(matters & (inverse == 0), jnp.inf, q * inverse)
 
-    def step(loop: _Loop) -> _Loop:
-        t, q = loop.t, product(loop.p, loop.stored)
+    def step(t: Array, loop: _Loop) -> _Loop:
+        q = product(loop.p, loop.stored)
         stored, q = put(loop.stored, jnp.where(is_spare, 1, loop.p / q[-1]), t), q / q[-1]
         p = at(after, t - low) * product(before, loop.weighted)
         return _Loop(t + 1, p, weighted(q, t + 1), stored, put(loop.trail, q, t + 1 - low))
 
+    paced_step = paced(step, high, low)
+
     def run_and_mend(loop: _Loop) -> _Loop:
-        loop = lax.while_loop(lambda loop: (loop.t < stop) & jnp.isfinite(loop.p[0]), step, loop)
+        loop = lax.while_loop(
+            lambda loop: (loop.t < stop) & jnp.isfinite(loop.p[0]), lambda loop: paced_step(loop.t, loop), loop
+        )
 
         def redone(_: Any) -> tuple[Any, Array]:
             return np.False_, log.spread(jnp.where(is_spare, 0, at(loop.trail, loop.t - 1 - low)), loop.t - 1)

@@ -28,6 +28,16 @@ def check_writable(path: PathLike) -> Path:
     return target
 
 
+def _sync_folder(folder: Path) -> None:
+    """A new name survives a power cut only once its folder is on disk. Windows and some mounts cannot do this."""
+    with contextlib.suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
 @contextlib.contextmanager
 def replacing(path: PathLike) -> Iterator[Path]:
     """Yields a scratch path, which takes the place of `path` once it is safely on disk."""
@@ -40,6 +50,7 @@ def replacing(path: PathLike) -> Iterator[Path]:
         if target.exists():
             shutil.copymode(target, scratch)
         os.replace(scratch, target)
+        _sync_folder(target.parent)
     except OSError as error:
         raise InputError(f"Cannot write {path}: {error.strerror or error}. Nothing was changed.") from error
     finally:

@@ -1,7 +1,7 @@
 """Dates as people write them. pandas parses; this decides what it must not guess."""
 
+import functools
 import re
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -19,7 +19,8 @@ _DATE = re.compile(
     re.IGNORECASE,
 )
 _DAY_AND_MONTH = re.compile(r"(\d\d?)([-/.])(\d\d?)\2(\d{4}|\d\d)\b")
-
+_YEAR_FIRST = re.compile(r"\d{4}[-/.]?(\d\d?)")
+_UTC_OFFSET = re.compile(r"(?::|\dT)\d\d.*?(Z\b|[+-]\d[\d:]*)")
 
 _EAST_ASIAN = str.maketrans("\u5e74\u6708", "--", "\u65e5")
 _ZONE = re.compile(r"\s+([A-Z]{3,4})(?=\s+\d{4}$|$)")
@@ -75,13 +76,23 @@ def _day_first(cells: Sequence[str], places: Any, choice: str | None) -> bool:
     return bool(found) and choice != "month-first"
 
 
-def _convert(cells: pd.Series, layout: str, day_first: bool) -> pd.Series:
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", FutureWarning)  # pandas 2 warns where pandas 3 raises
-        try:
-            return pd.to_datetime(cells, format=layout, dayfirst=day_first, errors="coerce")
-        except (ValueError, FutureWarning):  # offsets that differ, as across daylight saving
-            return pd.to_datetime(cells, format=layout, dayfirst=day_first, errors="coerce", utc=True)
+def _has_mixed_offsets(cells: Sequence[str]) -> bool:
+    """As across daylight saving. pandas 2 would warn of them, and a warning cannot be caught in one thread alone."""
+    return len({match and match[1].replace(":", "") for match in map(_UTC_OFFSET.search, cells)}) > 1
+
+
+def _guessed_layout(cell: str, day_first: bool) -> str | None:
+    """pandas warns if a cell's order is not the one that it was told, so it is told the cell's own."""
+    if match := _YEAR_FIRST.match(cell):
+        day_first = int(match[1]) > 12
+    return guess_datetime_format(cell, dayfirst=day_first) if is_date(cell) else None
+
+
+def _convert(cells: pd.Series, layout: str, day_first: bool, in_utc: bool) -> pd.Series:
+    try:
+        return pd.to_datetime(cells, format=layout, dayfirst=day_first, errors="coerce", utc=in_utc)
+    except ValueError:  # offsets that differ, in a spelling of their own
+        return pd.to_datetime(cells, format=layout, dayfirst=day_first, errors="coerce", utc=True)
 
 
 def parse(cells: Sequence[str], places: Any, choice: str | None) -> Any:
@@ -89,19 +100,17 @@ def parse(cells: Sequence[str], places: Any, choice: str | None) -> Any:
     cells = [cell if cell.isascii() else cell.translate(_EAST_ASIAN).rstrip("-") for cell in cells]
     cells = _without_zone_names(cells, places)
     day_first, column = _day_first(cells, places, choice), pd.Series(cells, dtype=object)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)  # pandas comments on its guesses
-        # "Jan-21" from a spreadsheet is a month and year, which a general parser reads as a day.
-        layouts = ["ISO8601", "%b-%y", "%b %y", guess_datetime_format(cells[0], dayfirst=day_first)]
-        for layout in filter(None, layouts):
-            if (
-                _convert(column[:1], layout, day_first).notna().all()
-                and (parsed := _convert(column, layout, day_first)).notna().all()
-            ):
-                break
-        else:
-            year_first = column.str.match(r"\d{4}").astype(bool)
-            parsed = _convert(column, "mixed", False).where(year_first, _convert(column, "mixed", day_first))
+    convert = functools.partial(_convert, in_utc=_has_mixed_offsets(cells))
+    # "Jan-21" from a spreadsheet is a month and year, which a general parser reads as a day.
+    for layout in filter(None, ["ISO8601", "%b-%y", "%b %y", _guessed_layout(cells[0], day_first)]):
+        if (
+            convert(column[:1], layout, day_first).notna().all()
+            and (parsed := convert(column, layout, day_first)).notna().all()
+        ):
+            break
+    else:
+        year_first = column.str.match(r"\d{4}").astype(bool)
+        parsed = convert(column, "mixed", False).where(year_first, convert(column, "mixed", day_first))
     for row in (parsed.isna() | ~column.map(is_date).astype(bool)).to_numpy().nonzero()[0][:1]:
         raise InputError(
             f"{places[row]}: {cells[row]!r} is not a date. Mend or remove the row, or name another --time."

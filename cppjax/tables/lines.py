@@ -1,11 +1,14 @@
 """Values from a live stream of text, one line at a time. Nothing can be sniffed from lines yet to come."""
 
 import codecs
+import contextlib
 import csv
 import math
 import os
+import queue
 import re
 import select
+import threading
 from collections.abc import Iterator
 
 from cppjax.errors import InputError
@@ -15,16 +18,44 @@ from cppjax.tables.options import ReadOptions
 from cppjax.tables.roles import is_axis_name, is_named
 
 MAX_LINE = 2**20
+READ_AT_ONCE = 2**16
+CAN_POLL = os.name == "posix"
+
+
+def _by_polling(descriptor: int, patience: float) -> Iterator[bytes | None]:
+    """It reads nothing ahead, so what has not been taken stays in the pipe for a monitor that resumes."""
+    while True:
+        yield os.read(descriptor, READ_AT_ONCE) if select.select([descriptor], [], [], patience)[0] else None
+
+
+def _by_thread(descriptor: int, patience: float) -> Iterator[bytes | None]:
+    """For Windows, where `select` takes only sockets."""
+    arrivals: queue.Queue[bytes | OSError] = queue.Queue()
+
+    def read() -> None:
+        try:
+            arrivals.put(os.read(descriptor, READ_AT_ONCE))
+        except OSError as error:
+            arrivals.put(error)
+
+    while True:
+        threading.Thread(target=read, daemon=True).start()
+        data = None
+        while data is None:
+            with contextlib.suppress(queue.Empty):
+                data = arrivals.get(timeout=patience)
+            if isinstance(data, OSError):
+                raise data
+            yield data
 
 
 def read_lines(descriptor: int, patience: float) -> Iterator[list[str]]:
     """The whole lines that have arrived, as they arrive; an empty list after `patience` seconds without any."""
     decoder, head, pending = None, b"", ""
-    while True:
-        if os.name == "posix" and not select.select([descriptor], [], [], patience)[0]:
+    for data in (_by_polling if CAN_POLL else _by_thread)(descriptor, patience):
+        if data is None:
             yield []
             continue
-        data = os.read(descriptor, 2**16)
         if decoder is None:
             if data and len(head := head + data) < 2:
                 continue

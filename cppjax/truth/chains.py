@@ -12,13 +12,13 @@ import numpyro
 from jax import Array, lax
 from numpyro.infer import NUTS, DiscreteHMCGibbs, init_to_sample
 
-from cppjax.engine import compiling, resources
+from cppjax.engine import compiling, placement, resources
 from cppjax.engine.batch import Batch
 from cppjax.engine.driver import Along, run
 from cppjax.engine.layout import Plan
-from cppjax.engine.placement import in_threads, scope
 from cppjax.engine.sizes import padded_length
 from cppjax.engine.tempered import DRAWN_AT_ONCE, Tempering, prior_draws, rows_of
+from cppjax.engine.threads import in_threads
 from cppjax.errors import InputError
 from cppjax.models.base import Model, contexts
 from cppjax.models.generative import coordinates
@@ -31,6 +31,7 @@ from cppjax.truth.proposals import Proposals
 from cppjax.truth.pseudo_prior import are_alike, fit_pseudo_prior
 
 REACH_DRAWS, MAX_BEYOND_REACH = 4096, 0.02  # losing that share of a prior moves no probability by over 0.01
+DRAWS_A_LAUNCH = ((64, 50), (160, 10), (400, 2), (np.inf, 1))  # by length, so that NUTS comes back about every second
 
 Draws = dict[str, Any]
 """Arrays along (chain, draw, ...)."""
@@ -51,8 +52,9 @@ class Tries:
         self.round, self.warmup = 50 if n <= 256 and effort == 1 else 10, warmup // 10
         self.generators = np.random.default_rng([effort, *np.asarray(jax.random.key_data(key))]).spawn(batch.size)
         self.parts = [[part for _, part in batch.one(row).model.alternatives()] for row in range(batch.size)]
-        fit, threads = functools.partial(self._proposals, effort=effort), min(batch.size, resources.cores())
-        self.proposals = list(in_threads(fit, list(range(batch.size)), threads))
+        self.proposals = in_threads(
+            functools.partial(self._proposals, effort=effort), range(batch.size), resources.cores()
+        )
         sizes = [laws.size for laws in self.proposals[0]]
         self.supplies = [
             [_supply(part, (chains, batch.n), rng) for part in parts]
@@ -62,6 +64,9 @@ class Tries:
         self.plan = Plan(
             "Sampling", advice, 1e8, 2 * n**2 + 1000 * effort * n * sum(sizes), 8 * self.round * n, stages=1
         )
+        # The step is overstated, so that any job gets a thorough build. A density takes about ten nanoseconds.
+        densities = self.round * n * sum(map(tries.candidates_for, sizes))
+        self.plan = self.plan._replace(slowness=10 * densities / self.plan.step)
         rows = (batch.size * chains, batch.n)
         # No start is in use yet.
         self.state: dict[str, np.ndarray] = {
@@ -158,13 +163,11 @@ def _require_reach(model: Model) -> None:
 class Gradients:
     """NUTS, alone or within Gibbs. Each length of series is compiled for itself."""
 
-    round = 50
-
     def __init__(self, batch: Batch, key: Array, chains: int, warmup: int, sampler: str) -> None:
         for row in range(batch.size):
             _require_reach(batch.one(row).model)
         self.batch, self.keys, self.chains = batch, jax.random.split(key, batch.size), chains
-        self.warmup = warmup
+        self.warmup, self.round = warmup, next(draws for most, draws in DRAWS_A_LAUNCH if batch.n <= most)
         self.options: dict[str, Any] = {"sampler": sampler, "warmup": warmup}
         self.running: dict[int, Any] = {}
 
@@ -188,16 +191,12 @@ class Gradients:
     def _advance_one(self, row: int) -> Draws:
         if row not in self.running:
             self.running[row] = self._begin(row)
-        chains, device = self.running[row], self.batch.devices[0]
-        program = compiling.executable(
-            _advance, *chains[0], device=device, work=np.inf, draws=self.round, **self.options
+        chains, starts = self.running[row], self.batch.n
+        device = self.batch.devices_for(starts * placement.NUMBERS_A_START)[0]
+        launch = compiling.launcher(
+            _advance, *chains[0], device=device, work=np.inf, each=compiling.BRIEF, draws=self.round, **self.options
         )
-
-        def advance(chain: tuple[Any, Any]) -> Any:
-            with scope():
-                return jax.tree.map(np.asarray, program(*chain))
-
-        states, kept = zip(*in_threads(advance, chains, resources.cores()), strict=True)
+        states, kept = zip(*in_threads(lambda chain: launch(*chain), chains, resources.cores()), strict=True)
         self.running[row] = [(state, arguments) for state, (_, arguments) in zip(states, chains, strict=True)]
         return jax.tree.map(lambda *chains: np.stack(chains), *kept)
 

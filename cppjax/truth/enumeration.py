@@ -9,12 +9,12 @@ from jax import Array, lax
 
 from cppjax.engine import compiling, independence, tempered
 from cppjax.engine.batch import DEFAULT_HAZARD, Batch, ModelLike, prepare
-from cppjax.engine.placement import scope
 from cppjax.errors import InputError
 from cppjax.hazards import Chances
 from cppjax.models.base import Model, Stats, contexts, select
 from cppjax.models.generative import coordinates
 from cppjax.models.positioned import is_numerical
+from cppjax.numerics.scope import scope
 
 MAX_LENGTH = 16
 EFFORT = 4  # of tempering; it leaves an error of about 0.01 in each log evidence

@@ -1,6 +1,5 @@
 """One series' draws for ArviZ. This is the one place that knows how ArviZ 0.x and 1.x differ."""
 
-import warnings
 from typing import Any
 
 import jax
@@ -9,11 +8,11 @@ import numpy as np
 from jax import Array
 
 from cppjax.engine import compiling
-from cppjax.engine.placement import scope
 from cppjax.errors import InputError
 from cppjax.models.base import Model, contexts, values_in
 from cppjax.models.generative import coordinates
 from cppjax.models.series import Series
+from cppjax.numerics.scope import scope
 from cppjax.truth.diagnostics import PROBABILITIES
 
 STATISTICS = ("diverging", "energy", "acceptance_rate", "n_steps")
@@ -51,11 +50,8 @@ def _at_each_time(model: Model, x: Array, draws: dict[str, Any], *, predict: boo
 
 
 def to_arviz(series: Series, draws: dict[str, Any], time: Any) -> Any:
+    import arviz
     import xarray
-
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FutureWarning)  # 0.23 announces 1.0 on import
-        import arviz
 
     chains, count, n = draws["start"].shape
     flat = {name: draws.get(name, {}) for name in ("start", "alternative", "vector", "shared")}

@@ -19,6 +19,7 @@ from cppjax.models.generative import coordinates
 from cppjax.models.numerical import recorded, suited
 from cppjax.models.shared_sigma import Coupled
 from cppjax.numerics.loops import Span
+from cppjax.numerics.scope import scope
 from cppjax.numerics.sums import floored
 from cppjax.truth import segmentations
 from cppjax.truth.pseudo_prior import Gaussians
@@ -51,6 +52,7 @@ def _problem(x: Any, model: Model, hazard: Any) -> tuple[Array, Model, Any]:
     return x, recorded(suited(model, x.shape), x.dtype), hazard
 
 
+@scope(False)
 def marginal_model(x: Any, model: Model, hazard: Any, pseudo_prior: PseudoPrior = None) -> None:
     """The model for NUTS: the segmentation is summed out, given all the parameters.
 
@@ -68,6 +70,7 @@ def marginal_model(x: Any, model: Model, hazard: Any, pseudo_prior: PseudoPrior 
     numpyro.deterministic("log_joint", log_total)
 
 
+@scope(False)
 def indicator_model(x: Any, model: Model, hazard: Any, pseudo_prior: PseudoPrior = None) -> None:
     """The model for a Gibbs kernel such as `DiscreteHMCGibbs`: a Bernoulli "indicator" at every index.
 

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from cppjax import forks
 from cppjax.engine import compiling
 from cppjax.engine.arrays import as_key
 from cppjax.engine.batch import chances_of
@@ -21,6 +22,9 @@ from cppjax.models.base import Model, contexts
 from cppjax.models.generative import coordinates
 from cppjax.models.numerical import recorded, suited
 from cppjax.models.shared_sigma import whole_prior
+from cppjax.models.stamps import stamped
+from cppjax.numerics import pacing
+from cppjax.numerics.scope import scope
 from cppjax.numerics.triangular import cholesky
 
 PARTICLES = 384
@@ -100,17 +104,21 @@ def _fit(x: Array, model: Model, hazard: Array, key: Array) -> tuple[Gaussians, 
             total = jax.nn.logsumexp(jnp.stack(totals)) + log_odds
             return log_rest.at[start - 1].set(total), tuple(refitted)
 
-        return lax.scan(one_start, jnp.zeros(n, x.dtype), (starts, fits), reverse=True)[1], None
+        return pacing.scan(one_start, jnp.zeros(n, x.dtype), (starts, fits), reverse=True)[1], None
 
-    fits, _ = lax.scan(improve, tuple(initial(part) for _, part in alternatives), jax.random.split(key, ROUNDS))
+    with pacing.repeated(ROUNDS):
+        fits, _ = lax.scan(improve, tuple(initial(part) for _, part in alternatives), jax.random.split(key, ROUNDS))
     sizes = [coordinates.dimension(part) for _, part in alternatives]
     return tuple(Gaussians(fit.centre[:, :d], fit.factor[:, :d, :d]) for fit, d in zip(fits, sizes, strict=True))
 
 
+@scope(False)
 def fit_pseudo_prior(x: Any, model: Model, hazard: Any, *, key: Any = 0) -> tuple[Gaussians, ...]:
     """The `pseudo_prior` argument of the NumPyro models, for one series. It affects mixing, never the target."""
+    forks.refuse_if_stranded()
     x = jnp.asarray(x) * 1.0
     model, hazard = recorded(suited(model, x.shape), x.dtype), chances_of(hazard, len(x), len(x))
+    model = model if model._stamps else stamped(model, x.dtype, batch_axes=0)
     if isinstance(hazard, Chances):
         hazard = jnp.clip(hazard.by_time[0].mean() if hazard.by_age is None else 2 / len(x), 1e-4, 0.5)
     given = x, model, jnp.asarray(hazard, x.dtype), jax.random.key_data(as_key(key))

@@ -11,13 +11,13 @@ from jax import Array
 from cppjax.engine import independence, resources
 from cppjax.engine.arrays import as_key, one_of, positive, whole_number
 from cppjax.engine.batch import Batch
-from cppjax.engine.placement import float_type, scope
 from cppjax.engine.shown import Shown
 from cppjax.errors import InputError
 from cppjax.models.base import is_traced
 from cppjax.models.generative import coordinates
 from cppjax.models.positioned import parts
 from cppjax.models.shared_sigma import Coupled
+from cppjax.numerics.scope import scope
 from cppjax.truth import inference_data
 from cppjax.truth.chains import Draws, Gradients, Tries
 from cppjax.truth.diagnostics import PROBABILITIES, Errors, diagnose
@@ -185,9 +185,8 @@ def _run(
 def sample(batch: Batch, key: Any, budget: Budget, report: Callable[[float], None]) -> Truth:
     """Sample every series until it is done. `report` hears roughly what fraction of the work has been."""
     budget = budget.checked()
-    sampler, dtype = check_size(batch, budget, batch.size), float_type(batch.series.x.dtype)
-    narrowed = jax.tree.map(lambda leaf: np.asarray(leaf, dtype if leaf.dtype.kind == "f" else None), batch.series)
-    batch = independence.checked(dataclasses.replace(batch, series=narrowed, home=None))
+    sampler = check_size(batch, budget, batch.size)
+    batch = independence.checked(dataclasses.replace(batch, home=None))
     with scope():
         results = _run(batch, as_key(key), budget, sampler, 1, report)
         stuck = [row for row, (summary, _) in enumerate(results) if not summary["converged"]]

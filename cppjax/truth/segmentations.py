@@ -11,6 +11,7 @@ from cppjax.hazards import depends_on_age, log_chances
 from cppjax.models.base import Model
 from cppjax.models.generative import coordinates
 from cppjax.numerics.loops import Span, at, put
+from cppjax.numerics.pacing import at_pace
 from cppjax.numerics.products import product, total
 from cppjax.numerics.special import exp
 from cppjax.numerics.sums import LOG_ZERO
@@ -67,7 +68,8 @@ def sum_out(
 
 
 def _backward(step: Callable[[Any, Array], Any], carry: Any, span: Span, n: int) -> Any:
-    return span.loop(lambda k, carry: step(carry, span.limit - 1 - k), carry, 0, n)
+    with at_pace(None):  # this is a small part of the work
+        return span.loop(lambda k, carry: step(carry, span.limit - 1 - k), carry, 0, n)
 
 
 def probabilities(links: Array, length: Any, span: Span) -> dict[str, Array]:

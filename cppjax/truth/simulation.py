@@ -5,18 +5,20 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from cppjax.engine import compiling
 from cppjax.engine.arrays import as_array, as_key, probability, whole_number
 from cppjax.engine.batch import DEFAULT_HAZARD, chances_of, flatten_model
-from cppjax.engine.placement import scope
 from cppjax.errors import InputError
 from cppjax.hazards import Hazard, log_chances
 from cppjax.models.base import Context, Model, remember, select
 from cppjax.models.generative.coordinates import draw
 from cppjax.models.numerical import recorded, suited
 from cppjax.models.shared_sigma import Coupled
+from cppjax.models.stamps import stamped
+from cppjax.numerics import pacing
+from cppjax.numerics.scope import scope
 
 
 def _one(model: Model, hazard: Any, known: Array, key: Array) -> tuple[Array, Array]:
@@ -47,7 +49,7 @@ def _one(model: Model, hazard: Any, known: Array, key: Array) -> tuple[Array, Ar
     # The first value opens a segment, so the one before it needs only a shape.
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(new_segment, key, jnp.array(0)))
     start = (blank, jnp.full(model.lags, jnp.nan))
-    return lax.scan(one_value, start, (jnp.arange(len(known)), known))[1]
+    return pacing.scan(one_value, start, (jnp.arange(len(known)), known))[1]
 
 
 def _many(*arguments: Any) -> tuple[Array, Array]:
@@ -74,7 +76,7 @@ def simulate(
     hazard = chances_of(hazard, n, n) if isinstance(hazard, Hazard) else float(hazard and probability("hazard", hazard))
     with scope():
         keys = jax.random.split(as_key(key), int(np.prod(batch)))
-        flat = flatten_model(recorded(model, np.float64), batch, np.float64, np)
+        flat = stamped(flatten_model(recorded(model, np.float64), batch, np.float64, np), np.float64)
         drawn = compiling.call(_many, flat, hazard, known, jax.random.key_data(keys), work=1000.0 * n * len(keys))
     values, changes = (np.array(leaf).reshape(batch + leaf.shape[1:]) for leaf in drawn)
     return values, changes

@@ -21,6 +21,7 @@ from cppjax.models.base import Model, contexts
 from cppjax.models.generative import coordinates
 from cppjax.models.series import Series
 from cppjax.numerics.loops import Span
+from cppjax.numerics.pacing import repeated
 from cppjax.numerics.products import materialised
 from cppjax.numerics.sums import LOG_ZERO, floored
 from cppjax.truth import segmentations
@@ -113,7 +114,8 @@ def advance(
     z = {"start": start, "alternative": alternative, "vector": vector, "log_joint": zeros[0]}
     z |= dict.fromkeys(("last", "second_last", "change"), zeros)
     sampler = MCMC(MultipleTry(span), num_warmup=0, num_samples=draws, progress_bar=False)
-    sampler.run(jax.random.wrap_key_data(key), series, proposals, from_prior, init_params=z)
+    with repeated(draws):
+        sampler.run(jax.random.wrap_key_data(key), series, proposals, from_prior, init_params=z)
     found = sampler.get_samples()
     return {name: own if own.ndim == 1 else own.swapaxes(0, 1) for name, own in found.items()} | {
         "valid": jnp.array(True)

@@ -1,4 +1,5 @@
 import json
+import os
 import signal
 import subprocess
 import sys
@@ -12,6 +13,7 @@ import pytest
 
 import cppjax
 from cppjax.cli import checkup
+from cppjax.tables import atomic, lines
 
 NILE = resources.files("cppjax.datasets") / "nile.csv"
 MONITOR = [sys.executable, "-m", "cppjax", "monitor", "--threshold", "0.99", "--candidates", "32", "--warmup", "20"]
@@ -153,3 +155,36 @@ def test_check_passes_here_and_fails_on_a_disagreement(command, monkeypatch):
     monkeypatch.setattr(checkup, "METHODS", {"exact": lambda x: right(x) + 0.01 * (x.dtype == np.float32)})
     code, out, _ = command("check")
     assert (code, out.count("DISAGREES")) == (1, 1)
+
+
+def test_dtype_sets_what_is_computed_in(command, tmp_path):
+    np.save(tmp_path / "x.npy", cppjax.datasets.steps([0, 1.5], 20))
+    flags = ["detect", tmp_path / "x.npy", "--model", "normal-mean", "--format", "json"]
+    wide, narrow = (
+        json.loads(command(*flags, "--dtype", dtype)[1])["series"][0]["changed"] for dtype in ("float64", "float32")
+    )
+    assert float(np.float32(narrow)) == narrow == pytest.approx(wide, abs=1e-5)
+    assert float(np.float32(wide)) != wide
+
+
+@pytest.mark.parametrize("can_poll", [True, False], ids=["POSIX", "Windows"])
+def test_an_idle_input_hands_control_back(can_poll, monkeypatch):
+    monkeypatch.setattr(lines, "CAN_POLL", can_poll)
+    source, sink = os.pipe()
+    arriving = lines.read_lines(source, 0.01)
+    assert [next(arriving), next(arriving)] == [[], []]
+    os.write(sink, b"1\n2\n3")
+    os.close(sink)
+    assert [line for some in arriving for line in some] == ["1", "2", "3"]
+    os.close(source)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="Windows cannot open a folder")
+def test_a_saved_file_and_its_name_are_both_put_on_disk(monkeypatch, tmp_path):
+    synced = []
+    monkeypatch.setattr(
+        os, "fsync", lambda descriptor: synced.append((os.fstat(descriptor).st_ino, (tmp_path / "a").exists()))
+    )
+    with atomic.replacing(tmp_path / "a") as scratch:
+        scratch.write_text("whole")
+    assert synced == [((tmp_path / "a").stat().st_ino, False), (tmp_path.stat().st_ino, True)]

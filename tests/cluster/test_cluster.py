@@ -3,31 +3,21 @@ import os
 import signal
 import time
 
+import dask.array as da
+import dask.dataframe as dd
+import fsspec
 import numpy as np
 import pandas as pd
-import psutil
 import pytest
 import xarray as xr
-from distributed import Client, LocalCluster
 
 import cppjax
 from cppjax import InputError, cluster
+from cppjax.engine import resources
 
 X = cppjax.datasets.steps([0, 4], 15, batch=(12,))
 ARRAY = xr.DataArray(X, {"site": [f"s{k:02}" for k in range(12)], "time": np.arange(30)})
 MODEL = "normal-mean"
-
-
-@pytest.fixture(scope="module")
-def client():
-    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-    with (
-        LocalCluster(**options, scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False}) as workers,
-        Client(workers) as client,
-    ):
-        for process in (psutil.Process(), *psutil.Process().children(recursive=True)):
-            assert {link.laddr.ip for link in process.net_connections() if link.status == "LISTEN"} <= {"127.0.0.1"}
-        yield client
 
 
 def assert_equals_local(folder, x=X):
@@ -125,3 +115,81 @@ def test_the_cluster_and_one_machine_give_the_same_rows(ids, tmp_path):
     pd.testing.assert_frame_equal(
         found[["series", "index", "probability"]], local[["series", "index", "probability"]], atol=1e-9
     )
+
+
+LONG = ARRAY.to_dataframe("value").reset_index().sample(frac=1, random_state=0)
+WIDE = ARRAY.T.to_pandas().set_axis(pd.date_range("2024-01-01", periods=30, name="day"))
+DATASET = xr.Dataset(
+    {"a": ARRAY, "b": ARRAY[0, ::-1].drop_vars(["site", "time"]), "height": ARRAY[:, 0].drop_vars("time")}
+)
+BY = {"by": "site", "time": "time"}
+# What a cluster is given, the same in memory, and the options.
+INPUTS = {
+    "long pandas": lambda: (LONG, LONG, BY),
+    "wide pandas": lambda: (WIDE, WIDE, {}),
+    "long Dask": lambda: (dd.from_pandas(LONG.astype({"site": "category"}), npartitions=3), LONG, BY),
+    "long Dask, indexed by time": lambda: (dd.from_pandas(LONG.set_index("time"), npartitions=2), LONG, BY),
+    "wide Dask": lambda: (dd.from_pandas(WIDE, npartitions=3), WIDE, {}),
+    "Dask array": lambda: (da.from_array(X.reshape(3, 4, 30), (2, 4, 10)), X.reshape(3, 4, 30), {}),
+    "Dataset": lambda: (DATASET.chunk(site=6), DATASET, {}),
+    "NumPy": lambda: (X, X, {}),
+}
+
+
+@pytest.mark.parametrize("kind", INPUTS)
+def test_every_container_gives_what_one_machine_does(kind, tmp_path, monkeypatch):
+    monkeypatch.setattr(cluster.frames, "ROWS_A_PARTITION", 180)
+    monkeypatch.setattr(cluster.frames, "COLUMNS_A_PARTITION", 6)
+    data, in_memory, options = INPUTS[kind]()
+    first = cluster.detect(data, tmp_path, MODEL, **options)
+    local = cppjax.detect(in_memory, MODEL, **options).to_frame().sort_values(["series", "index"], ignore_index=True)
+    compared = ["series", "index", "probability"]
+    pd.testing.assert_frame_equal(cluster.load(tmp_path)[compared], local[compared], atol=1e-9)
+    assert first.skipped == 0 and len(first.parts) > 1
+    assert cluster.detect(data, tmp_path, MODEL, **options).skipped == len(first.parts)
+
+
+@pytest.mark.parametrize("wrap", [lambda frame: frame, lambda frame: dd.from_pandas(frame, npartitions=2)])
+def test_a_frame_with_another_value_is_analysed_again(wrap, tmp_path):
+    cluster.detect(wrap(LONG), tmp_path, MODEL, **BY)
+    cluster.detect(wrap(LONG.assign(value=-LONG["value"])), tmp_path, MODEL, **BY)
+    assert_equals_local(tmp_path, -X)
+
+
+def test_a_long_dask_frame_is_not_taken_for_a_wide_one(tmp_path):
+    with pytest.raises(InputError, match="by="):
+        cluster.detect(dd.from_pandas(LONG, npartitions=2), tmp_path, MODEL, time="time")
+
+
+@pytest.mark.parametrize("protocol", ["file", "memory"])
+def test_input_and_output_may_be_urls(protocol, tmp_path, command):
+    root = f"{protocol}://{tmp_path}"
+    for site, rows in LONG.groupby("site"):
+        with fsspec.open(f"{root}/input/site={site}/rows.parquet", "wb", auto_mkdir=True) as file:
+            rows.drop(columns="site").to_parquet(file, index=False)
+    assert cluster.detect(f"{root}/input", f"{root}/input/results", MODEL, **BY).skipped == 0
+    assert_equals_local(f"{root}/input/results")
+    flags = ["--by", "site", "--time", "time", "--model", MODEL, "--scheduler", "local"]
+    assert (
+        "1 of them already done" in command("detect", f"{root}/input", "--output", f"{root}/input/results", *flags)[1]
+    )
+    with fsspec.open(f"{root}/input/site=s00/rows.parquet", "wb") as file:
+        LONG[LONG["site"] == "s01"].drop(columns="site").to_parquet(file, index=False)
+    assert cluster.detect(f"{root}/input", f"{root}/input/results", MODEL, **BY).skipped == 0
+    assert_equals_local(f"{root}/input/results", X[[1, *range(1, 12)]])
+    assert len(fsspec.filesystem(protocol).find(f"{tmp_path}/input/results")) == 2
+    assert any(tmp_path.iterdir()) == (protocol == "file")
+
+
+def test_a_folder_that_workers_cannot_see_is_refused(client, tmp_path):
+    with pytest.raises(InputError, match="worker cannot see"):
+        cluster.detect(ARRAY.chunk(site=6), f"memory://{tmp_path}", MODEL, scheduler=client)
+
+
+def test_an_unknown_protocol_is_named(tmp_path):
+    with pytest.raises(InputError, match="nosuch://"):
+        cluster.detect(ARRAY, "nosuch://bucket/results")
+
+
+def test_a_worker_keeps_to_its_limits(client):
+    assert client.submit(lambda: (resources.host_budget(), resources.cores())).result() == (1e9, 1)

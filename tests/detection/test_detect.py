@@ -14,7 +14,7 @@ from scipy import stats
 
 import cppjax
 from cppjax import InputError, datasets
-from cppjax.detection import exports, storage
+from cppjax.detection import analysis, exports, search, storage
 from cppjax.tables.series import collect
 from cppjax.tables.text import to_csv
 
@@ -226,3 +226,25 @@ def test_the_band_of_many_trials_has_scipys_quantiles():
     bands = cppjax.detect(np.column_stack([successes, trials]), cppjax.models.Binomial(), sensitivity=1e-6)[0].bands
     law = stats.betabinom(trials[:4, None], 1 + successes.sum(), 1 + (trials - successes).sum())
     assert_allclose(bands[:4, 1:], law.ppf([0.025, 0.975]))
+
+
+def test_bad_series_cost_no_second_search(monkeypatch):
+    x, searches = cppjax.datasets.steps([0, 5], 20, batch=(30,)), []
+    x[::3, 7] = np.inf
+    monkeypatch.setattr(analysis, "choose", lambda *given, choose=analysis.choose: searches.append(1) or choose(*given))
+    with pytest.warns(cppjax.DataWarning, match="10 of 30"):
+        found = cppjax.detect(x)
+    assert len(searches) == 20
+    assert [bool(finding.error) for finding in found] == [True, False, False] * 10
+
+
+def test_series_that_a_model_refuses_are_all_set_aside_at_once(monkeypatch):
+    x, batches = np.tile(np.repeat([1.0, 9.0], 10), (30, 1)), []
+    x[np.arange(0, 30, 3), np.arange(10)] = -1
+    monkeypatch.setattr(
+        search, "prepare", lambda x, *rest, prepare=search.prepare: batches.append(len(x)) or prepare(x, *rest)
+    )
+    with pytest.warns(cppjax.DataWarning):
+        found = cppjax.detect(x, "poisson")
+    assert batches == [30, 20]
+    assert all(f"at index {k}," in found[3 * k].error and found[3 * k + 1].changepoints == [10] for k in range(10))

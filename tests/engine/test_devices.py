@@ -61,20 +61,20 @@ def test_float32_kernels_lower_for_accelerators_in_full_float32(name, monkeypatc
 
 def lowered_for_a_gpu(call, monkeypatch):
     """The programs and layouts that NumPy input gets on an accelerator, which here run on the CPU all the same."""
-    launches, layout_for, compiled = [], layout.layout_for, compiling.executable
+    launches, layout_for, compiled = [], layout.layout_for, compiling.launcher
     gpu = types.SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 16e9})
 
     def as_on_a_gpu(batch, plan):
-        seen = types.SimpleNamespace(devices=(gpu,), series=batch.series, size=batch.size, n=batch.n)
+        seen = types.SimpleNamespace(devices_for=lambda step: (gpu,), series=batch.series, size=batch.size, n=batch.n)
         return layout_for(seen, plan)._replace(devices=batch.devices[:1])
 
-    def record(function, *arguments, device, work, **options):
+    def record(function, *arguments, device, work, each, **options):
         text = jax.jit(functools.partial(function, **options)).lower(*arguments).compile().as_text()
         launches.append((options["layout"], text))
-        return compiled(function, *arguments, device=device, work=work, **options)
+        return compiled(function, *arguments, device=device, work=work, each=each, **options)
 
     monkeypatch.setattr(driver, "layout_for", as_on_a_gpu)
-    monkeypatch.setattr(compiling, "executable", record)
+    monkeypatch.setattr(compiling, "launcher", record)
     return call(), launches
 
 
@@ -103,7 +103,7 @@ def test_an_accelerator_gets_one_launch_with_known_trip_counts(method, monkeypat
 def test_an_accelerator_pads_by_at_most_an_eighth(count, n):
     gpu = types.SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 80e9})
     batch = prepare(np.zeros((count, n), np.float32), MODEL, 0.02)
-    seen = types.SimpleNamespace(devices=(gpu,), series=batch.series, size=count, n=n)
+    seen = types.SimpleNamespace(devices_for=lambda step: (gpu,), series=batch.series, size=count, n=n)
     shape = layout.layout_for(seen, plans.exact(batch))
     assert count <= shape.chunk <= count * 9 / 8
     assert n <= shape.n <= n * 9 / 8
@@ -166,6 +166,39 @@ np.testing.assert_allclose(gradient, (above - below) / 0.0002, rtol=1e-3)
 print("done")
 """
     assert python(code, JAX_NUM_CPU_DEVICES="2") == "done\n"
+
+
+@pytest.mark.quick
+def test_a_shard_map_over_some_axes_gathers_nothing(python):
+    code = """
+import jax, numpy as np, cppjax
+from jax.sharding import AxisType, NamedSharding, PartitionSpec as P
+x = cppjax.datasets.steps([0, 3], 8, batch=(2, 4)).astype(np.float32)
+def last(x): return cppjax.exact(x, cppjax.models.NormalMean(), second_last=False).last
+def mapped(function):
+    return jax.jit(jax.shard_map(function, in_specs=P("a"), out_specs=P("a"), axis_names={"a"})).lower(placed).compile()
+expected = last(x)
+for kind in (AxisType.Auto, AxisType.Explicit):
+    mesh = jax.make_mesh((2, 2), ("a", "b"), axis_types=(kind, kind))
+    placed = jax.device_put(x, NamedSharding(mesh, P("a", "b")))
+    with jax.set_mesh(mesh):
+        ours, plainest = mapped(last), mapped(abs)
+        np.testing.assert_allclose(jax.device_get(ours(placed)), expected, atol=1e-5)
+    # With explicit axes, JAX gathers at the edge of any such map.
+    gathers = [program.as_text().count("all-gather(") for program in (ours, plainest)]
+    print(ours.output_shardings.shard_shape(x.shape), gathers[0] <= gathers[1])
+"""
+    assert python(code, JAX_NUM_CPU_DEVICES="4") == "(1, 2, 16) True\n" * 2
+
+
+def test_a_jax_without_its_private_switch_fails_in_that_case_alone(monkeypatch):
+    x, rows = cppjax.datasets.steps([0, 3], 4, batch=(2,)).astype(np.float32), jax.sharding.PartitionSpec("rows")
+    mesh = jax.make_mesh((1,), ("rows",), axis_types=(jax.sharding.AxisType.Auto,))
+    mapped = functools.partial(jax.shard_map, alarms.cusum, mesh=mesh, in_specs=rows, out_specs=rows)
+    monkeypatch.setitem(sys.modules, "jax._src.config", types.ModuleType("emptied"))
+    with pytest.raises(cppjax.InputError, match="check_vma=False"):
+        jax.jit(mapped())(x)
+    np.testing.assert_allclose(jax.jit(mapped(check_vma=False))(x), alarms.cusum(x), atol=1e-5)
 
 
 def test_a_compiler_option_that_xla_lacks_is_left_out(monkeypatch):

@@ -23,12 +23,17 @@ def test_special_charts_are_numpyros_own_wherever_that_reaches(a, b, c, u, v):
 
 
 @pytest.mark.parametrize(
-    "law",
-    [dist.Gamma(0.001, 0.001), dist.InverseGamma(0.002, 1.0), dist.Beta(0.004, 0.002), dist.Binomial(3, 0.25)],
+    ("family", "parameters"),
+    [
+        (dist.Gamma, (0.001, 0.001)),
+        (dist.InverseGamma, (0.002, 1.0)),
+        (dist.Beta, (0.004, 0.002)),
+        (dist.Binomial, (3, 0.25)),
+    ],
     ids=["gamma", "inverse gamma", "beta", "binomial"],
 )
-def test_the_density_holds_all_of_a_prior_and_the_draws_follow_it(law):
-    chart, grid = chart_of(law), np.sinh(np.linspace(-10.5, 10.5, 20_001))
+def test_the_density_holds_all_of_a_prior_and_the_draws_follow_it(family, parameters):
+    chart, grid = chart_of(family(*parameters)), np.sinh(np.linspace(-10.5, 10.5, 20_001))
     with jax.enable_x64(True):
         below = integrate.cumulative_trapezoid(np.exp(jax.vmap(chart.decode)(grid)[1]), grid, initial=0)
         drawn = np.asarray(jax.vmap(chart.draw)(jax.random.split(jax.random.key(0), 2000))[1])

@@ -111,7 +111,7 @@ def test_numpy_input_gives_float64_even_inside_a_trace_and_leaves_the_flag():
     assert isinstance(seen[0], np.ndarray)
     assert seen[0].dtype == np.float64
     assert cppjax.exact(X.astype(np.float32)).last.dtype == np.float32
-    assert jnp.zeros(1).dtype == jnp.float32
+    assert jnp.result_type(float) == jnp.float32
 
 
 @pytest.mark.parametrize("kind", [np.asarray, jax.device_put])

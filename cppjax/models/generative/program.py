@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+import weakref
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -17,8 +18,10 @@ from cppjax.errors import InputError
 from cppjax.models import laws
 from cppjax.models.base import is_traced
 from cppjax.models.generative.anatomy import DEPENDENT, Anatomy, anatomy_of, law_of
+from cppjax.models.generative.digests import digest_of
 from cppjax.models.generative.recording import Recording, record
 from cppjax.models.generative.sites import Message, Sites
+from cppjax.numerics.scope import scope
 from cppjax.numerics.sums import LOG_ZERO, floored, is_possible
 
 PROBED = 4096  # the fewest values whose joint density is held against their own; a stream has no length to go by
@@ -31,12 +34,53 @@ Shared = Any
 
 
 @dataclasses.dataclass(frozen=True)
-class Program:
-    """Recordings by name, and what their tracing showed. `probed` is the number of rows that "agreement" takes."""
-
+class _Traces:
     recordings: tuple[tuple[str, Recording], ...]
     anatomy: Anatomy
     probed: int
+
+
+_in_this_process: weakref.WeakValueDictionary[str, _Traces] = weakref.WeakValueDictionary()
+
+
+@dataclasses.dataclass(frozen=True)
+class Program:
+    """Recordings by name, and what their tracing showed. `probed` is the number of rows that "agreement" takes.
+
+    A trace cannot be pickled. So a pickle holds the way to make it again, which is done when it is first needed.
+    """
+
+    digest: str
+    record_again: Callable[[], "Program"] | None = dataclasses.field(compare=False, repr=False)
+
+    def __getstate__(self) -> dict[str, object]:
+        return {"digest": self.digest, "record_again": self.record_again}
+
+    def __deepcopy__(self, memo: dict[int, object]) -> "Program":
+        return self
+
+    @functools.cached_property
+    def _traces(self) -> _Traces:
+        if traces := _in_this_process.get(self.digest):
+            return traces
+        if self.record_again is None or (again := self.record_again()).digest != self.digest:
+            raise InputError(
+                "Your model no longer computes what it did when this result or monitor was made: a global that it "
+                "reads has changed, or the version of JAX or NumPyro. Put that back, or compute the result again."
+            )
+        return again._traces
+
+    @property
+    def recordings(self) -> tuple[tuple[str, Recording], ...]:
+        return self._traces.recordings
+
+    @property
+    def anatomy(self) -> Anatomy:
+        return self._traces.anatomy
+
+    @property
+    def probed(self) -> int:
+        return self._traces.probed
 
 
 def _site_terms(site: Message) -> Array:
@@ -168,6 +212,11 @@ def _largest_array(recording: Recording) -> int:
     return max(math.prod(getattr(kind, "shape", ())) for kind in (*made, *recording.jaxpr.in_avals))
 
 
+def _recorded_again(is_wide: bool, *arguments: Any) -> Program:
+    with scope(), jax.enable_x64(is_wide):
+        return compile_segment(*arguments)[0]
+
+
 def compile_segment(
     segment: Callable[[Shared, Array], Array], shared: Shared, width: int, dtype: DTypeLike, length: int
 ) -> tuple[Program, Mapping[str, list[Array]]]:
@@ -210,5 +259,13 @@ def compile_segment(
             made[name] = recorded(getattr(functions, name), params, row, *more)
         except (NotImplementedError, ImportError, TypeError, ValueError):
             continue  # the distribution lacks it; only a forecast that needs it will say so
-    program = Program(tuple((name, recording) for name, (recording, _) in made.items()), anatomy, probed)
-    return program, {name: constants for name, (_, constants) in made.items()}
+    traces = _Traces(tuple((name, recording) for name, (recording, _) in made.items()), anatomy, probed)
+    constants = {name: passed for name, (_, passed) in made.items()}
+    facts = [getattr(anatomy, field.name) for field in dataclasses.fields(anatomy) if field.compare]
+    digest = digest_of(([(name, recording.digest) for name, recording in traces.recordings], facts, probed))
+    is_wide = jax.dtypes.canonicalize_dtype(float) == np.float64
+    # Compiled programs hold on to this one, and must not keep a tracer alive through it.
+    again = functools.partial(_recorded_again, is_wide, segment, shared, width, dtype, length)
+    program = Program(digest, None if is_traced((shared, constants)) else again)
+    vars(program)["_traces"] = _in_this_process.setdefault(digest, traces)
+    return program, constants

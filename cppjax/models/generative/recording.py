@@ -6,50 +6,14 @@ also lets them be traced and differentiated.
 """
 
 import dataclasses
-import hashlib
-import re
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
+from jax.extend.core import jaxpr_as_fun
 
-
-def _describe(thing: Any) -> Any:
-    if isinstance(thing, ClosedJaxpr) and thing.jaxpr is not thing:
-        return _describe((thing.jaxpr, thing.consts))
-    if isinstance(thing, Jaxpr):
-        names: dict[Any, int] = {}
-
-        def name(var: Any) -> Any:
-            return (_describe(var.val) if isinstance(var, Literal) else names.setdefault(var, len(names))), str(
-                var.aval
-            )
-
-        inputs = [*map(name, (*thing.constvars, *thing.invars))]
-        steps = [
-            (eqn.primitive.name, [*map(name, (*eqn.invars, *eqn.outvars))], _describe(eqn.params), _callback(eqn))
-            for eqn in thing.eqns
-        ]
-        return inputs, steps, [*map(name, thing.outvars)], _describe(getattr(thing, "consts", ()))
-    if isinstance(thing, dict):
-        return [(key, _describe(item)) for key, item in thing.items()]
-    if isinstance(thing, tuple | list):
-        return [*map(_describe, thing)]
-    if isinstance(thing, jax.core.Tracer):
-        return id(thing)
-    if isinstance(thing, jax.Array) and jnp.issubdtype(thing.dtype, jax.dtypes.prng_key):
-        return _describe(jax.random.key_data(thing))
-    if hasattr(thing, "__array__") and not isinstance(thing, type):
-        return np.asarray(thing).tobytes()
-    return type(thing).__name__ if hasattr(thing, "call_wrapped") else re.sub(r"0x[0-9a-f]+", "", repr(thing))
-
-
-def _callback(eqn: Any) -> int | None:
-    """Python code that a trace cannot see into."""
-    return id(eqn.params.get("callback")) if "callback" in eqn.primitive.name else None
+from cppjax.models.generative.digests import digest_of
 
 
 @dataclasses.dataclass(frozen=True)
@@ -82,6 +46,6 @@ def record(function: Callable[..., Any], *arguments: Any) -> tuple[Recording, li
     passed = [isinstance(own, jax.core.Tracer) or jnp.issubdtype(own.dtype, jnp.floating) for own in consts]
     baked = [None if is_passed else own for own, is_passed in zip(consts, passed, strict=True)]
     outputs = jax.tree.structure(shapes)
-    digest = hashlib.sha256(repr(_describe((opened, baked, str(outputs)))).encode()).hexdigest()
+    digest = digest_of((opened, baked, str(outputs)))
     recording = Recording(digest, opened, baked, outputs)
     return recording, [own for own, is_passed in zip(consts, passed, strict=True) if is_passed]

@@ -1,7 +1,9 @@
 """A NumPyro model's sample sites, read from or written to one unconstrained vector."""
 
 import math
+import threading
 from collections.abc import Mapping
+from types import TracebackType
 from typing import Any
 
 import jax
@@ -14,6 +16,7 @@ from numpyro.primitives import Messenger
 from cppjax.errors import InputError
 from cppjax.models.base import is_traced
 from cppjax.models.generative.charts import chart_of, values_of
+from cppjax.models.generative.exclusive import tracing
 from cppjax.models.laws import unwrapped
 
 Message = dict[str, Any]
@@ -64,12 +67,27 @@ class Sites(Messenger):
         self.derived: dict[str, Array] = {}  # by numpyro.deterministic
         self.masked: set[str] = set()
         self.log_prior: Array | float = 0.0
+        self._thread = threading.get_ident()
+
+    def __enter__(self) -> None:
+        tracing.acquire()
+        super().__enter__()
+
+    def __exit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, trace: TracebackType | None
+    ) -> None:
+        try:
+            super().__exit__(kind, error, trace)
+        finally:
+            tracing.release()
 
     @property
     def coordinates(self) -> Array:
         return jnp.concatenate(list(self.pieces.values()))
 
     def process_message(self, message: Message) -> None:
+        if threading.get_ident() != self._thread:
+            return  # a statement of the user's own, which shares NumPyro's stack
         message["stop"] = True
         kind, name = message["type"], message.get("name", "")
         if kind == "param":

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from cppjax.models.base import Context, Model, contexts, parameter, select, unchecked
 from cppjax.models.positioned import Positioned, opened
+from cppjax.numerics import pacing
 from cppjax.numerics.loops import Span, at, put
 from cppjax.numerics.summaries import namespace
 from cppjax.numerics.sums import LOG_ZERO, is_possible
@@ -40,7 +41,8 @@ def log_evidences(model: Model, x: Array, span: Span) -> Array:
         ].T
 
     starts = np.arange(n + -n % STARTS_AT_ONCE, dtype=np.int32).reshape(-1, STARTS_AT_ONCE)
-    return lax.map(jax.checkpoint(from_starts), starts).reshape(-1, n)[:n]
+    tables = pacing.scan(lambda _, some: (None, jax.checkpoint(from_starts)(some)), None, starts)[1]
+    return tables.reshape(-1, n)[:n]
 
 
 class Table(Positioned):

@@ -17,6 +17,7 @@ from cppjax.models.generative import coordinates
 from cppjax.models.integration import modes
 from cppjax.models.integration.modes import Effort
 from cppjax.models.integration.points import Student, student_points
+from cppjax.numerics import pacing
 from cppjax.numerics.sums import floored
 
 LONGEST = 4096
@@ -111,5 +112,5 @@ def fit(model: Model, x: Array, effort: Effort) -> Student:
         return (lax.dynamic_update_slice_in_dim(centres, laws.centre, done, 0), done + AT_ONCE), laws
 
     centres = jnp.zeros((len(stretches) * AT_ONCE, effort.modes, size), dtype)
-    laws = lax.scan(fit_some, (centres, jnp.int32(0)), jnp.asarray(stretches))[1]
+    laws = pacing.scan(fit_some, (centres, jnp.int32(0)), jnp.asarray(stretches))[1]
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), laws)

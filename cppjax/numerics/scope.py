@@ -1,0 +1,41 @@
+"""JAX's settings for the length of a call. Each holds for one thread, so nothing global changes."""
+
+import contextlib
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from cppjax import forks
+
+GENERATOR = "threefry2x32"  # a seed gives the same answer whichever generator the caller prefers
+
+
+@contextlib.contextmanager
+def scope(on_host: bool = True) -> Iterator[None]:
+    """Our own settings, whatever the caller's are. NaN marks missing values here, so it is no fault.
+
+    Values on the host are computed at once and in their own dtype, whatever trace, mesh or flag the caller has set.
+    """
+    if on_host:
+        forks.refuse_if_stranded()
+    with (
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+        jax.disable_jit(False),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.transfer_guard("allow"),
+        jax.default_prng_impl(GENERATOR),
+        jax.legacy_prng_key("allow"),
+        # An accelerator would round the factors of a float32 product, in a user's likelihood too.
+        jax.default_matmul_precision("highest"),
+        contextlib.ExitStack() as stack,
+    ):
+        if on_host:
+            stack.enter_context(jax.enable_x64(True))
+            stack.enter_context(jax.core.eval_context())
+            if not jax.sharding.get_abstract_mesh().empty:
+                stack.enter_context(jax.set_mesh(Mesh(np.empty((), object), ())))
+        yield

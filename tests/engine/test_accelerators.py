@@ -1,0 +1,115 @@
+"""Where jobs go, and what is lowered for them, on a machine that pretends to have a TPU."""
+
+import functools
+import re
+import types
+
+import jax
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+
+import cppjax
+from cppjax import AccuracyWarning, models
+from cppjax.engine import compiling, placement
+from cppjax.engine.batch import prepare
+from cppjax.truth import pseudo_prior
+
+STEP = [1, 2, 1, 8, 9, 8]
+MANY = cppjax.datasets.steps([0, 3], 8, batch=(1024,))
+
+
+@pytest.fixture
+def on_tpu(monkeypatch):
+    """The text of each program that is sent to the TPU. All of them run on the CPU."""
+    tpu = types.SimpleNamespace(
+        platform="tpu", id=0, device_kind="pretended", memory_stats=lambda: {"bytes_limit": 16e9}
+    )
+    texts, build, cpu = [], compiling._entry_with_program, jax.devices("cpu")[0]
+
+    def record(function, arguments, options, device, *rest):
+        if "layout" in options and device is tpu:
+            options = options | {"layout": options["layout"]._replace(devices=(cpu,))}
+        if device is tpu:
+            with jax.enable_x64(compiling._is_wide(arguments)):
+                exported = jax.export.export(
+                    jax.jit(
+                        lambda *leaves: jax.tree.leaves(
+                            function(*jax.tree.unflatten(jax.tree.structure(arguments), leaves), **options)
+                        )
+                    ),
+                    platforms=["tpu"],
+                )
+                texts.append(exported(*jax.tree.leaves(arguments)).mlir_module())
+        return build(function, arguments, options, cpu, *rest)
+
+    monkeypatch.setattr(placement, "devices", lambda: (tpu,) if placement.chosen() in (None, "tpu") else (cpu,))
+    monkeypatch.setattr(compiling, "_entry_with_program", record)
+    return texts
+
+
+@pytest.fixture
+def tpu_chosen(on_tpu, monkeypatch):
+    monkeypatch.setattr(placement, "chosen", lambda: "tpu")
+    return on_tpu
+
+
+CALLS = {
+    "exact": lambda x: cppjax.exact(x).last,
+    "smooth": lambda x: cppjax.smooth(x, "normal-mean").change,
+    "counted": lambda x: cppjax.smooth(x, "normal-mean", changes=1).change,
+    "jacobi": lambda x: cppjax.jacobi(x, "normal-mean").last,
+    "predict": lambda x: cppjax.predict(x, "poisson").mean,
+    "alarms": cppjax.alarms.cusum,
+    "enumeration": lambda x: cppjax.truth.enumerate_segmentations(x, "normal-mean").last,
+}
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_a_tpu_is_given_nothing_of_64_bits(name, request):
+    expected, texts = CALLS[name](STEP), request.getfixturevalue("tpu_chosen")
+    np.testing.assert_allclose(CALLS[name](STEP), expected, rtol=1e-4, atol=1e-4)
+    assert texts
+    assert not any(re.search(r"(?<!array<)\b(tensor<[\dx]*(f|ui)64>)", text) for text in texts)
+
+
+def test_small_jobs_stay_on_the_host_in_float64(on_tpu):
+    monitor = cppjax.Monitor(models.NormalMean(), threshold=0.9)
+    monitor.update(STEP)
+    long_one = cppjax.pruned(MANY.ravel(), models.NormalMean(), candidates=16)
+    assert cppjax.exact(STEP).last.dtype == long_one.last.dtype == monitor.last.dtype == np.float64
+    assert on_tpu == []
+    assert cppjax.exact(MANY, models.NormalMean()).last.dtype == np.float32
+    assert len(on_tpu) == 1
+
+
+def test_values_that_float32_would_blur_get_a_warning(tpu_chosen):
+    prepare(MANY + 100, None, 0.02)
+    with pytest.warns(AccuracyWarning, match="Subtract an offset"):
+        prepare(MANY + 1e7, None, 0.02)
+
+
+def products_in(function, *arguments):
+    products = [line for line in jax.jit(function).lower(*arguments).as_text().splitlines() if "dot_general" in line]
+    assert products
+    return products
+
+
+def test_a_users_own_products_are_taken_in_full_precision():
+    def segment(y, a, b):
+        beta = numpyro.sample("beta", dist.Normal(0, 1).expand([2]).to_event(1))
+        numpyro.sample("y", dist.Normal(jax.numpy.stack([a, b], 1) @ beta, 1), obs=y)
+
+    class Squared(models.NormalMean):
+        def log_predictive(self, stats, value, at):
+            return super().log_predictive(stats, value[None] @ value[None], at)
+
+    rows, model = np.ones((6, 3), np.float32), models.from_numpyro(segment)
+    with jax.default_matmul_precision("bfloat16"):
+        products = products_in(lambda x: cppjax.exact(x, model).last, rows)
+        products += products_in(lambda x: cppjax.exact(x, Squared()).last, rows[:, 0])
+        products += products_in(
+            functools.partial(pseudo_prior.fit_pseudo_prior, model=models.Normal(), hazard=0.1), rows[:, 0]
+        )
+    assert all("HIGHEST, HIGHEST" in line for line in products)

@@ -1,0 +1,79 @@
+"""Each call here would take many minutes. Nothing is timed: the benchmarks say how soon a call stops."""
+
+import io
+import itertools
+import os
+import signal
+import sys
+import threading
+
+import numpy as np
+import pytest
+
+import cppjax
+from cppjax import models
+from cppjax.engine import progress, pulse, threads
+
+MODEL = models.Normal()
+X = cppjax.datasets.steps([0, 2, 0, 1], 25_000)
+PATIENCE = 120  # seconds, far less than any of these calls takes
+
+CALLS = {
+    "smooth": lambda: cppjax.smooth(X, MODEL),
+    "exact, in several threads": lambda: cppjax.exact(np.tile(abs(X).round(), (3, 1)), models.Poisson()),
+    "jacobi": lambda: cppjax.jacobi(X[:3000], MODEL, sweeps=200),
+    "track": lambda: cppjax.track(X[:5000], models.NormalMean()),
+}
+
+
+@pytest.fixture
+def screen(monkeypatch):
+    """Every fraction that the bar is told to show. Once it has moved a few times, Ctrl-C is pressed."""
+    shown = []
+
+    def draw(description, done, finished):
+        while not finished.wait(0.01):
+            if done[0] > max(shown, default=0) and len(shown) < 3:
+                shown.append(done[0])
+                if len(shown) == 3:
+                    os.kill(os.getpid(), signal.SIGINT)
+
+    monkeypatch.setattr(progress, "_draw", draw)
+    return shown
+
+
+@pytest.mark.skipif(os.name != "posix", reason="sends itself a signal")
+@pytest.mark.parametrize("name", CALLS)
+def test_the_bar_moves_and_ctrl_c_ends_the_work(name, screen, monkeypatch, caplog):
+    assert threading.current_thread() is threading.main_thread()
+    monkeypatch.setattr(sys, "stderr", type("Terminal", (io.StringIO,), {"isatty": lambda self: True})())
+    with pytest.raises(KeyboardInterrupt):
+        CALLS[name]()
+    assert 0 < screen[0] < screen[-1] < 0.3
+    for worker in threads.left_behind():
+        worker.join(PATIENCE)
+    assert threads.left_behind() == []
+    assert caplog.records == []
+    assert cppjax.exact([0, 0, 0, 9, 9, 9], MODEL).last.argmax() == 3
+
+
+SMALL = cppjax.datasets.steps([0, 3], 20, batch=(2,))
+PACED = {
+    "exact": lambda: cppjax.exact(SMALL, "normal-shared-sigma").last,
+    "jacobi": lambda: cppjax.jacobi(SMALL, models.NormalMean()).last,
+    "smooth": lambda: cppjax.smooth(np.tile(SMALL, 2), models.NormalMean(), candidates=16).change,
+    "counted": lambda: cppjax.smooth(SMALL, models.NormalMean(), changes=1).change,
+    "fit": lambda: cppjax.fit(SMALL, models.NormalMean(), learn="hazard").hazard,
+    "numerical": lambda: cppjax.exact(SMALL[0], models.Robust()).last,
+    "simulate": lambda: cppjax.truth.simulate(models.NormalMean(), 30)[0],
+}
+
+
+@pytest.mark.parametrize("name", PACED)
+def test_a_pulse_changes_no_answer(name, monkeypatch):
+    expected, beats, beat = PACED[name](), itertools.count(), pulse.Pulse.beat
+    monkeypatch.setattr(pulse.Pulse, "beat", lambda self: (next(beats), beat(self))[1])
+    monkeypatch.setattr(pulse, "LONG", 1e4)
+    monkeypatch.setattr(pulse, "BETWEEN_BEATS", 1e4)
+    np.testing.assert_allclose(PACED[name](), expected, atol=1e-9)
+    assert next(beats) > 1
