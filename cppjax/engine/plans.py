@@ -119,7 +119,7 @@ def smoothing(name: str, batch: Batch, slots: int | None, message_size: int, kep
     n = padded_length(batch.n, multiple)
     block, blocks = backward.checkpoint_spacing(n, slots)
     checkpoints = n // (block * blocks) * base.step
-    held = base.held + checkpoints + 2 * min(backward.STRETCH_CELLS, n * n) + 3 * message_size * (n + (slots or n))
+    held = base.held + checkpoints + 2 * block * blocks * (slots or n) + 3 * message_size * (n + (slots or n))
     if slots is None and n == block * blocks:
         # The whole history is kept. In tiles, one series already fills the vector lanes.
         plan = in_tiles(base._replace(held=held, multiple=multiple, stages=2), batch, None)

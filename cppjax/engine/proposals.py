@@ -46,7 +46,7 @@ def proposed(batch: Batch, effort: Effort = USUAL) -> Batch:
         500 * effort.modes * n,
         200 * effort.modes * n,
         stages=1,
-        slowness=12,
+        slowness=25,
     )
     model = run(_kernel, batch, plan, {}, effort=effort)["model"]
     return batch.having(model=model if is_traced(model) else map_parts(Numerical.without_spare_modes, model))

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from cppjax.models.series import Series, within
+from cppjax.numerics import pacing
 from cppjax.numerics.loops import Span, at, buffers_for, put
-from cppjax.numerics.pacing import paced
 from cppjax.recursions import filter as filtering
 from cppjax.recursions.exact import log_endings, log_history
 from cppjax.recursions.filter import State
@@ -23,6 +23,7 @@ from cppjax.recursions.forward import Pass
 
 EXACT_BLOCK = 32
 STRETCH_CELLS = 2**20
+NUMBERS_A_CHECKPOINT = 8  # for each start, about
 
 
 class Rule(NamedTuple):
@@ -38,6 +39,8 @@ def checkpoint_spacing(n: int, slots: int | None) -> tuple[int, int]:
     """The steps in a block, and the blocks in a stretch."""
     block = filtering.block_size(slots) if slots else EXACT_BLOCK
     most = max(2, STRETCH_CELLS // (block * (slots or n)))
+    if slots is None:  # memory is least when the checkpoints take about as much as a stretch
+        most = max(most, math.isqrt(NUMBERS_A_CHECKPOINT * n) // block)
     return block, n // block if n // block <= most else math.gcd(n // block, 1 << (most.bit_length() - 1))
 
 
@@ -72,7 +75,7 @@ def backward(series: Series, span: Span, slots: int | None, rule: Rule) -> tuple
             state, (rows, scores) = lax.scan(one_step, state, low + offsets)
             return state, (low, rows, filtering.live_starts(state, n + 1), scores.sum())
 
-        return lax.scan(
+        return pacing.scan(
             one_block, state, index.astype(jnp.int32) * stretch + block * jnp.arange(blocks, dtype=jnp.int32)
         )
 
@@ -105,7 +108,7 @@ def backward(series: Series, span: Span, slots: int | None, rule: Rule) -> tuple
         messages, log_evidence, log_none = carry
         index = stretches - 1 - count
         state, recorded = replay(pick(checkpoints, index), index)
-        messages, _ = lax.scan(absorb_block, messages, recorded, reverse=True)
+        messages, _ = pacing.scan(absorb_block, messages, recorded, reverse=True)
         return (
             messages,
             log_evidence + recorded[-1].sum(),
@@ -124,6 +127,6 @@ def backward(series: Series, span: Span, slots: int | None, rule: Rule) -> tuple
 
     stretches, state = span.in_blocks(stretch).limit, filtering.init(series.model, width, dtype)
     checkpoints = put(buffers_for(state, n // stretch), state, jnp.int32(0))
-    _, checkpoints = lax.fori_loop(0, stretches - 1, paced(checkpoint, n // stretch), (state, checkpoints))
+    _, checkpoints = lax.fori_loop(0, stretches - 1, pacing.paced(checkpoint, n // stretch), (state, checkpoints))
     zero = jnp.zeros((), dtype)
-    return lax.fori_loop(0, stretches, paced(absorb_stretch, n // stretch), (messages, zero, zero))
+    return lax.fori_loop(0, stretches, pacing.paced(absorb_stretch, n // stretch), (messages, zero, zero))

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -45,16 +45,30 @@ def _supply(model: Model, shape: tuple[int, int], rng: np.random.Generator) -> I
 class Tries:
     """The multiple-try sampler. One compiled program serves every chain of every series."""
 
-    def __init__(self, batch: Batch, key: Array, chains: int, warmup: int, effort: int) -> None:
-        """`effort` multiplies the particles from which proposals are made."""
+    def __init__(
+        self, batch: Batch, key: Array, chains: int, warmup: int, effort: int, report: Callable[[float], None]
+    ) -> None:
+        """`effort` multiplies the particles from which proposals are made. `report` hears how far that has come."""
         n, advice = padded_length(batch.n), "Use a shorter series."
         self.batch, self.key, self.chains, self.rounds = batch, key, chains, 0
         self.round, self.warmup = 50 if n <= 256 and effort == 1 else 10, warmup // 10
         self.generators = np.random.default_rng([effort, *np.asarray(jax.random.key_data(key))]).spawn(batch.size)
         self.parts = [[part for _, part in batch.one(row).model.alternatives()] for row in range(batch.size)]
-        self.proposals = in_threads(
-            functools.partial(self._proposals, effort=effort), range(batch.size), resources.cores()
-        )
+        fitted = np.zeros(batch.size)
+
+        def fit(row: int) -> tuple[Proposals, ...]:
+            def gained(fraction: float) -> None:
+                fitted[row] += fraction / len(self.parts[row])
+                report(fitted.mean())
+
+            series, rng = batch.one(row), self.generators[row]
+            data, sizes = rows_of(series.model, series.x), (len(series.x), n, chains)
+            return tuple(
+                proposals.fit(Tempering(part, data, effort, rng), *sizes, effort, rng, gained)
+                for part in self.parts[row]
+            )
+
+        self.proposals = in_threads(fit, range(batch.size), resources.cores())
         sizes = [laws.size for laws in self.proposals[0]]
         self.supplies = [
             [_supply(part, (chains, batch.n), rng) for part in parts]
@@ -74,11 +88,6 @@ class Tries:
             "alternative": np.zeros(rows, np.int8),
         }
         self.state["vector"] = np.zeros((*rows, max(sizes)), batch.series.x.dtype)
-
-    def _proposals(self, row: int, effort: int) -> tuple[Proposals, ...]:
-        series, rng = self.batch.one(row), self.generators[row]
-        data, sizes = rows_of(series.model, series.x), (len(series.x), padded_length(self.batch.n), self.chains)
-        return tuple(proposals.fit(Tempering(part, data, effort, rng), *sizes, effort, rng) for part in self.parts[row])
 
     def _from_prior(self, row: int) -> tuple[np.ndarray, ...]:
         """For each alternative, fresh candidates from the prior along axes (chain, start), except those in use."""

@@ -6,6 +6,7 @@ Each chain tempers them for itself. Chains that have missed different modes then
 
 import functools
 import operator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -80,13 +81,27 @@ def _stretches(n: int) -> tuple[np.ndarray, np.ndarray]:
     return np.concatenate(bounds).astype(np.int32), np.column_stack(places)
 
 
-def fit(tempering: Tempering, n: int, padded: int, chains: int, effort: int, rng: np.random.Generator) -> Proposals:
-    """Proposals along axes (chain, start, law), for a series of n values and `padded` starts."""
+def fit(
+    tempering: Tempering,
+    n: int,
+    padded: int,
+    chains: int,
+    effort: int,
+    rng: np.random.Generator,
+    gained: Callable[[float], None],
+) -> Proposals:
+    """Proposals along axes (chain, start, law), for a series of n values and `padded` starts.
+
+    `gained` hears of each further fraction of the work that is done.
+    """
     bounds, places = _stretches(n)
     rows = np.repeat(bounds, chains, 0)
     launches = np.pad(rows, [(0, -len(rows) % ROWS), (0, 0)], "edge").reshape(-1, ROWS, 2)
-    each = zip(*(tempering.run(some, rng)[0] for some in launches), strict=True)
-    share, centre, root = (np.concatenate(leaves) for leaves in each)
+    clusters, lengths = [], np.diff(launches).max((1, 2))
+    for some, length in zip(launches, lengths, strict=True):
+        clusters.append(tempering.run(some, rng)[0])
+        gained(length / lengths.sum())
+    share, centre, root = (np.concatenate(leaves) for leaves in zip(*clusters, strict=True))
 
     # Each start keeps the weightiest of its stretches' clusters.
     places = np.pad(places, [(0, padded - n), (0, (padded - 1).bit_length() + 1 - places.shape[1])], "edge")

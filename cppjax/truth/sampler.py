@@ -26,6 +26,7 @@ MAX_LENGTH = {"tries": 5000, "nuts": 1000, "gibbs": 1000}
 MAX_TRIED_PARAMETERS = 12  # beyond this, too few candidates fit a long segment
 MORE_EFFORT = 8  # times the particles behind the proposals, for chains that did not converge
 FEWEST_TO_JUDGE = 200  # draws a chain; with a smaller budget, poor proposals are not the likely cause
+PREPARING = 0.2  # about the share of the time that goes by before the first draw
 FIRST_LOOK = 5e7  # about this many (start, value) pairs are sampled before the first diagnosis
 
 
@@ -160,7 +161,11 @@ def _run(
     rounds: dict[int, list[Draws]] = {row: [] for row in range(batch.size)}
     results: dict[int, tuple[dict[str, Any], Draws]] = {}
     given = batch, key, budget.chains, budget.warmup
-    chains = Tries(*given, effort) if sampler == "tries" else Gradients(*given, sampler)
+    chains = (
+        Tries(*given, effort, lambda done: report(PREPARING * done))
+        if sampler == "tries"
+        else Gradients(*given, sampler)
+    )
     # A small job is all compiling, so it may as well have more draws before the first look.
     plenty = FIRST_LOOK / (batch.size * batch.n**2 * budget.chains) if sampler == "tries" else 250
     due, made = min(budget.draws, int(np.clip(plenty, 60 if batch.n > 256 else 200, 1000))), 0
@@ -170,7 +175,8 @@ def _run(
             for row, drawn in zip(rounds, chains.advance(list(rounds)), strict=True):
                 rounds[row].append(drawn)
             made += chains.round
-            report((len(results) + 0.9 * len(rounds) * min(made / (chains.warmup + due), 1)) / batch.size)
+            done = (len(results) + 0.9 * len(rounds) * min(made / (chains.warmup + due), 1)) / batch.size
+            report(PREPARING + (1 - PREPARING) * done)
         kept = slice(chains.warmup, min(made, chains.warmup + budget.draws))
         for row in list(rounds):
             draws = jax.tree.map(lambda *pieces, kept=kept: np.concatenate(pieces, 1)[:, kept], *rounds[row])

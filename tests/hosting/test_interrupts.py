@@ -1,4 +1,4 @@
-"""Each call here would take many minutes. Nothing is timed: the benchmarks say how soon a call stops."""
+"""Each long call here would take minutes. Nothing is timed: the benchmarks say how soon a call stops."""
 
 import io
 import itertools
@@ -16,7 +16,6 @@ from cppjax.engine import progress, pulse, threads
 
 MODEL = models.Normal()
 X = cppjax.datasets.steps([0, 2, 0, 1], 25_000)
-PATIENCE = 120  # seconds, far less than any of these calls takes
 
 CALLS = {
     "smooth": lambda: cppjax.smooth(X, MODEL),
@@ -47,12 +46,15 @@ def screen(monkeypatch):
 def test_the_bar_moves_and_ctrl_c_ends_the_work(name, screen, monkeypatch, caplog):
     assert threading.current_thread() is threading.main_thread()
     monkeypatch.setattr(sys, "stderr", type("Terminal", (io.StringIO,), {"isatty": lambda self: True})())
+    answers, beat = [], pulse.Pulse.beat
+    monkeypatch.setattr(pulse.Pulse, "beat", lambda self: answers.append(answer := beat(self)) or answer)
     with pytest.raises(KeyboardInterrupt):
         CALLS[name]()
     assert 0 < screen[0] < screen[-1] < 0.3
     for worker in threads.left_behind():
-        worker.join(PATIENCE)
-    assert threads.left_behind() == []
+        worker.join()
+    # Each launch was told to stop once, and never asked again.
+    assert 1 <= sum(not answer.size for answer in answers) <= 3
     assert caplog.records == []
     assert cppjax.exact([0, 0, 0, 9, 9, 9], MODEL).last.argmax() == 3
 

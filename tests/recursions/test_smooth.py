@@ -59,3 +59,11 @@ def test_checkpointed_stretches_equal_a_dense_backward_pass(monkeypatch):
         for k in range(n, 0, -1):
             ends[:200] += ends[k] * history[row, k - 1]
         assert_allclose(found.change[row], np.pad(ends[1:n], (1, 200 - n)), atol=1e-12)
+
+
+def test_a_series_too_long_to_keep_its_history_is_smoothed_as_its_halves_are():
+    """A certain change cuts the posterior in two."""
+    x, model = cppjax.datasets.steps([0, 1, 90, 91], 1100), cppjax.models.NormalMean(1, 45, 50)
+    halves = cppjax.smooth(x.reshape(2, -1), model).change.ravel()
+    halves[2200] = 1
+    np.testing.assert_allclose(cppjax.smooth(x, model).change, halves, atol=1e-9)
