@@ -12,6 +12,7 @@ nav:
   - Live streams: streams.md
   - Command line and files: command-line.md
   - Devices and clusters: scaling.md
+  - Inside your own program: embedding.md
   - The method: method.md
   - Validation: validation.md
   - Performance: performance.md

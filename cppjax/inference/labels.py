@@ -74,10 +74,11 @@ def matched(labels: Labels, model: ModelLike, *values: Any) -> tuple[Any, ...]:
     """The model and the other values for each series, with those given as DataArrays lined up with the data."""
 
     def lined_up(part: Model) -> Model:
-        named = vars(part).get("_labelled", {})
-        return unchecked(
-            type(part), vars(part) | {name: np.asarray(_by_name(value, labels)) for name, value in named.items()}
-        )
+        fields = dict(vars(part))
+        for name, given in fields.pop("_labelled", {}).items():
+            if np.shape(fields[name]) == given.shape:  # a subclass may have changed the value since
+                fields[name] = np.asarray(_by_name(given.copy(data=np.asarray(fields[name])), labels))
+        return unchecked(type(part), fields)
 
     if labels.axes and isinstance(model, Model):
         model = map_models(lined_up, model)

@@ -200,7 +200,7 @@ class Model:
             if value is not None and spec.event_ndim is not None:
                 object.__setattr__(self, name, self._checked(name, value, spec))
                 if hasattr(value, "dims"):  # xarray's names, by which it is matched to labelled data
-                    vars(self).setdefault("_labelled", {})[name] = value.copy(data=getattr(self, name))
+                    vars(self).setdefault("_labelled", {})[name] = value.copy(data=np.asarray(getattr(self, name)))
 
     def _checked(self, name: str, value: Any, spec: Spec) -> Any:
         label = f"{type(self).__name__}: {name}"

@@ -104,7 +104,7 @@ def _digest(example: Model, dtype: np.dtype, is_wide: bool) -> str:
                 yield program, str(jax.tree.structure(outputs))
 
     with tracing, scope(False), jax.enable_x64(is_wide):
-        return digest_of(list(traces()))
+        return digest_of(list(traces()), callbacks_differ=False)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -146,7 +146,8 @@ def stamps_in(tree: object) -> tuple[Stamp, ...]:
 
 def require_current(tree: object) -> None:
     """Before a trace. It would mix what a model computes now into a result from before."""
-    if any(stamp.take() != stamp.digest for stamp in stamps_in(tree)):
+    # A method that draws random numbers as it is traced never computes the same twice, and so has not changed.
+    if any(stamp.digest != (now := stamp.take()) and now == stamp.take() for stamp in stamps_in(tree)):
         raise InputError(
             "Your model no longer computes what it did when this result or monitor was made: a global that it reads "
             "has changed, or the version of JAX or NumPyro. Put that back, or compute the result again."

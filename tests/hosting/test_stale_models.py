@@ -90,3 +90,25 @@ def test_a_result_never_mixes_two_models(monkeypatch):
         with pytest.raises(InputError, match="compute the result again"):
             smoothed.count(3)
     np.testing.assert_allclose(smoothed.count(3), cppjax.smooth(X, models.NormalMean(1, 0, 3)).count(3), atol=1e-9)
+
+
+def test_a_subclass_that_calls_python_is_compiled_once(compilations):
+    class Calling(Level):
+        def log_predictive(self, stats, value, at):
+            same = jax.pure_callback(lambda value: value, value, value, vmap_method="expand_dims")
+            return super().log_predictive(stats, same, at)
+
+    x, expected = X.astype(np.float32), cppjax.exact(X, models.NormalMean(1, 0, 3)).last
+    cppjax.exact(x, Calling())
+    compilations.clear()
+    np.testing.assert_allclose(cppjax.exact(x, Calling()).last, expected, atol=1e-5)
+    assert compilations == []
+
+
+def test_a_subclass_that_is_traced_differently_each_time_still_runs():
+    class Jittery(Level):
+        def log_predictive(self, stats, value, at):
+            return super().log_predictive(stats, value + 1e-9 * np.random.default_rng().normal(), at)
+
+    expected = cppjax.exact(X, models.NormalMean(1, 0, 3)).last
+    np.testing.assert_allclose(cppjax.exact(X, Jittery()).last, expected, atol=1e-6)

@@ -40,10 +40,12 @@ def _describe(thing: Any) -> Any:
     return type(thing).__name__ if hasattr(thing, "call_wrapped") else re.sub(r"0x[0-9a-f]+", "", repr(thing))
 
 
-def _callback(eqn: Any) -> int | None:
+def _callback(eqn: Any) -> str | None:
     """Python code that a trace cannot see into."""
-    return id(eqn.params.get("callback")) if "callback" in eqn.primitive.name else None
+    return f"callback {id(eqn.params.get('callback'))}" if "callback" in eqn.primitive.name else None
 
 
-def digest_of(thing: object) -> str:
-    return hashlib.sha256(repr(_describe(thing)).encode()).hexdigest()
+def digest_of(thing: object, *, callbacks_differ: bool = True) -> str:
+    """Each trace makes new callbacks. They are told apart by identity, or else by their names alone."""
+    text = repr(_describe(thing))
+    return hashlib.sha256((text if callbacks_differ else re.sub(r"'callback \d+'", "", text)).encode()).hexdigest()
