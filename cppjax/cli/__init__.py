@@ -65,8 +65,7 @@ def _run_as_the_process() -> None:
     try:
         _run(None)
     except SystemExit as stop:
-        threads = sys.modules.get("cppjax.engine.threads")
-        if stop.code == INTERRUPTED and threads and threads.left_behind():
+        if stop.code == INTERRUPTED:
             sys.stdout.flush()
             os._exit(INTERRUPTED)  # an ordinary exit would wait for XLA to finish compiling
         raise

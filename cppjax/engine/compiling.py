@@ -128,6 +128,7 @@ def _built(
             program_store.save(home, key, program, with_outputs=is_named)
         return program
 
+    # JAX 0.10 can be interrupted here by itself, but may then crash.
     return threads.interruptibly(compile_and_keep)
 
 

@@ -56,12 +56,14 @@ def _draw(description: str, done: list[float], finished: threading.Event) -> Non
 def _drawn(description: str) -> Iterator[Callable[[float], None]]:
     done, finished = [0.0], threading.Event()
     thread = threading.Thread(target=_draw, args=(description, done, finished), daemon=True)
-    thread.start()
+    with contextlib.suppress(RuntimeError):  # Python is exiting
+        thread.start()
     try:
         yield lambda fraction: done.__setitem__(0, fraction)
     finally:
         finished.set()
-        thread.join()
+        if thread.is_alive():
+            thread.join()
 
 
 def within_step() -> Callable[[float], None]:

@@ -10,6 +10,7 @@ import contextlib
 import contextvars
 import sys
 import threading
+import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures
 from typing import TypeVar
@@ -23,6 +24,10 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 LOOK_EVERY = 0.2  # seconds; on Windows a signal does not end a wait
+
+EXIT_PATIENCE = 1.0  # seconds, in which a launch with a pulse has ended
+# That release looks for signals while it compiles. A thread that asks for Python's lock during an exit aborts it.
+COMPILING_TAKES_THE_LOCK = jax.__version_info__[:2] == (0, 10)
 
 _requests: contextvars.ContextVar[tuple[threading.Event, ...]] = contextvars.ContextVar("requests", default=())
 
@@ -73,7 +78,10 @@ def _started(
     workers = [_Worker(target=contextvars.copy_context().run, args=(work,), daemon=True) for _ in range(count)]
     try:
         for worker in workers:
-            worker.start()
+            try:
+                worker.start()
+            except RuntimeError:  # Python is exiting, or may have no more threads
+                worker.run()
         yield outcomes
     except BaseException as error:
         if not isinstance(error, Exception):
@@ -138,6 +146,7 @@ def left_behind() -> list[threading.Thread]:
 @atexit.register
 def _outlast_workers() -> None:
     """An ordinary exit would unload XLA under them. After an uncaught Ctrl-C, Python ends by the signal instead."""
-    if not isinstance(getattr(sys, "last_value", None), KeyboardInterrupt):
-        for worker in left_behind():
-            worker.join()
+    may_leave = isinstance(getattr(sys, "last_value", None), KeyboardInterrupt) and not COMPILING_TAKES_THE_LOCK
+    deadline = time.monotonic() + EXIT_PATIENCE
+    for worker in left_behind():
+        worker.join(max(deadline - time.monotonic(), 0) if may_leave else None)

@@ -4,6 +4,7 @@ import io
 import itertools
 import os
 import signal
+import subprocess
 import sys
 import threading
 
@@ -79,3 +80,36 @@ def test_a_pulse_changes_no_answer(name, monkeypatch):
     monkeypatch.setattr(pulse, "BETWEEN_BEATS", 1e4)
     np.testing.assert_allclose(PACED[name](), expected, atol=1e-9)
     assert next(beats) > 1
+
+
+@pytest.mark.skipif(os.name != "posix", reason="sends itself a signal")
+@pytest.mark.quick
+@pytest.mark.parametrize("in_a_worker", [False, True])
+def test_ctrl_c_while_compiling_ends_a_script_as_any_other(in_a_worker):
+    code = f"""
+import os, signal, threading, cppjax
+from cppjax.engine import compiling, threads
+def pressing(*given, compile=compiling._compile):
+    threading.Timer(0.05, os.kill, (os.getpid(), signal.SIGINT)).start()
+    return compile(*given)
+compiling._compile = pressing
+threads.in_threads(lambda x: x and cppjax.exact(x), [None, [1.0, 2.0]], 1 + {in_a_worker})
+threading.Event().wait()
+"""
+    done = subprocess.run(
+        [sys.executable, "-c", code],
+        env=os.environ | {"CPPJAX_CACHE_DIR": ""},
+        capture_output=True,
+        text=True,
+        timeout=300,
+    )
+    assert (done.returncode, done.stderr.splitlines()[-1]) == (-signal.SIGINT, "KeyboardInterrupt")
+
+
+def test_work_is_done_even_where_no_thread_can_be_started(monkeypatch):
+    def refuse(self):
+        raise RuntimeError("can't create new thread at interpreter shutdown")
+
+    monkeypatch.setattr(threading.Thread, "start", refuse)
+    assert threads.in_threads(abs, [-1, -2, 3], 2) == [1, 2, 3]
+    assert threads.interruptibly(lambda: 4) == 4

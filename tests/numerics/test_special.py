@@ -20,7 +20,7 @@ def test_the_fast_functions_equal_numpys_over_their_whole_range(dtype, shares):
     cases = (special.exp, np.exp, powers), (special.log, np.log, numbers), (special.log1p, np.log1p, numbers)
     with jax.enable_x64(True):
         for ours, numpys, x in cases:
-            assert_allclose(ours(jax.device_put(x)), numpys(x.astype(float)), rtol=4 * info.eps)
+            assert_allclose(jax.jit(ours)(jax.device_put(x)), numpys(x.astype(float)), rtol=4 * info.eps)
 
 
 def test_exp_of_what_is_impossible_or_unknown():
