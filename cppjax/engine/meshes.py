@@ -72,8 +72,9 @@ def on_own_shard(function: Callable[..., Any]) -> Callable[..., Any]:
         if not axes:
             return inner(*arguments)
         with _without_checks_of_varying():
-            found = inner(*arguments)
-        return _vary(found, axes)
+            # Differentiation replays bare operations with the checks on, but leaves a jitted call whole.
+            outputs = jax.jit(inner)(*arguments)
+        return _vary(outputs, axes)
 
     def pull_back(arguments: Any, cotangents: Any) -> Any:
         # Any operation here drops the mark of varying, which nothing computed inside would match.

@@ -128,7 +128,7 @@ def test_the_least_used_programs_go_and_nothing_else_does(folder, compiles, monk
 
 def test_another_processor_or_setting_is_a_miss(folder, compiles, monkeypatch):
     compiles()
-    with jax.default_matmul_precision("highest"):
+    with jax.threefry_partitionable(not jax.config.jax_threefry_partitionable):
         assert compiles()
     monkeypatch.setattr(program_keys, "_machinery", lambda: "another")
     assert compiles()
