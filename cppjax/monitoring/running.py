@@ -20,7 +20,7 @@ from cppjax.models import Model
 from cppjax.monitoring import alarm
 from cppjax.monitoring.alarm import Alarm
 from cppjax.monitoring.packed import Packed
-from cppjax.numerics.scope import scope
+from cppjax.numerics.scope import is_guarded, scope
 from cppjax.numerics.summaries import average
 from cppjax.recursions.filter import State
 
@@ -89,8 +89,8 @@ class Stepper:
             return None
         forks.refuse_if_stranded()
         self.single[0, 0] = value
-        # All of `scope` would take a tenth as long as the step.
-        with jax.enable_x64(True), jax.transfer_guard("allow"), jax.debug_nans(False), jax.debug_infs(False):
+        # All of `scope` would take a fifth as long as the step.
+        with scope() if is_guarded() else jax.enable_x64(True):
             carry, records = self.program(running[0], running[1], self.single)
             # This is done while XLA's own thread takes the step.
             tail = np.concatenate((tail[:, 1 - 2 * self.recent :], self.single[:1]), 1)

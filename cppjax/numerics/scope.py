@@ -11,6 +11,13 @@ from cppjax import forks
 
 GENERATOR = "threefry2x32"  # a seed gives the same answer whichever generator the caller prefers
 
+GUARDS = ("jax_debug_nans", "jax_debug_infs", "jax_transfer_guard_host_to_device", "jax_transfer_guard_device_to_host")
+
+
+def is_guarded() -> bool:
+    """Whether the caller has set anything that would stop a program which is already compiled."""
+    return any(getattr(jax.config, name) not in (False, None, "allow") for name in GUARDS)
+
 
 @contextlib.contextmanager
 def scope(on_host: bool = True) -> Iterator[None]:
