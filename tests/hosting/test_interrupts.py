@@ -39,7 +39,10 @@ def screen(monkeypatch):
                     os.kill(os.getpid(), signal.SIGINT)
 
     monkeypatch.setattr(progress, "_draw", draw)
-    return shown
+    # A shell starts a background job with Ctrl-C ignored.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield shown
+    signal.signal(signal.SIGINT, before)
 
 
 @pytest.mark.skipif(os.name != "posix", reason="sends itself a signal")
@@ -89,6 +92,7 @@ def test_ctrl_c_while_compiling_ends_a_script_as_any_other(in_a_worker):
     code = f"""
 import os, signal, threading, cppjax
 from cppjax.engine import compiling, threads
+signal.signal(signal.SIGINT, signal.default_int_handler)
 def pressing(*given, compile=compiling._compile):
     threading.Timer(0.05, os.kill, (os.getpid(), signal.SIGINT)).start()
     return compile(*given)
