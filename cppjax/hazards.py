@@ -5,8 +5,9 @@ Their arrays broadcast against the batch, and may be traced and differentiated.
 
 import dataclasses
 import datetime
+import math
 import numbers
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ from jax import Array
 
 from cppjax.errors import InputError
 from cppjax.models.base import is_traced
+from cppjax.models.priors import Unknown, is_prior
 from cppjax.numerics.scope import scope
 from cppjax.numerics.summaries import namespace
 from cppjax.numerics.sums import log_chance
@@ -23,6 +25,7 @@ __all__ = ["elapsed", "lengths", "min_length", "per_step"]
 
 MAX_MIN_LENGTH = 10**6
 STREAM_AGES = 2**14  # on a stream, the hazard of a distribution of lengths is taken as constant from here on
+EVEN_CHANCE = 0.5  # stands in for a hazard that is unknown
 
 
 class Chances(NamedTuple):
@@ -61,7 +64,7 @@ def _powered(stay: Any, factor: Any) -> Any:
 def quickened(hazard: Any, factor: Any) -> Any:
     """A number, `Chances` or a prior, with the rate of changes multiplied by `factor`."""
     if isinstance(hazard, Chances):
-        return hazard._replace(by_time=_powered(hazard.by_time[1], factor))
+        return hazard._replace(by_time=_powered(hazard.by_time[..., 1, :], factor))
     if isinstance(hazard, Elapsed):
         return dataclasses.replace(hazard, rate=hazard.rate * factor)
     if isinstance(hazard, MinLength):
@@ -178,6 +181,39 @@ class MinLength(Hazard):
         return Chances(xp.where(clash[..., None, :], xp.nan, by_time), by_age)
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class UnknownRate(Hazard):
+    """A prior on changes, `known` but for one number. That is a rate, which it takes as `unit`; or else a hazard."""
+
+    known: Any
+    prior: Unknown
+    unit: Any = None
+
+    def chances(self, n: int | None, longest: int) -> Chances:
+        raise self.prior.refusal("hazard")
+
+
+def read_prior(hazard: Any) -> Any:
+    """A distribution as an `UnknownRate`, and any other hazard as it is."""
+    if not is_prior(hazard):
+        return hazard
+    prior = Unknown.of("hazard", hazard)
+    if not prior.lies_within(0, 1):
+        raise InputError(
+            f"hazard is a probability, and {prior} does not lie within 0 and 1. Use dist.Beta(1, 30), say."
+        )
+    return UnknownRate(np.full(prior.shape, EVEN_CHANCE), prior)
+
+
+def with_value(hazard: Any, value: Any, unit: Any) -> Any:
+    """The `known` part of an `UnknownRate`, as it is or as inference takes it, with a value for the unknown."""
+    if not isinstance(hazard, Chances | Hazard):
+        return value
+    factor = namespace(value).log1p(-value) / math.log(1 - EVEN_CHANCE) if unit is None else value / unit
+    return quickened(hazard, factor[..., None] if isinstance(hazard, Chances) else factor)
+
+
 def _numbers(name: str, values: Any, axes: int = 0) -> Any:
     try:
         array = jnp.asarray(values) * 1.0 if is_traced(values) else np.array(values, np.float64)
@@ -220,6 +256,15 @@ def _days(times: Any) -> np.ndarray | None:
     return (array - array[..., :1]) / np.timedelta64(1, "D")
 
 
+def _at_unknown_rate(times: Any, prior: Unknown) -> UnknownRate:
+    if not prior.lies_within(0, np.inf):
+        raise InputError(f"elapsed: rate must be positive, and {prior} is not. Use dist.Gamma or dist.LogNormal.")
+    gaps = cast(Elapsed, elapsed(times, 1.0)).gaps
+    longest = gaps.max(-1)
+    unit = np.ones(prior.shape) / namespace(gaps).where(longest > 0, longest, 1)  # so that no chance underflows
+    return UnknownRate(Elapsed(gaps, unit), prior, unit)
+
+
 @scope(False)
 def elapsed(times: Any, rate: Any) -> Hazard:
     """Changes come at a steady rate in time: f = 1 - exp(-rate x the time since the previous value).
@@ -228,8 +273,11 @@ def elapsed(times: Any, rate: Any) -> Hazard:
         times: `(..., n)` The time of each value, as numbers or dates. A forecast uses one more if there is one,
             and otherwise repeats the last gap.
         rate: Changes a unit of time. With dates, the mean time between changes instead, such as "30D".
+            A NumPyro distribution makes it unknown; with dates, that is one of changes a day.
     """
     days = None if is_traced(times) else _days(times)
+    if is_prior(rate):
+        return _at_unknown_rate(times if days is None else days, Unknown.of("elapsed: rate", rate))
     is_duration = isinstance(rate, str | datetime.timedelta | np.timedelta64)
     if is_duration != (days is not None):
         raise InputError(
@@ -272,10 +320,12 @@ def lengths(pmf: Any) -> Hazard:
 def min_length(k: int, hazard: Any = 0.02) -> Hazard:
     """No change comes until a segment has k values; then `hazard` applies. The last segment may be shorter.
 
-    `hazard` is a number, `per_step` or `elapsed`.
+    `hazard` is a number, a NumPyro distribution, `per_step` or `elapsed`.
     """
     if isinstance(k, bool) or not isinstance(k, numbers.Integral) or not 1 <= int(k) <= MAX_MIN_LENGTH:
         raise InputError(f"min_length: k must be a whole number from 1 to {MAX_MIN_LENGTH:,}, not {k!r}.")
+    if isinstance(hazard := read_prior(hazard), UnknownRate):
+        return dataclasses.replace(hazard, known=min_length(k, hazard.known))
     if isinstance(hazard, MinLength):
         return MinLength(max(int(k), hazard.k), hazard.hazard)
     if isinstance(hazard, Lengths):

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from cppjax import forks
-from cppjax.engine import compiling, independence
+from cppjax.engine import compiling, independence, unknowns
 from cppjax.engine.arrays import whole_number
 from cppjax.engine.batch import DEFAULT_HAZARD, along_time, chances_of, flatten_model, prepare, unusable_values
 from cppjax.engine.proposals import fitted_to, seeded
@@ -56,6 +56,7 @@ def _init(model: Model, *, slots: int, dtype: Any) -> State:
 def init(model: Model, *, candidates: int = 256, dtype: Any = float) -> State:
     """The state before any value. `exp(state.log_weight)` is P(i+) for i in `state.start`."""
     forks.refuse_if_stranded()
+    unknowns.require_none(suited(model, ()))
     dtype = jax.dtypes.canonicalize_dtype(dtype)
     slots = filtering.slots_for(whole_number("candidates", candidates, 8))
     if is_numerical(model):
@@ -78,6 +79,7 @@ def step(state: State, value: Any, model: Model, hazard: Any = DEFAULT_HAZARD) -
     NaN is missing. Nothing can raise here, so an unusable value turns the weights to NaN.
     """
     forks.refuse_if_stranded()
+    unknowns.require_none(suited(model, ()), hazard)
     dtype = state.log_weight.dtype
     value, (flat, model) = jnp.asarray(value, dtype), _cast(model, dtype)
     hazard = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), chances_of(hazard, None, STREAM_AGES))

@@ -38,7 +38,7 @@ class Tolerant(NormalInverseGamma):
     def _surprise(self, stats: NormalStats, value: Array, at: Context) -> tuple[Array, Array, Array]:
         """The residual, its square allowing for rounding, and the precision of the prediction."""
         residual = self._standard(value - self._carried(at)) - stats.mean
-        precision = self._gain(stats)[1] * self._shape(stats.spread) / stats.spread.rate
+        precision = self._gain(stats, at)[1] * self._shape(stats.spread) / stats.spread.rate
         return residual, residual**2 + BLUR * (self.step / self._unit) ** 2, precision
 
     def _is_given(self, at: Context) -> Array:
@@ -48,7 +48,7 @@ class Tolerant(NormalInverseGamma):
         return 2 * self._shape(stats.spread) / (1 + 2 * self._shape(stats.spread) * self.tail)
 
     def add(self, stats: NormalStats, value: Array, at: Context) -> NormalStats:
-        (residual, square, precision), (gain, shrink) = self._surprise(stats, value, at), self._gain(stats)
+        (residual, square, precision), (gain, shrink) = self._surprise(stats, value, at), self._gain(stats, at)
         weight = (1 + self.tail) / (1 + self.tail * square * precision)
         spread = self._add_residual(stats.spread, jnp.sqrt(weight * square), shrink)
         return select(

@@ -7,9 +7,11 @@ from jax import Array
 
 from cppjax.alarms.classical import SIDES
 from cppjax.engine import evidence as integration
-from cppjax.engine import jobs, plans
+from cppjax.engine import jobs, plans, unknowns
 from cppjax.engine.arrays import one_of
-from cppjax.engine.batch import DEFAULT_HAZARD, ModelLike, prepare
+from cppjax.engine.averaging import jobs as averaged
+from cppjax.engine.averaging.integral import integrate
+from cppjax.engine.batch import DEFAULT_HAZARD, ModelLike, family_of, prepare
 from cppjax.engine.driver import Along, run
 from cppjax.engine.meshes import anywhere
 from cppjax.engine.sizes import padded_length
@@ -51,7 +53,10 @@ def cpp(
     The paper's own algorithm is `method="jacobi", evidence="draw"`, with `NormalMean(first_mean=...)`.
     The other arguments are those of `cppjax.jacobi`.
     """
-    batch = integration.ready(prepare(x, model, hazard, lengths, others=key)).evidence
+    batch = prepare(x, model, hazard, lengths, others=key, takes_unknowns=True)
+    if averaged.has_priors(batch):
+        unknowns.require_none(family_of(model), hazard)
+    plain, batch = batch, integration.ready(batch.having(unknowns=None)).evidence
     sided = one_of("side", side, SIDES) != "both"
     if sided and getattr(batch.series.model, "first_mean", None) is None:
         raise InputError(f'side="{side}" needs a known level to compare with. Use NormalMean(first_mean=...).')
@@ -61,7 +66,14 @@ def cpp(
         raise InputError('sweeps= and evidence= go with method="jacobi".')
     else:
         plans.slots_needed(batch, None)
-        found = {} if sided else jobs.run_exact(batch)
+        if plain.series.unknowns:
+            found = (
+                integrate(plain, None, every_time=True).along
+                if plain.on_host
+                else averaged.run_in_trace(plain, False, False)
+            )
+        else:
+            found = {} if sided else jobs.run_exact(batch)
     if not sided:
         return batch.unflatten(found["changed"])
     cost = plans.forward("cpp", batch, None, held=2 * bool(found) * padded_length(batch.n) ** 2)

@@ -1,5 +1,6 @@
 """A recursion over the blocks of a Dask array, as a lazy Dataset."""
 
+import dataclasses
 import inspect
 import math
 import operator
@@ -11,13 +12,14 @@ import numpy as np
 import pandas as pd
 
 from cppjax.cluster.arrays import as_data_array
+from cppjax.engine import unknowns
 from cppjax.engine.arrays import as_array, as_key
 from cppjax.engine.batch import DEFAULT_HAZARD, ModelLike, chances_of, family_of, joint_shape, takes_rows
 from cppjax.engine.jobs import TIME_AXES
 from cppjax.engine.series_error import SeriesError
 from cppjax.engine.sizes import padded_length
 from cppjax.errors import InputError, require
-from cppjax.hazards import Chances, Hazard
+from cppjax.hazards import Chances, Hazard, UnknownRate, read_prior
 from cppjax.inference.exact import exact, pruned
 from cppjax.inference.jacobi import jacobi
 from cppjax.inference.labels import Labels, from_xarray, matched
@@ -26,6 +28,8 @@ from cppjax.inference.view import View
 from cppjax.models.base import Model, map_parameters
 from cppjax.models.numerical import suited
 from cppjax.models.positioned import is_numerical
+from cppjax.models.priors import is_unknown
+from cppjax.numerics.marginal import Marginal, summaries
 from cppjax.numerics.scope import scope
 
 if TYPE_CHECKING:
@@ -45,13 +49,14 @@ NOT_FLOATS = {"valid": bool, "best": bool, "sweeps": np.int32}
 class _Call(NamedTuple):
     """What one block is given. `axes` are its series' labels, and `fields` the dtype of each result."""
 
-    function: Callable[..., object]
+    function: Callable[..., Any]
     model: ModelLike
     hazard: np.ndarray | Chances
     lengths: np.ndarray
     options: dict[str, Any]
     axes: tuple[pd.Index, ...]
     fields: dict[str, np.dtype]
+    rate: UnknownRate | None = None  # of which `hazard` is the known part
     number: int = 0
 
     def of_block(self, place: tuple[slice, ...], number: int) -> "_Call":
@@ -62,7 +67,9 @@ class _Call(NamedTuple):
 
         model, hazard = self.model, self.hazard
         if isinstance(model, Model):
-            model = map_parameters(lambda _, leaf, spec: cut(leaf, spec.event_ndim), model)
+            model = map_parameters(
+                lambda _, leaf, spec: leaf if is_unknown(leaf) else cut(leaf, spec.event_ndim), model
+            )
         hazard = jax.tree.map(lambda table: cut(table, 2), hazard) if isinstance(hazard, Chances) else cut(hazard)
         axes = tuple(axis[part] for axis, part in zip(self.axes, place, strict=True))
         return self._replace(model=model, hazard=hazard, lengths=cut(self.lengths), axes=axes, number=number)
@@ -74,15 +81,31 @@ def _run(block: np.ndarray, calls: np.ndarray) -> dict[str, np.ndarray]:
         with scope():  # so that no two blocks draw the same numbers
             options["key"] = jax.random.fold_in(as_key(options["key"]), call.number)
     try:
-        result = call.function(block, call.model, call.hazard, lengths=call.lengths, **options)
+        hazard = dataclasses.replace(call.rate, known=call.hazard) if call.rate else call.hazard
+        result = call.function(block, call.model, hazard, lengths=call.lengths, **options)
     except SeriesError as error:
         name = View(Labels(axes=call.axes)).names(error.shape, error.index + 1)[-1]
         raise InputError(f"Series {name!r} {error.reason}") from error
-    return {name: np.asarray(getattr(result, name), dtype) for name, dtype in call.fields.items()}
+    shared = summaries(result.shared, len(call.axes))
+    return {
+        name: np.asarray(shared[name] if name in shared else getattr(result, name), dtype)
+        for name, dtype in call.fields.items()
+    }
+
+
+def _shared_fields(function: Callable[..., object], model: Any, hazard: Any) -> list[str]:
+    """The means and intervals of the unknowns."""
+    listed = unknowns.given_in(model, hazard)
+    for given in listed:
+        if given.event_ndim is not None and len(given.prior.shape) > given.event_ndim:
+            raise InputError(f"apply takes one prior of {given.name} for all series, without batch axes.")
+    shapes = {given.name: given.prior.shape for given in listed}
+    shapes |= {model._tied: ()} if model._tied and (listed or function is not jacobi) else {}
+    return [*summaries({name: Marginal._of(np.zeros((1, *shape)), np.ones(1)) for name, shape in shapes.items()}, 0)]
 
 
 def _fields(
-    function: Callable[..., object], model: ModelLike, options: dict[str, Any], dtype: np.dtype
+    function: Callable[..., object], model: ModelLike, hazard: Any, options: dict[str, Any], dtype: np.dtype
 ) -> dict[str, np.dtype]:
     if function not in FIELDS:
         raise InputError(
@@ -93,9 +116,9 @@ def _fields(
     except TypeError as error:
         raise InputError(f"{function.__name__} does not take these options: {error}.") from error
     given.apply_defaults()
-    optional = [name for name in ("second_last", "history") if given.arguments.get(name)] + ["error"] * is_numerical(
-        model
-    )
+    shared = _shared_fields(function, model, hazard)
+    optional = [name for name in ("second_last", "history") if given.arguments.get(name)]
+    optional += ["error", *shared] if shared or is_numerical(model) else []
     floats = np.float32 if dtype == np.float32 else np.float64
     return {name: np.dtype(NOT_FLOATS.get(name, floats)) for name in (*FIELDS[function], *optional)}
 
@@ -182,7 +205,12 @@ def apply(
     array, labels = from_xarray(array, rows, time)
     if array.dtype.kind not in "biuf" or not array.size:
         raise InputError(f"The data must be real numbers, and at least one; these are {array.size:,} of {array.dtype}.")
-    family, hazard, lengths = matched(labels, family, hazard, lengths)
+    family, hazard, lengths = matched(labels, family, read_prior(hazard), lengths)
+    fields, rate = (
+        _fields(function, family, hazard, options, array.dtype),
+        hazard if isinstance(hazard, UnknownRate) else None,
+    )
+    hazard = rate.known if rate else hazard
     n, lead = len(labels.time), len(labels.axes)
     with scope():
         hazard = (
@@ -192,11 +220,11 @@ def apply(
         )
     lengths = np.asarray(n if lengths is None else lengths)
     shape = joint_shape(array.shape[:lead], family, hazard, lengths, n)
-    axes, fields = View(labels).axes(shape), _fields(function, family, options, array.dtype)
+    axes = View(labels).axes(shape)
 
     data = arrays.broadcast_to(arrays.asarray(array.data), shape + array.shape[lead:])
     data = _in_blocks(data, len(shape), math.prod(array.shape[lead:]) * (n if "history" in fields else 1))
-    results = _results(data, _Call(function, family, hazard, lengths, options, tuple(axes), fields))
+    results = _results(data, _Call(function, family, hazard, lengths, options, tuple(axes), fields, rate))
     dims = (*(axis.name for axis in axes), array.dims[lead], "start")
     dataset = _with_coordinates(
         xarray.Dataset({name: (dims[: field.ndim], field) for name, field in results.items()}), array

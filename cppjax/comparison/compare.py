@@ -14,6 +14,7 @@ from cppjax.comparison.witness import Witness, distance
 from cppjax.engine import evidence as integration
 from cppjax.engine import jobs
 from cppjax.engine.arrays import probability, whole_number
+from cppjax.engine.averaging import jobs as averaged
 from cppjax.engine.batch import DEFAULT_HAZARD, Batch, ModelLike, family_of, prepare, takes_rows
 from cppjax.engine.progress import progress_bar
 from cppjax.engine.series_error import SeriesError
@@ -28,6 +29,7 @@ from cppjax.tables.series import collect, stack
 
 LADDER = (2, 5, 10, 20, 50, 100, 200, 500, 1000)  # sweeps tried
 LADDER_WORK = 4e10  # matrix entries read at one rung
+NODES_AN_UNKNOWN = 15  # about
 
 
 class _Unasked(int):
@@ -39,7 +41,7 @@ AT_FIRST = _Unasked(4)  # series that MCMC is run on for the report
 
 def _batch_of(x: Any, model: ModelLike, hazard: Any, lengths: Any) -> tuple[Batch, list[Labelled], tuple[str, ...]]:
     if hasattr(x, "__array_namespace__"):
-        batch, notes = prepare(np.asarray(x), model, hazard, lengths), []
+        batch, notes = prepare(np.asarray(x), model, hazard, lengths, takes_unknowns=True), []
         if batch.n <= 10 and batch.size >= 5 * batch.n:
             notes = [
                 f"Time was taken as the last axis, so shape {np.shape(x)} is {batch.size:,} series of "
@@ -59,10 +61,16 @@ def _batch_of(x: Any, model: ModelLike, hazard: Any, lengths: Any) -> tuple[Batc
         raise InputError(f"{failed[0].name}: {failed[0].error}")
     padded, own_lengths = stack(labelled)
     try:
-        batch = prepare(padded, model, hazard, own_lengths if lengths is None else lengths)
+        batch = prepare(padded, model, hazard, own_lengths if lengths is None else lengths, takes_unknowns=True)
     except SeriesError as error:
         raise InputError(f"Series {labelled[error.index % len(labelled)].name!r} {error.reason}") from error
     return batch, labelled * (batch.size // len(labelled)), ()
+
+
+def _by_jacobi(batch: Batch, **options: Any) -> dict[str, Any]:
+    if averaged.has_priors(batch):
+        return averaged.run_jacobi(batch, **options)
+    return jobs.run_jacobi(batch.having(unknowns=None), **options)
 
 
 def _sweeps_needed(
@@ -70,11 +78,12 @@ def _sweeps_needed(
 ) -> tuple[np.ndarray, int]:
     """For each series the first number tried that is within the tolerance, or infinity; and the most tried."""
     needed, tried = np.where(off, np.inf, sweeps), sweeps
+    passes = NODES_AN_UNKNOWN ** min(batch.series.unknowns.size, 3) if averaged.has_priors(batch) else 1
     for count in (count for count in LADDER if count > sweeps):
         rows = np.flatnonzero(np.isinf(needed))
-        if not len(rows) or len(rows) * count * batch.n**3 > LADDER_WORK:
+        if not len(rows) or len(rows) * count * batch.n**3 * passes > LADDER_WORK:
             break
-        last, tried = jobs.run_jacobi(batch.rows(rows), sweeps=count, order=order)["last"], count
+        last, tried = _by_jacobi(batch.rows(rows), sweeps=count, order=order)["last"], count
         needed[rows[distance(last, right[rows]) <= tolerance]] = count
     return needed, tried
 
@@ -123,12 +132,24 @@ def compare(
     count = batch.size if mcmc_on == "all" else min(whole_number('mcmc_on, unless it is "all",', mcmc_on), batch.size)
     check_size(batch, budget, count)
     with progress_bar("Comparing", step=0.1) as report:
-        ready = integration.ready(batch)
-        recursions = [
-            functools.partial(jobs.run_jacobi, sweeps=sweeps, order=order, evidence=evidence, key=key, history=True),
-            functools.partial(jobs.run_exact, second_last=True, history=True),
-        ]
-        approximate, right = in_threads(lambda method: method(ready.evidence), recursions, 2)  # to compile side by side
+        options = {"sweeps": sweeps, "order": order, "evidence": evidence, "key": key, "history": True}
+        if batch.series.unknowns:
+            ready, approximate, (right, nodes) = (
+                integration.Ready(batch),
+                _by_jacobi(batch, **options),
+                averaged.run_exact(batch),
+            )
+            witness = Witness(batch, batch, key, budget, nodes)
+        else:
+            ready = integration.ready(batch)
+            recursions = [
+                functools.partial(jobs.run_jacobi, **options),
+                functools.partial(jobs.run_exact, second_last=True, history=True),
+            ]
+            approximate, right = in_threads(
+                lambda method: method(ready.evidence), recursions, 2
+            )  # to compile side by side
+            witness = Witness(batch, ready.evidence, key, budget)
         gaps = distance(approximate["last"], right["last"])
         report(0.1)
         needed, tried = np.where(gaps > tolerance, math.nan, sweeps), sweeps
@@ -137,7 +158,6 @@ def compare(
         rows = np.sort(np.argsort(-gaps, kind="stable")[:count])
         view = _view_of(batch, labelled)
         by_jacobi, by_exact = (Posterior(**own, **ready.fields)._seen_through(view) for own in (approximate, right))
-        witness = Witness(batch, ready.evidence, key, budget)
         testimony = witness.testify(rows, by_exact, lambda done: report(0.2 + 0.8 * done))
     later = witness if mcmc_on is AT_FIRST and count < batch.size else None
     return Comparison(by_jacobi, by_exact, testimony, tolerance, labelled, needed, tried, notes, later)

@@ -7,8 +7,10 @@ from typing import TYPE_CHECKING, NamedTuple
 import jax
 import numpy as np
 
-from cppjax.comparison.referee import third_opinion
+from cppjax.comparison.referee import MCMC, NEITHER, third_opinion
 from cppjax.engine.arrays import as_key
+from cppjax.engine.averaging.integral import at_values
+from cppjax.engine.averaging.nodes import Nodes
 from cppjax.engine.batch import Batch
 from cppjax.engine.evidence import AIM
 from cppjax.inference.posterior import Posterior
@@ -70,6 +72,16 @@ class Witness(NamedTuple):
     evidence: Batch
     key: int | jax.Array
     budget: "Budget"
+    nodes: Nodes | None = None
+
+    def _opinion(self, row: int, exact: Posterior, truth: "Truth") -> str:
+        if self.nodes is None:
+            return third_opinion(self.batch.one(row), self.evidence.one(row), exact.history[row], truth.last[row])
+        values, rows = self.nodes.at(self.nodes.row == row).typical(), np.array([row])
+        plain, evidence = at_values(self.batch.rows(rows), values), self.nodes.conditional.ready(rows, values).evidence
+        opinion = third_opinion(plain.one(0), evidence.one(0), exact.history[row], truth.last[row])
+        # Tempering sees one value of the unknowns, so it cannot vouch for the integral over them.
+        return opinion if opinion == MCMC else NEITHER
 
     def testify(
         self, rows: np.ndarray, exact: Posterior, report: Callable[[float], None], earlier: Testimony | None = None
@@ -83,7 +95,5 @@ class Witness(NamedTuple):
         truth = _spread_out(drawn, rows, self.batch.size, earlier and earlier.truth)._seen_through(exact._view)
         opinions = np.full(self.batch.size, "", object) if earlier is None else earlier.opinions.copy()
         for row in rows[disagree(exact, truth)[rows]]:
-            opinions[row] = third_opinion(
-                self.batch.one(row), self.evidence.one(row), exact.history[row], truth.last[row]
-            )
+            opinions[row] = self._opinion(row, exact, truth)
         return Testimony(truth, rows if earlier is None else np.union1d(rows, earlier.sampled), opinions)

@@ -1,4 +1,4 @@
-"""The Nile series, and a simulator of stepwise data."""
+"""Two classic series, and a simulator of stepwise data."""
 
 from collections.abc import Sequence
 from importlib import resources
@@ -7,7 +7,7 @@ import numpy as np
 
 from cppjax.errors import InputError
 
-__all__ = ["nile", "steps"]
+__all__ = ["coal", "nile", "steps"]
 
 
 def nile() -> tuple[np.ndarray, np.ndarray]:
@@ -15,6 +15,13 @@ def nile() -> tuple[np.ndarray, np.ndarray]:
     lines = resources.files(__name__).joinpath("nile.csv").read_text().splitlines()
     year, flow = np.loadtxt(lines, delimiter=",", skiprows=1, unpack=True)
     return year.astype(int), flow
+
+
+def coal() -> tuple[np.ndarray, np.ndarray]:
+    """The years 1851 to 1962, and the explosions in British coal mines that killed ten or more (Jarrett 1979)."""
+    lines = resources.files(__name__).joinpath("coal.csv").read_text().splitlines()
+    year, count = np.loadtxt(lines, int, delimiter=",", skiprows=1, unpack=True)
+    return year, count
 
 
 def steps(

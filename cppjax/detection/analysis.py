@@ -18,7 +18,7 @@ from cppjax.engine import jobs
 from cppjax.engine.batch import value_problem
 from cppjax.engine.threads import stop_if_asked
 from cppjax.errors import InputError
-from cppjax.hazards import Chances, Hazard
+from cppjax.hazards import Chances, Hazard, UnknownRate, with_value
 from cppjax.models import AutoRegressive, Normal
 from cppjax.tables.labelled import Labelled
 from cppjax.tables.timeline import is_uneven, positions
@@ -98,6 +98,8 @@ def _finding(
             *notes,
             "Times are uneven, and each row has the same chance of a change; --hazard elapsed (hazard=) follows time.",
         )
+    if isinstance(settings.hazard, UnknownRate):
+        hazard = with_value(hazard, np.asarray(found["shared"]["hazard"].mean), settings.hazard.unit)
     if isinstance(hazard, Chances):
         by_age = 1.0 if hazard.by_age is None else 1 / (1 + np.cumprod(hazard.by_age[1, :n]).sum())
         hazard = 1 / (1 / max(hazard.by_time[0, 1:n].mean() if n > 1 else 0, 1e-300) + 1 / by_age - 1)
@@ -117,6 +119,7 @@ def _finding(
         float(found["distance"]) if "distance" in found else None,
         notes,
         read=series.read,
+        shared=found.get("shared"),
         **fields,
     )
 
@@ -132,7 +135,7 @@ def _described(
     winners, accounts = accounts, [account.stand_in or account for account in accounts]
     seen, times = ~np.isnan(series.values).reshape(n, -1), np.append(times, 2 * times[-1] - times[-2] if n > 1 else 1)
     index, indices = np.flatnonzero(seen.any(1)), np.flatnonzero(found["best"][:n]).tolist()
-    is_free = settings.allowed is None and settings.method == "exact" and not isinstance(settings.hazard, Hazard)
+    is_free = settings.allowed is None and settings.method == "exact" and not isinstance(settings.known_hazard, Hazard)
     if is_free and not isinstance(problem.hazard, Chances):
         indices = plain.with_diffuse_changes(indices, found["change"][:n])
     if is_free:
@@ -229,7 +232,7 @@ def _misfit(series: Labelled, name: str, count: int, log_evidence: float) -> tup
 
 def _by_model(cases: list[Case], settings: Settings, dtype: Any) -> list[Finding]:
     group, problems = [case.series for case in cases], [case.problem for case in cases]
-    rows, ready = search.search(search.stacked(problems, dtype, True), settings)
+    rows, ready = search.search(search.stacked(problems, settings, dtype, True), settings)
     all_bands, forecasts = jobs.run_fitted(ready.full, np.stack([found["best"] for found in rows]))
     findings = []
     for series, problem, found, bands, forecast in zip(group, problems, rows, all_bands, forecasts, strict=True):

@@ -140,8 +140,9 @@ def detect(
         changes: Find exactly this many changes.
         max_changes: Find at most this many.
         min_length: Every segment has at least this many values.
-        hazard: The prior probability of a change at each index, or a prior from `cppjax.hazards`. "elapsed" makes
-            it follow the time between values, as does a mean time between changes such as "30D".
+        hazard: The prior probability of a change at each index, a distribution of it, or a prior from
+            `cppjax.hazards`. "elapsed" makes it follow the time between values, as does a mean time between
+            changes such as "30D".
         season: The period in values, None for no season, or "auto" to look for one.
         noise: Pins the default model's noise: "independent", "correlated", "walk", "ranks", "histogram" or "waveform".
         shape: Pins its segments to be each a "level", or to be free to be a "line".

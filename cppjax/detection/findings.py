@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cppjax.numerics.marginal import Marginal
+
 NEAR = 5  # the least number of places either side that count as near a change
 COVERAGE = 0.9
 
@@ -69,6 +71,7 @@ class Finding:
         account: What the default model assumed, in words.
         season: The period that it used, in values, or None.
         read: How the table that it came from was understood.
+        shared: The posterior of each unknown, as in `Posterior`.
     """
 
     name: str
@@ -89,6 +92,7 @@ class Finding:
     account: str | None = None
     season: float | None = None
     read: str | None = None
+    shared: dict[str, Marginal] | None = None
 
     @property
     def n(self) -> int:

@@ -17,6 +17,7 @@ from cppjax.inference.forecasts import predict
 from cppjax.inference.labels import Labels
 from cppjax.inference.predictive import Predictive
 from cppjax.inference.view import View
+from cppjax.numerics.marginal import shared_in_words, summaries
 from cppjax.tables import text
 from cppjax.tables.atomic import PathLike
 from cppjax.tables.timeline import positions
@@ -61,7 +62,9 @@ class Detection:
         """The full distribution of one series' next value, allowing for changes. `known` is as in `predict`."""
         finding = self._one(series)
         if finding.error or self._family is False:
-            raise InputError(finding.error or "A model of your own is not stored. Call cppjax.predict with it.")
+            raise InputError(
+                finding.error or "Your own code and distributions are not stored. Call cppjax.predict with the model."
+            )
         x, model, offset, hazard = finding.values, self._family, None, np.clip(finding.hazard, 1e-12, 0.5)
         if model is None:
             accounts = accounts_of(x, positions(finding.time), self._pins)
@@ -213,6 +216,8 @@ def _parts(finding: Finding) -> tuple[str, list[list[str]], list[str]]:
     ]
     if finding.account:
         remarks.append(f"Assumed: {text.printable(finding.account)}.")
+    if finding.shared:
+        remarks.append(f"Shared by all segments: {text.printable(shared_in_words(summaries(finding.shared, 0))[2:])}.")
     if finding.distance is not None:
         remarks.append(f"Jacobi's P(i+) is {finding.distance:.3f} from exact, in total variation.")
     return headline, rows, remarks + notes

@@ -1,6 +1,8 @@
 """The posterior of each series' changes, under its model and the user's constraints, and the changes to report."""
 
 import collections
+import dataclasses
+import operator
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +12,8 @@ import pandas as pd
 from cppjax import hazards
 from cppjax.detection.settings import Settings
 from cppjax.engine import evidence, jobs, plans, small_jobs
+from cppjax.engine.averaging import jobs as averaged
+from cppjax.engine.averaging.integral import integrate
 from cppjax.engine.batch import Batch, prepare
 from cppjax.engine.series_error import SeriesError
 from cppjax.engine.sizes import padded_length
@@ -40,7 +44,7 @@ def _by_time(time: pd.Index, hazard: str, usual: float) -> hazards.Hazard:
 
 def hazard_for(time: pd.Index, usual: float, shortest: int, settings: Settings) -> Any:
     """The prior on changes for one series. No segment, not even the last, may be shorter than `shortest`."""
-    n, hazard = len(time), usual if settings.hazard is None else settings.hazard
+    n, hazard = len(time), usual if settings.hazard is None else settings.known_hazard
     hazard = _by_time(time, hazard, usual) if isinstance(hazard, str) else hazard
     if shortest > n:
         raise InputError(f"min_length is {shortest}, but the series has only {n} values. Lower it.")
@@ -59,8 +63,8 @@ def hazard_for(time: pd.Index, usual: float, shortest: int, settings: Settings) 
     return Chances(by_time, by_age)
 
 
-def _by_jacobi(batch: Batch) -> dict[str, Any]:
-    found = jobs.run_jacobi(batch)
+def _by_jacobi(batch: Batch, exact: dict[str, Any]) -> dict[str, Any]:
+    found = averaged.run_jacobi(batch) if averaged.has_priors(batch) else jobs.run_jacobi(batch.having(unknowns=None))
     last, second = found["last"], found["second_last"]
     best = np.zeros(last.shape, bool)
     for row in np.flatnonzero(last[:, 0] < 0.5):
@@ -69,11 +73,12 @@ def _by_jacobi(batch: Batch) -> dict[str, Any]:
         if second[row, 0] < 0.5 and latest > 1:
             best[row, 1 + second[row, 1:latest].argmax()] = True
     change = np.minimum(last + second, 1) * (np.arange(batch.n) > 0)
-    distance = abs(last - jobs.run_exact(batch)["last"]).sum(-1) / 2
-    return {"best": best, "change": change, "changed": 1 - last[:, 0], "distance": distance}
+    distance = abs(last - exact["last"]).sum(-1) / 2
+    outputs = {"best": best, "change": change, "changed": 1 - last[:, 0], "distance": distance}
+    return outputs | {"shared": exact.get("shared")}
 
 
-def stacked(problems: list[Problem], dtype: Any, shared_model: bool) -> Batch:
+def stacked(problems: list[Problem], settings: Settings, dtype: Any, shared_model: bool) -> Batch:
     lengths = np.array([len(problem.x) for problem in problems])
     x = np.full((len(problems), lengths.max(), *problems[0].x.shape[1:]), np.nan, dtype)
     for row, problem in zip(x, problems, strict=True):
@@ -81,32 +86,41 @@ def stacked(problems: list[Problem], dtype: Any, shared_model: bool) -> Batch:
     model = (
         problems[0].model if shared_model else jax.tree.map(lambda *own: np.stack(own), *(p.model for p in problems))
     )
-    return prepare(x, model, jax.tree.map(lambda *own: np.stack(own), *(p.hazard for p in problems)), lengths)
+    hazard = jax.tree.map(lambda *own: np.stack(own), *(p.hazard for p in problems))
+    if isinstance(settings.hazard, hazards.UnknownRate):
+        hazard = dataclasses.replace(settings.hazard, known=hazard)
+    return prepare(x, model, hazard, lengths, takes_unknowns=True)
+
+
+def _slots(batch: Batch, allowed: np.ndarray | None) -> int | None:
+    if allowed is not None and not allowed[0] and len(allowed) > batch.n:
+        reason = f"has too few values for {len(allowed) - 1} changes. Ask for fewer."
+        raise SeriesError.of_all(np.ones(batch.size, bool), batch.shape, reason)
+    longest = EXACT_UP_TO if allowed is None else COUNTED_EXACTLY_UP_TO
+    return plans.slots_needed(batch, CANDIDATES if batch.n > longest else None)
 
 
 def search(batch: Batch, settings: Settings) -> tuple[list[dict[str, Any]], evidence.Ready]:
-    """For each series: "best", "change", "changed", "method" and perhaps more."""
-    ready, allowed = evidence.ready(batch), settings.allowed
-    if settings.method == "jacobi":
-        method, found = "jacobi", _by_jacobi(ready.evidence)
+    """For each series: "best", "change", "changed", "method" and perhaps more. Unknowns are left at typical values."""
+    by_jacobi = settings.method == "jacobi"
+    slots = None if by_jacobi else _slots(batch, settings.allowed)
+    allowed = None if settings.allowed is None else settings.allowed[: batch.n]
+    if batch.series.unknowns and by_jacobi:
+        nodes, fields, _ = integrate(batch, None)
+        outputs, ready = _by_jacobi(batch, fields), averaged.typical(nodes)
+    elif batch.series.unknowns:
+        outputs, nodes = averaged.run_smooth(batch, slots, allowed)
+        ready = averaged.typical(nodes)
     else:
-        slots = plans.slots_needed(
-            batch, CANDIDATES if batch.n > (EXACT_UP_TO if allowed is None else COUNTED_EXACTLY_UP_TO) else None
-        )
-        method = "pruned" if slots else "exact"
-        if allowed is not None and not allowed[0] and len(allowed) > batch.n:
-            reason = f"has too few values for {len(allowed) - 1} changes. Ask for fewer."
-            raise SeriesError.of_all(np.ones(batch.size, bool), batch.shape, reason)
-        found = (
-            small_jobs.run_smooth(ready.evidence, slots)
-            if allowed is None
-            else jobs.run_counted(ready.evidence, slots, allowed[: batch.n])
-        )
-    rows = [
-        {name: own[row] for name, own in found.items() if own is not None} | {"method": method}
-        for row in range(batch.size)
-    ]
-    return rows, ready
+        ready = evidence.ready(batch)
+        if by_jacobi:
+            outputs = _by_jacobi(ready.evidence, jobs.run_exact(ready.evidence))
+        elif allowed is None:
+            outputs = small_jobs.run_smooth(ready.evidence, slots)
+        else:
+            outputs = jobs.run_counted(ready.evidence, slots, allowed)
+    method = "jacobi" if by_jacobi else "pruned" if slots else "exact"
+    return [jax.tree.map(operator.itemgetter(row), outputs) | {"method": method} for row in range(batch.size)], ready
 
 
 def search_each(problems: list[Problem], settings: Settings, dtype: Any) -> list[dict[str, Any]]:
@@ -119,7 +133,11 @@ def search_each(problems: list[Problem], settings: Settings, dtype: Any) -> list
     for places in groups.values():
         try:
             found |= dict(
-                zip(places, search(stacked([problems[k] for k in places], dtype, False), settings)[0], strict=True)
+                zip(
+                    places,
+                    search(stacked([problems[k] for k in places], settings, dtype, False), settings)[0],
+                    strict=True,
+                )
             )
         except SeriesError as error:
             reasons = {places[row]: reason for row, reason in error.reasons.items()}

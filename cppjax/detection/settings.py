@@ -40,6 +40,11 @@ class Settings(NamedTuple):
         return Pins(self.season, self.noise, self.shape, self.sensitivity)
 
     @property
+    def known_hazard(self) -> Any:
+        """The hazard, with a placeholder if it has an unknown."""
+        return self.hazard.known if isinstance(self.hazard, hazards.UnknownRate) else self.hazard
+
+    @property
     def allowed(self) -> np.ndarray | None:
         """Which numbers of changes there may be, if that is limited."""
         if self.changes is not None:
@@ -86,6 +91,9 @@ def settings_from(model: ModelLike, **given: Any) -> Settings:
         shape=one_of("shape", own.shape, (AUTO, *SHAPES)),
         **counts,
     )
+    own = own._replace(hazard=hazards.read_prior(own.hazard))
+    if isinstance(own.hazard, hazards.UnknownRate) and own.hazard.prior.shape:
+        raise InputError("detect takes one prior on changes for all series, without batch axes.")
     if not isinstance(own.hazard, str | hazards.Hazard | None):
         own = own._replace(hazard=probability("hazard", own.hazard))
     if own.changes is not None and own.max_changes is not None and own.changes > own.max_changes:

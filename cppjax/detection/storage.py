@@ -12,11 +12,12 @@ from cppjax.accounts.account import Pins
 from cppjax.detection.findings import Change, Finding, Segment
 from cppjax.errors import InputError
 from cppjax.models.serial import from_plain, to_plain
+from cppjax.numerics.marginal import Marginal
 from cppjax.tables import stored_times
 from cppjax.tables.atomic import PathLike, check_version, replacing
 from cppjax.tables.text import plain
 
-FORMAT, VERSION = "cppjax-detection", 2
+FORMAT, VERSION = "cppjax-detection", 3
 ARRAYS = ("values", "probability", "bands", "forecast")
 SCALARS = ("name", "model", "method", "hazard", "changed", "distance", "notes", "error", "account", "season", "read")
 
@@ -34,6 +35,7 @@ def save(found: tuple[Finding, ...], family: Any, pins: Pins, path: PathLike) ->
             "shapes": [getattr(finding, name).shape for name in ARRAYS],
             "changes": [vars(dataclasses.replace(change, time=None)) for change in finding.changes],
             "segments": [vars(segment) for segment in finding.segments],
+            "shared": finding.shared and {name: marginal._plain() for name, marginal in finding.shared.items()},
         }
         return json.dumps({name: getattr(finding, name) for name in SCALARS} | structure)
 
@@ -79,6 +81,8 @@ def _rebuild(dataset: Any) -> tuple[tuple[Finding, ...], Any, Pins]:
         for name, shape in zip(ARRAYS, stored["shapes"], strict=True):
             size = math.prod(shape)
             fields[name], remaining[name] = remaining[name][:size].reshape(shape), remaining[name][size:]
+        if shared := stored.get("shared"):  # since version 3
+            fields["shared"] = {name: Marginal._from_plain(**parts) for name, parts in shared.items()}
         changes = tuple(
             Change(**c | {"time": time[c["index"]], "interval": tuple(c["interval"])}) for c in stored["changes"]
         )

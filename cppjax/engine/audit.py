@@ -15,7 +15,6 @@ from cppjax.models.base import Model, contexts, select
 from cppjax.models.composite import with_own_data
 from cppjax.models.positioned import opened
 from cppjax.models.series import Series
-from cppjax.models.shared_sigma import Coupled
 from cppjax.numerics.scope import scope
 
 SEGMENTS = tempered.ROWS // tempered.REPEATS  # as many as one launch takes
@@ -66,7 +65,7 @@ def likeliest_segments(starts: np.ndarray) -> list[tuple[int, int]]:
 def _summed_predictives(model: Model, x: Array, bounds: Array) -> Array:
     data = contexts(model, x)
 
-    def of_segment(model: Model, start: Array, stop: Array) -> Array:
+    def of_segment(start: Array, stop: Array) -> Array:
         def add(t: Array, carry: tuple[object, Array]) -> tuple[object, Array]:
             value, missing, at = jax.tree.map(lambda leaf: leaf[t], data)
             at, (stats, total) = at._replace(age=at.age - start, first=start == 0), carry
@@ -76,13 +75,7 @@ def _summed_predictives(model: Model, x: Array, bounds: Array) -> Array:
         empty = jax.tree.map(lambda leaf: jnp.asarray(leaf, x.dtype), opened(model, start))
         return lax.fori_loop(start, stop, add, (empty, jnp.zeros((), x.dtype)))[1]
 
-    def one(pair: Array) -> Array:
-        if not isinstance(model, Coupled):
-            return of_segment(model, *pair)
-        nodes, log_weights = model.quadrature(x)
-        return jax.nn.logsumexp(log_weights + jax.vmap(lambda node: of_segment(model.conditional(node), *pair))(nodes))
-
-    return lax.map(one, bounds)
+    return lax.map(lambda pair: of_segment(*pair), bounds)
 
 
 def claimed(series: Series, bounds: np.ndarray) -> np.ndarray:

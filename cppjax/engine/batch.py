@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from cppjax import forks
-from cppjax.engine import placement, scaling
+from cppjax.engine import placement, scaling, unknowns
 from cppjax.engine.arrays import as_array, one_of
 from cppjax.engine.placement import Home
 from cppjax.engine.series_error import SeriesError
@@ -37,13 +37,18 @@ ModelLike = Model | type[Model] | str | None
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Batch:
-    """Checked series along one leading axis, and the `shape` that this axis stands for."""
+    """Checked series along one leading axis, and the `shape` that this axis stands for.
+
+    Rows that try out values of unknowns come in any number, and may be absurd. Their batch has a `trial_size`. It is
+    laid out as if it had so many rows, so that one program serves, and an unsound row is no error.
+    """
 
     series: Series
     valid: Any
     shape: tuple[int, ...] = dataclasses.field(metadata={"static": True})
     from_host: bool = dataclasses.field(metadata={"static": True})
     home: Home | None = dataclasses.field(default=None, metadata={"static": True})
+    trial_size: int | None = dataclasses.field(default=None, metadata={"static": True})
 
     @property
     def on_host(self) -> bool:
@@ -190,6 +195,11 @@ def value_problem(x: np.ndarray, index: int, model: Model, offset: int = 0) -> s
     value = x[index]
     if np.isinf(value).any():
         return f"is infinite at index {index + offset}. Replace that value with NaN to treat it as missing."
+    if getattr(model, "errors", False) and value[-1] <= 0:
+        return (
+            f"has the error bar {value[-1]:g} in row {index + offset}, counting from 0, but error bars must be "
+            "positive. Mend it, or replace it with NaN to treat that value as missing."
+        )
     return (
         f"has {value} at index {index + offset}, but {type(model).__name__} takes {model.support}. "
         f"Mend the value, or use a family that fits, such as {fitting_family(x)}."
@@ -226,17 +236,22 @@ def _in_working_dtype(x: np.ndarray, time_axis: int) -> np.ndarray:
 
 
 @scope(False)
-def prepare(data: Any, model: ModelLike, hazard: Any, lengths: Any = None, *, others: Any = None) -> Batch:
+def prepare(
+    data: Any, model: ModelLike, hazard: Any, lengths: Any = None, *, others: Any = None, takes_unknowns: bool = False
+) -> Batch:
     """Check every input and flatten the batch. Traced inputs cannot raise, so they mark series invalid."""
     forks.refuse_if_stranded()
     family = family_of(model)
     if awaits_columns(family):
         family = suited(family, as_array(data).shape)
     x = _read_data(data, family)
+    if not takes_unknowns:
+        unknowns.require_none(family, hazard)
+    family, hazard, listed, unit = unknowns.separated(family, hazard)
     hazard = hazard if isinstance(hazard, Hazard | Chances) else as_array(hazard, "hazard")
     time_axis = x.ndim - 1 - takes_rows(family)
     lengths = _read_lengths(lengths, x.shape[time_axis])
-    on_host = not is_traced((x, family, hazard, lengths, others)) and getattr(x, "is_fully_addressable", True)
+    on_host = not is_traced((x, family, hazard, lengths, others, listed)) and getattr(x, "is_fully_addressable", True)
     if on_host and isinstance(x, np.ndarray):
         x = _in_working_dtype(x, time_axis)
     if is_numerical(family) and on_host:
@@ -247,13 +262,12 @@ def prepare(data: Any, model: ModelLike, hazard: Any, lengths: Any = None, *, ot
     with scope(on_host):
         if on_host:
             home = Home.of(x) if isinstance(x, jax.Array) else None
-            batch = _flatten(
-                np.asarray(x), family, hazard, lengths, time_axis, home.devices if home else placement.devices()
-            )
+            devices = home.devices if home else placement.devices()
+            batch = _flatten(np.asarray(x), family, hazard, lengths, time_axis, devices, listed, unit)
             return dataclasses.replace(batch, home=home)
         x = jnp.asarray(x)
         family = recorded(family, x.dtype, x.shape[time_axis]) if is_numerical(family) else family
-        return _flatten(x, family, hazard, lengths, time_axis, ())
+        return _flatten(x, family, hazard, lengths, time_axis, (), listed, unit)
 
 
 def chances_of(hazard: Any, n: int | None, longest: int) -> Any:
@@ -301,7 +315,16 @@ def _warn_of_copies(shapes: list[tuple[str, tuple[int, ...]]], n: int) -> None:
             )
 
 
-def _flatten(x: Any, family: Any, hazard: Any, lengths: Any, time_axis: int, devices: tuple[jax.Device, ...]) -> Batch:
+def _flatten(
+    x: Any,
+    family: Any,
+    hazard: Any,
+    lengths: Any,
+    time_axis: int,
+    devices: tuple[jax.Device, ...],
+    listed: list[unknowns.Given],
+    unit: Any,
+) -> Batch:
     on_host = bool(devices)
     xp: Any = np if on_host else jnp
     event, n = x.shape[time_axis:], x.shape[time_axis]
@@ -326,12 +349,16 @@ def _flatten(x: Any, family: Any, hazard: Any, lengths: Any, time_axis: int, dev
         model = flatten_model(family, shape, x.dtype, xp)
     else:
         model = flatten_model(recorded(_scale(family, x, shape, devices), x.dtype), (len(x),), x.dtype, xp)
+    model = unknowns.with_room_for_tied(model, xp.ones(len(x), x.dtype))
     checks += [
         (name, f"finite{' and positive' * spec.positive} in {x.dtype}", leaf, is_usable(leaf, spec))
         for name, leaf, spec in list_parameters(model)
         if spec.event_ndim is not None
     ]
     unusable = unusable_values(x, along_time(model), xp)
+    for side in (-1, 1) * any(given.path for given in listed):  # what a value may be can depend on an unknown
+        extreme = flatten_model(unknowns.with_examples(family, listed, side), shape, x.dtype, xp)
+        unusable &= unusable_values(x, along_time(extreme), xp)
     valid = ~unusable.any(1) & (lengths >= 1) & (lengths <= n) & (lengths % 1 == 0)
     for name, need, leaf, usable in checks:
         valid &= usable.reshape(len(x), -1).all(1)
@@ -347,7 +374,8 @@ def _flatten(x: Any, family: Any, hazard: Any, lengths: Any, time_axis: int, dev
     if is_traced(valid):
         x = jnp.where(valid.reshape(-1, *[1] * len(event)), x, jnp.nan)
         hazard = jax.tree.map(lambda own: jnp.where(valid[:, None, None] if varies else valid, own, 0.5), hazard)
-    series = Series(x, stamped(model.adapted(x), x.dtype), hazard, xp.clip(lengths.astype(np.int32), 1, n))
+    shared = unknowns.flattened(listed, model, unit, shape, x.dtype)
+    series = Series(x, stamped(model.adapted(x), x.dtype), hazard, xp.clip(lengths.astype(np.int32), 1, n), shared)
     return Batch(series, valid, shape, on_host)
 
 

@@ -11,7 +11,7 @@ from jax import lax
 
 from cppjax.engine import compiling
 from cppjax.engine.batch import Batch
-from cppjax.engine.layout import Layout, Plan, layout_for
+from cppjax.engine.layout import Layout, Plan, layout_for, work_of
 from cppjax.engine.meshes import across
 from cppjax.engine.progress import progress_bar
 from cppjax.engine.series_error import SeriesError
@@ -107,7 +107,7 @@ def _run_on_host(
     parts = [order[start : start + stride] for start in range(0, batch.size, stride)]
 
     def arguments(rows: np.ndarray) -> tuple[Any, Any]:
-        picked = np.pad(rows, (0, stride - len(rows)), "edge") if batch.size > 1 else slice(None)
+        picked = np.pad(rows, (0, stride - len(rows)), "edge") if max(batch.size, stride) > 1 else slice(None)
         given = [batch.series, *(item.array if isinstance(item, Along) else item for item in extra)]
         series, *rest = jax.tree.map(lambda leaf: np.asarray(leaf)[picked], given)
         rest = [
@@ -123,10 +123,10 @@ def _run_on_host(
             whole[rows] = piece[: len(rows)]
 
     first, work = arguments(parts[0]), batch.n * plan.step
-    costs = {"work": batch.size * work, "each": layout.chunk * layout.rounds * work * plan.slowness}
+    costs = {"work": work_of(batch, plan), "each": layout.chunk * layout.rounds * work * plan.slowness}
     with progress_bar(plan.name, layout.threads / len(parts)) as report:
         launch = compiling.launcher(_launch, *first, device=layout.devices[0], **costs, **settings)
-        if batch.size == 1:
+        if batch.size == stride == 1:
             return jax.tree.map(np.array, compute(first)) if batch.n < COPY_BELOW else compute(first)
         blank = jax.tree.map(lambda leaf: np.empty((0, *leaf.shape[1:]), leaf.dtype), launch.program.out_info)
         outputs = jax.tree.map(
@@ -140,7 +140,7 @@ def _settle(outputs: dict[str, Any], batch: Batch) -> dict[str, Any]:
     """Raise for a series whose arithmetic failed; under a trace, give it NaN instead."""
     valid = outputs.pop("valid") & batch.valid
     if not is_traced(valid):
-        if not valid.all():
+        if not (valid.all() or batch.trial_size):
             raise SeriesError.of_all(~np.asarray(valid), batch.shape, UNSOUND)
         return outputs | {"valid": valid}
 

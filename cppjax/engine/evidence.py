@@ -26,7 +26,7 @@ from cppjax.engine.sizes import padded_length
 from cppjax.engine.threads import alongside, in_threads
 from cppjax.errors import AccuracyWarning
 from cppjax.models.base import is_traced
-from cppjax.models.integration.modes import THOROUGH, USUAL
+from cppjax.models.integration.modes import THOROUGH, USUAL, Effort
 from cppjax.models.integration.table import Table, log_evidences
 from cppjax.models.positioned import is_numerical, parts
 from cppjax.models.series import Series, is_sound, within
@@ -46,6 +46,13 @@ PROBE_SLOTS = 64
 CLOSER_AUDIT = 8  # times the particles, when the first audit finds less than the integrator did
 
 
+class Recipe(NamedTuple):
+    """How much a numerical model turned out to need."""
+
+    effort: Effort = USUAL
+    rounds: int = 1
+
+
 class Ready(NamedTuple):
     """`evidence` is a batch for what needs only evidences. `error` is None for a model with a closed form."""
 
@@ -53,6 +60,7 @@ class Ready(NamedTuple):
     error: Any = None
     proposed: Batch | None = None
     share: float = 1.0
+    recipe: Recipe = Recipe()
 
     @property
     def is_table(self) -> bool:
@@ -109,23 +117,24 @@ def _require_possible(is_possible: np.ndarray, shape: tuple[int, ...]) -> None:
         raise SeriesError.of_all(~is_possible.all(1), shape, lambda row: reason.format(is_possible[row].argmin()))
 
 
-def _tabulate(batch: Batch, may_grow: bool, report: Callable[[float], None]) -> _Attempt:
+def _tabulate(batch: Batch, may_grow: bool, report: Callable[[float], None], least: int = 1) -> _Attempt:
     n, xp = padded_length(batch.n), batch.xp
     plan = Plan(
         "Integrating", "Use fewer series a call.", 2048 * n, 8 * GROUPS * n**2, 2 * GROUPS * n**2, stages=1, slowness=4
     )
-    most = min(MAX_ROUNDS, max(MAX_ROUNDS_WORK / batch.n**2, 2)) if may_grow else 1
+    most = min(MAX_ROUNDS, max(MAX_ROUNDS_WORK / batch.n**2, 2)) if may_grow else least
     groups, done = xp.zeros((batch.size, 1, 1, GROUPS), batch.series.x.dtype), 0
     while True:
         timed, count = {"groups": 2, "possible": 1, "leads": 1}, xp.full(batch.size, done, np.int32)
         outputs = run(_round, batch, plan, timed, Along(groups, 2), count)
         groups, done, errors = outputs["groups"], done + 1, (outputs["distance"], outputs["in_evidence"])
-        _require_possible(outputs["possible"], batch.shape)
-        if is_traced(errors) or done >= most or _overall(*errors).max() <= AIM:
+        if not batch.trial_size:
+            _require_possible(outputs["possible"], batch.shape)
+        if done >= least and (is_traced(errors) or done >= most or _overall(*errors).max() <= AIM):
             break
         report(done / most)
     x = xp.where(xp.arange(batch.n) < batch.series.length[:, None], 0, xp.nan).astype(batch.series.x.dtype)
-    tabled = Ready(batch.having(x=x, model=outputs["model"]), errors[0], batch, min(done, 4))
+    tabled = Ready(batch.having(x=x, model=outputs["model"]), errors[0], batch, min(done, 4), Recipe(rounds=done))
 
     def estimates(row: int) -> list[Series]:
         tables = np.pad(groups[row].transpose(2, 0, 1), [(0, 0), (0, n - batch.n), (0, n - batch.n)])
@@ -156,7 +165,8 @@ def _compare_seeds(batch: Batch, may_grow: bool) -> _Attempt:
         if is_traced(errors) or not may_grow or errors.max() <= AIM:
             break
     leads = audit.Leads(*ours["leads"])
-    return _Attempt(Ready(pair[0], errors, batch), 0 * errors, leads, lambda row: [each.one(row) for each in pair])
+    outcome = Ready(pair[0], errors, batch, recipe=Recipe(rounds=int(share)))
+    return _Attempt(outcome, 0 * errors, leads, lambda row: [each.one(row) for each in pair])
 
 
 def _audited(batch: Batch, attempt: _Attempt, report: Callable[[float], None]) -> np.ndarray:
@@ -192,6 +202,7 @@ def _checked_attempt(batch: Batch, may_grow: bool, report: Callable[[float], Non
     if len(rows := np.flatnonzero(is_noisy | (_shift(gaps[:, 0]) > AIM))):
         attempt = _attempt(reproposed(batch, fitted, rows, THOROUGH), may_grow, report)
         gaps = _audited(batch, attempt, report)
+        attempt = attempt._replace(ready=attempt.ready._replace(recipe=attempt.ready.recipe._replace(effort=THOROUGH)))
     return attempt, gaps.max(1)
 
 
@@ -209,6 +220,14 @@ def _warn(distance: np.ndarray, in_evidence: Array, gap: float, fixed: list[str]
         AccuracyWarning,
         stacklevel=6,
     )
+
+
+def by_recipe(batch: Batch, recipe: Recipe) -> Ready:
+    """As `ready`, for trial values of unknowns: with no audit, and with the same random numbers for every row."""
+    fitted = proposed(batch, recipe.effort)
+    if batch.n > MAX_TABLE:
+        return Ready(with_draws(fitted, share=float(recipe.rounds)), None, fitted)
+    return _tabulate(fitted, False, lambda fraction: None, recipe.rounds).ready._replace(error=None)
 
 
 def ready(batch: Batch) -> Ready:

@@ -18,7 +18,6 @@ from cppjax.errors import InputError
 from cppjax.models.base import holds_users_code, is_traced
 from cppjax.models.paper import PaperEvidence
 from cppjax.models.positioned import is_numerical
-from cppjax.models.shared_sigma import Coupled
 from cppjax.numerics.scope import scope
 from cppjax.recursions import counted, exact, fitted, jacobi, jacobi_direct, single, smooth
 from cppjax.recursions.second_last import kernel as second_last_kernel
@@ -34,11 +33,16 @@ def _is_in_stretches(batch: Batch, slots: int | None) -> bool:
     return bool(slots) and batch.on_host and batch.n > stretches.STRETCH
 
 
+def run_scored(batch: Batch, slots: int | None, second_last: bool = False, history: bool = False) -> dict[str, Any]:
+    """The fields of a `Posterior`, and each value's log predictive density as "scores"."""
+    options = {"slots": slots, "second_last": second_last, "history": history}
+    return run(exact.kernel, batch, plans.exact(batch, slots, history), TIME_AXES | {"scores": 1}, **options)
+
+
 def _first_pass(batch: Batch, slots: int | None, second_last: bool, history: bool) -> dict[str, Any]:
     if slots and _is_in_stretches(batch, slots):
         return stretches.run_pruned(batch, slots, second_last)
-    options = {"slots": slots, "second_last": second_last, "history": history}
-    return run(exact.kernel, batch, plans.exact(batch, slots, history), TIME_AXES | {"scores": 1}, **options)
+    return run_scored(batch, slots, second_last, history)
 
 
 def run_exact(
@@ -56,7 +60,7 @@ def can_defer(batch: Batch, slots: int | None) -> bool:
     A user's code may change meanwhile, and a numerical model's table is too large to hold on to.
     """
     model = batch.series.model
-    is_steady = batch.on_host and not (holds_users_code(model) or is_numerical(model) or isinstance(model, Coupled))
+    is_steady = batch.on_host and not (holds_users_code(model) or is_numerical(model))
     return is_steady and (bool(slots) or padded_length(batch.n) > exact.SHORT)
 
 
@@ -66,6 +70,7 @@ def run_deferring(batch: Batch, slots: int | None) -> tuple[dict[str, Any], Call
     # The caller may go on to change the input, or the results.
     series, last = jax.tree.map(np.array, (batch.series, outputs["last"]))
     batch, scores, device = dataclasses.replace(batch, series=series), outputs.pop("scores", None), placement.chosen()
+    scores = None if slots else scores
 
     def second_pass() -> np.ndarray:
         with jax.default_device(device):
@@ -81,9 +86,10 @@ def run_deferring(batch: Batch, slots: int | None) -> tuple[dict[str, Any], Call
 
 def check_evidence(evidence: str, key: Any, model: Any) -> None:
     one_of("evidence", evidence, EVIDENCES)
-    if evidence != "marginal" and not isinstance(model, PaperEvidence):
+    if evidence != "marginal" and (not isinstance(model, PaperEvidence) or model.given):
         raise InputError(
-            f'evidence="{evidence}" is the paper\'s rule for Normal, NormalMean and NormalSharedSigma. '
+            f'evidence="{evidence}" is the paper\'s rule for Normal, NormalMean and NormalSharedSigma, '
+            "without error bars. "
             'Use evidence="marginal" with this model.'
         )
     if evidence == "draw" and key is None:
@@ -169,7 +175,7 @@ def run_counted(
     if is_traced(possible):
         found["change"] = batch.xp.where(possible[:, None], found["change"], np.nan)
         return found | {"valid": found["valid"] & possible}
-    if not possible.all():
+    if not (possible.all() or batch.trial_size):
         reason = (
             f"cannot have {'at most ' * bool(allowed[0])}{count} change(s): no such segmentation fits its length and "
             "the prior on changes. Ask for another number, or relax the minimum length or the forced changes."

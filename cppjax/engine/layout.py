@@ -14,6 +14,7 @@ CACHE_BYTES = 2**19  # a chunk whose working set is larger falls out of a core's
 CHUNKS = (1, 8, 64)
 MAX_CHUNK = 256
 ROUNDS, BRIEF = 8, 1e8  # so many chunks share a launch, if each touches fewer elements than this
+TRIALS = 8  # about how many times an integral comes back with a batch of trial values
 STAGES = ((2e8, 4), (1e9, 8))  # by elements touched: each stage is compiled by itself, which only a large job repays
 
 
@@ -50,9 +51,15 @@ def _floor_power(size: float) -> int:
     return 1 << (max(1, int(size)).bit_length() - 1)
 
 
+def work_of(batch: Batch, plan: Plan) -> float:
+    """The array elements that the job touches."""
+    return (batch.trial_size * TRIALS if batch.trial_size else batch.size) * batch.n * plan.step
+
+
 def layout_for(batch: Batch, plan: Plan) -> Layout:
     """The layout, or an error if the work cannot fit. Under a trace, the devices are the caller's affair."""
-    devices, width = batch.devices_for(batch.size * plan.step), batch.series.x.dtype.itemsize
+    size = batch.trial_size or batch.size
+    devices, width = batch.devices_for(size * plan.step), batch.series.x.dtype.itemsize
     on_cpu = (devices[0].platform if devices else jax.default_backend()) == "cpu"
     budget = resources.device_budget(devices[0]) if devices else resources.host_budget()
     what = f"{plan.name} on {batch.size:,} series of {batch.n:,} values"
@@ -60,25 +67,25 @@ def layout_for(batch: Batch, plan: Plan) -> Layout:
     resources.refuse_above(plan.kept * width * batch.size, resources.host_budget(), what, plan.alternative)
     fits = max(1, int(budget / (2 * (plan.held + plan.kept) * width)))
     cached = _floor_power(min(fits, MAX_CHUNK, CACHE_BYTES / ((plan.cached or plan.step) * width)))
-    work = batch.size * batch.n * plan.step
+    work = work_of(batch, plan)
     stages = min(plan.stages, max([1, *(count for least, count in STAGES if work >= least)]))
 
     if not devices:
         # A loop over chunks would gather a sharded batch.
-        whole = not on_cpu or (jax.local_device_count() > 1 and batch.size <= fits)
+        whole = not on_cpu or (jax.local_device_count() > 1 and size <= fits)
         n = math.ceil(batch.n / plan.multiple) * plan.multiple
-        return Layout((), 1, min(batch.size, fits if whole else cached), n, stages, on_cpu)
+        return Layout((), 1, min(size, fits if whole else cached), n, stages, on_cpu)
     snug = math.ceil(rounded_up(batch.n) / plan.multiple) * plan.multiple
     if not on_cpu:
         # As few launches as memory allows, all of one size.
-        devices = devices[: batch.size]
-        share = math.ceil(batch.size / len(devices))
+        devices = devices[:size]
+        share = math.ceil(size / len(devices))
         chunk = rounded_up(math.ceil(share / math.ceil(share / fits)))
         return Layout(devices, 1, chunk, snug, stages, False)
-    workers = min(len(devices) if len(devices) > 1 else resources.cores(), batch.size, fits)
+    workers = min(len(devices) if len(devices) > 1 else resources.cores(), size, fits)
     # Each size of chunk is compiled by itself, so there are few.
     chunk = min(
-        cached, _floor_power(fits / workers), max(size for size in CHUNKS if size == 1 or size * workers <= batch.size)
+        cached, _floor_power(fits / workers), max(rows for rows in CHUNKS if rows == 1 or rows * workers <= size)
     )
     threads = workers if len(devices) == 1 else 1
     n = snug if plan.is_snug and stages > 1 else padded_length(batch.n, plan.multiple)
@@ -88,8 +95,6 @@ def layout_for(batch: Batch, plan: Plan) -> Layout:
     )
     # A launch costs half a millisecond, under Python's lock.
     is_brief = (
-        work >= STAGES[0][0]
-        and chunk * batch.n * plan.step < BRIEF
-        and chunk * ROUNDS * workers <= min(fits, batch.size / 4)
+        work >= STAGES[0][0] and chunk * batch.n * plan.step < BRIEF and chunk * ROUNDS * workers <= min(fits, size / 4)
     )
     return Layout(devices[:workers], threads, chunk, n, stages, True, bool(is_whole), ROUNDS if is_brief else 1)

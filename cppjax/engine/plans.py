@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from cppjax.engine import resources
 from cppjax.engine.arrays import whole_number
 from cppjax.engine.batch import Batch
 from cppjax.engine.layout import Plan
@@ -15,7 +16,6 @@ from cppjax.errors import InputError
 from cppjax.models import Model
 from cppjax.models.generative.exclusive import tracing
 from cppjax.models.positioned import is_numerical, opened
-from cppjax.models.shared_sigma import Coupled
 from cppjax.numerics.scope import scope
 from cppjax.recursions import backward, tiles
 from cppjax.recursions import filter as filtering
@@ -81,20 +81,24 @@ def in_tiles(plan: Plan, batch: Batch, slots: int | None) -> Plan:
 
 
 def exact(batch: Batch, slots: int | None = None, history: bool = False) -> Plan:
-    passes = 1
-    if isinstance(model := batch.series.model, Coupled):
-        passes = model._node_count(padded_length(batch.n))
-        with scope(batch.on_host):
-            batch = batch.having(model=model.conditional(abs(batch.series.x[:, 0])))  # any array gives the shapes
     held, kept = (history or batch.n <= SHORT) * 3 * padded_length(batch.n) ** 2, history * batch.n**2
     advice = "Leave out history=True, or use fewer series a call." if history else ""
     plan = forward("pruned" if slots else "exact", batch, slots, held=held, kept=kept, advice=advice)
-    plan = in_tiles(plan, batch, slots)
-    return (
-        plan
-        if passes == 1
-        else plan._replace(step=passes * plan.step, cached=plan.cached or plan.step, stages=1, slowness=2)
+    return in_tiles(plan, batch, slots)
+
+
+def require_room_for_history(batch: Batch) -> None:
+    what, advice = f"The history of {batch.size:,} series of {batch.n:,} values", "Leave out history=True."
+    resources.refuse_above(
+        batch.size * batch.n**2 * batch.series.x.dtype.itemsize, resources.host_budget(), what, advice
     )
+
+
+def one_pass(name: str, batch: Batch, copies: int = 1) -> Plan:
+    """The cost of following some segmentations through a series."""
+    with scope(batch.on_host):
+        size, n = copies * stats_size(batch.series.model), padded_length(batch.n)
+    return Plan(name, "Use a shorter series.", 64 * size, size + 24 * copies * n, 8 * n, cached=4 * size, stages=1)
 
 
 def second_last(batch: Batch, slots: int | None) -> Plan:
@@ -109,6 +113,11 @@ def interval_cost(model: Model) -> float:
     A closed form takes dozens of special functions a start, and these are ten times slower again in a quick build.
     """
     return 100.0 if is_numerical(model) else 2e4
+
+
+def tracking(batch: Batch, slots: int | None, held: float = 0) -> Plan:
+    plan = forward("track", batch, slots, held=held, kept=6 * batch.n)
+    return plan._replace(step=interval_cost(batch.series.model) * plan.step, cached=plan.step, stages=1, slowness=1)
 
 
 def smoothing(name: str, batch: Batch, slots: int | None, message_size: int, kept: float) -> Plan:

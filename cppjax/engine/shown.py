@@ -20,6 +20,10 @@ class Shown:
         """As much of `_parts` as printing needs."""
         return self._parts()
 
+    def _bands(self, row: int) -> dict[str, Any]:
+        """For one series' plot: each parameter's middle, low and high along time."""
+        return {}
+
     def to_frame(self) -> Any:
         """A DataFrame with a row for each time, or for each series and time, indexed by the input's labels."""
         return self._viewer.frame(self)

@@ -31,6 +31,7 @@ def _rows_of(model: Model, values: Array, known: Array) -> Array:
     return jnp.column_stack([values, jnp.broadcast_to(known, (len(values), model.given))])
 
 
+@predictive.mixing(in_logs=True)
 def usual_log_prob(forecast: Forecast, value: Array) -> Array:
     """The log density by the draws that the model has; NaN if they do not suit this value."""
     model, state, log_density = (
@@ -49,6 +50,7 @@ def usual_log_prob(forecast: Forecast, value: Array) -> Array:
     return jnp.where(is_served, log_density, jnp.nan)
 
 
+@predictive.mixing(in_logs=True)
 def log_prob(forecast: Forecast, value: Array) -> Array:
     model, state, recent = forecast.model, forecast.state, forecast.recent
     past, rows = (state.past, None) if recent is None else recent

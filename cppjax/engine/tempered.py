@@ -19,7 +19,6 @@ from cppjax.models import Channels, Model
 from cppjax.models.base import contexts
 from cppjax.models.generative import coordinates
 from cppjax.models.generative.exclusive import tracing
-from cppjax.models.shared_sigma import whole_prior
 from cppjax.numerics.clusters import Clusters, clusters_of
 from cppjax.numerics.scope import scope
 from cppjax.numerics.tempering import WALL, Densities, temper
@@ -33,7 +32,7 @@ PARTICLES_A_CLUSTER = 8
 
 def _drawn(model: Model, key: Array) -> Array:
     keys = jax.random.split(jax.random.wrap_key_data(key), DRAWN_AT_ONCE)
-    return jax.vmap(lambda key: coordinates.draw(whole_prior(model), key)[1])(keys)
+    return jax.vmap(lambda key: coordinates.draw(model, key)[1])(keys)
 
 
 def prior_draws(model: Model, shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
@@ -47,7 +46,7 @@ def prior_draws(model: Model, shape: tuple[int, ...], rng: np.random.Generator) 
 
 
 def _log_densities(model: Model, data: coordinates.Data, bounds: Array, vectors: Array) -> tuple[Array, Array]:
-    params, log_prior = jax.vmap(jax.vmap(lambda vector: coordinates.decode(whole_prior(model), vector)))(vectors)
+    params, log_prior = jax.vmap(jax.vmap(lambda vector: coordinates.decode(model, vector)))(vectors)
 
     def terms(params: dict[str, Array], bounds: Array, age: Array) -> Array:
         start, stop = bounds
@@ -71,17 +70,19 @@ def rows_of(model: Model, x: np.ndarray) -> coordinates.Data:
 
 
 class Tempering:
-    """Tempers `ROWS` stretches of one series at a time, for a model that has no alternatives."""
+    """Tempers several stretches of one series at a time, for a model that has no alternatives."""
 
-    def __init__(self, model: Model, data: coordinates.Data, effort: int, rng: np.random.Generator) -> None:
+    def __init__(
+        self, model: Model, data: coordinates.Data, effort: int, rng: np.random.Generator, rows: int = ROWS
+    ) -> None:
         """`effort` multiplies the number of particles."""
         self.model, self.dtype = model, data[0].dtype
         with tracing, scope():
-            size = coordinates.dimension(whole_prior(model))
+            size = coordinates.dimension(model)
         # A covariance needs more particles, and a walk more moves, for each further parameter.
         self.particles, self.moves = effort * 48 * math.ceil(size / 3), 3 + 2 * size
-        self.first = prior_draws(model, (ROWS, self.particles), rng).astype(np.float64)
-        example = np.zeros((ROWS, 2), np.int32), self.first.astype(self.dtype)
+        self.first = prior_draws(model, (rows, self.particles), rng).astype(np.float64)
+        example = np.zeros((rows, 2), np.int32), self.first.astype(self.dtype)
         with scope():
             device = placement.device_for(self.first.size, is_wide=self.dtype == np.float64)
             self.program = compiling.executable(_log_densities, model, data, *example, device=device)
@@ -97,7 +98,7 @@ class Tempering:
         return evaluate
 
     def run(self, bounds: np.ndarray, rng: np.random.Generator) -> tuple[Clusters, np.ndarray]:
-        """Clusters and a log evidence for each of `ROWS` pairs (start, stop)."""
+        """Clusters and a log evidence for each row's pair (start, stop)."""
         densities = self.densities(bounds)
         population, log_evidence = temper(densities, self.first, self.moves, coordinates.choices(self.model), rng)
         most = min(self.particles // PARTICLES_A_CLUSTER, ROWS // 2)

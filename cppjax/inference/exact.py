@@ -1,19 +1,48 @@
 """The exact posterior, and its pruned form for long series."""
 
+import dataclasses
+from collections.abc import Callable
 from typing import Any
+
+import jax
+import numpy as np
 
 from cppjax.engine import evidence as integration
 from cppjax.engine import jobs, plans
+from cppjax.engine.averaging import jobs as averaged
+from cppjax.engine.averaging.integral import integrate, is_cheap_at_every_time
 from cppjax.engine.batch import DEFAULT_HAZARD, Batch, ModelLike
 from cppjax.engine.meshes import anywhere
 from cppjax.inference.posterior import Deferred, Posterior
 from cppjax.inference.view import labelled
-from cppjax.models.shared_sigma import Coupled
 from cppjax.numerics.scope import scope
 
 
+def _averaged_fields(batch: Batch, slots: int | None, second_last: bool, history: bool) -> dict[str, Any]:
+    if not (batch.on_host or slots) and averaged.fits_a_trace(batch):
+        return batch.unflatten(averaged.run_in_trace(batch, second_last, history))
+    if batch.on_host:  # the caller may go on to change the input
+        batch = dataclasses.replace(batch, series=jax.tree.map(np.array, batch.series))
+    nodes, fields, along = (
+        averaged.with_history(batch) if history else integrate(batch, slots, every_time=is_cheap_at_every_time(batch))
+    )
+    fields = batch.unflatten(fields | {name: along[name] for name in along.keys() - {"scores"}})
+    later: dict[str, Callable[[], np.ndarray]] = {}
+    if "changed" not in fields:
+        later["changed"] = lambda: integrate(batch, slots, every_time=True).along["changed"]
+    if second_last:
+        later["second_last"] = lambda: averaged.second_last_of(nodes, slots)
+    fields |= {name: Deferred(lambda compute=compute: batch.unflatten(compute())) for name, compute in later.items()}
+    if batch.series.model._stamps:  # a subclass's methods may compute something else by then
+        fields |= {name: fields[name].compute() for name in later}
+    return fields
+
+
 def _fields(batch: Batch, candidates: int | None, second_last: bool, history: bool) -> dict[str, Any]:
-    slots, ready = plans.slots_needed(batch, candidates), integration.ready(batch)
+    slots = plans.slots_needed(batch, candidates)
+    if batch.series.unknowns:
+        return _averaged_fields(batch, slots, second_last, history)
+    ready = integration.ready(batch)
     if second_last and not history and jobs.can_defer(batch, slots):
         outputs, second_pass = jobs.run_deferring(batch, slots)
         return batch.unflatten(outputs) | {"second_last": Deferred(lambda: batch.unflatten(second_pass()))}
@@ -40,9 +69,10 @@ def exact(
     Args:
         x: Series of shape `(..., n)`, or `(..., n, d)` for a model that takes rows. NaN is missing.
             pandas, Polars and xarray objects keep their labels, and their time axis is found.
-        model: A model. A family, its name, or None for `Normal`, is scaled to each series.
+        model: A model. A family, its name, or None for `Normal`, is scaled to each series. A parameter that is
+            given as a NumPyro distribution is one unknown for all of a series' segments, and is integrated out.
         hazard: The prior probability of a change at each index, which broadcasts against the batch; or a prior from
-            `cppjax.hazards`.
+            `cppjax.hazards`; or a NumPyro distribution.
         lengths: The length of each series, if they differ.
         second_last: Whether to give P(i++). It takes a second pass, which outside `jit` waits until it is read.
         history: Whether to keep P(i+) after every value, which takes O(n^2) memory.
@@ -67,8 +97,6 @@ def pruned(
     `.merged` says how coarse that is; the manual relates it to the error. Other arguments are those of `exact`.
     """
     batch, view = labelled(x, model, hazard, lengths)
-    if isinstance(batch.series.model, Coupled):
-        raise batch.series.model.refusal()
     fields = _fields(batch, candidates, second_last, False)
     with scope(batch.on_host):
         fields.setdefault("merged", 0 * abs(fields["log_evidence"]))

@@ -4,12 +4,20 @@ import math
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 import numpyro
 import numpyro.distributions as dist
+from jax import Array
 
-from cppjax.engine.batch import DEFAULT_HAZARD, ModelLike
+from cppjax.engine import unknowns
+from cppjax.engine.arrays import as_key
+from cppjax.engine.batch import DEFAULT_HAZARD, ModelLike, chances_of, joint_shape
+from cppjax.errors import InputError
+from cppjax.hazards import Hazard
 from cppjax.inference.exact import exact
+from cppjax.models.base import Model, is_traced
 from cppjax.numerics.scope import scope
+from cppjax.truth.simulation import drawn, given_columns
 
 
 class _Total(dist.Unit):
@@ -27,12 +35,59 @@ class _Total(dist.Unit):
         return _Total(self.terms, tuple(batch_shape))
 
 
+class _Unobserved(dist.Distribution):
+    """Series from the prior."""
+
+    support = dist.constraints.real_vector
+    pytree_data_fields = ("model", "hazard", "known", "lengths")
+
+    def __init__(self, model: Model, hazard: Any, known: Any, lengths: Any) -> None:
+        self.model, self.hazard, self.known, self.lengths = model, hazard, known, lengths
+        n, (plain, chances, _, _) = len(known), unknowns.separated(model, hazard)
+        chances = chances_of(chances, n, n) if isinstance(chances, Hazard) else jnp.asarray(chances)
+        shape = joint_shape((), plain, chances, np.empty(jnp.shape(lengths)), 1)
+        super().__init__(shape, (n,) if model.columns is None else (n, model.columns), validate_args=False)
+
+    @scope(False)
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        shape, dtype = sample_shape + self.batch_shape, jnp.result_type(float)
+        values = jnp.asarray(drawn(self.model, self.hazard, self.known, shape, as_key(key), dtype)[0], dtype)
+        is_inside = jnp.arange(len(self.known)) < jnp.asarray(self.lengths)[..., None]
+        return jnp.where(is_inside.reshape(is_inside.shape + (1,) * (self.event_dim - 1)), values, jnp.nan)
+
+    def log_prob(self, value: Array) -> Array:
+        return exact(value, self.model, self.hazard, lengths=self.lengths, second_last=False).log_evidence
+
+
 @scope(False)
-def factor(name: str, x: Any, model: ModelLike = None, hazard: Any = DEFAULT_HAZARD, *, lengths: Any = None) -> None:
+def factor(
+    name: str,
+    x: Any,
+    model: ModelLike = None,
+    hazard: Any = DEFAULT_HAZARD,
+    *,
+    lengths: Any = None,
+    n: int | None = None,
+    known: Any = None,
+) -> Any:
     """Inside a NumPyro model, observe changepoint series whose hazard or prior you have sampled.
 
-    It adds their total log evidence as the site `name`, once, inside a plate or out of it. The other arguments are
-    those of `exact`.
+    It adds their total log evidence as the site `name`, once, inside a plate or out of it, and returns x. If x is None,
+    the site draws series instead, as one with `obs=None` does, so that NumPyro's `Predictive` gives them. Arguments not
+    listed are those of `exact`.
+
+    Args:
+        n: How many values to draw; by default the longest of `lengths`, or the length of `known`.
+        known: `(n, k)` The given columns with which to draw, for a model that has them.
     """
-    terms = exact(x, model, hazard, lengths=lengths, second_last=False).log_evidence
-    numpyro.sample(name, _Total(jnp.asarray(terms)), obs=jnp.empty(0), infer={"is_auxiliary": True})
+    if x is not None:
+        terms = exact(x, model, hazard, lengths=lengths, second_last=False).log_evidence
+        numpyro.sample(name, _Total(jnp.asarray(terms)), obs=jnp.empty(0), infer={"is_auxiliary": True})
+        return x
+    if not isinstance(model, Model):
+        raise InputError("A family scales itself to data, and x is None. Pass a model with its parameters set.")
+    if n is None and known is None and (lengths is None or is_traced(lengths)):
+        raise InputError("x is None, so this site draws series. Pass n= to say how long they are.")
+    n = n or (int(np.max(lengths)) if known is None else len(known))
+    model, known = given_columns(model, n, known)
+    return numpyro.sample(name, _Unobserved(model, hazard, known, n if lengths is None else lengths))

@@ -8,21 +8,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from cppjax.engine import compiling, plans, resources
+from cppjax.engine import compiling, plans, resources, unknowns
+from cppjax.engine.averaging import in_trace
+from cppjax.engine.averaging import jobs as averaged
+from cppjax.engine.averaging.integral import integrate
 from cppjax.engine.batch import DEFAULT_HAZARD, Batch, ModelLike, family_of
 from cppjax.engine.driver import run
 from cppjax.engine.evidence import MAX_TABLE
 from cppjax.engine.progress import progress_bar
 from cppjax.engine.proposals import proposed, with_draws
 from cppjax.errors import InputError
-from cppjax.hazards import Chances, Hazard, Lengths, quickened
+from cppjax.hazards import Chances, Hazard, Lengths, UnknownRate, quickened, read_prior, with_value
 from cppjax.inference.exact import exact
 from cppjax.inference.view import labelled
 from cppjax.models import Model
-from cppjax.models.base import Spec, is_traced, list_parameters, map_parameters
+from cppjax.models.base import Spec, is_traced, list_parameters, map_parameters, unchecked
 from cppjax.models.integration.sampled import Numerical
 from cppjax.models.integration.table import log_evidences
-from cppjax.models.numerical import UsersOwn
+from cppjax.models.numerical import UsersOwn, suited
 from cppjax.models.positioned import is_numerical
 from cppjax.models.series import Series
 from cppjax.models.stamps import unstamped
@@ -87,6 +90,8 @@ def _moved(series: Series, steps: Any, names: tuple[str, ...], unit: Array) -> t
 
 def _log_evidence(series: Series) -> Array:
     span = Span(len(series.x))
+    if series.unknowns:
+        return in_trace.kernel(series, span, second_last=False, history=False)["log_evidence"]
     if is_numerical(series.model):
         series = on_table(series, log_evidences(series.model, series.x, span))
     return recursion.kernel(series, span, slots=None, second_last=False, history=False)["log_evidence"]
@@ -180,7 +185,7 @@ def _fit_once(
     if is_numerical(batch.series.model) and batch.n > MAX_TABLE:
         raise InputError(f"A numerical model is fitted on at most {MAX_TABLE:,} values a series. Use a stretch of it.")
     plain, batch = batch.series.model, with_draws(proposed(batch))
-    plan = plans.exact(batch)
+    plan = averaged.plan_in_trace(batch) if batch.series.unknowns else plans.exact(batch)
     held = 8 * plan.step * (4 if is_numerical(plain) else batch.n) + 40 * batch.n**2
     plan = plan._replace(
         name="fit",
@@ -213,6 +218,8 @@ def _fit_once(
 
 def _restored(given: Any, fitted: Any) -> Model:
     """The fitted model without what inference put into it."""
+    if fitted._tied:
+        return unchecked(type(fitted), vars(fitted) | {fitted._tied: None})
     if isinstance(fitted, UsersOwn):
         return given.with_learnt({name: value for name, (value, _) in fitted.learnable().items()})
     if isinstance(fitted, Numerical):
@@ -220,6 +227,20 @@ def _restored(given: Any, fitted: Any) -> Model:
     if is_numerical(fitted) and hasattr(fitted, "_with"):
         return fitted._with([_restored(*pair) for pair in zip(given.models, fitted.models, strict=True)])
     return fitted
+
+
+def _at_posterior_means(batch: Batch, model: ModelLike, hazard: Any) -> tuple[ModelLike, Any]:
+    """The model and the hazard, with a number in place of each distribution."""
+    shared = batch.unflatten(integrate(batch, plans.slots_needed(batch, None)).fields["shared"])
+    family, hazard, values = suited(family_of(model), batch.series.x.shape), read_prior(hazard), {}
+    listed = unknowns.given_in(family, hazard)
+    for given in listed:
+        value = np.asarray(shared[given.name].quantile(0.5) if given.prior.law.is_discrete else shared[given.name].mean)
+        # A keyword of the user's function has one value for the whole batch.
+        values[given.name] = value if given.event_ndim is not None else np.median(value, range(len(batch.shape)))
+    if isinstance(hazard, UnknownRate):
+        hazard = with_value(hazard.known, values[unknowns.HAZARD], hazard.unit)
+    return unknowns.with_numbers(family, listed, values), hazard
 
 
 @scope(False)
@@ -234,7 +255,8 @@ def fit(
 ) -> Fit:
     """Maximise the evidence over the hazard and the prior's parameters, starting from those given.
 
-    Arguments not listed are those of `exact`.
+    A distribution is replaced by its posterior mean, so the result holds only numbers. Arguments not listed are those
+    of `exact`.
 
     Args:
         learn: The names to fit, among "hazard" and the model's parameters; by default all but known constants.
@@ -245,6 +267,9 @@ def fit(
     batch, _ = labelled(x, model, hazard, lengths)
     if is_traced(batch):
         raise InputError("fit cannot run under jit. Differentiate cppjax.exact(...).log_evidence instead.")
+    if averaged.has_priors(batch):
+        model, hazard = _at_posterior_means(batch, model, hazard)
+        batch, _ = labelled(x, model, hazard, lengths)
     names = _names(batch, hazard, learn, pooled)
     rounds = NUMERICAL_ROUNDS if is_numerical(batch.series.model) and names != ("hazard",) else 1
     with progress_bar("Fitting", 1 / rounds) as report:

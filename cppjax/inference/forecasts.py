@@ -8,6 +8,8 @@ import numpy as np
 from cppjax.engine import evidence as integration
 from cppjax.engine import jobs, plans
 from cppjax.engine.arrays import one_of, probability
+from cppjax.engine.averaging import forecasts as averaged
+from cppjax.engine.averaging.integral import integrate
 from cppjax.engine.batch import DEFAULT_HAZARD, Batch, ModelLike
 from cppjax.engine.driver import Along, Kernel, run
 from cppjax.engine.meshes import anywhere
@@ -15,15 +17,21 @@ from cppjax.engine.sizes import padded_length
 from cppjax.errors import InputError
 from cppjax.inference.predictive import Predictive, known_columns
 from cppjax.inference.view import Result, labelled
+from cppjax.numerics.marginal import Marginal
 from cppjax.recursions import tracking
 from cppjax.recursions.predictive import Forecast
 from cppjax.recursions.tracking import Estimate
 
 
 class Tracked(Result, dict[str, Estimate]):
-    """A dict of each parameter's `Estimate`, whose arrays are `(..., n)`. It shows itself as other results do."""
+    """A dict of each parameter's `Estimate`, whose arrays are `(..., n)`. It shows itself as other results do.
+
+    Attributes:
+        shared: The posterior of each unknown after the last value, as in `Posterior`.
+    """
 
     _batch_axes = 0
+    shared: dict[str, Marginal] | None = None
 
     def _parts(self) -> tuple[tuple[int, ...], dict[str, Any], dict[str, Any]]:
         if not self:
@@ -55,27 +63,36 @@ class Tracked(Result, dict[str, Estimate]):
         return super().__repr__() if self else "{}"
 
 
-def _tracked(batch_axes: int, estimates: Any) -> Tracked:
-    found = Tracked(estimates)
-    found._batch_axes = batch_axes
-    return found
+def _tracked(batch_axes: int, children: tuple[dict[str, Estimate], dict[str, Marginal] | None]) -> Tracked:
+    tracked = Tracked(children[0])
+    tracked._batch_axes, tracked.shared = batch_axes, children[1]
+    return tracked
 
 
 jax.tree_util.register_pytree_node(
-    Tracked, lambda found: ((dict(found),), found._batch_axes), lambda axes, children: _tracked(axes, children[0])
+    Tracked, lambda tracked: ((dict(tracked), tracked.shared), tracked._batch_axes), _tracked
 )
 
 
-def _run(
-    kernel: Kernel, batch: Batch, method: str, sweeps: int | None, candidates: int | None, *extra: Any
-) -> tuple[Batch, dict[str, Any]]:
-    """The batch that the kernel ran on, and its outputs."""
+def _slots(batch: Batch, method: str, sweeps: int | None, candidates: int | None) -> int | None:
     by_jacobi = one_of("method", method, ("exact", "jacobi")) == "jacobi"
     if (candidates if by_jacobi else sweeps) is not None:
         raise InputError('sweeps= goes with method="jacobi", and candidates= with method="exact".')
-    slots, ready, history = plans.slots_needed(batch, candidates), integration.ready(batch), None
+    if by_jacobi and batch.series.unknowns:
+        raise InputError(
+            'Jacobi gives no evidence by which to weigh an unknown as the values come in. Use method="exact", or '
+            "give a number."
+        )
+    return plans.slots_needed(batch, candidates)
+
+
+def _run(
+    kernel: Kernel, batch: Batch, method: str, sweeps: int | None, slots: int | None, *extra: Any
+) -> tuple[Batch, dict[str, Any]]:
+    """The batch that the kernel ran on, and its outputs."""
+    ready, history = integration.ready(batch), None
     batch = ready.evidence if kernel is tracking.score_kernel else ready.full
-    if by_jacobi:
+    if method == "jacobi":
         history = jobs.run_jacobi(ready.evidence, sweeps=sweeps, history=True)["history"]
     elif batch is not ready.evidence and slots is None:
         history = jobs.run_exact(ready.evidence, history=True)["history"]  # a table has had more draws
@@ -84,9 +101,7 @@ def _run(
     if kernel is tracking.state_kernel:
         plan = plan._replace(kept=plan.step)
     if kernel is tracking.track_kernel:
-        plan = plan._replace(
-            step=plans.interval_cost(batch.series.model) * plan.step, cached=plan.step, stages=1, slowness=1
-        )
+        plan = plans.tracking(batch, slots, held)
     return batch, run(kernel, batch, plan, {"along": 1}, Along(history, 2), *extra, slots=slots)
 
 
@@ -114,9 +129,15 @@ def predict(
     """
     batch, view = labelled(x, model, hazard, lengths, others=known)
     known = known_columns(batch.series.model, known, batch.shape, batch.series.x.dtype, batch.xp)
-    batch, outputs = _run(tracking.state_kernel, batch, method, sweeps, candidates)
-    forecast = Forecast(batch.series.model, outputs["state"], batch.series.hazard, known, outputs["recent"])
-    return Predictive(forecast, batch.shape, batch.on_host, batch.home)._seen_through(view)
+    slots, shared = _slots(batch, method, sweeps, candidates), None
+    if batch.series.unknowns:
+        forecast, shared = averaged.forecast(batch, slots, known)
+    else:
+        batch, outputs = _run(tracking.state_kernel, batch, method, sweeps, slots)
+        forecast = Forecast(batch.series.model, outputs["state"], batch.series.hazard, known, outputs["recent"])
+    return Predictive(forecast, batch.shape, batch.on_host, batch.home, None, batch.unflatten(shared))._seen_through(
+        view
+    )
 
 
 @anywhere
@@ -135,7 +156,10 @@ def score(
     For "exact" these sum to the log evidence. The arguments are those of `predict`.
     """
     batch, _ = labelled(x, model, hazard, lengths)
-    return batch.unflatten(_run(tracking.score_kernel, batch, method, sweeps, candidates)[1]["along"])
+    slots = _slots(batch, method, sweeps, candidates)
+    if batch.series.unknowns:
+        return batch.unflatten(integrate(batch, slots, every_time=True).along["scores"])
+    return batch.unflatten(_run(tracking.score_kernel, batch, method, sweeps, slots)[1]["along"])
 
 
 @anywhere
@@ -156,6 +180,10 @@ def track(
     are those of `predict`.
     """
     batch, view = labelled(x, model, hazard, lengths)
-    coverages = batch.xp.full(batch.size, probability("coverage", coverage), batch.series.x.dtype)
-    estimates = _run(tracking.track_kernel, batch, method, sweeps, candidates, coverages)[1]["along"]
-    return _tracked(len(batch.shape), batch.unflatten(estimates))._seen_through(view)
+    slots, coverage, shared = _slots(batch, method, sweeps, candidates), probability("coverage", coverage), None
+    if batch.series.unknowns:
+        estimates, shared = averaged.track(batch, slots, coverage)
+    else:
+        coverages = batch.xp.full(batch.size, coverage, batch.series.x.dtype)
+        estimates = _run(tracking.track_kernel, batch, method, sweeps, slots, coverages)[1]["along"]
+    return _tracked(len(batch.shape), batch.unflatten((estimates, shared)))._seen_through(view)

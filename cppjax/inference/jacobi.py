@@ -4,6 +4,7 @@ from typing import Any
 
 from cppjax.engine import evidence as integration
 from cppjax.engine import jobs
+from cppjax.engine.averaging import jobs as averaged
 from cppjax.engine.batch import DEFAULT_HAZARD, ModelLike
 from cppjax.engine.meshes import anywhere
 from cppjax.inference.posterior import Posterior
@@ -29,6 +30,7 @@ def jacobi(
 
     A sweep is one step of a Gibbs chain over the last two changes. It converges on `exact`, but very slowly
     after several large changes; `compare` measures the gap. Arguments not listed are those of `exact`.
+    Over an unknown, its answers are averaged with the exact weights.
 
     Args:
         sweeps: Sweeps after each value: 1 by default, or with `tol` a cap, 1,000 by default.
@@ -41,7 +43,11 @@ def jacobi(
         key: A seed or JAX key, for `evidence="draw"`.
     """
     batch, view = labelled(x, model, hazard, lengths, others=key)
-    ready = integration.ready(batch)
     options: dict[str, Any] = {"sweeps": sweeps, "order": order, "tol": tol, "window": window}
-    outputs = jobs.run_jacobi(ready.evidence, evidence=evidence, key=key, history=history, **options)
-    return Posterior(**batch.unflatten(outputs | ready.fields))._seen_through(view)
+    options |= {"evidence": evidence, "key": key, "history": bool(history)}
+    if averaged.has_priors(batch):
+        outputs = averaged.run_jacobi(batch, **options)
+    else:
+        ready = integration.ready(batch.having(unknowns=None))
+        outputs = jobs.run_jacobi(ready.evidence, **options) | ready.fields
+    return Posterior(**batch.unflatten(outputs))._seen_through(view)

@@ -8,6 +8,7 @@ import jax
 
 from cppjax.engine.jobs import TIME_AXES
 from cppjax.inference.view import Result, with_error
+from cppjax.numerics.marginal import Marginal, summaries
 
 
 class _WhenRead:
@@ -44,40 +45,48 @@ class Posterior(Result):
         valid: `(...)` False for a series that was unusable under `jit`; its results are NaN.
         second_last: `(..., n)` P(i++), that the change before the latest is at i. Where that takes a second pass,
             the pass is made when this is first read, or when the result is converted, pickled or used as a pytree.
-        changed: `(..., n)` P(at least one change so far) after each value: the paper's g_k.
+        changed: `(..., n)` P(at least one change so far) after each value: the paper's g_k. With several
+            unknowns, or one in a numerical model, this too waits until it is read.
         log_evidence: `(...)` The log density of the whole series; from `exact` and `pruned`.
         history: `(..., n, n)` Row k is P(i+) after k + 1 values; with `history=True`.
         sweeps: `(..., n)` The sweeps that `jacobi` made after each value.
         residual: `(..., n)` The total variation by which the last of them moved P(i+) or P(i++).
         merged: `(...)` The most of `last` that `pruned` has merged into any one start.
-        error: `(...)` For a numerical model, an estimated bound on the total variation of P(i+) at any step.
+        error: `(...)` For a numerical model or unknowns, an estimated bound on the total variation of P(i+).
+        shared: For each parameter that was given as a distribution, its posterior, which has `.mean` and `.quantile(q)`.
     """
 
     last: Any
     valid: Any
     second_last: Any = _WhenRead()
-    changed: Any = None
+    changed: Any = _WhenRead()
     log_evidence: Any = None
     history: Any = None
     sweeps: Any = None
     residual: Any = None
     merged: Any = None
     error: Any = None
+    shared: dict[str, Marginal] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"second_last": self.second_last}
+        return vars(self) | {"second_last": self.second_last, "changed": self.changed}
 
     def _parts(self) -> tuple[tuple[int, ...], dict[str, Any], dict[str, Any]]:
         return self._split({field.name: getattr(self, field.name) for field in dataclasses.fields(self)})
 
     def _parts_in_words(self) -> tuple[tuple[int, ...], dict[str, Any], dict[str, Any]]:
-        names = [field.name for field in dataclasses.fields(self) if field.name != "second_last"]
+        names = [field.name for field in dataclasses.fields(self) if field.name not in ("second_last", "changed")]
         return self._split({name: getattr(self, name) for name in names})
 
     def _split(self, fields: dict[str, Any]) -> tuple[tuple[int, ...], dict[str, Any], dict[str, Any]]:
+        shape, shared = self.last.shape[:-1], fields.pop("shared")
         present = {name: value for name, value in fields.items() if value is not None}
         along = {name: own for name, own in present.items() if name in TIME_AXES}
-        return self.last.shape[:-1], along, {name: own for name, own in present.items() if name not in along}
+        return (
+            shape,
+            along,
+            {name: own for name, own in present.items() if name not in along} | summaries(shared, len(shape)),
+        )
 
     def _finding(self, own: dict[str, Any], time: Any) -> str:
         return with_error(self._viewer.last_change(own["last"], time), own)

@@ -22,6 +22,7 @@ from cppjax.models.base import Model, is_traced
 from cppjax.models.lazy import recorded_laws
 from cppjax.models.numerical import lacks
 from cppjax.models.positioned import is_numerical
+from cppjax.numerics.marginal import Marginal
 from cppjax.numerics.scope import scope
 from cppjax.recursions import predictive
 from cppjax.recursions.predictive import Forecast
@@ -52,6 +53,9 @@ class Predictive(Result):
 
     For a model of several channels a value is a row. `log_prob` is then joint, while `cdf` and `quantile`
     describe each channel by itself.
+
+    Attributes:
+        shared: The posterior of each unknown, as in `Posterior`.
     """
 
     _forecasts: Forecast = dataclasses.field(repr=False)
@@ -59,6 +63,7 @@ class Predictive(Result):
     _from_host: bool = dataclasses.field(metadata={"static": True})
     _home: Home | None = dataclasses.field(default=None, metadata={"static": True})
     _offset: Any = None  # added to each series' value, after the model
+    shared: dict[str, Marginal] | None = None
 
     @property
     def _on_host(self) -> bool:

@@ -11,6 +11,7 @@ from jax import Array
 
 from cppjax.engine import compiling, jobs, plans
 from cppjax.engine import evidence as integration
+from cppjax.engine.averaging.integral import integrate
 from cppjax.engine.batch import DEFAULT_HAZARD, Batch, ModelLike, family_of
 from cppjax.errors import InputError
 from cppjax.inference.view import labelled
@@ -20,7 +21,6 @@ from cppjax.models.generative import coordinates
 from cppjax.models.lazy import laws
 from cppjax.models.positioned import is_numerical
 from cppjax.models.serial import name_of
-from cppjax.models.shared_sigma import Coupled
 from cppjax.numerics.scope import scope
 
 
@@ -34,7 +34,7 @@ def _measures(model: Model, x: Array) -> tuple[bool | None, ...]:
     if is_numerical(part):
         params = coordinates.draw(part, jax.random.key(0))[0]
         return laws.measures(part.likelihood(params, at._replace(past=at.past[: part.lags])))
-    return (False,) if isinstance(model, Coupled) else laws.measures(model.predictive(model.empty(jnp.array(True)), at))
+    return laws.measures(model.predictive(model.empty(jnp.array(True)), at))
 
 
 def _is_discrete(batch: Batch) -> tuple[bool | None, ...]:
@@ -86,6 +86,8 @@ def _on_the_same_values(batches: list[Batch]) -> list[Batch]:
 
 def _log_evidence(batch: Batch) -> np.ndarray:
     slots = plans.slots_needed(batch, None)
+    if batch.series.unknowns:
+        return integrate(batch, slots).fields["log_evidence"]
     return jobs.run_exact(integration.ready(batch).evidence, slots)["log_evidence"]
 
 

@@ -2,8 +2,10 @@
 
 from typing import TYPE_CHECKING, Any
 
+from cppjax.engine.averaging.jobs import log_prior_of
 from cppjax.engine.batch import DEFAULT_HAZARD, ModelLike
 from cppjax.engine.progress import progress_bar
+from cppjax.inference import passes
 from cppjax.inference.view import labelled
 
 if TYPE_CHECKING:
@@ -24,6 +26,7 @@ def mcmc(
     warmup: int = WARMUP,
     chains: int = CHAINS,
     lengths: Any = None,
+    changes: int | None = None,
 ) -> "Truth":
     """The posterior by NumPyro, from the model's prior and pointwise likelihood alone, for up to 5,000 values.
 
@@ -32,15 +35,22 @@ def mcmc(
     Args:
         key: A seed or JAX key.
         sampler: "tries" is a multiple-try Gibbs sampler. "nuts" sums the segmentation out, and "gibbs" samples a change
-            indicator at every index; these two take up to 1,000 values. "auto" is "tries", unless segments share a
-            parameter or have more than 12.
+            indicator at every index; these two take up to 1,000 values. "auto" is "tries", unless a segment has
+            more than 12 parameters.
         target: Stop once the chains have converged and the expected total variation is this small.
         draws: The budget: stop after this many draws a chain, whatever the error.
         warmup: Tuning draws a chain, which are discarded. "tries" tunes nothing, and discards a tenth as many.
         chains: How many chains to run.
+        changes: Take it as known that there are exactly this many changes.
     """
-    from cppjax.truth.sampler import Budget, sample
+    from cppjax.truth.sampler import Budget, check_size, sample
 
     batch, view = labelled(x, model, hazard, lengths)
+    budget = Budget(sampler, target, draws, warmup, chains, changes).checked()
+    if budget.changes is not None:
+        check_size(batch, budget, batch.size)
+        log_prior_of(
+            batch.having(unknowns=None), None, passes.exactly(budget.changes, batch.n)
+        )  # it refuses the impossible
     with progress_bar("Sampling", step=0.01) as report:
-        return sample(batch, key, Budget(sampler, target, draws, warmup, chains), report)._seen_through(view)
+        return sample(batch, key, budget, report)._seen_through(view)

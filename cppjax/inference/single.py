@@ -4,6 +4,7 @@ from typing import Any
 
 from cppjax.engine import evidence as integration
 from cppjax.engine import jobs, plans
+from cppjax.engine.averaging.jobs import has_priors
 from cppjax.engine.batch import DEFAULT_HAZARD, ModelLike
 from cppjax.engine.meshes import anywhere
 from cppjax.errors import InputError
@@ -16,8 +17,12 @@ def _direct(x: Any, model: ModelLike, hazard: Any, evidence: str, key: Any, leng
     batch, view = labelled(x, model, hazard, lengths, others=key)
     if certain and not is_traced(batch.series.length) and (batch.series.length < 2).any():
         raise InputError("A series of one value has no room for a change. Use at_most_one.")
+    if has_priors(batch):
+        raise InputError(
+            "The direct methods take no unknowns. Use smooth(x, model, changes=1), whose .change is the same."
+        )
     plans.slots_needed(batch, None)
-    ready = integration.ready(batch)
+    ready = integration.ready(batch.having(unknowns=None))
     outputs = jobs.run_single(ready.evidence, evidence, key, certain) | ready.fields
     return Posterior(**batch.unflatten(outputs))._seen_through(view)
 

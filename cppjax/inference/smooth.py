@@ -1,30 +1,33 @@
 """What the whole series says about every change."""
 
 import dataclasses
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 
 from cppjax.engine import evidence as integration
 from cppjax.engine import jobs, plans
-from cppjax.engine.arrays import whole_number
+from cppjax.engine.arrays import probability, whole_number
+from cppjax.engine.averaging import jobs as averaged
+from cppjax.engine.averaging.nodes import Nodes
 from cppjax.engine.batch import DEFAULT_HAZARD, Batch, ModelLike
-from cppjax.engine.driver import Along, run
+from cppjax.engine.evidence import Ready
 from cppjax.engine.meshes import anywhere
-from cppjax.engine.proposals import with_draws
 from cppjax.errors import InputError
-from cppjax.inference import along
+from cppjax.inference import intervals, passes
+from cppjax.inference.draws import Source, pieces
 from cppjax.inference.view import Result, labelled, with_error
-from cppjax.models import NormalMean
-from cppjax.models.base import map_parameters
-from cppjax.recursions import smooth as smoothing
+from cppjax.models.base import is_traced, values_in
+from cppjax.models.integration.sampled import angles_of
+from cppjax.numerics.marginal import Marginal, summaries
 
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray
+
+CHAINS = 4  # into which independent draws are cut, since ArviZ compares chains
 MOST_LISTED = 8
-
-
-def _exactly(changes: int) -> np.ndarray:
-    return np.arange(changes + 1) == changes
 
 
 @jax.tree_util.register_dataclass
@@ -37,7 +40,8 @@ class Smoothed(Result):
         best: `(..., n)` True at the changes of the most probable segmentation.
         log_evidence: `(...)` The log density of the whole series; with `changes=`, given that number.
         valid: `(...)` False for a series that was unusable under `jit`.
-        error: `(...)` For a numerical model, as in `Posterior`.
+        error: `(...)` For a numerical model or unknowns, as in `Posterior`.
+        shared: The posterior of each unknown, as in `Posterior`.
     """
 
     change: Any
@@ -47,8 +51,16 @@ class Smoothed(Result):
     _batch: Batch
     _slots: int | None = dataclasses.field(metadata={"static": True})
     _changes: int | None = dataclasses.field(default=None, metadata={"static": True})
-    _proposed: Batch | None = None  # where `_batch` holds only a table of evidences
+    _proposed: Batch | None = None  # a numerical model's, for which `_batch` may hold only a table of evidences
     error: Any = None
+    shared: dict[str, Marginal] | None = None
+    _nodes: Nodes | None = None
+
+    @property
+    def _source(self) -> Source:
+        if self._nodes is not None and is_traced(self):
+            raise InputError("A result with unknowns cannot make further passes under jit. Call this outside it.")
+        return Source(Ready(self._batch, None, self._proposed), self._nodes, self._slots, self._changes)
 
     @property
     def changepoints(self) -> list[int]:
@@ -68,20 +80,58 @@ class Smoothed(Result):
         if self._changes is not None:
             certain = np.arange(most + 1) == min(self._changes, most)
             return batch.unflatten(batch.xp.tile(certain.astype(batch.series.x.dtype), (batch.size, 1)))
-        plan = plans.smoothing("count", batch, self._slots, most + 2, most + 1)
-        return batch.unflatten(run(smoothing.count_kernel, batch, plan, {}, slots=self._slots, most=most)["count"])
+        if nodes := self._source.nodes:
+            return batch.unflatten(nodes.average(lambda ready: passes.counts(ready.evidence, self._slots, most)))
+        return batch.unflatten(passes.counts(batch, self._slots, most))
 
     @anywhere
     def sample(self, draws: int, *, key: Any) -> Any:
         """`(draws, ..., n)` Independent segmentations from the posterior, True at each change."""
-        batch, draws, slots = self._batch, whole_number("draws", draws), self._slots
-        if self._changes is not None:
-            outputs = jobs.run_counted(batch, slots, _exactly(self._changes), key=key, draws=draws)
+        batch, draws = self._batch, whole_number("draws", draws)
+        if self._source.nodes is None:
+            flat = passes.segmentations(batch, self._slots, self._changes, draws, key)
         else:
-            plan, keys = plans.smoothing("sample", batch, slots, draws, draws * batch.n / 4), jobs.keys_for(key, batch)
-            outputs = run(smoothing.sample_kernel, batch, plan, {"sample": 1}, keys, slots=slots, draws=draws)
-        drawn = batch.unflatten(outputs["sample"])
+            flat = np.empty((batch.size, batch.n, draws), bool)
+            for piece in pieces(self._source, draws, key):
+                flat[piece.place // draws, :, piece.place % draws] = piece.change
+        drawn = batch.unflatten(flat)
         return drawn.transpose(-1, *range(drawn.ndim - 1))
+
+    def draws(self, count: int = 1000, *, key: Any = 0) -> "xarray.Dataset":
+        """Independent draws of everything: `change`, and each parameter in force, along `(draw, ..., time)`.
+
+        Each unknown is there too, without `time`. If a parameter has its name, it is `shared_` and then that name.
+        """
+        return intervals.dataset(self._source, self._viewer, whole_number("count", count), key)
+
+    def segments(self, coverage: float = 0.9, *, key: Any = 0) -> "pd.DataFrame":
+        """A row for each segment of the likeliest segmentation, with each parameter's median and credible interval.
+
+        These are of the parameter in force at the segment's middle, so they allow for doubt about the changes.
+        """
+        best = np.asarray(self.best).reshape(self._batch.size, -1)
+        return intervals.table(self._source, self._viewer, best, probability("coverage", coverage), key)
+
+    def to_arviz(self, count: int = 1000, *, key: Any = 0) -> Any:
+        """Four chains of `count` independent `draws`, as ArviZ's `InferenceData` (0.x) or `DataTree` (1.x).
+
+        The posterior also has the number of `changes`.
+        """
+        from cppjax.truth.inference_data import from_groups
+
+        count, batch = whole_number("count", count), self._proposed or self._batch
+        drawn = self.draws(CHAINS * count, key=key).drop_vars("draw")
+        drawn = drawn.assign(changes=drawn["change"].sum("time")).coarsen(draw=count).construct(draw=("chain", "draw"))
+        values = np.asarray(values_in(batch.series.model, batch.series.x))
+        dims = (*drawn["change"].dims[2:], *["channel"] * (values.ndim - 2))
+        observed = (
+            drawn[["change"]].drop_vars("change").assign(y=(dims, values.reshape(batch.shape + values.shape[1:])))
+        )
+        drawn = drawn.assign_coords(chain=np.arange(CHAINS), draw=np.arange(count))
+        return from_groups({"posterior": drawn, "observed_data": observed})
+
+    def _bands(self, row: int) -> dict[str, np.ndarray]:
+        return intervals.bands(self._source, row) if self._batch.on_host else {}
 
     @anywhere
     def parameters(self) -> dict[str, Any]:
@@ -90,29 +140,26 @@ class Smoothed(Result):
         A `from_numpyro` model's deterministic sites and discrete latents are among them. Those with an entry for each
         value are averaged over drawn segmentations, are NaN where the value is missing, and are left out under `jit`.
         """
-        batch, slots = self._batch if self._proposed is None else with_draws(self._proposed, share=2.0), self._slots
-        if self._changes is None and self._proposed is None:
-            change, segments = self.change.reshape(batch.size, batch.n), None
-        else:
-            # The weights must be those of the pass that takes the means.
-            known = self._changes is not None
-            found = (
-                jobs.run_counted(batch, slots, _exactly(self._changes or 0), keep=True)
-                if known
-                else jobs.run_smooth(batch, slots)
+        (ready, nodes, slots, changes), batch = self._source, self._batch
+        if nodes is None:
+            return batch.unflatten(
+                passes.parameter_means(ready, slots, changes, self.change.reshape(batch.size, batch.n))
             )
-            change, segments = found["change"], found.get("segments")
-        plan = plans.forward("parameters", batch, slots, held=20 * batch.n, kept=4 * batch.n)._replace(slowness=16)
-        extra = Along(change), Along(segments, 1 if slots else 2)
-        means = run(smoothing.parameter_kernel, batch, plan, {"parameters": 1}, *extra, slots=slots)["parameters"]
-        if batch.on_host and along.has_sites_along(batch.series.model):
-            drawn = self.sample(along.segmentations_for(batch), key=0)
-            means |= along.means_along(batch, np.asarray(drawn).reshape(-1, batch.size, batch.n))
+        angles = angles_of((self._proposed or batch).series.model)
+
+        def means_at(ready: Ready) -> dict[str, np.ndarray]:
+            means = passes.parameter_means(ready, slots, changes)
+            return means | {name: np.stack([np.cos(means[name]), np.sin(means[name])], -1) for name in angles}
+
+        means = nodes.average(means_at, 32 * batch.n)
+        for name, low in angles.items():
+            means[name] = (np.arctan2(means[name][..., 1], means[name][..., 0]) - low) % (2 * np.pi) + low
         return batch.unflatten(means)
 
     def _parts(self) -> tuple[tuple[int, ...], dict[str, Any], dict[str, Any]]:
         rest = {name: own for name in ("log_evidence", "valid", "error") if (own := getattr(self, name)) is not None}
-        return self.change.shape[:-1], {"change": self.change, "best": self.best}, rest
+        shape = self.change.shape[:-1]
+        return shape, {"change": self.change, "best": self.best}, rest | summaries(self.shared, len(shape))
 
     def _finding(self, own: dict[str, Any], time: Any) -> str:
         from cppjax.tables.text import label
@@ -122,13 +169,6 @@ class Smoothed(Result):
         best = f"{len(found)} change{'s' * (len(found) > 1)}, at {listed}" if len(found) else "no change"
         more = ", ..." * (len(found) > MOST_LISTED)
         return with_error(f"most probably {best}{more}; {own['change'].sum():.1f} changes expected", own)
-
-
-def _log_prior_of(batch: Batch, slots: int | None, changes: int) -> Any:
-    """log P(that many changes), which is their posterior when every value is missing."""
-    nothing = batch.xp.full((batch.size, batch.n), np.nan, batch.series.x.dtype)
-    model = map_parameters(lambda _, leaf, __: batch.xp.full(batch.size, leaf, nothing.dtype), NormalMean())
-    return jobs.run_counted(batch.having(x=nothing, model=model), slots, _exactly(changes))["log_evidence"]
 
 
 @anywhere
@@ -148,21 +188,27 @@ def smooth(
         changes: Take it as known that there are exactly this many changes.
     """
     batch, view = labelled(x, model, hazard, lengths)
-    if changes is not None and whole_number("changes", changes, 0) >= batch.n:
-        raise InputError(f"{batch.n} values have room for at most {batch.n - 1} changes, not {changes}. Ask for fewer.")
     if batch.on_host:
         # The result's methods read the data again, so it must not change under them.
         batch = batch.having(x=batch.series.x.copy())
-    slots, ready = plans.slots_needed(batch, candidates), integration.ready(batch)
-    if changes is None:
-        outputs = jobs.run_smooth(ready.evidence, slots)
+    slots, allowed = (
+        plans.slots_needed(batch, candidates),
+        None if changes is None else passes.exactly(changes, batch.n),
+    )
+    if batch.series.unknowns:
+        outputs, nodes = averaged.run_smooth(batch, slots, allowed)
+        ready = Ready(nodes.conditional.batch, None, nodes.conditional.proposed)
     else:
-        outputs = jobs.run_counted(ready.evidence, slots, _exactly(changes))
-        outputs["log_evidence"] = outputs["log_evidence"] - _log_prior_of(batch, slots, changes)
-    fields = batch.unflatten(
-        {name: outputs[name] for name in ("change", "best", "log_evidence", "valid")} | ready.fields
-    )
-    proposed = ready.proposed if ready.is_table else None
-    return Smoothed(**fields, _batch=ready.evidence, _slots=slots, _changes=changes, _proposed=proposed)._seen_through(
-        view
-    )
+        ready, nodes = integration.ready(batch), None
+        outputs = (
+            jobs.run_smooth(ready.evidence, slots)
+            if allowed is None
+            else jobs.run_counted(ready.evidence, slots, allowed)
+        )
+    if allowed is not None:
+        outputs["log_evidence"] = outputs["log_evidence"] - averaged.log_prior_of(batch, slots, allowed)
+    names = outputs.keys() & {"change", "best", "log_evidence", "valid", "error", "shared"}
+    fields = batch.unflatten({name: outputs[name] for name in names} | ready.fields)
+    return Smoothed(
+        **fields, _batch=ready.evidence, _slots=slots, _changes=changes, _proposed=ready.proposed, _nodes=nodes
+    )._seen_through(view)

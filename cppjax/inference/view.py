@@ -12,6 +12,7 @@ from cppjax.engine.shown import Shown
 from cppjax.errors import InputError
 from cppjax.inference.labels import Labels, matched, unlabelled
 from cppjax.models.base import is_traced, values_in
+from cppjax.numerics.marginal import shared_in_words
 
 SHOWN = 10  # series listed in a repr
 
@@ -137,7 +138,8 @@ class View:
         n = n if self.lengths is None else self.lengths[row]
         own = {name: leaf[(row, *[slice(n)] * (leaf.ndim - 1))] for name, leaf in along.items()}
         values = None if self.values is None else self.values[row, :n]
-        return results.one_series(own, self.time(n)[:n], values, self.names(shape, row + 1)[row])
+        bands = {name: band[:, :n] for name, band in result._bands(row).items()}
+        return results.one_series(own, self.time(n)[:n], values, self.names(shape, row + 1)[row], bands)
 
 
 class Result(Shown):
@@ -151,7 +153,7 @@ class Result(Shown):
 def labelled(x: Any, model: ModelLike, hazard: Any, lengths: Any, *, others: Any = None) -> tuple[Batch, View]:
     """The checked batch, and the view that its results will have."""
     x, labels = unlabelled(x, model)
-    batch = prepare(x, *matched(labels, model, hazard, lengths), others=others)
+    batch = prepare(x, *matched(labels, model, hazard, lengths), others=others, takes_unknowns=True)
     if not batch.on_host:
         return batch, View(labels)
     values = values_in(batch.series.model, batch.series.x)
@@ -159,4 +161,4 @@ def labelled(x: Any, model: ModelLike, hazard: Any, lengths: Any, *, others: Any
 
 
 def with_error(finding: str, own: dict[str, Any]) -> str:
-    return finding + (f" (error up to {own['error']:.3f})" if "error" in own else "")
+    return finding + shared_in_words(own) + (f" (error up to {own['error']:.3f})" if "error" in own else "")

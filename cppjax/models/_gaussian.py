@@ -83,5 +83,8 @@ class UnknownVariance(Model):
     def _sigma_posterior(self, spread: Spread) -> Distribution:
         return laws.RootInverseGamma(self._shape(spread), self._unit * jnp.sqrt(spread.rate))
 
+    def _sigma_draw(self, spread: Spread, key: Array) -> Array:
+        return self._sigma_posterior(spread).sample(key)
+
     def _sample_sigma(self: Any) -> Array:
         return numpyro.sample("precision", dist.Gamma(self.alpha, self.beta)) ** -0.5

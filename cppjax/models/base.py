@@ -1,6 +1,8 @@
 """The protocol that every family of likelihoods follows."""
 
 import dataclasses
+import functools
+import inspect
 import math
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self, dataclass_transform
@@ -11,15 +13,13 @@ import numpy as np
 from jax import Array
 
 from cppjax.errors import InputError
-from cppjax.models.lazy import laws
+from cppjax.models.lazy import Distribution, laws
+from cppjax.models.priors import Unknown, is_prior, is_traced, is_unknown
 from cppjax.numerics.scope import scope
 from cppjax.numerics.summaries import namespace
 
 Stats = Any
 """A pytree of arrays that sums up one segment."""
-
-Distribution = Any
-"""A NumPyro distribution."""
 
 
 class Context(NamedTuple):
@@ -52,6 +52,8 @@ def parameter(
     learn: bool = True,
 ) -> Any:
     """Declare a numeric field. It broadcasts against the batch, and a new value does not recompile.
+
+    A user may give it as a NumPyro distribution. The methods still see a number.
 
     Args:
         default: Its value when none is given.
@@ -93,7 +95,7 @@ def map_parameters(function: Callable[[str, Any, Spec], Any], model: Any) -> Any
         return jax.tree.map(
             lambda leaf: map_parameters(function, leaf) if _is_model(leaf) else function(name, leaf, spec),
             getattr(model, name),
-            is_leaf=_is_model,
+            is_leaf=lambda node: _is_model(node) or is_unknown(node),
         )
 
     return unchecked(type(model), vars(model) | {name: convert(name, s) for name, s in _specs(model).items()})
@@ -123,10 +125,6 @@ def is_usable(value: Any, spec: Spec) -> Any:
     return finite & (value > 0) if spec.positive else finite
 
 
-def is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
-
-
 def is_users_class(kind: type) -> bool:
     return not kind.__module__.startswith("cppjax.")
 
@@ -136,6 +134,47 @@ def holds_users_code(tree: Any) -> bool:
         return hasattr(type(node), "_is_users_code")
 
     return any(is_marked(node) and node._is_users_code for node in jax.tree.leaves(tree, is_marked))
+
+
+def _are_equal(ours: object, theirs: object) -> bool:
+    pairs = zip(*(jax.tree.leaves(tree, is_unknown) for tree in (ours, theirs)), strict=True)
+    return all(one is other or is_traced((one, other)) or np.array_equal(one, other) for one, other in pairs)
+
+
+def _taking_priors(init: Callable[..., None]) -> Callable[..., None]:
+    """Lets a parameter be a distribution. The family's own checks are run on values from both ends of it."""
+
+    @functools.wraps(init)
+    def wrapper(model: "Model", *args: object, **kwargs: object) -> None:
+        if not any(map(is_prior, (*args, *kwargs.values()))):
+            return init(model, *args, **kwargs)
+        call, family = inspect.signature(init).bind(model, *args, **kwargs), type(model).__name__
+        unknowns = {
+            name: Unknown.of(name, call.arguments[name])
+            for name, spec in _specs(type(model)).items()
+            if spec.event_ndim is not None and is_prior(call.arguments.get(name))
+        }
+        outcomes = []
+        for side in (1, -1):
+            examples = {name: unknown.example(side) for name, unknown in unknowns.items()}
+            call.arguments.update(examples)
+            try:
+                init(*call.args, **call.kwargs)
+            except InputError as error:
+                listed = ", ".join(f"{name} ~ {unknown}" for name, unknown in unknowns.items())
+                raise InputError(
+                    f"{error} Every value that a prior allows must be usable, and here {listed}."
+                ) from error
+            outcomes.append(vars(model) | {name: vars(model)[name] - example for name, example in examples.items()})
+        if not _are_equal(*outcomes):
+            raise InputError(
+                f"{family} works out other fields from {' or '.join(unknowns)} when it is made, so that cannot be "
+                "unknown. Work them out in a property instead."
+            )
+        vars(model).update(unknowns)
+        return None
+
+    return wrapper
 
 
 @dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(parameter, setting, dataclasses.field))
@@ -156,6 +195,12 @@ class Model:
 
     takes_rows: ClassVar[bool] = False
     """Whether `scaled` expects data of shape (..., n, d)."""
+
+    _tied: ClassVar[str | None] = None
+    """A field that is always unknown. `_tied_prior` draws it with `numpyro.sample`."""
+
+    def _tied_prior(self) -> Array:
+        raise NotImplementedError
 
     @property
     def _is_users_code(self) -> bool:
@@ -179,6 +224,7 @@ class Model:
 
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(frozen=True, eq=False)(cls)
+        cls.__init__ = _taking_priors(cls.__init__)  # type: ignore[method-assign]
         if isinstance(scaled := vars(cls).get("scaled"), classmethod):  # users call it, with JAX's arrays too
             cls.scaled = classmethod(scope(False)(scaled.__func__))  # type: ignore[method-assign,assignment]
         arrays = tuple(_specs(cls))
@@ -244,6 +290,12 @@ class Model:
     def posterior(self, stats: Stats) -> dict[str, Distribution]:
         """The marginal posterior of each parameter that is worth tracking."""
         return {}
+
+    def posterior_draw(self, stats: Stats, key: Array) -> dict[str, Array]:
+        """One joint draw of the segment's parameters. The default suits parameters that are independent."""
+        marginals = self.posterior(stats)
+        keys = jax.random.split(key, len(marginals))
+        return {name: law.sample(each) for (name, law), each in zip(marginals.items(), keys, strict=True)}
 
     def band(self, stats: Stats, at: Context) -> tuple[Array, Array, Array]:
         """A typical value, and the quantiles that hold 95% of values between them."""

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -60,6 +61,10 @@ class _Dirichlet(Model):
     def posterior(self, stats: Tally) -> dict[str, Distribution]:
         counts = self._pseudocounts + stats.counts
         return {"shares": dist.Beta(counts, counts.sum() - counts)}
+
+    def posterior_draw(self, stats: Tally, key: Array) -> dict[str, Array]:
+        counts = self._pseudocounts + stats.counts
+        return {"shares": jax.random.dirichlet(key, counts, dtype=counts.dtype)}
 
     def prior(self) -> dict[str, Array]:
         return {"shares": numpyro.sample("shares", dist.Dirichlet(self._pseudocounts))}

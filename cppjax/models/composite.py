@@ -14,7 +14,6 @@ from cppjax.models.base import Context, Distribution, Model, Stats, parameter, s
 from cppjax.models.lazy import dist, laws, numpyro
 from cppjax.models.normal import Normal
 from cppjax.models.regression import Trend
-from cppjax.models.shared_sigma import Coupled
 from cppjax.numerics.special import log
 from cppjax.numerics.summaries import as_floats, namespace
 
@@ -24,8 +23,8 @@ class _Composite(Model):
 
     def __post_init__(self) -> None:
         parts = tuple(self.models) if isinstance(self.models, list | tuple) else ()
-        if not parts or not all(isinstance(part, Model) and not isinstance(part, Coupled) for part in parts):
-            raise InputError(f"{type(self).__name__} takes a list of models with independent segments.")
+        if not parts or not all(isinstance(part, Model) and not part._tied for part in parts):
+            raise InputError(f"{type(self).__name__} takes a list of models, none of them NormalSharedSigma.")
         object.__setattr__(self, "models", parts)
         super().__post_init__()
 
@@ -105,6 +104,19 @@ class Mixture(_Composite):
 
     def posterior(self, stats: Stats) -> dict[str, Distribution]:
         return {"choice": dist.Bernoulli(self._choice(stats))}
+
+    def posterior_draw(self, stats: Stats, key: Array) -> dict[str, Array]:
+        """A parameter is NaN if the chosen model lacks it. A name that two models use in two shapes gets a number."""
+        choice_key, *keys = jax.random.split(key, len(self.models) + 1)
+        shares = self._choice(stats)
+        choice = jax.random.choice(choice_key, len(shares), p=shares)
+        drawn = {"choice": (jnp.arange(len(shares)) == choice).astype(shares.dtype)}
+        for k, (part, (part_stats, _)) in enumerate(zip(self.models, stats, strict=True)):
+            for name, value in part.posterior_draw(part_stats, keys[k]).items():
+                clashes = name == "choice" or (name in drawn and drawn[name].shape != value.shape)
+                title = f"{name}_{k}" if clashes else name
+                drawn[title] = jnp.where(choice == k, value, drawn.get(title, jnp.nan))
+        return drawn
 
     def alternatives(self) -> list[tuple[Any, Model]]:
         return [
@@ -199,6 +211,13 @@ class Channels(_Composite):
     def posterior(self, stats: Stats) -> dict[str, Distribution]:
         return {
             f"{name}[{k}]": law for k, part in enumerate(self.models) for name, law in part.posterior(stats[k]).items()
+        }
+
+    def posterior_draw(self, stats: Stats, key: Array) -> dict[str, Array]:
+        return {
+            f"{name}[{k}]": value
+            for k, part in enumerate(self.models)
+            for name, value in part.posterior_draw(stats[k], jax.random.fold_in(key, k)).items()
         }
 
     def prior(self) -> dict[str, Array]:

@@ -14,6 +14,7 @@ from jax import Array
 from jax.scipy.special import betainc, gammaincc, xlogy
 
 from cppjax.errors import InputError
+from cppjax.models.priors import unwrapped
 from cppjax.numerics.quantiles import invert
 from cppjax.numerics.special import LOG_2PI, direction, log_rising
 from cppjax.numerics.triangular import cholesky, solve
@@ -22,13 +23,6 @@ BAND_LEVELS = (0.025, 0.5, 0.975)
 BAND_DRAWS = 4096
 COUNTED_AT_ONCE = 128
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(128)
-
-
-def unwrapped(law: dist.Distribution) -> dist.Distribution:
-    """A distribution without what plates and `to_event` have put around it."""
-    while isinstance(law, dist.ExpandedDistribution | dist.Independent):
-        law = law.base_dist
-    return law
 
 
 def log_density(law: Any, value: Array) -> Array:
@@ -137,6 +131,9 @@ class RootInverseGamma(_Law):
 
     def cdf(self, value: Array) -> Array:
         return jnp.where(value > 0, gammaincc(self.shape, (self.scale / jnp.where(value > 0, value, 1)) ** 2), 0)
+
+    def sample(self, key: Array) -> Array:
+        return self.scale * jnp.exp(-jax.random.loggamma(key, self.shape, dtype=self.scale.dtype) / 2)
 
 
 class Exponentiated(_Law):

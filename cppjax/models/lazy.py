@@ -3,6 +3,9 @@
 import importlib
 from typing import Any
 
+Distribution = Any
+"""A NumPyro distribution."""
+
 
 class _LazyModule:
     def __init__(self, name: str) -> None:

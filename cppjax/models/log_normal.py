@@ -44,6 +44,9 @@ class LogNormal(NormalInverseGamma):
     def posterior(self, stats: Stats) -> dict[str, Distribution]:
         return super().posterior(stats[0])
 
+    def posterior_draw(self, stats: Stats, key: Array) -> dict[str, Array]:
+        return super().posterior_draw(stats[0], key)
+
     def likelihood(self, params: dict[str, Array], at: Context) -> Distribution:
         return dist.LogNormal(params["mean"], params["sigma"])
 

@@ -3,6 +3,7 @@
 import math
 from typing import Any, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -116,6 +117,16 @@ class MultivariateNormal(Model):
     def posterior(self, stats: WishartStats) -> dict[str, Distribution]:
         freedom, centre, matrix = self._student(stats, self.kappa + stats.count)
         return {"mean": laws.StudentT(freedom, centre, jnp.sqrt(jnp.diagonal(matrix)))}
+
+    def posterior_draw(self, stats: WishartStats, key: Array) -> dict[str, Array]:
+        (diagonal_key, below_key, mean_key), d = jax.random.split(key, 3), self.columns
+        freedom, centre, scale = self._student(stats, 1 / (self.freedom + stats.count + 1))
+        shapes = (freedom + d - 1 - jnp.arange(d, dtype=centre.dtype)) / 2
+        bartlett = jnp.diag(jnp.sqrt(2 * jax.random.gamma(diagonal_key, shapes, dtype=centre.dtype)))
+        bartlett += jnp.tril(jax.random.normal(below_key, (d, d), centre.dtype), -1)
+        root = solve(bartlett, cholesky(scale))
+        offset = (root * jax.random.normal(mean_key, (d,), centre.dtype)).sum(-1)
+        return {"mean": centre + offset / jnp.sqrt(self.kappa + stats.count), "covariance": _gram(root)}
 
     def prior(self) -> dict[str, Array]:
         # Bartlett's decomposition of the Wishart precision.

@@ -1,5 +1,6 @@
 """Normal values whose mean and variance both change."""
 
+import dataclasses
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -8,10 +9,11 @@ from jax import Array
 
 from cppjax.models._gaussian import Spread, UnknownVariance
 from cppjax.models.base import Context, Distribution, parameter
+from cppjax.models.error_bars import Bars, WithErrorBars, errors_setting, prior_for
 from cppjax.models.lazy import dist, numpyro
 from cppjax.models.paper import PaperEvidence, log_marginal, normal_fit
 from cppjax.numerics.products import materialised
-from cppjax.numerics.special import LOG_2PI, log, log1p, stirling_error
+from cppjax.numerics.special import LOG_2PI, log, log1p, retention, stirling_error
 from cppjax.numerics.summaries import normal_prior
 from cppjax.numerics.sums import Moments
 
@@ -19,9 +21,14 @@ from cppjax.numerics.sums import Moments
 class NormalStats(NamedTuple):
     spread: Spread
     mean: Array  # the posterior mean, from the prior's and in its units
+    bars: Bars | None = None
+
+    @property
+    def weight(self) -> Array:
+        return self.spread.count if self.bars is None else self.bars.weight
 
 
-class NormalInverseGamma(UnknownVariance):
+class NormalInverseGamma(UnknownVariance, WithErrorBars):
     """The conjugate normal prior, with the fields of `Normal`."""
 
     mean: Any = parameter(default=0.0)
@@ -32,35 +39,44 @@ class NormalInverseGamma(UnknownVariance):
     def _standard(self, value: Array) -> Array:
         return (value - self.mean) / self._unit
 
-    def _gain(self, stats: NormalStats) -> tuple[Array, Array]:
-        weight = self.kappa + stats.spread.count
-        gain = 1 / (weight + 1)
+    def _gain(self, stats: NormalStats, at: Context) -> tuple[Array, Array]:
+        """The share of a residual that moves the mean, and its `shrink`."""
+        weight = self.kappa + stats.weight
+        gain = 1 / (weight * self._bar(at) ** 2 + 1) if self.errors else 1 / (weight + 1)
         return gain, weight * gain
 
     def empty(self, first: Array) -> NormalStats:
         spread = self._empty_spread()
-        return NormalStats(spread, spread.count)
+        return NormalStats(spread, spread.count, self._no_bars(spread.count))
 
     def add(self, stats: NormalStats, value: Array, at: Context) -> NormalStats:
         residual = self._standard(value) - stats.mean
-        gain, shrink = self._gain(stats)
-        return NormalStats(self._add_residual(stats.spread, residual, shrink), stats.mean + gain * residual)
+        gain, shrink = self._gain(stats, at)
+        bars = stats.bars and stats.bars.plus(self._bar(at), retention(stats.spread.count))
+        return NormalStats(self._add_residual(stats.spread, residual, shrink), stats.mean + gain * residual, bars)
 
     def log_evidence(self, stats: NormalStats) -> Array:
-        return self._log_spread_evidence(stats.spread) - jnp.log1p(stats.spread.count / self.kappa) / 2
+        log_bars = stats.bars.log_sum if stats.bars else 0
+        return self._log_spread_evidence(stats.spread) - jnp.log1p(stats.weight / self.kappa) / 2 - log_bars
 
     def log_predictive(self, stats: NormalStats, value: Array, at: Context) -> Array:
-        return self._log_student(stats.spread, self._standard(value) - stats.mean, self._gain(stats)[1])
+        return self._log_student(stats.spread, self._standard(value) - stats.mean, self._gain(stats, at)[1])
 
     def predictive(self, stats: NormalStats, at: Context) -> Distribution:
-        return self._student(stats.spread, self.mean + self._unit * stats.mean, self._gain(stats)[1])
+        return self._student(stats.spread, self.mean + self._unit * stats.mean, self._gain(stats, at)[1])
 
     def posterior(self, stats: NormalStats) -> dict[str, Distribution]:
         centre = self.mean + self._unit * stats.mean
         return {
-            "mean": self._student(stats.spread, centre, self.kappa + stats.spread.count),
+            "mean": self._student(stats.spread, centre, self.kappa + stats.weight),
             "sigma": self._sigma_posterior(stats.spread),
         }
+
+    def posterior_draw(self, stats: NormalStats, key: Array) -> dict[str, Array]:
+        sigma_key, mean_key = jax.random.split(key)
+        sigma = self._sigma_draw(stats.spread, sigma_key)
+        offset = jax.random.normal(mean_key, dtype=sigma.dtype) * sigma / jnp.sqrt(self.kappa + stats.weight)
+        return {"mean": self.mean + self._unit * stats.mean + offset, "sigma": sigma}
 
     def prior(self) -> dict[str, Array]:
         sigma = self._sample_sigma()
@@ -68,7 +84,7 @@ class NormalInverseGamma(UnknownVariance):
         return {"mean": mean, "sigma": sigma}
 
     def likelihood(self, params: dict[str, Array], at: Context) -> Distribution:
-        return dist.Normal(params["mean"], params["sigma"])
+        return dist.Normal(params["mean"], params["sigma"] * self._bar(at))
 
     @classmethod
     def scaled(cls, x: Any) -> Self:
@@ -78,8 +94,11 @@ class NormalInverseGamma(UnknownVariance):
 class Normal(NormalInverseGamma, PaperEvidence):
     """Normal values; mean and variance both change between segments.
 
-    var ~ InverseGamma(alpha, beta), and mu | var ~ Normal(mean, var / kappa).
+    var ~ InverseGamma(alpha, beta), and mu | var ~ Normal(mean, var / kappa). With `errors=True` the data are rows
+    (value, error bar), and a value's variance is var times the square of its bar.
     """
+
+    errors: bool = errors_setting()
 
     _serves_numpy = True
     _scales_on_device = True
@@ -88,7 +107,12 @@ class Normal(NormalInverseGamma, PaperEvidence):
         return self._standard(value)
 
     def band(self, stats: NormalStats, at: Context) -> tuple[Array, Array, Array]:
-        return self._student_band(stats.spread, self.mean + self._unit * stats.mean, self._gain(stats)[1])
+        return self._student_band(stats.spread, self.mean + self._unit * stats.mean, self._gain(stats, at)[1])
+
+    @classmethod
+    def scaled(cls, x: Any, *, errors: bool = False) -> Self:
+        model = cls(**prior_for(x, errors))
+        return dataclasses.replace(model, errors=True) if errors else model
 
     def merge(self, before: Moments, run: Moments, first: Any) -> Array:
         """The log density of a run of standardised values after those `before`, less the rise in `length_term`.

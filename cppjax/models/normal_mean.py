@@ -1,16 +1,17 @@
 """Normal values of known variance whose mean changes."""
 
-from typing import Any, NamedTuple, Self
+import dataclasses
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cppjax.models.base import Context, Distribution, Model, parameter
+from cppjax.models.base import Context, Distribution, parameter
+from cppjax.models.error_bars import Bars, WithErrorBars, errors_setting, prior_for
 from cppjax.models.lazy import dist, numpyro
 from cppjax.models.paper import PaperEvidence
 from cppjax.numerics.special import LOG_2PI, log, retention
-from cppjax.numerics.summaries import normal_prior
 from cppjax.numerics.sums import Moments
 
 
@@ -21,52 +22,61 @@ class MeanStats(NamedTuple):
     mean: Array
     squares: Array
     prior_variance: Array  # 0 where the mean is pinned
+    bars: Bars | None = None
+
+    @property
+    def weight(self) -> Array:
+        return self.count if self.bars is None else self.bars.weight
 
 
-class NormalMean(Model, PaperEvidence):
-    """Normal values with known `sigma`; mu ~ Normal(mean, scale^2) changes between segments.
+class GivenSigma(WithErrorBars, PaperEvidence):
+    """What `NormalMean` computes. A subclass has its `sigma`, `mean`, `scale` and `first_mean`."""
 
-    `first_mean` pins the mean of the first segment only: the paper's known mu_0.
-    """
-
-    sigma: Any = parameter(default=1.0, positive=True)
-    mean: Any = parameter(default=0.0)
-    scale: Any = parameter(default=1.0, positive=True)
-    first_mean: Any = parameter(default=None, learn=False)
+    if TYPE_CHECKING:
+        sigma: Any = dataclasses.field(init=False)
+        mean: Any = dataclasses.field(init=False)
+        scale: Any = dataclasses.field(init=False)
+        first_mean: Any = dataclasses.field(init=False)
 
     def standardised(self, value: Array) -> Array:
         return (value - self.mean) / self.sigma
 
     def _variance(self, stats: MeanStats) -> Array:
-        return stats.prior_variance / (1 + stats.count * stats.prior_variance)
+        return stats.prior_variance / (1 + stats.weight * stats.prior_variance)
+
+    def _next_variance(self, stats: MeanStats, at: Context) -> Array:
+        return self._bar(at) ** 2 + self._variance(stats)
 
     def empty(self, first: Array) -> MeanStats:
         variance = jnp.square(self.scale / self.sigma)
         zero = jnp.zeros_like(variance)
         if self.first_mean is None:
-            return MeanStats(zero, zero, zero, variance)
+            return MeanStats(zero, zero, zero, variance, self._no_bars(zero))
         pinned = self.standardised(self.first_mean)
-        return MeanStats(zero, jnp.where(first, pinned, zero), zero, jnp.where(first, zero, variance))
+        mean, variance = jnp.where(first, pinned, zero), jnp.where(first, zero, variance)
+        return MeanStats(zero, mean, zero, variance, self._no_bars(zero))
 
     def add(self, stats: MeanStats, value: Array, at: Context) -> MeanStats:
         residual, variance = self.standardised(value) - stats.mean, self._variance(stats)
+        whole, keep = self._next_variance(stats, at), retention(stats.count)
         return stats._replace(
-            count=stats.count * retention(stats.count) + 1,
-            mean=stats.mean + residual * variance / (1 + variance),
-            squares=stats.squares + residual**2 / (1 + variance),
+            count=stats.count * keep + 1,
+            mean=stats.mean + residual * variance / whole,
+            squares=stats.squares + residual**2 / whole,
+            bars=stats.bars and stats.bars.plus(self._bar(at), keep),
         )
 
     def log_evidence(self, stats: MeanStats) -> Array:
-        constant = stats.count * (LOG_2PI + 2 * jnp.log(self.sigma))
-        return -(constant + jnp.log1p(stats.count * stats.prior_variance) + stats.squares) / 2
+        constant = stats.count * (LOG_2PI + 2 * jnp.log(self.sigma)) + (2 * stats.bars.log_sum if stats.bars else 0)
+        return -(constant + jnp.log1p(stats.weight * stats.prior_variance) + stats.squares) / 2
 
     def log_predictive(self, stats: MeanStats, value: Array, at: Context) -> Array:
-        variance = 1 + self._variance(stats)
+        variance = self._next_variance(stats, at)
         misfit = (self.standardised(value) - stats.mean) ** 2 / variance
         return -(log(variance) + misfit) / 2 - (LOG_2PI / 2 + jnp.log(self.sigma))
 
     def predictive(self, stats: MeanStats, at: Context) -> Distribution:
-        return dist.Normal(self.mean + self.sigma * stats.mean, self.sigma * jnp.sqrt(1 + self._variance(stats)))
+        return dist.Normal(self.mean + self.sigma * stats.mean, self.sigma * jnp.sqrt(self._next_variance(stats, at)))
 
     def posterior(self, stats: MeanStats) -> dict[str, Distribution]:
         # A pinned mean has no width, which a Normal cannot express.
@@ -74,7 +84,8 @@ class NormalMean(Model, PaperEvidence):
         return {"mean": dist.Normal(self.mean + self.sigma * stats.mean, self.sigma * width)}
 
     def band(self, stats: MeanStats, at: Context) -> tuple[Array, Array, Array]:
-        centre, reach = self.mean + self.sigma * stats.mean, 1.96 * self.sigma * jnp.sqrt(1 + self._variance(stats))
+        centre = self.mean + self.sigma * stats.mean
+        reach = 1.96 * self.sigma * jnp.sqrt(self._next_variance(stats, at))
         return centre, centre - reach, centre + reach
 
     def merge(self, before: Moments, run: Moments, first: Any) -> Array:
@@ -87,6 +98,29 @@ class NormalMean(Model, PaperEvidence):
 
     def length_term(self, count: Array) -> Array:
         return jnp.zeros_like(count)
+
+    def prior(self) -> dict[str, Array]:
+        return {"mean": numpyro.sample("mean", dist.Normal(self.mean, self.scale))}
+
+    def likelihood(self, params: dict[str, Array], at: Context) -> Distribution:
+        mean = params["mean"] if self.first_mean is None else jnp.where(at.first, self.first_mean, params["mean"])
+        return dist.Normal(mean, self.sigma * self._bar(at))
+
+
+class NormalMean(GivenSigma):
+    """Normal values with known `sigma`; mu ~ Normal(mean, scale^2) changes between segments.
+
+    `first_mean` pins the mean of the first segment only: the paper's known mu_0. With `errors=True` the data are rows
+    (value, error bar), and a value's standard deviation is `sigma` times its bar.
+    """
+
+    sigma: Any = parameter(default=1.0, positive=True)
+    mean: Any = parameter(default=0.0)
+    scale: Any = parameter(default=1.0, positive=True)
+    first_mean: Any = parameter(default=None, learn=False)
+    errors: bool = errors_setting()
+
+    merge = GivenSigma.merge  # a family takes the fast path only if it names this itself
 
     def pair_scores(self, before: Moments, after: Moments, first: Array, evidence: str, key: Array) -> Array:
         # A mean drawn z standard errors off costs z^2 / 2. Each row is normalised by itself, so one draw
@@ -104,14 +138,8 @@ class NormalMean(Model, PaperEvidence):
         whole = first[0] & (jnp.arange(size)[:, None] == 0)
         return -(misfit(before, z[0], first) + misfit(after, z[1], whole)) / 2
 
-    def prior(self) -> dict[str, Array]:
-        return {"mean": numpyro.sample("mean", dist.Normal(self.mean, self.scale))}
-
-    def likelihood(self, params: dict[str, Array], at: Context) -> Distribution:
-        mean = params["mean"] if self.first_mean is None else jnp.where(at.first, self.first_mean, params["mean"])
-        return dist.Normal(mean, self.sigma)
-
     @classmethod
-    def scaled(cls, x: Any) -> Self:
-        prior = normal_prior(x)
-        return cls(prior["beta"] ** 0.5, prior["mean"], (prior["beta"] / prior["kappa"]) ** 0.5)
+    def scaled(cls, x: Any, *, errors: bool = False) -> Self:
+        prior = prior_for(x, errors)
+        model = cls(prior["beta"] ** 0.5, prior["mean"], (prior["beta"] / prior["kappa"]) ** 0.5)
+        return dataclasses.replace(model, errors=True) if errors else model

@@ -3,6 +3,7 @@
 import copy
 import functools
 import inspect
+import itertools
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -18,11 +19,13 @@ from cppjax.models.integration.sampled import MAX_DRAWS, Draws, Numerical
 from cppjax.models.lazy import dist, laws, numpyro, program, recorded_laws, sites
 from cppjax.models.portable import Portable
 from cppjax.models.positioned import hidden, map_parts, parts, working
+from cppjax.models.priors import Unknown, in_words, is_prior, is_unknown, law_in_words
 from cppjax.numerics.scope import scope
 from cppjax.numerics.summaries import as_floats, namespace, positive_or, quantile
 
 MAX_COLUMNS = 32
 MAX_PARAMETERS = 20
+MOST_TRIALS = 64  # ways to read a function's keywords as distributions or as unknowns; each takes a trace
 
 
 def _is_number(value: Any) -> bool:
@@ -40,6 +43,7 @@ class UsersOwn(Numerical):
     fixed: Any = working(None)  # keywords that are numbers, which the batch shares
     constants: Any = working(None)
     code: Any = hidden()  # what has been recorded
+    varied: tuple[tuple[str, bool], ...] = hidden(())  # each unknown keyword, and whether it is discrete
     function: Any = setting(default=None)
 
     support = "values that its likelihood can produce"
@@ -51,11 +55,56 @@ class UsersOwn(Numerical):
         return self.having()
 
     def _keep(self, keywords: dict[str, Any]) -> None:
-        numbers = {name: value for name, value in keywords.items() if _is_number(value)}
+        """Distributions among the keywords wait for `_with_laws_sorted`."""
+        laws = {name: law if is_unknown(law) else Unknown(law) for name, law in keywords.items() if is_prior(law)}
+        numbers = {name: value for name, value in keywords.items() if _is_number(value)} | laws
         if rest := {name: value for name, value in keywords.items() if name not in numbers}:
             object.__setattr__(self, "function", functools.partial(self.function, **rest))
         numbers = {name: np.asarray(own) if hasattr(own, "to_numpy") else own for name, own in numbers.items()}
         object.__setattr__(self, "fixed", numbers or None)
+
+    def _taking(self, laws: dict[str, Distribution], as_they_are: tuple[str, ...]) -> Self:
+        passed = {name: laws[name] for name in as_they_are}
+        return self.having(
+            function=functools.partial(self.function, **passed) if passed else self.function,
+            fixed={name: value for name, value in self.fixed.items() if name not in passed} or None,
+            varied=tuple((name, law.is_discrete) for name, law in laws.items() if name not in passed),
+        )
+
+    @scope(False)
+    def _runs(self) -> bool:
+        def log_densities(rows: Array) -> list[Array]:
+            handler = sites.Sites(key=jax.random.key(0))
+            with handler:
+                self._segment(self._shared, rows)
+            return [site["fn"].log_prob(site["value"]) for site in handler.observed]
+
+        try:
+            jax.eval_shape(log_densities, np.ones((2, self._width)))
+        except Exception:  # the user's code may fail in any way
+            return False
+        return True
+
+    def _with_laws_sorted(self) -> Self:
+        """A function that uses a keyword as a distribution gets it as one. Any other distribution is an unknown."""
+        laws = {name: value.law for name, value in (self.fixed or {}).items() if is_unknown(value)}
+        if not laws:
+            return self
+        counts = (len(laws), 0, *range(1, len(laws)))
+        choices = itertools.chain.from_iterable(itertools.combinations(laws, count) for count in counts)
+        trials = (self._taking(laws, names) for names in itertools.islice(choices, MOST_TRIALS))
+        model = next((trial for trial in trials if trial._runs()), self._taking(laws, ()))
+        for name, _ in model.varied:
+            Unknown.of(name, laws[name])
+        return model
+
+    def _as_passed(self, fixed: dict[str, Any] | None) -> dict[str, Any]:
+        """Under a trace the unknown keywords are traced too, so that nothing is concluded from one value of theirs."""
+        numbers = {name: value.example() if is_unknown(value) else value for name, value in (fixed or {}).items()}
+        return numbers | {
+            name: jnp.multiply(numbers[name], 1).astype(jnp.int32) if is_discrete else jnp.multiply(numbers[name], 1)
+            for name, is_discrete in self.varied
+        }
 
     @property
     def _shared(self) -> Any:
@@ -129,12 +178,10 @@ class UsersOwn(Numerical):
         return self.having(fixed=self.fixed and {name: values.get(name, own) for name, own in self.fixed.items()})
 
     def _describe(self, *arguments: str) -> str:
-        fixed = [f"{name}={_number(value)}" for name, value in (self.fixed or {}).items()]
+        fixed = [
+            f"{name}={value if is_unknown(value) else in_words(value)}" for name, value in (self.fixed or {}).items()
+        ]
         return ", ".join([*arguments, *fixed])
-
-
-def _number(value: Any) -> str:
-    return "traced" if is_traced(value) else f"array{np.shape(value)}" if np.ndim(value) else f"{float(value):.4g}"
 
 
 def recorded(model: Any, dtype: Any, length: int = 1) -> Any:
@@ -155,6 +202,7 @@ class _Constructed(type):
     ) -> Any:
         model = super().__call__(priors=prior, function=likelihood, nodes=nodes)
         model._keep(fixed)
+        model = model._with_laws_sorted()
         model._check()
         return model
 
@@ -184,7 +232,7 @@ class Custom(UsersOwn, metaclass=_Constructed):
             with handler:
                 params = self.prior()
                 try:
-                    law = self.function(**params, **(self.fixed or {}))
+                    law = self.function(**params, **self._as_passed(self.fixed))
                 except TypeError as error:
                     wanted = list(self.priors)
                     raise InputError(
@@ -201,7 +249,7 @@ class Custom(UsersOwn, metaclass=_Constructed):
 
     def _segment(self, shared: Any, rows: Array) -> Array:
         params = {name: numpyro.sample(name, law) for name, law in shared[0].items()}
-        return numpyro.sample("the values", self.function(**params, **shared[1]), obs=rows[:, 0])
+        return numpyro.sample("the values", self.function(**params, **self._as_passed(shared[1])), obs=rows[:, 0])
 
     def prior(self) -> dict[str, Array]:
         return {name: numpyro.sample(name, law) for name, law in self.priors.items()}
@@ -226,17 +274,13 @@ class Custom(UsersOwn, metaclass=_Constructed):
 
     @scope(False)
     def __repr__(self) -> str:
-        def describe(law: Any) -> str:
-            arguments = [_number(getattr(law, name)) for name in law.arg_constraints if hasattr(law, name)]
-            return f"{type(law).__name__}({', '.join(arguments)})"
-
         made = []
         if self.function is not None:
             point = dict.fromkeys(self.priors, 0.5)
             jax.eval_shape(
-                lambda point: made.append(type(self.function(**point, **(self.fixed or {}))).__name__), point
+                lambda point: made.append(type(self.function(**point, **self._as_passed(self.fixed))).__name__), point
             )
-        priors = [f"{name} ~ {describe(law)}" for name, law in self.priors.items()]
+        priors = [f"{name} ~ {law_in_words(law)}" for name, law in self.priors.items()]
         return f"Custom({self._describe(*priors, *(f'value ~ {name}' for name in made))})"
 
 
@@ -252,7 +296,7 @@ class FromNumPyro(UsersOwn):
         shape, width = (len(rows), *self._value_shape), self.channels or 1
         values, known = rows[:, :width].reshape(shape), rows[:, width : width + self.given]
         past = rows[:, width + self.given :].reshape(len(rows), self.order, *self._value_shape)
-        self.function(values, *known.T, *past.swapaxes(0, 1), **shared)
+        self.function(values, *known.T, *past.swapaxes(0, 1), **self._as_passed(shared))
         return values
 
     def asked_draws(self, size: int) -> int | None:
@@ -314,7 +358,7 @@ def suited(model: Any, shape: tuple[int, ...]) -> Any:
     is_rows = len(shape) > 1 and shape[-1] > width and (shape[-1] <= MAX_COLUMNS or not model.lags or width > 1)
     if is_rows and shape[-1] > MAX_COLUMNS:
         raise InputError(f"The data have shape {shape}, but rows (..., n, d) may have at most {MAX_COLUMNS} columns.")
-    return model.having(extra=shape[-1] - width if is_rows else 0)
+    return model.having(extra=shape[-1] - width if is_rows else 0)._with_laws_sorted()
 
 
 def _takes_keyword(signature: inspect.Signature, name: str) -> bool:
@@ -333,7 +377,9 @@ def from_numpyro(segment: Callable[..., Any], *, lags: int = 0, draws: int | Non
             segment or of each value, needs a finite range.
         lags: Append this many previous values as columns, the latest first. The first `lags` values carry no evidence.
         draws: The number of draws for each start. By default they are added until the estimated error is small.
-        **fixed: Passed on to `segment`. Floats may be traced, and `fit` can learn them. One keyword is
+        **fixed: Passed on to `segment`. Floats may be traced, and `fit` can learn them. A NumPyro
+            distribution is one unknown for all the segments, and `segment` gets a value of it, unless `segment`
+            itself uses it as a distribution. One keyword is
             special, unless `segment` takes it itself: with `channels=k`, a value is a vector of the first k columns, so
             that `y` and each lag have the shape `(length, k)`.
     """
@@ -366,7 +412,7 @@ def from_numpyro(segment: Callable[..., Any], *, lags: int = 0, draws: int | Non
         channels=None if channels is None else int(channels),
     )
     model._keep(fixed)
-    return model
+    return model if is_open else model._with_laws_sorted()
 
 
 class Robust(Numerical):

@@ -1,5 +1,7 @@
 """Linear regression with normal noise: on covariates, on time, or on the series' own past."""
 
+import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -10,6 +12,7 @@ from jax import Array
 from cppjax.errors import InputError
 from cppjax.models._gaussian import Spread, UnknownVariance
 from cppjax.models.base import Context, Distribution, is_traced, parameter, setting
+from cppjax.models.error_bars import Bars, WithErrorBars, errors_setting, prior_for
 from cppjax.models.lazy import dist, numpyro
 from cppjax.numerics.special import retention
 from cppjax.numerics.summaries import as_floats, centre_and_spread, namespace, normal_prior
@@ -27,9 +30,10 @@ class LinearStats(NamedTuple):
     spread: Spread
     diagonal: tuple[Array, ...]
     upper: tuple[tuple[Array, ...], ...]
+    bars: Bars | None = None
 
 
-class _Linear(UnknownVariance):
+class _Linear(UnknownVariance, WithErrorBars):
     """value ~ Normal(intercept + slopes . features, var), where each coefficient's prior variance is var / kappa."""
 
     mean: Any = parameter(default=0.0)
@@ -53,7 +57,7 @@ class _Linear(UnknownVariance):
         """Gentleman's Givens rotations, which stay accurate where the plain normal equations do not."""
         offset, columns = self._design(at)
         row = [*columns, (value - offset) / self._unit]
-        shrink, keep = jnp.ones_like(value), retention(stats.spread.count)
+        shrink, keep = jnp.ones_like(value) / self._bar(at) ** 2, retention(stats.spread.count)
         diagonal, upper = [], []
         for pivot, entries in zip(stats.diagonal, stats.upper, strict=True):
             head, *row = row
@@ -63,13 +67,14 @@ class _Linear(UnknownVariance):
             upper.append(tuple(e + shrink * head * inverse * rest for e, rest in zip(entries, row, strict=True)))
             diagonal.append(grown)
             shrink = shrink * pivot * keep * inverse
-        return LinearStats(stats.spread, tuple(diagonal), tuple(upper)), row[0], shrink
+        bars = stats.bars and stats.bars.plus(self._bar(at), keep)
+        return LinearStats(stats.spread, tuple(diagonal), tuple(upper), bars), row[0], shrink
 
     def empty(self, first: Array) -> LinearStats:
         spread = self._empty_spread()
         diagonal = (jnp.asarray(self.kappa), *self._slope_kappas)
         upper = tuple((spread.count,) * width for width in range(len(diagonal), 0, -1))
-        return LinearStats(spread, diagonal, upper)
+        return LinearStats(spread, diagonal, upper, self._no_bars(spread.count))
 
     def add(self, stats: LinearStats, value: Array, at: Context) -> LinearStats:
         rotated, residual, shrink = self._rotate(stats, value, at)
@@ -77,7 +82,8 @@ class _Linear(UnknownVariance):
 
     def log_evidence(self, stats: LinearStats) -> Array:
         growth = jnp.stack(stats.diagonal) / jnp.append(self.kappa, self._slope_kappas)
-        return self._log_spread_evidence(stats.spread) - jnp.log(growth).sum() / 2
+        log_bars = stats.bars.log_sum if stats.bars else 0
+        return self._log_spread_evidence(stats.spread) - jnp.log(growth).sum() / 2 - log_bars
 
     def log_predictive(self, stats: LinearStats, value: Array, at: Context) -> Array:
         return self._log_student(stats.spread, *self._rotate(stats, value, at)[1:])
@@ -92,17 +98,29 @@ class _Linear(UnknownVariance):
     def band(self, stats: LinearStats, at: Context) -> tuple[Array, Array, Array]:
         return self._student_band(*self._prediction(stats, at))
 
-    def posterior(self, stats: LinearStats) -> dict[str, Distribution]:
+    def _coefficients(self, stats: LinearStats) -> tuple[Array, Array]:
+        """Their posterior mean, and a square root of their covariance over var."""
         zero = jnp.zeros_like(stats.spread.count)
         rows = jnp.array([[*[zero] * k, zero + 1, *entries] for k, entries in enumerate(stats.upper)])
         inverse = solve(rows[:, :-1].T, jnp.eye(len(rows), dtype=rows.dtype))
-        centre = self._unit * (inverse * rows[:, -1]).sum(-1)
-        precision = 1 / (inverse**2 / jnp.stack(stats.diagonal)).sum(-1)
-        found = {"intercept": self._student(stats.spread, self.mean + centre[0], precision[0])}
-        if len(rows) > 1:
-            slopes = 1 if isinstance(self, Trend) else slice(1, None)
-            found["slope"] = self._student(stats.spread, centre[slopes], precision[slopes])
-        return found | {"sigma": self._sigma_posterior(stats.spread)}
+        centre = (self._unit * (inverse * rows[:, -1]).sum(-1)).at[0].add(self.mean)
+        return centre, inverse / jnp.sqrt(jnp.stack(stats.diagonal))
+
+    def _by_name(self, stats: LinearStats, describe: Callable[[int | slice], Any]) -> dict[str, Any]:
+        slopes = {"slope": describe(1 if isinstance(self, Trend) else slice(1, None))} if stats.diagonal[1:] else {}
+        return {"intercept": describe(0)} | slopes
+
+    def posterior(self, stats: LinearStats) -> dict[str, Distribution]:
+        centre, root = self._coefficients(stats)
+        precision = 1 / (root**2).sum(-1)
+        marginals = self._by_name(stats, lambda place: self._student(stats.spread, centre[place], precision[place]))
+        return marginals | {"sigma": self._sigma_posterior(stats.spread)}
+
+    def posterior_draw(self, stats: LinearStats, key: Array) -> dict[str, Array]:
+        (centre, root), (sigma_key, key) = self._coefficients(stats), jax.random.split(key)
+        sigma = self._sigma_draw(stats.spread, sigma_key)
+        coefficients = centre + sigma * (root * jax.random.normal(key, centre.shape, centre.dtype)).sum(-1)
+        return self._by_name(stats, coefficients.__getitem__) | {"sigma": sigma}
 
     def prior(self) -> dict[str, Array]:
         sigma = self._sample_sigma()
@@ -113,7 +131,7 @@ class _Linear(UnknownVariance):
 
     def likelihood(self, params: dict[str, Array], at: Context) -> Distribution:
         effects = [slope * feature for slope, feature in zip(params["slope"], self._features(at), strict=True)]
-        return dist.Normal(sum(effects, params["intercept"]), params["sigma"])
+        return dist.Normal(sum(effects, params["intercept"]), params["sigma"] * self._bar(at))
 
 
 def _check_slopes(name: str, count: Any) -> None:
@@ -125,41 +143,44 @@ class Regression(_Linear):
     """Rows (y, covariates...), with y ~ Normal(intercept + slope . (covariates - centre), var).
 
     var and the intercept have `Normal`'s prior. Slope k ~ Normal(0, var / slope_kappa[k]); the length of
-    `slope_kappa` is the number of covariates.
+    `slope_kappa` is the number of covariates. With `errors=True` one more column, the last, holds each value's error
+    bar, and its variance is var times the square of that.
     """
 
     slope_kappa: Any = parameter(default=(1.0,), positive=True, event_ndim=1)
     centre: Any = parameter(default=(0.0,), event_ndim=1, learn=False)
+    errors: bool = errors_setting()
 
     takes_rows = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        _check_slopes("Regression: the number of covariates", self.given)
-        if self.centre.shape[-1] not in (1, self.given):
-            raise InputError(f"Regression: centre needs one number for each of the {self.given} covariates.")
+        _check_slopes("Regression: the number of covariates", self._covariates)
+        if self.centre.shape[-1] not in (1, self._covariates):
+            raise InputError(f"Regression: centre needs one number for each of the {self._covariates} covariates.")
 
     @property
     def _slope_kappas(self) -> Array:
         return self.slope_kappa
 
     def _features(self, at: Context) -> list[Array]:
-        return list(at.known - self.centre)
+        return list(at.known[: self._covariates] - self.centre)
 
     @property
-    def columns(self) -> int:
-        return 1 + self.given
+    def _covariates(self) -> int:
+        return self.slope_kappa.shape[-1]
 
     @property
     def given(self) -> int:
-        return self.slope_kappa.shape[-1]
+        return self._covariates + self.errors
 
     @classmethod
-    def scaled(cls, x: Any) -> Self:
+    def scaled(cls, x: Any, *, errors: bool = False) -> Self:
         x = as_floats(x)
-        prior = normal_prior(x[..., 0])
-        centre, spread = centre_and_spread(x[..., 1:].swapaxes(-1, -2))
-        return cls(**prior, slope_kappa=prior["kappa"][..., None] * spread**2, centre=centre)
+        prior = prior_for(x if errors else x[..., 0], errors)
+        centre, spread = centre_and_spread(x[..., 1 : x.shape[-1] - errors].swapaxes(-1, -2))
+        model = cls(**prior, slope_kappa=prior["kappa"][..., None] * spread**2, centre=centre)
+        return dataclasses.replace(model, errors=True) if errors else model
 
 
 class Trend(_Linear):
@@ -168,10 +189,12 @@ class Trend(_Linear):
     var and the intercept have `Normal`'s prior, and slope ~ Normal(0, var / slope_kappa); with
     `slope_kappa=None` the line is level. With `correlation`, the noise within a segment is AR(1): it has
     variance var around that share of the noise of the last value seen, taken as one step earlier.
+    With `errors=True` the data are rows (value, error bar), and a value's var is multiplied by its bar squared.
     """
 
     slope_kappa: Any = parameter(default=100.0, positive=True)
     correlation: Any = parameter(default=None, learn=False)
+    errors: bool = errors_setting()
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -206,19 +229,20 @@ class Trend(_Linear):
         share, previous = self._carried(at)
         slope = params["slope"].sum()
         line = params["intercept"] + slope * at.age
-        return dist.Normal(line + share * (previous - (line - slope)), params["sigma"])
+        return dist.Normal(line + share * (previous - (line - slope)), params["sigma"] * self._bar(at))
 
     @property
     def lags(self) -> int:
         return int(self.correlation is not None)
 
     @classmethod
-    def scaled(cls, x: Any) -> Self:
-        x = as_floats(x)
-        prior = normal_prior(x)
+    def scaled(cls, x: Any, *, errors: bool = False) -> Self:
+        prior, values = prior_for(x, errors), as_floats(x)[..., 0] if errors else as_floats(x)
         # A typical line crosses the series' spread in a tenth of its length.
-        steps = namespace(x).maximum(namespace(x).isfinite(x).sum(-1).astype(x.dtype) / 10, 1)
-        return cls(**prior, slope_kappa=prior["kappa"] * steps**2)
+        xp = namespace(values)
+        steps = xp.maximum(xp.isfinite(values).sum(-1).astype(values.dtype) / 10, 1)
+        model = cls(**prior, slope_kappa=prior["kappa"] * steps**2)
+        return dataclasses.replace(model, errors=True) if errors else model
 
 
 class AutoRegressive(_Linear):

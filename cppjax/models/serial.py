@@ -3,10 +3,12 @@
 import dataclasses
 from typing import Any
 
+import jax
 import numpy as np
 
 from cppjax.errors import InputError
 from cppjax.models import FAMILIES, Model
+from cppjax.models.priors import is_unknown
 
 _NAMES = {family: name for name, family in FAMILIES.items()}
 
@@ -22,13 +24,15 @@ def name_of(model: Any) -> str:
 
 
 def to_plain(model: Any) -> dict[str, Any] | None:
-    """A model, or a family to be scaled, as data. None if it holds the user's own code."""
+    """A model, or a family to be scaled, as data. None if it holds the user's own code, or a distribution."""
     family = model if isinstance(model, type) else type(model)
-    if family not in _NAMES:
+    if family not in _NAMES or any(map(is_unknown, jax.tree.leaves(model, is_unknown))):
         return None
     if isinstance(model, type):
         return {"family": _NAMES[family]}
     fields = {field.name: getattr(model, field.name) for field in dataclasses.fields(model) if field.init}
+    if not fields.get("errors", True):
+        del fields["errors"]  # so that a model without error bars still matches what release 0.2 stored
     parts = [to_plain(part) for part in fields.pop("models", ())]
     if None in parts:
         return None

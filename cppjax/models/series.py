@@ -14,12 +14,14 @@ class Series(NamedTuple):
     """One series and all that inference needs with it; or many, with a leading axis on every array.
 
     `hazard` is a number or `hazards.Chances`. Values from `length` on are missing, and are not part of the series.
+    If there are `unknowns`, the model and the hazard hold mere placeholders for them.
     """
 
     x: Any
     model: Any
     hazard: Any
     length: Any
+    unknowns: Any = None
 
 
 def within(series: Series, values: Array, beyond: Any = np.nan) -> Array:

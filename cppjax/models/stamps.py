@@ -56,17 +56,15 @@ def _posterior(model: Model, row: Array, at: Context) -> object:
 
 
 def _ground_truth(model: Any, row: Array, at: Context) -> object:
-    key, facts = jax.random.key(0), []
-    shared = coordinates.draw(model.shared_prior, key)[0] if hasattr(model, "shared_prior") else {}
+    facts = []
     for log_share, part in model.alternatives():
         params, log_prior = coordinates.decode(part, jnp.zeros(coordinates.dimension(part), row.dtype))
-        facts.append((log_share, params, log_prior, _facts(part.likelihood(params | shared, at), _value(model, row))))
-    return shared, facts
+        facts.append((log_share, params, log_prior, _facts(part.likelihood(params, at), _value(model, row))))
+    return facts
 
 
-def _coupling(model: Any, row: Array, at: Context) -> object:
-    nodes, log_weights = model.quadrature(row[None])
-    return nodes, log_weights, _inference(model.conditional(nodes[0]), row, at)
+def _is_ours(method: Callable[..., object]) -> bool:
+    return method.__module__.startswith("cppjax.")
 
 
 def _pooled(model: Model, row: Array, at: Context) -> object:
@@ -78,12 +76,14 @@ PROBES: tuple[Probe, ...] = (
     _inference,
     _posterior,
     _ground_truth,
-    _coupling,
     _pooled,
     lambda model, row, at: (split_row(model, row), model.supports(row)),
     lambda model, row, at: model.log_evidence(model.empty(at.first)),
     lambda model, row, at: _facts(model.predictive(model.empty(at.first), at), _value(model, row)),
     lambda model, row, at: model.is_resolved(model.empty(at.first)),
+    lambda model, row, at: (
+        _is_ours(model.posterior_draw) or model.posterior_draw(model.empty(at.first), jax.random.key(0))
+    ),
     # The default follows from the predictive, and is slow to trace.
     lambda model, row, at: type(model).band is Model.band or model.band(model.empty(at.first), at),
 )

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from cppjax.accounts.stream import Tolerant
-from cppjax.engine import compiling, placement, resources
+from cppjax.engine import compiling, placement, resources, unknowns
 from cppjax.engine.arrays import as_array, probability, whole_number
 from cppjax.engine.batch import (
     ModelLike,
@@ -85,6 +85,7 @@ class Monitor:
         if dtype not in (None, "float32", "float64", np.float32, np.float64, float):
             raise InputError(f"dtype must be float32 or float64, not {dtype!r}.")
         self._family = Tolerant if model is None or model == "auto" else family_of(model)
+        unknowns.require_none(Tolerant if awaits_columns(self._family) else self._family, hazard)
         self._stepper: Stepper | None = None
         self._updating = threading.Lock()
         self._names: list[str] | None = None  # of the streams' columns, which the command line sets

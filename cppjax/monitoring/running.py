@@ -17,6 +17,7 @@ from cppjax.engine.progress import progress_bar
 from cppjax.engine.series_error import SeriesError
 from cppjax.errors import AccuracyWarning
 from cppjax.models import Model
+from cppjax.models.error_bars import takes_any_number
 from cppjax.monitoring import alarm
 from cppjax.monitoring.alarm import Alarm
 from cppjax.monitoring.packed import Packed
@@ -85,7 +86,7 @@ class Stepper:
     def quietly(self, memory: Memory, value: float) -> Memory | None:
         """`advanced` for one float64 value of one stream, in few Python steps; None if more is called for."""
         seen, tail, previous, warm, running, model = memory
-        if running is None or type(model).supports is not Model.supports or not (seen + 1) % RESOLUTION_CHECK_EVERY:
+        if running is None or not takes_any_number(model) or not (seen + 1) % RESOLUTION_CHECK_EVERY:
             return None
         forks.refuse_if_stranded()
         self.single[0, 0] = value
@@ -109,7 +110,7 @@ class Stepper:
         (settings, carry), count, previous = memory.running, block.shape[1], memory.previous
         if isinstance(next(iter(settings.vectors.values())), np.ndarray):
             settings, carry = jax.device_put((settings, carry), self.device)
-        if type(memory.model).supports is not Model.supports:
+        if not takes_any_number(memory.model):
             self._check(block, memory)
         tail, alarms = np.concatenate([memory.tail, block], 1), []
         if self.blank.itemsize == 4:

@@ -33,26 +33,35 @@ def _draw_history(axis: Any, time: np.ndarray, history: np.ndarray) -> None:
     axis.figure.colorbar(mesh, ax=axis, label="P(i+) at that time", pad=0.01)
 
 
-def one_series(along: dict[str, np.ndarray], labels: Any, values: np.ndarray | None, name: str) -> Figure:
-    panels = [
-        *["values"] * (values is not None),
-        *(own for own in ("last", "change", "changed", "history") if own in along),
+def _draw_band(axis: Any, time: np.ndarray, name: str, middle: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
+    axis.plot(time, middle, color=BLUE)
+    # An end that is far out at a few times must not flatten the rest.
+    ends = [
+        np.quantile(end[np.isfinite(end)], level) for end, level in ((low, 0.1), (high, 0.9)) if np.isfinite(end).any()
     ]
-    panels = [*["values"] * (values is not None), *_tracked(along)] if _tracked(along) else panels
-    figure, axes = new_figure([{"history": 3, "changed": 1}.get(panel, 1.7) for panel in panels], sharex=True)
+    bottom, top = min([*axis.get_ylim(), *ends]), max([*axis.get_ylim(), *ends])
+    axis.fill_between(time, low, high, color=BLUE, alpha=0.2, linewidth=0)
+    axis.set_ylim(bottom - 0.2 * (top - bottom), top + 0.2 * (top - bottom))
+    axis.yaxis.label.set(**literal(name))
+
+
+def one_series(
+    along: dict[str, np.ndarray], labels: Any, values: np.ndarray | None, name: str, bands: dict[str, np.ndarray]
+) -> Figure:
+    """`bands` has parameters' middles, lows and highs. Those of tracked parameters are in `along`."""
+    tracked = {title: np.stack([along[title + end] for end in ("", "_low", "_high")]) for title in _tracked(along)}
+    bands = tracked or dict(list(bands.items())[:MOST_PARAMETERS])
+    panels = [] if tracked else [own for own in ("last", "change", "changed", "history") if own in along]
+    panels = ["values"] * (values is not None) + panels
+    heights = [{"history": 3, "changed": 1}.get(panel, 1.7) for panel in panels] + [1.7] * len(bands)
+    figure, axes = new_figure(heights, sharex=True)
     time = time_axis(labels, axes[-1])
     axes[0].title.set(**literal(name))
-    for panel, axis in zip(panels, axes, strict=True):
+    for panel, axis in zip(panels, axes, strict=False):
         if panel == "values":
             draw_values(axis, time, values)
             for index in np.flatnonzero(along.get("best", [])):
                 axis.axvline(time[index], color=ORANGE, linewidth=0.8)
-        elif _tracked(along):
-            axis.plot(time, along[panel], color=BLUE)
-            limits = axis.get_ylim()
-            axis.fill_between(time, along[f"{panel}_low"], along[f"{panel}_high"], color=BLUE, alpha=0.2, linewidth=0)
-            axis.set_ylim(1.3 * limits[0] - 0.3 * limits[1], 1.3 * limits[1] - 0.3 * limits[0])
-            axis.yaxis.label.set(**literal(panel))
         elif panel == "last":
             _draw_starts(axis, time, along)
         elif panel == "history":
@@ -60,6 +69,8 @@ def one_series(along: dict[str, np.ndarray], labels: Any, values: np.ndarray | N
         else:
             axis.fill_between(time, along[panel], step="mid", color=ORANGE, alpha=0.7)
             axis.set(ylabel=TITLES[panel].replace(" ", "\n", 1), ylim=(0, 1.05))
+    for (title, band), axis in zip(bands.items(), axes[len(panels) :], strict=True):
+        _draw_band(axis, time, title, *band)
     return figure
 
 

@@ -9,12 +9,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from cppjax.models.series import Series, is_sound, within
-from cppjax.models.shared_sigma import Coupled
 from cppjax.numerics.loops import Span, extended
-from cppjax.numerics.pacing import at_pace, repeated
 from cppjax.numerics.products import product
 from cppjax.recursions import filter as filtering
 from cppjax.recursions import tiles
@@ -59,41 +57,9 @@ def _posterior(
     return outputs, first
 
 
-def _coupled_posterior(series: Series, span: Span, second_last: bool, history: bool) -> tuple[dict[str, Array], Array]:
-    """Average the recursion over the shared parameter, weighing each prefix by its own evidence."""
-
-    def given(shared: Array) -> tuple[dict[str, Array], Array]:
-        conditional = series._replace(model=series.model.conditional(shared))
-        outputs, first = _posterior(conditional, span, None, second_last, history)
-        return outputs, jnp.cumsum(first.scores)
-
-    def include(carry: Any, node: tuple[Array, Array]) -> tuple[Any, None]:
-        means, log_total = carry
-        outputs, log_evidence = given(node[0])
-        log_total = jnp.logaddexp(log_total, log_evidence + node[1])
-        share = jnp.exp(log_evidence + node[1] - log_total)
-        shares = {"last": share[-1], "second_last": share[-1], "changed": share, "history": share[:, None]}
-        return (
-            {name: mean + shares[name] * (outputs[name] - mean) for name, mean in means.items()},
-            log_total,
-        ), None
-
-    shared, log_weight = series.model.quadrature(series.x)
-    with at_pace(None):
-        means, log_total = jax.tree.map(jnp.zeros_like, jax.eval_shape(given, shared[0]))
-    with repeated(len(shared)):
-        (means, log_total), _ = lax.scan(include, (means, log_total - jnp.inf), (shared, log_weight))
-    return means, log_total[-1]
-
-
 def kernel(series: Series, span: Span, *, slots: int | None, second_last: bool, history: bool) -> dict[str, Array]:
-    if isinstance(series.model, Coupled):
-        outputs, log_evidence = _coupled_posterior(series, span, second_last, history)
-    else:
-        outputs, first = _posterior(series, span, slots, second_last, history)
-        log_evidence = first.scores.sum()
-        if slots:
-            outputs["merged"] = filtering.merged_share(first.state)
-        else:
-            outputs["scores"] = first.scores
-    return outputs | {"log_evidence": log_evidence, "valid": is_sound(log_evidence)}
+    outputs, first = _posterior(series, span, slots, second_last, history)
+    if slots:
+        outputs["merged"] = filtering.merged_share(first.state)
+    log_evidence = first.scores.sum()
+    return outputs | {"scores": first.scores, "log_evidence": log_evidence, "valid": is_sound(log_evidence)}

@@ -29,13 +29,42 @@ class Recent(NamedTuple):
 
 
 class Forecast(NamedTuple):
-    """One series' filter, and what is known about its next value."""
+    """One series' filter, and what is known about its next value.
+
+    With `shares` it is a mixture of filters, one for each value of the unknowns, along a leading axis of all but `known`.
+    """
 
     model: Model
     state: State
     hazard: Any
     known: Array
     recent: Recent | None = None
+    shares: Array | None = None
+
+    def part(self, index: Array) -> "Forecast":
+        picked = jax.tree.map(lambda leaf: leaf[index], self._replace(known=None, shares=None))
+        return picked._replace(known=self.known)
+
+
+Question = Callable[[Forecast, Array], Array]
+
+
+def mixing(in_logs: bool) -> Callable[[Question], Question]:
+    """Lets a question whose answer is an expectation, or the log of one, be put to a mixture."""
+
+    def decorator(question: Question) -> Question:
+        @functools.wraps(question)
+        def wrapper(forecast: Forecast, argument: Array) -> Array:
+            if (shares := forecast.shares) is None:
+                return question(forecast, argument)
+            answers = jax.vmap(lambda index: question(forecast.part(index), argument))(
+                jnp.arange(len(shares), dtype=jnp.int32)
+            )
+            return jax.nn.logsumexp(answers + jnp.log(shares)) if in_logs else laws.weighted_sum(shares, answers)
+
+        return wrapper
+
+    return decorator
 
 
 def pooled(model: Model, state: State) -> State:
@@ -66,6 +95,7 @@ def _components(
     )
 
 
+@mixing(in_logs=False)
 def mean(forecast: Forecast, _: Array) -> Array:
     log_weight, each = _components(forecast)
     return laws.weighted_sum(jnp.exp(log_weight), each(lambda law: law.mean))
@@ -77,11 +107,13 @@ def log_prob_under(state: State, forecast: Forecast, value: Array) -> Array:
     return jax.nn.logsumexp(log_weight + each(lambda law: laws.log_density(law, value)))
 
 
+@mixing(in_logs=True)
 def log_prob(forecast: Forecast, value: Array) -> Array:
     log_density = log_prob_under(with_next_start(forecast), forecast, value)
     return jnp.where(jnp.isnan(value).all(), jnp.nan, log_density)
 
 
+@mixing(in_logs=False)
 def cdf(forecast: Forecast, value: Array) -> Array:
     log_weight, each = _components(forecast)
     total = laws.weighted_sum(
@@ -91,11 +123,14 @@ def cdf(forecast: Forecast, value: Array) -> Array:
 
 
 def quantile(forecast: Forecast, level: Array) -> Array:
-    log_weight, each = _components(forecast)
+    log_weight, each = _components(forecast if forecast.shares is None else forecast.part(forecast.shares.argmax()))
     return invert(functools.partial(cdf, forecast), level, each(lambda law: law.mean)[jnp.argmax(log_weight)])
 
 
 def sample(forecast: Forecast, key: Array) -> Array:
+    if forecast.shares is not None:
+        part_key = jax.random.fold_in(jax.random.wrap_key_data(key), 2)
+        forecast = forecast.part(jax.random.categorical(part_key, jnp.log(forecast.shares)))
     state, (slot_key, value_key) = with_next_start(forecast), jax.random.split(jax.random.wrap_key_data(key))
     slot = jax.random.choice(slot_key, len(state.start), (1,), p=jnp.exp(state.log_weight))
     chosen = state._replace(stats=jax.tree.map(lambda leaf: leaf[..., slot], state.stats), start=state.start[slot])

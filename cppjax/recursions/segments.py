@@ -8,14 +8,13 @@ from jax import Array
 
 from cppjax.hazards import Chances, log_chances
 from cppjax.models.base import Model, select
-from cppjax.models.shared_sigma import Coupled
 from cppjax.numerics.loops import extended
 from cppjax.numerics.sums import Moments, is_possible
 from cppjax.recursions import filter as filtering
 
 
 def uses_moments(model: Model, evidence: str) -> bool:
-    return evidence != "marginal" or isinstance(model, Coupled)
+    return evidence != "marginal" or bool(model._tied)
 
 
 class Tails(NamedTuple):

@@ -31,7 +31,7 @@ MAX_LENGTH = 2**17 + 2**10  # beyond it the table of length terms is too large, 
 
 def applies(model: Any, hazard: Any, n: int) -> bool:
     # A subclass may have changed the evidence, so it does not inherit `merge`.
-    return "merge" in vars(type(model)) and not isinstance(hazard, Chances) and n <= MAX_LENGTH
+    return "merge" in vars(type(model)) and not model.given and not isinstance(hazard, Chances) and n <= MAX_LENGTH
 
 
 def fits(series: Series, slots: int | None) -> bool:

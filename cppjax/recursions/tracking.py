@@ -1,18 +1,19 @@
 """What the filter says as it goes: its final state, each value's score, and the current parameters."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from cppjax.models.base import Model
 from cppjax.models.integration.sampled import angles_of
 from cppjax.models.lazy import laws
 from cppjax.models.positioned import is_numerical
 from cppjax.models.series import Series, is_sound, within
-from cppjax.numerics.loops import Span
+from cppjax.numerics.loops import Span, at
 from cppjax.numerics.quantiles import invert
 from cppjax.numerics.special import direction
 from cppjax.recursions.filter import State, over_slots
@@ -31,8 +32,10 @@ class Estimate(NamedTuple):
     high: Any
 
 
-def estimates(model: Model, state: State, coverage: Any) -> dict[str, Estimate]:
-    """The current segment's parameters, mixed over where it began."""
+def estimates(
+    model: Model, state: State, coverage: Any, mix: Callable[[Array], Array] = lambda one: one
+) -> dict[str, Estimate]:
+    """The current segment's parameters, mixed over where it began; and then by `mix` over anything else."""
     state = pooled(model, state)
     shares = jnp.exp(state.log_weight)
 
@@ -42,14 +45,14 @@ def estimates(model: Model, state: State, coverage: Any) -> dict[str, Estimate]:
 
         levels = jnp.stack([1 - coverage, 1 + coverage]).astype(shares.dtype) / 2
         if name in angles_of(model):
-            mean = direction(laws.weighted_sum(shares, each(lambda law: law.resultant)), angles_of(model)[name])
+            mean = direction(mix(laws.weighted_sum(shares, each(lambda law: law.resultant))), angles_of(model)[name])
             guess, below = mean, lambda law, value: law.turned(mean - math.pi).cdf(value)
         else:
             means = each(lambda law: law.mean)
-            mean, guess, below = laws.weighted_sum(shares, means), means[jnp.argmax(shares)], laws.cdf
+            mean, guess, below = mix(laws.weighted_sum(shares, means)), mix(means[jnp.argmax(shares)]), laws.cdf
 
         def cdf(value: Array) -> Array:
-            return laws.weighted_sum(shares, each(lambda law: below(law, value)))
+            return mix(laws.weighted_sum(shares, each(lambda law: below(law, value))))
 
         return Estimate(mean, *jax.vmap(lambda level: invert(cdf, level, guess))(levels))
 
@@ -75,3 +78,21 @@ def track_kernel(
         "along": jax.tree.map(lambda leaf: within(series, leaf), done.observed),
         "valid": is_sound(done.scores.sum()),
     }
+
+
+def mixed_kernel(
+    series: Series, span: Span, given: tuple[Model, Any], shares: Array, coverage: Array, *, slots: int | None
+) -> dict[str, Any]:
+    """`track_kernel` for several models and hazards, along a leading axis, which have `shares` at each time."""
+
+    def one(model: Model, hazard: Any, share: Array) -> dict[str, Estimate]:
+        def observe(state: State, t: Array) -> dict[str, Estimate]:
+            weight = at(share, jnp.minimum(t, series.length - 1))
+            return estimates(
+                model, state, coverage, lambda part: lax.psum(jnp.where(weight > 0, weight * part, 0), "node")
+            )
+
+        return replay(series._replace(model=model, hazard=hazard), span, None, slots, observe=observe).observed
+
+    observed = jax.vmap(one, (0, 0, 1), axis_name="node")(*given, shares)
+    return {"along": jax.tree.map(lambda leaf: within(series, leaf[0]), observed), "valid": jnp.array(True)}

@@ -1,40 +1,31 @@
-"""Each sampler as a source of draws for some of a batch's series, a round at a time."""
+"""The multiple-try sampler as a source of draws for some of a batch's series, a round at a time."""
 
-import functools
 import math
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-import numpyro
-from jax import Array, lax
-from numpyro.infer import NUTS, DiscreteHMCGibbs, init_to_sample
+from jax import Array
 
-from cppjax.engine import compiling, placement, resources
+from cppjax.engine import compiling, resources, unknowns
 from cppjax.engine.batch import Batch
 from cppjax.engine.driver import Along, run
 from cppjax.engine.layout import Plan
 from cppjax.engine.sizes import padded_length
 from cppjax.engine.tempered import DRAWN_AT_ONCE, Tempering, prior_draws, rows_of
 from cppjax.engine.threads import in_threads
-from cppjax.errors import InputError
-from cppjax.models.base import Model, contexts
+from cppjax.models.base import Model
 from cppjax.models.generative import coordinates
-from cppjax.models.shared_sigma import whole_prior
-from cppjax.numerics.loops import Span
-from cppjax.truth import proposals, segmentations, tries
-from cppjax.truth.diagnostics import PROBABILITIES
-from cppjax.truth.numpyro_models import indicator_model, marginal_model, sample_starts
+from cppjax.models.series import Series
+from cppjax.truth import proposals, shared_moves, tries
+from cppjax.truth.diagnostics import PROBABILITIES, Draws
+from cppjax.truth.joint import standing_alone
 from cppjax.truth.proposals import Proposals
-from cppjax.truth.pseudo_prior import are_alike, fit_pseudo_prior
+from cppjax.truth.shared_moves import Reference
 
-REACH_DRAWS, MAX_BEYOND_REACH = 4096, 0.02  # losing that share of a prior moves no probability by over 0.01
-DRAWS_A_LAUNCH = ((64, 50), (160, 10), (400, 2), (np.inf, 1))  # by length, so that NUTS comes back about every second
-
-Draws = dict[str, Any]
-"""Arrays along (chain, draw, ...)."""
+MOST_PILOTS = 5  # short runs, after each of which proposals are fitted again where the unknowns have got to
+PILOT_DRAWS = 40
+NEAR = 3.0  # standard deviations in each direction; a pilot that moves the unknowns less is the last
 
 
 def _supply(model: Model, shape: tuple[int, int], rng: np.random.Generator) -> Iterator[np.ndarray]:
@@ -42,61 +33,146 @@ def _supply(model: Model, shape: tuple[int, int], rng: np.random.Generator) -> I
         yield from prior_draws(model, (max(DRAWN_AT_ONCE // math.prod(shape), 1), *shape), rng)
 
 
+def _model_at(series: Series, vector: Array) -> Model:
+    return unknowns.with_values(series, unknowns.decode(series, vector)[0]).model
+
+
+def _first_references(series: Series, chains: int, rng: np.random.Generator) -> tuple[Reference, np.ndarray]:
+    """Each chain's own, from tempering the whole series as one segment; and the spread of the unknowns' prior."""
+    size, alternatives = series.unknowns.size, series.model.alternatives()
+    tempering = Tempering(standing_alone(series)[0][1], rows_of(series.model, series.x), 1, rng, chains)
+    clusters = tempering.run(np.tile(np.int32([0, len(series.x)]), (chains, 1)), rng)[0]
+    best = np.arange(chains), clusters.share.argmax(1)
+    widths = np.linalg.norm(clusters.root[best][:, -size:], axis=-1)
+    coupling = np.zeros((chains, len(alternatives), max(coordinates.dimension(part) for _, part in alternatives), size))
+    arrays = clusters.centre[best][:, -size:], coupling, widths[:, None] * np.eye(size)
+    low, high = np.quantile(tempering.first[..., -size:], [0.16, 0.84], axis=(0, 1))
+    return Reference._make(array.astype(series.x.dtype) for array in arrays), np.maximum((high - low) / 2, 1e-30)
+
+
 class Tries:
-    """The multiple-try sampler. One compiled program serves every chain of every series."""
+    """One compiled program serves every chain of every series. Arrays have a row for each (series, chain)."""
 
     def __init__(
-        self, batch: Batch, key: Array, chains: int, warmup: int, effort: int, report: Callable[[float], None]
+        self,
+        batch: Batch,
+        key: Array,
+        chains: int,
+        warmup: int,
+        effort: int,
+        changes: int | None,
+        report: Callable[[float], None],
     ) -> None:
         """`effort` multiplies the particles from which proposals are made. `report` hears how far that has come."""
         n, advice = padded_length(batch.n), "Use a shorter series."
-        self.batch, self.key, self.chains, self.rounds = batch, key, chains, 0
+        self.batch, self.key, self.chains, self.effort, self.changes, self.rounds = (
+            batch,
+            key,
+            chains,
+            effort,
+            changes,
+            0,
+        )
         self.round, self.warmup = 50 if n <= 256 and effort == 1 else 10, warmup // 10
         self.generators = np.random.default_rng([effort, *np.asarray(jax.random.key_data(key))]).spawn(batch.size)
-        self.parts = [[part for _, part in batch.one(row).model.alternatives()] for row in range(batch.size)]
-        fitted = np.zeros(batch.size)
+        self.sizes = [coordinates.dimension(part) for _, part in batch.one(0).model.alternatives()]
+        held = 2 * n**2 + 1000 * effort * n * sum(self.sizes)
+        # The step is overstated, so that any job gets a thorough build. A density takes about ten nanoseconds.
+        densities = self.round * n * (sum(map(tries.candidates_for, self.sizes)) + 2 * (changes or 0))
+        self.plan = Plan("Sampling", advice, 1e8, held, 8 * self.round * n, stages=1, slowness=densities / 1e7)
+        self.reference: Reference | None = None
+        if batch.series.unknowns:
+            self._find_references(report)
+        else:
+            self._start_afresh(report)
+
+    def _models(self, row: int) -> list[Model]:
+        """One for all of a series' chains; or with unknowns, each chain's at its reference."""
+        series = self.batch.one(row)
+        if self.reference is None:
+            return [series.model]
+        vectors = self.reference.vector[row * self.chains : (row + 1) * self.chains]
+        return [compiling.call(_model_at, series._replace(x=series.x[:1]), vector) for vector in vectors]
+
+    def _start_afresh(self, report: Callable[[float], None]) -> None:
+        batch, n = self.batch, padded_length(self.batch.n)
+        # By series, alternative and then chain.
+        parts = [
+            list(zip(*([part for _, part in model.alternatives()] for model in self._models(row)), strict=True))
+            for row in range(batch.size)
+        ]
+        together, fitted = self.chains // len(parts[0][0]), np.zeros(batch.size)
 
         def fit(row: int) -> tuple[Proposals, ...]:
             def gained(fraction: float) -> None:
-                fitted[row] += fraction / len(self.parts[row])
+                fitted[row] += fraction * together / (self.chains * len(self.sizes))
                 report(fitted.mean())
 
             series, rng = batch.one(row), self.generators[row]
-            data, sizes = rows_of(series.model, series.x), (len(series.x), n, chains)
-            return tuple(
-                proposals.fit(Tempering(part, data, effort, rng), *sizes, effort, rng, gained)
-                for part in self.parts[row]
+            data, sizes = rows_of(series.model, series.x), (len(series.x), n, together, self.effort)
+            each = (
+                [proposals.fit(Tempering(part, data, self.effort, rng), *sizes, rng, gained) for part in copies]
+                for copies in parts[row]
             )
+            return tuple(jax.tree.map(lambda *leaves: np.concatenate(leaves), *laws) for laws in each)
 
         self.proposals = in_threads(fit, range(batch.size), resources.cores())
-        sizes = [laws.size for laws in self.proposals[0]]
         self.supplies = [
-            [_supply(part, (chains, batch.n), rng) for part in parts]
-            for parts, rng in zip(self.parts, self.generators, strict=True)
+            [[_supply(part, (together, batch.n), rng) for part in copies] for copies in alternatives]
+            for alternatives, rng in zip(parts, self.generators, strict=True)
         ]
-        self.from_prior = [[np.zeros((chains, n, size), batch.series.x.dtype) for size in sizes] for _ in self.parts]
-        self.plan = Plan(
-            "Sampling", advice, 1e8, 2 * n**2 + 1000 * effort * n * sum(sizes), 8 * self.round * n, stages=1
-        )
-        # The step is overstated, so that any job gets a thorough build. A density takes about ten nanoseconds.
-        densities = self.round * n * sum(map(tries.candidates_for, sizes))
-        self.plan = self.plan._replace(slowness=10 * densities / self.plan.step)
-        rows = (batch.size * chains, batch.n)
+        dtype, rows = batch.series.x.dtype, (batch.size * self.chains, batch.n)
+        self.from_prior = [[np.zeros((self.chains, n, size), dtype) for size in self.sizes] for _ in parts]
         # No start is in use yet.
-        self.state: dict[str, np.ndarray] = {
-            "start": np.full(rows, -1, np.int32),
-            "alternative": np.zeros(rows, np.int8),
-        }
-        self.state["vector"] = np.zeros((*rows, max(sizes)), batch.series.x.dtype)
+        self.state = {"start": np.full(rows, -1, np.int32), "alternative": np.zeros(rows, np.int8)}
+        self.state["vector"] = np.zeros((*rows, max(self.sizes)), dtype)
+        self.shared = None if self.reference is None else np.array(self.reference.vector)
+
+    def _find_references(self, report: Callable[[float], None]) -> None:
+        batch, everyone = self.batch, list(range(self.batch.size))
+        references, spreads = zip(
+            *(_first_references(batch.one(row), self.chains, self.generators[row]) for row in everyone), strict=True
+        )
+        reference = jax.tree.map(lambda *leaves: np.concatenate(leaves), *references)
+        plan, is_near = (
+            Plan("Sampling", "Use a shorter series.", 1e3, 1e3 * batch.n, 1e3, cached=np.inf, stages=1),
+            False,
+        )
+        for pilot in range(MOST_PILOTS + 1):
+            self.reference = before = reference
+            self._start_afresh(lambda done, pilot=pilot: report(1 - 0.6 ** (pilot + done)))  # type: ignore[misc]
+            if is_near or pilot == MOST_PILOTS:
+                return
+            for _ in range(math.ceil(PILOT_DRAWS / self.round)):
+                self.advance(everyone)
+            state = self.state | {
+                "vector": self._actual(self.state["vector"], self.state["alternative"], self.shared, slice(None))
+            }
+            rows = batch.rows(np.repeat(everyone, self.chains))
+            curvature = run(shared_moves.curvature_kernel, rows, plan, {}, self.shared, *map(Along, state.values()))
+            each = zip(self.shared, curvature["curvature"], np.repeat(spreads, self.chains, 0), strict=True)
+            references = tuple(shared_moves.reference_at(*given, len(self.sizes)) for given in each)
+            reference = jax.tree.map(lambda *leaves: np.stack(leaves), *references)
+            moves = np.linalg.pinv(reference.root) @ (reference.vector - before.vector)[..., None]
+            # The hazard plays no part in a proposal.
+            is_near = not batch.series.unknowns.are_in_model or (moves**2).mean(1).max() < NEAR**2
+
+    def _actual(
+        self, held: np.ndarray, alternative: np.ndarray, shared: np.ndarray, rows: np.ndarray | slice
+    ) -> np.ndarray:
+        """The vectors in force along (row, time), from those that the sampler holds."""
+        assert self.reference is not None
+        shifts = (self.reference.coupling[rows] * (shared - self.reference.vector[rows])[:, None, None]).sum(-1)
+        return held + shifts[np.arange(len(held))[:, None], alternative]
 
     def _from_prior(self, row: int) -> tuple[np.ndarray, ...]:
         """For each alternative, fresh candidates from the prior along axes (chain, start), except those in use."""
         state = {name: leaf[row * self.chains : (row + 1) * self.chains] for name, leaf in self.state.items()}
         n, candidates = self.batch.n, []
-        for k, (supply, held) in enumerate(zip(self.supplies[row], self.from_prior[row], strict=True)):
+        for k, (supplies, held) in enumerate(zip(self.supplies[row], self.from_prior[row], strict=True)):
             is_used = (state["start"] == np.arange(n)) & (state["alternative"] == k)
             is_used &= (state["vector"][..., : held.shape[-1]] == held[:, :n]).all(-1)
-            held[:, :n] = np.where(is_used[..., None], held[:, :n], next(supply))
+            held[:, :n] = np.where(is_used[..., None], held[:, :n], np.concatenate([*map(next, supplies)]))
             candidates.append(held)
         return tuple(candidates)
 
@@ -108,106 +184,29 @@ class Tries:
         )
         each = [(self.proposals[row], self._from_prior(row)) for row in series]
         given = *jax.tree.map(lambda *leaves: np.concatenate(leaves), *each), keys[rows]
-        state = [Along(leaf[rows]) for leaf in self.state.values()]
-        timed = dict.fromkeys((*PROBABILITIES, *self.state), 1)
-        found = run(tries.advance, self.batch.rows(own), self.plan, timed, *given, *state, draws=self.round)
+        state = (
+            *(Along(leaf[rows]) for leaf in self.state.values()),
+            *jax.tree.map(lambda leaf: leaf[rows], (self.reference, self.shared)),
+        )
+        timed, options = dict.fromkeys((*PROBABILITIES, *self.state), 1), {"draws": self.round, "changes": self.changes}
+        drawn = run(tries.advance, self.batch.rows(own), self.plan, timed, *given, *state, **options)
         for name, leaf in self.state.items():
-            leaf[rows] = found[name][:, :, -1]
-        found = {
-            name: leaf.swapaxes(1, 2) if name in timed else leaf for name, leaf in found.items() if name != "valid"
+            leaf[rows] = drawn[name][:, :, -1]
+        drawn = {
+            name: leaf.swapaxes(1, 2) if name in timed else leaf for name, leaf in drawn.items() if name != "valid"
         }
-        found |= {name: found[name].astype(np.float32) for name in PROBABILITIES}
-        found["diverging"] = np.zeros(found["log_joint"].shape, bool)
+        if self.shared is not None:
+            shared = drawn.pop("unknowns")
+            self.shared[rows] = shared[:, -1]
+            by_draw = zip(
+                *(leaf.swapaxes(0, 1) for leaf in (drawn["vector"], drawn["alternative"], shared)), strict=True
+            )
+            drawn["vector"] = np.stack([self._actual(*one, rows) for one in by_draw], 1)
+        drawn |= {name: drawn[name].astype(np.float32) for name in PROBABILITIES}
+        drawn["diverging"] = np.zeros(drawn["log_joint"].shape, bool)
 
         def of_series(k: int, length: int) -> Draws:
-            chains = slice(k * self.chains, (k + 1) * self.chains)
-            return {name: leaf[chains, :, :length] if name in timed else leaf[chains] for name, leaf in found.items()}
+            chains = jax.tree.map(lambda leaf: leaf[k * self.chains : (k + 1) * self.chains], drawn)
+            return {name: leaf[:, :, :length] if name in timed else leaf for name, leaf in chains.items()}
 
         return [of_series(k, self.batch.series.length[row]) for k, row in enumerate(series)]
-
-
-def _kernel(sampler: str) -> Any:
-    nuts = functools.partial(NUTS, target_accept_prob=0.85, max_tree_depth=7, init_strategy=init_to_sample)
-    return nuts(marginal_model) if sampler == "nuts" else DiscreteHMCGibbs(nuts(indicator_model), modified=True)
-
-
-def _start(key: Array, arguments: Any, *, sampler: str, warmup: int) -> Any:
-    return _kernel(sampler).init(key, warmup, None, arguments, {})
-
-
-def _advance(state: Any, arguments: Any, *, sampler: str, warmup: int, draws: int) -> tuple[Any, Draws]:
-    kernel, (x, model, hazard, pseudo_prior) = _kernel(sampler), arguments
-    kernel.init(jnp.zeros(2, jnp.uint32), warmup, None, arguments, {})  # sets the kernel up; its state is not needed
-
-    def one_draw(state: Any, _: None) -> tuple[Any, Draws]:
-        state = kernel.sample(state, arguments, {})
-        sites, hmc = kernel.postprocess_fn(arguments, {})(state.z), getattr(state, "hmc_state", state)
-        with numpyro.handlers.substitute(data=sites):
-            options, shared = sample_starts(model, len(x), pseudo_prior)
-        data, key = contexts(model, x), jax.random.fold_in(hmc.rng_key, 1)
-        links = segmentations.sum_out(options, data, hazard, len(x), Span(len(x)))[1]
-        uniform = jax.random.uniform(key, (2, len(x)), links.dtype)
-        kept = segmentations.in_force(options, *segmentations.draw(options, data, links, len(x), uniform))
-        kept |= {name: sites[name].astype(np.float32) for name in PROBABILITIES}
-        statistics = {"diverging": hmc.diverging, "energy": hmc.energy, "acceptance_rate": hmc.accept_prob}
-        return state, kept | statistics | {"n_steps": hmc.num_steps, "log_joint": sites["log_joint"], "shared": shared}
-
-    return lax.scan(one_draw, state, length=draws)
-
-
-def _log_priors(model: Model, vectors: Array) -> Array:
-    return jax.vmap(lambda vector: coordinates.decode(whole_prior(model), vector)[1])(vectors)
-
-
-def _require_reach(model: Model) -> None:
-    for _, part in model.alternatives():
-        vectors = prior_draws(part, (REACH_DRAWS,), np.random.default_rng(0))
-        if (beyond := np.mean(~np.isfinite(compiling.call(_log_priors, part, vectors)))) > MAX_BEYOND_REACH:
-            raise InputError(
-                f"About {beyond:.0%} of this prior lies beyond the range of {vectors.dtype}, where gradients cannot "
-                'take a chain. Use sampler="tries", or a narrower prior.'
-            )
-
-
-class Gradients:
-    """NUTS, alone or within Gibbs. Each length of series is compiled for itself."""
-
-    def __init__(self, batch: Batch, key: Array, chains: int, warmup: int, sampler: str) -> None:
-        for row in range(batch.size):
-            _require_reach(batch.one(row).model)
-        self.batch, self.keys, self.chains = batch, jax.random.split(key, batch.size), chains
-        self.warmup, self.round = warmup, next(draws for most, draws in DRAWS_A_LAUNCH if batch.n <= most)
-        self.options: dict[str, Any] = {"sampler": sampler, "warmup": warmup}
-        self.running: dict[int, Any] = {}
-
-    def _begin(self, row: int) -> list[tuple[Any, Any]]:
-        """Each chain's first state, and its arguments.
-
-        Several pseudo-priors are fitted. If they have found different modes, each chain gets its own, so that R-hat
-        shows it. Otherwise all get the first, since R-hat would take even harmless differences for a fault.
-        """
-        problem, (fit_key, *keys) = self.batch.one(row)[:3], jax.random.split(self.keys[row], self.chains + 1)
-        with jax.enable_x64(problem[0].dtype == np.float64):
-            fit_keys = [fit_key, *(jax.random.fold_in(fit_key, chain) for chain in range(1, self.chains))]
-            fits = [jax.tree.map(np.asarray, fit_pseudo_prior(*problem, key=key)) for key in fit_keys]
-        if all(are_alike(fits[0], other) for other in fits[1:]):
-            fits = [fits[0]] * self.chains
-        return [
-            (compiling.call(_start, jax.random.key_data(key), (*problem, fit), **self.options), (*problem, fit))
-            for key, fit in zip(keys, fits, strict=True)
-        ]
-
-    def _advance_one(self, row: int) -> Draws:
-        if row not in self.running:
-            self.running[row] = self._begin(row)
-        chains, starts = self.running[row], self.batch.n
-        device = self.batch.devices_for(starts * placement.NUMBERS_A_START)[0]
-        launch = compiling.launcher(
-            _advance, *chains[0], device=device, work=np.inf, each=compiling.BRIEF, draws=self.round, **self.options
-        )
-        states, kept = zip(*in_threads(lambda chain: launch(*chain), chains, resources.cores()), strict=True)
-        self.running[row] = [(state, arguments) for state, (_, arguments) in zip(states, chains, strict=True)]
-        return jax.tree.map(lambda *chains: np.stack(chains), *kept)
-
-    def advance(self, series: list[int]) -> list[Draws]:
-        return [self._advance_one(row) for row in series]

@@ -12,6 +12,9 @@ MIN_ESS = 100
 MAX_DIVERGING = 0.02
 WATCHED_TIMES = 8  # at which the parameters in force are compared between chains
 
+Draws = dict[str, Any]
+"""Arrays along (chain, draw, ...)."""
+
 
 class Errors(NamedTuple):
     """Monte Carlo standard errors, each `(..., n)`."""
@@ -72,7 +75,7 @@ def _parameter_rhat(vectors: np.ndarray) -> float:
     return _rhat(_normal_scores(watched)) if watched.size else 1.0
 
 
-def diagnose(draws: dict[str, np.ndarray]) -> Diagnosis:
+def diagnose(draws: Draws) -> Diagnosis:
     columns = np.concatenate([draws[name] for name in PROBABILITIES], -1)
     if not (np.isfinite(columns).all() and (abs(draws["log_joint"]) < 1e29).all()):
         return Diagnosis(Errors(*[np.full(draws["last"].shape[-1], np.nan)] * 3), np.nan, np.nan, np.nan, False)
@@ -81,7 +84,11 @@ def diagnose(draws: dict[str, np.ndarray]) -> Diagnosis:
     error = max(mcse.last.sum(), mcse.second_last.sum()) / np.sqrt(2 * np.pi)
     # Rank statistics of a probability that is all but constant say nothing about the answer.
     means = columns.mean((0, 1))
-    watched = np.concatenate([columns[..., (means > 0.02) & (means < 0.98)], draws["log_joint"][..., None]], -1)
+    # Ranks show whether an unknown varies, whatever its units.
+    shared = [_normal_scores(value.reshape(*value.shape[:2], -1)) for value in draws.get("shared", {}).values()]
+    watched = np.concatenate(
+        [columns[..., (means > 0.02) & (means < 0.98)], draws["log_joint"][..., None], *shared], -1
+    )
     watched, rhat, ess = _varying(watched), _parameter_rhat(draws["vector"]), float(draws["log_joint"].size)
     if watched.size:
         scores = _normal_scores(watched)

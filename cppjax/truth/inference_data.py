@@ -8,8 +8,9 @@ import numpy as np
 from jax import Array
 
 from cppjax.engine import compiling
+from cppjax.engine.unknowns import with_values
 from cppjax.errors import InputError
-from cppjax.models.base import Model, contexts, values_in
+from cppjax.models.base import contexts, values_in
 from cppjax.models.generative import coordinates
 from cppjax.models.series import Series
 from cppjax.numerics.scope import scope
@@ -18,14 +19,14 @@ from cppjax.truth.diagnostics import PROBABILITIES
 STATISTICS = ("diverging", "energy", "acceptance_rate", "n_steps")
 
 
-def _at_each_time(model: Model, x: Array, draws: dict[str, Any], *, predict: bool) -> dict[str, Any]:
+def _at_each_time(series: Series, draws: dict[str, Any], *, predict: bool) -> dict[str, Any]:
     """For flat draws: the parameters in force, each value's log likelihood, and a replicate of it."""
-    data = contexts(model, x)
+    x, data = series.x, contexts(series.model, series.x)
 
     def one(drawn: dict[str, Any], shared: Any, row: Any, key: Array) -> dict[str, Any]:
         found: dict[str, Any] = {}
-        for k, (_, part) in enumerate(model.alternatives()):
-            params = coordinates.decode(part, drawn["vector"][: coordinates.dimension(part)])[0] | shared
+        for k, (_, part) in enumerate((with_values(series, shared) if shared else series).model.alternatives()):
+            params = coordinates.decode(part, drawn["vector"][: coordinates.dimension(part)])[0]
             at = row[2]._replace(
                 age=row[2].age - drawn["start"], first=drawn["start"] == 0, past=row[2].past[: part.lags]
             )
@@ -50,7 +51,6 @@ def _at_each_time(model: Model, x: Array, draws: dict[str, Any], *, predict: boo
 
 
 def to_arviz(series: Series, draws: dict[str, Any], time: Any) -> Any:
-    import arviz
     import xarray
 
     chains, count, n = draws["start"].shape
@@ -58,9 +58,9 @@ def to_arviz(series: Series, draws: dict[str, Any], time: Any) -> Any:
     flat, work = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), flat), 100.0 * chains * count * n
     with scope():
         try:
-            found = compiling.call(_at_each_time, series.model, series.x, flat, work=work, predict=True)
+            found = compiling.call(_at_each_time, series, flat, work=work, predict=True)
         except (InputError, NotImplementedError):
-            found = compiling.call(_at_each_time, series.model, series.x, flat, work=work, predict=False)
+            found = compiling.call(_at_each_time, series, flat, work=work, predict=False)
     found = {name: own.reshape(chains, count, *own.shape[1:]) for name, own in found.items()}
 
     def group(variables: dict[str, Any], dim: str = "time", lead: tuple[str, ...] = ("chain", "draw")) -> Any:
@@ -82,15 +82,26 @@ def to_arviz(series: Series, draws: dict[str, Any], time: Any) -> Any:
     for name in [name for name in found if name.startswith("parameter ")]:
         own = name.removeprefix("parameter ")
         drawn[own + "_parameter" * (own in (*averaged, *drawn, "time", "index", "chain", "draw"))] = found[name]
+    posterior = group(averaged, "index").merge(group(drawn))
+    for name, value in draws.get("shared", {}).items():
+        title = f"shared_{name}" if name in posterior.variables else name
+        posterior[title] = ("chain", "draw", *(f"{title}_dim_{k}" for k in range(value.ndim - 2))), value
     values = values_in(series.model, series.x)
     seen = {"time": np.flatnonzero(~np.isnan(series.x).reshape(n, -1).any(-1))}
     groups = {
-        "posterior": group(averaged, "index").merge(group(drawn)),
+        "posterior": posterior,
         "sample_stats": group({name: draws[name] for name in STATISTICS if name in draws} | {"lp": draws["log_joint"]}),
         "log_likelihood": group({"y": found["log_likelihood"]}).isel(seen),
         "observed_data": group({"y": values}, lead=()).isel(seen),
     }
     if "replicate" in found:
         groups["posterior_predictive"] = group({"y": found["replicate"]}).isel(seen)
+    return from_groups(groups)
+
+
+def from_groups(groups: dict[str, Any]) -> Any:
+    import arviz
+    import xarray
+
     is_tree = int(arviz.__version__.split(".")[0]) >= 1
     return xarray.DataTree.from_dict(groups) if is_tree else arviz.InferenceData(**groups)

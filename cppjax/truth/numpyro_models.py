@@ -12,25 +12,30 @@ import numpyro
 import numpyro.distributions as dist
 from jax import Array, lax
 
-from cppjax.engine.batch import chances_of
+from cppjax.engine import unknowns
 from cppjax.hazards import Chances, log_chances
 from cppjax.models.base import Model, contexts
 from cppjax.models.generative import coordinates
-from cppjax.models.numerical import recorded, suited
-from cppjax.models.shared_sigma import Coupled
+from cppjax.models.series import Series
 from cppjax.numerics.loops import Span
 from cppjax.numerics.scope import scope
 from cppjax.numerics.sums import floored
 from cppjax.truth import segmentations
+from cppjax.truth.joint import series_of
 from cppjax.truth.pseudo_prior import Gaussians
 from cppjax.truth.segmentations import Options
 
 PseudoPrior = tuple[Gaussians, ...] | None
 
 
-def sample_starts(model: Model, n: int, pseudo_prior: PseudoPrior) -> tuple[list[Options], dict[str, Array]]:
-    """Each alternative with one candidate for every start, and the parameters that all segments share."""
-    shared = model.shared_prior() if isinstance(model, Coupled) else {}
+def sample_shared(series: Series) -> tuple[Series, dict[str, Array]]:
+    """The series given its unknowns, and their values."""
+    shared = unknowns.sample(series) if series.unknowns else {}
+    return unknowns.with_values(series, shared) if shared else series, shared
+
+
+def sample_starts(model: Model, n: int, pseudo_prior: PseudoPrior) -> list[Options]:
+    """Each alternative with one candidate for every start."""
     options = []
     for index, (log_share, part) in enumerate(model.alternatives()):
         site = dist.Normal().expand([n, coordinates.dimension(part)]).to_event(2)
@@ -40,16 +45,9 @@ def sample_starts(model: Model, n: int, pseudo_prior: PseudoPrior) -> tuple[list
         if log_pseudo is None:
             numpyro.factor(f"prior{index}", log_prior.sum())
             log_pseudo = log_prior
-        params |= {name: jnp.broadcast_to(value, (n, *jnp.shape(value))) for name, value in shared.items()}
         arrays = (vectors, params, log_share + floored(log_prior - log_pseudo))
         options.append(Options(part, *jax.tree.map(lambda leaf: leaf[None], arrays)))
-    return options, shared
-
-
-def _problem(x: Any, model: Model, hazard: Any) -> tuple[Array, Model, Any]:
-    x = jnp.asarray(x) * 1.0
-    hazard = jax.tree.map(lambda leaf: jnp.asarray(leaf, x.dtype), chances_of(hazard, len(x), len(x)))
-    return x, recorded(suited(model, x.shape), x.dtype), hazard
+    return options
 
 
 @scope(False)
@@ -59,11 +57,13 @@ def marginal_model(x: Any, model: Model, hazard: Any, pseudo_prior: PseudoPrior 
     The deterministic sites "last", "second_last" and "change" are conditional probabilities, whose means over
     draws are P(i+), P(i++) and P(i). x is one series. Without `fit_pseudo_prior`, expect slow mixing.
     """
-    x, model, hazard = _problem(x, model, hazard)
+    marginal(series_of(x, model, hazard), pseudo_prior)
+
+
+def marginal(series: Series, pseudo_prior: PseudoPrior) -> None:
+    x, model, hazard = sample_shared(series)[0][:3]
     n, span = len(x), Span(len(x))
-    log_total, links = segmentations.sum_out(
-        sample_starts(model, n, pseudo_prior)[0], contexts(model, x), hazard, n, span
-    )
+    log_total, links = segmentations.sum_out(sample_starts(model, n, pseudo_prior), contexts(model, x), hazard, n, span)
     numpyro.factor("series", log_total)
     for name, value in segmentations.probabilities(lax.stop_gradient(links), n, span).items():
         numpyro.deterministic(name, value)
@@ -77,9 +77,13 @@ def indicator_model(x: Any, model: Model, hazard: Any, pseudo_prior: PseudoPrior
     The deterministic sites "last", "second_last" and "change" are then zeros and ones. The arguments are those
     of `marginal_model`.
     """
-    x, model, hazard = _problem(x, model, hazard)
+    with_indicators(series_of(x, model, hazard), pseudo_prior)
+
+
+def with_indicators(series: Series, pseudo_prior: PseudoPrior) -> None:
+    x, model, hazard = sample_shared(series)[0][:3]
     n, data, index = len(x), contexts(model, x), jnp.arange(len(x))
-    options, varies = sample_starts(model, n, pseudo_prior)[0], isinstance(hazard, Chances)
+    options, varies = sample_starts(model, n, pseudo_prior), isinstance(hazard, Chances)
     change = (numpyro.sample("indicator", dist.Bernoulli(0.5 if varies else hazard).expand([n])) > 0) & (index > 0)
     start = lax.cummax(jnp.where(change, index, 0))
     if varies:

@@ -16,16 +16,15 @@ from jax import Array, lax
 from cppjax import forks
 from cppjax.engine import compiling
 from cppjax.engine.arrays import as_key
-from cppjax.engine.batch import chances_of
 from cppjax.hazards import Chances
 from cppjax.models.base import Model, contexts
 from cppjax.models.generative import coordinates
-from cppjax.models.numerical import recorded, suited
-from cppjax.models.shared_sigma import whole_prior
+from cppjax.models.series import Series
 from cppjax.models.stamps import stamped
 from cppjax.numerics import pacing
 from cppjax.numerics.scope import scope
 from cppjax.numerics.triangular import cholesky
+from cppjax.truth.joint import series_of, standing_alone
 
 PARTICLES = 384
 ROUNDS = 14
@@ -71,14 +70,15 @@ def _refit(fit: Gaussians, vectors: Array, log_weight: Array) -> Gaussians:
     return Gaussians(jnp.where(sound, centre, fit.centre), jnp.where(sound, factor, fit.factor))
 
 
-def _fit(x: Array, model: Model, hazard: Array, key: Array) -> tuple[Gaussians, ...]:
+def _fit(series: Series, hazard: Array, key: Array) -> tuple[Gaussians, ...]:
+    x, model = series.x, series.model
     n, data, key = len(x), contexts(model, x), jax.random.wrap_key_data(key)
     starts = jnp.arange(n)
     log_odds = jnp.log(hazard) - jnp.log1p(-hazard)
-    alternatives = model.alternatives()
+    alternatives = standing_alone(series)
 
     def initial(part: Model) -> Gaussians:
-        vectors = jax.vmap(lambda key: coordinates.draw(whole_prior(part), key)[1])(jax.random.split(key, PARTICLES))
+        vectors = jax.vmap(lambda key: coordinates.draw(part, key)[1])(jax.random.split(key, PARTICLES))
         low, centre, high = jnp.quantile(vectors, jnp.array([0.16, 0.5, 0.84]), axis=0)
         return Gaussians(jnp.tile(centre, (n, 1)), jnp.tile(jnp.diag((high - low) / 2), (n, 1, 1)))
 
@@ -86,7 +86,7 @@ def _fit(x: Array, model: Model, hazard: Array, key: Array) -> tuple[Gaussians, 
         """Vectors for one start, and their log weights if the segment's last value is at each index."""
         z = jax.random.normal(jax.random.fold_in(key, start), (PARTICLES, len(fit.centre)), x.dtype)
         vectors, log_proposal = Gaussians(fit.centre, WIDENING * fit.factor).place(z)
-        params, log_prior = jax.vmap(lambda vector: coordinates.decode(whole_prior(part), vector))(vectors)
+        params, log_prior = jax.vmap(lambda vector: coordinates.decode(part, vector))(vectors)
         terms = jax.vmap(lambda own: coordinates.along_series(part, own, start, data))(params)
         log_weight = (log_prior - log_proposal)[:, None] + jnp.cumsum(terms, -1)
         return vectors, jnp.where((starts >= start) & ~jnp.isnan(log_weight), log_weight, -jnp.inf)
@@ -108,7 +108,7 @@ def _fit(x: Array, model: Model, hazard: Array, key: Array) -> tuple[Gaussians, 
 
     with pacing.repeated(ROUNDS):
         fits, _ = lax.scan(improve, tuple(initial(part) for _, part in alternatives), jax.random.split(key, ROUNDS))
-    sizes = [coordinates.dimension(part) for _, part in alternatives]
+    sizes = [coordinates.dimension(part) for _, part in model.alternatives()]
     return tuple(Gaussians(fit.centre[:, :d], fit.factor[:, :d, :d]) for fit, d in zip(fits, sizes, strict=True))
 
 
@@ -116,10 +116,16 @@ def _fit(x: Array, model: Model, hazard: Array, key: Array) -> tuple[Gaussians, 
 def fit_pseudo_prior(x: Any, model: Model, hazard: Any, *, key: Any = 0) -> tuple[Gaussians, ...]:
     """The `pseudo_prior` argument of the NumPyro models, for one series. It affects mixing, never the target."""
     forks.refuse_if_stranded()
-    x = jnp.asarray(x) * 1.0
-    model, hazard = recorded(suited(model, x.shape), x.dtype), chances_of(hazard, len(x), len(x))
-    model = model if model._stamps else stamped(model, x.dtype, batch_axes=0)
-    if isinstance(hazard, Chances):
+    series = series_of(x, model, hazard)
+    model = series.model if series.model._stamps else stamped(series.model, series.x.dtype, batch_axes=0)
+    return jax.tree.map(jnp.asarray, fitted(series._replace(model=model), as_key(key)))
+
+
+def fitted(series: Series, key: Array) -> tuple[Gaussians, ...]:
+    x, hazard = series.x, series.hazard
+    if series.unknowns and series.unknowns.of_hazard():
+        hazard = min(2 / len(x), 0.5)
+    elif isinstance(hazard, Chances):
         hazard = jnp.clip(hazard.by_time[0].mean() if hazard.by_age is None else 2 / len(x), 1e-4, 0.5)
-    given = x, model, jnp.asarray(hazard, x.dtype), jax.random.key_data(as_key(key))
-    return jax.tree.map(jnp.asarray, compiling.call(_fit, *given, work=PARTICLES * ROUNDS * 10.0 * len(x) ** 2))
+    given = series._replace(length=None), jnp.asarray(hazard, x.dtype), jax.random.key_data(key)
+    return compiling.call(_fit, *given, work=PARTICLES * ROUNDS * 10.0 * len(x) ** 2)

@@ -16,11 +16,12 @@ from cppjax.errors import InputError
 from cppjax.models.base import is_traced
 from cppjax.models.generative import coordinates
 from cppjax.models.positioned import parts
-from cppjax.models.shared_sigma import Coupled
+from cppjax.numerics.marginal import Marginal, shared_in_words, summaries
 from cppjax.numerics.scope import scope
 from cppjax.truth import inference_data
-from cppjax.truth.chains import Draws, Gradients, Tries
-from cppjax.truth.diagnostics import PROBABILITIES, Errors, diagnose
+from cppjax.truth.chains import Tries
+from cppjax.truth.diagnostics import PROBABILITIES, Draws, Errors, diagnose
+from cppjax.truth.gradient_chains import Gradients
 
 MAX_LENGTH = {"tries": 5000, "nuts": 1000, "gibbs": 1000}
 MAX_TRIED_PARAMETERS = 12  # beyond this, too few candidates fit a long segment
@@ -36,6 +37,7 @@ class Budget(NamedTuple):
     draws: int
     warmup: int
     chains: int
+    changes: int | None = None  # their number, if it is known
 
     def checked(self) -> "Budget":
         return Budget(
@@ -44,6 +46,7 @@ class Budget(NamedTuple):
             whole_number("draws", self.draws, 4),
             whole_number("warmup", self.warmup, 0),
             whole_number("chains", self.chains, 2),
+            None if self.changes is None else whole_number("changes", self.changes, 0),
         )
 
 
@@ -57,15 +60,16 @@ class Truth(Shown):
         change: `(..., n)` P(i).
         mcse: Their Monte Carlo standard errors: `mcse.last`, `mcse.second_last` and `mcse.change`.
         error: The total variation from the truth that those errors lead one to expect.
-        rhat: The worst R-hat among the log joint density, the probabilities between 0.02 and 0.98, and the
-            parameters in force at a few times.
-        ess: The least bulk effective sample size among the first two of those.
+        rhat: The worst R-hat among the log joint density, the probabilities between 0.02 and 0.98, the
+            unknowns, and the parameters in force at a few times.
+        ess: The least bulk effective sample size among the first three of those.
         divergences: Divergent transitions after warm-up.
         draws: Draws kept from each chain.
         converged: Every draw is finite, R-hat is at most 1.05, ESS at least 100, and at most 2% of
             transitions diverged.
         stopped: "target" if `error` reached the target, or "budget" if the draws ran out first.
         sampler: "tries", "nuts" or "gibbs".
+        shared: The posterior of each unknown, as in `Posterior`.
     """
 
     last: np.ndarray
@@ -81,12 +85,13 @@ class Truth(Shown):
     stopped: Any
     _samples: np.ndarray
     sampler: str = "nuts"
+    shared: dict[str, Marginal] | None = None
 
     def to_arviz(self, series: int | tuple[int, ...] = ()) -> Any:
         """One series' draws, as ArviZ's `InferenceData` (0.x) or `DataTree` (1.x). A batch needs its index.
 
         The posterior has the drawn `indicator` of a change and the parameters in force along `time`, their number
-        `changes`, and along `index` the conditional probabilities `last`, `second_last` and `change`.
+        `changes`, any unknowns, and along `index` the conditional probabilities `last`, `second_last` and `change`.
         """
         if isinstance(samples := self._samples[series], np.ndarray):
             raise InputError(f"Series have their own chains. Pass the index of one, in shape {self._samples.shape}.")
@@ -100,23 +105,28 @@ class Truth(Shown):
         along = {name: getattr(self, name) for name in PROBABILITIES}
         along |= {f"{name}_mcse": own for name, own in self.mcse._asdict().items()}
         rest = ("error", "rhat", "ess", "divergences", "draws", "converged", "stopped")
-        return self.last.shape[:-1], along, {name: getattr(self, name) for name in rest}
+        shape = self.last.shape[:-1]
+        return shape, along, {name: getattr(self, name) for name in rest} | summaries(self.shared, len(shape))
 
     def _finding(self, own: dict[str, Any], time: Any) -> str:
         state = "converged" if own["converged"] else "NOT converged"
-        found = self._viewer.last_change(own["last"], time)
+        found = self._viewer.last_change(own["last"], time) + shared_in_words(own)
         return f"{found} ({state}: R-hat {own['rhat']:.3f}, ESS {own['ess']:.0f}, error {own['error']:.3f})"
 
 
-def _choose(batch: Batch, sampler: str) -> str:
-    model = batch.one(0).model
+def _choose(batch: Batch, sampler: str, changes: int | None) -> str:
+    series = batch.one(0)
     with scope():
-        size = max(coordinates.dimension(part) for _, part in model.alternatives())
-        is_discrete = any(coordinates.choices(part) for part in parts(model))
-    suits = not isinstance(model, Coupled) and size <= MAX_TRIED_PARAMETERS
+        size = max(coordinates.dimension(part) for _, part in series.model.alternatives())
+        is_discrete = any(coordinates.choices(part) for part in parts(series.model))
+    is_discrete |= bool(series.unknowns and series.unknowns.choices.any())
+    suits = size <= MAX_TRIED_PARAMETERS
     if sampler == "tries" and not suits:
+        raise InputError(f'sampler="tries" takes segments of at most {MAX_TRIED_PARAMETERS} parameters. Use "nuts".')
+    if changes is not None and not (suits and sampler in ("auto", "tries")):
         raise InputError(
-            f'sampler="tries" needs independent segments of at most {MAX_TRIED_PARAMETERS} parameters. Use "nuts".'
+            f'Only sampler="tries" takes changes=, with segments of at most {MAX_TRIED_PARAMETERS} parameters. '
+            "Use that, or smooth(changes=)."
         )
     if is_discrete and not (suits and sampler in ("auto", "tries")):
         raise InputError(
@@ -130,7 +140,7 @@ def check_size(batch: Batch, budget: Budget, count: int) -> str:
     """The sampler that will run, unless `count` of these series are too much for it."""
     if is_traced(batch):
         raise InputError("MCMC cannot run under jit. Use cppjax.truth.marginal_model with a NumPyro kernel.")
-    sampler = _choose(batch, budget.sampler)
+    sampler = _choose(batch, budget.sampler, budget.changes)
     if (longest := int(batch.series.length.max())) > MAX_LENGTH[sampler]:
         raise InputError(
             f"MCMC by {sampler} takes at most {MAX_LENGTH[sampler]:,} values a series, since a draw costs their "
@@ -154,6 +164,16 @@ def _summary(draws: Draws, target: float) -> dict[str, Any]:
     return means | found._asdict() | counts
 
 
+def _marginals(batch: Batch, draws: Draws) -> dict[str, Marginal]:
+    weight = np.ones(draws["log_joint"].size)
+    return {
+        place.name: Marginal._of(
+            draws["shared"][place.name].reshape(-1, *place.shape), weight, place.lowest, place.choices
+        )
+        for place in (batch.series.unknowns.places if batch.series.unknowns else ())
+    }
+
+
 def _run(
     batch: Batch, key: Array, budget: Budget, sampler: str, effort: int, report: Callable[[float], None]
 ) -> list[tuple[dict[str, Any], Draws]]:
@@ -162,7 +182,7 @@ def _run(
     results: dict[int, tuple[dict[str, Any], Draws]] = {}
     given = batch, key, budget.chains, budget.warmup
     chains = (
-        Tries(*given, effort, lambda done: report(PREPARING * done))
+        Tries(*given, effort, budget.changes, lambda done: report(PREPARING * done))
         if sampler == "tries"
         else Gradients(*given, sampler)
     )
@@ -206,4 +226,6 @@ def sample(batch: Batch, key: Any, budget: Budget, report: Callable[[float], Non
         return np.stack([np.pad(leaf, (0, batch.n - len(leaf))) if np.ndim(leaf) else leaf for leaf in leaves])
 
     fields = batch.unflatten(jax.tree.map(stack, *(summary for summary, _ in results)))
-    return Truth(**fields, _samples=samples.reshape(batch.shape), sampler=sampler)
+    each = [_marginals(batch, draws) for _, draws in results]
+    shared = batch.unflatten(jax.tree.map(lambda *leaves: np.stack(leaves), *each)) or None
+    return Truth(**fields, _samples=samples.reshape(batch.shape), sampler=sampler, shared=shared)

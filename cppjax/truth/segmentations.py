@@ -26,7 +26,7 @@ class Options(NamedTuple):
     log_entry: Array  # (candidates, n) the log factor that a candidate pays if it is used
 
 
-def _terms(options: list[Options], starts: Array, *row: Any, over: Any = None) -> Array:
+def terms(options: list[Options], starts: Array, *row: Any, over: Any = None) -> Array:
     """`(all candidates, n)` log likelihoods: of one row under every start, or with `over=0`, of each under its own."""
 
     def one(own: Options, params: Any) -> Array:
@@ -51,7 +51,7 @@ def sum_out(
     def advance(t: Array, carry: Any) -> Any:
         paths, log_opening, log_total, links = carry
         paths = jnp.where(starts == t, log_opening + entry, paths)
-        paths += _terms(options, starts, *jax.tree.map(lambda leaf: at(leaf, t), data))
+        paths += terms(options, starts, *jax.tree.map(lambda leaf: at(leaf, t), data))
         # What follows value t is a change, or no change, or the series' end.
         log_change, log_stay = (jnp.where(t + 1 < length, own, 0) for own in log_chances(hazard, t + 1, t + 1 - starts))
         # Paths are kept relative to the best, so that float32 keeps their differences.
@@ -83,6 +83,11 @@ def probabilities(links: Array, length: Any, span: Span) -> dict[str, Array]:
     return {"last": last, "second_last": second_last, "change": _backward(step, last, span, len(links)).at[0].set(0)}
 
 
+def pick(weights: Array, uniform: Array) -> Array:
+    below = jnp.cumsum(weights)
+    return jnp.argmax((below >= (1 - uniform) * below[-1] * (1 - 1e-6)) & (weights > 0)).astype(jnp.int32)
+
+
 def draw(
     options: list[Options], data: coordinates.Data, links: Array, length: Any, uniform: Array
 ) -> tuple[Array, Array]:
@@ -90,12 +95,7 @@ def draw(
 
     `uniform` is `(2, n)`. Each call for random numbers is a loop to compile, so the caller makes one for all.
     """
-    n = len(links)
-    uniform, index = 1 - uniform, jnp.arange(n, dtype=jnp.int32)
-
-    def pick(weights: Array, uniform: Array) -> Array:
-        below = jnp.cumsum(weights)
-        return jnp.argmax((below >= uniform * below[-1] * (1 - 1e-6)) & (weights > 0)).astype(jnp.int32)
+    index = jnp.arange(len(links), dtype=jnp.int32)
 
     def earlier(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         end, opens = carry
@@ -103,10 +103,17 @@ def draw(
         return jnp.minimum(start, end - 1), opens | (index == start)
 
     _, opens = lax.while_loop(lambda carry: carry[0] > 0, earlier, (jnp.int32(length), index == 0))
-    starts = lax.cummax(jnp.where(opens, index, 0))
-    fits = jax.ops.segment_sum(_terms(options, starts, *data, over=0).T, starts, n, indices_are_sorted=True)
+    return with_candidates(options, data, opens, uniform[1])
+
+
+def with_candidates(
+    options: list[Options], data: coordinates.Data, opens: Array, uniform: Array
+) -> tuple[Array, Array]:
+    """The rest of `draw`, once it is known where segments open."""
+    starts = lax.cummax(jnp.where(opens, jnp.arange(len(opens), dtype=jnp.int32), 0))
+    fits = jax.ops.segment_sum(terms(options, starts, *data, over=0).T, starts, len(opens), indices_are_sorted=True)
     fits += jnp.concatenate([own.log_entry for own in options]).T
-    return starts, jax.vmap(pick)(exp(fits - fits.max(1, keepdims=True)), uniform[1])[starts]
+    return starts, jax.vmap(pick)(exp(fits - fits.max(1, keepdims=True)), uniform)[starts]
 
 
 def in_force(options: list[Options], starts: Array, chosen: Array) -> dict[str, Array]:

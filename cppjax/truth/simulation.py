@@ -1,5 +1,6 @@
 """Series drawn from a model's prior and likelihood."""
 
+import math
 from typing import Any
 
 import jax
@@ -7,28 +8,32 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cppjax.engine import compiling
+from cppjax.engine import compiling, unknowns
 from cppjax.engine.arrays import as_array, as_key, probability, whole_number
 from cppjax.engine.batch import DEFAULT_HAZARD, chances_of, flatten_model
 from cppjax.errors import InputError
-from cppjax.hazards import Hazard, log_chances
+from cppjax.hazards import Chances, Hazard, log_chances
 from cppjax.models.base import Context, Model, remember, select
 from cppjax.models.generative.coordinates import draw
 from cppjax.models.numerical import recorded, suited
-from cppjax.models.shared_sigma import Coupled
+from cppjax.models.priors import is_prior, is_traced
+from cppjax.models.series import Series
 from cppjax.models.stamps import stamped
 from cppjax.numerics import pacing
 from cppjax.numerics.scope import scope
 
 
-def _one(model: Model, hazard: Any, known: Array, key: Array) -> tuple[Array, Array]:
+def _one(series: Series, key: Array) -> tuple[Array, Array]:
+    """`series.x` holds only the given columns."""
     shared_key, key = jax.random.split(jax.random.wrap_key_data(key))
-    shared = draw(model.shared_prior, shared_key)[0] if isinstance(model, Coupled) else {}
+    known, model, hazard = (
+        unknowns.with_values(series, unknowns.draw(series, shared_key)[0]) if series.unknowns else series
+    )[:3]
     log_shares, parts = zip(*model.alternatives(), strict=True)
 
     def new_segment(key: Array, t: Any) -> Any:
         choice_key, *keys = jax.random.split(key, len(parts) + 1)
-        params = [draw(part, own)[0] | shared for part, own in zip(parts, keys, strict=True)]
+        params = [draw(part, own)[0] for part, own in zip(parts, keys, strict=True)]
         return t, jax.random.categorical(choice_key, jnp.array(log_shares)), params
 
     def one_value(carry: Any, now: Any) -> tuple[Any, Any]:
@@ -52,8 +57,35 @@ def _one(model: Model, hazard: Any, known: Array, key: Array) -> tuple[Array, Ar
     return pacing.scan(one_value, start, (jnp.arange(len(known)), known))[1]
 
 
-def _many(*arguments: Any) -> tuple[Array, Array]:
-    return jax.vmap(_one, (0, None, None, 0))(*arguments)
+def _many(series: Series, keys: Array) -> tuple[Array, Array]:
+    return jax.vmap(_one, (Series(None, 0, 0, None, 0), 0))(series, keys)
+
+
+def given_columns(model: Model, n: int, known: Any) -> tuple[Model, Any]:
+    """The model suited to `known`, and that as an array."""
+    known = as_array(np.zeros((whole_number("n", n), 0)) if known is None else known, "known")
+    model = suited(model, (n, 1 + known.shape[-1]) if known.ndim else ())
+    if known.shape != (n, model.given):
+        raise InputError(f"known must have shape {(n, model.given)} for this model, not {known.shape}.")
+    return model, known
+
+
+def drawn(model: Model, hazard: Any, known: Any, shape: tuple[int, ...], key: Array, dtype: Any) -> tuple[Any, Any]:
+    """Series with these leading axes, and their changes. Any array may be traced."""
+    xp: Any = jnp if is_traced((model, hazard, known, key)) else np
+    model, hazard, listed, unit = unknowns.separated(model, hazard)
+    hazard, count = chances_of(hazard, len(known), len(known)), math.prod(shape)
+
+    def for_each(table: Any) -> Any:
+        event = np.shape(table)[-2:] if isinstance(hazard, Chances) else ()
+        return xp.broadcast_to(xp.asarray(table, dtype), shape + event).reshape(count, *event)
+
+    flat = unknowns.with_room_for_tied(flatten_model(recorded(model, dtype), shape, dtype, xp), xp.ones(count, dtype))
+    shared = unknowns.flattened(listed, flat, unit, shape, dtype)
+    series = Series(known.astype(dtype), stamped(flat, dtype), jax.tree.map(for_each, hazard), None, shared)
+    keys = jax.random.key_data(jax.random.split(key, count))
+    values, changes = compiling.call(_many, series, keys, work=1000.0 * len(known) * count)
+    return values.reshape(shape + values.shape[1:]), changes.reshape(shape + changes.shape[1:])
 
 
 def simulate(
@@ -67,16 +99,10 @@ def simulate(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Series of n values from the prior, and a mask of their changes. A hazard of 0 gives none.
 
-    `known`, of shape `(n, k)`, holds the given columns of a model that has them.
+    `known`, of shape `(n, k)`, holds the given columns of a model that has them. Each series draws its own unknowns.
     """
-    known = as_array(np.zeros((whole_number("n", n), 0)) if known is None else known, "known")
-    model = suited(model, (n, 1 + known.shape[-1]) if known.ndim else ())
-    if known.shape != (n, model.given):
-        raise InputError(f"known must have shape {(n, model.given)} for this model, not {known.shape}.")
-    hazard = chances_of(hazard, n, n) if isinstance(hazard, Hazard) else float(hazard and probability("hazard", hazard))
+    model, known = given_columns(model, n, known)
+    if not (isinstance(hazard, Hazard) or is_prior(hazard)):
+        hazard = float(hazard and probability("hazard", hazard))
     with scope():
-        keys = jax.random.split(as_key(key), int(np.prod(batch)))
-        flat = stamped(flatten_model(recorded(model, np.float64), batch, np.float64, np), np.float64)
-        drawn = compiling.call(_many, flat, hazard, known, jax.random.key_data(keys), work=1000.0 * n * len(keys))
-    values, changes = (np.array(leaf).reshape(batch + leaf.shape[1:]) for leaf in drawn)
-    return values, changes
+        return drawn(model, hazard, known, tuple(batch), as_key(key), np.dtype(np.float64))

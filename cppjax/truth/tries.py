@@ -17,6 +17,7 @@ from jax import Array
 from numpyro.infer import MCMC
 from numpyro.infer.mcmc import MCMCKernel
 
+from cppjax.engine import unknowns
 from cppjax.models.base import Model, contexts
 from cppjax.models.generative import coordinates
 from cppjax.models.series import Series
@@ -24,9 +25,10 @@ from cppjax.numerics.loops import Span
 from cppjax.numerics.pacing import repeated
 from cppjax.numerics.products import materialised
 from cppjax.numerics.sums import LOG_ZERO, floored
-from cppjax.truth import segmentations
+from cppjax.truth import counted, segmentations, shared_moves
 from cppjax.truth.proposals import Proposals
 from cppjax.truth.segmentations import Options
+from cppjax.truth.shared_moves import Reference
 
 PRIOR_SAY = 0.1  # the prior's candidate against a fitted one. It lasts a whole round, so it is kept from swaying much.
 
@@ -37,21 +39,41 @@ def candidates_for(size: int) -> int:
 
 
 def _options(
-    log_share: Array, part: Model, proposals: Proposals, from_prior: Array, uniform: Array, kept: Array, is_used: Array
+    log_share: Array,
+    part: Model,
+    proposals: Proposals,
+    from_prior: Array,
+    uniform: Array,
+    kept: Array,
+    is_used: Array,
+    moved: tuple[Model, Array] | None,
 ) -> Options:
-    """One alternative's candidates. The first is `from_prior`, and `kept` is among them where it `is_used`."""
+    """One alternative's candidates. The first is `from_prior`, and `kept` is among them where it `is_used`.
+
+    With unknowns, `part` is the model at their reference. `moved` has it as it is now, and the shift in its vectors.
+    """
     count = candidates_for(proposals.size)
     fitted = proposals.draw(uniform.reshape(-1, count - 1, len(kept)))
     is_fitted = is_used & (kept != from_prior).any(-1)
     second = jnp.where(is_fitted[:, None], kept, fitted[0])
     vectors = materialised(jnp.concatenate([from_prior[None], second[None], fitted[1:]]))
-    params, log_prior = jax.vmap(jax.vmap(lambda vector: coordinates.decode(part, vector)))(vectors)
+
+    def decoded(model: Model, vectors: Array) -> tuple[dict[str, Array], Array]:
+        return jax.vmap(jax.vmap(lambda vector: coordinates.decode(model, vector)))(vectors)
+
+    params, log_prior = decoded(part, vectors)
     # Only a draw from the prior stands for what lies beyond the reach of the coordinates.
     is_regular = jnp.isfinite(log_prior)
     is_first = np.arange(count)[:, None] == 0
-    log_ratio = proposals.log_prob(vectors) + math.log((count - 1) / PRIOR_SAY) - jnp.where(is_regular, log_prior, 0)
+    log_fitted = proposals.log_prob(vectors) + math.log((count - 1) / PRIOR_SAY)
+    log_target = log_prior
+    if moved:
+        part = moved[0]
+        params, log_target = decoded(part, vectors + moved[1][: proposals.size])
     log_weight = jnp.where(
-        is_regular, -jax.nn.softplus(log_ratio), jnp.where(is_first, 0, jnp.full_like(log_ratio, LOG_ZERO))
+        is_regular,
+        log_target - jnp.logaddexp(log_prior, log_fitted),
+        jnp.where(is_first, 0, jnp.full_like(log_fitted, LOG_ZERO)),
     )
     log_weight = jnp.where(is_first, log_weight, log_weight - math.log(PRIOR_SAY))
     return Options(part, vectors, *materialised((params, floored(log_weight + log_share))))
@@ -63,38 +85,58 @@ class State(NamedTuple):
 
 
 class MultipleTry(MCMCKernel):
-    """Its model arguments are a `Series` and, for each alternative, `Proposals` and prior draws `(n, d)`."""
+    """Its model arguments are a `Series`; for each alternative, `Proposals` and prior draws `(n, d)`; and a `Reference`.
+
+    With `changes`, there are exactly so many.
+    """
 
     sample_field = "z"
 
-    def __init__(self, span: Span) -> None:
-        self.span = span
+    def __init__(self, span: Span, changes: int | None) -> None:
+        self.span, self.changes = span, changes
 
     def init(self, rng_key: Array, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any) -> State:
         return State(init_params, rng_key)
 
+    def _segmented(self, options: list[Options], series: Series, uniform: Array) -> dict[str, Array]:
+        data, length, span = contexts(series.model, series.x), series.length, self.span
+        if self.changes is not None:
+            sums, drawn = counted.sum_and_draw(options, data, series.hazard, length, span, uniform, self.changes)
+        else:
+            log_joint, links = segmentations.sum_out(options, data, series.hazard, length, span)
+            drawn = segmentations.draw(options, data, links, length, uniform)
+            sums = segmentations.probabilities(links, length, span) | {"log_joint": log_joint}
+        return sums | segmentations.in_force(options, *drawn)
+
     def sample(self, state: State, model_args: Any, model_kwargs: Any) -> State:
-        (series, proposals, from_prior), z = model_args, state.z
+        (series, proposals, from_prior, reference), z = model_args, state.z
         n, (key, own_key) = len(series.x), jax.random.split(state.rng_key)
         rows = np.cumsum([2, *((candidates_for(laws.size) - 1) * laws.uniforms_a_draw for laws in proposals)])
         uniform, *uniforms = jnp.split(jax.random.uniform(own_key, (rows[-1], n), series.x.dtype), rows[:-1])
-        opens, data = z["start"] == jnp.arange(n, dtype=jnp.int32), contexts(series.model, series.x)
+        opens, now, fitted_for = z["start"] == jnp.arange(n, dtype=jnp.int32), series, series
+        if reference:
+            now, fitted_for = (
+                unknowns.with_values(series, unknowns.decode(series, vector)[0])
+                for vector in (z["unknowns"], reference.vector)
+            )
         options = [
             _options(
                 log_share,
-                part,
+                fitted_for.model.alternatives()[k][1],
                 laws,
                 from_prior[k],
                 uniforms[k],
                 z["vector"][:, : laws.size],
                 opens & (z["alternative"] == k),
+                reference and (part, reference.shifts(z["unknowns"])[k]),
             )
-            for k, ((log_share, part), laws) in enumerate(zip(series.model.alternatives(), proposals, strict=True))
+            for k, ((log_share, part), laws) in enumerate(zip(now.model.alternatives(), proposals, strict=True))
         ]
-        log_joint, links = segmentations.sum_out(options, data, series.hazard, series.length, self.span)
-        drawn = segmentations.draw(options, data, links, series.length, uniform)
-        found = segmentations.probabilities(links, series.length, self.span) | segmentations.in_force(options, *drawn)
-        return State(found | {"log_joint": log_joint}, key)
+        drawn = self._segmented(options, now, uniform)
+        if reference:
+            given = drawn["start"], drawn["alternative"], drawn["vector"], jax.random.fold_in(own_key, 1)
+            drawn["unknowns"] = shared_moves.moved(series, reference, z["unknowns"], *given)
+        return State(drawn, key)
 
 
 def advance(
@@ -106,17 +148,22 @@ def advance(
     start: Array,
     alternative: Array,
     vector: Array,
+    reference: Reference | None,
+    shared: Array | None,
     *,
     draws: int,
+    changes: int | None,
 ) -> dict[str, Any]:
-    """Some draws of one chain, from a given state, with time as each output's first axis."""
+    """Some draws of one chain, from a given state, with time as each output's first axis where it has one."""
     zeros = jnp.zeros(len(series.x), series.x.dtype)
     z = {"start": start, "alternative": alternative, "vector": vector, "log_joint": zeros[0]}
-    z |= dict.fromkeys(("last", "second_last", "change"), zeros)
-    sampler = MCMC(MultipleTry(span), num_warmup=0, num_samples=draws, progress_bar=False)
+    z |= dict.fromkeys(("last", "second_last", "change"), zeros) | ({} if shared is None else {"unknowns": shared})
+    sampler = MCMC(MultipleTry(span, changes), num_warmup=0, num_samples=draws, progress_bar=False)
     with repeated(draws):
-        sampler.run(jax.random.wrap_key_data(key), series, proposals, from_prior, init_params=z)
-    found = sampler.get_samples()
-    return {name: own if own.ndim == 1 else own.swapaxes(0, 1) for name, own in found.items()} | {
-        "valid": jnp.array(True)
-    }
+        sampler.run(jax.random.wrap_key_data(key), series, proposals, from_prior, reference, init_params=z)
+    drawn = sampler.get_samples()
+    outputs = {name: own.swapaxes(0, 1) for name, own in drawn.items() if name not in ("log_joint", "unknowns")}
+    if reference:
+        outputs["unknowns"] = drawn["unknowns"]
+        outputs["shared"] = jax.vmap(lambda vector: unknowns.decode(series, vector)[0])(drawn["unknowns"])
+    return outputs | {"log_joint": drawn["log_joint"], "valid": jnp.array(True)}

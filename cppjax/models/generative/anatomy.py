@@ -15,9 +15,8 @@ from jax.extend.core import Literal
 
 from cppjax.errors import InputError
 from cppjax.models.base import is_traced
-from cppjax.models.generative.charts import values_of
 from cppjax.models.generative.sites import Sites
-from cppjax.models.laws import unwrapped
+from cppjax.models.priors import unwrapped, values_of
 
 SEVERAL = 7  # values in the longer of the two traces
 MAX_STATES = 256  # of one value's discrete latents together; each costs an evaluation of the likelihood

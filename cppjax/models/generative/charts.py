@@ -14,11 +14,10 @@ from jax import Array
 from jax.scipy.special import gammaln
 from jax.typing import DTypeLike
 
-from cppjax.models.base import is_traced
-from cppjax.models.laws import log_density, unwrapped
+from cppjax.models.generative.coordinates import BUMP
+from cppjax.models.laws import log_density
+from cppjax.models.priors import unwrapped, values_of
 from cppjax.numerics.special import LOG_2PI
-
-BUMP = 0.1  # the width of a discrete value's coordinate; under 1e-6 of it lies nearer to a neighbour
 
 
 def _reach(bounds: int, dtype: DTypeLike) -> float:
@@ -130,17 +129,6 @@ class _Choice(Chart):
         value = jnp.clip(jnp.round(piece), options[0], options[-1])
         bump = -(((piece - value) / BUMP) ** 2 + LOG_2PI) / 2 - math.log(BUMP)
         return value.astype(jnp.int32), log_density(self.law, value).sum() + bump.sum()
-
-
-def values_of(law: dist.Distribution) -> range:
-    """The values that a discrete law can take; none if they are not a finite, fixed range of whole numbers."""
-    inner = unwrapped(law)
-    if isinstance(inner.support, type(dist.constraints.boolean)):
-        return range(2)
-    low, high = (getattr(inner.support, name, None) for name in ("lower_bound", "upper_bound"))
-    if inner.event_shape or low is None or high is None or is_traced((low, high)):
-        return range(0)
-    return range(int(np.min(low)), int(np.max(high)) + 1)
 
 
 _CHARTS = {

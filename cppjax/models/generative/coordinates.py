@@ -14,6 +14,8 @@ from cppjax.models.base import Context, Model
 from cppjax.models.lazy import laws, sites
 from cppjax.numerics.sums import floored
 
+BUMP = 0.1  # the width of a discrete value's coordinate; under 1e-6 of it lies nearer to a neighbour
+
 Prior = Model | Callable[[], dict[str, Any]]
 """A model, or a function like its `prior`."""
 

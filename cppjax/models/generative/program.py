@@ -21,6 +21,7 @@ from cppjax.models.generative.anatomy import DEPENDENT, Anatomy, anatomy_of, law
 from cppjax.models.generative.digests import digest_of
 from cppjax.models.generative.recording import Recording, record
 from cppjax.models.generative.sites import Message, Sites
+from cppjax.models.priors import unwrapped
 from cppjax.numerics.scope import scope
 from cppjax.numerics.sums import LOG_ZERO, floored, is_possible
 
@@ -85,7 +86,7 @@ class Program:
 
 def _site_terms(site: Message) -> Array:
     law, value = site["fn"], jnp.asarray(site["value"])
-    terms = law.log_prob(value) if isinstance(laws.unwrapped(law), dist.Unit) else laws.log_density(law, value)
+    terms = law.log_prob(value) if isinstance(unwrapped(law), dist.Unit) else laws.log_density(law, value)
     return terms if site["scale"] is None else site["scale"] * terms
 
 

@@ -15,9 +15,9 @@ from numpyro.primitives import Messenger
 
 from cppjax.errors import InputError
 from cppjax.models.base import is_traced
-from cppjax.models.generative.charts import chart_of, values_of
+from cppjax.models.generative.charts import chart_of
 from cppjax.models.generative.exclusive import tracing
-from cppjax.models.laws import unwrapped
+from cppjax.models.priors import unwrapped, values_of
 
 Message = dict[str, Any]
 """What NumPyro tells a handler about one statement."""

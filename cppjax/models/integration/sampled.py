@@ -160,6 +160,9 @@ class Numerical(Positioned):
         params, shares = self._over_points(lambda params: params, stats.points), jax.nn.softmax(stats.log_mass)
         return {name: laws.Weighted(values, shares) for name, values in params.items()}
 
+    def posterior_draw(self, stats: Draws, key: Array) -> dict[str, Array]:
+        return coordinates.decode(self, stats.points[:, jax.random.categorical(key, stats.log_mass)])[0]
+
     def pool(self, stats: Draws, log_weight: Array) -> tuple[Draws, Array]:
         # Picking by the root of the mass keeps some of the unlikely points, on which the tails rest.
         log_root = (jax.nn.log_softmax(stats.log_mass, 0) + log_weight).T.ravel() / 2

@@ -1,0 +1,165 @@
+"""Finds the posterior of a batch's unknowns, by a lattice or by sampling, and says how exact that is."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from cppjax.engine import evidence
+from cppjax.engine.averaging import importance, lattice
+from cppjax.engine.averaging.conditional import Conditional, joined
+from cppjax.engine.averaging.density import Density, Window, density_of, weighted_sums
+from cppjax.engine.averaging.nodes import Nodes
+from cppjax.engine.batch import Batch
+from cppjax.engine.driver import UNSOUND
+from cppjax.engine.evidence import Ready, Recipe
+from cppjax.engine.progress import progress_bar
+from cppjax.engine.series_error import SeriesError
+from cppjax.engine.unknowns import Values, with_values
+from cppjax.errors import AccuracyWarning, InputError
+from cppjax.models.positioned import is_numerical
+from cppjax.numerics.sums import is_possible
+
+CLOSED = lattice.Goal(1e-3, 2e-3)
+TIED = lattice.Goal(1e-10, 2e-3)  # NormalSharedSigma stands for a closed form, and is held to one's accuracy
+NOISY = lattice.Goal(2e-3, 2e-2)  # the draws of a numerical model make its density rough at any step
+SAMPLED, SAMPLED_NUMERICALLY = importance.Goal(0.01, 8192), importance.Goal(0.02, 2048)
+TOLERANCE = 0.02  # on the error, above which there is a warning
+CELLS_AT_ONCE = 2**17  # series that are searched together, times their length
+
+AtTimes = Callable[[Nodes, np.ndarray], dict[str, Any]]
+"""Given a window's nodes and its indices `(series, times)`, it computes arrays that lead with those two axes."""
+
+
+class Integral(NamedTuple):
+    """`fields` are among a `Posterior`'s; `along` has those that hold after each value, and "scores"."""
+
+    nodes: Nodes
+    fields: dict[str, Any]
+    along: dict[str, Any]
+
+
+def is_cheap_at_every_time(batch: Batch) -> bool:
+    """Whether the weights after every value come with the search for those after the last."""
+    unknowns = batch.series.unknowns
+    return unknowns.size == 1 and not (unknowns.are_in_model and is_numerical(batch.series.model))
+
+
+def at_values(batch: Batch, values: Values) -> Batch:
+    return dataclasses.replace(batch, series=with_values(batch.series, values))
+
+
+def _lattice_goal(conditional: Conditional) -> lattice.Goal:
+    batch = conditional.batch
+    is_alone_tied = batch.series.model._tied and not conditional.unknowns.laws
+    goal = NOISY if conditional.recipe else TIED if is_alone_tied else CLOSED
+    rounding = np.finfo(batch.series.x.dtype).eps * batch.n
+    return lattice.Goal(max(goal.smooth, min(rounding, CLOSED.smooth)), max(goal.rough, 10 * rounding))
+
+
+def _groups(conditional: Conditional, density: Density, every_time: bool, by_stages: bool) -> list[Iterator[Window]]:
+    batch, size = conditional.batch, conditional.unknowns.size
+    if size > lattice.MOST_DIMENSIONS:
+        if conditional.unknowns.choices.any():
+            raise InputError(
+                f"A discrete unknown can be one of at most {lattice.MOST_DIMENSIONS}, and there are {size}. Give each "
+                "of its values a model, and compare them with cppjax.rank."
+            )
+        goal = SAMPLED_NUMERICALLY if conditional.recipe else SAMPLED
+        return [importance.windows(conditional, density, row, goal, every_time=every_time) for row in range(batch.size)]
+    count = max(CELLS_AT_ONCE // (batch.n * 16 ** (size - 1)), 1)
+    options = {"every_time": every_time, "by_stages": by_stages}
+    return [
+        lattice.windows(conditional, density, series, _lattice_goal(conditional), **options)
+        for series in np.split(np.arange(batch.size), range(count, batch.size, count))
+    ]
+
+
+def _scores(log_evidence: np.ndarray, is_blank: np.ndarray) -> np.ndarray:
+    """Two windows' evidences differ by their errors, which must not be put down to a missing value."""
+    latest = np.maximum.accumulate(np.where(is_blank, 0, 1 + np.arange(is_blank.shape[1])), 1)
+    return np.diff(np.take_along_axis(np.pad(log_evidence, [(0, 0), (1, 0)]), latest, 1), prepend=0)
+
+
+def _integrated(
+    conditional: Conditional, slots: int | None, allowed: np.ndarray | None, every_time: bool, at_times: AtTimes | None
+) -> Integral:
+    batch, dtype = conditional.batch, conditional.batch.series.x.dtype
+    groups = _groups(conditional, density_of(conditional, slots, allowed), every_time, allowed is None)
+    least = _lattice_goal(conditional).smooth / 100
+    along: dict[str, Any] = {}
+    error, finals = np.zeros(batch.size), []
+    with progress_bar("Integrating the unknowns", 1 / len(groups)) as report:
+        for done, windows in enumerate(groups):
+            for window in windows:
+                if not (is_sound := is_possible(window.log_evidence).all(1)).all():
+                    raise SeriesError.of_all(
+                        np.isin(np.arange(batch.size), window.series[~is_sound]), batch.shape, UNSOUND
+                    )
+                error[window.series] = np.maximum(error[window.series], window.error)
+                if every_time:
+                    arrays = {"changed": weighted_sums(window.weight, window.heights.changed, window.row).astype(dtype)}
+                    arrays["log_evidence"] = window.log_evidence
+                    arrays |= at_times(Nodes.of(conditional, window, least), window.counts - 1) if at_times else {}
+                    along = along or jax.tree.map(
+                        lambda leaf: np.full((batch.size, batch.n, *leaf.shape[2:]), np.nan, leaf.dtype), arrays
+                    )
+                    for whole, part in zip(jax.tree.leaves(along), jax.tree.leaves(arrays), strict=True):
+                        whole[window.series[:, None], window.counts - 1] = part
+            weight = window.weight[:, -1]
+            fields = {name: weighted_sums(weight, array, window.row) for name, array in window.heights.outputs.items()}
+            nodes = Nodes.of(conditional, window._replace(weight=weight[:, None]), least)
+            arrays = {"row": nodes.row, "vector": nodes.vector, "weight": nodes.weight[:, 0], "spans": nodes.spans}
+            finals.append((arrays, fields | {"log_evidence": window.log_evidence[:, -1]}))
+            report((done + 1) / len(groups))
+    arrays, fields = joined(finals)
+    if every_time:
+        x = batch.series.x
+        is_blank = np.isnan(x).reshape(*x.shape[:2], -1).all(-1)
+        along["scores"] = _scores(along.pop("log_evidence"), is_blank).astype(dtype)
+    fields = {name: array.astype(dtype) for name, array in (fields | {"error": error}).items()}
+    return Integral(Nodes(conditional, **arrays), fields | {"valid": np.ones(batch.size, bool)}, along)
+
+
+def _warn(integral: Integral) -> None:
+    if not (error := integral.fields["error"].max()) <= TOLERANCE * (1 + bool(integral.nodes.conditional.recipe)):
+        names = ", ".join(place.name for place in integral.nodes.conditional.unknowns.places)
+        warnings.warn(
+            f"The integral over {names} has not settled, so probabilities may be off by {error:.2g} in total variation. "
+            "Its posterior may have a sharp edge or several modes. Narrow the prior, or give some unknowns as numbers. "
+            "cppjax.compare holds the answer against MCMC.",
+            AccuracyWarning,
+            stacklevel=6,
+        )
+
+
+def integrate(
+    batch: Batch,
+    slots: int | None,
+    allowed: np.ndarray | None = None,
+    *,
+    every_time: bool = False,
+    at_times: AtTimes | None = None,
+) -> Integral:
+    """`allowed` limits the number of changes, as in `jobs.run_counted`. `at_times` adds to `along`."""
+    if not batch.on_host:
+        raise InputError(
+            "Under jit, only exact can integrate out an unknown, and only a single continuous one. Call this outside "
+            "jit, or sample the unknowns in a NumPyro model that calls cppjax.factor."
+        )
+    options = slots, allowed, every_time or bool(at_times), at_times
+    if batch.series.unknowns.are_in_model and is_numerical(batch.series.model):
+        integral = _integrated(Conditional(batch, recipe=Recipe()), *options)
+        # A typical value is audited as a plain call would be, and shows how many draws all of them need.
+        typical: Ready = evidence.ready(at_values(batch, integral.nodes.typical()))
+        if typical.recipe != Recipe():
+            integral = _integrated(Conditional(batch, recipe=typical.recipe), *options)
+    else:
+        typical = evidence.ready(batch)
+        integral = _integrated(Conditional(typical.evidence, typical.proposed, share=typical.share), *options)
+    _warn(integral)
+    error = np.minimum(integral.fields["error"] + (0 if typical.error is None else typical.error), 1)
+    return integral._replace(fields=integral.fields | {"error": error, "shared": integral.nodes.marginals()})

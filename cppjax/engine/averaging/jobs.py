@@ -1,0 +1,154 @@
+"""Each recursion's results, averaged over the unknowns. These take the place of `engine.jobs` for a batch that has some."""
+
+from typing import Any
+
+import numpy as np
+
+from cppjax.engine import jobs, plans
+from cppjax.engine.averaging import in_trace
+from cppjax.engine.averaging.conditional import joined
+from cppjax.engine.averaging.density import firsts, weighted_sums
+from cppjax.engine.averaging.integral import Integral, integrate
+from cppjax.engine.averaging.nodes import Nodes
+from cppjax.engine.batch import Batch
+from cppjax.engine.driver import Along, run
+from cppjax.engine.evidence import Ready
+from cppjax.engine.layout import Plan
+from cppjax.engine.sizes import padded_length
+from cppjax.errors import InputError
+from cppjax.models import NormalMean
+from cppjax.models.base import map_parameters
+from cppjax.models.positioned import is_numerical
+from cppjax.recursions import segmented
+
+MOST_CANDIDATES = 8  # for the likeliest segmentation, among those that are the likeliest at some node
+
+
+def fits_a_trace(batch: Batch) -> bool:
+    unknowns = batch.series.unknowns
+    return unknowns.size == 1 and not (unknowns.choices.any() or is_numerical(batch.series.model))
+
+
+def plan_in_trace(batch: Batch, history: bool = False) -> Plan:
+    plan = plans.exact(batch, None, history)
+    passes = in_trace.passes(padded_length(batch.n))
+    return plan._replace(step=passes * plan.step, cached=plan.cached or plan.step, stages=1, slowness=2)
+
+
+def run_in_trace(batch: Batch, second_last: bool, history: bool) -> dict[str, Any]:
+    options = {"second_last": bool(second_last), "history": bool(history)}
+    return run(in_trace.kernel, batch, plan_in_trace(batch, history), jobs.TIME_AXES, **options)
+
+
+def second_last_of(nodes: Nodes, slots: int | None) -> np.ndarray:
+    return nodes.average(lambda ready: jobs.run_exact(ready.evidence, slots, second_last=True)["second_last"])
+
+
+def with_history(batch: Batch) -> Integral:
+    def histories(nodes: Nodes, times: np.ndarray) -> dict[str, Any]:
+        def job(ready: Ready) -> dict[str, Any]:
+            return {"history": jobs.run_exact(ready.evidence, history=True)["history"]}
+
+        return nodes.average(job, 2 * batch.n**2, times)
+
+    plans.require_room_for_history(batch)
+    integral = integrate(batch, None, at_times=histories)
+    np.nan_to_num(integral.along["history"], copy=False)
+    return integral
+
+
+def run_exact(batch: Batch) -> tuple[dict[str, Any], Nodes]:
+    """All the fields of a `Posterior`, at once."""
+    nodes, fields, along = with_history(batch)
+    del along["scores"]
+    return fields | along | {"second_last": second_last_of(nodes, None)}, nodes
+
+
+def has_priors(batch: Batch) -> bool:
+    """Whether there is an unknown besides the sigma of NormalSharedSigma, which the paper's methods pool themselves."""
+    return bool(batch.series.unknowns and batch.series.unknowns.laws)
+
+
+def run_jacobi(batch: Batch, *, history: bool = False, **options: Any) -> dict[str, Any]:
+    """Jacobi gives no evidence, so its answer at each value of the unknowns has the exact weight of that value."""
+    if options.get("evidence", "marginal") != "marginal":
+        raise InputError(
+            f'evidence="{options["evidence"]}" uses no prior, so it gives no weights with which to average over an '
+            'unknown. Use evidence="marginal", or give a number.'
+        )
+    if history:
+        plans.require_room_for_history(batch)
+    timed = ("changed", "sweeps", "residual", *["history"] * history)
+
+    def at_times(nodes: Nodes, times: np.ndarray) -> dict[str, Any]:
+        def job(ready: Ready) -> dict[str, Any]:
+            outputs = jobs.run_jacobi(ready.evidence, history=history, **options)
+            return {name: outputs[name] for name in timed}
+
+        return nodes.average(job, 2 * history * batch.n**2, times)
+
+    def at_end(ready: Ready) -> dict[str, Any]:
+        outputs = jobs.run_jacobi(ready.evidence, history=history, **options)
+        return {name: outputs[name] for name in ("last", "second_last")}
+
+    nodes, fields, along = integrate(batch, plans.slots_needed(batch, None), at_times=at_times)
+    along["sweeps"] = np.nan_to_num(along["sweeps"]).round().astype(np.int32)
+    along |= {"history": np.nan_to_num(along["history"])} if history else {}
+    outputs = {name: along[name] for name in timed} | nodes.average(at_end, history * batch.n**2)
+    return outputs | {name: fields[name] for name in ("valid", "error", "shared")}
+
+
+def _likeliest(nodes: Nodes, best: np.ndarray, log_evidence: np.ndarray) -> np.ndarray:
+    """Of the segmentations that are the best at some node, the one with the most probability over all nodes."""
+    starts, candidates = firsts(nodes.row), []
+    for masks, weight in zip(np.split(best, starts[1:]), np.split(nodes.weight, starts[1:]), strict=True):
+        _, places, which = np.unique(np.packbits(masks, 1), axis=0, return_index=True, return_inverse=True)
+        order = np.argsort(-np.bincount(which.ravel(), weight), kind="stable")
+        candidates.append(masks[places[np.resize(order, MOST_CANDIDATES)]].T)
+    choices = np.stack(candidates)
+    if (choices == choices[..., :1]).all():
+        return choices[..., 0]
+    pieces = []
+    for some, ready in nodes.pieces(MOST_CANDIDATES * best.shape[1]):
+        plan = plans.one_pass("Scoring segmentations", ready.evidence, MOST_CANDIDATES)
+        pieces.append(
+            run(segmented.joint_kernel, ready.evidence, plan, {}, Along(choices[nodes.row[some]]))["log_joint"]
+        )
+    log_shares = np.concatenate(pieces) + (np.log(nodes.weight) - log_evidence)[:, None]
+    winners = np.logaddexp.reduceat(np.nan_to_num(log_shares, nan=-np.inf), starts).argmax(1)
+    return choices[np.arange(len(choices)), :, winners]
+
+
+def log_prior_of(batch: Batch, slots: int | None, allowed: np.ndarray) -> Any:
+    """log P(an allowed number of changes), which is their posterior when every value is missing."""
+    nothing = batch.xp.full((batch.size, batch.n), np.nan, batch.series.x.dtype)
+    model = map_parameters(lambda _, leaf, __: batch.xp.full(batch.size, leaf, nothing.dtype), NormalMean())
+    blank = batch.having(x=nothing, model=model, unknowns=None)
+    log_prior = jobs.run_counted(blank, slots, allowed)["log_evidence"]  # it raises if no such number is possible
+    if batch.series.unknowns is None or (hazard := batch.series.unknowns.of_hazard()) is None:
+        return log_prior
+    return integrate(blank.having(unknowns=hazard), slots, allowed).fields["log_evidence"]
+
+
+def run_smooth(batch: Batch, slots: int | None, allowed: np.ndarray | None) -> tuple[dict[str, Any], Nodes]:
+    """As `jobs.run_smooth`, or with `allowed` as `jobs.run_counted`."""
+    if allowed is not None and batch.on_host:
+        log_prior_of(batch.having(unknowns=None), slots, allowed)
+    (nodes, fields, _), pieces = integrate(batch, slots, allowed), []
+    for _, ready in nodes.pieces():
+        given = ready.evidence, slots
+        outputs = jobs.run_smooth(*given) if allowed is None else jobs.run_counted(*given, allowed)
+        pieces.append({name: outputs[name] for name in ("change", "changed", "best", "log_evidence")})
+    each = joined(pieces)
+    means = {
+        name: weighted_sums(nodes.weight, each[name], nodes.row).astype(each[name].dtype)
+        for name in ("change", "changed")
+    }
+    fields = {name: fields[name] for name in ("log_evidence", "valid", "error", "shared")}
+    return fields | means | {"best": _likeliest(nodes, each["best"], each["log_evidence"])}, nodes
+
+
+def typical(nodes: Nodes) -> Ready:
+    """The whole batch, at a typical value of its unknowns."""
+    batch = nodes.conditional.batch
+    return nodes.conditional.ready(np.arange(batch.size), nodes.typical())

@@ -1,0 +1,310 @@
+"""Up to three unknowns, by the trapezoid rule on a lattice that finds the posterior.
+
+A coordinate is centre + width sinh(u), so that even steps in u reach far into any prior's tails. Nodes are added beside
+those that matter, and the step along an axis is halved until the rule's error is small. The values are taken in a
+third at a time, so the search is made on short, cheap stretches, and each starts from the nodes of the one before.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from cppjax.engine.averaging.conditional import Conditional, joined
+from cppjax.engine.averaging.density import Density, Heights, Window, by_series, firsts
+from cppjax.engine.averaging.spread import KNOTS, spans_of
+from cppjax.models.generative.coordinates import BUMP
+
+MOST_DIMENSIONS = 3
+FIRST_STEP, FIRST_STEP_IN_U = 2**44, 0.75  # in places, which are whole numbers, and in u
+FIRST_REACH = (4, 3, 2)  # steps either side of the prior's mode, by dimension
+FARTHEST = 60 * FIRST_STEP  # sinh is then 1e19
+GROWTH = 3  # of the number of values, from one window to the next
+MOST_NODES = (3_000, 12_000, 40_000)  # for a series in a window, by dimension
+MOST_ROUNDS = 300
+CHECKED_TIMES = 8  # of a window, at which the rule's error is estimated
+SHARPER = 1.5  # the posterior given one segmentation may be curved so much more than the whole
+SCOUTS = 10 * 2.5 ** np.arange(6)  # steps from the mode at which to look for another
+SCOUTED_DROP = 40.0  # no scout goes where the log prior has fallen so far below its value at the mode
+MIXERS = np.array([0x9E3779B97F4A7C15, 0xC2B2AE3D27D4EB4F, 0x165667B19E3779F9, 0xD6E8FEB86659FD93], np.uint64)
+
+
+class Goal(NamedTuple):
+    """The error allowed along each axis: from a step too wide for a smooth peak, and from kinks."""
+
+    smooth: float
+    rough: float
+
+    @property
+    def drop(self) -> float:
+        """A node matters if its log density is within this of the best."""
+        return 0.6 - math.log(self.smooth)
+
+
+ROUGHLY = Goal(0.005, 0.05)  # for a window that only leads to the next
+
+
+class Nodes(NamedTuple):
+    """Sorted by series."""
+
+    row: np.ndarray
+    place: np.ndarray
+    heights: Heights
+
+    def at(self, picked: np.ndarray) -> "Nodes":
+        return jax.tree.map(lambda leaf: leaf[picked], self)
+
+
+def _keys(row: np.ndarray, place: np.ndarray) -> np.ndarray:
+    key = row.astype(np.uint64) * MIXERS[-1]
+    for column, mixer in zip(place.T.astype(np.uint64), MIXERS, strict=False):
+        key = (key ^ column ^ (column >> np.uint64(32))) * mixer
+        key ^= key >> np.uint64(29)
+    return key
+
+
+class _Index:
+    def __init__(self, row: np.ndarray, place: np.ndarray) -> None:
+        keys = _keys(row, place)
+        self.order = np.argsort(keys)
+        self.keys = keys[self.order]
+
+    def find(self, row: np.ndarray, place: np.ndarray) -> np.ndarray:
+        """Each one's position, or -1."""
+        keys = _keys(row, place)
+        near = np.searchsorted(self.keys, keys).clip(max=len(self.keys) - 1)
+        return np.where(self.keys[near] == keys, self.order[near], -1)
+
+
+class _Survey(NamedTuple):
+    matters: np.ndarray  # for each node
+    is_best: np.ndarray  # at some time
+    share: np.ndarray  # the most that it has at any time checked
+    smooth: np.ndarray  # (series, axis) errors
+    rough: np.ndarray
+
+
+def _survey(nodes: Nodes, step: np.ndarray, axes: np.ndarray, goal: Goal) -> _Survey:
+    """A step h aliases a normal peak by 2 exp(-2 pi^2 / c), where c = (h / sd)^2 is its second difference.
+
+    A kink is off by at most a 24th of its fourth differences.
+    """
+    row, place, index = nodes.row, nodes.place, _Index(nodes.row, nodes.place)
+    drop = nodes.heights.log_density - by_series(np.maximum, nodes.heights.log_density, row)
+    checked = drop[:, np.unique(np.linspace(drop.shape[1] - 1, 0, CHECKED_TIMES).astype(int))]
+    padded, hope, differences = np.vstack([checked, np.full_like(checked[:1], np.nan)]), checked.copy(), {}
+    for axis in axes:
+        offset = step[row] * (np.arange(place.shape[1]) == axis)
+        far_below, below, above, far_above = (padded[index.find(row, place + k * offset)] for k in (-2, -1, 1, 2))
+        bend = np.fmax(2 * checked - below - above, 1e-3)
+        differences[axis] = bend, np.nan_to_num(abs(far_below - 4 * below + 6 * checked - 4 * above + far_above))
+        # A coarse lattice may straddle a peak that is far higher than its nodes.
+        hope += np.where((checked >= below) & (checked >= above), (above - below) ** 2 / (8 * bend), 0)
+    share = np.exp(np.minimum(hope, 0)) / by_series(np.add, np.exp(checked), row)
+    smooth, rough = np.zeros((2, *step.shape))
+    for axis, (bend, fourth) in differences.items():
+        aliased, kinked = 2 * np.exp(-2 * np.pi**2 / (SHARPER * bend)), np.minimum(fourth, 12) / 24
+        for errors, terms in ((smooth, aliased), (rough, kinked)):
+            errors[row[firsts(row)], axis] = np.add.reduceat(share * terms, firsts(row)).max(1)
+    best = drop.max(1)
+    return _Survey(np.maximum(best, hope.max(1)) > -goal.drop, best == 0, share.max(1), smooth, rough)
+
+
+class _Search:
+    """The lattices of some series, at given times. Rows count from the first of those series."""
+
+    def __init__(self, conditional: Conditional, density: Density, series: np.ndarray, counts: np.ndarray) -> None:
+        self.conditional, self.density, self.series, self.counts = conditional, density, series, counts
+        self.choices = conditional.unknowns.choices
+        self.axes, self.size = np.flatnonzero(self.choices == 0), len(self.choices)
+        self.centre, self.width = (array[series] for array in conditional.bulk)
+
+    def vectors(self, row: np.ndarray, place: np.ndarray) -> np.ndarray:
+        """`place` may have further axes."""
+        centre, width = (
+            array[row].reshape(place.shape[:2] + (1,) * (place.ndim - 2)) for array in (self.centre, self.width)
+        )
+        is_discrete = (self.choices > 0).reshape(centre.shape[1:])
+        return np.where(is_discrete, place, centre + width * np.sinh(place * (FIRST_STEP_IN_U / FIRST_STEP)))
+
+    def _evaluated(self, row: np.ndarray, place: np.ndarray) -> Nodes:
+        heights = self.density(self.series[row], self.vectors(row, place), self.counts[row])
+        slopes = self.width[row] * np.cosh(place * (FIRST_STEP_IN_U / FIRST_STEP))
+        log_density = heights.log_density + np.log(slopes[:, self.axes]).sum(1, keepdims=True)
+        return Nodes(row, place, heights._replace(log_density=log_density))
+
+    def _added(self, nodes: Nodes | None, row: np.ndarray, place: np.ndarray) -> Nodes:
+        fresh = np.unique(_keys(row, place), return_index=True)[1]
+        if nodes is not None:
+            fresh = fresh[_Index(nodes.row, nodes.place).find(row[fresh], place[fresh]) < 0]
+            if not len(fresh):
+                return nodes
+        more = self._evaluated(row[fresh], place[fresh])
+        more = more if nodes is None else joined([nodes, more])
+        return more.at(np.argsort(more.row, kind="stable"))
+
+    def _beside(self, row: np.ndarray, place: np.ndarray, offset: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Both ways along each axis. All of a discrete axis lies beside any node."""
+        moved = []
+        for axis, choices in enumerate(self.choices):
+            ends = range(choices) if choices else (place[:, axis] + sign * offset[:, axis] for sign in (-1, 1))
+            moved += [np.where(np.arange(self.size) == axis, np.reshape(end, (-1, 1)), place) for end in ends]
+        return np.tile(row, len(moved)), np.concatenate(moved).clip(-FARTHEST, FARTHEST)
+
+    def first_places(self) -> tuple[np.ndarray, np.ndarray]:
+        reach = FIRST_REACH[self.size - 1]
+        even = FIRST_STEP * np.arange(-reach, reach + 1)
+        places = np.array([*itertools.product(*(range(choices) if choices else even for choices in self.choices))])
+        return np.repeat(np.arange(len(self.series)), len(places)), np.tile(places, (len(self.series), 1))
+
+    def settled(
+        self, nodes: Nodes | None, row: np.ndarray, place: np.ndarray, step: np.ndarray, goal: Goal
+    ) -> tuple[Nodes, np.ndarray, np.ndarray]:
+        """From these places: the nodes, which of them matter, and each series' error. `step` shrinks in place."""
+        count = len(self.series)
+        climbs = np.zeros(count, int)
+        for _ in range(MOST_ROUNDS):
+            nodes = self._added(nodes, row, place)
+            survey, index = _survey(nodes, step, self.axes, goal), _Index(nodes.row, nodes.place)
+            live = np.flatnonzero(survey.matters)
+            row, place = self._beside(nodes.row[live], nodes.place[live], step[nodes.row[live]])
+            is_new, source = index.find(row, place) < 0, np.resize(live, len(row))
+            at_edge = np.unique(source[is_new])
+            error = (survey.smooth + survey.rough).sum(1) + np.bincount(
+                nodes.row[at_edge], survey.share[at_edge], count
+            )
+            wanted = [(row[is_new], place[is_new])]
+
+            # While the best node is at the edge, the search takes ever longer strides from it.
+            climbers = at_edge[survey.is_best[at_edge]]
+            climbs = np.where(np.bincount(nodes.row[climbers], minlength=count) > 0, climbs + 1, 0)
+            for power in range(1, min(climbs.max(), 40)):
+                some = climbers[climbs[nodes.row[climbers]] > power]
+                stride = np.minimum(step[nodes.row[some]], FARTHEST >> power) << power
+                wanted.append(
+                    self._beside(
+                        nodes.row[some], nodes.place[some], stride // step[nodes.row[some]] * step[nodes.row[some]]
+                    )
+                )
+
+            is_coarse = (
+                ((survey.smooth > goal.smooth) | (survey.rough > goal.rough)) & (step > 1) & (climbs == 0)[:, None]
+            )
+            has_room = np.bincount(nodes.row, minlength=count) < MOST_NODES[self.size - 1]
+            is_coarse &= (
+                np.bincount(nodes.row[live], minlength=count) << is_coarse.sum(1) < MOST_NODES[self.size - 1]
+            )[:, None]
+            is_coarse &= has_room[:, None]
+            step >>= is_coarse
+            refined = live[is_coarse.any(1)[nodes.row[live]]]
+            wanted = [(row[keep], place[keep]) for row, place in wanted for keep in [~is_coarse.any(1)[row]]]
+            offset = (step * is_coarse)[nodes.row[refined]]
+            wanted += [
+                (nodes.row[refined], nodes.place[refined] + offset * signs)
+                for signs in itertools.product((-1, 0, 1), repeat=self.size)
+            ]
+            row, place = joined(wanted)
+            row, place = row[has_room[row]], place[has_room[row]]
+            if not len(row):
+                break
+        return nodes, survey.matters, error
+
+    def other_modes(self, nodes: Nodes, step: np.ndarray, goal: Goal) -> tuple[np.ndarray, np.ndarray]:
+        """Places that matter at the last time, and that a valley parts from the nodes. `step` may shrink in place.
+
+        Later values can raise a mode that earlier ones had ruled out. It shows as a rise along a ray from the best node.
+        """
+        final = nodes.heights.log_density[:, -1]
+        tops = np.flatnonzero(final == by_series(np.maximum, final, nodes.row))
+        best = nodes.at(tops[firsts(nodes.row[tops])])
+        ways = np.concatenate([np.eye(self.size, dtype=int)[self.axes] * sign for sign in (-1, 1)])
+        strides = np.append(0, SCOUTS).astype(int)[:, None] * ways[:, None] * step[:, None, None]
+        rays = best.place[:, None, None] + strides
+        row, place = np.repeat(best.row, rays[0, ..., 0].size), rays.reshape(-1, self.size).clip(-FARTHEST, FARTHEST)
+        log_prior = self.conditional.decode(self.series[row], self.vectors(row, place))[1].reshape(rays.shape[:3])
+        is_scouted = (log_prior > log_prior[..., :1] - SCOUTED_DROP) & (abs(rays) <= FARTHEST).all(-1)
+        is_scouted[..., 0] = False
+        nowhere = row[:0], place[:0]
+        if not is_scouted.any():
+            return nowhere
+        alone = _Search(self.conditional, self.density, self.series, self.counts[:, -1:])
+        heights = np.full(is_scouted.shape, -np.inf)
+        heights[..., 0] = best.heights.log_density[:, -1:]
+        heights[is_scouted] = alone._evaluated(row[is_scouted.ravel()], place[is_scouted.ravel()]).heights.log_density[
+            :, 0
+        ]
+        rises = heights[..., 1:] > np.minimum(heights[..., :-1] + 1, heights[..., :1] - goal.drop)
+        rises &= (
+            is_scouted[..., 1:]
+            & (_Index(nodes.row, nodes.place).find(row, place) < 0).reshape(is_scouted.shape)[..., 1:]
+        )
+        places = [nowhere]
+        for own, way, scout in np.argwhere(rises):
+            one = _Search(self.conditional, self.density, self.series[[own]], self.counts[[own], -1:])
+            coarse = np.minimum(step[[own]] << int(math.log2(SCOUTS[scout] / 4)), FIRST_STEP)
+            coarse[:, self.choices > 0] = 1
+            start = rays[own, way, scout + 1] // coarse * coarse
+            climbed, matters, _ = one.settled(None, np.zeros(1, int), start, coarse, ROUGHLY)
+            is_high = matters & (climbed.heights.log_density[:, 0] > heights[own, 0, 0] - goal.drop)
+            top = climbed.place[[climbed.heights.log_density[:, 0].argmax()]] // step[own] * step[own]
+            if is_high.any() and _Index(nodes.row, nodes.place).find(np.array([own]), top)[0] < 0:
+                step[own] = np.minimum(step[own], coarse[0])
+                places.append((np.full(is_high.sum(), own), climbed.place[is_high]))
+        return joined(places)
+
+    def window(self, nodes: Nodes, step: np.ndarray, error: np.ndarray, with_spans: bool) -> Window:
+        row, log_density = nodes.row, nodes.heights.log_density
+        peak = by_series(np.maximum, log_density, row)
+        weight = np.exp(log_density - peak)
+        total = by_series(np.add, weight, row)
+        cells = np.where(self.choices > 0, BUMP * math.sqrt(2 * math.pi), step * (FIRST_STEP_IN_U / FIRST_STEP))
+        log_evidence = (peak + np.log(total))[firsts(row)] + np.log(cells).sum(1, keepdims=True)
+        weight, spans = weight / total, None
+        if with_spans:
+            knots = [
+                np.repeat(column[:, None], KNOTS, 1)
+                if choices
+                else spans_of(row, column, step[row, axis], weight[:, -1])
+                for axis, (column, choices) in enumerate(zip(nodes.place.T, self.choices, strict=True))
+            ]
+            spans = self.vectors(row, np.stack(knots, 1))
+        vectors = self.vectors(row, nodes.place)
+        return Window(
+            self.series, self.counts, log_evidence, error, self.series[row], vectors, weight, nodes.heights, spans
+        )
+
+
+def _stops(is_seen: np.ndarray, lengths: np.ndarray) -> list[np.ndarray]:
+    """Where each window ends in each series. Only values that are seen sharpen a posterior."""
+    seen = is_seen.cumsum(1)
+    count = int(math.log(max(seen.max(), 1), GROWTH))
+    shares = (np.maximum(seen[:, -1:] // GROWTH**k, 1) for k in range(count, 0, -1))
+    return [*(np.minimum((seen < share).sum(1) + 1, lengths) for share in shares), lengths]
+
+
+def windows(
+    conditional: Conditional, density: Density, series: np.ndarray, goal: Goal, *, every_time: bool, by_stages: bool
+) -> Iterator[Window]:
+    """The last ends with the series. With `every_time` they cover all times, and otherwise there is no other."""
+    batch = conditional.batch
+    lengths, x = batch.series.length[series].astype(int), batch.series.x[series]
+    stops = _stops(~np.isnan(x).reshape(*x.shape[:2], -1).all(-1), lengths) if by_stages else [lengths]
+    step = np.tile(np.where(conditional.unknowns.choices > 0, 1, FIRST_STEP), (len(series), 1))
+    begun, seeds = np.zeros_like(lengths), None
+    for stop in stops:
+        is_last = stop is stops[-1]
+        counts = np.minimum(begun[:, None] + 1 + np.arange(max((stop - begun).max(), 1)), stop[:, None])
+        search = _Search(conditional, density, series, counts if every_time else stop[:, None])
+        aim = goal if every_time or is_last else ROUGHLY
+        nodes, _, error = search.settled(None, *(seeds or search.first_places()), step, aim)
+        if len(search.axes) and len((others := search.other_modes(nodes, step, aim))[0]):
+            nodes, _, error = search.settled(nodes, *others, step, aim)
+        if every_time or is_last:
+            yield search.window(nodes, step, error, is_last)
+        final = nodes.heights.log_density[:, -1]
+        peak = by_series(np.maximum, final, nodes.row)
+        is_kept = final >= peak - aim.drop
+        begun, seeds = stop, (nodes.row[is_kept], nodes.place[is_kept])

@@ -1,0 +1,139 @@
+"""Independent draws from the whole posterior: the unknowns, then the changes, then each segment's parameters."""
+
+import dataclasses
+import warnings
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from cppjax.engine import plans, resources
+from cppjax.engine.arrays import as_key
+from cppjax.engine.averaging.conditional import joined
+from cppjax.engine.averaging.density import firsts
+from cppjax.engine.averaging.nodes import Nodes
+from cppjax.engine.batch import Batch
+from cppjax.engine.driver import Along, run
+from cppjax.engine.evidence import Ready
+from cppjax.engine.progress import progress_bar
+from cppjax.engine.proposals import seeded, with_draws
+from cppjax.engine.unknowns import with_values
+from cppjax.errors import AccuracyWarning, InputError
+from cppjax.inference import passes
+from cppjax.models.base import Model, is_users_class
+from cppjax.models.series import Series
+from cppjax.numerics.loops import Span
+from cppjax.numerics.scope import scope
+from cppjax.recursions.segmented import parameters_in_force
+
+SHARE = 2.0  # of a numerical model's usual number of points, among which one draw is chosen
+BYTES_AT_ONCE = 2**26  # of the series, and the model, repeated for each draw
+TRIAL_SIZE = 128  # so that any number of draws takes one program
+
+
+class Source(NamedTuple):
+    """A smoothed flat batch. If it has unknowns, `nodes` stand for their posterior."""
+
+    ready: Ready
+    nodes: Nodes | None
+    slots: int | None
+    changes: int | None
+
+    def of_row(self, row: int) -> "Source":
+        ready, rows = self.ready, np.array([row])
+        ready = Ready(ready.evidence.rows(rows), None, ready.proposed and ready.proposed.rows(rows))
+        return self._replace(ready=ready, nodes=self.nodes and self.nodes.at(self.nodes.row == row))
+
+
+class Piece(NamedTuple):
+    """Some draws. `place` is each one's position among (series, draw), flattened."""
+
+    place: np.ndarray
+    change: np.ndarray
+    shared: dict[str, np.ndarray]
+    batch: Batch  # with proposals, where the model is numerical
+    row: np.ndarray  # of `batch`, for each draw
+
+
+def _generator(key: Any) -> np.random.Generator:
+    with scope():
+        return np.random.default_rng(np.asarray(jax.random.key_data(as_key(key))))
+
+
+def pieces(source: Source, count: int, key: Any) -> Iterator[Piece]:
+    nodes, rng = source.nodes, _generator(key)
+    if nodes is None:
+        batch = source.ready.proposed or source.ready.evidence
+        drawn = passes.segmentations(source.ready.evidence, source.slots, source.changes, count, key)
+        place = np.arange(batch.size * count)
+        yield Piece(place, drawn.swapaxes(1, 2).reshape(-1, batch.n), {}, batch, place // count)
+        return
+    each = np.split(np.arange(len(nodes.row)), firsts(nodes.row)[1:])
+    picked = np.concatenate([rng.choice(some, count, p=nodes.weight[some]) for some in each])
+    shared = nodes.values_near(picked, rng.random((len(picked), nodes.vector.shape[1])))
+    used, which, copies = np.unique(picked, return_inverse=True, return_counts=True)
+    order, turn = np.argsort(which, kind="stable"), np.empty_like(which)
+    turn[order] = np.arange(len(which)) - np.repeat(copies.cumsum() - copies, copies)
+    most = 1 << int(copies.max() - 1).bit_length()
+    for some, ready in nodes.at(used).pieces(most * source.ready.evidence.n / 4):
+        drawn = passes.segmentations(ready.evidence, source.slots, source.changes, most, int(rng.integers(2**31)))
+        place = np.flatnonzero((which >= some.start) & (which < some.stop))
+        row, values = which[place] - some.start, {name: value[place] for name, value in shared.items()}
+        batch = ready.proposed or ready.evidence
+        unknowns = jax.tree.map(lambda leaf, some=some: leaf[nodes.row[used[some]]], nodes.conditional.unknowns)
+        yield Piece(place, drawn[row, :, turn[place]], values, batch.having(unknowns=unknowns), row)
+
+
+def _kernel(series: Series, span: Span, changes: Array, key: Array) -> dict[str, Any]:
+    # Each draw has points of its own, or many would coincide.
+    series = series._replace(model=seeded(series.model, key[0], SHARE))
+    return {"parameters": parameters_in_force(series, changes, jax.random.wrap_key_data(key)), "valid": jnp.array(True)}
+
+
+def _warn_if_marginal(model: Model, names: list[str]) -> None:
+    """A user's `posterior` gives each parameter by itself, and our joint draws know nothing of their changes to it."""
+    owners = [
+        next(kind for kind in type(model).__mro__ if name in vars(kind)) for name in ("posterior", "posterior_draw")
+    ]
+    if is_users_class(owners[0]) and not is_users_class(owners[1]) and (len(names) > 1 or owners[1] is not Model):
+        warnings.warn(
+            f"{type(model).__name__} has a posterior method of its own but no posterior_draw, so these draws may lack "
+            "the dependence among its parameters. Give it posterior_draw(stats, key).",
+            AccuracyWarning,
+            stacklevel=5,
+        )
+
+
+def drawn(source: Source, count: int, key: Any, times: np.ndarray | None = None) -> dict[str, Any]:
+    """ "change", "parameters" and "shared", along (series, draw). `times` keeps only some of each series' indices."""
+    whole = source.ready.evidence
+    if not whole.on_host:
+        raise InputError("Parameters cannot be drawn under jit. Use .sample and .parameters there.")
+    kept = 32.0 * whole.size * count * (whole.n if times is None else times.shape[1] + whole.n / 16)
+    resources.refuse_above(kept, resources.host_budget(), f"{count:,} draws", "Ask for fewer, or use fewer series.")
+    rng, places, outputs = _generator(key), [], []
+    with progress_bar("Drawing") as report:
+        for piece in pieces(source, count, key):
+            each = sum(leaf[0].nbytes for leaf in jax.tree.leaves(piece.batch.series)) + 64 * whole.n
+            size = max(BYTES_AT_ONCE // each, 1)
+            for some in (slice(low, low + size) for low in range(0, len(piece.row), size)):
+                batch, change = piece.batch.rows(piece.row[some]), piece.change[some]
+                shared = {name: value[some] for name, value in piece.shared.items()}
+                series = with_values(batch.series, shared) if shared else batch.series
+                batch = dataclasses.replace(batch, series=series, trial_size=TRIAL_SIZE)
+                keys = rng.integers(2**32, size=(batch.size, 2), dtype=np.uint32)
+                plan = plans.one_pass("Drawing", with_draws(batch.rows(np.arange(1)), share=SHARE))
+                along = run(_kernel, batch, plan, {"parameters": 1}, Along(change), keys) | {"change": change}
+                del along["valid"]
+                if times is not None:
+                    cells = np.arange(batch.size)[:, None], times[piece.place[some] // count]
+                    along = jax.tree.map(lambda leaf, cells=cells: leaf[cells], along)
+                places.append(piece.place[some])
+                outputs.append(along | {"shared": shared})
+                report(sum(map(len, places)) / (whole.size * count))
+    _warn_if_marginal(whole.series.model, list(outputs[0]["parameters"]))
+    order = np.argsort(np.concatenate(places))
+    return jax.tree.map(lambda leaf: leaf[order].reshape(whole.size, count, *leaf.shape[1:]), joined(outputs))
