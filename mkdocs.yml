@@ -7,6 +7,7 @@ nav:
   - Finding changes: detect.md
   - Functions and models: choosing.md
   - Priors on changes: hazards.md
+  - Unknowns and intervals: unknowns.md
   - Is Jacobi good enough?: comparing.md
   - Your own likelihood: extending.md
   - Live streams: streams.md

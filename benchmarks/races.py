@@ -1,5 +1,6 @@
 """cppjax beside a peer, on the same data. A peer loops over series, so it is timed on a sample and scaled."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -65,6 +66,25 @@ def defaults(count: int, n: int, repeats: int) -> list[dict[str, Any]]:
             {"call": name, "dtype": dtype, "seconds": own, "times the first": own / least}
             for name, own in seconds.items()
         ]
+    return rows
+
+
+def unknowns(count: int, n: int, repeats: int) -> list[dict[str, Any]]:
+    """What unknowns cost, in plain calls."""
+    import numpyro.distributions as dist
+
+    x, sigma, hazard = data(count, n), dist.HalfNormal(2), dist.Beta(1, 30)
+    priors = {"plain": (1.0, 0.02), "sigma": (sigma, 0.02), "hazard": (1.0, hazard), "both": (sigma, hazard)}
+    rows = []
+    for function in (cppjax.exact, cppjax.smooth):
+        calls = {
+            name: functools.partial(function, x, models.NormalMean(noise), chance)
+            for name, (noise, chance) in priors.items()
+        }
+        seconds = {name: timing.seconds for name, timing in race(calls, repeats)[0].items()}
+        plain = seconds.pop("plain")
+        ratios = {f"{name}, times that": each / plain for name, each in seconds.items()}
+        rows.append({"work": f"{function.__name__}, {count} x {n:,}", "plain seconds": plain} | ratios)
     return rows
 
 

@@ -20,7 +20,9 @@ from validation import (
     open_questions,
     paper,
     plain,
+    ranks,
     streams,
+    unknowns,
 )
 from validation.common import Study
 
@@ -58,6 +60,12 @@ def test_plain_cases(study):
     cases, signals = plain.run(study)
     assert cases["cppjax"].iloc[-1] >= 0.9 > cases["ruptures PELT"].iloc[-1]
     assert signals["cppjax"].iloc[-1] >= 75
+
+
+def test_unknowns_and_ranks(study):
+    row = unknowns.run(study).iloc[0]
+    assert float(row["TV"]) < float(row["its error"]) < 0.005
+    assert ranks.run(study)["least p"][0] > 1e-4
 
 
 @pytest.mark.slow

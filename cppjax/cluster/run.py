@@ -18,6 +18,7 @@ from cppjax.cluster.stores import StorageOptions, forget_listings, is_location, 
 from cppjax.cluster.tables import parquet_tasks
 from cppjax.detection import detect as detecting
 from cppjax.detection.settings import Settings, settings_from, wants_rows
+from cppjax.engine import unknowns
 from cppjax.engine.batch import ModelLike
 from cppjax.engine.progress import progress_bar
 from cppjax.errors import InputError, require
@@ -78,6 +79,17 @@ def _tasks(data: Any, job: Job, folder: Path, salt: str, storage_options: Storag
     return in_memory_tasks(data, job, folder, salt)
 
 
+def _priors_as_data(settings: Settings) -> tuple[object, ...]:
+    """All that a rerun must compare of the model and the hazard, whose printed forms leave things out."""
+    listed = unknowns.given_in(settings.family, settings.hazard)
+    plain = settings.family and to_plain(unknowns.with_examples(settings.family, listed))
+    if settings.family is not None and plain is None:
+        raise InputError("A rerun could not tell whether your own model's code has changed. Use a built-in model here.")
+    laws = {given.name: given.prior for given in listed}
+    leaves = jax.tree.leaves((laws, settings.hazard if isinstance(settings.hazard, Hazard) else None))
+    return plain, str(jax.tree.structure(laws)), [np.asarray(leaf).tolist() for leaf in leaves]
+
+
 def detect(
     data: Any,
     output: PathLike,
@@ -105,15 +117,7 @@ def detect(
     settings = settings_from(model, **{name: given[name] for name in Settings._fields[1:]})
     labels = {name: listed(given[name]) or None for name in ("columns", "by")} | {"time": given["time"]}
     job = Job(settings, labels, wants_rows(settings.family, given["multivariate"]))
-    plain = None if settings.family is None else to_plain(settings.family)
-    if settings.family is not None and plain is None:
-        raise InputError("A rerun could not tell whether your own model's code has changed. Use a built-in model here.")
-    tables = (
-        [np.asarray(leaf).tolist() for leaf in jax.tree.leaves(settings.hazard)]
-        if isinstance(settings.hazard, Hazard)
-        else None
-    )
-    salt = digest_of(metadata.version("cppjax"), plain, settings[1:], tables, labels, job.rows)
+    salt = digest_of(metadata.version("cppjax"), *_priors_as_data(settings), settings[1:], labels, job.rows)
     forget_listings(folder := located(output, storage_options))
     if folder.exists() and (not folder.is_dir() or any(path.name[0] != "." for path in folder.iterdir())):
         read_manifest(folder)

@@ -53,7 +53,7 @@ class Posterior(Result):
         residual: `(..., n)` The total variation by which the last of them moved P(i+) or P(i++).
         merged: `(...)` The most of `last` that `pruned` has merged into any one start.
         error: `(...)` For a numerical model or unknowns, an estimated bound on the total variation of P(i+).
-        shared: For each parameter that was given as a distribution, its posterior, which has `.mean` and `.quantile(q)`.
+        shared: The posterior of each parameter that was given as a distribution, with `.mean` and `.quantile(q)`.
     """
 
     last: Any

@@ -11,9 +11,8 @@ from numpy.typing import ArrayLike
 
 from cppjax.errors import InputError
 
-SCORES = np.linspace(
-    -4, 4, 81
-)  # quantiles are kept at the levels of these normal scores, in which they are near linear
+# Quantiles are kept at the levels of these normal scores, in which they are nearly linear.
+SCORES = np.linspace(-4, 4, 81)
 INTERVAL = (0.05, 0.95)  # the one that is printed
 MOST_PRINTED = 3
 
@@ -68,7 +67,8 @@ class Marginal:
 
     def __repr__(self) -> str:
         if np.ndim(self.mean):
-            return f"Marginal of shape {np.shape(self.mean)}, with mean {np.array2string(np.asarray(self.mean), precision=4)}"
+            mean = np.array2string(np.asarray(self.mean), precision=4)
+            return f"Marginal of shape {np.shape(self.mean)}, with mean {mean}"
         low, high = self.quantile(INTERVAL)
         return f"Marginal: mean {self.mean:.4g}; 90% between {low:.4g} and {high:.4g}"
 

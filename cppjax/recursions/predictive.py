@@ -31,7 +31,7 @@ class Recent(NamedTuple):
 class Forecast(NamedTuple):
     """One series' filter, and what is known about its next value.
 
-    With `shares` it is a mixture of filters, one for each value of the unknowns, along a leading axis of all but `known`.
+    With `shares` it is a mixture of filters, one for each value of the unknowns. All but `known` lead with that axis.
     """
 
     model: Model

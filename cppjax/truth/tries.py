@@ -85,7 +85,7 @@ class State(NamedTuple):
 
 
 class MultipleTry(MCMCKernel):
-    """Its model arguments are a `Series`; for each alternative, `Proposals` and prior draws `(n, d)`; and a `Reference`.
+    """Its arguments are a `Series`; for each alternative, `Proposals` and prior draws `(n, d)`; and a `Reference`.
 
     With `changes`, there are exactly so many.
     """

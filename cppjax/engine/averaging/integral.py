@@ -128,9 +128,9 @@ def _warn(integral: Integral) -> None:
     if not (error := integral.fields["error"].max()) <= TOLERANCE * (1 + bool(integral.nodes.conditional.recipe)):
         names = ", ".join(place.name for place in integral.nodes.conditional.unknowns.places)
         warnings.warn(
-            f"The integral over {names} has not settled, so probabilities may be off by {error:.2g} in total variation. "
-            "Its posterior may have a sharp edge or several modes. Narrow the prior, or give some unknowns as numbers. "
-            "cppjax.compare holds the answer against MCMC.",
+            f"The integral over {names} has not settled, so probabilities may be off by {error:.2g} in total "
+            "variation. Its posterior may have a sharp edge or several modes. Narrow the prior, or give some unknowns "
+            "as numbers. cppjax.compare holds the answer against MCMC.",
             AccuracyWarning,
             stacklevel=6,
         )

@@ -1,4 +1,4 @@
-"""Each recursion's results, averaged over the unknowns. These take the place of `engine.jobs` for a batch that has some."""
+"""Each recursion's results, averaged over the unknowns. For a batch that has some, these replace `engine.jobs`."""
 
 from typing import Any
 

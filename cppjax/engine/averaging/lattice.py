@@ -215,7 +215,7 @@ class _Search:
     def other_modes(self, nodes: Nodes, step: np.ndarray, goal: Goal) -> tuple[np.ndarray, np.ndarray]:
         """Places that matter at the last time, and that a valley parts from the nodes. `step` may shrink in place.
 
-        Later values can raise a mode that earlier ones had ruled out. It shows as a rise along a ray from the best node.
+        Later values can raise a mode that earlier ones ruled out. It shows as a rise along a ray from the best node.
         """
         final = nodes.heights.log_density[:, -1]
         tops = np.flatnonzero(final == by_series(np.maximum, final, nodes.row))

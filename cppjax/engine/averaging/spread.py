@@ -14,7 +14,7 @@ TAIL = 1e-7  # no span reaches beyond this quantile
 
 
 def spans_of(row: np.ndarray, place: np.ndarray, step: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    """`(nodes, KNOTS)` Places on one axis that cut each node's share into equal parts. All are in units of the lattice."""
+    """`(nodes, KNOTS)` Places on one axis that cut each node's share into equal parts, in the lattice's units."""
     cells, cell = np.unique(np.column_stack([row, place, step]), axis=0, return_inverse=True)
     (row, place, step), mass = cells.T, np.bincount(cell.ravel(), weight)
     height, is_joined = np.log(np.maximum(mass, 1e-300)), (np.diff(place) == step[1:]) & (np.diff(row) == 0)

@@ -1,0 +1,93 @@
+"""The posterior with unknowns: every segmentation at every point of a dense grid, in NumPy and SciPy."""
+
+import functools
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import gammaln, logsumexp, softmax
+
+X = np.array([0.3, -0.5, 0.2, 3.1, np.nan, 2.2, 3.4, -0.9])
+COUNTS = np.array([1.0, 0, 2, 9, np.nan, 7, 12, 3])
+
+
+def grid(*axes):
+    """Each axis is (a SciPy law, its points). Returns flat coordinates, and the log prior mass of each point."""
+    masses = [
+        law.logpdf(points) + np.log(np.gradient(points)) if hasattr(law, "logpdf") else law.logpmf(points)
+        for law, points in axes
+    ]
+    flat = [mesh.ravel() for mesh in np.meshgrid(*(points for _, points in axes), indexing="ij")]
+    return *flat, sum(np.meshgrid(*masses, indexing="ij")).ravel()
+
+
+def positive(law, low=1e-3, high=1e2, count=2000):
+    return law, np.geomspace(low, high, count)
+
+
+def chance(law, count=2000):
+    return law, 1 / (1 + np.exp(-np.linspace(-12, 7, count)))
+
+
+def normal_mean(x, sigma, mean=0.0, scale=1.0):
+    """log m(a, b). `x` may have a second axis, along the grid."""
+
+    @functools.cache
+    def log_m(a, b):
+        values = x[a:b][~np.isnan(x[a:b].reshape(b - a, -1)[:, 0])]
+        if not (k := len(values)):
+            return 0.0
+        misfit = k * values.var(0) / sigma**2 + (values.mean(0) - mean) ** 2 / (scale**2 + sigma**2 / k)
+        return -(misfit + np.log1p(k * scale**2 / sigma**2) + k * np.log(2 * np.pi * sigma**2)) / 2
+
+    return log_m
+
+
+def poisson(x, shape, rate):
+    @functools.cache
+    def log_m(a, b):
+        values = x[a:b][~np.isnan(x[a:b])]
+        after = gammaln(shape + values.sum()) - (shape + values.sum()) * np.log(rate + len(values))
+        return after - gammaln(shape) + shape * np.log(rate) - gammaln(values + 1).sum()
+
+    return log_m
+
+
+class Answer(NamedTuple):
+    last: np.ndarray
+    second_last: np.ndarray
+    change: np.ndarray
+    count: np.ndarray
+    best: list
+    log_evidence: float
+    weight: np.ndarray  # of each point of the grid
+    joint: np.ndarray  # (segmentations, points)
+    every: list
+
+    def quantile(self, points, q):
+        values, which = np.unique(points, return_inverse=True)
+        mass = np.bincount(which, self.weight)
+        return np.interp(q, mass.cumsum() - mass / 2, values)
+
+
+def answer(n, log_m, hazard, log_prior, allows=lambda changes: True):
+    """`hazard` may vary along the grid, or be a function of the index. `log_evidence` is joint with what is allowed."""
+    every = [c for k in range(n) for c in itertools.combinations(range(1, n), k) if allows(c)]
+    chances = [hazard(i) if callable(hazard) else hazard for i in range(n)]
+    steps = {i: (np.log1p(-chances[i]), np.log(chances[i])) for i in range(1, n)}
+    log_joint = np.array(
+        [
+            log_prior
+            + sum(log_m(a, b) for a, b in itertools.pairwise((0, *c, n)))
+            + sum(steps[i][i in c] for i in steps)
+            for c in every
+        ]
+    )
+    joint, (last, second_last, change, count) = softmax(log_joint), np.zeros((4, n))
+    for changes, share in zip(every, joint.sum(1), strict=True):
+        last[(0, *changes)[-1]] += share
+        second_last[(0, 0, *changes)[-2]] += share
+        change[list(changes)] += share
+        count[len(changes)] += share
+    best = list(every[joint.sum(1).argmax()])
+    return Answer(last, second_last, change, count, best, logsumexp(log_joint), joint.sum(0), joint, every)
