@@ -38,7 +38,7 @@ def _normal(rng: np.random.Generator, count: int) -> Trial:
     change = _changes(rng, count)
     variance = _in_force(change, 2 / rng.gamma(3, size=(count, N)))
     mean = _in_force(change, rng.normal(size=(count, N))) * np.sqrt(variance / 0.2)
-    truths = {"change": change, "mean": mean, "variance": variance}
+    truths = {"change": change, "mean": mean, "sigma": variance**0.5}
     return Trial(rng.normal(mean, variance**0.5), truths, models.Normal(0, 0.2, 3, 2))
 
 

@@ -11,7 +11,7 @@ from scipy import stats
 
 from cppjax import hazards, models
 from tests.unknowns import oracle
-from tests.unknowns.oracle import COUNTS, X, chance, grid, positive
+from tests.unknowns.oracle import COUNTS, X, chance, even, grid, positive
 
 HAZARD = 0.15
 TIMES = np.array([0, 1, 2, 10, 11, 11.5, 13, 20])
@@ -49,13 +49,13 @@ def rate_in_time():
 
 
 def walled():
-    sd, log_prior = grid((stats.uniform(0.8, 2.2), np.linspace(0.8, 3, 4001)[1::2]))
+    sd, log_prior = grid(even(stats.uniform(0.8, 2.2), 0.8, 3))
     model = models.NormalMean(dist.Uniform(0.8, 3), scale=3)
     return _case(X, model, HAZARD, {"sigma": sd}, oracle.normal_mean(X, sd, scale=3), HAZARD, log_prior)
 
 
 def discrete():
-    sd, log_prior = grid((stats.randint(1, 5), np.arange(1, 5)))
+    sd, log_prior = grid((np.arange(1, 5), np.log([0.25] * 4)))
     model = models.NormalMean(dist.DiscreteUniform(1, 4), scale=3)
     return _case(X, model, HAZARD, {"sigma": sd}, oracle.normal_mean(X, sd, scale=3), HAZARD, log_prior)
 
@@ -69,7 +69,7 @@ def two():
 def three():
     sd, mean, f, log_prior = grid(
         positive(stats.lognorm(0.7), 0.05, 12, 48),
-        (stats.norm(0, 3), np.linspace(-12, 12, 48)),
+        even(stats.norm(0, 3), -12, 12, 48),
         chance(stats.beta(2, 8), 48),
     )
     model = models.NormalMean(dist.LogNormal(0, 0.7), dist.Normal(0, 3), 3)

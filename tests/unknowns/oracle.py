@@ -5,28 +5,32 @@ import itertools
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import gammaln, logsumexp, softmax
+from scipy.special import expit, gammaln, logsumexp, softmax
 
 X = np.array([0.3, -0.5, 0.2, 3.1, np.nan, 2.2, 3.4, -0.9])
 COUNTS = np.array([1.0, 0, 2, 9, np.nan, 7, 12, 3])
 
 
 def grid(*axes):
-    """Each axis is (a SciPy law, its points). Returns flat coordinates, and the log prior mass of each point."""
-    masses = [
-        law.logpdf(points) + np.log(np.gradient(points)) if hasattr(law, "logpdf") else law.logpmf(points)
-        for law, points in axes
-    ]
-    flat = [mesh.ravel() for mesh in np.meshgrid(*(points for _, points in axes), indexing="ij")]
-    return *flat, sum(np.meshgrid(*masses, indexing="ij")).ravel()
+    """Each axis is (its points, their log prior masses). Returns the same for their product, flat."""
+    points, masses = (np.meshgrid(*each, indexing="ij") for each in zip(*axes, strict=True))
+    return *(mesh.ravel() for mesh in points), sum(masses).ravel()
+
+
+def even(law, low, high, count=2000):
+    points = np.linspace(low, high, 2 * count + 1)[1::2]
+    return points, law.logpdf(points) + np.log((high - low) / count)
 
 
 def positive(law, low=1e-3, high=1e2, count=2000):
-    return law, np.geomspace(low, high, count)
+    points = np.geomspace(low, high, count)
+    return points, law.logpdf(points) + np.log(points * np.log(points[1] / points[0]))
 
 
 def chance(law, count=2000):
-    return law, 1 / (1 + np.exp(-np.linspace(-12, 7, count)))
+    logits, step = np.linspace(-12, 7, count, retstep=True)
+    points = expit(logits)
+    return points, law.logpdf(points) + np.log(points * (1 - points) * step)
 
 
 def normal_mean(x, sigma, mean=0.0, scale=1.0):

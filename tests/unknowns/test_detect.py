@@ -20,7 +20,7 @@ def test_detect_reports_and_stores_the_unknowns(tmp_path):
     np.testing.assert_allclose(finding.probability, right.change, atol=0.005)
     assert finding.hazard == pytest.approx(right.weight @ case.points["hazard"], rel=0.01)
     assert finding.shared["sigma"].quantile(0.5) == pytest.approx(right.quantile(case.points["sigma"], 0.5), rel=0.02)
-    assert "Shared by all segments: sigma" in str(detection)
+    assert f"sigma {finding.shared['sigma'].mean:.3g} (90% between" in str(detection)
 
 
 @pytest.mark.parametrize(("model", "options"), [(None, {"hazard": dist.Beta(1, 30)}), ("normal-shared-sigma", {})])

@@ -24,9 +24,7 @@ LATTICE = 0.005
 def test_exact_is_the_integral_and_says_how_nearly(name):
     case, tolerance = CASES[name](), SAMPLED.get(name, LATTICE)
     posterior, right = cppjax.exact(*case[:3]), case.answer()
-    assert (
-        total_variation(posterior.last, right.last) < posterior.error + 0.002 * (name == "four") + 1e-4 < 3 * tolerance
-    )
+    assert total_variation(posterior.last, right.last) < min(posterior.error + 1e-5, tolerance)
     assert total_variation(posterior.second_last, right.second_last) < tolerance
     assert posterior.log_evidence == pytest.approx(right.log_evidence, abs=4 * tolerance)
     assert posterior.shared.keys() == case.points.keys()
