@@ -123,7 +123,9 @@ def _run_on_host(
             whole[rows] = piece[: len(rows)]
 
     first, work = arguments(parts[0]), batch.n * plan.step
-    costs = {"work": work_of(batch, plan), "each": layout.chunk * layout.rounds * work * plan.slowness}
+    # Trials that will not add up to much count as they come, or they would soon seem to.
+    total = work_of(batch, plan) if work_of(batch, plan) >= compiling.WORTH_OPTIMISING else batch.size * work
+    costs = {"work": total, "each": layout.chunk * layout.rounds * work * plan.slowness}
     with progress_bar(plan.name, layout.threads / len(parts)) as report:
         launch = compiling.launcher(_launch, *first, device=layout.devices[0], **costs, **settings)
         if batch.size == stride == 1:

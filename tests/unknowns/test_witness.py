@@ -45,4 +45,4 @@ def test_compare():
     case = CASES["two"]()
     comparison = cppjax.compare(*case[:3])
     assert total_variation(comparison.exact.last, case.answer().last) < 0.005
-    assert "confirms exact" in str(comparison)
+    assert "confirms exact" in " ".join(str(comparison).split())

@@ -23,6 +23,8 @@ DECODED_AT_ONCE, CENTRED_AT_ONCE = 1024, 8
 CELLS_AT_ONCE = 2**24  # numbers that the rows of one job may hold
 RUNGS = 2.0 ** np.arange(-30, 51, 1.0)  # the distances over which a prior is searched for its mode and width
 CLIMBS = 24  # each comes at least three times nearer to the mode
+CUT_BY = 8  # the factor by which a series is shortened, where only its start is needed
+SHORT, FEWEST_SHORT_TRIALS = 64, 16  # a launch takes longer than so short a series, so several share one
 
 Tree = TypeVar("Tree")
 
@@ -104,9 +106,19 @@ class Conditional:
         values, log_prior = _in_chunks(unknowns.decode, self.batch, DECODED_AT_ONCE, rows, vectors)
         return values, np.where(np.isfinite(log_prior), log_prior, -np.inf).astype(float)
 
+    def cut_to(self, count: int) -> "Conditional":
+        """With at least the first `count` values. Even padding takes time, but each length takes a program."""
+        series, cut = self.batch.series, padded_length(max(self.batch.n // CUT_BY, 1))
+        if self.recipe or self.proposed or not count <= cut < self.batch.n / 2:
+            return self
+        batch = self.batch.having(x=series.x[:, :cut], length=np.minimum(series.length, cut))
+        return dataclasses.replace(self, batch=batch).cut_to(count)
+
     def given(self, batch: Batch, rows: np.ndarray, values: Values, stops: np.ndarray | None = None) -> Batch:
         """Those rows of `batch`, which is one of ours, with these values. Each may stop short of its series' end."""
         trial_size = min(self.batch.size, 256) * 4 ** min(self.unknowns.size, 3)
+        if self.batch.n <= SHORT and not self.recipe:
+            trial_size = max(trial_size, FEWEST_SHORT_TRIALS)
         picked = batch.rows(rows)
         series = unknowns.with_values(picked.series, values)
         if stops is not None:

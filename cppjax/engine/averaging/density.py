@@ -39,21 +39,25 @@ def density_of(conditional: Conditional, slots: int | None, allowed: np.ndarray 
 
     def density(rows: np.ndarray, vectors: np.ndarray, counts: np.ndarray) -> Heights:
         (values, log_prior), pieces = conditional.decode(rows, vectors), []
-        for some, ready in conditional.pieces(rows, values, counts[:, -1]):
+        shortened = conditional.cut_to(counts.max()) if allowed is None else conditional
+        for some, ready in shortened.pieces(rows, values, counts[:, -1]):
             times, batch = counts[some] - 1, ready.evidence
             if allowed is None:
-                outputs = jobs.run_scored(batch, slots)
+                outputs = jobs.run_scored(batch, slots if slots and slots < batch.n else None)
                 with np.errstate(invalid="ignore"):
                     log_evidence = np.take_along_axis(outputs["scores"].cumsum(1, dtype=float), times, 1)
                 changed = np.take_along_axis(outputs["changed"], times, 1)
-                kept = {name: outputs[name] for name in ("last", "merged") if name in outputs}
+                kept = {"last": outputs["last"]}
+                kept |= {"merged": outputs.get("merged", np.zeros(batch.size))} if slots else {}
             else:
                 outputs = jobs.run_counted(batch, slots, allowed)
                 log_evidence, changed = outputs["log_evidence"][:, None].astype(float), outputs["changed"][:, None]
                 kept = {"last": outputs["change"] / len(allowed)}
             log_evidence[np.take_along_axis(_lacks_support(batch), times, 1)] = LOG_ZERO
             pieces.append(Heights(_floored(log_evidence + log_prior[some, None]), changed, kept))
-        return joined(pieces)
+        heights, width = joined(pieces), conditional.batch.n
+        last = heights.outputs["last"]
+        return heights._replace(outputs=heights.outputs | {"last": np.pad(last, [(0, 0), (0, width - last.shape[1])])})
 
     return density
 

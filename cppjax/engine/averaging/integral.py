@@ -23,7 +23,7 @@ from cppjax.errors import AccuracyWarning, InputError
 from cppjax.models.positioned import is_numerical
 from cppjax.numerics.sums import is_possible
 
-CLOSED = lattice.Goal(1e-3, 2e-3)
+CLOSED = lattice.Goal(1e-3, 4e-3)
 TIED = lattice.Goal(1e-10, 2e-3)  # NormalSharedSigma stands for a closed form, and is held to one's accuracy
 NOISY = lattice.Goal(2e-3, 2e-2)  # the draws of a numerical model make its density rough at any step
 SAMPLED, SAMPLED_NUMERICALLY = importance.Goal(0.01, 8192), importance.Goal(0.02, 2048)

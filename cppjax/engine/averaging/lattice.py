@@ -27,7 +27,7 @@ MOST_NODES = (3_000, 12_000, 40_000)  # for a series in a window, by dimension
 MOST_ROUNDS = 300
 CHECKED_TIMES = 8  # of a window, at which the rule's error is estimated
 SHARPER = 1.5  # the posterior given one segmentation may be curved so much more than the whole
-SCOUTS = 10 * 2.5 ** np.arange(6)  # steps from the mode at which to look for another
+SCOUTS = 10 * 4 ** np.arange(4)  # steps from the mode at which to look for another
 SCOUTED_DROP = 40.0  # no scout goes where the log prior has fallen so far below its value at the mode
 MIXERS = np.array([0x9E3779B97F4A7C15, 0xC2B2AE3D27D4EB4F, 0x165667B19E3779F9, 0xD6E8FEB86659FD93], np.uint64)
 
@@ -119,6 +119,7 @@ class _Search:
     def __init__(self, conditional: Conditional, density: Density, series: np.ndarray, counts: np.ndarray) -> None:
         self.conditional, self.density, self.series, self.counts = conditional, density, series, counts
         self.choices = conditional.unknowns.choices
+        self.is_at_end = (counts[:, -1] == conditional.batch.series.length[series]).all()
         self.axes, self.size = np.flatnonzero(self.choices == 0), len(self.choices)
         self.centre, self.width = (array[series] for array in conditional.bulk)
 
@@ -134,7 +135,7 @@ class _Search:
         heights = self.density(self.series[row], self.vectors(row, place), self.counts[row])
         slopes = self.width[row] * np.cosh(place * (FIRST_STEP_IN_U / FIRST_STEP))
         log_density = heights.log_density + np.log(slopes[:, self.axes]).sum(1, keepdims=True)
-        return Nodes(row, place, heights._replace(log_density=log_density))
+        return Nodes(row, place, Heights(log_density, heights.changed, heights.outputs if self.is_at_end else {}))
 
     def _added(self, nodes: Nodes | None, row: np.ndarray, place: np.ndarray) -> Nodes:
         fresh = np.unique(_keys(row, place), return_index=True)[1]
