@@ -206,10 +206,8 @@ def apply(
     if array.dtype.kind not in "biuf" or not array.size:
         raise InputError(f"The data must be real numbers, and at least one; these are {array.size:,} of {array.dtype}.")
     family, hazard, lengths = matched(labels, family, read_prior(hazard), lengths)
-    fields, rate = (
-        _fields(function, family, hazard, options, array.dtype),
-        hazard if isinstance(hazard, UnknownRate) else None,
-    )
+    fields = _fields(function, family, hazard, options, array.dtype)
+    rate = hazard if isinstance(hazard, UnknownRate) else None
     hazard = rate.known if rate else hazard
     n, lead = len(labels.time), len(labels.axes)
     with scope():

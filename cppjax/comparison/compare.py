@@ -134,11 +134,8 @@ def compare(
     with progress_bar("Comparing", step=0.1) as report:
         options = {"sweeps": sweeps, "order": order, "evidence": evidence, "key": key, "history": True}
         if batch.series.unknowns:
-            ready, approximate, (right, nodes) = (
-                integration.Ready(batch),
-                _by_jacobi(batch, **options),
-                averaged.run_exact(batch),
-            )
+            ready, approximate = integration.Ready(batch), _by_jacobi(batch, **options)
+            right, nodes = averaged.run_exact(batch)
             witness = Witness(batch, batch, key, budget, nodes)
         else:
             ready = integration.ready(batch)
@@ -146,9 +143,8 @@ def compare(
                 functools.partial(jobs.run_jacobi, **options),
                 functools.partial(jobs.run_exact, second_last=True, history=True),
             ]
-            approximate, right = in_threads(
-                lambda method: method(ready.evidence), recursions, 2
-            )  # to compile side by side
+            # In threads, so that they compile side by side.
+            approximate, right = in_threads(lambda method: method(ready.evidence), recursions, 2)
             witness = Witness(batch, ready.evidence, key, budget)
         gaps = distance(approximate["last"], right["last"])
         report(0.1)

@@ -132,13 +132,8 @@ def search_each(problems: list[Problem], settings: Settings, dtype: Any) -> list
         groups[structure, tuple(map(np.shape, leaves))].append(place)
     for places in groups.values():
         try:
-            found |= dict(
-                zip(
-                    places,
-                    search(stacked([problems[k] for k in places], settings, dtype, False), settings)[0],
-                    strict=True,
-                )
-            )
+            batch = stacked([problems[k] for k in places], settings, dtype, False)
+            found |= dict(zip(places, search(batch, settings)[0], strict=True))
         except SeriesError as error:
             reasons = {places[row]: reason for row, reason in error.reasons.items()}
             raise SeriesError(places[error.index], (len(problems),), error.reason, reasons) from error

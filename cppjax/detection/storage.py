@@ -35,7 +35,7 @@ def save(found: tuple[Finding, ...], family: Any, pins: Pins, path: PathLike) ->
             "shapes": [getattr(finding, name).shape for name in ARRAYS],
             "changes": [vars(dataclasses.replace(change, time=None)) for change in finding.changes],
             "segments": [vars(segment) for segment in finding.segments],
-            "shared": finding.shared and {name: marginal._plain() for name, marginal in finding.shared.items()},
+            "shared": {name: marginal._plain() for name, marginal in (finding.shared or {}).items()},
         }
         return json.dumps({name: getattr(finding, name) for name in SCALARS} | structure)
 

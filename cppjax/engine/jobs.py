@@ -86,11 +86,10 @@ def run_deferring(batch: Batch, slots: int | None) -> tuple[dict[str, Any], Call
 
 def check_evidence(evidence: str, key: Any, model: Any) -> None:
     one_of("evidence", evidence, EVIDENCES)
-    if evidence != "marginal" and (not isinstance(model, PaperEvidence) or model.given):
+    if evidence != "marginal" and (model.given or not isinstance(model, PaperEvidence)):
         raise InputError(
             f'evidence="{evidence}" is the paper\'s rule for Normal, NormalMean and NormalSharedSigma, '
-            "without error bars. "
-            'Use evidence="marginal" with this model.'
+            'without error bars. Use evidence="marginal" with this model.'
         )
     if evidence == "draw" and key is None:
         raise InputError('evidence="draw" is random, so it needs key=, a whole number or a JAX key.')

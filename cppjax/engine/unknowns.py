@@ -210,7 +210,8 @@ def with_values(series: Series, values: Values) -> Series:
 
 def sample(series: Series) -> dict[str, Array]:
     """Draw one series' unknowns with `numpyro.sample`."""
-    values, least = {}, np.finfo(series.x.dtype).tiny ** SAFE_POWER
+    values: dict[str, Array] = {}
+    least = np.finfo(series.x.dtype).tiny ** SAFE_POWER
     for place in series.unknowns.places:
         if (law := series.unknowns.laws.get(place.name)) is None:
             value = with_values(series, values).model._tied_prior()

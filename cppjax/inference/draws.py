@@ -108,7 +108,7 @@ def _warn_if_marginal(model: Model, names: list[str]) -> None:
 
 
 def drawn(source: Source, count: int, key: Any, times: np.ndarray | None = None) -> dict[str, Any]:
-    """ "change", "parameters" and "shared", along (series, draw). `times` keeps only some of each series' indices."""
+    """The "change", "parameters" and "shared", along (series, draw). `times` keeps only some indices of each."""
     whole = source.ready.evidence
     if not whole.on_host:
         raise InputError("Parameters cannot be drawn under jit. Use .sample and .parameters there.")

@@ -29,10 +29,10 @@ def _averaged_fields(batch: Batch, slots: int | None, second_last: bool, history
     fields = batch.unflatten(fields | {name: along[name] for name in along.keys() - {"scores"}})
     later: dict[str, Callable[[], np.ndarray]] = {}
     if "changed" not in fields:
-        later["changed"] = lambda: integrate(batch, slots, every_time=True).along["changed"]
+        later["changed"] = lambda: batch.unflatten(integrate(batch, slots, every_time=True).along["changed"])
     if second_last:
-        later["second_last"] = lambda: averaged.second_last_of(nodes, slots)
-    fields |= {name: Deferred(lambda compute=compute: batch.unflatten(compute())) for name, compute in later.items()}
+        later["second_last"] = lambda: batch.unflatten(averaged.second_last_of(nodes, slots))
+    fields |= {name: Deferred(compute) for name, compute in later.items()}
     if batch.series.model._stamps:  # a subclass's methods may compute something else by then
         fields |= {name: fields[name].compute() for name in later}
     return fields

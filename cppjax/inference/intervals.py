@@ -48,7 +48,8 @@ def _quantiles(values: np.ndarray, levels: list[float]) -> np.ndarray:
 
 def _estimates(source: draws.Source, count: int, key: Any, times: np.ndarray, coverage: float) -> dict[str, np.ndarray]:
     """For each parameter, or entry of one: its median, low and high along axes (3, series, times)."""
-    angles, estimates = angles_of((source.ready.proposed or source.ready.evidence).series.model), {}
+    angles = angles_of((source.ready.proposed or source.ready.evidence).series.model)
+    estimates: dict[str, np.ndarray] = {}
     for name, values in draws.drawn(source, count, key, times)["parameters"].items():
         values = values.swapaxes(0, 1)
         if name in angles:  # the interval runs either side of the circular mean

@@ -37,10 +37,8 @@ def segmentations(batch: Batch, slots: int | None, changes: int | None, draws: i
 
 def parameter_means(ready: Ready, slots: int | None, changes: int | None, change: Any = None) -> dict[str, Any]:
     """`change` is P(i), if that is at hand."""
-    batch, segments = (
-        with_draws(ready.proposed, share=2.0) if ready.proposed and ready.is_table else ready.evidence,
-        None,
-    )
+    batch = with_draws(ready.proposed, share=2.0) if ready.proposed and ready.is_table else ready.evidence
+    segments = None
     # The weights must be those of the pass that takes the means.
     if changes is not None:
         outputs = jobs.run_counted(batch, slots, exactly(changes, batch.n), keep=True)

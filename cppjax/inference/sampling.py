@@ -49,8 +49,7 @@ def mcmc(
     budget = Budget(sampler, target, draws, warmup, chains, changes).checked()
     if budget.changes is not None:
         check_size(batch, budget, batch.size)
-        log_prior_of(
-            batch.having(unknowns=None), None, passes.exactly(budget.changes, batch.n)
-        )  # it refuses the impossible
+        # This refuses a number that the prior on changes rules out.
+        log_prior_of(batch.having(unknowns=None), None, passes.exactly(budget.changes, batch.n))
     with progress_bar("Sampling", step=0.01) as report:
         return sample(batch, key, budget, report)._seen_through(view)

@@ -191,10 +191,8 @@ def smooth(
     if batch.on_host:
         # The result's methods read the data again, so it must not change under them.
         batch = batch.having(x=batch.series.x.copy())
-    slots, allowed = (
-        plans.slots_needed(batch, candidates),
-        None if changes is None else passes.exactly(changes, batch.n),
-    )
+    slots = plans.slots_needed(batch, candidates)
+    allowed = None if changes is None else passes.exactly(changes, batch.n)
     if batch.series.unknowns:
         outputs, nodes = averaged.run_smooth(batch, slots, allowed)
         ready = Ready(nodes.conditional.batch, None, nodes.conditional.proposed)

@@ -6,6 +6,7 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.typing import ArrayLike
 
 from cppjax.errors import InputError
@@ -84,7 +85,7 @@ class Unknown:
     def shape(self) -> tuple[int, ...]:
         return self.law.shape()
 
-    def example(self, side: int = 0) -> ArrayLike:
+    def example(self, side: int = 0) -> Array | np.ndarray:
         """A value in the support: a moderate one, or with a `side` of -1 or 1, one far toward that end."""
         if self.law.is_discrete:
             return np.full(self.shape, float(values_of(self.law)[0 if side < 0 else -1]))

@@ -34,7 +34,7 @@ class NormalSharedSigma(GivenSigma):
     def _tied_prior(self) -> Array:
         return numpyro.sample("precision", dist.Gamma(self.alpha, self.beta)) ** -0.5
 
-    @property
+    @property  # type: ignore[misc]
     def scale(self) -> Array:  # type: ignore[override]
         return self.sigma / jnp.sqrt(self.kappa)
 

@@ -34,7 +34,7 @@ class Marginal:
         """The value below which it lies with probability q. The axes of an array q come first."""
         levels, table = np.asarray(q, float), np.asarray(self._table)
         if not ((levels > 0) & (levels < 1)).all():
-            raise InputError(f"q must be strictly between 0 and 1, not {q}.")
+            raise InputError(f"q must be strictly between 0 and 1, not {levels}.")
         if self._lowest is not None:
             below = (table[..., :-1] < levels.reshape(*levels.shape, *[1] * table.ndim)).sum(-1)
             return (self._lowest + below + 0 * table[..., 0])[()]
@@ -75,7 +75,7 @@ class Marginal:
 
 def summaries(shared: dict[str, Marginal] | None, batch_axes: int) -> dict[str, np.ndarray]:
     """For tables and Datasets: "shared_sigma", "shared_sigma_low" and "shared_sigma_high", and so on."""
-    columns = {}
+    columns: dict[str, np.ndarray] = {}
     for name, marginal in (shared or {}).items():
         if isinstance(marginal.mean, jax.core.Tracer):
             continue

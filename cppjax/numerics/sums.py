@@ -1,12 +1,15 @@
 """Running sums that keep what rounding drops."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 LOG_ZERO = -1e30
 """Stands for the log of an impossible event. It is finite, so that differences and gradients stay numbers."""
+
+Terms = TypeVar("Terms", Array, np.ndarray)
 
 
 def floored(log_terms: Array) -> Array:
@@ -14,7 +17,7 @@ def floored(log_terms: Array) -> Array:
     return jnp.where(log_terms > LOG_ZERO, log_terms, LOG_ZERO)
 
 
-def is_possible(log_terms: Array) -> Array:
+def is_possible(log_terms: Terms) -> Terms:
     return log_terms > LOG_ZERO / 10
 
 

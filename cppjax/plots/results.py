@@ -51,8 +51,8 @@ def one_series(
     """`bands` has parameters' middles, lows and highs. Those of tracked parameters are in `along`."""
     tracked = {title: np.stack([along[title + end] for end in ("", "_low", "_high")]) for title in _tracked(along)}
     bands = tracked or dict(list(bands.items())[:MOST_PARAMETERS])
-    panels = [] if tracked else [own for own in ("last", "change", "changed", "history") if own in along]
-    panels = ["values"] * (values is not None) + panels
+    panels = ["values"] * (values is not None)
+    panels += [] if tracked else [field for field in ("last", "change", "changed", "history") if field in along]
     heights = [{"history": 3, "changed": 1}.get(panel, 1.7) for panel in panels] + [1.7] * len(bands)
     figure, axes = new_figure(heights, sharex=True)
     time = time_axis(labels, axes[-1])

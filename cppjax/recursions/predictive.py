@@ -37,13 +37,15 @@ class Forecast(NamedTuple):
     model: Model
     state: State
     hazard: Any
-    known: Array
+    known: Any
     recent: Recent | None = None
-    shares: Array | None = None
+    shares: Any = None
 
     def part(self, index: Array) -> "Forecast":
-        picked = jax.tree.map(lambda leaf: leaf[index], self._replace(known=None, shares=None))
-        return picked._replace(known=self.known)
+        model, state, hazard, recent = jax.tree.map(
+            lambda leaf: leaf[index], (self.model, self.state, self.hazard, self.recent)
+        )
+        return Forecast(model, state, hazard, self.known, recent)
 
 
 Question = Callable[[Forecast, Array], Array]

@@ -41,7 +41,7 @@ def _first_references(series: Series, chains: int, rng: np.random.Generator) -> 
     """Each chain's own, from tempering the whole series as one segment; and the spread of the unknowns' prior."""
     size, alternatives = series.unknowns.size, series.model.alternatives()
     tempering = Tempering(standing_alone(series)[0][1], rows_of(series.model, series.x), 1, rng, chains)
-    clusters = tempering.run(np.tile(np.int32([0, len(series.x)]), (chains, 1)), rng)[0]
+    clusters = tempering.run(np.tile(np.array([0, len(series.x)], np.int32), (chains, 1)), rng)[0]
     best = np.arange(chains), clusters.share.argmax(1)
     widths = np.linalg.norm(clusters.root[best][:, -size:], axis=-1)
     coupling = np.zeros((chains, len(alternatives), max(coordinates.dimension(part) for _, part in alternatives), size))
@@ -65,14 +65,8 @@ class Tries:
     ) -> None:
         """`effort` multiplies the particles from which proposals are made. `report` hears how far that has come."""
         n, advice = padded_length(batch.n), "Use a shorter series."
-        self.batch, self.key, self.chains, self.effort, self.changes, self.rounds = (
-            batch,
-            key,
-            chains,
-            effort,
-            changes,
-            0,
-        )
+        self.batch, self.key, self.chains, self.effort, self.changes = batch, key, chains, effort, changes
+        self.rounds = 0
         self.round, self.warmup = 50 if n <= 256 and effort == 1 else 10, warmup // 10
         self.generators = np.random.default_rng([effort, *np.asarray(jax.random.key_data(key))]).spawn(batch.size)
         self.sizes = [coordinates.dimension(part) for _, part in batch.one(0).model.alternatives()]
@@ -124,8 +118,11 @@ class Tries:
         dtype, rows = batch.series.x.dtype, (batch.size * self.chains, batch.n)
         self.from_prior = [[np.zeros((self.chains, n, size), dtype) for size in self.sizes] for _ in parts]
         # No start is in use yet.
-        self.state = {"start": np.full(rows, -1, np.int32), "alternative": np.zeros(rows, np.int8)}
-        self.state["vector"] = np.zeros((*rows, max(self.sizes)), dtype)
+        self.state: dict[str, np.ndarray] = {
+            "start": np.full(rows, -1, np.int32),
+            "alternative": np.zeros(rows, np.int8),
+            "vector": np.zeros((*rows, max(self.sizes)), dtype),
+        }
         self.shared = None if self.reference is None else np.array(self.reference.vector)
 
     def _find_references(self, report: Callable[[float], None]) -> None:
@@ -134,10 +131,8 @@ class Tries:
             *(_first_references(batch.one(row), self.chains, self.generators[row]) for row in everyone), strict=True
         )
         reference = jax.tree.map(lambda *leaves: np.concatenate(leaves), *references)
-        plan, is_near = (
-            Plan("Sampling", "Use a shorter series.", 1e3, 1e3 * batch.n, 1e3, cached=np.inf, stages=1),
-            False,
-        )
+        plan = Plan("Sampling", "Use a shorter series.", 1e3, 1e3 * batch.n, 1e3, cached=np.inf, stages=1)
+        is_near = False
         for pilot in range(MOST_PILOTS + 1):
             self.reference = before = reference
             self._start_afresh(lambda done, pilot=pilot: report(1 - 0.6 ** (pilot + done)))  # type: ignore[misc]
@@ -145,9 +140,9 @@ class Tries:
                 return
             for _ in range(math.ceil(PILOT_DRAWS / self.round)):
                 self.advance(everyone)
-            state = self.state | {
-                "vector": self._actual(self.state["vector"], self.state["alternative"], self.shared, slice(None))
-            }
+            assert self.shared is not None
+            actual = self._actual(self.state["vector"], self.state["alternative"], self.shared, slice(None))
+            state = self.state | {"vector": actual}
             rows = batch.rows(np.repeat(everyone, self.chains))
             curvature = run(shared_moves.curvature_kernel, rows, plan, {}, self.shared, *map(Along, state.values()))
             each = zip(self.shared, curvature["curvature"], np.repeat(spreads, self.chains, 0), strict=True)
@@ -201,7 +196,7 @@ class Tries:
             by_draw = zip(
                 *(leaf.swapaxes(0, 1) for leaf in (drawn["vector"], drawn["alternative"], shared)), strict=True
             )
-            drawn["vector"] = np.stack([self._actual(*one, rows) for one in by_draw], 1)
+            drawn["vector"] = np.stack([self._actual(held, kind, vector, rows) for held, kind, vector in by_draw], 1)
         drawn |= {name: drawn[name].astype(np.float32) for name in PROBABILITIES}
         drawn["diverging"] = np.zeros(drawn["log_joint"].shape, bool)
 

@@ -36,7 +36,7 @@ def _segment_weights(options: list[Options], data: coordinates.Data, hazard: Any
 def sum_and_draw(
     options: list[Options], data: coordinates.Data, hazard: Any, length: Any, span: Span, uniform: Array, changes: int
 ) -> tuple[dict[str, Array], tuple[Array, Array]]:
-    """ "log_joint" and what `segmentations.probabilities` gives; and what `segmentations.draw` gives."""
+    """The "log_joint" and what `segmentations.probabilities` gives; and what `segmentations.draw` gives."""
     weights = _segment_weights(options, data, hazard, length, span)
     places = jnp.arange(len(weights), dtype=jnp.int32)
 

@@ -45,7 +45,8 @@ def _advance(state: Any, arguments: Any, *, sampler: str, warmup: int, draws: in
         state = kernel.sample(state, arguments, {})
         sites, hmc = kernel.postprocess_fn(arguments, {})(state.z), getattr(state, "hmc_state", state)
         with numpyro.handlers.substitute(data=sites):
-            (x, model, hazard, *_), shared = sample_shared(series)
+            given, shared = sample_shared(series)
+            x, model, hazard = given[:3]
             options = sample_starts(model, len(x), fit)
         data, key = contexts(model, x), jax.random.fold_in(hmc.rng_key, 1)
         links = segmentations.sum_out(options, data, hazard, len(x), Span(len(x)))[1]

@@ -106,6 +106,6 @@ def reference_at(vector: np.ndarray, curvature: np.ndarray, widest: np.ndarray, 
         (curvature[:size, :size] + curvature[:size, size:] @ coupling) * np.outer(widest, widest)
     )
     root = widest[:, None] * axes / np.sqrt(np.maximum(abs(bends), 1))
-    return Reference(
-        *(array.astype(vector.dtype) for array in (vector, coupling.reshape(alternatives, -1, size), root))
+    return Reference._make(
+        part.astype(vector.dtype) for part in (vector, coupling.reshape(alternatives, -1, size), root)
     )

@@ -112,7 +112,8 @@ class _Sampler:
 
     def window(self, counts: np.ndarray, goal: Goal, fewest: float) -> Window:
         """Draws are added for the first of the times. It ends before a later one that they do not serve."""
-        proposals, pieces = [], []
+        proposals: list[Proposal] = []
+        pieces: list[tuple[np.ndarray, Heights]] = []
         while True:
             fresh = self.proposal.draw(FIRST_DRAWS, self.rng)
             proposals, pieces = [*proposals, self.proposal], [*pieces, (fresh, self.heights(fresh, counts))]

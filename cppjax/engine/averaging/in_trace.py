@@ -56,7 +56,7 @@ def _nodes(series: Series, span: Span) -> tuple[Array, Array]:
         sd = jnp.where(bend > 0.05, (u[1] - u[0]) / jnp.sqrt(bend), carry[1])
         return (u[best], sd), None
 
-    reaches = (FIRST_REACH * (2 / (SCOUTS - 1)) ** np.arange(ZOOMS)).astype(dtype)
+    reaches = jnp.asarray(FIRST_REACH * (2 / (SCOUTS - 1)) ** np.arange(ZOOMS), dtype)
     (u, sd), _ = lax.scan(zoom, (jnp.zeros((), dtype), jnp.ones((), dtype)), reaches)
     distance = width * abs(jnp.sinh(u))
     scale = jnp.minimum(distance + width, sd * width * jnp.cosh(u) * count / 24)

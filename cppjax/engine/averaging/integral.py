@@ -112,16 +112,20 @@ def _integrated(
             weight = window.weight[:, -1]
             fields = {name: weighted_sums(weight, array, window.row) for name, array in window.heights.outputs.items()}
             nodes = Nodes.of(conditional, window._replace(weight=weight[:, None]), least)
-            arrays = {"row": nodes.row, "vector": nodes.vector, "weight": nodes.weight[:, 0], "spans": nodes.spans}
-            finals.append((arrays, fields | {"log_evidence": window.log_evidence[:, -1]}))
+            finals.append(
+                (
+                    (nodes.row, nodes.vector, nodes.weight[:, 0], nodes.spans),
+                    fields | {"log_evidence": window.log_evidence[:, -1]},
+                )
+            )
             report((done + 1) / len(groups))
-    arrays, fields = joined(finals)
+    of_nodes, fields = joined(finals)
     if every_time:
         x = batch.series.x
         is_blank = np.isnan(x).reshape(*x.shape[:2], -1).all(-1)
         along["scores"] = _scores(along.pop("log_evidence"), is_blank).astype(dtype)
     fields = {name: array.astype(dtype) for name, array in (fields | {"error": error}).items()}
-    return Integral(Nodes(conditional, **arrays), fields | {"valid": np.ones(batch.size, bool)}, along)
+    return Integral(Nodes(conditional, *of_nodes), fields | {"valid": np.ones(batch.size, bool)}, along)
 
 
 def _warn(integral: Integral) -> None:

@@ -211,6 +211,7 @@ class _Search:
             row, place = row[has_room[row]], place[has_room[row]]
             if not len(row):
                 break
+        assert nodes is not None
         return nodes, survey.matters, error
 
     def other_modes(self, nodes: Nodes, step: np.ndarray, goal: Goal) -> tuple[np.ndarray, np.ndarray]:
@@ -234,26 +235,25 @@ class _Search:
         alone = _Search(self.conditional, self.density, self.series, self.counts[:, -1:])
         heights = np.full(is_scouted.shape, -np.inf)
         heights[..., 0] = best.heights.log_density[:, -1:]
-        heights[is_scouted] = alone._evaluated(row[is_scouted.ravel()], place[is_scouted.ravel()]).heights.log_density[
-            :, 0
-        ]
+        scouts = alone._evaluated(row[is_scouted.ravel()], place[is_scouted.ravel()])
+        heights[is_scouted] = scouts.heights.log_density[:, 0]
         rises = heights[..., 1:] > np.minimum(heights[..., :-1] + 1, heights[..., :1] - goal.drop)
         rises &= (
             is_scouted[..., 1:]
             & (_Index(nodes.row, nodes.place).find(row, place) < 0).reshape(is_scouted.shape)[..., 1:]
         )
         places = [nowhere]
-        for own, way, scout in np.argwhere(rises):
-            one = _Search(self.conditional, self.density, self.series[[own]], self.counts[[own], -1:])
-            coarse = np.minimum(step[[own]] << int(math.log2(SCOUTS[scout] / 4)), FIRST_STEP)
+        for series, way, scout in np.argwhere(rises):
+            one = _Search(self.conditional, self.density, self.series[[series]], self.counts[[series], -1:])
+            coarse = np.minimum(step[[series]] << int(math.log2(SCOUTS[scout] / 4)), FIRST_STEP)
             coarse[:, self.choices > 0] = 1
-            start = rays[own, way, scout + 1] // coarse * coarse
+            start = rays[series, way, scout + 1] // coarse * coarse
             climbed, matters, _ = one.settled(None, np.zeros(1, int), start, coarse, ROUGHLY)
-            is_high = matters & (climbed.heights.log_density[:, 0] > heights[own, 0, 0] - goal.drop)
-            top = climbed.place[[climbed.heights.log_density[:, 0].argmax()]] // step[own] * step[own]
-            if is_high.any() and _Index(nodes.row, nodes.place).find(np.array([own]), top)[0] < 0:
-                step[own] = np.minimum(step[own], coarse[0])
-                places.append((np.full(is_high.sum(), own), climbed.place[is_high]))
+            is_high = matters & (climbed.heights.log_density[:, 0] > heights[series, 0, 0] - goal.drop)
+            top = climbed.place[[climbed.heights.log_density[:, 0].argmax()]] // step[series] * step[series]
+            if is_high.any() and _Index(nodes.row, nodes.place).find(np.array([series]), top)[0] < 0:
+                step[series] = np.minimum(step[series], coarse[0])
+                places.append((np.full(is_high.sum(), series), climbed.place[is_high]))
         return joined(places)
 
     def window(self, nodes: Nodes, step: np.ndarray, error: np.ndarray, with_spans: bool) -> Window:
@@ -294,7 +294,8 @@ def windows(
     lengths, x = batch.series.length[series].astype(int), batch.series.x[series]
     stops = _stops(~np.isnan(x).reshape(*x.shape[:2], -1).all(-1), lengths) if by_stages else [lengths]
     step = np.tile(np.where(conditional.unknowns.choices > 0, 1, FIRST_STEP), (len(series), 1))
-    begun, seeds = np.zeros_like(lengths), None
+    begun = np.zeros_like(lengths)
+    seeds: tuple[np.ndarray, np.ndarray] | None = None
     for stop in stops:
         is_last = stop is stops[-1]
         counts = np.minimum(begun[:, None] + 1 + np.arange(max((stop - begun).max(), 1)), stop[:, None])
