@@ -94,11 +94,12 @@ def require_room_for_history(batch: Batch) -> None:
     )
 
 
-def one_pass(name: str, batch: Batch, copies: int = 1) -> Plan:
-    """The cost of following some segmentations through a series."""
+def one_pass(name: str, batch: Batch, copies: int = 1, segments: int = 0) -> Plan:
+    """The cost of following some segmentations through a series, and keeping so many `segments`' statistics."""
     with scope(batch.on_host):
         size, n = copies * stats_size(batch.series.model), padded_length(batch.n)
-    return Plan(name, "Use a shorter series.", 64 * size, size + 24 * copies * n, 8 * n, cached=4 * size, stages=1)
+    held = (1 + 3 * segments) * size + 24 * copies * n
+    return Plan(name, "Use a shorter series.", 64 * size, held, 8 * n, cached=4 * size, stages=1)
 
 
 def second_last(batch: Batch, slots: int | None) -> Plan:

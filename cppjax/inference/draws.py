@@ -31,7 +31,7 @@ from cppjax.recursions.segmented import parameters_in_force
 
 SHARE = 2.0  # of a numerical model's usual number of points, among which one draw is chosen
 BYTES_AT_ONCE = 2**26  # of the series, and the model, repeated for each draw
-TRIAL_SIZE = 128  # so that any number of draws takes one program
+TRIAL_SIZE, FEWEST_SEGMENTS = 128, 16  # so that few programs serve any number of draws and of segments
 
 
 class Source(NamedTuple):
@@ -87,10 +87,13 @@ def pieces(source: Source, count: int, key: Any) -> Iterator[Piece]:
         yield Piece(place, drawn[row, :, turn[place]], values, batch.having(unknowns=unknowns), row)
 
 
-def _kernel(series: Series, span: Span, changes: Array, key: Array) -> dict[str, Any]:
+def _kernel(series: Series, span: Span, changes: Array, key: Array, *, most: int) -> dict[str, Any]:
     # Each draw has points of its own, or many would coincide.
     series = series._replace(model=seeded(series.model, key[0], SHARE))
-    return {"parameters": parameters_in_force(series, changes, jax.random.wrap_key_data(key)), "valid": jnp.array(True)}
+    return {
+        "parameters": parameters_in_force(series, changes, jax.random.wrap_key_data(key), most),
+        "valid": jnp.array(True),
+    }
 
 
 def _warn_if_marginal(model: Model, names: list[str]) -> None:
@@ -118,15 +121,19 @@ def drawn(source: Source, count: int, key: Any, times: np.ndarray | None = None)
     with progress_bar("Drawing") as report:
         for piece in pieces(source, count, key):
             each = sum(leaf[0].nbytes for leaf in jax.tree.leaves(piece.batch.series)) + 64 * whole.n
-            size = max(BYTES_AT_ONCE // each, 1)
+            size, most = max(BYTES_AT_ONCE // each, 1), FEWEST_SEGMENTS
+            while most <= piece.change.sum(1).max():
+                most *= 4
             for some in (slice(low, low + size) for low in range(0, len(piece.row), size)):
                 batch, change = piece.batch.rows(piece.row[some]), piece.change[some]
                 shared = {name: value[some] for name, value in piece.shared.items()}
                 series = with_values(batch.series, shared) if shared else batch.series
                 batch = dataclasses.replace(batch, series=series, trial_size=TRIAL_SIZE)
+                plan = plans.one_pass("Drawing", with_draws(batch.rows(np.arange(1)), share=SHARE), segments=most)
                 keys = rng.integers(2**32, size=(batch.size, 2), dtype=np.uint32)
-                plan = plans.one_pass("Drawing", with_draws(batch.rows(np.arange(1)), share=SHARE))
-                along = run(_kernel, batch, plan, {"parameters": 1}, Along(change), keys) | {"change": change}
+                along = run(_kernel, batch, plan, {"parameters": 1}, Along(change), keys, most=most) | {
+                    "change": change
+                }
                 del along["valid"]
                 if times is not None:
                     cells = np.arange(batch.size)[:, None], times[piece.place[some] // count]

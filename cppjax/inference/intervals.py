@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 
 DRAWS_FOR_A_TABLE, DRAWS_FOR_A_PLOT = 4000, 1000  # a 5% quantile is then off by 0.03 and 0.07 standard deviations
 PLOTTED_COVERAGE, PLOTTED_TIMES = 0.9, 2000
+PLOTTED_CELLS, FEWEST_FOR_A_PLOT = 2e7, 50  # a long series gets fewer draws, so that its plot takes seconds
 
 
 def dataset(source: draws.Source, view: View, count: int, key: Any) -> "xarray.Dataset":
@@ -89,5 +90,6 @@ def bands(source: draws.Source, row: int) -> dict[str, np.ndarray]:
     source = source.of_row(row)
     index = np.arange(source.ready.evidence.n)
     stride = -(-len(index) // PLOTTED_TIMES)
-    estimates = _estimates(source, DRAWS_FOR_A_PLOT, 0, index[None, ::stride], PLOTTED_COVERAGE)
+    count = int(np.clip(PLOTTED_CELLS / len(index), FEWEST_FOR_A_PLOT, DRAWS_FOR_A_PLOT))
+    estimates = _estimates(source, count, 0, index[None, ::stride], PLOTTED_COVERAGE)
     return {name: ends[:, 0, index // stride] for name, ends in estimates.items()}

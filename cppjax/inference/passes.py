@@ -14,6 +14,8 @@ from cppjax.errors import InputError
 from cppjax.inference import along
 from cppjax.recursions import smooth as smoothing
 
+SAMPLE_COST = 8  # of one draw at one step, in array elements: a random number and a search
+
 
 def exactly(changes: int, n: int) -> np.ndarray:
     """The `allowed` of `jobs.run_counted`, for n values."""
@@ -31,7 +33,10 @@ def segmentations(batch: Batch, slots: int | None, changes: int | None, draws: i
     """`(series, n, draws)`"""
     if changes is not None:
         return jobs.run_counted(batch, slots, exactly(changes, batch.n), key=key, draws=draws)["sample"]
-    plan, keys = plans.smoothing("sample", batch, slots, draws, draws * batch.n / 4), jobs.keys_for(key, batch)
+    plan, keys = plans.smoothing("sample", batch, slots, 1, draws * batch.n / 4), jobs.keys_for(key, batch)
+    plan = plan._replace(
+        step=plan.step + SAMPLE_COST * draws, held=plan.held + plan.kept, cached=plan.cached or plan.step
+    )
     return run(smoothing.sample_kernel, batch, plan, {"sample": 1}, keys, slots=slots, draws=draws)["sample"]
 
 

@@ -7,7 +7,7 @@ stretch at a time, instead of being stored.
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +25,8 @@ EXACT_BLOCK = 32
 STRETCH_CELLS = 2**20
 NUMBERS_A_CHECKPOINT = 8  # for each start, about
 
+Carry = TypeVar("Carry")
+
 
 class Rule(NamedTuple):
     """A semiring. extend(message at k, log P_k(.+) by slot, k) gives each slot's part; join adds parts up."""
@@ -33,6 +35,14 @@ class Rule(NamedTuple):
     zero: Any
     extend: Callable[[Any, Array, Array], Any]
     join: Callable[[Any, Any], Any]
+
+
+class Block(NamedTuple):
+    """Row r of `links` is `log_links` after the value at index `low` + r. `starts` has each slot's start."""
+
+    low: Array
+    links: Array
+    starts: Array
 
 
 def checkpoint_spacing(n: int, slots: int | None) -> tuple[int, int]:
@@ -57,8 +67,14 @@ def dense_links(series: Series, span: Span) -> tuple[Array, Pass]:
     return within(series, rows, -jnp.inf), done
 
 
-def backward(series: Series, span: Span, slots: int | None, rule: Rule) -> tuple[Any, Array, Array]:
-    """The message at each start, the log evidence, and log P(no change)."""
+def _pick(tree: Any, index: Array) -> Any:
+    return jax.tree.map(lambda leaf: at(leaf, index), tree)
+
+
+def through_blocks(
+    series: Series, span: Span, slots: int | None, absorb: Callable[[Carry, Block], Carry], carry: Carry
+) -> tuple[Carry, Array, Array]:
+    """The carry once it has absorbed every block, from the last; the log evidence; and log P(no change)."""
     n, dtype = len(series.x), series.x.dtype
     width, (block, blocks) = slots or n, checkpoint_spacing(n, slots)
     stretch, step = block * blocks, filtering.stepper(series.model, series.hazard, dtype)
@@ -73,60 +89,60 @@ def backward(series: Series, span: Span, slots: int | None, rule: Rule) -> tuple
             if slots:
                 state = filtering.merge(state, filtering.is_full(state) & (low < series.length))
             state, (rows, scores) = lax.scan(one_step, state, low + offsets)
-            return state, (low, rows, filtering.live_starts(state, n + 1), scores.sum())
+            return state, (Block(low, rows, filtering.live_starts(state, n + 1)), scores.sum())
 
         return pacing.scan(
             one_block, state, index.astype(jnp.int32) * stretch + block * jnp.arange(blocks, dtype=jnp.int32)
         )
 
-    def filled(size: int) -> Any:
-        return jax.tree.map(lambda zero: jnp.broadcast_to(zero, (size, *zero.shape)), rule.zero)
-
-    def pick(tree: Any, index: Array) -> Any:
-        return jax.tree.map(lambda leaf: at(leaf, index), tree)
-
-    def absorb_block(messages: Any, recorded: Any) -> tuple[Any, None]:
-        low, rows, starts, _ = recorded
-
-        def absorb_row(parts: Any, row: tuple[Array, Array]) -> tuple[Any, None]:
-            offset, log_weight = row
-            message = pick(messages, low + offset + 1)
-            # A start inside this block has parts that have not reached `messages` yet.
-            pending = pick(parts, jnp.minimum(low, width - block) + offset + 1)
-            pending = jax.tree.map(lambda part, zero: jnp.where(offset + 1 < block, part, zero), pending, rule.zero)
-            return rule.join(parts, rule.extend(rule.join(message, pending), log_weight, low + offset + 1)), None
-
-        parts, _ = lax.scan(absorb_row, filled(width), (offsets, rows), reverse=True)
-        joined = rule.join(jax.tree.map(lambda leaf: leaf[starts], messages), parts)
-        return jax.tree.map(lambda leaf, new: leaf.at[starts].set(new, mode="drop"), messages, joined), None
-
     def checkpoint(index: Array, carry: Any) -> Any:
         state, _ = replay(carry[0], index)
         return state, put(carry[1], state, index + 1)
 
-    def absorb_stretch(count: Array, carry: Any) -> Any:
-        messages, log_evidence, log_none = carry
-        index = stretches - 1 - count
-        state, recorded = replay(pick(checkpoints, index), index)
-        messages, _ = pacing.scan(absorb_block, messages, recorded, reverse=True)
-        return (
-            messages,
-            log_evidence + recorded[-1].sum(),
-            jnp.where(count == 0, state.log_weight[0], log_none),
-        )
+    def absorb_block(carry: Carry, recorded: Block) -> tuple[Carry, None]:
+        return absorb(carry, recorded), None
 
-    messages = jax.tree.map(lambda leaf, seed: leaf.at[series.length].set(seed), filled(n + 1), rule.seed)
+    def absorb_stretch(count: Array, so_far: tuple[Carry, Array, Array]) -> tuple[Carry, Array, Array]:
+        carry, log_evidence, log_none = so_far
+        index = stretches - 1 - count
+        state, (recorded, scores) = replay(_pick(checkpoints, index), index)
+        carry, _ = pacing.scan(absorb_block, carry, recorded, reverse=True)
+        return carry, log_evidence + scores.sum(), jnp.where(count == 0, state.log_weight[0], log_none)
+
     if slots is None and n == stretch:
         # The whole history is small enough to keep, and the forward pass can then skip the empty triangle.
         (rows, done), index = dense_links(series, span), jnp.arange(n, dtype=jnp.int32)
-        rows = rows.reshape(blocks, block, n)
-        messages, _ = lax.scan(
-            absorb_block, messages, (index[::block], rows, jnp.tile(index, (blocks, 1)), None), reverse=True
-        )
-        return messages, done.scores.sum(), done.state.log_weight[0]
+        recorded = Block(index[::block], rows.reshape(blocks, block, n), jnp.tile(index, (blocks, 1)))
+        return lax.scan(absorb_block, carry, recorded, reverse=True)[0], done.scores.sum(), done.state.log_weight[0]
 
     stretches, state = span.in_blocks(stretch).limit, filtering.init(series.model, width, dtype)
     checkpoints = put(buffers_for(state, n // stretch), state, jnp.int32(0))
     _, checkpoints = lax.fori_loop(0, stretches - 1, pacing.paced(checkpoint, n // stretch), (state, checkpoints))
     zero = jnp.zeros((), dtype)
-    return lax.fori_loop(0, stretches, pacing.paced(absorb_stretch, n // stretch), (messages, zero, zero))
+    return lax.fori_loop(0, stretches, pacing.paced(absorb_stretch, n // stretch), (carry, zero, zero))
+
+
+def backward(series: Series, span: Span, slots: int | None, rule: Rule) -> tuple[Any, Array, Array]:
+    """The message at each start, the log evidence, and log P(no change)."""
+
+    def filled(size: int) -> Any:
+        return jax.tree.map(lambda zero: jnp.broadcast_to(zero, (size, *zero.shape)), rule.zero)
+
+    def absorb(messages: Any, recorded: Block) -> Any:
+        low, rows, starts = recorded
+        block, width = rows.shape
+
+        def absorb_row(parts: Any, row: tuple[Array, Array]) -> tuple[Any, None]:
+            offset, log_weight = row
+            message = _pick(messages, low + offset + 1)
+            # A start inside this block has parts that have not reached `messages` yet.
+            pending = _pick(parts, jnp.minimum(low, width - block) + offset + 1)
+            pending = jax.tree.map(lambda part, zero: jnp.where(offset + 1 < block, part, zero), pending, rule.zero)
+            return rule.join(parts, rule.extend(rule.join(message, pending), log_weight, low + offset + 1)), None
+
+        parts, _ = lax.scan(absorb_row, filled(width), (jnp.arange(block, dtype=jnp.int32), rows), reverse=True)
+        joined = rule.join(jax.tree.map(lambda leaf: leaf[starts], messages), parts)
+        return jax.tree.map(lambda leaf, new: leaf.at[starts].set(new, mode="drop"), messages, joined)
+
+    messages = jax.tree.map(lambda leaf, seed: leaf.at[series.length].set(seed), filled(len(series.x) + 1), rule.seed)
+    return through_blocks(series, span, slots, absorb, messages)

@@ -1,7 +1,7 @@
 """What follows from one given segmentation: its probability, and draws of its parameters."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,28 +12,31 @@ from cppjax.models.base import Context, Stats, contexts, select
 from cppjax.models.positioned import opened
 from cppjax.models.series import Series, within
 from cppjax.numerics import pacing
-from cppjax.numerics.loops import Span
+from cppjax.numerics.loops import Span, put
+
+Kept = TypeVar("Kept")
+
+
+def _blank(series: Series, t: Array) -> Stats:
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, series.x.dtype), opened(series.model, t))
 
 
 def _through_segments(
-    series: Series, changes: Array, observe: Callable[[Stats, Array, Array], Any]
-) -> tuple[Array, Any]:
-    """Each value's segment's start, and observe(the statistics with that value, its log density, its index)."""
+    series: Series, changes: Array, observe: Callable[[Kept, Stats, Array, Array], Kept], kept: Kept
+) -> tuple[Array, Kept]:
+    """The start of each value's segment, and what observe(kept, the statistics so far, the score, t) keeps."""
     model, (values, missing, at) = series.model, contexts(series.model, series.x)
     index = jnp.arange(len(values), dtype=jnp.int32)
     start = lax.cummax(jnp.where(changes, index, 0))
     at = at._replace(age=(index - start).astype(series.x.dtype), first=start == 0)
 
-    def blank(t: Array) -> Stats:
-        return jax.tree.map(lambda leaf: jnp.asarray(leaf, series.x.dtype), opened(model, t))
-
-    def grow(stats: Stats, row: tuple[Array, Array, Array, Context]) -> tuple[Stats, Any]:
+    def grow(carry: tuple[Stats, Kept], row: tuple[Array, Array, Array, Context]) -> tuple[tuple[Stats, Kept], None]:
         t, value, is_missing, context = row
-        stats = select(context.age == 0, blank(t), stats)
+        stats = select(context.age == 0, _blank(series, t), carry[0])
         stats, score = select(is_missing, (stats, 0), model._step(stats, value, context))
-        return stats, observe(stats, score, t)
+        return (stats, observe(carry[1], stats, score, t)), None
 
-    return start, pacing.scan(grow, blank(index[0]), (index, values, missing, at))[1]
+    return start, pacing.scan(grow, (_blank(series, index[0]), kept), (index, values, missing, at))[0][1]
 
 
 def joint_kernel(series: Series, span: Span, candidates: Array) -> dict[str, Array]:
@@ -41,19 +44,22 @@ def joint_kernel(series: Series, span: Span, candidates: Array) -> dict[str, Arr
     index = jnp.arange(len(series.x), dtype=jnp.int32)
 
     def log_joint(changes: Array) -> Array:
-        start, scores = _through_segments(series, changes, lambda stats, score, t: score)
+        zero = jnp.zeros((), series.x.dtype)
+        start, log_fit = _through_segments(series, changes, lambda total, stats, score, t: total + score, zero)
         log_steps = jnp.where(changes, *log_chances(series.hazard, index, index - jnp.roll(start, 1)))
-        return within(series, scores + log_steps.at[0].set(0), 0).sum()
+        return log_fit + within(series, log_steps.at[0].set(0), 0).sum()
 
     return {"log_joint": jax.vmap(log_joint, 1)(candidates), "valid": jnp.array(True)}
 
 
-def parameters_in_force(series: Series, changes: Array, key: Array) -> dict[str, Array]:
-    """One draw of each segment's parameters, repeated along it."""
+def parameters_in_force(series: Series, changes: Array, key: Array, most: int) -> dict[str, Array]:
+    """One draw of each segment's parameters, repeated along it. There are at `most` so many segments."""
+    number = jnp.cumsum(changes, dtype=jnp.int32)
 
-    def draw(stats: Stats, score: Array, t: Array) -> dict[str, Array]:
-        return series.model.posterior_draw(stats, jax.random.fold_in(key, t))
+    def keep(each: Stats, stats: Stats, score: Array, t: Array) -> Stats:
+        return put(each, stats, number[t])
 
-    drawn, index = _through_segments(series, changes, draw)[1], jnp.arange(len(changes), dtype=jnp.int32)
-    end = lax.cummin(jnp.where(jnp.roll(changes, -1), index, len(index) - 1), reverse=True)
-    return {name: within(series, values[end].astype(series.x.dtype)) for name, values in drawn.items()}
+    blanks = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (most, *leaf.shape)), _blank(series, jnp.int32(0)))
+    each = _through_segments(series, changes, keep, blanks)[1]
+    drawn = jax.vmap(series.model.posterior_draw)(each, jax.random.split(key, most))
+    return {name: within(series, values[number].astype(series.x.dtype)) for name, values in drawn.items()}

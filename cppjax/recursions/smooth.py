@@ -62,16 +62,23 @@ def count_kernel(series: Series, span: Span, *, slots: int | None, most: int) ->
 
 
 def sample_kernel(series: Series, span: Span, key: Array, *, slots: int | None, draws: int) -> dict[str, Array]:
-    def extend(ends_here: Array, log_weight: Array, k: Array) -> Array:
-        cumulative = jnp.cumsum(jnp.exp(log_weight))
-        uniform = jax.random.uniform(jax.random.fold_in(jax.random.wrap_key_data(key), k), (draws,), cumulative.dtype)
-        reached = (cumulative[:, None] >= (1 - uniform) * cumulative[-1] * (1 - 1e-6)) & (log_weight > -jnp.inf)[
-            :, None
-        ]
-        return ends_here & (jnp.arange(len(log_weight))[:, None] == jnp.argmax(reached, 0))
+    """Each draw holds the end of its earliest segment so far, and picks that segment's start when it gets there."""
 
-    rule = backward.Rule(jnp.ones(draws, bool), jnp.zeros(draws, bool), extend, jnp.logical_or)
-    starts, log_evidence, _ = backward.backward(series, span, slots, rule)
+    def absorb(carry: tuple[Array, Array], block: backward.Block) -> tuple[Array, Array]:
+        def step(end: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+            k, cumulative = row[0], jnp.cumsum(jnp.exp(row[1]))
+            uniform = jax.random.uniform(jax.random.fold_in(jax.random.wrap_key_data(key), k), (draws,), row[1].dtype)
+            slot = jnp.searchsorted(cumulative, (1 - uniform) * cumulative[-1] * (1 - 1e-6))
+            # A running sum that is made in parallel can rise, by rounding, at a slot that has no weight.
+            possible = lax.cummax(jnp.where(row[1] > -jnp.inf, jnp.arange(len(cumulative), dtype=jnp.int32), 0))
+            return jnp.where(end == k, block.starts[possible[slot]], end), end == k
+
+        stops = block.low + 1 + jnp.arange(len(block.links), dtype=jnp.int32)
+        end, is_end = lax.scan(step, carry[0], (stops, block.links), reverse=True)
+        return end, lax.dynamic_update_slice_in_dim(carry[1], is_end, block.low + 1, 0)
+
+    first = jnp.full(draws, series.length, jnp.int32), jnp.zeros((len(series.x) + 1, draws), bool)
+    (_, starts), log_evidence, _ = backward.through_blocks(series, span, slots, absorb, first)
     return {"sample": _changes_only(series, starts), "valid": is_sound(log_evidence)}
 
 
