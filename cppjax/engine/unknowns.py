@@ -165,8 +165,8 @@ def _place(given: Given) -> Place:
     if law.is_discrete:
         return Place(given.name, given.path, shape, math.prod(shape), values_of(law)[0], len(values_of(law)))
     inner = unwrapped(law)
-    free = math.prod(dist.biject_to(inner.support).inverse_shape(inner.event_shape))
-    return Place(given.name, given.path, shape, free * math.prod(shape) // math.prod(inner.event_shape))
+    free = math.prod(dist.biject_to(inner.support).inverse_shape(inner.shape()))
+    return Place(given.name, given.path, shape, free * math.prod(shape) // math.prod(inner.shape()))
 
 
 def flattened(listed: list[Given], model: Model, unit: Any, shape: tuple[int, ...], dtype: np.dtype) -> Unknowns | None:

@@ -241,9 +241,8 @@ def test_bad_series_cost_no_second_search(monkeypatch):
 def test_series_that_a_model_refuses_are_all_set_aside_at_once(monkeypatch):
     x, batches = np.tile(np.repeat([1.0, 9.0], 10), (30, 1)), []
     x[np.arange(0, 30, 3), np.arange(10)] = -1
-    monkeypatch.setattr(
-        search, "prepare", lambda x, *rest, prepare=search.prepare: batches.append(len(x)) or prepare(x, *rest)
-    )
+    prepare = search.prepare
+    monkeypatch.setattr(search, "prepare", lambda x, *rest, **more: batches.append(len(x)) or prepare(x, *rest, **more))
     with pytest.warns(cppjax.DataWarning):
         found = cppjax.detect(x, "poisson")
     assert batches == [30, 20]

@@ -65,7 +65,9 @@ def lowered_for_a_gpu(call, monkeypatch):
     gpu = types.SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 16e9})
 
     def as_on_a_gpu(batch, plan):
-        seen = types.SimpleNamespace(devices_for=lambda step: (gpu,), series=batch.series, size=batch.size, n=batch.n)
+        seen = types.SimpleNamespace(
+            devices_for=lambda step: (gpu,), series=batch.series, size=batch.size, n=batch.n, trial_size=None
+        )
         return layout_for(seen, plan)._replace(devices=batch.devices[:1])
 
     def record(function, *arguments, device, work, each, **options):
@@ -103,7 +105,7 @@ def test_an_accelerator_gets_one_launch_with_known_trip_counts(method, monkeypat
 def test_an_accelerator_pads_by_at_most_an_eighth(count, n):
     gpu = types.SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 80e9})
     batch = prepare(np.zeros((count, n), np.float32), MODEL, 0.02)
-    seen = types.SimpleNamespace(devices_for=lambda step: (gpu,), series=batch.series, size=count, n=n)
+    seen = types.SimpleNamespace(devices_for=lambda step: (gpu,), series=batch.series, size=count, n=n, trial_size=None)
     shape = layout.layout_for(seen, plans.exact(batch))
     assert count <= shape.chunk <= count * 9 / 8
     assert n <= shape.n <= n * 9 / 8

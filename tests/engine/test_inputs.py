@@ -50,7 +50,7 @@ MISTAKES = [
     (lambda: cppjax.jacobi(X, order="seidel"), "order"),
     (lambda: cppjax.jacobi(X, evidence="draw"), "key="),
     (lambda: cppjax.jacobi(X, "poisson", evidence="plugin"), "paper's rule"),
-    (lambda: cppjax.smooth(X, "normal-shared-sigma"), "ties its segments"),
+    (lambda: cppjax.Monitor("normal-shared-sigma"), "ties its segments"),
     (lambda: cppjax.pruned(X, candidates=2), "candidates"),
     (lambda: cppjax.exactly_one([1.0]), "no room"),
     (lambda: cppjax.predict([[1, 2]], models.Regression()), "known="),

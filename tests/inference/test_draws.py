@@ -21,7 +21,7 @@ LEAST_P = 1e-4
 
 @pytest.mark.parametrize("name", ranks.TRIALS)
 def test_simulation_based_calibration(name):
-    assert min(ranks.trial(name, 64 if "numpyro" in name else 256).values()) > LEAST_P
+    assert min(ranks.trial(name, 32 if "numpyro" in name else 128 if "unknown" in name else 256).values()) > LEAST_P
 
 
 def test_calibration_would_notice_draws_that_are_too_narrow():

@@ -55,7 +55,9 @@ def test_each_family_scales_a_usable_prior_to_each_series(name):
     _, x = example(name, 10)
     x = np.stack([x, x[::-1], np.full_like(x, np.nan)])
     x[0, 2] = np.nan
-    together, alone = (cppjax.engine.batch.prepare(data, name, 0.1).series.model for data in (x, x[1]))
+    together, alone = (
+        cppjax.engine.batch.prepare(data, name, 0.1, takes_unknowns=True).series.model for data in (x, x[1])
+    )
     if name != "robust":
         for ours, theirs in zip(jax.tree.leaves(together), jax.tree.leaves(alone), strict=True):
             assert_allclose(ours[1], theirs[0])

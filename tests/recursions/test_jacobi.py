@@ -7,6 +7,7 @@ from scipy.special import softmax
 
 import cppjax
 from cppjax import models
+from cppjax.engine.unknowns import with_room_for_tied
 from cppjax.models.paper import _chi_square
 from cppjax.numerics.sums import Moments
 from tests import reference
@@ -112,7 +113,10 @@ def test_drawn_evidence_has_the_law_of_scipy_posterior_draws(case):
         Moments(*np.float32([len(p), p.mean() / unit, len(p) * p.var() / unit**2]).reshape(3, 1, 1)) for p in parts
     ]
     keys = jax.random.split(jax.random.key(0), draws)
-    found = jax.vmap(lambda key: PLUGINS[case][0].pair_scores(*moments, np.zeros(1, bool), "draw", key))(keys)
+    model = PLUGINS[case][0]
+    if case == "shared sigma":  # the unit that the moments are in
+        model = with_room_for_tied(model, np.sqrt(model.beta / model.alpha))
+    found = jax.vmap(lambda key: model.pair_scores(*moments, np.zeros(1, bool), "draw", key))(keys)
     assert stats.ks_2samp(np.ravel(found) + constant, expected).pvalue > 1e-4
 
 

@@ -5,10 +5,12 @@ import itertools
 from typing import NamedTuple
 
 import numpy as np
+from scipy.interpolate import CubicSpline
 from scipy.special import expit, gammaln, logsumexp, softmax
 
 X = np.array([0.3, -0.5, 0.2, 3.1, np.nan, 2.2, 3.4, -0.9])
 COUNTS = np.array([1.0, 0, 2, 9, np.nan, 7, 12, 3])
+COARSE = 100
 
 
 def grid(*axes):
@@ -71,6 +73,9 @@ class Answer(NamedTuple):
     def quantile(self, points, q):
         values, which = np.unique(points, return_inverse=True)
         mass = np.bincount(which, self.weight)
+        if len(values) < COARSE:  # straight lines between so few points would widen the distribution
+            steps, finer = np.arange(len(values)), np.linspace(0, len(values) - 1, 2000)
+            values, mass = CubicSpline(steps, values)(finer), softmax(CubicSpline(steps, np.log(mass + 1e-300))(finer))
         return np.interp(q, mass.cumsum() - mass / 2, values)
 
 

@@ -139,6 +139,16 @@ def test_each_series_of_a_batch_has_its_own_unknown_prior_and_length():
         assert posterior.shared["sigma"].mean[row] == pytest.approx(right.weight @ sd, rel=0.01)
 
 
+def test_a_prior_whose_bounds_are_arrays():
+    rows, middle, scale = np.column_stack([X, X[::-1]]), np.array([0.0, 1]), np.eye(2)
+    narrow = cppjax.exact(rows, models.MultivariateNormal(dist.Uniform(middle - 1e-3, middle + 1e-3), scale))
+    plain = cppjax.exact(rows, models.MultivariateNormal(middle, scale))
+    assert narrow.log_evidence == pytest.approx(plain.log_evidence, abs=1e-3)
+    each = cppjax.exact(X, models.NormalMean(dist.Uniform(np.array([0.8, 5]), np.array([3.0, 6])), scale=3), HAZARD)
+    assert each.log_evidence[0] == pytest.approx(CASES["walled"]().answer().log_evidence, abs=1e-3)
+    assert 5 < each.shared["sigma"].mean[1] < 6
+
+
 @given(st.floats(-4, 4), st.floats(-3, 3), st.floats(0.05, 8), st.integers(0, 1000))
 def test_any_units_and_any_width_of_prior(log_unit, centre, width, seed):
     unit = 10.0**log_unit

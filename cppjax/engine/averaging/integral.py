@@ -24,6 +24,7 @@ from cppjax.models.positioned import is_numerical
 from cppjax.numerics.sums import is_possible
 
 CLOSED = lattice.Goal(1e-3, 4e-3)
+SEVERAL = lattice.Goal(1e-3, 2e-3)  # the errors along the axes add up
 TIED = lattice.Goal(1e-10, 2e-3)  # NormalSharedSigma stands for a closed form, and is held to one's accuracy
 NOISY = lattice.Goal(2e-3, 2e-2)  # the draws of a numerical model make its density rough at any step
 SAMPLED, SAMPLED_NUMERICALLY = importance.Goal(0.01, 8192), importance.Goal(0.02, 2048)
@@ -56,6 +57,7 @@ def _lattice_goal(conditional: Conditional) -> lattice.Goal:
     batch = conditional.batch
     is_alone_tied = batch.series.model._tied and not conditional.unknowns.laws
     goal = NOISY if conditional.recipe else TIED if is_alone_tied else CLOSED
+    goal = SEVERAL if goal is CLOSED and conditional.unknowns.size > 1 else goal
     rounding = np.finfo(batch.series.x.dtype).eps * batch.n
     return lattice.Goal(max(goal.smooth, min(rounding, CLOSED.smooth)), max(goal.rough, 10 * rounding))
 

@@ -56,8 +56,8 @@ class Chart:
         density = self.law.log_prob(value).sum() + transform.log_abs_det_jacobian(inside, value).sum()
         return value, jnp.where((abs(piece) <= reach).all(), density, -jnp.inf)
 
-    def _argument(self, name: str) -> Array:
-        return jnp.broadcast_to(jnp.asarray(getattr(self.inner, name), float), self.law.shape())
+    def _argument(self, name: str, dtype: DTypeLike = float) -> Array:
+        return jnp.broadcast_to(jnp.asarray(getattr(self.inner, name), dtype), self.law.shape())
 
 
 class _Gamma(Chart):
@@ -72,8 +72,8 @@ class _Gamma(Chart):
         return self.decode(piece)[0], piece
 
     def decode(self, piece: Array) -> tuple[Array, Array]:
-        shape, rate, reach = self._argument("concentration"), self._argument("rate"), _reach(1, piece.dtype)
-        log_scaled = self._sign * piece + jnp.log(rate)
+        shape, rate = self._argument("concentration", piece.dtype), self._argument("rate", piece.dtype)
+        log_scaled, reach = self._sign * piece + jnp.log(rate), _reach(1, piece.dtype)
         density = shape * log_scaled - jnp.exp(jnp.minimum(log_scaled, reach)) - gammaln(shape)
         return jnp.exp(jnp.clip(piece, -reach, reach)), density.sum()
 
@@ -85,7 +85,7 @@ class _Beta(Chart):
         return self.decode(piece)[0], piece
 
     def decode(self, piece: Array) -> tuple[Array, Array]:
-        density = _log_beta_density(piece, self._argument("concentration1"), self._argument("concentration0"))
+        density = _log_beta_density(piece, *(self._argument(f"concentration{k}", piece.dtype) for k in (1, 0)))
         return jax.nn.sigmoid(jnp.clip(piece, -_reach(1, piece.dtype), _reach(2, piece.dtype))), density.sum()
 
 
@@ -103,7 +103,7 @@ class _Dirichlet(Chart):
         return self.decode(piece)[0], piece
 
     def decode(self, piece: Array) -> tuple[Array, Array]:
-        logit, counts = piece - self._offsets.astype(piece.dtype), self._argument("concentration")
+        logit, counts = piece - self._offsets.astype(piece.dtype), self._argument("concentration", piece.dtype)
         rest = jax.lax.cumsum(counts, counts.ndim - 1, reverse=True)
         zero = jnp.zeros_like(logit[..., :1])
         log_left = jnp.concatenate([zero, jnp.cumsum(jax.nn.log_sigmoid(-logit), -1)], -1)
