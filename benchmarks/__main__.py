@@ -21,7 +21,7 @@ TABLES = {
         (races.compete, "detect", 1000, 500, 32, 1),
     ],
     "defaults": [(races.defaults, 256, 1000, 5)],
-    "unknowns_cost": [(races.unknowns, *size, 3) for size in ((1, 200), (1, 2000), (64, 1000))],
+    "unknowns_cost": [(races.unknowns, *size) for size in ((1, 200, 5), (64, 1000, 2))],
     "scripts": [(scripts.scripts, "exact", 1), (scripts.scripts, "detect", 3)],
     "larger_scripts": [(scripts.tenfold, "exact"), (scripts.tenfold, "detect")],
     "updates": [(scale.updates, 1000, 5)],

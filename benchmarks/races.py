@@ -75,7 +75,7 @@ def unknowns(count: int, n: int, repeats: int) -> list[dict[str, Any]]:
 
     x, sigma, hazard = data(count, n), dist.HalfNormal(2), dist.Beta(1, 30)
     priors = {"plain": (1.0, 0.02), "sigma": (sigma, 0.02), "hazard": (1.0, hazard)}
-    priors |= {"both": (sigma, hazard)} if count == 1 else {}
+    priors |= {"both": (sigma, hazard)} if count * n <= 200 else {}
     rows = []
     for function in (cppjax.exact, cppjax.smooth):
         calls = {
