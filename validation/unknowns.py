@@ -23,13 +23,13 @@ SCALE, HAZARD = 3.0, 0.01
 class Axis(NamedTuple):
     """An unknown's prior, for cppjax and again from SciPy, and the range of its coordinate in which to look."""
 
-    prior: dist.Distribution
+    prior: Callable[[], dist.Distribution]
     log_density: Callable[[np.ndarray], np.ndarray]  # of the coordinate
     value: Callable[[np.ndarray], np.ndarray]
     reach: tuple[float, float]
 
 
-def _sigma(prior: dist.Distribution, law: stats.rv_continuous) -> dict[str, Axis]:
+def _sigma(prior: Callable[[], dist.Distribution], law: stats.rv_continuous) -> dict[str, Axis]:
     return {"sigma": Axis(prior, lambda u: law.logpdf(np.exp(u)) + u, np.exp, (-8, 8))}
 
 
@@ -37,16 +37,16 @@ def _hazard(a: float, b: float) -> dict[str, Axis]:
     def log_density(u: np.ndarray) -> np.ndarray:
         return a * special.log_expit(u) + b * special.log_expit(-u) - special.betaln(a, b)
 
-    return {"hazard": Axis(dist.Beta(a, b), log_density, special.expit, (-30, 15))}
+    return {"hazard": Axis(lambda: dist.Beta(a, b), log_density, special.expit, (-30, 15))}
 
 
-SIGMA = _sigma(dist.HalfNormal(2), stats.halfnorm(scale=2))
-MEAN = {"mean": Axis(dist.Normal(0, 100), stats.norm(0, 100).logpdf, np.asarray, (-50, 50))}
+SIGMA = _sigma(lambda: dist.HalfNormal(2), stats.halfnorm(scale=2))
+MEAN = {"mean": Axis(lambda: dist.Normal(0, 100), stats.norm(0, 100).logpdf, np.asarray, (-50, 50))}
 CASES = {
     "sigma": (200, SIGMA),
     "sigma, sharp": (5000, SIGMA),
-    "sigma ~ HalfCauchy(10,000)": (200, _sigma(dist.HalfCauchy(1e4), stats.halfcauchy(scale=1e4))),
-    "sigma ~ Gamma(0.001, 0.001)": (200, _sigma(dist.Gamma(0.001, 0.001), stats.gamma(0.001, scale=1000))),
+    "sigma ~ HalfCauchy(10,000)": (200, _sigma(lambda: dist.HalfCauchy(1e4), stats.halfcauchy(scale=1e4))),
+    "sigma ~ Gamma(0.001, 0.001)": (200, _sigma(lambda: dist.Gamma(0.001, 0.001), stats.gamma(0.001, scale=1000))),
     "hazard, sharp": (5000, _hazard(1, 30)),
     "hazard ~ Beta(0.5, 0.5)": (200, _hazard(0.5, 0.5)),
     "sigma and hazard, sharp": (5000, SIGMA | _hazard(1, 1)),
@@ -81,7 +81,7 @@ def quadrature(x: np.ndarray, axes: dict[str, Axis]) -> tuple[np.ndarray, float]
 
 def _against_quadrature(name: str) -> dict[str, str | float]:
     n, axes = CASES[name]
-    posterior = _posterior(_steps(n), {unknown: axis.prior for unknown, axis in axes.items()})
+    posterior = _posterior(_steps(n), {unknown: axis.prior() for unknown, axis in axes.items()})
     last, log_evidence = quadrature(_steps(n), axes)
     gaps = {"TV": abs(posterior.last - last).sum() / 2, "its error": posterior.error}
     gaps["gap in log evidence"] = abs(posterior.log_evidence - log_evidence)

@@ -22,7 +22,6 @@ from cppjax.engine import unknowns
 from cppjax.engine.batch import ModelLike
 from cppjax.engine.progress import progress_bar
 from cppjax.errors import InputError, require
-from cppjax.hazards import Hazard
 from cppjax.models.serial import to_plain
 from cppjax.tables.atomic import PathLike
 from cppjax.tables.series import listed
@@ -79,15 +78,24 @@ def _tasks(data: Any, job: Job, folder: Path, salt: str, storage_options: Storag
     return in_memory_tasks(data, job, folder, salt)
 
 
+def _as_data(thing: object) -> object:
+    """By the names of its fields, since NumPyro lists a distribution's leaves in another order in each process."""
+    if isinstance(thing, np.ndarray | jax.Array):
+        return np.asarray(thing).tolist()
+    if isinstance(thing, list | tuple):
+        return [*map(_as_data, thing)]
+    if hasattr(thing, "__dict__") and not inspect.isroutine(thing):
+        return type(thing).__name__, _as_data(sorted(vars(thing).items()))
+    return repr(thing)
+
+
 def _priors_as_data(settings: Settings) -> tuple[object, ...]:
     """All that a rerun must compare of the model and the hazard, whose printed forms leave things out."""
     listed = unknowns.given_in(settings.family, settings.hazard)
     plain = settings.family and to_plain(unknowns.with_examples(settings.family, listed))
     if settings.family is not None and plain is None:
         raise InputError("A rerun could not tell whether your own model's code has changed. Use a built-in model here.")
-    laws = {given.name: given.prior for given in listed}
-    leaves = jax.tree.leaves((laws, settings.hazard if isinstance(settings.hazard, Hazard) else None))
-    return plain, str(jax.tree.structure(laws)), [np.asarray(leaf).tolist() for leaf in leaves]
+    return plain, _as_data([(given.name, given.prior) for given in listed]), _as_data(settings.hazard)
 
 
 def detect(

@@ -111,6 +111,10 @@ def before_tracing(
 
 
 def after_tracing(lowered: jax.stages.Lowered, device: jax.Device, build: object) -> str | None:
-    """A key from what a program computes; None if it calls Python code, which its text does not show."""
+    """A key from what a program computes; None if it has Python code or constants that its text does not show."""
+    try:
+        avals = jax.tree.leaves(lowered.in_avals)
+    except ValueError:  # JAX 0.12 passes large constants as further arguments, and then has too many to list
+        return None
     text = lowered.as_text()
-    return None if "callback" in text else _digest(device, text, str(jax.tree.leaves(lowered.in_avals)), build)
+    return None if "callback" in text else _digest(device, text, str(avals), build)

@@ -23,9 +23,9 @@ def test_detect_reports_and_stores_the_unknowns(tmp_path):
     assert f"sigma {finding.shared['sigma'].mean:.3g} (90% between" in str(detection)
 
 
-@pytest.mark.parametrize(("model", "options"), [(None, {"hazard": dist.Beta(1, 30)}), ("normal-shared-sigma", {})])
-def test_a_plain_step_is_found(model, options):
-    assert cppjax.detect(STEP, model, **options).changepoints == [25]
+def test_a_plain_step_is_found():
+    assert cppjax.detect(STEP, hazard=dist.Beta(1, 30)).changepoints == [25]
+    assert cppjax.detect(STEP, "normal-shared-sigma").changepoints == [25]
 
 
 def test_a_version_3_result_opens():

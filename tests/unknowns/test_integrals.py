@@ -22,7 +22,8 @@ LATTICE = 0.005
 
 @pytest.mark.parametrize("name", [pytest.param(name, marks=[pytest.mark.quick] * (name == "hazard")) for name in CASES])
 def test_exact_is_the_integral_and_says_how_nearly(name):
-    case, tolerance = CASES[name](), SAMPLED.get(name, LATTICE)
+    with jax.transfer_guard("allow"):  # under make strict, NumPyro could not make a Beta
+        case, tolerance = CASES[name](), SAMPLED.get(name, LATTICE)
     posterior, right = cppjax.exact(*case[:3]), case.answer()
     assert total_variation(posterior.last, right.last) < min(posterior.error + 1e-5, tolerance)
     assert total_variation(posterior.second_last, right.second_last) < tolerance
