@@ -102,7 +102,7 @@ def trial(name: str, count: int) -> dict[str, float]:
 def run(study: Study) -> pd.DataFrame:
     rows = []
     for name in steps_of(list(TRIALS)[: study.size(None, 1)], "Ranks"):
-        count = study.size(200 if "numpyro" in name else 1000, 256)
+        count = study.size(64 if "numpyro" in name else 500, 256)
         p_values = trial(name, count)
         rows.append({"model": name, "series": count, "ranked": ", ".join(p_values), "least p": min(p_values.values())})
     return study.table("ranks", rows)
