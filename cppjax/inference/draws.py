@@ -122,7 +122,8 @@ def drawn(source: Source, count: int, key: Any, times: np.ndarray | None = None)
         for piece in pieces(source, count, key):
             each = sum(leaf[0].nbytes for leaf in jax.tree.leaves(piece.batch.series)) + 64 * whole.n
             size, most = max(BYTES_AT_ONCE // each, 1), FEWEST_SEGMENTS
-            while most <= piece.change.sum(1).max():
+            most_changes = piece.change.sum(1).max()
+            while most <= most_changes:
                 most *= 4
             for some in (slice(low, low + size) for low in range(0, len(piece.row), size)):
                 batch, change = piece.batch.rows(piece.row[some]), piece.change[some]

@@ -79,6 +79,11 @@ class Window(NamedTuple):
     spans: np.ndarray | None = None  # see `spread.spans_of`
 
 
+def blank_rows(x: np.ndarray) -> np.ndarray:
+    """`(series, n)` Where a flat batch has nothing at all."""
+    return np.isnan(x).reshape(*x.shape[:2], -1).all(-1)
+
+
 def firsts(row: np.ndarray) -> np.ndarray:
     """Where each series begins, among rows that are sorted."""
     return np.flatnonzero(np.diff(row, prepend=-1))

@@ -11,7 +11,7 @@ import numpy as np
 from cppjax.engine import evidence
 from cppjax.engine.averaging import importance, lattice
 from cppjax.engine.averaging.conditional import Conditional, joined
-from cppjax.engine.averaging.density import Density, Window, density_of, weighted_sums
+from cppjax.engine.averaging.density import Density, Window, blank_rows, density_of, weighted_sums
 from cppjax.engine.averaging.nodes import Nodes
 from cppjax.engine.batch import Batch
 from cppjax.engine.driver import UNSOUND
@@ -55,9 +55,12 @@ def at_values(batch: Batch, values: Values) -> Batch:
 
 def _lattice_goal(conditional: Conditional) -> lattice.Goal:
     batch = conditional.batch
-    is_alone_tied = batch.series.model._tied and not conditional.unknowns.laws
-    goal = NOISY if conditional.recipe else TIED if is_alone_tied else CLOSED
-    goal = SEVERAL if goal is CLOSED and conditional.unknowns.size > 1 else goal
+    if conditional.recipe:
+        goal = NOISY
+    elif not conditional.unknowns.laws:
+        goal = TIED
+    else:
+        goal = CLOSED if conditional.unknowns.size == 1 else SEVERAL
     rounding = np.finfo(batch.series.x.dtype).eps * batch.n
     return lattice.Goal(max(goal.smooth, min(rounding, CLOSED.smooth)), max(goal.rough, 10 * rounding))
 
@@ -123,9 +126,7 @@ def _integrated(
             report((done + 1) / len(groups))
     of_nodes, fields = joined(finals)
     if every_time:
-        x = batch.series.x
-        is_blank = np.isnan(x).reshape(*x.shape[:2], -1).all(-1)
-        along["scores"] = _scores(along.pop("log_evidence"), is_blank).astype(dtype)
+        along["scores"] = _scores(along.pop("log_evidence"), blank_rows(batch.series.x)).astype(dtype)
     fields = {name: array.astype(dtype) for name, array in (fields | {"error": error}).items()}
     return Integral(Nodes(conditional, *of_nodes), fields | {"valid": np.ones(batch.size, bool)}, along)
 

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 from cppjax.engine.averaging.conditional import Conditional, joined
-from cppjax.engine.averaging.density import Density, Heights, Window, by_series, firsts
+from cppjax.engine.averaging.density import Density, Heights, Window, blank_rows, by_series, firsts
 from cppjax.engine.averaging.spread import KNOTS, spans_of
 from cppjax.models.generative.coordinates import BUMP
 
@@ -292,7 +292,7 @@ def windows(
     """The last ends with the series. With `every_time` they cover all times, and otherwise there is no other."""
     batch = conditional.batch
     lengths, x = batch.series.length[series].astype(int), batch.series.x[series]
-    stops = _stops(~np.isnan(x).reshape(*x.shape[:2], -1).all(-1), lengths) if by_stages else [lengths]
+    stops = _stops(~blank_rows(x), lengths) if by_stages else [lengths]
     step = np.tile(np.where(conditional.unknowns.choices > 0, 1, FIRST_STEP), (len(series), 1))
     begun = np.zeros_like(lengths)
     seeds: tuple[np.ndarray, np.ndarray] | None = None
