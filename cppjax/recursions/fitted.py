@@ -7,12 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from cppjax.models.base import Model, contexts, select
+from cppjax.models.base import Model, select
 from cppjax.models.integration.sampled import Numerical
 from cppjax.models.positioned import opened
 from cppjax.models.series import Series, within
 from cppjax.numerics import pacing
 from cppjax.numerics.loops import Span
+from cppjax.recursions.segmented import contexts_in_segments
 
 
 def kernel(series: Series, span: Span, changes: Array) -> dict[str, Array]:
@@ -21,11 +22,10 @@ def kernel(series: Series, span: Span, changes: Array) -> dict[str, Array]:
     is_plain = isinstance(model, Numerical) or (type(model).band is Model.band and not model._is_users_code)
     steady = is_plain and not (model.given or model.lags)
     # One more row, missing, gives the context of the value after the last.
-    values, missing, at = contexts(model, jnp.concatenate([series.x, jnp.full_like(series.x[:1], jnp.nan)]))
-    index = jnp.arange(len(values), dtype=jnp.int32)
+    x = jnp.concatenate([series.x, jnp.full_like(series.x[:1], jnp.nan)])
+    index = jnp.arange(len(x), dtype=jnp.int32)
     opens = jnp.append(changes, False) | (index == 0)
-    start = lax.cummax(jnp.where(opens, index, 0))
-    at = at._replace(age=(index - start).astype(series.x.dtype), first=start == 0)
+    values, missing, at = contexts_in_segments(model, x, opens)[1]
 
     def grow(stats: Any, row: Any) -> tuple[Any, Any]:
         t, opening, value, gone, own = row

@@ -8,13 +8,20 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from cppjax.hazards import log_chances
-from cppjax.models.base import Context, Stats, contexts, select
+from cppjax.models.base import Context, Model, Stats, contexts, select
 from cppjax.models.positioned import opened
 from cppjax.models.series import Series, within
 from cppjax.numerics import pacing
 from cppjax.numerics.loops import Span, put
 
 Kept = TypeVar("Kept")
+
+
+def contexts_in_segments(model: Model, x: Array, changes: Array) -> tuple[Array, tuple[Array, Array, Context]]:
+    """The start of each value's segment, and `contexts` with ages that count from there."""
+    (values, missing, at), index = contexts(model, x), jnp.arange(len(x), dtype=jnp.int32)
+    start = lax.cummax(jnp.where(changes, index, 0))
+    return start, (values, missing, at._replace(age=(index - start).astype(x.dtype), first=start == 0))
 
 
 def _blank(series: Series, t: Array) -> Stats:
@@ -25,10 +32,8 @@ def _through_segments(
     series: Series, changes: Array, observe: Callable[[Kept, Stats, Array, Array], Kept], kept: Kept
 ) -> tuple[Array, Kept]:
     """The start of each value's segment, and what observe(kept, the statistics so far, the score, t) keeps."""
-    model, (values, missing, at) = series.model, contexts(series.model, series.x)
-    index = jnp.arange(len(values), dtype=jnp.int32)
-    start = lax.cummax(jnp.where(changes, index, 0))
-    at = at._replace(age=(index - start).astype(series.x.dtype), first=start == 0)
+    model, index = series.model, jnp.arange(len(changes), dtype=jnp.int32)
+    start, (values, missing, at) = contexts_in_segments(model, series.x, changes)
 
     def grow(carry: tuple[Stats, Kept], row: tuple[Array, Array, Array, Context]) -> tuple[tuple[Stats, Kept], None]:
         t, value, is_missing, context = row
