@@ -1,91 +1,85 @@
-"""An account of a series: a view of its values, a noise law, the shapes that segments take, a season and a hazard."""
+"""An account of a series: a scale, regressors, a noise law and a shape; and the hazard that goes with them."""
 
 import dataclasses
-from typing import Any, NamedTuple
+import functools
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from cppjax.accounts import evidences
-from cppjax.accounts.evidences import Noise
-from cppjax.accounts.seasons import Season
+from cppjax.accounts.pieces import Pieces, fit_pieces
+from cppjax.accounts.scales import View
+from cppjax.accounts.shapes import Departure, Shape
+
+if TYPE_CHECKING:
+    from cppjax.accounts.noises.base import Noise
 
 EXPECTED_CHANGES = np.array([0.3, 4.0, 20.0])
 SHORT = 10  # a shorter series gets the hazard of one this long, or every other value would be a change
-PLACES = 2.0  # a candidate stands for about this many places at which its change could be
-NOISES = ("independent", "correlated", "walk", "ranks", "histogram", "waveform")
-SHAPES = ("level", "line")
+HIGHEST_HAZARDS = np.array([0.5, 0.2, 0.2])
 
 
 class Pins(NamedTuple):
-    """What the user has fixed."""
+    """What the user has fixed. Stored results list these in order, so a new one goes last."""
 
-    season: Any = "auto"  # or None, or a period
+    season: str | float | tuple[float, ...] | None = "auto"
     noise: str = "auto"
     shape: str = "auto"
     sensitivity: float = 1.0
     joint: bool = False  # whether this is one channel of several
+    scale: str = "auto"
+
+    @property
+    def periods(self) -> tuple[float, ...]:
+        return () if self.season in ("auto", None) else tuple(map(float, np.ravel(np.asarray(self.season))))
+
+
+class Fit(NamedTuple):
+    """An account's segments between given changes, in its legible view."""
+
+    departure: Departure
+    values: np.ndarray  # without the departure
+    pieces: Pieces
 
 
 @dataclasses.dataclass(frozen=True)
 class Account:
-    """The winner. Its arrays hold the observed values alone, less `centre` and over `unit`."""
+    """The view holds the scale and the regressors. `changes` is a first guess, and counts observed values."""
 
-    kind: str  # "gaussian", "ranks", "histogram", "waveform", "outline" or "motifs"
-    searched: np.ndarray  # what the search sees: numbers, or for a histogram, cells
-    values: np.ndarray  # without the season and spikes
-    noise: Noise
-    alpha: float = evidences.FREE
-    lines: bool = False
-    season: Season | None = None
-    spikes: int = 0
-    hazard: float = 0.01
+    view: View
+    noise: "Noise"
+    shape: Shape
+    hazard: float
     log_evidence: float = -np.inf
-    changes: tuple[int, ...] = ()  # a first guess, among the candidates
-    centre: float = 0.0
-    unit: float = 1.0
-    window: int = 0  # the values in one cycle of an oscillation
-    stand_in: "Account | None" = None  # an outline or motifs, to search instead; it gives no forecast
+    changes: tuple[int, ...] = ()
+
+    @functools.cached_property
+    def legible(self) -> View:
+        return self.view.scale.legible(self.view)
+
+    def fit(self, changes: list[int] | tuple[int, ...]) -> Fit:
+        view, starts = self.legible, np.array([0, *changes])
+        departure = self.shape.departure(view, starts)
+        values = view.values - departure.values[view.observed.rows]
+        pieces = fit_pieces(values, view.observed.seen.times, view.seen_bars**-2.0, starts, self.shape.lines)
+        return Fit(departure, values, pieces)
+
+    @functools.cached_property
+    def first_fit(self) -> Fit:
+        return self.fit(self.changes)
 
     def __str__(self) -> str:
-        season = f", with a season of {self.season.period:.4g}" if self.season else ""
-        if self.kind == "outline":
-            return f"the outline of a series that wanders, as {'levels or lines' if self.lines else 'levels'}{season}"
-        if self.kind == "motifs":
-            return f"an oscillation, with its own shapes of {self.window} values for each segment"
-        if self.kind == "histogram":
-            return f"independent draws from a distribution of any shape{season}"
-        if self.kind == "waveform":
-            return f"an oscillation or a drift, with an autoregression of order {evidences.ORDER} for each segment"
-        phi = self.noise.correlation
-        noise = "a random walk" if phi == 1 else f"noise of correlation {phi:g}" if phi else "independent noise"
-        details = ["of changing spread"] * (self.alpha == evidences.FREE) + ["on the scale of ranks"] * (
-            self.kind == "ranks"
-        )
-        details += [f"with {self.spikes} spike{'s' * (self.spikes > 1)} set aside"] * bool(self.spikes)
-        return ", ".join([f"{'levels or lines' if self.lines else 'levels'}{season}", f"in {noise}", *details])
+        view, count = self.view, len(self.view.spikes)
+        shared = [*view.regressors.words, self.shape.words]
+        spikes = f"with {count} spike{'s' * (count > 1)} set aside" * bool(count)
+        parts = self.noise.words("levels or lines" if self.shape.lines else "levels", shared)
+        return ", ".join(filter(None, [*parts, view.scale.words, spikes]))
 
 
-def trend_of(account: Account, times: np.ndarray) -> np.ndarray:
-    """Least-squares levels or lines between the account's first guess at the changes."""
-    starts = np.array([0, *account.changes])
-    sizes = np.diff(starts, append=len(times))
-
-    def means(values: np.ndarray) -> np.ndarray:
-        return np.repeat(np.add.reduceat(values, starts) / sizes, sizes)
-
-    offsets = times - means(times)
-    slopes = means(offsets * account.values) / np.maximum(means(offsets**2), 1e-300) if account.lines else 0.0
-    return means(account.values) + slopes * offsets
-
-
-def hazards_tried(edges: np.ndarray, sensitivity: float) -> tuple[np.ndarray, np.ndarray]:
-    """The hazards that compete, and the log odds of a change at one of these candidates."""
-    n = edges[-1]
-    hazards = np.minimum(sensitivity * EXPECTED_CHANGES / max(n, SHORT), [0.5, 0.2, 0.2])
-    return hazards, np.log(hazards / (1 - hazards) * min(PLACES, n / (len(edges) - 1)))
+def hazards_tried(n: np.ndarray, sensitivity: float) -> np.ndarray:
+    return np.minimum(sensitivity * EXPECTED_CHANGES / np.maximum(n, SHORT), HIGHEST_HAZARDS)
 
 
 def hazard_after(changes: int, n: int, sensitivity: float) -> float:
     """Where changes are many, their number is the best guide to the hazard."""
-    least = min(sensitivity * EXPECTED_CHANGES[0] / max(n, SHORT), 0.5)
-    return float(least if changes < 2 else min(sensitivity * (changes - 1) / max(n, SHORT), max(0.2, least)))
+    least = min(sensitivity * EXPECTED_CHANGES[0] / max(n, SHORT), HIGHEST_HAZARDS[0])
+    return float(least if changes < 2 else min(sensitivity * (changes - 1) / max(n, SHORT), max(HIGHEST_HAZARDS[1], least)))

@@ -1,58 +1,63 @@
 """A few places where a series may have changed. Accounts are scored on these alone, which is cheap."""
 
-import functools
-
 import numpy as np
 
-FEWEST, MOST = 40, 320
+FEWEST, MOST, GRAIN = 48, 320, 16  # stretches between candidates; few distinct counts mean few programs
+VALUES_EACH = 32  # a longer series gets one more candidate for so many values
+EVEN_SHARE = 6  # one candidate in so many is placed evenly, for changes that no contrast shows
 
 
-@functools.lru_cache(maxsize=8)
-def _windows(n: int) -> tuple[np.ndarray, ...]:
-    """For each scale and place: where the windows either side end, and which places compete with it."""
-    widths, places = 2 ** np.arange(0, max(n // 2, 1).bit_length())[:, None], np.arange(1, n)
-    low, high = np.maximum(places - widths, 0), np.minimum(places + widths, n)
-    left, right = places - low, high - places
-    weight = np.sqrt(left * right / (left + right))
-    blocks = (places - 1) // np.maximum(2 * widths, 2) + n * np.arange(len(widths))[:, None]
-    return low, high, weight / left, weight / right, np.flatnonzero(np.diff(blocks.ravel(), prepend=-1))
+def count_for(n: int, most: int = MOST) -> int:
+    count = min(max(FEWEST, (FEWEST - GRAIN // 2 + n // VALUES_EACH) // GRAIN * GRAIN), most)
+    return n if n <= 1.5 * count else count
 
 
-def contrasts(values: np.ndarray) -> np.ndarray:
-    """`(scale, place)` The difference of the means either side, in standard errors if the noise's variance is 1."""
-    low, high, left, right, _ = _windows(len(values))
-    sums = np.concatenate([[0], np.cumsum(values)])
-    return abs((sums.take(high) - sums[1:-1]) * right - (sums[1:-1] - sums.take(low)) * left)
+def _strengths(values: np.ndarray) -> np.ndarray:
+    """At each place, how much the means either side differ, at whichever width makes that place a peak."""
+    n = values.shape[-1]
+    reach = 1 << (max(n // 2, 1).bit_length() - 1)
+    size = -(-n // (2 * reach)) * 2 * reach
+    # Places come first, so that every step below works on long rows.
+    sums = np.zeros((size + 2 * reach + 1, len(values)))
+    sums[reach + 1 : reach + n + 1] = np.cumsum(values, -1).T
+    sums[reach + n + 1 :] = sums[reach + n]
+    places, here = np.arange(size)[:, None], sums[reach : reach + size]
+    strength = np.zeros(here.shape, np.float32)
+    for width in 2 ** np.arange(reach.bit_length()):
+        left, right = np.clip(places, 1, width), np.clip(n - places, 1, width)
+        weight = np.sqrt(left * right / (left + right)) * ((places > 0) & (places < n))
+        after = (sums[reach + width :][:size] - here).astype(np.float32) * (weight / right).astype(np.float32)
+        before = (here - sums[reach - width :][:size]).astype(np.float32) * (weight / left).astype(np.float32)
+        contrast = abs(after - before)
+        blocks = contrast.reshape(-1, 2 * width, len(values))
+        is_peak = (blocks == blocks.max(1, keepdims=True)).reshape(contrast.shape)
+        # A block's largest value may be only the shoulder of a peak in the next.
+        is_peak[1:] &= contrast[1:] >= contrast[:-1]
+        is_peak[:-1] &= contrast[:-1] >= contrast[1:]
+        np.maximum(strength, contrast * is_peak, out=strength)
+    return strength[1:n].T
 
 
-def strongest(values: np.ndarray, count: int) -> np.ndarray:
-    """Places where the mean before and after differ most, at any scale. Each scale offers one from every block."""
-    contrast, firsts = contrasts(values), _windows(len(values))[-1]
-    is_peak = contrast.ravel() == np.repeat(
-        np.maximum.reduceat(contrast.ravel(), firsts), np.diff(firsts, append=contrast.size)
+def edges_for(values: np.ndarray, hints: np.ndarray, count: int) -> np.ndarray:
+    """`(series, count + 1)` 0, the candidates in order, and the length. `hints` shifts where `values` may not."""
+    series, n = values.shape
+    if count == n:
+        return np.tile(np.arange(n + 1), (series, 1))
+    steps, trend = np.diff(values, prepend=2 * values[:, :1] - values[:, 1:2]), np.linspace(-1, 1, n)
+    # Each way of looking offers its best places in turn, and those with a larger share offer more often.
+    looks = (
+        (4, values),
+        (2, values - np.outer((values * trend).sum(1), trend / (trend @ trend))),
+        (1, steps),
+        (1, np.sqrt(abs(steps - steps.mean(1, keepdims=True)))),
+        (1, hints),
     )
-    # A block's largest value may be only the shoulder of a peak in the next.
-    is_peak = is_peak.reshape(contrast.shape)
-    is_peak[:, 1:] &= contrast[:, 1:] >= contrast[:, :-1]
-    is_peak[:, :-1] &= contrast[:, :-1] >= contrast[:, 1:]
-    strength = (contrast * is_peak).max(0)
-    return 1 + np.argsort(-strength, kind="stable")[:count]
-
-
-def edges_for(values: np.ndarray, ranks: np.ndarray) -> np.ndarray:
-    """0, the candidates in order, and the length."""
-    n = len(values)
-    count = min(FEWEST + n // 32, MOST)
-    if n <= 1.5 * count:
-        return np.arange(n + 1)
-    steps, trend = np.diff(values), np.linspace(-1, 1, n)
-    found = [
-        strongest(values, count * 3 // 8),
-        strongest(values - trend * (trend @ values) / (trend @ trend), count // 4),
-        strongest(ranks, count // 4),
-        strongest(steps, count // 8) + 1,
-        strongest(np.sqrt(abs(steps - steps.mean())), count // 8) + 1,
-        strongest(abs(ranks - 0.5), count // 8),
-        np.linspace(0, n, count // 5).astype(int),
-    ]
-    return np.unique(np.concatenate(found))
+    turns, rows = np.full((series, n - 1), np.inf), np.arange(series)[:, None]
+    for share, look in looks:
+        weakness = -_strengths(look)
+        best = np.argpartition(weakness, count - 1)[:, :count]
+        best = best[rows, np.argsort(weakness[rows, best])]
+        turns[rows, best] = np.minimum(turns[rows, best], np.arange(1, count + 1) / share)
+    turns[:, np.linspace(0, n, count // EVEN_SHARE + 2).astype(int)[1:-1] - 1] = 0
+    chosen = np.sort(np.argsort(turns, kind="stable")[:, : count - 1]) + 1
+    return np.column_stack([np.zeros(series, int), chosen, np.full(series, n)])

@@ -1,144 +1,240 @@
-"""Whole accounts of a series compete by their evidence.
+"""Accounts of a series compete, and their evidence alone picks the winner.
 
-Each starts with a handicap for what it assumes beyond levels in independent normal noise.
+There are too many combinations of parts to score them all, so the search climbs: it changes one part of the leader at
+a time. Each series' search is a generator that yields entries and is sent their accounts. That lets a whole batch be
+scored together, a round at a time.
 """
 
-import dataclasses
-import itertools
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Generator, Iterable
 
 import numpy as np
 
-from cppjax.accounts import candidates, evidences, screen, views
-from cppjax.accounts.account import NOISES, SHAPES, Account, Pins, hazard_after, hazards_tried, trend_of
-from cppjax.accounts.evidences import Noise, Stretches
-from cppjax.accounts.seasons import Season
+from cppjax.accounts.account import Account, Pins, hazard_after
+from cppjax.accounts.noises.base import Entry, Noise
+from cppjax.accounts.noises.gaussian import SHARED, Gaussian
+from cppjax.accounts.noises.histogram import FEWEST_VALUES, Histogram
+from cppjax.accounts.noises.rates import Amounts, Counts, Shares
+from cppjax.accounts.noises.waveform import Waveform
+from cppjax.accounts.observed import Observed
+from cppjax.accounts.regressors import fitting, periods
+from cppjax.accounts.regressors.fitting import Guess, Plan
+from cppjax.accounts.regressors.shared import Regressors
+from cppjax.accounts.robust import is_normal
+from cppjax.accounts.scales import BLUR, SMOOTH_SCALES, Ranks, Scale, View
+from cppjax.accounts.scoring import scored
+from cppjax.accounts.shapes import Reshaped, Resized, Shape
 
-CORRELATIONS = (0.0, 0.5, 0.8, 0.9, 1.0)
-HANDICAP = 2.0  # in log evidence, for each further assumption
-SHORTEST_WAVE = 8 * evidences.ORDER  # values in a segment that has an AR model of its own
+NOISES = ("independent", "correlated", "walk", "ranks", "histogram", "waveform")
+SHAPES = ("level", "line")
+PINNED_LAWS: dict[str, type[Noise]] = {"histogram": Histogram, "waveform": Waveform}
 
+WORTH_A_ROUND = 1.0  # log evidence that a refit must gain for another to follow
+WITHIN_REACH = 20.0  # log evidence; refits and other parts seldom make up for more
+MOST_REFITS, MOST_SEASONS = 3, 3
+FEWEST_CALENDAR_CYCLES = 2
+FEWEST_FOR_A_CURVE = 30
+COARSE = 0.01  # of the noise's variance; values that are rounded more coarsely than this may be better read as counts
 
-class Entry(NamedTuple):
-    """An account, the evidences of its stretches, and what must be added to their sum."""
-
-    account: Account
-    table: np.ndarray
-    log_extra: float
-
-
-def _gaussian_entries(
-    base: Account, times: np.ndarray, stretches: Stretches, extra: float, pins: Pins
-) -> Iterator[Entry]:
-    correlations = {"independent": CORRELATIONS[:1], "correlated": CORRELATIONS[1:-1], "walk": CORRELATIONS[-1:]}
-    tried = correlations.get(pins.noise, CORRELATIONS)
-    if base.kind == "ranks":
-        # Ranks say how values are distributed only if about ten of them are as good as independent.
-        tried = tuple(phi for phi in tried if not phi or len(times) * (1 - phi) / (1 + phi) >= 10)
-    priors = evidences.noises(base.searched, times, tried)
-    tables = evidences.gaussian(base.searched, times, priors, stretches)
-    for (k, noise), free, lines in itertools.product(enumerate(priors), (0, 1), (0, 1)):
-        if pins.shape in ("auto", SHAPES[lines]):
-            fields: dict[str, Any] = {
-                "noise": noise,
-                "alpha": (evidences.SHARED, evidences.FREE)[free],
-                "lines": bool(lines),
-            }
-            handicap = HANDICAP * (free + lines + bool(noise.correlation))
-            yield Entry(Account(**vars(base) | fields), tables[k, free, lines], extra - handicap)
+Climb = Generator[list[Entry], list[Account], Account]
 
 
-def _waveform(values: np.ndarray, base: Account, forced: bool) -> tuple[Entry, Stretches] | None:
-    """Tried only where many lags predict a stretch much better than one does."""
-    n, size = len(values), max(SHORTEST_WAVE, len(values) // 16)
-    if n < 2 * SHORTEST_WAVE:
-        return None
-    standard = (values - values.mean()) / values.std()
-    rows = evidences.lagged(standard)[n % size :].reshape(-1, size, evidences.ORDER + 2)
-    rows = rows[..., [0, *range(evidences.ORDER, 0, -1), -1]]
-    factor = np.linalg.cholesky(rows.swapaxes(1, 2) @ rows + 1e-9 * size * np.eye(evidences.ORDER + 2))[:, -1] ** 2
-    gains = np.log(factor[:, 2:].sum(1) / factor[:, -1]) - evidences.ORDER / size
-    if not forced and np.sort(gains)[-2] < 0.25:
-        return None
-    variance = max(float(views.median(factor[:, -1])) / size, 1e-9)
-    stretches = Stretches.between(np.linspace(0, n, min(n // 16, 100) + 1).astype(int))
-    table = evidences.autoregressive(standard, variance, stretches)
-    table[stretches.edges[stretches.last] - stretches.edges[stretches.first] < SHORTEST_WAVE] = -1e30
-    fields = {
-        "kind": "waveform",
-        "searched": standard,
-        "values": values,
-        "noise": Noise(0, variance, 0, 1, 1),
-        "spikes": 0,
-    }
-    return Entry(Account(**vars(base) | fields), table, -n * np.log(values.std()) - 3 * HANDICAP), stretches
+def best(accounts: Iterable[Account]) -> Account:
+    return max(accounts, key=lambda account: account.log_evidence)
 
 
-def _winner(entries: list[Entry], stretches: Stretches, sensitivity: float) -> Account:
-    n, (hazards, log_odds) = stretches.edges[-1], hazards_tried(stretches.edges, sensitivity)
-    found = evidences.summed(np.stack([entry.table for entry in entries]), log_odds, len(stretches.edges))
-    found += (
-        (n - 1) * np.log1p(-hazards) - HANDICAP * np.arange(len(hazards)) + [[entry.log_extra] for entry in entries]
-    )
-    row, column = np.unravel_index(np.argmax(found), found.shape)
-    changes = evidences.best_changes(entries[row].table, log_odds[column], stretches.edges)
-    fields: dict[str, Any] = {
-        "hazard": hazard_after(len(changes), n, sensitivity),
-        "log_evidence": float(found[row, column]),
-        "changes": tuple(changes),
-    }
-    return Account(**vars(entries[row].account) | fields)
+def _guess(account: Account, scale: Scale) -> Guess:
+    view, fit = account.legible, account.first_fit
+    observed, gains = view.observed, account.shape.gains(fit.departure).repeat(fit.pieces.counts)
+    weights = np.ones(len(gains)) if observed.bars is None else observed.bars[observed.rows] ** -2.0
+    weights[view.spikes] = 0
+    guess = Guess(fit.pieces.starts, account.shape.lines, account.noise.carried, weights, np.ones(len(gains)))
+    if scale is not view.scale:
+        return guess
+    whole = [season.at(observed.seen.places) for season in view.regressors.seasons if season.period % 1 == 0]
+    return guess._replace(gains=gains, sharp=sum(whole, 0.0))
 
 
-def best_of(
-    values: np.ndarray, exact: np.ndarray, step: float, times: np.ndarray, season: Season | None, pins: Pins
-) -> Account:
-    """The best account of values from which the season, if any, has been taken."""
-    tame, n, cost = views.tamed(values), len(values), season.log_cost - HANDICAP if season else 0.0
-    margin = views.margin(values, exact, step) if n >= 12 else None
-    stretches = Stretches.between(candidates.edges_for(tame.values, margin.ranks if margin else values))
-    base = Account(
-        "gaussian", tame.values, tame.values, Noise(0, 1, 0, 1, 1), season=season, spikes=int(tame.is_spike.sum())
-    )
-    is_open = pins.noise == "auto" or margin is None
-    entries = list(_gaussian_entries(base, times, stretches, cost + tame.log_cost, pins))
-    best = _winner(entries, stretches, pins.sensitivity)
-    if not is_open and pins.noise in NOISES[3:]:
-        best = dataclasses.replace(best, log_evidence=-np.inf)
+class _Search:
+    """For the account of one series."""
 
-    if margin and (pins.noise in NOISES[3:5] or (is_open and not _looks_normal(best, tame))):
-        scores, entries = margin.scores, []
-        bent = margin.log_evidence + (scores @ scores + n * np.log(2 * np.pi)) / 2 + cost - HANDICAP
-        base = dataclasses.replace(base, values=values, spikes=0)
-        if pins.noise != "histogram":
-            entries += _gaussian_entries(
-                dataclasses.replace(base, kind="ranks", searched=scores), times, stretches, bent, pins
-            )
-        for groups in views.GROUPS if pins.noise != "ranks" and not pins.joint and pins.shape != "line" else ():
-            edges = views.bin_edges(np.sort(values), exact, step, min(groups, n // 3))
-            cells = np.unique(np.searchsorted(edges, values), return_inverse=True)[1]
-            table = evidences.categorical(cells, stretches)
-            # Without a change it is the margin itself.
-            extra = (
-                margin.log_evidence
-                - max(table[1 - len(stretches.edges)], evidences.unchanging(cells))
-                + cost
-                - 2 * HANDICAP
-            )
-            entries.append(Entry(dataclasses.replace(base, kind="histogram", searched=cells), table, extra))
-        best = max(best, _winner(entries, stretches, pins.sensitivity), key=lambda account: account.log_evidence)
-    if (
-        season is None
-        and not pins.joint
-        and pins.noise in ("auto", "waveform")
-        and (wave := _waveform(values, base, not is_open))
-    ):
-        best = max(best, _winner([wave[0]], wave[1], pins.sensitivity), key=lambda account: account.log_evidence)
-    return best
+    def __init__(self, observed: Observed, pins: Pins) -> None:
+        self.observed, self.pins, self.span = observed, pins, observed.seen.places[-1] - observed.seen.places[0] + 1
+        self.calendar = [period for period in observed.calendar if FEWEST_CALENDAR_CYCLES * period <= self.span]
+        self.is_ranked = "ranks" in (pins.scale, pins.noise)
+        self.is_open = pins.noise == "auto" and not self.is_ranked
+
+    def scales(self) -> Iterable[Scale]:
+        """Error bars belong to the scale on which they were given, and the other laws need no scale."""
+        is_linear = self.observed.has_errors or self.is_ranked or self.pins.noise in PINNED_LAWS
+        names = [self.pins.scale] if self.pins.scale in SMOOTH_SCALES else ["linear"] if is_linear else SMOOTH_SCALES
+        return filter(None, (SMOOTH_SCALES[name].suited_to(self.observed) for name in names))
+
+    def entry(self, scale: Scale, plan: Plan, guess: Guess | None = None, shape: Shape | None = None) -> Entry:
+        observed, regressors = self.observed, Regressors()
+        if plan.periods or plan.curve or observed.covariate_names:
+            blur = BLUR * np.mean((np.exp(scale.log_slope(observed.values)) * observed.steps) ** 2)
+            plan = plan._replace(fixed=(*self.pins.periods, *self.calendar))
+            regressors = fitting.fitted(scale.forward(observed.values), blur, observed, plan, guess)
+        return Entry(Gaussian, scale.view(observed, regressors), shape or Shape(), self.pins)
+
+    @staticmethod
+    def plan_of(account: Account) -> Plan:
+        regressors = account.view.regressors
+        return Plan(tuple(season.period for season in regressors.seasons), curve=bool(regressors.curve))
+
+    def refitted(self, account: Account) -> Climb:
+        """The regressors and the changes beneath them are fitted in turn."""
+        for _ in range(MOST_REFITS if account.view.regressors else 0):
+            scale = account.view.scale
+            (again,) = yield [self.entry(scale, self.plan_of(account), _guess(account, scale), account.shape)]
+            if again.log_evidence < account.log_evidence + WORTH_A_ROUND or again.changes == account.changes:
+                return best([account, again])
+            account = again
+        return account
+
+    def varied(self, account: Account, scales: list[Scale]) -> Climb:
+        """On each other scale, and with regressors that change."""
+        view, plan = account.view, self.plan_of(account)
+        guesses = [(scale, _guess(account, scale) if plan.periods else None) for scale in scales if scale is not view.scale]
+        entries = [self.entry(scale, plan, guess) for scale, guess in guesses]
+        if not self.pins.joint:
+            shapes = [Resized()] * bool(plan.periods or view.regressors.covariates) + [Reshaped()] * bool(plan.periods)
+            # The scale that led may have done so only by making up for a change of size.
+            plain = [view.scale.view(self.observed, view.regressors), *(entry.view for entry in entries[:1])]
+            entries += [Entry(Gaussian, each, shape, self.pins) for each in plain[: 1 + (view.scale is not scales[0])] for shape in shapes]
+        if not entries:
+            return account
+        rival = best((yield entries))
+        if rival.log_evidence > account.log_evidence - WITHIN_REACH:
+            rival = yield from self.refitted(rival)
+        return best([account, rival])
+
+    def proposals(self, account: Account) -> list[float]:
+        """Periods that the account lacks: the calendar's, and those that show in its values or in its changes."""
+        if self.pins.season != "auto" or self.pins.noise == "waveform":
+            return []
+        view, places, known = account.view, self.observed.seen.places, list(self.plan_of(account).periods)
+        values = view.scale.view(self.observed, view.regressors).values
+        grid, pieces = periods.on_grid(values, places), account.first_fit.pieces
+        cycle = periods.in_autocorrelation(grid, periods.FEWEST_CYCLES, 0.4)
+        proposed = [
+            *self.calendar,
+            *periods.between_changes(places[pieces.starts[1:]], np.diff(pieces.mean)),
+            *periods.in_spectrum(grid),
+            *([float(cycle)] if cycle else []),
+            # A day often has a week around it.
+            *(7 * period for period in known[:1] if period % 12 == 0 and 7 * period * FEWEST_CALENDAR_CYCLES <= self.span),
+        ]
+        return periods.distinct(proposed, known, self.span)
+
+    def with_seasons(self, account: Account, scales: list[Scale]) -> Climb:
+        """One more season at a time, for as long as that gains."""
+        for _ in range(MOST_SEASONS):
+            scale, known = account.view.scale, self.plan_of(account).periods
+            entries = [self.entry(scale, Plan((*known, period))) for period in self.proposals(account)]
+            entries = [entry for entry in entries if all(season.swing for season in entry.view.regressors.seasons)]
+            seeds = sorted((yield entries), key=lambda seed: -seed.log_evidence) if entries else []
+            if not seeds or seeds[0].log_evidence < account.log_evidence - WITHIN_REACH:
+                break
+            rival = yield from self.refitted(seeds[0])
+            rival = yield from self.varied(rival, scales)
+            if rival.log_evidence < account.log_evidence + WORTH_A_ROUND:
+                break
+            account = rival
+        return account
+
+    def with_curve(self, account: Account, scales: list[Scale]) -> Climb:
+        """A curve is tried where lines need changes, or the noise wanders."""
+        is_bent = (account.shape.lines and account.changes) or account.noise.carried
+        if not is_bent or self.pins.shape != "auto" or len(account.view.values) < FEWEST_FOR_A_CURVE:
+            return account
+        plan = self.plan_of(account)._replace(curve=True)
+        unbroken = {"starts": np.zeros(1, int), "lines": True, "correlation": 0.0}
+        guesses = [(scale, _guess(account, scale)._replace(**unbroken)) for scale in {scales[0], account.view.scale}]
+        rival = best((yield [self.entry(scale, plan, guess) for scale, guess in guesses]))
+        if rival.log_evidence > account.log_evidence - WITHIN_REACH and rival.changes:
+            rival = yield from self.refitted(rival)
+        return best([account, rival])
+
+    def other_laws(self, view: View, is_odd: bool) -> list[Entry]:
+        """Entries for a view on the first scale. Those that assume no shape are tried only if the noise `is_odd`."""
+        pins, laws = self.pins, []
+        if pins.noise in PINNED_LAWS:
+            laws = [PINNED_LAWS[pins.noise]]
+        elif self.is_open and not pins.joint and pins.shape != "line" and pins.scale in ("auto", "linear"):
+            laws = [Counts, Shares, Amounts] + [Histogram] * (is_odd and view.bars is None)
+            laws += [Waveform] * (Waveform.suits(view) and not view.regressors.seasons and Waveform.is_promising(view))
+        entries = [Entry(law, view, Shape(), pins) for law in laws if law.suits(view)]
+        may_rank = is_odd and pins.scale == "auto" and self.is_open and view.bars is None
+        if (self.is_ranked or may_rank) and len(view.values) >= FEWEST_VALUES and pins.noise not in PINNED_LAWS:
+            entries.append(Entry(Gaussian, Ranks().view(self.observed, view.regressors), Shape(), pins))
+        return entries
+
+    def is_settled(self, account: Account) -> bool:
+        """Whether the simplest account leads, and what it leaves over hints at no other."""
+        view, pieces, places = account.view, account.first_fit.pieces, self.observed.seen.places
+        return (
+            account.noise.is_simplest(account)
+            and self.is_open
+            and not (view.regressors or self.calendar or len(view.values) < 100)
+            and np.max(view.blur) < COARSE * pieces.squares.sum() / len(places)
+            and is_normal(pieces.residuals)
+            and not periods.has_peak(pieces.residuals, places)
+            and not periods.between_changes(places[pieces.starts[1:]], np.diff(pieces.mean))
+        )
+
+    def run(self) -> Climb:
+        observed, plan = self.observed, Plan(self.pins.periods)
+        if observed.is_blank:
+            return _blank(observed, self.pins)
+        remaining = iter(self.scales())
+        (first,) = yield [self.entry(next(remaining), plan)]
+        if self.is_settled(first):
+            return first
+        scales = [first.view.scale, *remaining]
+        if first.view.regressors:
+            first = yield from self.refitted(first)
+            leader = yield from self.varied(first, scales)
+        else:
+            leader = best([first, *(yield [self.entry(scale, plan) for scale in scales[1:]])])
+        leader = yield from self.with_seasons(leader, scales)
+        leader = yield from self.with_curve(leader, scales)
+        views = [scales[0].view(observed, first.view.regressors)]
+        if self.plan_of(leader).periods != self.plan_of(first).periods or leader.view.regressors.curve:
+            same = leader.view.scale is scales[0]
+            refit = None if same else self.entry(scales[0], self.plan_of(leader), _guess(leader, scales[0]))
+            views.append(refit.view if refit else scales[0].view(observed, leader.view.regressors))
+        residuals = leader.first_fit.pieces.residuals / leader.view.seen_bars
+        is_odd = len(leader.view.spikes) > 1 + len(residuals) // 200 or np.max(leader.view.blur) > COARSE * residuals.var()
+        is_odd = is_odd or not is_normal(residuals[1:] - leader.noise.carried * residuals[:-1]) or len(residuals) < 100
+        rivals = yield [entry for view in views for entry in self.other_laws(view, bool(is_odd))]
+        is_pinned = self.is_ranked or self.pins.noise in PINNED_LAWS
+        return best(rivals if rivals and is_pinned else [leader, *rivals])
 
 
-def _looks_normal(account: Account, tame: views.Tamed) -> bool:
-    """Whether what the account leaves over is so like normal noise that no other shape is worth trying."""
-    residuals = account.values - trend_of(account, np.arange(len(account.values)) * 1.0)
-    return screen.is_normal(residuals[1:] - account.noise.correlation * residuals[:-1], int(tame.is_spike.sum()))
+def _blank(observed: Observed, pins: Pins) -> Account:
+    """Nothing can be told from noise. A prior that allows only one level says so."""
+    view = Scale().view(observed, Regressors())
+    noise = Gaussian(0.0, SHARED, variance=1e6, level_variance=1e8, slope_variance=1.0)
+    return Account(view, noise, Shape(), hazard_after(0, len(view.values), pins.sensitivity))
+
+
+def run_together(climbs: list[Climb]) -> list[Account]:
+    """What each returns."""
+    winners: dict[int, Account] = {}
+    answers: dict[int, list[Account] | None] = dict.fromkeys(range(len(climbs)))
+    while answers:
+        asked = {}
+        for place, answer in answers.items():
+            try:
+                asked[place] = next(climbs[place]) if answer is None else climbs[place].send(answer)
+            except StopIteration as stop:
+                winners[place] = stop.value
+        accounts = iter(scored([entry for entries in asked.values() for entry in entries]))
+        answers = {place: [next(accounts) for _ in entries] for place, entries in asked.items()}
+    return [winners[place] for place in range(len(climbs))]
+
+
+def climb(observed: Observed, pins: Pins) -> Climb:
+    """The search for one series' best account, for `run_together`."""
+    return _Search(observed, pins).run()

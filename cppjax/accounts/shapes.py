@@ -1,122 +1,95 @@
-"""The models that search for changes under accounts of levels or lines in AR(1) noise, and of oscillations."""
+"""What a segment has of its own: a level or a line, and perhaps its own version of what the others share."""
 
-from typing import Any, NamedTuple
+import dataclasses
+import itertools
+from typing import ClassVar, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from cppjax.models import AutoRegressive
-from cppjax.models.base import Context, Model, parameter, select
-from cppjax.numerics.special import LOG_2PI, half_step_ratio, library_of, log, log1p
+from cppjax.accounts.observed import Frame
+from cppjax.accounts.regressors.seasons import waves
+from cppjax.accounts.scales import HANDICAP, View
 
-
-class ShapeStats(NamedTuple):
-    """For each channel. The level's fit is the first step of the line's, so one rotation serves both."""
-
-    count: Array  # type: ignore[assignment]
-    age: Array  # time since the segment's first value
-    level_weight: Array
-    level: Array
-    tilt: Array  # how the slope's column leans on the level's
-    slope_weight: Array
-    slope: Array
-    level_rate: Array
-    line_rate: Array
-    ratio: Array  # Gamma(shape + 1/2) / Gamma(shape)
-    log_odds: Array  # of a line against a level
+GAIN_VARIANCE = 0.5  # of a segment's multiple of the shared swings, about 1
+OWN_HARMONICS = 4
+VALUES_A_COLUMN = 8  # in a block that is fitted by itself
 
 
-class Shapes(Model):
-    """Rows hold, for each channel in turn: the value, its step from the last one seen, and the time between them.
+class Departure(NamedTuple):
+    """How each segment departs from the shared swings."""
 
-    Values are in units of the prior's noise. It has only the face for evidence; every parameter has a channel axis.
-    """
-
-    correlation: Any = parameter(event_ndim=1)
-    first_weight: Any = parameter(event_ndim=1)
-    kappa: Any = parameter(event_ndim=1)
-    slope_kappa: Any = parameter(event_ndim=1)
-    alpha: Any = parameter(event_ndim=1)
-    lines: Any = parameter(event_ndim=1)  # 1 if a segment may be a line, else 0
-
-    _serves_numpy = True
-
-    @property
-    def columns(self) -> int:
-        return 3 * self.alpha.shape[-1]
-
-    def is_missing(self, row: Array) -> Array:
-        return jnp.isnan(row).all()
-
-    def empty(self, first: Array) -> ShapeStats:
-        zero, alpha = library_of(self.alpha).zeros_like(self.alpha), self.alpha
-        ratio = half_step_ratio(alpha)
-        return ShapeStats(zero, zero, self.kappa, zero, zero, self.slope_kappa, zero, alpha, alpha, ratio, zero)
-
-    def _step(self, stats: ShapeStats, row: Array, at: Context) -> tuple[ShapeStats, Array]:
-        xp = library_of(row)
-        gone = xp.isnan(row[::3])
-        value, step, gap = xp.where(gone, 0, row.reshape(-1, 3).T)
-        opens, phi = stats.count == 0, self.correlation
-        age = xp.where(opens, 0, stats.age + gap)
-        weight = xp.where(opens, self.first_weight, 1)
-        one = xp.where(opens, weight, 1 - phi)
-        response = xp.where(opens, weight * value, (1 - phi) * value + phi * step)
-        column = xp.where(opens, 0, (1 - phi) * age + phi * gap) - one * stats.tilt
-
-        level_weight = stats.level_weight + one**2
-        level_residual, level_shrink = response - one * stats.level, stats.level_weight / level_weight
-        slope_weight = stats.slope_weight + level_shrink * column**2
-        line_residual = level_residual - column * stats.slope
-        line_shrink = level_shrink * stats.slope_weight / slope_weight
-        shape = self.alpha + stats.count / 2
-
-        def log_student(residual: Array, shrink: Array, rate: Array) -> Array:
-            return log(stats.ratio**2 * weight**2 * shrink / rate) / 2 - (shape + 0.5) * log1p(
-                shrink * residual**2 / (2 * rate)
-            )
-
-        as_level = log_student(level_residual, level_shrink, stats.level_rate)
-        log_odds = stats.log_odds + self.lines * (log_student(line_residual, line_shrink, stats.line_rate) - as_level)
-
-        def softplus(odds: Array) -> Array:
-            return xp.maximum(odds, 0) + log1p(xp.exp(-abs(odds)))
-
-        grown = ShapeStats(
-            stats.count + 1,
-            age,
-            level_weight,
-            stats.level + one * level_residual / level_weight,
-            stats.tilt + one * column / level_weight,
-            slope_weight,
-            stats.slope + level_shrink * column * line_residual / slope_weight,
-            stats.level_rate + level_shrink * level_residual**2 / 2,
-            stats.line_rate + line_shrink * line_residual**2 / 2,
-            shape / stats.ratio,
-            log_odds,
-        )
-        mixed = softplus(log_odds) - softplus(stats.log_odds)
-        grown = ShapeStats(*(xp.where(gone, old, new) for old, new in zip(stats, grown, strict=True)))
-        return grown, xp.where(gone, 0, as_level + mixed - LOG_2PI / 2).sum(-1)
-
-    def add(self, stats: ShapeStats, value: Array, at: Context) -> ShapeStats:
-        return self._step(stats, value, at)[0]
-
-    def log_predictive(self, stats: ShapeStats, value: Array, at: Context) -> Array:
-        return self._step(stats, value, at)[1]
+    coefficients: np.ndarray  # (segment, column)
+    values: np.ndarray  # at every row and the next
 
 
-class Waves(AutoRegressive):
-    """The series' first values have no lags, so they are taken as given."""
+@dataclasses.dataclass(frozen=True)
+class Shape:
+    """Levels; or with `lines`, levels and lines, which are as likely as each other for a segment."""
 
-    def add(self, stats: Any, value: Array, at: Context) -> Any:
-        return select(jnp.isnan(at.past[-1]), stats, super().add(stats, value, at))
+    lines: bool = False
+    handicap: ClassVar[float] = 0.0
+    words: ClassVar[str] = ""
 
-    def log_predictive(self, stats: Any, value: Array, at: Context) -> Array:
-        return jnp.where(jnp.isnan(at.past[-1]), 0, super().log_predictive(stats, value, at))
+    def columns(self, view: View) -> np.ndarray:
+        """`(rows + 1, columns)` Further regressors of each segment, whose coefficients are standard normal."""
+        return np.zeros((len(view.observed.frame.times), 0))
+
+    def gains(self, departure: Departure) -> np.ndarray:
+        """Each segment's multiple of the shared swings."""
+        return np.ones(len(departure.coefficients))
+
+    def shared_at(self, view: View, departure: Departure, following: Frame) -> float:
+        """What the regressors add to the next value, in the last segment and in the scale's units."""
+        return float(np.sum(view.regressors.at(following)) + view.unit * departure.values[-1])
+
+    def departure(self, view: View, starts: np.ndarray) -> Departure:
+        """By least squares in each segment, with its prior for where the columns say little."""
+        columns, rows = self.columns(view), view.observed.rows
+        coefficients = np.zeros((len(starts), columns.shape[1]))
+        if not columns.size:
+            return Departure(coefficients, np.zeros(len(columns)))
+        design = np.column_stack([columns[rows], np.ones(len(rows)), view.observed.seen.times / len(columns)])
+        design, values = design[:, : None if self.lines else -1] / view.seen_bars[:, None], view.values / view.seen_bars
+        ridge = np.where(np.arange(design.shape[1]) < columns.shape[1], np.diff(values).var() / 4 + 1e-12, 1e-12)
+        for k, (low, high) in enumerate(itertools.pairwise([*starts, len(rows)])):
+            part = design[low:high]
+            coefficients[k] = np.linalg.solve(part.T @ part + np.diag(ridge), part.T @ values[low:high])[: columns.shape[1]]
+        segments = np.searchsorted(rows[starts[1:]], np.arange(len(columns)), "right")
+        return Departure(coefficients, (columns * coefficients[segments]).sum(1))
+
+    def rough_departure(self, view: View) -> np.ndarray | float:
+        """At each observed value, before any change is known, so that it is not taken for noise or for spikes."""
+        if not (count := self.columns(view).shape[1]):
+            return 0.0
+        n, longest = len(view.values), max((season.period for season in view.regressors.seasons), default=0)
+        size = int(min(max(VALUES_A_COLUMN * (count + 1), longest), n))
+        return self.departure(view, np.arange(0, n - size + 1, size)).values[view.observed.rows]
 
 
-def rows_for(values: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """One channel's three columns, for its observed values."""
-    return np.column_stack([values, np.diff(values, prepend=values[0]), np.diff(times, prepend=times[0])])
+class Resized(Shape):
+    """The seasons and the covariates' effect grow or shrink, as a whole."""
+
+    handicap = HANDICAP
+    words = "whose size changes"
+
+    def columns(self, view: View) -> np.ndarray:
+        return view.regressors.swings(view.observed.frame)[:, None] * np.sqrt(GAIN_VARIANCE) / view.unit
+
+    def gains(self, departure: Departure) -> np.ndarray:
+        return 1 + departure.coefficients[:, 0] * np.sqrt(GAIN_VARIANCE)
+
+    def shared_at(self, view: View, departure: Departure, following: Frame) -> float:
+        return float(np.sum(self.gains(departure)[-1] * view.regressors.swings(following) + view.regressors.bend(following)))
+
+
+class Reshaped(Shape):
+    """The first season's low harmonics are redrawn, as when its phase or its pattern changes."""
+
+    handicap = 2 * HANDICAP
+    words = "whose pattern changes"
+
+    def columns(self, view: View) -> np.ndarray:
+        period = view.regressors.seasons[0].period
+        orders = np.arange(1, min(max(int(period / 2), 1), OWN_HARMONICS) + 1)
+        columns = waves(view.observed.frame.places, period, orders).view(float)
+        return columns * np.sqrt(view.values.var() / len(orders))

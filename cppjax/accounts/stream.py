@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cppjax.accounts.views import rounding_step
+from cppjax.accounts.observed import rounding_step
 from cppjax.models.base import Context, Distribution, parameter, select, unchecked
 from cppjax.models.lazy import laws
 from cppjax.models.normal import NormalInverseGamma, NormalStats

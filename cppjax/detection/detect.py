@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from cppjax.detection.analysis import Case, analyse, case_of, in_numpy
+from cppjax.detection import described, named
+from cppjax.detection.cases import Case, cases_of
 from cppjax.detection.findings import Finding
 from cppjax.detection.result import Detection
 from cppjax.detection.settings import Settings, settings_from, wants_rows
@@ -15,10 +16,11 @@ from cppjax.engine.batch import ModelLike
 from cppjax.engine.progress import progress_bar
 from cppjax.engine.series_error import SeriesError
 from cppjax.engine.sizes import padded_length
-from cppjax.engine.threads import in_threads, stop_if_asked
+from cppjax.engine.threads import in_threads
 from cppjax.errors import DataWarning, InputError
 from cppjax.tables.labelled import Labelled
 from cppjax.tables.series import collect
+from cppjax.tables.side import side_from
 
 VALUES_AT_ONCE = 2**17  # on a CPU; an accelerator takes as many as the host can hold
 BYTES_A_VALUE = 400
@@ -32,8 +34,11 @@ def _failed(series: Labelled, settings: Settings, reason: str) -> Finding:
 
 def _analyse_what_works(cases: list[Case], settings: Settings) -> list[Finding]:
     """Set aside the series that the recursions refuse, so that the rest finish. A check names all that fail it."""
+    if not cases:
+        return []
+    dtype = np.result_type(*(case.series.values.dtype for case in cases))
     try:
-        return analyse(cases, settings) if cases else []
+        return (described if settings.family is None else named).findings_of(cases, settings, dtype)
     except SeriesError as error:
         reasons = error.reasons
     except InputError as error:
@@ -50,18 +55,12 @@ def _analyse_what_works(cases: list[Case], settings: Settings) -> list[Finding]:
 
 def _analyse_group(group: list[Labelled], settings: Settings) -> list[Finding]:
     """Each series is checked, and its accounts are searched, once only."""
-
-    def case_or_failure(series: Labelled) -> Case | Finding:
-        stop_if_asked()
-        try:
-            return case_of(series, settings)
-        except InputError as error:
-            return _failed(series, settings, str(error))
-
-    with in_numpy, progress_bar("Choosing accounts") as report:
-        outcomes = in_threads(case_or_failure, group, 1, report if len(group) > 1 else lambda fraction: None)
+    outcomes = cases_of(group, settings)
     findings = iter(_analyse_what_works([case for case in outcomes if isinstance(case, Case)], settings))
-    return [next(findings) if isinstance(outcome, Case) else outcome for outcome in outcomes]
+    return [
+        next(findings) if isinstance(outcome, Case) else _failed(series, settings, str(outcome))
+        for series, outcome in zip(group, outcomes, strict=True)
+    ]
 
 
 def find_all(labelled: list[Labelled], settings: Settings) -> tuple[Finding, ...]:
@@ -118,6 +117,11 @@ def detect(
     season: Any = "auto",
     noise: str = "auto",
     shape: str = "auto",
+    scale: str = "auto",
+    covariates: Any = None,
+    errors: Any = None,
+    exposure: Any = None,
+    trials: Any = None,
 ) -> Detection:
     """Find the changes in one series or many.
 
@@ -125,8 +129,8 @@ def detect(
 
     Args:
         data: An array with time last; a list or dict of series; or a pandas, Polars or xarray object.
-        model: A model or a family's name. By default, accounts of the series with and without lines, correlated
-            or oddly shaped noise and a season compete by their evidence.
+        model: A model or a family's name. By default, accounts of the series compete by their evidence: each
+            is a scale, seasons, a law of noise and a shape of segment.
         sensitivity: A factor on the number of changes expected. Raise it tenfold to miss
             fewer, and lower it tenfold for fewer false alarms.
         direction: Report "up" or "down" changes only, or "both".
@@ -143,13 +147,21 @@ def detect(
         hazard: The prior probability of a change at each index, a distribution of it, or a prior from
             `cppjax.hazards`. "elapsed" makes it follow the time between values, as does a mean time between
             changes such as "30D".
-        season: The period in values, None for no season, or "auto" to look for one.
+        season: A period in values, or several; None for no season; or "auto" to look for them.
         noise: Pins the default model's noise: "independent", "correlated", "walk", "ranks", "histogram" or "waveform".
         shape: Pins its segments to be each a "level", or to be free to be a "line".
+        scale: Pins the scale on which it sees the values: "linear", "log", "sqrt" or "ranks".
+        covariates: Columns whose effect on the values is to be allowed for. This and the next three are each given
+            by name, or as numbers.
+        errors: The column of the values' error bars.
+        exposure: The column of what counts were counted over, such as hours. Changes are then in the rate.
+        trials: The column of the number of trials, of which the values are the successes.
     """
     given = locals()
     settings = settings_from(model, **{name: given[name] for name in Settings._fields[1:]})
-    labelled = collect(data, columns=columns, time=time, by=by, rows=wants_rows(settings.family, multivariate))
+    side = side_from(covariates, errors, exposure, trials)
+    rows = wants_rows(settings.family, multivariate, side)
+    labelled = collect(data, columns=columns, time=time, by=by, rows=rows, side=side)
     detection = detection_of(labelled, settings)
     if failed := [finding for finding in detection if finding.error]:
         first = f"{failed[0].name}: {failed[0].error}"

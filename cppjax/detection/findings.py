@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cppjax.detection.contrasts import Nature
 from cppjax.numerics.marginal import Marginal
 
 NEAR = 5  # the least number of places either side that count as near a change
@@ -23,9 +24,12 @@ class Change:
         probability: The posterior mass near it: within 5 places, or a tenth of the shorter segment beside it.
         interval: The first and last index of a 90% credible interval for its place.
         before: The fitted level just before it; one for each channel of a multivariate series.
-        after: The fitted level at it. Neither includes the season.
-        kind: What changed: "level", "slope", "spread" or "distribution". None in a result stored by cppjax 0.1.
+        after: The fitted level at it. Neither includes seasons or covariates. With an exposure or trials, they are rates.
+        kind: What changed: "level", "slope", "spread", "season", the covariates' "effect", or "distribution". None
+            in a result stored by cppjax 0.1.
         direction: Whether that went "up" or "down".
+        size: How far it went, in standard deviations of the noise; never negative. None in a result stored by cppjax
+            0.2 or earlier.
     """
 
     index: int
@@ -36,6 +40,7 @@ class Change:
     after: Any
     kind: str | None = None
     direction: str | None = None
+    size: float | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,18 +65,21 @@ class Finding:
         method: "exact", "pruned" or "jacobi".
         hazard: The prior probability of a change at each index.
         changed: The probability that anything changed.
-        changes: The changes that pass the filters.
-        segments: The segments between all changes, filtered or not.
+        changes: The headline changes that pass the filters.
+        segments: The segments between all headline changes, filtered or not.
         probability: `(n,)` P(i), that there is a change at i.
         bands: `(n, ..., 3)` The fitted level, and low and high bounds for about 95% of values, with the season.
+            Under the default model, with an exposure or trials, they are rates.
         forecast: The same three for the next value, if nothing changes.
         distance: For "jacobi", the total variation of its P(i+) from exact.
         notes: What was noticed about the input.
         error: Why the series could not be analysed, or None.
         account: What the default model assumed, in words.
-        season: The period that it used, in values, or None.
+        season: The longest period that it used, in steps, or None.
         read: How the table that it came from was understood.
         shared: The posterior of each unknown, as in `Posterior`.
+        minor: Changes that the posterior holds, but that are too small to headline.
+        spikes: The indices of values that were set aside.
     """
 
     name: str
@@ -93,6 +101,9 @@ class Finding:
     season: float | None = None
     read: str | None = None
     shared: dict[str, Marginal] | None = None
+    minor: tuple[Change, ...] = ()
+    spikes: tuple[int, ...] = ()
+    _side: dict[str, np.ndarray] = dataclasses.field(default_factory=dict, repr=False)  # as in `Labelled`
 
     @property
     def n(self) -> int:
@@ -113,8 +124,8 @@ def _shortest_interval(mass: np.ndarray, inside: int) -> tuple[int, int]:
 
 
 def read_changes(
-    indices: list[int], probability: np.ndarray, level: np.ndarray, time: pd.Index, natures: list[tuple[str, str]]
-) -> tuple[list[Change], tuple[Segment, ...]]:
+    indices: list[int], probability: np.ndarray, level: np.ndarray, time: pd.Index, natures: list[Nature]
+) -> list[Change]:
     bounds, changes = [0, *indices, len(probability)], []
     for previous, index, following, nature in zip(bounds, indices, bounds[2:], natures, strict=False):
         # Mass belongs to the nearest change.
@@ -124,7 +135,10 @@ def read_changes(
         near = probability[max(low, index - reach) : min(high, index + reach + 1)].sum()
         first, last = _shortest_interval(probability[low:high], index - low)
         levels = level[index - 1].tolist(), level[index].tolist()
-        changes.append(Change(index, time[index], float(min(near, 1)), (low + first, low + last), *levels, *nature))
-    return changes, tuple(
-        Segment(a, b, level[a].tolist(), level[b - 1].tolist()) for a, b in itertools.pairwise(bounds)
-    )
+        changes.append(Change(index, time[index], float(min(near, 1)), (low + first, low + last), *levels, *nature[:3]))
+    return changes
+
+
+def segments_between(indices: list[int], level: np.ndarray) -> tuple[Segment, ...]:
+    bounds = itertools.pairwise([0, *indices, len(level)])
+    return tuple(Segment(start, stop, level[start].tolist(), level[stop - 1].tolist()) for start, stop in bounds)

@@ -9,8 +9,7 @@ import numpy as np
 import pandas as pd
 
 from cppjax.accounts.account import Pins
-from cppjax.accounts.search import forecaster
-from cppjax.detection.analysis import accounts_of
+from cppjax.detection.outlook import predictive_of
 from cppjax.detection.findings import Finding
 from cppjax.errors import InputError
 from cppjax.inference.forecasts import predict

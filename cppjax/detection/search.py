@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import functools
 import operator
 from typing import Any, NamedTuple
 
@@ -86,6 +87,7 @@ def stacked(problems: list[Problem], settings: Settings, dtype: Any, shared_mode
     model = (
         problems[0].model if shared_model else jax.tree.map(lambda *own: np.stack(own), *(p.model for p in problems))
     )
+    model = model(x) if isinstance(model, functools.partial) else model
     hazard = jax.tree.map(lambda *own: np.stack(own), *(p.hazard for p in problems))
     if isinstance(settings.hazard, hazards.UnknownRate):
         hazard = dataclasses.replace(settings.hazard, known=hazard)
@@ -123,8 +125,8 @@ def search(batch: Batch, settings: Settings) -> tuple[list[dict[str, Any]], evid
     return [jax.tree.map(operator.itemgetter(row), outputs) | {"method": method} for row in range(batch.size)], ready
 
 
-def search_each(problems: list[Problem], settings: Settings, dtype: Any) -> list[dict[str, Any]]:
-    """`search` for problems with models of their own. Those of one structure share a program."""
+def search_each(problems: list[Problem], owners: list[int], settings: Settings, dtype: Any) -> list[dict[str, Any]]:
+    """`search` for problems with models of their own. An error names the series that `owners` gives for each."""
     groups = collections.defaultdict(list)
     found: dict[int, Any] = {}
     for place, problem in enumerate(problems):
@@ -135,6 +137,6 @@ def search_each(problems: list[Problem], settings: Settings, dtype: Any) -> list
             batch = stacked([problems[k] for k in places], settings, dtype, False)
             found |= dict(zip(places, search(batch, settings)[0], strict=True))
         except SeriesError as error:
-            reasons = {places[row]: reason for row, reason in error.reasons.items()}
-            raise SeriesError(places[error.index], (len(problems),), error.reason, reasons) from error
+            reasons = {owners[places[row]]: reason for row, reason in error.reasons.items()}
+            raise SeriesError(owners[places[error.index]], (owners[-1] + 1,), error.reason, reasons) from error
     return [found[place] for place in range(len(problems))]

@@ -6,13 +6,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cppjax import hazards
-from cppjax.accounts.account import NOISES, SHAPES, SHORT, Pins
+from cppjax.accounts.account import SHORT, Pins
+from cppjax.accounts.contest import NOISES, SHAPES
+from cppjax.accounts.scales import SCALES
 from cppjax.detection.findings import Change
 from cppjax.engine.arrays import one_of, positive, probability, whole_number
 from cppjax.engine.batch import ModelLike, batch_shape, family_of, takes_rows
 from cppjax.errors import InputError
 from cppjax.models import Model
 from cppjax.models.serial import name_of
+from cppjax.tables.side import Side
 
 AUTO = "auto"
 
@@ -30,6 +33,7 @@ class Settings(NamedTuple):
     season: Any = AUTO
     noise: str = AUTO
     shape: str = AUTO
+    scale: str = AUTO
 
     @property
     def name(self) -> str:
@@ -37,7 +41,7 @@ class Settings(NamedTuple):
 
     @property
     def pins(self) -> Pins:
-        return Pins(self.season, self.noise, self.shape, self.sensitivity)
+        return Pins(self.season, self.noise, self.shape, self.sensitivity, scale=self.scale)
 
     @property
     def known_hazard(self) -> Any:
@@ -50,6 +54,11 @@ class Settings(NamedTuple):
         if self.changes is not None:
             return np.arange(self.changes + 1) == self.changes
         return None if self.max_changes is None else np.ones(self.max_changes + 1, bool)
+
+    @property
+    def is_free(self) -> bool:
+        """Whether the changes are the posterior's to give, and so may be ranked."""
+        return self.allowed is None and self.method == "exact" and not isinstance(self.known_hazard, hazards.Hazard)
 
     def usual_hazard(self, n: int) -> float:
         return min(self.sensitivity / max(n, SHORT), 0.5)
@@ -64,12 +73,13 @@ class Settings(NamedTuple):
         return self.direction in ("both", change.direction)
 
 
-def _season(season: Any) -> Any:
-    if season is None or season is False or season in ("none", 0):
-        return None
-    if season != AUTO and not (isinstance(season, numbers.Real) and 2 <= float(season) < np.inf):
-        raise InputError(f'season must be "auto", None, or a period of at least 2 values; not {season!r}.')
-    return season
+def _season(season: Any) -> str | float | tuple[float, ...] | None:
+    periods = list(season) if isinstance(season, list | tuple | np.ndarray) else [season]
+    if periods in ([], [None], ["none"], [0], [AUTO]):
+        return AUTO if periods == [AUTO] else None
+    if not all(isinstance(period, numbers.Real) and 2 <= float(period) < np.inf for period in periods):
+        raise InputError(f'season must be "auto", None, or one or more periods of at least 2 values; not {season!r}.')
+    return periods[0] if len(periods) == 1 else tuple(sorted(set(map(float, periods))))
 
 
 def settings_from(model: ModelLike, **given: Any) -> Settings:
@@ -89,6 +99,7 @@ def settings_from(model: ModelLike, **given: Any) -> Settings:
         season=_season(own.season),
         noise=one_of("noise", own.noise, (AUTO, *NOISES)),
         shape=one_of("shape", own.shape, (AUTO, *SHAPES)),
+        scale=one_of("scale", "linear" if own.scale is None else own.scale, (AUTO, *SCALES)),
         **counts,
     )
     own = own._replace(hazard=hazards.read_prior(own.hazard))
@@ -100,14 +111,18 @@ def settings_from(model: ModelLike, **given: Any) -> Settings:
         raise InputError(f"changes={own.changes} is more than max_changes={own.max_changes}. Give one of them.")
     if own.method == "jacobi" and own.allowed is not None:
         raise InputError('Jacobi sees only the last two changes, so it cannot count them. Use method="exact".')
-    if family is not None and (own.season not in (AUTO, None) or (own.noise, own.shape) != (AUTO, AUTO)):
-        raise InputError("A named model is used as given. Leave out the model, or season, noise and shape.")
+    if family is not None and (own.season not in (AUTO, None) or {own.noise, own.shape, own.scale} != {AUTO}):
+        raise InputError("A named model is used as given. Leave out the model, or season, noise, shape and scale.")
+    scale_of = {"ranks": (AUTO, "ranks"), "histogram": (AUTO, "linear"), "waveform": (AUTO, "linear", "log", "sqrt")}
+    if own.scale not in scale_of.get(own.noise, (own.scale,)):
+        raise InputError(f'noise="{own.noise}" cannot be used with scale="{own.scale}". Leave one of them out.')
     return own
 
 
-def wants_rows(family: Any, multivariate: bool) -> bool:
+def wants_rows(family: Any, multivariate: bool, side: Side) -> bool:
+    """Whether a table's columns make one series. Side columns make a named model's rows by themselves."""
     if multivariate and family is not None and not takes_rows(family):
         raise InputError(
             f'The model {name_of(family)} takes one column. For several, use "channels" or "multivariate-normal".'
         )
-    return multivariate or (family is not None and takes_rows(family))
+    return multivariate or (family is not None and takes_rows(family) and not side)

@@ -99,6 +99,14 @@ def log_rising(a: Array, step: Array | float) -> Array:
     return (a - 0.5) * log1p(step / a) + step * (log(top) - 1) + stirling_error(top) - stirling_error(a)
 
 
+def log_gamma(z: Array) -> Array:
+    """gammaln(z) for z >= 1, in JAX or NumPy, to within 1e-7. It takes two logarithms, and so is fast."""
+    top = z + 3
+    w = 1 / (top * top)
+    series = (1 / 12 - w * (1 / 360 - w * (1 / 1260 - w / 1680))) / top
+    return (top - 0.5) * log(top) - top + LOG_2PI / 2 + series - log(z * (z + 1) * (z + 2))
+
+
 def half_step_ratio(a: Array) -> Array:
     """Gamma(a + 1/2) / Gamma(a), in JAX or NumPy."""
     if library_of(a) is jnp:

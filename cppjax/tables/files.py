@@ -17,20 +17,21 @@ from cppjax.tables.frames import series_of
 from cppjax.tables.labelled import Labelled
 from cppjax.tables.options import ReadOptions
 from cppjax.tables.series import collect
+from cppjax.tables.side import NO_SIDE, Side
 from cppjax.tables.source import Source
 
 TEXT_EXPANSION = 50  # bytes of memory for a byte of text, once every cell is a Python string
 FEWEST_ROWS = 8  # a sheet with fewer rows of numbers is a cover, if another has more
 
 
-def read_series(path: str, options: ReadOptions, rows: bool = False) -> list[Labelled]:
+def read_series(path: str, options: ReadOptions, rows: bool = False, side: Side = NO_SIDE) -> list[Labelled]:
     """The series in a file, or in standard input for "-". Its kind is told by content, whatever its name."""
     columns, by = list(options.columns), list(options.by)
     try:
         data = containers.unpacked(_read_bytes(path), options.sheet, TEXT_EXPANSION)
         if data.startswith(b"\x93NUMPY"):
-            return collect(_read_npy(data), columns=columns or None, time=options.time, by=by or None, rows=rows)
-        return series_of(_read_table(data, Source(pd.DataFrame(), options)), columns, options.time, by, rows)
+            return collect(_read_npy(data), columns=columns or None, time=options.time, by=by or None, rows=rows, side=side)
+        return series_of(_read_table(data, Source(pd.DataFrame(), options)), columns, options.time, by, rows, side.names)
     except InputError as error:
         raise InputError(f"{'standard input' if path == '-' else path}: {error}") from error
 

@@ -1,5 +1,6 @@
 """A table's series, and one line that says how it was read."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,7 @@ def _listed(names: list[Any]) -> str:
     return ", ".join(map(str, names[:LISTED])) + f" and {len(names) - LISTED:,} more" * (len(names) > LISTED)
 
 
-def understand(source: Source, columns: list[Any], time: Any, by: list[Any]) -> tuple[Columns, Roles, bool]:
+def understand(source: Source, columns: list[Any], time: Any, by: list[Any], side: list[Any]) -> tuple[Columns, Roles, bool]:
     """The table without what is not data, its columns' roles, and whether it was turned round."""
     if source.frame.empty:
         raise InputError("The table is empty. At least one row and one column are needed.")
@@ -29,11 +30,11 @@ def understand(source: Source, columns: list[Any], time: Any, by: list[Any]) -> 
     if not frame.columns.is_unique:
         raise InputError(f"Two columns are named {frame.columns[frame.columns.duplicated()][0]!r}. Rename one.")
     reshaping.drop_labelled_totals(source)
-    if is_turned := time is None and reshaping.turn_round(source, [*columns, *by]):
+    if is_turned := time is None and not side and reshaping.turn_round(source, [*columns, *by]):
         time, by = source.frame.columns[0], []
         columns = columns or list(source.frame.columns[1:])
     table = Columns(source)
-    found = roles.decide(table, columns, time, by)
+    found = roles.decide(table, columns, time, by, side)
     axis, readable = found.axis, [values for name in found.values if (values := table.numbers_if_any(name)) is not None]
     timeless = np.zeros(len(source.frame), bool) if axis is None else np.asarray(axis.labels.isna())
     has_no_label = axis is None or timeless[-1] or not axis.columns or not is_ordered(axis.labels)
@@ -55,7 +56,7 @@ def understand(source: Source, columns: list[Any], time: Any, by: list[Any]) -> 
         source.keep(~timeless)
     else:
         return table, found, is_turned
-    return *understand(source, columns, time, by)[:2], is_turned
+    return *understand(source, columns, time, by, side)[:2], is_turned
 
 
 def _summary(source: Source, found: Roles, is_turned: bool, count: int, order: str) -> str:
@@ -83,8 +84,10 @@ def _doubts(table: Columns, found: Roles) -> list[str]:
     return doubts[:1]
 
 
-def series_of(source: Source, columns: list[Any], time: Any, by: list[Any], rows: bool) -> list[Labelled]:
-    table, found, is_turned = understand(source, columns, time, by)
+def series_of(source: Source, columns: list[Any], time: Any, by: list[Any], rows: bool, side: Mapping[str, Any]) -> list[Labelled]:
+    """`side` names the columns that go beside each series."""
+    table, found, is_turned = understand(source, columns, time, by, list(side.values()))
+    beside = {key: table.values(name).astype(float) for key, name in side.items()}
     index, values, errors = source.frame.index, {}, {}
     for name in found.values:
         try:
@@ -133,11 +136,11 @@ def series_of(source: Source, columns: list[Any], time: Any, by: list[Any], rows
         own_axis = (
             axis.labels[picked] if axis else pd.RangeIndex(len(picked)) if keys or source.lines is not None else index
         )
+        its_side = {key: column[picked] for key, column in beside.items()}
         for name, column in values.items():
             title = str(name) if not keys else group if len(values) == 1 else f"{group}/{name}"
-            series.append(
-                (title, column[picked], own_axis, (*notes, *remarks[name], *own_notes), errors.get(name) or None)
-            )
+            noted = (*notes, *remarks[name], *(remark for each in side.values() for remark in remarks[each]), *own_notes)
+            series.append(((title, column[picked], own_axis, noted, errors.get(name) or None), its_side))
     is_known = axis is not None and (axis.order is not None or is_ordered(axis.labels))
     said = (
         "in the order given" + " (their labels have no known order)" * bool(axis)
@@ -147,4 +150,5 @@ def series_of(source: Source, columns: list[Any], time: Any, by: list[Any], rows
         else "sorted by time"
     )
     read = _summary(source, found, is_turned, len(series), said)
-    return [Labelled(*own, read) for own in series]
+    read += "".join(f"; {key.split()[0]} = {name}" for key, name in side.items())
+    return [Labelled(*fields, read, its_side) for fields, its_side in series]

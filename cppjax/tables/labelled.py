@@ -1,6 +1,7 @@
 """One named series on its own time axis."""
 
 import dataclasses
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,7 @@ class Labelled:
     notes: tuple[str, ...] = ()
     error: str | None = None
     read: str | None = None  # how its table was understood
+    side: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)  # keyed as in `side.py`
 
     @classmethod
     def unreadable(cls, name: str, error: Exception) -> "Labelled":

@@ -4,6 +4,7 @@ This is the one place that decides, for files, frames and the cluster alike.
 """
 
 import re
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -315,15 +316,15 @@ def _reason_to_leave(
     return "other times" if axis and is_time else None
 
 
-def decide(table: Columns, columns: list[Any], time: Any, by: list[Any]) -> Roles:
-    """The roles, given those that the user has named."""
+def decide(table: Columns, columns: list[Any], time: Any, by: list[Any], side: Sequence[Any] = ()) -> Roles:
+    """The roles, given those that the user has named. Columns in `side` get none."""
     frame = table.source.frame
-    for name in (*columns, *by, *([] if time is None else [time])):
+    for name in (*columns, *by, *side, *([] if time is None else [time])):
         if name not in frame.columns:
             raise InputError(
                 f"There is no column {name!r}. The columns are: {', '.join(map(str, frame.columns[:30]))}."
             )
-    free = [name for name in frame.columns if name not in (*columns, *by)]
+    free = [name for name in frame.columns if name not in (*columns, *by, *side)]
     parts, groups = _parts(table, free), groups_of(table, by)
     if time is not None:
         axis: Axis | None = times.from_column(table, time, is_named(time, "date"))

@@ -13,6 +13,7 @@ from cppjax.tables.columns import Columns, is_wordy
 from cppjax.tables.frames import series_of
 from cppjax.tables.labelled import Labelled
 from cppjax.tables.roles import is_axis_name
+from cppjax.tables.side import COVARIATE, NO_SIDE, Side, with_arrays
 from cppjax.tables.source import Source
 from cppjax.tables.timeline import in_time_order, is_temporal
 from cppjax.tables.times import from_column
@@ -55,6 +56,7 @@ def collect(
     time: Any = None,
     by: Any = None,
     rows: bool = False,
+    side: Side = NO_SIDE,
 ) -> list[Labelled]:
     """The series in `data`. With `rows`, a table's columns, or an array's last axis, make one series."""
     if isinstance(data, list) and data and all(isinstance(item, Labelled) for item in data):
@@ -64,7 +66,12 @@ def collect(
         name = "series" if data.name is None else data.name
         data, columns = data.to_frame(name), columns or [name]
     if isinstance(data, pd.DataFrame):
-        return series_of(Source(data), listed(columns), time, listed(by), rows)
+        data, names = _with_columns(data, side)
+        return series_of(Source(data), listed(columns), time, listed(by), rows, names)
+    if side.names:
+        return _with_variables(data, listed(columns), time, rows, side)
+    if side:
+        return with_arrays(collect(data, columns=columns, time=time, by=by, rows=rows), side.arrays)
     if _library(data) == "xarray" and by is None:
         if not hasattr(data, "data_vars"):
             return _from_xarray(data, time, rows)
@@ -79,6 +86,33 @@ def collect(
     if isinstance(data, Mapping) and data:
         return [series for name, item in data.items() for series in _renamed(str(name), item, rows)]
     return _from_array(np.asarray(as_array(data)), rows)
+
+
+def _with_columns(frame: pd.DataFrame, side: Side) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """Side arrays join the table, so that they are sorted and grouped with its rows."""
+    for key, array in side.arrays.items():
+        if array.shape not in ((), (len(frame),)):
+            raise InputError(f"The {key} has shape {array.shape}, but the table has {len(frame)} rows. Give one for each.")
+    names = {key: f"the given {key}" for key in side.arrays}
+    frame = frame.assign(**{names[key]: array for key, array in side.arrays.items()}) if names else frame
+    return frame, dict(sorted({**side.names, **names}.items(), key=lambda item: not item[0].startswith(COVARIATE)))
+
+
+def _with_variables(data: Any, columns: list[Any], time: Any, rows: bool, side: Side) -> list[Labelled]:
+    """A Dataset whose side columns are among its variables."""
+    if not hasattr(data, "data_vars") or rows:
+        key, name = next(iter(side.names.items()))
+        raise InputError(f"{name!r} names the {key.split()[0]} in a table, and this is not one. Pass its numbers.")
+    if absent := [name for name in side.names.values() if name not in data.variables]:
+        raise InputError(f"There is no variable {absent[0]!r}. The variables are: {', '.join(map(str, data.variables))}.")
+    series = []
+    for name in columns or [name for name in along_time(data, time)[0] if name not in side.names.values()]:
+        if extra := [each for each in side.names.values() if not set(data[each].dims) <= set(data[name].dims)]:
+            raise InputError(f"{extra[0]!r} has a dimension that {name!r} lacks. Select along it, or pass columns=.")
+        arrays = {key: data[each].broadcast_like(data[name]).transpose(*data[name].dims) for key, each in side.names.items()}
+        beside = {key: np.array([one.values for one in _from_xarray(array, time, False)]) for key, array in arrays.items()}
+        series += with_arrays(collect(data, columns=[name], time=time), {**beside, **side.arrays})
+    return series
 
 
 def _ragged(items: Sequence[Any]) -> bool:

@@ -40,7 +40,7 @@ def in_time_order(time: pd.Index, key: np.ndarray | None = None) -> tuple[Any, l
         backward = ranked.is_monotonic_decreasing
         order = slice(None, None, -1) if backward else ranked.argsort(kind="stable")
         notes.append("The newest row came first, so rows were reversed." if backward else "Rows were sorted by time.")
-    time, ticks = time[order], _ticks(ranked[order])
+    time, ticks = time[order], ticks_of(ranked[order])
     steps = np.zeros(0) if ticks is None else np.diff(ticks)
     if (repeats := steps == 0).any():
         where = label(time[int(repeats.argmax())])
@@ -55,7 +55,7 @@ def is_ordered(time: pd.Index) -> bool:
     return is_temporal(time) or is_number(time) or time.dtype.kind == "m"
 
 
-def _ticks(time: pd.Index) -> np.ndarray | None:
+def ticks_of(time: pd.Index) -> np.ndarray | None:
     """Times as numbers from 0, or None if they are only labels."""
     if isinstance(time, pd.RangeIndex):
         return None
@@ -69,7 +69,7 @@ def _ticks(time: pd.Index) -> np.ndarray | None:
 
 def is_uneven(time: pd.Index) -> bool:
     """Whether some step is half as long again as the usual one. Months and leap years are even."""
-    steps = np.zeros(0) if (ticks := _ticks(time)) is None else np.diff(ticks)
+    steps = np.zeros(0) if (ticks := ticks_of(time)) is None else np.diff(ticks)
     # A bare index of numbers is often left over from filtering.
     is_time = time.name is not None or not is_number(time)
     return bool(
@@ -79,5 +79,5 @@ def is_uneven(time: pd.Index) -> bool:
 
 def positions(time: pd.Index, exact: bool = False) -> np.ndarray:
     """Where each value lies, in units of the mean step. Unless `exact`, times that are nearly even count as even."""
-    ticks = _ticks(time) if exact or is_uneven(time) else None
+    ticks = ticks_of(time) if exact or is_uneven(time) else None
     return np.arange(len(time), dtype=float) if ticks is None or not ticks[-1] else ticks * (len(time) - 1) / ticks[-1]

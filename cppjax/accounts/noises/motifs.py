@@ -4,11 +4,19 @@ A new waveform brings new motifs, even where the mean, the variance and the spec
 taken without their level and their size, whose changes other accounts see better.
 """
 
+import dataclasses
+import functools
+from collections.abc import Callable
+
 import numpy as np
 
-from cppjax.accounts import evidences, periods
+from cppjax.accounts import scoring
 from cppjax.accounts.account import Account, hazard_after
-from cppjax.accounts.evidences import Stretches
+from cppjax.accounts.noises import histogram
+from cppjax.accounts.noises.base import Noise, Search, stretches
+from cppjax.accounts.regressors import periods
+from cppjax.accounts.scales import View
+from cppjax.accounts.shapes import Shape
 
 FEWEST_VALUES, FEWEST_CYCLES = 200, 8
 SHORTEST_WINDOW, POINTS = 10, 32  # a window is averaged down to at most so many points
@@ -19,11 +27,10 @@ SHORTEST = 3  # cycles in a segment
 COMPARED = 12  # cycles either side of a change
 TEMPOS = (0.84, 0.92, 1.0, 1.09, 1.19)  # a cycle that is only this much faster or slower is the same
 UNUSED = -1
-
-
-def cycle_of(values: np.ndarray) -> int | None:
-    """The length of a cycle, if the series has enough of them to be read by motifs."""
-    return periods.cycle_of(values, FEWEST_CYCLES, 0.1) if len(values) >= FEWEST_VALUES else None
+LIKENESS = 0.1  # the autocorrelation of one cycle with the next, at the least
+MOST_EDGES = 150
+NAMING_A_CHANGE = 4.0  # log evidence, besides that of its place
+MISTAKES_A_CYCLE = 0.02  # the share of windows that may match the other side best, for each cycle compared
 
 
 def _shapes(values: np.ndarray, starts: np.ndarray, width: int, tempo: float = 1.0) -> np.ndarray:
@@ -60,7 +67,7 @@ def _named(values: np.ndarray, width: int) -> np.ndarray:
 def _log_evidences(names: np.ndarray, edges: np.ndarray) -> np.ndarray:
     """Of each stretch between edges."""
     used = names != UNUSED
-    return evidences.categorical(names[used], Stretches.between(np.append(0, np.cumsum(used))[edges]), MOTIFS / 2)
+    return histogram.log_evidences(names[used], np.append(0, np.cumsum(used))[edges], MOTIFS / 2)
 
 
 def _mistaken(values: np.ndarray, width: int, index: int, reach: int) -> float:
@@ -75,27 +82,48 @@ def _mistaken(values: np.ndarray, width: int, index: int, reach: int) -> float:
     return float(np.mean(nearest.argmin(1) != (starts >= index)))
 
 
-def merit(account: Account, low: int, index: int, high: int) -> float:
-    """Of the change between two segments; below 1, it does not stand.
+@dataclasses.dataclass(frozen=True, eq=False)
+class Motifs(Noise):
+    """It gives no density to the values, so it cannot compete by evidence, nor forecast."""
 
-    Neighbouring windows share their noise, so the evidence is overstated. The two sides must also be easy to tell
-    apart, and the more so the fewer cycles they have.
-    """
-    width, reach = account.window, min(index - low, high - index, COMPARED * account.window)
-    if reach < SHORTEST * width:
-        return reach / (SHORTEST * width) - 1
-    before, both, after = _log_evidences(account.searched, np.array([low, index, high]))
-    by_evidence = (before + after - both) / (np.log((high - low) / width) + 4)
-    return min(by_evidence, reach / width / 50 / (_mistaken(account.values, width, index, reach) + 1e-3))
+    names: np.ndarray  # of the window around each value
+    width: int
+
+    is_rough = True
+
+    def search(self, account: Account) -> Search:
+        used = self.names != UNUSED
+        return Search(np.where(used, self.names, np.nan), histogram.categorical(self.names[used], MOTIFS / 2))
+
+    def words(self, segments: str, shared: list[str]) -> list[str]:
+        return [f"an oscillation, with its own shapes of {self.width} values for each segment"]
+
+    def _merit(self, values: np.ndarray, low: int, index: int, high: int) -> float:
+        width, reach = self.width, min(index - low, high - index, COMPARED * self.width)
+        if reach < SHORTEST * width:
+            return reach / (SHORTEST * width) - 1
+        before, both, after = _log_evidences(self.names, np.array([low, index, high]))
+        by_evidence = (before + after - both) / (np.log((high - low) / width) + NAMING_A_CHANGE)
+        return min(by_evidence, MISTAKES_A_CYCLE * reach / width / (_mistaken(values, width, index, reach) + 1e-3))
+
+    def merit(self, account: Account) -> Callable[[int, int, int], float]:
+        """Neighbouring windows share their noise, so the evidence is overstated.
+
+        The two sides must also be easy to tell apart, and the more so the fewer cycles they have.
+        """
+        return functools.partial(self._merit, account.view.values)
 
 
-def account_of(values: np.ndarray, cycle: int, like: Account, sensitivity: float) -> Account | None:
-    """The account by motifs, if it finds a change."""
-    n, width = len(values), cycle * -(-SHORTEST_WINDOW // cycle)
-    names, stretches = _named(values, width), Stretches.between(np.linspace(0, n, min(2 * n // width, 150)).astype(int))
-    table = _log_evidences(names, stretches.edges)
-    table[stretches.edges[stretches.last] - stretches.edges[stretches.first] < SHORTEST * width] = -1e30
-    changes = evidences.best_changes(table, np.log(sensitivity / len(stretches.edges)) - 4, stretches.edges)
-    hazard, bounds = hazard_after(len(changes), n, sensitivity), [0, *changes, n]
-    account = Account("motifs", names, values, like.noise, hazard=hazard, changes=tuple(changes), window=width)
-    return account if any(merit(account, *bounds[k : k + 3]) >= 1 for k in range(len(changes))) else None
+def account_of(view: View, sensitivity: float) -> Account | None:
+    """The account by motifs, if the series has enough cycles and it finds a change."""
+    values, n = view.values, len(view.values)
+    if n < FEWEST_VALUES or not (cycle := periods.in_autocorrelation(values, FEWEST_CYCLES, LIKENESS)):
+        return None
+    width = cycle * -(-SHORTEST_WINDOW // cycle)
+    noise, edges = Motifs(_named(values, width), width), np.linspace(0, n, min(2 * n // width, MOST_EDGES)).astype(int)
+    first, last = stretches(len(edges))
+    table = np.where(edges[last] - edges[first] < SHORTEST * width, scoring.NEVER, _log_evidences(noise.names, edges))
+    changes = scoring.best_changes(table, np.log(sensitivity / len(edges)) - NAMING_A_CHANGE, edges)
+    account = Account(view, noise, Shape(), hazard_after(len(changes), n, sensitivity), changes=changes)
+    bounds, merit = [0, *changes, n], noise.merit(account)
+    return account if any(merit(*bounds[k : k + 3]) >= 1 for k in range(len(changes))) else None

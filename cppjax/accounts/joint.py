@@ -1,0 +1,86 @@
+"""The accounts of a series' channels, as values and one model for the recursions or for forecasts."""
+
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+
+from cppjax.accounts.account import Account
+from cppjax.accounts.noises.base import Search
+from cppjax.accounts.noises.gaussian import Gaussian
+from cppjax.accounts.noises.segment_regression import SegmentRegression, joined
+from cppjax.accounts.observed import Frame
+from cppjax.accounts.scales import Scale
+from cppjax.models import Channels, Mixture, Model
+from cppjax.numerics.special import library_of
+
+
+def _at_rows(values: np.ndarray, account: Account) -> np.ndarray:
+    """With NaN in the rows that were not observed."""
+    observed = account.view.observed
+    if len(values) == (n := len(observed.frame.times) - 1):
+        return values
+    whole = np.full((n, *values.shape[1:]), np.nan)
+    whole[observed.rows] = values
+    return whole
+
+
+def search_for(accounts: list[Account]) -> Search:
+    """Several channels must all have Gaussian noise."""
+    if len(accounts) == 1:
+        x, model = accounts[0].noise.search(accounts[0])
+        return Search(_at_rows(x, accounts[0]), model)
+    searches = [cast(Gaussian, account.noise).regression(account) for account in accounts]
+    x = np.hstack([_at_rows(search.x, account) for search, account in zip(searches, accounts, strict=True)])
+    return Search(x, joined([cast(SegmentRegression, search.model) for search in searches]))
+
+
+class Restoring(NamedTuple):
+    """From a forecaster's values to the series' own, for one channel or several along the last axis."""
+
+    scales: tuple[Scale, ...]
+    shared: tuple[float, ...]
+    unit: float = 1.0
+
+    @property
+    def is_straight(self) -> bool:
+        return all(type(scale) is Scale for scale in self.scales)
+
+    def _channels(self, values: Any) -> Any:
+        each = [values] if len(self.scales) == 1 else [values[..., k] for k in range(len(self.scales))]
+        return zip(self.scales, each, self.shared, strict=True)
+
+    def _stacked(self, channels: list[Any]) -> Any:
+        return channels[0] if len(channels) == 1 else library_of(channels[0]).stack(channels, -1)
+
+    def outward(self, y: Any) -> Any:
+        return self._stacked([scale.restored(each, shared) for scale, each, shared in self._channels(y)]) / self.unit
+
+    def inward(self, x: Any) -> tuple[Any, Any]:
+        pairs = [scale.reduced(each, shared) for scale, each, shared in self._channels(x * self.unit)]
+        return self._stacked([pair[0] for pair in pairs]), sum(pair[1] for pair in pairs)
+
+
+class Outlook(NamedTuple):
+    """What `predict` takes, and the way back from what it gives."""
+
+    x: np.ndarray
+    model: Model
+    known: float | None
+    restoring: Restoring
+
+
+def outlook_for(accounts: list[Account], changes: list[int], following: Frame) -> Outlook:
+    """`following` has one row, that of the value to forecast."""
+    forecasters, shared = [], []
+    for account in accounts:
+        view, fit = account.view, account.fit(account.view.observed.places_of(changes))
+        forecasters.append(account.noise.forecaster(account, fit))
+        shared.append(account.shape.shared_at(view, fit.departure, following))
+    restoring = Restoring(tuple(account.view.scale for account in accounts), tuple(shared))
+    if len(accounts) == 1:
+        (x, model, known, unit), account = forecasters[0], accounts[0]
+        return Outlook(_at_rows(x, account), model, known, Restoring((Scale(),), (0.0,), unit) if unit else restoring)
+    columns = [each.x.reshape(len(each.x), -1)[:, 0] for each in forecasters]
+    x = np.column_stack([_at_rows(column, account) for column, account in zip(columns, accounts, strict=True)])
+    trends = [cast(Gaussian, each.noise).trends(each.view, each.shape.lines, is_alone=False) for each in accounts]
+    return Outlook(x, Mixture([Channels(parts) for parts in zip(*trends, strict=True)]), None, restoring)

@@ -1,0 +1,58 @@
+"""Histograms of all of a series' values, for the accounts that assume no shape of distribution."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import gammaln
+
+from cppjax.accounts.robust import spread
+
+GROUPS = (4, 8, 16, 32)
+NARROWEST_ATOM = 0.25  # of the noise; or any value that repeats exactly would give these accounts boundless evidence
+
+
+class Bins(NamedTuple):
+    """`cuts` index the sorted values, and `edges` are the bounds between them."""
+
+    cuts: np.ndarray
+    edges: np.ndarray
+
+
+def bins_of(ordered: np.ndarray, step: float, groups: int, tails: bool = False) -> Bins:
+    """Bins that share sorted values out evenly. None splits equal values, and a common value gets one of its own."""
+    n, tolerance = len(ordered), 1e-12 * (ordered[-1] - ordered[0])
+    firsts = np.append(np.flatnonzero(np.diff(ordered, prepend=-np.inf) > tolerance), n)
+    wanted = np.arange(1, groups) * n // groups
+    if tails:
+        outer = n // groups // np.array([4, 16, 64])
+        wanted = np.concatenate([wanted, outer[outer > 1], n - outer[outer > 1]])
+    above = np.searchsorted(firsts, wanted)
+    nearest = np.where(firsts[above] - wanted <= wanted - firsts[above - 1], firsts[above], firsts[above - 1])
+    common = np.flatnonzero(np.diff(firsts) >= max(n / groups, 3))
+    cuts = np.unique(np.concatenate([[0, n], nearest, firsts[common], firsts[common + 1]]))
+    ends = [max(step / 2, ordered[1] - ordered[0], tolerance), max(step / 2, ordered[-1] - ordered[-2], tolerance)]
+    inner = (ordered[cuts[1:-1] - 1] + ordered[cuts[1:-1]]) / 2
+    return Bins(cuts, np.concatenate([[ordered[0] - ends[0]], inner, [ordered[-1] + ends[1]]]))
+
+
+def atom_width(values: np.ndarray, step: float) -> float:
+    """What a value that repeats exactly is taken to stand for."""
+    return max(step, NARROWEST_ATOM * float(spread(np.diff(values))) / np.sqrt(2))
+
+
+def margin_of(values: np.ndarray, step: float) -> tuple[Bins, float]:
+    """The best of a few histograms, and the log evidence of independent draws from it.
+
+    Each pays for its shares, and for edges that were read off the values.
+    """
+    ordered, n, atom = np.sort(values), len(values), atom_width(values, step)
+
+    def scored(groups: int) -> tuple[Bins, float]:
+        bins = bins_of(ordered, step, groups, tails=True)
+        counts, widths = np.diff(bins.cuts), np.diff(bins.edges)
+        is_atom = (counts > 1) & (ordered[bins.cuts[1:] - 1] - ordered[bins.cuts[:-1]] <= step / 2)
+        shares = (gammaln(counts + 0.5) - gammaln(0.5)).sum() + gammaln(len(counts) / 2) - gammaln(n + len(counts) / 2)
+        return bins, float(shares - counts @ np.log(np.where(is_atom, atom, widths)) - len(bins.edges))
+
+    tried = [groups for groups in GROUPS if groups <= max(n // 4, GROUPS[0])]
+    return max(map(scored, tried), key=lambda margin: margin[1])

@@ -1,0 +1,306 @@
+"""Normal noise that may be correlated, up to a random walk; whose spread may change; and that has rare spikes."""
+
+import dataclasses
+import itertools
+import math
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from cppjax.accounts import candidates, spikes
+from cppjax.accounts.account import Account, Fit, Pins
+from cppjax.accounts.noises.base import Entry, Forecaster, Heat, Noise, Search, stretches
+from cppjax.accounts.noises.segment_regression import SegmentRegression
+from cppjax.accounts.robust import spread
+from cppjax.accounts.scales import BLUR, HANDICAP, View
+from cppjax.accounts.shapes import Shape
+from cppjax.models import Mixture, Model, Normal, Trend
+from cppjax.models.base import unchecked
+from cppjax.numerics.special import LOG_2PI, library_of, log, log1p, log_gamma
+
+CORRELATIONS = (0.0, 0.5, 0.8, 0.9, 1.0)
+PINNED = {"independent": CORRELATIONS[:1], "correlated": CORRELATIONS[1:-1], "walk": CORRELATIONS[-1:]}
+SHARED, FREE = 20.0, 1.0  # the shape of the prior on a segment's variance
+LEAST_VARIANCE = 1e-11  # of a standardised series; below it, differences of running sums are mostly rounding
+LINE_CROSSINGS = 10  # a typical line crosses the series' spread so many times in its length
+MOST_CANDIDATES_WITH_COLUMNS = 96  # a table's cost grows with the cube of its columns
+
+
+class Rows(NamedTuple):
+    """`(series, n)` What a batch of segments is regressed on. `columns` is the level's, the shape's, time and value."""
+
+    columns: list[np.ndarray]
+    blur: np.ndarray
+    bars: np.ndarray
+    gaps: np.ndarray  # steps since the last value
+
+    @classmethod
+    def of(cls, views: list[View], values: np.ndarray, further: np.ndarray) -> "Rows":
+        """`further` is `(series, n, columns)`."""
+        times = np.stack([view.observed.seen.times for view in views])
+        places, bars = np.stack([view.observed.seen.places for view in views]), np.stack([v.seen_bars for v in views])
+        blur = np.empty_like(values)
+        for row, view in zip(blur, views, strict=True):
+            row[:] = view.blur
+        columns = [np.ones_like(values), *np.moveaxis(further, -1, 0), times - times.mean(1, keepdims=True), values]
+        return cls(columns, blur, bars, np.maximum(np.diff(places, prepend=places[:, :1]), 1))
+
+    def following(self, phi: float) -> tuple[list[np.ndarray], np.ndarray]:
+        """Whitened for a value that follows another in its segment, and the factor by which that weights it."""
+        weight, columns = 1 / self.bars, self.columns
+        columns = [column * weight for column in columns] if (self.bars != 1).any() else columns
+        if not phi:
+            return columns, weight
+        if (self.gaps == 1).all():
+            return [column - phi * np.roll(column, 1, 1) for column in columns], weight
+        carry = phi**self.gaps
+        shrink = (self.gaps if phi == 1 else (1 - carry**2) / (1 - phi**2)) ** -0.5
+        return [(column - carry * np.roll(column, 1, 1)) * shrink for column in columns], weight * shrink
+
+
+class Priors(NamedTuple):
+    """`(series,)` Variances that a batch's priors are scaled to."""
+
+    step: np.ndarray  # of the noise in a step between neighbours, which changes hardly touch
+    level: np.ndarray
+    slope: np.ndarray
+
+    @classmethod
+    def of(cls, rows: Rows, smooth: np.ndarray) -> "Priors":
+        """`smooth` is the values without what the shape's columns may explain."""
+        values, times, bars = rows.columns[-1], rows.columns[-2], rows.bars
+        span, gaps, steps = times[:, -1] - times[:, 0], np.diff(times), np.diff(smooth)
+        level, drift = np.maximum(values.var(1), abs(values).max(1) ** 2 / 4), steps.sum(1) / span
+        bars, blur = np.sqrt((bars[:, 1:] ** 2 + bars[:, :-1] ** 2) / 2), (rows.blur / bars**2).mean(1)
+        rounding = np.sqrt(blur / BLUR)
+        step = spread((steps - drift[:, None] * gaps) / bars, 2 * rounding) ** 2
+        if steps.shape[1] > 3:  # bends add to the steps, so second differences have a say too
+            bends = np.diff(steps / np.maximum(gaps, 1e-9)) * np.minimum(gaps[:, 1:], gaps[:, :-1]) / bars[:, 1:]
+            step = np.where(gaps.min(1) > 0, np.minimum(step, 2 * spread(bends, 4 * rounding) ** 2), step)
+        level = np.maximum(level, np.maximum(blur, LEAST_VARIANCE))
+        return cls(step + 2 * blur, level, np.maximum(cls.slope_for(level, rows), drift**2))
+
+    @staticmethod
+    def slope_for(level: np.ndarray, rows: Rows) -> np.ndarray:
+        times = rows.columns[-2]
+        return level * (LINE_CROSSINGS / (times[:, -1] - times[:, 0])) ** 2
+
+    def variance(self, phi: float) -> np.ndarray:
+        return np.maximum(self.step * (1 + phi) / 2, LEAST_VARIANCE)
+
+
+def _first_weight(phi: float, kappa: Any) -> Any:
+    """A segment's first value has no predecessor, and so the wider, stationary law."""
+    return np.sqrt(np.maximum(1 - phi**2, np.minimum(kappa, 1)))
+
+
+def _sums_at(edges: np.ndarray, rows: Rows, phi: float, first_weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`(series, edge, sum)` twice. A stretch's sums are the first at its end, less the second at its start.
+
+    The sums are the products of each pair of columns, and then the log weights.
+    """
+    (count, n), starts = rows.blur.shape, edges[:, :-1]
+    flat, (columns, weight) = (starts + n * np.arange(count)[:, None]).ravel(), rows.following(phi)
+
+    def at_starts(array: np.ndarray) -> np.ndarray:
+        return array.ravel()[flat].reshape(starts.shape)
+
+    def terms(columns: list[np.ndarray], weight: np.ndarray, blur: np.ndarray) -> Any:
+        *pairs, _ = itertools.combinations_with_replacement(columns, 2)
+        yield from (one * other for one, other in pairs)
+        yield columns[-1] ** 2 + blur * weight**2
+        yield np.log(weight)
+
+    opening = first_weight[:, None] / at_starts(rows.bars)
+    firsts = terms([at_starts(column) * opening for column in rows.columns], opening, at_starts(rows.blur))
+    closing, opened = [], []
+    for term, first in zip(terms(columns, weight, rows.blur), firsts, strict=True):
+        blocks = np.add.reduceat(term.ravel(), flat).reshape(starts.shape)
+        closing.append(np.cumsum(blocks, 1))
+        opened.append(closing[-1] - blocks + at_starts(term) - first)
+    return np.stack(closing, -1), np.stack(opened, -1)
+
+
+def _eliminated(gram: list[list[Any]], precisions: Any) -> list[tuple[Any, Any]]:
+    """After each column in turn: the product of the prior's share of each pivot so far, and the residual squares."""
+    share, fits = 1.0, []
+    for precision in precisions:
+        (head, *others), rest = gram[0], gram[1:]
+        pivot = precision + library_of(head).maximum(head, 0)
+        gram = [
+            [cell - others[k] / pivot * other for cell, other in zip(row, others[k:], strict=True)]
+            for k, row in enumerate(rest)
+        ]
+        share = share * precision / pivot
+        fits.append((share, library_of(head).maximum(gram[-1][0], 0)))
+    return fits
+
+
+@dataclasses.dataclass(frozen=True)
+class Gaussian(Noise):
+    """The variances are those of the noise's innovations, of a segment's level and of its slope."""
+
+    correlation: float
+    alpha: float
+    variance: float
+    level_variance: float
+    slope_variance: float
+
+    kinds = ("level", "slope", "spread")
+    alphas: ClassVar[tuple[float, ...]] = (SHARED, FREE)
+
+    @classmethod
+    def correlations(cls, pins: Pins) -> tuple[float, ...]:
+        return PINNED.get(pins.noise, CORRELATIONS)
+
+    @classmethod
+    def prepared(cls, entries: list[Entry]) -> tuple[list[View], Rows, Priors]:
+        """The views without their spikes, their rows, and their priors."""
+        views = [entry.view for entry in entries]
+        values, rough = np.stack([view.values for view in views]), np.zeros((len(views), len(views[0].values)))
+        for row, entry in zip(rough, entries, strict=True):
+            row[:] = entry.shape.rough_departure(entry.view)
+        further = np.stack([entry.shape.columns(entry.view)[entry.view.observed.rows] for entry in entries])
+        rows = Rows.of(views, values, further)
+        shifts, log_costs = spikes.tamed(values - rough, rows.bars, rows.blur)
+        for k in np.flatnonzero(log_costs):
+            values[k] += shifts[k]
+            view, mean = views[k], values[k].mean()
+            values[k] -= mean
+            views[k] = dataclasses.replace(
+                view,
+                values=values[k],
+                centre=view.centre + view.unit * mean,
+                spikes=np.flatnonzero(shifts[k]),
+                log_extra=view.log_extra + log_costs[k],
+            )
+        return views, rows, Priors.of(rows, values - rough)
+
+    @classmethod
+    def heats(cls, entries: list[Entry]) -> list[Heat]:
+        (views, rows, priors), pins = cls.prepared(entries), entries[0].pins
+        values, further, phis = rows.columns[-1], rows.columns[1:-2], cls.correlations(pins)
+        hints = values * further[-1] if further else np.sqrt(abs(values))
+        most = MOST_CANDIDATES_WITH_COLUMNS if len(further) > 1 else candidates.MOST
+        edges = candidates.edges_for(values, hints, candidates.count_for(values.shape[1], most))
+        variances = np.stack([priors.variance(phi) for phi in phis], 1)
+        weights = [_first_weight(phi, variance / priors.level) for phi, variance in zip(phis, variances.T, strict=True)]
+        pairs = [_sums_at(edges, rows, phi, weight) for phi, weight in zip(phis, weights, strict=True)]
+        closing, opened = (np.stack(sums, -1) for sums in zip(*pairs, strict=True))
+        origins = np.take_along_axis(rows.columns[-2], edges[:, :-1], 1)
+        spreads = np.stack([priors.level, *[np.ones(len(views))] * len(further), priors.slope], 1)
+        options, alphas = list(itertools.product(phis, cls.alphas, (False, True))), np.array(cls.alphas)
+        handicaps = np.array([HANDICAP * (bool(phi) + (alpha < alphas[0]) + lines) for phi, alpha, lines in options])
+        handicaps[[pins.shape == ("level" if lines else "line") for *_, lines in options]] = np.inf
+
+        def heat(k: int) -> Heat:
+            def parts(option: int) -> tuple[View, Noise, Shape]:
+                phi, alpha, lines = options[option]
+                noise = cls(phi, alpha, variances[k, phis.index(phi)], priors.level[k], priors.slope[k])
+                return views[k], noise, type(entries[k].shape)(lines)
+
+            sums = closing[k], opened[k], origins[k], spreads[k], variances[k], alphas
+            return Heat(edges[k], sums, views[k].log_extra - entries[k].shape.handicap - handicaps, parts)
+
+        return [heat(k) for k in range(len(entries))]
+
+    @classmethod
+    def tables(cls, counts: Any, *sums: Any) -> Any:
+        closing, opened, origins, spreads, variances, alphas = sums
+        xp, (first, last), size = library_of(closing), stretches(len(closing) + 1), len(spreads) + 1
+        cells = (closing[:, k][last - 1] - opened[:, k][first] for k in range(closing.shape[1]))
+        gram = [[next(cells) for _ in range(size - row)] for row in range(size)]
+        log_weight, origin, half = next(cells), origins[first][:, None], counts[:, None] / 2
+        # Time counts from the segment's start, so its column loses a multiple of the level's.
+        level, time = list(gram[0]), size - 2
+        for row in range(time):
+            gram[row][time - row] = gram[row][time - row] - origin * level[row]
+        gram[time] = [gram[time][0] - origin * (level[time] + gram[0][time]), gram[time][1] - origin * level[-1]]
+        fits = _eliminated(gram, [(variances / each[None])[None] for each in spreads])[-2:]
+        common = log_weight - half * (LOG_2PI + log(variances))[None]
+        occams, tables = [common + log(xp.maximum(share, 1e-300)) / 2 for share, _ in fits], []
+        for alpha in (each[None, None] for each in alphas):
+            gammas = log_gamma(alpha + half) - log_gamma(alpha) - half * log(alpha)
+            as_level, as_line = (
+                occam + gammas - (alpha + half) * log1p(squares / (2 * alpha * variances[None]))
+                for occam, (_, squares) in zip(occams, fits, strict=True)
+            )
+            either = xp.maximum(as_level, as_line) + log1p(xp.exp(-xp.minimum(abs(as_level - as_line), 30)))
+            tables += [as_level, either - math.log(2)]
+        return xp.stack(tables, 2).reshape(len(first), -1, closing.shape[-1])
+
+    @property
+    def carried(self) -> float:
+        return self.correlation
+
+    @property
+    def is_fitful(self) -> bool:
+        return self.alpha == FREE
+
+    def is_simplest(self, account: Account) -> bool:
+        return not self.correlation and self.alpha == SHARED and account.shape == Shape()
+
+    def rows(self, account: Account) -> Rows:
+        return Rows.of([account.view], account.view.values[None], self.columns(account)[None])
+
+    def regression(self, account: Account) -> Search:
+        """The search in its general form, which can be joined to those of other channels."""
+        rows, phi, sigma = self.rows(account), self.correlation, math.sqrt(self.variance)
+        opening, times = _first_weight(phi, self.variance / self.level_variance) / rows.bars, rows.columns[-2]
+        following, weight = rows.following(phi)
+
+        def cells(columns: list[np.ndarray], weight: np.ndarray) -> list[np.ndarray]:
+            return [*columns[:-2], columns[-1] / sigma, rows.blur * (weight / sigma) ** 2, weight]
+
+        lean = following[-2] - following[0] * times
+        opened = cells([column * opening for column in rows.columns], opening)
+        x = np.concatenate([np.diff(times, prepend=times[:, :1]), lean, *opened, *cells(following, weight)]).T
+        spreads = np.array([self.level_variance, *[1.0] * (len(following) - 3), self.slope_variance])
+        return Search(x, SegmentRegression([self.variance / spreads], [self.alpha], [float(account.shape.lines)]))
+
+    def search(self, account: Account) -> Search:
+        view = account.view
+        is_plain = view.bars is None and np.max(view.blur) < 1e-3 * self.variance
+        if not is_plain or self.correlation or account.shape.lines or self.columns(account).size:
+            return self.regression(account)
+        # The same model, but several times faster.
+        fields = {"mean": 0.0, "kappa": self.variance / self.level_variance, "alpha": self.alpha, "beta": self.alpha}
+        return Search(view.values / math.sqrt(self.variance), unchecked(Normal, fields))
+
+    def trends(self, view: View, lines: bool, is_alone: bool = True) -> list[Model]:
+        """A level and a line, in the scale's own units."""
+        kappa, beta = self.variance / self.level_variance, self.alpha * self.variance * view.unit**2
+        slopes = (None, self.variance / self.slope_variance if lines else 1e12)
+        correlation, errors = min(self.correlation, 0.999) if is_alone else None, view.bars is not None and is_alone
+        return [Trend(view.centre, kappa, self.alpha, beta, slope, correlation, errors=errors) for slope in slopes]
+
+    def forecaster(self, account: Account, fit: Fit) -> Forecaster:
+        view = account.view
+        x = view.centre + view.unit * (view.values - fit.departure.values[view.observed.rows])
+        model = Mixture(self.trends(view, account.shape.lines))
+        if view.bars is None:
+            return Forecaster(x, model)
+        return Forecaster(np.column_stack([x, view.seen_bars]), model, view.bars[-1])
+
+    def words(self, segments: str, shared: list[str]) -> list[str]:
+        phi = self.correlation
+        noise = "a random walk" if phi == 1 else f"noise of correlation {phi:g}" if phi else "independent noise"
+        return [segments, *shared, f"in {noise}", "of changing spread" * self.is_fitful]
+
+    def course(self, account: Account, fit: Fit, segments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if self.correlation < 1:
+            return super().course(account, fit, segments)
+        # A walk has no level but where it last stood.
+        observed, pieces, times = account.view.observed, fit.pieces, account.view.observed.seen.times
+        first, last = pieces.starts, pieces.starts + pieces.counts - 1
+        drift = (fit.values[last] - fit.values[first]) / np.maximum(times[last] - times[first], 1e-300)
+        latest = np.maximum(np.searchsorted(observed.rows, np.arange(len(segments))) - 1, first[segments])
+        level = fit.values[latest] + account.shape.lines * drift[segments] * (observed.frame.times - times[latest])
+        return level, fit.values - level[observed.rows]
+
+    def next_value(self, account: Account, bands: np.ndarray, residuals: np.ndarray) -> np.ndarray:
+        if not 0 < self.correlation < 1:
+            return bands
+        observed = account.view.observed
+        carried = self.correlation ** max(observed.frame.places[-1] - observed.seen.places[-1], 1)
+        return bands[0] + carried * residuals[-1] + (bands - bands[0]) * np.sqrt(1 - carried**2)

@@ -1,0 +1,35 @@
+"""The outline of a series: levels or lines in independent noise whose variance is set, and not read off the steps."""
+
+import dataclasses
+
+import numpy as np
+
+from cppjax.accounts.account import Pins
+from cppjax.accounts.noises.base import Entry
+from cppjax.accounts.noises.gaussian import Gaussian, Priors, Rows
+from cppjax.accounts.scales import View
+
+KNOWN = 1e4  # the shape of a prior that leaves the variance as it is set
+
+
+@dataclasses.dataclass(frozen=True)
+class Outline(Gaussian):
+    """It cannot compete by evidence: what it leaves over is far from independent. Each view's blur is the variance."""
+
+    alphas = (KNOWN,)
+    is_rough = True
+
+    @classmethod
+    def correlations(cls, pins: Pins) -> tuple[float, ...]:
+        return (0.0,)
+
+    @classmethod
+    def prepared(cls, entries: list[Entry]) -> tuple[list[View], Rows, Priors]:
+        views = [dataclasses.replace(entry.view, blur=0.0, bars=None) for entry in entries]
+        values = np.stack([view.values for view in views])
+        rows, level = Rows.of(views, values, np.zeros((*values.shape, 0))), values.var(1)
+        variances = np.array([entry.view.blur for entry in entries])
+        return views, rows, Priors(2 * variances, level, Priors.slope_for(level, rows))
+
+    def words(self, segments: str, shared: list[str]) -> list[str]:
+        return [f"the outline of a series that wanders, as {segments}", *shared]

@@ -1,0 +1,82 @@
+"""An oscillation, with an autoregression for each segment."""
+
+import dataclasses
+
+import numpy as np
+
+from cppjax.accounts.account import Account, Fit, Pins
+from cppjax.accounts.noises.base import Entry, Forecaster, Heat
+from cppjax.accounts.noises.gaussian import FREE, Gaussian, Priors, Rows
+from cppjax.accounts.regressors.shared import FINEST
+from cppjax.accounts.robust import median
+from cppjax.accounts.scales import HANDICAP, View
+from cppjax.models import AutoRegressive
+
+ORDER = 8
+SHORTEST = 8 * ORDER  # values in a segment
+BLOCKS = 16
+WORTH_LAGS = 0.25  # the log of the factor by which all the lags must beat one, in at least two blocks
+
+
+def lagged(values: np.ndarray) -> np.ndarray:
+    """`(n, ORDER)` The previous values, the latest first. Where some are unknown, all are 0, the series' mean."""
+    padded = np.concatenate([np.zeros(ORDER), values[:-1]])
+    return np.lib.stride_tricks.sliding_window_view(padded, ORDER)[:, ::-1] * (np.arange(len(values)) >= ORDER)[:, None]
+
+
+def _block_misfits(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """In each block, the variance that one lag leaves, and that all of them do."""
+    n, size = len(values), min(max(SHORTEST, len(values) // BLOCKS), len(values) - ORDER)
+    rows = np.column_stack([np.ones(n), lagged(values), values])[ORDER + (n - ORDER) % size :].reshape(-1, size, ORDER + 2)
+    squares = np.linalg.cholesky(rows.swapaxes(1, 2) @ rows + 1e-11 * size * np.eye(ORDER + 2))[:, -1] ** 2
+    return squares[:, 2:].sum(1) / (size - 2), squares[:, -1] / max(size - ORDER - 1, 1)
+
+
+@dataclasses.dataclass(frozen=True)
+class Waveform(Gaussian):
+    shortest = SHORTEST
+    kinds = ("level",)
+    alphas = (FREE,)
+
+    @classmethod
+    def suits(cls, view: View) -> bool:
+        return len(view.values) >= 2 * SHORTEST
+
+    @staticmethod
+    def is_promising(view: View) -> bool:
+        one, every = _block_misfits(view.values)
+        return bool(np.sort(np.log(one / every))[-2:][0] > WORTH_LAGS)
+
+    @classmethod
+    def correlations(cls, pins: Pins) -> tuple[float, ...]:
+        return (0.0,)
+
+    @classmethod
+    def prepared(cls, entries: list[Entry]) -> tuple[list[View], Rows, Priors]:
+        values, views = np.stack([entry.view.values for entry in entries]), []
+        floors = (FINEST * np.ptp(values, axis=1)) ** 2
+        noise = np.array([median(_block_misfits(row)[1]) for row in values]) + floors
+        for entry, floor, variance in zip(entries, floors, noise, strict=True):
+            view, bars = entry.view, np.ones(len(entry.view.observed.frame.times))
+            # The first values have no lags to follow from, so they are as uncertain as the series is wide.
+            bars[view.observed.rows[:ORDER]] = max(np.sqrt(view.values.var() / variance), 1)
+            fields = {"bars": bars, "blur": view.blur + floor, "log_extra": view.log_extra - 3 * HANDICAP}
+            views.append(dataclasses.replace(view, **fields))
+        rows = Rows.of(views, values, np.stack([lagged(row) for row in values]))
+        return views, rows, Priors(2 * (noise + rows.blur.mean(1) - floors), values.var(1), np.ones(len(values)))
+
+    @classmethod
+    def heats(cls, entries: list[Entry]) -> list[Heat]:
+        return super().heats([entry._replace(pins=entry.pins._replace(shape="level")) for entry in entries])
+
+    def columns(self, account: Account) -> np.ndarray:
+        return lagged(account.view.values)
+
+    def forecaster(self, account: Account, fit: Fit) -> Forecaster:
+        view = account.view
+        kappa, variance = self.variance / self.level_variance, self.variance * view.unit**2
+        model = AutoRegressive(view.centre, kappa, 1.0, variance, variance, ORDER)
+        return Forecaster(view.centre + view.unit * view.values, model)
+
+    def words(self, segments: str, shared: list[str]) -> list[str]:
+        return [f"an oscillation or a drift, with an autoregression of order {ORDER} for each segment", *shared]

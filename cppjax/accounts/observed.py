@@ -1,0 +1,122 @@
+"""One series as every account sees it: the values that carry evidence, and what is known about their rows."""
+
+import dataclasses
+import functools
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from cppjax.accounts.clock import Clock
+
+FEWEST_HELD = 12  # runs of equal readings; fewer are a few clean steps
+FEWEST_HELD_EVENLY = 20  # the same, if the runs are long, but all of one length
+CHANCE_RETURNS = 0.25  # of the runs; where more return to the value before last, values repeat because they are few
+
+
+class Frame(NamedTuple):
+    """What is known of each row beforehand, and last, of the row after the end."""
+
+    times: np.ndarray  # along which lines are straight
+    places: np.ndarray  # along which seasons repeat
+    covariates: np.ndarray  # (n + 1, covariates)
+
+    def take(self, rows: np.ndarray) -> "Frame":
+        return Frame(*(column[rows] for column in self))
+
+
+@dataclasses.dataclass(frozen=True)
+class Observed:
+    """`values` are those of `rows`. Given an exposure or trials, they are rates.
+
+    `step` is what values were rounded to, or 0. `bars` and `sizes` are, like the frame, for every row and the next.
+    """
+
+    values: np.ndarray
+    rows: np.ndarray
+    frame: Frame
+    calendar: tuple[float, ...] = ()
+    step: float = 0.0
+    bars: np.ndarray | None = None  # in proportion to each value's standard deviation
+    sizes: np.ndarray | None = None  # exposures or trials
+    has_trials: bool = False
+    covariate_names: tuple[str, ...] = ()
+    held: int = 0  # rows that only repeat the last reading
+
+    @functools.cached_property
+    def seen(self) -> Frame:
+        return self.frame.take(self.rows)
+
+    def places_of(self, indices: list[int]) -> list[int]:
+        """Changes at these rows, counted among the values. Those with no value between them are one."""
+        return sorted(set(np.searchsorted(self.rows, indices).tolist()) - {0, len(self.rows)})
+
+    @property
+    def steps(self) -> np.ndarray | float:
+        """The width of the interval that each value stands for."""
+        return self.step if self.sizes is None else self.step / self.sizes[self.rows]
+
+    @property
+    def has_errors(self) -> bool:
+        return self.bars is not None and self.sizes is None
+
+    @functools.cached_property
+    def is_blank(self) -> bool:
+        """Whether there are too few values, or they differ too little, for anything to be told from noise."""
+        low, high = self.values.min(), self.values.max()
+        return bool(len(self.values) < 3 or high - low <= 16 * np.spacing(max(-low, high)))
+
+
+def rounding_step(values: np.ndarray) -> float:
+    """The least gap between values, if some repeat; otherwise 0."""
+    ordered = np.sort(values)
+    gaps = ordered[1:] - ordered[:-1]
+    # Rounding in the last bits must not make equal readings distinct.
+    distinct = gaps[gaps > 16 * np.spacing(max(-ordered[0], ordered[-1]))]
+    return float(distinct.min()) if 0 < len(distinct) < len(gaps) else 0.0
+
+
+def _fresh_readings(values: np.ndarray, step: float) -> np.ndarray | None:
+    """If readings were carried forward, where each first appears."""
+    firsts = np.flatnonzero(np.diff(values, prepend=np.nan) != 0)
+    lengths, readings = np.diff(firsts), values[firsts]
+    if len(firsts) < FEWEST_HELD or np.mean(lengths > 1) < 0.4:
+        return None
+    is_many = len(firsts) >= lengths.mean() or (len(firsts) >= FEWEST_HELD_EVENLY and np.ptp(lengths[1:]) <= 1)
+    # Coarse rounding makes runs too, but those move by a single step, or come back to the same few values.
+    by_chance = (readings[2:] == readings[:-2]) | (abs(np.diff(readings[1:])) < 1.5 * step)
+    is_varied = len(np.unique(readings)) > 0.4 * min(len(readings), 50)
+    return firsts if is_many and is_varied and by_chance.mean() < CHANCE_RETURNS else None
+
+
+def _filled(column: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """For every row and the next. Where it is missing, it is as in the last row that was used."""
+    latest = rows[np.maximum(np.searchsorted(rows, np.arange(len(column) + 1), "right") - 1, 0)]
+    whole = np.append(column, np.nan)
+    return np.where(np.isnan(whole), column[latest], whole)
+
+
+def observe(
+    x: np.ndarray,
+    times: np.ndarray,
+    clock: Clock,
+    covariates: Mapping[str, np.ndarray] | None = None,
+    errors: np.ndarray | None = None,
+    exposure: np.ndarray | None = None,
+    trials: np.ndarray | None = None,
+) -> Observed:
+    """NaN in `x` is missing. The other columns must be usable wherever `x` is not."""
+    rows, covariates, sizes = np.flatnonzero(~np.isnan(x)), covariates or {}, exposure if trials is None else trials
+    step, held = rounding_step(x[rows]), 0
+    if step and sizes is None and (fresh := _fresh_readings(x[rows], step)) is not None:
+        rows, step, held = rows[fresh], rounding_step(x[rows[fresh]]), len(rows) - len(fresh)
+    values, bars = x[rows], None if errors is None else _filled(errors, rows)
+    if sizes is not None:
+        sizes = _filled(np.where(sizes > 0, sizes, np.nan), rows)
+        step, values, bars = 1.0 if (values % 1 == 0).all() else step, values / sizes[rows], sizes**-0.5
+    if bars is not None:
+        bars = bars / np.exp(np.log(bars[rows]).mean())
+    times = times if times[rows[-1]] > times[rows[0]] else np.arange(len(x)) * 1.0
+    columns = np.reshape([_filled(column, rows) for column in covariates.values()], (-1, len(x) + 1)).T
+    frame = Frame(np.append(times, times[-1] + 1), clock.places, columns)
+    return Observed(values, rows, frame, clock.calendar, step, bars, sizes, trials is not None, tuple(covariates), held)

@@ -1,0 +1,1 @@
+"""What all segments of a series share: seasons, covariates and a curve."""

@@ -1,0 +1,184 @@
+"""The scales on which a series can be modelled. Accounts on different scales compare through their Jacobians."""
+
+import dataclasses
+import math
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from scipy.special import ndtri
+
+from cppjax.accounts import margins
+from cppjax.accounts.observed import Observed
+from cppjax.accounts.regressors.shared import Regressors
+from cppjax.numerics.special import LOG_2PI, library_of
+
+HANDICAP = 2.0  # in log evidence, for each assumption beyond levels in independent normal noise
+# A rounded value is given this variance, in steps squared. A normal law then gives a constant the probability 1.
+BLUR = 1 / (2 * math.pi * math.e)
+
+
+@dataclasses.dataclass(frozen=True)
+class View:
+    """A series' observed values on a scale, less its regressors, and then less `centre` and over `unit`."""
+
+    observed: Observed
+    scale: "Scale"
+    regressors: Regressors
+    values: np.ndarray
+    centre: float
+    unit: float
+    blur: np.ndarray | float  # a variance that each value has besides the noise's
+    bars: np.ndarray | None  # in proportion to the noise's standard deviation, at every row and the next
+    log_extra: float  # turns a log density of `values` into a log evidence of the series as it came
+    spikes: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0, int))  # among `values`
+
+    @property
+    def seen_bars(self) -> np.ndarray:
+        return np.ones(len(self.values)) if self.bars is None else self.bars[self.observed.rows]
+
+
+class Scale:
+    """The values as they are. Other scales bend them. `forward` and `inverse` take NumPy's arrays or JAX's."""
+
+    words: ClassVar[str] = ""
+    handicap: ClassVar[float] = 0.0
+
+    @classmethod
+    def suited_to(cls, observed: Observed) -> Self | None:
+        return cls()
+
+    def forward(self, x: Any) -> Any:
+        return x
+
+    def inverse(self, y: Any) -> Any:
+        return y
+
+    def log_slope(self, x: Any) -> Any:
+        return 0.0
+
+    def view(self, observed: Observed, regressors: Regressors) -> View:
+        rest, log_slope = self.forward(observed.values) - regressors.at(observed.seen), self.log_slope(observed.values)
+        n, bars = len(rest), regressors.bars(observed)
+        centre = rest.sum() / n
+        # A perfect fit leaves only rounding errors, which must not be magnified into noise.
+        unit = max(abs(rest - centre).max(), regressors.finest, 1e-14 * abs(centre), 1e-300)
+        if observed.has_errors and bars is not None:
+            bars = bars.copy()
+            bars[observed.rows] *= np.exp(log_slope - np.mean(log_slope))
+        blur = BLUR * (np.exp(log_slope) * observed.steps / unit) ** 2 + (regressors.finest / unit) ** 2
+        log_extra = np.sum(log_slope) - n * math.log(unit) + regressors.log_prior - self.handicap
+        return View(observed, self, regressors, (rest - centre) / unit, centre, unit, blur, bars, float(log_extra))
+
+    def legible(self, view: View) -> View:
+        """The view in which to describe segments, and to judge how large a change looks."""
+        return view
+
+    def restored(self, y: Any, shared: Any) -> Any:
+        """In the series' own units, given what the regressors add."""
+        return self.inverse(y + shared)
+
+    def reduced(self, x: Any, shared: Any) -> tuple[Any, Any]:
+        """The inverse of `restored`, and the log of its slope."""
+        return self.forward(x) - shared, self.log_slope(x)
+
+
+@dataclasses.dataclass(frozen=True)
+class _OfPositives(Scale):
+    """`shift` is added first, if there are zeros."""
+
+    shift: float
+    handicap = HANDICAP
+
+    @classmethod
+    def suited_to(cls, observed: Observed) -> Self | None:
+        values = observed.values
+        if (least := values.min()) != 0:
+            return cls(0.0) if least > 0 else None
+        # Zeros must not be flung far from the small values, nor given a slope without bound.
+        small = np.quantile(values[values > 0], 0.1) if values.any() else 1.0
+        return cls(max(float(np.median(observed.steps)) / 2, float(small) / 4))
+
+
+class Log(_OfPositives):
+    words = "on a log scale"
+
+    def forward(self, x: Any) -> Any:
+        return library_of(x).log(x + self.shift)
+
+    def inverse(self, y: Any) -> Any:
+        return library_of(y).maximum(library_of(y).exp(y) - self.shift, 0)
+
+    def log_slope(self, x: Any) -> Any:
+        return -self.forward(x)
+
+
+class SquareRoot(_OfPositives):
+    words = "on the scale of square roots"
+
+    def forward(self, x: Any) -> Any:
+        return library_of(x).sqrt(x + self.shift)
+
+    def inverse(self, y: Any) -> Any:
+        return library_of(y).maximum(y * abs(y) - self.shift, 0)
+
+    def log_slope(self, x: Any) -> Any:
+        return -library_of(x).log(2 * self.forward(x))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Ranks(Scale):
+    """Normal scores. Ranks would tangle a season with the level beneath it, so they are taken after the regressors.
+
+    `knots` and `scores` outline the map, once a view has fitted it.
+    """
+
+    knots: np.ndarray = dataclasses.field(default_factory=lambda: np.array([0.0, 1.0]))
+    scores: np.ndarray = dataclasses.field(default_factory=lambda: np.array([0.0, 1.0]))
+    words = "on the scale of ranks"
+    handicap = HANDICAP
+
+    def forward(self, x: Any) -> Any:
+        return _along(x, self.knots, self.scores)[0]
+
+    def inverse(self, y: Any) -> Any:
+        return _along(y, self.scores, self.knots)[0]
+
+    def log_slope(self, x: Any) -> Any:
+        return library_of(x).log(_along(x, self.knots, self.scores)[1])
+
+    def view(self, observed: Observed, regressors: Regressors) -> View:
+        plain, n = Scale().view(observed, regressors), len(observed.values)
+        step = float(np.median(observed.steps)) / plain.unit
+        bins, log_margin = margins.margin_of(plain.values, step)
+        _, which, counts = np.unique(np.round(plain.values, 12), return_inverse=True, return_counts=True)
+        # Equal values share a slice of the normal law, and stand for its mean and its variance.
+        bounds = ndtri(np.clip(np.append(0, np.cumsum(counts)) / n, 1e-15, 1 - 1e-15))
+        heights = np.exp(-(bounds**2 + LOG_2PI) / 2)
+        means = -np.diff(heights) * n / counts
+        variances = np.maximum(1 - np.diff(bounds * heights) * n / counts - means**2, 0)
+        shares = np.clip(bins.cuts / n, 0.5 / n, 1 - 0.5 / n)
+        fitted = Ranks(plain.centre + plain.unit * bins.edges, ndtri(shares))
+        # The scores' squares and variances add up to n, whatever the values are.
+        log_extra = plain.log_extra + log_margin + n * (1 + LOG_2PI) / 2 - self.handicap
+        return View(observed, fitted, regressors, means[which], 0.0, 1.0, variances[which], plain.bars, log_extra)
+
+    def legible(self, view: View) -> View:
+        return Scale().view(view.observed, view.regressors)
+
+    def restored(self, y: Any, shared: Any) -> Any:
+        return self.inverse(y) + shared
+
+    def reduced(self, x: Any, shared: Any) -> tuple[Any, Any]:
+        return self.forward(x - shared), self.log_slope(x - shared)
+
+
+def _along(x: Any, knots: np.ndarray, heights: np.ndarray) -> tuple[Any, Any]:
+    """A broken line and its slope. Its outer pieces go on for ever."""
+    xp = library_of(x)
+    piece = xp.clip(xp.searchsorted(xp.asarray(knots), x) - 1, 0, len(knots) - 2)
+    slope = xp.asarray(np.diff(heights) / np.diff(knots))[piece]
+    return xp.asarray(heights)[piece] + slope * (x - xp.asarray(knots)[piece]), slope
+
+
+SMOOTH_SCALES: dict[str, type[Scale]] = {"linear": Scale, "log": Log, "sqrt": SquareRoot}
+SCALES = SMOOTH_SCALES | {"ranks": Ranks}

@@ -1,0 +1,173 @@
+"""All the work on a group of series that comes before the recursions: their checks, and their accounts."""
+
+import dataclasses
+import functools
+import inspect
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cppjax.accounts import contest
+from cppjax.accounts.account import Account, Pins
+from cppjax.accounts.clock import Clock, clock_of
+from cppjax.accounts.joint import search_for
+from cppjax.accounts.observed import Observed, observe
+from cppjax.accounts.scales import SMOOTH_SCALES
+from cppjax.detection import readings
+from cppjax.detection.search import Problem, hazard_for
+from cppjax.detection.settings import Settings
+from cppjax.engine.batch import takes_rows, value_problem
+from cppjax.errors import InputError
+from cppjax.models import AutoRegressive, Normal
+from cppjax.detection.given_start import GivenStart
+from cppjax.models.serial import name_of
+from cppjax.tables.labelled import Labelled
+from cppjax.tables.side import COVARIATE
+from cppjax.tables.timeline import positions
+
+LARGEST = 1e150  # beyond this, a square overflows
+
+
+class Case(NamedTuple):
+    """A series, and what the recursions are to be given.
+
+    If no model was named, it has for each channel the account that won and the one to search. Where those differ,
+    `problems` has the winner's second.
+    """
+
+    series: Labelled
+    problems: list[Problem]
+    winners: tuple[Account, ...] = ()
+    accounts: tuple[Account, ...] = ()
+
+
+def _require(is_wrong: np.ndarray, key: str, column: np.ndarray, need: str) -> None:
+    if is_wrong.any():
+        index = int(is_wrong.argmax())
+        raise InputError(
+            f"The series has the {key} {column[index]:g} at index {index}, but it must be {need}. "
+            "Mend it, or replace it with NaN to treat that row as missing."
+        )
+
+
+def _usable_values(series: Labelled) -> np.ndarray:
+    """`(n, channels)` A value is missing if anything that goes with it is, or if there was nothing to count."""
+    values = series.values.astype(float)
+    if np.isinf(values).any():
+        raise InputError(f"The series {value_problem(values, int(np.argwhere(np.isinf(values))[0, 0]), Normal())}")
+    values = values.reshape(len(values), -1)
+    for key, column in series.side.items():
+        if key in ("exposure", "trials"):
+            values[(column == 0)[:, None] & (values == 0)] = np.nan
+            _require((values < 0).any(1), "count", values.min(1), "at least 0")
+        is_used = ~np.isnan(values).all(1)
+        _require(np.isinf(column) & is_used, key, column, "finite")
+        _require((column <= 0) & is_used & (not key.startswith(COVARIATE)), key, column, "positive")
+        _require((values > column[:, None]).any(1) & (key == "trials"), key, column, "at least the number of successes")
+        values[np.isnan(column)] = np.nan
+    if np.isnan(values).all(0).any():
+        what = "a channel with no values. Leave that column out" if values.shape[1] > 1 else "no row that is complete"
+        raise InputError(f"The series has {what}.")
+    if np.nanmax(abs(values)) > LARGEST:
+        raise InputError("The series has values too large to square in float64. Divide it by a constant.")
+    return values
+
+
+def _require_pins_hold(observed: Observed, pins: Pins) -> None:
+    if 2 * (longest := max(pins.periods, default=0)) > observed.seen.places[-1] + 1:
+        raise InputError(f"The series holds fewer than two seasons of {longest:g} values. Leave out season=.")
+    if pins.scale in SMOOTH_SCALES and SMOOTH_SCALES[pins.scale].suited_to(observed) is None:
+        index = observed.rows[observed.values.argmin()]
+        raise InputError(
+            f'The series has {observed.values.min():g} at index {index}, but scale="{pins.scale}" takes no negative '
+            "values. Leave out scale=."
+        )
+
+
+def observed_channels(series: Labelled, pins: Pins) -> list[list[Observed]]:
+    """For each channel, the ways to observe it. A period that the user gives may count rows or steps of time."""
+    values, times, clock = _usable_values(series), positions(series.time), clock_of(series.time)
+    if values.shape[1] > 1 and pins.noise in ("histogram", "waveform"):
+        raise InputError(f'noise="{pins.noise}" is for one column. Leave it out, or analyse the columns apart.')
+    covariates = {key.removeprefix(COVARIATE): column for key, column in series.side.items() if key.startswith(COVARIATE)}
+    sizes = {key: column for key, column in series.side.items() if not key.startswith(COVARIATE)}
+    channels = [observe(column, times, clock, covariates, **sizes) for column in values.T]
+    for observed in channels:
+        _require_pins_hold(observed, pins)
+    rows = Clock.of_rows(len(values)).places
+    if not pins.periods or (clock.places == rows).all():
+        return [[observed] for observed in channels]
+    return [
+        [each, dataclasses.replace(each, frame=each.frame._replace(places=rows), calendar=())][: 1 + (2 * max(pins.periods) <= len(values))]
+        for each in channels
+    ]
+
+
+def winners_of(series: list[list[list[Observed]]], pins: Pins) -> list[tuple[Account, ...]]:
+    """For each series, the best account of each channel. All are searched for together."""
+    climbs = [
+        contest.climb(observed, pins._replace(joint=len(channels) > 1))
+        for channels in series
+        for ways in channels
+        for observed in ways
+    ]
+    accounts = iter(contest.run_together(climbs))
+    return [tuple(contest.best([next(accounts) for _ in ways]) for ways in channels) for channels in series]
+
+
+def _problem(series: Labelled, accounts: tuple[Account, ...], settings: Settings) -> Problem:
+    x, model = search_for(list(accounts))
+    is_free = settings.allowed is None and settings.hazard is None
+    shortest = settings.min_length or (accounts[0].noise.shortest if is_free else 1)
+    usual = max(account.hazard * len(account.view.values) / len(x) for account in accounts)
+    return Problem(x, model, hazard_for(series.time, usual, shortest, settings))
+
+
+def _or_error(function: Any, *arguments: Any) -> Any:
+    try:
+        return function(*arguments)
+    except InputError as error:
+        return error
+
+
+def _by_accounts(group: list[Labelled], settings: Settings) -> list[Case | InputError]:
+    pins, outcomes = settings.pins, [_or_error(observed_channels, series, settings.pins) for series in group]
+    usable = [place for place, outcome in enumerate(outcomes) if not isinstance(outcome, InputError)]
+    winners = winners_of([outcomes[place] for place in usable], pins)
+    climbs = [readings.as_read(account, pins._replace(joint=len(each) > 1)) for each in winners for account in each]
+    read = iter(contest.run_together(climbs))
+
+    def case(series: Labelled, best: tuple[Account, ...], searched: tuple[Account, ...]) -> Case:
+        is_same = all(one is other for one, other in zip(best, searched, strict=True))
+        both = (searched,) if is_same or not settings.is_free else (searched, best)
+        return Case(series, [_problem(series, accounts, settings) for accounts in both], best, searched)
+
+    for place, best in zip(usable, winners, strict=True):
+        outcomes[place] = _or_error(case, group[place], best, tuple(next(read) for _ in best))
+    return outcomes
+
+
+def model_for(family: Any, side: list[str]) -> Any:
+    """A named model for rows that end with these side columns; or a function that scales one to such rows."""
+    if not side or takes_rows(family):
+        return family
+    if isinstance(family, type) and set(side) <= {"errors", "exposure"} & set(inspect.signature(family.scaled).parameters):
+        return functools.partial(family.scaled, **dict.fromkeys(side, True))
+    takers = {"errors": '"normal"', "exposure": '"poisson"', "trials": '"binomial"'}.get(side[0], '"regression"')
+    raise InputError(f"The model {name_of(family)} takes no {side[0].split()[0]}. Use {takers}, or leave out the model.")
+
+
+def _by_model(series: Labelled, settings: Settings) -> Case:
+    # A first value has nothing to follow from, and would look like a segment of its own.
+    family = GivenStart if settings.family is AutoRegressive else model_for(settings.family, list(series.side))
+    if series.side:
+        series = dataclasses.replace(series, values=np.column_stack([series.values, *series.side.values()]))
+    hazard = hazard_for(series.time, settings.usual_hazard(len(series.time)), settings.min_length or 1, settings)
+    return Case(series, [Problem(series.values, family, hazard)])
+
+
+def cases_of(group: list[Labelled], settings: Settings) -> list[Case | InputError]:
+    """An error stands in for each series that cannot be used."""
+    if settings.family is None:
+        return _by_accounts(group, settings)
+    return [_or_error(_by_model, series, settings) for series in group]

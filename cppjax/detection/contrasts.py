@@ -1,0 +1,132 @@
+"""What changed at each boundary between segments, which way, and by how much."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cppjax.accounts.account import Account, Fit
+from cppjax.accounts.pieces import Pieces, fit_pieces
+
+FAINT, PLAIN = 2.0, 3.0  # standard errors
+CLEAR_STEP = 2.0  # standard deviations; a step as large as this is what one sees, whatever else changed with it
+MOST_INFLATION = 9.0  # of a variance, for correlation
+BEFORE, AFTER = slice(None, -1), slice(1, None)
+
+
+class Shift(NamedTuple):
+    """Of one kind, at each change."""
+
+    score: np.ndarray  # in standard errors, with its sign
+    size: np.ndarray  # in standard deviations of the noise
+
+
+class Nature(NamedTuple):
+    """Of one change."""
+
+    kind: str
+    direction: str
+    size: float
+    strength: float  # in standard errors
+
+
+def _pooled(pieces: Pieces, least: float) -> np.ndarray:
+    squares, counts = pieces.squares, pieces.counts
+    return (squares[BEFORE] + squares[AFTER]) / np.maximum(counts[BEFORE] + counts[AFTER] - 2, 1) + least
+
+
+def _spread(pieces: Pieces, least: float) -> Shift:
+    counts, variances = pieces.counts, pieces.variances + least
+    ratio = np.log(variances[AFTER] / variances[BEFORE]) * (np.minimum(counts[BEFORE], counts[AFTER]) > 2)
+    return Shift(ratio / np.sqrt(2 / counts[BEFORE] + 2 / counts[AFTER]), np.expm1(abs(ratio) / 2))
+
+
+def _drifted(slopes: np.ndarray, times: np.ndarray, pieces: Pieces) -> np.ndarray:
+    """How far two lines have parted, on average, over the shorter segment."""
+    spans = times[pieces.starts + pieces.counts - 1] - times[pieces.starts]
+    return abs(slopes) * np.minimum(spans[BEFORE], spans[AFTER]) / 2
+
+
+def shifts_of(pieces: Pieces, times: np.ndarray, correlation: float = 0.0, least: float = 1e-24) -> dict[str, Shift]:
+    """`least` is a variance that the noise has at the least."""
+    sigma = np.sqrt(_pooled(pieces, least))
+    error = sigma * min((1 + correlation) / max(1 - correlation, 1e-9), MOST_INFLATION) ** 0.5
+    now = times[pieces.starts[1:]]
+    jump, turn = pieces.at(AFTER, now) - pieces.at(BEFORE, now), pieces.slope[AFTER] - pieces.slope[BEFORE]
+    # Two lines that meet near the change are a bend, however far apart they are at it.
+    earlier = jump - 2 * turn * (now - times[pieces.starts[1:] - 1])
+    jump = np.where(abs(earlier) < abs(jump), earlier, jump) * (earlier * jump > 0)
+    doubt = np.sqrt(pieces.uncertainty(BEFORE, now) + pieces.uncertainty(AFTER, now))
+    turn_doubt = np.sqrt(1 / pieces.leverage[BEFORE] + 1 / pieces.leverage[AFTER] + 1e-200)
+    return {
+        "level": Shift(jump / (error * doubt), abs(jump) / sigma),
+        "slope": Shift(turn / (error * turn_doubt), _drifted(turn, times, pieces) / sigma),
+        "spread": _spread(pieces, least),
+    }
+
+
+def _shifts_of_walk(values: np.ndarray, times: np.ndarray, starts: np.ndarray, least: float) -> dict[str, Shift]:
+    """By its steps: one that is out of the ordinary, a new drift, or a new size."""
+    steps, gaps = np.diff(values, prepend=values[0]), np.maximum(np.diff(times, prepend=times[0]), 1e-9)
+    weights = gaps.copy()
+    weights[starts] = 0
+    pieces = fit_pieces(steps / gaps, times, weights, starts, False)
+    sigma, turn, at = np.sqrt(_pooled(pieces, least)), np.diff(pieces.mean), starts[1:]
+    odd = [steps[at] - pieces.mean[side] * gaps[at] for side in (BEFORE, AFTER)]
+    jump = np.where(abs(odd[0]) < abs(odd[1]), *odd) * (odd[0] * odd[1] > 0)
+    noisier = np.sqrt((np.maximum(pieces.variances[BEFORE], pieces.variances[AFTER]) + least) * gaps[at])
+    doubt = np.sqrt(1 / np.maximum(pieces.weight[BEFORE], 1e-9) + 1 / np.maximum(pieces.weight[AFTER], 1e-9))
+    return {
+        "level": Shift(jump / noisier, abs(jump) / sigma),
+        "slope": Shift(turn / (sigma * doubt), _drifted(turn, times, pieces) / sigma),
+        "spread": _spread(pieces, least),
+    }
+
+
+def _swing(account: Account, fit: Fit, least: float) -> Shift:
+    """Of the segments' own versions of the seasons and covariates."""
+    view, counts, coefficients = account.legible, fit.pieces.counts, fit.departure.coefficients
+    columns = account.shape.columns(view)[view.observed.rows]
+    swings = view.regressors.swings(view.observed.seen)[:, None] / view.unit + columns @ coefficients.T
+    size = np.diff(swings).std(0) / np.sqrt(_pooled(fit.pieces, least))
+    sign = np.where(np.diff(swings.std(0)) < 0, -1, 1)
+    return Shift(sign * size / np.sqrt(1 / counts[BEFORE] + 1 / counts[AFTER]), size)
+
+
+def natures_of(shifts: dict[str, Shift], kinds: tuple[str, ...], otherwise: str) -> list[Nature]:
+    """The plainest of `kinds` at each change."""
+    scores, sizes = ({kind: shift[part].tolist() for kind, shift in shifts.items()} for part in (0, 1))
+
+    def nature(k: int) -> Nature:
+        kind = max(kinds, key=lambda kind: abs(scores[kind][k]))
+        step, strongest = abs(scores["level"][k]), abs(scores[kind][k])
+        kind = "level" if step > PLAIN and (sizes["level"][k] > CLEAR_STEP or step > strongest / 2) else kind
+        score, size = scores[kind][k], sizes[kind][k]
+        is_plain = abs(score) > (FAINT if len(kinds) > 1 else PLAIN)
+        size = size if is_plain else max(sizes["level"][k], sizes["spread"][k])
+        return Nature(kind if is_plain else otherwise, "down" if score < 0 else "up", size, abs(score))
+
+    return [nature(k) for k in range(len(scores["level"]))]
+
+
+def natures_under(account: Account, fit: Fit) -> list[Nature]:
+    view, noise = account.legible, account.noise
+    times, least, kinds = view.observed.seen.times, float(np.mean(view.blur)) + 1e-12, noise.kinds
+    if noise.carried == 1:
+        shifts = _shifts_of_walk(fit.values, times, fit.pieces.starts, least)
+    else:
+        shifts = shifts_of(fit.pieces, times, noise.carried, least)
+    if fit.departure.coefficients.size:
+        swung = "season" if view.regressors.seasons else "effect"
+        shifts[swung], kinds = _swing(account, fit, least), (*kinds, swung)
+    return natures_of(shifts, kinds, noise.otherwise)
+
+
+def strongest_of(channels: list[tuple[np.ndarray, list[int], list[Nature]]], indices: list[int]) -> list[Nature]:
+    """At each index. A channel is its observed rows, the changes among those, and their natures."""
+    best = [Nature("distribution", "up", 0.0, 0.0)] * len(indices)
+    for rows, places, natures in channels:
+        by_place = dict(zip(places, natures, strict=True))
+        for k, place in enumerate(np.searchsorted(rows, indices).tolist()):
+            if place in by_place and by_place[place].strength >= best[k].strength:
+                best[k] = by_place[place]
+    return best

@@ -1,0 +1,40 @@
+"""From a posterior's best segmentation to all the changes that it holds."""
+
+import itertools
+
+import numpy as np
+
+LIKELY = 0.5
+
+
+def with_diffuse_changes(best: list[int], probability: np.ndarray) -> list[int]:
+    """The best single segmentation leaves out a change that is likely, but has no one likely place. This adds those.
+
+    Each known change accounts for one unit of the probability around it. What remains is searched for short runs
+    that hold most of another.
+    """
+    n, rest = len(probability), probability.astype(float)
+    if rest.sum() - len(best) < LIKELY and abs(probability[best].sum() - len(best)) < 0.1:
+        return best
+    bounds = [0, *best, n]
+
+    def account_for(index: int, low: int, high: int) -> None:
+        places = np.arange(low + 1, high)
+        places = places[np.argsort(abs(places - index), kind="stable")]
+        rest[places] = np.clip(np.cumsum(rest[places]) - 1, 0, rest[places]) * (abs(places - index) > 2)
+
+    for k, index in enumerate(best):
+        account_for(index, bounds[k], bounds[k + 2])
+    found, waiting = list(best), list(itertools.pairwise(bounds))
+    while waiting:
+        low, high = waiting.pop()
+        width = max((high - low) // 6, 3)
+        if high - low <= width + 2 or rest[low + 1 : high].sum() < LIKELY:
+            continue
+        sums = np.convolve(rest[low + 1 : high], np.ones(width), "valid")
+        if sums.max() > LIKELY:
+            first = low + 1 + int(sums.argmax())
+            found.append(index := first + int(rest[first : first + width].argmax()))
+            account_for(index, low, high)
+            waiting += [(low, index), (index, high)]
+    return sorted(found)

@@ -1,0 +1,85 @@
+"""Findings under a model that the user has named."""
+
+from typing import Any
+
+import numpy as np
+
+from cppjax.accounts.account import Pins
+from cppjax.accounts.pieces import fit_pieces
+from cppjax.detection import search
+from cppjax.detection.cases import Case, observed_channels, winners_of
+from cppjax.detection.contrasts import Nature, natures_of, shifts_of, strongest_of
+from cppjax.detection.findings import Finding, read_changes, segments_between
+from cppjax.detection.settings import Settings
+from cppjax.detection.summary import finding_of
+from cppjax.engine import jobs
+from cppjax.errors import InputError
+from cppjax.tables.labelled import Labelled
+
+MISFIT = 0.1  # log evidence a value, by which another account must beat a named model to be worth a note
+LEAST_MISFIT = 10.0
+WITH_LINES = ("trend", "level-or-trend", "mixture")
+OF_RATES = ("poisson", "binomial")  # if their data are rows, the second column is what the first is out of
+OF_ONE_PARAMETER = (*OF_RATES, "bernoulli", "negative-binomial", "exponential", "gamma")  # their spread follows the level
+
+
+def _misfit(series: Labelled, name: str, count: int, log_evidence: float) -> list[str]:
+    """A note if a named model has had to spend changes on what another account explains as noise."""
+    if count < 2 or series.values.ndim > 1 or name in ("categorical", "bernoulli"):
+        return []
+    try:
+        ((account,),) = winners_of([observed_channels(series, Pins())], Pins())
+    except InputError:
+        return []
+    is_far_likelier = account.log_evidence - log_evidence > max(MISFIT * len(series.values), LEAST_MISFIT)
+    if not is_far_likelier or 2 * len(account.changes) >= count:
+        return []
+    other = "negative-binomial" if name == "poisson" else "robust" if len(account.view.spikes) else "histogram"
+    other = "trend" if account.shape.lines else "autoregressive" if account.noise.carried else other
+    advice = "Leave out the model" + (f', or try "{other}".' if other != name and not account.view.regressors else ".")
+    return [f"The model {name} does not fit, so these changes may be false: {account} is far likelier. {advice}"]
+
+
+def _channel(
+    values: np.ndarray, weights: np.ndarray, indices: list[int], name: str
+) -> tuple[tuple[np.ndarray, list[int], list[Nature]], np.ndarray]:
+    """What `strongest_of` takes, and the least-squares level at every row."""
+    rows = np.flatnonzero(~np.isnan(values * weights))
+    if not len(rows):
+        return (rows, [], []), np.full(len(values), np.nan)
+    places = sorted(set(np.searchsorted(rows, indices).tolist()) - {0, len(rows)})
+    pieces = fit_pieces(values[rows], rows * 1.0, weights[rows] / weights[rows].mean(), np.array([0, *places]), name in WITH_LINES)
+    kinds, otherwise = (("level",), "level") if name in OF_ONE_PARAMETER else (("level", "slope", "spread"), "distribution")
+    natures = natures_of(shifts_of(pieces, rows * 1.0, least=1e-12 * values[rows].var() + 1e-200), kinds, otherwise)
+    every = np.arange(len(values))
+    return (rows, places, natures), pieces.at(np.searchsorted(rows[pieces.starts[1:] - 1], every), every)
+
+
+def _finding(case: Case, settings: Settings, posterior: dict[str, Any], bands: np.ndarray) -> Finding:
+    series, name = case.series, settings.name
+    n, indices = len(series.values), np.flatnonzero(posterior["best"]).tolist()
+    table = series.values.reshape(n, -1).astype(float)
+    columns = table[:, : bands[0].size // 3].T
+    if np.isnan(bands).all():  # the model cannot say what its values are like
+        for low, high in zip([0, *indices], [*indices, n + 1], strict=True):
+            known = columns[0, low:high][~np.isnan(columns[0, low:high])]
+            bands[low:high] = np.quantile(known, [0.5, 0.025, 0.975]) if len(known) else np.nan
+    if name in OF_RATES and table.shape[1] == 2:
+        sizes = np.where(table[:, 1] > 0, table[:, 1], np.nan)
+        channel, level = _channel(table[:, 0] / sizes, sizes, indices, name)
+        channels = [channel]
+    else:
+        channels, level = [_channel(column, np.ones(n), indices, name)[0] for column in columns], bands[:-1, ..., 0]
+    changes = read_changes(indices, posterior["change"][:n].astype(float), level, series.time, strongest_of(channels, indices))
+    is_checked = settings.allowed is None and "log_evidence" in posterior
+    notes = _misfit(series, name, len(indices), posterior["log_evidence"]) if is_checked else []
+    return finding_of(case, settings, posterior, changes, segments_between(indices, level), bands, notes)
+
+
+def findings_of(cases: list[Case], settings: Settings, dtype: Any) -> list[Finding]:
+    posteriors, ready = search.search(search.stacked([case.problems[0] for case in cases], settings, dtype, True), settings)
+    all_bands, forecasts = jobs.run_fitted(ready.full, np.stack([posterior["best"] for posterior in posteriors]))
+    return [
+        _finding(case, settings, posterior, np.concatenate([bands[: len(case.series.values)], forecast[None]]).astype(float))
+        for case, posterior, bands, forecast in zip(cases, posteriors, all_bands, forecasts, strict=True)
+    ]

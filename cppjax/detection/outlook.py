@@ -1,0 +1,1 @@
+predictive_of=None

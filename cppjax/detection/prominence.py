@@ -1,0 +1,202 @@
+"""The few rules that tell a headline change from a minor one. None deletes a change.
+
+No account is true of a real series, and a long one gives strong evidence for small departures from it. So a change is
+in the headline only if it also stands by each rule that applies. The first three rules are in `readings.py`.
+`python -m validation.rules` measures what each is worth.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.special import gammaln, ndtri
+
+from cppjax.accounts.account import Account, Fit
+from cppjax.accounts.noises.gaussian import Gaussian
+from cppjax.accounts.pieces import fit_pieces
+from cppjax.accounts.robust import has_long_tails, spread
+from cppjax.detection.contrasts import PLAIN, natures_of, shifts_of
+
+NEGLIGIBLE = 0.01  # of a series' variance
+ABRUPT = 8.0  # standard deviations of the noise
+DISTINCT = 4.0  # the same, at which two levels no longer overlap
+SMOOTH = 0.8  # a correlation from which noise looks like a course that the series takes
+FEWEST_FOR_A_LEVEL = 3
+RHYTHM = 6  # changes, from which their spacing is taken as known
+MOST_REGULAR = 10.0  # the shape of a gamma law of lengths
+NEW_PATTERN = 0.15  # log likelihood a value, gained by telling two patterns apart
+NAMING_A_CHANGE = 4.0  # log evidence, besides that of its place
+
+Merit = Callable[[int, int, int], float]
+"""Of the change between two segments, given their three bounds. Below 1, it is minor."""
+
+Rule = Callable[[Account, Fit], Merit | None]
+"""None if it does not apply. The fit is between all the changes."""
+
+
+def _misfits(rows: np.ndarray) -> Callable[..., float]:
+    """The least squares that the last column has left, over the union of some (start, stop) ranges of rows."""
+
+    def misfit(*ranges: tuple[int, int]) -> float:
+        part = np.concatenate([rows[low:high] for low, high in ranges])
+        part = part - part.mean(0)
+        gram = part.T @ part
+        return float(np.linalg.cholesky(gram + np.diag(1e-10 * np.diagonal(gram) + 1e-200))[-1, -1] ** 2)
+
+    return misfit
+
+
+def gentle_bends(account: Account, fit: Fit) -> Merit | None:
+    """A smooth series has many true bends that nobody would mark. They explain next to nothing of it."""
+    view, phi = account.legible, account.noise.carried
+    if not (account.shape.lines or phi >= SMOOTH):
+        return None
+    values, times, steps = fit.values, view.observed.seen.times, np.diff(fit.values)
+    misfit = _misfits(np.column_stack([times, account.shape.columns(view)[view.observed.rows], view.values]))
+    noise, whole = float(spread(steps)) / np.sqrt(2), len(values) * (view.values + view.regressors.bend(view.observed.seen) / view.unit).var()
+
+    def merit(low: int, index: int, high: int) -> float:
+        nearby = np.delete(steps[max(index - 6, 0) : index + 5], min(index - 1, 5))
+        if len(nearby) and abs(steps[index - 1] - np.median(nearby)) > ABRUPT * max(noise, nearby.std() / np.sqrt(2)):
+            return np.inf
+        if not account.noise.is_rough:
+            starts = np.array([0, index - low])
+            pieces = fit_pieces(values[low:high], times[low:high], np.ones(high - low), starts, True)
+            (nature,) = natures_of(shifts_of(pieces, times[low:high], phi), account.noise.kinds, "")
+            if phi < SMOOTH and nature.kind != "slope" and nature.strength > 2 * PLAIN:
+                return np.inf
+        return (misfit((low, high)) - misfit((low, index)) - misfit((index, high))) / (NEGLIGIBLE * whole)
+
+    return merit
+
+
+def _is_wild(account: Account, fit: Fit) -> bool:
+    """Whether the noise has long tails that its law only makes do with."""
+    view, noise = account.legible, account.noise
+    if noise.trusts_tails or noise.carried >= SMOOTH or noise.is_rough or noise.columns(account).size:
+        return False
+    residuals = fit.pieces.residuals / view.seen_bars
+    return has_long_tails(residuals / (np.sqrt(fit.pieces.variances + 1e-24).repeat(fit.pieces.counts))) or len(view.spikes) > 1 + len(residuals) // 200
+
+
+def _are_distinct(before: np.ndarray, after: np.ndarray, noise: float) -> bool:
+    """Whether each side keeps to a level of its own, well apart from the other's."""
+    if min(len(before), len(after)) < FEWEST_FOR_A_LEVEL:
+        return False
+    apart = abs(np.median(before) - np.median(after))
+    return bool(apart > DISTINCT * max(spread(before), spread(after), noise) or apart > 2 * ABRUPT * noise)
+
+
+def wild_runs(account: Account, fit: Fit) -> Merit | None:
+    """Where noise has long tails, a few wild values in a row look like a segment. Their ranks do not."""
+    if not _is_wild(account, fit):
+        return None
+    values, noise = fit.values, float(spread(np.diff(fit.values))) / np.sqrt(2) + np.sqrt(np.mean(account.legible.blur))
+
+    def merit(low: int, index: int, high: int) -> float:
+        if _are_distinct(values[low:index], values[index:high], noise):
+            return np.inf
+        both, sizes = values[low:high], (index - low, high - index)
+
+        def log_ratio(measure: np.ndarray) -> float:
+            ordered = np.sort(measure)
+            ranks = np.searchsorted(ordered, measure) + np.searchsorted(ordered, measure, "right")
+            scores = ndtri(ranks / (2 * len(both)))
+            explained = (scores[: sizes[0]] - scores.mean()).sum() ** 2 / (sizes[0] * sizes[1]) / (scores.var() + 1e-12)
+            return -len(both) / 2 * np.log(max(1 - explained, 1e-12))
+
+        return max(log_ratio(both), log_ratio(abs(both - np.median(both)))) / (np.log(len(both)) + NAMING_A_CHANGE)
+
+    return merit
+
+
+def faint_shifts(account: Account, fit: Fit) -> Merit | None:
+    """A long real series drifts by little amounts that are certain, and invisible beside its noise or its range."""
+    if not _is_wild(account, fit):
+        return None
+    values, shares = fit.values, np.arange(1, 20, 2) / 20
+    whole = len(values) * np.clip(values, *np.quantile(values, [0.01, 0.99])).var() + 1e-300
+    least = float(spread(np.diff(values))) / np.sqrt(2) + 1e-12
+
+    def merit(low: int, index: int, high: int) -> float:
+        before, after = (np.sort(values[a:b])[(shares * (b - a)).astype(int)] for a, b in ((low, index), (index, high)))
+        moved = np.mean((after - before) ** 2)
+        # The inner eight of these quantiles of normal noise have a standard deviation of 0.67.
+        noise = max(min(before[1:-1].std(), after[1:-1].std()) / 0.67, least / 2)
+        explained = moved * (index - low) * (high - index) / (high - low)
+        return max(explained / (NEGLIGIBLE * whole), moved / (DISTINCT * noise) ** 2)
+
+    return merit
+
+
+def broken_rhythm(account: Account, fit: Fit) -> Merit | None:
+    """Many changes make for a high hazard, which lets in weak ones. Lengths that are alike make those less likely."""
+    noise, lengths = account.noise, fit.pieces.counts
+    if len(lengths) <= RHYTHM or not noise.is_simplest(account):
+        return None
+    assert isinstance(noise, Gaussian)
+    sums, kappa = np.append(0, np.cumsum(account.view.values)) / np.sqrt(noise.variance), noise.variance / noise.level_variance
+    shape = np.clip(lengths.mean() ** 2 / (lengths.var() + 1e-9), 1, MOST_REGULAR)
+    rate = shape / lengths.mean()
+
+    def log_weight(start: np.ndarray | int, stop: np.ndarray | int) -> np.ndarray:
+        """Of a level, and of its length under a gamma law, less what is the same for every segmentation."""
+        size = stop - start
+        level = ((sums[stop] - sums[start]) ** 2 / (size + kappa) - np.log1p(size / kappa)) / 2
+        return level + shape * np.log(rate) + (shape - 1) * np.log(size) - gammaln(shape)
+
+    def merit(low: int, index: int, high: int) -> float:
+        places = np.arange(low + 1, high)
+        return 1 + np.logaddexp.reduce(log_weight(low, places) + log_weight(places, high)) - log_weight(low, high)
+
+    return merit
+
+
+def like_patterns(account: Account, fit: Fit) -> Merit | None:
+    """No autoregression or few harmonics fit a real oscillation, so two of them must fit much better than one."""
+    columns, view = account.noise.columns(account), account.view
+    if (count := columns.shape[1]) < 2:
+        return None
+    misfit, margin = _misfits(np.column_stack([columns, view.values])), account.noise.shortest // 8
+
+    def log_misfit(*ranges: tuple[int, int]) -> float:
+        size = sum(high - low for low, high in ranges)
+        return size * np.log(misfit(*ranges) / max(size - count - 2, 1) + np.mean(view.blur) + 1e-12) / 2
+
+    def merit(low: int, index: int, high: int) -> float:
+        # The lags of values near a change reach across it.
+        before, after = (low + 2 * margin, index - margin), (index + 2 * margin, high - margin)
+        if (shorter := min(before[1] - before[0], after[1] - after[0])) < 2 * count:
+            return 0.0
+        gain = log_misfit(before, after) - log_misfit(before) - log_misfit(after)
+        return gain / (2 * NEW_PATTERN * shorter + count * np.log(len(columns)) / 2)
+
+    return merit
+
+
+RULES: dict[str, Rule] = {
+    "gentle bends": gentle_bends,
+    "wild runs": wild_runs,
+    "faint shifts": faint_shifts,
+    "broken rhythm": broken_rhythm,
+    "like patterns": like_patterns,
+}
+
+
+def headline(account: Account, fit: Fit) -> list[int]:
+    """Of the fit's changes. The weakest goes to the minor ones, and its neighbours are weighed anew, until all stand."""
+    bounds = [*fit.pieces.starts.tolist(), len(fit.values)]
+    if len(bounds) == 2:
+        return []
+    own_test = account.noise.merit(account)
+    tests = [own_test] if own_test else [test for rule in RULES.values() if (test := rule(account, fit))]
+
+    def merit(k: int) -> float:
+        return min((test(*bounds[k : k + 3]) for test in tests), default=np.inf)
+
+    merits = [merit(k) for k in range(len(bounds) - 2)]
+    while merits and min(merits) < 1:
+        weakest = int(np.argmin(merits))
+        del bounds[weakest + 1], merits[weakest]
+        for k in range(max(weakest - 1, 0), min(weakest + 1, len(merits))):
+            merits[k] = merit(k)
+    return bounds[1:-1]

@@ -1,0 +1,104 @@
+"""Three rules for series that people read otherwise than the evidence does. Each offers another account to search.
+
+The report names that account. The winner still gives the forecast, and its own changes are listed as minor.
+"""
+
+import dataclasses
+from collections.abc import Callable
+
+import numpy as np
+
+from cppjax.accounts.account import Account, Pins
+from cppjax.accounts.contest import Climb
+from cppjax.accounts.noises import motifs
+from cppjax.accounts.noises.base import Entry
+from cppjax.accounts.noises.gaussian import Gaussian
+from cppjax.accounts.noises.outline import Outline
+from cppjax.accounts.regressors.shared import Regressors
+from cppjax.accounts.robust import lag_correlation, spread
+from cppjax.accounts.scales import Scale
+from cppjax.accounts.shapes import Shape
+from cppjax.detection.prominence import ABRUPT, NEGLIGIBLE, SMOOTH
+
+SHORTEST_STEP, MOST_STEPS = 6, 30
+FEWEST_TO_WANDER = 12
+COST = 8.0  # of a typical change, in log evidence: for its place, its level and its slope
+LEAST_WANDERING = 0.1  # of the variance, that is left without the sudden jumps
+
+Reading = Callable[[Account, Pins], Climb]
+"""It returns the account that it was given, if it does not apply."""
+
+
+def repeated_steps(account: Account, pins: Pins) -> Climb:
+    """Even stairs and teeth repeat, but people see each of a few steps as a change, unless they keep to the calendar."""
+    view = account.view
+    if len(view.regressors.seasons) != 1 or pins.season != "auto" or pins.shape == "line":
+        return account
+    (season,), pieces, places = view.regressors.seasons, account.first_fit.pieces, view.observed.seen.places
+    slope = pieces.slope @ pieces.counts / len(places) * view.unit * np.ptp(view.observed.seen.times) / np.ptp(places)
+    lengths = season.steps(slope)
+    count = len(lengths) * np.ptp(places) / season.period
+    # Working hours and weekends are plateaus too, but of unequal lengths within days or weeks.
+    is_timetable = (season.period % 24 == 0 or season.period % 7 == 0) and len(lengths) and np.ptp(lengths) > 1
+    if not 0 < count <= MOST_STEPS or lengths.min() < SHORTEST_STEP or is_timetable or season.period in view.observed.calendar:
+        return account
+    plain = view.scale.view(view.observed, Regressors(covariates=view.regressors.covariates))
+    (steps,) = yield [Entry(Gaussian, plain, Shape(), pins._replace(noise="independent", shape="level"))]
+    return dataclasses.replace(steps, hazard=max(steps.hazard, min(pins.sensitivity * count / len(places), 0.2)))
+
+
+def new_cycles(account: Account, pins: Pins) -> Climb:
+    """A recording with many cycles is searched for changes in their shape, which an autoregression may not see."""
+    yield []
+    is_open = pins.noise in ("auto", "waveform") and pins.shape == "auto" and not (pins.joint or pins.periods)
+    view = Scale().view(account.view.observed, Regressors())
+    is_steps = account.noise.is_simplest(account) and not account.view.regressors
+    return (is_open and not is_steps and motifs.account_of(view, pins.sensitivity)) or account
+
+
+def _without_jumps(values: np.ndarray) -> np.ndarray:
+    steps = np.diff(values)
+    around = np.lib.stride_tricks.sliding_window_view(np.pad(abs(steps), 2, "reflect"), 5)[:, [0, 1, 3, 4]].max(1)
+    return np.cumsum(steps * (abs(steps) < np.maximum(ABRUPT * spread(steps), 2 * around)))
+
+
+def _wanders(account: Account) -> bool:
+    """More smoothly or more fitfully than a walk, and not mostly by sudden jumps."""
+    values, phi = account.legible.values, account.noise.carried
+    if (phi < SMOOTH and account.noise.shortest == 1) or len(values) < FEWEST_TO_WANDER:
+        return False
+    steps = np.diff(values) - (values[-1] - values[0]) / (len(values) - 1)
+    if steps.var() < 1e-20 * values.var() or (phi < 1 and steps.var() > 0.05 * values.var()):
+        return False
+    is_smooth = lag_correlation(steps) > 2.5 / np.sqrt(len(steps))
+    return bool((is_smooth or account.noise.is_fitful) and _without_jumps(values).var() > LEAST_WANDERING * values.var())
+
+
+def outline(account: Account, pins: Pins) -> Climb:
+    """The evidence places a wandering series' changes where its steps alter. People look at the lines that it follows.
+
+    The variance is that of a long run of residuals, and at least so large that a change must explain 1% of the series'.
+    """
+    if pins.noise != "auto" or not _wanders(account):
+        return account
+    view = account.legible.scale.view(account.view.observed, dataclasses.replace(account.view.regressors, curve=None))
+    view = view if view.regressors or pins.scale != "auto" else Scale().view(view.observed, Regressors())
+    n, pins = len(view.values), pins._replace(shape="level" if pins.shape == "level" else "line")
+    least = NEGLIGIBLE * n * (view.values + view.regressors.swings(view.observed.seen) / view.unit).var() / (2 * COST)
+    (rough,) = yield [Entry(Outline, dataclasses.replace(view, blur=least), Shape(), pins)]
+    rest = rough.first_fit.pieces.residuals
+    phi = np.clip(lag_correlation(rest), 0, 1 - 1 / n)
+    view = dataclasses.replace(view, blur=max(least, rest.var() * (1 + phi) / (1 - phi)))
+    (drawn,) = yield [Entry(Outline, view, Shape(), pins)]
+    return dataclasses.replace(drawn, hazard=float(min(4 * pins.sensitivity / n, 0.2)))
+
+
+READINGS: dict[str, Reading] = {"repeated steps": repeated_steps, "new cycles": new_cycles, "outline": outline}
+
+
+def as_read(account: Account, pins: Pins) -> Climb:
+    """The account of the first rule that applies, or else this one."""
+    for reading in READINGS.values() if not account.view.observed.is_blank else ():
+        if (other := (yield from reading(account, pins))) is not account:
+            return other
+    return account

@@ -1,0 +1,62 @@
+"""The parts of a finding that do not depend on whether a model was named."""
+
+from typing import Any
+
+import numpy as np
+
+from cppjax.detection.cases import Case
+from cppjax.detection.findings import Change, Finding, Segment
+from cppjax.detection.settings import Settings
+from cppjax.hazards import Chances, UnknownRate, with_value
+from cppjax.tables.timeline import is_uneven
+
+
+def _typical_hazard(case: Case, settings: Settings, posterior: dict[str, Any]) -> float:
+    hazard, n = case.problems[0].hazard, len(case.series.values)
+    if isinstance(settings.hazard, UnknownRate):
+        hazard = with_value(hazard, np.asarray(posterior["shared"]["hazard"].mean), settings.hazard.unit)
+    if isinstance(hazard, Chances):
+        by_age = 1.0 if hazard.by_age is None else 1 / (1 + np.cumprod(hazard.by_age[1, :n]).sum())
+        hazard = 1 / (1 / max(hazard.by_time[0, 1:n].mean() if n > 1 else 0, 1e-300) + 1 / by_age - 1)
+    return float(hazard)
+
+
+def _hazard_notes(case: Case, settings: Settings) -> list[str]:
+    if isinstance(settings.hazard, str):
+        return ["The chance of a change follows the time elapsed between values."]
+    uneven = "Times are uneven, and each row has the same chance of a change; --hazard elapsed (hazard=) follows time."
+    return [uneven] * (settings.hazard is None and is_uneven(case.series.time))
+
+
+def finding_of(
+    case: Case,
+    settings: Settings,
+    posterior: dict[str, Any],
+    changes: list[Change],
+    segments: tuple[Segment, ...],
+    bands: np.ndarray,
+    notes: list[str],
+    **fields: Any,
+) -> Finding:
+    """The last row of `bands` is the next value's."""
+    series = case.series
+    return Finding(
+        series.name,
+        series.time,
+        series.values.astype(float),
+        settings.name,
+        posterior["method"],
+        _typical_hazard(case, settings, posterior),
+        float(posterior["changed"]),
+        tuple(filter(settings.keeps, changes)),
+        segments,
+        posterior["change"][: len(series.values)].astype(float),
+        bands[:-1],
+        bands[-1],
+        float(posterior["distance"]) if "distance" in posterior else None,
+        (*series.notes, *notes, *_hazard_notes(case, settings)),
+        read=series.read,
+        shared=posterior.get("shared"),
+        _side=dict(series.side),
+        **fields,
+    )
