@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from cppjax.accounts.pieces import Pieces, fit_pieces
+from cppjax.accounts.robust import is_normal
 from cppjax.accounts.scales import View
 from cppjax.accounts.shapes import Departure, Shape
 
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
 
 EXPECTED_CHANGES = np.array([0.3, 4.0, 20.0])
 SHORT = 10  # a shorter series gets the hazard of one this long, or every other value would be a change
+VALUES_A_SPIKE = 200  # more spikes than this make for long tails
 HIGHEST_HAZARDS = np.array([0.5, 0.2, 0.2])
 
 
@@ -66,6 +68,17 @@ class Account:
     @functools.cached_property
     def first_fit(self) -> Fit:
         return self.fit(self.changes)
+
+    @functools.cached_property
+    def is_adequate(self) -> bool:
+        """Whether it leaves only independent normal noise of one spread, with hardly a spike."""
+        is_spiky = len(self.view.spikes) > 1 + len(self.view.values) // VALUES_A_SPIKE
+        return self.noise.is_white and not is_spiky and is_normal(self.first_fit.pieces.residuals / self.view.seen_bars)
+
+    def passes_over(self, changes: tuple[int, ...]) -> bool:
+        """Whether any of these is far from every one of its own."""
+        reach = self.noise.resolution
+        return changes is not self.changes and any(all(abs(a - b) > reach for b in self.changes) for a in changes)
 
     def __str__(self) -> str:
         view, count = self.view, len(self.view.spikes)

@@ -19,7 +19,6 @@ from cppjax.accounts.observed import Observed
 from cppjax.accounts.regressors import fitting, periods
 from cppjax.accounts.regressors.fitting import Guess, Plan
 from cppjax.accounts.regressors.shared import Regressors
-from cppjax.accounts.robust import is_normal
 from cppjax.accounts.scales import BLUR, SMOOTH_SCALES, Ranks, Scale, View
 from cppjax.accounts.scoring import scored
 from cppjax.accounts.shapes import Reshaped, Resized, Shape
@@ -33,6 +32,7 @@ WITHIN_REACH = 20.0  # log evidence; refits and other parts seldom make up for m
 MOST_REFITS, MOST_SEASONS = 3, 3
 FEWEST_CALENDAR_CYCLES = 2
 FEWEST_FOR_A_CURVE = 30
+FEWEST_TO_SETTLE = 100  # with fewer values, hints at other accounts are too faint to rely on
 COARSE = 0.01  # of the noise's variance; values that are rounded more coarsely than this may be better read as counts
 
 Climb = Generator[list[Entry], list[Account], Account]
@@ -48,6 +48,7 @@ def _guess(account: Account, scale: Scale) -> Guess:
     weights = np.ones(len(gains)) if observed.bars is None else observed.bars[observed.rows] ** -2.0
     weights[view.spikes] = 0
     guess = Guess(fit.pieces.starts, account.shape.lines, account.noise.carried, weights, np.ones(len(gains)))
+    guess = guess._replace(has_own_phases=account.shape.has_own_phases)
     if scale is not view.scale:
         return guess
     whole = [season.at(observed.seen.places) for season in view.regressors.seasons if season.period % 1 == 0]
@@ -87,7 +88,7 @@ class _Search:
         for _ in range(MOST_REFITS if account.view.regressors else 0):
             scale = account.view.scale
             (again,) = yield [self.entry(scale, self.plan_of(account), _guess(account, scale), account.shape)]
-            if again.log_evidence < account.log_evidence + WORTH_A_ROUND or again.changes == account.changes:
+            if again.log_evidence < account.log_evidence + WORTH_A_ROUND or (again.changes == account.changes and not account.shape.has_own_phases):
                 return best([account, again])
             account = again
         return account
@@ -104,10 +105,13 @@ class _Search:
             entries += [Entry(Gaussian, each, shape, self.pins) for each in plain[: 1 + (view.scale is not scales[0])] for shape in shapes]
         if not entries:
             return account
-        rival = best((yield entries))
-        if rival.log_evidence > account.log_evidence - WITHIN_REACH:
-            rival = yield from self.refitted(rival)
-        return best([account, rival])
+        rivals = yield entries
+        # Where each segment has its own phase, the period was fitted under the wrong shape, so a refit gains much.
+        hopeful = [best(rivals), *(each for each in rivals if each.shape.has_own_phases and each.changes)][:2]
+        for rival in {id(each): each for each in hopeful}.values():
+            if rival.log_evidence > account.log_evidence - WITHIN_REACH:
+                account = best([account, (yield from self.refitted(rival))])
+        return account
 
     def proposals(self, account: Account) -> list[float]:
         """Periods that the account lacks: the calendar's, and those that show in its values or in its changes."""
@@ -174,11 +178,11 @@ class _Search:
         """Whether the simplest account leads, and what it leaves over hints at no other."""
         view, pieces, places = account.view, account.first_fit.pieces, self.observed.seen.places
         return (
-            account.noise.is_simplest(account)
+            account.is_adequate
+            and not account.shape.lines
             and self.is_open
-            and not (view.regressors or self.calendar or len(view.values) < 100)
+            and not (view.regressors or self.calendar or len(view.values) < FEWEST_TO_SETTLE)
             and np.max(view.blur) < COARSE * pieces.squares.sum() / len(places)
-            and is_normal(pieces.residuals)
             and not periods.has_peak(pieces.residuals, places)
             and not periods.between_changes(places[pieces.starts[1:]], np.diff(pieces.mean))
         )
@@ -205,8 +209,9 @@ class _Search:
             refit = None if same else self.entry(scales[0], self.plan_of(leader), _guess(leader, scales[0]))
             views.append(refit.view if refit else scales[0].view(observed, leader.view.regressors))
         residuals = leader.first_fit.pieces.residuals / leader.view.seen_bars
-        is_odd = len(leader.view.spikes) > 1 + len(residuals) // 200 or np.max(leader.view.blur) > COARSE * residuals.var()
-        is_odd = is_odd or not is_normal(residuals[1:] - leader.noise.carried * residuals[:-1]) or len(residuals) < 100
+        is_coarse = np.max(leader.view.blur) > COARSE * residuals.var()
+        is_odd = is_coarse or len(residuals) < FEWEST_TO_SETTLE or not leader.is_adequate
+        is_odd = is_odd and residuals.var() > leader.view.floor
         rivals = yield [entry for view in views for entry in self.other_laws(view, bool(is_odd))]
         is_pinned = self.is_ranked or self.pins.noise in PINNED_LAWS
         return best(rivals if rivals and is_pinned else [leader, *rivals])

@@ -5,10 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammaln
 
-from cppjax.accounts.robust import spread
-
 GROUPS = (4, 8, 16, 32)
-NARROWEST_ATOM = 0.25  # of the noise; or any value that repeats exactly would give these accounts boundless evidence
 
 
 class Bins(NamedTuple):
@@ -35,22 +32,17 @@ def bins_of(ordered: np.ndarray, step: float, groups: int, tails: bool = False) 
     return Bins(cuts, np.concatenate([[ordered[0] - ends[0]], inner, [ordered[-1] + ends[1]]]))
 
 
-def atom_width(values: np.ndarray, step: float) -> float:
-    """What a value that repeats exactly is taken to stand for."""
-    return max(step, NARROWEST_ATOM * float(spread(np.diff(values))) / np.sqrt(2))
-
-
-def margin_of(values: np.ndarray, step: float) -> tuple[Bins, float]:
+def margin_of(values: np.ndarray, atom: float) -> tuple[Bins, float]:
     """The best of a few histograms, and the log evidence of independent draws from it.
 
-    Each pays for its shares, and for edges that were read off the values.
+    Each pays for its shares, and for edges that were read off the values. A bin of equal values is `atom` wide.
     """
-    ordered, n, atom = np.sort(values), len(values), atom_width(values, step)
+    ordered, n = np.sort(values), len(values)
 
     def scored(groups: int) -> tuple[Bins, float]:
-        bins = bins_of(ordered, step, groups, tails=True)
+        bins = bins_of(ordered, atom, groups, tails=True)
         counts, widths = np.diff(bins.cuts), np.diff(bins.edges)
-        is_atom = (counts > 1) & (ordered[bins.cuts[1:] - 1] - ordered[bins.cuts[:-1]] <= step / 2)
+        is_atom = (counts > 1) & (ordered[bins.cuts[1:] - 1] - ordered[bins.cuts[:-1]] <= 1e-12 * np.ptp(ordered))
         shares = (gammaln(counts + 0.5) - gammaln(0.5)).sum() + gammaln(len(counts) / 2) - gammaln(n + len(counts) / 2)
         return bins, float(shares - counts @ np.log(np.where(is_atom, atom, widths)) - len(bins.edges))
 

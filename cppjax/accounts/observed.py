@@ -8,7 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from cppjax.accounts.clock import Clock
+from cppjax.accounts.robust import spread
 
+NARROWEST_ATOM = 0.25  # of the noise
+VERY_COMMON = 1 / 32  # of the values
+FINEST_STEP = 1e-5  # of the range; running sums cannot resolve a finer one, so no account may gain by it
+SHORTEST_PLATEAU = 4
 FEWEST_HELD = 12  # runs of equal readings; fewer are a few clean steps
 FEWEST_HELD_EVENLY = 20  # the same, if the runs are long, but all of one length
 CHANCE_RETURNS = 0.25  # of the runs; where more return to the value before last, values repeat because they are few
@@ -51,10 +56,19 @@ class Observed:
         """Changes at these rows, counted among the values. Those with no value between them are one."""
         return sorted(set(np.searchsorted(self.rows, indices).tolist()) - {0, len(self.rows)})
 
-    @property
+    @functools.cached_property
+    def atom(self) -> float:
+        """The width that a very common value stands for. Were it 0, such a value would give boundless evidence."""
+        step = self.step if self.sizes is None else self.step / float(np.median(self.sizes))
+        return max(step, NARROWEST_ATOM * float(spread(np.diff(self.values))) / np.sqrt(2))
+
+    @functools.cached_property
     def steps(self) -> np.ndarray | float:
         """The width of the interval that each value stands for."""
-        return self.step if self.sizes is None else self.step / self.sizes[self.rows]
+        if self.sizes is not None or not self.step:
+            return self.step if self.sizes is None else self.step / self.sizes[self.rows]
+        _, which, counts = np.unique(self.values, return_inverse=True, return_counts=True)
+        return np.where(counts[which] >= max(VERY_COMMON * len(which), 3), self.atom, self.step)
 
     @property
     def has_errors(self) -> bool:
@@ -73,7 +87,13 @@ def rounding_step(values: np.ndarray) -> float:
     gaps = ordered[1:] - ordered[:-1]
     # Rounding in the last bits must not make equal readings distinct.
     distinct = gaps[gaps > 16 * np.spacing(max(-ordered[0], ordered[-1]))]
-    return float(distinct.min()) if 0 < len(distinct) < len(gaps) else 0.0
+    if not 0 < len(distinct) < len(gaps):
+        return 0.0
+    step = float(distinct.min())
+    # Values that hold still between moves have no noise for the step to be the rounding of.
+    moves = np.flatnonzero(abs(np.diff(values)) > step / 2)
+    plateaus = np.diff(moves if len(moves) > 8 else [-1, *moves, len(values) - 1])  # the ends may cut two short
+    return step / 100 if plateaus.min() >= SHORTEST_PLATEAU else step
 
 
 def _fresh_readings(values: np.ndarray, step: float) -> np.ndarray | None:
@@ -110,6 +130,7 @@ def observe(
     step, held = rounding_step(x[rows]), 0
     if step and sizes is None and (fresh := _fresh_readings(x[rows], step)) is not None:
         rows, step, held = rows[fresh], rounding_step(x[rows[fresh]]), len(rows) - len(fresh)
+    step = step and max(step, FINEST_STEP * float(np.ptp(x[rows])))
     values, bars = x[rows], None if errors is None else _filled(errors, rows)
     if sizes is not None:
         sizes = _filled(np.where(sizes > 0, sizes, np.nan), rows)

@@ -30,6 +30,7 @@ class View:
     blur: np.ndarray | float  # a variance that each value has besides the noise's
     bars: np.ndarray | None  # in proportion to the noise's standard deviation, at every row and the next
     log_extra: float  # turns a log density of `values` into a log evidence of the series as it came
+    floor: float = 0.0  # a variance below which no change is looked for, however well the account fits
     spikes: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0, int))  # among `values`
 
     @property
@@ -65,9 +66,9 @@ class Scale:
         if observed.has_errors and bars is not None:
             bars = bars.copy()
             bars[observed.rows] *= np.exp(log_slope - np.mean(log_slope))
-        blur = BLUR * (np.exp(log_slope) * observed.steps / unit) ** 2 + (regressors.finest / unit) ** 2
+        blur = BLUR * (np.exp(log_slope) * observed.steps / unit) ** 2
         log_extra = np.sum(log_slope) - n * math.log(unit) + regressors.log_prior - self.handicap
-        return View(observed, self, regressors, (rest - centre) / unit, centre, unit, blur, bars, float(log_extra))
+        return View(observed, self, regressors, (rest - centre) / unit, centre, unit, blur, bars, float(log_extra), (regressors.finest / unit) ** 2)
 
     def legible(self, view: View) -> View:
         """The view in which to describe segments, and to judge how large a change looks."""
@@ -96,7 +97,7 @@ class _OfPositives(Scale):
             return cls(0.0) if least > 0 else None
         # Zeros must not be flung far from the small values, nor given a slope without bound.
         small = np.quantile(values[values > 0], 0.1) if values.any() else 1.0
-        return cls(max(float(np.median(observed.steps)) / 2, float(small) / 4))
+        return cls(max(observed.atom / 2, float(small) / 4))
 
 
 class Log(_OfPositives):
@@ -148,8 +149,7 @@ class Ranks(Scale):
 
     def view(self, observed: Observed, regressors: Regressors) -> View:
         plain, n = Scale().view(observed, regressors), len(observed.values)
-        step = float(np.median(observed.steps)) / plain.unit
-        bins, log_margin = margins.margin_of(plain.values, step)
+        bins, log_margin = margins.margin_of(plain.values, observed.atom / plain.unit)
         _, which, counts = np.unique(np.round(plain.values, 12), return_inverse=True, return_counts=True)
         # Equal values share a slice of the normal law, and stand for its mean and its variance.
         bounds = ndtri(np.clip(np.append(0, np.cumsum(counts)) / n, 1e-15, 1 - 1e-15))

@@ -29,6 +29,7 @@ class Shape:
     lines: bool = False
     handicap: ClassVar[float] = 0.0
     words: ClassVar[str] = ""
+    has_own_phases: ClassVar[bool] = False
 
     def columns(self, view: View) -> np.ndarray:
         """`(rows + 1, columns)` Further regressors of each segment, whose coefficients are standard normal."""
@@ -87,6 +88,7 @@ class Reshaped(Shape):
 
     handicap = 2 * HANDICAP
     words = "whose pattern changes"
+    has_own_phases = True
 
     def columns(self, view: View) -> np.ndarray:
         period = view.regressors.seasons[0].period

@@ -57,7 +57,7 @@ def tamed(values: np.ndarray, bars: np.ndarray, blur: np.ndarray) -> Tamed:
     level = values - drift * np.arange(n)
     shifts = _median_of_five(level) - level
     local = _local_noise(abs(steps - drift) * 2 / (bars[:, 1:] + bars[:, :-1]))
-    noise = np.maximum(local * bars, 2 * np.sqrt(blur) + 1e-9)
+    noise = np.maximum(local * np.maximum(bars, _median_of_five(bars)), 2 * np.sqrt(blur) + 1e-9)
     distances = abs(shifts) / noise
     for end, nearest in ((slice(2), slice(5)), (slice(-2, None), slice(-5, None))):
         # The ends are held against a median that is two places off, and may carry on a line of their own.

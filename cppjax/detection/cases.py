@@ -19,7 +19,7 @@ from cppjax.detection.settings import Settings
 from cppjax.engine.batch import takes_rows, value_problem
 from cppjax.errors import InputError
 from cppjax.models import AutoRegressive, Normal
-from cppjax.detection.given_start import GivenStart
+from cppjax.accounts.noises.given_start import GivenStart
 from cppjax.models.serial import name_of
 from cppjax.tables.labelled import Labelled
 from cppjax.tables.side import COVARIATE
@@ -31,8 +31,8 @@ LARGEST = 1e150  # beyond this, a square overflows
 class Case(NamedTuple):
     """A series, and what the recursions are to be given.
 
-    If no model was named, it has for each channel the account that won and the one to search. Where those differ,
-    `problems` has the winner's second.
+    If no model was named, it has for each channel the account that won and the one to search. If the winner has
+    changes that the other passes over, `problems` has the winner's second.
     """
 
     series: Labelled
@@ -138,8 +138,8 @@ def _by_accounts(group: list[Labelled], settings: Settings) -> list[Case | Input
     read = iter(contest.run_together(climbs))
 
     def case(series: Labelled, best: tuple[Account, ...], searched: tuple[Account, ...]) -> Case:
-        is_same = all(one is other for one, other in zip(best, searched, strict=True))
-        both = (searched,) if is_same or not settings.is_free else (searched, best)
+        has_more = any(other.passes_over(one.changes) for one, other in zip(best, searched, strict=True))
+        both = (searched, best) if has_more and settings.is_free else (searched,)
         return Case(series, [_problem(series, accounts, settings) for accounts in both], best, searched)
 
     for place, best in zip(usable, winners, strict=True):

@@ -10,7 +10,7 @@ from cppjax.detection import prominence, search
 from cppjax.detection.cases import Case
 from cppjax.detection.contrasts import natures_under, strongest_of
 from cppjax.detection.decoding import with_diffuse_changes
-from cppjax.detection.findings import NEAR, Change, Finding, read_changes, segments_between
+from cppjax.detection.findings import Change, Finding, read_changes, segments_between
 from cppjax.detection.search import Problem
 from cppjax.detection.settings import Settings
 from cppjax.detection.summary import finding_of
@@ -76,7 +76,12 @@ def _finding(case: Case, posteriors: list[dict[str, Any]], settings: Settings) -
     if any(winner is not account for winner, account in zip(case.winners, accounts, strict=True)):
         theirs = _held(case, case.problems[1], posteriors[1], settings) if posteriors[1:] else indices
         others, their_bands = _described(series, case.winners, _fits(case.winners, theirs), theirs, posteriors[-1])
-        minor += [change for change in others if all(abs(change.index - index) > NEAR for index in held)]
+        reach = max(account.noise.resolution for account in accounts)
+
+        def is_new(change: Change) -> bool:
+            return all(abs(change.index - index) > reach for index in held)
+
+        minor += [change for change in others if posteriors[1:] and is_new(change)]
         bands.values[-1] = their_bands.values[-1]
     spikes = {row for account in accounts for row in account.view.observed.rows[account.view.spikes].tolist()}
     periods = [season.period for account in (*accounts, *case.winners[: accounts[0].noise.is_rough]) for season in account.view.regressors.seasons]

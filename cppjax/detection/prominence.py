@@ -10,10 +10,11 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import gammaln, ndtri
 
-from cppjax.accounts.account import Account, Fit
+from cppjax.accounts.account import VALUES_A_SPIKE, Account, Fit
 from cppjax.accounts.noises.gaussian import Gaussian
 from cppjax.accounts.pieces import fit_pieces
 from cppjax.accounts.robust import has_long_tails, spread
+from cppjax.accounts.shapes import Shape
 from cppjax.detection.contrasts import PLAIN, natures_of, shifts_of
 
 NEGLIGIBLE = 0.01  # of a series' variance
@@ -21,6 +22,7 @@ ABRUPT = 8.0  # standard deviations of the noise
 DISTINCT = 4.0  # the same, at which two levels no longer overlap
 SMOOTH = 0.8  # a correlation from which noise looks like a course that the series takes
 FEWEST_FOR_A_LEVEL = 3
+FEWEST_FOR_SPIKES = 30  # in a shorter series, one or two values may well be a segment
 RHYTHM = 6  # changes, from which their spacing is taken as known
 MOST_REGULAR = 10.0  # the shape of a gamma law of lengths
 NEW_PATTERN = 0.15  # log likelihood a value, gained by telling two patterns apart
@@ -74,8 +76,7 @@ def _is_wild(account: Account, fit: Fit) -> bool:
     view, noise = account.legible, account.noise
     if noise.trusts_tails or noise.carried >= SMOOTH or noise.is_rough or noise.columns(account).size:
         return False
-    residuals = fit.pieces.residuals / view.seen_bars
-    return has_long_tails(residuals / (np.sqrt(fit.pieces.variances + 1e-24).repeat(fit.pieces.counts))) or len(view.spikes) > 1 + len(residuals) // 200
+    return has_long_tails(fit.pieces.residuals / view.seen_bars) or len(view.spikes) > 1 + len(fit.values) // VALUES_A_SPIKE
 
 
 def _are_distinct(before: np.ndarray, after: np.ndarray, noise: float) -> bool:
@@ -88,11 +89,14 @@ def _are_distinct(before: np.ndarray, after: np.ndarray, noise: float) -> bool:
 
 def wild_runs(account: Account, fit: Fit) -> Merit | None:
     """Where noise has long tails, a few wild values in a row look like a segment. Their ranks do not."""
-    if not _is_wild(account, fit):
+    is_wild = _is_wild(account, fit)
+    if not is_wild and (fit.pieces.counts.min() >= FEWEST_FOR_A_LEVEL or len(fit.values) < FEWEST_FOR_SPIKES):
         return None
     values, noise = fit.values, float(spread(np.diff(fit.values))) / np.sqrt(2) + np.sqrt(np.mean(account.legible.blur))
 
     def merit(low: int, index: int, high: int) -> float:
+        if not is_wild:
+            return min(index - low, high - index) / FEWEST_FOR_A_LEVEL
         if _are_distinct(values[low:index], values[index:high], noise):
             return np.inf
         both, sizes = values[low:high], (index - low, high - index)
@@ -131,7 +135,7 @@ def faint_shifts(account: Account, fit: Fit) -> Merit | None:
 def broken_rhythm(account: Account, fit: Fit) -> Merit | None:
     """Many changes make for a high hazard, which lets in weak ones. Lengths that are alike make those less likely."""
     noise, lengths = account.noise, fit.pieces.counts
-    if len(lengths) <= RHYTHM or not noise.is_simplest(account):
+    if len(lengths) <= RHYTHM or not noise.is_white or account.shape != Shape():
         return None
     assert isinstance(noise, Gaussian)
     sums, kappa = np.append(0, np.cumsum(account.view.values)) / np.sqrt(noise.variance), noise.variance / noise.level_variance
@@ -160,7 +164,7 @@ def like_patterns(account: Account, fit: Fit) -> Merit | None:
 
     def log_misfit(*ranges: tuple[int, int]) -> float:
         size = sum(high - low for low, high in ranges)
-        return size * np.log(misfit(*ranges) / max(size - count - 2, 1) + np.mean(view.blur) + 1e-12) / 2
+        return size * np.log(misfit(*ranges) / max(size - count - 2, 1) + np.mean(view.blur) + view.floor + 1e-12) / 2
 
     def merit(low: int, index: int, high: int) -> float:
         # The lags of values near a change reach across it.

@@ -52,8 +52,7 @@ def new_cycles(account: Account, pins: Pins) -> Climb:
     yield []
     is_open = pins.noise in ("auto", "waveform") and pins.shape == "auto" and not (pins.joint or pins.periods)
     view = Scale().view(account.view.observed, Regressors())
-    is_steps = account.noise.is_simplest(account) and not account.view.regressors
-    return (is_open and not is_steps and motifs.account_of(view, pins.sensitivity)) or account
+    return (is_open and not account.is_adequate and motifs.account_of(view, pins.sensitivity)) or account
 
 
 def _without_jumps(values: np.ndarray) -> np.ndarray:

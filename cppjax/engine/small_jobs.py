@@ -4,7 +4,7 @@ import collections
 
 import numpy as np
 
-from cppjax.engine import jobs
+from cppjax.engine import jobs, placement
 from cppjax.engine.batch import Batch
 from cppjax.engine.driver import UNSOUND
 from cppjax.engine.series_error import SeriesError
@@ -20,7 +20,8 @@ def _is_small(batch: Batch) -> bool:
     if not (batch.on_host and uncompiled.applies(series.model) and isinstance(series.hazard, np.ndarray)):
         return False
     _values_seen[type(series.model)] += int(series.length.sum())
-    return series.x.dtype == np.float64 and _values_seen[type(series.model)] <= MOST_VALUES
+    is_faster = getattr(series.model, "_prefers_numpy", False) and placement.devices()[0].platform == "cpu"
+    return series.x.dtype == np.float64 and (is_faster or _values_seen[type(series.model)] <= MOST_VALUES)
 
 
 def run_smooth(batch: Batch, slots: int | None) -> dict[str, np.ndarray]:

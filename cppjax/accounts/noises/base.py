@@ -115,12 +115,18 @@ class Noise:
         return 0.0
 
     @property
+    def resolution(self) -> int:
+        """How many values from the truth it may well place a change."""
+        return 5
+
+    @property
     def is_fitful(self) -> bool:
         """Whether each segment has a spread of its own."""
         return False
 
-    def is_simplest(self, account: Account) -> bool:
-        """Whether the account is of levels, in independent normal noise of one spread."""
+    @property
+    def is_white(self) -> bool:
+        """Whether it is independent normal noise of one spread."""
         return False
 
     def merit(self, account: Account) -> Callable[[int, int, int], float] | None:

@@ -180,6 +180,9 @@ class Gaussian(Noise):
     def heats(cls, entries: list[Entry]) -> list[Heat]:
         (views, rows, priors), pins = cls.prepared(entries), entries[0].pins
         values, further, phis = rows.columns[-1], rows.columns[1:-2], cls.correlations(pins)
+        if (rows.bars != 1).any():
+            precisions = np.minimum(rows.bars**-2.0, np.quantile(rows.bars**-2.0, 0.75, 1, keepdims=True))
+            values = (values - np.average(values, 1, precisions, keepdims=True)) * precisions
         hints = values * further[-1] if further else np.sqrt(abs(values))
         most = MOST_CANDIDATES_WITH_COLUMNS if len(further) > 1 else candidates.MOST
         edges = candidates.edges_for(values, hints, candidates.count_for(values.shape[1], most))
@@ -196,7 +199,7 @@ class Gaussian(Noise):
         def heat(k: int) -> Heat:
             def parts(option: int) -> tuple[View, Noise, Shape]:
                 phi, alpha, lines = options[option]
-                noise = cls(phi, alpha, variances[k, phis.index(phi)], priors.level[k], priors.slope[k])
+                noise = cls(phi, alpha, variances[k, phis.index(phi)] + views[k].floor, priors.level[k], priors.slope[k])
                 return views[k], noise, type(entries[k].shape)(lines)
 
             sums = closing[k], opened[k], origins[k], spreads[k], variances[k], alphas
@@ -237,8 +240,9 @@ class Gaussian(Noise):
     def is_fitful(self) -> bool:
         return self.alpha == FREE
 
-    def is_simplest(self, account: Account) -> bool:
-        return not self.correlation and self.alpha == SHARED and account.shape == Shape()
+    @property
+    def is_white(self) -> bool:
+        return not self.correlation and self.alpha == SHARED
 
     def rows(self, account: Account) -> Rows:
         return Rows.of([account.view], account.view.values[None], self.columns(account)[None])
@@ -247,10 +251,10 @@ class Gaussian(Noise):
         """The search in its general form, which can be joined to those of other channels."""
         rows, phi, sigma = self.rows(account), self.correlation, math.sqrt(self.variance)
         opening, times = _first_weight(phi, self.variance / self.level_variance) / rows.bars, rows.columns[-2]
-        following, weight = rows.following(phi)
+        (following, weight), floor = rows.following(phi), account.view.floor
 
         def cells(columns: list[np.ndarray], weight: np.ndarray) -> list[np.ndarray]:
-            return [*columns[:-2], columns[-1] / sigma, rows.blur * (weight / sigma) ** 2, weight]
+            return [*columns[:-2], columns[-1] / sigma, (rows.blur * weight**2 + floor) / sigma**2, weight]
 
         lean = following[-2] - following[0] * times
         opened = cells([column * opening for column in rows.columns], opening)
@@ -260,7 +264,7 @@ class Gaussian(Noise):
 
     def search(self, account: Account) -> Search:
         view = account.view
-        is_plain = view.bars is None and np.max(view.blur) < 1e-3 * self.variance
+        is_plain = view.bars is None and np.max(view.blur) + view.floor < 1e-3 * self.variance
         if not is_plain or self.correlation or account.shape.lines or self.columns(account).size:
             return self.regression(account)
         # The same model, but several times faster.

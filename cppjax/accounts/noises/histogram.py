@@ -47,7 +47,7 @@ def _log_unchanging(cells: np.ndarray) -> float:
 
 
 def _step(view: View) -> float:
-    return float(np.median(view.observed.steps)) / view.unit
+    return view.observed.atom / view.unit
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -91,6 +91,10 @@ class Motifs(Noise):
 
     is_rough = True
 
+    @property
+    def resolution(self) -> int:
+        return SHORTEST * self.width
+
     def search(self, account: Account) -> Search:
         used = self.names != UNUSED
         return Search(np.where(used, self.names, np.nan), histogram.categorical(self.names[used], MOTIFS / 2))

@@ -211,7 +211,7 @@ class Amounts(_Rate):
         values, form = view.observed.values, cls.form(view)
         amounts, zeros = values[values > 0], np.sum(values == 0)
         log_rest = (form - 1) * np.log(amounts).sum() - len(amounts) * special.gammaln(form) - np.log(len(amounts)) / 2
-        log_zeros = special.betaln(zeros + 1, len(amounts) + 1) - zeros * np.log(margins.atom_width(values, view.observed.step))
+        log_zeros = special.betaln(zeros + 1, len(amounts) + 1) - zeros * np.log(view.observed.atom)
         return np.column_stack([form * (values > 0), values]), float(log_rest + log_zeros)
 
     def search(self, account: Account) -> Search:
@@ -222,7 +222,7 @@ class Amounts(_Rate):
 
     def forecaster(self, account: Account, fit: Fit) -> Forecaster:
         values = account.view.observed.values
-        edges = margins.margin_of(values, account.view.observed.step)[0].edges
+        edges = margins.margin_of(values, account.view.observed.atom)[0].edges
         return Forecaster(values, models.Histogram(edges, 1 / len(edges)))
 
     def words(self, segments: str, shared: list[str]) -> list[str]:

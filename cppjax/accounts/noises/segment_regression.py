@@ -9,6 +9,8 @@ from jax import Array
 from cppjax.models.base import Context, Model, parameter
 from cppjax.numerics.special import LOG_2PI, half_step_ratio, library_of, log, log1p
 
+MOST_COMPILED = 4  # columns
+
 
 class RegressionStats(NamedTuple):
     """For each channel. The slope's column comes last, so the level's fit is a step on the way to the line's."""
@@ -36,6 +38,11 @@ class SegmentRegression(Model):
     lines: Any = parameter(event_ndim=1)  # 1 if a segment may be a line, else 0
 
     _serves_numpy = True
+
+    @property
+    def _prefers_numpy(self) -> bool:
+        """XLA's code for a long chain of rotations is slower on a CPU, and takes many seconds to compile."""
+        return self.precisions.shape[-1] > MOST_COMPILED
 
     @property
     def columns(self) -> int:

@@ -5,8 +5,9 @@ import dataclasses
 import numpy as np
 
 from cppjax.accounts.account import Account, Fit, Pins
-from cppjax.accounts.noises.base import Entry, Forecaster, Heat
+from cppjax.accounts.noises.base import Entry, Forecaster, Heat, Search
 from cppjax.accounts.noises.gaussian import FREE, Gaussian, Priors, Rows
+from cppjax.accounts.noises.given_start import GivenStart
 from cppjax.accounts.regressors.shared import FINEST
 from cppjax.accounts.robust import median
 from cppjax.accounts.scales import HANDICAP, View
@@ -54,16 +55,15 @@ class Waveform(Gaussian):
     @classmethod
     def prepared(cls, entries: list[Entry]) -> tuple[list[View], Rows, Priors]:
         values, views = np.stack([entry.view.values for entry in entries]), []
-        floors = (FINEST * np.ptp(values, axis=1)) ** 2
-        noise = np.array([median(_block_misfits(row)[1]) for row in values]) + floors
-        for entry, floor, variance in zip(entries, floors, noise, strict=True):
+        noise = np.array([median(_block_misfits(row)[1]) for row in values])
+        for entry, variance in zip(entries, noise, strict=True):
             view, bars = entry.view, np.ones(len(entry.view.observed.frame.times))
             # The first values have no lags to follow from, so they are as uncertain as the series is wide.
             bars[view.observed.rows[:ORDER]] = max(np.sqrt(view.values.var() / variance), 1)
-            fields = {"bars": bars, "blur": view.blur + floor, "log_extra": view.log_extra - 3 * HANDICAP}
+            fields = {"bars": bars, "floor": (FINEST * np.ptp(view.values)) ** 2, "log_extra": view.log_extra - 3 * HANDICAP}
             views.append(dataclasses.replace(view, **fields))
         rows = Rows.of(views, values, np.stack([lagged(row) for row in values]))
-        return views, rows, Priors(2 * (noise + rows.blur.mean(1) - floors), values.var(1), np.ones(len(values)))
+        return views, rows, Priors(2 * (noise + rows.blur.mean(1)), values.var(1), np.ones(len(values)))
 
     @classmethod
     def heats(cls, entries: list[Entry]) -> list[Heat]:
@@ -71,6 +71,10 @@ class Waveform(Gaussian):
 
     def columns(self, account: Account) -> np.ndarray:
         return lagged(account.view.values)
+
+    def search(self, account: Account) -> Search:
+        variance = self.variance / self.level_variance
+        return Search(account.view.values / np.sqrt(self.level_variance), GivenStart(0.0, variance, 1.0, variance, variance, ORDER))
 
     def forecaster(self, account: Account, fit: Fit) -> Forecaster:
         view = account.view

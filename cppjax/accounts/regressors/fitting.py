@@ -10,7 +10,7 @@ from cppjax.accounts.pieces import fit_pieces
 from cppjax.accounts.regressors import seasons
 from cppjax.accounts.regressors.periods import on_grid
 from cppjax.accounts.regressors.seasons import Season
-from cppjax.accounts.regressors.shared import FINEST, Covariates, Curve, Regressors
+from cppjax.accounts.regressors.shared import Covariates, Curve, Regressors
 from cppjax.accounts.robust import lag_correlation, median, spread
 
 SMOOTH = 6  # harmonics that are fitted together with the segments
@@ -19,6 +19,8 @@ MOST_CARRIED = 0.9  # of the last value, in fitting; any more and a segment's le
 ODD_STEP = 6.0  # standard deviations of a step
 NAMING_A_CURVE = 4.0  # log evidence; a few lines describe a gentle curve as well, and are easier to read
 NAMING_A_SEASON = 2.0
+ROUNDING = 1e-14  # of the variance; what a perfect fit leaves
+WORTH_A_FRACTION = 5.0  # log likelihood, that a period must gain by not being whole
 
 
 class Plan(NamedTuple):
@@ -38,6 +40,7 @@ class Guess(NamedTuple):
     weights: np.ndarray  # 0 at a spike
     gains: np.ndarray  # the size of the seasons and covariates in each value's segment
     sharp: np.ndarray | float = 0.0  # seasons that are already known on this scale, and that harmonics may not fit
+    has_own_phases: bool = False  # whether each segment has, in the first season
 
 
 def _least_squares(columns: np.ndarray, target: np.ndarray, times: np.ndarray, guess: Guess) -> tuple[np.ndarray, ...]:
@@ -83,6 +86,24 @@ def _refined(values: np.ndarray, observed: Observed, period: float, guess: Guess
     return float(max(period, 2))
 
 
+def _refined_in_segments(values: np.ndarray, observed: Observed, period: float, guess: Guess) -> float:
+    """The nearby period that fits best when each segment has a phase of its own."""
+    places = observed.seen.places
+    pieces = fit_pieces(values, observed.seen.times, guess.weights, guess.starts, guess.lines)
+
+    def explained(tried: float) -> float:
+        sinusoids = seasons.waves(places, tried, np.arange(1, 3 if tried > 4 else 2))
+        sums = np.add.reduceat(sinusoids * pieces.residuals[:, None], guess.starts)
+        return float((2 * abs(sums) ** 2 / pieces.counts[:, None]).sum())
+
+    best, reach = period, period / np.ptp(places)
+    for _ in range(4):
+        best, reach = max(best / (1 + np.linspace(-reach, reach, 9)), key=explained), reach / 4
+    noise = max(pieces.residuals @ pieces.residuals - explained(best), 1e-300) / len(values)
+    whole = float(max(round(best), 2))
+    return whole if explained(best) - explained(whole) < 2 * WORTH_A_FRACTION * noise or best < 2 else best
+
+
 def _without_drift(values: np.ndarray, places: np.ndarray, period: float) -> np.ndarray:
     """The values less their average over one period. A jump that few cycles share goes first, or it would be smeared."""
     grid, index = on_grid(values, places), np.rint(places - places.min()).astype(int)
@@ -118,7 +139,10 @@ def _best_season(
         for period in sorted(periods)
         for form in seasons.forms_of(values, weights, places, period, blur)
     ]
-    return max(forms, key=log_posterior)
+    best = max(forms, key=log_posterior)
+    if best.repeats == 1 or best.period in plan.fixed:
+        return best
+    return _best_season(values, weights, places, {best.period / best.repeats}, plan, blur)
 
 
 def _near(proposed: float, refined: float, span: float) -> set[float]:
@@ -180,12 +204,15 @@ def fitted(values: np.ndarray, blur: float, observed: Observed, plan: Plan, gues
     rest = _without_drift(without(others), places, max(plan.periods)) if is_first else without(others)
     steady = guess._replace(correlation=0.0, lines=False) if is_first else guess
     refined = [p if p in plan.fixed else _refined(rest, observed, p, steady) for p in plan.periods]
+    tried = [{p} if p in plan.fixed else _near(p, q, np.ptp(places)) for p, q in zip(plan.periods, refined, strict=True)]
+    if guess.has_own_phases and plan.periods[0] not in plan.fixed:
+        refined[0] = _refined_in_segments(rest, observed, plan.periods[0], guess)
+        tried[0] = {refined[0]}
     if not is_first:
         others, smooth = smooth_parts(refined) if refined != list(plan.periods) else (others, smooth)
         trend = (rest := without(others)) - smooth - guess.gains * guess.sharp
         lines = guess.lines or guess.correlation == 1
         rest = rest - trend + fit_pieces(trend, seen.times, guess.weights, guess.starts, lines).residuals
-    tried = [{p} if p in plan.fixed else _near(p, q, np.ptp(places)) for p, q in zip(plan.periods, refined, strict=True)]
     return dataclasses.replace(others, **_seasons(rest, places, tried, plan, guess, blur))
 
 
@@ -195,7 +222,7 @@ def _seasons(
     """Each season in turn, on what the others leave; and then the spread at each phase of the first."""
     gains = np.where(abs(guess.gains) < 1e-3, 1e-3, guess.gains)
     weights, found = guess.weights * gains**2, []
-    blur += (FINEST * float(np.ptp(np.quantile(rest, [0.02, 0.98])))) ** 2 + 1e-300
+    blur += ROUNDING * rest.var() + 1e-300
     for periods in tried:
         found.append(_best_season(rest / gains, weights, places, periods, plan, blur))
         rest = rest - gains * found[-1].at(places)
@@ -203,5 +230,7 @@ def _seasons(
         rest = rest + gains * season.at(places)
         found[k] = _best_season(rest / gains, weights, places, {season.period}, plan, blur)
         rest = rest - gains * found[k].at(places)
-    swell = seasons.swell_of((rest - rest.mean()) * np.sqrt(guess.weights), places, found[0].period, blur)
+    # What the season has failed to fit is no noise. Most of that carries over from one value to the next.
+    rest = (rest - rest.mean()) * np.sqrt(guess.weights)
+    swell = seasons.swell_of(rest - max(lag_correlation(rest), 0) * np.roll(rest, 1), places, found[0].period, blur)
     return {"seasons": tuple(found), "swell": swell}

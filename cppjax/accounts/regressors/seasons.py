@@ -28,6 +28,11 @@ class Season:
     def swing(self) -> float:
         return float(np.ptp(self.at(np.arange(np.ceil(self.period)))))
 
+    @property
+    def repeats(self) -> int:
+        """How many times the same cycle fits within the period."""
+        return 1
+
     def steps(self, slope: float) -> np.ndarray:
         """If the cycle on a line of this slope is just flat stretches, their lengths; otherwise nothing."""
         return np.zeros(0)
@@ -37,6 +42,10 @@ class Season:
 class Harmonics(Season):
     orders: np.ndarray
     amplitudes: np.ndarray  # complex
+
+    @property
+    def repeats(self) -> int:
+        return max(int(np.gcd.reduce(self.orders)), 1)
 
     def at(self, places: np.ndarray) -> np.ndarray:
         if not is_whole(places, self.period):
@@ -71,7 +80,7 @@ class Ramp(Season):
         return self.slope * ((places - self.start) % self.period - (self.period - 1) / 2)
 
     def steps(self, slope: float) -> np.ndarray:
-        return np.array([self.period] * (abs(slope + self.slope) < abs(self.slope) / 3))
+        return np.array([self.period] * bool(abs(slope + self.slope) < abs(self.slope) / 3))
 
 
 class Swell(NamedTuple):

@@ -1,4 +1,4 @@
-"""The autoregression that `detect` uses when that family is named."""
+"""The autoregression that `detect` searches with."""
 
 from typing import Any
 
