@@ -97,7 +97,9 @@ def _dip_among_dropouts(rng: Generator) -> Case:
 def _halved_rate(rng: Generator, model: str | None, column: str) -> Case:
     later = np.arange(n := rng.integers(60, 300)) >= (cut := _cut(rng, n))
     sizes, rates = rng.integers(150, 250, n) * np.where(later, 10, 1), np.where(later, 0.1, 0.2)
-    table = pd.DataFrame({"y": rng.binomial(sizes, rates) if column == "trials" else rng.poisson(sizes * rates), "n": sizes})
+    table = pd.DataFrame(
+        {"y": rng.binomial(sizes, rates) if column == "trials" else rng.poisson(sizes * rates), "n": sizes}
+    )
     return Case(table, [cut], 2, ["level down"], {"model": model, column: "n", "direction": "down"})
 
 
@@ -116,7 +118,9 @@ def _priced(rng: Generator, step: float) -> Case:
 def _with_bars(rng: Generator) -> Case:
     t, cut = np.arange(n := rng.integers(100, 400)), _cut(rng, n)
     bars = np.where((t < 0.15 * n) | (rng.random(n) < 0.2), 10.0, 1.0) * rng.uniform(0.7, 1.4, n)
-    return Case(pd.DataFrame({"y": bars * rng.normal(size=n) + 4 * (t >= cut), "sd": bars}), [cut], 5, None, {"errors": "sd"})
+    return Case(
+        pd.DataFrame({"y": bars * rng.normal(size=n) + 4 * (t >= cut), "sd": bars}), [cut], 5, None, {"errors": "sd"}
+    )
 
 
 def _with_lost_rows(rng: Generator) -> Case:

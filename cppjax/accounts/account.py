@@ -95,4 +95,6 @@ def hazards_tried(n: np.ndarray, sensitivity: float) -> np.ndarray:
 def hazard_after(changes: int, n: int, sensitivity: float) -> float:
     """Where changes are many, their number is the best guide to the hazard."""
     least = min(sensitivity * EXPECTED_CHANGES[0] / max(n, SHORT), HIGHEST_HAZARDS[0])
-    return float(least if changes < 2 else min(sensitivity * (changes - 1) / max(n, SHORT), max(HIGHEST_HAZARDS[1], least)))
+    return float(
+        least if changes < 2 else min(sensitivity * (changes - 1) / max(n, SHORT), max(HIGHEST_HAZARDS[1], least))
+    )

@@ -19,7 +19,8 @@ from cppjax.accounts.observed import Observed
 from cppjax.accounts.regressors import fitting, periods
 from cppjax.accounts.regressors.fitting import Guess, Plan
 from cppjax.accounts.regressors.shared import Regressors
-from cppjax.accounts.scales import BLUR, SMOOTH_SCALES, Ranks, Scale, View
+from cppjax.accounts.robust import has_long_tails
+from cppjax.accounts.scales import BLUR, SMOOTH_SCALES, LogOfExcess, Ranks, Scale, View
 from cppjax.accounts.scoring import scored
 from cppjax.accounts.shapes import Reshaped, Resized, Shape
 
@@ -29,6 +30,8 @@ PINNED_LAWS: dict[str, type[Noise]] = {"histogram": Histogram, "waveform": Wavef
 
 WORTH_A_ROUND = 1.0  # log evidence that a refit must gain for another to follow
 WITHIN_REACH = 20.0  # log evidence; refits and other parts seldom make up for more
+LARGE_SWING = 4.0  # standard deviations of the noise
+ROUGHNESS = 0.25  # log evidence a value
 MOST_REFITS, MOST_SEASONS = 3, 3
 FEWEST_CALENDAR_CYCLES = 2
 FEWEST_FOR_A_CURVE = 30
@@ -53,6 +56,13 @@ def _guess(account: Account, scale: Scale) -> Guess:
         return guess
     whole = [season.at(observed.seen.places) for season in view.regressors.seasons if season.period % 1 == 0]
     return guess._replace(gains=gains, sharp=sum(whole, 0.0))
+
+
+def _may_overtake(seed: Account, leader: Account) -> bool:
+    """A season's first fit is rough. If it is larger than the noise, what it loses by that grows with the length."""
+    view = seed.view
+    is_large = view.regressors.seasons[-1].swing > LARGE_SWING * view.unit * seed.first_fit.pieces.residuals.std()
+    return seed.log_evidence > leader.log_evidence - WITHIN_REACH - ROUGHNESS * len(view.values) * is_large
 
 
 class _Search:
@@ -86,9 +96,16 @@ class _Search:
     def refitted(self, account: Account) -> Climb:
         """The regressors and the changes beneath them are fitted in turn."""
         for _ in range(MOST_REFITS if account.view.regressors else 0):
-            scale = account.view.scale
-            (again,) = yield [self.entry(scale, self.plan_of(account), _guess(account, scale), account.shape)]
-            if again.log_evidence < account.log_evidence + WORTH_A_ROUND or (again.changes == account.changes and not account.shape.has_own_phases):
+            scale, plan = account.view.scale, self.plan_of(account)
+            guesses = [guess := _guess(account, scale)]
+            # A change that comes back in every cycle may belong to the season.
+            places = self.observed.seen.places[guess.starts[1:]]
+            if plan.periods and (recurs := periods.recurring(places, max(plan.periods))).any():
+                guesses.append(guess._replace(starts=guess.starts[np.append(True, ~recurs)]))
+            again = best((yield [self.entry(scale, plan, guess, account.shape) for guess in guesses]))
+            if again.log_evidence < account.log_evidence + WORTH_A_ROUND or (
+                again.changes == account.changes and not account.shape.has_own_phases
+            ):
                 return best([account, again])
             account = again
         return account
@@ -96,13 +113,19 @@ class _Search:
     def varied(self, account: Account, scales: list[Scale]) -> Climb:
         """On each other scale, and with regressors that change."""
         view, plan = account.view, self.plan_of(account)
-        guesses = [(scale, _guess(account, scale) if plan.periods else None) for scale in scales if scale is not view.scale]
+        guesses = [
+            (scale, _guess(account, scale) if plan.periods else None) for scale in scales if scale is not view.scale
+        ]
         entries = [self.entry(scale, plan, guess) for scale, guess in guesses]
         if not self.pins.joint:
             shapes = [Resized()] * bool(plan.periods or view.regressors.covariates) + [Reshaped()] * bool(plan.periods)
             # The scale that led may have done so only by making up for a change of size.
             plain = [view.scale.view(self.observed, view.regressors), *(entry.view for entry in entries[:1])]
-            entries += [Entry(Gaussian, each, shape, self.pins) for each in plain[: 1 + (view.scale is not scales[0])] for shape in shapes]
+            entries += [
+                Entry(Gaussian, each, shape, self.pins)
+                for each in plain[: 1 + (view.scale is not scales[0])]
+                for shape in shapes
+            ]
         if not entries:
             return account
         rivals = yield entries
@@ -127,7 +150,11 @@ class _Search:
             *periods.in_spectrum(grid),
             *([float(cycle)] if cycle else []),
             # A day often has a week around it.
-            *(7 * period for period in known[:1] if period % 12 == 0 and 7 * period * FEWEST_CALENDAR_CYCLES <= self.span),
+            *(
+                7 * period
+                for period in known[:1]
+                if period % 12 == 0 and 7 * period * FEWEST_CALENDAR_CYCLES <= self.span
+            ),
         ]
         return periods.distinct(proposed, known, self.span)
 
@@ -135,12 +162,13 @@ class _Search:
         """One more season at a time, for as long as that gains."""
         for _ in range(MOST_SEASONS):
             scale, known = account.view.scale, self.plan_of(account).periods
-            entries = [self.entry(scale, Plan((*known, period))) for period in self.proposals(account)]
-            entries = [entry for entry in entries if all(season.swing for season in entry.view.regressors.seasons)]
-            seeds = sorted((yield entries), key=lambda seed: -seed.log_evidence) if entries else []
-            if not seeds or seeds[0].log_evidence < account.log_evidence - WITHIN_REACH:
+            proposed = self.proposals(account)
+            added = [(period,) for period in proposed] + periods.nested(proposed) * (not known)
+            entries = [self.entry(scale, Plan((*known, *more))) for more in added]
+            seeds = yield [entry for entry in entries if all(season.swing for season in entry.view.regressors.seasons)]
+            if not seeds or not _may_overtake(seed := best(seeds), account):
                 break
-            rival = yield from self.refitted(seeds[0])
+            rival = yield from self.refitted(seed)
             rival = yield from self.varied(rival, scales)
             if rival.log_evidence < account.log_evidence + WORTH_A_ROUND:
                 break
@@ -212,7 +240,15 @@ class _Search:
         is_coarse = np.max(leader.view.blur) > COARSE * residuals.var()
         is_odd = is_coarse or len(residuals) < FEWEST_TO_SETTLE or not leader.is_adequate
         is_odd = is_odd and residuals.var() > leader.view.floor
-        rivals = yield [entry for view in views for entry in self.other_laws(view, bool(is_odd))]
+        entries = [entry for view in views for entry in self.other_laws(view, bool(is_odd))]
+        is_skewed = (
+            has_long_tails(residuals)
+            and leader.noise.carried < 1
+            and not (leader.shape.lines or leader.view.regressors)
+        )
+        if is_skewed and self.pins.scale == "auto" and self.is_open and observed.bars is None:
+            entries += [self.entry(floored, plan)] if (floored := LogOfExcess.suited_to(observed)) else []
+        rivals = yield entries
         is_pinned = self.is_ranked or self.pins.noise in PINNED_LAWS
         return best(rivals if rivals and is_pinned else [leader, *rivals])
 

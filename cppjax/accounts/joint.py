@@ -8,7 +8,6 @@ from cppjax.accounts.account import Account
 from cppjax.accounts.noises.base import Search
 from cppjax.accounts.noises.gaussian import Gaussian
 from cppjax.accounts.noises.segment_regression import SegmentRegression, joined
-from cppjax.accounts.observed import Frame
 from cppjax.accounts.scales import Scale
 from cppjax.models import Channels, Mixture, Model
 from cppjax.numerics.special import library_of
@@ -56,7 +55,8 @@ class Restoring(NamedTuple):
         return self._stacked([scale.restored(each, shared) for scale, each, shared in self._channels(y)]) / self.unit
 
     def inward(self, x: Any) -> tuple[Any, Any]:
-        pairs = [scale.reduced(each, shared) for scale, each, shared in self._channels(x * self.unit)]
+        x = x if self.unit == 1 else library_of(x).round(x * self.unit, 9)  # a count must come out whole
+        pairs = [scale.reduced(each, shared) for scale, each, shared in self._channels(x)]
         return self._stacked([pair[0] for pair in pairs]), sum(pair[1] for pair in pairs)
 
 
@@ -69,13 +69,15 @@ class Outlook(NamedTuple):
     restoring: Restoring
 
 
-def outlook_for(accounts: list[Account], changes: list[int], following: Frame) -> Outlook:
-    """`following` has one row, that of the value to forecast."""
-    forecasters, shared = [], []
-    for account in accounts:
-        view, fit = account.view, account.fit(account.view.observed.places_of(changes))
-        forecasters.append(account.noise.forecaster(account, fit))
-        shared.append(account.shape.shared_at(view, fit.departure, following))
+def outlook_for(accounts: list[Account]) -> Outlook:
+    forecasters = [account.noise.forecaster(account, account.first_fit) for account in accounts]
+    shared = [
+        float(
+            np.ravel(view.regressors.at(view.observed.frame))[-1] + view.unit * account.first_fit.departure.values[-1]
+        )
+        for account in accounts
+        for view in [account.view]
+    ]
     restoring = Restoring(tuple(account.view.scale for account in accounts), tuple(shared))
     if len(accounts) == 1:
         (x, model, known, unit), account = forecasters[0], accounts[0]

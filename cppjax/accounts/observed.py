@@ -110,10 +110,9 @@ def _fresh_readings(values: np.ndarray, step: float) -> np.ndarray | None:
 
 
 def _filled(column: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """For every row and the next. Where it is missing, it is as in the last row that was used."""
-    latest = rows[np.maximum(np.searchsorted(rows, np.arange(len(column) + 1), "right") - 1, 0)]
-    whole = np.append(column, np.nan)
-    return np.where(np.isnan(whole), column[latest], whole)
+    """Where a column is missing, it is as in the last row that was used."""
+    latest = rows[np.maximum(np.searchsorted(rows, np.arange(len(column)), "right") - 1, 0)]
+    return np.where(np.isfinite(column), column, column[latest])
 
 
 def observe(
@@ -125,7 +124,7 @@ def observe(
     exposure: np.ndarray | None = None,
     trials: np.ndarray | None = None,
 ) -> Observed:
-    """NaN in `x` is missing. The other columns must be usable wherever `x` is not."""
+    """NaN in `x` is missing. The other columns end with the next row's, and must be usable wherever `x` is."""
     rows, covariates, sizes = np.flatnonzero(~np.isnan(x)), covariates or {}, exposure if trials is None else trials
     step, held = rounding_step(x[rows]), 0
     if step and sizes is None and (fresh := _fresh_readings(x[rows], step)) is not None:

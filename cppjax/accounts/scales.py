@@ -15,6 +15,8 @@ from cppjax.numerics.special import LOG_2PI, library_of
 HANDICAP = 2.0  # in log evidence, for each assumption beyond levels in independent normal noise
 # A rounded value is given this variance, in steps squared. A normal law then gives a constant the probability 1.
 BLUR = 1 / (2 * math.pi * math.e)
+SKEWED = 2.0  # times as far above the median as below it
+FEWEST_FOR_A_FLOOR = 30
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,7 +70,18 @@ class Scale:
             bars[observed.rows] *= np.exp(log_slope - np.mean(log_slope))
         blur = BLUR * (np.exp(log_slope) * observed.steps / unit) ** 2
         log_extra = np.sum(log_slope) - n * math.log(unit) + regressors.log_prior - self.handicap
-        return View(observed, self, regressors, (rest - centre) / unit, centre, unit, blur, bars, float(log_extra), (regressors.finest / unit) ** 2)
+        return View(
+            observed,
+            self,
+            regressors,
+            (rest - centre) / unit,
+            centre,
+            unit,
+            blur,
+            bars,
+            float(log_extra),
+            (regressors.finest / unit) ** 2,
+        )
 
     def legible(self, view: View) -> View:
         """The view in which to describe segments, and to judge how large a change looks."""
@@ -99,31 +112,56 @@ class _OfPositives(Scale):
         small = np.quantile(values[values > 0], 0.1) if values.any() else 1.0
         return cls(max(observed.atom / 2, float(small) / 4))
 
+    def _shifted(self, x: Any) -> Any:
+        return library_of(x).maximum(x + self.shift, np.finfo(x.dtype).tiny)
+
+    def _if_possible(self, x: Any, log_slope: Any) -> Any:
+        return library_of(x).where(x + self.shift <= 0, -np.inf, log_slope)
+
 
 class Log(_OfPositives):
     words = "on a log scale"
 
     def forward(self, x: Any) -> Any:
-        return library_of(x).log(x + self.shift)
+        return library_of(x).log(self._shifted(x))
 
     def inverse(self, y: Any) -> Any:
         return library_of(y).maximum(library_of(y).exp(y) - self.shift, 0)
 
     def log_slope(self, x: Any) -> Any:
-        return -self.forward(x)
+        return self._if_possible(x, -self.forward(x))
+
+
+class LogOfExcess(Log):
+    """For skewed values above a floor that is not zero, such as delays. The floor is fitted, and pays for that."""
+
+    words = "on a log scale above a floor"
+    handicap = 2 * HANDICAP
+
+    @classmethod
+    def suited_to(cls, observed: Observed) -> Self | None:
+        low, middle, high = np.quantile(observed.values, [0, 0.5, 1])
+        if len(observed.values) < FEWEST_FOR_A_FLOOR or not 0 < SKEWED * (middle - low) < high - middle:
+            return None
+        # The floor above which the three would be in geometric progression, but not so near the least as to fling it.
+        below = max((middle - low) ** 2 / (high - 2 * middle + low), (np.quantile(observed.values, 0.1) - low) / 4)
+        return cls(float(max(below, observed.atom / 2 * bool(observed.step)) - low))
+
+    def inverse(self, y: Any) -> Any:
+        return library_of(y).exp(y) - self.shift
 
 
 class SquareRoot(_OfPositives):
     words = "on the scale of square roots"
 
     def forward(self, x: Any) -> Any:
-        return library_of(x).sqrt(x + self.shift)
+        return library_of(x).sqrt(self._shifted(x))
 
     def inverse(self, y: Any) -> Any:
         return library_of(y).maximum(y * abs(y) - self.shift, 0)
 
     def log_slope(self, x: Any) -> Any:
-        return -library_of(x).log(2 * self.forward(x))
+        return self._if_possible(x, -library_of(x).log(2 * self.forward(x)))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -117,7 +117,9 @@ def _run(law: type[Noise], heats: list[Heat], sensitivity: float, width: int, on
     else:
         winners, evidences, origins = kernel(*arguments, law=law)
     accounts = []
-    for heat, winner, evidence, links in zip(heats, winners.tolist(), evidences.tolist(), origins.T.tolist(), strict=False):
+    for heat, winner, evidence, links in zip(
+        heats, winners.tolist(), evidences.tolist(), origins.T.tolist(), strict=False
+    ):
         changes = _followed(links, heat.edges)
         hazard = hazard_after(len(changes), heat.edges[-1], sensitivity)
         accounts.append(Account(*heat.parts(winner), hazard, evidence, changes))
@@ -158,7 +160,9 @@ def scored(entries: list[Entry]) -> list[Account]:
         _cells_seen[key] += cells * len(places)
         is_large = _cells_seen[key] > WORTH_COMPILING
         kind = "accelerator" if is_large and placement.devices()[0].platform != "cpu" else "cpu"
-        width = 1 << (max(min(CELLS_AT_ONCE[kind] // cells, 4 * len(places) if kind != "cpu" else 64), 1).bit_length() - 1)
+        width = 1 << (
+            max(min(CELLS_AT_ONCE[kind] // cells, 4 * len(places) if kind != "cpu" else 64), 1).bit_length() - 1
+        )
         for some in (places[start : start + width] for start in range(0, len(places), width)):
             stop_if_asked()
             on_device = is_large and width > 1 and 4 * len(some) >= width

@@ -6,7 +6,6 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from cppjax.accounts.observed import Frame
 from cppjax.accounts.regressors.seasons import waves
 from cppjax.accounts.scales import HANDICAP, View
 
@@ -39,10 +38,6 @@ class Shape:
         """Each segment's multiple of the shared swings."""
         return np.ones(len(departure.coefficients))
 
-    def shared_at(self, view: View, departure: Departure, following: Frame) -> float:
-        """What the regressors add to the next value, in the last segment and in the scale's units."""
-        return float(np.sum(view.regressors.at(following)) + view.unit * departure.values[-1])
-
     def departure(self, view: View, starts: np.ndarray) -> Departure:
         """By least squares in each segment, with its prior for where the columns say little."""
         columns, rows = self.columns(view), view.observed.rows
@@ -54,7 +49,9 @@ class Shape:
         ridge = np.where(np.arange(design.shape[1]) < columns.shape[1], np.diff(values).var() / 4 + 1e-12, 1e-12)
         for k, (low, high) in enumerate(itertools.pairwise([*starts, len(rows)])):
             part = design[low:high]
-            coefficients[k] = np.linalg.solve(part.T @ part + np.diag(ridge), part.T @ values[low:high])[: columns.shape[1]]
+            coefficients[k] = np.linalg.solve(part.T @ part + np.diag(ridge), part.T @ values[low:high])[
+                : columns.shape[1]
+            ]
         segments = np.searchsorted(rows[starts[1:]], np.arange(len(columns)), "right")
         return Departure(coefficients, (columns * coefficients[segments]).sum(1))
 
@@ -78,9 +75,6 @@ class Resized(Shape):
 
     def gains(self, departure: Departure) -> np.ndarray:
         return 1 + departure.coefficients[:, 0] * np.sqrt(GAIN_VARIANCE)
-
-    def shared_at(self, view: View, departure: Departure, following: Frame) -> float:
-        return float(np.sum(self.gains(departure)[-1] * view.regressors.swings(following) + view.regressors.bend(following)))
 
 
 class Reshaped(Shape):

@@ -2,13 +2,16 @@
 
 import dataclasses
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from typer import Argument, Exit, Option
 
 from cppjax.cli import common
 from cppjax.errors import InputError, require
 from cppjax.tables.options import ReadOptions
+
+if TYPE_CHECKING:
+    from cppjax.tables.side import Side
 
 MOST_ERRORS_SHOWN = 20
 
@@ -29,9 +32,16 @@ def detect(
     hazard: Annotated[
         str | None, Option(help="The chance of a change at each value; elapsed; or a time such as 30D.")
     ] = None,
-    season: Annotated[str, Option(help="The period in values, none, or auto.")] = "auto",
+    season: Annotated[str, Option(help="A period in values, or several as 24,168; none; or auto.")] = "auto",
     noise: Annotated[str, Option(help="auto, independent, correlated, walk, ranks, histogram or waveform.")] = "auto",
     shape: Annotated[Literal["auto", "level", "line"], Option(help="Whether segments may be lines.")] = "auto",
+    scale: Annotated[str, Option(help="auto, linear, log, sqrt or ranks.")] = "auto",
+    covariates: Annotated[
+        list[str] | None, Option(help="A column whose effect to allow for; repeat it for more.")
+    ] = None,
+    errors: Annotated[str | None, Option(help="The column of error bars.")] = None,
+    exposure: Annotated[str | None, Option(help="The column of what counts were counted over.")] = None,
+    trials: Annotated[str | None, Option(help="The column of the number of trials.")] = None,
     output_format: common.Format = "table",
     plot: common.Plot = None,
     output: Annotated[
@@ -65,10 +75,12 @@ def detect(
         "max_changes": max_changes,
         "min_length": min_length,
         "hazard": _number_if_one(hazard),
-        "season": _number_if_one(season),
+        "season": [_number_if_one(part) for part in season.split(",")],
         "noise": noise,
         "shape": shape,
+        "scale": scale,
     }
+    beside: dict[str, Any] = {"covariates": covariates, "errors": errors, "exposure": exposure, "trials": trials}
     if scheduler:
         if (
             output is None
@@ -83,7 +95,12 @@ def detect(
                 "reading flags only --column, --time and --by."
             )
         _on_cluster(
-            files, output, scheduler, common.model_from(model), settings | {"multivariate": multivariate}, options
+            files,
+            output,
+            scheduler,
+            common.model_from(model),
+            settings | beside | {"multivariate": multivariate},
+            options,
         )
         return
     path = None if output is None else Path(output)
@@ -94,11 +111,13 @@ def detect(
     from cppjax.detection import exports
     from cppjax.detection.detect import detection_of
     from cppjax.detection.settings import settings_from, wants_rows
+    from cppjax.tables.side import side_from
     from cppjax.tables.text import to_csv
 
     with common.running_on(device, dtype):
         checked = settings_from(common.model_from(model), **settings)
-        found = detection_of(_read_all(files, options, wants_rows(checked.family, multivariate)), checked)
+        side = side_from(**beside)
+        found = detection_of(_read_all(files, options, wants_rows(checked.family, multivariate, side), side), checked)
     if path:
         exports.write(found, path)
     if plot:
@@ -121,18 +140,18 @@ def _number_if_one(flag: str | None) -> Any:
         return flag
 
 
-def _read_all(files: list[str], options: ReadOptions, rows: bool) -> list[Any]:
+def _read_all(files: list[str], options: ReadOptions, rows: bool, side: "Side") -> list[Any]:
     from cppjax.tables.files import read_series
     from cppjax.tables.labelled import Labelled
 
     if len(files) == 1:
-        return read_series(files[0], options, rows)
+        return read_series(files[0], options, rows, side)
     series = []
     for file in files:
         try:
             series += [
                 dataclasses.replace(one, name=f"{file}:{one.name}", read=one.read and f"{file}: {one.read}")
-                for one in read_series(file, options, rows)
+                for one in read_series(file, options, rows, side)
             ]
         except InputError as error:
             series.append(Labelled.unreadable(file, error))

@@ -43,7 +43,7 @@ def _analyse_series(group: list[Labelled], job: Job, folder: Path, number: int, 
 
 def in_memory_tasks(data: Any, job: Job, folder: Path, salt: str) -> list[Any]:
     """For whatever `cppjax.detect` takes. It is split into series here, just as that splits it."""
-    dask, labelled = require("dask", "dask"), collect(data, **job.labels, rows=job.rows)
+    dask, labelled = require("dask", "dask"), collect(data, **job.labels, rows=job.rows, side=job.side)
     numbers = np.cumsum([0, *(len(series.values) for series in labelled[:-1])]) // ROWS_A_PARTITION
     groups = np.split(np.arange(len(labelled)), np.flatnonzero(np.diff(numbers)) + 1)
     shared = dask.delayed(job, traverse=False)
@@ -74,8 +74,8 @@ def _long_parts(frame: Any, job: Job, folder: Path, salt: str) -> tuple[list[Any
     sample = next((part for each in frame.partitions if len(part := each.compute(scheduler="synchronous"))), None)
     if sample is None:
         raise InputError("The DataFrame has no rows.")
-    job = job._replace(labels=job.labels | {"columns": value_columns(_as_arrow(sample), job.labels)})
-    pieces = frame[list(dict.fromkeys([*by, time, *job.labels["columns"]]))].to_delayed()
+    job = job._replace(labels=job.labels | {"columns": value_columns(_as_arrow(sample), job)})
+    pieces = frame[list(dict.fromkeys([*by, time, *job.beside, *job.labels["columns"]]))].to_delayed()
     staged = [folder / STAGING / f"{salt}-{k}.arrow" for k in range(len(pieces))]
     scattered = [
         dask.delayed(_scatter_frame)(piece, by, len(pieces), path) for piece, path in zip(pieces, staged, strict=True)
@@ -86,7 +86,7 @@ def _long_parts(frame: Any, job: Job, folder: Path, salt: str) -> tuple[list[Any
 
 def _wide_parts(frame: Any, job: Job) -> list[tuple[Any, Job]]:
     time, names = job.labels["time"], job.labels["columns"]
-    beside = [time] if time in frame.columns else []
+    beside = [time] * (time in frame.columns) + job.beside
     if not names:
         names = [name for name in frame.columns if name not in beside]
         # Anything else might name the series of a long table, which would be silently run together.
@@ -95,7 +95,7 @@ def _wide_parts(frame: Any, job: Job) -> list[tuple[Any, Job]]:
                 f"Is the column {others[0]!r} a series, the time, or the series' names? "
                 "Say so with columns=, time= or by=."
             )
-    if absent := [name for name in names if name not in frame.columns]:
+    if absent := [name for name in (*names, *beside) if name not in frame.columns]:
         raise InputError(
             f"There is no column {absent[0]!r}. The columns are: {', '.join(map(str, frame.columns[:30]))}."
         )

@@ -15,6 +15,7 @@ from cppjax.detection.result import Detection
 from cppjax.detection.settings import Settings
 from cppjax.errors import require
 from cppjax.tables.series import collect
+from cppjax.tables.side import Side
 from cppjax.tables.text import label
 
 ROWS_A_PARTITION = 500_000
@@ -24,6 +25,12 @@ class Job(NamedTuple):
     settings: Settings
     labels: dict[str, Any]
     rows: bool
+    side: Side
+
+    @property
+    def beside(self) -> list[Any]:
+        """The names of the side columns."""
+        return list(self.side.names.values())
 
 
 def digest_of(*things: Any) -> str:
@@ -33,7 +40,7 @@ def digest_of(*things: Any) -> str:
 def analyse(data: Any, job: Job, path: Path) -> None:
     arrow, parquet = require("pyarrow", "dask"), require("pyarrow.parquet", "dask")
     require_in_view(path.parent)
-    labelled = collect(data, **job.labels, rows=job.rows) if len(data) else []
+    labelled = collect(data, **job.labels, rows=job.rows, side=job.side) if len(data) else []
     frame = Detection(find_all(labelled, job.settings), None).to_frame()
     # Every file has one schema, whatever it happens to hold.
     frame["time"] = [

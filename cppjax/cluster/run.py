@@ -25,6 +25,7 @@ from cppjax.errors import InputError, require
 from cppjax.models.serial import to_plain
 from cppjax.tables.atomic import PathLike
 from cppjax.tables.series import listed
+from cppjax.tables.side import side_from
 
 
 class Run(NamedTuple):
@@ -124,8 +125,11 @@ def detect(
     given = bound.arguments
     settings = settings_from(model, **{name: given[name] for name in Settings._fields[1:]})
     labels = {name: listed(given[name]) or None for name in ("columns", "by")} | {"time": given["time"]}
-    job = Job(settings, labels, wants_rows(settings.family, given["multivariate"]))
-    salt = digest_of(metadata.version("cppjax"), *_priors_as_data(settings), settings[1:], labels, job.rows)
+    side = side_from(*(given[name] for name in ("covariates", "errors", "exposure", "trials")))
+    if side.arrays or (side and type(data).__module__.startswith(("xarray", "dask.array"))):
+        raise InputError("On a cluster, covariates, errors, exposure and trials must be columns of a table. Name them.")
+    job = Job(settings, labels, wants_rows(settings.family, given["multivariate"], side), side)
+    salt = digest_of(metadata.version("cppjax"), *_priors_as_data(settings), settings[1:], labels, job.rows, side)
     forget_listings(folder := located(output, storage_options))
     if folder.exists() and (not folder.is_dir() or any(path.name[0] != "." for path in folder.iterdir())):
         read_manifest(folder)

@@ -128,10 +128,12 @@ def _survey(paths: list[Path], output: Path, named: list[str]) -> tuple[list[Pie
         raise InputError(f"The files disagree on a column's type ({error}). Write them with one schema.") from error
 
 
-def value_columns(sample: Any, labels: dict[str, Any]) -> list[Any]:
+def value_columns(sample: Any, job: Job) -> list[Any]:
     """Roles are decided once, on the first rows, so that every partition analyses the same columns."""
-    arrow, frame = require("pyarrow", "dask"), from_arrow(sample.slice(0, SAMPLED_ROWS))
-    found = roles.decide(Columns(Source(frame)), labels["columns"] or [], labels["time"], labels["by"]).values
+    arrow, frame, labels = require("pyarrow", "dask"), from_arrow(sample.slice(0, SAMPLED_ROWS)), job.labels
+    found = roles.decide(
+        Columns(Source(frame)), labels["columns"] or [], labels["time"], labels["by"], job.beside
+    ).values
     wordy = [
         field.name
         for field in sample.schema
@@ -149,11 +151,11 @@ def parquet_tasks(paths: list[Path], job: Job, folder: Path, salt: str) -> list[
             "Partitioned Parquet must be a long table. "
             "Name its series with --by (by=) and its time with --time (time=)."
         )
-    pieces, schema, total = _survey(paths, folder, [*by, time, *(job.labels["columns"] or [])])
+    pieces, schema, total = _survey(paths, folder, [*by, time, *job.beside, *(job.labels["columns"] or [])])
     sample = next(table for piece in pieces if len(table := _read(piece, schema)))
-    job = job._replace(labels=job.labels | {"columns": value_columns(sample, job.labels)})
+    job = job._replace(labels=job.labels | {"columns": value_columns(sample, job)})
     schema = require("pyarrow", "dask").schema(
-        [schema.field(name) for name in dict.fromkeys([*by, time, *job.labels["columns"]])]
+        [schema.field(name) for name in dict.fromkeys([*by, time, *job.beside, *job.labels["columns"]])]
     )
     count, files = math.ceil(total / ROWS_A_PARTITION), dict.fromkeys(piece.path for piece in pieces)
     digest = digest_of(salt, count, [(file, *version_of(file)) for file in files])

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import inspect
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from cppjax.accounts import contest
 from cppjax.accounts.account import Account, Pins
 from cppjax.accounts.clock import Clock, clock_of
 from cppjax.accounts.joint import search_for
+from cppjax.accounts.noises.given_start import GivenStart
 from cppjax.accounts.observed import Observed, observe
 from cppjax.accounts.scales import SMOOTH_SCALES
 from cppjax.detection import readings
@@ -19,7 +21,6 @@ from cppjax.detection.settings import Settings
 from cppjax.engine.batch import takes_rows, value_problem
 from cppjax.errors import InputError
 from cppjax.models import AutoRegressive, Normal
-from cppjax.accounts.noises.given_start import GivenStart
 from cppjax.models.serial import name_of
 from cppjax.tables.labelled import Labelled
 from cppjax.tables.side import COVARIATE
@@ -84,13 +85,17 @@ def _require_pins_hold(observed: Observed, pins: Pins) -> None:
         )
 
 
-def observed_channels(series: Labelled, pins: Pins) -> list[list[Observed]]:
-    """For each channel, the ways to observe it. A period that the user gives may count rows or steps of time."""
+def observed_channels(series: Labelled, pins: Pins, known: Mapping[str, float] | None = None) -> list[list[Observed]]:
+    """For each channel, the ways to observe it. A period that the user gives may count rows or steps of time.
+
+    `known` has the next row's side columns.
+    """
     values, times, clock = _usable_values(series), positions(series.time), clock_of(series.time)
     if values.shape[1] > 1 and pins.noise in ("histogram", "waveform"):
         raise InputError(f'noise="{pins.noise}" is for one column. Leave it out, or analyse the columns apart.')
-    covariates = {key.removeprefix(COVARIATE): column for key, column in series.side.items() if key.startswith(COVARIATE)}
-    sizes = {key: column for key, column in series.side.items() if not key.startswith(COVARIATE)}
+    side = {key: np.append(column, (known or {}).get(key, np.nan)) for key, column in series.side.items()}
+    covariates = {key.removeprefix(COVARIATE): column for key, column in side.items() if key.startswith(COVARIATE)}
+    sizes = {key: column for key, column in side.items() if not key.startswith(COVARIATE)}
     channels = [observe(column, times, clock, covariates, **sizes) for column in values.T]
     for observed in channels:
         _require_pins_hold(observed, pins)
@@ -98,7 +103,9 @@ def observed_channels(series: Labelled, pins: Pins) -> list[list[Observed]]:
     if not pins.periods or (clock.places == rows).all():
         return [[observed] for observed in channels]
     return [
-        [each, dataclasses.replace(each, frame=each.frame._replace(places=rows), calendar=())][: 1 + (2 * max(pins.periods) <= len(values))]
+        [each, dataclasses.replace(each, frame=each.frame._replace(places=rows), calendar=())][
+            : 1 + (2 * max(pins.periods) <= len(values))
+        ]
         for each in channels
     ]
 
@@ -151,10 +158,14 @@ def model_for(family: Any, side: list[str]) -> Any:
     """A named model for rows that end with these side columns; or a function that scales one to such rows."""
     if not side or takes_rows(family):
         return family
-    if isinstance(family, type) and set(side) <= {"errors", "exposure"} & set(inspect.signature(family.scaled).parameters):
+    if isinstance(family, type) and set(side) <= {"errors", "exposure"} & set(
+        inspect.signature(family.scaled).parameters
+    ):
         return functools.partial(family.scaled, **dict.fromkeys(side, True))
     takers = {"errors": '"normal"', "exposure": '"poisson"', "trials": '"binomial"'}.get(side[0], '"regression"')
-    raise InputError(f"The model {name_of(family)} takes no {side[0].split()[0]}. Use {takers}, or leave out the model.")
+    raise InputError(
+        f"The model {name_of(family)} takes no {side[0].split()[0]}. Use {takers}, or leave out the model."
+    )
 
 
 def _by_model(series: Labelled, settings: Settings) -> Case:

@@ -56,9 +56,14 @@ def _described(
 def _notes(case: Case) -> list[str]:
     held = max(account.view.observed.held for account in case.accounts)
     is_unknown = np.isnan(list(case.series.side.values())).any(0) if case.series.side else False
-    lost = np.sum(is_unknown & ~np.isnan(case.series.values).reshape(len(case.series.values), -1).all(1)) if case.series.side else 0
+    lost = (
+        np.sum(is_unknown & ~np.isnan(case.series.values).reshape(len(case.series.values), -1).all(1))
+        if case.series.side
+        else 0
+    )
     return [
-        *[f"Readings are carried forward: {held:,} rows only repeat the last one, and were taken as missing."] * bool(held),
+        *[f"Readings are carried forward: {held:,} rows only repeat the last one, and were taken as missing."]
+        * bool(held),
         *[f"{lost:,} values were taken as missing, since a column that goes with them is."] * bool(lost),
     ]
 
@@ -84,7 +89,11 @@ def _finding(case: Case, posteriors: list[dict[str, Any]], settings: Settings) -
         minor += [change for change in others if posteriors[1:] and is_new(change)]
         bands.values[-1] = their_bands.values[-1]
     spikes = {row for account in accounts for row in account.view.observed.rows[account.view.spikes].tolist()}
-    periods = [season.period for account in (*accounts, *case.winners[: accounts[0].noise.is_rough]) for season in account.view.regressors.seasons]
+    periods = [
+        season.period
+        for account in (*accounts, *case.winners[: accounts[0].noise.is_rough])
+        for season in account.view.regressors.seasons
+    ]
     return finding_of(
         case,
         settings,

@@ -16,14 +16,18 @@ VERSION = 1  # fields are only ever added
 
 def to_json(found: Iterable[Finding]) -> str:
     def summary(finding: Finding) -> dict[str, Any]:
-        changes = [{name: plain(value) for name, value in vars(change).items()} for change in finding.changes]
-        segments = [{name: plain(value) for name, value in vars(segment).items()} for segment in finding.segments]
+        changes, minor, segments = (
+            [{name: plain(value) for name, value in vars(part).items()} for part in parts]
+            for parts in (finding.changes, finding.minor, finding.segments)
+        )
         forecast = dict(zip(("value", "low", "high"), plain(finding.forecast.T), strict=True))
         fields = {name: plain(getattr(finding, name)) for name in SCALARS}
         return {
             "name": finding.name,
             "n": finding.n,
             "changepoints": changes,
+            "minor": minor,
+            "spikes": list(finding.spikes),
             "segments": segments,
             "forecast": forecast,
         } | fields

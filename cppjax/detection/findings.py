@@ -114,6 +114,18 @@ class Finding:
         return [change.index for change in self.changes]
 
 
+def largest_size(finding: Finding) -> float:
+    return max((change.size or 0.0 for change in finding.changes), default=-1.0)
+
+
+def measured(finding: Finding) -> np.ndarray:
+    """The values that the bands are of: rates, if the default model had an exposure or trials."""
+    sizes = finding._side.get("exposure", finding._side.get("trials"))
+    if sizes is None or finding.account is None:
+        return finding.values
+    return (finding.values.T / np.where(sizes > 0, sizes, np.nan)).T
+
+
 def _shortest_interval(mass: np.ndarray, inside: int) -> tuple[int, int]:
     below = np.append(0, np.cumsum(mass))
     lows = np.arange(inside + 1)

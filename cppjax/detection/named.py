@@ -20,7 +20,13 @@ MISFIT = 0.1  # log evidence a value, by which another account must beat a named
 LEAST_MISFIT = 10.0
 WITH_LINES = ("trend", "level-or-trend", "mixture")
 OF_RATES = ("poisson", "binomial")  # if their data are rows, the second column is what the first is out of
-OF_ONE_PARAMETER = (*OF_RATES, "bernoulli", "negative-binomial", "exponential", "gamma")  # their spread follows the level
+OF_ONE_PARAMETER = (
+    *OF_RATES,
+    "bernoulli",
+    "negative-binomial",
+    "exponential",
+    "gamma",
+)  # their spread follows the level
 
 
 def _misfit(series: Labelled, name: str, count: int, log_evidence: float) -> list[str]:
@@ -48,8 +54,12 @@ def _channel(
     if not len(rows):
         return (rows, [], []), np.full(len(values), np.nan)
     places = sorted(set(np.searchsorted(rows, indices).tolist()) - {0, len(rows)})
-    pieces = fit_pieces(values[rows], rows * 1.0, weights[rows] / weights[rows].mean(), np.array([0, *places]), name in WITH_LINES)
-    kinds, otherwise = (("level",), "level") if name in OF_ONE_PARAMETER else (("level", "slope", "spread"), "distribution")
+    pieces = fit_pieces(
+        values[rows], rows * 1.0, weights[rows] / weights[rows].mean(), np.array([0, *places]), name in WITH_LINES
+    )
+    kinds, otherwise = (
+        (("level",), "level") if name in OF_ONE_PARAMETER else (("level", "slope", "spread"), "distribution")
+    )
     natures = natures_of(shifts_of(pieces, rows * 1.0, least=1e-12 * values[rows].var() + 1e-200), kinds, otherwise)
     every = np.arange(len(values))
     return (rows, places, natures), pieces.at(np.searchsorted(rows[pieces.starts[1:] - 1], every), every)
@@ -70,16 +80,22 @@ def _finding(case: Case, settings: Settings, posterior: dict[str, Any], bands: n
         channels = [channel]
     else:
         channels, level = [_channel(column, np.ones(n), indices, name)[0] for column in columns], bands[:-1, ..., 0]
-    changes = read_changes(indices, posterior["change"][:n].astype(float), level, series.time, strongest_of(channels, indices))
+    changes = read_changes(
+        indices, posterior["change"][:n].astype(float), level, series.time, strongest_of(channels, indices)
+    )
     is_checked = settings.allowed is None and "log_evidence" in posterior
     notes = _misfit(series, name, len(indices), posterior["log_evidence"]) if is_checked else []
     return finding_of(case, settings, posterior, changes, segments_between(indices, level), bands, notes)
 
 
 def findings_of(cases: list[Case], settings: Settings, dtype: Any) -> list[Finding]:
-    posteriors, ready = search.search(search.stacked([case.problems[0] for case in cases], settings, dtype, True), settings)
+    posteriors, ready = search.search(
+        search.stacked([case.problems[0] for case in cases], settings, dtype, True), settings
+    )
     all_bands, forecasts = jobs.run_fitted(ready.full, np.stack([posterior["best"] for posterior in posteriors]))
     return [
-        _finding(case, settings, posterior, np.concatenate([bands[: len(case.series.values)], forecast[None]]).astype(float))
+        _finding(
+            case, settings, posterior, np.concatenate([bands[: len(case.series.values)], forecast[None]]).astype(float)
+        )
         for case, posterior, bands, forecast in zip(cases, posteriors, all_bands, forecasts, strict=True)
     ]

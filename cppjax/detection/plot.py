@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from cppjax.detection.findings import Finding
-from cppjax.plots.style import BLUE, ORANGE, draw_values, literal, new_figure, time_axis
+from cppjax.detection.findings import Finding, largest_size, measured
+from cppjax.plots.style import BLUE, GREY, ORANGE, draw_values, literal, new_figure, time_axis
 
 MOST_SERIES = 6
 MOST_LABELS = 12
@@ -17,8 +17,10 @@ def _draw(finding: Finding, top: Any, bottom: Any) -> None:
     bottom.sharex(top)
     top.tick_params(labelbottom=False)
     time, bands = time_axis(finding.time, bottom), finding.bands.reshape(finding.n, -1, 3)
-    values = finding.values.reshape(finding.n, -1)[:, : bands.shape[1]]
+    values = measured(finding).reshape(finding.n, -1)[:, : bands.shape[1]]
     draw_values(top, time, values)
+    spikes = list(finding.spikes) if values.shape[1] == 1 else []
+    top.plot(time[spikes], values[spikes, 0], "x", color=GREY, markersize=5)
     limits = top.get_ylim()
     for channel in range(bands.shape[1]):
         # NaN between segments breaks the line there.
@@ -36,6 +38,8 @@ def _draw(finding: Finding, top: Any, bottom: Any) -> None:
     likely = finding.probability > 1e-3
     bottom.vlines(time[likely], 0, finding.probability[likely], color=ORANGE, linewidth=1.5)
     bottom.set(ylabel="P(change)", ylim=(0, 1.25), yticks=[0, 0.5, 1])
+    for change in finding.minor:
+        top.axvline(time[change.index], color=ORANGE, linewidth=0.6, linestyle=":", alpha=0.5)
     for change in finding.changes:
         top.axvline(time[change.index], color=ORANGE, linewidth=0.8)
         bottom.axvspan(*time[list(change.interval)], color=ORANGE, alpha=0.15, linewidth=0)
@@ -47,11 +51,11 @@ def plot_findings(findings: Sequence[Finding]) -> Figure:
     shown = (
         findings
         if len(findings) <= MOST_SERIES
-        else sorted(findings, key=lambda own: (not own.changes, -own.changed))[:MOST_SERIES]
+        else sorted(findings, key=lambda finding: (-largest_size(finding), -finding.changed))[:MOST_SERIES]
     )
     figure, axes = new_figure([2.4, 0.9] * len(shown))
     for finding, top, bottom in zip(shown, axes[::2], axes[1::2], strict=True):
         _draw(finding, top, bottom)
     if len(findings) > len(shown):
-        figure.suptitle(f"The {len(shown)} of {len(findings):,} series that most probably changed")
+        figure.suptitle(f"The {len(shown)} of {len(findings):,} series with the largest changes")
     return figure

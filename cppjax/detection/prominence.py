@@ -14,18 +14,19 @@ from cppjax.accounts.account import VALUES_A_SPIKE, Account, Fit
 from cppjax.accounts.noises.gaussian import Gaussian
 from cppjax.accounts.pieces import fit_pieces
 from cppjax.accounts.robust import has_long_tails, spread
-from cppjax.accounts.shapes import Shape
+from cppjax.accounts.shapes import VALUES_A_COLUMN, Shape
 from cppjax.detection.contrasts import PLAIN, natures_of, shifts_of
 
 NEGLIGIBLE = 0.01  # of a series' variance
 ABRUPT = 8.0  # standard deviations of the noise
 DISTINCT = 4.0  # the same, at which two levels no longer overlap
 SMOOTH = 0.8  # a correlation from which noise looks like a course that the series takes
-FEWEST_FOR_A_LEVEL = 3
+FEWEST_FOR_A_LEVEL = 4
 FEWEST_FOR_SPIKES = 30  # in a shorter series, one or two values may well be a segment
 RHYTHM = 6  # changes, from which their spacing is taken as known
 MOST_REGULAR = 10.0  # the shape of a gamma law of lengths
-NEW_PATTERN = 0.15  # log likelihood a value, gained by telling two patterns apart
+FEWEST_CYCLES = 2  # in a segment that has a pattern of its own
+MOST_BLOCKS = 40
 NAMING_A_CHANGE = 4.0  # log evidence, besides that of its place
 
 Merit = Callable[[int, int, int], float]
@@ -54,7 +55,10 @@ def gentle_bends(account: Account, fit: Fit) -> Merit | None:
         return None
     values, times, steps = fit.values, view.observed.seen.times, np.diff(fit.values)
     misfit = _misfits(np.column_stack([times, account.shape.columns(view)[view.observed.rows], view.values]))
-    noise, whole = float(spread(steps)) / np.sqrt(2), len(values) * (view.values + view.regressors.bend(view.observed.seen) / view.unit).var()
+    noise, whole = (
+        float(spread(steps)) / np.sqrt(2),
+        len(values) * (view.values + view.regressors.bend(view.observed.seen) / view.unit).var(),
+    )
 
     def merit(low: int, index: int, high: int) -> float:
         nearby = np.delete(steps[max(index - 6, 0) : index + 5], min(index - 1, 5))
@@ -76,7 +80,18 @@ def _is_wild(account: Account, fit: Fit) -> bool:
     view, noise = account.legible, account.noise
     if noise.trusts_tails or noise.carried >= SMOOTH or noise.is_rough or noise.columns(account).size:
         return False
-    return has_long_tails(fit.pieces.residuals / view.seen_bars) or len(view.spikes) > 1 + len(fit.values) // VALUES_A_SPIKE
+    n = len(fit.values)
+    has_spikes = len(view.spikes) > 1 + n // VALUES_A_SPIKE or (fit.pieces.counts.min() <= 2 and n >= FEWEST_FOR_SPIKES)
+    return has_spikes or has_long_tails(fit.pieces.residuals / view.seen_bars)
+
+
+def _sides(account: Account, fit: Fit, low: int, index: int, high: int) -> tuple[np.ndarray, np.ndarray]:
+    """The values either side of a change, less the longer side's slope."""
+    values, times = fit.values[low:high], account.view.observed.seen.times[low:high]
+    if account.shape.lines:
+        pieces = fit_pieces(values, times, np.ones(high - low), np.array([0, index - low]), True)
+        values = values - pieces.slope[pieces.counts.argmax()] * (times - times[index - low])
+    return values[: index - low], values[index - low :]
 
 
 def _are_distinct(before: np.ndarray, after: np.ndarray, noise: float) -> bool:
@@ -84,22 +99,19 @@ def _are_distinct(before: np.ndarray, after: np.ndarray, noise: float) -> bool:
     if min(len(before), len(after)) < FEWEST_FOR_A_LEVEL:
         return False
     apart = abs(np.median(before) - np.median(after))
-    return bool(apart > DISTINCT * max(spread(before), spread(after), noise) or apart > 2 * ABRUPT * noise)
+    return bool(apart > DISTINCT * max(spread(before), spread(after), noise))
 
 
 def wild_runs(account: Account, fit: Fit) -> Merit | None:
     """Where noise has long tails, a few wild values in a row look like a segment. Their ranks do not."""
-    is_wild = _is_wild(account, fit)
-    if not is_wild and (fit.pieces.counts.min() >= FEWEST_FOR_A_LEVEL or len(fit.values) < FEWEST_FOR_SPIKES):
+    if not _is_wild(account, fit):
         return None
-    values, noise = fit.values, float(spread(np.diff(fit.values))) / np.sqrt(2) + np.sqrt(np.mean(account.legible.blur))
+    noise = float(spread(np.diff(fit.values))) / np.sqrt(2) + np.sqrt(np.mean(account.legible.blur))
 
     def merit(low: int, index: int, high: int) -> float:
-        if not is_wild:
-            return min(index - low, high - index) / FEWEST_FOR_A_LEVEL
-        if _are_distinct(values[low:index], values[index:high], noise):
+        if _are_distinct(*(sides := _sides(account, fit, low, index, high)), noise):
             return np.inf
-        both, sizes = values[low:high], (index - low, high - index)
+        both, sizes = np.concatenate(sides), (index - low, high - index)
 
         def log_ratio(measure: np.ndarray) -> float:
             ordered = np.sort(measure)
@@ -117,15 +129,17 @@ def faint_shifts(account: Account, fit: Fit) -> Merit | None:
     """A long real series drifts by little amounts that are certain, and invisible beside its noise or its range."""
     if not _is_wild(account, fit):
         return None
-    values, shares = fit.values, np.arange(1, 20, 2) / 20
+    values, shares = fit.values, np.arange(3, 18, 2) / 20  # the outer ones belong to the tails
     whole = len(values) * np.clip(values, *np.quantile(values, [0.01, 0.99])).var() + 1e-300
     least = float(spread(np.diff(values))) / np.sqrt(2) + 1e-12
 
     def merit(low: int, index: int, high: int) -> float:
-        before, after = (np.sort(values[a:b])[(shares * (b - a)).astype(int)] for a, b in ((low, index), (index, high)))
+        before, after = (
+            np.sort(side)[(shares * len(side)).astype(int)] for side in _sides(account, fit, low, index, high)
+        )
         moved = np.mean((after - before) ** 2)
-        # The inner eight of these quantiles of normal noise have a standard deviation of 0.67.
-        noise = max(min(before[1:-1].std(), after[1:-1].std()) / 0.67, least / 2)
+        # These quantiles of normal noise have a standard deviation of 0.67.
+        noise = max(min(before.std(), after.std()) / 0.67, least / 2)
         explained = moved * (index - low) * (high - index) / (high - low)
         return max(explained / (NEGLIGIBLE * whole), moved / (DISTINCT * noise) ** 2)
 
@@ -138,7 +152,10 @@ def broken_rhythm(account: Account, fit: Fit) -> Merit | None:
     if len(lengths) <= RHYTHM or not noise.is_white or account.shape != Shape():
         return None
     assert isinstance(noise, Gaussian)
-    sums, kappa = np.append(0, np.cumsum(account.view.values)) / np.sqrt(noise.variance), noise.variance / noise.level_variance
+    sums, kappa = (
+        np.append(0, np.cumsum(account.view.values)) / np.sqrt(noise.variance),
+        noise.variance / noise.level_variance,
+    )
     shape = np.clip(lengths.mean() ** 2 / (lengths.var() + 1e-9), 1, MOST_REGULAR)
     rate = shape / lengths.mean()
 
@@ -166,13 +183,22 @@ def like_patterns(account: Account, fit: Fit) -> Merit | None:
         size = sum(high - low for low, high in ranges)
         return size * np.log(misfit(*ranges) / max(size - count - 2, 1) + np.mean(view.blur) + view.floor + 1e-12) / 2
 
+    def gain(before: tuple[int, int], after: tuple[int, int]) -> float:
+        return log_misfit(before, after) - log_misfit(before) - log_misfit(after)
+
+    # What telling two neighbouring blocks apart gains by chance, over what it would if the account were true.
+    n, period = len(columns), view.regressors.seasons[0].period if view.regressors.seasons else 1
+    size = int(np.ceil(VALUES_A_COLUMN * count / period) * period)
+    starts = np.linspace(0, n - 2 * size, min(n // size, MOST_BLOCKS)).astype(int) if n >= 4 * size else []
+    chance = [gain((start, start + size), (start + size, start + 2 * size)) for start in starts]
+    inflation = max(1 + np.median(chance or [0]) / ((count + 1) / 2), 1)
+
     def merit(low: int, index: int, high: int) -> float:
         # The lags of values near a change reach across it.
         before, after = (low + 2 * margin, index - margin), (index + 2 * margin, high - margin)
-        if (shorter := min(before[1] - before[0], after[1] - after[0])) < 2 * count:
+        if min(before[1] - before[0], after[1] - after[0]) < max(2 * count, FEWEST_CYCLES * period):
             return 0.0
-        gain = log_misfit(before, after) - log_misfit(before) - log_misfit(after)
-        return gain / (2 * NEW_PATTERN * shorter + count * np.log(len(columns)) / 2)
+        return gain(before, after) / (inflation * (count + 1) * np.log(n) / 2)
 
     return merit
 

@@ -14,14 +14,16 @@ from cppjax.accounts.noises import motifs
 from cppjax.accounts.noises.base import Entry
 from cppjax.accounts.noises.gaussian import Gaussian
 from cppjax.accounts.noises.outline import Outline
+from cppjax.accounts.pieces import fit_pieces
 from cppjax.accounts.regressors.shared import Regressors
-from cppjax.accounts.robust import lag_correlation, spread
+from cppjax.accounts.robust import is_normal, lag_correlation, spread
 from cppjax.accounts.scales import Scale
 from cppjax.accounts.shapes import Shape
 from cppjax.detection.prominence import ABRUPT, NEGLIGIBLE, SMOOTH
 
 SHORTEST_STEP, MOST_STEPS = 6, 30
 FEWEST_TO_WANDER = 12
+FEW_CHANGES = 2
 COST = 8.0  # of a typical change, in log evidence: for its place, its level and its slope
 LEAST_WANDERING = 0.1  # of the variance, that is left without the sudden jumps
 
@@ -40,7 +42,12 @@ def repeated_steps(account: Account, pins: Pins) -> Climb:
     count = len(lengths) * np.ptp(places) / season.period
     # Working hours and weekends are plateaus too, but of unequal lengths within days or weeks.
     is_timetable = (season.period % 24 == 0 or season.period % 7 == 0) and len(lengths) and np.ptp(lengths) > 1
-    if not 0 < count <= MOST_STEPS or lengths.min() < SHORTEST_STEP or is_timetable or season.period in view.observed.calendar:
+    if (
+        not 0 < count <= MOST_STEPS
+        or lengths.min() < SHORTEST_STEP
+        or is_timetable
+        or season.period in view.observed.calendar
+    ):
         return account
     plain = view.scale.view(view.observed, Regressors(covariates=view.regressors.covariates))
     (steps,) = yield [Entry(Gaussian, plain, Shape(), pins._replace(noise="independent", shape="level"))]
@@ -70,7 +77,16 @@ def _wanders(account: Account) -> bool:
     if steps.var() < 1e-20 * values.var() or (phi < 1 and steps.var() > 0.05 * values.var()):
         return False
     is_smooth = lag_correlation(steps) > 2.5 / np.sqrt(len(steps))
-    return bool((is_smooth or account.noise.is_fitful) and _without_jumps(values).var() > LEAST_WANDERING * values.var())
+    pieces = fit_pieces(
+        np.append(0, steps), np.zeros(len(values)), np.ones(len(values)), account.first_fit.pieces.starts, False
+    )
+    is_plain = len(account.changes) <= FEW_CHANGES and is_normal(
+        pieces.residuals / np.sqrt(pieces.variances + 1e-24).repeat(pieces.counts)
+    )
+    return bool(
+        (is_smooth or (account.noise.is_fitful and not is_plain))
+        and _without_jumps(values).var() > LEAST_WANDERING * values.var()
+    )
 
 
 def outline(account: Account, pins: Pins) -> Climb:
@@ -78,7 +94,7 @@ def outline(account: Account, pins: Pins) -> Climb:
 
     The variance is that of a long run of residuals, and at least so large that a change must explain 1% of the series'.
     """
-    if pins.noise != "auto" or not _wanders(account):
+    if pins.noise != "auto" or not _wanders(account) or motifs.cycle_of(account.legible.values):
         return account
     view = account.legible.scale.view(account.view.observed, dataclasses.replace(account.view.regressors, curve=None))
     view = view if view.regressors or pins.scale != "auto" else Scale().view(view.observed, Regressors())

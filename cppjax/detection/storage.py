@@ -17,7 +17,7 @@ from cppjax.tables import stored_times
 from cppjax.tables.atomic import PathLike, check_version, replacing
 from cppjax.tables.text import plain
 
-FORMAT, VERSION = "cppjax-detection", 3
+FORMAT, VERSION = "cppjax-detection", 4
 ARRAYS = ("values", "probability", "bands", "forecast")
 SCALARS = ("name", "model", "method", "hazard", "changed", "distance", "notes", "error", "account", "season", "read")
 
@@ -34,12 +34,16 @@ def save(found: tuple[Finding, ...], family: Any, pins: Pins, path: PathLike) ->
             "axis": place[id(finding.time)],
             "shapes": [getattr(finding, name).shape for name in ARRAYS],
             "changes": [vars(dataclasses.replace(change, time=None)) for change in finding.changes],
+            "minor": [vars(dataclasses.replace(change, time=None)) for change in finding.minor],
+            "spikes": finding.spikes,
+            "side": list(finding._side),
             "segments": [vars(segment) for segment in finding.segments],
             "shared": {name: marginal._plain() for name, marginal in (finding.shared or {}).items()},
         }
         return json.dumps({name: getattr(finding, name) for name in SCALARS} | structure)
 
     variables = {name: (f"{name}_cell", np.concatenate([getattr(f, name).ravel() for f in found])) for name in ARRAYS}
+    variables["side"] = ("side_cell", np.concatenate([np.zeros(0), *(c for f in found for c in f._side.values())]))
     variables["record"] = ("series", np.array([record(finding) for finding in found], object))
     variables["time_axis"] = (
         "axis",
@@ -72,6 +76,9 @@ def load(path: PathLike) -> tuple[tuple[Finding, ...], Any, Pins]:
 def _rebuild(dataset: Any) -> tuple[tuple[Finding, ...], Any, Pins]:
     axes = [stored_times.decode(json.loads(stored)) for stored in dataset["time_axis"].values]
     remaining, findings = {name: dataset[name].values for name in ARRAYS}, []
+    side = (
+        dataset["side"].values if "side" in dataset else np.zeros(0)
+    )  # since version 4, like minor changes and spikes
     fields: dict[str, Any]
     for stored in map(json.loads, dataset["record"].values):
         time, fields = (
@@ -83,11 +90,14 @@ def _rebuild(dataset: Any) -> tuple[tuple[Finding, ...], Any, Pins]:
             fields[name], remaining[name] = remaining[name][:size].reshape(shape), remaining[name][size:]
         if shared := stored.get("shared"):  # since version 3
             fields["shared"] = {name: Marginal._from_plain(**parts) for name, parts in shared.items()}
-        changes = tuple(
-            Change(**c | {"time": time[c["index"]], "interval": tuple(c["interval"])}) for c in stored["changes"]
-        )
-        findings.append(
-            Finding(time=time, changes=changes, segments=tuple(Segment(**s) for s in stored["segments"]), **fields)
-        )
+        for name in ("changes", "minor"):
+            fields[name] = tuple(
+                Change(**c | {"time": time[c["index"]], "interval": tuple(c["interval"])}) for c in stored.get(name, ())
+            )
+        keys = stored.get("side", ())
+        *columns, side = np.split(side, len(time) * np.arange(1, len(keys) + 1))
+        fields |= {"spikes": tuple(stored.get("spikes", ())), "_side": dict(zip(keys, columns, strict=True))}
+        findings.append(Finding(time=time, segments=tuple(Segment(**s) for s in stored["segments"]), **fields))
     model = json.loads(dataset.attrs["model"])
-    return tuple(findings), model and from_plain(model), Pins(*json.loads(dataset.attrs.get("pins", "[]")))
+    pins = [tuple(pin) if isinstance(pin, list) else pin for pin in json.loads(dataset.attrs.get("pins", "[]"))]
+    return tuple(findings), model and from_plain(model), Pins(*pins)

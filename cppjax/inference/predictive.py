@@ -3,7 +3,7 @@
 import dataclasses
 import html
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -30,7 +30,20 @@ from cppjax.recursions.predictive import Forecast
 CELLS_AT_ONCE = 2**22
 WORK_A_LAUNCH = 1e9  # about a second, so that Ctrl-C is heard between launches
 RETRIED_AT_ONCE, RETRY_WORK = 4, 2e5
+QUANTILES_FOR_A_MEAN = 200  # on a bent scale, where the tails of a Student law would give no mean at all
 LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
+
+
+class Restoring(Protocol):
+    """A rising map from a model's values to a series' own."""
+
+    @property
+    def is_straight(self) -> bool: ...
+
+    def outward(self, y: Any) -> Any: ...
+
+    def inward(self, x: Any) -> tuple[Any, Any]:
+        """The inverse, and the log of its slope."""
 
 
 def _cells(forecasts: Forecast) -> int:
@@ -62,7 +75,7 @@ class Predictive(Result):
     batch_shape: tuple[int, ...] = dataclasses.field(metadata={"static": True})
     _from_host: bool = dataclasses.field(metadata={"static": True})
     _home: Home | None = dataclasses.field(default=None, metadata={"static": True})
-    _offset: Any = None  # added to each series' value, after the model
+    _restoring: Restoring | None = dataclasses.field(default=None, metadata={"static": True})
     shared: dict[str, Marginal] | None = None
 
     @property
@@ -130,8 +143,15 @@ class Predictive(Result):
         return self._home.receive(result) if self._home and on_host else result
 
     @scope(False)
-    def _moved(self, values: Any, sign: int) -> Any:
-        return values if self._offset is None else values + sign * self._offset
+    def _outward(self, values: Any) -> Any:
+        return values if self._restoring is None else self._restoring.outward(values)
+
+    @scope(False)
+    def _inward(self, value: Any) -> tuple[Any, Any]:
+        values = self._floats(value, "value")
+        if self._restoring is None:
+            return values, None
+        return self._restoring.inward(values + np.zeros(self._event, values.dtype))
 
     @scope(False)
     def _floats(self, values: Any, name: str) -> Any:
@@ -148,18 +168,21 @@ class Predictive(Result):
         """The mean; infinite or NaN where the tails are too heavy to have one."""
         if lacks(self._forecasts.model, "mean"):
             raise recorded_laws.lacking("mean")
-        return self._moved(self._apply(predictive.mean, self._floats(0, ""), ()), 1)
+        if self._restoring and not self._restoring.is_straight:
+            return self.quantile((np.arange(QUANTILES_FOR_A_MEAN) + 0.5) / QUANTILES_FOR_A_MEAN).mean(0)
+        return self._outward(self._apply(predictive.mean, self._floats(0, ""), ()))
 
     def log_prob(self, value: Any) -> Any:
         """The log density, or log probability of a count."""
-        value = self._moved(self._floats(value, "value"), -1)
+        value, log_slope = self._inward(value)
         if is_numerical(self._forecasts.model):
             return self._apply(surprises.usual_log_prob, value, self._event, surprises.log_prob)
-        return self._apply(predictive.log_prob, value, self._event)
+        log_prob = self._apply(predictive.log_prob, value, self._event)
+        return log_prob if log_slope is None else log_prob + log_slope
 
     def cdf(self, value: Any) -> Any:
         """P(next value <= value)."""
-        return self._apply(predictive.cdf, self._moved(self._floats(value, "value"), -1), self._event)
+        return self._apply(predictive.cdf, self._inward(value)[0], self._event)
 
     @scope(False)
     def quantile(self, level: Any) -> Any:
@@ -167,13 +190,13 @@ class Predictive(Result):
         level = self._floats(level, "level")
         if not is_traced(level) and not ((level > 0) & (level < 1)).all():
             raise InputError(f"level must be strictly between 0 and 1, not {level}.")
-        return self._moved(self._apply(predictive.quantile, level, ()), 1)
+        return self._outward(self._apply(predictive.quantile, level, ()))
 
     def sample(self, draws: int, *, key: Any) -> Any:
         """`(draws, ...)` Independent draws of the next value."""
         with scope(self._on_host and not is_traced(key)):
             keys = jax.random.key_data(jax.random.split(as_key(key), (whole_number("draws", draws), *self.batch_shape)))
-        return self._moved(self._apply(predictive.sample, keys, keys.shape[-1:]), 1)
+        return self._outward(self._apply(predictive.sample, keys, keys.shape[-1:]))
 
     def _quantiles(self) -> np.ndarray:
         """`(levels, series x channels)`, from draws if the model has no CDF."""

@@ -30,8 +30,12 @@ def read_series(path: str, options: ReadOptions, rows: bool = False, side: Side 
     try:
         data = containers.unpacked(_read_bytes(path), options.sheet, TEXT_EXPANSION)
         if data.startswith(b"\x93NUMPY"):
-            return collect(_read_npy(data), columns=columns or None, time=options.time, by=by or None, rows=rows, side=side)
-        return series_of(_read_table(data, Source(pd.DataFrame(), options)), columns, options.time, by, rows, side.names)
+            return collect(
+                _read_npy(data), columns=columns or None, time=options.time, by=by or None, rows=rows, side=side
+            )
+        return series_of(
+            _read_table(data, Source(pd.DataFrame(), options)), columns, options.time, by, rows, side.names
+        )
     except InputError as error:
         raise InputError(f"{'standard input' if path == '-' else path}: {error}") from error
 

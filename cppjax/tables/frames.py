@@ -22,7 +22,9 @@ def _listed(names: list[Any]) -> str:
     return ", ".join(map(str, names[:LISTED])) + f" and {len(names) - LISTED:,} more" * (len(names) > LISTED)
 
 
-def understand(source: Source, columns: list[Any], time: Any, by: list[Any], side: list[Any]) -> tuple[Columns, Roles, bool]:
+def understand(
+    source: Source, columns: list[Any], time: Any, by: list[Any], side: list[Any]
+) -> tuple[Columns, Roles, bool]:
     """The table without what is not data, its columns' roles, and whether it was turned round."""
     if source.frame.empty:
         raise InputError("The table is empty. At least one row and one column are needed.")
@@ -84,7 +86,9 @@ def _doubts(table: Columns, found: Roles) -> list[str]:
     return doubts[:1]
 
 
-def series_of(source: Source, columns: list[Any], time: Any, by: list[Any], rows: bool, side: Mapping[str, Any]) -> list[Labelled]:
+def series_of(
+    source: Source, columns: list[Any], time: Any, by: list[Any], rows: bool, side: Mapping[str, Any]
+) -> list[Labelled]:
     """`side` names the columns that go beside each series."""
     table, found, is_turned = understand(source, columns, time, by, list(side.values()))
     beside = {key: table.values(name).astype(float) for key, name in side.items()}
@@ -139,7 +143,12 @@ def series_of(source: Source, columns: list[Any], time: Any, by: list[Any], rows
         its_side = {key: column[picked] for key, column in beside.items()}
         for name, column in values.items():
             title = str(name) if not keys else group if len(values) == 1 else f"{group}/{name}"
-            noted = (*notes, *remarks[name], *(remark for each in side.values() for remark in remarks[each]), *own_notes)
+            noted = (
+                *notes,
+                *remarks[name],
+                *(remark for each in side.values() for remark in remarks[each]),
+                *own_notes,
+            )
             series.append(((title, column[picked], own_axis, noted, errors.get(name) or None), its_side))
     is_known = axis is not None and (axis.order is not None or is_ordered(axis.labels))
     said = (

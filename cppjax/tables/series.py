@@ -92,7 +92,9 @@ def _with_columns(frame: pd.DataFrame, side: Side) -> tuple[pd.DataFrame, dict[s
     """Side arrays join the table, so that they are sorted and grouped with its rows."""
     for key, array in side.arrays.items():
         if array.shape not in ((), (len(frame),)):
-            raise InputError(f"The {key} has shape {array.shape}, but the table has {len(frame)} rows. Give one for each.")
+            raise InputError(
+                f"The {key} has shape {array.shape}, but the table has {len(frame)} rows. Give one for each."
+            )
     names = {key: f"the given {key}" for key in side.arrays}
     frame = frame.assign(**{names[key]: array for key, array in side.arrays.items()}) if names else frame
     return frame, dict(sorted({**side.names, **names}.items(), key=lambda item: not item[0].startswith(COVARIATE)))
@@ -104,13 +106,19 @@ def _with_variables(data: Any, columns: list[Any], time: Any, rows: bool, side: 
         key, name = next(iter(side.names.items()))
         raise InputError(f"{name!r} names the {key.split()[0]} in a table, and this is not one. Pass its numbers.")
     if absent := [name for name in side.names.values() if name not in data.variables]:
-        raise InputError(f"There is no variable {absent[0]!r}. The variables are: {', '.join(map(str, data.variables))}.")
+        raise InputError(
+            f"There is no variable {absent[0]!r}. The variables are: {', '.join(map(str, data.variables))}."
+        )
     series = []
     for name in columns or [name for name in along_time(data, time)[0] if name not in side.names.values()]:
         if extra := [each for each in side.names.values() if not set(data[each].dims) <= set(data[name].dims)]:
             raise InputError(f"{extra[0]!r} has a dimension that {name!r} lacks. Select along it, or pass columns=.")
-        arrays = {key: data[each].broadcast_like(data[name]).transpose(*data[name].dims) for key, each in side.names.items()}
-        beside = {key: np.array([one.values for one in _from_xarray(array, time, False)]) for key, array in arrays.items()}
+        arrays = {
+            key: data[each].broadcast_like(data[name]).transpose(*data[name].dims) for key, each in side.names.items()
+        }
+        beside = {
+            key: np.array([one.values for one in _from_xarray(array, time, False)]) for key, array in arrays.items()
+        }
         series += with_arrays(collect(data, columns=[name], time=time), {**beside, **side.arrays})
     return series
 

@@ -39,7 +39,10 @@ def _covariates(given: Any) -> dict[str, Any]:
         items = list(given)
     else:
         items = list(np.transpose(given)) if np.ndim(given) == 2 else [given]
-    return {str(item) if _is_name(item) else str(getattr(item, "name", None) or f"x{k}"): item for k, item in enumerate(items)}
+    return {
+        str(item) if _is_name(item) else str(getattr(item, "name", None) or f"x{k}"): item
+        for k, item in enumerate(items)
+    }
 
 
 def side_from(covariates: Any = None, errors: Any = None, exposure: Any = None, trials: Any = None) -> Side:

@@ -199,7 +199,9 @@ class Gaussian(Noise):
         def heat(k: int) -> Heat:
             def parts(option: int) -> tuple[View, Noise, Shape]:
                 phi, alpha, lines = options[option]
-                noise = cls(phi, alpha, variances[k, phis.index(phi)] + views[k].floor, priors.level[k], priors.slope[k])
+                noise = cls(
+                    phi, alpha, variances[k, phis.index(phi)] + views[k].floor, priors.level[k], priors.slope[k]
+                )
                 return views[k], noise, type(entries[k].shape)(lines)
 
             sums = closing[k], opened[k], origins[k], spreads[k], variances[k], alphas

@@ -31,7 +31,10 @@ def log_evidences(cells: np.ndarray, edges: np.ndarray, concentration: float) ->
         running = np.append(0, np.cumsum(cells == cell))[edges]
         rising = np.append(0, np.cumsum(np.log(pseudocount + np.arange(running[-1]))))
         total = total + rising[running[last] - running[first]]
-    return total - (gammaln(concentration + np.arange(len(cells) + 1)) - gammaln(concentration))[edges[last] - edges[first]]
+    return (
+        total
+        - (gammaln(concentration + np.arange(len(cells) + 1)) - gammaln(concentration))[edges[last] - edges[first]]
+    )
 
 
 def categorical(cells: np.ndarray, concentration: float) -> models.Model:

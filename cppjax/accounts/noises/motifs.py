@@ -33,6 +33,11 @@ NAMING_A_CHANGE = 4.0  # log evidence, besides that of its place
 MISTAKES_A_CYCLE = 0.02  # the share of windows that may match the other side best, for each cycle compared
 
 
+def cycle_of(values: np.ndarray) -> int | None:
+    """The length of a cycle, if the series has enough of them to be read by motifs."""
+    return periods.in_autocorrelation(values, FEWEST_CYCLES, LIKENESS) if len(values) >= FEWEST_VALUES else None
+
+
 def _shapes(values: np.ndarray, starts: np.ndarray, width: int, tempo: float = 1.0) -> np.ndarray:
     cuts = width / 2 + np.linspace(-width / 2, width / 2, min(width, POINTS) + 1) * tempo
     sums = np.interp(starts[:, None] + cuts, np.arange(len(values) + 1), np.append(0, np.cumsum(values)))
@@ -121,7 +126,7 @@ class Motifs(Noise):
 def account_of(view: View, sensitivity: float) -> Account | None:
     """The account by motifs, if the series has enough cycles and it finds a change."""
     values, n = view.values, len(view.values)
-    if n < FEWEST_VALUES or not (cycle := periods.in_autocorrelation(values, FEWEST_CYCLES, LIKENESS)):
+    if not (cycle := cycle_of(values)):
         return None
     width = cycle * -(-SHORTEST_WINDOW // cycle)
     noise, edges = Motifs(_named(values, width), width), np.linspace(0, n, min(2 * n // width, MOST_EDGES)).astype(int)

@@ -28,7 +28,9 @@ def lagged(values: np.ndarray) -> np.ndarray:
 def _block_misfits(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """In each block, the variance that one lag leaves, and that all of them do."""
     n, size = len(values), min(max(SHORTEST, len(values) // BLOCKS), len(values) - ORDER)
-    rows = np.column_stack([np.ones(n), lagged(values), values])[ORDER + (n - ORDER) % size :].reshape(-1, size, ORDER + 2)
+    rows = np.column_stack([np.ones(n), lagged(values), values])[ORDER + (n - ORDER) % size :].reshape(
+        -1, size, ORDER + 2
+    )
     squares = np.linalg.cholesky(rows.swapaxes(1, 2) @ rows + 1e-11 * size * np.eye(ORDER + 2))[:, -1] ** 2
     return squares[:, 2:].sum(1) / (size - 2), squares[:, -1] / max(size - ORDER - 1, 1)
 
@@ -60,7 +62,11 @@ class Waveform(Gaussian):
             view, bars = entry.view, np.ones(len(entry.view.observed.frame.times))
             # The first values have no lags to follow from, so they are as uncertain as the series is wide.
             bars[view.observed.rows[:ORDER]] = max(np.sqrt(view.values.var() / variance), 1)
-            fields = {"bars": bars, "floor": (FINEST * np.ptp(view.values)) ** 2, "log_extra": view.log_extra - 3 * HANDICAP}
+            fields = {
+                "bars": bars,
+                "floor": (FINEST * np.ptp(view.values)) ** 2,
+                "log_extra": view.log_extra - 3 * HANDICAP,
+            }
             views.append(dataclasses.replace(view, **fields))
         rows = Rows.of(views, values, np.stack([lagged(row) for row in values]))
         return views, rows, Priors(2 * (noise + rows.blur.mean(1)), values.var(1), np.ones(len(values)))
@@ -74,7 +80,10 @@ class Waveform(Gaussian):
 
     def search(self, account: Account) -> Search:
         variance = self.variance / self.level_variance
-        return Search(account.view.values / np.sqrt(self.level_variance), GivenStart(0.0, variance, 1.0, variance, variance, ORDER))
+        return Search(
+            account.view.values / np.sqrt(self.level_variance),
+            GivenStart(0.0, variance, 1.0, variance, variance, ORDER),
+        )
 
     def forecaster(self, account: Account, fit: Fit) -> Forecaster:
         view = account.view

@@ -17,6 +17,8 @@ SMOOTH = 6  # harmonics that are fitted together with the segments
 HIGHEST_DEGREE = 4
 MOST_CARRIED = 0.9  # of the last value, in fitting; any more and a segment's level would be lost
 ODD_STEP = 6.0  # standard deviations of a step
+NEARBY = 5  # steps either side, whose size may follow the season
+MEDIAN_DEVIATION = 0.6745  # of a standard normal value
 NAMING_A_CURVE = 4.0  # log evidence; a few lines describe a gentle curve as well, and are easier to read
 NAMING_A_SEASON = 2.0
 ROUNDING = 1e-14  # of the variance; what a perfect fit leaves
@@ -110,7 +112,9 @@ def _without_drift(values: np.ndarray, places: np.ndarray, period: float) -> np.
     n, width = len(grid), min(round(period), len(grid))
     odd = np.diff(grid)
     odd = odd - seasons.medians_by(np.arange(n - 1) % width, odd, width) if period % 1 == 0 else odd
-    jumps = np.append(0, np.cumsum(odd * (abs(odd) > ODD_STEP * spread(odd)))) * (n >= 3 * width)
+    nearby = median(np.lib.stride_tricks.sliding_window_view(np.pad(abs(odd), NEARBY, "reflect"), 2 * NEARBY + 1))
+    is_jump = abs(odd) > ODD_STEP * np.maximum(spread(odd), nearby / MEDIAN_DEVIATION)
+    jumps = np.append(0, np.cumsum(odd * is_jump)) * (n >= 3 * width)
     sums, starts = np.append(0, np.cumsum(grid - jumps)), np.clip(np.arange(n) - width // 2, 0, n - width)
     means = (sums[width:] - sums[:-width]) / width
     slope = median(np.diff(means, append=means[-1]))
@@ -204,7 +208,9 @@ def fitted(values: np.ndarray, blur: float, observed: Observed, plan: Plan, gues
     rest = _without_drift(without(others), places, max(plan.periods)) if is_first else without(others)
     steady = guess._replace(correlation=0.0, lines=False) if is_first else guess
     refined = [p if p in plan.fixed else _refined(rest, observed, p, steady) for p in plan.periods]
-    tried = [{p} if p in plan.fixed else _near(p, q, np.ptp(places)) for p, q in zip(plan.periods, refined, strict=True)]
+    tried = [
+        {p} if p in plan.fixed else _near(p, q, np.ptp(places)) for p, q in zip(plan.periods, refined, strict=True)
+    ]
     if guess.has_own_phases and plan.periods[0] not in plan.fixed:
         refined[0] = _refined_in_segments(rest, observed, plan.periods[0], guess)
         tried[0] = {refined[0]}

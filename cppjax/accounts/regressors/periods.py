@@ -12,6 +12,7 @@ VOTERS = 12  # harmonics that vote for a period
 PADDING = 8
 BAND = 12  # frequencies whose median is the background
 CHANCE_PEAK = 3.0  # log odds; about 1 in 20 series of white noise has a peak that is higher than this
+SAME_PHASE = 2  # steps
 IN_STEP = 0.1  # of a cycle, over the whole series
 
 
@@ -56,7 +57,9 @@ def _peaks(steps: np.ndarray) -> list[float]:
     # A slow cycle has fewer rivals than a fast one.
     odds = gain[lowest:-1] - np.log(np.arange(lowest, len(gain) - 1) / PADDING * np.log(n))
     if odds.max() > CHANCE_PEAK:
-        near = np.arange(max(odds.argmax() - PADDING // 2, 0), min(odds.argmax() + PADDING // 2 + 1, len(odds))) + lowest
+        near = (
+            np.arange(max(odds.argmax() - PADDING // 2, 0), min(odds.argmax() + PADDING // 2 + 1, len(odds))) + lowest
+        )
         peak = near[power[near].argmax()]
         left, top, right = np.log(power[peak - 1 : peak + 2] + 1e-300)
         peaks.append(PADDING * n / (peak + np.clip((left - right) / (2 * min(left - 2 * top + right, -1e-12)), -1, 1)))
@@ -71,7 +74,11 @@ def in_spectrum(grid: np.ndarray) -> list[float]:
     # A lone step would raise the whole background. But the few edges of a long, square cycle must stay.
     sizes = np.sort(abs(steps))
     usual, edge = 1.5 * sizes[-max(n // 100, 3)], 1.5 * sizes[-2 * FEWEST_CYCLES]
-    return [period for clip in ([usual, edge] if edge > 2 * usual else [usual]) for period in _peaks(steps.clip(-clip, clip))]
+    return [
+        period
+        for clip in ([usual, edge] if edge > 2 * usual else [usual])
+        for period in _peaks(steps.clip(-clip, clip))
+    ]
 
 
 def in_autocorrelation(values: np.ndarray, fewest_cycles: float, likeness: float) -> int | None:
@@ -93,6 +100,16 @@ def between_changes(places: np.ndarray, jumps: np.ndarray) -> list[float]:
     counts = np.bincount(np.rint(abs(places[later] - places[earlier])).astype(int), minlength=3)
     counts[:2] = 0
     return [float(counts.argmax())] * bool(counts.max() >= max(FEWEST_CYCLES, len(places) / 3))
+
+
+def recurring(places: np.ndarray, period: float) -> np.ndarray:
+    """Which of these changes have another about a period before or after them."""
+    return (abs(abs(places[:, None] - places) - period) <= min(SAME_PHASE, period / 8)).any(1)
+
+
+def nested(proposed: list[float]) -> list[tuple[float, float]]:
+    """The pairs in which the second is a multiple of the first."""
+    return [(short, long) for short in proposed for long in proposed if long > short and long % short == 0]
 
 
 def distinct(proposed: list[float], known: list[float], span: float) -> list[float]:

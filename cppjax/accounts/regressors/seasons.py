@@ -185,7 +185,9 @@ def _plateaus(means: np.ndarray, weights: np.ndarray, noise: float, start: int, 
     return Plateaus(float(period), -float(cost), profile - profile.mean())
 
 
-def _folded_forms(values: np.ndarray, weights: np.ndarray, places: np.ndarray, period: int, blur: float) -> list[Season]:
+def _folded_forms(
+    values: np.ndarray, weights: np.ndarray, places: np.ndarray, period: int, blur: float
+) -> list[Season]:
     phase = phases(places, period)
     values = _clipped(values, medians_by(phase, values, period), weights)
     mass = np.bincount(phase, weights, period)

@@ -1,0 +1,150 @@
+"""Findings in words and tables, for a terminal or a notebook."""
+
+import html
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from cppjax.detection.findings import Change, Finding, largest_size
+from cppjax.numerics.marginal import shared_in_words, summaries
+from cppjax.tables import text
+
+FEW = 4  # series, each of which gets a paragraph whatever was found
+LARGEST = 10  # changes that lead a batch's report
+NAMED = 8  # series without a change
+HEADINGS = ("index", "time", "probability", "90% interval", "before", "after", "size", "what changed")
+LEADING = ("series", "time", "before", "after", "size", "what changed")
+
+
+class Paragraph(NamedTuple):
+    headline: str
+    headings: Sequence[str] = ()
+    rows: Sequence[Sequence[str]] = ()
+    remarks: Sequence[str] = ()
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def _cells(change: Change) -> list[str]:
+    """The last four, which both tables have."""
+    moved = np.subtract(change.after, change.before)
+    size = "" if change.size is None else f"{change.size:.1f} sd" if change.size < 1000 else "over 1000 sd"
+    direction = change.direction if change.kind != "distribution" else None
+    levels = (text.number(level, moved) for level in (change.before, change.after))
+    return [*levels, size, " ".join(filter(None, (change.kind, direction)))]
+
+
+def _verdict(finding: Finding) -> str:
+    minor = f"{len(finding.minor):,} minor"
+    if finding.changes:
+        return _counted(len(finding.changes), "change") + f", and {minor}," * bool(finding.minor)
+    if finding.minor:
+        return f"no change but {minor} one{'s' * (len(finding.minor) > 1)}"
+    if finding.changed < 0.5:
+        return "no change"
+    if len(finding.segments) == 1:
+        return "something changed, but no place stands out,"
+    return "changes were found, but none passes the filters,"
+
+
+def _remarks(finding: Finding) -> list[str]:
+    centre, low, high = np.moveaxis(finding.forecast, -1, 0)
+    with np.errstate(invalid="ignore"):
+        centre, low, high = (text.number(value, high - low) for value in (centre, low, high))
+    remarks = [
+        f"Next value {centre} (about 95%: {low} to {high}). "
+        f"Model {finding.model}, {finding.method}, hazard {finding.hazard:.3g}."
+    ]
+    if finding.account:
+        remarks.append(f"Assumed: {text.printable(finding.account)}.")
+    if finding.shared:
+        remarks.append(f"Shared by all segments: {text.printable(shared_in_words(summaries(finding.shared, 0))[2:])}.")
+    if finding.distance is not None:
+        remarks.append(f"Jacobi's P(i+) is {finding.distance:.3f} from exact, in total variation.")
+    return remarks
+
+
+def _of_one(finding: Finding) -> Paragraph:
+    name, notes = text.printable(finding.name), [f"Note: {text.printable(note)}" for note in finding.notes]
+    if finding.error:
+        return Paragraph(f"{name}: not analysed", remarks=[text.printable(finding.error), *notes])
+    headline = f"{name}: {_verdict(finding)} in {finding.n:,} values; P(anything changed) = {finding.changed:.3f}"
+    rows = [
+        [
+            str(change.index),
+            text.label(change.time),
+            f"{change.probability:.2f}",
+            " to ".join(text.label(finding.time[end]) for end in change.interval),
+            *_cells(change),
+        ]
+        for change in finding.changes
+    ]
+    return Paragraph(headline, HEADINGS, rows, _remarks(finding) + notes)
+
+
+def _lead(findings: Sequence[Finding]) -> Paragraph:
+    pairs = [(finding, change) for finding in findings for change in finding.changes]
+    pairs.sort(key=lambda pair: -(pair[1].size or 0))
+    rows = [[text.printable(each.name), text.label(change.time), *_cells(change)] for each, change in pairs[:LARGEST]]
+    changed, failed = (sum(bool(getattr(each, field)) for each in findings) for field in ("changes", "error"))
+    counts = f"{_counted(len(pairs), 'change')} in {changed:,} of {len(findings):,} series"
+    return Paragraph(
+        counts + f"; {failed:,} not analysed" * bool(failed) + (". The largest:" if rows else "."), LEADING, rows
+    )
+
+
+def _names(findings: Sequence[Finding]) -> str:
+    more = f" and {len(findings) - NAMED:,} more" * (len(findings) > NAMED)
+    return ", ".join(text.printable(finding.name) for finding in findings[:NAMED]) + more
+
+
+def _of_quiet(findings: Sequence[Finding]) -> Paragraph:
+    """Series with no change to report. What was noted of them is said once."""
+    groups: dict[str, list[Finding]] = {}
+    for finding in findings:
+        for note in finding.notes:
+            groups.setdefault(note, []).append(finding)
+    remarks = [f"Note on {_names(group)}: {text.printable(note)}" for note, group in list(groups.items())[:NAMED]]
+    remarks += [f"... and {len(groups) - NAMED:,} more notes; see each series' .notes."] * (len(groups) > NAMED)
+    if minor := [finding for finding in findings if finding.minor]:
+        count = _counted(sum(len(finding.minor) for finding in minor), "minor change")
+        remarks.insert(0, f"Among them are {count}, in {_names(minor)}.")
+    return Paragraph(f"{len(findings):,} series with no change: {_names(findings)}.", remarks=remarks)
+
+
+def _paragraphs(findings: Sequence[Finding], most: int | None) -> list[Paragraph]:
+    listed, lead, tail = list(findings), [], []
+    if len(findings) > FEW:
+        is_quiet = [not (each.error or each.changes) and (each.changed < 0.5 or bool(each.minor)) for each in findings]
+        quiet = [finding for finding, is_so in zip(findings, is_quiet, strict=True) if is_so]
+        listed = [finding for finding, is_so in zip(findings, is_quiet, strict=True) if not is_so]
+        listed.sort(key=lambda finding: -largest_size(finding))
+        lead, tail = [_lead(findings)], [_of_quiet(quiet)] if quiet else []
+    rest = (
+        [Paragraph(f"... and {len(listed) - most} more series; see .to_frame().")]
+        if most and len(listed) > most
+        else []
+    )
+    reads = [f"Read: {text.printable(read)}" for read in dict.fromkeys(each.read for each in findings[:most]) if read]
+    opening = [Paragraph("", remarks=reads)] if reads else []
+    return [*opening, *lead, *map(_of_one, listed[:most]), *rest, *tail]
+
+
+def as_text(findings: Sequence[Finding], most: int | None) -> str:
+    return "\n\n".join(
+        "\n".join(filter(None, [headline, rows and text.table(headings, rows), *remarks]))
+        for headline, headings, rows, remarks in _paragraphs(findings, most)
+    )
+
+
+def as_html(findings: Sequence[Finding], most: int | None) -> str:
+    blocks = []
+    for headline, headings, rows, remarks in _paragraphs(findings, most):
+        blocks += [f"<p><b>{html.escape(headline)}</b></p>"] * bool(headline)
+        blocks += [pd.DataFrame(rows, columns=headings).to_html(index=False, escape=True)] if rows else []
+        blocks += [f"<p>{html.escape(remark)}</p>" for remark in remarks]
+    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(blocks)}</div>'
