@@ -59,6 +59,9 @@ class Account:
         return self.view.scale.legible(self.view)
 
     def fit(self, changes: list[int] | tuple[int, ...]) -> Fit:
+        return self.first_fit if tuple(changes) == self.changes else self._fitted(changes)
+
+    def _fitted(self, changes: list[int] | tuple[int, ...]) -> Fit:
         view, starts = self.legible, np.array([0, *changes])
         departure = self.shape.departure(view, starts)
         values = view.values - departure.values[view.observed.rows]
@@ -67,7 +70,7 @@ class Account:
 
     @functools.cached_property
     def first_fit(self) -> Fit:
-        return self.fit(self.changes)
+        return self._fitted(self.changes)
 
     @functools.cached_property
     def is_adequate(self) -> bool:

@@ -49,8 +49,8 @@ def _periods(step: float) -> tuple[float, ...]:
 
 
 def clock_of(time: pd.Index) -> Clock:
-    n, is_dated = len(time), not isinstance(time, pd.RangeIndex) and is_temporal(time)
-    if n < 3 or not (is_dated or is_uneven(time)):
+    n = len(time)
+    if n < 3 or isinstance(time, pd.RangeIndex) or not ((is_dated := is_temporal(time)) or is_uneven(time)):
         return Clock.of_rows(n)
     try:
         steps = np.diff(_seconds(time) if is_dated else np.asarray(ticks_of(time)))

@@ -11,7 +11,7 @@ import numpy as np
 
 from cppjax.accounts.account import Account, Pins, hazard_after
 from cppjax.accounts.noises.base import Entry, Noise
-from cppjax.accounts.noises.gaussian import SHARED, Gaussian
+from cppjax.accounts.noises.gaussian import NEARLY_WHITE, SHARED, Gaussian
 from cppjax.accounts.noises.histogram import FEWEST_VALUES, Histogram
 from cppjax.accounts.noises.rates import Amounts, Counts, Shares
 from cppjax.accounts.noises.waveform import Waveform
@@ -23,6 +23,7 @@ from cppjax.accounts.robust import has_long_tails
 from cppjax.accounts.scales import BLUR, SMOOTH_SCALES, LogOfExcess, Ranks, Scale, View
 from cppjax.accounts.scoring import scored
 from cppjax.accounts.shapes import Reshaped, Resized, Shape
+from cppjax.engine import threads
 
 NOISES = ("independent", "correlated", "walk", "ranks", "histogram", "waveform")
 SHAPES = ("level", "line")
@@ -208,8 +209,6 @@ class _Search:
         return (
             account.is_adequate
             and not account.shape.lines
-            and self.is_open
-            and not (view.regressors or self.calendar or len(view.values) < FEWEST_TO_SETTLE)
             and np.max(view.blur) < COARSE * pieces.squares.sum() / len(places)
             and not periods.has_peak(pieces.residuals, places)
             and not periods.between_changes(places[pieces.starts[1:]], np.diff(pieces.mean))
@@ -220,9 +219,12 @@ class _Search:
         if observed.is_blank:
             return _blank(observed, self.pins)
         remaining = iter(self.scales())
-        (first,) = yield [self.entry(next(remaining), plan)]
-        if self.is_settled(first):
-            return first
+        entry = self.entry(next(remaining), plan)
+        if self.is_open and not (entry.view.regressors or self.calendar) and len(observed.values) >= FEWEST_TO_SETTLE:
+            (first,) = yield [entry._replace(pins=self.pins._replace(noise=NEARLY_WHITE))]
+            if self.is_settled(first):
+                return first
+        (first,) = yield [entry]
         scales = [first.view.scale, *remaining]
         if first.view.regressors:
             first = yield from self.refitted(first)
@@ -266,11 +268,13 @@ def run_together(climbs: list[Climb]) -> list[Account]:
     answers: dict[int, list[Account] | None] = dict.fromkeys(range(len(climbs)))
     while answers:
         asked = {}
-        for place, answer in answers.items():
-            try:
-                asked[place] = next(climbs[place]) if answer is None else climbs[place].send(answer)
-            except StopIteration as stop:
-                winners[place] = stop.value
+        with threads.in_python:
+            for place, answer in answers.items():
+                threads.stop_if_asked()
+                try:
+                    asked[place] = next(climbs[place]) if answer is None else climbs[place].send(answer)
+                except StopIteration as stop:
+                    winners[place] = stop.value
         accounts = iter(scored([entry for entries in asked.values() for entry in entries]))
         answers = {place: [next(accounts) for _ in entries] for place, entries in asked.items()}
     return [winners[place] for place in range(len(climbs))]

@@ -26,7 +26,7 @@ class Frame(NamedTuple):
     places: np.ndarray  # along which seasons repeat
     covariates: np.ndarray  # (n + 1, covariates)
 
-    def take(self, rows: np.ndarray) -> "Frame":
+    def take(self, rows: np.ndarray | slice) -> "Frame":
         return Frame(*(column[rows] for column in self))
 
 
@@ -50,7 +50,7 @@ class Observed:
 
     @functools.cached_property
     def seen(self) -> Frame:
-        return self.frame.take(self.rows)
+        return self.frame.take(slice(-1) if len(self.rows) + 1 == len(self.frame.times) else self.rows)
 
     def places_of(self, indices: list[int]) -> list[int]:
         """Changes at these rows, counted among the values. Those with no value between them are one."""

@@ -1,6 +1,7 @@
 """The scales on which a series can be modelled. Accounts on different scales compare through their Jacobians."""
 
 import dataclasses
+import functools
 import math
 from typing import Any, ClassVar, Self
 
@@ -35,7 +36,7 @@ class View:
     floor: float = 0.0  # a variance below which no change is looked for, however well the account fits
     spikes: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0, int))  # among `values`
 
-    @property
+    @functools.cached_property
     def seen_bars(self) -> np.ndarray:
         return np.ones(len(self.values)) if self.bars is None else self.bars[self.observed.rows]
 

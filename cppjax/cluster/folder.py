@@ -10,7 +10,7 @@ from cppjax.cluster.stores import StorageOptions, forget_listings, located, writ
 from cppjax.errors import InputError
 from cppjax.tables.atomic import PathLike, check_version
 
-FORMAT, VERSION = "cppjax-partitions", 2
+FORMAT, VERSION = "cppjax-partitions", 3
 MANIFEST = "_cppjax.json"
 STAGING = "_staging"
 
@@ -51,6 +51,7 @@ def load(output: PathLike, *, storage_options: StorageOptions = None) -> pd.Data
         raise InputError(f"The run in {output} has not finished. Run it again; what is done will be skipped.")
     frame = pd.concat([read_part(folder / name) for name in parts])
     frame["kind"] = frame.get("kind")  # version 1 lacks it
+    frame["size"] = frame.get("size", float("nan"))  # and version 2 lacks this
     return frame.astype(dict.fromkeys(("index", "first", "last"), "Int64")).sort_values(
         ["series", "index"], ignore_index=True
     )

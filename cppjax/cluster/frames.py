@@ -32,7 +32,7 @@ def _analyse_series(group: list[Labelled], job: Job, folder: Path, number: int, 
             one.name,
             one.error,
             one.values.dtype,
-            hashlib.sha256(one.values.tobytes()).hexdigest(),
+            hashlib.sha256(b"".join(array.tobytes() for array in (one.values, *one.side.values()))).hexdigest(),
             one.time.dtype,
             _hash(one.time),
         )

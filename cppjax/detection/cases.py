@@ -18,6 +18,7 @@ from cppjax.accounts.scales import SMOOTH_SCALES
 from cppjax.detection import readings
 from cppjax.detection.search import Problem, hazard_for
 from cppjax.detection.settings import Settings
+from cppjax.engine import threads
 from cppjax.engine.batch import takes_rows, value_problem
 from cppjax.errors import InputError
 from cppjax.models import AutoRegressive, Normal
@@ -138,7 +139,8 @@ def _or_error(function: Any, *arguments: Any) -> Any:
 
 
 def _by_accounts(group: list[Labelled], settings: Settings) -> list[Case | InputError]:
-    pins, outcomes = settings.pins, [_or_error(observed_channels, series, settings.pins) for series in group]
+    with threads.in_python:
+        pins, outcomes = settings.pins, [_or_error(observed_channels, series, settings.pins) for series in group]
     usable = [place for place, outcome in enumerate(outcomes) if not isinstance(outcome, InputError)]
     winners = winners_of([outcomes[place] for place in usable], pins)
     climbs = [readings.as_read(account, pins._replace(joint=len(each) > 1)) for each in winners for account in each]

@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 
 LIKELY = 0.5
+BESIDE = 2  # places either side of a change, in which no other is looked for
 
 
 def with_diffuse_changes(best: list[int], probability: np.ndarray) -> list[int]:
@@ -14,14 +15,15 @@ def with_diffuse_changes(best: list[int], probability: np.ndarray) -> list[int]:
     that hold most of another.
     """
     n, rest = len(probability), probability.astype(float)
-    if rest.sum() - len(best) < LIKELY and abs(probability[best].sum() - len(best)) < 0.1:
+    nearest = [0, *((low + high + 1) // 2 for low, high in itertools.pairwise(best))]
+    if np.maximum(np.add.reduceat(rest, nearest) - bool(best), 0).sum() < LIKELY:
         return best
     bounds = [0, *best, n]
 
     def account_for(index: int, low: int, high: int) -> None:
         places = np.arange(low + 1, high)
         places = places[np.argsort(abs(places - index), kind="stable")]
-        rest[places] = np.clip(np.cumsum(rest[places]) - 1, 0, rest[places]) * (abs(places - index) > 2)
+        rest[places] = np.clip(np.cumsum(rest[places]) - 1, 0, rest[places]) * (abs(places - index) > BESIDE)
 
     for k, index in enumerate(best):
         account_for(index, bounds[k], bounds[k + 2])

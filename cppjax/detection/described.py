@@ -14,7 +14,7 @@ from cppjax.detection.findings import Change, Finding, read_changes, segments_be
 from cppjax.detection.search import Problem
 from cppjax.detection.settings import Settings
 from cppjax.detection.summary import finding_of
-from cppjax.engine.threads import stop_if_asked
+from cppjax.engine import threads
 from cppjax.hazards import Chances
 from cppjax.tables.labelled import Labelled
 
@@ -113,7 +113,8 @@ def findings_of(cases: list[Case], settings: Settings, dtype: Any) -> list[Findi
     owners = [place for place, case in enumerate(cases) for _ in case.problems]
     posteriors = iter(search.search_each([each for case in cases for each in case.problems], owners, settings, dtype))
     findings = []
-    for case in cases:
-        stop_if_asked()
-        findings.append(_finding(case, [next(posteriors) for _ in case.problems], settings))
+    with threads.in_python:
+        for case in cases:
+            threads.stop_if_asked()
+            findings.append(_finding(case, [next(posteriors) for _ in case.problems], settings))
     return findings

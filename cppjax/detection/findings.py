@@ -127,7 +127,10 @@ def measured(finding: Finding) -> np.ndarray:
 
 
 def _shortest_interval(mass: np.ndarray, inside: int) -> tuple[int, int]:
-    below = np.append(0, np.cumsum(mass))
+    if mass[inside] >= COVERAGE:
+        return inside, inside
+    below = np.zeros(len(mass) + 1)
+    mass.cumsum(out=below[1:])
     lows = np.arange(inside + 1)
     highs = np.maximum(np.searchsorted(below, below[lows] + COVERAGE * min(below[-1], 1)) - 1, inside)
     held = below[np.minimum(highs + 1, len(mass))] - below[lows]

@@ -82,7 +82,7 @@ def _is_wild(account: Account, fit: Fit) -> bool:
         return False
     n = len(fit.values)
     has_spikes = len(view.spikes) > 1 + n // VALUES_A_SPIKE or (fit.pieces.counts.min() <= 2 and n >= FEWEST_FOR_SPIKES)
-    return has_spikes or has_long_tails(fit.pieces.residuals / view.seen_bars)
+    return has_spikes or (not account.is_adequate and has_long_tails(fit.pieces.residuals / view.seen_bars))
 
 
 def _sides(account: Account, fit: Fit, low: int, index: int, high: int) -> tuple[np.ndarray, np.ndarray]:

@@ -56,10 +56,11 @@ def repeated_steps(account: Account, pins: Pins) -> Climb:
 
 def new_cycles(account: Account, pins: Pins) -> Climb:
     """A recording with many cycles is searched for changes in their shape, which an autoregression may not see."""
-    yield []
     is_open = pins.noise in ("auto", "waveform") and pins.shape == "auto" and not (pins.joint or pins.periods)
-    view = Scale().view(account.view.observed, Regressors())
-    return (is_open and not account.is_adequate and motifs.account_of(view, pins.sensitivity)) or account
+    if not is_open or account.is_adequate:
+        return account
+    yield []  # it needs nothing scored
+    return motifs.account_of(Scale().view(account.view.observed, Regressors()), pins.sensitivity) or account
 
 
 def _without_jumps(values: np.ndarray) -> np.ndarray:

@@ -32,6 +32,10 @@ COMPILING_TAKES_THE_LOCK = jax.__version_info__[:2] == (0, 10)
 _requests: contextvars.ContextVar[tuple[threading.Event, ...]] = contextvars.ContextVar("requests", default=())
 
 
+in_python = threading.Lock()
+"""Held over many small NumPy calls. Two threads of those would only fight over Python's own lock."""
+
+
 class Stopped(BaseException):
     """Ends work that nobody is waiting for any more."""
 

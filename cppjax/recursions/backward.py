@@ -54,6 +54,10 @@ def checkpoint_spacing(n: int, slots: int | None) -> tuple[int, int]:
     return block, n // block if n // block <= most else math.gcd(n // block, 1 << (most.bit_length() - 1))
 
 
+def keeps_history(n: int, slots: int | None) -> bool:
+    return slots is None and n == math.prod(checkpoint_spacing(n, slots))
+
+
 def log_links(series: Series, state: State) -> Array:
     """log P(the segment that ends here began at each slot's start). The series' end says nothing of a length."""
     ended = filtering.log_ended(series.hazard, state.log_weight, state.start, state.seen)
@@ -109,7 +113,7 @@ def through_blocks(
         carry, _ = pacing.scan(absorb_block, carry, recorded, reverse=True)
         return carry, log_evidence + scores.sum(), jnp.where(count == 0, state.log_weight[0], log_none)
 
-    if slots is None and n == stretch:
+    if keeps_history(n, slots):
         # The whole history is small enough to keep, and the forward pass can then skip the empty triangle.
         (rows, done), index = dense_links(series, span), jnp.arange(n, dtype=jnp.int32)
         recorded = Block(index[::block], rows.reshape(blocks, block, n), jnp.tile(index, (blocks, 1)))

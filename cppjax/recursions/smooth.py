@@ -9,11 +9,14 @@ from jax import Array, lax
 from cppjax.models.base import select
 from cppjax.models.integration.sampled import angles_of
 from cppjax.models.series import Series, is_sound, within
+from cppjax.numerics import pacing
 from cppjax.numerics.loops import Span, at
-from cppjax.numerics.special import direction
+from cppjax.numerics.special import direction, exp
 from cppjax.recursions import backward
 from cppjax.recursions.filter import State, over_slots
 from cppjax.recursions.forward import forward
+
+STAGES = 4
 
 
 def _changes_only(series: Series, values: Array) -> Array:
@@ -21,8 +24,8 @@ def _changes_only(series: Series, values: Array) -> Array:
     return within(series, values[:-1], jnp.zeros((), values.dtype)).at[0].set(jnp.zeros((), values.dtype))
 
 
-def kernel(series: Series, span: Span, *, slots: int | None) -> dict[str, Array]:
-    """Sum-product for P(i) and max-product for the best segmentation, in one pass."""
+def _through_blocks(series: Series, span: Span, slots: int | None) -> tuple[Array, Array, Array, Array]:
+    """The mass at each start, the best segmentation's changes, the log evidence, and log P(no change)."""
 
     def extend(message: Any, log_weight: Array, k: Array) -> Any:
         mass, (score, _) = message
@@ -39,7 +42,41 @@ def kernel(series: Series, span: Span, *, slots: int | None) -> dict[str, Array]
         here = (t == upcoming) & (t < series.length)
         return jnp.where(here, at(following, t), upcoming), here
 
-    _, best = lax.scan(follow, following[0], jnp.arange(n, dtype=jnp.int32))
+    return mass, lax.scan(follow, following[0], jnp.arange(n, dtype=jnp.int32))[1], log_evidence, log_none
+
+
+def _through_history(series: Series, span: Span) -> tuple[Array, Array, Array, Array]:
+    """The same from a history that is kept whole, which is faster: the best path is read back from it afterwards."""
+    (links, done), n, dtype = backward.dense_links(series, span), len(series.x), series.x.dtype
+    index = jnp.arange(n + 1, dtype=jnp.int32)
+    messages = jnp.where(index == series.length, *jnp.array([[[1], [0]], [[0], [-jnp.inf]]], dtype))
+
+    def absorb(messages: Array, end: Array) -> tuple[Array, None]:
+        (mass, score), row = lax.dynamic_slice_in_dim(messages, end, 1, 1), at(links, end - 1)[: messages.shape[1] - 1]
+        row = jnp.append(row, jnp.full(1, -jnp.inf, dtype))
+        return jnp.stack([messages[0] + mass * exp(row), jnp.maximum(messages[1], score + row)]), None
+
+    # Rows reach no further than their own end, so the messages in play get fewer.
+    for high in range(n, 0, -(stage := max(n // STAGES, backward.EXACT_BLOCK))):
+        ends = jnp.arange(high, max(high - stage, 0), -1, dtype=jnp.int32)
+        messages = messages.at[:, : high + 1].set(pacing.scan(absorb, messages[:, : high + 1], ends)[0])
+    scores, table = lax.stop_gradient((messages[1, 1:], links))
+
+    def follow(path: tuple[Array, Array]) -> tuple[Array, Array]:
+        start, best = path
+        totals = jnp.where(index[1:] > start, scores + lax.dynamic_index_in_dim(table, start, 1, False), -jnp.inf)
+        return n - jnp.argmax(totals[::-1]).astype(jnp.int32), best | ((index[:-1] == start) & (start > 0))
+
+    _, best = lax.while_loop(lambda path: path[0] < series.length, follow, (index[0], jnp.zeros(n, bool)))
+    return messages[0], best, done.scores.sum(), done.state.log_weight[0]
+
+
+def kernel(series: Series, span: Span, *, slots: int | None) -> dict[str, Array]:
+    """Sum-product for P(i) and max-product for the best segmentation, in one pass."""
+    is_kept = backward.keeps_history(len(series.x), slots)
+    mass, best, log_evidence, log_none = (
+        _through_history(series, span) if is_kept else _through_blocks(series, span, slots)
+    )
     return {
         "change": jnp.minimum(_changes_only(series, mass), 1),
         "best": best,

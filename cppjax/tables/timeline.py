@@ -69,7 +69,9 @@ def ticks_of(time: pd.Index) -> np.ndarray | None:
 
 def is_uneven(time: pd.Index) -> bool:
     """Whether some step is half as long again as the usual one. Months and leap years are even."""
-    steps = np.zeros(0) if (ticks := ticks_of(time)) is None else np.diff(ticks)
+    if (ticks := ticks_of(time)) is None:
+        return False
+    steps = np.diff(ticks)
     # A bare index of numbers is often left over from filtering.
     is_time = time.name is not None or not is_number(time)
     return bool(

@@ -163,7 +163,7 @@ class Noise:
         # A very short segment says nothing of its own spread.
         spreads = np.sqrt(np.where(counts > 2, squares / counts * (1 + 2 / counts), squares.sum() / len(standard)))
         bounds = spreads[:, None] * np.array([0, -REACH, REACH])
-        if not is_normal(standard / (spreads.repeat(counts) + 1e-300)):
+        if not account.is_adequate and not is_normal(standard / (spreads.repeat(counts) + 1e-300)):
             for k in np.flatnonzero(counts >= FEWEST_FOR_QUANTILES):
                 bounds[k, 1:] = np.quantile(standard[pieces.starts[k] :][: counts[k]], TAILS)
         bands = bounds[segments] if view.bars is None else bounds[segments] * view.bars[:, None]

@@ -16,10 +16,18 @@ from cppjax.accounts.scales import BLUR, HANDICAP, View
 from cppjax.accounts.shapes import Shape
 from cppjax.models import Mixture, Model, Normal, Trend
 from cppjax.models.base import unchecked
+from cppjax.numerics import special
+from cppjax.numerics.products import materialised
 from cppjax.numerics.special import LOG_2PI, library_of, log, log1p, log_gamma
 
 CORRELATIONS = (0.0, 0.5, 0.8, 0.9, 1.0)
-PINNED = {"independent": CORRELATIONS[:1], "correlated": CORRELATIONS[1:-1], "walk": CORRELATIONS[-1:]}
+NEARLY_WHITE = "nearly white"  # the contest's first look, at independent noise and its nearest rival
+CHOICES = {
+    NEARLY_WHITE: CORRELATIONS[:2],
+    "independent": CORRELATIONS[:1],
+    "correlated": CORRELATIONS[1:-1],
+    "walk": CORRELATIONS[-1:],
+}
 SHARED, FREE = 20.0, 1.0  # the shape of the prior on a segment's variance
 LEAST_VARIANCE = 1e-11  # of a standardised series; below it, differences of running sums are mostly rounding
 LINE_CROSSINGS = 10  # a typical line crosses the series' spread so many times in its length
@@ -151,7 +159,7 @@ class Gaussian(Noise):
 
     @classmethod
     def correlations(cls, pins: Pins) -> tuple[float, ...]:
-        return PINNED.get(pins.noise, CORRELATIONS)
+        return CHOICES.get(pins.noise, CORRELATIONS)
 
     @classmethod
     def prepared(cls, entries: list[Entry]) -> tuple[list[View], Rows, Priors]:
@@ -213,6 +221,7 @@ class Gaussian(Noise):
     def tables(cls, counts: Any, *sums: Any) -> Any:
         closing, opened, origins, spreads, variances, alphas = sums
         xp, (first, last), size = library_of(closing), stretches(len(closing) + 1), len(spreads) + 1
+        once, exp = (lambda arrays: arrays, np.exp) if xp is np else (materialised, special.exp)
         cells = (closing[:, k][last - 1] - opened[:, k][first] for k in range(closing.shape[1]))
         gram = [[next(cells) for _ in range(size - row)] for row in range(size)]
         log_weight, origin, half = next(cells), origins[first][:, None], counts[:, None] / 2
@@ -222,15 +231,18 @@ class Gaussian(Noise):
             gram[row][time - row] = gram[row][time - row] - origin * level[row]
         gram[time] = [gram[time][0] - origin * (level[time] + gram[0][time]), gram[time][1] - origin * level[-1]]
         fits = _eliminated(gram, [(variances / each[None])[None] for each in spreads])[-2:]
+        fits = once(fits)
         common = log_weight - half * (LOG_2PI + log(variances))[None]
         occams, tables = [common + log(xp.maximum(share, 1e-300)) / 2 for share, _ in fits], []
+        occams = once(occams)
         for alpha in (each[None, None] for each in alphas):
-            gammas = log_gamma(alpha + half) - log_gamma(alpha) - half * log(alpha)
+            gammas = once(log_gamma(alpha + half) - log_gamma(alpha) - half * log(alpha))
             as_level, as_line = (
                 occam + gammas - (alpha + half) * log1p(squares / (2 * alpha * variances[None]))
                 for occam, (_, squares) in zip(occams, fits, strict=True)
             )
-            either = xp.maximum(as_level, as_line) + log1p(xp.exp(-xp.minimum(abs(as_level - as_line), 30)))
+            as_level, as_line = once((as_level, as_line))
+            either = xp.maximum(as_level, as_line) + log1p(exp(-xp.minimum(abs(as_level - as_line), 30)))
             tables += [as_level, either - math.log(2)]
         return xp.stack(tables, 2).reshape(len(first), -1, closing.shape[-1])
 

@@ -13,6 +13,7 @@ PADDING = 8
 BAND = 12  # frequencies whose median is the background
 CHANCE_PEAK = 3.0  # log odds; about 1 in 20 series of white noise has a peak that is higher than this
 SAME_PHASE = 2  # steps
+WORTH_A_SEASON = 5.0  # the same; a lower peak could hardly pay for naming a season
 IN_STEP = 0.1  # of a cycle, over the whole series
 
 
@@ -28,7 +29,7 @@ def has_peak(residuals: np.ndarray, places: np.ndarray) -> bool:
     """Whether noise that should be white has a peak in its spectrum."""
     grid = np.bincount(np.rint(places - places.min()).astype(int), residuals)
     peak = abs(np.fft.rfft(grid, 2 << (len(grid) - 1).bit_length())).max()
-    return bool(peak**2 > (np.log(len(grid)) + CHANCE_PEAK) * (residuals @ residuals))
+    return bool(peak**2 > (np.log(len(grid)) + WORTH_A_SEASON) * (residuals @ residuals))
 
 
 @functools.lru_cache(maxsize=8)
