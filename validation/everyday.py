@@ -32,8 +32,14 @@ def _cut(rng: Generator, n: int) -> int:
     return int(rng.uniform(0.3, 0.7) * n)
 
 
+def times_and_cut(rng: Generator, fewest: int, most: int) -> tuple[np.ndarray, int]:
+    n = int(rng.integers(fewest, most))
+    return np.arange(n), _cut(rng, n)
+
+
 def _growth(rng: Generator, drop: float) -> Case:
-    t, cut = np.arange(n := rng.integers(150, 300)), _cut(rng, n)
+    t, cut = times_and_cut(rng, 150, 300)
+    n = len(t)
     x = np.exp(3 * t / n + 0.04 * rng.normal(size=n)) * (1 - drop * (t >= cut))
     return Case(x, [cut], 1, ["level down"]) if drop else Case(x, [])
 
@@ -76,7 +82,8 @@ def _outage(rng: Generator) -> Case:
 
 
 def _dip(rng: Generator) -> Case:
-    t, cut = np.arange(n := rng.integers(100, 500)), _cut(rng, n)
+    t, cut = times_and_cut(rng, 100, 500)
+    n = len(t)
     x = np.where((t >= cut) & (t < cut + 4), 0.4, 4.7) + rng.uniform(0.1, 0.3) * rng.standard_t(3, n)
     return Case(x, [cut, cut + 4], 1)
 
@@ -109,14 +116,16 @@ def _tripled_rate(rng: Generator) -> Case:
 
 
 def _priced(rng: Generator, step: float) -> Case:
-    t, cut = np.arange(n := rng.integers(100, 400)), _cut(rng, n)
+    t, cut = times_and_cut(rng, 100, 400)
+    n = len(t)
     price = rng.normal(size=n // 20 + 1).repeat(20)[:n] + 0.2 * rng.normal(size=n)
     table = pd.DataFrame({"sales": 100 - 8 * price + rng.normal(size=n) + step * (t >= cut), "price": price})
     return Case(table, [cut] * bool(step), 2, None, {"covariates": ["price"]})
 
 
 def _with_bars(rng: Generator) -> Case:
-    t, cut = np.arange(n := rng.integers(100, 400)), _cut(rng, n)
+    t, cut = times_and_cut(rng, 100, 400)
+    n = len(t)
     bars = np.where((t < 0.15 * n) | (rng.random(n) < 0.2), 10.0, 1.0) * rng.uniform(0.7, 1.4, n)
     return Case(
         pd.DataFrame({"y": bars * rng.normal(size=n) + 4 * (t >= cut), "sd": bars}), [cut], 5, None, {"errors": "sd"}

@@ -1,4 +1,4 @@
-"""`detect` on the Turing Change Point Dataset and on round-trip times, beside ruptures."""
+"""`detect` on the Turing Change Point Dataset, round-trip times and recordings, beside ruptures."""
 
 import numpy as np
 import pandas as pd
@@ -8,7 +8,21 @@ from validation import metrics, peers, public_data
 from validation.common import Study, grid, main, steps_of
 
 
-def run(study: Study) -> tuple[pd.DataFrame, pd.DataFrame]:
+def _recordings(study: Study) -> pd.DataFrame:
+    recordings = public_data.recordings(study.data).values()
+    methods = {
+        "cppjax": lambda x: cppjax.detect(x).changepoints,
+        "ruptures PELT": peers.pelt,
+        "no change": lambda x: [],
+    }
+    rows = [
+        {"method": name, "covering": np.mean([metrics.covering([marks], method(x), len(x)) for x, marks in recordings])}
+        for name, method in steps_of(methods.items(), "Recordings")
+    ]
+    return study.table("recordings", rows)
+
+
+def run(study: Study) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
     scored, rows = public_data.tcpd_scored(study.data), []
     for name, (x, marks) in steps_of(public_data.tcpd(study.data).items(), "TCPD"):
         found = {
@@ -56,7 +70,7 @@ def run(study: Study) -> tuple[pd.DataFrame, pd.DataFrame]:
     right.legend(fontsize=8)
     study.figure("labelled", figure)
     summary = [{"method": name, "median F2": np.median(own), "mean F2": np.mean(own)} for name, own in scores.items()]
-    return study.table("tcpd", means.reset_index()), study.table("rtt", summary)
+    return study.table("tcpd", means.reset_index()), study.table("rtt", summary), _recordings(study)
 
 
 if __name__ == "__main__":

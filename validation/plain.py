@@ -1,40 +1,58 @@
 """`detect` on series whose changes are plain to see, and on Fryzlewicz's signals, beside ruptures."""
 
+import zlib
+from collections.abc import Callable, Iterable
+
 import numpy as np
 import pandas as pd
 
 import cppjax
-from validation import kinds, peers
+from validation import everyday, further, kinds, peers
 from validation.common import Study, main, steps_of
+from validation.everyday import Case
+
+SEED = 2026
+DEVELOPED_ON: dict[str, Callable[[np.random.Generator], Case]] = {
+    kind: lambda rng, kind=kind: Case(*kinds.draw(kind, rng)) for kind in kinds.KINDS
+} | everyday.KINDS
+ALL = DEVELOPED_ON | further.KINDS
+
+
+def cases_of(kind: str, count: int, seed: int = SEED) -> list[Case]:
+    rng = np.random.default_rng([seed, zlib.crc32(kind.encode())])
+    return [ALL[kind](rng) for _ in range(count)]
 
 
 def _pelt(x: np.ndarray) -> list[int]:
     """With the noise estimated from the differences, as is usual."""
-    return peers.pelt(x, np.median(abs(np.diff(x))) / 0.954 or None)
+    return peers.pelt(x, np.nanmedian(abs(np.diff(x))) / 0.954 or None)
 
 
-def run(study: Study) -> tuple[pd.DataFrame, pd.DataFrame]:
-    rng, rows = np.random.default_rng(2026), []
-    for kind in steps_of(kinds.KINDS, "Plain cases"):
-        cases = [kinds.draw(kind, rng) for _ in range(study.size(30, 1))]
-        ours = [finding.changepoints for finding in cppjax.detect(dict(enumerate(case[0] for case in cases)))]
-        found = {"cppjax": ours, "ruptures PELT": [_pelt(case[0]) for case in cases]}
-        shares = {
-            name: np.mean([kinds.is_right(own, *case[1:]) for own, case in zip(lists, cases, strict=True)])
-            for name, lists in found.items()
-        }
-        rows.append({"kind of series": kind} | shares)
-    rows.append({"kind of series": "**all**"} | dict(pd.DataFrame(rows).mean(numeric_only=True)))
-    signals = []
+def _shares(names: Iterable[str], count: int) -> list[dict[str, object]]:
+    """ruptures is given the values alone, and is judged on places alone."""
+    rows = []
+    for kind in steps_of(names, "Plain cases"):
+        cases = cases_of(kind, count)
+        values = [np.asarray(case.data, float).reshape(len(case.data), -1)[:, 0] for case in cases]
+        theirs = [kinds.is_right(_pelt(x), case.changes, case.margin) for x, case in zip(values, cases, strict=True)]
+        ours = [case.is_met_by(case.finding()) for case in cases]
+        rows.append({"kind of series": kind, "cppjax": np.mean(ours), "ruptures PELT": np.mean(theirs)})
+    return [*rows, {"kind of series": "**all**"} | dict(pd.DataFrame(rows).mean(numeric_only=True))]
+
+
+def run(study: Study) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
+    rng, signals, count = np.random.default_rng(SEED), [], study.size(30, 1)
     for name in steps_of(study.size(kinds.SIGNALS, ["stairs10"]), "Signals"):
-        x, count = kinds.signal(name, rng, study.size(300, 4))
+        x, changes = kinds.signal(name, rng, study.size(300, 4))
         found = {"cppjax": [finding.changepoints for finding in cppjax.detect(x)], "ruptures PELT": [*map(_pelt, x)]}
-        signals.append(
-            {"signal": name}
-            | {method: 100 * np.mean([len(own) == count for own in lists]) for method, lists in found.items()}
-        )
+        shares = {method: 100 * np.mean([len(each) == changes for each in lists]) for method, lists in found.items()}
+        signals.append({"signal": name} | shares)
     signals.append({"signal": "**mean**"} | dict(pd.DataFrame(signals).mean(numeric_only=True)))
-    return study.table("plain", rows), study.table("signals", signals)
+    return (
+        study.table("plain", _shares(study.size(DEVELOPED_ON, list(DEVELOPED_ON)[::4]), count)),
+        study.table("further", _shares(study.size(further.KINDS, list(further.KINDS)[:1]), count)),
+        study.table("signals", signals),
+    )
 
 
 if __name__ == "__main__":

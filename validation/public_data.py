@@ -1,4 +1,4 @@
-"""Readers for the public data sets. The folder holds tcpd/ and rtt/, laid out as the manual describes."""
+"""Readers for the public data sets. The folder holds tcpd/, rtt/ and recordings/, laid out as the manual describes."""
 
 import json
 from pathlib import Path
@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-FOLDER = "a folder with tcpd/ and rtt/ in it"
+FOLDER = "a folder with tcpd/, rtt/ and recordings/ in it"
 
 
 def tcpd(folder: Path) -> dict[str, tuple[np.ndarray, list[list[int]]]]:
@@ -29,3 +29,9 @@ def rtt(folder: Path) -> dict[str, tuple[np.ndarray, list[int]]]:
     return {
         name: (np.where(f["rtt"] < 0, 1000.0, f["rtt"]), np.flatnonzero(f["cp"]).tolist()) for name, f in frames.items()
     }
+
+
+def recordings(folder: Path) -> dict[str, tuple[np.ndarray, list[int]]]:
+    """Each series and its changes. A line of desc.txt is a name, a window size, and the changes."""
+    lines = [line.split(",") for line in (folder / "recordings" / "desc.txt").read_text().split()]
+    return {name: (np.loadtxt(folder / "recordings" / f"{name}.txt"), [*map(int, marks)]) for name, _, *marks in lines}

@@ -7,8 +7,8 @@ VALUES_EACH = 32  # a longer series gets one more candidate for so many values
 EVEN_SHARE = 6  # one candidate in so many is placed evenly, for changes that no contrast shows
 
 
-def count_for(n: int, most: int = MOST) -> int:
-    count = min(max(FEWEST, (FEWEST - GRAIN // 2 + n // VALUES_EACH) // GRAIN * GRAIN), most)
+def count_for(n: int, density: int, most: int = MOST) -> int:
+    count = min(density * max(FEWEST, (FEWEST - GRAIN // 2 + n // VALUES_EACH) // GRAIN * GRAIN), most)
     return n if n <= 1.5 * count else count
 
 

@@ -10,6 +10,7 @@ from cppjax.tables.timeline import is_temporal, is_uneven, ticks_of
 HOUR = 3600.0
 DAY, WEEK, YEAR = 24 * HOUR, 7 * 24 * HOUR, 365.2425 * 24 * HOUR
 JITTER = 0.1  # of a step; times that miss a grid by less than this, on average, are on it
+SLACK = 3e-4  # a period that is so nearly whole is taken to be; a year of 365.24 days is not
 MOST_REPEATS = 0.1  # of the rows; with more, the times are too coarse to place them
 SPARSEST = 30  # steps for each row; emptier grids would cost more memory than the series is worth
 
@@ -42,10 +43,7 @@ def _usual_step(steps: np.ndarray, is_dated: bool) -> float:
 
 def _periods(step: float) -> tuple[float, ...]:
     periods = [length / step for length in (HOUR, DAY, WEEK, YEAR)]
-    # A year is no whole number of days or weeks, however nearly.
-    slack = [0.01, 0.01, 0.01, 1e-6]
-    whole = [round(p) * 1.0 if abs(p - round(p)) < near * p else p for p, near in zip(periods, slack, strict=True)]
-    return tuple(period for period in whole if period >= 2)
+    return tuple(round(p) * 1.0 if abs(p - round(p)) < SLACK * p else p for p in periods if p >= 2 - SLACK)
 
 
 def clock_of(time: pd.Index) -> Clock:
@@ -60,7 +58,12 @@ def clock_of(time: pd.Index) -> Clock:
         return Clock.of_rows(n)
     step = _usual_step(steps, is_dated)
     if np.mean(abs(steps / step - np.rint(steps / step))) < JITTER:
-        steps = np.rint(steps / step)
+        whole = np.rint(steps / step)
+        # Months are of unequal lengths, and summer time shifts a few steps. A jittered step is best known from the span.
+        steps, step = (
+            whole,
+            step if step > 3 * WEEK or (steps == step * whole).mean() > 0.5 else steps.sum() / whole.sum(),
+        )
     else:
         step = float(np.median(steps))
         steps = steps / step

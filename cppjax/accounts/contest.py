@@ -9,6 +9,7 @@ from collections.abc import Generator, Iterable
 
 import numpy as np
 
+from cppjax.accounts import candidates
 from cppjax.accounts.account import Account, Pins, hazard_after
 from cppjax.accounts.noises.base import Entry, Noise
 from cppjax.accounts.noises.gaussian import NEARLY_WHITE, SHARED, Gaussian
@@ -20,7 +21,7 @@ from cppjax.accounts.regressors import fitting, periods
 from cppjax.accounts.regressors.fitting import Guess, Plan
 from cppjax.accounts.regressors.shared import Regressors
 from cppjax.accounts.robust import has_long_tails
-from cppjax.accounts.scales import BLUR, SMOOTH_SCALES, LogOfExcess, Ranks, Scale, View
+from cppjax.accounts.scales import SMOOTH_SCALES, LogOfExcess, Ranks, Scale, View
 from cppjax.accounts.scoring import scored
 from cppjax.accounts.shapes import Reshaped, Resized, Shape
 from cppjax.engine import threads
@@ -31,7 +32,8 @@ PINNED_LAWS: dict[str, type[Noise]] = {"histogram": Histogram, "waveform": Wavef
 
 WORTH_A_ROUND = 1.0  # log evidence that a refit must gain for another to follow
 WITHIN_REACH = 20.0  # log evidence; refits and other parts seldom make up for more
-LARGE_SWING = 4.0  # standard deviations of the noise
+CROWDED = 0.2  # of the candidates
+LARGE_SWING = 1.5  # standard deviations of the noise
 ROUGHNESS = 0.25  # log evidence a value
 MOST_REFITS, MOST_SEASONS = 3, 3
 FEWEST_CALENDAR_CYCLES = 2
@@ -72,6 +74,7 @@ class _Search:
     def __init__(self, observed: Observed, pins: Pins) -> None:
         self.observed, self.pins, self.span = observed, pins, observed.seen.places[-1] - observed.seen.places[0] + 1
         self.calendar = [period for period in observed.calendar if FEWEST_CALENDAR_CYCLES * period <= self.span]
+        self.density = 1
         self.is_ranked = "ranks" in (pins.scale, pins.noise)
         self.is_open = pins.noise == "auto" and not self.is_ranked
 
@@ -84,10 +87,10 @@ class _Search:
     def entry(self, scale: Scale, plan: Plan, guess: Guess | None = None, shape: Shape | None = None) -> Entry:
         observed, regressors = self.observed, Regressors()
         if plan.periods or plan.curve or observed.covariate_names:
-            blur = BLUR * np.mean((np.exp(scale.log_slope(observed.values)) * observed.steps) ** 2)
+            blur = scale.blur * np.mean((np.exp(scale.log_slope(observed.values)) * observed.steps) ** 2)
             plan = plan._replace(fixed=(*self.pins.periods, *self.calendar))
             regressors = fitting.fitted(scale.forward(observed.values), blur, observed, plan, guess)
-        return Entry(Gaussian, scale.view(observed, regressors), shape or Shape(), self.pins)
+        return Entry(Gaussian, scale.view(observed, regressors), shape or Shape(), self.pins, self.density)
 
     @staticmethod
     def plan_of(account: Account) -> Plan:
@@ -123,7 +126,7 @@ class _Search:
             # The scale that led may have done so only by making up for a change of size.
             plain = [view.scale.view(self.observed, view.regressors), *(entry.view for entry in entries[:1])]
             entries += [
-                Entry(Gaussian, each, shape, self.pins)
+                Entry(Gaussian, each, shape, self.pins, self.density)
                 for each in plain[: 1 + (view.scale is not scales[0])]
                 for shape in shapes
             ]
@@ -197,18 +200,23 @@ class _Search:
         elif self.is_open and not pins.joint and pins.shape != "line" and pins.scale in ("auto", "linear"):
             laws = [Counts, Shares, Amounts] + [Histogram] * (is_odd and view.bars is None)
             laws += [Waveform] * (Waveform.suits(view) and not view.regressors.seasons and Waveform.is_promising(view))
-        entries = [Entry(law, view, Shape(), pins) for law in laws if law.suits(view)]
+        entries = [Entry(law, view, Shape(), pins, self.density) for law in laws if law.suits(view)]
         may_rank = is_odd and pins.scale == "auto" and self.is_open and view.bars is None
         if (self.is_ranked or may_rank) and len(view.values) >= FEWEST_VALUES and pins.noise not in PINNED_LAWS:
-            entries.append(Entry(Gaussian, Ranks().view(self.observed, view.regressors), Shape(), pins))
+            entries.append(Entry(Gaussian, Ranks().view(self.observed, view.regressors), Shape(), pins, self.density))
         return entries
+
+    def is_crowded(self, account: Account) -> bool:
+        """Whether it uses so many of its candidates that it may lack some, and there can be more."""
+        now, more = (candidates.count_for(len(account.view.values), self.density * factor) for factor in (1, 2))
+        return more > now and len(account.changes) > CROWDED * now
 
     def is_settled(self, account: Account) -> bool:
         """Whether the simplest account leads, and what it leaves over hints at no other."""
         view, pieces, places = account.view, account.first_fit.pieces, self.observed.seen.places
         return (
             account.is_adequate
-            and not account.shape.lines
+            and not (account.shape.lines or self.is_crowded(account))
             and np.max(view.blur) < COARSE * pieces.squares.sum() / len(places)
             and not periods.has_peak(pieces.residuals, places)
             and not periods.between_changes(places[pieces.starts[1:]], np.diff(pieces.mean))
@@ -225,6 +233,9 @@ class _Search:
             if self.is_settled(first):
                 return first
         (first,) = yield [entry]
+        while self.is_crowded(first):
+            self.density *= 2
+            (first,) = yield [entry._replace(density=self.density)]
         scales = [first.view.scale, *remaining]
         if first.view.regressors:
             first = yield from self.refitted(first)

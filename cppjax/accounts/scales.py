@@ -46,6 +46,7 @@ class Scale:
 
     words: ClassVar[str] = ""
     handicap: ClassVar[float] = 0.0
+    blur: ClassVar[float] = BLUR
 
     @classmethod
     def suited_to(cls, observed: Observed) -> Self | None:
@@ -69,7 +70,7 @@ class Scale:
         if observed.has_errors and bars is not None:
             bars = bars.copy()
             bars[observed.rows] *= np.exp(log_slope - np.mean(log_slope))
-        blur = BLUR * (np.exp(log_slope) * observed.steps / unit) ** 2
+        blur = self.blur * (np.exp(log_slope) * observed.steps / unit) ** 2
         log_extra = np.sum(log_slope) - n * math.log(unit) + regressors.log_prior - self.handicap
         return View(
             observed,
@@ -103,6 +104,7 @@ class _OfPositives(Scale):
 
     shift: float
     handicap = HANDICAP
+    blur = 1 / 12  # that of a uniform law; with less, steps of unequal widths could have probabilities that pass 1
 
     @classmethod
     def suited_to(cls, observed: Observed) -> Self | None:

@@ -135,7 +135,7 @@ def _grouped(items: Iterable[Item], key: Callable[[Item], Hashable]) -> dict[Any
 
 def _heats(entries: list[Entry]) -> list[Heat]:
     def likeness(entry: Entry) -> Hashable:
-        return entry.law, len(entry.view.values), entry.shape.columns(entry.view).shape[1], entry.pins
+        return entry.law, len(entry.view.values), entry.shape.columns(entry.view).shape[1], entry.pins, entry.density
 
     heats: dict[int, Heat] = {}
     for (law, n, *_), places in _grouped(entries, likeness).items():

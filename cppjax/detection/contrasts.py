@@ -64,7 +64,7 @@ def shifts_of(pieces: Pieces, times: np.ndarray, correlation: float = 0.0, least
     }
 
 
-def _shifts_of_walk(values: np.ndarray, times: np.ndarray, starts: np.ndarray, least: float) -> dict[str, Shift]:
+def shifts_of_walk(values: np.ndarray, times: np.ndarray, starts: np.ndarray, least: float = 1e-24) -> dict[str, Shift]:
     """By its steps: one that is out of the ordinary, a new drift, or a new size."""
     steps, gaps = np.diff(values, prepend=values[0]), np.maximum(np.diff(times, prepend=times[0]), 1e-9)
     weights = gaps.copy()
@@ -112,7 +112,7 @@ def natures_under(account: Account, fit: Fit) -> list[Nature]:
     view, noise = account.legible, account.noise
     times, least, kinds = view.observed.seen.times, float(np.mean(view.blur)) + 1e-12, noise.kinds
     if noise.carried == 1:
-        shifts = _shifts_of_walk(fit.values, times, fit.pieces.starts, least)
+        shifts = shifts_of_walk(fit.values, times, fit.pieces.starts, least)
     else:
         shifts = shifts_of(fit.pieces, times, noise.carried, least)
     if fit.departure.coefficients.size:

@@ -15,7 +15,7 @@ from cppjax.accounts.noises.gaussian import Gaussian
 from cppjax.accounts.pieces import fit_pieces
 from cppjax.accounts.robust import has_long_tails, spread
 from cppjax.accounts.shapes import VALUES_A_COLUMN, Shape
-from cppjax.detection.contrasts import PLAIN, natures_of, shifts_of
+from cppjax.detection.contrasts import PLAIN, natures_of, shifts_of, shifts_of_walk
 
 NEGLIGIBLE = 0.01  # of a series' variance
 ABRUPT = 8.0  # standard deviations of the noise
@@ -48,6 +48,17 @@ def _misfits(rows: np.ndarray) -> Callable[..., float]:
     return misfit
 
 
+def _is_plainly_no_bend(values: np.ndarray, times: np.ndarray, index: int, phi: float) -> bool:
+    """Smooth noise feigns steps, but a walk cannot feign a new size of step."""
+    starts, kinds = np.array([0, index]), ("level", "slope", "spread")
+    if phi == 1:
+        return bool(abs(shifts_of_walk(values, times, starts)["spread"].score[0]) > 2 * PLAIN)
+    (nature,) = natures_of(
+        shifts_of(fit_pieces(values, times, np.ones(len(values)), starts, True), times, phi), kinds, ""
+    )
+    return phi < SMOOTH and nature.kind != "slope" and nature.strength > 2 * PLAIN
+
+
 def gentle_bends(account: Account, fit: Fit) -> Merit | None:
     """A smooth series has many true bends that nobody would mark. They explain next to nothing of it."""
     view, phi = account.legible, account.noise.carried
@@ -64,12 +75,8 @@ def gentle_bends(account: Account, fit: Fit) -> Merit | None:
         nearby = np.delete(steps[max(index - 6, 0) : index + 5], min(index - 1, 5))
         if len(nearby) and abs(steps[index - 1] - np.median(nearby)) > ABRUPT * max(noise, nearby.std() / np.sqrt(2)):
             return np.inf
-        if not account.noise.is_rough:
-            starts = np.array([0, index - low])
-            pieces = fit_pieces(values[low:high], times[low:high], np.ones(high - low), starts, True)
-            (nature,) = natures_of(shifts_of(pieces, times[low:high], phi), account.noise.kinds, "")
-            if phi < SMOOTH and nature.kind != "slope" and nature.strength > 2 * PLAIN:
-                return np.inf
+        if not account.noise.is_rough and _is_plainly_no_bend(values[low:high], times[low:high], index - low, phi):
+            return np.inf
         return (misfit((low, high)) - misfit((low, index)) - misfit((index, high))) / (NEGLIGIBLE * whole)
 
     return merit
@@ -213,7 +220,7 @@ RULES: dict[str, Rule] = {
 
 
 def headline(account: Account, fit: Fit) -> list[int]:
-    """Of the fit's changes. The weakest goes to the minor ones, and its neighbours are weighed anew, until all stand."""
+    """Of the fit's changes. The weakest becomes minor, and its neighbours are weighed anew, until all stand."""
     bounds = [*fit.pieces.starts.tolist(), len(fit.values)]
     if len(bounds) == 2:
         return []

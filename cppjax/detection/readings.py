@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from cppjax.accounts.account import Account, Pins
+from cppjax.accounts.account import HIGHEST_HAZARDS, Account, Pins, hazards_tried
 from cppjax.accounts.contest import Climb
 from cppjax.accounts.noises import motifs
 from cppjax.accounts.noises.base import Entry
@@ -23,7 +23,9 @@ from cppjax.detection.prominence import ABRUPT, NEGLIGIBLE, SMOOTH
 
 SHORTEST_STEP, MOST_STEPS = 6, 30
 FEWEST_TO_WANDER = 12
-FEW_CHANGES = 2
+FEW_CHANGES, FEWEST_TO_TELL = 2, 60
+SMOOTH_STEPS = 2.5  # standard errors of their correlation
+MOST_IN_STEPS = 0.05  # of the variance, for a series that is no walk to look like a course and not like noise
 COST = 8.0  # of a typical change, in log evidence: for its place, its level and its slope
 LEAST_WANDERING = 0.1  # of the variance, that is left without the sudden jumps
 
@@ -32,7 +34,7 @@ Reading = Callable[[Account, Pins], Climb]
 
 
 def repeated_steps(account: Account, pins: Pins) -> Climb:
-    """Even stairs and teeth repeat, but people see each of a few steps as a change, unless they keep to the calendar."""
+    """Even stairs and teeth repeat, but people see each of a few steps as a change, if they keep to no calendar."""
     view = account.view
     if len(view.regressors.seasons) != 1 or pins.season != "auto" or pins.shape == "line":
         return account
@@ -51,7 +53,9 @@ def repeated_steps(account: Account, pins: Pins) -> Climb:
         return account
     plain = view.scale.view(view.observed, Regressors(covariates=view.regressors.covariates))
     (steps,) = yield [Entry(Gaussian, plain, Shape(), pins._replace(noise="independent", shape="level"))]
-    return dataclasses.replace(steps, hazard=max(steps.hazard, min(pins.sensitivity * count / len(places), 0.2)))
+    return dataclasses.replace(
+        steps, hazard=max(steps.hazard, min(pins.sensitivity * count / len(places), HIGHEST_HAZARDS[1]))
+    )
 
 
 def new_cycles(account: Account, pins: Pins) -> Climb:
@@ -69,25 +73,31 @@ def _without_jumps(values: np.ndarray) -> np.ndarray:
     return np.cumsum(steps * (abs(steps) < np.maximum(ABRUPT * spread(steps), 2 * around)))
 
 
+def _is_plain_walk(account: Account, steps: np.ndarray) -> bool:
+    """Whether its steps are independent and normal between one or two changes, and many enough to tell."""
+    if account.noise.carried < 1 or len(account.changes) > FEW_CHANGES or len(steps) < FEWEST_TO_TELL:
+        return False
+    starts, weights = account.first_fit.pieces.starts, np.ones(len(steps) + 1)
+    weights[starts] = 0
+    pieces = fit_pieces(np.append(0, steps), weights, weights, starts, False)
+    standard = weights * pieces.residuals / np.sqrt(pieces.variances + 1e-24).repeat(pieces.counts)
+    return is_normal(standard) and not _is_smooth(standard)
+
+
+def _is_smooth(steps: np.ndarray) -> bool:
+    return bool(lag_correlation(steps) > SMOOTH_STEPS / np.sqrt(len(steps)))
+
+
 def _wanders(account: Account) -> bool:
     """More smoothly or more fitfully than a walk, and not mostly by sudden jumps."""
-    values, phi = account.legible.values, account.noise.carried
-    if (phi < SMOOTH and account.noise.shortest == 1) or len(values) < FEWEST_TO_WANDER:
+    values, noise = account.legible.values, account.noise
+    if (noise.carried < SMOOTH and not noise.has_lags) or len(values) < FEWEST_TO_WANDER:
         return False
     steps = np.diff(values) - (values[-1] - values[0]) / (len(values) - 1)
-    if steps.var() < 1e-20 * values.var() or (phi < 1 and steps.var() > 0.05 * values.var()):
+    is_straight, is_noisy = steps.var() < 1e-20 * values.var(), steps.var() > MOST_IN_STEPS * values.var()
+    if is_straight or (noise.carried < 1 and is_noisy) or _is_plain_walk(account, steps):
         return False
-    is_smooth = lag_correlation(steps) > 2.5 / np.sqrt(len(steps))
-    pieces = fit_pieces(
-        np.append(0, steps), np.zeros(len(values)), np.ones(len(values)), account.first_fit.pieces.starts, False
-    )
-    is_plain = len(account.changes) <= FEW_CHANGES and is_normal(
-        pieces.residuals / np.sqrt(pieces.variances + 1e-24).repeat(pieces.counts)
-    )
-    return bool(
-        (is_smooth or (account.noise.is_fitful and not is_plain))
-        and _without_jumps(values).var() > LEAST_WANDERING * values.var()
-    )
+    return (_is_smooth(steps) or noise.is_fitful) and _without_jumps(values).var() > LEAST_WANDERING * values.var()
 
 
 def outline(account: Account, pins: Pins) -> Climb:
@@ -106,7 +116,7 @@ def outline(account: Account, pins: Pins) -> Climb:
     phi = np.clip(lag_correlation(rest), 0, 1 - 1 / n)
     view = dataclasses.replace(view, blur=max(least, rest.var() * (1 + phi) / (1 - phi)))
     (drawn,) = yield [Entry(Outline, view, Shape(), pins)]
-    return dataclasses.replace(drawn, hazard=float(min(4 * pins.sensitivity / n, 0.2)))
+    return dataclasses.replace(drawn, hazard=float(hazards_tried(np.array(n), pins.sensitivity)[1]))
 
 
 READINGS: dict[str, Reading] = {"repeated steps": repeated_steps, "new cycles": new_cycles, "outline": outline}

@@ -25,6 +25,7 @@ class Entry(NamedTuple):
     view: View
     shape: Shape
     pins: Pins
+    density: int = 1  # a factor on the number of candidates
 
 
 class Heat(NamedTuple):
@@ -88,6 +89,7 @@ class Noise:
     kinds: ClassVar[tuple[str, ...]] = ("level",)  # of change that it can tell apart
     otherwise: ClassVar[str] = "distribution"  # the kind of any other change
     trusts_tails: ClassVar[bool] = False  # whether it is a law of skewed values, rather than a make-do
+    has_lags: ClassVar[bool] = False  # whether a value follows from several before it
     is_rough: ClassVar[bool] = False  # whether it describes a simplified series, and so has no evidence to compare
 
     @classmethod

@@ -193,7 +193,7 @@ class Gaussian(Noise):
             values = (values - np.average(values, 1, precisions, keepdims=True)) * precisions
         hints = values * further[-1] if further else np.sqrt(abs(values))
         most = MOST_CANDIDATES_WITH_COLUMNS if len(further) > 1 else candidates.MOST
-        edges = candidates.edges_for(values, hints, candidates.count_for(values.shape[1], most))
+        edges = candidates.edges_for(values, hints, candidates.count_for(values.shape[1], entries[0].density, most))
         variances = np.stack([priors.variance(phi) for phi in phis], 1)
         weights = [_first_weight(phi, variance / priors.level) for phi, variance in zip(phis, variances.T, strict=True)]
         pairs = [_sums_at(edges, rows, phi, weight) for phi, weight in zip(phis, weights, strict=True)]

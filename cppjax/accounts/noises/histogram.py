@@ -66,7 +66,7 @@ class Histogram(Noise):
         view, n = entry.view, len(entry.view.values)
         ordered, step = np.sort(view.values), _step(view)
         ranks = (np.searchsorted(ordered, view.values) + np.searchsorted(ordered, view.values, "right")) / n - 1
-        edges = candidates.edges_for(ranks[None], abs(ranks)[None], candidates.count_for(n))[0]
+        edges = candidates.edges_for(ranks[None], abs(ranks)[None], candidates.count_for(n, entry.density))[0]
         bins = [margins.bins_of(ordered, step, min(groups, n // 3)) for groups in margins.GROUPS]
         cells = [np.searchsorted(each.edges[1:-1], view.values) for each in bins]
         tables = np.stack([log_evidences(each, edges, CONCENTRATION) for each in cells], 1)

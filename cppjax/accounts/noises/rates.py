@@ -74,7 +74,7 @@ class _Rate(Noise):
         excess = (terms[:, 0] - terms[:, 1] * left / right)[None]
         # Low values matter as much as high ones, however little they differ from zero.
         hints = np.log(terms[:, 0] + left / len(terms) / 4) - np.log(terms[:, 1] + right / len(terms) / 4)
-        edges = candidates.edges_for(excess, hints[None], candidates.count_for(len(terms)))[0]
+        edges = candidates.edges_for(excess, hints[None], candidates.count_for(len(terms), entry.density))[0]
         law, extra = cls(cls.prior_for(left, right)), log_rest + view.regressors.log_prior - HANDICAP
         sums = running_sums(terms, edges), np.array(law.prior)
         return Heat(edges, sums, np.array([extra]), lambda _: (view, law, Shape()))

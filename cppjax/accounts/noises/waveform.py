@@ -9,7 +9,7 @@ from cppjax.accounts.noises.base import Entry, Forecaster, Heat, Search
 from cppjax.accounts.noises.gaussian import FREE, Gaussian, Priors, Rows
 from cppjax.accounts.noises.given_start import GivenStart
 from cppjax.accounts.regressors.shared import FINEST
-from cppjax.accounts.robust import median
+from cppjax.accounts.robust import lag_correlation, median
 from cppjax.accounts.scales import HANDICAP, View
 from cppjax.models import AutoRegressive
 
@@ -26,18 +26,20 @@ def lagged(values: np.ndarray) -> np.ndarray:
 
 
 def _block_misfits(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """In each block, the variance that one lag leaves, and that all of them do."""
+    """In each block, the variance that the whole series' first lag leaves, and that the block's own lags do."""
     n, size = len(values), min(max(SHORTEST, len(values) // BLOCKS), len(values) - ORDER)
     rows = np.column_stack([np.ones(n), lagged(values), values])[ORDER + (n - ORDER) % size :].reshape(
         -1, size, ORDER + 2
     )
     squares = np.linalg.cholesky(rows.swapaxes(1, 2) @ rows + 1e-11 * size * np.eye(ORDER + 2))[:, -1] ** 2
-    return squares[:, 2:].sum(1) / (size - 2), squares[:, -1] / max(size - ORDER - 1, 1)
+    carried = lag_correlation(values - values.mean())
+    return (rows[..., -1] - carried * rows[..., 1]).var(1) + 1e-11, squares[:, -1] / max(size - ORDER - 1, 1)
 
 
 @dataclasses.dataclass(frozen=True)
 class Waveform(Gaussian):
     shortest = SHORTEST
+    has_lags = True
     kinds = ("level",)
     alphas = (FREE,)
 

@@ -107,7 +107,7 @@ def _refined_in_segments(values: np.ndarray, observed: Observed, period: float, 
 
 
 def _without_drift(values: np.ndarray, places: np.ndarray, period: float) -> np.ndarray:
-    """The values less their average over one period. A jump that few cycles share goes first, or it would be smeared."""
+    """The values less their average over one period. A jump that few cycles share goes first, lest it be smeared."""
     grid, index = on_grid(values, places), np.rint(places - places.min()).astype(int)
     n, width = len(grid), min(round(period), len(grid))
     odd = np.diff(grid)
