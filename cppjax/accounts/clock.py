@@ -59,11 +59,9 @@ def clock_of(time: pd.Index) -> Clock:
     step = _usual_step(steps, is_dated)
     if np.mean(abs(steps / step - np.rint(steps / step))) < JITTER:
         whole = np.rint(steps / step)
-        # Months are of unequal lengths, and summer time shifts a few steps. A jittered step is best known from the span.
-        steps, step = (
-            whole,
-            step if step > 3 * WEEK or (steps == step * whole).mean() > 0.5 else steps.sum() / whole.sum(),
-        )
+        # Months differ in length, and summer time shifts a few steps. A jittered step is best known from the span.
+        is_known = step > 3 * WEEK or np.mean(steps == step * whole) > 0.5
+        steps, step = whole, step if is_known else steps.sum() / whole.sum()
     else:
         step = float(np.median(steps))
         steps = steps / step

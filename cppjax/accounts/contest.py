@@ -1,11 +1,11 @@
 """Accounts of a series compete, and their evidence alone picks the winner.
 
 There are too many combinations of parts to score them all, so the search climbs: it changes one part of the leader at
-a time. Each series' search is a generator that yields entries and is sent their accounts. That lets a whole batch be
-scored together, a round at a time.
+a time. What is tested here on the way only spares entries that could hardly win.
 """
 
-from collections.abc import Generator, Iterable
+import dataclasses
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -21,10 +21,9 @@ from cppjax.accounts.regressors import fitting, periods
 from cppjax.accounts.regressors.fitting import Guess, Plan
 from cppjax.accounts.regressors.shared import Regressors
 from cppjax.accounts.robust import has_long_tails
+from cppjax.accounts.rounds import Climb
 from cppjax.accounts.scales import SMOOTH_SCALES, LogOfExcess, Ranks, Scale, View
-from cppjax.accounts.scoring import scored
 from cppjax.accounts.shapes import Reshaped, Resized, Shape
-from cppjax.engine import threads
 
 NOISES = ("independent", "correlated", "walk", "ranks", "histogram", "waveform")
 SHAPES = ("level", "line")
@@ -35,13 +34,12 @@ WITHIN_REACH = 20.0  # log evidence; refits and other parts seldom make up for m
 CROWDED = 0.2  # of the candidates
 LARGE_SWING = 1.5  # standard deviations of the noise
 ROUGHNESS = 0.25  # log evidence a value
+LIKE_A_CYCLE = 0.4  # the autocorrelation at a lag that is worth trying as a period
 MOST_REFITS, MOST_SEASONS = 3, 3
 FEWEST_CALENDAR_CYCLES = 2
 FEWEST_FOR_A_CURVE = 30
 FEWEST_TO_SETTLE = 100  # with fewer values, hints at other accounts are too faint to rely on
 COARSE = 0.01  # of the noise's variance; values that are rounded more coarsely than this may be better read as counts
-
-Climb = Generator[list[Entry], list[Account], Account]
 
 
 def best(accounts: Iterable[Account]) -> Account:
@@ -90,7 +88,8 @@ class _Search:
             blur = scale.blur * np.mean((np.exp(scale.log_slope(observed.values)) * observed.steps) ** 2)
             plan = plan._replace(fixed=(*self.pins.periods, *self.calendar))
             regressors = fitting.fitted(scale.forward(observed.values), blur, observed, plan, guess)
-        return Entry(Gaussian, scale.view(observed, regressors), shape or Shape(), self.pins, self.density)
+        starts = guess.starts if guess and shape else None
+        return Entry(Gaussian, scale.view(observed, regressors), shape or Shape(), self.pins, self.density, starts)
 
     @staticmethod
     def plan_of(account: Account) -> Plan:
@@ -123,19 +122,16 @@ class _Search:
         entries = [self.entry(scale, plan, guess) for scale, guess in guesses]
         if not self.pins.joint:
             shapes = [Resized()] * bool(plan.periods or view.regressors.covariates) + [Reshaped()] * bool(plan.periods)
-            # The scale that led may have done so only by making up for a change of size.
-            plain = [view.scale.view(self.observed, view.regressors), *(entry.view for entry in entries[:1])]
-            entries += [
-                Entry(Gaussian, each, shape, self.pins, self.density)
-                for each in plain[: 1 + (view.scale is not scales[0])]
-                for shape in shapes
-            ]
+            # Another scale, or a spread that follows the season, may lead only by making up for such a change.
+            bases = [view, *(entry.view for entry in entries if entry.view.scale is scales[0])]
+            views = [each.scale.view(self.observed, dataclasses.replace(each.regressors, swell=None)) for each in bases]
+            entries += [Entry(Gaussian, each, shape, self.pins, self.density) for each in views for shape in shapes]
         if not entries:
             return account
         rivals = yield entries
         # Where each segment has its own phase, the period was fitted under the wrong shape, so a refit gains much.
-        hopeful = [best(rivals), *(each for each in rivals if each.shape.has_own_phases and each.changes)][:2]
-        for rival in {id(each): each for each in hopeful}.values():
+        leading, reshaped = best(rivals), [each for each in rivals if each.shape.has_own_phases and each.changes]
+        for rival in [leading, best(reshaped)] if reshaped and not leading.shape.has_own_phases else [leading]:
             if rival.log_evidence > account.log_evidence - WITHIN_REACH:
                 account = best([account, (yield from self.refitted(rival))])
         return account
@@ -147,7 +143,7 @@ class _Search:
         view, places, known = account.view, self.observed.seen.places, list(self.plan_of(account).periods)
         values = view.scale.view(self.observed, view.regressors).values
         grid, pieces = periods.on_grid(values, places), account.first_fit.pieces
-        cycle = periods.in_autocorrelation(grid, periods.FEWEST_CYCLES, 0.4)
+        cycle = periods.in_autocorrelation(grid, periods.FEWEST_CYCLES, LIKE_A_CYCLE)
         proposed = [
             *self.calendar,
             *periods.between_changes(places[pieces.starts[1:]], np.diff(pieces.mean)),
@@ -185,8 +181,11 @@ class _Search:
         if not is_bent or self.pins.shape != "auto" or len(account.view.values) < FEWEST_FOR_A_CURVE:
             return account
         plan = self.plan_of(account)._replace(curve=True)
-        unbroken = {"starts": np.zeros(1, int), "lines": True, "correlation": 0.0}
-        guesses = [(scale, _guess(account, scale)._replace(**unbroken)) for scale in {scales[0], account.view.scale}]
+        tried = dict.fromkeys((scales[0], account.view.scale))
+        guesses = [
+            (scale, _guess(account, scale)._replace(starts=np.zeros(1, int), lines=True, correlation=0.0))
+            for scale in tried
+        ]
         rival = best((yield [self.entry(scale, plan, guess) for scale, guess in guesses]))
         if rival.log_evidence > account.log_evidence - WITHIN_REACH and rival.changes:
             rival = yield from self.refitted(rival)
@@ -206,6 +205,29 @@ class _Search:
             entries.append(Entry(Gaussian, Ranks().view(self.observed, view.regressors), Shape(), pins, self.density))
         return entries
 
+    def last_entries(self, first: Account, leader: Account) -> list[Entry]:
+        """The other laws, with the regressors that the search began with and with those that it has found."""
+        observed, scale, regressors = self.observed, first.view.scale, leader.view.regressors
+        views = [scale.view(observed, first.view.regressors)]
+        if self.plan_of(leader) != self.plan_of(first):
+            is_on_scale = leader.view.scale is scale
+            views.append(
+                scale.view(observed, regressors)
+                if is_on_scale
+                else self.entry(scale, self.plan_of(leader), _guess(leader, scale)).view
+            )
+        residuals = leader.first_fit.pieces.residuals / leader.view.seen_bars
+        is_coarse = np.max(leader.view.blur) > COARSE * residuals.var()
+        may_be_odd = is_coarse or len(residuals) < FEWEST_TO_SETTLE or not leader.is_adequate
+        # What a perfect fit leaves is no noise to model.
+        is_odd = bool(may_be_odd and residuals.var() > leader.view.floor)
+        entries = [entry for view in views for entry in self.other_laws(view, is_odd)]
+        is_level = leader.noise.carried < 1 and not (leader.shape.lines or regressors)
+        is_free = self.pins.scale == "auto" and self.is_open and observed.bars is None
+        if is_level and is_free and has_long_tails(residuals) and (floored := LogOfExcess.suited_to(observed)):
+            entries.append(self.entry(floored, Plan()))
+        return entries
+
     def is_crowded(self, account: Account) -> bool:
         """Whether it uses so many of its candidates that it may lack some, and there can be more."""
         now, more = (candidates.count_for(len(account.view.values), self.density * factor) for factor in (1, 2))
@@ -218,7 +240,7 @@ class _Search:
             account.is_adequate
             and not (account.shape.lines or self.is_crowded(account))
             and np.max(view.blur) < COARSE * pieces.squares.sum() / len(places)
-            and not periods.has_peak(pieces.residuals, places)
+            and not periods.has_peak(pieces.residuals, places, self.calendar)
             and not periods.between_changes(places[pieces.starts[1:]], np.diff(pieces.mean))
         )
 
@@ -228,7 +250,7 @@ class _Search:
             return _blank(observed, self.pins)
         remaining = iter(self.scales())
         entry = self.entry(next(remaining), plan)
-        if self.is_open and not (entry.view.regressors or self.calendar) and len(observed.values) >= FEWEST_TO_SETTLE:
+        if self.is_open and not entry.view.regressors and len(observed.values) >= FEWEST_TO_SETTLE:
             (first,) = yield [entry._replace(pins=self.pins._replace(noise=NEARLY_WHITE))]
             if self.is_settled(first):
                 return first
@@ -244,51 +266,16 @@ class _Search:
             leader = best([first, *(yield [self.entry(scale, plan) for scale in scales[1:]])])
         leader = yield from self.with_seasons(leader, scales)
         leader = yield from self.with_curve(leader, scales)
-        views = [scales[0].view(observed, first.view.regressors)]
-        if self.plan_of(leader).periods != self.plan_of(first).periods or leader.view.regressors.curve:
-            same = leader.view.scale is scales[0]
-            refit = None if same else self.entry(scales[0], self.plan_of(leader), _guess(leader, scales[0]))
-            views.append(refit.view if refit else scales[0].view(observed, leader.view.regressors))
-        residuals = leader.first_fit.pieces.residuals / leader.view.seen_bars
-        is_coarse = np.max(leader.view.blur) > COARSE * residuals.var()
-        is_odd = is_coarse or len(residuals) < FEWEST_TO_SETTLE or not leader.is_adequate
-        is_odd = is_odd and residuals.var() > leader.view.floor
-        entries = [entry for view in views for entry in self.other_laws(view, bool(is_odd))]
-        is_skewed = (
-            has_long_tails(residuals)
-            and leader.noise.carried < 1
-            and not (leader.shape.lines or leader.view.regressors)
-        )
-        if is_skewed and self.pins.scale == "auto" and self.is_open and observed.bars is None:
-            entries += [self.entry(floored, plan)] if (floored := LogOfExcess.suited_to(observed)) else []
-        rivals = yield entries
+        rivals = yield self.last_entries(first, leader)
         is_pinned = self.is_ranked or self.pins.noise in PINNED_LAWS
         return best(rivals if rivals and is_pinned else [leader, *rivals])
 
 
 def _blank(observed: Observed, pins: Pins) -> Account:
-    """Nothing can be told from noise. A prior that allows only one level says so."""
+    """Nothing can be told from noise, so the noise is taken to be as wide as the values."""
     view = Scale().view(observed, Regressors())
-    noise = Gaussian(0.0, SHARED, variance=1e6, level_variance=1e8, slope_variance=1.0)
+    noise = Gaussian(0.0, SHARED, variance=1.0, level_variance=100.0, slope_variance=1.0)
     return Account(view, noise, Shape(), hazard_after(0, len(view.values), pins.sensitivity))
-
-
-def run_together(climbs: list[Climb]) -> list[Account]:
-    """What each returns."""
-    winners: dict[int, Account] = {}
-    answers: dict[int, list[Account] | None] = dict.fromkeys(range(len(climbs)))
-    while answers:
-        asked = {}
-        with threads.in_python:
-            for place, answer in answers.items():
-                threads.stop_if_asked()
-                try:
-                    asked[place] = next(climbs[place]) if answer is None else climbs[place].send(answer)
-                except StopIteration as stop:
-                    winners[place] = stop.value
-        accounts = iter(scored([entry for entries in asked.values() for entry in entries]))
-        answers = {place: [next(accounts) for _ in entries] for place, entries in asked.items()}
-    return [winners[place] for place in range(len(climbs))]
 
 
 def climb(observed: Observed, pins: Pins) -> Climb:

@@ -66,7 +66,7 @@ class Scale:
         n, bars = len(rest), regressors.bars(observed)
         centre = rest.sum() / n
         # A perfect fit leaves only rounding errors, which must not be magnified into noise.
-        unit = max(abs(rest - centre).max(), regressors.finest, 1e-14 * abs(centre), 1e-300)
+        unit = max(abs(rest - centre).max(), regressors.finest, 1e-14 * abs(centre)) or 1.0
         if observed.has_errors and bars is not None:
             bars = bars.copy()
             bars[observed.rows] *= np.exp(log_slope - np.mean(log_slope))

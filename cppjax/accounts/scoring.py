@@ -126,7 +126,7 @@ def _run(law: type[Noise], heats: list[Heat], sensitivity: float, width: int, on
     return accounts
 
 
-def _grouped(items: Iterable[Item], key: Callable[[Item], Hashable]) -> dict[Any, list[int]]:
+def _grouped(items: Iterable[Item], key: Callable[[Item], tuple[Any, ...]]) -> dict[Any, list[int]]:
     groups = collections.defaultdict(list)
     for place, item in enumerate(items):
         groups[key(item)].append(place)
@@ -134,7 +134,7 @@ def _grouped(items: Iterable[Item], key: Callable[[Item], Hashable]) -> dict[Any
 
 
 def _heats(entries: list[Entry]) -> list[Heat]:
-    def likeness(entry: Entry) -> Hashable:
+    def likeness(entry: Entry) -> tuple[Any, ...]:
         return entry.law, len(entry.view.values), entry.shape.columns(entry.view).shape[1], entry.pins, entry.density
 
     heats: dict[int, Heat] = {}
@@ -149,11 +149,12 @@ def _heats(entries: list[Entry]) -> list[Heat]:
 def scored(entries: list[Entry]) -> list[Account]:
     """The best account of each entry. Series of any lengths share a program, if they have as many candidates."""
 
-    def likeness(pair: tuple[Entry, Heat]) -> Hashable:
+    def likeness(pair: tuple[Entry, Heat]) -> tuple[Any, ...]:
         entry, heat = pair
         return entry.law, entry.pins.sensitivity, len(heat.edges), len(heat.log_extras), *map(np.shape, heat.sums)
 
-    heats, accounts = _heats(entries), {}
+    heats = _heats(entries)
+    accounts: dict[int, Account] = {}
     for key, places in _grouped(zip(entries, heats, strict=True), likeness).items():
         law, sensitivity, edges, count, *_ = key
         cells = edges * (edges - 1) // 2 * max(count, heats[places[0]].sums[0][0].size)

@@ -55,13 +55,15 @@ class Shape:
         segments = np.searchsorted(rows[starts[1:]], np.arange(len(columns)), "right")
         return Departure(coefficients, (columns * coefficients[segments]).sum(1))
 
-    def rough_departure(self, view: View) -> np.ndarray | float:
-        """At each observed value, before any change is known, so that it is not taken for noise or for spikes."""
+    def rough_departure(self, view: View, starts: np.ndarray | None) -> np.ndarray | float:
+        """At each observed value, so that it is not taken for noise or for spikes. By default it is by blocks."""
         if not (count := self.columns(view).shape[1]):
             return 0.0
         n, longest = len(view.values), max((season.period for season in view.regressors.seasons), default=0)
         size = int(min(max(VALUES_A_COLUMN * (count + 1), longest), n))
-        return self.departure(view, np.arange(0, n - size + 1, size)).values[view.observed.rows]
+        return self.departure(view, np.arange(0, n - size + 1, size) if starts is None else starts).values[
+            view.observed.rows
+        ]
 
 
 class Resized(Shape):

@@ -14,6 +14,7 @@ from cppjax.accounts.clock import Clock, clock_of
 from cppjax.accounts.joint import search_for
 from cppjax.accounts.noises.given_start import GivenStart
 from cppjax.accounts.observed import Observed, observe
+from cppjax.accounts.rounds import run_together
 from cppjax.accounts.scales import SMOOTH_SCALES
 from cppjax.detection import readings
 from cppjax.detection.search import Problem, hazard_for
@@ -21,7 +22,7 @@ from cppjax.detection.settings import Settings
 from cppjax.engine import threads
 from cppjax.engine.batch import takes_rows, value_problem
 from cppjax.errors import InputError
-from cppjax.models import AutoRegressive, Normal
+from cppjax.models import AutoRegressive, Model, Normal
 from cppjax.models.serial import name_of
 from cppjax.tables.labelled import Labelled
 from cppjax.tables.side import COVARIATE
@@ -43,7 +44,7 @@ class Case(NamedTuple):
     accounts: tuple[Account, ...] = ()
 
 
-def _require(is_wrong: np.ndarray, key: str, column: np.ndarray, need: str) -> None:
+def _require(is_wrong: np.ndarray | np.bool_, key: str, column: np.ndarray, need: str) -> None:
     if is_wrong.any():
         index = int(is_wrong.argmax())
         raise InputError(
@@ -119,7 +120,7 @@ def winners_of(series: list[list[list[Observed]]], pins: Pins) -> list[tuple[Acc
         for ways in channels
         for observed in ways
     ]
-    accounts = iter(contest.run_together(climbs))
+    accounts = iter(run_together(climbs))
     return [tuple(contest.best([next(accounts) for _ in ways]) for ways in channels) for channels in series]
 
 
@@ -144,7 +145,7 @@ def _by_accounts(group: list[Labelled], settings: Settings) -> list[Case | Input
     usable = [place for place, outcome in enumerate(outcomes) if not isinstance(outcome, InputError)]
     winners = winners_of([outcomes[place] for place in usable], pins)
     climbs = [readings.as_read(account, pins._replace(joint=len(each) > 1)) for each in winners for account in each]
-    read = iter(contest.run_together(climbs))
+    read = iter(run_together(climbs))
 
     def case(series: Labelled, best: tuple[Account, ...], searched: tuple[Account, ...]) -> Case:
         has_more = any(other.passes_over(one.changes) for one, other in zip(best, searched, strict=True))
@@ -160,9 +161,8 @@ def model_for(family: Any, side: list[str]) -> Any:
     """A named model for rows that end with these side columns; or a function that scales one to such rows."""
     if not side or takes_rows(family):
         return family
-    if isinstance(family, type) and set(side) <= {"errors", "exposure"} & set(
-        inspect.signature(family.scaled).parameters
-    ):
+    options = inspect.signature(family.scaled).parameters if not isinstance(family, Model) else {}
+    if all(key in ("errors", "exposure") and key in options for key in side):
         return functools.partial(family.scaled, **dict.fromkeys(side, True))
     takers = {"errors": '"normal"', "exposure": '"poisson"', "trials": '"binomial"'}.get(side[0], '"regression"')
     raise InputError(

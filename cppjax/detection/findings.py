@@ -150,8 +150,11 @@ def read_changes(
         reach = max(NEAR, min(index - previous, following - index) // 10)
         near = probability[max(low, index - reach) : min(high, index + reach + 1)].sum()
         first, last = _shortest_interval(probability[low:high], index - low)
+        kind, direction, size, _ = nature
         levels = level[index - 1].tolist(), level[index].tolist()
-        changes.append(Change(index, time[index], float(min(near, 1)), (low + first, low + last), *levels, *nature[:3]))
+        changes.append(
+            Change(index, time[index], float(min(near, 1)), (low + first, low + last), *levels, kind, direction, size)
+        )
     return changes
 
 

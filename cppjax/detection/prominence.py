@@ -106,7 +106,7 @@ def _are_distinct(before: np.ndarray, after: np.ndarray, noise: float) -> bool:
     if min(len(before), len(after)) < FEWEST_FOR_A_LEVEL:
         return False
     apart = abs(np.median(before) - np.median(after))
-    return bool(apart > DISTINCT * max(spread(before), spread(after), noise))
+    return bool(apart > DISTINCT * max(float(spread(before)), float(spread(after)), noise))
 
 
 def wild_runs(account: Account, fit: Fit) -> Merit | None:
@@ -196,7 +196,7 @@ def like_patterns(account: Account, fit: Fit) -> Merit | None:
     # What telling two neighbouring blocks apart gains by chance, over what it would if the account were true.
     n, period = len(columns), view.regressors.seasons[0].period if view.regressors.seasons else 1
     size = int(np.ceil(VALUES_A_COLUMN * count / period) * period)
-    starts = np.linspace(0, n - 2 * size, min(n // size, MOST_BLOCKS)).astype(int) if n >= 4 * size else []
+    starts = np.linspace(0, n - 2 * size, min(n // size, MOST_BLOCKS)).astype(int)[: None if n >= 4 * size else 0]
     chance = [gain((start, start + size), (start + size, start + 2 * size)) for start in starts]
     inflation = max(1 + np.median(chance or [0]) / ((count + 1) / 2), 1)
 

@@ -9,7 +9,6 @@ from collections.abc import Callable
 import numpy as np
 
 from cppjax.accounts.account import HIGHEST_HAZARDS, Account, Pins, hazards_tried
-from cppjax.accounts.contest import Climb
 from cppjax.accounts.noises import motifs
 from cppjax.accounts.noises.base import Entry
 from cppjax.accounts.noises.gaussian import Gaussian
@@ -17,6 +16,7 @@ from cppjax.accounts.noises.outline import Outline
 from cppjax.accounts.pieces import fit_pieces
 from cppjax.accounts.regressors.shared import Regressors
 from cppjax.accounts.robust import is_normal, lag_correlation, spread
+from cppjax.accounts.rounds import Climb
 from cppjax.accounts.scales import Scale
 from cppjax.accounts.shapes import Shape
 from cppjax.detection.prominence import ABRUPT, NEGLIGIBLE, SMOOTH

@@ -136,7 +136,7 @@ def _paragraphs(findings: Sequence[Finding], most: int | None) -> list[Paragraph
 
 def as_text(findings: Sequence[Finding], most: int | None) -> str:
     return "\n\n".join(
-        "\n".join(filter(None, [headline, rows and text.table(headings, rows), *remarks]))
+        "\n".join(filter(None, [headline, text.table(headings, rows) if rows else "", *remarks]))
         for headline, headings, rows, remarks in _paragraphs(findings, most)
     )
 

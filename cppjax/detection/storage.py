@@ -99,5 +99,7 @@ def _rebuild(dataset: Any) -> tuple[tuple[Finding, ...], Any, Pins]:
         fields |= {"spikes": tuple(stored.get("spikes", ())), "_side": dict(zip(keys, columns, strict=True))}
         findings.append(Finding(time=time, segments=tuple(Segment(**s) for s in stored["segments"]), **fields))
     model = json.loads(dataset.attrs["model"])
-    pins = [tuple(pin) if isinstance(pin, list) else pin for pin in json.loads(dataset.attrs.get("pins", "[]"))]
+    pins: list[Any] = [
+        tuple(pin) if isinstance(pin, list) else pin for pin in json.loads(dataset.attrs.get("pins", "[]"))
+    ]
     return tuple(findings), model and from_plain(model), Pins(*pins)

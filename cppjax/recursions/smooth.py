@@ -49,7 +49,8 @@ def _through_history(series: Series, span: Span) -> tuple[Array, Array, Array, A
     """The same from a history that is kept whole, which is faster: the best path is read back from it afterwards."""
     (links, done), n, dtype = backward.dense_links(series, span), len(series.x), series.x.dtype
     index = jnp.arange(n + 1, dtype=jnp.int32)
-    messages = jnp.where(index == series.length, *jnp.array([[[1], [0]], [[0], [-jnp.inf]]], dtype))
+    is_last = index == series.length
+    messages = jnp.stack([is_last.astype(dtype), jnp.where(is_last, 0, -jnp.inf).astype(dtype)])  # mass, and best score
 
     def absorb(messages: Array, end: Array) -> tuple[Array, None]:
         (mass, score), row = lax.dynamic_slice_in_dim(messages, end, 1, 1), at(links, end - 1)[: messages.shape[1] - 1]

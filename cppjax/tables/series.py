@@ -66,8 +66,8 @@ def collect(
         name = "series" if data.name is None else data.name
         data, columns = data.to_frame(name), columns or [name]
     if isinstance(data, pd.DataFrame):
-        data, names = _with_columns(data, side)
-        return series_of(Source(data), listed(columns), time, listed(by), rows, names)
+        data, beside = _with_columns(data, side)
+        return series_of(Source(data), listed(columns), time, listed(by), rows, beside)
     if side.names:
         return _with_variables(data, listed(columns), time, rows, side)
     if side:

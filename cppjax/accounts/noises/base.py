@@ -26,6 +26,7 @@ class Entry(NamedTuple):
     shape: Shape
     pins: Pins
     density: int = 1  # a factor on the number of candidates
+    starts: np.ndarray | None = None  # of the segments, by an earlier account of this shape
 
 
 class Heat(NamedTuple):

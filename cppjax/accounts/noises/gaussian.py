@@ -154,7 +154,7 @@ class Gaussian(Noise):
     level_variance: float
     slope_variance: float
 
-    kinds = ("level", "slope", "spread")
+    kinds: ClassVar[tuple[str, ...]] = ("level", "slope", "spread")
     alphas: ClassVar[tuple[float, ...]] = (SHARED, FREE)
 
     @classmethod
@@ -167,7 +167,7 @@ class Gaussian(Noise):
         views = [entry.view for entry in entries]
         values, rough = np.stack([view.values for view in views]), np.zeros((len(views), len(views[0].values)))
         for row, entry in zip(rough, entries, strict=True):
-            row[:] = entry.shape.rough_departure(entry.view)
+            row[:] = entry.shape.rough_departure(entry.view, entry.starts)
         further = np.stack([entry.shape.columns(entry.view)[entry.view.observed.rows] for entry in entries])
         rows = Rows.of(views, values, further)
         shifts, log_costs = spikes.tamed(values - rough, rows.bars, rows.blur)

@@ -196,7 +196,7 @@ class Amounts(_Rate):
     def suits(cls, view: View) -> bool:
         values = view.observed.values
         is_sparse = np.mean(values == 0) >= FEWEST_ZEROS and np.count_nonzero(values) >= FEWEST_AMOUNTS
-        return is_sparse and values.min() == 0 and not view.regressors and view.bars is None
+        return bool(is_sparse and values.min() == 0) and not view.regressors and view.bars is None
 
     @staticmethod
     def form(view: View) -> float:

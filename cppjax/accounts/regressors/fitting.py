@@ -9,7 +9,7 @@ from cppjax.accounts.observed import Observed
 from cppjax.accounts.pieces import fit_pieces
 from cppjax.accounts.regressors import seasons
 from cppjax.accounts.regressors.periods import on_grid
-from cppjax.accounts.regressors.seasons import Season
+from cppjax.accounts.regressors.seasons import Season, Swell
 from cppjax.accounts.regressors.shared import Covariates, Curve, Regressors
 from cppjax.accounts.robust import lag_correlation, median, spread
 
@@ -219,24 +219,25 @@ def fitted(values: np.ndarray, blur: float, observed: Observed, plan: Plan, gues
         trend = (rest := without(others)) - smooth - guess.gains * guess.sharp
         lines = guess.lines or guess.correlation == 1
         rest = rest - trend + fit_pieces(trend, seen.times, guess.weights, guess.starts, lines).residuals
-    return dataclasses.replace(others, **_seasons(rest, places, tried, plan, guess, blur))
+    cycles, swell = _seasons(rest, places, tried, plan, guess, blur)
+    return dataclasses.replace(others, seasons=cycles, swell=None if guess.has_own_phases else swell)
 
 
 def _seasons(
     rest: np.ndarray, places: np.ndarray, tried: list[set[float]], plan: Plan, guess: Guess, blur: float
-) -> dict[str, object]:
+) -> tuple[tuple[Season, ...], Swell | None]:
     """Each season in turn, on what the others leave; and then the spread at each phase of the first."""
     gains = np.where(abs(guess.gains) < 1e-3, 1e-3, guess.gains)
-    weights, found = guess.weights * gains**2, []
+    weights, cycles = guess.weights * gains**2, []
     blur += ROUNDING * rest.var() + 1e-300
     for periods in tried:
-        found.append(_best_season(rest / gains, weights, places, periods, plan, blur))
-        rest = rest - gains * found[-1].at(places)
-    for k, season in enumerate(found if len(found) > 1 else ()):
+        cycles.append(_best_season(rest / gains, weights, places, periods, plan, blur))
+        rest = rest - gains * cycles[-1].at(places)
+    for k, season in enumerate(cycles if len(cycles) > 1 else ()):
         rest = rest + gains * season.at(places)
-        found[k] = _best_season(rest / gains, weights, places, {season.period}, plan, blur)
-        rest = rest - gains * found[k].at(places)
+        cycles[k] = _best_season(rest / gains, weights, places, {season.period}, plan, blur)
+        rest = rest - gains * cycles[k].at(places)
     # What the season has failed to fit is no noise. Most of that carries over from one value to the next.
     rest = (rest - rest.mean()) * np.sqrt(guess.weights)
-    swell = seasons.swell_of(rest - max(lag_correlation(rest), 0) * np.roll(rest, 1), places, found[0].period, blur)
-    return {"seasons": tuple(found), "swell": swell}
+    swell = seasons.swell_of(rest - max(lag_correlation(rest), 0) * np.roll(rest, 1), places, cycles[0].period, blur)
+    return tuple(cycles), swell

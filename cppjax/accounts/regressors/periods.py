@@ -25,11 +25,16 @@ def on_grid(values: np.ndarray, places: np.ndarray) -> np.ndarray:
     return np.interp(np.arange(len(counts)), seen, np.bincount(index, values)[seen] / counts[seen])
 
 
-def has_peak(residuals: np.ndarray, places: np.ndarray) -> bool:
-    """Whether noise that should be white has a peak in its spectrum."""
+def has_peak(residuals: np.ndarray, places: np.ndarray, calendar: list[float]) -> bool:
+    """Whether noise that should be white has a peak in its spectrum. At the calendar's periods, a lower one will do."""
     grid = np.bincount(np.rint(places - places.min()).astype(int), residuals)
-    peak = abs(np.fft.rfft(grid, 2 << (len(grid) - 1).bit_length())).max()
-    return bool(peak**2 > (np.log(len(grid)) + WORTH_A_SEASON) * (residuals @ residuals))
+    size, usual = 2 << (len(grid) - 1).bit_length(), residuals @ residuals
+    heights = abs(np.fft.rfft(grid, size))
+    known = [round(size * order / period) for period in calendar for order in (1, 2, 3) if 2 * order <= period]
+    return bool(
+        heights.max() ** 2 > (np.log(len(grid)) + WORTH_A_SEASON) * usual
+        or (known and heights[known].max() ** 2 > WORTH_A_SEASON * usual)
+    )
 
 
 @functools.lru_cache(maxsize=8)
