@@ -1,8 +1,11 @@
 """cppjax beside a peer, on the same data. A peer loops over series, so it is timed on a sample and scaled."""
 
 import functools
+import threading
+import time
 from collections.abc import Callable
 from typing import Any
+from unittest import mock
 
 import numpy as np
 
@@ -10,6 +13,7 @@ import cppjax
 from benchmarks import peers
 from benchmarks.measure import peak_megabytes, race
 from cppjax import models
+from cppjax.engine import threads
 
 MODEL = models.Normal()
 
@@ -87,6 +91,32 @@ def unknowns(count: int, n: int, repeats: int) -> list[dict[str, Any]]:
         ratios = {f"{name}, times that": each / plain for name, each in seconds.items()}
         rows.append({"work": f"{function.__name__}, {count} x {n:,}", "plain seconds": plain} | ratios)
     return rows
+
+
+class _TimedLock:
+    """Stands in for the lock that `detect` holds while it works on one series at a time."""
+
+    def __init__(self) -> None:
+        self.lock, self.seconds = threading.Lock(), 0.0
+
+    def __enter__(self) -> None:
+        self.lock.acquire()
+        self.seconds -= time.thread_time()
+
+    def __exit__(self, *error: object) -> None:
+        self.seconds += time.thread_time()
+        self.lock.release()
+
+
+def detect_shares(count: int, n: int, repeats: int) -> list[dict[str, Any]]:
+    """How much of a batch's time is left on the host, one series at a time."""
+    x, lock = data(count, n, 100, 4.0), _TimedLock()
+    cppjax.detect(x)
+    with mock.patch.object(threads, "in_python", lock):
+        timing = race({"detect": lambda: cppjax.detect(x)}, repeats)[0]["detect"]
+    seconds = lock.seconds / (1 + repeats)
+    shares = {"of the wait": seconds / timing.seconds, "of the CPU time": seconds / (timing.seconds * timing.cores)}
+    return [{"work": f"detect, {count:,} x {n:,}", "seconds": timing.seconds, "one series at a time": seconds} | shares]
 
 
 def compete(work: str, count: int, n: int, sample: int, repeats: int) -> list[dict[str, Any]]:

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import gammaln
 
 GROUPS = (4, 8, 16, 32)
+EQUAL = 1e-6  # of a step; values that are this near differ only by rounding
 
 
 class Bins(NamedTuple):
@@ -17,7 +18,7 @@ class Bins(NamedTuple):
 
 def bins_of(ordered: np.ndarray, step: float, groups: int, tails: bool = False) -> Bins:
     """Bins that share sorted values out evenly. None splits equal values, and a common value gets one of its own."""
-    n, tolerance = len(ordered), 1e-12 * (ordered[-1] - ordered[0])
+    n, tolerance = len(ordered), EQUAL * step
     firsts = np.append(np.flatnonzero(np.diff(ordered, prepend=-np.inf) > tolerance), n)
     wanted = np.arange(1, groups) * n // groups
     if tails:
@@ -27,9 +28,15 @@ def bins_of(ordered: np.ndarray, step: float, groups: int, tails: bool = False) 
     nearest = np.where(firsts[above] - wanted <= wanted - firsts[above - 1], firsts[above], firsts[above - 1])
     common = np.flatnonzero(np.diff(firsts) >= max(n / groups, 3))
     cuts = np.unique(np.concatenate([[0, n], nearest, firsts[common], firsts[common + 1]]))
-    ends = [max(step / 2, ordered[1] - ordered[0], tolerance), max(step / 2, ordered[-1] - ordered[-2], tolerance)]
+    least = max(step / 2, EQUAL * (ordered[-1] - ordered[0]) / n)
+    ends = [max(ordered[1] - ordered[0], least), max(ordered[-1] - ordered[-2], least)]
     inner = (ordered[cuts[1:-1] - 1] + ordered[cuts[1:-1]]) / 2
     return Bins(cuts, np.concatenate([[ordered[0] - ends[0]], inner, [ordered[-1] + ends[1]]]))
+
+
+def edges_within(edges: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """For a forecast, which must not go below zero if no value has."""
+    return np.append(max(edges[0], 0) if values.min() >= 0 else edges[0], edges[1:])
 
 
 def margin_of(values: np.ndarray, atom: float) -> tuple[Bins, float]:
@@ -42,7 +49,7 @@ def margin_of(values: np.ndarray, atom: float) -> tuple[Bins, float]:
     def scored(groups: int) -> tuple[Bins, float]:
         bins = bins_of(ordered, atom, groups, tails=True)
         counts, widths = np.diff(bins.cuts), np.diff(bins.edges)
-        is_atom = (counts > 1) & (ordered[bins.cuts[1:] - 1] - ordered[bins.cuts[:-1]] <= 1e-12 * np.ptp(ordered))
+        is_atom = (counts > 1) & (ordered[bins.cuts[1:] - 1] - ordered[bins.cuts[:-1]] <= EQUAL * atom)
         shares = (gammaln(counts + 0.5) - gammaln(0.5)).sum() + gammaln(len(counts) / 2) - gammaln(n + len(counts) / 2)
         return bins, float(shares - counts @ np.log(np.where(is_atom, atom, widths)) - len(bins.edges))
 

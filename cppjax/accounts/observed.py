@@ -8,11 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from cppjax.accounts.clock import Clock
-from cppjax.accounts.robust import spread
+from cppjax.accounts.robust import median, spread
 
 NARROWEST_ATOM = 0.25  # of the noise
 VERY_COMMON = 1 / 32  # of the values
 FINEST_STEP = 1e-5  # of the range; running sums cannot resolve a finer one, so no account may gain by it
+LAST_BITS = 16 * np.finfo(float).eps
+VALUES_A_WILD_ONE = 20
 SHORTEST_PLATEAU = 4
 FEWEST_HELD = 12  # runs of equal readings; fewer are a few clean steps
 FEWEST_HELD_EVENLY = 20  # the same, if the runs are long, but all of one length
@@ -78,7 +80,13 @@ class Observed:
     def is_blank(self) -> bool:
         """Whether there are too few values, or they differ too little, for anything to be told from noise."""
         low, high = self.values.min(), self.values.max()
-        return bool(len(self.values) < 3 or high - low <= 16 * np.spacing(max(-low, high)))
+        return bool(len(self.values) < 3 or high - low <= LAST_BITS * max(-low, high))
+
+
+def _usual_size(ordered: np.ndarray) -> float:
+    """The largest magnitude, but for a few wild values."""
+    wild = len(ordered) // VALUES_A_WILD_ONE
+    return float(max(-ordered[wild], ordered[-1 - wild]))
 
 
 def rounding_step(values: np.ndarray) -> float:
@@ -86,7 +94,7 @@ def rounding_step(values: np.ndarray) -> float:
     ordered = np.sort(values)
     gaps = ordered[1:] - ordered[:-1]
     # Rounding in the last bits must not make equal readings distinct.
-    distinct = gaps[gaps > 16 * np.spacing(max(-ordered[0], ordered[-1]))]
+    distinct = gaps[gaps > LAST_BITS * np.maximum(abs(ordered[1:]), _usual_size(ordered))]
     if not 0 < len(distinct) < len(gaps):
         return 0.0
     step = float(distinct.min())
@@ -129,7 +137,7 @@ def observe(
     step, held = rounding_step(x[rows]), 0
     if step and sizes is None and (fresh := _fresh_readings(x[rows], step)) is not None:
         rows, step, held = rows[fresh], rounding_step(x[rows[fresh]]), len(rows) - len(fresh)
-    step = step and max(step, FINEST_STEP * float(np.ptp(x[rows])))
+    step = step and max(step, FINEST_STEP * _usual_size(np.sort(x[rows] - median(x[rows]))))
     values, bars = x[rows], None if errors is None else _filled(errors, rows)
     if sizes is not None:
         sizes = _filled(np.where(sizes > 0, sizes, np.nan), rows)

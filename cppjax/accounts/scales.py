@@ -11,11 +11,13 @@ from scipy.special import ndtri
 from cppjax.accounts import margins
 from cppjax.accounts.observed import Observed
 from cppjax.accounts.regressors.shared import Regressors
+from cppjax.accounts.robust import median, spread
 from cppjax.numerics.special import LOG_2PI, library_of
 
 HANDICAP = 2.0  # in log evidence, for each assumption beyond levels in independent normal noise
 # A rounded value is given this variance, in steps squared. A normal law then gives a constant the probability 1.
 BLUR = 1 / (2 * math.pi * math.e)
+FINEST_FIT = 1e-5  # of the values' spread; regressors are fitted no more closely
 SKEWED = 2.0  # times as far above the median as below it
 FEWEST_FOR_A_FLOOR = 30
 
@@ -40,6 +42,15 @@ class View:
     def seen_bars(self) -> np.ndarray:
         return np.ones(len(self.values)) if self.bars is None else self.bars[self.observed.rows]
 
+    def standardised(self, values: np.ndarray, **fields: Any) -> "View":
+        """With these values in place of its own, and shifted and stretched so that they have mean 0 and reach 1."""
+        mean = values.sum() / len(values)
+        reach = max(abs(values - mean).max(), math.sqrt(self.floor), math.sqrt(np.max(self.blur))) or 1.0
+        log_extra = fields.pop("log_extra", self.log_extra) - len(values) * math.log(reach)
+        fields |= {"centre": self.centre + self.unit * mean, "unit": self.unit * reach, "log_extra": log_extra}
+        fields |= {"values": (values - mean) / reach, "blur": self.blur / reach**2, "floor": self.floor / reach**2}
+        return dataclasses.replace(self, **fields)
+
 
 class Scale:
     """The values as they are. Other scales bend them. `forward` and `inverse` take NumPy's arrays or JAX's."""
@@ -62,11 +73,12 @@ class Scale:
         return 0.0
 
     def view(self, observed: Observed, regressors: Regressors) -> View:
-        rest, log_slope = self.forward(observed.values) - regressors.at(observed.seen), self.log_slope(observed.values)
-        n, bars = len(rest), regressors.bars(observed)
-        centre = rest.sum() / n
+        scaled, log_slope = self.forward(observed.values), self.log_slope(observed.values)
+        rest, n, bars = scaled - regressors.at(observed.seen), len(scaled), regressors.bars(observed)
+        centre = float(median(rest))  # a wild value must not cost the others their digits
         # A perfect fit leaves only rounding errors, which must not be magnified into noise.
-        unit = max(abs(rest - centre).max(), regressors.finest, 1e-14 * abs(centre)) or 1.0
+        finest = max(regressors.finest, FINEST_FIT * float(spread(scaled))) if regressors else 0.0
+        unit = max(abs(rest - centre).max(), finest, 1e-14 * abs(centre)) or 1.0
         if observed.has_errors and bars is not None:
             bars = bars.copy()
             bars[observed.rows] *= np.exp(log_slope - np.mean(log_slope))
@@ -82,7 +94,7 @@ class Scale:
             blur,
             bars,
             float(log_extra),
-            (regressors.finest / unit) ** 2,
+            (finest / unit) ** 2,
         )
 
     def legible(self, view: View) -> View:
@@ -191,7 +203,7 @@ class Ranks(Scale):
     def view(self, observed: Observed, regressors: Regressors) -> View:
         plain, n = Scale().view(observed, regressors), len(observed.values)
         bins, log_margin = margins.margin_of(plain.values, observed.atom / plain.unit)
-        _, which, counts = np.unique(np.round(plain.values, 12), return_inverse=True, return_counts=True)
+        _, which, counts = np.unique(plain.values, return_inverse=True, return_counts=True)
         # Equal values share a slice of the normal law, and stand for its mean and its variance.
         bounds = ndtri(np.clip(np.append(0, np.cumsum(counts)) / n, 1e-15, 1 - 1e-15))
         heights = np.exp(-(bounds**2 + LOG_2PI) / 2)

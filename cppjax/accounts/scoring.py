@@ -1,7 +1,7 @@
 """The evidence of many accounts of many series at once: in NumPy for a small job, and on the device for a large one."""
 
 import collections
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
 import numpy as np
@@ -21,9 +21,8 @@ PLACES = 2.0  # a candidate stands for about this many places at which its chang
 NEVER = -1e30  # a log weight; unlike minus infinity, it can be subtracted from itself
 VALUES_AT_ONCE = 2**16  # on the host, so that a batch stays in the cache
 CELLS_AT_ONCE = {"cpu": 2**19, "accelerator": 2**26}  # of the tables
-WORTH_COMPILING = 2e7  # cells of one shape in a process; NumPy takes about as long over these as XLA over a program
-
-_cells_seen: collections.Counter[Hashable] = collections.Counter()
+LARGE = 3e6  # cells of one shape in a round, from which the device takes them
+MOST_WIDTH = {"cpu": 64, "accelerator": 4096}  # series in a launch
 
 
 def _along_edges(step: Callable[[Any, Any], Any], state: tuple[Any, ...], tables: Any) -> tuple[Any, ...]:
@@ -158,14 +157,12 @@ def scored(entries: list[Entry]) -> list[Account]:
     for key, places in _grouped(zip(entries, heats, strict=True), likeness).items():
         law, sensitivity, edges, count, *_ = key
         cells = edges * (edges - 1) // 2 * max(count, heats[places[0]].sums[0][0].size)
-        _cells_seen[key] += cells * len(places)
-        is_large = _cells_seen[key] > WORTH_COMPILING
+        is_large = cells * len(places) >= LARGE
         kind = "accelerator" if is_large and placement.devices()[0].platform != "cpu" else "cpu"
-        width = 1 << (
-            max(min(CELLS_AT_ONCE[kind] // cells, 4 * len(places) if kind != "cpu" else 64), 1).bit_length() - 1
-        )
+        # A power of two, so that few programs serve.
+        width = 1 << (max(min(CELLS_AT_ONCE[kind] // cells, MOST_WIDTH[kind], len(places)), 1).bit_length() - 1)
         for some in (places[start : start + width] for start in range(0, len(places), width)):
             stop_if_asked()
-            on_device = is_large and width > 1 and 4 * len(some) >= width
+            on_device = is_large and width > 1
             accounts.update(zip(some, _run(law, [heats[k] for k in some], sensitivity, width, on_device), strict=True))
     return [accounts[place] for place in range(len(entries))]

@@ -10,13 +10,15 @@ FEWEST_VALUES = 7
 WILD, SUSPECT = 5.0, 3.5  # local standard deviations from the median of five neighbours
 SUSPECT_BY_CHANCE = 0.004  # about twice the share of normal values that are suspect
 NOISE_BLOCK = 16
+ROUNDING = 1e-9  # of a value; noise is never taken to be less
 MEDIAN_JUMP = 0.954  # between neighbours in normal noise, in standard deviations
 
 
 class Tamed(NamedTuple):
-    """`shifts` moves each spike to its neighbours' median, and is 0 elsewhere. `log_cost` is what that costs."""
+    """In `values`, each spike has given way to its neighbours' median. `log_cost` is what that costs."""
 
-    shifts: np.ndarray
+    values: np.ndarray
+    is_spike: np.ndarray
     log_cost: np.ndarray
 
 
@@ -51,14 +53,17 @@ def tamed(values: np.ndarray, bars: np.ndarray, blur: np.ndarray) -> Tamed:
     """All three are `(series, n)`."""
     count, n = values.shape
     if n < FEWEST_VALUES:
-        return Tamed(np.zeros_like(values), np.zeros(count))
+        return Tamed(values, np.zeros(values.shape, bool), np.zeros(count))
     steps = np.diff(values)
     drift = median(steps)[:, None]
-    level = values - drift * np.arange(n)
-    shifts = _median_of_five(level) - level
+    line = drift * np.arange(n)
+    middle = _median_of_five(values - line) + line
     local = _local_noise(abs(steps - drift) * 2 / (bars[:, 1:] + bars[:, :-1]))
-    noise = np.maximum(local * np.maximum(bars, _median_of_five(bars)), 2 * np.sqrt(blur) + 1e-9)
-    distances = abs(shifts) / noise
+    noise = np.maximum(
+        local * np.maximum(bars, _median_of_five(bars)),
+        2 * np.sqrt(blur) + ROUNDING * (abs(middle) + median(abs(values))[:, None]) + 1e-100,
+    )
+    distances = abs(values - middle) / noise
     for end, nearest in ((slice(2), slice(5)), (slice(-2, None), slice(-5, None))):
         # The ends are held against a median that is two places off, and may carry on a line of their own.
         bend = abs(np.diff(values[:, nearest], 2)).max(1, keepdims=True)
@@ -69,4 +74,4 @@ def tamed(values: np.ndarray, bars: np.ndarray, blur: np.ndarray) -> Tamed:
     for row in np.flatnonzero(is_spike.any(1)):
         at = row, is_spike[row]
         log_cost[row] = _log_cost(values[at], distances[at], noise[at], n)
-    return Tamed(shifts * is_spike, log_cost)
+    return Tamed(np.where(is_spike, middle, values), is_spike, log_cost)

@@ -30,8 +30,17 @@ CHOICES = {
 }
 SHARED, FREE = 20.0, 1.0  # the shape of the prior on a segment's variance
 LEAST_VARIANCE = 1e-11  # of a standardised series; below it, differences of running sums are mostly rounding
+LEAST_SEARCHED = 1e-20  # the same for the recursions, which take no such differences
+WHITE_FLOOR = 1e-6
 LINE_CROSSINGS = 10  # a typical line crosses the series' spread so many times in its length
 MOST_CANDIDATES_WITH_COLUMNS = 96  # a table's cost grows with the cube of its columns
+
+
+def _filled(like: np.ndarray, rows: list[np.ndarray | float]) -> np.ndarray:
+    filled = np.empty_like(like)
+    for k, row in enumerate(rows):
+        filled[k] = row
+    return filled
 
 
 class Rows(NamedTuple):
@@ -43,13 +52,12 @@ class Rows(NamedTuple):
     gaps: np.ndarray  # steps since the last value
 
     @classmethod
-    def of(cls, views: list[View], values: np.ndarray, further: np.ndarray) -> "Rows":
+    def of(cls, views: list[View], further: np.ndarray) -> "Rows":
         """`further` is `(series, n, columns)`."""
         times = np.stack([view.observed.seen.times for view in views])
         places, bars = np.stack([view.observed.seen.places for view in views]), np.stack([v.seen_bars for v in views])
-        blur = np.empty_like(values)
-        for row, view in zip(blur, views, strict=True):
-            row[:] = view.blur
+        values = np.stack([view.values for view in views])
+        blur = _filled(values, [view.blur for view in views])
         columns = [np.ones_like(values), *np.moveaxis(further, -1, 0), times - times.mean(1, keepdims=True), values]
         return cls(columns, blur, bars, np.maximum(np.diff(places, prepend=places[:, :1]), 1))
 
@@ -94,7 +102,7 @@ class Priors(NamedTuple):
         return level * (LINE_CROSSINGS / (times[:, -1] - times[:, 0])) ** 2
 
     def variance(self, phi: float) -> np.ndarray:
-        return np.maximum(self.step * (1 + phi) / 2, LEAST_VARIANCE)
+        return self.step * (1 + phi) / 2
 
 
 def _first_weight(phi: float, kappa: Any) -> Any:
@@ -153,6 +161,7 @@ class Gaussian(Noise):
     variance: float
     level_variance: float
     slope_variance: float
+    floor: float = 0.0  # a variance that every value is given besides
 
     kinds: ClassVar[tuple[str, ...]] = ("level", "slope", "spread")
     alphas: ClassVar[tuple[float, ...]] = (SHARED, FREE)
@@ -165,24 +174,18 @@ class Gaussian(Noise):
     def prepared(cls, entries: list[Entry]) -> tuple[list[View], Rows, Priors]:
         """The views without their spikes, their rows, and their priors."""
         views = [entry.view for entry in entries]
-        values, rough = np.stack([view.values for view in views]), np.zeros((len(views), len(views[0].values)))
-        for row, entry in zip(rough, entries, strict=True):
-            row[:] = entry.shape.rough_departure(entry.view, entry.starts)
-        further = np.stack([entry.shape.columns(entry.view)[entry.view.observed.rows] for entry in entries])
-        rows = Rows.of(views, values, further)
-        shifts, log_costs = spikes.tamed(values - rough, rows.bars, rows.blur)
-        for k in np.flatnonzero(log_costs):
-            values[k] += shifts[k]
-            view, mean = views[k], values[k].mean()
-            values[k] -= mean
-            views[k] = dataclasses.replace(
-                view,
-                values=values[k],
-                centre=view.centre + view.unit * mean,
-                spikes=np.flatnonzero(shifts[k]),
-                log_extra=view.log_extra + log_costs[k],
-            )
-        return views, rows, Priors.of(rows, values - rough)
+        values = np.stack([view.values for view in views])
+        rough = _filled(values, [entry.shape.rough_departure(entry.view, entry.starts) for entry in entries])
+        bars, blur = np.stack([view.seen_bars for view in views]), _filled(values, [view.blur for view in views])
+        tame = spikes.tamed(values - rough, bars, blur)
+        values, units = tame.values + rough, np.array([view.unit for view in views])
+        views = [
+            view.standardised(row, spikes=np.flatnonzero(is_spike), log_extra=view.log_extra + log_cost)
+            for view, row, is_spike, log_cost in zip(views, values, tame.is_spike, tame.log_cost, strict=True)
+        ]
+        further = [entry.shape.columns(view)[view.observed.rows] for entry, view in zip(entries, views, strict=True)]
+        rows = Rows.of(views, np.stack(further))
+        return views, rows, Priors.of(rows, tame.values * (units / [view.unit for view in views])[:, None])
 
     @classmethod
     def heats(cls, entries: list[Entry]) -> list[Heat]:
@@ -194,9 +197,14 @@ class Gaussian(Noise):
         hints = values * further[-1] if further else np.sqrt(abs(values))
         most = MOST_CANDIDATES_WITH_COLUMNS if len(further) > 1 else candidates.MOST
         edges = candidates.edges_for(values, hints, candidates.count_for(values.shape[1], entries[0].density, most))
-        variances = np.stack([priors.variance(phi) for phi in phis], 1)
+        exact = np.stack([priors.variance(phi) for phi in phis], 1)
+        least = LEAST_VARIANCE * (1 + np.array(phis))  # as for any noise, correlation leaves more in each step
+        variances = np.maximum(exact, least)
         weights = [_first_weight(phi, variance / priors.level) for phi, variance in zip(phis, variances.T, strict=True)]
-        pairs = [_sums_at(edges, rows, phi, weight) for phi, weight in zip(phis, weights, strict=True)]
+        pairs = [
+            _sums_at(edges, rows._replace(blur=rows.blur + floor), *each)
+            for floor, *each in zip(least, phis, weights, strict=True)
+        ]
         closing, opened = (np.stack(sums, -1) for sums in zip(*pairs, strict=True))
         origins = np.take_along_axis(rows.columns[-2], edges[:, :-1], 1)
         spreads = np.stack([priors.level, *[np.ones(len(views))] * len(further), priors.slope], 1)
@@ -207,9 +215,10 @@ class Gaussian(Noise):
         def heat(k: int) -> Heat:
             def parts(option: int) -> tuple[View, Noise, Shape]:
                 phi, alpha, lines = options[option]
-                noise = cls(
-                    phi, alpha, variances[k, phis.index(phi)] + views[k].floor, priors.level[k], priors.slope[k]
-                )
+                # White noise is no sign of a poor fit, so changes are sought far below the view's floor.
+                floor = views[k].floor * (1.0 if phi or alpha < SHARED else WHITE_FLOOR)
+                variance = max(exact[k, phis.index(phi)], LEAST_SEARCHED) + floor
+                noise = cls(phi, alpha, variance, priors.level[k], priors.slope[k], floor)
                 return views[k], noise, type(entries[k].shape)(lines)
 
             sums = closing[k], opened[k], origins[k], spreads[k], variances[k], alphas
@@ -259,16 +268,16 @@ class Gaussian(Noise):
         return not self.correlation and self.alpha == SHARED
 
     def rows(self, account: Account) -> Rows:
-        return Rows.of([account.view], account.view.values[None], self.columns(account)[None])
+        return Rows.of([account.view], self.columns(account)[None])
 
     def regression(self, account: Account) -> Search:
         """The search in its general form, which can be joined to those of other channels."""
         rows, phi, sigma = self.rows(account), self.correlation, math.sqrt(self.variance)
         opening, times = _first_weight(phi, self.variance / self.level_variance) / rows.bars, rows.columns[-2]
-        (following, weight), floor = rows.following(phi), account.view.floor
+        following, weight = rows.following(phi)
 
         def cells(columns: list[np.ndarray], weight: np.ndarray) -> list[np.ndarray]:
-            return [*columns[:-2], columns[-1] / sigma, (rows.blur * weight**2 + floor) / sigma**2, weight]
+            return [*columns[:-2], columns[-1] / sigma, (rows.blur * weight**2 + self.floor) / sigma**2, weight]
 
         lean = following[-2] - following[0] * times
         opened = cells([column * opening for column in rows.columns], opening)
@@ -278,7 +287,7 @@ class Gaussian(Noise):
 
     def search(self, account: Account) -> Search:
         view = account.view
-        is_plain = view.bars is None and np.max(view.blur) + view.floor < 1e-3 * self.variance
+        is_plain = view.bars is None and np.max(view.blur) + self.floor < 1e-3 * self.variance
         if not is_plain or self.correlation or account.shape.lines or self.columns(account).size:
             return self.regression(account)
         # The same model, but several times faster.

@@ -85,8 +85,9 @@ class Histogram(Noise):
 
     def forecaster(self, account: Account, fit: Fit) -> Forecaster:
         view = account.view
-        edges = view.centre + view.unit * margins.margin_of(view.values, _step(view))[0].edges
-        return Forecaster(view.centre + view.unit * view.values, models.Histogram(edges, 1 / len(edges)))
+        values = view.centre + view.unit * view.values if view.regressors else view.observed.values
+        edges = margins.edges_within(margins.margin_of(values, view.observed.atom)[0].edges, values)
+        return Forecaster(values, models.Histogram(edges, 1 / len(edges)))
 
     def words(self, segments: str, shared: list[str]) -> list[str]:
         return ["independent draws from a distribution of any shape", *shared]

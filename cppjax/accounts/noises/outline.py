@@ -25,10 +25,13 @@ class Outline(Gaussian):
 
     @classmethod
     def prepared(cls, entries: list[Entry]) -> tuple[list[View], Rows, Priors]:
-        views = [dataclasses.replace(entry.view, blur=0.0, bars=None) for entry in entries]
-        values = np.stack([view.values for view in views])
-        rows, level = Rows.of(views, values, np.zeros((*values.shape, 0))), values.var(1)
-        variances = np.array([entry.view.blur for entry in entries])
+        plain = [entry.view.standardised(entry.view.values) for entry in entries]
+        views, variances = (
+            [dataclasses.replace(view, blur=0.0, bars=None) for view in plain],
+            np.array([view.blur for view in plain]),
+        )
+        rows = Rows.of(views, np.zeros((len(views), len(views[0].values), 0)))
+        level = rows.columns[-1].var(1)
         return views, rows, Priors(2 * variances, level, Priors.slope_for(level, rows))
 
     def words(self, segments: str, shared: list[str]) -> list[str]:

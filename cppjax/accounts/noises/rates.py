@@ -223,7 +223,7 @@ class Amounts(_Rate):
     def forecaster(self, account: Account, fit: Fit) -> Forecaster:
         values = account.view.observed.values
         edges = margins.margin_of(values, account.view.observed.atom)[0].edges
-        return Forecaster(values, models.Histogram(edges, 1 / len(edges)))
+        return Forecaster(values, models.Histogram(margins.edges_within(edges, values), 1 / len(edges)))
 
     def words(self, segments: str, shared: list[str]) -> list[str]:
         return ["levels of amounts that are often zero"]

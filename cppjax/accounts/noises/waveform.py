@@ -58,10 +58,11 @@ class Waveform(Gaussian):
 
     @classmethod
     def prepared(cls, entries: list[Entry]) -> tuple[list[View], Rows, Priors]:
-        values, views = np.stack([entry.view.values for entry in entries]), []
+        plain, views = [entry.view.standardised(entry.view.values) for entry in entries], []
+        values = np.stack([view.values for view in plain])
         noise = np.array([median(_block_misfits(row)[1]) for row in values])
-        for entry, variance in zip(entries, noise, strict=True):
-            view, bars = entry.view, np.ones(len(entry.view.observed.frame.times))
+        for view, variance in zip(plain, noise, strict=True):
+            bars = np.ones(len(view.observed.frame.times))
             # The first values have no lags to follow from, so they are as uncertain as the series is wide.
             bars[view.observed.rows[:ORDER]] = max(np.sqrt(view.values.var() / variance), 1)
             fields = {
@@ -70,7 +71,7 @@ class Waveform(Gaussian):
                 "log_extra": view.log_extra - 3 * HANDICAP,
             }
             views.append(dataclasses.replace(view, **fields))
-        rows = Rows.of(views, values, np.stack([lagged(row) for row in values]))
+        rows = Rows.of(views, np.stack([lagged(row) for row in values]))
         return views, rows, Priors(2 * (noise + rows.blur.mean(1)), values.var(1), np.ones(len(values)))
 
     @classmethod
