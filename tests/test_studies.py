@@ -14,6 +14,7 @@ from validation import (
     calibration,
     delay,
     families,
+    intervals,
     labelled,
     likelihoods,
     metrics,
@@ -21,6 +22,7 @@ from validation import (
     paper,
     plain,
     ranks,
+    rules,
     streams,
     unknowns,
 )
@@ -36,6 +38,9 @@ def study(tmp_path):
     (tmp_path / "tcpd" / "published_scores.json").write_text('{"default": {"cover": {"step": {}}}}')
     (tmp_path / "rtt").mkdir()
     pd.DataFrame({"rtt": x, "cp": np.arange(120) == 60}).to_csv(tmp_path / "rtt" / "1.csv", sep=";")
+    (tmp_path / "recordings").mkdir()
+    (tmp_path / "recordings" / "desc.txt").write_text("step,10,60\n")
+    np.savetxt(tmp_path / "recordings" / "step.txt", x)
     return Study(tmp_path, quick=True, data=tmp_path)
 
 
@@ -51,15 +56,26 @@ def test_the_numpy_peer_computes_the_same_recursion():
 
 
 def test_labelled(study):
-    tcpd, rtt = labelled.run(study)
+    tcpd, rtt, recordings = labelled.run(study)
+    assert recordings["covering"].tolist() == [1, 1, 0.5]
     assert tcpd["F1"].tolist() == pytest.approx([1, 1, 2 / 3])
     assert rtt["median F2"].min() == 1
 
 
 def test_plain_cases(study):
-    cases, signals = plain.run(study)
+    cases, _, signals = plain.run(study)
     assert cases["cppjax"].iloc[-1] >= 0.9 > cases["ruptures PELT"].iloc[-1]
     assert signals["cppjax"].iloc[-1] >= 75
+
+
+def test_intervals(study):
+    assert abs(intervals.run(study)["its interval covers"][0] - 0.9) < 3 * np.sqrt(0.09 / 60)
+
+
+def test_rules(study):
+    worth = rules.run(study).set_index("left out")["plain kinds"]
+    assert worth["nothing"] == worth["outline"] == 1 > worth["repeated steps"]
+    assert len(rules.RULES) <= 8
 
 
 def test_unknowns_and_ranks(study):

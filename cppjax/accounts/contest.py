@@ -219,9 +219,11 @@ class _Search:
         residuals = leader.first_fit.pieces.residuals / leader.view.seen_bars
         is_coarse = np.max(leader.view.blur) > COARSE * residuals.var()
         may_be_odd = is_coarse or len(residuals) < FEWEST_TO_SETTLE or not leader.is_adequate
-        # What a perfect fit leaves is no noise to model.
+        # What a perfect fit leaves is no noise to model. Nor is what regressors make of values that were equal.
         is_odd = bool(may_be_odd and residuals.var() > leader.view.floor)
-        entries = [entry for view in views for entry in self.other_laws(view, is_odd)]
+        entries = [
+            entry for view in views for entry in self.other_laws(view, is_odd and not (is_coarse and view.regressors))
+        ]
         is_level = leader.noise.carried < 1 and not (leader.shape.lines or regressors)
         is_free = self.pins.scale == "auto" and self.is_open and observed.bars is None
         if is_level and is_free and has_long_tails(residuals) and (floored := LogOfExcess.suited_to(observed)):

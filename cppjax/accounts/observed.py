@@ -13,6 +13,7 @@ from cppjax.accounts.robust import median, spread
 NARROWEST_ATOM = 0.25  # of the noise
 VERY_COMMON = 1 / 32  # of the values
 FINEST_STEP = 1e-5  # of the range; running sums cannot resolve a finer one, so no account may gain by it
+SUMMED_ERRORS = 300  # roundings, by which a recursion in the values' own precision may be off
 LAST_BITS = 16 * np.finfo(float).eps
 VALUES_A_WILD_ONE = 20
 SHORTEST_PLATEAU = 4
@@ -131,13 +132,20 @@ def observe(
     errors: np.ndarray | None = None,
     exposure: np.ndarray | None = None,
     trials: np.ndarray | None = None,
+    precision: float = 0.0,
 ) -> Observed:
-    """NaN in `x` is missing. The other columns end with the next row's, and must be usable wherever `x` is."""
+    """NaN in `x` is missing. The other columns end with the next row's, and must be usable wherever `x` is.
+
+    `precision` is the share of their size to which the values were rounded, if they came with fewer than 64 bits.
+    """
     rows, covariates, sizes = np.flatnonzero(~np.isnan(x)), covariates or {}, exposure if trials is None else trials
     step, held = rounding_step(x[rows]), 0
     if step and sizes is None and (fresh := _fresh_readings(x[rows], step)) is not None:
         rows, step, held = rows[fresh], rounding_step(x[rows[fresh]]), len(rows) - len(fresh)
-    step = step and max(step, FINEST_STEP * _usual_size(np.sort(x[rows] - median(x[rows]))))
+    if step or precision:
+        ordered = np.sort(x[rows])
+        finest = max(FINEST_STEP, SUMMED_ERRORS * precision) * _usual_size(ordered - median(ordered))
+        step = max(step, finest, precision * _usual_size(ordered))
     values, bars = x[rows], None if errors is None else _filled(errors, rows)
     if sizes is not None:
         sizes = _filled(np.where(sizes > 0, sizes, np.nan), rows)

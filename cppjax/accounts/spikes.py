@@ -7,8 +7,7 @@ import numpy as np
 from cppjax.accounts.robust import median
 
 FEWEST_VALUES = 7
-WILD, SUSPECT = 5.0, 3.5  # local standard deviations from the median of five neighbours
-SUSPECT_BY_CHANCE = 0.004  # about twice the share of normal values that are suspect
+WILD = 3.5  # local standard deviations from the median of five neighbours; about 1 normal value in 4,000 is as far
 NOISE_BLOCK = 16
 ROUNDING = 1e-9  # of a value; noise is never taken to be less
 MEDIAN_JUMP = 0.954  # between neighbours in normal noise, in standard deviations
@@ -44,7 +43,7 @@ def _log_cost(values: np.ndarray, distances: np.ndarray, noise: np.ndarray, n: i
     """Of one series' spikes, beyond that of ordinary values. A spike has a Pareto tail, or is like the others."""
     count, ordered = len(values), np.sort(values)
     alike = np.searchsorted(ordered, values + noise, "right") - np.searchsorted(ordered, values - noise) - 1
-    tail = SUSPECT / 2 / distances**2
+    tail = WILD / 2 / distances**2
     densities = np.log(tail).sum(), np.log((tail + alike / (2 * count)) / 2).sum() + np.log(tail.min())
     return max(densities) + count * np.log(count / n * np.sqrt(2 * np.pi)) + (n - count) * np.log1p(-count / n) - 1
 
@@ -68,9 +67,7 @@ def tamed(values: np.ndarray, bars: np.ndarray, blur: np.ndarray) -> Tamed:
         # The ends are held against a median that is two places off, and may carry on a line of their own.
         bend = abs(np.diff(values[:, nearest], 2)).max(1, keepdims=True)
         distances[:, end] = np.minimum(distances[:, end] - 0.5, 2 * bend / noise[:, end])
-    is_suspect = distances > SUSPECT
-    is_spiky = (is_suspect & (distances <= WILD)).sum(1, keepdims=True) > 2 + SUSPECT_BY_CHANCE * n
-    is_spike, log_cost = np.where(is_spiky, is_suspect, distances > WILD), np.zeros(count)
+    is_spike, log_cost = distances > WILD, np.zeros(count)
     for row in np.flatnonzero(is_spike.any(1)):
         at = row, is_spike[row]
         log_cost[row] = _log_cost(values[at], distances[at], noise[at], n)

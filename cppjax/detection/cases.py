@@ -98,7 +98,8 @@ def observed_channels(series: Labelled, pins: Pins, known: Mapping[str, float] |
     side = {key: np.append(column, (known or {}).get(key, np.nan)) for key, column in series.side.items()}
     covariates = {key.removeprefix(COVARIATE): column for key, column in side.items() if key.startswith(COVARIATE)}
     sizes = {key: column for key, column in side.items() if not key.startswith(COVARIATE)}
-    channels = [observe(column, times, clock, covariates, **sizes) for column in values.T]
+    precision = float(2 * np.finfo(np.float32).eps) if series.values.dtype == np.float32 else 0.0
+    channels = [observe(column, times, clock, covariates, precision=precision, **sizes) for column in values.T]
     for observed in channels:
         _require_pins_hold(observed, pins)
     rows = Clock.of_rows(len(values)).places

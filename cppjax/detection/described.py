@@ -54,18 +54,17 @@ def _described(
 
 
 def _notes(case: Case) -> list[str]:
-    held = max(account.view.observed.held for account in case.accounts)
-    is_unknown = np.isnan(list(case.series.side.values())).any(0) if case.series.side else False
-    lost = (
-        np.sum(is_unknown & ~np.isnan(case.series.values).reshape(len(case.series.values), -1).all(1))
-        if case.series.side
-        else 0
-    )
-    return [
-        *[f"Readings are carried forward: {held:,} rows only repeat the last one, and were taken as missing."]
-        * bool(held),
-        *[f"{lost:,} values were taken as missing, since a column that goes with them is."] * bool(lost),
-    ]
+    series, notes = case.series, []
+    if held := max(account.view.observed.held for account in case.accounts):
+        notes.append(
+            f"Readings are carried forward: {held:,} rows only repeat the last one, and were taken as missing."
+        )
+    if series.side:
+        has_value = ~np.isnan(series.values).reshape(len(series.values), -1).all(1)
+        lost = np.sum(has_value & np.isnan(list(series.side.values())).any(0))
+        which, them = ("1 value was", "it") if lost == 1 else (f"{lost:,} values were", "them")
+        notes += [f"{which} taken as missing, since a column that goes with {them} is."] * bool(lost)
+    return notes
 
 
 def _finding(case: Case, posteriors: list[dict[str, Any]], settings: Settings) -> Finding:

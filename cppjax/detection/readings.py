@@ -13,6 +13,7 @@ from cppjax.accounts.noises import motifs
 from cppjax.accounts.noises.base import Entry
 from cppjax.accounts.noises.gaussian import Gaussian
 from cppjax.accounts.noises.outline import Outline
+from cppjax.accounts.noises.waveform import Waveform
 from cppjax.accounts.pieces import fit_pieces
 from cppjax.accounts.regressors.shared import Regressors
 from cppjax.accounts.robust import is_normal, lag_correlation, spread
@@ -22,6 +23,8 @@ from cppjax.accounts.shapes import Shape
 from cppjax.detection.prominence import ABRUPT, NEGLIGIBLE, SMOOTH
 
 SHORTEST_STEP, MOST_STEPS = 6, 30
+UNEQUAL = 0.15  # of a period
+CYCLES_A_CHANGE = 4
 FEWEST_TO_WANDER = 12
 FEW_CHANGES, FEWEST_TO_TELL = 2, 60
 SMOOTH_STEPS = 2.5  # standard errors of their correlation
@@ -43,7 +46,11 @@ def repeated_steps(account: Account, pins: Pins) -> Climb:
     lengths = season.steps(slope)
     count = len(lengths) * np.ptp(places) / season.period
     # Working hours and weekends are plateaus too, but of unequal lengths within days or weeks.
-    is_timetable = (season.period % 24 == 0 or season.period % 7 == 0) and len(lengths) and np.ptp(lengths) > 1
+    is_timetable = (
+        (season.period % 24 == 0 or season.period % 7 == 0)
+        and len(lengths)
+        and np.ptp(lengths) > UNEQUAL * season.period
+    )
     if (
         not 0 < count <= MOST_STEPS
         or lengths.min() < SHORTEST_STEP
@@ -59,12 +66,23 @@ def repeated_steps(account: Account, pins: Pins) -> Climb:
 
 
 def new_cycles(account: Account, pins: Pins) -> Climb:
-    """A recording with many cycles is searched for changes in their shape, which an autoregression may not see."""
+    """A recording with many cycles is searched for changes in their shape, which an autoregression may not see.
+
+    If it has none, and the winner has spent its changes on single cycles, an autoregression is searched instead.
+    """
     is_open = pins.noise in ("auto", "waveform") and pins.shape == "auto" and not (pins.joint or pins.periods)
     if not is_open or account.is_adequate:
         return account
-    yield []  # it needs nothing scored
-    return motifs.account_of(Scale().view(account.view.observed, Regressors()), pins.sensitivity) or account
+    view = Scale().view(account.view.observed, Regressors())
+    if not (cycle := motifs.cycle_of(view.values)):
+        return account
+    if by_motifs := motifs.account_of(view, cycle, pins.sensitivity):
+        return by_motifs
+    is_chasing = len(account.changes) >= max(len(view.values) / cycle, 2 * motifs.FEWEST_CYCLES) / CYCLES_A_CHANGE
+    if not is_chasing or account.noise.has_lags or account.noise.carried < SMOOTH:
+        return account
+    (waves,) = yield [Entry(Waveform, view, Shape(), pins)]
+    return waves
 
 
 def _without_jumps(values: np.ndarray) -> np.ndarray:

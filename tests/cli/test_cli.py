@@ -188,3 +188,22 @@ def test_a_saved_file_and_its_name_are_both_put_on_disk(monkeypatch, tmp_path):
     with atomic.replacing(tmp_path / "a") as scratch:
         scratch.write_text("whole")
     assert synced == [((tmp_path / "a").stat().st_ino, False), (tmp_path.stat().st_ino, True)]
+
+
+@pytest.mark.parametrize(
+    ("flags", "words"),
+    [
+        (["--covariates", "price", "--covariates", "hours"], "allowing for price, hours"),
+        (["--errors", "hours"], "errors = hours"),
+        (["--exposure", "hours"], "exposure = hours"),
+        (["--trials", "hours"], "trials = hours"),
+        (["--scale", "log", "--season", "7,12"], "seasons of 7 and 12"),
+    ],
+)
+def test_each_part_of_an_account_has_a_flag(command, tmp_path, flags, words):
+    rng = np.random.default_rng(0)
+    hours = rng.integers(950, 1050, 100)
+    table = {"sold": rng.binomial(hours, np.repeat([0.2, 0.4], 50)), "hours": hours, "price": rng.random(100)}
+    pd.DataFrame(table).to_csv(tmp_path / "shop.csv", index=False, sep=";", decimal=",")
+    code, out, _ = command("detect", tmp_path / "shop.csv", "--column", "sold", *flags)
+    assert (code, words in out, "sold: 1 change in" in out) == (0, True, True)

@@ -81,7 +81,12 @@ def test_a_version_1_folder_still_opens():
     ]
 
 
+def test_a_version_3_folder_opens():
+    assert cluster.load("tests/fixtures/partitions_v3")["size"].tolist() == [pytest.approx(1.9, abs=0.1)]
+
+
 def test_a_version_2_folder_opens():
+    assert cluster.load("tests/fixtures/partitions_v2")["size"].isna().all()
     assert cluster.load("tests/fixtures/partitions_v2")[["index", "kind"]].values.tolist() == [[28, "level"]]
 
 

@@ -14,7 +14,7 @@ from scipy import stats
 
 import cppjax
 from cppjax import InputError, datasets
-from cppjax.detection import analysis, exports, search, storage
+from cppjax.detection import cases, exports, search, storage
 from cppjax.tables.series import collect
 from cppjax.tables.text import to_csv
 
@@ -231,7 +231,8 @@ def test_the_band_of_many_trials_has_scipys_quantiles():
 def test_bad_series_cost_no_second_search(monkeypatch):
     x, searches = cppjax.datasets.steps([0, 5], 20, batch=(30,)), []
     x[::3, 7] = np.inf
-    monkeypatch.setattr(analysis, "choose", lambda *given, choose=analysis.choose: searches.append(1) or choose(*given))
+    climb = cases.contest.climb
+    monkeypatch.setattr(cases.contest, "climb", lambda *given: searches.append(1) or climb(*given))
     with pytest.warns(cppjax.DataWarning, match="10 of 30"):
         found = cppjax.detect(x)
     assert len(searches) == 20

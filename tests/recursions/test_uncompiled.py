@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import cppjax
 from cppjax import models
-from cppjax.accounts.shapes import Shapes, rows_for
+from cppjax.accounts.noises.segment_regression import SegmentRegression
 from cppjax.engine import jobs, small_jobs
 from cppjax.engine.batch import prepare
 from cppjax.recursions import uncompiled
@@ -30,16 +30,17 @@ def test_it_equals_enumeration(values, hazard):
 
 
 def lines():
-    rows = np.hstack([rows_for(np.nan_to_num(own), np.arange(200.0)) for own in (X, X[::-1])])
-    rows[30], rows[90, :3] = np.nan, np.nan
-    return rows, Shapes(*np.array([[0.5, 0.8, 0.1, 50, 2, 1], [0, 1, 0.2, 20, 1, 0]]).T)
+    rows = np.random.default_rng(0).uniform(0.5, 1.5, (200, 20))
+    rows[:, [3, 7]], rows[:, [13, 17]] = np.nan_to_num(X)[:, None], np.nan_to_num(X)[::-1, None]
+    rows[30], rows[90, :10] = np.nan, np.nan
+    return rows, SegmentRegression([[0.1, 50], [0.2, 20]], [2, 1], [1, 0])
 
 
 @pytest.mark.parametrize("slots", [None, 32])
 @pytest.mark.parametrize(
     ("x", "model"),
     [(X, models.Normal(0, 0.2, 2, 2)), (np.clip(np.round(X + 1), 0, 3), models.Categorical([0.5] * 4)), lines()],
-    ids=["normal", "categorical", "shapes"],
+    ids=["normal", "categorical", "regression"],
 )
 def test_it_equals_the_compiled_kernel(x, model, slots):
     batch = prepare(x, model, 0.02)

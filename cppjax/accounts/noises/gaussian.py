@@ -20,7 +20,7 @@ from cppjax.numerics import special
 from cppjax.numerics.products import materialised
 from cppjax.numerics.special import LOG_2PI, library_of, log, log1p, log_gamma
 
-CORRELATIONS = (0.0, 0.5, 0.8, 0.9, 1.0)
+CORRELATIONS = (0.0, 0.5, 0.8, 0.9, -0.5, 1.0)
 NEARLY_WHITE = "nearly white"  # the contest's first look, at independent noise and its nearest rival
 CHOICES = {
     NEARLY_WHITE: CORRELATIONS[:2],
@@ -41,6 +41,11 @@ def _filled(like: np.ndarray, rows: list[np.ndarray | float]) -> np.ndarray:
     for k, row in enumerate(rows):
         filled[k] = row
     return filled
+
+
+def _carried_over(phi: float, steps: Any) -> Any:
+    """The steps need not be whole."""
+    return abs(phi) ** steps * np.sign(phi) ** np.rint(steps)
 
 
 class Rows(NamedTuple):
@@ -69,7 +74,7 @@ class Rows(NamedTuple):
             return columns, weight
         if (self.gaps == 1).all():
             return [column - phi * np.roll(column, 1, 1) for column in columns], weight
-        carry = phi**self.gaps
+        carry = _carried_over(phi, self.gaps)
         shrink = (self.gaps if phi == 1 else (1 - carry**2) / (1 - phi**2)) ** -0.5
         return [(column - carry * np.roll(column, 1, 1)) * shrink for column in columns], weight * shrink
 
@@ -198,7 +203,7 @@ class Gaussian(Noise):
         most = MOST_CANDIDATES_WITH_COLUMNS if len(further) > 1 else candidates.MOST
         edges = candidates.edges_for(values, hints, candidates.count_for(values.shape[1], entries[0].density, most))
         exact = np.stack([priors.variance(phi) for phi in phis], 1)
-        least = LEAST_VARIANCE * (1 + np.array(phis))  # as for any noise, correlation leaves more in each step
+        least = LEAST_VARIANCE * (1 + np.abs(phis))  # as for any noise, correlation leaves more in each step
         variances = np.maximum(exact, least)
         weights = [_first_weight(phi, variance / priors.level) for phi, variance in zip(phis, variances.T, strict=True)]
         pairs = [
@@ -326,8 +331,8 @@ class Gaussian(Noise):
         return level, fit.values - level[observed.rows]
 
     def next_value(self, account: Account, bands: np.ndarray, residuals: np.ndarray) -> np.ndarray:
-        if not 0 < self.correlation < 1:
+        if not 0 < abs(self.correlation) < 1:
             return bands
         observed = account.view.observed
-        carried = self.correlation ** max(observed.frame.places[-1] - observed.seen.places[-1], 1)
+        carried = _carried_over(self.correlation, max(observed.frame.places[-1] - observed.seen.places[-1], 1))
         return bands[0] + carried * residuals[-1] + (bands - bands[0]) * np.sqrt(1 - carried**2)

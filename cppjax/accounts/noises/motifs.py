@@ -123,11 +123,9 @@ class Motifs(Noise):
         return functools.partial(self._merit, account.view.values)
 
 
-def account_of(view: View, sensitivity: float) -> Account | None:
-    """The account by motifs, if the series has enough cycles and it finds a change."""
+def account_of(view: View, cycle: int, sensitivity: float) -> Account | None:
+    """The account by motifs, if it finds a change."""
     values, n = view.values, len(view.values)
-    if not (cycle := cycle_of(values)):
-        return None
     width = cycle * -(-SHORTEST_WINDOW // cycle)
     noise, edges = Motifs(_named(values, width), width), np.linspace(0, n, min(2 * n // width, MOST_EDGES)).astype(int)
     first, last = stretches(len(edges))

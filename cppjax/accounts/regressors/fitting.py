@@ -226,7 +226,7 @@ def fitted(values: np.ndarray, blur: float, observed: Observed, plan: Plan, gues
 def _seasons(
     rest: np.ndarray, places: np.ndarray, tried: list[set[float]], plan: Plan, guess: Guess, blur: float
 ) -> tuple[tuple[Season, ...], Swell | None]:
-    """Each season in turn, on what the others leave; and then the spread at each phase of the first."""
+    """Each season in turn, on what the others leave; and then the spread at each phase."""
     gains = np.where(abs(guess.gains) < 1e-3, 1e-3, guess.gains)
     weights, cycles = guess.weights * gains**2, []
     blur += ROUNDING * rest.var() + 1e-300
@@ -239,5 +239,7 @@ def _seasons(
         rest = rest - gains * cycles[k].at(places)
     # What the season has failed to fit is no noise. Most of that carries over from one value to the next.
     rest = (rest - rest.mean()) * np.sqrt(guess.weights)
-    swell = seasons.swell_of(rest - max(lag_correlation(rest), 0) * np.roll(rest, 1), places, cycles[0].period, blur)
+    swell = seasons.swell_of(
+        rest - max(lag_correlation(rest), 0) * np.roll(rest, 1), places, [each.period for each in cycles], blur
+    )
     return tuple(cycles), swell

@@ -10,8 +10,9 @@ from cppjax.accounts.robust import lag_correlation
 
 MOST_HARMONICS = 12  # of a period that is no whole number of steps
 MOST_PLATEAUS = 32
+PLAIN_EDGE = 0.2  # of the swing
 OUTLYING = 5.0  # times the usual distance from the typical cycle; what lies further out is a spike or a step
-VALUES_A_BIN, MOST_BINS = 24, 96  # for the spread at each phase
+VALUES_A_BIN, BINS = 12, (8, 24, 96)  # for the spread at each phase
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,7 +66,7 @@ class Plateaus(Season):
         return self.profile[phases(places, self.period)]
 
     def steps(self, slope: float) -> np.ndarray:
-        edges = np.flatnonzero(self.profile != np.roll(self.profile, 1))
+        edges = np.flatnonzero(abs(self.profile - np.roll(self.profile, 1)) > PLAIN_EDGE * self.swing)
         return np.diff(edges, append=edges[:1] + self.period)
 
 
@@ -224,11 +225,12 @@ def forms_of(values: np.ndarray, weights: np.ndarray, places: np.ndarray, period
     return [_unfolded_form(values, weights, places, period, blur)]
 
 
-def swell_of(residuals: np.ndarray, places: np.ndarray, period: float, blur: float) -> Swell | None:
-    """None unless the spread differs by phase enough to pay for itself."""
-    n, most, best = len(residuals), int(min(period, len(residuals) / VALUES_A_BIN * 2, MOST_BINS)), None
-    squares, best_gain = residuals**2 + blur + 1e-300, 0.0
-    for count in sorted({min(count, most) for count in (8, 24, MOST_BINS)} - {0, 1}):
+def swell_of(residuals: np.ndarray, places: np.ndarray, periods: list[float], blur: float) -> Swell | None:
+    """None unless the spread differs by phase, in one of these periods, enough to pay for itself."""
+    n, squares, best, best_gain = len(residuals), residuals**2 + blur + 1e-300, None, 0.0
+    for period, count in sorted({(p, int(min(p, n / VALUES_A_BIN, count))) for p in periods for count in BINS}):
+        if count < 2:
+            continue
         bins = _bins(places, period, count)
         sizes = np.bincount(bins, minlength=count)
         # A spike must not make its phase look noisy.

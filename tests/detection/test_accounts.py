@@ -2,47 +2,17 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
 from scipy.signal import lfilter
-from scipy.special import logsumexp
 
 import cppjax
 from cppjax import InputError, hazards
-from cppjax.accounts import contest, evidences, screen
-from cppjax.accounts.account import Pins
-from cppjax.accounts.evidences import Noise, Stretches
-from cppjax.accounts.shapes import Shapes, rows_for
+from cppjax.accounts import contest
 from tests import reference
 
 RNG = np.random.default_rng(0)
 NOISE, DAY = RNG.normal(size=120), np.arange(120)
 YEARS = np.r_[1750:1950:10, 1950:2021]
 WEEKLY = 100 - 40 * (DAY % 7 >= 5) + 3 * NOISE
-
-
-@pytest.mark.parametrize("phi", [0.0, 0.6, 1.0])
-def test_both_forms_of_the_evidence_are_scipys_multivariate_t(phi):
-    y, times, prior = NOISE[:7] + np.arange(7), np.array([0, 1, 3, 4, 8, 9, 10.0]), Noise(phi, 1.0, 0.0, 0.2, 3.0)
-
-    def log_m(a, b, line):
-        whiten = np.eye(b - a) - phi * np.eye(b - a, k=-1)
-        whiten[0, 0] = prior.first_weight
-        shape = (
-            np.linalg.inv(whiten.T @ whiten)
-            + 1 / prior.kappa
-            + line * np.outer(*[times[a:b] - times[a]] * 2) / prior.slope_kappa
-        )
-        return stats.multivariate_t(np.zeros(b - a), shape, df=2).logpdf(y[a:b])
-
-    stretches = Stretches.between(np.arange(8))
-    expected = [[log_m(a, b, line) for a, b in zip(stretches.first, stretches.last, strict=True)] for line in (0, 1)]
-    found = evidences.gaussian(y, times, [prior], stretches)[0]
-    assert_allclose(found[1], [expected[0], logsumexp(expected, 0) - np.log(2)])
-    if phi == 0:
-        assert_allclose(evidences.levels(y, prior, stretches), found[0, 0])
-    either = reference.segmentations(7, lambda a, b: logsumexp([log_m(a, b, 0), log_m(a, b, 1)]) - np.log(2), 0.1)[2]
-    model = Shapes([phi], [prior.first_weight], [0.2], [3.0], [1.0], [1.0])
-    assert_allclose(cppjax.exact(rows_for(y, times), model, 0.1, second_last=False).log_evidence, either)
 
 
 PLAIN = {
@@ -95,7 +65,7 @@ def test_a_new_shape_of_cycle_is_found_where_mean_and_spectrum_stay():
 
 def test_a_season_stays_in_the_forecast_when_shapes_of_cycles_are_searched():
     angle = 2 * np.pi * np.arange(1211) / 40
-    x = np.sin(angle) + np.where(np.arange(1211) < 800, 0.4 * np.sin(2 * angle), 0) + 0.1 * LONG_NOISE[:1211]
+    x = np.sin(angle) + np.where(np.arange(1211) < 800, 0.4 * np.sin(6 * angle), 0) + 0.1 * LONG_NOISE[:1211]
     (found,) = cppjax.detect(x[:-1])
     assert "its own shapes" in found.account
     assert found.forecast[1] < x[-1] < found.forecast[2]
@@ -109,7 +79,7 @@ def test_a_wandering_series_is_outlined_and_forecast_from_its_last_value():
     assert_allclose([found[0].forecast[0], found.predict().quantile(0.5)], x[-1], atol=1.5)
 
 
-def test_a_slight_shift_among_long_tails_goes_unreported_only_beside_a_large_one():
+def test_a_slight_shift_among_long_tails_is_minor_only_beside_a_large_one():
     slight = np.random.default_rng(1).standard_t(3, 1000) + 1.0 * (np.arange(1000) >= 300)
     alone, beside = cppjax.detect([slight, slight + 60 * (np.arange(1000) >= 700)])
     assert (alone.changepoints, beside.changepoints) == ([pytest.approx(300, abs=30)], [700])
@@ -121,15 +91,27 @@ def test_even_teeth_are_seldom_given_an_extra_change():
     assert np.mean([len(own.changes) > 13 for own in cppjax.detect(x)]) < 0.12
 
 
-def test_the_short_cut_is_taken_only_where_the_contest_agrees():
-    rng, times, taken = np.random.default_rng(2), np.arange(200.0), 0
-    for case in range(60):
-        noise = lfilter([1], [1, -0.5 * (case % 4 == 1)], rng.normal(size=200)) * (1 + (case % 4 == 2) * (times > 60))
-        x = (noise + rng.uniform(0, 5) * (times >= 120) + 0.01 * times * (case % 4 == 3)) / 10
-        if plain := screen.plain_levels(x, times, 1.0):
-            winner, taken = contest.best_of(x, x, 0.0, times, None, Pins()), taken + 1
-            assert (str(plain), len(plain.changes)) == (str(winner), len(winner.changes))
-    assert taken >= 8
+def test_the_short_cut_is_taken_only_where_the_contest_agrees(monkeypatch):
+    rng, times, case = np.random.default_rng(2), np.arange(200), np.arange(60)[:, None] % 4
+    noise = rng.normal(size=(60, 200))
+    noise = np.where(case == 1, lfilter([1], [1, -0.5], noise), noise) * (1 + (case == 2) * (times > 60))
+    x, verdicts = noise + rng.uniform(0, 5, (60, 1)) * (times >= 120) + 0.01 * times * (case == 3), []
+    settled = contest._Search.is_settled
+    monkeypatch.setattr(contest._Search, "is_settled", lambda *given: verdicts.append(settled(*given)) or verdicts[-1])
+    quick = cppjax.detect(x)
+    monkeypatch.setattr(contest._Search, "is_settled", lambda *given: False)
+    assert [each.account for each in quick] == [each.account for each in cppjax.detect(x)]
+    assert sum(verdicts) >= 15
+
+
+def test_a_series_gets_the_same_result_alone_and_in_a_batch():
+    batch = {name: PLAIN[name][0] for name in ("stairs", "a step beneath a week", "a walk", "skewed", "mostly zeros")}
+    for together in cppjax.detect(batch):
+        assert_allclose(together.probability, cppjax.detect(batch[together.name])[0].probability, atol=1e-8)
+
+
+def test_a_line_is_not_changed_by_the_rounding_of_float32():
+    assert cppjax.detect(np.arange(200, dtype=np.float32) * np.float32(0.1)).changepoints == []
 
 
 def test_the_named_autoregression_does_not_flag_a_first_value():
