@@ -36,6 +36,7 @@ LARGE_SWING = 1.5  # standard deviations of the noise
 ROUGHNESS = 0.25  # log evidence a value
 LIKE_A_CYCLE = 0.4  # the autocorrelation at a lag that is worth trying as a period
 MOST_REFITS, MOST_SEASONS = 3, 3
+PHASE_STRETCHES = 6
 FEWEST_CALENDAR_CYCLES = 2
 FEWEST_FOR_A_CURVE = 30
 FEWEST_TO_SETTLE = 100  # with fewer values, hints at other accounts are too faint to rely on
@@ -106,12 +107,29 @@ class _Search:
             if plan.periods and (recurs := periods.recurring(places, max(plan.periods))).any():
                 guesses.append(guess._replace(starts=guess.starts[np.append(True, ~recurs)]))
             again = best((yield [self.entry(scale, plan, guess, account.shape) for guess in guesses]))
-            if again.log_evidence < account.log_evidence + WORTH_A_ROUND or (
-                again.changes == account.changes and not account.shape.has_own_phases
-            ):
+            if again.log_evidence < account.log_evidence + WORTH_A_ROUND or again.changes == account.changes:
                 return best([account, again])
             account = again
         return account
+
+    def changing(self, account: Account, others: list[View]) -> list[Entry]:
+        """Regressors that change in size or in pattern, for the account's view and for these others.
+
+        The scale that leads, or a spread that follows the season, may be only making up for such a change.
+        """
+        plan, n, entries = self.plan_of(account), len(account.view.values), []
+        for view in (account.view, *others):
+            if plan.periods or view.regressors.covariates:
+                even = view.scale.view(self.observed, dataclasses.replace(view.regressors, swell=None))
+                entries.append(Entry(Gaussian, even, Resized(), self.pins, self.density))
+            if plan.periods:
+                # A shift of phase misleads the period's fit, unless each stretch has a phase of its own.
+                stretches = int(np.clip(self.span / plan.periods[0] / 2, 1, min(PHASE_STRETCHES, n)))
+                guess = _guess(account, view.scale)._replace(
+                    starts=np.arange(stretches) * n // stretches, has_own_phases=True
+                )
+                entries.append(self.entry(view.scale, plan, guess)._replace(shape=Reshaped()))
+        return entries
 
     def varied(self, account: Account, scales: list[Scale]) -> Climb:
         """On each other scale, and with regressors that change."""
@@ -121,20 +139,13 @@ class _Search:
         ]
         entries = [self.entry(scale, plan, guess) for scale, guess in guesses]
         if not self.pins.joint:
-            shapes = [Resized()] * bool(plan.periods or view.regressors.covariates) + [Reshaped()] * bool(plan.periods)
-            # Another scale, or a spread that follows the season, may lead only by making up for such a change.
-            bases = [view, *(entry.view for entry in entries if entry.view.scale is scales[0])]
-            views = [each.scale.view(self.observed, dataclasses.replace(each.regressors, swell=None)) for each in bases]
-            entries += [Entry(Gaussian, each, shape, self.pins, self.density) for each in views for shape in shapes]
+            entries += self.changing(account, [each.view for each in entries if each.view.scale is scales[0]])
         if not entries:
             return account
         rivals = yield entries
-        # Where each segment has its own phase, the period was fitted under the wrong shape, so a refit gains much.
-        leading, reshaped = best(rivals), [each for each in rivals if each.shape.has_own_phases and each.changes]
-        for rival in [leading, best(reshaped)] if reshaped and not leading.shape.has_own_phases else [leading]:
-            if rival.log_evidence > account.log_evidence - WITHIN_REACH:
-                account = best([account, (yield from self.refitted(rival))])
-        return account
+        if (rival := best(rivals)).log_evidence > account.log_evidence - WITHIN_REACH:
+            rival = yield from self.refitted(rival)
+        return best([account, rival])
 
     def proposals(self, account: Account) -> list[float]:
         """Periods that the account lacks: the calendar's, and those that show in its values or in its changes."""

@@ -165,6 +165,12 @@ class LogOfExcess(Log):
     def inverse(self, y: Any) -> Any:
         return library_of(y).exp(y) - self.shift
 
+    def legible(self, view: View) -> View:
+        """The floor is a device for the noise. It makes a shift near it look far larger than it is."""
+        plain = Scale().view(view.observed, view.regressors)
+        tame = self.inverse(view.centre + view.unit * view.values)
+        return plain.standardised((tame - plain.centre) / plain.unit, spikes=view.spikes)
+
 
 class SquareRoot(_OfPositives):
     words = "on the scale of square roots"

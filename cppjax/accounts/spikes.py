@@ -8,6 +8,7 @@ from cppjax.accounts.robust import median
 
 FEWEST_VALUES = 7
 WILD = 3.5  # local standard deviations from the median of five neighbours; about 1 normal value in 4,000 is as far
+DOUBT = 8  # over the length, the share by which a short series may understate its noise
 NOISE_BLOCK = 16
 ROUNDING = 1e-9  # of a value; noise is never taken to be less
 MEDIAN_JUMP = 0.954  # between neighbours in normal noise, in standard deviations
@@ -67,7 +68,7 @@ def tamed(values: np.ndarray, bars: np.ndarray, blur: np.ndarray) -> Tamed:
         # The ends are held against a median that is two places off, and may carry on a line of their own.
         bend = abs(np.diff(values[:, nearest], 2)).max(1, keepdims=True)
         distances[:, end] = np.minimum(distances[:, end] - 0.5, 2 * bend / noise[:, end])
-    is_spike, log_cost = distances > WILD, np.zeros(count)
+    is_spike, log_cost = distances > WILD * (1 + DOUBT / n), np.zeros(count)
     for row in np.flatnonzero(is_spike.any(1)):
         at = row, is_spike[row]
         log_cost[row] = _log_cost(values[at], distances[at], noise[at], n)

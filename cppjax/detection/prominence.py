@@ -182,7 +182,7 @@ def broken_rhythm(account: Account, fit: Fit) -> Merit | None:
 def like_patterns(account: Account, fit: Fit) -> Merit | None:
     """No autoregression or few harmonics fit a real oscillation, so two of them must fit much better than one."""
     columns, view = account.noise.columns(account), account.view
-    if (count := columns.shape[1]) < 2:
+    if not (count := columns.shape[1]):
         return None
     misfit, margin = _misfits(np.column_stack([columns, view.values])), account.noise.shortest // 8
 
@@ -193,17 +193,22 @@ def like_patterns(account: Account, fit: Fit) -> Merit | None:
     def gain(before: tuple[int, int], after: tuple[int, int]) -> float:
         return log_misfit(before, after) - log_misfit(before) - log_misfit(after)
 
-    # What telling two neighbouring blocks apart gains by chance, over what it would if the account were true.
     n, period = len(columns), view.regressors.seasons[0].period if view.regressors.seasons else 1
-    size = int(np.ceil(VALUES_A_COLUMN * count / period) * period)
-    starts = np.linspace(0, n - 2 * size, min(n // size, MOST_BLOCKS)).astype(int)[: None if n >= 4 * size else 0]
-    chance = [gain((start, start + size), (start + size, start + 2 * size)) for start in starts]
-    inflation = max(1 + np.median(chance or [0]) / ((count + 1) / 2), 1)
+    shortest, inflation = FEWEST_FOR_A_LEVEL, 1.0
+    if count > 1:
+        # What telling two neighbouring blocks apart gains by chance, over what it would if the account were true.
+        size, shortest = (
+            int(np.ceil(VALUES_A_COLUMN * count / period) * period),
+            max(2 * count, int(FEWEST_CYCLES * period)),
+        )
+        starts = np.linspace(0, n - 2 * size, min(n // size, MOST_BLOCKS) * (n >= 4 * size)).astype(int)
+        chance = [gain((start, start + size), (start + size, start + 2 * size)) for start in starts]
+        inflation = max(1 + float(np.median(chance or [0])) / ((count + 1) / 2), 1)
 
     def merit(low: int, index: int, high: int) -> float:
         # The lags of values near a change reach across it.
         before, after = (low + 2 * margin, index - margin), (index + 2 * margin, high - margin)
-        if min(before[1] - before[0], after[1] - after[0]) < max(2 * count, FEWEST_CYCLES * period):
+        if min(before[1] - before[0], after[1] - after[0]) < shortest:
             return 0.0
         return gain(before, after) / (inflation * (count + 1) * np.log(n) / 2)
 

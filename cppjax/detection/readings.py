@@ -79,7 +79,7 @@ def new_cycles(account: Account, pins: Pins) -> Climb:
     if by_motifs := motifs.account_of(view, cycle, pins.sensitivity):
         return by_motifs
     is_chasing = len(account.changes) >= max(len(view.values) / cycle, 2 * motifs.FEWEST_CYCLES) / CYCLES_A_CHANGE
-    if not is_chasing or account.noise.has_lags or account.noise.carried < SMOOTH:
+    if not is_chasing or account.noise.columns(account).shape[1] > 1 or account.noise.carried < SMOOTH:
         return account
     (waves,) = yield [Entry(Waveform, view, Shape(), pins)]
     return waves

@@ -91,7 +91,8 @@ def _lead(findings: Sequence[Finding]) -> Paragraph:
     pairs.sort(key=lambda pair: -(pair[1].size or 0))
     rows = [[text.printable(each.name), text.label(change.time), *_cells(change)] for each, change in pairs[:LARGEST]]
     changed, failed = (sum(bool(getattr(each, field)) for each in findings) for field in ("changes", "error"))
-    counts = f"{_counted(len(pairs), 'change')} in {changed:,} of {len(findings):,} series"
+    counts = f"{_counted(len(pairs), 'change')} in {changed:,} of" if pairs else "No change to report in"
+    counts += f" {len(findings):,} series"
     return Paragraph(
         counts + f"; {failed:,} not analysed" * bool(failed) + (". The largest:" if rows else "."), LEADING, rows
     )

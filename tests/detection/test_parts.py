@@ -183,7 +183,8 @@ def test_what_cannot_hold_is_refused(data, options, message):
 def test_a_minor_change_is_listed_counted_drawn_and_stored(tmp_path):
     found = cppjax.detect(BESIDE_A_LARGE_ONE)
     (finding,) = found
-    assert (finding.changepoints, finding.minor[0].index) == ([700], pytest.approx(300, abs=30))
+    assert finding.changepoints == [700]
+    assert finding.minor[0].interval[0] <= 300 <= finding.minor[0].interval[1]
     assert finding.minor[0].size == pytest.approx(1 / np.sqrt(3), abs=0.3)
     assert f"1 change, and {len(finding.minor)} minor," in repr(found)
     faint = [line.get_xdata()[0] for line in found.plot().axes[0].lines if line.get_linestyle() == ":"]

@@ -220,7 +220,7 @@ def fitted(values: np.ndarray, blur: float, observed: Observed, plan: Plan, gues
         lines = guess.lines or guess.correlation == 1
         rest = rest - trend + fit_pieces(trend, seen.times, guess.weights, guess.starts, lines).residuals
     cycles, swell = _seasons(rest, places, tried, plan, guess, blur)
-    return dataclasses.replace(others, seasons=cycles, swell=None if guess.has_own_phases else swell)
+    return dataclasses.replace(others, seasons=cycles, swell=swell)
 
 
 def _seasons(
@@ -237,6 +237,10 @@ def _seasons(
         rest = rest + gains * season.at(places)
         cycles[k] = _best_season(rest / gains, weights, places, {season.period}, plan, blur)
         rest = rest - gains * cycles[k].at(places)
+    if guess.has_own_phases:
+        columns = _sinusoids(places, cycles[0].period)
+        parts = zip(np.split(columns, guess.starts[1:]), np.split(rest, guess.starts[1:]), strict=True)
+        rest = np.concatenate([part - waves @ np.linalg.lstsq(waves, part)[0] for waves, part in parts])
     # What the season has failed to fit is no noise. Most of that carries over from one value to the next.
     rest = (rest - rest.mean()) * np.sqrt(guess.weights)
     swell = seasons.swell_of(
