@@ -63,7 +63,7 @@ class Observed:
     def atom(self) -> float:
         """The width that a very common value stands for. Were it 0, such a value would give boundless evidence."""
         step = self.step if self.sizes is None else self.step / float(np.median(self.sizes))
-        return max(step, NARROWEST_ATOM * float(spread(np.diff(self.values))) / np.sqrt(2))
+        return max(step, NARROWEST_ATOM * float(spread(np.diff(self.values, prepend=self.values[-1]))) / np.sqrt(2))
 
     @functools.cached_property
     def steps(self) -> np.ndarray | float:

@@ -141,7 +141,12 @@ class Log(_OfPositives):
         return library_of(x).log(self._shifted(x))
 
     def inverse(self, y: Any) -> Any:
-        return library_of(y).maximum(library_of(y).exp(y) - self.shift, 0)
+        return library_of(y).maximum(self._unbounded_inverse(y), 0)
+
+    def _unbounded_inverse(self, y: Any) -> Any:
+        """A bound for a very uncertain value may be too large to hold."""
+        xp = library_of(y)
+        return xp.exp(xp.minimum(y, math.log(np.finfo(y.dtype).max) - 1)) - self.shift
 
     def log_slope(self, x: Any) -> Any:
         return self._if_possible(x, -self.forward(x))
@@ -163,7 +168,7 @@ class LogOfExcess(Log):
         return cls(float(max(below, observed.atom / 2 * bool(observed.step)) - low))
 
     def inverse(self, y: Any) -> Any:
-        return library_of(y).exp(y) - self.shift
+        return self._unbounded_inverse(y)
 
     def legible(self, view: View) -> View:
         """The floor is a device for the noise. It makes a shift near it look far larger than it is."""

@@ -49,9 +49,9 @@ class Shape:
         ridge = np.where(np.arange(design.shape[1]) < columns.shape[1], np.diff(values).var() / 4 + 1e-12, 1e-12)
         for k, (low, high) in enumerate(itertools.pairwise([*starts, len(rows)])):
             part = design[low:high]
-            coefficients[k] = np.linalg.solve(part.T @ part + np.diag(ridge), part.T @ values[low:high])[
-                : columns.shape[1]
-            ]
+            coefficients[k] = np.linalg.solve(
+                part.T @ part + np.diag(ridge + 1e-12 * (part**2).sum(0)), part.T @ values[low:high]
+            )[: columns.shape[1]]
         segments = np.searchsorted(rows[starts[1:]], np.arange(len(columns)), "right")
         return Departure(coefficients, (columns * coefficients[segments]).sum(1))
 

@@ -3,8 +3,8 @@
 import dataclasses
 import functools
 import inspect
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -27,6 +27,8 @@ from cppjax.models.serial import name_of
 from cppjax.tables.labelled import Labelled
 from cppjax.tables.side import COVARIATE
 from cppjax.tables.timeline import positions
+
+Result = TypeVar("Result")
 
 LARGEST = 1e150  # beyond this, a square overflows
 
@@ -103,14 +105,10 @@ def observed_channels(series: Labelled, pins: Pins, known: Mapping[str, float] |
     for observed in channels:
         _require_pins_hold(observed, pins)
     rows = Clock.of_rows(len(values)).places
-    if not pins.periods or (clock.places == rows).all():
+    if not pins.periods or 2 * max(pins.periods) > len(values) or (clock.places == rows).all():
         return [[observed] for observed in channels]
-    return [
-        [each, dataclasses.replace(each, frame=each.frame._replace(places=rows), calendar=())][
-            : 1 + (2 * max(pins.periods) <= len(values))
-        ]
-        for each in channels
-    ]
+    by_rows = [dataclasses.replace(each, frame=each.frame._replace(places=rows), calendar=()) for each in channels]
+    return [*map(list, zip(channels, by_rows, strict=True))]
 
 
 def winners_of(series: list[list[list[Observed]]], pins: Pins) -> list[tuple[Account, ...]]:
@@ -133,7 +131,7 @@ def _problem(series: Labelled, accounts: tuple[Account, ...], settings: Settings
     return Problem(x, model, hazard_for(series.time, usual, shortest, settings))
 
 
-def _or_error(function: Any, *arguments: Any) -> Any:
+def _or_error(function: Callable[..., Result], *arguments: Any) -> Result | InputError:
     try:
         return function(*arguments)
     except InputError as error:
@@ -142,9 +140,8 @@ def _or_error(function: Any, *arguments: Any) -> Any:
 
 def _by_accounts(group: list[Labelled], settings: Settings) -> list[Case | InputError]:
     with threads.in_python:
-        pins, outcomes = settings.pins, [_or_error(observed_channels, series, settings.pins) for series in group]
-    usable = [place for place, outcome in enumerate(outcomes) if not isinstance(outcome, InputError)]
-    winners = winners_of([outcomes[place] for place in usable], pins)
+        pins, observed = settings.pins, [_or_error(observed_channels, series, settings.pins) for series in group]
+    winners = winners_of([each for each in observed if not isinstance(each, InputError)], pins)
     climbs = [readings.as_read(account, pins._replace(joint=len(each) > 1)) for each in winners for account in each]
     read = iter(run_together(climbs))
 
@@ -153,9 +150,11 @@ def _by_accounts(group: list[Labelled], settings: Settings) -> list[Case | Input
         both = (searched, best) if has_more and settings.is_free else (searched,)
         return Case(series, [_problem(series, accounts, settings) for accounts in both], best, searched)
 
-    for place, best in zip(usable, winners, strict=True):
-        outcomes[place] = _or_error(case, group[place], best, tuple(next(read) for _ in best))
-    return outcomes
+    chosen = ((best, tuple(next(read) for _ in best)) for best in winners)
+    return [
+        each if isinstance(each, InputError) else _or_error(case, series, *next(chosen))
+        for series, each in zip(group, observed, strict=True)
+    ]
 
 
 def model_for(family: Any, side: list[str]) -> Any:

@@ -67,6 +67,17 @@ def _notes(case: Case) -> list[str]:
     return notes
 
 
+def _by_winners(
+    case: Case, held: list[int], posteriors: list[dict[str, Any]], settings: Settings
+) -> tuple[list[Change], np.ndarray]:
+    """Where a rule had another account searched: the winner's changes that are not among `held`, and its forecast."""
+    was_searched = len(posteriors) > 1
+    indices = _held(case, case.problems[1], posteriors[1], settings) if was_searched else held
+    changes, bands = _described(case.series, case.winners, _fits(case.winners, indices), indices, posteriors[-1])
+    reach = max(account.noise.resolution for account in case.accounts)
+    return [each for each in changes if all(abs(each.index - index) > reach for index in held)], bands.values[-1]
+
+
 def _finding(case: Case, posteriors: list[dict[str, Any]], settings: Settings) -> Finding:
     series, accounts, observed = case.series, case.accounts, case.accounts[0].view.observed
     held = _held(case, case.problems[0], posteriors[0], settings)
@@ -78,21 +89,12 @@ def _finding(case: Case, posteriors: list[dict[str, Any]], settings: Settings) -
     if minor:
         changes, bands = _described(series, accounts, _fits(accounts, indices), indices, posteriors[0])
     if any(winner is not account for winner, account in zip(case.winners, accounts, strict=True)):
-        theirs = _held(case, case.problems[1], posteriors[1], settings) if posteriors[1:] else indices
-        others, their_bands = _described(series, case.winners, _fits(case.winners, theirs), theirs, posteriors[-1])
-        reach = max(account.noise.resolution for account in accounts)
-
-        def is_new(change: Change) -> bool:
-            return all(abs(change.index - index) > reach for index in held)
-
-        minor += [change for change in others if posteriors[1:] and is_new(change)]
-        bands.values[-1] = their_bands.values[-1]
+        passed_over, bands.values[-1] = _by_winners(case, held, posteriors, settings)
+        minor += passed_over
     spikes = {row for account in accounts for row in account.view.observed.rows[account.view.spikes].tolist()}
-    periods = [
-        season.period
-        for account in (*accounts, *case.winners[: accounts[0].noise.is_rough])
-        for season in account.view.regressors.seasons
-    ]
+    # A rough account says nothing against the winner's seasons, which still shape the forecast.
+    seasonal = case.winners if accounts[0].noise.is_rough else accounts
+    periods = [season.period for account in seasonal for season in account.view.regressors.seasons]
     return finding_of(
         case,
         settings,

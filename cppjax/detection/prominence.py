@@ -77,7 +77,7 @@ def gentle_bends(account: Account, fit: Fit) -> Merit | None:
             return np.inf
         if not account.noise.is_rough and _is_plainly_no_bend(values[low:high], times[low:high], index - low, phi):
             return np.inf
-        return (misfit((low, high)) - misfit((low, index)) - misfit((index, high))) / (NEGLIGIBLE * whole)
+        return (misfit((low, high)) - misfit((low, index)) - misfit((index, high))) / (NEGLIGIBLE * whole + 1e-100)
 
     return merit
 
@@ -184,7 +184,8 @@ def like_patterns(account: Account, fit: Fit) -> Merit | None:
     columns, view = account.noise.columns(account), account.view
     if not (count := columns.shape[1]):
         return None
-    misfit, margin = _misfits(np.column_stack([columns, view.values])), account.noise.shortest // 8
+    times = [view.observed.seen.times] * account.shape.lines
+    misfit, margin = _misfits(np.column_stack([*times, columns, view.values])), count * account.noise.has_lags
 
     def log_misfit(*ranges: tuple[int, int]) -> float:
         size = sum(high - low for low, high in ranges)

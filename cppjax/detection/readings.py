@@ -36,27 +36,25 @@ Reading = Callable[[Account, Pins], Climb]
 """It returns the account that it was given, if it does not apply."""
 
 
+def _has_side_columns(account: Account) -> bool:
+    """A reading of the values alone would ignore what the user has said about them."""
+    return account.view.observed.bars is not None or bool(account.view.observed.covariate_names)
+
+
 def repeated_steps(account: Account, pins: Pins) -> Climb:
     """Even stairs and teeth repeat, but people see each of a few steps as a change, if they keep to no calendar."""
     view = account.view
-    if len(view.regressors.seasons) != 1 or pins.season != "auto" or pins.shape == "line":
+    is_open = pins.season == "auto" and pins.shape != "line" and pins.noise in ("auto", "independent")
+    if not is_open or len(view.regressors.seasons) != 1:
         return account
     (season,), pieces, places = view.regressors.seasons, account.first_fit.pieces, view.observed.seen.places
     slope = pieces.slope @ pieces.counts / len(places) * view.unit * np.ptp(view.observed.seen.times) / np.ptp(places)
     lengths = season.steps(slope)
     count = len(lengths) * np.ptp(places) / season.period
+    if not 0 < count <= MOST_STEPS or lengths.min() < SHORTEST_STEP or season.period in view.observed.calendar:
+        return account
     # Working hours and weekends are plateaus too, but of unequal lengths within days or weeks.
-    is_timetable = (
-        (season.period % 24 == 0 or season.period % 7 == 0)
-        and len(lengths)
-        and np.ptp(lengths) > UNEQUAL * season.period
-    )
-    if (
-        not 0 < count <= MOST_STEPS
-        or lengths.min() < SHORTEST_STEP
-        or is_timetable
-        or season.period in view.observed.calendar
-    ):
+    if (season.period % 24 == 0 or season.period % 7 == 0) and np.ptp(lengths) > UNEQUAL * season.period:
         return account
     plain = view.scale.view(view.observed, Regressors(covariates=view.regressors.covariates))
     (steps,) = yield [Entry(Gaussian, plain, Shape(), pins._replace(noise="independent", shape="level"))]
@@ -71,7 +69,7 @@ def new_cycles(account: Account, pins: Pins) -> Climb:
     If it has none, and the winner has spent its changes on single cycles, an autoregression is searched instead.
     """
     is_open = pins.noise in ("auto", "waveform") and pins.shape == "auto" and not (pins.joint or pins.periods)
-    if not is_open or account.is_adequate:
+    if not is_open or pins.scale not in ("auto", "linear") or _has_side_columns(account) or account.is_adequate:
         return account
     view = Scale().view(account.view.observed, Regressors())
     if not (cycle := motifs.cycle_of(view.values)):
@@ -123,7 +121,8 @@ def outline(account: Account, pins: Pins) -> Climb:
 
     The variance is that of a long run of residuals, and at least so large that a change must explain 1% of the series'.
     """
-    if pins.noise != "auto" or not _wanders(account) or motifs.cycle_of(account.legible.values):
+    is_open = pins.noise == "auto" and pins.scale != "ranks" and account.view.observed.bars is None
+    if not is_open or not _wanders(account) or motifs.cycle_of(account.legible.values):
         return account
     view = account.legible.scale.view(account.view.observed, dataclasses.replace(account.view.regressors, curve=None))
     view = view if view.regressors or pins.scale != "auto" else Scale().view(view.observed, Regressors())

@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from hypothesis import given
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -254,3 +256,23 @@ def test_a_version_4_result_opens():
     assert (found.changepoints, len(found[0].minor), found[0].spikes[0]) == ([700], 5, 5)
     assert found[0].changes[0].size > 30
     assert found.predict(known=1).quantile(0.5) == pytest.approx(61 + 4, abs=0.5)
+
+
+@given(st.data())
+def test_any_short_series_gets_finite_results_or_a_clear_error(data):
+    n = data.draw(st.integers(1, 40))
+    values = st.sampled_from([0.0, 1.0, 2.0, 1e6, np.nan]) | st.floats(-1e3, 1e3, width=16)
+    x = np.array(data.draw(st.lists(values, min_size=n, max_size=n)))
+    pins = {
+        "season": st.sampled_from([2, 2.5, (2, 4), None]),
+        "scale": st.sampled_from(["log", "sqrt", "ranks"]),
+        "shape": st.sampled_from(["level", "line"]),
+        "covariates": st.sampled_from([NOISE[:n], np.ones(n)]),
+        "errors": st.just(np.exp(3 * PRICE[:n])),
+    }
+    try:
+        (finding,) = cppjax.detect(x, **data.draw(st.fixed_dictionaries({}, optional=pins)))
+    except InputError as error:
+        assert any(cause in str(error) for cause in ("two seasons", "no negative", "no values"))
+        return
+    assert np.isfinite([*finding.probability, *finding.bands.ravel(), *finding.forecast]).all()

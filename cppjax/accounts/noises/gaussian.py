@@ -207,8 +207,8 @@ class Gaussian(Noise):
         variances = np.maximum(exact, least)
         weights = [_first_weight(phi, variance / priors.level) for phi, variance in zip(phis, variances.T, strict=True)]
         pairs = [
-            _sums_at(edges, rows._replace(blur=rows.blur + floor), *each)
-            for floor, *each in zip(least, phis, weights, strict=True)
+            _sums_at(edges, rows._replace(blur=rows.blur + floor), phi, weight)
+            for floor, phi, weight in zip(least, phis, weights, strict=True)
         ]
         closing, opened = (np.stack(sums, -1) for sums in zip(*pairs, strict=True))
         origins = np.take_along_axis(rows.columns[-2], edges[:, :-1], 1)

@@ -151,7 +151,7 @@ class Shares(_Rate):
     def suits(cls, view: View) -> bool:
         observed = view.observed
         has_trials = observed.has_trials or (observed.sizes is None and observed.values.max() == 1)
-        return has_trials and not view.regressors and _are_counts(view)
+        return has_trials and not (view.regressors or (_sizes(view) % 1).any()) and _are_counts(view)
 
     @classmethod
     def terms(cls, view: View) -> tuple[np.ndarray, float]:

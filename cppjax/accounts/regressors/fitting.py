@@ -164,7 +164,9 @@ def _curve(values: np.ndarray, others: np.ndarray, times: np.ndarray, guess: Gue
         fit, errors, variance = _least_squares(np.column_stack([powers[:, :count], others]), values, times, guess)
         cost = NAMING_A_CURVE + (1 + np.log1p((fit[:count] / (errors[:count] + 1e-100)) ** 2).clip(max=30)).sum() / 2
         polynomial = np.polynomial.Legendre([0, 0, *fit[:count]], domain)
-        return -cost - len(values) * np.log(variance + 1e-24 * values.var()) / 2, Curve(polynomial, -float(cost))
+        return -cost - len(values) * np.log(variance + 1e-24 * values.var() + 1e-300) / 2, Curve(
+            polynomial, -float(cost)
+        )
 
     return max(map(scored, range(1, HIGHEST_DEGREE)), key=lambda pair: pair[0])[1]
 

@@ -171,7 +171,9 @@ def _ramp(means: np.ndarray, weights: np.ndarray, noise: float) -> Ramp:
 def _plateaus(means: np.ndarray, weights: np.ndarray, noise: float, start: int, budget: float) -> Plateaus:
     """By binary segmentation of the cycle, cut open at `start`. It stops once it has cost more than `budget`."""
     period, edges, cost = len(means), np.array([0, len(means)]), np.log(len(means))
-    mass, sums = (np.append(0, np.cumsum(np.roll(terms, -start))) for terms in (weights + 1e-9, weights * means))
+    mass, sums = (
+        np.append(0, np.cumsum(np.roll(terms, -start))) for terms in (weights + 1e-9 * weights.sum(), weights * means)
+    )
     places = np.arange(1, period)
     while len(edges) <= MOST_PLATEAUS and cost < budget:
         piece = np.searchsorted(edges, places)
