@@ -132,6 +132,7 @@ def test_the_winner_is_the_one_that_enumeration_finds(values):
     assert scoring.scored([entry])[0].log_evidence == pytest.approx(max(totals), abs=1e-8)
 
 
+@pytest.mark.quick
 def test_the_device_scores_a_ragged_batch_as_numpy_does(monkeypatch):
     launches, call = [], scoring.compiling.call
     series = [observed(RNG.poisson(np.repeat([3, 9, 5], 40 + k))) for k in range(5)]

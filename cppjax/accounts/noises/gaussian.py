@@ -3,16 +3,25 @@
 import dataclasses
 import itertools
 import math
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import numpy as np
 
 from cppjax.accounts import candidates, spikes
 from cppjax.accounts.account import Account, Fit, Pins
 from cppjax.accounts.noises.base import Entry, Forecaster, Heat, Noise, Search, stretches
+from cppjax.accounts.noises.rows import (
+    LEAST_VARIANCE,
+    Priors,
+    Rows,
+    as_rows,
+    carried_over,
+    eliminated,
+    opening_weight,
+    sums_at,
+)
 from cppjax.accounts.noises.segment_regression import SegmentRegression
-from cppjax.accounts.robust import spread
-from cppjax.accounts.scales import BLUR, HANDICAP, View
+from cppjax.accounts.scales import HANDICAP, View
 from cppjax.accounts.shapes import Shape
 from cppjax.models import Mixture, Model, Normal, Trend
 from cppjax.models.base import unchecked
@@ -29,132 +38,9 @@ CHOICES = {
     "walk": CORRELATIONS[-1:],
 }
 SHARED, FREE = 20.0, 1.0  # the shape of the prior on a segment's variance
-LEAST_VARIANCE = 1e-11  # of a standardised series; below it, differences of running sums are mostly rounding
-LEAST_SEARCHED = 1e-20  # the same for the recursions, which take no such differences
-WHITE_FLOOR = 1e-6
-LINE_CROSSINGS = 10  # a typical line crosses the series' spread so many times in its length
+LEAST_SEARCHED = 1e-20  # a variance; the recursions take no differences of sums, so they resolve more than the tables
+WHITE_FLOOR = 1e-6  # of the view's floor
 MOST_CANDIDATES_WITH_COLUMNS = 96  # a table's cost grows with the cube of its columns
-
-
-def _filled(like: np.ndarray, rows: list[np.ndarray | float]) -> np.ndarray:
-    filled = np.empty_like(like)
-    for k, row in enumerate(rows):
-        filled[k] = row
-    return filled
-
-
-def _carried_over(phi: float, steps: Any) -> Any:
-    """The steps need not be whole."""
-    return abs(phi) ** steps * np.sign(phi) ** np.rint(steps)
-
-
-class Rows(NamedTuple):
-    """`(series, n)` What a batch of segments is regressed on. `columns` is the level's, the shape's, time and value."""
-
-    columns: list[np.ndarray]
-    blur: np.ndarray
-    bars: np.ndarray
-    gaps: np.ndarray  # steps since the last value
-
-    @classmethod
-    def of(cls, views: list[View], further: np.ndarray) -> "Rows":
-        """`further` is `(series, n, columns)`."""
-        times = np.stack([view.observed.seen.times for view in views])
-        places, bars = np.stack([view.observed.seen.places for view in views]), np.stack([v.seen_bars for v in views])
-        values = np.stack([view.values for view in views])
-        blur = _filled(values, [view.blur for view in views])
-        columns = [np.ones_like(values), *np.moveaxis(further, -1, 0), times - times.mean(1, keepdims=True), values]
-        return cls(columns, blur, bars, np.maximum(np.diff(places, prepend=places[:, :1]), 1))
-
-    def following(self, phi: float) -> tuple[list[np.ndarray], np.ndarray]:
-        """Whitened for a value that follows another in its segment, and the factor by which that weights it."""
-        weight, columns = 1 / self.bars, self.columns
-        columns = [column * weight for column in columns] if (self.bars != 1).any() else columns
-        if not phi:
-            return columns, weight
-        if (self.gaps == 1).all():
-            return [column - phi * np.roll(column, 1, 1) for column in columns], weight
-        carry = _carried_over(phi, self.gaps)
-        shrink = (self.gaps if phi == 1 else (1 - carry**2) / (1 - phi**2)) ** -0.5
-        return [(column - carry * np.roll(column, 1, 1)) * shrink for column in columns], weight * shrink
-
-
-class Priors(NamedTuple):
-    """`(series,)` Variances that a batch's priors are scaled to."""
-
-    step: np.ndarray  # of the noise in a step between neighbours, which changes hardly touch
-    level: np.ndarray
-    slope: np.ndarray
-
-    @classmethod
-    def of(cls, rows: Rows, smooth: np.ndarray) -> "Priors":
-        """`smooth` is the values without what the shape's columns may explain."""
-        values, times, bars = rows.columns[-1], rows.columns[-2], rows.bars
-        span, gaps, steps = times[:, -1] - times[:, 0], np.diff(times), np.diff(smooth)
-        level, drift = np.maximum(values.var(1), abs(values).max(1) ** 2 / 4), steps.sum(1) / span
-        bars, blur = np.sqrt((bars[:, 1:] ** 2 + bars[:, :-1] ** 2) / 2), (rows.blur / bars**2).mean(1)
-        rounding = np.sqrt(blur / BLUR)
-        step = spread((steps - drift[:, None] * gaps) / bars, 2 * rounding) ** 2
-        if steps.shape[1] > 3:  # bends add to the steps, so second differences have a say too
-            bends = np.diff(steps / np.maximum(gaps, 1e-9)) * np.minimum(gaps[:, 1:], gaps[:, :-1]) / bars[:, 1:]
-            step = np.where(gaps.min(1) > 0, np.minimum(step, 2 * spread(bends, 4 * rounding) ** 2), step)
-        level = np.maximum(level, np.maximum(blur, LEAST_VARIANCE))
-        return cls(step + 2 * blur, level, np.maximum(cls.slope_for(level, rows), drift**2))
-
-    @staticmethod
-    def slope_for(level: np.ndarray, rows: Rows) -> np.ndarray:
-        times = rows.columns[-2]
-        return level * (LINE_CROSSINGS / (times[:, -1] - times[:, 0])) ** 2
-
-    def variance(self, phi: float) -> np.ndarray:
-        return self.step * (1 + phi) / 2
-
-
-def _first_weight(phi: float, kappa: Any) -> Any:
-    """A segment's first value has no predecessor, and so the wider, stationary law."""
-    return np.sqrt(np.maximum(1 - phi**2, np.minimum(kappa, 1)))
-
-
-def _sums_at(edges: np.ndarray, rows: Rows, phi: float, first_weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """`(series, edge, sum)` twice. A stretch's sums are the first at its end, less the second at its start.
-
-    The sums are the products of each pair of columns, and then the log weights.
-    """
-    (count, n), starts = rows.blur.shape, edges[:, :-1]
-    flat, (columns, weight) = (starts + n * np.arange(count)[:, None]).ravel(), rows.following(phi)
-
-    def at_starts(array: np.ndarray) -> np.ndarray:
-        return array.ravel()[flat].reshape(starts.shape)
-
-    def terms(columns: list[np.ndarray], weight: np.ndarray, blur: np.ndarray) -> Any:
-        *pairs, _ = itertools.combinations_with_replacement(columns, 2)
-        yield from (one * other for one, other in pairs)
-        yield columns[-1] ** 2 + blur * weight**2
-        yield np.log(weight)
-
-    opening = first_weight[:, None] / at_starts(rows.bars)
-    firsts = terms([at_starts(column) * opening for column in rows.columns], opening, at_starts(rows.blur))
-    closing, opened = [], []
-    for term, first in zip(terms(columns, weight, rows.blur), firsts, strict=True):
-        blocks = np.add.reduceat(term.ravel(), flat).reshape(starts.shape)
-        closing.append(np.cumsum(blocks, 1))
-        opened.append(closing[-1] - blocks + at_starts(term) - first)
-    return np.stack(closing, -1), np.stack(opened, -1)
-
-
-def _eliminated(gram: list[list[Any]], precisions: Any) -> list[tuple[Any, Any]]:
-    """After each column in turn: the product of the prior's share of each pivot so far, and the residual squares."""
-    share, fits = 1.0, []
-    for precision in precisions:
-        (head, *others), rest = gram[0], gram[1:]
-        pivot = precision + library_of(head).maximum(head, 0)
-        gram = [
-            [cell - others[k] / pivot * other for cell, other in zip(row, others[k:], strict=True)]
-            for k, row in enumerate(rest)
-        ]
-        share = share * precision / pivot
-        fits.append((share, library_of(head).maximum(gram[-1][0], 0)))
-    return fits
 
 
 @dataclasses.dataclass(frozen=True)
@@ -180,8 +66,8 @@ class Gaussian(Noise):
         """The views without their spikes, their rows, and their priors."""
         views = [entry.view for entry in entries]
         values = np.stack([view.values for view in views])
-        rough = _filled(values, [entry.shape.rough_departure(entry.view, entry.starts) for entry in entries])
-        bars, blur = np.stack([view.seen_bars for view in views]), _filled(values, [view.blur for view in views])
+        rough = as_rows(values, [entry.shape.rough_departure(entry.view, entry.starts) for entry in entries])
+        bars, blur = np.stack([view.seen_bars for view in views]), as_rows(values, [view.blur for view in views])
         tame = spikes.tamed(values - rough, bars, blur)
         values, units = tame.values + rough, np.array([view.unit for view in views])
         views = [
@@ -205,9 +91,11 @@ class Gaussian(Noise):
         exact = np.stack([priors.variance(phi) for phi in phis], 1)
         least = LEAST_VARIANCE * (1 + np.abs(phis))  # as for any noise, correlation leaves more in each step
         variances = np.maximum(exact, least)
-        weights = [_first_weight(phi, variance / priors.level) for phi, variance in zip(phis, variances.T, strict=True)]
+        weights = [
+            opening_weight(phi, variance / priors.level) for phi, variance in zip(phis, variances.T, strict=True)
+        ]
         pairs = [
-            _sums_at(edges, rows._replace(blur=rows.blur + floor), phi, weight)
+            sums_at(edges, rows._replace(blur=rows.blur + floor), phi, weight)
             for floor, phi, weight in zip(least, phis, weights, strict=True)
         ]
         closing, opened = (np.stack(sums, -1) for sums in zip(*pairs, strict=True))
@@ -244,11 +132,9 @@ class Gaussian(Noise):
         for row in range(time):
             gram[row][time - row] = gram[row][time - row] - origin * level[row]
         gram[time] = [gram[time][0] - origin * (level[time] + gram[0][time]), gram[time][1] - origin * level[-1]]
-        fits = _eliminated(gram, [(variances / each[None])[None] for each in spreads])[-2:]
-        fits = once(fits)
+        fits = once(eliminated(gram, [(variances / each[None])[None] for each in spreads])[-2:])
         common = log_weight - half * (LOG_2PI + log(variances))[None]
-        occams, tables = [common + log(xp.maximum(share, 1e-300)) / 2 for share, _ in fits], []
-        occams = once(occams)
+        occams, tables = once([common + log(xp.maximum(share, 1e-300)) / 2 for share, _ in fits]), []
         for alpha in (each[None, None] for each in alphas):
             gammas = once(log_gamma(alpha + half) - log_gamma(alpha) - half * log(alpha))
             as_level, as_line = (
@@ -278,7 +164,7 @@ class Gaussian(Noise):
     def regression(self, account: Account) -> Search:
         """The search in its general form, which can be joined to those of other channels."""
         rows, phi, sigma = self.rows(account), self.correlation, math.sqrt(self.variance)
-        opening, times = _first_weight(phi, self.variance / self.level_variance) / rows.bars, rows.columns[-2]
+        opening, times = opening_weight(phi, self.variance / self.level_variance) / rows.bars, rows.columns[-2]
         following, weight = rows.following(phi)
 
         def cells(columns: list[np.ndarray], weight: np.ndarray) -> list[np.ndarray]:
@@ -334,5 +220,5 @@ class Gaussian(Noise):
         if not 0 < abs(self.correlation) < 1:
             return bands
         observed = account.view.observed
-        carried = _carried_over(self.correlation, max(observed.frame.places[-1] - observed.seen.places[-1], 1))
+        carried = carried_over(self.correlation, max(observed.frame.places[-1] - observed.seen.places[-1], 1))
         return bands[0] + carried * residuals[-1] + (bands - bands[0]) * np.sqrt(1 - carried**2)

@@ -6,7 +6,8 @@ import numpy as np
 
 from cppjax.accounts.account import Pins
 from cppjax.accounts.noises.base import Entry
-from cppjax.accounts.noises.gaussian import Gaussian, Priors, Rows
+from cppjax.accounts.noises.gaussian import Gaussian
+from cppjax.accounts.noises.rows import Priors, Rows
 from cppjax.accounts.scales import View
 
 KNOWN = 1e4  # the shape of a prior that leaves the variance as it is set

@@ -6,8 +6,9 @@ import numpy as np
 
 from cppjax.accounts.account import Account, Fit, Pins
 from cppjax.accounts.noises.base import Entry, Forecaster, Heat, Search
-from cppjax.accounts.noises.gaussian import FREE, Gaussian, Priors, Rows
+from cppjax.accounts.noises.gaussian import FREE, Gaussian
 from cppjax.accounts.noises.given_start import GivenStart
+from cppjax.accounts.noises.rows import Priors, Rows
 from cppjax.accounts.regressors.shared import FINEST
 from cppjax.accounts.robust import lag_correlation, median
 from cppjax.accounts.scales import HANDICAP, View
