@@ -42,7 +42,8 @@ def _forward(series: Series, slots: int) -> tuple[Links, float]:
     state = State._make([as_stats(leaves), log_weight, starts, 0, nothing, index, np.ones(slots)])
     log_odds, at = math.log(series.hazard) - math.log1p(-series.hazard), Context._make([nothing] * 4)
     links, log_evidence, used = [], (len(series.x) - 1) * math.log1p(-series.hazard), 0
-    is_missing = np.isnan(series.x).reshape(len(series.x), -1).all(1)
+    absent = np.isnan(series.x).reshape(len(series.x), -1)
+    is_missing = absent.any(1) if model.given else absent.all(1)
     for t, row in enumerate(series.x):
         if used == slots:
             state, used = _merged(state, t), slots - filtering.block_size(slots)

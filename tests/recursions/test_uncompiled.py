@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 import cppjax
 from cppjax import models
 from cppjax.accounts.noises.segment_regression import SegmentRegression
+from cppjax.accounts.noises.uncompiled_rates import Binomial, Poisson
 from cppjax.engine import jobs, small_jobs
 from cppjax.engine.batch import prepare
 from cppjax.recursions import uncompiled
@@ -18,6 +19,7 @@ from tests import reference
 
 X = cppjax.datasets.steps([0, 2, -1, 0.5], 50, seed=5)
 X[[0, 70, 71]] = np.nan
+COUNTS = np.column_stack([np.clip(np.round(X + 2), 0, 6), 6 + np.arange(200) % 3])
 
 
 @given(st.lists(st.floats(-30, 30) | st.just(np.nan), min_size=1, max_size=8), st.floats(0.001, 0.6))
@@ -39,8 +41,14 @@ def lines():
 @pytest.mark.parametrize("slots", [None, 32])
 @pytest.mark.parametrize(
     ("x", "model"),
-    [(X, models.Normal(0, 0.2, 2, 2)), (np.clip(np.round(X + 1), 0, 3), models.Categorical([0.5] * 4)), lines()],
-    ids=["normal", "categorical", "regression"],
+    [
+        (X, models.Normal(0, 0.2, 2, 2)),
+        (np.clip(np.round(X + 1), 0, 3), models.Categorical([0.5] * 4)),
+        lines(),
+        (COUNTS, Poisson(2, 3, exposure=True)),
+        (COUNTS, Binomial(2, 3)),
+    ],
+    ids=["normal", "categorical", "regression", "poisson", "binomial"],
 )
 def test_it_equals_the_compiled_kernel(x, model, slots):
     batch = prepare(x, model, 0.02)

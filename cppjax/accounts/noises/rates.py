@@ -9,6 +9,7 @@ from scipy import special
 from cppjax import models
 from cppjax.accounts import candidates, margins
 from cppjax.accounts.account import Account, Fit
+from cppjax.accounts.noises import uncompiled_rates
 from cppjax.accounts.noises.base import (
     TAILS,
     Bands,
@@ -128,10 +129,13 @@ class Counts(_Rate):
 
     def search(self, account: Account) -> Search:
         fields = {"shape": self.prior[0], "rate": self.prior[1], "exposure": True}
-        return Search(self.terms(account.view)[0], unchecked(models.Poisson, fields))
+        return Search(self.terms(account.view)[0], unchecked(uncompiled_rates.Poisson, fields))
 
     def forecaster(self, account: Account, fit: Fit) -> Forecaster:
-        return Forecaster(*self.search(account), self.exposures(account.view)[-1], _sizes(account.view)[-1])
+        view = account.view
+        return Forecaster(
+            self.terms(view)[0], models.Poisson(*self.prior, exposure=True), self.exposures(view)[-1], _sizes(view)[-1]
+        )
 
     def words(self, segments: str, shared: list[str]) -> list[str]:
         return ["rates", *shared, "of Poisson counts"]
@@ -170,11 +174,12 @@ class Shares(_Rate):
         return log_gamma(left) + log_gamma(right) - log_gamma(left + right)
 
     def search(self, account: Account) -> Search:
-        model = unchecked(models.Binomial, {"alpha": self.prior[0], "beta": self.prior[1], "trials": None})
+        model = unchecked(uncompiled_rates.Binomial, {"alpha": self.prior[0], "beta": self.prior[1], "trials": None})
         return Search(np.cumsum(self.terms(account.view)[0], 1), model)
 
     def forecaster(self, account: Account, fit: Fit) -> Forecaster:
-        return Forecaster(*self.search(account), *[_sizes(account.view)[-1]] * 2)
+        trials = _sizes(account.view)[-1]
+        return Forecaster(self.search(account).x, models.Binomial(*self.prior), trials, trials)
 
     def words(self, segments: str, shared: list[str]) -> list[str]:
         return ["rates of success in independent trials"]
