@@ -14,7 +14,7 @@ LATER = TIME >= 100
 
 @pytest.mark.parametrize("kind", plain.ALL)
 def test_just_the_true_changes_are_found(kind):
-    """The study finds no kind much under 90%, at which 3 misses in 4 have a chance of 1 in 270."""
+    """Each kind should be right at least 80% of the time, at which 3 misses in 4 have a chance of 1 in 37."""
     assert sum(case.is_met_by(case.finding()) for case in plain.cases_of(kind, 4, seed=0)) >= 2
 
 
