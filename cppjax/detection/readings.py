@@ -24,7 +24,7 @@ from cppjax.detection.prominence import ABRUPT, NEGLIGIBLE, SMOOTH
 
 SHORTEST_STEP, MOST_STEPS = 6, 30
 UNEQUAL = 0.15  # of a period
-CYCLES_A_CHANGE = 4
+CYCLES_A_CHANGE, FEWEST_CHASED = 8, 4  # of the first guess, which has about half of the changes in single cycles
 FEWEST_TO_WANDER = 12
 FEW_CHANGES, FEWEST_TO_TELL = 2, 60
 SMOOTH_STEPS = 2.5  # standard errors of their correlation
@@ -76,7 +76,7 @@ def new_cycles(account: Account, pins: Pins) -> Climb:
         return account
     if by_motifs := motifs.account_of(view, cycle, pins.sensitivity):
         return by_motifs
-    is_chasing = len(account.changes) >= max(len(view.values) / cycle, 2 * motifs.FEWEST_CYCLES) / CYCLES_A_CHANGE
+    is_chasing = len(account.changes) >= max(len(view.values) / cycle / CYCLES_A_CHANGE, FEWEST_CHASED)
     if not is_chasing or account.noise.columns(account).shape[1] > 1 or account.noise.carried < SMOOTH:
         return account
     (waves,) = yield [Entry(Waveform, view, Shape(), pins)]

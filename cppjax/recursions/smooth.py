@@ -74,7 +74,8 @@ def _through_history(series: Series, span: Span) -> tuple[Array, Array, Array, A
 
 def kernel(series: Series, span: Span, *, slots: int | None) -> dict[str, Array]:
     """Sum-product for P(i) and max-product for the best segmentation, in one pass."""
-    is_kept = backward.keeps_history(len(series.x), slots)
+    # Reading the path back is a loop of unknown length, which is only for a CPU, outside the caller's trace.
+    is_kept = backward.keeps_history(len(series.x), slots) and not span.is_static
     mass, best, log_evidence, log_none = (
         _through_history(series, span) if is_kept else _through_blocks(series, span, slots)
     )

@@ -135,7 +135,7 @@ def test_the_winner_is_the_one_that_enumeration_finds(values):
 @pytest.mark.quick
 def test_the_device_scores_a_ragged_batch_as_numpy_does(monkeypatch):
     launches, call = [], scoring.compiling.call
-    series = [observed(RNG.poisson(np.repeat([3, 9, 5], 40 + k))) for k in range(5)]
+    series = [observed(np.random.default_rng(1).poisson(np.repeat([3, 9, 5], 40 + k))) for k in range(5)]
     entries = [
         Entry(law, Scale().view(one, Regressors()), Shape(), Pins()) for one in series for law in (Gaussian, Counts)
     ]
@@ -151,7 +151,7 @@ def test_the_device_scores_a_ragged_batch_as_numpy_does(monkeypatch):
 
 @pytest.mark.parametrize("kind", [Log, SquareRoot, LogOfExcess, Ranks])
 def test_a_scale_has_its_inverse_and_its_slope(kind):
-    series, x = observed(3 + RNG.lognormal(size=200)), np.array([3.21, 4.37, 9.1])
+    series, x = observed(3 + np.random.default_rng(1).lognormal(size=200)), np.array([3.21, 4.37, 9.1])
     scale = kind.suited_to(series).view(series, Regressors()).scale
     assert_allclose(scale.inverse(scale.forward(x)), x)
     assert_allclose(np.exp(scale.log_slope(x)), (scale.forward(x + 1e-6) - scale.forward(x - 1e-6)) / 2e-6, rtol=1e-5)
@@ -159,7 +159,7 @@ def test_a_scale_has_its_inverse_and_its_slope(kind):
 
 @pytest.mark.parametrize(("kind", "undo"), [(Log, np.exp), (SquareRoot, np.square)])
 def test_evidence_on_a_scale_is_that_of_the_bent_values_and_the_jacobian(kind, undo):
-    y = 5 + RNG.normal(size=150)
+    y = 5 + np.random.default_rng(1).normal(size=150)
     bent, plain = scoring.scored(
         [
             Entry(Gaussian, scale.view(observed(x), Regressors()), Shape(), Pins())

@@ -59,7 +59,7 @@ def test_a_pinned_scale_is_used(scale, words):
 def test_several_seasons_are_pinned_and_stored(tmp_path):
     hour = np.arange(840)
     clean = 10 * np.sin(2 * np.pi * hour / 24) - 8 * (hour // 24 % 7 >= 5)
-    cppjax.detect(clean + RNG.normal(size=840), season=(168, 24)).save(tmp_path / "found.nc")
+    cppjax.detect(clean + np.random.default_rng(1).normal(size=840), season=(168, 24)).save(tmp_path / "found.nc")
     found = cppjax.Detection.load(tmp_path / "found.nc")
     assert (found[0].season, found.changepoints, "seasons of 24 and 168" in found[0].account) == (168, [], True)
     assert_allclose(found[0].bands[:, 0], clean, atol=0.5)
@@ -67,7 +67,7 @@ def test_several_seasons_are_pinned_and_stored(tmp_path):
 
 
 def test_lost_rows_need_no_nan():
-    days = pd.Series(50 - 20 * (TIME % 7 >= 5) + 6 * LATER + NOISE, SHOP["day"]).mask(RNG.random(200) < 0.3)
+    days = pd.Series(50 - 20 * (TIME % 7 >= 5) + 6 * LATER + NOISE, SHOP["day"]).mask(PRICE > 0.5)
     with_nan, without = cppjax.detect(days)[0], cppjax.detect(days.dropna())[0]
     assert [change.time for change in without.changes] == [change.time for change in with_nan.changes] != []
     assert without.season == with_nan.season == 7
@@ -149,12 +149,15 @@ def test_zeros_and_ones_change_in_level(model):
 
 
 def test_sparse_counts_get_the_bands_and_the_forecast_of_their_law():
-    hours = RNG.uniform(0.5, 4, 200)
-    faults = RNG.poisson(0.4 * hours)
-    found, rate = cppjax.detect(faults, exposure=hours), faults.sum() / hours.sum()
+    rng = np.random.default_rng(1)
+    hours = rng.uniform(0.5, 4, 200)
+    faults = rng.poisson(0.4 * hours)
+    found, rate = cppjax.detect(faults, exposure=hours, sensitivity=1e-6), faults.sum() / hours.sum()
     assert "Poisson" in found[0].account
     assert_allclose(found[0].bands[:, 1:] * hours[:, None], stats.poisson.ppf([0.025, 0.975], rate * hours[:, None]))
-    assert found.predict(known=10).cdf(0.3) == pytest.approx(stats.poisson.cdf(3, 10 * rate), abs=0.03)
+    exposure = hours.sum() + 1 / rate  # with the prior's
+    law = stats.nbinom(1 + faults.sum(), exposure / (exposure + 10))
+    assert found.predict(known=10).cdf(0.3) == pytest.approx(law.cdf(3), abs=1e-4)
 
 
 @pytest.mark.parametrize(
