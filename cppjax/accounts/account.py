@@ -16,7 +16,6 @@ if TYPE_CHECKING:
 
 EXPECTED_CHANGES = np.array([0.3, 4.0, 20.0])
 SHORT = 10  # a shorter series gets the hazard of one this long, or every other value would be a change
-VALUES_A_SPIKE = 200  # more spikes than this make for long tails
 HIGHEST_HAZARDS = np.array([0.5, 0.2, 0.2])
 
 
@@ -75,8 +74,11 @@ class Account:
     @functools.cached_property
     def is_adequate(self) -> bool:
         """Whether it leaves only independent normal noise of one spread, with hardly a spike."""
-        is_spiky = len(self.view.spikes) > 1 + len(self.view.values) // VALUES_A_SPIKE
-        return self.noise.is_white and not is_spiky and is_normal(self.first_fit.pieces.residuals / self.view.seen_bars)
+        return (
+            self.noise.is_white
+            and not self.view.is_spiky
+            and is_normal(self.first_fit.pieces.residuals / self.view.seen_bars)
+        )
 
     def passes_over(self, changes: tuple[int, ...]) -> bool:
         """Whether any of these is far from every one of its own."""

@@ -55,6 +55,10 @@ class Observed:
     def seen(self) -> Frame:
         return self.frame.take(slice(-1) if len(self.rows) + 1 == len(self.frame.times) else self.rows)
 
+    def segments_of_rows(self, starts: np.ndarray) -> np.ndarray:
+        """The segment of every row and the next, given the values at which segments start."""
+        return np.searchsorted(self.rows[starts[1:]], np.arange(len(self.frame.times)), "right")
+
     def places_of(self, indices: list[int]) -> list[int]:
         """Changes at these rows, counted among the values. Those with no value between them are one."""
         return sorted(set(np.searchsorted(self.rows, indices).tolist()) - {0, len(self.rows)})

@@ -17,6 +17,7 @@ from cppjax.numerics.special import LOG_2PI, library_of
 HANDICAP = 2.0  # in log evidence, for each assumption beyond levels in independent normal noise
 # A rounded value is given this variance, in steps squared. A normal law then gives a constant the probability 1.
 BLUR = 1 / (2 * math.pi * math.e)
+VALUES_A_SPIKE = 200  # more spikes than this make for long tails
 FINEST_FIT = 1e-5  # of the values' spread; regressors are fitted no more closely
 SKEWED = 2.0  # times as far above the median as below it
 FEWEST_FOR_A_FLOOR = 30
@@ -41,6 +42,10 @@ class View:
     @functools.cached_property
     def seen_bars(self) -> np.ndarray:
         return np.ones(len(self.values)) if self.bars is None else self.bars[self.observed.rows]
+
+    @property
+    def is_spiky(self) -> bool:
+        return len(self.spikes) > 1 + len(self.values) // VALUES_A_SPIKE
 
     def standardised(self, values: np.ndarray, **fields: Any) -> "View":
         """With these values in place of its own, and shifted and stretched so that they have mean 0 and reach 1."""

@@ -52,7 +52,7 @@ class Shape:
             coefficients[k] = np.linalg.solve(
                 part.T @ part + np.diag(ridge + 1e-12 * (part**2).sum(0)), part.T @ values[low:high]
             )[: columns.shape[1]]
-        segments = np.searchsorted(rows[starts[1:]], np.arange(len(columns)), "right")
+        segments = view.observed.segments_of_rows(starts)
         return Departure(coefficients, (columns * coefficients[segments]).sum(1))
 
     def rough_departure(self, view: View, starts: np.ndarray | None) -> np.ndarray | float:

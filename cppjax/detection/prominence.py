@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import gammaln, ndtri
 
-from cppjax.accounts.account import VALUES_A_SPIKE, Account, Fit
+from cppjax.accounts.account import Account, Fit
 from cppjax.accounts.noises.gaussian import Gaussian
 from cppjax.accounts.pieces import fit_pieces
 from cppjax.accounts.robust import has_long_tails, spread
@@ -88,7 +88,7 @@ def _is_wild(account: Account, fit: Fit) -> bool:
     if noise.trusts_tails or noise.carried >= SMOOTH or noise.is_rough or noise.columns(account).size:
         return False
     n = len(fit.values)
-    has_spikes = len(view.spikes) > 1 + n // VALUES_A_SPIKE or (fit.pieces.counts.min() <= 2 and n >= FEWEST_FOR_SPIKES)
+    has_spikes = view.is_spiky or (fit.pieces.counts.min() <= 2 and n >= FEWEST_FOR_SPIKES)
     return has_spikes or (not account.is_adequate and has_long_tails(fit.pieces.residuals / view.seen_bars))
 
 

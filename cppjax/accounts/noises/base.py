@@ -76,12 +76,6 @@ def running_sums(terms: np.ndarray, edges: np.ndarray) -> np.ndarray:
     return np.concatenate([np.zeros_like(terms[:1]), np.cumsum(np.add.reduceat(terms, edges[:-1]), 0)])
 
 
-def segments_of_rows(view: View, starts: np.ndarray) -> np.ndarray:
-    """For every row and the next."""
-    observed = view.observed
-    return np.searchsorted(observed.rows[starts[1:]], np.arange(len(observed.frame.times)), "right")
-
-
 @dataclasses.dataclass(frozen=True)
 class Noise:
     """An instance is one law, with its prior."""
@@ -159,7 +153,7 @@ class Noise:
 
     def bands(self, account: Account, fit: Fit) -> Bands:
         view, pieces = account.legible, fit.pieces
-        frame, segments = view.observed.frame, segments_of_rows(view, pieces.starts)
+        frame, segments = view.observed.frame, view.observed.segments_of_rows(pieces.starts)
         level, residuals = self.course(account, fit, segments)
         standard, counts = residuals / view.seen_bars, pieces.counts
         squares = np.add.reduceat(standard**2, pieces.starts)

@@ -19,7 +19,6 @@ from cppjax.accounts.noises.base import (
     Noise,
     Search,
     running_sums,
-    segments_of_rows,
     stretches,
 )
 from cppjax.accounts.scales import HANDICAP, View
@@ -94,7 +93,7 @@ class _Rate(Noise):
     def totals(self, account: Account, fit: Fit) -> np.ndarray:
         """`(2, rows + 1)` Those of each row's segment."""
         view, starts = account.view, fit.pieces.starts
-        return np.add.reduceat(self.terms(view)[0], starts)[segments_of_rows(view, starts)].T
+        return np.add.reduceat(self.terms(view)[0], starts)[view.observed.segments_of_rows(starts)].T
 
 
 def _whole_bands(means: np.ndarray, cdf: Any, most: np.ndarray) -> np.ndarray:
