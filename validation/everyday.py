@@ -136,7 +136,7 @@ def _with_lost_rows(rng: Generator) -> Case:
     days = pd.date_range("2022-01-01", periods=rng.integers(150, 500))
     days = days[rng.random(len(days)) < 0.8]
     cut = _cut(rng, len(days))
-    x = 100 - 30 * (days.dayofweek >= 5) + 12 * (np.arange(len(days)) >= cut) + 2 * rng.normal(size=len(days))
+    x = 100 - 30 * (days.weekday >= 5) + 12 * (np.arange(len(days)) >= cut) + 2 * rng.normal(size=len(days))
     return Case(pd.Series(x, days), [cut], 1)
 
 

@@ -19,7 +19,7 @@ def _tides(rng: Generator) -> Case:
 def _trading_days(rng: Generator) -> Case:
     t, cut = times_and_cut(rng, 200, 500)
     days = pd.bdate_range("2021-03-01", periods=len(t))
-    x = (np.array([130, 100, 95, 100, 70])[days.dayofweek] + 20 * (t >= cut)) + 4 * rng.normal(size=len(t))
+    x = (np.array([130, 100, 95, 100, 70])[days.weekday] + 20 * (t >= cut)) + 4 * rng.normal(size=len(t))
     return Case(pd.Series(x, days), [cut], 2)
 
 

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 EXPECTED_CHANGES = np.array([0.3, 4.0, 20.0])
 SHORT = 10  # a shorter series gets the hazard of one this long, or every other value would be a change
 HIGHEST_HAZARDS = np.array([0.5, 0.2, 0.2])
+NAMING_A_CHANGE = 4.0  # log evidence, besides that of its place
 
 
 class Pins(NamedTuple):

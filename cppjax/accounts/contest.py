@@ -60,6 +60,12 @@ def _guess(account: Account, scale: Scale) -> Guess:
     return guess._replace(gains=gains, sharp=sum(whole, 0.0))
 
 
+def _are_slight(account: Account) -> np.ndarray:
+    """Whether each change moves the mean by less than the noise does."""
+    pieces = account.first_fit.pieces
+    return abs(np.diff(pieces.mean)) < pieces.residuals.std()
+
+
 def _may_overtake(seed: Account, leader: Account) -> bool:
     """A season's first fit is rough. If it is larger than the noise, what it loses by that grows with the length."""
     view = seed.view
@@ -106,6 +112,9 @@ class _Search:
             places = self.observed.seen.places[guess.starts[1:]]
             if plan.periods and (recurs := periods.recurring(places, max(plan.periods))).any():
                 guesses.append(guess._replace(starts=guess.starts[np.append(True, ~recurs)]))
+            # Slight changes may be only making up for a period that is slightly off, and so keep it from moving.
+            if plan.periods and (is_slight := _are_slight(account)).any() and not is_slight.all():
+                guesses.append(guess._replace(starts=guess.starts[np.append(True, ~is_slight)]))
             again = best((yield [self.entry(scale, plan, guess, account.shape) for guess in guesses]))
             if again.log_evidence < account.log_evidence + WORTH_A_ROUND or again.changes == account.changes:
                 return best([account, again])
@@ -143,7 +152,12 @@ class _Search:
         if not entries:
             return account
         rivals = yield entries
-        if (rival := best(rivals)).log_evidence > account.log_evidence - WITHIN_REACH:
+        rival = best(rivals)
+        # With the same changes on the same scale, and the same pattern, its regressors would hardly move.
+        is_alike = (
+            rival.changes == account.changes and rival.view.scale is view.scale and not rival.shape.has_own_phases
+        )
+        if rival.log_evidence > account.log_evidence - WITHIN_REACH * (not is_alike):
             rival = yield from self.refitted(rival)
         return best([account, rival])
 
@@ -179,9 +193,13 @@ class _Search:
             seeds = yield [entry for entry in entries if all(season.swing for season in entry.view.regressors.seasons)]
             if not seeds or not _may_overtake(seed := best(seeds), account):
                 break
+            density = self.density
+            if len(seed.changes) < CROWDED * candidates.FEWEST:  # the season has explained what crowded the candidates
+                self.density = 1
             rival = yield from self.refitted(seed)
             rival = yield from self.varied(rival, scales)
             if rival.log_evidence < account.log_evidence + WORTH_A_ROUND:
+                self.density = density
                 break
             account = rival
         return account
@@ -219,8 +237,11 @@ class _Search:
     def last_entries(self, first: Account, leader: Account) -> list[Entry]:
         """The other laws, with the regressors that the search began with and with those that it has found."""
         observed, scale, regressors = self.observed, first.view.scale, leader.view.regressors
-        views = [scale.view(observed, first.view.regressors)]
-        if self.plan_of(leader) != self.plan_of(first):
+        has_found_more = self.plan_of(leader) != self.plan_of(first)
+        # Seasons that leave plain noise will not be beaten by a law that goes without them.
+        is_explained = has_found_more and regressors.seasons and leader.is_adequate and self.is_open
+        views = [] if is_explained else [scale.view(observed, first.view.regressors)]
+        if has_found_more:
             is_on_scale = leader.view.scale is scale
             views.append(
                 scale.view(observed, regressors)

@@ -22,6 +22,11 @@ FEWEST_HELD_EVENLY = 20  # the same, if the runs are long, but all of one length
 CHANCE_RETURNS = 0.25  # of the runs; where more return to the value before last, values repeat because they are few
 
 
+def places_among(rows: np.ndarray, indices: list[int]) -> list[int]:
+    """Changes at these indices, counted among the observed rows. Those with no value between them are one."""
+    return sorted(set(np.searchsorted(rows, indices).tolist()) - {0, len(rows)})
+
+
 class Frame(NamedTuple):
     """What is known of each row beforehand, and last, of the row after the end."""
 
@@ -58,10 +63,6 @@ class Observed:
     def segments_of_rows(self, starts: np.ndarray) -> np.ndarray:
         """The segment of every row and the next, given the values at which segments start."""
         return np.searchsorted(self.rows[starts[1:]], np.arange(len(self.frame.times)), "right")
-
-    def places_of(self, indices: list[int]) -> list[int]:
-        """Changes at these rows, counted among the values. Those with no value between them are one."""
-        return sorted(set(np.searchsorted(self.rows, indices).tolist()) - {0, len(self.rows)})
 
     @functools.cached_property
     def atom(self) -> float:

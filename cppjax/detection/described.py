@@ -6,6 +6,7 @@ import numpy as np
 
 from cppjax.accounts.account import Account, Fit
 from cppjax.accounts.noises.base import Bands
+from cppjax.accounts.observed import places_among
 from cppjax.detection import prominence, search
 from cppjax.detection.cases import Case
 from cppjax.detection.contrasts import natures_under, strongest_of
@@ -36,7 +37,7 @@ def _held(case: Case, problem: Problem, posterior: dict[str, Any], settings: Set
 
 
 def _fits(accounts: tuple[Account, ...], indices: list[int]) -> list[Fit]:
-    return [account.fit(account.view.observed.places_of(indices)) for account in accounts]
+    return [account.fit(places_among(account.view.observed.rows, indices)) for account in accounts]
 
 
 def _described(

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from cppjax.accounts.account import Pins
+from cppjax.accounts.observed import places_among
 from cppjax.accounts.pieces import fit_pieces
 from cppjax.detection import search
 from cppjax.detection.cases import Case, observed_channels, winners_of
@@ -53,7 +54,7 @@ def _channel(
     rows = np.flatnonzero(~np.isnan(values * weights))
     if not len(rows):
         return (rows, [], []), np.full(len(values), np.nan)
-    places = sorted(set(np.searchsorted(rows, indices).tolist()) - {0, len(rows)})
+    places = places_among(rows, indices)
     pieces = fit_pieces(
         values[rows], rows * 1.0, weights[rows] / weights[rows].mean(), np.array([0, *places]), name in WITH_LINES
     )

@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import gammaln, ndtri
 
-from cppjax.accounts.account import Account, Fit
+from cppjax.accounts.account import NAMING_A_CHANGE, Account, Fit
 from cppjax.accounts.noises.gaussian import Gaussian
 from cppjax.accounts.pieces import fit_pieces
 from cppjax.accounts.robust import has_long_tails, spread
@@ -27,7 +27,6 @@ RHYTHM = 6  # changes, from which their spacing is taken as known
 MOST_REGULAR = 10.0  # the shape of a gamma law of lengths
 FEWEST_CYCLES = 2  # in a segment that has a pattern of its own
 MOST_BLOCKS = 40
-NAMING_A_CHANGE = 4.0  # log evidence, besides that of its place
 
 Merit = Callable[[int, int, int], float]
 """Of the change between two segments, given their three bounds. Below 1, it is minor."""

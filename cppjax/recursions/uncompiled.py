@@ -69,21 +69,30 @@ def _forward(series: Series, slots: int) -> tuple[Links, float]:
     return links, log_evidence
 
 
+def _best(links: Links) -> np.ndarray:
+    """Whether each index is a change in the likeliest segmentation."""
+    scores, origins = np.zeros(len(links) + 1), [0]
+    for end, (starts, log_weight) in enumerate(links, 1):
+        through = scores[starts] + log_weight
+        scores[end] = through[slot := through.argmax()]
+        origins.append(starts[slot])
+    best, change = np.zeros(len(links), bool), origins[-1]
+    while change:
+        best[change], change = True, origins[change]
+    return best
+
+
 def smooth(series: Series, slots: int | None) -> dict[str, np.ndarray]:
     """For one series, cut to its length."""
     n = len(series.x)
     with np.errstate(all="ignore"):  # a failure shows in the evidence
         links, log_evidence = _forward(series, slots or n)
-        mass, score, following = np.zeros(n + 1), np.full(n + 1, -np.inf), np.full(n + 1, n)
-        mass[n], score[n] = 1, 0
+        mass = np.zeros(n + 1)
+        mass[n] = 1
         for end in range(n, 0, -1):
             starts, log_weight = links[end - 1]
             mass[starts] += mass[end] * np.exp(log_weight)
-            is_better = score[end] + log_weight > score[starts]
-            score[starts[is_better]], following[starts[is_better]] = score[end] + log_weight[is_better], end
-    best, change = np.zeros(n, bool), following[0]
-    while change < n:
-        best[change], change = True, following[change]
+        best = _best(links)
     return {
         "change": np.append(0, np.minimum(mass[1:n], 1)),
         "best": best,

@@ -11,7 +11,7 @@ from collections.abc import Callable
 import numpy as np
 
 from cppjax.accounts import scoring
-from cppjax.accounts.account import Account, hazard_after
+from cppjax.accounts.account import NAMING_A_CHANGE, Account, hazard_after
 from cppjax.accounts.noises import histogram
 from cppjax.accounts.noises.base import Noise, Search, stretches
 from cppjax.accounts.regressors import periods
@@ -29,7 +29,6 @@ TEMPOS = (0.84, 0.92, 1.0, 1.09, 1.19)  # a cycle that is only this much faster 
 UNUSED = -1
 LIKENESS = 0.1  # the autocorrelation of one cycle with the next, at the least
 MOST_EDGES = 150
-NAMING_A_CHANGE = 4.0  # log evidence, besides that of its place
 MISTAKES_A_CYCLE = 0.02  # the share of windows that may match the other side best, for each cycle compared
 
 
