@@ -38,6 +38,9 @@ TABLES = {
         (scale.once, "smooth", 1, 10**6),
         (scale.once, "detect", 10_000, 500),
     ],
+    "panels": [
+        (scale.panel, *case, 500) for case in (("panel", 1000), ("panel", 10_000), ("detect(panel=True)", 1000))
+    ],
     "partitions": [(scale.partitioned, 5000, 200)],
     "applied": [(hosting.applied, count, 250) for count in (16_384, 163_840)],
     "interrupts": [

@@ -74,3 +74,24 @@ def sampling(sampler: str, count: int, n: int) -> list[dict[str, Any]]:
         | row
         | {"peak MB": peak_megabytes()}
     ]
+
+
+def panel(work: str, count: int, n: int) -> list[dict[str, Any]]:
+    """One call, compilation included, between two calls of `smooth` that have been compiled.
+
+    Each of five events moves a fifth of the series by 1 sd.
+    """
+    rng = np.random.default_rng(0)
+    x, places = rng.normal(size=(count, n)), n * np.array([12, 30, 52, 66, 88]) // 100
+    for place in places:
+        x[rng.permutation(count)[: count // 5], place:] += rng.choice([-1, 1], (count // 5, 1))
+    smooths = [race({"smooth": lambda: cppjax.smooth(x)}, 1)[0]["smooth"].seconds]
+    start = time.perf_counter()
+    events = (cppjax.panel(x) if work == "panel" else cppjax.detect(x, panel=True)).events
+    seconds = time.perf_counter() - start
+    smooths.append(race({"smooth": lambda: cppjax.smooth(x)}, 1)[0]["smooth"].seconds)
+    return [
+        {"work": f"{work}, {count:,} x {n:,}", "seconds": seconds, "one smooth": np.mean(smooths)}
+        | {"times as long": seconds / np.mean(smooths), "peak MB": peak_megabytes()}
+        | {"events": f"{sum(event.index in places for event in events)} right of {len(events)}"}
+    ]

@@ -30,6 +30,9 @@ if TYPE_CHECKING:
     from cppjax.inference.smooth import Smoothed, smooth
     from cppjax.monitoring.alarm import Alarm
     from cppjax.monitoring.monitor import Monitor
+    from cppjax.panels.events import Event
+    from cppjax.panels.panel import panel
+    from cppjax.panels.result import Panel
     from cppjax.recursions.tracking import Estimate
 
 __version__ = "0.2.0"
@@ -55,16 +58,18 @@ _HOMES = {
     "inference.smooth": ("Smoothed", "smooth"),
     "monitoring.alarm": ("Alarm",),
     "monitoring.monitor": ("Monitor",),
+    "panels.events": ("Event",),
+    "panels.panel": ("panel",),
+    "panels.result": ("Panel",),
     "recursions.tracking": ("Estimate",),
 }
 _MODULES = ("alarms", "cluster", "datasets", "hazards", "models", "stream", "testing", "truth")
 
 __all__ = [
-    "AccuracyWarning", "Alarm", "Change", "Comparison", "DataWarning", "Detection", "Estimate", "Finding", "Fit",
-    "InputError", "Monitor", "Posterior", "Predictive", "Segment", "Smoothed", "alarms", "at_most_one", "cluster",
-    "compare", "datasets", "detect", "exact", "exactly_one", "factor", "fit", "hazards",
-    "jacobi", "mcmc", "models", "predict",
-    "pruned", "rank", "score", "smooth", "stream", "testing", "track", "truth",
+    "AccuracyWarning", "Alarm", "Change", "Comparison", "DataWarning", "Detection", "Estimate", "Event", "Finding",
+    "Fit", "InputError", "Monitor", "Panel", "Posterior", "Predictive", "Segment", "Smoothed", "alarms", "at_most_one",
+    "cluster", "compare", "datasets", "detect", "exact", "exactly_one", "factor", "fit", "hazards", "jacobi", "mcmc",
+    "models", "panel", "predict", "pruned", "rank", "score", "smooth", "stream", "testing", "track", "truth",
 ]  # fmt: skip
 
 

@@ -1,4 +1,4 @@
-"""`detect` on the Turing Change Point Dataset, round-trip times and recordings, beside ruptures."""
+"""`detect` on the Turing Change Point Dataset, round-trip times, recordings and a pump, beside ruptures."""
 
 import numpy as np
 import pandas as pd
@@ -6,6 +6,8 @@ import pandas as pd
 import cppjax
 from validation import metrics, peers, public_data
 from validation.common import Study, grid, main, steps_of
+
+PUMP_MARGIN = 60
 
 
 def _recordings(study: Study) -> pd.DataFrame:
@@ -22,7 +24,32 @@ def _recordings(study: Study) -> pd.DataFrame:
     return study.table("recordings", rows)
 
 
-def run(study: Study) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
+def _pump(study: Study) -> pd.DataFrame:
+    """A labelled change is found if one is reported within the margin. Counts are pooled over the runs."""
+    runs, rows = public_data.skab(study.data).values(), []
+    methods = {
+        "cppjax": lambda table: cppjax.detect(table, multivariate=True).changepoints,
+        "ruptures PELT": lambda table: peers.pelt(table.select_dtypes("number").to_numpy()),
+    }
+    for name, method in steps_of(methods.items(), "SKAB"):
+        pairs = [(marks, method(table)) for table, marks in runs]
+        labelled, reported = (sum(len(pair[side]) for pair in pairs) for side in (0, 1))
+        hits = sum(
+            any(abs(mark - index) <= PUMP_MARGIN for index in indices) for marks, indices in pairs for mark in marks
+        )
+        rows.append(
+            {
+                "method": name,
+                "labelled": labelled,
+                "reported": reported,
+                "found": hits,
+                "F1": 2 * hits / (labelled + reported),
+            }
+        )
+    return study.table("skab", rows)
+
+
+def run(study: Study) -> tuple[pd.DataFrame, ...]:
     scored, rows = public_data.tcpd_scored(study.data), []
     for name, (x, marks) in steps_of(public_data.tcpd(study.data).items(), "TCPD"):
         found = {
@@ -70,7 +97,7 @@ def run(study: Study) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
     right.legend(fontsize=8)
     study.figure("labelled", figure)
     summary = [{"method": name, "median F2": np.median(own), "mean F2": np.mean(own)} for name, own in scores.items()]
-    return study.table("tcpd", means.reset_index()), study.table("rtt", summary), _recordings(study)
+    return study.table("tcpd", means.reset_index()), study.table("rtt", summary), _recordings(study), _pump(study)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Readers for the public data sets. The folder holds tcpd/, rtt/ and recordings/, laid out as the manual describes."""
+"""Readers for the public data sets. The folder is laid out as the manual describes."""
 
 import json
 from pathlib import Path
@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-FOLDER = "a folder with tcpd/, rtt/ and recordings/ in it"
+FOLDER = "a folder with tcpd/, rtt/, recordings/ and skab/ in it"
 
 
 def tcpd(folder: Path) -> dict[str, tuple[np.ndarray, list[list[int]]]]:
@@ -35,3 +35,12 @@ def recordings(folder: Path) -> dict[str, tuple[np.ndarray, list[int]]]:
     """Each series and its changes. A line of desc.txt is a name, a window size, and the changes."""
     lines = [line.split(",") for line in (folder / "recordings" / "desc.txt").read_text().split()]
     return {name: (np.loadtxt(folder / "recordings" / f"{name}.txt"), [*map(int, marks)]) for name, _, *marks in lines}
+
+
+def skab(folder: Path) -> dict[str, tuple[pd.DataFrame, list[int]]]:
+    """Each run's times and sensors, and its labelled changes."""
+    frames = {path.stem: pd.read_csv(path, sep=";") for path in sorted((folder / "skab").glob("*.csv"))}
+    return {
+        name: (frame.drop(columns=["anomaly", "changepoint"]), np.flatnonzero(frame["changepoint"]).tolist())
+        for name, frame in frames.items()
+    }

@@ -86,12 +86,15 @@ class Account:
         reach = self.noise.resolution
         return changes is not self.changes and any(all(abs(a - b) > reach for b in self.changes) for a in changes)
 
-    def __str__(self) -> str:
-        view, count = self.view, len(self.view.spikes)
-        shared = [*view.regressors.words, self.shape.words]
-        spikes = f"with {count} spike{'s' * (count > 1)} set aside" * bool(count)
+    @property
+    def words(self) -> str:
+        shared = [*self.view.regressors.words, self.shape.words]
         parts = self.noise.words("levels or lines" if self.shape.lines else "levels", shared)
-        return ", ".join(filter(None, [*parts, view.scale.words, spikes]))
+        return ", ".join(filter(None, [*parts, self.view.scale.words]))
+
+    def __str__(self) -> str:
+        count = len(self.view.spikes)
+        return self.words + f", with {count} spike{'s' * (count > 1)} set aside" * bool(count)
 
 
 def hazards_tried(n: np.ndarray, sensitivity: float) -> np.ndarray:

@@ -13,7 +13,7 @@ from cppjax.models import Channels, Mixture, Model
 from cppjax.numerics.special import library_of
 
 
-def _at_rows(values: np.ndarray, account: Account) -> np.ndarray:
+def at_rows(values: np.ndarray, account: Account) -> np.ndarray:
     """With NaN in the rows that were not observed."""
     observed = account.view.observed
     if len(values) == (n := len(observed.frame.times) - 1):
@@ -27,9 +27,10 @@ def search_for(accounts: list[Account]) -> Search:
     """Several channels must all have Gaussian noise."""
     if len(accounts) == 1:
         x, model = accounts[0].noise.search(accounts[0])
-        return Search(_at_rows(x, accounts[0]), model)
-    searches = [cast(Gaussian, account.noise).regression(account) for account in accounts]
-    x = np.hstack([_at_rows(search.x, account) for search, account in zip(searches, accounts, strict=True)])
+        return Search(at_rows(x, accounts[0]), model)
+    width = max(account.noise.columns(account).shape[1] for account in accounts)
+    searches = [cast(Gaussian, account.noise).regression(account, width) for account in accounts]
+    x = np.hstack([at_rows(search.x, account) for search, account in zip(searches, accounts, strict=True)])
     return Search(x, joined([cast(SegmentRegression, search.model) for search in searches]))
 
 
@@ -81,8 +82,8 @@ def outlook_for(accounts: list[Account]) -> Outlook:
     restoring = Restoring(tuple(account.view.scale for account in accounts), tuple(shared))
     if len(accounts) == 1:
         (x, model, known, unit), account = forecasters[0], accounts[0]
-        return Outlook(_at_rows(x, account), model, known, Restoring((Scale(),), (0.0,), unit) if unit else restoring)
+        return Outlook(at_rows(x, account), model, known, Restoring((Scale(),), (0.0,), unit) if unit else restoring)
     columns = [each.x.reshape(len(each.x), -1)[:, 0] for each in forecasters]
-    x = np.column_stack([_at_rows(column, account) for column, account in zip(columns, accounts, strict=True)])
+    x = np.column_stack([at_rows(column, account) for column, account in zip(columns, accounts, strict=True)])
     trends = [cast(Gaussian, each.noise).trends(each.view, each.shape.lines, is_alone=False) for each in accounts]
     return Outlook(x, Mixture([Channels(parts) for parts in zip(*trends, strict=True)]), None, restoring)

@@ -91,3 +91,14 @@ class Reshaped(Shape):
         orders = np.arange(1, min(max(int(period / 2), 1), OWN_HARMONICS) + 1)
         columns = waves(view.observed.frame.places, period, orders).view(float)
         return columns * np.sqrt(view.values.var() / len(orders))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Coupled(Shape):
+    """A channel's noise follows that of other channels, by a factor that each segment has of its own."""
+
+    partner: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0))  # standardised, at every row
+    handicap = HANDICAP
+
+    def columns(self, view: View) -> np.ndarray:
+        return np.append(self.partner, 0)[:, None] * np.diff(view.values).std() / np.sqrt(2)

@@ -42,6 +42,7 @@ def detect(
     errors: Annotated[str | None, Option(help="The column of error bars.")] = None,
     exposure: Annotated[str | None, Option(help="The column of what counts were counted over.")] = None,
     trials: Annotated[str | None, Option(help="The column of the number of trials.")] = None,
+    panel: Annotated[bool, Option("--panel", help="Also find the events that several series share.")] = False,
     output_format: common.Format = "table",
     plot: common.Plot = None,
     output: Annotated[
@@ -85,14 +86,15 @@ def detect(
         if (
             output is None
             or plot
+            or panel
             or device
             or dtype
             or output_format != "table"
             or options != ReadOptions(options.columns, time, options.by)
         ):
             raise InputError(
-                "--scheduler needs --output FOLDER. It takes no --plot, --format, --device or --dtype, and of the "
-                "reading flags only --column, --time and --by."
+                "--scheduler needs --output FOLDER. It takes no --panel, --plot, --format, --device or --dtype, and of "
+                "the reading flags only --column, --time and --by."
             )
         _on_cluster(
             files,
@@ -112,12 +114,13 @@ def detect(
     from cppjax.detection.detect import detection_of
     from cppjax.detection.settings import settings_from, wants_rows
     from cppjax.tables.side import side_from
-    from cppjax.tables.text import to_csv
+    from cppjax.tables.text import label, to_csv
 
     with common.running_on(device, dtype):
         checked = settings_from(common.model_from(model), **settings)
         side = side_from(**beside)
-        found = detection_of(_read_all(files, options, wants_rows(checked.family, multivariate, side), side), checked)
+        labelled = _read_all(files, options, wants_rows(checked.family, multivariate, side), side)
+        found = detection_of(labelled, checked, panel)
     if path:
         exports.write(found, path)
     if plot:
@@ -127,6 +130,10 @@ def detect(
             common.say(f"Read: {read}")
         for note in dict.fromkeys(note for finding in found for note in finding.notes):
             common.say(f"note: {note}")
+        for event in found.events:
+            common.say(
+                f"event: {label(event.time)}, probability {event.probability:.2f}, about {event.moved:,.0f} series"
+            )
         print(to_csv(found.to_frame()), end="")
     else:
         print(exports.to_json(found) if output_format == "json" else found.report())

@@ -11,6 +11,7 @@ import numpy as np
 from cppjax.accounts import contest
 from cppjax.accounts.account import Account, Pins
 from cppjax.accounts.clock import Clock, clock_of
+from cppjax.accounts.coupling import Coupling, coupling_of
 from cppjax.accounts.joint import search_for
 from cppjax.accounts.noises.given_start import GivenStart
 from cppjax.accounts.observed import Observed, observe
@@ -44,6 +45,7 @@ class Case(NamedTuple):
     problems: list[Problem]
     winners: tuple[Account, ...] = ()
     accounts: tuple[Account, ...] = ()
+    coupling: Coupling | None = None  # of several channels, whose accounts are the ones to search
 
 
 def _require(is_wrong: np.ndarray | np.bool_, key: str, column: np.ndarray, need: str) -> None:
@@ -147,8 +149,9 @@ def _by_accounts(group: list[Labelled], settings: Settings) -> list[Case | Input
 
     def case(series: Labelled, best: tuple[Account, ...], searched: tuple[Account, ...]) -> Case:
         has_more = any(other.passes_over(one.changes) for one, other in zip(best, searched, strict=True))
-        both = (searched, best) if has_more and settings.is_free else (searched,)
-        return Case(series, [_problem(series, accounts, settings) for accounts in both], best, searched)
+        coupling = coupling_of(best, searched, pins) if len(best) > 1 else None
+        both = [coupling.accounts if coupling else searched, *[best] * (has_more and settings.is_free)]
+        return Case(series, [_problem(series, accounts, settings) for accounts in both], best, searched, coupling)
 
     chosen = ((best, tuple(next(read) for _ in best)) for best in winners)
     return [

@@ -27,6 +27,10 @@ class Nature(NamedTuple):
     direction: str
     size: float
     strength: float  # in standard errors
+    channels: tuple[str | int, ...] = ()
+
+
+NOTHING = Nature("distribution", "up", 0.0, 0.0)
 
 
 def _pooled(pieces: Pieces, least: float) -> np.ndarray:
@@ -121,12 +125,17 @@ def natures_under(account: Account, fit: Fit) -> list[Nature]:
     return natures_of(shifts, kinds, noise.otherwise)
 
 
-def strongest_of(channels: list[tuple[np.ndarray, list[int], list[Nature]]], indices: list[int]) -> list[Nature]:
-    """At each index. A channel is its observed rows, the changes among those, and their natures."""
-    best = [Nature("distribution", "up", 0.0, 0.0)] * len(indices)
-    for rows, places, natures in channels:
-        by_place = dict(zip(places, natures, strict=True))
-        for k, place in enumerate(np.searchsorted(rows, indices).tolist()):
-            if place in by_place and by_place[place].strength >= best[k].strength:
-                best[k] = by_place[place]
-    return best
+def at_indices(rows: np.ndarray, places: list[int], natures: list[Nature], indices: list[int]) -> list[Nature]:
+    """One channel's nature at each index, given its observed rows, the changes among those, and their natures."""
+    by_place = dict(zip(places, natures, strict=True))
+    return [by_place.get(place, NOTHING) for place in np.searchsorted(rows, indices).tolist()]
+
+
+def strongest_of(channels: list[list[Nature]], names: tuple[str | int, ...]) -> list[Nature]:
+    """At each change, from each channel's natures. With `names`, it names the channels that plainly moved."""
+    strongest = []
+    for natures in zip(*channels, strict=True):
+        first, *others = np.argsort([-nature.strength for nature in natures], kind="stable")
+        moved = [first, *(k for k in others if natures[k].strength > PLAIN)] if names else []
+        strongest.append(natures[first]._replace(channels=tuple(names[k] for k in moved)))
+    return strongest

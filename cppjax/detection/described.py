@@ -1,17 +1,18 @@
 """Findings under the default accounts."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cppjax.accounts.account import Account, Fit
+from cppjax.accounts.coupling import Coupling
 from cppjax.accounts.noises.base import Bands
-from cppjax.accounts.observed import places_among
-from cppjax.detection import prominence, search
+from cppjax.detection import channels, prominence, sampled, search
 from cppjax.detection.cases import Case
-from cppjax.detection.contrasts import natures_under, strongest_of
+from cppjax.detection.contrasts import strongest_of
 from cppjax.detection.decoding import with_diffuse_changes
 from cppjax.detection.findings import Change, Finding, read_changes, segments_between
+from cppjax.detection.fits import among, bands_of, fit_at, natures_at
 from cppjax.detection.search import Problem
 from cppjax.detection.settings import Settings
 from cppjax.detection.summary import finding_of
@@ -20,13 +21,22 @@ from cppjax.hazards import Chances
 from cppjax.tables.labelled import Labelled
 
 
+class Ranked(NamedTuple):
+    """The changes that a posterior holds, and the bands between those of the headline."""
+
+    headline: list[Change]
+    minor: list[Change]
+    bands: Bands
+
+
 def _held(case: Case, problem: Problem, posterior: dict[str, Any], settings: Settings) -> list[int]:
     """The changes that a posterior holds."""
     n = len(case.series.values)
     indices = np.flatnonzero(posterior["best"][:n]).tolist()
     if not settings.is_free:
         return indices
-    if not isinstance(problem.hazard, Chances):
+    minds_lengths = isinstance(problem.hazard, Chances) and problem.hazard.by_age is not None
+    if not minds_lengths and "moved" not in posterior:
         indices = with_diffuse_changes(indices, posterior["change"][:n])
     seen = [account.view.observed.rows for account in case.accounts]
     rows = seen[0] if len(seen) == 1 else np.unique(np.concatenate(seen))
@@ -36,22 +46,49 @@ def _held(case: Case, problem: Problem, posterior: dict[str, Any], settings: Set
     return rows[list(moved)].tolist() if settings.min_length is None else list(moved.values())
 
 
-def _fits(accounts: tuple[Account, ...], indices: list[int]) -> list[Fit]:
-    return [account.fit(places_among(account.view.observed.rows, indices)) for account in accounts]
-
-
 def _described(
     series: Labelled, accounts: tuple[Account, ...], fits: list[Fit], indices: list[int], posterior: dict[str, Any]
 ) -> tuple[list[Change], Bands]:
-    pairs, n = list(zip(accounts, fits, strict=True)), len(series.values)
-    each = [account.noise.bands(account, fit) for account, fit in pairs]
-    bands = each[0] if series.values.ndim == 1 else Bands(*(np.stack(parts, 1) for parts in zip(*each, strict=True)))
-    channels = [
-        (account.view.observed.rows, fit.pieces.starts[1:].tolist(), natures_under(account, fit))
-        for account, fit in (pairs if indices else ())
-    ]
-    natures = strongest_of(channels, indices)
-    return read_changes(indices, posterior["change"][:n].astype(float), bands.level, series.time, natures), bands
+    """With every channel starting anew at each change."""
+    bands, probability = bands_of(accounts, fits, series.values.ndim > 1), posterior["change"][: len(series.values)]
+    each = [natures_at(account, fit, indices) for account, fit in zip(accounts, fits, strict=True)]
+    natures = strongest_of(each, series.channel_labels)
+    return read_changes(indices, probability.astype(float), bands.level, series.time, natures), bands
+
+
+def _of_one_channel(case: Case, held: list[int], posterior: dict[str, Any], settings: Settings) -> Ranked:
+    fit, indices = fit_at(account := case.accounts[0], held), held
+    changes, bands = _described(case.series, case.accounts, [fit], held, posterior)
+    if settings.is_free and len(places := prominence.headline(account, fit)) < len(held):
+        indices = among(held, account, places)
+    if minor := [change for change in changes if change.index not in indices]:
+        changes, bands = _described(case.series, case.accounts, [fit_at(account, indices)], indices, posterior)
+    return Ranked(changes, minor, bands)
+
+
+def _of_channels(
+    case: Case, coupling: Coupling, held: list[int], posterior: dict[str, Any], settings: Settings
+) -> Ranked:
+    series, moved = case.series, None
+    if "moved" in posterior:  # a change in a gap has been put off to the next value
+        moved = posterior["moved"][np.searchsorted(np.flatnonzero(posterior["best"]), held, "right") - 1]
+    every = channels.named_changes(case.accounts, coupling, held, moved, settings.is_free)
+
+    def described(some: list[channels.Named]) -> tuple[list[Change], Bands]:
+        """Each channel starts anew only at the changes that name it."""
+        fits = [
+            fit_at(account, [each.at for each in some if channel in each.nature.channels])
+            for channel, account in enumerate(case.accounts)
+        ]
+        bands, labels = bands_of(case.accounts, fits, True), dict(enumerate(series.channel_labels))
+        natures = [nature._replace(channels=tuple(labels[int(k)] for k in nature.channels)) for _, nature, _ in some]
+        probability = posterior["change"][: len(series.values)].astype(float)
+        return read_changes([each.at for each in some], probability, bands.level, series.time, natures), bands
+
+    changes, bands = described(every)
+    if minor := [change for change, each in zip(changes, every, strict=True) if not each.is_headline]:
+        changes, bands = described([each for each in every if each.is_headline])
+    return Ranked(changes, minor, bands)
 
 
 def _notes(case: Case) -> list[str]:
@@ -74,21 +111,19 @@ def _by_winners(
     """Where a rule had another account searched: the winner's changes that are not among `held`, and its forecast."""
     was_searched = len(posteriors) > 1
     indices = _held(case, case.problems[1], posteriors[1], settings) if was_searched else held
-    changes, bands = _described(case.series, case.winners, _fits(case.winners, indices), indices, posteriors[-1])
+    fits = [fit_at(winner, indices) for winner in case.winners]
+    changes, bands = _described(case.series, case.winners, fits, indices, posteriors[-1])
     reach = max(account.noise.resolution for account in case.accounts)
     return [each for each in changes if all(abs(each.index - index) > reach for index in held)], bands.values[-1]
 
 
 def _finding(case: Case, posteriors: list[dict[str, Any]], settings: Settings) -> Finding:
-    series, accounts, observed = case.series, case.accounts, case.accounts[0].view.observed
-    held = _held(case, case.problems[0], posteriors[0], settings)
-    fits, indices = _fits(accounts, held), held
-    changes, bands = _described(series, accounts, fits, held, posteriors[0])
-    if settings.is_free and len(accounts) == 1 and len(places := prominence.headline(accounts[0], fits[0])) < len(held):
-        indices = [index for index in held if np.searchsorted(observed.rows, index) in places]
-    minor = [change for change in changes if change.index not in indices]
-    if minor:
-        changes, bands = _described(series, accounts, _fits(accounts, indices), indices, posteriors[0])
+    accounts, coupling, held = case.accounts, case.coupling, _held(case, case.problems[0], posteriors[0], settings)
+    changes, minor, bands = (
+        _of_channels(case, coupling, held, posteriors[0], settings)
+        if coupling
+        else _of_one_channel(case, held, posteriors[0], settings)
+    )
     if any(winner is not account for winner, account in zip(case.winners, accounts, strict=True)):
         passed_over, bands.values[-1] = _by_winners(case, held, posteriors, settings)
         minor += passed_over
@@ -101,10 +136,11 @@ def _finding(case: Case, posteriors: list[dict[str, Any]], settings: Settings) -
         settings,
         posteriors[0],
         changes,
-        segments_between(indices, bands.level[:-1]),
+        segments_between([change.index for change in changes], bands.level[:-1]),
         bands.values,
         _notes(case),
-        account="; ".join(dict.fromkeys(map(str, accounts))),
+        account=channels.in_words(accounts, coupling) if coupling else str(accounts[0]),
+        channels=case.series.channel_labels,
         season=max(periods, default=None),
         minor=tuple(sorted(filter(settings.keeps, minor), key=lambda change: change.index)),
         spikes=tuple(sorted(spikes)),
@@ -112,11 +148,18 @@ def _finding(case: Case, posteriors: list[dict[str, Any]], settings: Settings) -
 
 
 def findings_of(cases: list[Case], settings: Settings, dtype: Any) -> list[Finding]:
-    owners = [place for place, case in enumerate(cases) for _ in case.problems]
-    posteriors = iter(search.search_each([each for case in cases for each in case.problems], owners, settings, dtype))
+    by_sampling = {
+        place: sampled.posterior_of(case, settings)
+        for place, case in enumerate(cases)
+        if sampled.applies(case, settings)
+    }
+    searched = [case.problems[place in by_sampling :] for place, case in enumerate(cases)]
+    owners = [place for place, problems in enumerate(searched) for _ in problems]
+    posteriors = iter(search.search_each([each for problems in searched for each in problems], owners, settings, dtype))
     findings = []
     with threads.in_python:
-        for case in cases:
+        for place, (case, problems) in enumerate(zip(cases, searched, strict=True)):
             threads.stop_if_asked()
-            findings.append(_finding(case, [next(posteriors) for _ in case.problems], settings))
+            first = [by_sampling[place]] if place in by_sampling else []
+            findings.append(_finding(case, [*first, *(next(posteriors) for _ in problems)], settings))
     return findings

@@ -1,7 +1,6 @@
 """`detect`'s summary as JSON, or as a file of any kind."""
 
 import json
-from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +13,7 @@ from cppjax.tables.text import label, plain, to_csv
 VERSION = 1  # fields are only ever added
 
 
-def to_json(found: Iterable[Finding]) -> str:
+def to_json(found: Detection) -> str:
     def summary(finding: Finding) -> dict[str, Any]:
         changes, minor, segments = (
             [{name: plain(value) for name, value in vars(part).items()} for part in parts]
@@ -28,13 +27,18 @@ def to_json(found: Iterable[Finding]) -> str:
             "changepoints": changes,
             "minor": minor,
             "spikes": list(finding.spikes),
+            "channels": list(finding.channels),
             "segments": segments,
             "forecast": forecast,
         } | fields
 
     series = [summary(finding) for finding in found]
     read = " | ".join(dict.fromkeys(own["read"] for own in series if own["read"])) or None
-    return json.dumps({"version": VERSION, "read": read, "series": series}, allow_nan=False)
+    events = [
+        {name: plain(value) for name, value in vars(event).items()} | {"series": event.series} for event in found.events
+    ]
+    panel = {"events": events, "notes": found._shared.notes} if found._shared else {}
+    return json.dumps({"version": VERSION, "read": read, "series": series} | panel, allow_nan=False)
 
 
 def write(found: Detection, path: Path) -> None:

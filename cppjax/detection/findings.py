@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from cppjax.detection.contrasts import Nature
+from cppjax.numerics.credible import shortest_interval
 from cppjax.numerics.marginal import Marginal
 
 NEAR = 5  # the least number of places either side that count as near a change
-COVERAGE = 0.9
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,11 +26,12 @@ class Change:
         before: The fitted level just before it; one for each channel of a multivariate series.
         after: The fitted level at it. Neither includes seasons or covariates. With an exposure or trials, they are
             rates.
-        kind: What changed: "level", "slope", "spread", "season", the covariates' "effect", or "distribution". None
-            in a result stored by cppjax 0.1.
+        kind: What changed: "level", "slope", "spread", "season", the covariates' "effect", the "correlation" between
+            channels, or "distribution". None in a result stored by cppjax 0.1.
         direction: Whether that went "up" or "down".
         size: How far it went, in standard deviations of the noise; never negative. None in a result stored by cppjax
             0.2 or earlier.
+        channels: Which channels of a multivariate series moved, the plainest first: by name, or else by position.
     """
 
     index: int
@@ -42,6 +43,7 @@ class Change:
     kind: str | None = None
     direction: str | None = None
     size: float | None = None
+    channels: tuple[str | int, ...] = ()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,7 +65,7 @@ class Finding:
         time: Its time axis.
         values: Its values, in time order.
         model: The name of the model used.
-        method: "exact", "pruned" or "jacobi".
+        method: "exact", "pruned" or "jacobi"; or "sampled", where a change may move only a few of the channels.
         hazard: The prior probability of a change at each index.
         changed: The probability that anything changed.
         changes: The headline changes that pass the filters.
@@ -81,6 +83,7 @@ class Finding:
         shared: The posterior of each unknown, as in `Posterior`.
         minor: Changes that the posterior holds, but that are too small to headline.
         spikes: The indices of values that were set aside.
+        channels: The names of a multivariate series' channels, or their positions.
     """
 
     name: str
@@ -104,6 +107,7 @@ class Finding:
     shared: dict[str, Marginal] | None = None
     minor: tuple[Change, ...] = ()
     spikes: tuple[int, ...] = ()
+    channels: tuple[str | int, ...] = ()
     _side: dict[str, np.ndarray] = dataclasses.field(default_factory=dict, repr=False)  # as in `Labelled`
 
     @property
@@ -127,18 +131,6 @@ def measured(finding: Finding) -> np.ndarray:
     return (finding.values.T / np.where(sizes > 0, sizes, np.nan)).T
 
 
-def _shortest_interval(mass: np.ndarray, inside: int) -> tuple[int, int]:
-    if mass[inside] >= COVERAGE:
-        return inside, inside
-    below = np.zeros(len(mass) + 1)
-    mass.cumsum(out=below[1:])
-    lows = np.arange(inside + 1)
-    highs = np.maximum(np.searchsorted(below, below[lows] + COVERAGE * min(below[-1], 1)) - 1, inside)
-    held = below[np.minimum(highs + 1, len(mass))] - below[lows]
-    best = int(np.argmin(np.where(highs < len(mass), highs - lows - held / (1 + below[-1]), np.inf)))
-    return best, int(highs[best])
-
-
 def read_changes(
     indices: list[int], probability: np.ndarray, level: np.ndarray, time: pd.Index, natures: list[Nature]
 ) -> list[Change]:
@@ -149,11 +141,21 @@ def read_changes(
         high = (index + following) // 2 + 1 if following < len(probability) else following
         reach = max(NEAR, min(index - previous, following - index) // 10)
         near = probability[max(low, index - reach) : min(high, index + reach + 1)].sum()
-        first, last = _shortest_interval(probability[low:high], index - low)
-        kind, direction, size, _ = nature
+        first, last = shortest_interval(probability[low:high], index - low)
+        kind, direction, size, _, channels = nature
         levels = level[index - 1].tolist(), level[index].tolist()
         changes.append(
-            Change(index, time[index], float(min(near, 1)), (low + first, low + last), *levels, kind, direction, size)
+            Change(
+                index,
+                time[index],
+                float(min(near, 1)),
+                (low + first, low + last),
+                *levels,
+                kind,
+                direction,
+                size,
+                channels,
+            )
         )
     return changes
 

@@ -9,7 +9,7 @@ from cppjax.accounts.observed import places_among
 from cppjax.accounts.pieces import fit_pieces
 from cppjax.detection import search
 from cppjax.detection.cases import Case, observed_channels, winners_of
-from cppjax.detection.contrasts import Nature, natures_of, shifts_of, strongest_of
+from cppjax.detection.contrasts import NOTHING, Nature, at_indices, natures_of, shifts_of, strongest_of
 from cppjax.detection.findings import Finding, read_changes, segments_between
 from cppjax.detection.settings import Settings
 from cppjax.detection.summary import finding_of
@@ -47,13 +47,11 @@ def _misfit(series: Labelled, name: str, count: int, log_evidence: float) -> lis
     return [f"The model {name} does not fit, so these changes may be false: {account} is far likelier. {advice}"]
 
 
-def _channel(
-    values: np.ndarray, weights: np.ndarray, indices: list[int], name: str
-) -> tuple[tuple[np.ndarray, list[int], list[Nature]], np.ndarray]:
-    """What `strongest_of` takes, and the least-squares level at every row."""
+def _channel(values: np.ndarray, weights: np.ndarray, indices: list[int], name: str) -> tuple[list[Nature], np.ndarray]:
+    """Its nature at each change, and the least-squares level at every row."""
     rows = np.flatnonzero(~np.isnan(values * weights))
     if not len(rows):
-        return (rows, [], []), np.full(len(values), np.nan)
+        return [NOTHING] * len(indices), np.full(len(values), np.nan)
     places = places_among(rows, indices)
     pieces = fit_pieces(
         values[rows], rows * 1.0, weights[rows] / weights[rows].mean(), np.array([0, *places]), name in WITH_LINES
@@ -63,7 +61,9 @@ def _channel(
     )
     natures = natures_of(shifts_of(pieces, rows * 1.0, least=1e-12 * values[rows].var() + 1e-200), kinds, otherwise)
     every = np.arange(len(values))
-    return (rows, places, natures), pieces.at(np.searchsorted(rows[pieces.starts[1:] - 1], every), every)
+    return at_indices(rows, places, natures, indices), pieces.at(
+        np.searchsorted(rows[pieces.starts[1:] - 1], every), every
+    )
 
 
 def _finding(case: Case, settings: Settings, posterior: dict[str, Any], bands: np.ndarray) -> Finding:
@@ -81,12 +81,14 @@ def _finding(case: Case, settings: Settings, posterior: dict[str, Any], bands: n
         channels = [channel]
     else:
         channels, level = [_channel(column, np.ones(n), indices, name)[0] for column in columns], bands[:-1, ..., 0]
-    changes = read_changes(
-        indices, posterior["change"][:n].astype(float), level, series.time, strongest_of(channels, indices)
-    )
+    names = series.channel_labels[: len(channels)] * (len(channels) > 1)
+    natures = strongest_of(channels, names)
+    changes = read_changes(indices, posterior["change"][:n].astype(float), level, series.time, natures)
     is_checked = settings.allowed is None and "log_evidence" in posterior
     notes = _misfit(series, name, len(indices), posterior["log_evidence"]) if is_checked else []
-    return finding_of(case, settings, posterior, changes, segments_between(indices, level), bands, notes)
+    return finding_of(
+        case, settings, posterior, changes, segments_between(indices, level), bands, notes, channels=names
+    )
 
 
 def findings_of(cases: list[Case], settings: Settings, dtype: Any) -> list[Finding]:

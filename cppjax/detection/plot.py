@@ -7,7 +7,11 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from cppjax.detection.findings import Finding, largest_size, measured
+from cppjax.detection.shared_events import SharedEvents
+from cppjax.panels.plot import plot_panel
 from cppjax.plots.style import BLUE, GREY, ORANGE, draw_values, literal, new_figure, time_axis
+from cppjax.tables.aligning import aligned
+from cppjax.tables.labelled import Labelled
 
 MOST_SERIES = 6
 MOST_LABELS = 12
@@ -59,3 +63,9 @@ def plot_findings(findings: Sequence[Finding]) -> Figure:
     if len(findings) > len(shown):
         figure.suptitle(f"The {len(shown)} of {len(findings):,} series with the largest changes")
     return figure
+
+
+def plot_events(findings: Sequence[Finding], shared: SharedEvents) -> Figure:
+    alignment = aligned([Labelled(finding.name, finding.values, finding.time) for finding in findings])
+    change = np.nan_to_num(alignment.placed([finding.probability for finding in findings]))
+    return plot_panel(alignment.time, [finding.name for finding in findings], change, shared.event, shared.events)

@@ -5,15 +5,19 @@ in the headline only if it also stands by each rule that applies. The first thre
 `python -m validation.rules` measures what each is worth.
 """
 
-from collections.abc import Callable
+import functools
+import itertools
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 from scipy.special import gammaln, ndtri
 
 from cppjax.accounts.account import NAMING_A_CHANGE, Account, Fit
 from cppjax.accounts.noises.gaussian import Gaussian
+from cppjax.accounts.observed import places_among
 from cppjax.accounts.pieces import fit_pieces
 from cppjax.accounts.robust import has_long_tails, spread
+from cppjax.accounts.scales import View
 from cppjax.accounts.shapes import VALUES_A_COLUMN, Shape
 from cppjax.detection.contrasts import PLAIN, natures_of, shifts_of, shifts_of_walk
 
@@ -58,6 +62,11 @@ def _is_plainly_no_bend(values: np.ndarray, times: np.ndarray, index: int, phi: 
     return phi < SMOOTH and nature.kind != "slope" and nature.strength > 2 * PLAIN
 
 
+def _whole_variance(view: View) -> float:
+    """A curve counts as part of the level."""
+    return float((view.values + view.regressors.bend(view.observed.seen) / view.unit).var())
+
+
 def gentle_bends(account: Account, fit: Fit) -> Merit | None:
     """A smooth series has many true bends that nobody would mark. They explain next to nothing of it."""
     view, phi = account.legible, account.noise.carried
@@ -65,10 +74,7 @@ def gentle_bends(account: Account, fit: Fit) -> Merit | None:
         return None
     values, times, steps = fit.values, view.observed.seen.times, np.diff(fit.values)
     misfit = _misfits(np.column_stack([times, account.shape.columns(view)[view.observed.rows], view.values]))
-    noise, whole = (
-        float(spread(steps)) / np.sqrt(2),
-        len(values) * (view.values + view.regressors.bend(view.observed.seen) / view.unit).var(),
-    )
+    noise, whole = float(spread(steps)) / np.sqrt(2), len(values) * _whole_variance(view)
 
     def merit(low: int, index: int, high: int) -> float:
         nearby = np.delete(steps[max(index - 6, 0) : index + 5], min(index - 1, 5))
@@ -242,3 +248,54 @@ def headline(account: Account, fit: Fit) -> list[int]:
         for k in range(max(weakest - 1, 0), min(weakest + 1, len(merits))):
             merits[k] = merit(k)
     return bounds[1:-1]
+
+
+def _explained_shares(account: Account) -> tuple[Callable[..., float], Callable[..., float]]:
+    """The share of a channel's variation that is left between some bounds: of its values, and of its steps' sizes."""
+    view = account.legible
+    sloping = [view.observed.seen.times] * (account.shape.lines or account.noise.carried >= SMOOTH)
+
+    def share_left(variance: float, *columns: np.ndarray) -> Callable[..., float]:
+        misfit, whole = _misfits(np.column_stack(columns)), len(view.values) * variance + 1e-100
+        return lambda *bounds: sum(map(misfit, itertools.pairwise(bounds))) / whole
+
+    sizes = abs(np.diff(view.values, prepend=view.values[1:2]))
+    return share_left(_whole_variance(view), *sloping, view.values), share_left(sizes.var(), sizes)
+
+
+def faint_among_channels(accounts: Sequence[Account], moves: dict[int, list[int]]) -> set[int]:
+    """`faint_shifts` for a series of several channels, one of which may be shifting all the time.
+
+    `moves` has the channels that each change moved. Shares of variance are summed over the channels, and a change is
+    faint if it has less than the usual share for each channel that changes and that no account fits; unless its two
+    levels are distinct. The faintest goes first.
+    """
+    if faint_shifts not in RULES.values():
+        return set()
+    measures = {k: _explained_shares(accounts[k]) for channels in moves.values() for k in channels}
+
+    def bounds_of(k: int, indices: Iterable[int]) -> list[int]:
+        rows = accounts[k].view.observed.rows
+        return [0, *places_among(rows, [index for index in indices if k in moves[index]]), len(rows)]
+
+    @functools.cache
+    def explained(k: int, low: int, place: int, high: int) -> float:
+        account, values = accounts[k], accounts[k].legible.values
+        if account.shape.columns(account.view).size or _are_distinct(values[low:place], values[place:high], 0.0):
+            return np.inf
+        return max(left(low, high) - left(low, place, high) for left in measures[k])
+
+    def merits(indices: list[int]) -> dict[int, float]:
+        totals = dict.fromkeys(indices, 0.0)
+        for k in measures:
+            bounds, own = bounds_of(k, indices), [index for index in indices if k in moves[index]]
+            at = np.searchsorted(bounds, np.searchsorted(accounts[k].view.observed.rows, own)).tolist()
+            for index, j in zip(own, at, strict=True):
+                totals[index] += explained(k, *bounds[j - 1 : j + 2]) if 0 < j < len(bounds) - 1 else 0.0
+        return totals
+
+    whole = sum(not accounts[k].is_adequate for k in measures)
+    standing = sorted(moves)
+    while whole and standing and min((each := merits(standing)).values()) < NEGLIGIBLE * whole:
+        standing.remove(min(each, key=each.__getitem__))
+    return set(moves) - set(standing)

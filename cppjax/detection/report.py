@@ -1,6 +1,7 @@
 """Findings in words and tables, for a terminal or a notebook."""
 
 import html
+import textwrap
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -8,7 +9,9 @@ import numpy as np
 import pandas as pd
 
 from cppjax.detection.findings import Change, Finding, largest_size
+from cppjax.detection.shared_events import SharedEvents
 from cppjax.numerics.marginal import shared_in_words, summaries
+from cppjax.panels import words
 from cppjax.tables import text
 
 FEW = 4  # series, each of which gets a paragraph whatever was found
@@ -16,6 +19,9 @@ LARGEST = 10  # changes that lead a batch's report
 NAMED = 8  # series without a change
 HEADINGS = ("index", "time", "probability", "90% interval", "before", "after", "size", "what changed")
 LEADING = ("series", "time", "before", "after", "size", "what changed")
+OF_CHANNELS = ("index", "time", "probability", "90% of index", "size", "what changed", "channels")
+FEW_CHANNELS = 3  # whose next values are shown
+WIDTH, NAME_WIDTH, CHANNELS_WIDTH = 100, 40, 26  # characters, for a series of many channels
 
 
 class Paragraph(NamedTuple):
@@ -29,13 +35,32 @@ def _counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
-def _cells(change: Change) -> list[str]:
-    """The last four, which both tables have."""
-    moved = np.subtract(change.after, change.before)
+def _nature(change: Change) -> list[str]:
     size = "" if change.size is None else f"{change.size:.1f} sd" if change.size < 1000 else "over 1000 sd"
     direction = change.direction if change.kind != "distribution" else None
-    levels = (text.number(level, moved) for level in (change.before, change.after))
-    return [*levels, size, " ".join(filter(None, (change.kind, direction)))]
+    return [size, " ".join(filter(None, (change.kind, direction)))]
+
+
+def _cells(finding: Finding, change: Change) -> list[str]:
+    """The last four of `HEADINGS` and of `LEADING`. Of several channels, they show the one that moved most plainly."""
+    levels, name = np.array([change.before, change.after]), ""
+    if change.channels:
+        levels = levels[:, finding.channels.index(change.channels[0])]
+        name = f" in {words.few_names(change.channels, CHANNELS_WIDTH)}"
+    size, what = _nature(change)
+    return [*(text.number(level, levels[1] - levels[0]) for level in levels), size, what + name]
+
+
+def _row(finding: Finding, change: Change) -> list[str]:
+    head = [str(change.index), text.label(change.time), f"{change.probability:.2f}"]
+    if finding.channels:
+        return [
+            *head,
+            "{} to {}".format(*change.interval),
+            *_nature(change),
+            words.few_names(change.channels, CHANNELS_WIDTH),
+        ]
+    return [*head, " to ".join(text.label(finding.time[end]) for end in change.interval), *_cells(finding, change)]
 
 
 def _verdict(finding: Finding) -> str:
@@ -56,8 +81,8 @@ def _remarks(finding: Finding) -> list[str]:
     with np.errstate(invalid="ignore"):
         centre, low, high = (text.number(value, high - low) for value in (centre, low, high))
     remarks = [
-        f"Next value {centre} (about 95%: {low} to {high}). "
-        f"Model {finding.model}, {finding.method}, hazard {finding.hazard:.3g}."
+        f"Next value {centre} (about 95%: {low} to {high}). " * (len(finding.channels) <= FEW_CHANNELS)
+        + f"Model {finding.model}, {finding.method}, hazard {finding.hazard:.3g}."
     ]
     if finding.account:
         remarks.append(f"Assumed: {text.printable(finding.account)}.")
@@ -72,24 +97,30 @@ def _of_one(finding: Finding) -> Paragraph:
     name, notes = text.printable(finding.name), [f"Note: {text.printable(note)}" for note in finding.notes]
     if finding.error:
         return Paragraph(f"{name}: not analysed", remarks=[text.printable(finding.error), *notes])
+    name = name if len(name) <= NAME_WIDTH or not finding.channels else f"{name[: NAME_WIDTH - 3]}..."
     headline = f"{name}: {_verdict(finding)} in {finding.n:,} values; P(anything changed) = {finding.changed:.3f}"
-    rows = [
-        [
-            str(change.index),
-            text.label(change.time),
-            f"{change.probability:.2f}",
-            " to ".join(text.label(finding.time[end]) for end in change.interval),
-            *_cells(change),
-        ]
-        for change in finding.changes
-    ]
-    return Paragraph(headline, HEADINGS, rows, _remarks(finding) + notes)
+    rows, remarks = [_row(finding, change) for change in finding.changes], _remarks(finding) + notes
+    if finding.channels:
+        return Paragraph(
+            textwrap.fill(headline, WIDTH), OF_CHANNELS, rows, [textwrap.fill(remark, WIDTH) for remark in remarks]
+        )
+    return Paragraph(headline, HEADINGS, rows, remarks)
+
+
+def _of_events(shared: SharedEvents, findings: Sequence[Finding]) -> Paragraph:
+    headline = words.headline(shared.events, sum(not finding.error for finding in findings))
+    notes = [f"Note: {text.printable(note)}" for note in shared.notes]
+    return Paragraph(
+        headline + (":" if shared.events else "."), words.HEADINGS, words.rows(shared.events, shared.time), notes
+    )
 
 
 def _lead(findings: Sequence[Finding]) -> Paragraph:
     pairs = [(finding, change) for finding in findings for change in finding.changes]
     pairs.sort(key=lambda pair: -(pair[1].size or 0))
-    rows = [[text.printable(each.name), text.label(change.time), *_cells(change)] for each, change in pairs[:LARGEST]]
+    rows = [
+        [text.printable(each.name), text.label(change.time), *_cells(each, change)] for each, change in pairs[:LARGEST]
+    ]
     changed, failed = (sum(bool(getattr(each, field)) for each in findings) for field in ("changes", "error"))
     counts = f"{_counted(len(pairs), 'change')} in {changed:,} of" if pairs else "No change to report in"
     counts += f" {len(findings):,} series"
@@ -117,7 +148,7 @@ def _of_quiet(findings: Sequence[Finding]) -> Paragraph:
     return Paragraph(f"{len(findings):,} series with no change: {_names(findings)}.", remarks=remarks)
 
 
-def _paragraphs(findings: Sequence[Finding], most: int | None) -> list[Paragraph]:
+def _paragraphs(findings: Sequence[Finding], shared: SharedEvents | None, most: int | None) -> list[Paragraph]:
     listed, lead, tail = list(findings), [], []
     if len(findings) > FEW:
         is_quiet = [not (each.error or each.changes) and (each.changed < 0.5 or bool(each.minor)) for each in findings]
@@ -132,19 +163,26 @@ def _paragraphs(findings: Sequence[Finding], most: int | None) -> list[Paragraph
     )
     reads = [f"Read: {text.printable(read)}" for read in dict.fromkeys(each.read for each in findings[:most]) if read]
     opening = [Paragraph("", remarks=reads)] if reads else []
-    return [*opening, *lead, *map(_of_one, listed[:most]), *rest, *tail]
+    return [
+        *opening,
+        *([_of_events(shared, findings)] if shared else []),
+        *lead,
+        *map(_of_one, listed[:most]),
+        *rest,
+        *tail,
+    ]
 
 
-def as_text(findings: Sequence[Finding], most: int | None) -> str:
+def as_text(findings: Sequence[Finding], shared: SharedEvents | None, most: int | None) -> str:
     return "\n\n".join(
         "\n".join(filter(None, [headline, text.table(headings, rows) if rows else "", *remarks]))
-        for headline, headings, rows, remarks in _paragraphs(findings, most)
+        for headline, headings, rows, remarks in _paragraphs(findings, shared, most)
     )
 
 
-def as_html(findings: Sequence[Finding], most: int | None) -> str:
+def as_html(findings: Sequence[Finding], shared: SharedEvents | None, most: int | None) -> str:
     blocks = []
-    for headline, headings, rows, remarks in _paragraphs(findings, most):
+    for headline, headings, rows, remarks in _paragraphs(findings, shared, most):
         blocks += [f"<p><b>{html.escape(headline)}</b></p>"] * bool(headline)
         blocks += [pd.DataFrame(rows, columns=headings).to_html(index=False, escape=True)] if rows else []
         blocks += [f"<p>{html.escape(remark)}</p>" for remark in remarks]

@@ -11,8 +11,10 @@ from cppjax.accounts.account import Pins
 from cppjax.detection import report
 from cppjax.detection.findings import Finding, measured
 from cppjax.detection.outlook import predictive_of
+from cppjax.detection.shared_events import SharedEvents
 from cppjax.errors import InputError
 from cppjax.inference.predictive import Predictive
+from cppjax.panels.events import Event
 from cppjax.tables.atomic import PathLike
 
 SHOWN = 20
@@ -26,6 +28,7 @@ class Detection:
     series: tuple[Finding, ...]
     _family: Any  # None for the automatic model; False if it was the user's own code and has not been loaded
     _pins: Pins = dataclasses.field(default_factory=Pins)
+    _shared: SharedEvents | None = None
 
     def __len__(self) -> int:
         return len(self.series)
@@ -51,6 +54,11 @@ class Detection:
         """For one series, the sorted list of its changes' indices; for several, a dict of such lists by name."""
         return self[0].changepoints if len(self) == 1 else {finding.name: finding.changepoints for finding in self}
 
+    @property
+    def events(self) -> tuple[Event, ...]:
+        """With `panel=True`, the events that several series share. Their indices are on the series' common times."""
+        return self._shared.events if self._shared else ()
+
     def predict(self, series: int | str | None = None, *, known: Any = None) -> Predictive:
         """The full distribution of one series' next value, allowing for changes.
 
@@ -65,19 +73,22 @@ class Detection:
         return predictive_of(finding, self._family, self._pins, known)
 
     def plot(self, series: int | str | None = None) -> Any:
-        """One series, or up to six with the largest changes first: values, fitted segments, and probabilities."""
-        from cppjax.detection.plot import plot_findings
+        """One series, or up to six with the largest changes first: values, fitted segments, and probabilities.
+
+        With `panel=True` and no series named, it is a heat map of all of them, with the events above it.
+        """
+        from cppjax.detection.plot import plot_events, plot_findings
 
         findings = [finding for finding in (self if series is None else [self[series]]) if not finding.error]
         if not findings:
             raise InputError(f"There is nothing to plot. {self[series or 0].error}")
-        return plot_findings(findings)
+        return plot_events(findings, self._shared) if self._shared and series is None else plot_findings(findings)
 
     def save(self, path: PathLike) -> None:
         """Write everything to a versioned NetCDF file, atomically."""
         from cppjax.detection import storage
 
-        storage.save(self.series, self._family, self._pins, path)
+        storage.save(self.series, self._family, self._pins, self._shared, path)
 
     @classmethod
     def load(cls, path: PathLike) -> Self:
@@ -89,7 +100,8 @@ class Detection:
     def to_frame(self) -> pd.DataFrame:
         """A row for each headline change. A series with none, or with an error, has one row with those columns empty.
 
-        `changed` is the probability that anything changed; `first` and `last` bound the credible interval.
+        `changed` is the probability that anything changed; `first` and `last` bound the credible interval. If any
+        series is multivariate, a last column lists the `channels` that moved.
         """
         rows = []
         for finding in self:
@@ -108,6 +120,11 @@ class Detection:
             *["time"] * all(finding.time.dtype.kind in "iu" for finding in self),
         ]
         words = {name: frame[name].astype("str").where(frame[name].notna()) for name in ("error", "kind")}
+        if any(finding.channels for finding in self):
+            moved = [
+                change and ", ".join(map(str, change.channels)) for each in self for change in each.changes or [None]
+            ]
+            words["channels"] = pd.Series(moved, dtype="str").where(frame["index"].notna())
         return frame.astype(dict.fromkeys(whole, "Int64") | {"size": float}).assign(**words)
 
     def to_xarray(self) -> Any:
@@ -146,10 +163,10 @@ class Detection:
 
         For five series or more, the largest changes come first, and the series that have none are summed up.
         """
-        return report.as_text(self.series, most)
+        return report.as_text(self.series, self._shared, most)
 
     def __repr__(self) -> str:
         return self.report(SHOWN)
 
     def _repr_html_(self) -> str:
-        return report.as_html(self.series, SHOWN)
+        return report.as_html(self.series, self._shared, SHOWN)

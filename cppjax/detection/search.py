@@ -125,14 +125,19 @@ def search(batch: Batch, settings: Settings) -> tuple[list[dict[str, Any]], evid
     return [jax.tree.map(operator.itemgetter(row), outputs) | {"method": method} for row in range(batch.size)], ready
 
 
-def search_each(problems: list[Problem], owners: list[int], settings: Settings, dtype: Any) -> list[dict[str, Any]]:
-    """`search` for problems with models of their own. An error names the series that `owners` gives for each."""
+def alike(problems: list[Problem]) -> list[list[int]]:
+    """The problems' places, in groups that can each be one batch."""
     groups = collections.defaultdict(list)
-    found: dict[int, Any] = {}
     for place, problem in enumerate(problems):
         leaves, structure = jax.tree.flatten((problem.model, problem.hazard))
         groups[structure, tuple(map(np.shape, leaves))].append(place)
-    for places in groups.values():
+    return list(groups.values())
+
+
+def search_each(problems: list[Problem], owners: list[int], settings: Settings, dtype: Any) -> list[dict[str, Any]]:
+    """`search` for problems with models of their own. An error names the series that `owners` gives for each."""
+    found: dict[int, Any] = {}
+    for places in alike(problems):
         try:
             batch = stacked([problems[k] for k in places], settings, dtype, False)
             found |= dict(zip(places, search(batch, settings)[0], strict=True))

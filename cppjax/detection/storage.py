@@ -10,19 +10,38 @@ import numpy as np
 
 from cppjax.accounts.account import Pins
 from cppjax.detection.findings import Change, Finding, Segment
+from cppjax.detection.shared_events import SharedEvents
 from cppjax.errors import InputError
 from cppjax.models.serial import from_plain, to_plain
 from cppjax.numerics.marginal import Marginal
+from cppjax.panels.events import Event
 from cppjax.tables import stored_times
 from cppjax.tables.atomic import PathLike, check_version, replacing
 from cppjax.tables.text import plain
 
-FORMAT, VERSION = "cppjax-detection", 4
+FORMAT, VERSION = "cppjax-detection", 5
 ARRAYS = ("values", "probability", "bands", "forecast")
 SCALARS = ("name", "model", "method", "hazard", "changed", "distance", "notes", "error", "account", "season", "read")
 
+Stored = tuple[tuple[Finding, ...], Any, Pins, SharedEvents | None]
 
-def save(found: tuple[Finding, ...], family: Any, pins: Pins, path: PathLike) -> None:
+
+def _panel_record(shared: SharedEvents) -> str:
+    events = [vars(dataclasses.replace(event, time=None)) for event in shared.events]
+    time = stored_times.encode(shared.time)
+    return json.dumps({"time": time, "event": shared.event.tolist(), "events": events, "notes": shared.notes})
+
+
+def _shared_from(record: str) -> SharedEvents:
+    stored = json.loads(record)
+    time = stored_times.decode(stored["time"])
+    events = (
+        Event(**each | {"time": time[each["index"]], "interval": tuple(each["interval"])}) for each in stored["events"]
+    )
+    return SharedEvents(time, np.array(stored["event"]), tuple(events), tuple(stored["notes"]))
+
+
+def save(found: tuple[Finding, ...], family: Any, pins: Pins, shared: SharedEvents | None, path: PathLike) -> None:
     import xarray
 
     # Series of a wide table share one time axis, which is stored once.
@@ -36,6 +55,7 @@ def save(found: tuple[Finding, ...], family: Any, pins: Pins, path: PathLike) ->
             "changes": [vars(dataclasses.replace(change, time=None)) for change in finding.changes],
             "minor": [vars(dataclasses.replace(change, time=None)) for change in finding.minor],
             "spikes": finding.spikes,
+            "channels": finding.channels,
             "side": list(finding._side),
             "segments": [vars(segment) for segment in finding.segments],
             "shared": {name: marginal._plain() for name, marginal in (finding.shared or {}).items()},
@@ -49,6 +69,8 @@ def save(found: tuple[Finding, ...], family: Any, pins: Pins, path: PathLike) ->
         "axis",
         np.array([json.dumps(stored_times.encode(time)) for time in axes.values()], object),
     )
+    if shared:
+        variables["panel"] = ("panel_record", np.array([_panel_record(shared)], object))
     model = None if family is None else (family and to_plain(family)) or False
     attributes = {"format": FORMAT, "version": VERSION, "model": json.dumps(model), "pins": json.dumps(plain(pins))}
     # HDF5 can crash the process when a write fails, so it writes to memory.
@@ -58,7 +80,7 @@ def save(found: tuple[Finding, ...], family: Any, pins: Pins, path: PathLike) ->
         scratch.write_bytes(content.getbuffer())
 
 
-def load(path: PathLike) -> tuple[tuple[Finding, ...], Any, Pins]:
+def load(path: PathLike) -> Stored:
     import xarray
 
     try:
@@ -73,7 +95,7 @@ def load(path: PathLike) -> tuple[tuple[Finding, ...], Any, Pins]:
         raise InputError(f"{path} is not a cppjax result, or is truncated or damaged. Run detect again.") from error
 
 
-def _rebuild(dataset: Any) -> tuple[tuple[Finding, ...], Any, Pins]:
+def _rebuild(dataset: Any) -> Stored:
     axes = [stored_times.decode(json.loads(stored)) for stored in dataset["time_axis"].values]
     remaining, findings = {name: dataset[name].values for name in ARRAYS}, []
     side = (
@@ -92,8 +114,17 @@ def _rebuild(dataset: Any) -> tuple[tuple[Finding, ...], Any, Pins]:
             fields["shared"] = {name: Marginal._from_plain(**parts) for name, parts in shared.items()}
         for name in ("changes", "minor"):
             fields[name] = tuple(
-                Change(**c | {"time": time[c["index"]], "interval": tuple(c["interval"])}) for c in stored.get(name, ())
+                Change(
+                    **c
+                    | {
+                        "time": time[c["index"]],
+                        "interval": tuple(c["interval"]),
+                        "channels": tuple(c.get("channels", ())),
+                    }
+                )
+                for c in stored.get(name, ())
             )
+        fields["channels"] = tuple(stored.get("channels", ()))  # since version 5, like the panel
         keys = stored.get("side", ())
         *columns, side = np.split(side, len(time) * np.arange(1, len(keys) + 1))
         fields |= {"spikes": tuple(stored.get("spikes", ())), "_side": dict(zip(keys, columns, strict=True))}
@@ -102,4 +133,5 @@ def _rebuild(dataset: Any) -> tuple[tuple[Finding, ...], Any, Pins]:
     pins: list[Any] = [
         tuple(pin) if isinstance(pin, list) else pin for pin in json.loads(dataset.attrs.get("pins", "[]"))
     ]
-    return tuple(findings), model and from_plain(model), Pins(*pins)
+    panel = _shared_from(dataset["panel"].values[0]) if "panel" in dataset else None
+    return tuple(findings), model and from_plain(model), Pins(*pins), panel

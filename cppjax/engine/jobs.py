@@ -19,7 +19,7 @@ from cppjax.models.base import holds_users_code, is_traced
 from cppjax.models.paper import PaperEvidence
 from cppjax.models.positioned import is_numerical
 from cppjax.numerics.scope import scope
-from cppjax.recursions import counted, exact, fitted, jacobi, jacobi_direct, single, smooth
+from cppjax.recursions import counted, exact, fitted, jacobi, jacobi_direct, links, single, smooth
 from cppjax.recursions.second_last import kernel as second_last_kernel
 from cppjax.recursions.segments import uses_moments
 from cppjax.recursions.sweep import Schedule
@@ -160,6 +160,16 @@ def run_smooth(batch: Batch, slots: int | None) -> dict[str, Any]:
     return run(
         smooth.kernel, batch, plans.smoothing("smooth", batch, slots, 3, 0), {"change": 1, "best": 1}, slots=slots
     )
+
+
+def run_links(batch: Batch, places: np.ndarray, width: int) -> dict[str, np.ndarray]:
+    """`links.kernel`, at the same places in every series. The last is repeated up to `width`."""
+    places = np.pad(places, (0, width - len(places)), "edge")
+    plan = plans.exact(batch, None, history=True)._replace(
+        name="panel", alternative="Use shorter series.", kept=batch.n * len(places), cached=np.inf
+    )
+    each = np.tile(places.astype(np.int32), (batch.size, 1))
+    return run(links.kernel, batch, plan, {"earlier": 1, "later": 1}, each)
 
 
 def run_counted(

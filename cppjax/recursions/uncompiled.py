@@ -1,4 +1,4 @@
-"""`smooth.kernel` in NumPy, for a job so small that compiling would take far longer than the work.
+"""`smooth.kernel` and `links.kernel` in NumPy, for a job so small that compiling would take far longer than the work.
 
 It takes a constant hazard, float64, and a model whose `empty`, `add` and `log_predictive` also serve NumPy arrays with
 a leading axis of slots. It merges slots just as the compiled filter does.
@@ -100,3 +100,19 @@ def smooth(series: Series, slots: int | None) -> dict[str, np.ndarray]:
         "log_evidence": np.array(log_evidence),
         "valid": np.array(is_sound(cast(Array, log_evidence))),
     }
+
+
+def links(series: Series, places: np.ndarray) -> dict[str, np.ndarray]:
+    """As `links.kernel`, for one series."""
+    from scipy.linalg import solve_triangular
+
+    n = len(series.x)
+    with np.errstate(all="ignore"):
+        rows, log_evidence = _forward(series, n)
+    system, picked = np.zeros((n + 1, n + 1)), np.arange(n + 1)[:, None] == places
+    for row, (_, log_weight) in zip(system[1:], rows, strict=True):
+        row[: len(log_weight)] = -np.exp(log_weight)
+    options = {"lower": True, "unit_diagonal": True, "check_finite": False}
+    earlier, later = (solve_triangular(system, picked * 1.0, trans, **options)[:n] for trans in (0, 1))
+    is_valid = np.array(is_sound(cast(Array, log_evidence)))
+    return {"earlier": earlier, "later": later, "log_evidence": np.array(log_evidence), "valid": is_valid}

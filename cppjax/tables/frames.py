@@ -9,7 +9,7 @@ import pandas as pd
 from cppjax.errors import InputError
 from cppjax.tables import reshaping, roles
 from cppjax.tables.columns import Columns
-from cppjax.tables.labelled import Labelled
+from cppjax.tables.labelled import Labelled, channel_names
 from cppjax.tables.roles import Roles
 from cppjax.tables.source import Source
 from cppjax.tables.timeline import in_time_order, is_ordered
@@ -160,4 +160,6 @@ def series_of(
     )
     read = _summary(source, found, is_turned, len(series), said)
     read += "".join(f"; {key.split()[0]} = {name}" for key, name in side.items())
-    return [Labelled(*fields, read, its_side) for fields, its_side in series]
+    return [
+        Labelled(*fields, read, its_side, channel_names(found.values) if rows else ()) for fields, its_side in series
+    ]

@@ -11,7 +11,7 @@ from cppjax.engine.arrays import as_array
 from cppjax.errors import InputError
 from cppjax.tables.columns import Columns, is_wordy
 from cppjax.tables.frames import series_of
-from cppjax.tables.labelled import Labelled
+from cppjax.tables.labelled import Labelled, channel_names
 from cppjax.tables.roles import is_axis_name
 from cppjax.tables.side import COVARIATE, NO_SIDE, Side, with_arrays
 from cppjax.tables.source import Source
@@ -187,9 +187,12 @@ def _from_xarray(array: Any, time: Any, rows: bool, prefix: Any = None) -> list[
         raise InputError(f"The data are empty (shape {x.shape}). At least one value is needed.")
     indexes, head = [array.get_index(dim) for dim in others], [] if prefix is None else [str(prefix)]
     found, read = [], f"{len(axis):,} values along {time}" + f"; series by {', '.join(map(str, others))}" * bool(others)
+    names = channel_names(array.get_index(channel[0])) if rows else ()
     for place in np.ndindex(x.shape[: len(others)]):
         name = ",".join(head + [str(index[k]) for index, k in zip(indexes, place, strict=True)])
-        found.append(Labelled(name or str(array.name or "series"), x[place], axis, tuple(notes), read=read))
+        found.append(
+            Labelled(name or str(array.name or "series"), x[place], axis, tuple(notes), read=read, channels=names)
+        )
     return found
 
 

@@ -41,7 +41,8 @@ def _ess(draws: np.ndarray) -> np.ndarray:
     return np.where((found > 0) & (found < total), found, total)
 
 
-def _mcse(draws: np.ndarray) -> np.ndarray:
+def mcse_of(draws: np.ndarray) -> np.ndarray:
+    """For the mean of each column of (chain, draw, column)."""
     spread = draws.std((0, 1), dtype=np.float64)
     ess, varies = np.full(len(spread), draws[..., 0].size, float), spread > 1e-9
     if varies.any():
@@ -75,23 +76,30 @@ def _parameter_rhat(vectors: np.ndarray) -> float:
     return _rhat(_normal_scores(watched)) if watched.size else 1.0
 
 
+def undecided(probabilities: np.ndarray) -> np.ndarray:
+    """Some of the columns. Rank statistics of a probability that is all but constant say nothing about the answer."""
+    means = probabilities.mean((0, 1))
+    return probabilities[..., (means > 0.02) & (means < 0.98)]
+
+
+def mixing(draws: np.ndarray) -> tuple[float, float]:
+    """The largest R-hat and the smallest effective sample size of the columns of (chain, draw, column)."""
+    if not (watched := _varying(draws)).size:
+        return 1.0, float(draws[..., 0].size)
+    scores = _normal_scores(watched)
+    return _rhat(scores), float(_ess(scores).min())
+
+
 def diagnose(draws: Draws) -> Diagnosis:
     columns = np.concatenate([draws[name] for name in PROBABILITIES], -1)
     if not (np.isfinite(columns).all() and (abs(draws["log_joint"]) < 1e29).all()):
         return Diagnosis(Errors(*[np.full(draws["last"].shape[-1], np.nan)] * 3), np.nan, np.nan, np.nan, False)
-    mcse = Errors(*(_mcse(draws[name]) for name in PROBABILITIES))
+    mcse = Errors(*(mcse_of(draws[name]) for name in PROBABILITIES))
     # The mean absolute value of a normal error is sqrt(2 / pi) of its standard error.
     error = max(mcse.last.sum(), mcse.second_last.sum()) / np.sqrt(2 * np.pi)
-    # Rank statistics of a probability that is all but constant say nothing about the answer.
-    means = columns.mean((0, 1))
     # Ranks show whether an unknown varies, whatever its units.
     shared = [_normal_scores(value.reshape(*value.shape[:2], -1)) for value in draws.get("shared", {}).values()]
-    watched = np.concatenate(
-        [columns[..., (means > 0.02) & (means < 0.98)], draws["log_joint"][..., None], *shared], -1
-    )
-    watched, rhat, ess = _varying(watched), _parameter_rhat(draws["vector"]), float(draws["log_joint"].size)
-    if watched.size:
-        scores = _normal_scores(watched)
-        rhat, ess = max(rhat, _rhat(scores)), float(_ess(scores).min())
+    rhat, ess = mixing(np.concatenate([undecided(columns), draws["log_joint"][..., None], *shared], -1))
+    rhat = max(rhat, _parameter_rhat(draws["vector"]))
     converged = rhat <= MAX_RHAT and ess >= MIN_ESS and draws["diverging"].mean() <= MAX_DIVERGING
     return Diagnosis(mcse, error, rhat, ess, bool(converged))

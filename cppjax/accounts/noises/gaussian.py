@@ -112,7 +112,7 @@ class Gaussian(Noise):
                 floor = views[k].floor * (1.0 if phi or alpha < SHARED else WHITE_FLOOR)
                 variance = max(exact[k, phis.index(phi)], LEAST_SEARCHED) + floor
                 noise = cls(phi, alpha, variance, priors.level[k], priors.slope[k], floor)
-                return views[k], noise, type(entries[k].shape)(lines)
+                return views[k], noise, dataclasses.replace(entries[k].shape, lines=lines)
 
             sums = closing[k], opened[k], origins[k], spreads[k], variances[k], alphas
             return Heat(edges[k], sums, views[k].log_extra - entries[k].shape.handicap - handicaps, parts)
@@ -158,12 +158,10 @@ class Gaussian(Noise):
     def is_white(self) -> bool:
         return not self.correlation and self.alpha == SHARED
 
-    def rows(self, account: Account) -> Rows:
-        return Rows.of([account.view], self.columns(account)[None])
-
-    def regression(self, account: Account) -> Search:
-        """The search in its general form, which can be joined to those of other channels."""
-        rows, phi, sigma = self.rows(account), self.correlation, math.sqrt(self.variance)
+    def regression(self, account: Account, width: int = 0) -> Search:
+        """The search in its general form. With columns of zeros up to `width`, it can be joined to other channels'."""
+        columns, phi, sigma = self.columns(account), self.correlation, math.sqrt(self.variance)
+        rows = Rows.of([account.view], np.pad(columns, ((0, 0), (0, max(width - columns.shape[1], 0))))[None])
         opening, times = opening_weight(phi, self.variance / self.level_variance) / rows.bars, rows.columns[-2]
         following, weight = rows.following(phi)
 

@@ -1,0 +1,60 @@
+"""The posterior of a multivariate series whose changes may each move only a few channels.
+
+That is a panel of its channels, in which none changes by itself.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from cppjax.accounts.account import EXPECTED_CHANGES
+from cppjax.accounts.joint import search_for
+from cppjax.detection.cases import Case
+from cppjax.detection.search import Problem, alike, stacked
+from cppjax.detection.settings import Settings
+from cppjax.engine import evidence
+from cppjax.engine.event_prior import EventPrior
+from cppjax.hazards import Chances
+from cppjax.panels.events import windows_of
+from cppjax.panels.links import Members
+from cppjax.panels.posterior import joint_posterior
+
+LONGEST = 4096  # values; the time grows with their square
+NEXT_TO_NONE = 1e-6  # changes that a channel is expected to make by itself; the links need some
+
+
+def members_of(problems: list[Problem], settings: Settings) -> Members:
+    """The problems must be of one length. Their hazards are not used."""
+    problems = [problem._replace(hazard=0.5 / len(problem.x)) for problem in problems]
+    is_shared = settings.family is not None
+    groups = [list(range(len(problems)))] if is_shared else alike(problems)
+    batches = [stacked([problems[k] for k in rows], settings, float, is_shared) for rows in groups]
+    return Members([evidence.ready(batch).evidence for batch in batches], [*map(np.array, groups)])
+
+
+def applies(case: Case, settings: Settings) -> bool:
+    """Otherwise every channel starts anew at each change, which lets the recursions count changes and prune."""
+    is_open = settings.is_free and settings.hazard is None and settings.min_length is None
+    is_open = is_open and not isinstance(case.problems[0].hazard, Chances)  # as when a panel's events are in it
+    return case.coupling is not None and is_open and 1 < len(case.series.values) <= LONGEST
+
+
+def posterior_of(case: Case, settings: Settings) -> dict[str, Any]:
+    """As `search` gives; and "moved", the probability that each change of "best" moved each channel."""
+    assert case.coupling is not None
+    accounts, n = case.coupling.accounts, len(case.series.values)
+    members = members_of([Problem(*search_for([account]), None) for account in accounts], settings)
+    prior = EventPrior.of(len(accounts), n, NEXT_TO_NONE / n, settings.sensitivity * EXPECTED_CHANGES[0], moved=1)
+    joint = joint_posterior(members, prior, 0, None)
+    windows = windows_of(joint)
+    moved = [joint.moved[window.points].sum(0) / window.probability for window in windows]
+    none = np.mean([not state.events for state in joint.states]) * np.prod(
+        1 - np.delete(joint.event, joint.sampler.places)
+    )
+    return {
+        "best": np.isin(np.arange(n), [window.peak for window in windows]),
+        "change": joint.event,
+        "changed": 1 - none,
+        "method": "sampled",
+        "moved": np.reshape(moved, (-1, len(accounts))),
+    }

@@ -1,0 +1,94 @@
+"""`detect(panel=True)`: the events that a batch's series share, each under its own account."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from cppjax.detection.cases import Case
+from cppjax.detection.findings import Finding, measured
+from cppjax.detection.sampled import members_of
+from cppjax.detection.search import Problem
+from cppjax.detection.settings import Settings
+from cppjax.engine.batch import chances_of
+from cppjax.engine.event_prior import EXPECTED_EVENTS, EventPrior
+from cppjax.engine.sizes import padded_length
+from cppjax.engine.unknowns import require_none
+from cppjax.errors import InputError
+from cppjax.hazards import Chances, per_step
+from cppjax.panels import convergence, shared_noise
+from cppjax.panels.events import Event, events_of
+from cppjax.panels.panel import alignment_of, spans_of
+from cppjax.panels.posterior import joint_posterior
+from cppjax.tables.aligning import Alignment
+
+
+class SharedEvents(NamedTuple):
+    """What a `Detection` keeps of its panel."""
+
+    time: pd.Index
+    event: np.ndarray
+    events: tuple[Event, ...]
+    notes: tuple[str, ...]
+
+
+class Pooled(NamedTuple):
+    cases: list[Case]  # with the events in their hazards
+    alignment: Alignment
+    shared: SharedEvents
+    doubts: list[str]  # of the chains
+
+
+def require_suited(settings: Settings) -> None:
+    if settings.method != "exact" or not isinstance(settings.hazard, float | None):
+        raise InputError('A panel takes method="exact", and a number or nothing for hazard. Leave those out, or panel.')
+    if settings.family is not None:
+        require_none(settings.family, 0.5)
+
+
+def _with_events(problem: Problem, added: np.ndarray, rows: np.ndarray) -> Problem:
+    """An event between two of the series' own times acts at the later."""
+    n, log_stays = len(rows), np.cumsum(np.log1p(-added))[rows]
+    chances = problem.hazard
+    if not isinstance(chances, Chances):
+        chances = chances_of(per_step(np.full(n, chances)), n, padded_length(n))
+    by_time = np.array(chances.by_time)
+    by_time[1, 1:n] *= np.where(by_time[0, 1:n] > 0, np.exp(np.diff(log_stays)), 1)
+    by_time[0, 1:n] = 1 - by_time[1, 1:n]
+    return problem._replace(hazard=Chances(by_time, chances.by_age))
+
+
+def pooled(cases: list[Case], settings: Settings) -> Pooled:
+    """A `SeriesError` names the cases that the model refuses."""
+    alignment = alignment_of([case.series for case in cases])
+    placed = [alignment.placed([case.problems[0].x], [k])[0] for k, case in enumerate(cases)]
+    members = members_of([case.problems[0]._replace(x=x) for case, x in zip(cases, placed, strict=True)], settings)
+    prior = EventPrior.of(len(cases), members.n, settings.hazard, settings.sensitivity * EXPECTED_EVENTS)
+    joint = joint_posterior(members, prior, 0, None, convergence.is_enough)
+    spans = np.concatenate([spans_of(x[None]) for x in placed])
+    events = events_of(joint, alignment.time, [case.series.name for case in cases], spans)
+    # Without events, a constant hazard is as good, and faster.
+    informed = [
+        case._replace(problems=[_with_events(problem, joint.added_hazard, rows) for problem in case.problems])
+        if events
+        else case
+        for case, rows in zip(cases, alignment.rows, strict=True)
+    ]
+    doubts = convergence.diagnose(joint.chains, joint.missed).notes
+    return Pooled(
+        informed, alignment, SharedEvents(alignment.time, joint.event, events, (*alignment.notes, *doubts)), doubts
+    )
+
+
+def noise_notes(findings: list[Finding], pool: Pooled) -> list[str]:
+    """`findings` are those of the pool's cases."""
+    kept = [k for k, finding in enumerate(findings) if not finding.error]
+    if not (kept and pool.shared.events):
+        return []
+    columns = [
+        [np.reshape(each, (findings[k].n, -1))[:, 0] for each in (measured(findings[k]), findings[k].bands)]
+        for k in kept
+    ]
+    return shared_noise.notes_on(
+        pool.alignment.placed([values - fit for values, fit in columns], kept), pool.shared.events
+    )

@@ -1,0 +1,1 @@
+"""Changes that some of many series share."""

@@ -1,0 +1,165 @@
+"""When did several of many series change, and which?"""
+
+import warnings
+from collections.abc import Hashable, Sequence
+
+import jax
+import numpy as np
+import pandas as pd
+
+from cppjax.engine import evidence, jobs
+from cppjax.engine.arrays import as_key, probability, whole_number
+from cppjax.engine.batch import ModelLike, family_of, prepare, takes_rows
+from cppjax.engine.event_prior import EventPrior
+from cppjax.engine.evidence import Ready
+from cppjax.engine.progress import progress_bar
+from cppjax.engine.series_error import SeriesError
+from cppjax.errors import AccuracyWarning, DataWarning, InputError
+from cppjax.models.base import is_traced, values_in
+from cppjax.numerics.scope import scope
+from cppjax.panels import convergence, shared_noise
+from cppjax.panels.changes import changes_of
+from cppjax.panels.events import LIKELY, Event, events_of
+from cppjax.panels.links import Members
+from cppjax.panels.posterior import joint_posterior, require_short
+from cppjax.panels.result import Panel
+from cppjax.tables.aligning import Alignment, aligned
+from cppjax.tables.labelled import Labelled
+from cppjax.tables.series import collect
+
+FEWEST_DRAWS = 8
+
+
+def alignment_of(series: Sequence[Labelled]) -> Alignment:
+    """It raises if these make no panel."""
+    if len(series) < 2:
+        raise InputError(
+            "A panel needs at least two series, and this is one. For a single series, use detect or smooth."
+        )
+    alignment = aligned(series)
+    if len(alignment.time) < 2:
+        raise InputError("A panel needs at least two times, and these series have one. Time is an array's last axis.")
+    require_short(len(alignment.time))
+    return alignment
+
+
+def spans_of(x: np.ndarray) -> np.ndarray:
+    """`(series, 2)` The first and the last index at which each has a value; or an empty span."""
+    is_seen = ~np.isnan(x).reshape(*x.shape[:2], -1).all(-1)
+    return np.column_stack([is_seen.argmax(1), x.shape[1] - 1 - is_seen[:, ::-1].argmax(1)]) * is_seen.any(1)[:, None]
+
+
+def _cut(series: list[Labelled], lengths: object) -> list[Labelled]:
+    each = np.asarray(lengths)
+    if each.shape != (len(series),):
+        raise InputError(f"lengths has shape {each.shape}, but there are {len(series)} series. Give one for each.")
+    cut = []
+    for one, length in zip(series, each.tolist(), strict=True):
+        if whole_number("lengths", length) > len(one.values):
+            raise InputError(f"lengths holds {length}, but series {one.name} has only {len(one.values)} values.")
+        values = one.values.astype(float)
+        values[int(length) :] = np.nan
+        cut.append(Labelled(one.name, values, one.time))
+    return cut
+
+
+def _names(x: object, series: list[Labelled]) -> pd.Index:
+    """Positions if the input has no names; otherwise its own labels where they are plain to see, or else text."""
+    names = [one.name for one in series]
+    labels = x.columns if isinstance(x, pd.DataFrame) else x if isinstance(x, dict) else range(len(series))
+    by_text = {str(label): label for label in labels}
+    return pd.Index(
+        [by_text[name] for name in names] if set(names) <= set(by_text) else names, name="series", tupleize_cols=False
+    )
+
+
+def _residuals(ready: Ready, change: np.ndarray, events: Sequence[Event]) -> np.ndarray:
+    """Of each series' first channel, from the model's fit between the events and that series' own likely changes."""
+    is_change, batch = change > LIKELY, ready.full
+    is_change[:, [event.index for event in events]] = True
+    given, bands = values_in(batch.series.model, batch.series.x), jobs.run_fitted(batch, is_change)[0]
+    values, typical = (np.asarray(each).reshape(*change.shape, -1)[..., 0] for each in (given, bands))
+    # A model that cannot say what its values are like is judged by their steps.
+    return np.diff(values, prepend=np.nan) if np.isnan(typical).all() else values - typical
+
+
+def _as_given(x: object, result: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    return jax.numpy.asarray(result, dtype) if isinstance(x, jax.Array) else result.astype(dtype)  # type: ignore[return-value]
+
+
+def panel(
+    x: object,
+    model: ModelLike = None,
+    hazard: float | None = None,
+    *,
+    key: int | jax.Array = 0,
+    draws: int | None = None,
+    lengths: Sequence[int] | np.ndarray | None = None,
+    columns: Hashable | Sequence[Hashable] = None,
+    time: Hashable = None,
+    by: Hashable | Sequence[Hashable] = None,
+) -> Panel:
+    """The posterior of the events at which several series changed, and of which series those were.
+
+    Each index may be an event. An event changes each series with a probability of its own, which is unknown. Series
+    also change by themselves, with the background hazard.
+
+    Args:
+        x: An array `(series, n)`, a list or dict of series, or a table. Series with different times are lined up.
+        model: A model, or a family or its name, which is then scaled to each series. The default is `Normal`.
+        hazard: The background hazard, if it is known. By default it is inferred.
+        key: A whole number or a JAX key, for the sampler.
+        draws: In each of four chains. By default they run until the probabilities are good to about 0.01.
+        lengths: Each series' length, if an array is ragged.
+        columns: As in `detect`, like `time` and `by`.
+        time: A table's time column.
+        by: The columns that name the series in a long table.
+
+    Returns:
+        A `Panel`. It warns if the chains have not converged, or if the series share noise.
+
+    Raises:
+        InputError: If there are fewer than two series or more than 10,000 times, or a value does not suit the model.
+    """
+    if is_traced((x, model)):
+        raise InputError("panel cannot run under jit or grad, since its sampler adapts to the data. Call it outside.")
+    hazard = None if hazard is None else probability("hazard", hazard)
+    draws = None if draws is None else whole_number("draws", draws, FEWEST_DRAWS)
+    with scope():
+        seed = int(jax.random.bits(as_key(key), dtype=np.uint32))
+    series = collect(x, columns=columns, time=time, by=by, rows=takes_rows(family_of(model)))
+    if failed := next((one for one in series if one.error), None):
+        raise InputError(f"{failed.name}: {failed.error}")
+    dtype, names = np.result_type(np.float32, *{one.values.dtype for one in series}), _names(x, series)
+    alignment = alignment_of(series)
+    if len({one.values.shape[1:] for one in series}) > 1:
+        raise InputError("The series have different numbers of columns, but one model must take them all.")
+    values = alignment.placed([one.values for one in (series if lengths is None else _cut(series, lengths))])
+    try:
+        batch = prepare(values, model, 0.5 / len(alignment.time))
+    except SeriesError as error:
+        raise InputError(f"Series {series[error.index].name} {error.reason}") from error
+    if batch.shape != (len(series),):
+        raise InputError(
+            f"The model's parameters make a batch of shape {batch.shape}. Give one value, or one a series."
+        )
+    ready, prior = evidence.ready(batch), EventPrior.of(len(series), batch.n, hazard)
+    members = Members([ready.evidence], [np.arange(batch.size)])
+    with progress_bar("Panel", 0.85) as report:
+        joint = joint_posterior(members, prior, seed, draws, convergence.is_enough if draws is None else None)
+        report(0.85)
+        change = changes_of(members, joint.sampler, joint.states)
+
+    spans, index = spans_of(values), np.arange(batch.n)
+    change *= (spans[:, :1] < index) & (index <= spans[:, 1:])
+    events, diagnostics = (
+        events_of(joint, alignment.time, names.tolist(), spans),
+        convergence.diagnose(joint.chains, joint.missed),
+    )
+    doubts = shared_noise.notes_on(_residuals(ready, change, events), events) if events else []
+    for notes, kind in ((diagnostics.notes, AccuracyWarning), (doubts, DataWarning)):
+        for note in notes:
+            warnings.warn(note, kind, stacklevel=2)
+    event, change = _as_given(x, joint.event, dtype), _as_given(x, change, dtype)
+    remarks = (*alignment.notes, *diagnostics.notes, *doubts)
+    return Panel(event, change, events, alignment.time, names, joint.background, diagnostics, remarks)

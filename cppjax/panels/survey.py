@@ -1,0 +1,181 @@
+"""Choosing the places and the backgrounds that the sampler needs, while its chains warm up.
+
+A sampler over every index would need a table of n x n numbers for each series. So it runs among a few candidates, and
+its states are then held against every index. Whatever they would rather move to joins the candidates.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from cppjax.engine.event_prior import EventPrior
+from cppjax.engine.progress import progress_bar
+from cppjax.panels.links import WIDTHS, Members, flow, lifts_of, log_gains
+from cppjax.panels.sampler import Chain, Sampler, State, log_odds_of_more
+
+CHAINS = 4
+WARM_UP, FEWEST_DRAWS = 150, 5  # steps of each chain in a round, and draws where there are many events
+MOST_ROUNDS, MOST_MOVES = 8, 5  # the second is of the background, within a round
+RESTLESS = 1 / 30  # a background at which both ends of a brief event show, though neither would without the other
+WORTH_A_PLACE = 5e-4  # the probability of an event there
+MOST_MISSED, TOO_MUCH_MISSED = 0.01, 0.05  # of an event's probability, or of the background's
+FEW_MOVES = 10
+NEARBY = 5  # places either side of a peak, which are taken to be its shoulders
+STRANDED = 20.0  # log density below the best chain, from which a chain starts again where that one is
+LOOSENESS, PLAUSIBLE = 4.0, 6.0  # a factor on the variance of the background's rough posterior, and a drop in its log
+
+
+class Scan(NamedTuple):
+    """What some states say about every index."""
+
+    births: np.ndarray  # (n,) the log odds of one more event there
+    moves: np.ndarray  # (event, n) where each event would be, given the others
+    log_levels: np.ndarray  # a rough log posterior of each background
+
+    @property
+    def new(self) -> np.ndarray:
+        """The probability of one more event at each index. Places near each other are rivals for it."""
+        nearby = sliding_window_view(np.pad(self.births, NEARBY, constant_values=-np.inf), 2 * NEARBY + 1).max(1)
+        return np.exp(self.births - np.logaddexp(0, nearby))
+
+    def missed(self, places: np.ndarray) -> float:
+        """The most of any one event's probability that is at other places than these."""
+        is_left_out, new = ~np.isin(np.arange(len(self.births)), places), self.new
+        moved = np.maximum(self.moves - new, 0) @ is_left_out
+        # What is spread thinly over the whole series is no one event's, and is added in afterwards.
+        above = np.maximum(new - np.median(new), 0) * is_left_out
+        return float(min(max(moved.max(initial=0), np.convolve(above, np.ones(2 * NEARBY + 1)).max()), 1))
+
+
+class Survey(NamedTuple):
+    sampler: Sampler
+    states: list[State]  # of each chain
+    elsewhere: np.ndarray  # (n,) the probability of an event at each index that is no candidate
+    missed: float
+
+
+def _scan(members: Members, prior: EventPrior, states: Sequence[State], background: float) -> Scan:
+    bases = [[state, *map(state.without, range(len(state.events)))] for state in states]
+    places = np.unique([index for state in states for index in state.indices]).astype(int)
+    gains, own_changes = {base: np.zeros((len(prior.shares), members.n)) for each in bases for base in each}, 0.0
+    for _, links, _ in members.links(places, background):
+        for base, gain in gains.items():
+            points = np.searchsorted(places, base.indices).tolist()
+            weighed = flow(links, points, lifts_of(prior.shares[base.ranks], background))
+            change = weighed.change[:-1]
+            gain += log_gains(change, prior.shares, background)
+            if base in states:
+                change[base.indices] /= weighed.scales
+                own_changes += change[1:].sum() / len(states)
+
+    def log_odds(base: State) -> np.ndarray:
+        each = np.logaddexp.reduce(log_odds_of_more(prior, base, gains[base]))
+        each[[0, *base.indices]] = -np.inf
+        return each
+
+    moves = np.reshape([log_odds(base) for each in bases for base in each[1:]], (-1, members.n))
+    moves = np.exp(moves - np.logaddexp(0, np.logaddexp.reduce(moves, 1, keepdims=True)))
+    quiet = members.size * prior.places - own_changes
+    log_levels = (own_changes * np.log(prior.backgrounds) + quiet * np.log1p(-prior.backgrounds)) / LOOSENESS
+    births = np.logaddexp.reduce([log_odds(state) for state in states]) - np.log(len(states))
+    return Scan(births, moves, log_levels - log_levels.max())
+
+
+def _scan_at_best_level(members: Members, prior: EventPrior, states: Sequence[State]) -> Scan:
+    """The background moves by expectation and maximisation, until it stays."""
+    level = states[0].level
+    for _ in range(MOST_MOVES):
+        moved = list(dict.fromkeys(State(level, state.events) for state in states))
+        scan = _scan(members, prior, moved, prior.backgrounds[level])
+        if scan.log_levels[level] > -PLAUSIBLE or abs(scan.log_levels.argmax() - level) <= 1:
+            break
+        level = int(scan.log_levels.argmax())
+    return scan
+
+
+def _likeliest(wanted: np.ndarray, most: int) -> np.ndarray:
+    count = np.clip(np.sum(wanted[1:] > WORTH_A_PLACE), WIDTHS[0] - 1, min(most, WIDTHS[-1] - 1))
+    return np.sort(1 + np.argsort(-wanted[1:], kind="stable")[:count])
+
+
+def steps_for(states: Sequence[State]) -> int:
+    """In a draw, so that each event is likely to be drawn anew."""
+    return 2 + max(len(state.events) for state in states)
+
+
+def _warmed(sampler: Sampler, states: list[State], rng: np.random.Generator) -> list[Chain]:
+    def run(states: list[State], share: float) -> list[Chain]:
+        steps = steps_for(states)
+        return [
+            sampler.run(state, math.ceil(share * max(WARM_UP / steps, FEWEST_DRAWS)), steps, rng) for state in states
+        ]
+
+    firsts = run([*map(sampler.admitted, states)], 0.5)
+    best = max(firsts, key=lambda chain: chain.log_joint[-1])
+    return run(
+        [(best if each.log_joint[-1] < best.log_joint[-1] - STRANDED else each).states[-1] for each in firsts], 1
+    )
+
+
+def _extrapolated(sampler: Sampler, state: State) -> np.ndarray | None:
+    """The log posterior of every background, from a gamma law through those that the sampler has."""
+    log_joints, every = sampler.log_joints(state.events), sampler.prior.backgrounds
+    if (is_known := np.isfinite(log_joints)).sum() < 3:
+        return None
+    design = np.column_stack([np.ones(len(every)), np.log(every), every / sampler.backgrounds[-1]])
+    _, count, slope = np.linalg.lstsq(design[sampler.levels][is_known], log_joints[is_known])[0]
+    fitted = design[:, 1:] @ [max(count, 0), min(slope, 0)]
+    return fitted - fitted.max()
+
+
+def _next_levels(sampler: Sampler, chains: list[Chain], scan: Scan) -> tuple[range, bool]:
+    """The backgrounds for the next round, and whether this round's were enough."""
+    mass, (low, high) = np.mean([chain.levels for chain in chains], (0, 1)), np.array(sampler.levels)[[0, -1]]
+    last = len(scan.log_levels) - 1
+    lacks_lower, lacks_higher = low > 0 and mass[0] > MOST_MISSED, high < last and mass[-1] > MOST_MISSED
+    if not (lacks_lower or lacks_higher):
+        return range(low, high + 1), True
+    fitted = _extrapolated(sampler, chains[0].states[-1])
+    log_levels = scan.log_levels if fitted is None else fitted
+    wanted = [log_levels.argmax() - 1, log_levels.argmax() + 1, *np.flatnonzero(log_levels > -PLAUSIBLE)]
+    if min(wanted) <= high and low <= max(wanted) and high > low:
+        wanted += [low - 1] * bool(lacks_lower) + [high + 1] * bool(lacks_higher)
+        wanted += np.compress(mass > MOST_MISSED / 10, sampler.levels).tolist()
+    return range(max(min(wanted), 0), min(max(wanted), last) + 1), False
+
+
+def _next_places(sampler: Sampler, chains: list[Chain], scan: Scan) -> np.ndarray:
+    wanted = scan.new + scan.moves.max(0, initial=0)
+    wanted[sampler.places] += np.mean([chain.event for chain in chains], (0, 1))
+    wanted[[index for chain in chains for index in chain.states[-1].indices]] += 1
+    return _likeliest(wanted, 2 * len(sampler.places) + 1)
+
+
+def survey(members: Members, prior: EventPrior, rng: np.random.Generator) -> Survey:
+    """Half of the chains start with no event, and half with one at every place that stands out."""
+    with progress_bar("Looking for events", 0.2) as report:
+        scans = [_scan(members, prior, [State(0)], background) for background in (RESTLESS, 0.1 / members.n)]
+        wanted, level = np.maximum(*(scan.new for scan in scans)), int(scans[1].log_levels.argmax())
+        peaks = np.flatnonzero(wanted > 0.5)
+        places, levels = _likeliest(wanted, max(WIDTHS[0] - 1, 2 * len(peaks))), range(level, level + 1)
+        crowded = State(level, tuple((int(index), len(prior.shares) // 2) for index in peaks))
+        states = [State(level), crowded] * (CHAINS // 2)
+        earlier: Sampler | None = None
+        for done in range(MOST_ROUNDS):
+            report(1 - 0.7 ** (done + 1))
+            sampler = Sampler(members, prior, places, levels, earlier)
+            chains = _warmed(sampler, states, rng)
+            states, earlier = [chain.states[-1] for chain in chains], sampler
+            scan = _scan_at_best_level(members, prior, states[:2])
+            levels, has_levels = _next_levels(sampler, chains, scan)
+            # The more events there are, the more the worst of them misses by chance alone.
+            if scan.missed(places) > min(MOST_MISSED * max(len(scan.moves) / FEW_MOVES, 1), TOO_MUCH_MISSED):
+                places = _next_places(sampler, chains, scan)
+            if has_levels and np.array_equal(places, sampler.places):
+                break
+    elsewhere = scan.new
+    elsewhere[sampler.places] = 0
+    return Survey(sampler, states, elsewhere, scan.missed(sampler.places) if has_levels else 1.0)
