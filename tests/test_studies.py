@@ -12,6 +12,7 @@ from tests import reference
 from validation import (
     atlas,
     calibration,
+    channels,
     delay,
     families,
     intervals,
@@ -19,6 +20,7 @@ from validation import (
     likelihoods,
     metrics,
     open_questions,
+    panels,
     paper,
     plain,
     ranks,
@@ -41,6 +43,9 @@ def study(tmp_path):
     (tmp_path / "recordings").mkdir()
     (tmp_path / "recordings" / "desc.txt").write_text("step,10,60\n")
     np.savetxt(tmp_path / "recordings" / "step.txt", x)
+    (tmp_path / "skab").mkdir()
+    run = pd.DataFrame({"a": x, "b": x[::-1], "anomaly": 0, "changepoint": np.arange(120) == 60})
+    run.to_csv(tmp_path / "skab" / "1.csv", sep=";", index=False)
     return Study(tmp_path, quick=True, data=tmp_path)
 
 
@@ -56,7 +61,8 @@ def test_the_numpy_peer_computes_the_same_recursion():
 
 
 def test_labelled(study):
-    tcpd, rtt, recordings = labelled.run(study)
+    tcpd, rtt, recordings, skab = labelled.run(study)
+    assert skab["F1"].tolist() == [1, 1]
     assert recordings["covering"].tolist() == [1, 1, 0.5]
     assert tcpd["F1"].tolist() == pytest.approx([1, 1, 2 / 3])
     assert rtt["median F2"].min() == 1
@@ -66,6 +72,22 @@ def test_plain_cases(study):
     cases, _, signals = plain.run(study)
     assert cases["cppjax"].iloc[-1] >= 0.9 > cases["ruptures PELT"].iloc[-1]
     assert signals["cppjax"].iloc[-1] >= 75
+
+
+def test_channels(study):
+    assert channels.run(study)["right"].min() == 1
+
+
+@pytest.mark.slow
+def test_panels(study):
+    calibration, false, faint = panels.run(study)
+    common = calibration[calibration["count"] >= 200]
+    chance = np.sqrt(common["mean"] / common["count"])  # where nothing happened, the measured error is too small
+    assert len(common) >= 3
+    assert (
+        abs(common["share that happened"] - common["mean"]) < 4 * np.maximum(common["standard error"], chance)
+    ).all()
+    assert not false["panel: an event"].any() and faint["events found"].all()
 
 
 def test_intervals(study):

@@ -1,5 +1,6 @@
 """`panel` on simulated panels: its calibration, its false events, and the faint events that it finds."""
 
+import itertools
 import warnings
 import zlib
 from collections.abc import Callable
@@ -41,7 +42,7 @@ def calibration(study: Study) -> pd.DataFrame:
     rows = []
     for name, each in pairs.items():
         said, happened = np.moveaxis(np.array(each), 1, 0)
-        for k, (low, high) in enumerate(zip(BINS, BINS[1:], strict=False)):
+        for k, (low, high) in enumerate(itertools.pairwise(BINS)):
             if count := int((is_in := np.digitize(said, BINS[1:-1]) == k).sum()):
                 error = np.sqrt((((happened - said) * is_in).sum(1) ** 2).sum()) / count
                 rows.append(

@@ -10,7 +10,7 @@ from cppjax.cluster.stores import StorageOptions, forget_listings, located, writ
 from cppjax.errors import InputError
 from cppjax.tables.atomic import PathLike, check_version
 
-FORMAT, VERSION = "cppjax-partitions", 3
+FORMAT, VERSION = "cppjax-partitions", 4
 MANIFEST = "_cppjax.json"
 STAGING = "_staging"
 

@@ -48,13 +48,13 @@ def analyse(data: Any, job: Job, path: Path) -> None:
     ]
     level = arrow.float64()
     if job.rows:
-        level = arrow.list_(arrow.float64())
+        level, frame["channels"] = arrow.list_(arrow.float64()), frame.get("channels")
         for name in ("before", "after"):
             frame[name] = [
                 None if pd.isna(index) else np.ravel(value).tolist()
                 for index, value in zip(frame["index"], frame[name], strict=True)
             ]
-    kinds = dict.fromkeys(("series", "time", "error", "kind"), arrow.string()) | dict.fromkeys(
+    kinds = dict.fromkeys(("series", "time", "error", "kind", "channels"), arrow.string()) | dict.fromkeys(
         ("index", "first", "last"), arrow.int64()
     )
     kinds |= {"before": level, "after": level}

@@ -118,11 +118,13 @@ def detect(
         model: A built-in model, or a family's name.
         scheduler: A Dask scheduler's address or a `Client`; None works in this process.
         storage_options: Passed on to fsspec for each URL, such as credentials.
-        **options: The keyword arguments of `cppjax.detect`.
+        **options: The keyword arguments of `cppjax.detect`, except `panel`.
     """
     bound = inspect.signature(detecting.detect).bind(data, model, **options)
     bound.apply_defaults()
     given = bound.arguments
+    if given["panel"]:
+        raise InputError("A panel needs all the series at once. Use cppjax.detect or cppjax.panel, or leave out panel.")
     settings = settings_from(model, **{name: given[name] for name in Settings._fields[1:]})
     labels = {name: listed(given[name]) or None for name in ("columns", "by")} | {"time": given["time"]}
     side = side_from(*(given[name] for name in ("covariates", "errors", "exposure", "trials")))

@@ -123,7 +123,7 @@ def _pooled(cases: dict[int, Case | InputError], settings: Settings) -> tuple[li
 
 
 def _as_panel(labelled: list[Labelled], settings: Settings) -> tuple[tuple[Finding, ...], SharedEvents | None]:
-    """Each series' account is chosen alone. Its changes are then searched for with the events in its hazard."""
+    """Each series' account is chosen alone. Its changes are then searched for with its events in its hazard."""
     shared_events.require_suited(settings)
     if usable := [series for series in labelled if not _unusable(series)]:
         alignment_of(usable)  # it refuses what makes no panel, before the long work

@@ -162,6 +162,7 @@ def _paragraphs(findings: Sequence[Finding], shared: SharedEvents | None, most: 
         else []
     )
     reads = [f"Read: {text.printable(read)}" for read in dict.fromkeys(each.read for each in findings[:most]) if read]
+    reads = [textwrap.fill(read, WIDTH) for read in reads] if findings[0].channels else reads
     opening = [Paragraph("", remarks=reads)] if reads else []
     return [
         *opening,

@@ -45,7 +45,9 @@ def posterior_of(case: Case, settings: Settings) -> dict[str, Any]:
     accounts, n = case.coupling.accounts, len(case.series.values)
     members = members_of([Problem(*search_for([account]), None) for account in accounts], settings)
     prior = EventPrior.of(len(accounts), n, NEXT_TO_NONE / n, settings.sensitivity * EXPECTED_CHANGES[0], moved=1)
-    joint = joint_posterior(members, prior, 0, None)
+    # Where changes are many, no one of them gains by itself, so the sampler would not come upon them.
+    hints = [int(account.view.observed.rows[place]) for account in accounts for place in account.changes]
+    joint = joint_posterior(members, prior, 0, None, hints=hints)
     windows = windows_of(joint)
     moved = [joint.moved[window.points].sum(0) / window.probability for window in windows]
     none = np.mean([not state.events for state in joint.states]) * np.prod(

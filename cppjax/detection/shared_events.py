@@ -17,7 +17,7 @@ from cppjax.engine.unknowns import require_none
 from cppjax.errors import InputError
 from cppjax.hazards import Chances, per_step
 from cppjax.panels import convergence, shared_noise
-from cppjax.panels.events import Event, events_of
+from cppjax.panels.events import Event, events_of, windows_of
 from cppjax.panels.panel import alignment_of, spans_of
 from cppjax.panels.posterior import joint_posterior
 from cppjax.tables.aligning import Alignment
@@ -33,7 +33,7 @@ class SharedEvents(NamedTuple):
 
 
 class Pooled(NamedTuple):
-    cases: list[Case]  # with the events in their hazards
+    cases: list[Case]  # with the events that name them in their hazards
     alignment: Alignment
     shared: SharedEvents
     doubts: list[str]  # of the chains
@@ -67,16 +67,21 @@ def pooled(cases: list[Case], settings: Settings) -> Pooled:
     joint = joint_posterior(members, prior, 0, None, convergence.is_enough)
     spans = np.concatenate([spans_of(x[None]) for x in placed])
     events = events_of(joint, alignment.time, [case.series.name for case in cases], spans)
-    # Without events, a constant hazard is as good, and faster.
-    informed = [
-        case._replace(problems=[_with_events(problem, joint.added_hazard, rows) for problem in case.problems])
-        if events
-        else case
-        for case, rows in zip(cases, alignment.rows, strict=True)
-    ]
+    places = [joint.sampler.places[window.points] for window in windows_of(joint)]
+
+    def informed(case: Case, rows: np.ndarray) -> Case:
+        own = [each for each, event in zip(places, events, strict=True) if case.series.name in event.series]
+        if not own:
+            return case
+        added = joint.added_hazard * np.isin(np.arange(members.n), np.concatenate(own))
+        return case._replace(problems=[_with_events(problem, added, rows) for problem in case.problems])
+
     doubts = convergence.diagnose(joint.chains, joint.missed).notes
     return Pooled(
-        informed, alignment, SharedEvents(alignment.time, joint.event, events, (*alignment.notes, *doubts)), doubts
+        [*map(informed, cases, alignment.rows)],
+        alignment,
+        SharedEvents(alignment.time, joint.event, events, (*alignment.notes, *doubts)),
+        doubts,
     )
 
 

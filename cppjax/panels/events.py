@@ -24,7 +24,8 @@ class Event:
         time: That position's label.
         probability: That there is an event at or near this place.
         interval: The first and last index of a 90% credible interval for its place.
-        series: The series that it probably moved, by name, each with its probability. The surest come first.
+        series: The series that it probably moved, and whose own values say so too. Each name has its probability, and
+            the surest come first.
         moved: How many series it is expected to have moved, including those that cannot be named.
     """
 
@@ -77,7 +78,9 @@ def events_of(joint: Joint, time: pd.Index, names: Sequence[Hashable], spans: np
     events = []
     for index, points, probability, interval in windows_of(joint):
         moved = np.minimum(joint.moved[points].sum(0), 1) * ((spans[:, 0] < index) & (index <= spans[:, 1]))
-        surest = np.argsort(-moved, kind="stable")[: np.sum(moved > LIKELY)]
+        # Where most series move, any series is likely to have. It is named only if its own values add to that.
+        least = max(LIKELY, joint.added_hazard[joint.sampler.places[points]].sum())
+        surest = np.argsort(-moved, kind="stable")[: np.sum(moved > least)]
         series = {names[row]: float(moved[row]) for row in surest}
         events.append(Event(index, time[index], probability, interval, series, float(moved.sum() / probability)))
     return tuple(events)

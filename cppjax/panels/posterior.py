@@ -1,6 +1,6 @@
 """From a panel's series to the posterior of its events."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -45,11 +45,15 @@ def joint_posterior(
     seed: int,
     draws: int | None,
     is_enough: Callable[[list[Chain]], bool] | None = None,
+    hints: Sequence[int] = (),
 ) -> Joint:
-    """Without `draws`, the chains are short. With `is_enough`, their length is doubled until it says so."""
+    """Without `draws`, the chains are short. With `is_enough`, their length is doubled until it says so.
+
+    `hints` are places at which some chains start with an event.
+    """
     rng = np.random.default_rng(seed)
     with progress_bar("Panel", 0.5) as report:
-        sampler, states, event, missed = survey(members, prior, rng)
+        sampler, states, event, missed = survey(members, prior, hints, rng)
         chains, steps = [], steps_for(states)
         draws = draws or max(FIRST_STEPS // steps, FEWEST_DRAWS)
         for done, state in enumerate(states):

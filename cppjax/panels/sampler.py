@@ -123,6 +123,14 @@ class Sampler:
             return base, event
         return State(base.level, tuple(sorted([*base.events, (int(self.places[point]), rank)]))), event
 
+    def log_mass(self, state: State) -> float:
+        """Roughly, the log posterior of the state's whole mode, in which events could have other places and shares."""
+        log_mass = float(self.log_joints(state.events).max())
+        for which, (point, rank) in enumerate(zip(self.points(state), state.ranks, strict=True)):
+            weights = np.diff(self._conditional(state.without(which))[0], prepend=0)
+            log_mass -= np.log(max(weights[rank * len(self.places) + point], 1 / len(weights)))
+        return log_mass
+
     def admitted(self, state: State) -> State:
         """The nearest state that this sampler can be in."""
         level = int(np.clip(state.level, self.levels[0], self.levels[-1]))

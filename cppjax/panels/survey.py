@@ -24,7 +24,7 @@ WORTH_A_PLACE = 5e-4  # the probability of an event there
 MOST_MISSED, TOO_MUCH_MISSED = 0.01, 0.05  # of an event's probability, or of the background's
 FEW_MOVES = 10
 NEARBY = 5  # places either side of a peak, which are taken to be its shoulders
-STRANDED = 20.0  # log density below the best chain, from which a chain starts again where that one is
+STRANDED = 10.0  # log probability below the best chain, from which a chain starts again where that one is
 LOOSENESS, PLAUSIBLE = 4.0, 6.0  # a factor on the variance of the background's rough posterior, and a drop in its log
 
 
@@ -113,11 +113,9 @@ def _warmed(sampler: Sampler, states: list[State], rng: np.random.Generator) -> 
             sampler.run(state, math.ceil(share * max(WARM_UP / steps, FEWEST_DRAWS)), steps, rng) for state in states
         ]
 
-    firsts = run([*map(sampler.admitted, states)], 0.5)
-    best = max(firsts, key=lambda chain: chain.log_joint[-1])
-    return run(
-        [(best if each.log_joint[-1] < best.log_joint[-1] - STRANDED else each).states[-1] for each in firsts], 1
-    )
+    states = [chain.states[-1] for chain in run([*map(sampler.admitted, states)], 0.5)]
+    masses = np.array([*map(sampler.log_mass, states)])
+    return run([states[k] for k in np.where(masses < masses.max() - STRANDED, masses.argmax(), range(CHAINS))], 1)
 
 
 def _extrapolated(sampler: Sampler, state: State) -> np.ndarray | None:
@@ -154,11 +152,12 @@ def _next_places(sampler: Sampler, chains: list[Chain], scan: Scan) -> np.ndarra
     return _likeliest(wanted, 2 * len(sampler.places) + 1)
 
 
-def survey(members: Members, prior: EventPrior, rng: np.random.Generator) -> Survey:
-    """Half of the chains start with no event, and half with one at every place that stands out."""
+def survey(members: Members, prior: EventPrior, hints: Sequence[int], rng: np.random.Generator) -> Survey:
+    """Half of the chains start with no event, and half with one at each hint and each place that stands out."""
     with progress_bar("Looking for events", 0.2) as report:
         scans = [_scan(members, prior, [State(0)], background) for background in (RESTLESS, 0.1 / members.n)]
         wanted, level = np.maximum(*(scan.new for scan in scans)), int(scans[1].log_levels.argmax())
+        wanted[list(hints)] = 1
         peaks = np.flatnonzero(wanted > 0.5)
         places, levels = _likeliest(wanted, max(WIDTHS[0] - 1, 2 * len(peaks))), range(level, level + 1)
         crowded = State(level, tuple((int(index), len(prior.shares) // 2) for index in peaks))

@@ -95,6 +95,7 @@ def test_links_give_what_smoothing_with_the_events_in_its_hazard_does(seed, plac
     np.testing.assert_allclose(weighed.change[others].T, expected.change[:, others], atol=1e-5)
 
 
+@pytest.mark.quick
 def test_compiled_links_are_the_uncompiled_ones():
     batch, places = prepare(tiny(2, 40), None, 0.01), np.array([2, 7, 40])
     compiled, plain = jobs.run_links(batch, places, 3), uncompiled.links(batch.one(1), places)

@@ -44,6 +44,7 @@ def panel():
     return cppjax.panel(stepped())
 
 
+@pytest.mark.quick
 def test_an_event_has_its_place_and_its_series(panel):
     (event,) = panel.events
     assert (event.index, event.time, event.interval, surest(event)) == (30, 30, (30, 30), [0, 1, 2, 3, 4])
@@ -178,7 +179,7 @@ def test_bad_input_is_refused(x, options, message):
 def detection():
     x = stepped()
     x[0] += 10 * (TIME % 7 >= 5)
-    x[1] += 0.5 * TIME
+    x[1] += 0.5 * TIME + 4 * (TIME >= 30)
     table = pd.DataFrame(x.T, DAYS, [f"s{k}" for k in range(12)]).assign(s11=np.nan)
     with pytest.warns(cppjax.DataWarning, match="1 of 12 series failed"):
         return cppjax.detect({name: table[name] for name in table}, panel=True)
@@ -211,3 +212,17 @@ def test_a_series_that_a_named_model_refuses_leaves_the_panel():
     x[2, 4] = -1
     with pytest.warns(cppjax.DataWarning, match="1 of 5"):
         assert sorted(cppjax.detect(x, "poisson", panel=True).events[0].series) == ["0", "1", "3", "4"]
+
+
+def test_the_command_line_takes_a_panel(command, tmp_path):
+    shops().to_csv(tmp_path / "shops.csv", index=False)
+    code, out, errors = command("detect", tmp_path / "shops.csv", "--panel", "--plot", tmp_path / "shops.png")
+    assert code == 0 and "shared among 12 series" in out and "30      2024-01-31   1.00" in out, errors
+    assert (tmp_path / "shops.png").stat().st_size
+    code, _, errors = command("detect", tmp_path / "shops.csv", "--panel", "--method", "jacobi")
+    assert code == 2 and "A panel takes" in errors
+
+
+def test_a_cluster_refuses_a_panel(tmp_path):
+    with pytest.raises(cppjax.InputError, match="all the series at once"):
+        cppjax.cluster.detect(stepped(), tmp_path / "out", panel=True)
