@@ -10,7 +10,7 @@ import pandas as pd
 
 from cppjax.cluster.folder import FORMAT, VERSION, require_in_view
 from cppjax.cluster.stores import writing
-from cppjax.detection.detect import find_all
+from cppjax.detection.batches import find_all
 from cppjax.detection.result import Detection
 from cppjax.detection.settings import Settings
 from cppjax.errors import require

@@ -1,5 +1,6 @@
 """The figure of `detect`."""
 
+import collections
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,12 +10,26 @@ from matplotlib.figure import Figure
 from cppjax.detection.findings import Finding, largest_size, measured
 from cppjax.detection.shared_events import SharedEvents
 from cppjax.panels.plot import plot_panel
-from cppjax.plots.style import BLUE, GREY, ORANGE, draw_values, literal, new_figure, time_axis
+from cppjax.plots.style import BLUE, GREY, ORANGE, draw_values, literal, name_ticks, new_figure, time_axis
 from cppjax.tables.aligning import aligned
 from cppjax.tables.labelled import Labelled
+from cppjax.tables.text import shortened
 
 MOST_SERIES = 6
 MOST_LABELS = 12
+MOST_LANES, LANE = 8, 0.85  # channels shown, and the share of its lane that one fills
+LONGEST_NAME, LONGEST_TITLE = 24, 40
+
+
+def _in_lanes(finding: Finding, values: np.ndarray, bands: np.ndarray, axis: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The channels that moved most often, each scaled to a lane of its own, since their units differ."""
+    moves = collections.Counter(name for change in finding.changes for name in change.channels)
+    shown = sorted(sorted(range(values.shape[1]), key=lambda k: -moves[finding.channels[k]])[:MOST_LANES], reverse=True)
+    low, high = (each.reduce(values[:, shown]) for each in (np.fmin, np.fmax))
+    scale = LANE / np.where(high > low, high - low, 1)
+    offset = np.arange(len(shown)) - scale * (low + high) / 2
+    name_ticks(axis.yaxis, [shortened(str(finding.channels[k]), LONGEST_NAME) for k in shown])
+    return values[:, shown] * scale + offset, bands[:, shown] * scale[:, None] + offset[:, None]
 
 
 def _draw(finding: Finding, top: Any, bottom: Any) -> None:
@@ -22,6 +37,8 @@ def _draw(finding: Finding, top: Any, bottom: Any) -> None:
     top.tick_params(labelbottom=False)
     time, bands = time_axis(finding.time, bottom), finding.bands.reshape(finding.n, -1, 3)
     values = measured(finding).reshape(finding.n, -1)[:, : bands.shape[1]]
+    if finding.channels:
+        values, bands = _in_lanes(finding, values, bands, top)
     draw_values(top, time, values)
     spikes = list(finding.spikes) if values.shape[1] == 1 else []
     top.plot(time[spikes], values[spikes, 0], "x", color=GREY, markersize=5)
@@ -33,11 +50,14 @@ def _draw(finding: Finding, top: Any, bottom: Any) -> None:
             np.insert(time.astype(float), cuts, np.nan),
             np.insert(bands[:, channel], cuts, np.nan, 0).T,
         )
-        colour = BLUE if bands.shape[1] == 1 else f"C{channel % 10}"
-        top.plot(when, level, color=colour, linewidth=0.9 if finding.season else 1.8)
-        top.fill_between(when, low, high, color=colour, alpha=0.15, linewidth=0)
-    top.set(ylim=limits, ylabel="value")
-    top.title.set(**literal(f"{finding.name}: P(anything changed) = {finding.changed:.3f}"))
+        top.plot(when, level, color=BLUE, linewidth=0.9 if finding.season else 1.8)
+        top.fill_between(when, low, high, color=BLUE, alpha=0.15, linewidth=0)
+    top.set(ylim=limits, ylabel="" if finding.channels else "value")
+    top.title.set(
+        **literal(
+            f"{shortened(finding.name, LONGEST_TITLE) if finding.channels else finding.name}: P(anything changed) = {finding.changed:.3f}"
+        )
+    )
 
     likely = finding.probability > 1e-3
     bottom.vlines(time[likely], 0, finding.probability[likely], color=ORANGE, linewidth=1.5)
@@ -57,7 +77,9 @@ def plot_findings(findings: Sequence[Finding]) -> Figure:
         if len(findings) <= MOST_SERIES
         else sorted(findings, key=lambda finding: (-largest_size(finding), -finding.changed))[:MOST_SERIES]
     )
-    figure, axes = new_figure([2.4, 0.9] * len(shown))
+    figure, axes = new_figure(
+        [height for each in shown for height in (max(2.4, 0.6 * min(len(each.channels), MOST_LANES)), 0.9)]
+    )
     for finding, top, bottom in zip(shown, axes[::2], axes[1::2], strict=True):
         _draw(finding, top, bottom)
     if len(findings) > len(shown):

@@ -97,7 +97,7 @@ def _of_one(finding: Finding) -> Paragraph:
     name, notes = text.printable(finding.name), [f"Note: {text.printable(note)}" for note in finding.notes]
     if finding.error:
         return Paragraph(f"{name}: not analysed", remarks=[text.printable(finding.error), *notes])
-    name = name if len(name) <= NAME_WIDTH or not finding.channels else f"{name[: NAME_WIDTH - 3]}..."
+    name = text.shortened(name, NAME_WIDTH) if finding.channels else name
     headline = f"{name}: {_verdict(finding)} in {finding.n:,} values; P(anything changed) = {finding.changed:.3f}"
     rows, remarks = [_row(finding, change) for change in finding.changes], _remarks(finding) + notes
     if finding.channels:

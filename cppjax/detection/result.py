@@ -153,7 +153,8 @@ class Detection:
         }
         time: Any = ("index", self[0].time.to_numpy())
         if not all(finding.time.equals(self[0].time) for finding in self):
-            time = (("series", "index"), pd.DataFrame([list(finding.time) for finding in self]).to_numpy())
+            padded = [[*finding.time, *[None] * (n - finding.n)] for finding in self]
+            time = (("series", "index"), pd.DataFrame(padded).to_numpy())
         return xarray.Dataset(
             variables, {"series": [finding.name for finding in self], "index": np.arange(n), "time": time}
         )

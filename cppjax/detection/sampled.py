@@ -12,11 +12,13 @@ from cppjax.accounts.joint import search_for
 from cppjax.detection.cases import Case
 from cppjax.detection.search import Problem, alike, stacked
 from cppjax.detection.settings import Settings
-from cppjax.engine import evidence
 from cppjax.engine.event_prior import EventPrior
+from cppjax.engine.series_error import SeriesError
+from cppjax.errors import InputError
 from cppjax.hazards import Chances
 from cppjax.panels.events import windows_of
 from cppjax.panels.links import Members
+from cppjax.panels.panel import ready_of
 from cppjax.panels.posterior import joint_posterior
 
 LONGEST = 4096  # values; the time grows with their square
@@ -29,7 +31,7 @@ def members_of(problems: list[Problem], settings: Settings) -> Members:
     is_shared = settings.family is not None
     groups = [list(range(len(problems)))] if is_shared else alike(problems)
     batches = [stacked([problems[k] for k in rows], settings, float, is_shared) for rows in groups]
-    return Members([evidence.ready(batch).evidence for batch in batches], [*map(np.array, groups)])
+    return Members([ready_of(batch).evidence for batch in batches], [*map(np.array, groups)])
 
 
 def applies(case: Case, settings: Settings) -> bool:
@@ -47,7 +49,10 @@ def posterior_of(case: Case, settings: Settings) -> dict[str, Any]:
     prior = EventPrior.of(len(accounts), n, NEXT_TO_NONE / n, settings.sensitivity * EXPECTED_CHANGES[0], moved=1)
     # Where changes are many, no one of them gains by itself, so the sampler would not come upon them.
     hints = [int(account.view.observed.rows[place]) for account in accounts for place in account.changes]
-    joint = joint_posterior(members, prior, 0, None, hints=hints)
+    try:
+        joint = joint_posterior(members, prior, 0, None, hints=hints)
+    except SeriesError as error:  # its rows are channels, where the caller's are series
+        raise InputError(f"The channel {case.series.channel_labels[error.index]} {error.reason}") from error
     windows = windows_of(joint)
     moved = [joint.moved[window.points].sum(0) / window.probability for window in windows]
     none = np.mean([not state.events for state in joint.states]) * np.prod(

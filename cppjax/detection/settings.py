@@ -66,7 +66,7 @@ class Settings(NamedTuple):
     def keeps(self, change: Change) -> bool:
         size = np.subtract(change.after, change.before)
         toward = {"both": abs(size), "up": size, "down": -size}[self.direction]
-        if self.min_size or np.ndim(size):
+        if self.min_size or (np.ndim(size) and change.kind == "level"):
             return bool(np.any((toward > 0) & (toward >= self.min_size))) or (
                 self.direction == "both" and not self.min_size
             )

@@ -1,26 +1,30 @@
 """`detect(panel=True)`: the events that a batch's series share, each under its own account."""
 
+import warnings
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from cppjax.detection.cases import Case
+from cppjax.detection.batches import find_all, in_groups, why_unusable
+from cppjax.detection.cases import Case, cases_of
 from cppjax.detection.findings import Finding, measured
 from cppjax.detection.sampled import members_of
 from cppjax.detection.search import Problem
 from cppjax.detection.settings import Settings
 from cppjax.engine.batch import chances_of
 from cppjax.engine.event_prior import EXPECTED_EVENTS, EventPrior
+from cppjax.engine.progress import progress_bar
+from cppjax.engine.series_error import SeriesError
 from cppjax.engine.sizes import padded_length
-from cppjax.engine.unknowns import require_none
-from cppjax.errors import InputError
+from cppjax.errors import AccuracyWarning, DataWarning, InputError
 from cppjax.hazards import Chances, per_step
 from cppjax.panels import convergence, shared_noise
 from cppjax.panels.events import Event, events_of, windows_of
 from cppjax.panels.panel import alignment_of, spans_of
 from cppjax.panels.posterior import joint_posterior
 from cppjax.tables.aligning import Alignment
+from cppjax.tables.labelled import Labelled
 
 
 class SharedEvents(NamedTuple):
@@ -39,11 +43,9 @@ class Pooled(NamedTuple):
     doubts: list[str]  # of the chains
 
 
-def require_suited(settings: Settings) -> None:
+def _require_suited(settings: Settings) -> None:
     if settings.method != "exact" or not isinstance(settings.hazard, float | None):
         raise InputError('A panel takes method="exact", and a number or nothing for hazard. Leave those out, or panel.')
-    if settings.family is not None:
-        require_none(settings.family, 0.5)
 
 
 def _with_events(problem: Problem, added: np.ndarray, rows: np.ndarray) -> Problem:
@@ -58,7 +60,7 @@ def _with_events(problem: Problem, added: np.ndarray, rows: np.ndarray) -> Probl
     return problem._replace(hazard=Chances(by_time, chances.by_age))
 
 
-def pooled(cases: list[Case], settings: Settings) -> Pooled:
+def _pooled(cases: list[Case], settings: Settings) -> Pooled:
     """A `SeriesError` names the cases that the model refuses."""
     alignment = alignment_of([case.series for case in cases])
     placed = [alignment.placed([case.problems[0].x], [k])[0] for k, case in enumerate(cases)]
@@ -71,9 +73,10 @@ def pooled(cases: list[Case], settings: Settings) -> Pooled:
 
     def informed(case: Case, rows: np.ndarray) -> Case:
         own = [each for each, event in zip(places, events, strict=True) if case.series.name in event.series]
-        if not own:
+        # A constant hazard is faster. But a named model's series are one batch, whose hazards must be of one kind.
+        if not own and (settings.family is None or not events):
             return case
-        added = joint.added_hazard * np.isin(np.arange(members.n), np.concatenate(own))
+        added = joint.added_hazard * np.isin(np.arange(members.n), np.concatenate([[], *own]))
         return case._replace(problems=[_with_events(problem, added, rows) for problem in case.problems])
 
     doubts = convergence.diagnose(joint.chains, joint.missed).notes
@@ -85,7 +88,7 @@ def pooled(cases: list[Case], settings: Settings) -> Pooled:
     )
 
 
-def noise_notes(findings: list[Finding], pool: Pooled) -> list[str]:
+def _noise_notes(findings: list[Finding], pool: Pooled) -> list[str]:
     """`findings` are those of the pool's cases."""
     kept = [k for k, finding in enumerate(findings) if not finding.error]
     if not (kept and pool.shared.events):
@@ -97,3 +100,34 @@ def noise_notes(findings: list[Finding], pool: Pooled) -> list[str]:
     return shared_noise.notes_on(
         pool.alignment.placed([values - fit for values, fit in columns], kept), pool.shared.events
     )
+
+
+def _pool_of(cases: dict[int, Case | InputError], settings: Settings) -> tuple[list[int], Pooled | None]:
+    """The places of the cases that can be used, and their pool. One that the model refuses gives way to its error."""
+    usable = {place: case for place, case in sorted(cases.items()) if isinstance(case, Case)}
+    places = list(usable)
+    try:
+        return places, _pooled(list(usable.values()), settings) if usable else None
+    except SeriesError as error:
+        cases |= {places[row]: InputError(f"The series {reason}") for row, reason in error.reasons.items()}
+        return _pool_of(cases, settings)
+
+
+def findings_in_panel(labelled: list[Labelled], settings: Settings) -> tuple[tuple[Finding, ...], SharedEvents | None]:
+    """Each series' account is chosen alone. Its changes are then searched for with its events in its hazard."""
+    _require_suited(settings)
+    if usable := [series for series in labelled if not why_unusable(series)]:
+        alignment_of(usable)  # it refuses what makes no panel, before the long work
+    with progress_bar("Detecting", 1 / 3) as report:
+        cases = in_groups(labelled, settings, lambda places: cases_of([labelled[k] for k in places], settings))
+        report(1 / 3)
+        places, pool = _pool_of(cases, settings)
+        report(2 / 3)
+        findings = find_all(labelled, settings, cases | dict(zip(places, pool.cases if pool else (), strict=True)))
+    if pool is None:
+        return findings, None
+    of_noise = _noise_notes([findings[place] for place in places], pool)
+    for notes, kind in ((pool.doubts, AccuracyWarning), (of_noise, DataWarning)):
+        for note in notes:
+            warnings.warn(note, kind, stacklevel=4)
+    return findings, pool.shared._replace(notes=(*pool.shared.notes, *of_noise))

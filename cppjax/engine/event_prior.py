@@ -44,4 +44,4 @@ class EventPrior(NamedTuple):
 
     def log_odds(self, others: int | np.ndarray) -> np.ndarray:
         """Of an event at a free index, given that there are so many elsewhere."""
-        return np.log((others + self.expected) / (2 * self.places - 1 - others))
+        return np.log((others + self.expected) / np.maximum(2 * self.places - 1 - others, 1))

@@ -13,6 +13,7 @@ import numpy as np
 from cppjax.engine import small_jobs
 from cppjax.engine.batch import Batch
 from cppjax.engine.progress import progress_bar
+from cppjax.engine.series_error import SeriesError
 
 WIDTHS = (32, 128, 512)  # places that a program takes
 SMALL_PANEL = 2e7  # cells of all its series' links
@@ -113,7 +114,11 @@ class Members(NamedTuple):
                 batch = batch.having(hazard=np.full(batch.size, background, batch.series.x.dtype))
                 # Pieces of one size share a program.
                 for some in np.array_split(np.arange(batch.size), -(-batch.size // at_once)):
-                    outputs = small_jobs.run_links(batch.rows(some), points, width)
+                    try:
+                        outputs = small_jobs.run_links(batch.rows(some), points, width)
+                    except SeriesError as error:
+                        reasons = {int(rows[some[row]]): reason for row, reason in error.reasons.items()}
+                        raise SeriesError(min(reasons), (self.size,), error.reason, reasons) from error
                     earlier, later = (np.zeros((len(points), self.n + 1, len(some)), np.float32) for _ in range(2))
                     earlier[:, :-1], later[:, :-1] = (outputs[name].T[: len(points)] for name in ("earlier", "later"))
                     earlier[:-1, -1] = later[-1, places]

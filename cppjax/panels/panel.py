@@ -9,7 +9,9 @@ import pandas as pd
 
 from cppjax.engine import evidence, jobs
 from cppjax.engine.arrays import as_key, probability, whole_number
-from cppjax.engine.batch import ModelLike, family_of, prepare, takes_rows
+from cppjax.engine.averaging import jobs as averaged
+from cppjax.engine.averaging.integral import integrate
+from cppjax.engine.batch import Batch, ModelLike, family_of, prepare, takes_rows
 from cppjax.engine.event_prior import EventPrior
 from cppjax.engine.evidence import Ready
 from cppjax.engine.progress import progress_bar
@@ -28,6 +30,7 @@ from cppjax.tables.labelled import Labelled
 from cppjax.tables.series import collect
 
 FEWEST_DRAWS = 8
+FIXED_UNKNOWNS = "Each unknown was fixed at a typical value, which was inferred from its own series alone."
 
 
 def alignment_of(series: Sequence[Labelled]) -> Alignment:
@@ -47,6 +50,11 @@ def spans_of(x: np.ndarray) -> np.ndarray:
     """`(series, 2)` The first and the last index at which each has a value; or an empty span."""
     is_seen = ~np.isnan(x).reshape(*x.shape[:2], -1).all(-1)
     return np.column_stack([is_seen.argmax(1), x.shape[1] - 1 - is_seen[:, ::-1].argmax(1)]) * is_seen.any(1)[:, None]
+
+
+def ready_of(batch: Batch) -> Ready:
+    """Each series' unknowns are fixed at values that are typical of its own posterior."""
+    return averaged.typical(integrate(batch, None)[0]) if batch.series.unknowns else evidence.ready(batch)
 
 
 def _cut(series: list[Labelled], lengths: object) -> list[Labelled]:
@@ -136,14 +144,14 @@ def panel(
         raise InputError("The series have different numbers of columns, but one model must take them all.")
     values = alignment.placed([one.values for one in (series if lengths is None else _cut(series, lengths))])
     try:
-        batch = prepare(values, model, 0.5 / len(alignment.time))
+        batch = prepare(values, model, 0.5 / len(alignment.time), takes_unknowns=True)
     except SeriesError as error:
         raise InputError(f"Series {series[error.index].name} {error.reason}") from error
     if batch.shape != (len(series),):
         raise InputError(
             f"The model's parameters make a batch of shape {batch.shape}. Give one value, or one a series."
         )
-    ready, prior = evidence.ready(batch), EventPrior.of(len(series), batch.n, hazard)
+    ready, prior = ready_of(batch), EventPrior.of(len(series), batch.n, hazard)
     members = Members([ready.evidence], [np.arange(batch.size)])
     with progress_bar("Panel", 0.85) as report:
         joint = joint_posterior(members, prior, seed, draws, convergence.is_enough if draws is None else None)
@@ -161,5 +169,5 @@ def panel(
         for note in notes:
             warnings.warn(note, kind, stacklevel=2)
     event, change = _as_given(x, joint.event, dtype), _as_given(x, change, dtype)
-    remarks = (*alignment.notes, *diagnostics.notes, *doubts)
+    remarks = (*alignment.notes, *[FIXED_UNKNOWNS] * bool(batch.series.unknowns), *diagnostics.notes, *doubts)
     return Panel(event, change, events, alignment.time, names, joint.background, diagnostics, remarks)

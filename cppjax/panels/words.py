@@ -17,8 +17,7 @@ def few_names(names: Iterable[Hashable], width: int = NAMES_WIDTH) -> str:
     count = 1
     while count < len(labels) and len(", ".join(labels[: count + 1])) <= width - 10 * (count + 1 < len(labels)):
         count += 1
-    shown = ", ".join(labels[:count])
-    shown = shown if len(shown) <= width else f"{shown[: width // 2 - 2]}...{shown[1 - width // 2 :]}"
+    shown = text.shortened(", ".join(labels[:count]), width)
     return shown + f" and {len(labels) - count:,} more" * (len(labels) > count)
 
 

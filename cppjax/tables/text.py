@@ -34,6 +34,11 @@ def label(value: Any) -> str:
     return printable(plain(value))
 
 
+def shortened(text: str, width: int) -> str:
+    """Without its middle, since names often differ only at one end."""
+    return text if len(text) <= width else f"{text[: width // 2 - 2]}...{text[1 - width // 2 :]}"
+
+
 def number(value: Any, unit: Any = 0.0) -> str:
     """Four significant digits, or more if it takes them to show a difference of `unit`."""
     if np.ndim(value):

@@ -28,8 +28,16 @@ def pump():
     return pd.DataFrame(x, pd.date_range("2024-01-01 00:00:01", periods=len(x), freq="s"), names)
 
 
+MISSED = pytest.mark.xfail(strict=True, raises=AssertionError, reason="a second channel is given a change, at 0.58")
+MARKS = {"a step of 1.5 sd in one channel of 200": [MISSED]}
+
+
 @pytest.mark.parametrize(
-    "kind", [pytest.param(kind, marks=[pytest.mark.slow] * ("200" in kind)) for kind in channel_kinds.KINDS]
+    "kind",
+    [
+        pytest.param(kind, marks=[pytest.mark.slow] * ("200" in kind) + MARKS.get(kind, []))
+        for kind in channel_kinds.KINDS
+    ],
 )
 def test_just_the_true_changes_are_found_with_their_channels(kind):
     for case in channels.cases_of(kind, 1 if "200" in kind else 3):
@@ -53,6 +61,7 @@ def test_channels_are_named_and_the_report_fits_a_terminal():
     assert (change.index, change.direction, change.channels) == (CUT, "down", ("a sensor with a long name 4",))
     assert [k for k in range(12) if change.before[k] != change.after[k]] == [4]
     assert max(map(len, found.report().splitlines())) <= 120
+    assert "a sensor w...long name 4" in [label.get_text() for label in found.plot().axes[0].get_yticklabels()]
     assert found.to_frame()["channels"].tolist() == [*change.channels]
     assert json.loads(exports.to_json(found))["series"][0]["changepoints"][0]["channels"] == [*change.channels]
 

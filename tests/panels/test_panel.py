@@ -207,6 +207,11 @@ def test_an_event_brings_out_a_change_that_is_too_faint_alone():
     assert cppjax.detect(x, "normal", panel=True)[11].changepoints == [30]
 
 
+def test_a_named_models_series_need_not_all_be_in_the_event():
+    found = cppjax.detect(stepped(), "normal", panel=True)
+    assert found[0].changepoints == [30] and found[6].changepoints == []
+
+
 def test_a_series_that_a_named_model_refuses_leaves_the_panel():
     x = np.random.default_rng(0).poisson(np.where(TIME >= 30, 9, 2), (5, N))
     x[2, 4] = -1
@@ -226,3 +231,15 @@ def test_the_command_line_takes_a_panel(command, tmp_path):
 def test_a_cluster_refuses_a_panel(tmp_path):
     with pytest.raises(cppjax.InputError, match="all the series at once"):
         cppjax.cluster.detect(stepped(), tmp_path / "out", panel=True)
+
+
+def test_the_smallest_panel_has_two_values_a_series():
+    panel = cppjax.panel([[1.0, 2.0], [3.0, 4.0]])
+    assert panel.event[0] == 0 < panel.event[1] < 1
+
+
+@pytest.mark.slow
+def test_an_unknown_is_fixed_for_each_series():
+    x = stepped() * np.geomspace(0.1, 10, 12)[:, None]
+    panel = cppjax.panel(x, "normal-shared-sigma")
+    assert surest(panel.events[0]) == [0, 1, 2, 3, 4] and "Each unknown was fixed" in repr(panel)
