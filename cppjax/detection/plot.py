@@ -53,11 +53,8 @@ def _draw(finding: Finding, top: Any, bottom: Any) -> None:
         top.plot(when, level, color=BLUE, linewidth=0.9 if finding.season else 1.8)
         top.fill_between(when, low, high, color=BLUE, alpha=0.15, linewidth=0)
     top.set(ylim=limits, ylabel="" if finding.channels else "value")
-    top.title.set(
-        **literal(
-            f"{shortened(finding.name, LONGEST_TITLE) if finding.channels else finding.name}: P(anything changed) = {finding.changed:.3f}"
-        )
-    )
+    name = shortened(finding.name, LONGEST_TITLE) if finding.channels else finding.name
+    top.title.set(**literal(f"{name}: P(anything changed) = {finding.changed:.3f}"))
 
     likely = finding.probability > 1e-3
     bottom.vlines(time[likely], 0, finding.probability[likely], color=ORANGE, linewidth=1.5)
