@@ -4,6 +4,7 @@ A stored program is code, so it is read only from a folder and a file that are t
 """
 
 import contextlib
+import functools
 import hashlib
 import os
 import pickle
@@ -48,6 +49,12 @@ def _seal(key: str, body: bytes) -> bytes:
     return FORMAT + hashlib.sha256(key.encode() + body).digest()
 
 
+@functools.cache
+def _bind_lapack() -> None:
+    """JAX finds LAPACK's routines only when it lowers a call to one. A stored program would call a null pointer."""
+    jax.jit(jax.lax.linalg.cholesky).trace(jax.ShapeDtypeStruct((2, 2), "float32")).lower(lowering_platforms=("cpu",))
+
+
 def load(
     home: Path, key: str, device: jax.Device, inputs: PyTreeDef, outputs: PyTreeDef | None = None
 ) -> Compiled | None:
@@ -62,6 +69,8 @@ def load(
             if not _is_private(os.fstat(file.fileno())) or seal != _seal(key, body):
                 return None
         payload, stored_outputs, ids = pickle.loads(body)
+        if b"lapack_" in payload:
+            _bind_lapack()
         devices = {each.id: each for each in device.client.devices()}
         program = serialize_executable.deserialize_and_load(
             payload, inputs, stored_outputs if outputs is None else outputs, device.client, [devices[k] for k in ids]

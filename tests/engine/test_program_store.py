@@ -54,6 +54,16 @@ def test_a_second_process_neither_traces_nor_compiles(folder, python):
     assert stat.S_IMODE(folder.stat().st_mode) == 0o700
 
 
+def test_a_stored_program_that_calls_lapack_runs_in_a_second_process(folder, python):
+    code = """
+import numpy as np
+from cppjax.engine import batch, jobs
+print(jobs.run_links(batch.prepare(np.arange(20.0), None, 0.1), np.array([20]), 2)["later"].sum().round(3))
+"""
+    first = python(code)
+    assert list(folder.iterdir()) and python(code) == first
+
+
 def test_many_processes_at_once_leave_one_sound_program(folder, python):
     started = [
         subprocess.Popen([sys.executable, "-c", SCRIPT], stdout=subprocess.PIPE, stderr=subprocess.PIPE)
