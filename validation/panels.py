@@ -17,7 +17,7 @@ from validation.common import Study, main, steps_of
 N, EVENTS, MARGIN = 120, (40, 85), 5
 TIME = np.arange(N)
 MODEL = cppjax.models.NormalMean(sigma=1.0, mean=0.0, scale=0.7)  # faint changes, so that probabilities are spread out
-FAINT = [(10, 3.0, "normal"), (20, 0.8, "normal"), (60, 0.5, "normal"), (200, 0.3, "normal"), (200, 0.3, "normal-mean")]
+FAINT = [(10, 3.0), (20, 0.8), (60, 0.5), (200, 0.3)]
 BINS = (0, 0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 1)
 
 
@@ -100,14 +100,14 @@ def false_events(study: Study) -> pd.DataFrame:
 
 def faint_events(study: Study) -> pd.DataFrame:
     rng, rows = np.random.default_rng(2026), []
-    for moved, size, model in steps_of(FAINT[: study.size(None, 1)], "Faint events"):
+    for moved, size in steps_of(FAINT[: study.size(None, 1)], "Faint events"):
         scores = []
         for _ in range(study.size(10, 1)):
             x = rng.normal(size=(study.size(200, 20), N))
             movers = [rng.permutation(len(x))[:moved] for _ in EVENTS]
             for index, some in zip(EVENTS, movers, strict=True):
                 x[some, index:] += size * rng.choice([-1, 1], (moved, 1))
-            (panel, is_warned), alone = _quietly(cppjax.panel, x, model), cppjax.smooth(x, model, 1 / N).change
+            (panel, is_warned), alone = _quietly(cppjax.panel, x), cppjax.smooth(x, hazard=1 / N).change
             for index, some in zip(EVENTS, movers, strict=True):
                 near = [event for event in panel.events if abs(event.index - index) <= MARGIN]
                 named = {name for event in near for name in event.series}
@@ -115,8 +115,7 @@ def faint_events(study: Study) -> pd.DataFrame:
                 scores.append([bool(near), len(named & set(some)), len(named - set(some)), by_itself, is_warned])
         columns = ("events found", "series named rightly", "named wrongly", "seen by `smooth` alone", "false warnings")
         rows.append(
-            {"each event moves": f"{moved} series by {size:g} sd", "model": model}
-            | dict(zip(columns, np.mean(scores, 0), strict=True))
+            {"each event moves": f"{moved} series by {size:g} sd"} | dict(zip(columns, np.mean(scores, 0), strict=True))
         )
     return study.table("panel_faint", rows)
 
