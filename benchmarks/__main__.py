@@ -25,7 +25,7 @@ TABLES = {
     "unknowns_cost": [(races.unknowns, *size) for size in ((1, 200, 5), (64, 1000, 2))],
     "scripts": [(scripts.scripts, "exact", 1), (scripts.scripts, "detect", 3)],
     "larger_scripts": [(scripts.tenfold, "exact"), (scripts.tenfold, "detect")],
-    "updates": [(scale.updates, 1000, 5)],
+    "updates": [(scale.updates, 2000, 5)],
     "sampling": [
         (scale.sampling, "nuts", 1, 100),
         *[(scale.sampling, "auto", *size) for size in ((1, 100), (100, 50), (1, 2000))],

@@ -1,5 +1,6 @@
 """cppjax by itself: larger sizes, latency and sampling."""
 
+import functools
 import tempfile
 import time
 from pathlib import Path
@@ -44,10 +45,15 @@ def partitioned(count: int, n: int) -> list[dict[str, Any]]:
 def updates(n: int, repeats: int) -> list[dict[str, Any]]:
     x = data(1, n)[0]
     watch, peer = cppjax.Monitor(MODEL, 0.02, threshold=0.999), peers.fast_bocpd(x, 256)
+    # Each call brings a window of new values, and so one choice of the account.
+    noise = functools.partial(np.random.default_rng(0).normal, size=n)
+    singly, at_once = (cppjax.Monitor.from_history(noise()) for _ in range(2))
     contenders = {
         "fast-bocpd's update, run length 256": lambda: [peer.update(value) for value in x],
         "Monitor.update, one value": lambda: [watch.update(value) for value in x],
         "Monitor.update, a block": lambda: watch.update(x),
+        "with no model named, one value": lambda: [singly.update(value) for value in noise()],
+        "with no model named, a block": lambda: at_once.update(noise()),
     }
     seconds = {name: timing.seconds for name, timing in race(contenders, repeats)[0].items()}
     theirs = next(iter(seconds.values()))

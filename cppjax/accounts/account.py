@@ -53,6 +53,7 @@ class Account:
     hazard: float
     log_evidence: float = -np.inf
     changes: tuple[int, ...] = ()
+    density: int = 1  # of the candidates on which it was scored
 
     @functools.cached_property
     def legible(self) -> View:

@@ -4,7 +4,6 @@ import numpy as np
 
 FEWEST, MOST, GRAIN = 48, 320, 16  # stretches between candidates; few distinct counts mean few programs
 VALUES_EACH = 32  # a longer series gets one more candidate for so many values
-FEW_VALUES = 4000
 EVEN_SHARE = 6  # one candidate in so many is placed evenly, for changes that no contrast shows
 
 
@@ -54,10 +53,7 @@ def edges_for(values: np.ndarray, hints: np.ndarray, count: int) -> np.ndarray:
         (1, hints),
     )
     turns, rows = np.full((series, n - 1), np.inf), np.arange(series)[:, None]
-    # For a few series, the time goes on NumPy's calls and not on their sums.
-    arrays = [look for _, look in looks]
-    is_few = values.size < FEW_VALUES
-    strengths = np.split(_strengths(np.concatenate(arrays)), len(looks)) if is_few else map(_strengths, arrays)
+    strengths = np.split(_strengths(np.concatenate([look for _, look in looks])), len(looks))
     for (share, _), strength in zip(looks, strengths, strict=True):
         weakness = -strength
         best = np.argpartition(weakness, count - 1)[:, :count]

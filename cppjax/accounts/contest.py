@@ -79,7 +79,6 @@ class _Search:
     def __init__(self, observed: Observed, pins: Pins) -> None:
         self.observed, self.pins, self.span = observed, pins, observed.seen.places[-1] - observed.seen.places[0] + 1
         self.calendar = [period for period in observed.calendar if FEWEST_CALENDAR_CYCLES * period <= self.span]
-        self.density = 1
         self.is_ranked = "ranks" in (pins.scale, pins.noise)
         self.is_open = pins.noise == "auto" and not self.is_ranked
 
@@ -89,14 +88,16 @@ class _Search:
         names = [self.pins.scale] if self.pins.scale in SMOOTH_SCALES else ["linear"] if is_linear else SMOOTH_SCALES
         return filter(None, (SMOOTH_SCALES[name].suited_to(self.observed) for name in names))
 
-    def entry(self, scale: Scale, plan: Plan, guess: Guess | None = None, shape: Shape | None = None) -> Entry:
+    def entry(
+        self, scale: Scale, plan: Plan, density: int, guess: Guess | None = None, shape: Shape | None = None
+    ) -> Entry:
         observed, regressors = self.observed, Regressors()
         if plan.periods or plan.curve or observed.covariate_names:
             blur = scale.blur * np.mean((np.exp(scale.log_slope(observed.values)) * observed.steps) ** 2)
-            plan = plan._replace(fixed=(*self.pins.periods, *self.calendar))
+            plan = plan._replace(fixed=(*self.pins.periods, *self.calendar), pinned=self.pins.periods)
             regressors = fitting.fitted(scale.forward(observed.values), blur, observed, plan, guess)
         starts = guess.starts if guess and shape else None
-        return Entry(Gaussian, scale.view(observed, regressors), shape or Shape(), self.pins, self.density, starts)
+        return Entry(Gaussian, scale.view(observed, regressors), shape or Shape(), self.pins, density, starts)
 
     @staticmethod
     def plan_of(account: Account) -> Plan:
@@ -115,7 +116,7 @@ class _Search:
             # Slight changes may be only making up for a period that is slightly off, and so keep it from moving.
             if plan.periods and (is_slight := _are_slight(account)).any() and not is_slight.all():
                 guesses.append(guess._replace(starts=guess.starts[np.append(True, ~is_slight)]))
-            again = best((yield [self.entry(scale, plan, guess, account.shape) for guess in guesses]))
+            again = best((yield [self.entry(scale, plan, account.density, guess, account.shape) for guess in guesses]))
             if again.log_evidence < account.log_evidence + WORTH_A_ROUND or again.changes == account.changes:
                 return best([account, again])
             account = again
@@ -130,14 +131,14 @@ class _Search:
         for view in (account.view, *others):
             if plan.periods or view.regressors.covariates:
                 even = view.scale.view(self.observed, dataclasses.replace(view.regressors, swell=None))
-                entries.append(Entry(Gaussian, even, Resized(), self.pins, self.density))
+                entries.append(Entry(Gaussian, even, Resized(), self.pins, account.density))
             if plan.periods:
                 # A shift of phase misleads the period's fit, unless each stretch has a phase of its own.
                 stretches = int(np.clip(self.span / plan.periods[0] / 2, 1, min(PHASE_STRETCHES, n)))
                 guess = _guess(account, view.scale)._replace(
                     starts=np.arange(stretches) * n // stretches, has_own_phases=True
                 )
-                entries.append(self.entry(view.scale, plan, guess)._replace(shape=Reshaped()))
+                entries.append(self.entry(view.scale, plan, account.density, guess)._replace(shape=Reshaped()))
         return entries
 
     def varied(self, account: Account, scales: list[Scale]) -> Climb:
@@ -146,7 +147,7 @@ class _Search:
         guesses = [
             (scale, _guess(account, scale) if plan.periods else None) for scale in scales if scale is not view.scale
         ]
-        entries = [self.entry(scale, plan, guess) for scale, guess in guesses]
+        entries = [self.entry(scale, plan, account.density, guess) for scale, guess in guesses]
         if not self.pins.joint:
             entries += self.changing(account, [each.view for each in entries if each.view.scale is scales[0]])
         if not entries:
@@ -189,17 +190,15 @@ class _Search:
             scale, known = account.view.scale, self.plan_of(account).periods
             proposed = self.proposals(account)
             added = [(period,) for period in proposed] + periods.nested(proposed) * (not known)
-            entries = [self.entry(scale, Plan((*known, *more))) for more in added]
+            entries = [self.entry(scale, Plan((*known, *more)), account.density) for more in added]
             seeds = yield [entry for entry in entries if all(season.swing for season in entry.view.regressors.seasons)]
             if not seeds or not _may_overtake(seed := best(seeds), account):
                 break
-            density = self.density
             if len(seed.changes) < CROWDED * candidates.FEWEST:  # the season has explained what crowded the candidates
-                self.density = 1
+                seed = dataclasses.replace(seed, density=1)
             rival = yield from self.refitted(seed)
             rival = yield from self.varied(rival, scales)
             if rival.log_evidence < account.log_evidence + WORTH_A_ROUND:
-                self.density = density
                 break
             account = rival
         return account
@@ -215,23 +214,24 @@ class _Search:
             (scale, _guess(account, scale)._replace(starts=np.zeros(1, int), lines=True, correlation=0.0))
             for scale in tried
         ]
-        rival = best((yield [self.entry(scale, plan, guess) for scale, guess in guesses]))
+        rival = best((yield [self.entry(scale, plan, account.density, guess) for scale, guess in guesses]))
         if rival.log_evidence > account.log_evidence - WITHIN_REACH and rival.changes:
             rival = yield from self.refitted(rival)
         return best([account, rival])
 
-    def other_laws(self, view: View, is_odd: bool) -> list[Entry]:
+    def other_laws(self, view: View, density: int, is_odd: bool) -> list[Entry]:
         """Entries for a view on the first scale. Those that assume no shape are tried only if the noise `is_odd`."""
         pins, laws = self.pins, []
         if pins.noise in PINNED_LAWS:
             laws = [PINNED_LAWS[pins.noise]]
-        elif self.is_open and not pins.joint and pins.shape != "line" and pins.scale in ("auto", "linear"):
-            laws = [Counts, Shares, Amounts] + [Histogram] * (is_odd and view.bars is None)
+        elif self.is_open and pins.shape != "line" and pins.scale in ("auto", "linear"):
+            # Channels may be searched as one model, which only the Gaussian laws can be joined into.
+            laws = [] if pins.joint else [Counts, Shares, Amounts] + [Histogram] * (is_odd and view.bars is None)
             laws += [Waveform] * (Waveform.suits(view) and not view.regressors.seasons and Waveform.is_promising(view))
-        entries = [Entry(law, view, Shape(), pins, self.density) for law in laws if law.suits(view)]
+        entries = [Entry(law, view, Shape(), pins, density) for law in laws if law.suits(view)]
         may_rank = is_odd and pins.scale == "auto" and self.is_open and view.bars is None
         if (self.is_ranked or may_rank) and len(view.values) >= FEWEST_VALUES and pins.noise not in PINNED_LAWS:
-            entries.append(Entry(Gaussian, Ranks().view(self.observed, view.regressors), Shape(), pins, self.density))
+            entries.append(Entry(Gaussian, Ranks().view(self.observed, view.regressors), Shape(), pins, density))
         return entries
 
     def last_entries(self, first: Account, leader: Account) -> list[Entry]:
@@ -246,7 +246,7 @@ class _Search:
             views.append(
                 scale.view(observed, regressors)
                 if is_on_scale
-                else self.entry(scale, self.plan_of(leader), _guess(leader, scale)).view
+                else self.entry(scale, self.plan_of(leader), leader.density, _guess(leader, scale)).view
             )
         residuals = leader.first_fit.pieces.residuals / leader.view.seen_bars
         is_coarse = np.max(leader.view.blur) > COARSE * residuals.var()
@@ -254,17 +254,19 @@ class _Search:
         # What a perfect fit leaves is no noise to model. Nor is what regressors make of values that were equal.
         is_odd = bool(may_be_odd and residuals.var() > leader.view.floor)
         entries = [
-            entry for view in views for entry in self.other_laws(view, is_odd and not (is_coarse and view.regressors))
+            entry
+            for view in views
+            for entry in self.other_laws(view, leader.density, is_odd and not (is_coarse and view.regressors))
         ]
         is_level = leader.noise.carried < 1 and not (leader.shape.lines or regressors)
         is_free = self.pins.scale == "auto" and self.is_open and observed.bars is None
         if is_level and is_free and has_long_tails(residuals) and (floored := LogOfExcess.suited_to(observed)):
-            entries.append(self.entry(floored, Plan()))
+            entries.append(self.entry(floored, Plan(), leader.density))
         return entries
 
     def is_crowded(self, account: Account) -> bool:
         """Whether it uses so many of its candidates that it may lack some, and there can be more."""
-        now, more = (candidates.count_for(len(account.view.values), self.density * factor) for factor in (1, 2))
+        now, more = (candidates.count_for(len(account.view.values), account.density * factor) for factor in (1, 2))
         return more > now and len(account.changes) > CROWDED * now
 
     def is_settled(self, account: Account) -> bool:
@@ -283,21 +285,20 @@ class _Search:
         if observed.is_blank:
             return _blank(observed, self.pins)
         remaining = iter(self.scales())
-        entry = self.entry(next(remaining), plan)
+        entry = self.entry(next(remaining), plan, 1)
         if self.is_open and not entry.view.regressors and len(observed.values) >= FEWEST_TO_SETTLE:
             (first,) = yield [entry._replace(pins=self.pins._replace(noise=NEARLY_WHITE))]
             if self.is_settled(first):
                 return first
         (first,) = yield [entry]
         while self.is_crowded(first):
-            self.density *= 2
-            (first,) = yield [entry._replace(density=self.density)]
+            (first,) = yield [entry._replace(density=2 * first.density)]
         scales = [first.view.scale, *remaining]
         if first.view.regressors:
             first = yield from self.refitted(first)
             leader = yield from self.varied(first, scales)
         else:
-            leader = best([first, *(yield [self.entry(scale, plan) for scale in scales[1:]])])
+            leader = best([first, *(yield [self.entry(scale, plan, first.density) for scale in scales[1:]])])
         leader = yield from self.with_seasons(leader, scales)
         leader = yield from self.with_curve(leader, scales)
         rivals = yield self.last_entries(first, leader)

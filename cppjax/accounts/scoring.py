@@ -102,8 +102,9 @@ def kernel(edges: Any, sums: Any, log_extras: Any, log_odds: Any, log_rests: Any
     return winner, evidences.max(0), _origins(table, odds[0], size)
 
 
-def _run(law: type[Noise], heats: list[Heat], sensitivity: float, width: int, on_device: bool) -> list[Account]:
+def _run(entries: list[Entry], heats: list[Heat], width: int, on_device: bool) -> list[Account]:
     """On the device, the heats are padded to `width`, so that one program serves."""
+    law, sensitivity = entries[0].law, entries[0].pins.sensitivity
     padded = heats + heats[-1:] * (width - len(heats)) * on_device
     edges = np.stack([heat.edges for heat in padded], -1) * 1.0
     n, hazards = edges[-1:], hazards_tried(edges[-1, :, None], sensitivity).T
@@ -116,12 +117,12 @@ def _run(law: type[Noise], heats: list[Heat], sensitivity: float, width: int, on
     else:
         winners, evidences, origins = kernel(*arguments, law=law)
     accounts = []
-    for heat, winner, evidence, links in zip(
-        heats, winners.tolist(), evidences.tolist(), origins.T.tolist(), strict=False
+    for entry, heat, winner, evidence, links in zip(
+        entries, heats, winners.tolist(), evidences.tolist(), origins.T.tolist(), strict=False
     ):
         changes = _followed(links, heat.edges)
         hazard = hazard_after(len(changes), heat.edges[-1], sensitivity)
-        accounts.append(Account(*heat.parts(winner), hazard, evidence, changes))
+        accounts.append(Account(*heat.parts(winner), hazard, evidence, changes, entry.density))
     return accounts
 
 
@@ -155,7 +156,7 @@ def scored(entries: list[Entry]) -> list[Account]:
     heats = _heats(entries)
     accounts: dict[int, Account] = {}
     for key, places in _grouped(zip(entries, heats, strict=True), likeness).items():
-        law, sensitivity, edges, count, *_ = key
+        _, _, edges, count, *_ = key
         cells = edges * (edges - 1) // 2 * max(count, heats[places[0]].sums[0][0].size)
         is_large = cells * len(places) >= LARGE
         kind = "accelerator" if is_large and placement.devices()[0].platform != "cpu" else "cpu"
@@ -164,5 +165,7 @@ def scored(entries: list[Entry]) -> list[Account]:
         for some in (places[start : start + width] for start in range(0, len(places), width)):
             stop_if_asked()
             on_device = is_large and width > 1
-            accounts.update(zip(some, _run(law, [heats[k] for k in some], sensitivity, width, on_device), strict=True))
+            accounts.update(
+                zip(some, _run([entries[k] for k in some], [heats[k] for k in some], width, on_device), strict=True)
+            )
     return [accounts[place] for place in range(len(entries))]

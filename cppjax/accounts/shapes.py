@@ -6,7 +6,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from cppjax.accounts.regressors.seasons import waves
+from cppjax.accounts.regressors.seasons import Cycle, waves
 from cppjax.accounts.scales import HANDICAP, View
 
 GAIN_VARIANCE = 0.5  # of a segment's multiple of the shared swings, about 1
@@ -37,6 +37,11 @@ class Shape:
     def gains(self, departure: Departure) -> np.ndarray:
         """Each segment's multiple of the shared swings."""
         return np.ones(len(departure.coefficients))
+
+    def last_seasons(self, view: View, departure: Departure) -> tuple[Cycle, ...]:
+        """As the last segment has them."""
+        gain = self.gains(departure)[-1]
+        return tuple((each.period, lambda places, at=each.at: gain * at(places)) for each in view.regressors.seasons)
 
     def departure(self, view: View, starts: np.ndarray) -> Departure:
         """By least squares in each segment, with its prior for where the columns say little."""
@@ -86,11 +91,19 @@ class Reshaped(Shape):
     words = "whose pattern changes"
     has_own_phases = True
 
-    def columns(self, view: View) -> np.ndarray:
+    @staticmethod
+    def _harmonics(view: View, places: np.ndarray) -> np.ndarray:
         period = view.regressors.seasons[0].period
         orders = np.arange(1, min(max(int(period / 2), 1), OWN_HARMONICS) + 1)
-        columns = waves(view.observed.frame.places, period, orders).view(float)
-        return columns * np.sqrt(view.values.var() / len(orders))
+        return waves(places, period, orders).view(float) * np.sqrt(view.values.var() / len(orders))
+
+    def columns(self, view: View) -> np.ndarray:
+        return self._harmonics(view, view.observed.frame.places)
+
+    def last_seasons(self, view: View, departure: Departure) -> tuple[Cycle, ...]:
+        (period, shared), *others = super().last_seasons(view, departure)
+        own = view.unit * departure.coefficients[-1]
+        return (period, lambda places: shared(places) + self._harmonics(view, places) @ own), *others
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -127,7 +127,7 @@ def winners_of(series: list[list[list[Observed]]], pins: Pins) -> list[tuple[Acc
 
 def _problem(series: Labelled, accounts: tuple[Account, ...], settings: Settings) -> Problem:
     x, model = search_for(list(accounts))
-    is_free = settings.allowed is None and settings.hazard is None
+    is_free = settings.allowed is None and settings.hazard is None and len(accounts) == 1
     shortest = settings.min_length or (accounts[0].noise.shortest if is_free else 1)
     usual = max(account.hazard * len(account.view.values) / len(x) for account in accounts)
     return Problem(x, model, hazard_for(series.time, usual, shortest, settings))

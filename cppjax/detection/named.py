@@ -15,19 +15,12 @@ from cppjax.detection.settings import Settings
 from cppjax.detection.summary import finding_of
 from cppjax.engine import jobs
 from cppjax.errors import InputError
+from cppjax.models.serial import OF_ONE_PARAMETER, OF_RATES
 from cppjax.tables.labelled import Labelled
 
 MISFIT = 0.1  # log evidence a value, by which another account must beat a named model to be worth a note
 LEAST_MISFIT = 10.0
 WITH_LINES = ("trend", "level-or-trend", "mixture")
-OF_RATES = ("poisson", "binomial")  # if their data are rows, the second column is what the first is out of
-OF_ONE_PARAMETER = (
-    *OF_RATES,
-    "bernoulli",
-    "negative-binomial",
-    "exponential",
-    "gamma",
-)  # their spread follows the level
 
 
 def _misfit(series: Labelled, name: str, count: int, log_evidence: float) -> list[str]:

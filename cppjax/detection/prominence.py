@@ -270,8 +270,6 @@ def faint_among_channels(accounts: Sequence[Account], moves: dict[int, list[int]
     faint if it has less than the usual share for each channel that changes and that no account fits; unless its two
     levels are distinct. The faintest goes first.
     """
-    if faint_shifts not in RULES.values():
-        return set()
     measures = {k: _explained_shares(accounts[k]) for channels in moves.values() for k in channels}
 
     def bounds_of(k: int, indices: Iterable[int]) -> list[int]:

@@ -1,6 +1,5 @@
 """`detect(panel=True)`: the events that a batch's series share, each under its own account."""
 
-import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -17,10 +16,11 @@ from cppjax.engine.event_prior import EXPECTED_EVENTS, EventPrior
 from cppjax.engine.progress import progress_bar
 from cppjax.engine.series_error import SeriesError
 from cppjax.engine.sizes import padded_length
-from cppjax.errors import AccuracyWarning, DataWarning, InputError
+from cppjax.errors import InputError
 from cppjax.hazards import Chances, per_step
 from cppjax.panels import convergence, shared_noise
-from cppjax.panels.events import Event, events_of, windows_of
+from cppjax.panels.events import Event
+from cppjax.panels.outcome import Outcome
 from cppjax.panels.panel import alignment_of, spans_of
 from cppjax.panels.posterior import joint_posterior
 from cppjax.tables.aligning import Alignment
@@ -39,8 +39,8 @@ class SharedEvents(NamedTuple):
 class Pooled(NamedTuple):
     cases: list[Case]  # with the events that name them in their hazards
     alignment: Alignment
-    shared: SharedEvents
-    doubts: list[str]  # of the chains
+    event: np.ndarray
+    outcome: Outcome
 
 
 def _require_suited(settings: Settings) -> None:
@@ -68,8 +68,8 @@ def _pooled(cases: list[Case], settings: Settings) -> Pooled:
     prior = EventPrior.of(len(cases), members.n, settings.hazard, settings.sensitivity * EXPECTED_EVENTS)
     joint = joint_posterior(members, prior, 0, None, convergence.is_enough)
     spans = np.concatenate([spans_of(x[None]) for x in placed])
-    events = events_of(joint, alignment.time, [case.series.name for case in cases], spans)
-    places = [joint.sampler.places[window.points] for window in windows_of(joint)]
+    windows, events, _ = outcome = Outcome.of(joint, alignment.time, [case.series.name for case in cases], spans)
+    places = [joint.sampler.places[window.points] for window in windows]
 
     def informed(case: Case, rows: np.ndarray) -> Case:
         own = [each for each, event in zip(places, events, strict=True) if case.series.name in event.series]
@@ -79,26 +79,20 @@ def _pooled(cases: list[Case], settings: Settings) -> Pooled:
         added = joint.added_hazard * np.isin(np.arange(members.n), np.concatenate([[], *own]))
         return case._replace(problems=[_with_events(problem, added, rows) for problem in case.problems])
 
-    doubts = convergence.diagnose(joint.chains, joint.missed).notes
-    return Pooled(
-        [*map(informed, cases, alignment.rows)],
-        alignment,
-        SharedEvents(alignment.time, joint.event, events, (*alignment.notes, *doubts)),
-        doubts,
-    )
+    return Pooled([*map(informed, cases, alignment.rows)], alignment, joint.event, outcome)
 
 
 def _noise_notes(findings: list[Finding], pool: Pooled) -> list[str]:
     """`findings` are those of the pool's cases."""
     kept = [k for k, finding in enumerate(findings) if not finding.error]
-    if not (kept and pool.shared.events):
+    if not (kept and pool.outcome.events):
         return []
     columns = [
         [np.reshape(each, (findings[k].n, -1))[:, 0] for each in (measured(findings[k]), findings[k].bands)]
         for k in kept
     ]
     return shared_noise.notes_on(
-        pool.alignment.placed([values - fit for values, fit in columns], kept), pool.shared.events
+        pool.alignment.placed([values - fit for values, fit in columns], kept), pool.outcome.events
     )
 
 
@@ -126,8 +120,7 @@ def findings_in_panel(labelled: list[Labelled], settings: Settings) -> tuple[tup
         findings = find_all(labelled, settings, cases | dict(zip(places, pool.cases if pool else (), strict=True)))
     if pool is None:
         return findings, None
-    of_noise = _noise_notes([findings[place] for place in places], pool)
-    for notes, kind in ((pool.doubts, AccuracyWarning), (of_noise, DataWarning)):
-        for note in notes:
-            warnings.warn(note, kind, stacklevel=4)
-    return findings, pool.shared._replace(notes=(*pool.shared.notes, *of_noise))
+    doubts = pool.outcome.warned(_noise_notes([findings[place] for place in places], pool), stacklevel=4)
+    return findings, SharedEvents(
+        pool.alignment.time, pool.event, pool.outcome.events, (*pool.alignment.notes, *doubts)
+    )

@@ -13,9 +13,20 @@ EXPECTED_EVENTS = 0.5
 SHARES = 16  # evenly spaced in log odds
 LEAST_SHARE, MOST_SHARE = 0.002, 0.98
 SEVERAL = 2  # series that the smallest event is expected to move
-FEWEST_OWN_CHANGES, MOST_OWN_CHANGES = 1 / 128, 64  # expected in a series; each background is twice the last
+FEWEST_OWN_CHANGES, MOST_OWN_CHANGES = 1 / 128, 64  # expected in a series
+FINENESS = 10.0  # the gap between backgrounds, in standard deviations of the panel's count of its series' own changes
 MOST_BACKGROUND = 0.2
 ABOVE_BACKGROUND = 3  # times; a smaller share could pass for the gap between two backgrounds
+
+
+def _backgrounds(series: int, n: int) -> np.ndarray:
+    """They double at first. A large panel needs them closer, or it would make up for a gap with many small events."""
+    counts = [series * FEWEST_OWN_CHANGES]
+    while (count := counts[-1] + min(counts[-1], FINENESS * counts[-1] ** 0.5)) <= series * min(
+        MOST_OWN_CHANGES, MOST_BACKGROUND * n
+    ):
+        counts.append(count)
+    return np.array(counts) / (series * n)
 
 
 class EventPrior(NamedTuple):
@@ -32,8 +43,7 @@ class EventPrior(NamedTuple):
     ) -> Self:
         least = max(min(moved / series, 0.5), LEAST_SHARE)
         odds = np.geomspace(least / (1 - least), MOST_SHARE / (1 - MOST_SHARE), SHARES)
-        doubled = 2.0 ** np.arange(np.log2(FEWEST_OWN_CHANGES), np.log2(MOST_OWN_CHANGES) + 1) / n
-        backgrounds = doubled[doubled <= MOST_BACKGROUND] if hazard is None else np.array([hazard])
+        backgrounds = _backgrounds(series, n) if hazard is None else np.array([hazard])
         return cls(odds / (1 + odds), backgrounds, n - 1, expected)
 
     @property

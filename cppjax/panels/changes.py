@@ -55,7 +55,7 @@ def changes_of(members: Members, sampler: Sampler, states: list[State]) -> np.nd
         at_level = {state: weight for state, weight in weights.items() if state.level == level}
         places = np.unique([index for state in at_level for index in state.indices]).astype(int)
         pairs = _pairs(sampler, at_level, places)
-        for rows, links, _ in members.links(places, sampler.prior.backgrounds[level]):
+        for rows, links in members.links(places, sampler.prior.backgrounds[level]):
             links.later[np.arange(len(links.columns)), links.columns] = 0  # an event at the index itself counts once
             earlier = np.concatenate([np.ones_like(links.earlier[:1]), links.earlier[:-1]])
             weighed = pairs[rows] @ np.ascontiguousarray(np.moveaxis(links.later, -1, 0), float)

@@ -13,6 +13,7 @@ from cppjax.panels.posterior import Joint
 LIKELY = 0.5
 NEAR, FARTHEST = 5, 1 / 20  # places either side that may be the same event: at least so many, or this share of all
 APART = 0.5  # of the draws with an event at a place; if more have another within a window, the place is not in it
+ECHO = 0.25  # of a near event's share. With thousands of series, a slight misfit gives a faint event such neighbours.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,16 +71,34 @@ def windows_of(joint: Joint) -> list[Window]:
             probability = mass[points].sum() * has_one.sum() / is_event[points].sum()
             index = int(places[peak])
             windows.append(Window(index, points, float(min(probability, 1)), shortest_interval(within, index)))
-    return sorted(windows)
+    return _with_echoes(windows, joint.added_hazard[places])
 
 
-def events_of(joint: Joint, time: pd.Index, names: Sequence[Hashable], spans: np.ndarray) -> tuple[Event, ...]:
+def _with_echoes(windows: list[Window], shares: np.ndarray) -> list[Window]:
+    """In order. A much smaller event right beside another becomes part of it."""
+    kept: list[Window] = []
+    for window in sorted(windows, key=lambda window: -shares[window.points].sum()):
+        for other in kept:
+            if (
+                abs(other.peak - window.peak) <= NEAR
+                and shares[window.points].sum() < ECHO * shares[other.points].sum()
+            ):
+                other.points.extend(window.points)
+                break
+        else:
+            kept.append(window)
+    return sorted(kept)
+
+
+def events_of(
+    joint: Joint, windows: list[Window], time: pd.Index, names: Sequence[Hashable], spans: np.ndarray
+) -> tuple[Event, ...]:
     """`spans` has each series' first and last observed index. An event outside them cannot have moved it."""
     events = []
-    for index, points, probability, interval in windows_of(joint):
+    for index, points, probability, interval in windows:
         moved = np.minimum(joint.moved[points].sum(0), 1) * ((spans[:, 0] < index) & (index <= spans[:, 1]))
         # Where most series move, any series is likely to have. It is named only if its own values add to that.
-        least = max(LIKELY, joint.added_hazard[joint.sampler.places[points]].sum())
+        least = max(LIKELY, 1 - np.prod(1 - joint.added_hazard[joint.sampler.places[points]]))
         surest = np.argsort(-moved, kind="stable")[: np.sum(moved > least)]
         series = {names[row]: float(moved[row]) for row in surest}
         events.append(Event(index, time[index], probability, interval, series, float(moved.sum() / probability)))

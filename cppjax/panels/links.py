@@ -102,8 +102,8 @@ class Members(NamedTuple):
     def size(self) -> int:
         return sum(map(len, self.rows))
 
-    def links(self, places: np.ndarray, background: float) -> Iterator[tuple[np.ndarray, Links, np.ndarray]]:
-        """Some series at a time: their rows, their links from these places to every index, and their log evidences."""
+    def _passed(self, places: np.ndarray, background: float) -> Iterator[tuple[np.ndarray, dict[str, np.ndarray]]]:
+        """Some series at a time: their rows, and what `links.kernel` gives for these places and the end."""
         points, done = np.append(places, self.n), 0
         # Where solving for every place costs less than compiling again, one program serves all the passes.
         needed = min(self.n, WIDTHS[-1]) if self.size * self.n**2 < SMALL_PANEL else len(points)
@@ -119,9 +119,25 @@ class Members(NamedTuple):
                     except SeriesError as error:
                         reasons = {int(rows[some[row]]): reason for row, reason in error.reasons.items()}
                         raise SeriesError(min(reasons), (self.size,), error.reason, reasons) from error
-                    earlier, later = (np.zeros((len(points), self.n + 1, len(some)), np.float32) for _ in range(2))
-                    earlier[:, :-1], later[:, :-1] = (outputs[name].T[: len(points)] for name in ("earlier", "later"))
-                    earlier[:-1, -1] = later[-1, places]
-                    yield rows[some], Links(earlier, later, points), outputs["log_evidence"]
+                    yield rows[some], outputs
                     done += len(some)
                     report(done / self.size)
+
+    def links(self, places: np.ndarray, background: float) -> Iterator[tuple[np.ndarray, Links]]:
+        """Some series at a time: their rows, and their links from these places to every index."""
+        points = np.append(places, self.n)
+        for rows, outputs in self._passed(places, background):
+            earlier, later = (np.zeros((len(points), self.n + 1, len(rows)), np.float32) for _ in range(2))
+            earlier[:, :-1], later[:, :-1] = (outputs[name].T[: len(points)] for name in ("earlier", "later"))
+            earlier[:-1, -1] = later[-1, places]
+            yield rows, Links(earlier, later, points)
+
+    def fill(self, table: np.ndarray, places: np.ndarray, background: float) -> float:
+        """Fills a table for `Links.among_points`, and returns the log evidence of all the series without events."""
+        log_evidence, count = 0.0, len(places)
+        table[-1] = 0
+        for rows, outputs in self._passed(places, background):
+            table[:-1, :-1, rows] = outputs["earlier"][:, places, :count].T
+            table[:-1, -1, rows] = outputs["later"][:, places, count].T
+            log_evidence += outputs["log_evidence"].sum(dtype=float)
+        return log_evidence

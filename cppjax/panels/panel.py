@@ -1,6 +1,5 @@
 """When did several of many series change, and which?"""
 
-import warnings
 from collections.abc import Hashable, Sequence
 
 import jax
@@ -16,13 +15,14 @@ from cppjax.engine.event_prior import EventPrior
 from cppjax.engine.evidence import Ready
 from cppjax.engine.progress import progress_bar
 from cppjax.engine.series_error import SeriesError
-from cppjax.errors import AccuracyWarning, DataWarning, InputError
+from cppjax.errors import InputError
 from cppjax.models.base import is_traced, values_in
 from cppjax.numerics.scope import scope
 from cppjax.panels import convergence, shared_noise
 from cppjax.panels.changes import changes_of
-from cppjax.panels.events import LIKELY, Event, events_of
+from cppjax.panels.events import LIKELY, Event
 from cppjax.panels.links import Members
+from cppjax.panels.outcome import Outcome
 from cppjax.panels.posterior import joint_posterior, require_short
 from cppjax.panels.result import Panel
 from cppjax.tables.aligning import Alignment, aligned
@@ -160,14 +160,8 @@ def panel(
 
     spans, index = spans_of(values), np.arange(batch.n)
     change *= (spans[:, :1] < index) & (index <= spans[:, 1:])
-    events, diagnostics = (
-        events_of(joint, alignment.time, names.tolist(), spans),
-        convergence.diagnose(joint.chains, joint.missed),
-    )
-    doubts = shared_noise.notes_on(_residuals(ready, change, events), events) if events else []
-    for notes, kind in ((diagnostics.notes, AccuracyWarning), (doubts, DataWarning)):
-        for note in notes:
-            warnings.warn(note, kind, stacklevel=2)
+    _, events, diagnostics = outcome = Outcome.of(joint, alignment.time, names.tolist(), spans)
+    doubts = outcome.warned(shared_noise.notes_on(_residuals(ready, change, events), events) if events else [], 2)
     event, change = _as_given(x, joint.event, dtype), _as_given(x, change, dtype)
-    remarks = (*alignment.notes, *[FIXED_UNKNOWNS] * bool(batch.series.unknowns), *diagnostics.notes, *doubts)
+    remarks = (*alignment.notes, *[FIXED_UNKNOWNS] * bool(batch.series.unknowns), *doubts)
     return Panel(event, change, events, alignment.time, names, joint.background, diagnostics, remarks)

@@ -10,7 +10,8 @@ from cppjax.panels.events import Event
 from cppjax.plots.style import ORANGE, name_ticks, new_figure, time_axis
 
 MOST_ROWS, MOST_COLUMNS = 300, 250  # cells that can each be seen; more are pooled
-MOST_NAMED, MOST_LABELS = 30, 12
+MOST_NAMED = 30
+LABEL_WIDTH = 0.1  # of the time axis
 
 
 def _order(names: Sequence[Hashable], events: Sequence[Event]) -> np.ndarray:
@@ -38,10 +39,12 @@ def plot_panel(
     when, order = time_axis(time, bottom), _order(names, events)
     top.vlines(when[event > 1e-3], 0, event[event > 1e-3], color=ORANGE, linewidth=1.5)
     top.set(ylabel="P(event)", ylim=(0, 1.35), yticks=[0, 0.5, 1])
-    for each in events:
+    labelled: list[Event] = []
+    for each in sorted(events, key=lambda each: -each.moved):
         top.axvspan(*when[list(each.interval)], color=ORANGE, alpha=0.15, linewidth=0)
-        if len(events) <= MOST_LABELS:
+        if all(abs(when[each.index] - when[other.index]) > LABEL_WIDTH * np.ptp(when) for other in labelled):
             top.text(when[each.index], 1.08, f"{each.moved:,.0f} series", ha="center", fontsize=8)
+            labelled.append(each)
     mesh = bottom.pcolormesh(*_pooled(change[order], when), cmap="Blues", vmin=0, vmax=1, rasterized=True)
     figure.colorbar(mesh, ax=bottom, label="P(change)", pad=0.01)
     bottom.invert_yaxis()

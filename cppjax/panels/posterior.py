@@ -16,6 +16,7 @@ from cppjax.panels.survey import steps_for, survey
 LONGEST = 10_000  # a series' n x n links are held at once
 FIRST_STEPS, MOST_STEPS = 400, 10_000  # of each chain
 FEWEST_DRAWS = 20
+MOST_WORK = 2e10  # of the sampler, after which the chains are not doubled; about a minute
 
 
 class Joint(NamedTuple):
@@ -59,8 +60,9 @@ def joint_posterior(
         for done, state in enumerate(states):
             report(0.5 + 0.4 * done / len(states))
             chains.append(sampler.run(state, draws, steps, rng))
-        while is_enough and (count := len(chains[0].states)) * steps < MOST_STEPS and not is_enough(chains):
-            chains = [chain.then(sampler.run(chain.states[-1], count, steps, rng)) for chain in chains]
+        while is_enough and draws * steps < MOST_STEPS and sampler.work < MOST_WORK and not is_enough(chains):
+            chains = [chain.then(sampler.run(chain.states[-1], draws, steps, rng)) for chain in chains]
+            draws *= 2
     drawn = [state for chain in chains for state in chain.states]
     event[sampler.places], added = (
         np.minimum(np.mean([chain.event for chain in chains], (0, 1)), 1),

@@ -73,12 +73,15 @@ class Sampler:
             if earlier and level in earlier.levels and np.array_equal(places, earlier.places):
                 self.table[:, :, k] = earlier.table_at(level)
                 self.log_evidences[k] = earlier.log_evidences[earlier.levels.index(level)]
-                continue
-            for rows, links, log_evidences in members.links(places, self.backgrounds[k]):
-                self.table[:, :, k, rows] = links.earlier[:, links.columns]
-                self.log_evidences[k] += log_evidences.sum(dtype=float)
+            else:
+                self.log_evidences[k] = members.fill(self.table[:, :, k], places, self.backgrounds[k])
         remembered = functools.lru_cache(REMEMBERED_CELLS // (len(prior.shares) * len(places)))
         self._conditional, self.log_joints = remembered(self._one_more), remembered(self._at_each_level)
+
+    @property
+    def work(self) -> int:
+        """The logarithms that its steps have taken so far."""
+        return self._conditional.cache_info().misses * len(self.prior.shares) * self.table[0, :, 0].size
 
     def points(self, state: State) -> list[int]:
         return np.searchsorted(self.places, state.indices).tolist()

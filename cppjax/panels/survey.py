@@ -25,7 +25,8 @@ MOST_MISSED, TOO_MUCH_MISSED = 0.01, 0.05  # of an event's probability, or of th
 FEW_MOVES = 10
 NEARBY = 5  # places either side of a peak, which are taken to be its shoulders
 STRANDED = 10.0  # log probability below the best chain, from which a chain starts again where that one is
-LOOSENESS, PLAUSIBLE = 4.0, 6.0  # a factor on the variance of the background's rough posterior, and a drop in its log
+LOOSENESS, PLAUSIBLE = 2.0, 6.0  # a factor on the variance of the background's rough posterior, and a drop in its log
+LEAST_POWER, MOST_POWER = 0.05, 0.95
 
 
 class Scan(NamedTuple):
@@ -33,7 +34,8 @@ class Scan(NamedTuple):
 
     births: np.ndarray  # (n,) the log odds of one more event there
     moves: np.ndarray  # (event, n) where each event would be, given the others
-    log_levels: np.ndarray  # a rough log posterior of each background
+    background: float  # at which it was made
+    rate: float  # of the series' own changes, in the posterior
 
     @property
     def new(self) -> np.ndarray:
@@ -50,6 +52,27 @@ class Scan(NamedTuple):
         return float(min(max(moved.max(initial=0), np.convolve(above, np.ones(2 * NEARBY + 1)).max()), 1))
 
 
+class Response(NamedTuple):
+    """How the posterior rate of the series' own changes follows the background: as a power of it, through one scan.
+
+    The power is near 0 if those changes are plain to see, and near 1 if the data say little about them.
+    """
+
+    scan: Scan
+    power: float
+
+    @classmethod
+    def through(cls, earlier: Scan, scan: Scan) -> "Response":
+        power = np.log(scan.rate / earlier.rate) / np.log(scan.background / earlier.background)
+        return cls(scan, float(np.clip(power, LEAST_POWER, MOST_POWER)))
+
+    def log_levels(self, prior: EventPrior, series: int) -> np.ndarray:
+        """A rough log posterior of each background. Its slope in log f is the changes beyond the prior's."""
+        rates = self.scan.rate * (prior.backgrounds / self.scan.background) ** self.power
+        log_levels = series * prior.places * (rates / self.power - prior.backgrounds) / LOOSENESS
+        return log_levels - log_levels.max()
+
+
 class Survey(NamedTuple):
     sampler: Sampler
     states: list[State]  # of each chain
@@ -61,7 +84,7 @@ def _scan(members: Members, prior: EventPrior, states: Sequence[State], backgrou
     bases = [[state, *map(state.without, range(len(state.events)))] for state in states]
     places = np.unique([index for state in states for index in state.indices]).astype(int)
     gains, own_changes = {base: np.zeros((len(prior.shares), members.n)) for each in bases for base in each}, 0.0
-    for _, links, _ in members.links(places, background):
+    for _, links in members.links(places, background):
         for base, gain in gains.items():
             points = np.searchsorted(places, base.indices).tolist()
             weighed = flow(links, points, lifts_of(prior.shares[base.ranks], background))
@@ -78,22 +101,23 @@ def _scan(members: Members, prior: EventPrior, states: Sequence[State], backgrou
 
     moves = np.reshape([log_odds(base) for each in bases for base in each[1:]], (-1, members.n))
     moves = np.exp(moves - np.logaddexp(0, np.logaddexp.reduce(moves, 1, keepdims=True)))
-    quiet = members.size * prior.places - own_changes
-    log_levels = (own_changes * np.log(prior.backgrounds) + quiet * np.log1p(-prior.backgrounds)) / LOOSENESS
     births = np.logaddexp.reduce([log_odds(state) for state in states]) - np.log(len(states))
-    return Scan(births, moves, log_levels - log_levels.max())
+    return Scan(births, moves, background, max(own_changes, 1e-30) / (members.size * prior.places))
 
 
-def _scan_at_best_level(members: Members, prior: EventPrior, states: Sequence[State]) -> Scan:
-    """The background moves by expectation and maximisation, until it stays."""
-    level = states[0].level
+def _at_best_level(members: Members, prior: EventPrior, states: Sequence[State], power: float) -> Response:
+    """The background moves by the secant method, until it stays."""
+    level, response = states[0].level, None
     for _ in range(MOST_MOVES):
         moved = list(dict.fromkeys(State(level, state.events) for state in states))
         scan = _scan(members, prior, moved, prior.backgrounds[level])
-        if scan.log_levels[level] > -PLAUSIBLE or abs(scan.log_levels.argmax() - level) <= 1:
+        response = Response.through(response.scan, scan) if response else Response(scan, power)
+        log_levels = response.log_levels(prior, members.size)
+        if log_levels[level] > -PLAUSIBLE:
             break
-        level = int(scan.log_levels.argmax())
-    return scan
+        level = int(log_levels.argmax())
+    assert response is not None
+    return response
 
 
 def _likeliest(wanted: np.ndarray, most: int) -> np.ndarray:
@@ -118,31 +142,15 @@ def _warmed(sampler: Sampler, states: list[State], rng: np.random.Generator) -> 
     return run([states[k] for k in np.where(masses < masses.max() - STRANDED, masses.argmax(), range(CHAINS))], 1)
 
 
-def _extrapolated(sampler: Sampler, state: State) -> np.ndarray | None:
-    """The log posterior of every background, from a gamma law through those that the sampler has."""
-    log_joints, every = sampler.log_joints(state.events), sampler.prior.backgrounds
-    if (is_known := np.isfinite(log_joints)).sum() < 3:
-        return None
-    design = np.column_stack([np.ones(len(every)), np.log(every), every / sampler.backgrounds[-1]])
-    _, count, slope = np.linalg.lstsq(design[sampler.levels][is_known], log_joints[is_known])[0]
-    fitted = design[:, 1:] @ [max(count, 0), min(slope, 0)]
-    return fitted - fitted.max()
-
-
-def _next_levels(sampler: Sampler, chains: list[Chain], scan: Scan) -> tuple[range, bool]:
+def _next_levels(sampler: Sampler, chains: list[Chain], log_levels: np.ndarray) -> tuple[range, bool]:
     """The backgrounds for the next round, and whether this round's were enough."""
     mass, (low, high) = np.mean([chain.levels for chain in chains], (0, 1)), np.array(sampler.levels)[[0, -1]]
-    last = len(scan.log_levels) - 1
-    lacks_lower, lacks_higher = low > 0 and mass[0] > MOST_MISSED, high < last and mass[-1] > MOST_MISSED
-    if not (lacks_lower or lacks_higher):
+    wanted = np.flatnonzero(log_levels > -PLAUSIBLE).tolist()
+    if not (min(wanted) < low and mass[0] > MOST_MISSED) and not (max(wanted) > high and mass[-1] > MOST_MISSED):
         return range(low, high + 1), True
-    fitted = _extrapolated(sampler, chains[0].states[-1])
-    log_levels = scan.log_levels if fitted is None else fitted
-    wanted = [log_levels.argmax() - 1, log_levels.argmax() + 1, *np.flatnonzero(log_levels > -PLAUSIBLE)]
-    if min(wanted) <= high and low <= max(wanted) and high > low:
-        wanted += [low - 1] * bool(lacks_lower) + [high + 1] * bool(lacks_higher)
+    if min(wanted) <= high and low <= max(wanted):
         wanted += np.compress(mass > MOST_MISSED / 10, sampler.levels).tolist()
-    return range(max(min(wanted), 0), min(max(wanted), last) + 1), False
+    return range(min(wanted), max(wanted) + 1), False
 
 
 def _next_places(sampler: Sampler, chains: list[Chain], scan: Scan) -> np.ndarray:
@@ -155,8 +163,12 @@ def _next_places(sampler: Sampler, chains: list[Chain], scan: Scan) -> np.ndarra
 def survey(members: Members, prior: EventPrior, hints: Sequence[int], rng: np.random.Generator) -> Survey:
     """Half of the chains start with no event, and half with one at each hint and each place that stands out."""
     with progress_bar("Looking for events", 0.2) as report:
-        scans = [_scan(members, prior, [State(0)], background) for background in (RESTLESS, 0.1 / members.n)]
-        wanted, level = np.maximum(*(scan.new for scan in scans)), int(scans[1].log_levels.argmax())
+        scans = [
+            _scan(members, prior, [State(0)], background)
+            for background in (RESTLESS, min(0.1 / members.n, RESTLESS / 4))
+        ]
+        response, wanted = Response.through(*scans), np.maximum(*(scan.new for scan in scans))
+        level = int(response.log_levels(prior, members.size).argmax())
         wanted[list(hints)] = 1
         peaks = np.flatnonzero(wanted > 0.5)
         places, levels = _likeliest(wanted, max(WIDTHS[0] - 1, 2 * len(peaks))), range(level, level + 1)
@@ -168,8 +180,8 @@ def survey(members: Members, prior: EventPrior, hints: Sequence[int], rng: np.ra
             sampler = Sampler(members, prior, places, levels, earlier)
             chains = _warmed(sampler, states, rng)
             states, earlier = [chain.states[-1] for chain in chains], sampler
-            scan = _scan_at_best_level(members, prior, states[:2])
-            levels, has_levels = _next_levels(sampler, chains, scan)
+            scan, _ = response = _at_best_level(members, prior, states[:2], response.power)
+            levels, has_levels = _next_levels(sampler, chains, response.log_levels(prior, members.size))
             # The more events there are, the more the worst of them misses by chance alone.
             if scan.missed(places) > min(MOST_MISSED * max(len(scan.moves) / FEW_MOVES, 1), TOO_MUCH_MISSED):
                 places = _next_places(sampler, chains, scan)

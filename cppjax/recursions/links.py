@@ -4,9 +4,10 @@ Read from the end, a series' changes are a Markov chain: given one at t, the one
 H[t, i] = P_t(i+). The chance that the chain goes from t through i is then entry [t, i] of the inverse of I - H.
 """
 
+import functools
+
 import jax.numpy as jnp
-from jax import Array
-from jax.scipy.linalg import solve_triangular
+from jax import Array, lax
 
 from cppjax.models.series import Series, is_sound, within
 from cppjax.numerics.loops import Span
@@ -23,6 +24,9 @@ def kernel(series: Series, span: Span, places: Array) -> dict[str, Array]:
     # The solves only add products of probabilities, so float32 loses nothing that matters.
     system = jnp.pad(-within(series, jnp.exp(first.observed.astype(jnp.float32)), 0), ((1, 0), (0, 1)))
     picked = (jnp.arange(n + 1, dtype=jnp.int32)[:, None] == places[None]).astype(system.dtype)
-    earlier, later = (solve_triangular(system, picked, trans, lower=True, unit_diagonal=True) for trans in (0, 1))
+    solve = functools.partial(
+        lax.linalg.triangular_solve, system, picked, left_side=True, lower=True, unit_diagonal=True
+    )
+    earlier, later = solve(), solve(transpose_a=True)
     log_evidence = first.scores.sum()
     return {"earlier": earlier[:n], "later": later[:n], "log_evidence": log_evidence, "valid": is_sound(log_evidence)}

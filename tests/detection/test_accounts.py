@@ -186,3 +186,9 @@ def test_float32_agrees_with_float64(case):
     x = PLAIN[case][0].astype(np.float32)
     single, double = (cppjax.detect(own)[0].probability for own in (x, x.astype(float)))
     assert 0 < abs(single - double).max() < 2e-3
+
+
+def test_a_dated_day_is_not_reported_as_the_week_that_repeats_it():
+    hours = pd.date_range("2026-03-02", periods=480, freq="h")
+    x = 10 * np.sin(2 * np.pi * np.arange(480) / 24) + np.random.default_rng(0).normal(size=480)
+    assert cppjax.detect(pd.Series(50 + x, hours))[0].season == 24

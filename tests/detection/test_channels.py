@@ -9,6 +9,7 @@ import xarray
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
+from scipy.signal import lfilter
 
 import cppjax
 from cppjax import cluster
@@ -91,8 +92,18 @@ def test_a_restless_channel_does_not_drown_the_others(monkeypatch):
     x[:, 0] += 3.2 * (np.searchsorted(np.cumsum(rng.integers(12, 30, 50)), time) % 2)
     (finding,) = cppjax.detect(x, multivariate=True, shape="level", noise="independent", season=None)
     assert 300 in finding.changepoints and len(finding.changes) <= 4 and len(finding.minor) > 10
-    monkeypatch.delitem(prominence.RULES, "faint shifts")
+    monkeypatch.setattr(prominence, "faint_among_channels", lambda accounts, moves: set())
     assert len(cppjax.detect(x, multivariate=True, shape="level", noise="independent", season=None).changepoints) > 10
+
+
+@pytest.mark.parametrize("options", [{}, {"hazard": 0.003}])
+def test_oscillating_channels_are_not_chased_and_set_no_least_length(options):
+    x = np.random.default_rng(1).normal(size=(400, 3))
+    x[:, :2] = lfilter([1], [1, -1.7, 0.9], x[:, :2], axis=0)
+    x[370:, 2] += 5
+    (finding,) = cppjax.detect(x[100:], multivariate=True, **options)
+    assert [(change.index, change.channels) for change in finding.changes] == [(270, (2,))]
+    assert finding.method == ("exact" if options else "sampled")
 
 
 def test_a_cluster_names_channels(tmp_path):

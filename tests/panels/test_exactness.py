@@ -87,7 +87,16 @@ def test_links_give_what_smoothing_with_the_events_in_its_hazard_does(seed, plac
     x = rng.normal(size=(2, 40)) + rng.normal(size=(2, 1)) * 3 * (np.arange(40) >= places[0])
     shares, hazard = rng.uniform(0.01, 0.98, len(places)), np.full(40, background)
     hazard[places] = 1 - (1 - background) * (1 - shares)
-    ((_, links, log_evidence),) = Members([prepare(x, MODEL, 0.5)], [np.arange(2)]).links(places, background)
+    members = Members([prepare(x, MODEL, 0.5)], [np.arange(2)])
+    ((_, links),), table = (
+        members.links(places, background),
+        np.empty((len(places) + 1, len(places) + 1, 2), np.float32),
+    )
+    np.testing.assert_allclose(
+        members.fill(table, places, background), cppjax.smooth(x, MODEL, background).log_evidence.sum()
+    )
+    np.testing.assert_array_equal(table, links.earlier[:, links.columns])
+    log_evidence = cppjax.smooth(x, MODEL, background).log_evidence
     weighed = flow(links, range(len(places)), lifts_of(shares, background))
     expected, others = cppjax.smooth(x, MODEL, hazards.per_step(hazard)), np.setdiff1d(np.arange(1, 40), places)
     log_gain = np.log(weighed.scales * (1 - shares[:, None])).sum(0)

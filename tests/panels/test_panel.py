@@ -76,6 +76,16 @@ def test_noise_has_no_event():
 
 
 @pytest.mark.slow
+@pytest.mark.slow
+def test_a_large_panel_does_not_make_events_of_its_background():
+    rng, (count, n) = np.random.default_rng(0), (1500, 32)
+    is_change = rng.random((count, n)) < 1.42 / n  # midway between two doublings
+    x = rng.normal(size=(count, n)) + np.take_along_axis(rng.normal(size=(count, n)), is_change.cumsum(1), 1)
+    panel = cppjax.panel(x, cppjax.models.NormalMean(1.0, 0.0, 1.0))
+    assert panel.event.sum() < 0.5
+    assert panel.hazard == pytest.approx(is_change.mean(), rel=0.1)
+
+
 def test_a_shift_that_no_series_shows_alone_is_found_in_all():
     x = np.random.default_rng(0).normal(size=(200, N)) + 0.4 * (TIME >= 30)
     (event,) = cppjax.panel(x, "normal-mean").events
@@ -84,6 +94,16 @@ def test_a_shift_that_no_series_shows_alone_is_found_in_all():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(("place", "expected"), [(41, [40]), (50, [40, 50])])
+def test_a_small_event_right_beside_a_large_one_is_part_of_it(place, expected):
+    x = np.random.default_rng(0).normal(size=(60, 80))
+    x[:45, 40:] += 8
+    x[45:53, place:] += 8
+    events = cppjax.panel(x).events
+    assert [event.index for event in events] == expected
+    assert {name for event in events for name in event.series} >= set(range(53))
+
+
 def test_both_ends_of_a_brief_event_are_found():
     x = np.random.default_rng(0).normal(size=(200, N)) + 0.9 * ((TIME >= 28) & (TIME < 33))
     assert [event.index for event in cppjax.panel(x, "normal-mean").events] == [28, 33]

@@ -84,6 +84,7 @@ class Noise:
     kinds: ClassVar[tuple[str, ...]] = ("level",)  # of change that it can tell apart
     otherwise: ClassVar[str] = "distribution"  # the kind of any other change
     trusts_tails: ClassVar[bool] = False  # whether it is a law of skewed values, rather than a make-do
+    largest_count: ClassVar[float] = 0  # that one trial or one step can give, if it is a law of counts
     has_lags: ClassVar[bool] = False  # whether a value follows from several before it
     is_rough: ClassVar[bool] = False  # whether it describes a simplified series, and so has no evidence to compare
 

@@ -109,6 +109,8 @@ def _whole_bands(means: np.ndarray, cdf: Any, most: np.ndarray) -> np.ndarray:
 class Counts(_Rate):
     """Poisson counts. The regressors multiply the rate."""
 
+    largest_count = 1e30
+
     @classmethod
     def suits(cls, view: View) -> bool:
         return _are_counts(view) and not view.observed.has_trials
@@ -149,6 +151,8 @@ class Counts(_Rate):
 
 class Shares(_Rate):
     """Successes among trials, or zeros and ones."""
+
+    largest_count = 1
 
     @classmethod
     def suits(cls, view: View) -> bool:

@@ -31,6 +31,7 @@ class Plan(NamedTuple):
     periods: tuple[float, ...] = ()
     fixed: tuple[float, ...] = ()
     curve: bool = False
+    pinned: tuple[float, ...] = ()  # by the user; these stay even if they only repeat a shorter cycle
 
 
 class Guess(NamedTuple):
@@ -98,7 +99,7 @@ def _refined_in_segments(values: np.ndarray, observed: Observed, period: float, 
         sums = np.add.reduceat(sinusoids * pieces.residuals[:, None], guess.starts)
         return float((2 * abs(sums) ** 2 / pieces.counts[:, None]).sum())
 
-    best, reach = period, period / np.ptp(places)
+    best, reach = period, min(period / np.ptp(places), 0.5)  # one cycle more or fewer, if there are two
     for _ in range(4):
         best, reach = max(best / (1 + np.linspace(-reach, reach, 9)), key=explained), reach / 4
     noise = max(pieces.residuals @ pieces.residuals - explained(best), 1e-300) / len(values)
@@ -144,7 +145,7 @@ def _best_season(
         for form in seasons.forms_of(values, weights, places, period, blur)
     ]
     best = max(forms, key=log_posterior)
-    if best.repeats == 1 or best.period in plan.fixed:
+    if best.repeats == 1 or best.period in plan.pinned:
         return best
     return _best_season(values, weights, places, {best.period / best.repeats}, plan, blur)
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,10 @@ MOST_PLATEAUS = 32
 PLAIN_EDGE = 0.2  # of the swing
 OUTLYING = 5.0  # times the usual distance from the typical cycle; what lies further out is a spike or a step
 VALUES_A_BIN, BINS = 12, (8, 24, 96)  # for the spread at each phase
+
+
+Cycle = tuple[float, Callable[[np.ndarray], np.ndarray]]
+"""A period, and what repeats with it."""
 
 
 @dataclasses.dataclass(frozen=True)

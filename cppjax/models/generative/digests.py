@@ -7,10 +7,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 
 def _describe(thing: Any) -> Any:
+    from jax.extend.core import ClosedJaxpr, Jaxpr, Literal  # it loads Pallas, which most scripts can do without
+
     if isinstance(thing, ClosedJaxpr) and thing.jaxpr is not thing:
         return _describe((thing.jaxpr, thing.consts))
     if isinstance(thing, Jaxpr):
