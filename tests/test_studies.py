@@ -19,6 +19,7 @@ from validation import (
     labelled,
     likelihoods,
     metrics,
+    monitors,
     open_questions,
     panels,
     paper,
@@ -156,11 +157,14 @@ def test_families(study):
 
 @pytest.mark.slow
 def test_streams(study):
-    pruning, precision, monitor, nulls = streams.run(study)
-    # tests/monitoring/test_false_alarms.py holds every kind to the promised rate, at a size that can show a miss.
-    steady = nulls.set_index("stream").loc[["rounded to a few values", "coin flips"]]
-    assert steady["alarms in 10,000 values, warm-up 50"].max() < 7
-    assert steady["share that then see a large step"].min() == 1
+    pruning, precision = streams.run(study)
     assert float(pruning["worst"][0]) < 0.05
     assert precision["mode's distance from it"].abs().max() <= 5
-    assert monitor["median delay for 2 sd"][0] < 20
+
+
+@pytest.mark.slow
+def test_monitors(study):
+    nulls, delays, further = monitors.run(study)
+    # tests/monitoring/test_false_alarms.py holds every kind to the promised rate, at a size that can show a miss.
+    assert nulls["share that then see a large step"][0] == further["share that then see a large step"][0] == 1
+    assert max(delays["Monitor: median delay"][0], delays["FOCuS: median delay"][0]) < 24

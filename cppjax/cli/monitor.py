@@ -18,6 +18,7 @@ from cppjax.tables.atomic import check_writable
 from cppjax.tables.options import ReadOptions
 
 PATIENCE = 0.2  # seconds between looks at signals and the clock while no input comes
+MOST_ACCOUNTS_SHOWN = 10
 
 
 def monitor(
@@ -37,6 +38,7 @@ def monitor(
     delimiter: common.Delimiter = None,
     decimal: common.Decimal = None,
     dtype: common.Dtype = None,
+    history: Annotated[Path | None, Option(help="Learn from this table of earlier values, and go on from it.")] = None,
 ) -> None:
     """Read values or CSV rows from standard input, and print each alarm as a line of JSON."""
     arguments = dict(locals())
@@ -45,7 +47,7 @@ def monitor(
     with _noting_signals() as signals, common.running_on(device):
         from cppjax.tables.lines import read_lines
 
-        watch = _Watch(model, given, common.read_options(arguments), state)
+        watch = _Watch(model, given, common.read_options(arguments), state, history)
         due = monotonic() + checkpoint_every
         # After a closed pipe the unsaved values stay unsaved, so that their alarms are raised again on resuming.
         with contextlib.suppress(BrokenPipeError):
@@ -79,13 +81,17 @@ def _noting_signals() -> Iterator[list[int]]:
 class _Watch:
     """Feeds lines to a monitor, with each column as a stream, and prints what it finds."""
 
-    def __init__(self, model: str | None, given: dict[str, Any], options: ReadOptions, state: Path | None) -> None:
+    def __init__(
+        self, model: str | None, given: dict[str, Any], options: ReadOptions, state: Path | None, history: Path | None
+    ) -> None:
         from cppjax.engine.batch import family_of, takes_rows
         from cppjax.monitoring.checkpoint import identity
         from cppjax.monitoring.monitor import Monitor
+        from cppjax.tables.files import read_series
         from cppjax.tables.lines import LineParser
 
         self.state, self.parser, self.line_number, self.bad_lines = state, LineParser(options), 0, 0
+        self.source = state if state and state.exists() else history  # of the streams' names
         self.monitor: Any = None
         chosen = common.model_from(model)
         self.create = lambda streams: Monitor(chosen, streams=streams, **given)
@@ -102,7 +108,17 @@ class _Watch:
             family = self.monitor._family
             common.say(f"Resumed from {state} after {self.monitor.seen} values.")
         self.rows, self.saved = takes_rows(family), self.monitor.seen if self.monitor else 0
+        if history and not self.monitor:  # a checkpoint has its history already
+            series = read_series(str(history), options, self.rows)
+            self.monitor = Monitor.from_history(series, chosen, **given)
+            self.save()
+            self._introduce(series[0].read or f"{self.monitor.seen:,} rows")
         self.labels: collections.deque[str | None] = collections.deque()
+
+    def _introduce(self, read: str) -> None:
+        common.say(f"History: {read}")
+        for name, account in list(zip(self.monitor.names, self.monitor.accounts, strict=False))[:MOST_ACCOUNTS_SHOWN]:
+            common.say(f"{name}: {account}")
 
     def save(self) -> None:
         if self.state is not None and self.monitor is not None and self.monitor.seen > self.saved:
@@ -135,7 +151,7 @@ class _Watch:
         if set(names) != set(stored):
             advice = " ".join(f"--column {name!r}" for name in stored) if set(stored) < set(names) else None
             raise InputError(
-                f"{self.state} holds the streams {', '.join(stored)}, and the input has {', '.join(names)}. "
+                f"{self.source} holds the streams {', '.join(stored)}, and the input has {', '.join(names)}. "
                 + (f"Pass {advice}, or use a new file." if advice else "Rename the columns, or use a new file.")
             )
         return [names.index(name) for name in stored]
@@ -154,12 +170,14 @@ class _Watch:
         self.monitor._names, options = self.monitor._names or columns, self.monitor._options
         if options.streams != streams:
             raise InputError(
-                f"{self.state} holds {options.streams or 1} stream(s), and the input {len(names)}. "
+                f"{self.source} holds {options.streams or 1} stream(s), and the input {len(names)}. "
                 "Choose with --column."
             )
         block = np.array([values for _, _, values in parsed])[:, places]
+        labels = [label for _, label, _ in parsed]
+        time = labels if self.monitor._form.timing and labels[0] is not None else None
         try:
-            alarms = self.monitor.update(block if self.rows else block.T if streams else block[:, 0])
+            alarms = self.monitor.update(block if self.rows else block.T if streams else block[:, 0], time)
         except SeriesError as error:
             # A rejected block changes nothing, so halving it finds the bad lines and keeps the rest.
             if len(parsed) == 1:
@@ -168,12 +186,13 @@ class _Watch:
                 self._feed(parsed[: len(parsed) // 2])
                 self._feed(parsed[len(parsed) // 2 :])
             return
-        self.labels.extend(label for _, label, _ in parsed)
+        self.labels.extend(labels)
         first = self.monitor.seen - len(self.labels)
         for alarm in alarms:
             times = [self.labels[index - first] if index >= first else None for index in (alarm.index, alarm.location)]
             fields = alarm._asdict() | {
                 "stream": names[alarm.stream],
+                "kind": alarm.kind,
                 "time": times[0],
                 "location_time": times[1],
             }

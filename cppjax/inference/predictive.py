@@ -169,7 +169,8 @@ class Predictive(Result):
         if lacks(self._forecasts.model, "mean"):
             raise recorded_laws.lacking("mean")
         if self._restoring and not self._restoring.is_straight:
-            return self.quantile((np.arange(QUANTILES_FOR_A_MEAN) + 0.5) / QUANTILES_FOR_A_MEAN).mean(0)
+            levels = (np.arange(QUANTILES_FOR_A_MEAN) + 0.5) / QUANTILES_FOR_A_MEAN
+            return self.quantile(levels.reshape(-1, *[1] * len(self.batch_shape))).mean(0)
         return self._outward(self._apply(predictive.mean, self._floats(0, ""), ()))
 
     def log_prob(self, value: Any) -> Any:

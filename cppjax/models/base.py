@@ -199,6 +199,12 @@ class Model:
     _tied: ClassVar[str | None] = None
     """A field that is always unknown. `_tied_prior` draws it with `numpyro.sample`."""
 
+    _follows: ClassVar[bool] = False
+    """Whether a new segment starts from `_following` of the likeliest one before it. Only a stream allows that."""
+
+    def _following(self, stats: Stats) -> Stats:
+        raise NotImplementedError
+
     def _tied_prior(self) -> Array:
         raise NotImplementedError
 
@@ -304,6 +310,14 @@ class Model:
     def _step(self, stats: Stats, value: Array, at: Context) -> tuple[Stats, Array]:
         """`add` and `log_predictive` at once, for a family in which they share their work."""
         return self.add(stats, value, at), self.log_predictive(stats, value, at)
+
+    def simulate_after(self, seen: np.ndarray, rng: np.random.Generator, shape: tuple[int, int]) -> np.ndarray | None:
+        """`(streams, time)` Values that go on from those `seen` without a change, for a `Monitor`'s calibration.
+
+        Draw each stream's parameters from their posterior. `seen` may hold NaN. With None, values are drawn one by one
+        from `predictive`, which may be slow to compile. A subclass does not inherit this, as it may have another law.
+        """
+        return None
 
     # The face for ground truth.
 

@@ -3,6 +3,7 @@
 from typing import Any, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
@@ -71,6 +72,11 @@ class Bernoulli(_BetaPrior):
     def predictive(self, stats: Totals, at: Context) -> Distribution:
         alpha, beta = self._updated(stats)
         return dist.Bernoulli(alpha / (alpha + beta))
+
+    def simulate_after(self, seen: np.ndarray, rng: np.random.Generator, shape: tuple[int, int]) -> np.ndarray:
+        return rng.random(shape) < rng.beta(
+            self.alpha + np.sum(seen == 1), self.beta + np.sum(seen == 0), (shape[0], 1)
+        )
 
     def likelihood(self, params: dict[str, Array], at: Context) -> Distribution:
         return dist.Bernoulli(params["probability"])

@@ -3,6 +3,7 @@
 from typing import Any, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
@@ -50,6 +51,12 @@ class Poisson(Model):
 
     def posterior(self, stats: Totals) -> dict[str, Distribution]:
         return {"rate": dist.Gamma(self.shape + stats.left, self.rate + stats.right)}
+
+    def simulate_after(self, seen: np.ndarray, rng: np.random.Generator, shape: tuple[int, int]) -> np.ndarray | None:
+        if self.exposure:
+            return None
+        rates = rng.gamma(self.shape + np.nansum(seen), 1 / (self.rate + np.sum(~np.isnan(seen))), (shape[0], 1))
+        return rng.poisson(np.minimum(rates, 1e18), shape)
 
     def prior(self) -> dict[str, Array]:
         return {"rate": numpyro.sample("rate", dist.Gamma(self.shape, self.rate))}

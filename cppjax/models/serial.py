@@ -12,6 +12,9 @@ from cppjax.models.priors import is_unknown
 
 _NAMES = {family: name for name, family in FAMILIES.items()}
 
+OF_RATES = ("poisson", "binomial")  # if their data are rows, the second column is what the first is out of
+OF_ONE_PARAMETER = (*OF_RATES, "bernoulli", "negative-binomial", "exponential", "gamma")  # the spread follows the level
+
 
 def name_of(model: Any) -> str:
     """The name of a model or a family."""

@@ -10,23 +10,12 @@ from cppjax.models.base import Model
 from cppjax.models.series import is_sound
 from cppjax.monitoring.packed import Packed
 from cppjax.numerics.loops import at
+from cppjax.numerics.products import materialised
 from cppjax.recursions import filter as filtering
 from cppjax.recursions.filter import State
 
 
-class Alarm(NamedTuple):
-    """One change, reported once.
-
-    Attributes:
-        stream: Which stream it is in; 0 if there is only one.
-        index: The value that raised the alarm, counted from 0.
-        location: The likeliest first value after the change.
-        probability: That of a recent change since the last alarm.
-        direction: "up" or "down", the sign of `size`.
-        size: The mean of the values since `location`, less that of up to `recent` values before it; of the
-            channel that moved most, if there are several. NaN if either side has only missing values.
-    """
-
+class _Fields(NamedTuple):
     stream: int
     index: int  # type: ignore[assignment]
     location: int
@@ -35,10 +24,45 @@ class Alarm(NamedTuple):
     size: float
 
 
+class Alarm(_Fields):
+    """One change, reported once. It unpacks as a tuple of all but `kind`.
+
+    Attributes:
+        stream: Which stream it is in; 0 if there is only one.
+        index: The value that raised the alarm, counted from 0.
+        location: The likeliest first value after the change.
+        probability: That of a recent change since the last alarm.
+        direction: "up" or "down", the sign of `size`.
+        size: How much `kind` changed, in the stream's units: the values since `location` against up to `recent` values
+            before it. A slope is for one step, a spread is a standard deviation, and a season is from trough to peak.
+            Of several channels, it is of the one that moved most. It is NaN if either side has only missing values.
+        kind: What changed: "level", "spread", "slope" or "season". It is judged from few values, so it may be wrong.
+    """
+
+    kind: str = "level"
+
+    def __repr__(self) -> str:
+        return f"{super().__repr__()[:-1]}, kind={self.kind!r})"
+
+
+class Raised(NamedTuple):
+    """An alarm before it is described."""
+
+    stream: int
+    index: int  # type: ignore[assignment]
+    location: int
+    probability: float
+
+    def of(self, kind: str, size: float) -> Alarm:
+        alarm = Alarm(*self, "down" if size < 0 else "up", float(size))
+        alarm.kind = kind
+        return alarm
+
+
 def news(state: State, quiet_until: Array, recent: int) -> tuple[Array, Array]:
     """Which starts would be news, and the log odds that the last change is one of them."""
     is_news = state.start >= jnp.maximum(quiet_until, state.seen - recent)[..., None]
-    mass = jnp.exp(state.log_weight)
+    mass = materialised(jnp.exp(state.log_weight))
     return is_news, jnp.log(jnp.where(is_news, mass, 0).sum(-1) / jnp.where(is_news, 0, mass).sum(-1))
 
 

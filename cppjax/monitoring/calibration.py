@@ -1,33 +1,40 @@
-"""The threshold at which streams without a change raise a given rate of false alarms."""
+"""For each stream, the threshold at which simulated copies of it without a change raise a given rate of alarms."""
 
 import math
-from typing import Any
+import operator
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from cppjax.accounts import stream
-from cppjax.accounts.stream import Tolerant
-from cppjax.engine import compiling, plans
+from cppjax.engine import compiling, plans, resources
+from cppjax.engine.threads import in_threads
 from cppjax.hazards import Chances
-from cppjax.models import Poisson
 from cppjax.models.base import Context, Model, remember, select, split_row
 from cppjax.models.positioned import is_numerical
 from cppjax.monitoring import alarm
 from cppjax.recursions import filter as filtering
 
-STREAMS = 64
-SLOTS = 32  # merging keeps the mass of recent starts, so few of them give nearly the same odds
-MOST_STEPS = 6000
-MOST_WORK = 3e8  # numbers updated
-LEVELS = np.arange(-3.0, 13.0, dtype=np.float32)  # thresholds tried, as log odds
-ENOUGH_ALARMS = 40
+LANES, STEPS = 16, 1550  # copies of one stream in a launch, and their length
+SLOTS = 16  # merging keeps the mass of recent starts, so few of them give nearly the same odds
+MOST_LAUNCHES = 16  # for all of a named model's streams, unless they are more
+MOST_WORK = 3e8  # numbers updated in those launches
+FEWEST_LAUNCHES = 3  # a model that is too slow for so many gets the bound
+WANTED_ALARMS = 100  # beyond so many, more launches add little
+LEVELS = np.arange(-4.0, 21.0, dtype=np.float32)  # thresholds tried, as log odds
+ENOUGH_ALARMS = 15
+SLOPE_LEVELS, SLOWEST_FALL = 2, 0.4  # over which the fall in the log of the alarms is measured, and the least believed
+SETTLING = 50  # values of a copy in which its model learns, and whose alarms do not count
+
+Rows = Callable[[int, tuple[int, int], int], np.ndarray]
+"""Of a stream, for `(lanes, steps)` and the number of the launch."""
 
 
 def _count_alarms(
-    model: Model, hazard: Any, rows: Array, steps: Array, *, slots: int, recent: int, draws: bool
+    model: Model, hazard: Any, rows: Array, skipped: Array, seed: Array, *, slots: int, recent: int, draws: bool
 ) -> tuple[Array, Array]:
     """Alarms at each level. With `draws`, each missing value in `rows` is drawn from the predictive.
 
@@ -35,6 +42,7 @@ def _count_alarms(
     posterior, and then values given them.
     """
     streams, dtype = len(rows), rows.dtype
+    model, hazard = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (streams, *leaf.shape)), (model, hazard))
 
     def next_row(model: Model, source: Any, t: Array, row: Array, key: Array) -> tuple[Any, Array]:
         (stats, past), known = source, row[1:] if model.given else jnp.zeros(0, dtype)
@@ -48,70 +56,117 @@ def _count_alarms(
         sources, state, quiet_until, counts = loop
         row = rows[:, t]
         if draws:
-            keys = jax.random.split(jax.random.fold_in(jax.random.key(0), t), streams)
+            keys = jax.random.split(jax.random.fold_in(jax.random.key(seed), t), streams)
             sources, row = jax.vmap(next_row, (0, 0, None, 0, 0))(model, sources, t, row, keys)
         state, _ = alarm.step_all(model, hazard, state, row)
         raised = alarm.news(state, quiet_until, recent)[1] > LEVELS[:, None]
-        return sources, state, jnp.where(raised, state.seen, quiet_until), counts + raised
+        return (
+            sources,
+            state,
+            jnp.where(raised, state.seen, quiet_until),
+            counts + (raised & (t >= skipped)).astype(counts.dtype),
+        )
 
     state = filtering.initial_states(model, slots=slots, dtype=dtype)
     sources = jax.tree.map(lambda leaf: leaf[..., 0], state.stats), state.past
     ones = jnp.ones((len(LEVELS), streams), jnp.int32)
-    _, state, _, counts = lax.fori_loop(jnp.int32(0), steps, body, (sources, state, ones, 0 * ones))
+    _, state, _, counts = lax.fori_loop(jnp.int32(0), jnp.int32(rows.shape[1]), body, (sources, state, ones, 0 * ones))
     return counts, ~jnp.isnan(state.log_weight).any(-1)
 
 
 def _bound(hazard: Any, rate: float) -> float:
     """Without a change, the odds of one grow by the hazard a step on average, so they seldom reach hazard / rate."""
     if isinstance(hazard, Chances):
-        change = hazard.by_time[:, 0, -1] * hazard.by_age[:, 0, -1]
+        change = hazard.by_time[0, -1] * hazard.by_age[0, -1]
         hazard = np.maximum(
-            change * (hazard.by_time[:, 0, -1] < 1),
-            1 / (1 + np.cumprod(hazard.by_age[:, 1], -1).sum(-1)) * (hazard.by_time[:, 0, -1] == 1),
+            change * (hazard.by_time[0, -1] < 1),
+            1 / (1 + np.cumprod(hazard.by_age[1]).sum()) * (hazard.by_time[0, -1] == 1),
         )
-    return math.log(np.mean(hazard) / rate)
+    return math.log(hazard / rate)
 
 
-def _plain_counts(model: Any) -> bool:
-    return type(model) is Poisson and not model.exposure
+def _level_for(counts: np.ndarray, wanted: float) -> float:
+    """From the alarms at each level, the one at which so many are to be expected."""
+    if wanted >= ENOUGH_ALARMS and wanted >= counts[-1]:
+        log_counts = np.minimum.accumulate(np.log(np.maximum(counts, 0.5)))
+        return float(np.interp(-math.log(wanted), -log_counts, LEVELS))
+    # The chance that a likelihood ratio reaches h falls as 1 / h; or more slowly, where the model misfits.
+    trusted = max(int((counts >= ENOUGH_ALARMS).sum()) - 1, 0)
+    lower = max(trusted - SLOPE_LEVELS, 0)
+    fall = math.log(max(counts[lower], 1) / max(counts[trusted], 1)) / (trusted - lower) if trusted else 1.0
+    surely = np.maximum(counts - 2 * np.sqrt(counts) * (np.arange(len(counts)) > trusted), 1e-12)[trusted:]
+    return float((LEVELS[trusted:] + np.log(surely / wanted) / np.clip(fall, SLOWEST_FALL, 1)).max())
 
 
-def _rows(model: Model, warm: np.ndarray) -> np.ndarray:
-    """The warm-up, and after it whatever can be known in advance: given columns, or values that NumPy can draw."""
-    if isinstance(model, Tolerant):
-        return stream.simulate(model, warm, MOST_STEPS)
-    rows = warm[:, np.random.default_rng(0).integers(warm.shape[1], size=MOST_STEPS)]
-    rows[..., 0 if model.given else slice(None)] = np.nan
-    if _plain_counts(model):  # JAX's sampler for them takes five seconds to compile
-        rng, prior = np.random.default_rng(0), vars(model)
-        rates = rng.gamma(prior["shape"] + np.nansum(warm, 1), 1 / (prior["rate"] + (~np.isnan(warm)).sum(1)))
-        rows[:] = rng.poisson(np.minimum(rates, 1e18)[:, None], rows.shape)
-    rows[:, : warm.shape[1]] = warm[:, :MOST_STEPS]
-    return rows
+class Calibration(NamedTuple):
+    """`model` and `hazard` are a flat batch."""
 
+    rate: float
+    model: Model
+    hazard: Any
+    slots: int
+    recent: int
 
-def log_odds_for(rate: float, model: Model, hazard: Any, warm: np.ndarray, slots: int, recent: int) -> float:
-    """By simulation; or, where streams cannot be simulated in seconds, by a bound that holds if the model does."""
-    steps, slots = int(np.clip(40 / rate / STREAMS, 1500, MOST_STEPS)), min(slots, SLOTS)
-    steps = min(steps, int(MOST_WORK / (STREAMS * slots * plans.stats_size(model))))
-    if steps < 1000 or is_numerical(model) or (model.given and np.isnan(warm).all()):
-        return _bound(hazard, rate)
-    picked = np.linspace(0, len(warm) - 1, STREAMS).round().astype(int)
-    model, own, warm = jax.tree.map(lambda leaf: np.asarray(leaf)[picked], (model, hazard, warm))
-    options = {"slots": slots, "recent": recent, "draws": not (isinstance(model, Tolerant) or _plain_counts(model))}
-    counts, sound = compiling.call(
-        _count_alarms, model, own, _rows(model, warm), np.int32(steps), work=MOST_WORK, **options
-    )
-    if sound.mean() < 0.5:  # streams from this prior overflow
-        return _bound(hazard, rate)
-    counts, wanted = counts[:, sound].sum(1), rate * steps * sound.sum()
-    trusted = max(int((counts >= ENOUGH_ALARMS).sum()), 1)
-    log_counts = np.minimum.accumulate(np.log(np.maximum(counts[: trusted + 1], 0.5)))
-    if math.log(wanted) >= log_counts[-1] and wanted >= ENOUGH_ALARMS:
-        found = float(np.interp(-math.log(wanted), -log_counts, LEVELS[: len(log_counts)]))
-    else:
-        # Beyond what was seen often enough: the chance that a likelihood ratio reaches h falls as 1 / h.
-        found = float(LEVELS[trusted - 1] + log_counts[trusted - 1] - math.log(wanted))
-    # A warm-up shows only part of an odd noise law, so a simulation from it is not trusted to go below the bound.
-    is_odd = isinstance(model, Tolerant) and bool(np.any(model.step + model.tail + model.correlation))
-    return max(found, _bound(hazard, rate)) if is_odd else max(found, min(_bound(hazard, rate), 0.0) - 3)
+    def _of(self, stream: int) -> tuple[Model, Any]:
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[stream], (self.model, self.hazard))
+
+    def bounds(self) -> np.ndarray:
+        """Log odds that keep to the rate if the model is right, and take no simulation."""
+        count = len(jax.tree.leaves(self.hazard)[0])
+        return np.array([_bound(jax.tree.map(operator.itemgetter(k), self.hazard), self.rate) for k in range(count)])
+
+    def by_simulation(
+        self, streams: list[int], rows: Rows, launches: int, report: Callable[[float], None], skipped: int = SETTLING
+    ) -> np.ndarray:
+        """Log odds for these streams. Missing values after the `skipped` are drawn from the model's predictive."""
+        slots, dtype = min(self.slots, SLOTS), jax.tree.leaves(self.hazard)[0].dtype
+
+        def counted(job: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
+            stream, launch = job
+            block = rows(stream, (LANES, STEPS), launch).astype(dtype)
+            options = {"slots": slots, "recent": self.recent, "draws": bool(np.isnan(block[:, skipped:]).any())}
+            seed = np.int32(launch + launches * stream)
+            return compiling.call(
+                _count_alarms, *self._of(stream), block, np.int32(skipped), seed, work=MOST_WORK, **options
+            )
+
+        jobs = [(stream, launch) for stream in streams for launch in range(launches)]
+        outcomes = in_threads(counted, jobs, resources.cores(), report)
+        log_odds = np.empty(len(streams))
+        for k, stream in enumerate(streams):
+            counts, sound = (
+                np.concatenate(each, -1) for each in zip(*outcomes[k * launches :][:launches], strict=True)
+            )
+            bound = _bound(self._of(stream)[1], self.rate)
+            if sound.mean() < 0.5:  # streams from this prior overflow
+                log_odds[k] = bound
+            else:
+                level = _level_for(counts[:, sound].sum(1), self.rate * (STEPS - skipped) * sound.sum())
+                log_odds[k] = max(level, min(bound, 0.0) - 3)
+        return log_odds
+
+    def after(self, warm: np.ndarray, report: Callable[[float], None]) -> np.ndarray:
+        """Log odds for a named model, whose copies go on from these values. One too slow to simulate gets a bound."""
+        model, warm = self.model, warm[:, -STEPS // 4 :]
+        affordable = int(MOST_WORK / (LANES * STEPS * min(self.slots, SLOTS) * plans.stats_size(model)))
+        if affordable < FEWEST_LAUNCHES or is_numerical(model) or (model.given and np.isnan(warm).all()):
+            return self.bounds()
+        traits = [
+            np.nan_to_num(leaf, nan=np.inf).reshape(len(warm), -1) for leaf in jax.tree.leaves((*self[1:3], warm))
+        ]
+        _, distinct, which = np.unique(np.hstack(traits), True, True, axis=0)
+        launches = min(
+            min(affordable, MOST_LAUNCHES) // len(distinct), math.ceil(WANTED_ALARMS / self.rate / (LANES * STEPS))
+        )
+
+        def rows(stream: int, shape: tuple[int, int], launch: int) -> np.ndarray:
+            seen, rng = warm[stream], np.random.default_rng([stream, launch])
+            block = seen[rng.integers(len(seen), size=shape)]  # for its given columns
+            values = (
+                self._of(stream)[0].simulate_after(seen, rng, shape) if "simulate_after" in vars(type(model)) else None
+            )
+            block[..., 0 if model.given else slice(None)] = np.nan if values is None else values
+            block[:, : len(seen)] = seen
+            return block
+
+        return self.by_simulation(distinct.tolist(), rows, max(launches, 1), report, warm.shape[1])[which.ravel()]

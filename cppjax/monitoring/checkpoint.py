@@ -8,17 +8,23 @@ from typing import Any
 import jax
 import numpy as np
 
+from cppjax.accounts.live.gauges import Gauge, Gauges, Profiles
+from cppjax.accounts.live.model import Live
 from cppjax.accounts.stream import Tolerant
 from cppjax.engine.batch import ModelLike, family_of
 from cppjax.errors import InputError
 from cppjax.hazards import Chances
+from cppjax.models.base import unchecked
 from cppjax.models.numerical import suited
 from cppjax.models.positioned import parts
 from cppjax.models.serial import from_plain, name_of, to_plain
 from cppjax.monitoring import migration
+from cppjax.monitoring.history import Form
+from cppjax.monitoring.learning import Latest, Learning
+from cppjax.monitoring.timing import Timing
 from cppjax.tables.atomic import PathLike, check_version, replacing
 
-FORMAT, VERSION = "cppjax-monitor", 2
+FORMAT, VERSION = "cppjax-monitor", 3
 AUTO = {"family": "auto"}
 
 
@@ -29,9 +35,37 @@ def _named_leaves(tree: Any) -> dict[str, Any]:
 def identity(family: Any) -> dict[str, Any]:
     return (
         {"model": AUTO, "model_name": "auto"}
-        if family is Tolerant
+        if family is Live or family is Tolerant
         else {"model": to_plain(family), "model_name": name_of(family)}
     )
+
+
+def _stored(learning: Learning) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """Its part of the header, and its arrays."""
+    header = {name: getattr(learning, name) for name in ("first", "window", "calendar", "accounts", "settled")}
+    arrays = {"values": learning.values, "places": learning.places}
+    if learning.gauges and learning.latest:
+        header["origin"] = learning.gauges.origin
+        arrays |= learning.gauges.each._asdict() | learning.gauges.profiles._asdict() | learning.latest._asdict()
+    return header, {f"learning.{name}": array for name, array in arrays.items()}
+
+
+def _learning(header: dict[str, Any], arrays: dict[str, Any]) -> Learning:
+    def stored(*names: str) -> list[np.ndarray]:
+        return [arrays[f"learning.{name}"] for name in names]
+
+    values, places = stored("values", "places")
+    learning = Learning(values, places, header["first"], header["window"], tuple(header["calendar"]))
+    if "origin" not in header:
+        return learning
+    gauges = Gauges(Gauge(*stored(*Gauge._fields)), Profiles(*stored(*Profiles._fields)), header["origin"])
+    latest, accounts = Latest(*stored(*Latest._fields)), tuple(header["accounts"])
+    return learning._replace(gauges=gauges, latest=latest, accounts=accounts, settled=tuple(header["settled"]))
+
+
+def _live_model(arrays: dict[str, Any]) -> Live:
+    fields = {name.removeprefix(".model."): array for name, array in arrays.items() if name.startswith(".model.")}
+    return unchecked(Live, fields | {"has_counts": bool(fields["largest"].any())})
 
 
 def save(monitor: Any, path: PathLike) -> None:
@@ -42,6 +76,10 @@ def save(monitor: Any, path: PathLike) -> None:
     header = {"format": FORMAT, "version": VERSION, "options": options, "names": monitor._names}
     header["renews"] = [part.renews for part in parts(memory.model)] if monitor.ready else []
     header |= identity(monitor._family) | {"seen": memory.seen, "ready": monitor.ready}
+    header["form"] = monitor._form._asdict()
+    if memory.learning:
+        header["learning"], more = _stored(memory.learning)
+        arrays |= more
     # What the user's function closes over belongs with its code, which is passed again.
     leaves = _named_leaves(monitor._running) if monitor.ready else {}
     arrays |= {name: leaf for name, leaf in leaves.items() if ".constants" not in name}
@@ -72,10 +110,10 @@ def _rebuild(cls: Any, header: dict[str, Any], arrays: dict[str, Any], path: Pat
             f"{path} was saved with your own {header['model_name']}, whose code is not stored. Pass it as model=."
         )
     if model is None:
-        family = Tolerant if header["model"] == AUTO else from_plain(header["model"])
+        family = Live if header["model"] == AUTO else from_plain(header["model"])
     else:
         family = (
-            Tolerant
+            Live
             if model == "auto"
             else suited(family_of(model), arrays["warm"].shape[1:])
             if header["ready"]
@@ -86,12 +124,20 @@ def _rebuild(cls: Any, header: dict[str, Any], arrays: dict[str, Any], path: Pat
     options = {"dtype": "float64"} | header["options"]
     options["hazard"] = Chances(arrays["by_time"], arrays["by_age"]) if options["hazard"] is None else options["hazard"]
     # Any threshold will do here, and spares a calibration: the stored one replaces it.
-    monitor = cls(None if family is Tolerant else family, **options | {"threshold": 0.5})
+    monitor = cls(None if family is Live else family, **options | {"threshold": 0.5})
+    learning = _learning(header["learning"], arrays) if "learning" in header else None
     memory = monitor._memory._replace(
-        seen=header["seen"], **{name: arrays[name] for name in ("tail", "previous", "warm")}
+        seen=header["seen"], learning=learning, **{name: arrays[name] for name in ("tail", "previous", "warm")}
     )
+    if family is Live and not learning:
+        monitor._family = Tolerant
     if header["ready"]:
-        template = monitor._running if monitor.ready else monitor._start(arrays["warm"])
+        if learning:
+            template = monitor._learning().started(_live_model(arrays))
+        else:
+            template = monitor._running if monitor.ready else monitor._start(arrays["warm"])
+        if header["version"] < 3:  # all the streams had one threshold
+            arrays[".log_odds"] = np.full(len(memory.previous), arrays[".log_odds"])
         # A monitor that began in version 1 still has its grid's points.
         template = migration.with_stored_points(template, arrays, header.get("renews"))
         if header["version"] == 1:
@@ -103,7 +149,11 @@ def _rebuild(cls: Any, header: dict[str, Any], arrays: dict[str, Any], path: Pat
             for ours, leaf in zip(leaves, wanted.values(), strict=True)
         ):
             raise InputError(f"The arrays in {path} do not fit its model. Pass the model that it was saved with.")
-        memory = monitor._running_as(memory, jax.tree.unflatten(jax.tree.structure(template), leaves))
+        memory = memory.running_as(jax.tree.unflatten(jax.tree.structure(template), leaves))
     monitor._options = dataclasses.replace(monitor._options, threshold=options["threshold"])
-    monitor._memory, monitor._names = memory, header.get("names")
+    monitor._memory, monitor._names, monitor._learner = memory, header.get("names"), None
+    if form := header.get("form"):
+        monitor._form = Form(**form | {"timing": form["timing"] and Timing(*form["timing"])})
+    if monitor._family is Tolerant and not monitor.ready:
+        monitor._go_on_learning()
     return monitor

@@ -1,20 +1,20 @@
 """Watching live streams in fixed memory."""
 
-import dataclasses
-import math
+import copy
 import operator
 import threading
+from collections.abc import Hashable, Sequence
 from typing import Any, Self
 
 import jax
 import numpy as np
 
+from cppjax.accounts.live.model import Live
 from cppjax.accounts.stream import Tolerant
 from cppjax.engine import compiling, placement, resources, unknowns
 from cppjax.engine.arrays import as_array, probability, whole_number
 from cppjax.engine.batch import (
     ModelLike,
-    along_time,
     chances_of,
     family_of,
     prepare,
@@ -29,9 +29,11 @@ from cppjax.hazards import STREAM_AGES, Chances, Hazard
 from cppjax.inference.predictive import Predictive, known_columns
 from cppjax.models import Model
 from cppjax.models.numerical import awaits_columns, suited
-from cppjax.monitoring import calibration
 from cppjax.monitoring.alarm import Alarm
-from cppjax.monitoring.packed import Packed
+from cppjax.monitoring.calibration import Calibration
+from cppjax.monitoring.history import Form, History
+from cppjax.monitoring.learning import WINDOW, Learner, Learning
+from cppjax.monitoring.options import Options
 from cppjax.monitoring.running import Memory, Running, Stepper
 from cppjax.numerics.scope import scope
 from cppjax.recursions import filter as filtering
@@ -41,33 +43,24 @@ from cppjax.recursions.tracking import Estimate, estimates
 from cppjax.tables.atomic import PathLike
 
 
-@dataclasses.dataclass(frozen=True)
-class Options:
-    hazard: Any
-    streams: int | None
-    candidates: int
-    false_alarms: float
-    threshold: float | None
-    recent: int
-    warmup: int
-    dtype: str = "float64"
-
-
 class Monitor:
     """Filters one stream or many, a value or a block at a time, and raises one alarm for each change.
 
     Args:
-        model: A model. A family or its name is scaled to each stream's first values. By default those also say
-            whether to allow for rounding, correlation and long tails.
+        model: A model. A family or its name is scaled to each stream's first values. By default each stream gets
+            an account as in `detect`, which is chosen again as values arrive.
         hazard: The prior probability of a change at each value; or `hazards.lengths` or `hazards.min_length`.
         streams: How many streams advance together; None for one, whose results have no batch axis.
         candidates: The starts kept, as in `pruned`.
-        false_alarms: False alarms a value, to which the threshold is calibrated at the start.
+        false_alarms: False alarms a value, to which each stream's threshold is calibrated.
         threshold: Instead, the probability of a recent change above which to raise an alarm.
         recent: How many values back a change still counts as recent. One that takes longer to show raises no alarm.
-        warmup: How many values a family is scaled to. They are filtered too, once they have all arrived.
+        warmup: How many values the model is first chosen from. They are filtered too, once they have all arrived.
         dtype: float64 or float32. By default it is float64 if the device has that.
     """
+
+    _form = Form()  # of the history
+    _learner: Learner | None = None
 
     def __init__(
         self,
@@ -84,11 +77,11 @@ class Monitor:
     ) -> None:
         if dtype not in (None, "float32", "float64", np.float32, np.float64, float):
             raise InputError(f"dtype must be float32 or float64, not {dtype!r}.")
-        self._family = Tolerant if model is None or model == "auto" else family_of(model)
-        unknowns.require_none(Tolerant if awaits_columns(self._family) else self._family, hazard)
+        self._family = Live if model is None or model == "auto" else family_of(model)
+        unknowns.require_none(Live if awaits_columns(self._family) else self._family, hazard)
         self._stepper: Stepper | None = None
         self._updating = threading.Lock()
-        self._names: list[str] | None = None  # of the streams' columns, which the command line sets
+        self._names: list[str] | None = None  # of the streams or their columns, from a history or the command line
         with scope():
             hazard = chances_of(hazard, None, STREAM_AGES) if isinstance(hazard, Hazard) else hazard
         size = 1 if streams is None else whole_number("streams", streams)
@@ -103,19 +96,69 @@ class Monitor:
             whole_number("warmup", warmup, 2),
             placement.float_type(np.dtype(dtype), device).name,
         )
-        self._shape: tuple[int, ...] = () if streams is None else (size,)
-        needed = 8.0 * size * (40 * candidates + 4 * recent + 2 * warmup)
+        self._shape = self._options.shape
+        needed = (
+            8.0 * size * (40 * candidates + 4 * recent + 2 * warmup + 4 * max(WINDOW, warmup) * (self._family is Live))
+        )
         resources.refuse_above(needed, resources.host_budget(), "This monitor", "Use fewer streams or candidates.")
         self._memory = Memory(0, np.zeros((size, 0)), np.zeros(size, np.int64), np.zeros(0), None)
         if isinstance(self._family, Model) and not awaits_columns(self._family):
             self._start_from_prior()
         else:
             self._prepare(np.zeros((size, 1)), None)
+        if self._family is Live:
+            self._memory = self._memory._replace(
+                learning=Learning.begun(size, self._options.warmup, self._options.recent)
+            )
+
+    @classmethod
+    def from_history(
+        cls,
+        history: object,
+        model: ModelLike = None,
+        hazard: Any = 0.001,
+        *,
+        columns: Hashable | Sequence[Hashable] = None,
+        time: Hashable = None,
+        by: Hashable | Sequence[Hashable] = None,
+        **options: Any,
+    ) -> Self:
+        """A monitor that has seen these values, and carries on from the last with their scale, seasons and noise.
+
+        Changes in the history raise no alarm. Indices count from its first value.
+
+        Args:
+            history: Anything that `detect` takes. Several series become streams, each with its own account.
+            model: As in `Monitor`. A family is scaled to the whole history.
+            hazard: As in `Monitor`.
+            columns: As in `detect`, like `time` and `by`.
+            time: A table's time column.
+            by: The columns that name the streams in a long table.
+            **options: The other options of `Monitor`.
+        """
+        is_named = model is not None and model != "auto"
+        past = History.of(history, is_named and takes_rows(family_of(model)), columns, time, by, is_whole=is_named)
+        streams, count = past.values.shape[:2]
+        if options.get("streams") not in (None, streams):
+            raise InputError(f"streams is {options['streams']}, but the history has {streams}. Leave it out.")
+        if past.is_batch:
+            options["streams"] = streams
+        monitor = cls(model, hazard, **options)
+        monitor._form, monitor._names, recent = past.form, past.names, monitor._options.recent
+        if not is_named:
+            learning = Learning.begun(streams, count, recent, past.skipped, past.clock.calendar)
+            memory = monitor._memory._replace(seen=past.skipped, learning=learning)
+            monitor._memory = monitor._learning().advanced(memory, past.values, past.clock.places[:-1])[0]
+        else:
+            monitor._advance(past.values.reshape(monitor._shape + past.values.shape[1:]), None, count)
+        return monitor
 
     def __getstate__(self) -> dict[str, Any]:
         """In NumPy arrays alone, since JAX narrows float64 as it unpickles."""
         memory = self._memory
-        state = vars(self) | {"_stepper": None, "_memory": memory._replace(running=None), "_updating": None}
+        # A shallow copy must not write into the same window.
+        kept = memory._replace(running=None, learning=copy.deepcopy(memory.learning))
+        state = vars(self) | {"_stepper": None, "_learner": None, "_memory": kept, "_updating": None}
         return state | {"running": memory.running and Running.of(memory.running)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -129,16 +172,29 @@ class Monitor:
                 )
             running = Running.of(packed)
         if running:
-            self._memory = self._running_as(self._memory, running)
+            log_odds = np.full(len(running.quiet_until), running.log_odds)  # release 0.2 had one for all
+            self._memory = self._memory.running_as(running._replace(log_odds=log_odds))
+        elif self._family is Tolerant:
+            self._go_on_learning()
+
+    def _go_on_learning(self) -> None:
+        """For a default monitor of release 0.2 that was still in its warm-up, and so had chosen nothing."""
+        memory, options = self._memory, self._options
+        learning = Learning.begun(len(memory.tail), options.warmup, options.recent)
+        learning.values[: memory.seen], learning.places[: memory.seen] = memory.tail.T, np.arange(memory.seen)
+        self._family, self._memory = Live, memory._replace(learning=learning, tail=memory.tail[:, :0])
+
+    def _learning(self) -> Learner:
+        if self._learner is None:
+            with scope():
+                hazard = self._prepare(np.zeros((len(self._memory.previous), 1)), None).series.hazard
+            self._learner = Learner(self._options, hazard)
+        return self._learner
 
     def _start_from_prior(self) -> None:
         event = () if self._family.columns is None else (self._family.columns,)
         nothing = np.full((len(self._memory.previous), 1, *event), np.nan)
-        self._memory = self._running_as(self._memory._replace(tail=nothing[:, :0], warm=nothing), self._start(nothing))
-
-    @staticmethod
-    def _running_as(memory: Memory, running: Running) -> Memory:
-        return memory._replace(running=running.packed(), model=along_time(running.model))
+        self._memory = self._memory._replace(tail=nothing[:, :0], warm=nothing).running_as(self._start(nothing))
 
     def _prepare(self, values: np.ndarray, family: Any) -> Any:
         values = values.reshape(self._shape + values.shape[1:]).astype(self._options.dtype)
@@ -148,30 +204,21 @@ class Monitor:
         return batch
 
     def _start(self, warm: np.ndarray) -> Running:
-        options, slots, dtype = (
-            self._options,
-            filtering.slots_for(self._options.candidates),
-            np.dtype(self._options.dtype),
-        )
+        options, slots, dtype = self._options, self._options.slots, np.dtype(self._options.dtype)
         with progress_bar("Starting the monitor") as report, scope():
             series = with_draws(proposed(self._prepare(warm, self._family)), share=0.5, stream=True).series
             needed = 4.0 * dtype.itemsize * len(warm) * slots * stats_size(series.model)
             resources.refuse_above(needed, resources.host_budget(), "This monitor", "Use fewer streams or candidates.")
             state = compiling.call(filtering.initial_states, series.model, slots=slots, dtype=dtype)
-            running = Running(series.model, series.hazard, dtype.type(0), state, np.ones(len(warm), np.int32))
-            if options.threshold is not None:
-                return running._replace(log_odds=dtype.type(math.log(options.threshold / (1 - options.threshold))))
-            with alongside(lambda: self._stepper_for(running.packed(), series.x.shape[2:])):
-                report(0.1)
-                log_odds = calibration.log_odds_for(
-                    options.false_alarms, series.model, series.hazard, series.x, slots, options.recent
-                )
-            return running._replace(log_odds=dtype.type(log_odds))
-
-    def _stepper_for(self, running: tuple[Packed, Packed], event: tuple[int, ...]) -> Stepper:
-        options = self._options
-        device = placement.device_for(math.prod(self._shape) * options.candidates, options.dtype == "float64")
-        return Stepper(running, self._shape, event, options.dtype, options.recent, device)
+            running = Running(
+                series.model, series.hazard, np.zeros(len(warm), dtype), state, np.ones(len(warm), np.int32)
+            )
+            if options.log_odds is not None:
+                return running._replace(log_odds=np.full(len(warm), options.log_odds, dtype))
+            with alongside(lambda: options.stepper(running.packed(), series.x.shape[2:])):
+                calibration = Calibration(options.false_alarms, series.model, series.hazard, slots, options.recent)
+                log_odds = calibration.after(np.asarray(series.x)[:, -options.warmup :], report)
+            return running._replace(log_odds=log_odds.astype(dtype))
 
     def _as_block(self, values: Any) -> np.ndarray:
         """The values as (streams, time, ...)."""
@@ -189,13 +236,24 @@ class Monitor:
             )
         return block if lead else block[None]
 
-    def update(self, values: Any) -> list[Alarm]:
+    def update(self, values: Any, time: Any = None) -> list[Alarm]:
         """Take one value for each stream, or a block with time after the streams' axis. Returns new alarms.
 
         NaN is missing. If any value is rejected, the monitor is left as it was.
+
+        Args:
+            values: The values. After `from_history` they may also be labelled, as the history was.
+            time: Their time or times, if the history had times. Without any, each value follows the last by one step.
         """
         with self._updating:
-            return [] if self._took_quietly(values) else self._advance(values)
+            if self._form.has_history and not isinstance(values, float | np.ndarray):
+                values, own_time = self._form.unpacked(
+                    values, self._names or (), bool(self._shape), takes_rows(self._family)
+                )
+                time = own_time if time is None and self._form.timing else time
+            if time is not None and not self._form.timing:
+                raise InputError("time= needs a monitor from a history that had times. Use NaN for each value missed.")
+            return [] if self._took_quietly(values) else self._advance(values, time, self._options.warmup)
 
     def _took_quietly(self, values: object) -> bool:
         stepper, memory = self._stepper, self._memory
@@ -211,7 +269,7 @@ class Monitor:
             return True
         return False
 
-    def _advance(self, values: Any) -> list[Alarm]:
+    def _advance(self, values: Any, time: Any, warmup: int) -> list[Alarm]:
         if awaits_columns(self._family):
             rank = np.ndim(values) - len(self._shape)
             is_rows = rank > (not takes_rows(self._family))
@@ -223,19 +281,26 @@ class Monitor:
             raise InputError(f"A monitor counts up to {MAX_LENGTH:,} values. Start a new one.")
         if not block.size:
             return []
+        if memory.learning:
+            self._memory, alarms = self._learning().advanced(
+                memory,
+                block,
+                self._form.places(time, memory.learning.place_before(memory.seen), block.shape[1], self._shape),
+            )
+            return alarms
         if memory.running is None:
             block = np.concatenate([memory.tail, block], 1) if memory.seen else block
-            warm = block[:, : self._options.warmup]
-            if warm.shape[1] < self._options.warmup:
-                self._prepare(warm, None if self._family is Tolerant else self._family)
+            warm = block[:, :warmup]
+            if warm.shape[1] < warmup:
+                self._prepare(warm, self._family)
                 self._memory = memory._replace(seen=warm.shape[1], tail=warm.copy())
                 return []
-            memory = self._running_as(Memory(0, block[:, :0], memory.previous, warm.copy(), None), self._start(warm))
+            memory = Memory(0, block[:, :0], memory.previous, warm.copy(), None).running_as(self._start(warm))
         if memory.running and _is_unscaled(memory.model):
             running: Any = Running.of(memory.running)
-            memory = self._running_as(memory, running._replace(model=running.model.rescaled(block)))
+            memory = memory.running_as(running._replace(model=running.model.rescaled(block)))
         assert memory.running is not None
-        self._stepper = self._stepper or self._stepper_for(memory.running, block.shape[2:])
+        self._stepper = self._stepper or self._options.stepper(memory.running, block.shape[2:])
         self._memory, alarms = self._stepper.advanced(memory, block)
         return alarms
 
@@ -274,20 +339,39 @@ class Monitor:
         return np.asarray(array).reshape(self._shape + array.shape[1:])[()]
 
     @property
+    def names(self) -> tuple[str, ...] | None:
+        """The streams' names, if the history gave any. An alarm's `stream` is a position among them."""
+        return None if self._names is None else tuple(self._names)
+
+    @property
+    def accounts(self) -> tuple[str, ...]:
+        """What each stream is now taken to be, in words. There are none in the warm-up, or if a model was named."""
+        return self._memory.learning.accounts if self._memory.learning else ()
+
+    @property
+    def thresholds(self) -> Any:
+        """For each stream, the probability of a recent change above which an alarm is raised."""
+        return self._shaped(1 / (1 + np.exp(-self._running.log_odds.astype(float))))
+
+    @property
     def threshold(self) -> float:
-        """The probability of a recent change above which an alarm is raised."""
-        return 1 / (1 + math.exp(-float(self._running.log_odds)))
+        """The median of `thresholds`."""
+        return float(np.median(self.thresholds))
+
+    def _state(self) -> State:
+        state, learning = self._running.state, self._memory.learning
+        return learning.from_the_start(state, self._memory.previous) if learning else state
 
     @property
     def starts(self) -> tuple[np.ndarray, np.ndarray]:
         """P(i+) in fixed memory: the candidate indices, and their probabilities, which are 0 for spare slots."""
-        state = self._running.state
+        state = self._state()
         return self._shaped(state.start), np.exp(self._shaped(state.log_weight))
 
     @property
     def last(self) -> np.ndarray:
         """P(i+) for every index so far. It grows with the stream; `starts` does not."""
-        state = self._running.state
+        state = self._state()
         streams, n = len(state.start), max(self.seen, 1)
         resources.refuse_above(8.0 * streams * n, resources.host_budget(), "P(i+) at every index", "Use .starts.")
         own = [jax.tree.map(operator.itemgetter(k), state) for k in range(streams)]
@@ -300,7 +384,8 @@ class Monitor:
     @property
     def changed(self) -> Any:
         """The probability of at least one change so far."""
-        return 1 - self.starts[1][..., 0]
+        index, chance = self.starts
+        return 1 - chance[..., 0] * (index[..., 0] == 0)
 
     @property
     def changed_recently(self) -> Any:
@@ -314,15 +399,26 @@ class Monitor:
         with scope():
             coverage = running.log_odds.dtype.type(probability("coverage", coverage))
             work = interval_cost(running.model) * sum(leaf.size for leaf in jax.tree.leaves(running.state))
-            return jax.tree.map(
+            each = jax.tree.map(
                 self._shaped, compiling.call(_estimates, running.model, running.state, coverage, work=work)
             )
+        if not (learning := self._memory.learning):
+            return each
+        outward, level = learning.levels(self._shape).outward, each["mean"].mean
+        spreads = ((outward(level + sigma) - outward(level - sigma)) / 2 for sigma in each["sigma"])
+        return {"mean": Estimate(*map(outward, each["mean"])), "sigma": Estimate(*spreads)}
 
     def predict(self, *, known: Any = None) -> Predictive:
         """The distribution of the next value. `known` is as in `cppjax.predict`."""
-        running = self._running
+        running, learning, restoring = self._running, self._memory.learning, None
+        if learning and learning.gauges:
+            if known is not None:
+                raise InputError("For a monitor with no model named, known= must hold nothing.")
+            shared, known = learning.known(self._form.places(None, learning.place_before(self.seen), 1, self._shape)[0])
+            restoring, known = learning.gauges.restoring(shared, self._shape), known.reshape(*self._shape, -1)
         known = known_columns(running.model, known, self._shape, running.log_odds.dtype, np)
-        return Predictive(Forecast(running.model, running.state, running.hazard, known), self._shape, True)
+        forecast = Forecast(running.model, running.state, running.hazard, known)
+        return Predictive(forecast, self._shape, True, _restoring=restoring)
 
 
 def _is_unscaled(model: Model | None) -> bool:

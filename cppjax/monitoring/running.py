@@ -1,10 +1,11 @@
 """A monitor's state once its model is known, and how a block of values advances it."""
 
 import contextlib
+import functools
 import math
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,24 +13,26 @@ import numpy as np
 
 from cppjax import forks
 from cppjax.engine import compiling
-from cppjax.engine.batch import unusable_values, value_problem
+from cppjax.engine.batch import along_time, unusable_values, value_problem
 from cppjax.engine.progress import progress_bar
 from cppjax.engine.series_error import SeriesError
 from cppjax.errors import AccuracyWarning
 from cppjax.models import Model
 from cppjax.models.error_bars import takes_any_number
-from cppjax.monitoring import alarm
-from cppjax.monitoring.alarm import Alarm
+from cppjax.monitoring import alarm, shifts
+from cppjax.monitoring.alarm import Alarm, Raised
 from cppjax.monitoring.packed import Packed
 from cppjax.numerics.scope import is_guarded, scope
-from cppjax.numerics.summaries import average
 from cppjax.recursions.filter import State
+
+if TYPE_CHECKING:
+    from cppjax.monitoring.learning import Learning
 
 RESOLUTION_CHECK_EVERY = 256
 
 
 class Running(NamedTuple):
-    """The filter once its model is known. Every array has a leading axis of streams, but the threshold."""
+    """The filter once its model is known. Every array has a leading axis of streams."""
 
     model: Model
     hazard: Any
@@ -59,6 +62,10 @@ class Memory(NamedTuple):
     warm: np.ndarray  # the values that the model was scaled to
     running: tuple[Packed, Packed] | None
     model: Any = None  # on the host, to check values without a trip to the device
+    learning: "Learning | None" = None  # which has the values instead, if no model was named
+
+    def running_as(self, running: Running) -> "Memory":
+        return self._replace(running=running.packed(), model=along_time(running.model))
 
 
 class Stepper:
@@ -85,7 +92,7 @@ class Stepper:
 
     def quietly(self, memory: Memory, value: float) -> Memory | None:
         """`advanced` for one float64 value of one stream, in few Python steps; None if more is called for."""
-        seen, tail, previous, warm, running, model = memory
+        seen, tail, previous, warm, running, model, _ = memory
         if running is None or not takes_any_number(model) or not (seen + 1) % RESOLUTION_CHECK_EVERY:
             return None
         forks.refuse_if_stranded()
@@ -98,45 +105,50 @@ class Stepper:
             after = Memory(seen + 1, tail, previous, warm, (running[0], carry), model)
             return None if np.asarray(records).item(0) else after
 
-    def advanced(self, memory: Memory, block: np.ndarray) -> tuple[Memory, list[Alarm]]:
-        is_long = block.shape[1] > self.size
+    def run(
+        self, running: tuple[Packed, Packed], block: np.ndarray, seen: int, check: Callable[[], None] = lambda: None
+    ) -> tuple[tuple[Packed, Packed], list[Raised]]:
+        """Takes a block `(time, stream, ...)` whose first index is `seen`. `check` may explain a failure."""
+        (settings, carry), raised = running, []
+        is_long = len(block) > self.size
         with scope(), progress_bar("Updating") if is_long else contextlib.nullcontext(lambda fraction: None) as report:
-            return self._advanced(memory, block, report)
+            if isinstance(next(iter(settings.vectors.values())), np.ndarray):
+                settings, carry = jax.device_put((settings, carry), self.device)
+            if self.blank.itemsize == 4:
+                with np.errstate(over="ignore"):
+                    block = block.astype(np.float32)
+            for low in range(0, len(block), self.size):
+                padded, taken = self.blank.copy(), min(self.size, len(block) - low)
+                padded[:taken], padded[-1] = block[low : low + taken], taken
+                carry, records = self.program(settings, carry, padded)
+                report(low / len(block))
+                ages, log_odds = np.asarray(records)
+                for k, stream in np.argwhere(ages).tolist() if np.count_nonzero(ages) else ():
+                    index = seen + low + k
+                    if ages[k, stream] < 0:
+                        check()
+                        reason = f"has a value at index {index} that is impossible, or overflows, under this model."
+                        raise SeriesError(stream, self.shape, reason)
+                    chance = 1 / (1 + math.exp(-log_odds[k, stream]))
+                    raised.append(Raised(stream, index, index + 1 - int(ages[k, stream]), chance))
+        return (settings, carry), raised
 
-    def _advanced(
-        self, memory: Memory, block: np.ndarray, report: Callable[[float], None]
-    ) -> tuple[Memory, list[Alarm]]:
+    def advanced(self, memory: Memory, block: np.ndarray) -> tuple[Memory, list[Alarm]]:
+        """For a named model, and a block `(stream, time, ...)`."""
         assert memory.running is not None
-        (settings, carry), count, previous = memory.running, block.shape[1], memory.previous
-        if isinstance(next(iter(settings.vectors.values())), np.ndarray):
-            settings, carry = jax.device_put((settings, carry), self.device)
+        count, check = block.shape[1], functools.partial(self._check, block, memory)
         if not takes_any_number(memory.model):
-            self._check(block, memory)
-        tail, alarms = np.concatenate([memory.tail, block], 1), []
-        if self.blank.itemsize == 4:
-            with np.errstate(over="ignore"):
-                block = block.astype(np.float32)
-        for low in range(0, count, self.size):
-            padded, taken = self.blank.copy(), min(self.size, count - low)
-            padded[:taken], padded[-1] = block[:, low : low + taken].swapaxes(0, 1), taken
-            carry, records = self.program(settings, carry, padded)
-            report(low / count)
-            ages, log_odds = np.asarray(records)
-            for k, stream in np.argwhere(ages) if np.count_nonzero(ages) else ():
-                index = int(memory.seen + low + k)
-                if ages[k, stream] < 0:
-                    self._check(tail[:, -count:], memory)
-                    reason = f"has a value at index {index} that is impossible, or overflows, under this model."
-                    raise SeriesError(stream, self.shape, reason)
-                location, origin = index + 1 - int(ages[k, stream]), memory.seen - memory.tail.shape[1]
-                values = tail[stream, max(location - self.recent, previous[stream]) - origin : index + 1 - origin]
-                shift = _shift(values[: location - index - 1], values[location - index - 1 :], memory.model)
-                chance = 1 / (1 + math.exp(-log_odds[k, stream]))
-                alarms.append(Alarm(int(stream), index, location, chance, "down" if shift < 0 else "up", shift))
-                previous = np.where(np.arange(len(previous)) == stream, location, previous)
-        running, latest = (settings, carry), tail[:, -2 * self.recent :]
+            check()
+        running, raised = self.run(memory.running, block.swapaxes(0, 1), memory.seen, check)
+        tail, origin = np.concatenate([memory.tail, block], 1), memory.seen - memory.tail.shape[1]
+
+        def shift(stream: int, first: int, cut: int, stop: int) -> shifts.Shift:
+            return shifts.under_family(tail[stream, first - origin : stop - origin], cut, memory.model)
+
+        alarms, previous = described(raised, memory.previous, self.recent, shift)
         if (memory.seen + count) // RESOLUTION_CHECK_EVERY > memory.seen // RESOLUTION_CHECK_EVERY:
             _warn_if_unresolved(memory.model, running)
+        latest = tail[:, -2 * self.recent :]
         latest = latest.copy() if count > self.recent else latest  # a view would keep a long block alive
         return Memory(memory.seen + count, latest, previous, memory.warm, running, memory.model), alarms
 
@@ -146,11 +158,19 @@ class Stepper:
             raise SeriesError(stream, self.shape, value_problem(block[stream], k, memory.model, memory.seen))
 
 
-def _shift(before: np.ndarray, after: np.ndarray, model: Model) -> float:
-    modelled = slice(-model.given or None)
-    means = [average(side.reshape(len(side), -1)[:, modelled].T, np.nan) for side in (before, after)]
-    shifts = means[1] - means[0]
-    return float(shifts[np.nan_to_num(abs(shifts)).argmax()])
+def described(
+    raised: list[Raised], previous: np.ndarray, recent: int, shift: Callable[[int, int, int, int], shifts.Shift]
+) -> tuple[list[Alarm], np.ndarray]:
+    """The alarms, and each stream's latest location.
+
+    `shift` takes a stream, the first index to look at, how many values precede the change, and the index to stop at.
+    """
+    alarms, previous = [], previous.copy() if raised else previous
+    for each in raised:
+        first = min(max(each.location - recent, int(previous[each.stream])), each.location)
+        alarms.append(each.of(*shift(each.stream, first, each.location - first, each.index + 1)))
+        previous[each.stream] = each.location
+    return alarms, previous
 
 
 @jax.vmap
@@ -169,5 +189,5 @@ def _warn_if_unresolved(model: Model, packed: tuple[Packed, Packed]) -> None:
             "The current segment's posterior is narrower than the grid of points that integrates it. Raise draws= "
             "or nodes=, narrow the prior, or use a closed-form family.",
             AccuracyWarning,
-            stacklevel=6,
+            stacklevel=5,
         )

@@ -91,12 +91,21 @@ def blank_stats(model: Model, start: Array, dtype: Any) -> Stats:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype)[..., None], stats)
 
 
+def next_stats(model: Model, state: State) -> Stats:
+    """`blank_stats` for a segment that opens at the next value. A model may start it from the likeliest before it."""
+    if not model._follows:
+        return blank_stats(model, state.seen, state.log_weight.dtype)
+    likeliest = jnp.argmax(state.log_weight)
+    before = jax.tree.map(lambda leaf: lax.dynamic_index_in_dim(leaf, likeliest, -1, keepdims=False), state.stats)
+    return jax.tree.map(lambda leaf: leaf[..., None], model._following(before))
+
+
 def absorb(model: Model, state: State, row: Array) -> tuple[State, Array]:
     """Add one row to every slot. Returns its log density under each; weights and `seen` are the caller's."""
     value, known, missing = split_row(model, row)
-    stats, log_density = over_slots(
-        lambda stats, at: (model.add(stats, value, at), model.log_predictive(stats, value, at)), state, known
-    )
+    # XLA finds the work that `add` and `log_predictive` share, but not across the barriers of a model that follows.
+    step = model._step if model._follows else functools.partial(Model._step, model)
+    stats, log_density = over_slots(lambda stats, at: step(stats, value, at), state, known)
     ignored = missing | is_unscored(model, state.past) if model._unscored else missing
     state = state._replace(stats=select(ignored, state.stats, stats), past=remember(state.past, value, missing))
     return state, jnp.where(ignored, 0, log_density)
@@ -124,13 +133,13 @@ def stepper(model: Model, hazard: Any, dtype: Any) -> Callable[[State, Array, An
     A step that is not active takes a missing row and changes nothing, which is how short series wait.
     """
     # What does not change from step to step is worked out once.
-    blank = None if is_numerical(model) else blank_stats(model, jnp.int32(1), dtype)
+    blank = None if is_numerical(model) or model._follows else blank_stats(model, jnp.int32(1), dtype)
     constant = None if isinstance(hazard, Chances) else log_chances(hazard, 0, 0)
 
     def step(state: State, row: Array, active: Any) -> tuple[State, Array]:
         seen = state.seen
         opens = active & (seen > 0)
-        fresh = blank_stats(model, seen, dtype) if blank is None else blank
+        fresh = next_stats(model, state) if blank is None else blank
         state = state._replace(stats=select(state.start >= jnp.maximum(seen, 1), fresh, state.stats))
         if constant is None:
             log_stay = jnp.zeros((), dtype)

@@ -12,7 +12,7 @@ from cppjax.models.base import Model, contexts
 from cppjax.models.lazy import laws
 from cppjax.models.series import Series
 from cppjax.numerics.quantiles import invert
-from cppjax.recursions.filter import State, blank_stats, log_prior_step, over_slots
+from cppjax.recursions.filter import State, log_prior_step, next_stats, over_slots
 
 YOUNG = 3  # values in the oldest segment for which a numerical model places its draws anew; see `engine.surprises`
 
@@ -78,7 +78,7 @@ def with_next_start(forecast: Forecast) -> State:
     """The filter with one more slot, for a change at the next value, and the weights that hold before it is seen."""
     model, state, hazard = forecast[:3]
     opening, staying = log_prior_step(hazard, state)
-    blank = blank_stats(model, state.seen, state.log_weight.dtype)
+    blank = next_stats(model, state)
     return state._replace(
         stats=jax.tree.map(lambda *both: jnp.concatenate(both, -1), state.stats, blank),
         log_weight=jnp.where(state.seen > 0, jnp.append(staying, opening), jnp.append(state.log_weight, -jnp.inf)),

@@ -1,22 +1,57 @@
 """The default monitor, calibration and all, on every kind of stream in the study."""
 
+import numpy as np
 import pytest
 from scipy import stats
 
 import cppjax
-from validation.streams import null_kinds
+from validation.stream_kinds import KINDS, hourly_rates
 
-STREAMS = null_kinds((64, 2000))
-HIDDEN_BY_THE_WARM_UP = ("Student-t(3)", "AR(1), 0.5", "AR(1), 0.8", "a random walk")
-KNOWN_MISS = pytest.mark.xfail(strict=True, raises=AssertionError, reason="50 values can hide this noise law")
+_rng = np.random.default_rng(0)
+STREAMS = {kind: draw(_rng, (64, 2000)) for kind, draw in KINDS.items()}
 
 
-@pytest.mark.parametrize(
-    "kind", [pytest.param(kind, marks=[KNOWN_MISS] * (kind in HIDDEN_BY_THE_WARM_UP)) for kind in STREAMS]
-)
+def most_alarms(values, rate=1e-4):
+    return stats.poisson(rate * values).isf(1e-3)
+
+
+@pytest.mark.parametrize("kind", STREAMS)
 def test_no_more_false_alarms_than_were_promised(kind):
-    alarms = cppjax.Monitor(streams=64).update(STREAMS[kind])
-    assert len(alarms) <= stats.poisson(1e-4 * STREAMS[kind].size).isf(1e-3)
+    assert len(cppjax.Monitor(streams=64).update(STREAMS[kind])) <= most_alarms(STREAMS[kind].size)
+
+
+@pytest.mark.parametrize(("model", "share"), [(None, 0.95), ("bernoulli", 0.75)])
+def test_rare_ones_keep_the_rate_and_their_rise_is_seen(model, share):
+    """The family's prior is scaled to the warm-up, so it may find a rate of 30% hard to believe."""
+    x = np.random.default_rng(1).random((64, 1150)) < np.repeat([0.05, 0.3], [1000, 150])
+    watch = cppjax.Monitor(model, streams=64)
+    assert len(watch.update(x[:, :1000])) <= most_alarms(64_000)
+    seen = {alarm.stream for alarm in watch.update(x[:, 1000:]) if alarm.direction == "up"}
+    assert len(seen) >= stats.binom(64, share).ppf(0.01)
+
+
+def test_hourly_counts_keep_the_rate_and_a_drop_is_seen_within_a_day():
+    x = np.random.default_rng(2).poisson(hourly_rates(2024) * np.repeat([1, 0.6], [2000, 24]), (64, 2024))
+    watch = cppjax.Monitor.from_history(x[:, :672])
+    assert len(watch.update(x[:, 672:2000])) <= most_alarms(64 * 1328)
+    assert len({alarm.stream for alarm in watch.update(x[:, 2000:]) if alarm.size < 0}) >= 61
+
+
+def test_an_odd_stream_makes_no_other_cautious():
+    x = np.stack([STREAMS["normal"][0], STREAMS["exponential"][0]])[:, :500]
+    both, alone = cppjax.Monitor.from_history(x), cppjax.Monitor.from_history(x[0])
+    assert both.thresholds[0] == alone.threshold < 0.9 < both.thresholds[1]
+
+
+class Unhelpful(cppjax.models.Poisson):
+    def simulate_after(self, seen, rng, shape):
+        return rng.poisson(rng.exponential(3, shape))
+
+
+def test_a_family_simulates_itself():
+    """These copies are far noisier than a Poisson stream, so the threshold must rise."""
+    plain, wary = (cppjax.Monitor(model(3, 1), false_alarms=1e-3) for model in (cppjax.models.Poisson, Unhelpful))
+    assert plain.threshold < 0.6 and wary.threshold > 0.95
 
 
 def test_a_monitor_with_no_arguments_calibrates_itself_and_sees_a_step():
@@ -25,5 +60,5 @@ def test_a_monitor_with_no_arguments_calibrates_itself_and_sees_a_step():
     assert abs(alarm.location - 400) <= 2
     assert 400 <= alarm.index < 410
     stricter = cppjax.Monitor(false_alarms=1e-6)
-    stricter.update(x[:50])
+    stricter.update(x[:400])
     assert 0.5 <= watch.threshold < stricter.threshold < 1

@@ -1,4 +1,5 @@
 import json
+import pickle
 from pathlib import Path
 
 import numpy as np
@@ -94,7 +95,7 @@ def test_truncated_foreign_and_newer_files_get_clear_errors(tmp_path):
         path.write_bytes(content)
         with pytest.raises(InputError, match="truncated"):
             Monitor.load(path)
-    np.savez(path, header=np.frombuffer(json.dumps({"format": "cppjax-monitor", "version": 3}).encode(), np.uint8))
+    np.savez(path, header=np.frombuffer(json.dumps({"format": "cppjax-monitor", "version": 4}).encode(), np.uint8))
     with pytest.raises(InputError, match="Upgrade"):
         Monitor.load(path)
 
@@ -129,11 +130,32 @@ def test_version_1_checkpoints_of_other_models_resume_as_they_did(name, tmp_path
     )
 
 
-def test_a_version_2_checkpoint_resumes():
-    resumed, fresh = Monitor.load("tests/fixtures/monitor_v2.npz"), Monitor(**OPTIONS)
-    resumed.update(X[50:])
-    fresh.update(X)
-    assert_allclose(resumed.last, fresh.last, atol=1e-10)
+def test_a_version_2_checkpoint_resumes_with_its_own_model(tmp_path):
+    """The expected values are what release 0.2 gave."""
+    expected = json.loads(Path("tests/fixtures/monitor_v2_resumed.json").read_text())
+    Monitor.load("tests/fixtures/monitor_v2.npz").save(tmp_path / "state")
+    resumed = Monitor.load(tmp_path / "state")
+    assert [list(alarm[:3]) for alarm in resumed.update(X[50:])] == expected["alarms"]
+    assert_allclose(resumed.last, expected["last"], atol=1e-10)
+
+
+def test_a_version_2_checkpoint_of_a_constant_stream_still_takes_its_first_move_for_its_unit():
+    alarms = Monitor.load("tests/fixtures/monitor_v2_constant.npz").update([2 + X[:90] / 1000, X[60:150]])
+    assert [alarm[:3] for alarm in alarms] == [(1, 61, 60), (0, 71, 60), (0, 121, 120), (1, 123, 120)]
+
+
+def test_a_version_2_checkpoint_in_its_warm_up_loses_no_value():
+    resumed, fresh = Monitor.load("tests/fixtures/monitor_v2_warming.npz"), Monitor(candidates=16, threshold=0.99)
+    assert resumed.update(X[20:]) == fresh.update(X) != []
+    assert_array_equal(resumed.last, fresh.last)
+
+
+def test_an_alarm_is_still_a_tuple_of_six_and_keeps_its_kind():
+    x = np.random.default_rng(0).normal(size=120) * np.repeat([0.1, 0.001], [80, 40])
+    (alarm,) = Monitor(models.Normal(beta=1e-4, kappa=0.1), 0.01, **OPTIONS).update(x)
+    *_, direction, size = alarm
+    assert (len(alarm), direction, pickle.loads(pickle.dumps(alarm)).kind) == (6, "down", "spread")
+    assert size == pytest.approx(-0.1, abs=0.04)
 
 
 def test_a_constant_warm_up_leaves_no_dependence_on_units():

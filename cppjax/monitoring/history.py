@@ -1,0 +1,134 @@
+"""Reading a monitor's history, and later values that come in the same form."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from cppjax.accounts.clock import Clock, clock_of
+from cppjax.engine.series_error import SeriesError
+from cppjax.errors import InputError
+from cppjax.monitoring.timing import Timing
+from cppjax.tables.aligning import aligned
+from cppjax.tables.labelled import Labelled
+from cppjax.tables.series import as_pandas, collect
+from cppjax.tables.timeline import is_temporal
+
+LONGEST = 2**17  # values that are used, from the history's end
+
+
+def _listed(labels: Any) -> list[Any] | None:
+    """As JSON can hold them."""
+    if labels is None:
+        return None
+    labels = labels if isinstance(labels, list | tuple) else [labels]
+    return [int(each) if isinstance(each, int | np.integer) else str(each) for each in labels]
+
+
+def _lined_up(series: list[Labelled]) -> tuple[np.ndarray, pd.Index]:
+    """Series without times all end now."""
+    if failed := next((one for one in series if one.error), None):
+        raise InputError(f"{failed.name}: {failed.error}")
+    if len({one.values.shape[1:] for one in series}) > 1:
+        raise InputError("The series have different numbers of columns, but one model must take them all.")
+    alignment = aligned(series)
+    if isinstance(alignment.time, pd.RangeIndex):
+        alignment = alignment._replace(rows=[rows + len(alignment.time) - len(rows) for rows in alignment.rows])
+    return alignment.placed([one.values for one in series]), alignment.time
+
+
+class Form(NamedTuple):
+    """How the history was laid out."""
+
+    has_history: bool = False
+    timing: Timing | None = None
+    time: list[Any] | None = None  # the label of its time column, if it had one
+    columns: list[Any] | None = None
+    by: list[Any] | None = None
+
+    def places(self, time: Any, last: float, count: int, shape: tuple[int, ...]) -> np.ndarray:
+        """In the seasons, of so many values that come after the place `last`."""
+        if not self.timing or time is None:
+            return self.timing.following(last, count) if self.timing else last + np.arange(1.0, count + 1)
+        times = pd.Index(time if np.ndim(time) else [time])
+        if len(times) != count:
+            raise InputError(f"There are {len(times)} times for {count} values. Give one for each.")
+        if not (is_read := np.isfinite(places := self.timing.places_of(times, last))).all():
+            raise SeriesError(0, shape, f"has the time {times[is_read.argmin()]!r}, which is not like the history's.")
+        return places
+
+    def _time_of(self, table: pd.DataFrame | pd.Series) -> pd.Index | None:
+        if isinstance(table, pd.DataFrame) and self.time and self.time[0] in table:
+            return pd.Index(table[self.time[0]])
+        return (
+            table.index
+            if is_temporal(table.index) or table.index.dtype.kind == "m" or [table.index.name] == self.time
+            else None
+        )
+
+    def unpacked(self, values: Any, names: Sequence[str], is_batch: bool, rows: bool) -> tuple[Any, Any]:
+        """Labelled values as an array in the streams' order, and their times or None. Others are left as they are."""
+        values, time = as_pandas(values), None
+        is_wide = is_batch or rows
+        if isinstance(values, pd.Series) and not set(map(str, values.index) if is_wide else values.index) & set(names):
+            return values, None if is_wide else self._time_of(values)
+        if isinstance(values, pd.Series | Mapping):  # one row, or a block for each name
+            time = getattr(values, "name", None)
+            time = time if time is not None and is_temporal([time]) else values.get((self.time or [None])[0])
+            by_name = {str(label): np.atleast_1d(each) for label, each in values.items()}
+        elif not isinstance(values, pd.DataFrame):
+            return values, None
+        elif set(names) & set(map(str, values.columns)) or rows:
+            by_name, time = (
+                {str(label): values[label].to_numpy(na_value=np.nan) for label in values if str(label) in names},
+                self._time_of(values),
+            )
+        else:
+            series = collect(values, columns=self.columns, time=(self.time or [None])[0], by=self.by)
+            block, times = _lined_up(series)
+            by_name = {one.name: row for one, row in zip(series, block, strict=True)}
+            if strangers := set(by_name) - set(names):
+                raise InputError(f"The history had no stream {min(strangers)!r}. Leave it out, or make a new monitor.")
+            by_name, time = (
+                dict.fromkeys(names, np.full(len(times), np.nan)) | by_name,
+                self._time_of(times.to_series()),
+            )
+        if lacking := [name for name in names if name not in by_name]:
+            raise InputError(f"The values lack {lacking[0]!r}. Give every stream a value, or NaN where it has none.")
+        if len({len(by_name[name]) for name in names}) > 1:
+            raise InputError("The streams have different numbers of values. Fill the shorter ones with NaN.")
+        block = np.array([by_name[name] for name in names])
+        return block.T if rows else block if is_batch else block[0], time
+
+
+class History(NamedTuple):
+    values: np.ndarray  # (streams, time, ...) the latest
+    skipped: int  # values before those
+    clock: Clock
+    names: list[str]  # of the streams; or of the columns, for one stream of rows
+    is_batch: bool
+    form: Form
+
+    @classmethod
+    def of(
+        cls,
+        data: object,
+        rows: bool,
+        columns: Hashable | Sequence[Hashable],
+        time: Hashable,
+        by: Hashable | Sequence[Hashable],
+        is_whole: bool,
+    ) -> "History":
+        """Unless it `is_whole`, only its end is kept."""
+        series = collect(data, columns=columns, time=time, by=by, rows=rows)
+        values, times = _lined_up(series)
+        if len(times) < 2 or np.isnan(values).all():
+            raise InputError(
+                "A history needs at least two values. Without one, use Monitor(), which learns as it goes."
+            )
+        is_batch = len(series) > 1 or (isinstance(data, np.ndarray) and data.ndim > 1 + rows)
+        names = [*map(str, series[0].channel_labels)] if rows and not is_batch else [one.name for one in series]
+        clock = clock_of(latest := times if is_whole else times[-LONGEST:])
+        form = Form(True, Timing.of(latest, clock), _listed(times.name), _listed(columns), _listed(by))
+        return cls(values[:, -len(latest) :], len(times) - len(latest), clock, names, is_batch, form)
