@@ -12,6 +12,7 @@ DAY, WEEK, YEAR = 24 * HOUR, 7 * 24 * HOUR, 365.2425 * 24 * HOUR
 JITTER = 0.1  # of a step; times that miss a grid by less than this, on average, are on it
 SLACK = 3e-4  # a period that is so nearly whole is taken to be; a year of 365.24 days is not
 MOST_REPEATS = 0.1  # of the rows; with more, the times are too coarse to place them
+FEWEST_WEEKS = 3  # in which a step was skipped, for that to be a habit
 SPARSEST = 30  # steps for each row; emptier grids would cost more memory than the series is worth
 
 
@@ -26,11 +27,21 @@ class Clock(NamedTuple):
         return cls(np.arange(n + 1.0))
 
 
-def _seconds(time: pd.Index) -> np.ndarray:
-    """By the clock on the wall, which is what people's days follow."""
+def wall_seconds(time: pd.Index, zone: str | None = None, from_first: bool = False) -> np.ndarray:
+    """By the clock on the wall, which is what people's days follow. Dates with a zone are first moved to `zone`."""
     dates = time.to_timestamp() if isinstance(time, pd.PeriodIndex) else time
-    dates = dates if isinstance(dates, pd.DatetimeIndex) else pd.to_datetime(dates, utc=True)
-    return np.asarray((dates.tz_localize(None) - dates.tz_localize(None)[0]).total_seconds())
+    if not isinstance(dates, pd.DatetimeIndex):
+        dates = pd.to_datetime(dates, utc=any(getattr(each, "tzinfo", None) for each in dates))
+    dates = (dates.tz_convert(zone) if dates.tz and zone else dates).tz_localize(None)
+    return np.asarray((dates - (dates[0] if from_first else pd.Timestamp(0).as_unit(dates.unit))).total_seconds())
+
+
+def habitual_skips(places: np.ndarray, week: int) -> dict[int, float]:
+    """The steps after each place of the week at which rows always skip some, as working days do after a Friday."""
+    if week < 2 or (steps := np.diff(places)).max() <= 1 or (places % 1).any():
+        return {}
+    by_phase = pd.Series(steps).groupby(places[:-1].astype(int) % week).agg(["min", "size"])
+    return dict(by_phase["min"][(by_phase["min"] > 1) & (by_phase["size"] >= FEWEST_WEEKS)].items())
 
 
 def _usual_step(steps: np.ndarray, is_dated: bool) -> float:
@@ -51,7 +62,7 @@ def clock_of(time: pd.Index) -> Clock:
     if n < 3 or isinstance(time, pd.RangeIndex) or not ((is_dated := is_temporal(time)) or is_uneven(time)):
         return Clock.of_rows(n)
     try:
-        steps = np.diff(_seconds(time) if is_dated else np.asarray(ticks_of(time)))
+        steps = np.diff(wall_seconds(time, from_first=True) if is_dated else np.asarray(ticks_of(time)))
     except (pd.errors.OutOfBoundsDatetime, pd.errors.OutOfBoundsTimedelta, OverflowError):
         return Clock.of_rows(n)
     if np.mean(steps <= 0) > MOST_REPEATS:
@@ -67,8 +78,7 @@ def clock_of(time: pd.Index) -> Clock:
         steps = steps / step
     if steps.sum() > SPARSEST * n:
         return Clock.of_rows(n)
-    places, week = np.append(0, np.cumsum(steps)), WEEK / step
-    # After a Friday, a table of working days goes on with Monday.
-    like_last = steps[(places[-1] - places[:-1]) % week == 0] if is_dated else steps[:0]
-    following = max(like_last.min(), 1) if len(like_last) > 2 else 1
+    places, week = np.append(0, np.cumsum(steps)), round(WEEK / step) if is_dated else 0
+    skips = habitual_skips(places, week)
+    following = skips.get(int(places[-1]) % week, 1) if skips else 1
     return Clock(np.append(places, places[-1] + following), _periods(step) if is_dated else ())

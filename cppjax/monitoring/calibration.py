@@ -1,7 +1,6 @@
 """For each stream, the threshold at which simulated copies of it without a change raise a given rate of alarms."""
 
 import math
-import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -74,15 +73,13 @@ def _count_alarms(
     return counts, ~jnp.isnan(state.log_weight).any(-1)
 
 
-def _bound(hazard: Any, rate: float) -> float:
-    """Without a change, the odds of one grow by the hazard a step on average, so they seldom reach hazard / rate."""
-    if isinstance(hazard, Chances):
-        change = hazard.by_time[0, -1] * hazard.by_age[0, -1]
-        hazard = np.maximum(
-            change * (hazard.by_time[0, -1] < 1),
-            1 / (1 + np.cumprod(hazard.by_age[1]).sum()) * (hazard.by_time[0, -1] == 1),
-        )
-    return math.log(hazard / rate)
+def _usual_hazard(hazard: Array | Chances) -> np.ndarray:
+    """`(streams,)` The chance of a change at each value, once a stream is old."""
+    if not isinstance(hazard, Chances):
+        return np.asarray(hazard, float)
+    by_time, by_age = np.asarray(hazard.by_time, float)[:, 0, -1], np.asarray(hazard.by_age, float)
+    mean_length = 1 + np.cumprod(by_age[:, 1], -1).sum(-1)
+    return np.where(by_time < 1, by_time * by_age[:, 0, -1], 1 / mean_length)
 
 
 def _level_for(counts: np.ndarray, wanted: float) -> float:
@@ -111,9 +108,11 @@ class Calibration(NamedTuple):
         return jax.tree.map(lambda leaf: np.asarray(leaf)[stream], (self.model, self.hazard))
 
     def bounds(self) -> np.ndarray:
-        """Log odds that keep to the rate if the model is right, and take no simulation."""
-        count = len(jax.tree.leaves(self.hazard)[0])
-        return np.array([_bound(jax.tree.map(operator.itemgetter(k), self.hazard), self.rate) for k in range(count)])
+        """Log odds that keep to the rate if the model is right, and take no simulation.
+
+        Without a change, the odds of one grow by the hazard a step on average, so they seldom reach hazard / rate.
+        """
+        return np.log(_usual_hazard(self.hazard) / self.rate)
 
     def by_simulation(
         self, streams: list[int], rows: Rows, launches: int, report: Callable[[float], None], skipped: int = SETTLING
@@ -132,15 +131,12 @@ class Calibration(NamedTuple):
 
         jobs = [(stream, launch) for stream in streams for launch in range(launches)]
         outcomes = in_threads(counted, jobs, resources.cores(), report)
-        log_odds = np.empty(len(streams))
-        for k, stream in enumerate(streams):
+        log_odds = self.bounds()[streams]
+        for k, bound in enumerate(log_odds.tolist()):
             counts, sound = (
                 np.concatenate(each, -1) for each in zip(*outcomes[k * launches :][:launches], strict=True)
             )
-            bound = _bound(self._of(stream)[1], self.rate)
-            if sound.mean() < 0.5:  # streams from this prior overflow
-                log_odds[k] = bound
-            else:
+            if sound.mean() >= 0.5:  # else streams from this prior overflow, and the bound stays
                 level = _level_for(counts[:, sound].sum(1), self.rate * (STEPS - skipped) * sound.sum())
                 log_odds[k] = max(level, min(bound, 0.0) - 3)
         return log_odds

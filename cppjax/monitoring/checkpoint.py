@@ -14,7 +14,6 @@ from cppjax.accounts.stream import Tolerant
 from cppjax.engine.batch import ModelLike, family_of
 from cppjax.errors import InputError
 from cppjax.hazards import Chances
-from cppjax.models.base import unchecked
 from cppjax.models.numerical import suited
 from cppjax.models.positioned import parts
 from cppjax.models.serial import from_plain, name_of, to_plain
@@ -64,8 +63,7 @@ def _learning(header: dict[str, Any], arrays: dict[str, Any]) -> Learning:
 
 
 def _live_model(arrays: dict[str, Any]) -> Live:
-    fields = {name.removeprefix(".model."): array for name, array in arrays.items() if name.startswith(".model.")}
-    return unchecked(Live, fields | {"has_counts": bool(fields["largest"].any())})
+    return Live.of({name.removeprefix(".model."): each for name, each in arrays.items() if name.startswith(".model.")})
 
 
 def save(monitor: Any, path: PathLike) -> None:
@@ -155,5 +153,5 @@ def _rebuild(cls: Any, header: dict[str, Any], arrays: dict[str, Any], path: Pat
     if form := header.get("form"):
         monitor._form = Form(**form | {"timing": form["timing"] and Timing(*form["timing"])})
     if monitor._family is Tolerant and not monitor.ready:
-        monitor._go_on_learning()
+        monitor._family, monitor._memory = Live, migration.learning_instead(memory, monitor._options)
     return monitor

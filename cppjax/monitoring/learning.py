@@ -179,9 +179,9 @@ class Learner:
         # Copies are in units of the noise, so float32 will do, and is faster.
         model, hazard = jax.tree.map(lambda leaf: leaf.astype(np.float32), (choice.model, self.hazard))
         calibration = Calibration(options.false_alarms, model, hazard, options.slots, options.recent)
-        log_odds, is_due = calibration.bounds() + EARLY_MARGIN, np.array([not each.is_plain for each in choice.carried])
-        settled = tuple(each.words if each.is_plain and count >= FEWEST_TO_SETTLE else None for each in choice.carried)
-        is_due |= count >= FEWEST_TO_SETTLE
+        is_plain, is_long = np.array([each.is_plain for each in choice.carried]), count >= FEWEST_TO_SETTLE
+        log_odds, is_due = calibration.bounds() + EARLY_MARGIN, ~is_plain | is_long
+        settled = tuple(each.words if each.is_plain and is_long else None for each in choice.carried)
         if memory.running and memory.learning and memory.learning.settled:
             is_kept = np.array(
                 [bool(now) and now == then for now, then in zip(settled, memory.learning.settled, strict=True)]
@@ -191,7 +191,7 @@ class Learner:
         return log_odds, settled
 
     def _chosen(self, memory: Memory) -> tuple[Memory, list[Raised]]:
-        """Only the first choice raises alarms, since after any other its values have been judged already."""
+        """The first choice judges every value. A later one judges only the present, as the rest were judged before."""
         old, dtype = memory.learning, np.dtype(self.options.dtype)
         assert old is not None
         values, places = old.values[-old.window :], old.places[-old.window :]
@@ -200,9 +200,7 @@ class Learner:
             choice = choose(values.T, places, old.calendar, dtype, lambda share: report(share / 3))
             log_odds, settled = self._calibrated(choice, count, memory, lambda share: report((1 + share) / 3))
             running = self.started(choice.model)
-            if memory.running is None:
-                running = running._replace(log_odds=log_odds.astype(dtype))
-            else:
+            if memory.running is not None:
                 quiet_until = np.maximum(Running.of(memory.running).quiet_until + old.first - first, 1)
                 running = running._replace(quiet_until=quiet_until.astype(np.int32))
             # The wait for the next choice is as long as the window, so it doubles until that is full.
@@ -217,11 +215,12 @@ class Learner:
                 tuple(each.words for each in choice.carried),
                 settled,
             )
-            memory, raised = self._filtered(
-                memory._replace(learning=learning).running_as(running), first, memory.seen, False
-            )
-        assert memory.running is not None
-        return memory.running_as(Running.of(memory.running)._replace(log_odds=log_odds.astype(dtype))), raised
+            judged_from = first if memory.running is None else memory.seen - 1
+            memory = memory._replace(learning=learning).running_as(running)
+            memory = self._filtered(memory, first, judged_from, False)[0]
+            assert memory.running is not None
+            memory = memory.running_as(Running.of(memory.running)._replace(log_odds=log_odds.astype(dtype)))
+            return self._filtered(memory, judged_from, memory.seen, False)
 
     @np.errstate(all="ignore")  # values may be any number of standard deviations out, and are then clipped
     def advanced(self, memory: Memory, block: np.ndarray, places: np.ndarray) -> tuple[Memory, list[Alarm]]:

@@ -1,4 +1,8 @@
-"""Checkpoints of format version 1, whose sums were not compensated and whose numerical models had grids."""
+"""Monitors that earlier releases stored.
+
+In format version 1, sums were not compensated and numerical models had grids. Up to version 2, all streams had one
+threshold, and the default model was chosen once.
+"""
 
 from typing import Any
 
@@ -8,9 +12,13 @@ import numpy as np
 from jax import Array
 
 from cppjax.engine import compiling
+from cppjax.errors import InputError
 from cppjax.models.generative import coordinates
 from cppjax.models.integration.sampled import Draws, Numerical
 from cppjax.models.positioned import Positioned, map_parts
+from cppjax.monitoring.learning import Learning
+from cppjax.monitoring.options import Options
+from cppjax.monitoring.running import Memory, Running
 from cppjax.numerics.scope import scope
 from cppjax.numerics.sums import floored
 
@@ -66,3 +74,23 @@ def with_stored_points(template: Any, arrays: dict[str, Any], renews: list[bool]
         return arrays[name] if ".cloud" in name or name.endswith((".points", ".log_mass")) else leaf
 
     return jax.tree.map_with_path(stored, template)
+
+
+def from_pickle_of_0_2(memory: Memory) -> Running | None:
+    """That release pickled the state as it lay on the device. None if the monitor was in its warm-up."""
+    if not memory.running:
+        return None
+    if any(vector.dtype != name for part in memory.running for name, vector in part.vectors.items()):
+        raise InputError(
+            "This monitor was pickled by cppjax 0.2, and JAX has narrowed its float64 state. Unpickle it "
+            "inside `with jax.enable_x64(True):`, and pickle it again."
+        )
+    running = Running.of(memory.running)
+    return running._replace(log_odds=np.full(len(running.quiet_until), running.log_odds))
+
+
+def learning_instead(memory: Memory, options: Options) -> Memory:
+    """For a default monitor of release 0.2 that was still in its warm-up, and so had chosen nothing."""
+    learning = Learning.begun(len(memory.tail), options.warmup, options.recent)
+    learning.values[: memory.seen], learning.places[: memory.seen] = memory.tail.T, np.arange(memory.seen)
+    return memory._replace(learning=learning, tail=memory.tail[:, :0])

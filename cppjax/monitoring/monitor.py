@@ -29,6 +29,7 @@ from cppjax.hazards import STREAM_AGES, Chances, Hazard
 from cppjax.inference.predictive import Predictive, known_columns
 from cppjax.models import Model
 from cppjax.models.numerical import awaits_columns, suited
+from cppjax.monitoring import migration
 from cppjax.monitoring.alarm import Alarm
 from cppjax.monitoring.calibration import Calibration
 from cppjax.monitoring.history import Form, History
@@ -163,26 +164,10 @@ class Monitor:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _updating=threading.Lock())
-        running, packed = vars(self).pop("running", None), self._memory.running
-        if packed:  # as release 0.2 pickled it
-            if any(vector.dtype != name for part in packed for name, vector in part.vectors.items()):
-                raise InputError(
-                    "This monitor was pickled by cppjax 0.2, and JAX has narrowed its float64 state. Unpickle it "
-                    "inside `with jax.enable_x64(True):`, and pickle it again."
-                )
-            running = Running.of(packed)
-        if running:
-            log_odds = np.full(len(running.quiet_until), running.log_odds)  # release 0.2 had one for all
-            self._memory = self._memory.running_as(running._replace(log_odds=log_odds))
+        if running := vars(self).pop("running", None) or migration.from_pickle_of_0_2(self._memory):
+            self._memory = self._memory.running_as(running)
         elif self._family is Tolerant:
-            self._go_on_learning()
-
-    def _go_on_learning(self) -> None:
-        """For a default monitor of release 0.2 that was still in its warm-up, and so had chosen nothing."""
-        memory, options = self._memory, self._options
-        learning = Learning.begun(len(memory.tail), options.warmup, options.recent)
-        learning.values[: memory.seen], learning.places[: memory.seen] = memory.tail.T, np.arange(memory.seen)
-        self._family, self._memory = Live, memory._replace(learning=learning, tail=memory.tail[:, :0])
+            self._family, self._memory = Live, migration.learning_instead(self._memory, self._options)
 
     def _learning(self) -> Learner:
         if self._learner is None:

@@ -7,21 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from cppjax.accounts.clock import WEEK, Clock
+from cppjax.accounts.clock import WEEK, Clock, habitual_skips, wall_seconds
 from cppjax.errors import InputError
 from cppjax.tables.timeline import is_number, is_temporal
 
 EPOCH_UNITS = (1.0, 1e-3, 1e-6, 1e-9)  # in seconds
-FEWEST_WEEKS = 3  # in which a step was skipped, for that to be the stream's habit
-
-
-def _seconds(dates: pd.Index, zone: str | None) -> np.ndarray:
-    """By the clock on the wall in the history's zone. Dates without a zone are taken to be in it."""
-    dates = dates.to_timestamp() if isinstance(dates, pd.PeriodIndex) else dates
-    if not isinstance(dates, pd.DatetimeIndex):
-        dates = pd.to_datetime(dates, utc=any(getattr(each, "tzinfo", None) for each in dates))
-    dates = dates.tz_convert(zone) if dates.tz and zone else dates
-    return np.asarray((dates.tz_localize(None) - pd.Timestamp(0).as_unit(dates.unit)).total_seconds())
 
 
 def _zone_of(time: pd.Index) -> str | None:
@@ -31,7 +21,7 @@ def _zone_of(time: pd.Index) -> str | None:
 
 def _ticks(time: pd.Index, zone: str | None) -> np.ndarray:
     if is_temporal(time):
-        return _seconds(time, zone)
+        return wall_seconds(time, zone)
     return np.asarray(time.total_seconds() if time.dtype.kind == "m" else time, float)
 
 
@@ -60,11 +50,8 @@ class Timing(NamedTuple):
         step = (ticks[-1] - ticks[0]) / places[-1]
         if not step > 0 or np.median(abs(np.diff(ticks) / step - np.diff(places))) > 0.5:
             return None
-        is_whole, week, skips = bool((places % 1 == 0).all()), round(WEEK / step), {}
-        if is_dated and is_whole and week > 1:
-            steps = pd.Series(np.diff(places)).groupby(places[:-1].astype(int) % week).agg(["min", "size"])
-            habits = steps["min"][(steps["min"] > 1) & (steps["size"] >= FEWEST_WEEKS)]
-            skips = {str(phase): int(count) for phase, count in habits.items()}
+        is_whole, week = bool((places % 1 == 0).all()), round(WEEK / step)
+        skips = {str(phase): int(count) for phase, count in habitual_skips(places, week * is_dated).items()}
         return cls(float(ticks[-1]), float(places[-1]), float(step), is_whole, is_dated, zone, week, skips)
 
     def following(self, place: float, count: int) -> np.ndarray:
@@ -82,11 +69,13 @@ class Timing(NamedTuple):
         with contextlib.suppress(TypeError, ValueError):
             number = float(label)
             dates = pd.to_datetime([number * unit for unit in EPOCH_UNITS], unit="s", utc=True, errors="coerce")
-            readings += [*_seconds(dates, self.zone)] if self.is_dated else [number]
+            readings += [*wall_seconds(dates, self.zone)] if self.is_dated else [number]
         for is_day_first in (False, True)[: 2 - bool(re.match(r"\d{4}", str(label)))] if self.is_dated else ():
             with contextlib.suppress(ValueError, OverflowError):
                 readings += [
-                    *_seconds(pd.Index([pd.to_datetime(str(label), dayfirst=is_day_first, format="mixed")]), self.zone)
+                    *wall_seconds(
+                        pd.Index([pd.to_datetime(str(label), dayfirst=is_day_first, format="mixed")]), self.zone
+                    )
                 ]
         return min((each for each in readings if np.isfinite(each)), key=lambda each: abs(each - near), default=np.nan)
 

@@ -18,13 +18,11 @@ from cppjax.accounts.observed import Observed, observe
 from cppjax.accounts.pieces import fit_pieces
 from cppjax.accounts.regressors.seasons import Cycle
 from cppjax.accounts.rounds import run_together
-from cppjax.models.base import unchecked
 
 VALUES_AT_ONCE = 2**17
 EXPECTED_EVERY = 4000  # values, over which the contest expects as many changes as `detect` does in a series
 JUMP, LONGEST_JUMP = 2.5, 4.0  # the scale of a change of level: in the values' spread, and at most in the innovations'
 LEAST_TURN, MOST_TURN = 0.05, 1.0  # the same for a change of slope, in standard deviations a step
-FAINT_TREND = 2.0  # standard deviations over all the values, by which an account of levels may yet slope
 BENDING = 20.0  # times a curve's curvature; the filter then lags behind it by a twentieth of the noise
 LARGEST_RATE = 1000  # larger counts are as good as normal
 COUNT_BLUR = 0.25  # keeps the law of wild values from giving a count a probability above 1
@@ -95,9 +93,14 @@ def _of_counts(account: Account) -> Carried:
         return 1.0 * rng.poisson(rng.gamma(rates / excess, excess))
 
     model = {"wild": hidden_share(n), "blur": COUNT_BLUR, "jump": JUMP**2, "largest": largest, "dispersion": dispersion}
-    seasons = tuple((season.period, season.at) for season in view.regressors.seasons)
+    seasons = account.shape.last_seasons(view, account.first_fit.departure)
     is_plain = bool(pearson < 1 + 3 * np.sqrt(2 / n))
     return Carried(Gauge(0.0, 1.0, rate=mean, least_size=least), model, draw, account.words, is_plain, seasons)
+
+
+def _hidden_slope(span: float, count: int, phi: float) -> float:
+    """The variance of a slope that these values could hide. A wider prior would take real steps for trends."""
+    return min(12 / (count * span**2 * (1 - phi) ** 2 + 1e-300), 1 / span)
 
 
 def _of_levels(account: Account, resolution: float) -> Carried:
@@ -127,7 +130,7 @@ def _of_levels(account: Account, resolution: float) -> Carried:
         "blur": blur / noise.unit**2,
         "jump": min(JUMP**2 / max(1 - phi**2, 1e-9), LONGEST_JUMP**2),
         "turn": np.clip(abs(slope) / unit, LEAST_TURN, MOST_TURN) ** 2,
-        "first_slope": MOST_TURN**2 if is_sloping else (FAINT_TREND / (np.ptp(places) + 1)) ** 2,
+        "first_slope": MOST_TURN**2 if is_sloping else _hidden_slope(np.ptp(places) + 1, n, phi),
         "bending": min(np.mean((BENDING * curve.deriv(2)(places) / unit) ** 2), 1.0),
     }
     kind = SCALES.index(type(scale))
@@ -194,5 +197,4 @@ def choose(
     fields = {
         name: np.array([each.model.get(name, value) for each in carried], dtype) for name, value in defaults.items()
     }
-    model = unchecked(Live, fields | {"has_counts": bool(fields["largest"].any())})
-    return Choice(Gauges(each_gauge, profiles, origin), model, carried, seeds)
+    return Choice(Gauges(each_gauge, profiles, origin), Live.of(fields), carried, seeds)

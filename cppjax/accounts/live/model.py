@@ -7,13 +7,14 @@ A stream may wander far from where it began. So a new segment's prior is centred
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from cppjax.models.base import Context, Distribution, Model, parameter, setting
+from cppjax.models.base import Context, Distribution, Model, parameter, setting, unchecked
 from cppjax.models.lazy import dist, laws
 from cppjax.numerics.products import materialised
 from cppjax.numerics.special import LOG_2PI, exp, log, log1p, log_gamma
@@ -30,6 +31,12 @@ LEAST_DENSITY = 1e-35  # so that no finite value is impossible
 NO_COUNT = 0.1  # the chance that a new segment in a stream of counts has other values
 
 Triple = tuple[Array, Array, Array]
+Squares = TypeVar("Squares", Array, np.ndarray)
+
+
+def wild_density(squares: Squares) -> Squares:
+    """Of wild values, from their squares in units of the noise."""
+    return 6 * math.sqrt(3) / math.pi / (3 + squares / WILD_SCALE**2) ** 2 / WILD_SCALE
 
 
 class LiveStats(NamedTuple):
@@ -72,6 +79,11 @@ class Live(Model):
     has_counts: bool = setting(default=False)
 
     _follows = True
+
+    @classmethod
+    def of(cls, parameters: dict[str, np.ndarray]) -> "Live":
+        """From an array of each parameter, with an entry for each stream."""
+        return unchecked(cls, parameters | {"has_counts": bool(parameters["largest"].any())})
 
     @property
     def columns(self) -> int:
@@ -151,9 +163,7 @@ class Live(Model):
         height, z2 = 1 - 1 / (2 * freedom) + 1 / (8 * freedom**2), square / expected.variance
         usual = exp(-(freedom + 1) / 2 * log1p(z2 / freedom) - LOG_2PI / 2)
         usual = usual * jnp.sqrt(height / (expected.variance * unit))
-        wild = (
-            6 * math.sqrt(3) / math.pi / (3 + z2 / WILD_SCALE**2) ** 2 / WILD_SCALE / jnp.sqrt(expected.variance * unit)
-        )
+        wild = wild_density(z2) / jnp.sqrt(expected.variance * unit)
         reach = 2 + square / (expected.variance + self.jump)
         odd = jnp.where(opens, 1 / (reach * jnp.sqrt(reach * (expected.variance + self.jump) * unit)), wild)
         share = jnp.where(opens, 1, self.wild)

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cppjax.accounts.live.model import WILD_SCALE
+from cppjax.accounts.live.model import WILD_SCALE, wild_density
+from cppjax.accounts.noises.rows import carried_over
 from cppjax.accounts.pieces import Pieces
 from cppjax.accounts.regressors.seasons import Season
 from cppjax.accounts.robust import is_normal, median, spread
@@ -101,9 +102,9 @@ def _is_plain(innovations: np.ndarray) -> bool:
 
 def _wild_share(innovations: np.ndarray) -> float:
     squares = innovations**2
-    usual, wild = np.exp(-squares / 2) / np.sqrt(2 * np.pi), 6 * 3**0.5 / np.pi / (3 + squares / WILD_SCALE**2) ** 2
+    usual, wild = np.exp(-squares / 2) / np.sqrt(2 * np.pi), wild_density(squares)
     shares = np.append(1e-12, WILD_SHARES)[:, None]
-    fits = np.log((1 - shares) * usual + shares * wild / WILD_SCALE + 1e-300).sum(1)
+    fits = np.log((1 - shares) * usual + shares * wild + 1e-300).sum(1)
     return float(shares[fits.argmax(), 0]) if fits.max() > fits[0] + HANDICAP else 0.0
 
 
@@ -136,7 +137,7 @@ def residuals_of(
         return Residuals(float(np.sqrt(rest.var() + blur)), 0.0, 0.5, 0.0, n)
     fitted = len(pieces.starts) + int(np.isfinite(pieces.leverage).sum())
     phi, error = (1.0, 0.0) if is_walk else _correlation(rest, gaps, follows, fitted)
-    carried = abs(phi) ** gaps * np.sign(phi) ** np.rint(gaps)
+    carried = carried_over(phi, gaps)
     widths = np.sqrt(gaps if phi == 1 else (1 - carried**2) / (1 - phi**2))
     tame, whole = (((each[1:] - carried * each[:-1]) / widths)[follows] for each in (rest, rest + spikes / bars))
     segments, units = segments[1:][follows], np.full(n, np.nan)
