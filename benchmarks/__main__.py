@@ -8,7 +8,7 @@ from pathlib import Path
 
 import jax
 
-from benchmarks import hosting, races, scale, scripts
+from benchmarks import hosting, races, reading, scale, scripts
 from benchmarks.measure import isolated
 from validation.common import RESULTS, Study, steps_of
 
@@ -41,6 +41,7 @@ TABLES = {
     "panels": [
         (scale.panel, *case, 500) for case in (("panel", 1000), ("panel", 10_000), ("detect(panel=True)", 1000))
     ],
+    "reading": [(reading.reading, table, rows) for table in reading.TABLES for rows in (10**5, 10**6)],
     "partitions": [(scale.partitioned, 5000, 200)],
     "applied": [(hosting.applied, count, 250) for count in (16_384, 163_840)],
     "interrupts": [

@@ -47,7 +47,7 @@ def detect(
     plot: common.Plot = None,
     output: Annotated[
         str | None,
-        Option(help="Save to .csv, .tsv, .json or .parquet, or in full to NetCDF; with --scheduler, a folder or URL."),
+        Option(help="Save as .csv, .tsv, .xlsx, .json or .parquet, or as NetCDF; with --scheduler, a folder or URL."),
     ] = None,
     device: common.Device = None,
     scheduler: Annotated[
@@ -109,6 +109,8 @@ def detect(
     common.check_destinations(files, plot, path)
     if path and path.suffix.lower() == ".parquet":
         require("pyarrow", "parquet")
+    if path and path.suffix.lower() == ".xlsx":
+        require("openpyxl", "excel")
 
     from cppjax.detection import exports
     from cppjax.detection.detect import detection_of

@@ -14,6 +14,7 @@ from cppjax.cluster.partition import ROWS_A_PARTITION, Job, analyse, digest_of
 from cppjax.cluster.stores import version_of, writing
 from cppjax.errors import InputError, require
 from cppjax.tables import roles
+from cppjax.tables.cells import spelling
 from cppjax.tables.columns import Columns
 from cppjax.tables.files import from_arrow
 from cppjax.tables.source import Source
@@ -50,7 +51,8 @@ def scatter(table: Any, by: list[str], count: int, path: Path) -> list[int]:
     if not len(table):
         return []
     columns = Columns(Source(from_arrow(table.select(by))))
-    keys = pd.DataFrame({name: columns.labels(name) for name in by})
+    labels = {name: columns.labels(name) for name in by}
+    keys = pd.DataFrame({name: cells.each([*map(spelling, cells.distinct)], object) for name, cells in labels.items()})
     partition = pd.util.hash_pandas_object(keys, index=False).to_numpy() % np.uint64(count)
     present = np.unique(partition).tolist()
     with writing(path) as scratch, arrow.ipc.new_file(str(scratch), table.schema) as writer:

@@ -7,6 +7,7 @@ from typing import Any
 from cppjax.detection.findings import Finding
 from cppjax.detection.result import Detection
 from cppjax.detection.storage import SCALARS
+from cppjax.tables import workbooks
 from cppjax.tables.atomic import replacing
 from cppjax.tables.text import label, plain, to_csv
 
@@ -44,11 +45,13 @@ def to_json(found: Detection) -> str:
 def write(found: Detection, path: Path) -> None:
     """What the file's extension says; for any other, everything, as NetCDF."""
     kind = path.suffix.lower()
-    if kind not in (".csv", ".tsv", ".json", ".parquet"):
+    if kind not in (".csv", ".tsv", ".json", ".parquet", ".xlsx"):
         found.save(path)
         return
     with replacing(path) as scratch:
-        if kind == ".parquet":
+        if kind == ".xlsx":
+            workbooks.write(found.to_frame(), scratch, "changes")
+        elif kind == ".parquet":
             frame = found.to_frame()
             # Series may have times of different kinds.
             times = frame["time"].map(label, na_action="ignore") if frame["time"].dtype == object else frame["time"]

@@ -1,66 +1,35 @@
-"""What a column's cells hold: numbers, dates or text."""
+"""What a table's columns hold: numbers, dates or text."""
 
 import collections
-import datetime
-import decimal
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
 from cppjax.errors import InputError
-from cppjax.tables import dates, numbers, units
-from cppjax.tables.options import ReadOptions
+from cppjax.tables import numbers, units
+from cppjax.tables.cells import SAMPLED_ROWS, Cells, kind_of, usual_kind
+from cppjax.tables.options import Flag, Unclear
 from cppjax.tables.source import Source
 from cppjax.tables.timeline import is_number, is_temporal
 
-SAMPLED_ROWS = 200
 SENTINELS = (-99, -99.9, -99.99, -999, -999.9, -999.25, -9999, -99999, -32768, 999.9, 9999, 9999.9, 99999)
-
-
-def kind_of(cell: str, options: ReadOptions) -> str:
-    if numbers.is_missing(cell, options.na):
-        return "missing"
-    return (
-        "number"
-        if numbers.is_number(cell)
-        else "date"
-        if dates.is_date(cell)
-        else "number"
-        if units.split(cell)
-        else "text"
-    )
-
-
-def usual_kind(cells: Sequence[str], options: ReadOptions) -> str:
-    """What most cells are; a tie goes to values, since a stray word among them deserves an error."""
-    present = [cell for cell in cells if not numbers.is_missing(cell, options.na)]
-    # An odd stride does not fall in step with alternating series.
-    counts = collections.Counter(kind_of(cell, options) for cell in present[:: len(present) // SAMPLED_ROWS | 1])
-    return max(("number", "date", "text"), key=lambda kind: counts[kind]) if counts else "missing"
-
-
-def as_text(cell: Any) -> str:
-    if isinstance(cell, str):
-        return cell.strip()
-    if cell is None or cell is pd.NA or cell is pd.NaT:
-        return ""
-    if isinstance(cell, datetime.date):
-        return cell.isoformat()
-    if isinstance(cell, float | np.floating | decimal.Decimal) and np.isfinite(float(cell)):
-        return f"{float(cell):.17e}"  # no one can take this point for a thousands separator
-    if isinstance(cell, bytes):
-        return cell.decode() if cell.isascii() and cell.decode().isprintable() else cell.hex()
-    return str(cell).strip()
+MOST_CODES = 5  # distinct cells that an error may propose as codes for missing
 
 
 def is_wordy(column: pd.Series) -> bool:
-    kinds = (
-        types.is_object_dtype(column) or types.is_string_dtype(column) or isinstance(column.dtype, pd.CategoricalDtype)
-    )
-    return kinds and not is_temporal(column)
+    is_text = types.is_object_dtype(column) or types.is_string_dtype(column)
+    return (is_text or isinstance(column.dtype, pd.CategoricalDtype)) and not is_temporal(column)
+
+
+def whole_if_all_are(values: np.ndarray) -> np.ndarray:
+    is_whole = values.dtype.kind == "f" and abs(values).max() < 2**53 and (values == np.rint(values)).all()
+    return values.astype(np.int64) if is_whole else values
+
+
+def _as_name(cell: object) -> str:
+    return "nan" if pd.isna(cell) else str(cell)
 
 
 class Columns:
@@ -68,39 +37,53 @@ class Columns:
 
     def __init__(self, source: Source) -> None:
         self.source, self.options = source, source.options
-        self.texts = {
-            name: [as_text(cell) for cell in own.tolist()] for name, own in source.frame.items() if is_wordy(own)
-        }
+        self.texts = {name: Cells.of(column) for name, column in source.frame.items() if is_wordy(column)}
         self.kinds = {name: self._kind(name) for name in source.frame.columns}
-        wordy = [name for name in self.texts if self.kinds[name] == "number"]
-        self._marks = {mark for name in wordy for mark in numbers.marks_shown(self.texts[name][:SAMPLED_ROWS])}
-        self._read: dict[Any, np.ndarray | InputError] = {}
-        self.remarks: dict[Any, list[str]] = collections.defaultdict(list)
+        written = [cells.distinct[:SAMPLED_ROWS] for name, cells in self.texts.items() if self.kinds[name] == "number"]
+        self._marks = source.marks.union(*map(numbers.marks_shown, written))
+        self._read: dict[Hashable, np.ndarray | InputError] = {}
+        self._labels: dict[Hashable, Cells] = {}
+        self.remarks: dict[Hashable, list[str]] = collections.defaultdict(list)
 
-    def _kind(self, name: Any) -> str:
+    def _kind(self, name: Hashable) -> str:
+        if cells := self.texts.get(name):
+            is_missing = cells.where(lambda cell: numbers.is_missing(cell, self.options.na))
+            return usual_kind(cells.sample(cells.codes[~cells.each(is_missing)]), self.options.na)
         column = self.source.frame[name]
-        if name in self.texts:
-            return usual_kind(self.texts[name], self.options)
         return "date" if is_temporal(column) else "number" if is_number(column) or column.dtype.kind == "m" else "text"
 
-    def numbers(self, name: Any) -> np.ndarray:
+    def place(self, name: Hashable, distinct: int) -> str:
+        """The name of the first row that has this one of a column's distinct cells."""
+        return self.source[self.texts[name].first_row(distinct)]
+
+    def numbers(self, name: Hashable) -> np.ndarray:
         """Floats, or 64-bit integers if all are whole. Raises if a cell is not a number."""
         if name not in self._read:
             try:
                 self._read[name] = self._from_text(name) if name in self.texts else self._from_typed(name)
             except InputError as error:
                 self._read[name] = error
-        if isinstance(found := self._read[name], InputError):
-            raise found
-        return found
+        if isinstance(outcome := self._read[name], InputError):
+            raise outcome
+        return outcome
 
-    def numbers_if_any(self, name: Any) -> np.ndarray | None:
+    def numbers_if_any(self, name: Hashable) -> np.ndarray | None:
         try:
             return self.numbers(name) if self.kinds[name] == "number" else None
         except InputError:
             return None
 
-    def _from_typed(self, name: Any) -> np.ndarray:
+    def is_mixed(self, name: Hashable) -> bool:
+        """Whether a column holds labels of which some are numbers, as stages WU, 1, 2 and CD are."""
+        if self.kinds[name] != "number" or name not in self.texts or self.numbers_if_any(name) is not None:
+            return False
+        cells = [cell for cell in self.texts[name].sample() if kind_of(cell, self.options.na) != "missing"]
+        words, kept = [cell for cell in cells if not numbers.is_number(cell)], np.diff(self.texts[name].codes) == 0
+        is_whole = all(cell.isdigit() or cell in words for cell in cells)
+        # One word among counts is a code for missing, unless the column keeps each value for a while.
+        return is_whole and len(words) > 1 and (len(set(words)) > 1 or kept.mean() > 0.7)
+
+    def _from_typed(self, name: Hashable) -> np.ndarray:
         column = self.source.frame[name]
         if column.dtype.kind == "m":
             return column.dt.total_seconds().to_numpy()
@@ -110,63 +93,61 @@ class Columns:
             return column.to_numpy(np.int64)
         return column.to_numpy(np.float32 if column.dtype == np.float32 else np.float64, na_value=np.nan)
 
-    def _from_text(self, name: Any) -> np.ndarray:
-        cells, options, places = self.texts[name], self.options, self.source
-        if all(cell.isascii() and cell.isdigit() and len(cell) < 20 for cell in cells) and max(map(int, cells)) < 2**63:
-            return np.array([*map(int, cells)], np.int64)
-        gone = [numbers.is_missing(cell, options.na) for cell in cells]
-        parts = [
-            ("", "", "")
-            if missing
-            else ("", cell, "")
-            if numbers.is_number(cell)
-            else units.split(cell) or ("", cell, "")
-            for cell, missing in zip(cells, gone, strict=True)
-        ]
-        digits = [part[1] for part in parts]
-        mark = options.decimal or numbers.decimal_mark(digits, places, self._marks, places.point_is_usual)  # type: ignore[arg-type]
-        values = np.full(len(cells), np.nan)
-        for row in np.flatnonzero(~np.array(gone)):
-            is_ours = "e" in digits[row] and digits[row].count(".") == 1 and "," not in digits[row]
-            if (value := numbers.parse(digits[row], "." if is_ours else mark)) is None:
-                raise InputError(
-                    f"{places[row]}: {cells[row]!r:.60} in column {name!r} is not a number. "
-                    f"Mend or remove it, or pass --na {cells[row]!r:.60} if it means missing."
-                )
-            values[row] = value
-        values = self._on_one_scale(name, values, parts)
-        whole = np.isfinite(values).all() and (values % 1 == 0).all() and abs(values).max() < 2**53
-        return values.astype(np.int64) if whole else values
+    def _refuse(self, name: Hashable, bad: list[int], problem: str) -> Unclear:
+        codes = tuple(self.texts[name].distinct[k] for k in bad)
+        return Unclear(
+            f"{self.place(name, bad[0])}: {codes[0]!r:.60} in column {name!r} {problem}. Mend or remove it.",
+            *[Flag("na", codes, "if that means missing")] * (len(codes) <= MOST_CODES and len("".join(codes)) < 200),
+        )
 
-    def _on_one_scale(self, name: Any, values: np.ndarray, parts: list[tuple[str, str, str]]) -> np.ndarray:
-        bounds, _, written = zip(*parts, strict=True)
+    def _from_text(self, name: Hashable) -> np.ndarray:
+        cells, na = self.texts[name], self.options.na
+        is_digits = all(shape.isascii() and shape.isdigit() and len(shape) < 20 for shape in cells.shapes)
+        if is_digits and max(whole := [*map(int, cells.distinct)]) < 2**63:
+            return cells.each(whole, np.int64)
+        digits, dressed = list(cells.distinct), {}
+        for k, cell in enumerate(digits):
+            if numbers.is_missing(cell, na):
+                digits[k] = ""
+            elif not numbers.is_number(cell) and (parts := units.split(cell)):
+                dressed[k], digits[k] = parts, parts[1]
+        mark = self.options.decimal or numbers.decimal_mark(
+            digits, lambda k: self.place(name, k), self._marks, self.source.delimiter
+        )
+        values = np.array([numbers.parse(cell, mark) for cell in digits], float)
+        if bad := [k for k in np.flatnonzero(np.isnan(values)).tolist() if digits[k]]:
+            raise self._refuse(name, bad, "is not a number")
+        is_guess = not (self.options.decimal or self._marks) and all("," in cell or not cell for cell in digits)
+        if is_guess and mark == "." and any(digits) and not numbers.marks_shown(digits):
+            self.remarks[name].append(f"Commas in {name} were read as thousands. For decimals, pass --decimal ','.")
+        return cells.each(whole_if_all_are(self._on_one_scale(name, values, dressed) if dressed else values))
+
+    def _on_one_scale(self, name: Hashable, values: np.ndarray, dressed: dict[int, tuple[str, str, str]]) -> np.ndarray:
+        cells = self.texts[name]
+        bounds, _, written = zip(*(dressed.get(k, ("", "", "")) for k in range(len(values))), strict=True)
+        rows, counts = np.bincount(cells.codes), collections.Counter[str]()
         # Zero is often written without its unit.
-        used = [row for row in np.flatnonzero(~np.isnan(values)) if values[row] or written[row]]
+        for k in (used := [k for k in np.flatnonzero(~np.isnan(values)).tolist() if values[k] or written[k]]):
+            counts[written[k]] += rows[k]
         if any(written):
-            if (found := units.scales(written[row] for row in used)) is None:
-                usual = collections.Counter(written[row] for row in used).most_common(1)[0][0]
-                row = next(row for row in used if units.scales([usual, usual, written[row]]) is None or row == used[-1])
-                cell = self.texts[name][row]
-                raise InputError(
-                    f"{self.source[row]}: {cell!r:.60} in column {name!r} has a unit unlike the rest. "
-                    f"Convert it, or pass --na {cell!r:.60} if it means missing."
-                )
-            values = values * [found[0].get(unit, 1) for unit in written]
-            if len(found[0]) > 1 or found[1] not in ("", "%"):
-                self.remarks[name].append(f"{name} was read in {found[1] or 'units of 1'}.")
-        if any(bounds):
-            below = np.array([bound[:1] in ("<", "\u2264") and bool(bound) for bound in bounds]) & (values > 0)
-            values, example = (
-                np.where(below, values / 2, values),
-                next(row for row, bound in enumerate(bounds) if bound),
-            )
+            if (scales := units.scales(counts)) is None:
+                usual = counts.most_common(1)[0][0]
+                odd = {unit for unit in counts if units.scales(collections.Counter([usual, usual, unit])) is None}
+                bad = [k for k in used if written[k] in (odd or counts.keys() - {usual})]
+                raise self._refuse(name, bad, "has a unit unlike the rest")
+            values = values * [scales[0].get(unit, 1) for unit in written]
+            if len(scales[0]) > 1 or scales[1] not in ("", "%"):
+                self.remarks[name].append(f"{name} was read in {scales[1] or 'units of 1'}.")
+        if bounded := [k for k, bound in enumerate(bounds) if bound]:
+            is_upper = np.array([bound.startswith(("<", "\u2264")) for bound in bounds])
+            values = np.where(is_upper & (values > 0), values / 2, values)
             self.remarks[name].append(
-                f"{sum(map(bool, bounds))} value(s) of {name} are bounds, such as {self.texts[name][example]}. "
+                f"{rows[bounded].sum()} value(s) of {name} are bounds, such as {cells.distinct[bounded[0]]}. "
                 "An upper bound was read as half of itself, and a lower one as itself."
             )
         return values
 
-    def values(self, name: Any) -> np.ndarray:
+    def values(self, name: Hashable) -> np.ndarray:
         """As a series: floats, with NaN for the user's codes."""
         values = self.numbers(name)
         values = values if values.dtype.kind == "f" else values.astype(float)
@@ -174,7 +155,7 @@ class Columns:
             code for cell in self.options.na if (code := numbers.parse(cell, self.options.decimal or ".")) is not None
         ]
         values = np.where(np.isin(values, codes), np.nan, values) if codes else values
-        for code in (own for own in SENTINELS if own in (np.fmin.reduce(values), np.fmax.reduce(values))):
+        for code in sorted({np.fmin.reduce(values), np.fmax.reduce(values)}.intersection(SENTINELS)):
             rest = values[np.isfinite(values) & (values != code)]
             if len(rest) and abs(rest - code).min() > np.ptp(rest) / 2:
                 self.remarks[name].append(
@@ -182,9 +163,10 @@ class Columns:
                 )
         return values
 
-    def labels(self, name: Any) -> np.ndarray:
+    def labels(self, name: Hashable) -> Cells:
         """As names. They never pass through floats, in which long ids would merge."""
-        column = self.source.frame[name]
-        if name in self.texts and not (column.dtype == object and types.infer_dtype(column) in ("floating", "decimal")):
-            return np.array([cell or "nan" for cell in self.texts[name]], object)
-        return np.array(["nan" if pd.isna(cell) else str(cell) for cell in column.tolist()], object)
+        if name not in self._labels:
+            column = self.source.frame[name]
+            is_text = name in self.texts and types.infer_dtype(column) not in ("floating", "decimal")
+            self._labels[name] = self.texts[name].merged() if is_text else Cells.of(column, _as_name)
+        return self._labels[name]

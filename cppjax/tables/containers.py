@@ -23,11 +23,10 @@ def fits(size: float) -> None:
 
 def read_within_budget(stream: IO[bytes], expansion: float = 4) -> bytes:
     """A stream's sizes cannot be trusted, so it is counted as it comes."""
-    pieces, size = [], 0
-    while piece := stream.read(2**20):
-        pieces.append(piece)
-        fits(expansion * (size := size + len(piece)))
-    return b"".join(pieces)
+    whole = io.BytesIO()
+    while whole.write(stream.read(2**20)):
+        fits(expansion * whole.tell())
+    return whole.getvalue()
 
 
 def _member(archive: zipfile.ZipFile, wanted: str | None) -> str:

@@ -1,8 +1,11 @@
 """From a file of any supported kind to labelled series."""
 
+import dataclasses
+import functools
 import io
+import re
 import sys
-import zipfile
+from collections.abc import Callable, Hashable
 from pathlib import Path
 from typing import Any
 
@@ -10,34 +13,74 @@ import numpy as np
 import pandas as pd
 
 from cppjax.errors import InputError, require
-from cppjax.tables import cells, containers, delimited, json_tables
-from cppjax.tables.columns import as_text, kind_of
+from cppjax.tables import body, containers, json_tables, workbooks
 from cppjax.tables.containers import fits
+from cppjax.tables.decoding import as_utf8
+from cppjax.tables.delimited import Text
 from cppjax.tables.frames import series_of
 from cppjax.tables.labelled import Labelled
-from cppjax.tables.options import ReadOptions
+from cppjax.tables.options import ReadOptions, Unclear
 from cppjax.tables.series import collect
 from cppjax.tables.side import NO_SIDE, Side
 from cppjax.tables.source import Source
 
-TEXT_EXPANSION = 50  # bytes of memory for a byte of text, once every cell is a Python string
-FEWEST_ROWS = 8  # a sheet with fewer rows of numbers is a cover, if another has more
+TEXT_EXPANSION, JSON_EXPANSION = 10, 50  # bytes of memory for a byte of the file
+MOST_TRIALS = 12  # readings of one file, to learn which flags to advise
+
+Reading = Callable[[ReadOptions], tuple[list[Labelled], dict[Hashable, InputError]]]
+
+
+class _Adviser:
+    """Adds to an error the flags with which the file can be read."""
+
+    def __init__(self, read: Reading) -> None:
+        self.read, self.failures = read, dict[ReadOptions, dict[Hashable, InputError]]()
+
+    def _works(self, options: ReadOptions, column: Hashable) -> bool:
+        """For one column, or for the whole file if that is None. It will do if the next error's flag works."""
+        if options not in self.failures and len(self.failures) < MOST_TRIALS:
+            try:
+                series, failures = self.read(options)
+                is_lost = column is None and all(one.error for one in series)
+                self.failures[options] = {None: next(iter(failures.values()))} if is_lost else failures
+            except InputError as error:
+                self.failures[options] = {None: error}
+            failure = self.failures[options].get(None) or self.failures[options].get(column)
+            further = [flag.added_to(options) for flag in getattr(failure, "flags", ()) if flag.option != "delimiter"]
+            if any(each not in self.failures and self._works(each, column) for each in further):
+                self.failures[options] = {}
+        return options in self.failures and not {None, column} & self.failures[options].keys()
+
+    def advised(self, error: InputError, options: ReadOptions, column: Hashable = None) -> str:
+        flags = error.flags if isinstance(error, Unclear) else ()
+        working = [str(flag) for flag in flags if self._works(flag.added_to(options), column)]
+        return f"{str(error).removesuffix('.')}, or pass {', or '.join(working)}." if working else str(error)
 
 
 def read_series(path: str, options: ReadOptions, rows: bool = False, side: Side = NO_SIDE) -> list[Labelled]:
     """The series in a file, or in standard input for "-". Its kind is told by content, whatever its name."""
-    columns, by = list(options.columns), list(options.by)
-    try:
-        data = containers.unpacked(_read_bytes(path), options.sheet, TEXT_EXPANSION)
-        if data.startswith(b"\x93NUMPY"):
-            return collect(
-                _read_npy(data), columns=columns or None, time=options.time, by=by or None, rows=rows, side=side
-            )
-        return series_of(
-            _read_table(data, Source(pd.DataFrame(), options)), columns, options.time, by, rows, side.names
+    # What can be read again is not kept, since it may be larger than its table.
+    load: Callable[[], bytes] = functools.partial(_read_bytes, path)
+    load = load if path != "-" and Path(path).is_file() else functools.cache(load)
+
+    def read(options: ReadOptions) -> tuple[list[Labelled], dict[Hashable, InputError]]:
+        columns, by, source = (
+            list[Hashable](options.columns),
+            list[Hashable](options.by),
+            Source(pd.DataFrame(), options),
         )
+        array = _read_into(source, containers.unpacked(load(), options.sheet, TEXT_EXPANSION))
+        if array is not None:
+            return collect(array, columns=columns or None, time=options.time, by=by or None, rows=rows, side=side), {}
+        return series_of(source, columns, options.time, by, rows, side.names), source.failures
+
+    adviser = _Adviser(read)
+    try:
+        series, failures = read(options)
     except InputError as error:
-        raise InputError(f"{'standard input' if path == '-' else path}: {error}") from error
+        raise InputError(f"{'standard input' if path == '-' else path}: {adviser.advised(error, options)}") from error
+    advice = {str(error): adviser.advised(error, options, name) for name, error in failures.items()}
+    return [dataclasses.replace(one, error=advice[one.error]) if one.error in advice else one for one in series]
 
 
 def _read_bytes(path: str) -> bytes:
@@ -51,26 +94,28 @@ def _read_bytes(path: str) -> bytes:
         raise InputError(f"{error.strerror}. Check the path.") from error
 
 
-def _read_table(data: bytes, source: Source) -> Source:
-    options = source.options
-    if data.startswith(b"PK\x03\x04"):
-        return cells.to_source(_read_workbook(data, options, source.notes), source)
+def _read_into(source: Source, data: bytes) -> np.ndarray | None:
+    """Fills in the source's table; or returns an array, if that is what the file holds."""
+    options, frame = source.options, None
+    if data.startswith(b"\x93NUMPY"):
+        return _read_npy(data)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError("This is an old .xls workbook. Save it as xlsx or CSV.")
-    if data.startswith((b"PAR1", b"ARROW1")):
+    if data.startswith(b"PK\x03\x04"):
+        body.read(workbooks.read(data, source), source)
+    elif data.startswith((b"PAR1", b"ARROW1")):
         frame = _read_arrow(data)
     else:
         fits(TEXT_EXPANSION * len(data))
-        text = delimited.decode(data, options.encoding, source.notes)
-        if text.lstrip()[:1] not in ("{", "[") or options.skip or options.delimiter:
-            rows, delimiter = delimited.rows_of(text, options)
-            source.point_is_usual = delimiter != ";" or all(len(row) == 1 for _, row in rows)
-            return cells.to_source(rows, source, spaced=delimiter == " ", is_cut=not text.endswith(("\n", "\r")))
-        frame = json_tables.read(text)
-    source.frame = (
-        frame if isinstance(frame.columns, pd.MultiIndex) else frame.rename(columns=lambda name: str(name).strip())
-    )
-    return source
+        data = as_utf8(data, options.encoding, source.notes)
+        if re.match(rb"\s*[{\[]", data) and not (options.skip or options.delimiter):
+            fits(JSON_EXPANSION * len(data))
+            frame = json_tables.read(data.decode())
+        else:
+            body.read(Text(data, options), source)
+    if frame is not None:
+        source.frame = frame if frame.columns.nlevels > 1 else frame.rename(columns=lambda name: str(name).strip())
+    return None
 
 
 def _read_npy(data: bytes) -> np.ndarray:
@@ -100,38 +145,3 @@ def _read_arrow(data: bytes) -> pd.DataFrame:
         return from_arrow(arrow.Table.from_batches(batches, reader.schema))
     except (arrow.ArrowException, OSError) as error:
         raise InputError("It is not a whole Parquet or Feather file. Copy or save it again.") from error
-
-
-def _read_workbook(data: bytes, options: ReadOptions, notes: list[str]) -> delimited.Rows:
-    openpyxl = require("openpyxl", "excel")
-    try:
-        fits(10 * sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(data)).infolist()))
-        book, formulas = (
-            openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=only) for only in (True, False)
-        )
-    except (zipfile.BadZipFile, KeyError, OSError) as error:
-        raise InputError("It is not a whole xlsx workbook. Save it again, as xlsx or CSV.") from error
-    names = [sheet.title for sheet in book.worksheets]
-    if options.sheet is not None and options.sheet not in names:
-        raise InputError(f"There is no sheet {options.sheet!r}. The sheets are: {', '.join(names)}.")
-    visible = sorted(names, key=lambda name: book[name].sheet_state != "visible")
-    best: tuple[int, str, Any] = 0, "", []
-    for name in [options.sheet] if options.sheet else visible:
-        book[name].reset_dimensions()
-        formulas[name].reset_dimensions()
-        rows = []
-        for line, (row, written) in enumerate(zip(book[name].values, formulas[name].values, strict=True), 1):
-            # A formula that was never calculated is not a missing value.
-            texts = [as_text(source if cell is None else cell) for cell, source in zip(row, written, strict=True)]
-            if any(texts) and line > options.skip:
-                rows.append((line, texts))
-        counts = [sum(kind_of(cell, options) == "number" for cell in row) for _, row in rows[:100]]
-        best = max(best, (max(sum(map(bool, counts)), *counts, 0), name, rows), key=lambda sheet: sheet[0])
-        if best[0] >= FEWEST_ROWS:
-            break
-    if not best[0]:
-        raise InputError(f"{f'Sheet {options.sheet!r} has no' if options.sheet else 'No sheet has'} rows of numbers.")
-    if len(names) > 1 and not options.sheet:
-        notes.append(f"Sheet {best[1]!r} was read, of {', '.join(map(repr, names[:10]))}. Pass --sheet for another.")
-    width = max(len(row) for _, row in best[2])
-    return [(line, row + [""] * (width - len(row))) for line, row in best[2]]

@@ -1,7 +1,7 @@
 """A table's series, and one line that says how it was read."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Hashable, Iterator, Mapping
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,7 @@ import pandas as pd
 from cppjax.errors import InputError
 from cppjax.tables import reshaping, roles
 from cppjax.tables.columns import Columns
+from cppjax.tables.keys import codes_of, groups_of
 from cppjax.tables.labelled import Labelled, channel_names
 from cppjax.tables.roles import Roles
 from cppjax.tables.source import Source
@@ -18,47 +19,55 @@ from cppjax.tables.times import Axis
 LISTED = 6
 
 
-def _listed(names: list[Any]) -> str:
+def _listed(names: list[Hashable]) -> str:
     return ", ".join(map(str, names[:LISTED])) + f" and {len(names) - LISTED:,} more" * (len(names) > LISTED)
 
 
-def understand(
-    source: Source, columns: list[Any], time: Any, by: list[Any], side: list[Any]
-) -> tuple[Columns, Roles, bool]:
-    """The table without what is not data, its columns' roles, and whether it was turned round."""
+def _upright(
+    source: Source, columns: list[Hashable], time: Hashable, by: list[Hashable], may_turn: bool
+) -> tuple[Columns, bool]:
+    """The table with its times down the rows and no labelled totals, and whether it was turned round."""
     if source.frame.empty:
         raise InputError("The table is empty. At least one row and one column are needed.")
     source.frame = frame = reshaping.with_index_as_columns(source.frame, [*by, time])
     if not frame.columns.is_unique:
         raise InputError(f"Two columns are named {frame.columns[frame.columns.duplicated()][0]!r}. Rename one.")
-    reshaping.drop_labelled_totals(source)
-    if is_turned := time is None and not side and reshaping.turn_round(source, [*columns, *by]):
-        time, by = source.frame.columns[0], []
-        columns = columns or list(source.frame.columns[1:])
-    table = Columns(source)
-    found = roles.decide(table, columns, time, by, side)
-    axis, readable = found.axis, [values for name in found.values if (values := table.numbers_if_any(name)) is not None]
+    if has_totals := (totals := reshaping.labelled_totals(table := Columns(source))).any():
+        source.left_out.append("a Total row" if totals.sum() == 1 else f"{totals.sum()} Total rows")
+        source.keep(~totals)
+    is_turned = may_turn and reshaping.turn_round(source, [*columns, *by])
+    is_unrolled = may_turn and not columns and reshaping.unroll(source)
+    return Columns(source) if has_totals or is_turned or is_unrolled else table, is_turned and not is_unrolled
+
+
+def _rows_to_keep(table: Columns, found: Roles) -> np.ndarray:
+    source, axis = table.source, found.axis
     timeless = np.zeros(len(source.frame), bool) if axis is None else np.asarray(axis.labels.isna())
     has_no_label = axis is None or timeless[-1] or not axis.columns or not is_ordered(axis.labels)
-    if (
-        has_no_label
-        and source.lines is not None
-        and reshaping.is_unlabelled_total([own.astype(float) for own in readable])
-    ):
+    readable = (values.astype(float) for name in found.values if (values := table.numbers_if_any(name)) is not None)
+    if has_no_label and source.lines is not None and reshaping.is_unlabelled_total([*readable]):
         source.left_out.append("a last row that is the Total of the others")
-        source.keep(np.arange(len(timeless)) < len(timeless) - 1)
-    elif timeless.all():
-        raise InputError(
-            f"The time column {_listed(list(axis.columns if axis else ()))} is empty. Name another with --time (time=)."
-        )
-    elif timeless.any():
+        return np.arange(len(timeless)) < len(timeless) - 1
+    if axis and timeless.all():
+        raise InputError(f"The time column {_listed(list(axis.columns))} is empty. Fill it in, or remove it.")
+    if timeless.any():
         source.left_out.append(
             f"{timeless.sum()} row(s) with no time, the first being {source[int(timeless.argmax())].lower()}"
         )
-        source.keep(~timeless)
-    else:
-        return table, found, is_turned
-    return *understand(source, columns, time, by, side)[:2], is_turned
+    return ~timeless
+
+
+def understand(
+    source: Source, columns: list[Hashable], time: Hashable, by: list[Hashable], side: list[Hashable]
+) -> tuple[Columns, Roles, bool]:
+    """The table without what is not data, its columns' roles, and whether it was turned round."""
+    table, is_turned = _upright(source, columns, time, by, time is None and not side)
+    if is_turned:
+        time, by, columns = source.frame.columns[0], [], columns or list(source.frame.columns[1:])
+    while not (kept := _rows_to_keep(table, found := roles.decide(table, columns, time, by, side))).all():
+        source.keep(kept)
+        table = _upright(source, columns, time, by, False)[0]
+    return table, found, is_turned
 
 
 def _summary(source: Source, found: Roles, is_turned: bool, count: int, order: str) -> str:
@@ -75,91 +84,110 @@ def _summary(source: Source, found: Roles, is_turned: bool, count: int, order: s
     return "; ".join(parts + [f"left out: {', '.join([*left, *source.left_out])}"] * bool(left or source.left_out))
 
 
-def _doubts(table: Columns, found: Roles) -> list[str]:
+def _doubts(table: Columns, found: Roles) -> Iterator[str]:
     """Where the table could have meant something else."""
-    frame, doubts = table.source.frame, []
-    for name in found.left_out.get("labels", []) + found.left_out.get("ids", []) if not found.keys else ():
-        if 2 <= len(set(table.labels(name))) <= len(frame) / 8:
-            doubts.append(
-                f"{name} was taken as a label on one series. If it names several, pass --by {str(name)!r} (by=)."
-            )
-    return doubts[:1]
+    if found.axis and found.axis.doubt:
+        yield found.axis.doubt
+    for name in found.left_out.get("mixed labels", [])[:1]:
+        yield f"{name} has words among its numbers, so it was left out. If it is a series, pass --column {str(name)!r}."
+    for name in [] if found.keys else found.left_out.get("labels", []) + found.left_out.get("ids", []):
+        if 2 <= len(table.labels(name).distinct) <= len(table.source.frame) / 8:
+            yield f"{name} was taken as a label on one series. If it names several, pass --by {str(name)!r} (by=)."
+            return
 
 
-def series_of(
-    source: Source, columns: list[Any], time: Any, by: list[Any], rows: bool, side: Mapping[str, Any]
-) -> list[Labelled]:
-    """`side` names the columns that go beside each series."""
-    table, found, is_turned = understand(source, columns, time, by, list(side.values()))
-    beside = {key: table.values(name).astype(float) for key, name in side.items()}
-    index, values, errors = source.frame.index, {}, {}
+def _values(table: Columns, found: Roles) -> dict[Hashable, np.ndarray]:
+    """A column that cannot be read is all missing, and its failure is noted in the source."""
+    source, values = table.source, {}
     for name in found.values:
         try:
             values[name] = table.values(name)
         except InputError as error:
             # The first column is so often the time that going on without it could misorder every series.
-            if (
-                found.axis is None
-                and name == source.frame.columns[0]
-                and len(found.values) > 1
-                and source.lines is not None
-            ):
+            if not found.axis and name == source.frame.columns[0] and found.values[1:] and source.lines is not None:
                 raise
-            values[name], errors[name] = np.full(len(index), np.nan), str(error)
-    remarks = table.remarks
+            values[name], source.failures[name] = np.full(len(source.frame), np.nan), error
+    return values
+
+
+class _Member(NamedTuple):
+    """The rows of one key, in time order."""
+
+    rows: np.ndarray
+    time: pd.Index
+    notes: list[str]
+    order: str
+
+
+def _members(table: Columns, found: Roles) -> Iterator[_Member]:
+    source, axis, groups = table.source, found.axis, groups_of(table, found.keys)
+    every = np.arange(len(source.frame)) if groups is None else np.argsort(groups, kind="stable")
+    is_known = axis is not None and (axis.order is not None or is_ordered(axis.labels))
+    ticks, before = (
+        axis and (axis.order if axis.order is not None else codes_of(axis.labels) if found.keys else every),
+        None,
+    )
+    for rows in [every] if groups is None else np.split(every, np.cumsum(np.bincount(groups))[:-1]):
+        if not axis or ticks is None:
+            is_plain = found.keys or source.lines is not None
+            yield _Member(rows, pd.RangeIndex(len(rows)) if is_plain else source.frame.index, [], "in the order given")
+            continue
+        # Most series have the same times as the one before, and then share its axis.
+        if before is None or not np.array_equal(ticks[rows], before):
+            time = axis.labels if groups is None else axis.labels[rows]
+            order, notes = in_time_order(time, None if axis.order is None else axis.order[rows])
+            said = (
+                "sorted by time"
+                if not isinstance(order, slice)
+                else "newest first, reversed"
+                if order.step
+                else "oldest first"
+            )
+            before, time = ticks[rows], time[order]
+        yield _Member(
+            rows[order], time, notes, said if is_known else "in the order given (their labels have no known order)"
+        )
+
+
+def series_of(
+    source: Source,
+    columns: list[Hashable],
+    time: Hashable,
+    by: list[Hashable],
+    rows: bool,
+    side: Mapping[str, Hashable],
+) -> list[Labelled]:
+    """`side` names the columns that go beside each series."""
+    table, found, is_turned = understand(source, columns, time, by, list(side.values()))
+    beside, values = {key: table.values(name).astype(float) for key, name in side.items()}, _values(table, found)
+    errors, remarks = {name: str(error) for name, error in source.failures.items()}, table.remarks
     if rows:
         joint = "+".join(map(str, found.values))
         remarks[joint] = [remark for name in values for remark in remarks[name]]
         values, errors = {joint: np.column_stack(list(values.values()))}, {joint: next(iter(errors.values()), "")}
-
     # An unnamed index of numbers is often left over from filtering or sorting, so it labels but never reorders.
+    index = source.frame.index
     is_rising = index.dtype.kind in "iuf" and index.is_monotonic_increasing and not isinstance(index, pd.RangeIndex)
     if found.axis is None and (index.name is not None or (is_rising and source.lines is None and not found.keys)):
         found = found._replace(axis=Axis(index))
-    axis, groups, notes = found.axis, roles.groups_of(table, found.keys), [*source.notes, *_doubts(table, found)]
-    members = (
-        [np.arange(len(index))]
-        if groups is None
-        else np.split(np.argsort(groups, kind="stable"), np.cumsum(np.bincount(groups))[:-1])
+    members, keys = list(_members(table, found)), [table.labels(name) for name in found.keys]
+    order = members[0].order if len({member.order for member in members}) == 1 else "sorted by time"
+    read = _summary(source, found, is_turned, len(members) * len(values), order)
+    read += "".join(f"; {key.split()[0]} = {name}" for key, name in side.items())
+    notes, side_notes = (
+        [*source.notes, *_doubts(table, found)],
+        [note for name in side.values() for note in remarks[name]],
     )
-    keys, series, orders = [table.labels(name) for name in found.keys], [], set()
-    for picked in members:
-        order, own_notes = (
-            (slice(None), [])
-            if axis is None
-            else in_time_order(axis.labels[picked], None if axis.order is None else axis.order[picked])
-        )
-        orders.add(
-            "sorted by time"
-            if not isinstance(order, slice)
-            else "newest first, reversed"
-            if order.step
-            else "oldest first"
-        )
-        picked, group = picked[order], ",".join(key[picked[0]] for key in keys)
-        own_axis = (
-            axis.labels[picked] if axis else pd.RangeIndex(len(picked)) if keys or source.lines is not None else index
-        )
-        its_side = {key: column[picked] for key, column in beside.items()}
+    series, channels = [], channel_names(found.values) if rows else ()
+    for member in members:
+        group = ",".join(key.distinct[key.codes[member.rows[0]]] for key in keys)
+        its_side = {key: column[member.rows] for key, column in beside.items()}
         for name, column in values.items():
             title = str(name) if not keys else group if len(values) == 1 else f"{group}/{name}"
-            noted = (
-                *notes,
-                *remarks[name],
-                *(remark for each in side.values() for remark in remarks[each]),
-                *own_notes,
+            noted = (*notes, *remarks[name], *side_notes, *member.notes)
+            series.append(
+                Labelled(
+                    title, column[member.rows], member.time, noted, errors.get(name) or None, read, its_side, channels
+                )
             )
-            series.append(((title, column[picked], own_axis, noted, errors.get(name) or None), its_side))
-    is_known = axis is not None and (axis.order is not None or is_ordered(axis.labels))
-    said = (
-        "in the order given" + " (their labels have no known order)" * bool(axis)
-        if not is_known
-        else orders.pop()
-        if len(orders) == 1
-        else "sorted by time"
-    )
-    read = _summary(source, found, is_turned, len(series), said)
-    read += "".join(f"; {key.split()[0]} = {name}" for key, name in side.items())
-    return [
-        Labelled(*fields, read, its_side, channel_names(found.values) if rows else ()) for fields, its_side in series
-    ]
+    return series

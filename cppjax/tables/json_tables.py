@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 
 from cppjax.errors import InputError
+from cppjax.tables.options import Flag, Unclear
 from cppjax.tables.reshaping import header_time
 
 WANTED = "Give a list of numbers, of records or of rows, or an object of columns of one length."
@@ -18,9 +19,8 @@ def read(text: str) -> pd.DataFrame:
             document, place = decoder.raw_decode(text, place)
             documents.append(document)
     except json.JSONDecodeError as error:
-        raise InputError(
-            f"Line {error.lineno} is not valid JSON ({error.msg}). Mend it, or pass --delimiter if it is CSV."
-        ) from error
+        flags = [Flag("delimiter", each, "if it is CSV") for each in ",;\t"]
+        raise Unclear(f"Line {error.lineno} is not valid JSON ({error.msg}). Mend it.", *flags) from error
     except RecursionError as error:
         raise InputError("This JSON is nested too deeply to be a table.") from error
     document = documents[0] if len(documents) == 1 else documents

@@ -13,9 +13,9 @@ from collections.abc import Iterator
 
 from cppjax.errors import InputError
 from cppjax.tables import dates, numbers
-from cppjax.tables.delimited import marked_encoding
+from cppjax.tables.decoding import marked_encoding
+from cppjax.tables.names import is_axis_name, is_named
 from cppjax.tables.options import ReadOptions
-from cppjax.tables.roles import is_axis_name, is_named
 
 MAX_LINE = 2**20
 READ_AT_ONCE = 2**16

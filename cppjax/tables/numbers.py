@@ -3,50 +3,18 @@
 import re
 import statistics
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from cppjax.errors import InputError
+from cppjax.tables.options import Flag, Unclear
 
-MISSING = frozenset(
-    {
-        "",
-        "na",
-        "n/a",
-        "n.a.",
-        "n.a",
-        "nan",
-        "-nan",
-        "nat",
-        "null",
-        "none",
-        "nil",
-        "undefined",
-        "no data",
-        "missing",
-        "<na>",
-        "\\n",
-        "?",
-        ".",
-        "..",
-        "...",
-    }
-    | {
-        "-",
-        "--",
-        "---",
-        "\u2013",
-        "\u2014",
-        "#n/a",
-        "#na",
-        "#nv",
-        "#null!",
-        "#div/0!",
-        "#value!",
-        "#num!",
-        "#ref!",
-        "(blank)",
-    }
+_MISSING = re.compile(
+    r"[-*:.?_/\u2013\u2014\u2026]*|n[./]?a\.?|-?nan|nat|null|none|nil|undefined|no data|missing|<na>|\\n|\(blank\)"
+    r"|#(n/?a|nv|null!|div/0!|value!|num!|ref!)",
+    re.IGNORECASE,
 )
+PLAIN = {mark: re.compile(rf"-?[0-9]+(?:[{mark}][0-9]+)?(?:[eE][-+]?[0-9]+)?") for mark in ".,"}
+EXACT = re.compile(r"-?\d\.\d{17}e[-+]\d+")  # as `exactly` writes; its point says nothing of the file's other cells
 _CURRENCY = r"(?:[$\u20ac\u00a3\u00a5\u20b9]|USD|EUR|GBP|CHF)"
 _DRESSING = re.compile(rf"^([-+]?)\s*{_CURRENCY}\s*|\s*(?:{_CURRENCY}|%)$")
 _INFINITY = re.compile(r"[-+]?inf(inity)?", re.IGNORECASE)
@@ -76,17 +44,23 @@ def _bare(cell: str) -> str:
 def parse(cell: str, decimal: str) -> float | None:
     """The cell as a number with this decimal mark, or None if it is not one."""
     pattern, to_python = _STYLES[decimal]
+    if decimal == "," and EXACT.fullmatch(cell):
+        return float(cell)
     if pattern.fullmatch(cell) or pattern.fullmatch(cell := _bare(cell)):
         return float(cell.translate(to_python))
     return float(cell) if _INFINITY.fullmatch(cell) else _BOOLEANS.get(cell.lower())
 
 
+def exactly(number: float) -> str:
+    return f"{number:.17e}"
+
+
 def is_number(cell: str) -> bool:
-    return any(parse(cell, decimal) is not None for decimal in _STYLES)
+    return bool(PLAIN["."].fullmatch(cell)) or any(parse(cell, decimal) is not None for decimal in _STYLES)
 
 
 def is_missing(cell: str, extra: Sequence[str] = ()) -> bool:
-    return cell.lower() in MISSING or cell in extra
+    return bool(_MISSING.fullmatch(cell)) or cell in extra
 
 
 def marks_shown(cells: Sequence[str]) -> dict[str, int]:
@@ -100,19 +74,20 @@ def marks_shown(cells: Sequence[str]) -> dict[str, int]:
     return shown
 
 
-def decimal_mark(cells: Sequence[str], places: Sequence[str], elsewhere: set[str], point_is_usual: bool) -> str:
+def decimal_mark(cells: Sequence[str], place: Callable[[int], str], elsewhere: set[str], delimiter: str | None) -> str:
     """A column's decimal mark: from its own cells, or else from the marks that the file shows `elsewhere`."""
     shown = marks_shown(cells)
     if len(shown) > 1:
         row = max(shown.values())
         raise InputError(
-            f"{places[row]}: {cells[row]!r} has another decimal mark than {cells[min(shown.values())]!r}. "
+            f"{place(row)}: {cells[row]!r} has another decimal mark than {cells[min(shown.values())]!r}. "
             "Make them agree."
         )
     if shown:
         return next(iter(shown))
     # What is left has no separator, or one followed by three digits.
     doubtful = [row for row, cell in enumerate(cells) if ("." in cell or "," in cell) and is_number(cell)]
+    doubtful = [row for row in doubtful if not EXACT.fullmatch(cells[row])]
     if not doubtful:
         return "."
     if len(elsewhere) == 1:
@@ -122,11 +97,14 @@ def decimal_mark(cells: Sequence[str], places: Sequence[str], elsewhere: set[str
     typical = statistics.median(abs(parse(cells[row], mark) or 0) for row in doubtful)
     # Beside 963, "1,120" is a thousand and more.
     thousands = bool(whole) and statistics.median(whole) >= max(100, 10 * typical)
-    if mark == "." and point_is_usual and not thousands:
+    is_usual = mark == "." and delimiter != ";"
+    if is_usual and not thousands:
         return "."
-    if thousands and not (mark == "." and point_is_usual):
+    # Those who write decimal commas seldom split cells by commas too.
+    if not is_usual and (thousands or delimiter == ","):
         return other
-    raise InputError(
-        f"{places[doubtful[0]]}: in {cells[doubtful[0]]!r} the '{mark}' may mark decimals or thousands. "
-        f"Pass --decimal '{mark}' for decimals, or --decimal '{other}' for thousands."
+    raise Unclear(
+        f"{place(doubtful[0])}: in {cells[doubtful[0]]!r} the '{mark}' may mark decimals or thousands. Mend it.",
+        Flag("decimal", mark, "for decimals"),
+        Flag("decimal", other, "for thousands"),
     )

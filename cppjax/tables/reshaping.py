@@ -1,13 +1,16 @@
 """Brings a table to the shape that roles are decided on: times down the rows, and no totals."""
 
 import re
-from typing import Any
+from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
 
 from cppjax.tables import dates, times
-from cppjax.tables.columns import Columns, as_text, is_wordy
+from cppjax.tables.cells import Cells, as_text
+from cppjax.tables.columns import Columns, is_wordy
+from cppjax.tables.names import is_named
+from cppjax.tables.parts import PARTS, spelt_part
 from cppjax.tables.source import Source
 from cppjax.tables.timeline import is_number, is_temporal
 
@@ -16,11 +19,13 @@ _SUMMARY = re.compile(
     r"( .{0,20})?:?",
     re.IGNORECASE,
 )
-_YEAR = re.compile(r"(?:[XY]|yr_?)?(1[5-9]\d\d|20\d\d|2100)(?:\.0+(?:e\+03)?)?(?: \[YR\d{4}\])?", re.IGNORECASE)
+_YEAR = re.compile(
+    r"(?:[XY]|yr_?)?(1[5-9]\d\d|20\d\d|2100)(?:\.0+(?:e\+03)?)?(?: \[YR\d{4}\]| ?\*+| ?\(\w\))?", re.IGNORECASE
+)
 FEWEST_ACROSS = 8  # times in a header, unless they outnumber the rows
 
 
-def header_time(name: Any) -> str | None:
+def header_time(name: Hashable) -> str | None:
     """A column's name as a time, if it is one."""
     text = str(name).strip() if not hasattr(name, "isoformat") else as_text(name)
     if year := _YEAR.fullmatch(text):
@@ -28,7 +33,7 @@ def header_time(name: Any) -> str | None:
     return text if dates.is_date(text) or times.is_period([text]) else None
 
 
-def with_index_as_columns(frame: pd.DataFrame, wanted: list[Any]) -> pd.DataFrame:
+def with_index_as_columns(frame: pd.DataFrame, wanted: list[Hashable]) -> pd.DataFrame:
     """An index that says something becomes columns. One of dates stays, and so does one of bare numbers."""
     index = frame.index
     if isinstance(frame.columns, pd.MultiIndex):
@@ -39,24 +44,23 @@ def with_index_as_columns(frame: pd.DataFrame, wanted: list[Any]) -> pd.DataFram
     return frame
 
 
-def drop_labelled_totals(source: Source) -> None:
+def is_summary(cell: str) -> bool:
+    return bool(_SUMMARY.fullmatch(cell.strip("0123456789-/ ")))
+
+
+def labelled_totals(table: Columns) -> np.ndarray:
     """A label such as Total marks a summary at the foot of a table, or among times. Elsewhere it names a series."""
-    frame, gone = source.frame, np.zeros(len(source.frame), bool)
-    for column in [frame.index, *(own for _, own in frame.iloc[:, :3].items())]:
-        if is_wordy(column) and len(frame) > 2:
-            marked = [
-                own
-                for own in pd.unique(pd.Series(column, dtype=object).map(as_text))
-                if own[-1:] and _SUMMARY.fullmatch(own.strip("0123456789-/ "))
-            ]
-            found = pd.Series(column, dtype=object).map(as_text).isin(marked).to_numpy() if marked else gone
-            others = np.flatnonzero(~found)
-            is_timed = len(others) and header_time(pd.Series(column).iloc[others[0]]) is not None
-            if found.any() and found.mean() < 0.5 and (is_timed or (found.sum() <= 3 and found[-found.sum() :].all())):
-                gone = gone | found
-    if gone.any():
-        source.left_out.append("a Total row" if gone.sum() == 1 else f"{gone.sum()} Total rows")
-        source.keep(~gone)
+    frame = table.source.frame
+    totals, columns = (
+        np.zeros(len(frame), bool),
+        [table.texts[name] for name in frame.columns[:3] if name in table.texts],
+    )
+    for cells in columns + ([Cells.of(frame.index)] if is_wordy(frame.index) else []):
+        is_marked = cells.each(cells.where(is_summary))
+        if len(frame) > 2 and 0 < (count := is_marked.sum()) < len(frame) / 2:
+            is_timed = header_time(cells.distinct[cells.codes[is_marked.argmin()]]) is not None
+            totals |= is_marked & (is_timed or (count <= 3 and is_marked[-count:].all()))
+    return totals
 
 
 def is_unlabelled_total(values: list[np.ndarray]) -> bool:
@@ -74,7 +78,7 @@ def is_unlabelled_total(values: list[np.ndarray]) -> bool:
     return bool(present) and all(map(is_sum, present))
 
 
-def turn_round(source: Source, wanted: list[Any]) -> bool:
+def turn_round(source: Source, wanted: list[Hashable]) -> bool:
     """If times run across the header, make each row a column."""
     frame = source.frame
     across = {name: time for name in frame.columns if (time := header_time(name))}
@@ -85,12 +89,14 @@ def turn_round(source: Source, wanted: list[Any]) -> bool:
     table = Columns(Source(frame[rest], source.options))
     if any(table.kinds[name] == "date" and frame[name].is_unique and len(frame) > 1 for name in rest):
         return False
-    labels = [
-        table.labels(name)
+    naming = [name for name in rest if name in wanted] or [
+        name
         for name in rest
         if table.kinds[name] == "text" or (name == frame.columns[0] and table.kinds[name] == "number")
     ]
-    labels = [table.labels(name) for name in rest if name in wanted] or labels or [np.array([*map(str, frame.index)])]
+    labels = [cells.each(cells.distinct, object) for cells in map(table.labels, naming)] or [
+        np.array([*map(str, frame.index)])
+    ]
     # The first labels that tell the rows apart name them.
     labels = [own for own in labels if len(set(own)) > 1] or labels[:1]
     count = next((k for k in range(1, len(labels)) if len({*zip(*labels[:k], strict=True)}) == len(frame)), len(labels))
@@ -105,4 +111,38 @@ def turn_round(source: Source, wanted: list[Any]) -> bool:
         0, "year" if all(map(str.isdigit, across.values())) else "time", list(across.values()), allow_duplicates=True
     )
     source.frame, source.lines = turned, None
+    return True
+
+
+def unroll(source: Source) -> bool:
+    """If the parts of a year or of a day run across the header, as Jan to Dec do, give each a row of its own."""
+    frame = source.frame
+    spelt = {name: spelt_part(str(name).strip())[0] for name in frame.columns}
+    numbered = [name for name in frame.columns if str(name).isdigit()]
+    if [int(name) for name in numbered] == list(range(1, 13)) and any(is_named(name, "year") for name in frame.columns):
+        spelt |= dict.fromkeys(numbered, "month")
+    part = max(("month", "quarter", "clock"), key=list(spelt.values()).count)
+    across = [name for name in frame.columns if spelt[name] == part]
+    is_indexed = source.lines is None and frame.index[0] != 0
+    before = frame.iloc[:, : frame.columns.get_loc(across[0])] if across else frame
+    before = before.reset_index(drop=not is_indexed)
+    kinds = Columns(Source(before)).kinds if len(across) >= min(PARTS[part].high, 6) else {}
+    if not any(
+        kind == "date" if part == "clock" else before[name].map(header_time).str.isdigit().mean() > 0.5
+        for name, kind in kinds.items()
+    ):
+        return False
+    rows = np.arange(len(frame)).repeat(len(across))
+    body, name = frame[across], "time of day" if part == "clock" else part
+    values = body.to_numpy(float, na_value=np.nan) if all(map(is_number, body.dtypes)) else body.to_numpy(object)
+    source.frame = (
+        before.take(rows)
+        .reset_index(drop=True)
+        .assign(**{name: np.tile([*map(str, across)], len(frame)), "value": values.ravel()})
+    )
+    source.lines = None if source.lines is None else source.lines[rows]
+    source.left_out += [f"{other} (beside the grid)" for other in frame.columns if other not in (*before, *across)]
+    source.notes.append(
+        f"{across[0]} to {across[-1]} were read as one series. To keep them apart, name them with --column (columns=)."
+    )
     return True

@@ -12,7 +12,7 @@ from cppjax.errors import InputError
 from cppjax.tables.columns import Columns, is_wordy
 from cppjax.tables.frames import series_of
 from cppjax.tables.labelled import Labelled, channel_names
-from cppjax.tables.roles import is_axis_name
+from cppjax.tables.names import is_axis_name
 from cppjax.tables.side import COVARIATE, NO_SIDE, Side, with_arrays
 from cppjax.tables.source import Source
 from cppjax.tables.timeline import in_time_order, is_temporal
@@ -180,7 +180,7 @@ def _from_xarray(array: Any, time: Any, rows: bool, prefix: Any = None) -> list[
     axis = array.get_index(time)
     key = None
     if is_wordy(axis) and type(axis).__name__ != "CFTimeIndex" and not isinstance(axis, pd.MultiIndex):
-        axis, _, key, _ = from_column(Columns(Source(pd.DataFrame({time: axis}))), time)
+        axis, _, key, *_ = from_column(Columns(Source(pd.DataFrame({time: axis}))), time)
     order, notes = in_time_order(axis, key)
     x, axis = as_array(array.isel({time: order}).transpose(*others, time, *channel).values), axis[order]
     if x.size == 0:

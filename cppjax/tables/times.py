@@ -1,13 +1,14 @@
-"""A column, or several, read as a time axis."""
+"""One column, read as a time axis."""
 
 import re
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from cppjax.errors import InputError
 from cppjax.tables import dates, numbers, units
+from cppjax.tables.cells import Cells
 from cppjax.tables.columns import Columns
 from cppjax.tables.timeline import as_index
 
@@ -22,29 +23,46 @@ _PERIOD = re.compile(
     r"|\d[QH] ?\d{2,4}|(?:FY|CY) ?'?[\d/-]{2,9}|\d{4}[-/\u2013](?:\d\d){1,2}",
     re.IGNORECASE,
 )
+MOSTLY = 0.9  # of the steps go one way, in rows that are in order
 
 
 class Axis(NamedTuple):
     """`order` sorts the rows where their labels cannot; for labels of unknown order it is None as well."""
 
     labels: pd.Index
-    columns: tuple[Any, ...] = ()
+    columns: tuple[Hashable, ...] = ()
     order: np.ndarray | None = None
     how: str = ""
+    doubt: str = ""  # another reading, if there is one
 
 
-def is_clock(cells: list[str]) -> bool:
+def direction_of(steps: np.ndarray) -> int:
+    """1 or -1 if nearly all steps go that way, and otherwise 0."""
+    forward, backward = np.count_nonzero(steps > 0), np.count_nonzero(steps < 0)
+    return int(np.sign(forward - backward)) if max(forward, backward) >= MOSTLY * (forward + backward) else 0
+
+
+def unwrapped(values: np.ndarray, period: float) -> np.ndarray | None:
+    """An order for places in a cycle, such as months without a year; None unless the rows run one way through it."""
+    is_known = ~np.isnan(values)
+    known, order = values[is_known], values.astype(float)
+    steps = (np.diff(known) + period / 2) % period - period / 2
+    order[is_known] = np.cumsum(np.append(known[:1], steps))
+    return order if direction_of(steps) else None
+
+
+def is_clock(cells: Sequence[str]) -> bool:
     return any(cells[:50]) and all(_CLOCK.fullmatch(cell) for cell in cells[:: len(cells) // 50 + 1] if cell)
 
 
-def clock_seconds(cells: list[str]) -> np.ndarray:
+def clock_seconds(cells: Cells) -> np.ndarray:
     def seconds(cell: str) -> float:
         clock, noon = cell.lower().rstrip("apm "), cell.lower()[-2:]
         parts = units.split(clock if clock.count(":") > 1 else f"{clock}:00") if _CLOCK.fullmatch(cell) else None
         total = float(parts[1]) if parts else np.nan
         return total % 43200 + 43200 * (noon == "pm") if noon in ("am", "pm") else total
 
-    return np.array([*map(seconds, cells)])
+    return cells.each([*map(seconds, cells.distinct)])
 
 
 def from_numbers(values: np.ndarray, is_date: bool, is_named: bool) -> tuple[pd.Index, str] | None:
@@ -52,14 +70,13 @@ def from_numbers(values: np.ndarray, is_date: bool, is_named: bool) -> tuple[pd.
     known = values[~np.isnan(values)]
     if not len(known):
         return None
-    low, high, whole = known.min(), known.max(), bool((known % 1 == 0).all())
+    low, high, whole = known.min(), known.max(), bool((known == np.rint(known)).all())
     for digits, layout in ((8, "%Y%m%d"), (14, "%Y%m%d%H%M%S"), (12, "%Y%m%d%H%M"), (10, "%Y%m%d%H"), (6, "%Y%m")):
         if whole and low >= 18 * 10 ** (digits - 2) and high < 21 * 10 ** (digits - 2) and (is_named or digits == 8):
-            parsed = pd.to_datetime(
-                [None if np.isnan(own) else str(int(own)) for own in values], format=layout, errors="coerce"
-            )
-            if parsed.notna().sum() == len(known):
-                return parsed, "yyyymmddhhmmss"[:digits]
+            codes, distinct = pd.factorize(values)
+            parsed = pd.to_datetime(distinct.astype(np.int64).astype(str), format=layout, errors="coerce")
+            if not parsed.hasnans:
+                return parsed.take(codes, fill_value=pd.NaT), "yyyymmddhhmmss"[:digits]
     for unit, size in (("s", 1), ("ms", 10**3), ("us", 10**6), ("ns", 10**9)):
         # From 1973 to 2100. Before that, a count of seconds could as well be anything.
         if float(low) >= 1e8 * size and float(high) < 4.1e9 * size:
@@ -69,11 +86,11 @@ def from_numbers(values: np.ndarray, is_date: bool, is_named: bool) -> tuple[pd.
     return None
 
 
-def is_period(cells: list[str]) -> bool:
+def is_period(cells: Sequence[str]) -> bool:
     """Quarters, weeks and fiscal years, which keep their own labels. Plain months are dates."""
-    present = [cell for cell in dict.fromkeys(cells) if cell]
-    if not present or not all(_PERIOD.fullmatch(cell) for cell in present):
+    if not any(cells) or not all(_PERIOD.fullmatch(cell) for cell in cells if cell):
         return False
+    present = [cell for cell in cells if cell]
     return not all(re.fullmatch(r"\d{4}[-/](0[1-9]|1[0-2])", cell) for cell in present) or all(
         (int(cell[:4]) + 1) % 100 == int(cell[5:]) for cell in present
     )
@@ -86,107 +103,82 @@ def _period_order(cell: str) -> float:
     return (year if year > 99 else year + (2000 if year < 70 else 1900)) * 1e4 + part
 
 
-def _without_year(cells: list[str]) -> np.ndarray | None:
-    """An order for labels such as Nov 22, if the rows run one way through the calendar. Otherwise it is all NaN."""
-    found = [_NO_YEAR.fullmatch(cell) for cell in cells]
-    if not all(found):
+def _without_year(cells: Cells) -> np.ndarray | None:
+    """Places in the year, for labels such as Nov 22; None for any other labels."""
+    if not all(map(_NO_YEAR.fullmatch, cells.distinct)):
         return None
-    months = np.array([MONTHS.index(match[2].lower()) for match in found if match])
-    numbered = np.array([int(match[1] or match[3] or 0) for match in found if match])
-    if any(match and match[1] and match[3] for match in found) or numbered.max() > 31:
+    matches = [match for cell in cells.distinct if (match := _NO_YEAR.fullmatch(cell))]
+    months = np.array([MONTHS.index(match[2].lower()) for match in matches])
+    days = np.array([int(match[1] or match[3] or 0) for match in matches])
+    if any(match[1] and match[3] for match in matches) or days.max() > 31:
         return None
     # Jan-21 is a year if it is the month that moves from row to row, or if it could not be a day.
-    is_after, moves = any(match and match[3] and not match[4] for match in found), np.diff(numbered) != 0
+    is_after, moves = any(match[3] and not match[4] for match in matches), np.count_nonzero(np.diff(days))
     if is_after and (
-        numbered.min() == 0
-        or moves.mean() < (np.diff(months) != 0).mean() * 0.9
-        or len(set(numbered)) <= len(set(cells)) / 8 + 1
+        not days.min() or moves < 0.9 * np.count_nonzero(np.diff(months)) or len(set(days)) <= len(days) / 8 + 1
     ):
         return None
-    steps = (np.diff(months * 31 + numbered) + 186) % 372 - 186
-    if (steps >= 0).mean() < 0.9 and (steps <= 0).mean() < 0.9:
-        return np.full(len(cells), np.nan)
-    return np.arange(len(cells)) * (-1.0 if steps.sum() < 0 else 1.0)
+    return cells.each(months * 31 + days, float)
 
 
-def _numbered(cells: list[str]) -> np.ndarray | None:
+def _numbered(cells: list[str]) -> list[float] | None:
     """An order for labels such as Week 7, which differ only in one number."""
     if len({re.sub(r"\d+", "0", cell, count=1) for cell in cells if cell}) != 1 or not re.search(r"\d", max(cells)):
         return None
-    return np.array([float(match[0]) if (match := re.search(r"\d+", cell)) else np.nan for cell in cells])
+    return [float(match[0]) if (match := re.search(r"\d+", cell)) else np.nan for cell in cells]
 
 
-def is_calendar(table: Columns, name: Any) -> bool:
+def is_calendar(table: Columns, name: Hashable) -> bool:
     """Whether a column's cells are times, whatever its name."""
-    cells = table.texts.get(name, [])[:500]
-    return table.kinds[name] == "date" or (
-        table.kinds[name] == "text" and (is_period(cells) or all(map(_NO_YEAR.fullmatch, cells or [""])))
-    )
+    cells = table.texts[name].distinct[:500] if name in table.texts else [""]
+    kind = table.kinds[name]
+    return kind == "date" or (kind == "text" and (is_period(cells) or all(map(_NO_YEAR.fullmatch, cells))))
 
 
-def from_column(table: Columns, name: Any, is_date: bool = True) -> Axis:
-    """Any column as an axis."""
-    column, kind = table.source.frame[name], table.kinds[name]
-    if (name not in table.texts and kind != "number") or column.dtype.kind == "m":
-        return Axis(as_index(column), (name,))
-    cells = ["" if numbers.is_missing(cell) else cell for cell in table.texts.get(name, [])]
-    labels = pd.Index([cell or None for cell in cells], object, name=name)
-    if is_clock(cells):
+def _from_dates(table: Columns, name: Hashable, cells: Cells) -> Axis:
+    present = np.flatnonzero(np.array(cells.distinct, object) != "")
+    texts = cells.distinct if len(present) == len(cells.distinct) else [*filter(None, cells.distinct)]
+    parsed = dates.parse(texts, lambda k: table.place(name, present[k]), table.options.dates, cells.shapes - {""})
+    places = np.full(len(cells.distinct), -1)
+    places[present] = np.arange(len(present))
+    return Axis(pd.Index(parsed, name=name).take(places[cells.codes], fill_value=pd.NaT), (name,))
+
+
+def _from_text(table: Columns, name: Hashable, cells: Cells) -> Axis | None:
+    """None for plain numbers."""
+
+    def labelled(order: np.ndarray | None) -> Axis:
+        return Axis(
+            pd.Index(cells.each([cell or None for cell in cells.distinct], object), object, name=name), (name,), order
+        )
+
+    if is_clock(cells.distinct):
         seconds = clock_seconds(cells)
         # A clock that only runs on, past midnight too, is in order already.
         wraps = np.cumsum(np.diff(seconds, prepend=0) < -43200) if (np.diff(seconds) < 0).mean() < 0.1 else 0
-        return Axis(labels, (name,), seconds + 86400 * wraps)
-    if is_period(cells):
-        return Axis(labels, (name,), np.array([_period_order(cell) if cell else np.nan for cell in cells]))
-    if kind == "number":
-        values = table.numbers(name)
-        index, how = from_numbers(values, is_date, True) or (pd.Index(values), "")
-        return Axis(index.rename(name), (name,), None, how)
-    if (order := _without_year(cells)) is not None:
-        return Axis(labels, (name,), None if np.isnan(order).any() else order)
-    if kind == "date":
-        present = np.flatnonzero(labels.notna())
-        places = [table.source[row] for row in present]
-        parsed = dates.parse([cells[row] for row in present], places, table.options.dates)
-        return Axis(pd.Index(parsed.set_axis(present).reindex(range(len(cells))), name=name), (name,))
-    if getattr(column.dtype, "ordered", False):
-        return Axis(labels, (name,), column.cat.codes.to_numpy(float))
-    return Axis(labels, (name,), _numbered(cells))
+        return labelled(seconds + 86400 * wraps)
+    if is_period(cells.distinct):
+        return labelled(cells.each([_period_order(cell) if cell else np.nan for cell in cells.distinct]))
+    if table.kinds[name] == "number":
+        return None
+    if (places := _without_year(cells)) is not None:
+        order = unwrapped(places, 372)
+        return labelled(None if order is None else np.arange(len(order)) * np.sign(order[-1] - order[0]))
+    if table.kinds[name] == "date":
+        return _from_dates(table, name, cells)
+    if getattr((column := table.source.frame[name]).dtype, "ordered", False):
+        return labelled(column.cat.codes.to_numpy(float))
+    return labelled(None if (numbered := _numbered(cells.distinct)) is None else cells.each(numbered))
 
 
-def part_values(table: Columns, name: Any) -> np.ndarray | None:
-    """A column as a part of a date: whole numbers, which months and quarters may spell."""
-    if table.kinds[name] == "text" and name in table.texts:
-        words = {month: k + 1 for k, month in enumerate(MONTHS)} | {f"{a}{k}": k for a in "qh" for k in range(1, 5)}
-        words |= {f"{letter}{k:02}": k for letter in "mwq" for k in range(1, 54)}
-        values = np.array([words.get(cell[:3].lower(), np.nan) for cell in table.texts[name]])
-        return None if np.isnan(values).mean() > 0.1 else values
-    found = table.numbers_if_any(name)
-    return None if found is None or np.isinf(found).any() or np.nanmax(found % 1, initial=0) else found.astype(float)
-
-
-def from_parts(table: Columns, parts: dict[str, Any], day: Axis | None) -> Axis:
-    """A time from columns for its year, month and so on; or from a column of days and its clock."""
-    found: dict[str, Any] = {part: part_values(table, name) for part, name in parts.items() if part != "clock"}
-    names = (*(day.columns if day else ()), *parts.values())
-    title = " + ".join(map(str, names))
-    if "hour" in found and np.nanmax(found["hour"]) > 24:  # written as 1330
-        found["hour"], found["minute"] = divmod(found["hour"], 100)
-    seconds = sum(found.get(part, 0) * size for part, size in (("hour", 3600), ("minute", 60), ("second", 1)))
-    seconds = seconds + (clock_seconds(table.texts[parts["clock"]]) if "clock" in parts else 0)
-    if day is not None:
-        return Axis((pd.DatetimeIndex(day.labels) + pd.to_timedelta(seconds, "s")).rename(title), names)
-    year = np.where(found["year"] < 100, found["year"] + np.where(found["year"] < 50, 2000, 1900), found["year"])
-    for part, letter in (("quarter", "Q"), ("week", "W")):
-        if part in found:
-            labels = [
-                None if np.isnan(a + b) else f"{a:.0f}-{letter}{b:0{1 + (letter == 'W')}.0f}"
-                for a, b in zip(year, found[part], strict=True)
-            ]
-            return Axis(pd.Index(labels, object, name=title), names, year * 100 + found[part])
-    fields = pd.DataFrame({"year": year, "month": found.get("month", 1), "day": found.get("day", 1)})
-    days = pd.to_datetime(fields, errors="coerce")
-    for row in np.flatnonzero(days.isna() & fields.notna().all(axis=1))[:1]:
-        raise InputError(f"{table.source[row]}: {title} is not a date. Mend the row, or name one column as --time.")
-    offsets = pd.to_timedelta(np.zeros(len(year)) + seconds + 86400 * (found.get("day of year", 1) - 1), "s")
-    return Axis(pd.DatetimeIndex(days + offsets, name=title), names)
+def from_column(table: Columns, name: Hashable, is_date: bool = True) -> Axis:
+    """Any column as an axis."""
+    column, cells = table.source.frame[name], table.texts.get(name)
+    if (not cells and table.kinds[name] != "number") or column.dtype.kind == "m":
+        return Axis(as_index(column), (name,))
+    if cells and (is_missing := cells.where(numbers.is_missing)).any():
+        cells = Cells(np.where(is_missing, "", np.array(cells.distinct, object)).tolist(), cells.codes)
+    if cells and (axis := _from_text(table, name, cells)):
+        return axis
+    index, how = from_numbers(values := table.numbers(name), is_date, True) or (pd.Index(values), "")
+    return Axis(index.rename(name), (name,), None, how)

@@ -2,7 +2,6 @@
 
 import collections
 import re
-from collections.abc import Iterable
 
 from cppjax.tables import numbers
 
@@ -68,9 +67,8 @@ def split(cell: str) -> tuple[str, str, str] | None:
     return found[1] or "", found[2], found[3] or ""
 
 
-def scales(units: Iterable[str]) -> tuple[dict[str, float], str] | None:
+def scales(counts: collections.Counter[str]) -> tuple[dict[str, float], str] | None:
     """What to multiply each unit by, and the unit that results; None if they do not measure one thing."""
-    counts = collections.Counter(units)
     usual = counts.most_common(1)[0][0]
     if set(counts) <= set(_MAGNITUDES):
         return {unit: _MAGNITUDES[unit] for unit in counts}, ""

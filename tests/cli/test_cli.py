@@ -8,6 +8,7 @@ import zipfile
 from importlib import resources
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
 
@@ -116,6 +117,7 @@ def test_a_closed_pipe_ends_monitor_quietly():
     [
         ("csv", pd.read_csv),
         ("parquet", pd.read_parquet),
+        ("xlsx", pd.read_excel),
         ("json", lambda path: json.loads(path.read_text())["series"][0]["changepoints"]),
     ],
 )
@@ -123,6 +125,19 @@ def test_the_output_is_what_its_extension_says(command, tmp_path, ending, read):
     code, out, _ = command("detect", NILE, "--output", tmp_path / f"a.{ending}")
     assert (code, out.splitlines()[0]) == (0, "Read: 100 rows, oldest first; time = year; 1 series: flow")
     assert pd.DataFrame(read(tmp_path / f"a.{ending}"))["time"].tolist() == [1899]
+
+
+def test_text_stays_text_in_a_workbook(command, tmp_path):
+    names, times = ["=1+1", "#N/A", "007", "bell\a"], pd.date_range("2024-01-01", periods=40, tz="Asia/Tokyo")
+    frame = pd.DataFrame(dict.fromkeys(names, cppjax.datasets.steps([0, 9], 20)), times.rename("day"))
+    frame.to_parquet(tmp_path / "in.parquet")
+    assert command("detect", tmp_path / "in.parquet", "--output", tmp_path / "a.xlsx")[0] == 0
+    header, *rows = openpyxl.load_workbook(tmp_path / "a.xlsx")["changes"].rows
+    cells = dict(zip((cell.value for cell in header), zip(*rows, strict=True), strict=True))
+    assert [(cell.value, cell.data_type) for cell in cells["series"]] == [
+        (name, "s") for name in [*names[:3], "bell\\x07"]
+    ]
+    assert (cells["index"][0].value, cells["time"][0].value) == (20, "2024-01-21T00:00:00+09:00")
 
 
 def test_a_model_from_a_file(command, tmp_path):

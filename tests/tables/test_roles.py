@@ -158,7 +158,7 @@ def test_what_is_only_named_like_time_stays_a_series(read):
         (PLAIN.replace(f",{VALUES[3]}", ",4 apples"), "--na"),
         (PLAIN.replace(f",{VALUES[3]}", ",broken"), "--na"),
         (table("day,phase,load", lambda k, d, v: f"{d:%F},{'ab'[k // 12]},{v}"), "--by"),
-        (table("day,load", lambda k, d, v: f"{1 + k % 12:02}/01/{2020 + k // 12},{v}"), "--dates"),
+        (table("day,load", lambda k, d, v: f"{1 + k // 2:02}/01/2020 {k % 2}:00,{v}"), "--dates"),
         ("t;v\n1;1.234\n2;2.345\n", "--decimal"),
         ("1,5\n7,25\n3,75\n", "--delimiter"),
     ],
@@ -194,7 +194,7 @@ def test_a_refusal_says_what_was_found(read, content, message):
 def test_the_size_limit_applies_while_unpacking(read, monkeypatch):
     assert_allclose(read(zipped(**{"a.csv": "x", "b.csv": PLAIN}), sheet="b.csv")[0].values, VALUES)
     monkeypatch.setenv("CPPJAX_MEMORY_GB", "0.01")
-    with pytest.raises(InputError, match=r"needs about 0\.05"):
+    with pytest.raises(InputError, match=r"needs about 0\.01"):
         read(gzip.compress(b"1\n" * 10**7))
 
 
