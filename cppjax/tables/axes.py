@@ -11,6 +11,7 @@ from cppjax.tables.columns import Columns
 from cppjax.tables.keys import find_keys, groups_of
 from cppjax.tables.names import hints_at, is_axis_name, is_named
 from cppjax.tables.parts import PARTS
+from cppjax.tables.timeline import is_rising
 from cppjax.tables.times import Axis
 
 FEWEST_STEPS = 5  # that must be even, for that to be no chance
@@ -84,10 +85,8 @@ class _Search:
         # Month names alone say less than a year does.
         spelt = [name for name in dated if parts.values_as("month", table, name) is not None]
         dated = [name for name in dated if name not in spelt]
-        counts = {
-            name: len(table.texts[name].distinct) if name in table.texts else table.source.frame[name].nunique()
-            for name in dated
-        }
+        columns = {name: table.source.frame[name] for name in dated}
+        counts = {name: len(each) if is_rising(pd.Index(each)) else each.nunique() for name, each in columns.items()}
         # Exports often repeat a query's bounds, or the day, beside the time itself.
         name = next((name for name in dated if counts[name] >= max(counts.values()) / 2), None)
         if dated and (counts[name] > 1 or len(table.source.frame) == 1 or {"clock", "hour"} & set(self.named)):

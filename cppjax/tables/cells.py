@@ -26,7 +26,11 @@ def kind_of(cell: str, na: Sequence[str]) -> str:
 
 def usual_kind(cells: Sequence[str], na: Sequence[str]) -> str:
     """What most cells are; a tie goes to values, since a stray word among them deserves an error."""
-    counts = collections.Counter(kind_of(cell, na) for cell in cells)
+    counts = collections.Counter[str]()
+    # Cells of one shape are of one kind, nearly always.
+    alike = {dates.shape_of(cell): cell for cell in cells if cell not in na}
+    for shape, count in collections.Counter(dates.shape_of(cell) for cell in cells if cell not in na).items():
+        counts[kind_of(alike[shape], na)] += count
     usual = max(("number", "date", "text"), key=lambda kind: counts[kind])
     return usual if counts[usual] else "missing"
 
@@ -59,7 +63,9 @@ class Cells:
     @classmethod
     def of(cls, column: pd.Series | pd.Index, write: Callable[[object], str] = as_text) -> "Cells":
         try:
-            codes, distinct = pd.factorize(column.array if column.dtype != object else column.to_numpy(), False, False)
+            codes, distinct = pd.factorize(
+                column.array if column.dtype != object else column.to_numpy(), False, False, 1024
+            )
         except TypeError:  # lists, from JSON
             return cls.of(column.map(write))
         return cls([*map(write, distinct.tolist())], codes.astype(np.int32))

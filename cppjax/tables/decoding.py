@@ -27,8 +27,9 @@ def marked_encoding(head: bytes) -> str | None:
 def as_utf8(data: bytes, encoding: str | None, notes: list[str]) -> bytes:
     """Without byte-order marks, and with every line ended by a line feed alone."""
     known = encoding or marked_encoding(data)
+    is_ascii = not known and data.isascii()
     try:
-        data = data if not known and data.isascii() else data.decode(known or "utf-8").encode()
+        data = data if is_ascii else data.decode(known or "utf-8").encode()
     except LookupError as error:
         raise InputError(f"--encoding {encoding} is not an encoding. Try utf-8, cp1252 or utf-16.") from error
     except UnicodeError as error:
@@ -36,7 +37,7 @@ def as_utf8(data: bytes, encoding: str | None, notes: list[str]) -> bytes:
             flags = [Flag("encoding", other) for other in ("utf-8", "utf-16")]
             raise Unclear(f"It is not {known or 'text'} ({error}). Save the file as CSV.", *flags) from error
         data = _decode_by_guess(data, notes).encode()
-    data = data.replace(codecs.BOM_UTF8, b"").rstrip(b"\x1a\0")
+    data = (data if is_ascii else data.replace(codecs.BOM_UTF8, b"")).rstrip(b"\x1a\0")
     if b"\0" in data:
         raise InputError("This is a binary file of an unknown kind. Save it as CSV, xlsx, Parquet, JSON or .npy.")
     return data.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in data else data

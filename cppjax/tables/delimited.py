@@ -40,7 +40,7 @@ def split(text: str, delimiter: str, first_line: int = 1) -> list[Row]:
 
 
 def _is_value(cell: str) -> bool:
-    return numbers.is_number(cell) or dates.is_date(cell) or units.split(cell) is not None
+    return dates.is_date(cell) or numbers.is_number(cell) or units.split(cell) is not None
 
 
 def _splits_numbers(lines: list[str], rows: list[list[str]], delimiter: str) -> bool:

@@ -89,7 +89,7 @@ def _read_bytes(path: str) -> bytes:
     try:
         fits(4 * Path(path).stat().st_size)
         with open(path, "rb") as file:
-            return containers.read_within_budget(file)
+            return file.read() if Path(path).is_file() else containers.read_within_budget(file)
     except OSError as error:
         raise InputError(f"{error.strerror}. Check the path.") from error
 

@@ -121,7 +121,11 @@ class _Member(NamedTuple):
 
 def _members(table: Columns, found: Roles) -> Iterator[_Member]:
     source, axis, groups = table.source, found.axis, groups_of(table, found.keys)
-    every = np.arange(len(source.frame)) if groups is None else np.argsort(groups, kind="stable")
+    every = (
+        np.arange(len(source.frame))
+        if groups is None
+        else np.argsort(groups.astype(np.min_scalar_type(groups.max())), kind="stable")
+    )
     is_known = axis is not None and (axis.order is not None or is_ordered(axis.labels))
     ticks, before = (
         axis and (axis.order if axis.order is not None else codes_of(axis.labels) if found.keys else every),

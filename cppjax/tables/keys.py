@@ -7,7 +7,7 @@ import pandas as pd
 
 from cppjax.tables.columns import Columns
 from cppjax.tables.names import is_named
-from cppjax.tables.timeline import is_temporal
+from cppjax.tables.timeline import is_rising, is_temporal
 from cppjax.tables.times import Axis
 
 REPEATED = 0.1  # the share of repeated times from which keys are looked for
@@ -17,7 +17,7 @@ TAKING_TURNS = 0.4  # the share of rows at which a name changes, if its series t
 
 def codes_of(values: np.ndarray | pd.Index) -> np.ndarray:
     """From 0, in order of first appearance."""
-    return pd.factorize(values, use_na_sentinel=False)[0]
+    return pd.factorize(values, use_na_sentinel=False, size_hint=1024)[0]
 
 
 def paired(codes: np.ndarray, more: np.ndarray) -> np.ndarray:
@@ -33,7 +33,12 @@ def groups_of(table: Columns, keys: list[Hashable]) -> np.ndarray | None:
 
 
 def repeats(codes: np.ndarray) -> float:
-    return np.count_nonzero(np.diff(np.sort(codes)) == 0) / len(codes)
+    """The share of the rows whose code has come before."""
+    if codes.max() > 8 * len(codes):
+        return 1 - len(pd.unique(codes)) / len(codes)
+    is_used = np.zeros(codes.max() + 1, bool)
+    is_used[codes] = True
+    return 1 - np.count_nonzero(is_used) / len(codes)
 
 
 def _taking_turns(table: Columns, axis: Axis, names: list[Hashable]) -> list[Hashable]:
@@ -54,6 +59,8 @@ def _may_be_key(table: Columns, name: Hashable, most: int) -> bool:
 
 def find_keys(table: Columns, axis: Axis, names: list[Hashable]) -> list[Hashable]:
     """One at a time, the column that leaves the fewest times repeated."""
+    if is_rising(axis.labels):
+        return _taking_turns(table, axis, names)
     rows = codes_of(axis.labels if axis.order is None or not axis.columns[1:] else axis.order)
     if (share := 1 - (rows.max() + 1) / len(rows)) <= REPEATED:
         return _taking_turns(table, axis, names)

@@ -17,6 +17,7 @@ PLAIN = {mark: re.compile(rf"-?[0-9]+(?:[{mark}][0-9]+)?(?:[eE][-+]?[0-9]+)?") f
 EXACT = re.compile(r"-?\d\.\d{17}e[-+]\d+")  # as `exactly` writes; its point says nothing of the file's other cells
 _CURRENCY = r"(?:[$\u20ac\u00a3\u00a5\u20b9]|USD|EUR|GBP|CHF)"
 _DRESSING = re.compile(rf"^([-+]?)\s*{_CURRENCY}\s*|\s*(?:{_CURRENCY}|%)$")
+_NO_NUMBER = re.compile(r"\d[-/:]\d")  # spares dates the slower tests
 _INFINITY = re.compile(r"[-+]?inf(inity)?", re.IGNORECASE)
 _BOOLEANS = {"true": 1.0, "false": 0.0}
 
@@ -56,7 +57,9 @@ def exactly(number: float) -> str:
 
 
 def is_number(cell: str) -> bool:
-    return bool(PLAIN["."].fullmatch(cell)) or any(parse(cell, decimal) is not None for decimal in _STYLES)
+    return bool(PLAIN["."].fullmatch(cell)) or (
+        not _NO_NUMBER.search(cell) and any(parse(cell, decimal) is not None for decimal in _STYLES)
+    )
 
 
 def is_missing(cell: str, extra: Sequence[str] = ()) -> bool:

@@ -12,6 +12,7 @@ from cppjax.tables import times
 from cppjax.tables.columns import Columns
 from cppjax.tables.keys import REPEATED, codes_of, groups_of, paired, repeats
 from cppjax.tables.names import hints_at, is_named
+from cppjax.tables.timeline import is_rising
 from cppjax.tables.times import MONTHS, Axis, direction_of
 
 
@@ -138,9 +139,10 @@ def joined(axis: Axis, part: str, values: np.ndarray, name: Hashable) -> Axis:
 
 def finer_than(axis: Axis) -> tuple[str, ...]:
     """The parts that a column of dates lacks."""
-    if not isinstance(axis.labels, pd.DatetimeIndex) or axis.labels.is_unique:
+    if not isinstance(axis.labels, pd.DatetimeIndex) or is_rising(axis.labels):
         return ()
-    days = axis.labels.unique().dropna()
+    if len(days := axis.labels.unique().dropna()) == len(axis.labels):
+        return ()
     if (days != days.normalize()).any():
         return () if (days.minute + days.second).any() else PARTS["hour"].finer
     is_first = (days.day == 1).all()

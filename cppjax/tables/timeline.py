@@ -55,6 +55,11 @@ def is_ordered(time: pd.Index) -> bool:
     return is_temporal(time) or is_number(time) or time.dtype.kind == "m"
 
 
+def is_rising(time: pd.Index) -> bool:
+    """A quick proof that no time is repeated."""
+    return isinstance(time, pd.DatetimeIndex) and bool((np.diff(time.asi8) > 0).all())
+
+
 def ticks_of(time: pd.Index) -> np.ndarray | None:
     """Times as numbers from 0, or None if they are only labels."""
     if isinstance(time, pd.RangeIndex):
@@ -63,7 +68,11 @@ def ticks_of(time: pd.Index) -> np.ndarray | None:
         time = pd.to_datetime(time, utc=True)
     if not (hasattr(time, "asi8") or is_number(time)) or not len(time) or types.is_bool_dtype(time):
         return None
-    ticks = time.asi8 if getattr(time, "asi8", None) is not None else np.asarray(time.tolist())
+    ticks = (
+        time.asi8
+        if getattr(time, "asi8", None) is not None
+        else np.asarray(time.to_numpy() if time.dtype in (int, float) else time.tolist())
+    )
     return (ticks - ticks[0]).astype(float)
 
 

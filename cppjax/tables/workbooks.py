@@ -12,6 +12,7 @@ import pandas as pd
 
 from cppjax.errors import InputError, require
 from cppjax.tables import body
+from cppjax.tables.blocks import BYTES_A_CELL
 from cppjax.tables.cells import as_text, kind_of
 from cppjax.tables.containers import fits
 from cppjax.tables.delimited import Text
@@ -27,7 +28,7 @@ WORTH_OF_A_LIST = 3  # rows of numbers, however long it is
 
 def _as_table(rows: list[list[str]], options: ReadOptions) -> Text:
     width, sink = max(map(len, rows)), io.StringIO()
-    fits(body.BYTES_A_CELL * width * len(rows))
+    fits(BYTES_A_CELL * width * len(rows))
     csv.writer(sink, delimiter="\t", lineterminator="\n").writerows(
         row + [""] * (width - len(row)) if any(row) else [] for row in rows
     )
