@@ -20,6 +20,7 @@ ROUNDING = 0.015  # of a step, as in decimal years of months
 CYCLES = {"month": 12, "week": 53, "day of year": 366, "day": 31, "hour": 24}
 
 
+@np.errstate(invalid="ignore", over="ignore")
 def _steps(values: np.ndarray, groups: np.ndarray | None) -> np.ndarray:
     if groups is None:
         steps = np.diff(values.astype(float))
@@ -45,12 +46,16 @@ def is_in_order(values: np.ndarray, groups: np.ndarray | None = None) -> bool:
 
 def counts_rows(values: np.ndarray, groups: np.ndarray | None = None) -> bool:
     steps = _steps(values, groups)
-    return len(steps) > 1 and values[0] % 1 == 0 and bool((steps == 1).all() or (steps == -1).all())
+    return len(steps) > 1 and float(values[0]).is_integer() and bool((steps == 1).all() or (steps == -1).all())
 
 
 def moves_evenly(values: np.ndarray, groups: np.ndarray | None = None, rounding: float = 1e-6) -> bool:
     """No measurement does. A few steps may be several of the usual ones."""
-    if len(steps := _steps(values, groups)) < FEWEST_STEPS or not ((steps > 0).all() or (steps < 0).all()):
+    if (
+        len(steps := _steps(values, groups)) < FEWEST_STEPS
+        or np.isinf(steps).any()
+        or not ((steps > 0).all() or (steps < 0).all())
+    ):
         return False
     steps = steps / np.median(steps)
     return bool((abs(steps - np.rint(steps)) <= rounding * steps).all() and np.mean(steps < 1.5) >= USUAL_STEPS)
@@ -97,7 +102,8 @@ class _Search:
         for name, values in self.numbers.items():
             is_named_so, is_first = is_named(name, "moment", "date"), name == self.table.source.frame.columns[0]
             is_bare = is_first and re.fullmatch(r"column \d+|\d|Unnamed: 0|x", str(name))
-            if name in self.named.values() or not (is_named_so or is_first):
+            may_be_spelt = values.dtype.kind == "i" and not is_named(name, "id")
+            if name in self.named.values() or not (is_named_so or is_first or may_be_spelt):
                 continue
             is_serial = is_named(name, "date") and (
                 not is_named(name, "moment") or "date" in str(name).lower() or is_in_order(values)
@@ -128,7 +134,10 @@ class _Search:
             and 1800 <= np.nanmin(values) <= np.nanmax(values) <= 2200
         ]
         for name in [self.named["year"]] if "year" in self.named else years[:1]:
-            axis = self._refined(Axis(pd.Index(self.table.numbers(name)), (name,)), PARTS["year"].finer)
+            written = pd.Series(self.table.numbers(name))
+            # A printed table gives each year only on its first row.
+            written = written.ffill() if written.isna().mean() >= 0.5 else written
+            axis = self._refined(Axis(pd.Index(written), (name,)), PARTS["year"].finer)
             if axis.columns[1:] or (name in years and "year" in self.named):
                 return axis if axis.columns[1:] else None
         for part in (part for part in CYCLES if part in self.named):

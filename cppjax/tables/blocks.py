@@ -145,9 +145,7 @@ class Parser:
             return None
         lines = np.arange(first, last + 1, dtype=np.int32)
         if len(frame) - 2 != len(lines):
-            lines = np.array(
-                [row.line for row in split(block.decode() + "\n" * (block[-1:] != b"\n"), delimiter, first)], np.int32
-            )
+            lines = np.array([row.line for row in split(block.decode(), delimiter, first)], np.int32)
         return Block([_checked(frame[k], form) for k, form in enumerate(forms)], lines, remarks, last)
 
     def carefully(self, first: int, last: int) -> Block:

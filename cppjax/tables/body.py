@@ -16,7 +16,7 @@ from cppjax.tables.layout import OTHER_DELIMITERS, Layout, filled_width, layout_
 from cppjax.tables.options import Unclear
 from cppjax.tables.source import Source
 
-BYTES_AT_ONCE = 2**22  # pandas' own chunks would let a row that is too long pass, if it opens one
+BYTES_AT_ONCE = 2**21  # pandas' own chunks would let a row that is too long pass, if it opens one
 MOST_THREADS = 4  # each holds a block's tokens
 
 

@@ -100,6 +100,7 @@ class Text:
 
     def lines(self, first: int, last: int) -> bytes:
         chosen = self.data[self.starts[min(first - 1, self.last)] : self.starts[min(last, self.last)]]
+        chosen += b"\n" * (self.is_cut and last >= self.last)
         return chosen.replace(b"\t", b" ") if self.delimiter == " " else chosen
 
     def rows(self, first: int, last: int) -> list[Row]:

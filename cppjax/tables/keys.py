@@ -45,7 +45,7 @@ def _taking_turns(table: Columns, axis: Axis, names: list[Hashable]) -> list[Has
     """Series that take turns, each with times of its own, are told by a name that keeps changing."""
     for name in (name for name in names if is_named(name, "key") and table.kinds[name] == "text"):
         codes = table.labels(name).codes[np.argsort(axis.labels, kind="stable") if is_temporal(axis.labels) else ...]
-        if codes.max() < len(codes) / 8 and np.diff(codes).astype(bool).mean() > TAKING_TURNS:
+        if codes.max() < len(codes) / 8 and np.count_nonzero(np.diff(codes)) > TAKING_TURNS * len(codes):
             return [name]
     return []
 

@@ -16,7 +16,7 @@ from cppjax.tables.options import Flag, Unclear
 from cppjax.tables.reshaping import FEWEST_ACROSS, header_time, is_summary
 from cppjax.tables.source import Source
 
-OTHER_DELIMITERS = [Flag("delimiter", each) for each in DELIMITERS]
+OTHER_DELIMITERS = [Flag("delimiter", each) for each in DELIMITERS.strip(" ")]
 _HAS_NUMBER = re.compile(r"(?<![^\W\d])\d")
 _UNIT = re.compile(r"-?|[\[(]\D.*[\])]")
 _RULE = re.compile(r"[-+=|: ]*[-=]{3}[-+=|: ]*")

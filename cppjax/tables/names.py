@@ -15,15 +15,16 @@ _NAMES = {
     "minute": r"minute|min|mn|mm|mi",
     "second": r"second|sec|ss",
     "weekday": r"weekday|day ?of ?week|dow|wday",
-    "clock": r"(local |utc )?(time|hour|zeit|uhrzeit|heure|hora|clock)( of day| utc| local)?|column [2-4]",
-    "date": r"(.* )?(date|datum|fecha|day|month|week|period|time ?stamp|date ?time|time|ds|dt|zeit|when)",
+    "clock": r"(local |utc )?(time|hour|zeit|uhrzeit|heure|hora|clock)( of day| utc| local)?",
+    "date": r"(.* )?(date|datum|fecha|day|month|week|period|time ?stamp|date ?time|time|ds|dt|zeit)"
+    r"|when|yyyy ?mm ?(dd)?",
     "moment": r"(.* )?(ts|time|time ?stamp|date ?time|date|datum|fecha|epoch|unix ?(time)?|at|ds|dt|t|zeit)( .*)?"
     r"|created|updated|index",
     "axis": r"(time|t|elapsed( time)?|wall ?time|relative time|time ?stamp|ts)( (in )?(s|ms|us|ns|sec|seconds|min|h))?"
     r"|date|datum|date ?time|epoch|period|(global |time ?)?step|iter|iteration|decimal( date| year)?"
     r"|frame|tick|cycle|round|episode",
     "row": r"index|idx|row|row (no|number|id)|#|unnamed \d+|no|nr|obs|seq|id|level \d|index level \d+|",
-    "id": r"(.* )?(id|no|nr|code|key|uuid|zip|sku)|table|station|site|lat|lon|lng|latitude|longitude|elevation|version",
+    "id": r"(.* )?(id|no|nr|code|key|uuid|zip|sku)|table|station|stn|site|lat|lon|lng|latitude|longitude|elevation|version",
     "key": r"(.* )?(id|key|name|host|hostname|server|instance|sensor|device|series|metric|variable|store|site|station"
     r"|symbol|ticker|run|tag|field|node)",
     "thing": r"(.* )?(region|country|state|city|district|area|zone|shop|branch|subject|patient|participant|user|group"

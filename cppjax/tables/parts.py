@@ -84,6 +84,8 @@ def named_parts(table: Columns, names: list[Hashable]) -> dict[str, Hashable]:
         roles = [part for part in _NAMED if is_named(name, part)]
         if str(name).strip().lower() == "period":  # its cells say which
             roles = ["half"] * (table.kinds[name] == "text") + ["quarter", "month", "week"]
+        if table.source.delimiter == " " and name == "column 2":  # a log's time stamp holds the delimiter
+            roles = ["clock"]
         # Abbreviations such as "min" and "mm" have other meanings, away from the larger parts.
         needs = {"minute": "hour", "second": "minute"} | ({"month": "year"} if name == "mm" else {})
         for part in roles:
@@ -186,7 +188,9 @@ def _guessed(table: Columns, axis: Axis, part: str, name: Hashable, others: list
         return longer if direction_of(steps) or is_whole or (is_spelt and part != "clock") else None
     # Series may be numbered 1 to 4, or 1 to 20, so there the values must show that the rows follow one another.
     is_regular = (
-        longer.order is None and axis.labels.nunique() > 1 and abs(steps).max() <= LONGEST_MONTH * abs(steps).min()
+        longer.order is None
+        and (part == "month" or axis.labels.nunique() > 1)
+        and abs(steps).max() <= LONGEST_MONTH * abs(steps).min()
     )
     is_partial = distinct[0] <= 1 and np.ptp(distinct) + 1 == len(distinct) and len(distinct) in PARTIAL.get(part, ())
     if direction_of(steps) and (is_whole or is_regular or (is_partial and _is_smoother(table, others, values))):

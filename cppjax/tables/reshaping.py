@@ -6,7 +6,7 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
-from cppjax.tables import dates, times
+from cppjax.tables import dates, numbers, times
 from cppjax.tables.cells import Cells, as_text
 from cppjax.tables.columns import Columns, is_wordy
 from cppjax.tables.names import is_named
@@ -22,6 +22,8 @@ _SUMMARY = re.compile(
 _YEAR = re.compile(
     r"(?:[XY]|yr_?)?(1[5-9]\d\d|20\d\d|2100)(?:\.0+(?:e\+03)?)?(?: \[YR\d{4}\]| ?\*+| ?\(\w\))?", re.IGNORECASE
 )
+_NUMBERED = {12: ("month", "year"), 31: ("day", "month"), 24: ("hour", "date")}  # by their count: a part, and what of
+FEWEST_PARTS = 6  # in a header, for it to be a grid
 FEWEST_ACROSS = 8  # times in a header, unless they outnumber the rows
 
 
@@ -114,33 +116,41 @@ def turn_round(source: Source, wanted: list[Hashable]) -> bool:
     return True
 
 
-def unroll(source: Source) -> bool:
-    """If the parts of a year or of a day run across the header, as Jan to Dec do, give each a row of its own."""
-    frame = source.frame
-    spelt = {name: spelt_part(str(name).strip())[0] for name in frame.columns}
+def _parts_across(frame: pd.DataFrame) -> tuple[str, list[Hashable]]:
+    """The part of a time that the most columns' names spell, and those columns."""
     numbered = [name for name in frame.columns if str(name).isdigit()]
-    if [int(name) for name in numbered] == list(range(1, 13)) and any(is_named(name, "year") for name in frame.columns):
-        spelt |= dict.fromkeys(numbered, "month")
+    part, coarser = _NUMBERED.get(len(numbered), ("", ""))
+    is_count = [int(name) for name in numbered] in (list(range(len(numbered))), list(range(1, len(numbered) + 1)))
+    if part and is_count and any(is_named(name, coarser) for name in (*frame.columns, frame.index.name)):
+        return part, numbered
+    spelt = {name: spelt_part(str(name).strip())[0] for name in frame.columns}
     part = max(("month", "quarter", "clock"), key=list(spelt.values()).count)
     across = [name for name in frame.columns if spelt[name] == part]
-    is_indexed = source.lines is None and frame.index[0] != 0
-    before = frame.iloc[:, : frame.columns.get_loc(across[0])] if across else frame
-    before = before.reset_index(drop=not is_indexed)
-    kinds = Columns(Source(before)).kinds if len(across) >= min(PARTS[part].high, 6) else {}
-    if not any(
-        kind == "date" if part == "clock" else before[name].map(header_time).str.isdigit().mean() > 0.5
-        for name, kind in kinds.items()
-    ):
+    return part, across if len(across) >= min(PARTS[part].high, FEWEST_PARTS) else []
+
+
+def unroll(source: Source) -> bool:
+    """If the parts of a time run across the header, as Jan to Dec do, give each a row of its own."""
+    frame, (part, across) = source.frame, _parts_across(source.frame)
+    if not across:
         return False
-    rows = np.arange(len(frame)).repeat(len(across))
-    body, name = frame[across], "time of day" if part == "clock" else part
-    values = body.to_numpy(float, na_value=np.nan) if all(map(is_number, body.dtypes)) else body.to_numpy(object)
-    source.frame = (
-        before.take(rows)
-        .reset_index(drop=True)
-        .assign(**{name: np.tile([*map(str, across)], len(frame)), "value": values.ravel()})
+    before = frame.iloc[:, : frame.columns.get_loc(across[0])].reset_index(
+        drop=source.lines is not None or frame.index[0] == 0
     )
+    coarse = [header_time(column.iloc[0]) or "" for _, column in before.items()]
+    if not any(time and (part == "day" or time.isdigit() == (part in PARTS["year"].finer)) for time in coarse):
+        return False
+    body, rows = frame[across], np.arange(len(frame)).repeat(len(across))
+    values = body.to_numpy(float, na_value=np.nan) if all(map(is_number, body.dtypes)) else body.to_numpy(object)
+    cells = {
+        "time of day" if part == "clock" else part: np.tile([*map(str, across)], len(frame)),
+        "value": values.ravel(),
+    }
+    source.frame = before.take(rows).reset_index(drop=True).assign(**cells)
     source.lines = None if source.lines is None else source.lines[rows]
+    if part == "day":  # short months leave their last cells empty
+        is_blank = source.frame["value"].map(lambda cell: numbers.is_missing(as_text(cell), source.options.na))
+        source.keep(~(is_blank.to_numpy() & (cells["day"].astype(int) > 28)))
     source.left_out += [f"{other} (beside the grid)" for other in frame.columns if other not in (*before, *across)]
     source.notes.append(
         f"{across[0]} to {across[-1]} were read as one series. To keep them apart, name them with --column (columns=)."

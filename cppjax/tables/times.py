@@ -155,7 +155,9 @@ def _from_text(table: Columns, name: Hashable, cells: Cells) -> Axis | None:
     if is_clock(cells.distinct):
         seconds = clock_seconds(cells)
         # A clock that only runs on, past midnight too, is in order already.
-        wraps = np.cumsum(np.diff(seconds, prepend=0) < -43200) if (np.diff(seconds) < 0).mean() < 0.1 else 0
+        wraps = (
+            np.cumsum(np.diff(seconds, prepend=0) < -43200) if (np.diff(seconds) < 0).sum() < len(seconds) / 10 else 0
+        )
         return labelled(seconds + 86400 * wraps)
     if is_period(cells.distinct):
         return labelled(cells.each([_period_order(cell) if cell else np.nan for cell in cells.distinct]))

@@ -98,6 +98,22 @@ ONE_SERIES = {
         grid(["date", *(f"{k:02}:00" for k in range(24))], zip(DAYS.date, VALUES.reshape(4, 24), strict=False)),
         "2019-11-02 16:00",
     ),
+    "a grid of days": (
+        grid(
+            ["Year,Month", *range(1, 32)],
+            [(f"{month:%Y,%m}", VALUES[DAYS.month == month.month]) for month in MONTHS[:4]],
+        ),
+        "2019-12-11",
+    ),
+    "a year on its first row only": (
+        table("Year,Quarter,load", lambda k, v: f"{'' if k % 4 else 1990 + k // 4},Q{k % 4 + 1},{v}"),
+        "2000-Q1",
+    ),
+    "days as numbers, further on": (table("site,stamp,load", "7,{:%Y%m%d},{}".format, DAYS), "2019-12-11"),
+    "one year's parts without a header": (
+        table("", "{:%Y,%m,%d},{}".format, DAYS + pd.Timedelta(days=61)),
+        "2020-02-10",
+    ),
     "contents first": (
         workbook(Contents=pd.DataFrame({"No": range(1, 13), "Title": TITLES}), Data=FRAME),
         "2019-12-11",
@@ -137,7 +153,8 @@ def read(tmp_path):
 def test_one_series_in_time_order(read, name):
     content, time = ONE_SERIES[name]
     (series,) = read(content)
-    assert_allclose(series.values, VALUES)
+    assert_allclose(series.values[:N], VALUES)
+    assert np.isnan(series.values[N:]).all()  # the rest of a grid's last row
     assert series.time[40] == (pd.Timestamp(time) if series.time.dtype.kind == "M" else type(series.time[40])(time))
 
 
