@@ -24,7 +24,8 @@ _NAMES = {
     r"|date|datum|date ?time|epoch|period|(global |time ?)?step|iter|iteration|decimal( date| year)?"
     r"|frame|tick|cycle|round|episode",
     "row": r"index|idx|row|row (no|number|id)|#|unnamed \d+|no|nr|obs|seq|id|level \d|index level \d+|",
-    "id": r"(.* )?(id|no|nr|code|key|uuid|zip|sku)|table|station|stn|site|lat|lon|lng|latitude|longitude|elevation|version",
+    "id": r"(.* )?(id|no|nr|code|key|uuid|zip|sku)|table|station|stn|site|version"
+    r"|lat|lon|lng|latitude|longitude|elevation",
     "key": r"(.* )?(id|key|name|host|hostname|server|instance|sensor|device|series|metric|variable|store|site|station"
     r"|symbol|ticker|run|tag|field|node)",
     "thing": r"(.* )?(region|country|state|city|district|area|zone|shop|branch|subject|patient|participant|user|group"
