@@ -1,7 +1,7 @@
 """Runs a kernel, written for one series, over a batch: in chunks, on every core and device."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -27,7 +27,7 @@ UNSOUND = (
     "that the arithmetic overflows. Scale the prior to the data (pass the family's name), or use float64."
 )
 
-Kernel = Callable[..., dict[str, Any]]
+Kernel = Callable[..., Mapping[str, object]]
 """kernel(series, span, *extra, **options). Its result holds "valid", and whatever else it computes."""
 
 

@@ -19,10 +19,11 @@ from cppjax.models.base import holds_users_code, is_traced
 from cppjax.models.paper import PaperEvidence
 from cppjax.models.positioned import is_numerical
 from cppjax.numerics.scope import scope
-from cppjax.recursions import counted, exact, fitted, jacobi, jacobi_direct, links, single, smooth
+from cppjax.recursions import counted, exact, fitted, links, single, smooth
+from cppjax.recursions.jacobi import kernels as jacobi
+from cppjax.recursions.jacobi.schedule import Schedule
 from cppjax.recursions.second_last import kernel as second_last_kernel
 from cppjax.recursions.segments import uses_moments
-from cppjax.recursions.sweep import Schedule
 
 EVIDENCES = ("marginal", "draw", "plugin")
 DEFAULT_CAP = 1000  # on sweeps, given a tolerance
@@ -135,14 +136,14 @@ def run_jacobi(
     if moments or window is not None:
         keys, plan = keys_for(key, batch), plan._replace(slowness=8 * sweeping)
         return run(
-            jacobi_direct.kernel, batch, plan, TIME_AXES, budget, keys, window=window, evidence=evidence, **options
+            jacobi.from_summaries, batch, plan, TIME_AXES, budget, keys, size=window, evidence=evidence, **options
         )
     plan = plan._replace(cached=2 * filtering, stages=4 if n <= 256 else 8)  # each stage sets up its own matrices
     plan = plans.in_tiles(plan, batch, None)._replace(
         stages=plan.stages, is_snug=True, slowness=0.2 * min(sweeping, 10 if tol else np.inf)
     )
     plan = plan._replace(cached=np.inf, minds_gaps=False) if plan.minds_gaps else plan
-    return run(jacobi.kernel, batch, plan, TIME_AXES, budget, **options)
+    return run(jacobi.marginal, batch, plan, TIME_AXES, budget, **options)
 
 
 def run_single(batch: Batch, evidence: str, key: Any, certain: bool) -> dict[str, Any]:

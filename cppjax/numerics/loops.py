@@ -64,3 +64,8 @@ def buffers_for(values: Any, n: int) -> Any:
 def extended(array: Array, size: int, value: float = 0.0) -> Array:
     """The array with its first axis filled out to `size`."""
     return jnp.pad(array, [(0, size - len(array))] + [(0, 0)] * (array.ndim - 1), constant_values=value)
+
+
+def grown(array: Array, *shape: int) -> Array:
+    """The array filled out with zeros. Without the barrier XLA makes this a pad, which is slow on a CPU."""
+    return lax.dynamic_update_slice(lax.optimization_barrier(jnp.zeros(shape, array.dtype)), array, (0,) * len(shape))

@@ -1,0 +1,86 @@
+"""The recursion of the paper's Section 3.3, as it runs on accelerators and for gradients.
+
+p[i] is P(i+), that the last change is at i, and q[j] is P(j++), that the one before it is at j. Slot 0 is "there is
+none". H[k] is the p that was stored after k values.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from cppjax.numerics.loops import at, grown, put
+from cppjax.numerics.products import product, total
+from cppjax.numerics.sums import LOG_ZERO, is_possible
+from cppjax.recursions.jacobi.priors import TRACE
+from cppjax.recursions.jacobi.schedule import Run, Trail
+from cppjax.recursions.jacobi.segment_weights import SegmentWeights
+
+LEAST_SUM = TRACE / 1000  # past a series' end the beliefs may vanish, and that must not give NaN
+TimesC = Callable[[Array], Array]  # from q to q C
+
+
+class Beliefs(NamedTuple):
+    p: Array
+    q: Array
+    H: Array  # its row 0 sends p[0] to q[0]
+
+    def widened(self, size: int) -> "Beliefs":
+        return Beliefs(grown(self.p, size), grown(self.q, size), grown(self.H, size, size))
+
+
+def times(log_C: Array) -> TimesC:
+    """(q C)[i] = sum_j q[j] C[j, i], once each row j of C sums to 1. A row with nothing possible passes nothing on.
+
+    C is held transposed, at [i, j], since that is the order in which its entries become known.
+    """
+    peak = lax.stop_gradient(log_C.max(0))
+    C = jnp.exp(log_C - jnp.maximum(peak, LOG_ZERO))
+    return lambda q: product(C, jnp.where(is_possible(peak), q + TRACE, 0) / jnp.maximum(C.sum(0), 0.5))
+
+
+def times_C_at(log_m: SegmentWeights, size: int, t: Array) -> TimesC:
+    """C[j, i] ~ m(j, i) m(i, t) for 0 < j < i. In row 0, C[0, i] ~ r m(0, i) m(i, t) and C[0, 0] ~ m(0, t)."""
+    log_m_j_i, log_m_i_t = log_m.ended[:size, :size], at(log_m.open, t + 1)[:size, None]
+    return times(log_m_j_i + log_m_i_t)
+
+
+def sweep(p: Array, q: Array, times_C: TimesC, H: Array, gauss_seidel: bool) -> tuple[Array, Array]:
+    """p'[i] = sum_j q[j] C[j, i], and q'[j] = sum_k p[k] H[k][j]."""
+    new_p = times_C(q)
+    new_q = product(new_p if gauss_seidel else p, H)
+    # Without dividing by the sums, rounding error compounds through H.
+    return new_p / jnp.maximum(total(new_p), LEAST_SUM), new_q / jnp.maximum(total(new_q), LEAST_SUM)
+
+
+def stage(
+    beliefs: Beliefs, log_m: SegmentWeights, low: int, run: Run, times_C_at: Callable[[Array], TimesC]
+) -> tuple[Beliefs, Trail]:
+    """The loop over time, from the value `low` up to the beliefs' width."""
+
+    def take_value(t: Array, carry: tuple[Beliefs, Trail]) -> tuple[Beliefs, Trail]:
+        (p, q, H), trail = carry
+        H = put(H, log_m.as_stored(p, t), t)
+        times_C = log_m.from_origin(times_C_at(t), t)
+        p, q, effort = run.repeated(lambda p, q, _: sweep(p, q, times_C, H, run.schedule.gauss_seidel), p, q, t)
+        return Beliefs(p, q, H), trail.noted(t - low, 1 - p[0], effort, p)
+
+    step = jax.checkpoint(take_value) if run.schedule.is_differentiable else take_value
+    return run.span.loop(step, (beliefs, run.blank_trail(len(beliefs.p) - low)), low, len(beliefs.p))
+
+
+def initial(dtype: jnp.dtype) -> Beliefs:
+    """p = q = H[1] = [1]."""
+    return Beliefs(jnp.ones(1, dtype), jnp.ones(1, dtype), jnp.ones((1, 1), dtype))
+
+
+def recursion(log_m: SegmentWeights, run: Run) -> tuple[Array, Array, Trail]:
+    """The last p and q. The arrays grow in a few stages, since at first most of their entries would be zero."""
+    beliefs, trails = initial(log_m.open.dtype), []
+    for low, high in run.span.bounds(run.n):
+        beliefs, trail = stage(beliefs.widened(high), log_m, low, run, functools.partial(times_C_at, log_m, high))
+        trails.append(trail)
+    return grown(beliefs.p, run.n), grown(beliefs.q, run.n), run.whole_trail(trails)

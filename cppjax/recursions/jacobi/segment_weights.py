@@ -1,0 +1,55 @@
+"""The factors of C, taken from an exact pass.
+
+That pass gives P_t(i+) = Z(i) r m(i, t) / Z(t). So P_i(j+) P_t(i+) is m(j, i) m(i, t) times r^2 Z(j) / Z(t), which is
+the same along a row of C, and cancels when the row is normalised. The beliefs never start from the exact answer.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from cppjax.hazards import Chances, depends_on_age, log_chances
+from cppjax.numerics.loops import at
+from cppjax.recursions.exact import log_endings
+from cppjax.recursions.jacobi.priors import gathered_at, given_an_end, is_certain
+
+
+class SegmentWeights(NamedTuple):
+    """At [b, a], log m(a, b) and the prior of a segment that has ended at b, or is still open there."""
+
+    ended: Array
+    open: Array
+    hazard: Array | Chances
+    origins: Array | None = None  # the latest certain change, at each time
+
+    @classmethod
+    def of(cls, log_history: Array, hazard: Array | Chances) -> "SegmentWeights":
+        """From log P(i+) after each value."""
+        n = len(log_history)
+
+        def with_row_zero(rows: Array) -> Array:
+            """It holds no change. On a CPU an update is faster than a concatenation."""
+            return lax.dynamic_update_slice_in_dim(jnp.broadcast_to(log_history[0], (n + 1, n)), rows, 1, 0)
+
+        log_open = with_row_zero(log_history)
+        ended = with_row_zero(log_endings(hazard, log_history)) if depends_on_age(hazard) else log_open
+        if not isinstance(hazard, Chances):
+            return cls(ended, log_open, hazard)
+        index = jnp.arange(n, dtype=jnp.int32)
+        is_origin = jax.vmap(is_certain)(log_history, index)
+        ended = ended.at[index, index].set(jnp.where(is_origin, 0, ended[index, index]))
+        return cls(ended, log_open, hazard, lax.cummax(jnp.where(is_origin, index, 0)))
+
+    def as_stored(self, p: Array, t: Array) -> Array:
+        """H[t], which is p itself unless the hazard depends on a segment's age."""
+        if not depends_on_age(self.hazard):
+            return p
+        log_change = log_chances(self.hazard, t, t - jnp.arange(len(p), dtype=jnp.int32))[0]
+        return jnp.where(t > 0, given_an_end(p, log_change, at(self.ended, t)[: len(p)]), p)
+
+    def from_origin(self, times_C: Callable[[Array], Array], t: Array) -> Callable[[Array], Array]:
+        origins = self.origins
+        return times_C if origins is None else lambda q: times_C(gathered_at(q, at(origins, t)))
