@@ -48,7 +48,7 @@ def _importance_weights(model: Model, x: Array, fits: tuple[Gaussians, ...], dra
         params, log_prior = jax.vmap(lambda vector, part=part: coordinates.decode(part, vector))(vectors)
         data = contexts(model, x)
         fit_of = jax.vmap(
-            lambda own, part=part, data=data: coordinates.along_series(part, own, jnp.zeros(()), data).sum()
+            lambda point, part=part, data=data: coordinates.along_series(part, point, jnp.zeros(()), data).sum()
         )
         log_weights.append(jnp.nan_to_num(log_share + log_prior + fit_of(params) - log_proposal, nan=-jnp.inf))
     return jax.nn.logsumexp(jnp.stack(log_weights), 0)
@@ -103,13 +103,13 @@ def _check_predictive(model: Model, x: np.ndarray, tolerance: float) -> None:
 def _check_missing(model: Model, x: np.ndarray, tolerance: float) -> None:
     gappy = x.copy()
     gappy[[0, 4, -1]] = np.nan
-    found, listed = (
+    computed, listed = (
         exact(gappy, model, HAZARD, second_last=False),
         enumerate_segmentations(gappy, model, HAZARD),
     )
     _expect(
         "Missing values",
-        found.log_evidence,
+        computed.log_evidence,
         listed.log_evidence,
         tolerance,
         "An empty segment's log_evidence must be 0.",

@@ -102,8 +102,8 @@ class Reshaped(Shape):
 
     def last_seasons(self, view: View, departure: Departure) -> tuple[Cycle, ...]:
         (period, shared), *others = super().last_seasons(view, departure)
-        own = view.unit * departure.coefficients[-1]
-        return (period, lambda places: shared(places) + self._harmonics(view, places) @ own), *others
+        loadings = view.unit * departure.coefficients[-1]
+        return (period, lambda places: shared(places) + self._harmonics(view, places) @ loadings), *others
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

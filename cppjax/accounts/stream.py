@@ -66,9 +66,9 @@ class Tolerant(NormalInverseGamma):
         return laws.StudentT(self._freedom(stats), law.loc + self._carried(at), law.scale)
 
     def posterior(self, stats: NormalStats) -> dict[str, Distribution]:
-        found, lasting = super().posterior(stats), jnp.where(self.correlation < 1, 1 - self.correlation, jnp.nan)
-        mean = found["mean"]  # a walk has none
-        return found | {
+        by_name, lasting = super().posterior(stats), jnp.where(self.correlation < 1, 1 - self.correlation, jnp.nan)
+        mean = by_name["mean"]  # a walk has none
+        return by_name | {
             "mean": laws.StudentT(mean.df, self.mean + (mean.loc - self.mean) / lasting, mean.scale / lasting)
         }
 
@@ -79,5 +79,5 @@ class Tolerant(NormalInverseGamma):
         fields = {"step": first, "beta": self.alpha * BLUR * first**2, "is_unscaled": 0 * first}
         return unchecked(
             type(self),
-            vars(self) | {name: np.where(first > 0, own, getattr(self, name)) for name, own in fields.items()},
+            vars(self) | {name: np.where(first > 0, field, getattr(self, name)) for name, field in fields.items()},
         )

@@ -61,22 +61,22 @@ def cpp(
     if sided and getattr(batch.series.model, "first_mean", None) is None:
         raise InputError(f'side="{side}" needs a known level to compare with. Use NormalMean(first_mean=...).')
     if one_of("method", method, ("exact", "jacobi")) == "jacobi":
-        found = jobs.run_jacobi(batch, sweeps=sweeps, evidence=evidence, key=key, history=sided)
+        outputs = jobs.run_jacobi(batch, sweeps=sweeps, evidence=evidence, key=key, history=sided)
     elif sweeps is not None or evidence != "marginal":
         raise InputError('sweeps= and evidence= go with method="jacobi".')
     else:
         plans.slots_needed(batch, None)
         if plain.series.unknowns:
-            found = (
+            outputs = (
                 integrate(plain, None, every_time=True).along
                 if plain.on_host
                 else averaged.run_in_trace(plain, False, False)
             )
         else:
-            found = {} if sided else jobs.run_exact(batch)
+            outputs = {} if sided else jobs.run_exact(batch)
     if not sided:
-        return batch.unflatten(found["changed"])
-    cost = plans.forward("cpp", batch, None, held=2 * bool(found) * padded_length(batch.n) ** 2)
+        return batch.unflatten(outputs["changed"])
+    cost = plans.forward("cpp", batch, None, held=2 * bool(outputs) * padded_length(batch.n) ** 2)
     return batch.unflatten(
-        run(_one_sided, batch, cost, {"along": 1}, Along(found.get("history"), 2), side=side)["along"]
+        run(_one_sided, batch, cost, {"along": 1}, Along(outputs.get("history"), 2), side=side)["along"]
     )

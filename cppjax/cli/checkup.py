@@ -44,8 +44,8 @@ class Outcome(NamedTuple):
 def versions() -> str:
     device = placement.devices()[0]
     packages = ", ".join(f"{name} {metadata.version(name)}" for name in ("cppjax", "jax", "jaxlib", "numpy"))
-    found = f"device {device.platform}:{device.id} ({device.device_kind}), one of {len(placement.devices())}"
-    return f"{packages}\nPython {platform.python_version()} on {platform.platform()}\n{found}\n"
+    where = f"device {device.platform}:{device.id} ({device.device_kind}), one of {len(placement.devices())}"
+    return f"{packages}\nPython {platform.python_version()} on {platform.platform()}\n{where}\n"
 
 
 def _reference(name: str, x: np.ndarray) -> np.ndarray:
@@ -59,11 +59,11 @@ def _try(name: str, x: np.ndarray, expected: np.ndarray) -> Outcome:
     try:
         clock = [time.perf_counter()]
         for _ in range(2):
-            found = METHODS[name](x)
+            answer = METHODS[name](x)
             clock.append(time.perf_counter())
     except Exception as error:
         return Outcome(name, x.dtype.name, dtype, np.nan, failure=f"{type(error).__name__}: {error}"[:300])
-    error_size = float(abs(found[: len(expected)] - expected).max())
+    error_size = float(abs(answer[: len(expected)] - expected).max())
     return Outcome(name, x.dtype.name, dtype, error_size, clock[1] - clock[0], x.size / (clock[2] - clock[1]))
 
 
@@ -85,16 +85,16 @@ def report(outcomes: list[Outcome]) -> str:
     headings = ("method", "input", "dtype", "largest error", "allowed", "first call, s", "values a second", "verdict")
     rows = [
         (
-            *own[:3],
-            f"{own.error:.1e}",
-            f"{TOLERANCE[own.dtype]:.0e}",
-            f"{own.first_call:.1f}",
-            f"{own.rate:,.0f}",
-            "ok" if own.agrees else own.failure or "DISAGREES",
+            *outcome[:3],
+            f"{outcome.error:.1e}",
+            f"{TOLERANCE[outcome.dtype]:.0e}",
+            f"{outcome.first_call:.1f}",
+            f"{outcome.rate:,.0f}",
+            "ok" if outcome.agrees else outcome.failure or "DISAGREES",
         )
-        for own in outcomes
+        for outcome in outcomes
     ]
-    bad = sum(not own.agrees for own in outcomes)
+    bad = sum(not outcome.agrees for outcome in outcomes)
     verdict = (
         f"{bad} of {len(outcomes)} disagree with float64 on the CPU. Please report this output."
         if bad

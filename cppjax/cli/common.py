@@ -62,8 +62,8 @@ def model_from(flag: str | None) -> Any:
         raise InputError(f"--model {flag}: running {path} raised {type(error).__name__}: {error}") from error
     if name not in defined:
         raise InputError(f"--model {flag}: {path} defines no {name!r}.")
-    found = defined[name]
-    return found if isinstance(found, models.Model | type) else models.from_numpyro(found)
+    chosen = defined[name]
+    return chosen if isinstance(chosen, models.Model | type) else models.from_numpyro(chosen)
 
 
 def say(message: str) -> None:

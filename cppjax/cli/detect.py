@@ -122,24 +122,24 @@ def detect(
         checked = settings_from(common.model_from(model), **settings)
         side = side_from(**beside)
         labelled = _read_all(files, options, wants_rows(checked.family, multivariate, side), side)
-        found = detection_of(labelled, checked, panel)
+        detection = detection_of(labelled, checked, panel)
     if path:
-        exports.write(found, path)
+        exports.write(detection, path)
     if plot:
-        common.save_figure(found.plot(), plot)
+        common.save_figure(detection.plot(), plot)
     if output_format == "csv":
-        for read in dict.fromkeys(finding.read for finding in found if finding.read):
+        for read in dict.fromkeys(finding.read for finding in detection if finding.read):
             common.say(f"Read: {read}")
-        for note in dict.fromkeys(note for finding in found for note in finding.notes):
+        for note in dict.fromkeys(note for finding in detection for note in finding.notes):
             common.say(f"note: {note}")
-        for event in found.events:
+        for event in detection.events:
             common.say(
                 f"event: {label(event.time)}, probability {event.probability:.2f}, about {event.moved:,.0f} series"
             )
-        print(to_csv(found.to_frame()), end="")
+        print(to_csv(detection.to_frame()), end="")
     else:
-        print(exports.to_json(found) if output_format == "json" else found.report())
-    _report_failures([(finding.name, finding.error) for finding in found if finding.error])
+        print(exports.to_json(detection) if output_format == "json" else detection.report())
+    _report_failures([(finding.name, finding.error) for finding in detection if finding.error])
 
 
 def _number_if_one(flag: str | None) -> Any:

@@ -146,7 +146,7 @@ class _Watch:
     def _places(self) -> list[int]:
         """Which column of the input each stream is. Streams resume by name, or by position if either side has none."""
         names, stored = self.parser.names, self.monitor and self.monitor._names
-        if not stored or any(own[0].startswith("column ") for own in (names, stored)):
+        if not stored or any(listing[0].startswith("column ") for listing in (names, stored)):
             return list(range(len(names)))
         if set(names) != set(stored):
             advice = " ".join(f"--column {name!r}" for name in stored) if set(stored) < set(names) else None

@@ -109,16 +109,16 @@ def _survey(paths: list[Path], output: Path, named: list[str]) -> tuple[list[Pie
         # A stored index and the keys of folders are bookkeeping, unless the user has named them.
         index = (file.schema_arrow.pandas_metadata or {}).get("index_columns", [])
         fields = [
-            own.with_type(own.type.value_type if arrow.types.is_dictionary(own.type) else own.type)
-            for own in file.schema_arrow
-            if own.name in named or own.name not in index
+            field.with_type(field.type.value_type if arrow.types.is_dictionary(field.type) else field.type)
+            for field in file.schema_arrow
+            if field.name in named or field.name not in index
         ]
         fields += [
             arrow.field(name, arrow.string()) for name in keys if name in named and name not in file.schema_arrow.names
         ]
-        schemas.append(arrow.schema([own.with_nullable(True).remove_metadata() for own in fields]))
+        schemas.append(arrow.schema([field.with_nullable(True).remove_metadata() for field in fields]))
         pieces += [
-            Piece(path, k, {name: own for name, own in keys.items() if name in named})
+            Piece(path, k, {name: key for name, key in keys.items() if name in named})
             for k in range(file.num_row_groups)
         ]
         total += file.metadata.num_rows
@@ -133,7 +133,7 @@ def _survey(paths: list[Path], output: Path, named: list[str]) -> tuple[list[Pie
 def value_columns(sample: Any, job: Job) -> list[Any]:
     """Roles are decided once, on the first rows, so that every partition analyses the same columns."""
     arrow, frame, labels = require("pyarrow", "dask"), from_arrow(sample.slice(0, SAMPLED_ROWS)), job.labels
-    found = roles.decide(
+    measured = roles.decide(
         Columns(Source(frame)), labels["columns"] or [], labels["time"], labels["by"], job.beside
     ).values
     wordy = [
@@ -143,7 +143,7 @@ def value_columns(sample: Any, job: Job) -> list[Any]:
         and not arrow.types.is_integer(field.type)
         and frame[field.name].isna().all()
     ]
-    return labels["columns"] or [name for name in found if name not in wordy]
+    return labels["columns"] or [name for name in measured if name not in wordy]
 
 
 def parquet_tasks(paths: list[Path], job: Job, folder: Path, salt: str) -> list[Any]:
@@ -164,8 +164,8 @@ def parquet_tasks(paths: list[Path], job: Job, folder: Path, salt: str) -> list[
     staged = [folder / STAGING / f"{digest}-{k}.arrow" for k in range(len(pieces))]
     contents = dask.delayed(list)(
         [
-            dask.delayed(_scatter_piece)(dask.delayed(own, traverse=False), schema, by, count, path)
-            for own, path in zip(pieces, staged, strict=True)
+            dask.delayed(_scatter_piece)(dask.delayed(row_group, traverse=False), schema, by, count, path)
+            for row_group, path in zip(pieces, staged, strict=True)
         ]
     )
     parts = [folder / f"part-{k:05}-{digest}.parquet" for k in range(count)]

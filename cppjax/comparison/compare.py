@@ -50,10 +50,10 @@ def _batch_of(x: Any, model: ModelLike, hazard: Any, lengths: Any) -> tuple[Batc
             ]
             warnings.warn(notes[0], DataWarning, stacklevel=3)
         names = [",".join(map(str, place)) or "series" for place in np.ndindex(batch.shape)]
-        values = [own[:n] for own, n in zip(batch.series.x, batch.series.length, strict=True)]
+        values = [row[:n] for row, n in zip(batch.series.x, batch.series.length, strict=True)]
         return (
             batch,
-            [Labelled(name, own, pd.RangeIndex(len(own))) for name, own in zip(names, values, strict=True)],
+            [Labelled(name, row, pd.RangeIndex(len(row))) for name, row in zip(names, values, strict=True)],
             tuple(notes),
         )
     labelled = collect(x, rows=takes_rows(family_of(model)))
@@ -153,7 +153,9 @@ def compare(
             needed, tried = _sweeps_needed(ready.evidence, right["last"], gaps > tolerance, sweeps, tolerance, order)
         rows = np.sort(np.argsort(-gaps, kind="stable")[:count])
         view = _view_of(batch, labelled)
-        by_jacobi, by_exact = (Posterior(**own, **ready.fields)._seen_through(view) for own in (approximate, right))
+        by_jacobi, by_exact = (
+            Posterior(**outputs, **ready.fields)._seen_through(view) for outputs in (approximate, right)
+        )
         testimony = witness.testify(rows, by_exact, lambda done: report(0.2 + 0.8 * done))
     later = witness if mcmc_on is AT_FIRST and count < batch.size else None
     return Comparison(by_jacobi, by_exact, testimony, tolerance, labelled, needed, tried, notes, later)

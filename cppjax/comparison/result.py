@@ -84,13 +84,13 @@ class Comparison:
 
     def to_xarray(self) -> Any:
         """The three P(i+), and Jacobi's error, over (series, time)."""
-        found = self.exact.to_xarray()[["last"]].rename(last="exact")
+        dataset = self.exact.to_xarray()[["last"]].rename(last="exact")
         arrays = {
             "jacobi": self.jacobi.last,
             "mcmc": self._testimony.truth.last,
             "error_over_time": self.error_over_time,
         }
-        return found.assign({name: (found["exact"].dims, own) for name, own in arrays.items()})
+        return dataset.assign({name: (dataset["exact"].dims, array) for name, array in arrays.items()})
 
     @property
     def error_over_time(self) -> np.ndarray:

@@ -27,7 +27,7 @@ def with_diffuse_changes(best: list[int], probability: np.ndarray) -> list[int]:
 
     for k, index in enumerate(best):
         account_for(index, bounds[k], bounds[k + 2])
-    found, waiting = list(best), list(itertools.pairwise(bounds))
+    accepted, waiting = list(best), list(itertools.pairwise(bounds))
     while waiting:
         low, high = waiting.pop()
         width = max((high - low) // 6, 3)
@@ -36,7 +36,7 @@ def with_diffuse_changes(best: list[int], probability: np.ndarray) -> list[int]:
         sums = np.convolve(rest[low + 1 : high], np.ones(width), "valid")
         if sums.max() > LIKELY:
             first = low + 1 + int(sums.argmax())
-            found.append(index := first + int(rest[first : first + width].argmax()))
+            accepted.append(index := first + int(rest[first : first + width].argmax()))
             account_for(index, low, high)
             waiting += [(low, index), (index, high)]
-    return sorted(found)
+    return sorted(accepted)

@@ -14,7 +14,7 @@ from cppjax.tables.text import label, plain, to_csv
 VERSION = 1  # fields are only ever added
 
 
-def to_json(found: Detection) -> str:
+def to_json(detection: Detection) -> str:
     def summary(finding: Finding) -> dict[str, Any]:
         changes, minor, segments = (
             [{name: plain(value) for name, value in vars(part).items()} for part in parts]
@@ -33,29 +33,32 @@ def to_json(found: Detection) -> str:
             "forecast": forecast,
         } | fields
 
-    series = [summary(finding) for finding in found]
-    read = " | ".join(dict.fromkeys(own["read"] for own in series if own["read"])) or None
+    series = [summary(finding) for finding in detection]
+    read = " | ".join(dict.fromkeys(entry["read"] for entry in series if entry["read"])) or None
     events = [
-        {name: plain(value) for name, value in vars(event).items()} | {"series": event.series} for event in found.events
+        {name: plain(value) for name, value in vars(event).items()} | {"series": event.series}
+        for event in detection.events
     ]
-    panel = {"events": events, "notes": found._shared.notes} if found._shared else {}
+    panel = {"events": events, "notes": detection._shared.notes} if detection._shared else {}
     return json.dumps({"version": VERSION, "read": read, "series": series} | panel, allow_nan=False)
 
 
-def write(found: Detection, path: Path) -> None:
+def write(detection: Detection, path: Path) -> None:
     """What the file's extension says; for any other, everything, as NetCDF."""
     kind = path.suffix.lower()
     if kind not in (".csv", ".tsv", ".json", ".parquet", ".xlsx"):
-        found.save(path)
+        detection.save(path)
         return
     with replacing(path) as scratch:
         if kind == ".xlsx":
-            workbooks.write(found.to_frame(), scratch, "changes")
+            workbooks.write(detection.to_frame(), scratch, "changes")
         elif kind == ".parquet":
-            frame = found.to_frame()
+            frame = detection.to_frame()
             # Series may have times of different kinds.
             times = frame["time"].map(label, na_action="ignore") if frame["time"].dtype == object else frame["time"]
             frame.assign(time=times).to_parquet(scratch, index=False)
         else:
-            content = to_json(found) if kind == ".json" else to_csv(found.to_frame(), "," if kind == ".csv" else "\t")
+            content = (
+                to_json(detection) if kind == ".json" else to_csv(detection.to_frame(), "," if kind == ".csv" else "\t")
+            )
             scratch.write_text(content, encoding="utf-8")

@@ -286,9 +286,9 @@ def faint_among_channels(accounts: Sequence[Account], moves: dict[int, list[int]
     def merits(indices: list[int]) -> dict[int, float]:
         totals = dict.fromkeys(indices, 0.0)
         for k in measures:
-            bounds, own = bounds_of(k, indices), [index for index in indices if k in moves[index]]
-            at = np.searchsorted(bounds, np.searchsorted(accounts[k].view.observed.rows, own)).tolist()
-            for index, j in zip(own, at, strict=True):
+            bounds, its_changes = bounds_of(k, indices), [index for index in indices if k in moves[index]]
+            at = np.searchsorted(bounds, np.searchsorted(accounts[k].view.observed.rows, its_changes)).tolist()
+            for index, j in zip(its_changes, at, strict=True):
                 totals[index] += explained(k, *bounds[j - 1 : j + 2]) if 0 < j < len(bounds) - 1 else 0.0
         return totals
 

@@ -106,11 +106,11 @@ class Detection:
         rows = []
         for finding in self:
             common = {"series": finding.name, "changed": finding.changed, "error": finding.error}
-            found = [(c.index, c.time, c.probability, *c.interval, c.before, c.after) for c in finding.changes]
+            placed = [(c.index, c.time, c.probability, *c.interval, c.before, c.after) for c in finding.changes]
             kinds = [{"kind": change.kind, "size": change.size} for change in finding.changes]
             rows += [
-                common | dict(zip(CHANGE_COLUMNS, own, strict=True)) | kind
-                for own, kind in zip(found, kinds, strict=True)
+                common | dict(zip(CHANGE_COLUMNS, fields, strict=True)) | kind
+                for fields, kind in zip(placed, kinds, strict=True)
             ] or [common]
         frame = pd.DataFrame(rows, columns=["series", "changed", *CHANGE_COLUMNS, "error", "kind", "size"])
         whole = [

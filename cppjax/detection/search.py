@@ -65,8 +65,8 @@ def hazard_for(time: pd.Index, usual: float, shortest: int, settings: Settings) 
 
 
 def _by_jacobi(batch: Batch, exact: dict[str, Any]) -> dict[str, Any]:
-    found = averaged.run_jacobi(batch) if averaged.has_priors(batch) else jobs.run_jacobi(batch.having(unknowns=None))
-    last, second = found["last"], found["second_last"]
+    swept = averaged.run_jacobi(batch) if averaged.has_priors(batch) else jobs.run_jacobi(batch.having(unknowns=None))
+    last, second = swept["last"], swept["second_last"]
     best = np.zeros(last.shape, bool)
     for row in np.flatnonzero(last[:, 0] < 0.5):
         latest = 1 + last[row, 1:].argmax()
@@ -85,10 +85,12 @@ def stacked(problems: list[Problem], settings: Settings, dtype: Any, shared_mode
     for row, problem in zip(x, problems, strict=True):
         row[: len(problem.x)] = problem.x
     model = (
-        problems[0].model if shared_model else jax.tree.map(lambda *own: np.stack(own), *(p.model for p in problems))
+        problems[0].model
+        if shared_model
+        else jax.tree.map(lambda *leaves: np.stack(leaves), *(p.model for p in problems))
     )
     model = model(x) if isinstance(model, functools.partial) else model
-    hazard = jax.tree.map(lambda *own: np.stack(own), *(p.hazard for p in problems))
+    hazard = jax.tree.map(lambda *leaves: np.stack(leaves), *(p.hazard for p in problems))
     if isinstance(settings.hazard, hazards.UnknownRate):
         hazard = dataclasses.replace(settings.hazard, known=hazard)
     return prepare(x, model, hazard, lengths, takes_unknowns=True)
@@ -136,12 +138,12 @@ def alike(problems: list[Problem]) -> list[list[int]]:
 
 def search_each(problems: list[Problem], owners: list[int], settings: Settings, dtype: Any) -> list[dict[str, Any]]:
     """`search` for problems with models of their own. An error names the series that `owners` gives for each."""
-    found: dict[int, Any] = {}
+    by_place: dict[int, Any] = {}
     for places in alike(problems):
         try:
             batch = stacked([problems[k] for k in places], settings, dtype, False)
-            found |= dict(zip(places, search(batch, settings)[0], strict=True))
+            by_place |= dict(zip(places, search(batch, settings)[0], strict=True))
         except SeriesError as error:
             reasons = {owners[places[row]]: reason for row, reason in error.reasons.items()}
             raise SeriesError(owners[places[error.index]], (owners[-1] + 1,), error.reason, reasons) from error
-    return [found[place] for place in range(len(problems))]
+    return [by_place[place] for place in range(len(problems))]

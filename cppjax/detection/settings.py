@@ -86,37 +86,41 @@ def settings_from(model: ModelLike, **given: Any) -> Settings:
     family = None if model is None or model == AUTO else family_of(model)
     if isinstance(family, Model) and batch_shape(family):
         raise InputError("detect takes one model for all series. Pass a family's name to have it scaled to each.")
-    own = Settings(family, **given)
+    checked = Settings(family, **given)
     counts = {
-        name: None if (value := getattr(own, name)) is None else whole_number(name, value, int(name == "min_length"))
+        name: None
+        if (value := getattr(checked, name)) is None
+        else whole_number(name, value, int(name == "min_length"))
         for name in ("changes", "max_changes", "min_length")
     }
-    own = own._replace(
-        sensitivity=positive("sensitivity", own.sensitivity),
-        direction=one_of("direction", own.direction, ("both", "up", "down")),
-        min_size=positive("min_size", own.min_size) if own.min_size else 0.0,
-        method=one_of("method", own.method, ("exact", "jacobi")),
-        season=_season(own.season),
-        noise=one_of("noise", own.noise, (AUTO, *NOISES)),
-        shape=one_of("shape", own.shape, (AUTO, *SHAPES)),
-        scale=one_of("scale", "linear" if own.scale is None else own.scale, (AUTO, *SCALES)),
+    checked = checked._replace(
+        sensitivity=positive("sensitivity", checked.sensitivity),
+        direction=one_of("direction", checked.direction, ("both", "up", "down")),
+        min_size=positive("min_size", checked.min_size) if checked.min_size else 0.0,
+        method=one_of("method", checked.method, ("exact", "jacobi")),
+        season=_season(checked.season),
+        noise=one_of("noise", checked.noise, (AUTO, *NOISES)),
+        shape=one_of("shape", checked.shape, (AUTO, *SHAPES)),
+        scale=one_of("scale", "linear" if checked.scale is None else checked.scale, (AUTO, *SCALES)),
         **counts,
     )
-    own = own._replace(hazard=hazards.read_prior(own.hazard))
-    if isinstance(own.hazard, hazards.UnknownRate) and own.hazard.prior.shape:
+    checked = checked._replace(hazard=hazards.read_prior(checked.hazard))
+    if isinstance(checked.hazard, hazards.UnknownRate) and checked.hazard.prior.shape:
         raise InputError("detect takes one prior on changes for all series, without batch axes.")
-    if not isinstance(own.hazard, str | hazards.Hazard | None):
-        own = own._replace(hazard=probability("hazard", own.hazard))
-    if own.changes is not None and own.max_changes is not None and own.changes > own.max_changes:
-        raise InputError(f"changes={own.changes} is more than max_changes={own.max_changes}. Give one of them.")
-    if own.method == "jacobi" and own.allowed is not None:
+    if not isinstance(checked.hazard, str | hazards.Hazard | None):
+        checked = checked._replace(hazard=probability("hazard", checked.hazard))
+    if checked.changes is not None and checked.max_changes is not None and checked.changes > checked.max_changes:
+        raise InputError(f"changes={checked.changes} is more than max_changes={checked.max_changes}. Give one of them.")
+    if checked.method == "jacobi" and checked.allowed is not None:
         raise InputError('Jacobi sees only the last two changes, so it cannot count them. Use method="exact".')
-    if family is not None and (own.season not in (AUTO, None) or {own.noise, own.shape, own.scale} != {AUTO}):
+    if family is not None and (
+        checked.season not in (AUTO, None) or {checked.noise, checked.shape, checked.scale} != {AUTO}
+    ):
         raise InputError("A named model is used as given. Leave out the model, or season, noise, shape and scale.")
     scale_of = {"ranks": (AUTO, "ranks"), "histogram": (AUTO, "linear"), "waveform": (AUTO, "linear", "log", "sqrt")}
-    if own.scale not in scale_of.get(own.noise, (own.scale,)):
-        raise InputError(f'noise="{own.noise}" cannot be used with scale="{own.scale}". Leave one of them out.')
-    return own
+    if checked.scale not in scale_of.get(checked.noise, (checked.scale,)):
+        raise InputError(f'noise="{checked.noise}" cannot be used with scale="{checked.scale}". Leave one of them out.')
+    return checked
 
 
 def wants_rows(family: Any, multivariate: bool, side: Side) -> bool:

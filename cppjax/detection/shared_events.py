@@ -72,11 +72,11 @@ def _pooled(cases: list[Case], settings: Settings) -> Pooled:
     places = [joint.sampler.places[window.points] for window in windows]
 
     def informed(case: Case, rows: np.ndarray) -> Case:
-        own = [each for each, event in zip(places, events, strict=True) if case.series.name in event.series]
+        its_places = [each for each, event in zip(places, events, strict=True) if case.series.name in event.series]
         # A constant hazard is faster. But a named model's series are one batch, whose hazards must be of one kind.
-        if not own and (settings.family is None or not events):
+        if not its_places and (settings.family is None or not events):
             return case
-        added = joint.added_hazard * np.isin(np.arange(members.n), np.concatenate([[], *own]))
+        added = joint.added_hazard * np.isin(np.arange(members.n), np.concatenate([[], *its_places]))
         return case._replace(problems=[_with_events(problem, added, rows) for problem in case.problems])
 
     return Pooled([*map(informed, cases, alignment.rows)], alignment, joint.event, outcome)

@@ -41,11 +41,11 @@ def _shared_from(record: str) -> SharedEvents:
     return SharedEvents(time, np.array(stored["event"]), tuple(events), tuple(stored["notes"]))
 
 
-def save(found: tuple[Finding, ...], family: Any, pins: Pins, shared: SharedEvents | None, path: PathLike) -> None:
+def save(findings: tuple[Finding, ...], family: Any, pins: Pins, shared: SharedEvents | None, path: PathLike) -> None:
     import xarray
 
     # Series of a wide table share one time axis, which is stored once.
-    axes = {id(finding.time): finding.time for finding in found}
+    axes = {id(finding.time): finding.time for finding in findings}
     place = {key: k for k, key in enumerate(axes)}
 
     def record(finding: Finding) -> str:
@@ -62,9 +62,11 @@ def save(found: tuple[Finding, ...], family: Any, pins: Pins, shared: SharedEven
         }
         return json.dumps({name: getattr(finding, name) for name in SCALARS} | structure)
 
-    variables = {name: (f"{name}_cell", np.concatenate([getattr(f, name).ravel() for f in found])) for name in ARRAYS}
-    variables["side"] = ("side_cell", np.concatenate([np.zeros(0), *(c for f in found for c in f._side.values())]))
-    variables["record"] = ("series", np.array([record(finding) for finding in found], object))
+    variables = {
+        name: (f"{name}_cell", np.concatenate([getattr(f, name).ravel() for f in findings])) for name in ARRAYS
+    }
+    variables["side"] = ("side_cell", np.concatenate([np.zeros(0), *(c for f in findings for c in f._side.values())]))
+    variables["record"] = ("series", np.array([record(finding) for finding in findings], object))
     variables["time_axis"] = (
         "axis",
         np.array([json.dumps(stored_times.encode(time)) for time in axes.values()], object),

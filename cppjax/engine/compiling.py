@@ -57,7 +57,7 @@ class _Entry:
     building: threading.Lock = dataclasses.field(default_factory=threading.Lock)
 
 
-_programs: dict[bool, collections.OrderedDict[Any, _Entry]] = {own: collections.OrderedDict() for own in KEPT}
+_programs: dict[bool, collections.OrderedDict[Any, _Entry]] = {is_users: collections.OrderedDict() for is_users in KEPT}
 _unknown_options: set[str] = set()
 _listing = threading.Lock()
 
@@ -66,15 +66,15 @@ def _entry(function: Callable[..., Any], arguments: Any, options: dict[str, Any]
     leaves, structure = jax.tree.flatten(arguments)
     kinds = tuple((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
     key = (function, tuple(options.items()), structure, kinds, where, beats, jax.dtypes.canonicalize_dtype(float))
-    own = holds_users_code(arguments)
+    is_users = holds_users_code(arguments)
     with _listing:
-        programs = _programs[own]
+        programs = _programs[is_users]
         if key not in programs:
             bound = functools.partial(function, **options)
             # With every argument kept, a program's text says all that it does.
             jitted = jax.jit(meshes.on_own_shard(bound) if where == "shard" else bound, keep_unused=True)
             programs[key] = _Entry(jitted, pulse.Pulse() if beats else None)
-            if len(programs) > KEPT[own]:
+            if len(programs) > KEPT[is_users]:
                 programs.popitem(last=False)[1].jitted.clear_cache()
         programs.move_to_end(key)
         return programs[key]

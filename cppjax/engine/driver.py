@@ -111,7 +111,8 @@ def _run_on_host(
         given = [batch.series, *(item.array if isinstance(item, Along) else item for item in extra)]
         series, *rest = jax.tree.map(lambda leaf: np.asarray(leaf)[picked], given)
         rest = [
-            item._replace(array=own) if isinstance(item, Along) else own for item, own in zip(extra, rest, strict=True)
+            item._replace(array=array) if isinstance(item, Along) else array
+            for item, array in zip(extra, rest, strict=True)
         ]
         return series.length.max(), _padded((series, *rest), layout.n, np)
 

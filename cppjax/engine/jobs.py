@@ -180,18 +180,18 @@ def run_counted(
     plan = plans.counted(batch, slots, len(allowed) + 1, batch.n * (draws + keep * (slots or batch.n)))
     timed = {"change": 1, "best": 1, "sample": 1, "segments": 1 if slots else 2}
     keys, rows = keys_for(key, batch) if draws else None, np.tile(allowed, (batch.size, 1))
-    found = run(counted.kernel, batch, plan, timed, rows, keys, slots=slots, draws=draws, keep=keep)
-    possible, count = found.pop("possible"), len(allowed) - 1
+    outputs = run(counted.kernel, batch, plan, timed, rows, keys, slots=slots, draws=draws, keep=keep)
+    possible, count = outputs.pop("possible"), len(allowed) - 1
     if is_traced(possible):
-        found["change"] = batch.xp.where(possible[:, None], found["change"], np.nan)
-        return found | {"valid": found["valid"] & possible}
+        outputs["change"] = batch.xp.where(possible[:, None], outputs["change"], np.nan)
+        return outputs | {"valid": outputs["valid"] & possible}
     if not (possible.all() or batch.trial_size):
         reason = (
             f"cannot have {'at most ' * bool(allowed[0])}{count} change(s): no such segmentation fits its length and "
             "the prior on changes. Ask for another number, or relax the minimum length or the forced changes."
         )
         raise SeriesError.of_all(~np.asarray(possible), batch.shape, reason)
-    return found
+    return outputs
 
 
 def run_fitted(batch: Batch, changes: Any) -> tuple[Any, Any]:

@@ -45,8 +45,8 @@ def container_limits(root: Path = Path("/")) -> tuple[float, float]:
     for group in _groups(root, "memory"):
         memory += _read(group / "memory.max") + _read(group / "memory.limit_in_bytes")
     for group in _groups(root, "cpu"):
-        for found in (_read(group / "cpu.max"), _read(group / "cpu.cfs_quota_us", group / "cpu.cfs_period_us")):
-            quotas += [found[0] / found[1]] if len(found) == 2 else []
+        for quota_text in (_read(group / "cpu.max"), _read(group / "cpu.cfs_quota_us", group / "cpu.cfs_period_us")):
+            quotas += [quota_text[0] / quota_text[1]] if len(quota_text) == 2 else []
     return min(memory), min(quotas)
 
 

@@ -72,9 +72,9 @@ def run_pruned(batch: Batch, slots: int, second_last: bool) -> dict[str, Any]:
         final = jax.tree.map(operator.itemgetter(row), outputs["state"])
         for low in range(0, batch.n, STRETCH):
             last[row, low : low + STRETCH] = filtering.by_index(final, min(low + STRETCH, batch.n), low)
-    found = {"last": last, "changed": changed, "log_evidence": log_evidence.astype(dtype)}
-    found |= {name: outputs[name] for name in ("merged", "valid")}
-    return found | ({"second_last": second_last_of(batch, slots, last)} if second_last else {})
+    fields = {"last": last, "changed": changed, "log_evidence": log_evidence.astype(dtype)}
+    fields |= {name: outputs[name] for name in ("merged", "valid")}
+    return fields | ({"second_last": second_last_of(batch, slots, last)} if second_last else {})
 
 
 def second_last_of(batch: Batch, slots: int, last: np.ndarray) -> np.ndarray:

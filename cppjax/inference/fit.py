@@ -55,8 +55,8 @@ class Fit(NamedTuple):
 
 def _shared(model: Model, names: Sequence[str] | None = None) -> dict[str, tuple[Any, bool]]:
     """The numbers in a user's own model that can be learnt, and whether each must stay positive."""
-    found = model.learnable() if isinstance(model, UsersOwn) else {}
-    return {name: own for name, own in found.items() if names is None or name in names}
+    learnable = model.learnable() if isinstance(model, UsersOwn) else {}
+    return {name: number for name, number in learnable.items() if names is None or name in names}
 
 
 def _moved(series: Series, steps: Any, names: tuple[str, ...], unit: Array) -> tuple[Series, Array]:
@@ -148,21 +148,21 @@ def _fit_pooled(series: Series, *, names: tuple[str, ...]) -> dict[str, Any]:
 
     def mean_evidence(steps: Any) -> Array:
         # Recomputing each series in the backward pass keeps memory to that of a few.
-        one = jax.checkpoint(lambda own: _log_evidence(_moved(own, steps, names, unit)[0]))
+        one = jax.checkpoint(lambda one_series: _log_evidence(_moved(one_series, steps, names, unit)[0]))
         at_once = 1 if series.x.shape[1] > 300 or is_numerical(series.model) else 8
         with repeated(len(series.x) / at_once):
             return lax.map(one, series, batch_size=at_once).mean()
 
     steps, converged = _maximise(mean_evidence, jax.tree.map(lambda leaf: leaf[0], series), names)
-    best, factor = jax.vmap(lambda own: _moved(own, steps, names, unit))(series)
+    best, factor = jax.vmap(lambda one_series: _moved(one_series, steps, names, unit))(series)
     return {"model": best.model, "hazard": best.hazard, "factor": factor, "converged": converged}
 
 
 def _names(batch: Batch, hazard: Any, learn: Any, pooled: bool) -> tuple[str, ...]:
     model = batch.series.model
-    own = [name for name, _, spec in list_parameters(model) if spec.event_ndim is not None and spec.learn]
+    declared = [name for name, _, spec in list_parameters(model) if spec.event_ndim is not None and spec.learn]
     shared = list(_shared(model)) if pooled or batch.size == 1 else []
-    known = tuple(dict.fromkeys([*["hazard"] * (not isinstance(hazard, Lengths)), *own, *shared]))
+    known = tuple(dict.fromkeys([*["hazard"] * (not isinstance(hazard, Lengths)), *declared, *shared]))
     # An array among the keywords is more likely data than a parameter.
     arrays = [name for name, (value, _) in _shared(model).items() if np.ndim(value) > 1]
     names = (
@@ -199,21 +199,21 @@ def _fit_once(
     if pooled:
         resources.refuse_above(8 * plan.held, resources.host_budget(), "This fit", plan.alternative)
         with scope():
-            found = compiling.call(_fit_pooled, batch.series, work=plan.step * batch.n * batch.size, names=names)
+            outputs = compiling.call(_fit_pooled, batch.series, work=plan.step * batch.n * batch.size, names=names)
     else:
-        found = run(_fit_one, batch, plan, {}, names=names)
+        outputs = run(_fit_one, batch, plan, {}, names=names)
 
     def shaped(name: str, leaf: Any, spec: Spec) -> Any:
         return leaf[0] if spec.event_ndim is None or (pooled and name in names) else batch.unflatten(leaf)
 
-    best = _restored(family_of(model), map_parameters(shaped, unstamped(found["model"])))
+    best = _restored(family_of(model), map_parameters(shaped, unstamped(outputs["model"])))
     if isinstance(hazard, Hazard):
         hazard = (
-            quickened(hazard, np.asarray(shaped("hazard", found["factor"], Spec()))) if "hazard" in names else hazard
+            quickened(hazard, np.asarray(shaped("hazard", outputs["factor"], Spec()))) if "hazard" in names else hazard
         )
     else:
-        hazard = shaped("hazard", found["hazard"], Spec())
-    return best, hazard, found["converged"][()] if pooled else batch.unflatten(found["converged"])
+        hazard = shaped("hazard", outputs["hazard"], Spec())
+    return best, hazard, outputs["converged"][()] if pooled else batch.unflatten(outputs["converged"])
 
 
 def _restored(given: Any, fitted: Any) -> Model:

@@ -42,18 +42,19 @@ class Tracked(Result, dict[str, Estimate]):
             for place in np.ndindex(estimate.mean.shape[lead:]):
                 title = f"{name}{list(place)}" if place else name
                 along |= {
-                    title + end: own[(..., *place)] for end, own in zip(("", "_low", "_high"), estimate, strict=True)
+                    title + end: bound[(..., *place)]
+                    for end, bound in zip(("", "_low", "_high"), estimate, strict=True)
                 }
         return next(iter(along.values())).shape[:-1], along, {}
 
-    def _finding(self, own: dict[str, Any], time: Any) -> str:
+    def _finding(self, fields: dict[str, Any], time: Any) -> str:
         from cppjax.tables.text import label, number
 
-        last = own["length"] - 1
+        last = fields["length"] - 1
         numbers = {
-            name: [number(own[name + end][last]) for end in ("", "_low", "_high")]
-            for name in own
-            if f"{name}_low" in own
+            name: [number(fields[name + end][last]) for end in ("", "_low", "_high")]
+            for name in fields
+            if f"{name}_low" in fields
         }
         return f"at {label(time[last])}, " + ", ".join(
             f"{label(k)} {v[0]} ({v[1]} to {v[2]})" for k, v in numbers.items()

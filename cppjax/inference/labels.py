@@ -101,12 +101,12 @@ def _from_table(data: Any, rows: bool) -> tuple[Any, Labels]:
         # A table of numbers alone is taken whole: each column is a series, or a part of the rows.
         data = data.iloc[_in_order(data.index)]
         return data, Labels(data.index, () if rows else (data.columns.rename(data.columns.name or "series"),))
-    found = collect(data, rows=rows)
-    if failed := [series for series in found if series.error]:
+    labelled = collect(data, rows=rows)
+    if failed := [series for series in labelled if series.error]:
         raise InputError(f"{failed[0].name}: {failed[0].error}")
-    if not all(series.time.equals(found[0].time) for series in found):
+    if not all(series.time.equals(labelled[0].time) for series in labelled):
         raise InputError("These series have different times. Pivot the table to a column a series, or use detect.")
-    if rows and len(found) == 1:
-        return found[0].values, Labels(found[0].time, (), found[0].name)
-    names = pd.Index([series.name for series in found], name="series")
-    return np.asarray(stack(found)[0]), Labels(found[0].time, (names,))
+    if rows and len(labelled) == 1:
+        return labelled[0].values, Labels(labelled[0].time, (), labelled[0].name)
+    names = pd.Index([series.name for series in labelled], name="series")
+    return np.asarray(stack(labelled)[0]), Labels(labelled[0].time, (names,))

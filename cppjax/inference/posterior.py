@@ -81,12 +81,12 @@ class Posterior(Result):
     def _split(self, fields: dict[str, Any]) -> tuple[tuple[int, ...], dict[str, Any], dict[str, Any]]:
         shape, shared = self.last.shape[:-1], fields.pop("shared")
         present = {name: value for name, value in fields.items() if value is not None}
-        along = {name: own for name, own in present.items() if name in TIME_AXES}
+        along = {name: field for name, field in present.items() if name in TIME_AXES}
         return (
             shape,
             along,
-            {name: own for name, own in present.items() if name not in along} | summaries(shared, len(shape)),
+            {name: field for name, field in present.items() if name not in along} | summaries(shared, len(shape)),
         )
 
-    def _finding(self, own: dict[str, Any], time: Any) -> str:
-        return with_error(self._viewer.last_change(own["last"], time), own)
+    def _finding(self, fields: dict[str, Any], time: Any) -> str:
+        return with_error(self._viewer.last_change(fields["last"], time), fields)

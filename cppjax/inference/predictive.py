@@ -202,10 +202,10 @@ class Predictive(Result):
     def _quantiles(self) -> np.ndarray:
         """`(levels, series x channels)`, from draws if the model has no CDF."""
         try:
-            found = self.quantile(np.reshape(LEVELS, (-1, *[1] * len(self.batch_shape))))
+            quantiles = self.quantile(np.reshape(LEVELS, (-1, *[1] * len(self.batch_shape))))
         except InputError:
-            found = np.quantile(self.sample(4000, key=0), LEVELS, axis=0)
-        return np.asarray(found).reshape(len(LEVELS), -1)
+            quantiles = np.quantile(self.sample(4000, key=0), LEVELS, axis=0)
+        return np.asarray(quantiles).reshape(len(LEVELS), -1)
 
     def _names(self) -> list[str]:
         channels = [f"[{k}]" for k in range(*self._event)] if self._event else [""]
@@ -215,7 +215,7 @@ class Predictive(Result):
         """A DataFrame with a row for each series: the next value's quantiles, and its mean if the model has one."""
         import pandas as pd
 
-        columns = {f"{level:.0%}": own for level, own in zip(LEVELS, self._quantiles(), strict=True)}
+        columns = {f"{level:.0%}": quantile for level, quantile in zip(LEVELS, self._quantiles(), strict=True)}
         mean = {} if lacks(self._forecasts.model, "mean") else {"mean": np.ravel(self.mean)}
         return pd.DataFrame(mean | columns, pd.Index(self._names(), name="series"))
 

@@ -157,18 +157,20 @@ class Smoothed(Result):
         return batch.unflatten(means)
 
     def _parts(self) -> tuple[tuple[int, ...], dict[str, Any], dict[str, Any]]:
-        rest = {name: own for name in ("log_evidence", "valid", "error") if (own := getattr(self, name)) is not None}
+        rest = {
+            name: field for name in ("log_evidence", "valid", "error") if (field := getattr(self, name)) is not None
+        }
         shape = self.change.shape[:-1]
         return shape, {"change": self.change, "best": self.best}, rest | summaries(self.shared, len(shape))
 
-    def _finding(self, own: dict[str, Any], time: Any) -> str:
+    def _finding(self, fields: dict[str, Any], time: Any) -> str:
         from cppjax.tables.text import label
 
-        found = np.flatnonzero(own["best"])
-        listed = ", ".join(f"{label(time[k])} (probability {own['change'][k]:.2f})" for k in found[:MOST_LISTED])
-        best = f"{len(found)} change{'s' * (len(found) > 1)}, at {listed}" if len(found) else "no change"
-        more = ", ..." * (len(found) > MOST_LISTED)
-        return with_error(f"most probably {best}{more}; {own['change'].sum():.1f} changes expected", own)
+        changes = np.flatnonzero(fields["best"])
+        listed = ", ".join(f"{label(time[k])} (probability {fields['change'][k]:.2f})" for k in changes[:MOST_LISTED])
+        best = f"{len(changes)} change{'s' * (len(changes) > 1)}, at {listed}" if len(changes) else "no change"
+        more = ", ..." * (len(changes) > MOST_LISTED)
+        return with_error(f"most probably {best}{more}; {fields['change'].sum():.1f} changes expected", fields)
 
 
 @anywhere

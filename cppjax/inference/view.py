@@ -34,11 +34,11 @@ class View:
         """An index for each batch axis. A hazard or a model may have added axes before the input's own."""
         import pandas as pd
 
-        own = [None] * (len(shape) - len(self.labels.axes)) + list(self.labels.axes)
+        named_axes = [None] * (len(shape) - len(self.labels.axes)) + list(self.labels.axes)
         names = ["series"] if len(shape) == 1 else [f"batch_{k}" for k in range(len(shape))]
         return [
             pd.RangeIndex(size, name=name) if index is None or len(index) != size else index
-            for index, size, name in zip(own, shape, names, strict=True)
+            for index, size, name in zip(named_axes, shape, names, strict=True)
         ]
 
     def names(self, shape: tuple[int, ...], most: int | None = None) -> list[str]:
@@ -69,8 +69,8 @@ class View:
             return f"no change, probability {last[0]:.2f}"
         mode, below = 1 + int(last[1:].argmax()), np.cumsum(last[1:]) / last[1:].sum()
         low, high = (label(time[1 + np.searchsorted(below, level)]) for level in (0.05, 0.95))
-        found = f"last change at {label(time[mode])}, probability {last[mode]:.2f}; 90% between {low} and {high}"
-        return found + f"; no change has probability {last[0]:.2f}" * bool(last[0] >= 0.05)
+        words = f"last change at {label(time[mode])}, probability {last[mode]:.2f}; 90% between {low} and {high}"
+        return words + f"; no change has probability {last[0]:.2f}" * bool(last[0] >= 0.05)
 
     def dataset(self, result: Any) -> Any:
         import xarray
@@ -79,9 +79,9 @@ class View:
         axes, time = self.axes(shape), self.time(next(iter(along.values())).shape[len(shape)])
         dims = [str(axis.name) for axis in axes]
         variables: dict[str, Any] = {
-            name: ((*dims, "time", "start")[: np.ndim(own)], np.asarray(own)) for name, own in along.items()
+            name: ((*dims, "time", "start")[: np.ndim(field)], np.asarray(field)) for name, field in along.items()
         }
-        variables |= {name: (dims, np.asarray(own)) for name, own in rest.items()}
+        variables |= {name: (dims, np.asarray(field)) for name, field in rest.items()}
         indexes = dict(zip(dims, axes, strict=True)) | {"time": time} | ({"start": time} if "history" in along else {})
         return xarray.Dataset(
             variables, {dim: (dim, index.to_flat_index().rename(dim)) for dim, index in indexes.items()}
@@ -95,7 +95,7 @@ class View:
         time = self.time(next(iter(along.values())).shape[-1])
         axes = [axis.to_flat_index() for axis in (*self.axes(shape), time.rename(time.name or "time"))]
         index = pd.MultiIndex.from_product(axes) if shape else time
-        frame = pd.DataFrame({name: np.asarray(own).ravel() for name, own in along.items()}, index)
+        frame = pd.DataFrame({name: np.asarray(field).ravel() for name, field in along.items()}, index)
         return frame if self.lengths is None else frame[(np.arange(len(time)) < self.lengths[:, None]).ravel()]
 
     def _lines(self, result: Any) -> tuple[str, list[tuple[str, str]], str]:
@@ -107,9 +107,9 @@ class View:
         title = f"{kind} of {f'{count:,} series of ' * bool(shape)}{n:,} values"
         lines = []
         for row, name in enumerate(self.names(shape, SHOWN)):
-            own = {key: np.asarray(leaf)[np.unravel_index(row, shape)] for key, leaf in (along | rest).items()}
-            own["length"] = n if self.lengths is None else self.lengths[row]
-            lines.append((name, result._finding(own, self.time(n)) if own.get("valid", True) else "not valid"))
+            fields = {key: np.asarray(leaf)[np.unravel_index(row, shape)] for key, leaf in (along | rest).items()}
+            fields["length"] = n if self.lengths is None else self.lengths[row]
+            lines.append((name, result._finding(fields, self.time(n)) if fields.get("valid", True) else "not valid"))
         return title, lines, f"... and {count - SHOWN:,} more; see .to_frame()" * (count > SHOWN)
 
     def text(self, result: Any) -> str:
@@ -130,16 +130,16 @@ class View:
         from cppjax.plots import results
 
         shape, along, _ = result._parts()
-        along = {name: np.asarray(own).reshape(-1, *own.shape[len(shape) :]) for name, own in along.items()}
+        along = {name: np.asarray(field).reshape(-1, *field.shape[len(shape) :]) for name, field in along.items()}
         count, n = next(iter(along.values())).shape[:2]
         if series is None and count > 1:
             return results.overview(along, self.time(n), self.names(shape))
         row = self.row(shape, series or 0)
         n = n if self.lengths is None else self.lengths[row]
-        own = {name: leaf[(row, *[slice(n)] * (leaf.ndim - 1))] for name, leaf in along.items()}
+        fields = {name: leaf[(row, *[slice(n)] * (leaf.ndim - 1))] for name, leaf in along.items()}
         values = None if self.values is None else self.values[row, :n]
         bands = {name: band[:, :n] for name, band in result._bands(row).items()}
-        return results.one_series(own, self.time(n)[:n], values, self.names(shape, row + 1)[row], bands)
+        return results.one_series(fields, self.time(n)[:n], values, self.names(shape, row + 1)[row], bands)
 
 
 class Result(Shown):
@@ -160,5 +160,5 @@ def labelled(x: Any, model: ModelLike, hazard: Any, lengths: Any, *, others: Any
     return batch, View(labels, values, batch.series.length)
 
 
-def with_error(finding: str, own: dict[str, Any]) -> str:
-    return finding + shared_in_words(own) + (f" (error up to {own['error']:.3f})" if "error" in own else "")
+def with_error(finding: str, fields: dict[str, Any]) -> str:
+    return finding + shared_in_words(fields) + (f" (error up to {fields['error']:.3f})" if "error" in fields else "")

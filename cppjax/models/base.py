@@ -115,9 +115,9 @@ def map_models(function: Callable[["Model"], "Model"], model: "Model") -> "Model
 
 
 def list_parameters(model: Any) -> list[tuple[str, Any, Spec]]:
-    found: list[tuple[str, Any, Spec]] = []
-    map_parameters(lambda *entry: found.append(entry), model)
-    return found
+    listed: list[tuple[str, Any, Spec]] = []
+    map_parameters(lambda *entry: listed.append(entry), model)
+    return listed
 
 
 def is_usable(value: Any, spec: Spec) -> Any:

@@ -62,14 +62,14 @@ class Mixture(_Composite):
     def _log_weights(self) -> Array:
         return jnp.log(self.weights / self.weights.sum())
 
-    def _own(self, part: Model, at: Context) -> Context:
+    def _context_of(self, part: Model, at: Context) -> Context:
         return at._replace(past=at.past[: part.lags])
 
     @jax.jit  # two methods call it, and it is then traced once
     def _joint(self, stats: Stats, value: Array, at: Context) -> list[Array]:
         return [
-            log_weight + part.log_predictive(own, value, self._own(part, at))
-            for part, (own, log_weight) in zip(self.models, stats, strict=True)
+            log_weight + part.log_predictive(part_stats, value, self._context_of(part, at))
+            for part, (part_stats, log_weight) in zip(self.models, stats, strict=True)
         ]
 
     def empty(self, first: Array) -> Stats:
@@ -79,12 +79,12 @@ class Mixture(_Composite):
         joint = self._joint(stats, value, at)
         total = _log_sum(joint)
         return tuple(
-            (part.add(own, value, self._own(part, at)), term - total)
-            for part, (own, _), term in zip(self.models, stats, joint, strict=True)
+            (part.add(part_stats, value, self._context_of(part, at)), term - total)
+            for part, (part_stats, _), term in zip(self.models, stats, joint, strict=True)
         )
 
     def log_evidence(self, stats: Stats) -> Array:
-        evidences = [part.log_evidence(own) for part, (own, _) in zip(self.models, stats, strict=True)]
+        evidences = [part.log_evidence(part_stats) for part, (part_stats, _) in zip(self.models, stats, strict=True)]
         return jax.nn.logsumexp(self._log_weights + jnp.stack(evidences))
 
     def log_predictive(self, stats: Stats, value: Array, at: Context) -> Array:
@@ -94,11 +94,17 @@ class Mixture(_Composite):
         return jax.nn.softmax(jnp.stack([log_weight for _, log_weight in stats]))
 
     def predictive(self, stats: Stats, at: Context) -> Distribution:
-        parts = [part.predictive(own, self._own(part, at)) for part, (own, _) in zip(self.models, stats, strict=True)]
+        parts = [
+            part.predictive(part_stats, self._context_of(part, at))
+            for part, (part_stats, _) in zip(self.models, stats, strict=True)
+        ]
         return laws.Blend(parts, self._choice(stats))
 
     def band(self, stats: Stats, at: Context) -> tuple[Array, Array, Array]:
-        bands = [part.band(own, self._own(part, at)) for part, (own, _) in zip(self.models, stats, strict=True)]
+        bands = [
+            part.band(part_stats, self._context_of(part, at))
+            for part, (part_stats, _) in zip(self.models, stats, strict=True)
+        ]
         centre, low, high = jnp.array(bands)[jnp.argmax(self._choice(stats))]
         return centre, low, high
 
@@ -158,7 +164,7 @@ class Mixture(_Composite):
         return self._with([part.adapted(x) for part in self.models])
 
     def is_resolved(self, stats: Stats) -> Any:
-        parts = [part.is_resolved(own) for part, (own, _) in zip(self.models, stats, strict=True)]
+        parts = [part.is_resolved(part_stats) for part, (part_stats, _) in zip(self.models, stats, strict=True)]
         return functools.reduce(operator.and_, parts)
 
     @classmethod
@@ -181,31 +187,40 @@ class Channels(_Composite):
 
     def _each(self, stats: Stats, value: Array) -> list[tuple[Model, Stats, Array, Array]]:
         return [
-            (part, own, jnp.where(jnp.isnan(entry), part.stand_in(), entry), jnp.isnan(entry))
-            for part, own, entry in zip(self.models, stats, value, strict=True)
+            (part, part_stats, jnp.where(jnp.isnan(entry), part.stand_in(), entry), jnp.isnan(entry))
+            for part, part_stats, entry in zip(self.models, stats, value, strict=True)
         ]
 
     def empty(self, first: Array) -> Stats:
         return tuple(part.empty(first) for part in self.models)
 
     def add(self, stats: Stats, value: Array, at: Context) -> Stats:
-        return tuple(select(gone, own, part.add(own, entry, at)) for part, own, entry, gone in self._each(stats, value))
+        return tuple(
+            select(gone, part_stats, part.add(part_stats, entry, at))
+            for part, part_stats, entry, gone in self._each(stats, value)
+        )
 
     def log_evidence(self, stats: Stats) -> Array:
-        return jnp.stack([part.log_evidence(own) for part, own in zip(self.models, stats, strict=True)]).sum()
+        return jnp.stack(
+            [part.log_evidence(part_stats) for part, part_stats in zip(self.models, stats, strict=True)]
+        ).sum()
 
     def log_predictive(self, stats: Stats, value: Array, at: Context) -> Array:
         terms = [
-            jnp.where(gone, 0, part.log_predictive(own, entry, at))
-            for part, own, entry, gone in self._each(stats, value)
+            jnp.where(gone, 0, part.log_predictive(part_stats, entry, at))
+            for part, part_stats, entry, gone in self._each(stats, value)
         ]
         return functools.reduce(operator.add, terms)
 
     def predictive(self, stats: Stats, at: Context) -> Distribution:
-        return laws.SideBySide([part.predictive(own, at) for part, own in zip(self.models, stats, strict=True)])
+        return laws.SideBySide(
+            [part.predictive(part_stats, at) for part, part_stats in zip(self.models, stats, strict=True)]
+        )
 
     def band(self, stats: Stats, at: Context) -> tuple[Array, Array, Array]:
-        centre, low, high = jnp.array([part.band(own, at) for part, own in zip(self.models, stats, strict=True)]).T
+        centre, low, high = jnp.array(
+            [part.band(part_stats, at) for part, part_stats in zip(self.models, stats, strict=True)]
+        ).T
         return centre, low, high
 
     def posterior(self, stats: Stats) -> dict[str, Distribution]:

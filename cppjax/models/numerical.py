@@ -60,7 +60,9 @@ class UsersOwn(Numerical):
         numbers = {name: value for name, value in keywords.items() if _is_number(value)} | laws
         if rest := {name: value for name, value in keywords.items() if name not in numbers}:
             object.__setattr__(self, "function", functools.partial(self.function, **rest))
-        numbers = {name: np.asarray(own) if hasattr(own, "to_numpy") else own for name, own in numbers.items()}
+        numbers = {
+            name: np.asarray(number) if hasattr(number, "to_numpy") else number for name, number in numbers.items()
+        }
         object.__setattr__(self, "fixed", numbers or None)
 
     def _taking(self, laws: dict[str, Distribution], as_they_are: tuple[str, ...]) -> Self:
@@ -175,7 +177,7 @@ class UsersOwn(Numerical):
         return {name: (value, False) for name, value in (self.fixed or {}).items()}
 
     def with_learnt(self, values: dict[str, Any]) -> Self:
-        return self.having(fixed=self.fixed and {name: values.get(name, own) for name, own in self.fixed.items()})
+        return self.having(fixed=self.fixed and {name: values.get(name, number) for name, number in self.fixed.items()})
 
     def _describe(self, *arguments: str) -> str:
         fixed = [
@@ -269,7 +271,7 @@ class Custom(UsersOwn, metaclass=_Constructed):
     def with_learnt(self, values: dict[str, Any]) -> Self:
         priors = {name: copy.copy(law) for name, law in self.priors.items()}
         for name, law in priors.items():
-            vars(law).update({own: values[f"{name}.{own}"] for own in vars(law) if f"{name}.{own}" in values})
+            vars(law).update({field: values[f"{name}.{field}"] for field in vars(law) if f"{name}.{field}" in values})
         return super().with_learnt(values).having(priors=priors)
 
     @scope(False)
@@ -397,10 +399,10 @@ def from_numpyro(segment: Callable[..., Any], *, lags: int = 0, draws: int | Non
         signature.bind_partial(**fixed)
     except TypeError as error:
         raise InputError(f"{_name(segment)}{signature} does not take these keywords: {error}.") from error
-    arguments = [own for own in signature.parameters.values() if own.name not in fixed]
-    positional = [own for own in arguments if own.kind <= own.POSITIONAL_OR_KEYWORD]
-    needed = max(sum(own.default is own.empty for own in positional), min(1 + lags, len(positional)))
-    is_open = any(own.kind is own.VAR_POSITIONAL for own in arguments)
+    arguments = [argument for argument in signature.parameters.values() if argument.name not in fixed]
+    positional = [argument for argument in arguments if argument.kind <= argument.POSITIONAL_OR_KEYWORD]
+    needed = max(sum(argument.default is argument.empty for argument in positional), min(1 + lags, len(positional)))
+    is_open = any(argument.kind is argument.VAR_POSITIONAL for argument in arguments)
     if needed < 1 + lags and not is_open:
         raise InputError(f"{_name(segment)}{signature} must take the values, then each column, then {lags} lag(s).")
     extra = None if is_open else needed - 1 - int(lags)

@@ -32,9 +32,9 @@ class Positioned(Model):
 
 def parts(model: Model) -> list[Any]:
     """The positioned models that a model is, or is made of."""
-    found: list[Any] = []
-    map_parts(lambda part: found.append(part) or part, model)  # type: ignore[func-returns-value]
-    return found
+    numerical: list[Any] = []
+    map_parts(lambda part: numerical.append(part) or part, model)  # type: ignore[func-returns-value]
+    return numerical
 
 
 def map_parts(function: Callable[[Any], Model], model: Any) -> Any:

@@ -35,9 +35,9 @@ def _clouds(model: Numerical, grid: Array) -> tuple[Array, Array]:
 
 def from_version_1(template: Any, arrays: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
     """A state of today's shape, and the arrays to fill it with. A grid lives on as its points, which never move."""
-    found = jax.tree.leaves_with_path(template.model, is_leaf=lambda node: isinstance(node, Positioned))
+    nodes = jax.tree.leaves_with_path(template.model, is_leaf=lambda node: isinstance(node, Positioned))
     grids = iter(
-        [arrays[f".model{jax.tree_util.keystr(path)}.grid"] for path, node in found if isinstance(node, Positioned)]
+        [arrays[f".model{jax.tree_util.keystr(path)}.grid"] for path, node in nodes if isinstance(node, Positioned)]
     )
     clouds = []
 
@@ -50,7 +50,7 @@ def from_version_1(template: Any, arrays: dict[str, Any]) -> tuple[Any, dict[str
         if not isinstance(stats, Draws):
             return stats
         slots = stats.log_mass.shape[-1]
-        points, log_mass = jax.tree.map(lambda own: np.repeat(own[..., None], slots, -1), clouds.pop(0))
+        points, log_mass = jax.tree.map(lambda array: np.repeat(array[..., None], slots, -1), clouds.pop(0))
         return Draws(points, log_mass, stats.log_evidence)
 
     model = map_parts(with_grid, template.model)

@@ -359,9 +359,9 @@ class Monitor:
         state = self._state()
         streams, n = len(state.start), max(self.seen, 1)
         resources.refuse_above(8.0 * streams * n, resources.host_budget(), "P(i+) at every index", "Use .starts.")
-        own = [jax.tree.map(operator.itemgetter(k), state) for k in range(streams)]
+        by_stream = [jax.tree.map(operator.itemgetter(k), state) for k in range(streams)]
         return (
-            self._shaped(np.stack([filtering.by_index(one, n) for one in own]))
+            self._shaped(np.stack([filtering.by_index(one, n) for one in by_stream]))
             if self.seen
             else self.starts[1][..., :1]
         )

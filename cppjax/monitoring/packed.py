@@ -30,7 +30,7 @@ class Packed:
         homes = [np.dtype(dtype if dtype == np.float64 else leaf.dtype).name for leaf in leaves]
         vectors = {
             home: namespace(*leaves).concatenate(
-                [leaf.ravel().astype(home) for leaf, own in zip(leaves, homes, strict=True) if own == home]
+                [leaf.ravel().astype(home) for leaf, leaf_home in zip(leaves, homes, strict=True) if leaf_home == home]
             )
             for home in set(homes)
         }

@@ -76,7 +76,7 @@ def one_series(
 
 def overview(along: dict[str, np.ndarray], labels: Any, names: list[str]) -> Figure:
     """A row of colour for each series."""
-    shown = _tracked(along) or [next(own for own in TITLES if own in along)]
+    shown = _tracked(along) or [next(titled for titled in TITLES if titled in along)]
     figure, axes = new_figure([min(1.5 + 0.2 * len(names), 5)] * len(shown), sharex=True)
     time = time_axis(labels, axes[-1])
     for name, axis in zip(shown, axes, strict=True):

@@ -51,8 +51,8 @@ def _trace_back(rows: Array, starts: Array, table: Array, length: Array, count: 
         start = jnp.where(end > 0, at(starts, t)[choose(at(rows, t) + table[at(starts, t), count], k)], 0)
         return (start, count), start
 
-    _, found = lax.scan(step, (length, count), jnp.arange(table.shape[1] - 1))
-    return jnp.zeros(len(rows), bool).at[found].set(True, mode="drop").at[0].set(False)
+    _, indices = lax.scan(step, (length, count), jnp.arange(table.shape[1] - 1))
+    return jnp.zeros(len(rows), bool).at[indices].set(True, mode="drop").at[0].set(False)
 
 
 def kernel(
@@ -67,11 +67,11 @@ def kernel(
     log_share = jax.nn.logsumexp(by_count)
 
     def step(behind: Array, now: tuple[Array, Array, Array]) -> tuple[Array, Array | None]:
-        t, row, own = now
+        t, row, slot_starts = now
         onward = row[:, None] + jnp.roll(at(behind, t + 1), -1).at[-1].set(LOG_ZERO)
-        segments = jnp.exp(jax.nn.logsumexp(ahead[own] + onward, 1) - log_share) if keep else None
-        joined = floored(jnp.logaddexp(behind[own], onward))
-        return behind.at[jnp.where(own <= t, own, n + 1)].set(joined, mode="drop"), segments
+        segments = jnp.exp(jax.nn.logsumexp(ahead[slot_starts] + onward, 1) - log_share) if keep else None
+        joined = floored(jnp.logaddexp(behind[slot_starts], onward))
+        return behind.at[jnp.where(slot_starts <= t, slot_starts, n + 1)].set(joined, mode="drop"), segments
 
     behind = put(jnp.full_like(ahead, LOG_ZERO), at_end, series.length)
     behind, segments = pacing.scan(step, behind, (jnp.arange(n, dtype=jnp.int32), rows, starts), reverse=True)

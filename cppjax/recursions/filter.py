@@ -29,7 +29,8 @@ class State(NamedTuple):
         seen: How many values have arrived, missing ones included.
         past: The model's lags.
         low: The first index that each slot stands for; it stands for all up to the next slot's.
-        own: The share of each slot's probability that belongs to its start, and did not come by merging.
+        own: The share of each slot's probability that belongs to its start, and did not come by merging. Checkpoints
+            store it under this name.
     """
 
     stats: Stats
@@ -208,7 +209,7 @@ def merge(state: State, due: Array) -> State:
     together, ratio = _pooled(older, newer)
     source += older < newer
     log_weight = xp.where(free, -np.inf, xp.where(merges, together, older))
-    own = xp.where(free, 1, take(state.own, source) / xp.where(merges, 1 + ratio, 1))
+    unmerged = xp.where(free, 1, take(state.own, source) / xp.where(merges, 1 + ratio, 1))
     source = xp.where(due, source, index)
     stats, start = jax.tree.map(lambda leaf: take(leaf, source), (state.stats, state.start))
     return state._replace(
@@ -216,7 +217,7 @@ def merge(state: State, due: Array) -> State:
         start=xp.where(due & free, low, start),
         log_weight=xp.where(due, log_weight, state.log_weight),
         low=xp.where(due, low, state.low),
-        own=xp.where(due, own, state.own),
+        own=xp.where(due, unmerged, state.own),
     )
 
 

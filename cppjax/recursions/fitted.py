@@ -28,24 +28,24 @@ def kernel(series: Series, span: Span, changes: Array) -> dict[str, Array]:
     values, missing, at = contexts_in_segments(model, x, opens)[1]
 
     def grow(stats: Any, row: Any) -> tuple[Any, Any]:
-        t, opening, value, gone, own = row
+        t, opening, value, gone, row_context = row
         stats = select(opening, opened(model, t), stats)
-        stats = select(gone, stats, model.add(stats, value, own))
+        stats = select(gone, stats, model.add(stats, value, row_context))
         return stats, stats
 
-    def band_of(stats: Any, own: Any) -> Array:
-        return jnp.stack(model.band(stats, own), -1).astype(series.x.dtype)
+    def band_of(stats: Any, row_context: Any) -> Array:
+        return jnp.stack(model.band(stats, row_context), -1).astype(series.x.dtype)
 
     def describe(carry: Any, row: Any) -> tuple[Any, Array]:
-        closing, stats, own = row
+        closing, stats, row_context = row
         whole = select(closing, stats, carry[0])
         if steady and span.on_cpu:
             # A loop of one turn or none stays lazy under vmap.
-            band = lax.while_loop(lambda due: due[0], lambda _: (np.False_, band_of(whole, own)), (closing, carry[1]))[
-                1
-            ]
+            band = lax.while_loop(
+                lambda due: due[0], lambda _: (np.False_, band_of(whole, row_context)), (closing, carry[1])
+            )[1]
         else:
-            band = band_of(whole, own)
+            band = band_of(whole, row_context)
         return (whole, band), band
 
     last, growing = pacing.scan(grow, opened(model, jnp.int32(0)), (index, opens, values, missing, at))

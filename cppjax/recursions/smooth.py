@@ -157,6 +157,6 @@ def parameter_kernel(
         return within(series, base + jnp.cumsum(entered - left, 0) + left)
 
     done = forward(series, span, slots, observe=leaving, credit=credit)
-    found = jax.tree.map(total, done.credited, done.observed, typical)
-    found |= {name: direction(found[name], low) for name, low in angles.items()}
-    return {"parameters": found, "valid": is_sound(done.scores.sum())}
+    averages = jax.tree.map(total, done.credited, done.observed, typical)
+    averages |= {name: direction(averages[name], low) for name, low in angles.items()}
+    return {"parameters": averages, "valid": is_sound(done.scores.sum())}

@@ -62,7 +62,7 @@ def _runs(series: Series, length_terms: Array, values: Array, low: Array) -> Run
     values = jnp.where(is_seen, values, 0)
     anchor = materialised(values[jnp.where(inside, np.arange(size, dtype=np.int32), size - 1).min(1)])[:, None]
     offsets = jnp.where(inside, values - anchor, 0)
-    sums, squares = (product(own, upper.astype(dtype)) for own in materialised((offsets, offsets**2)))
+    sums, squares = (product(powers, upper.astype(dtype)) for powers in materialised((offsets, offsets**2)))
     so_far = materialised(product(is_seen.astype(dtype), upper.astype(dtype)))
     count = jnp.maximum(so_far - (so_far - is_seen)[:, None], 0)
     mean = sums / jnp.maximum(count, 1)

@@ -57,6 +57,8 @@ def replacing(path: PathLike) -> Iterator[Path]:
         scratch.unlink(missing_ok=True)
 
 
-def check_version(path: PathLike, found: object, supported: int) -> None:
-    if not isinstance(found, int) or found > supported:
-        raise InputError(f"{path} has format version {found}, and this cppjax reads up to {supported}. Upgrade cppjax.")
+def check_version(path: PathLike, version: object, supported: int) -> None:
+    if not isinstance(version, int) or version > supported:
+        raise InputError(
+            f"{path} has format version {version}, and this cppjax reads up to {supported}. Upgrade cppjax."
+        )

@@ -31,9 +31,9 @@ def read_within_budget(stream: IO[bytes], expansion: float = 4) -> bytes:
 
 def _member(archive: zipfile.ZipFile, wanted: str | None) -> str:
     names = [
-        own.filename
-        for own in archive.infolist()
-        if not own.is_dir() and not own.filename.startswith(("__MACOSX", "."))
+        member.filename
+        for member in archive.infolist()
+        if not member.is_dir() and not member.filename.startswith(("__MACOSX", "."))
     ]
     tables = [
         name for name in names if not name.rpartition("/")[2].lower().startswith(("readme", "licen", "metadata", "."))

@@ -51,9 +51,9 @@ def shapes_of(cells: Sequence[str]) -> set[str]:
 
 def _without_zone_names(cells: Sequence[str], place: Place) -> list[str]:
     """Some names mean several zones, so a column with only one stays in its own clock time."""
-    found = [_ZONE.search(cell) if ":" in cell else None for cell in cells]
-    zones = {match[1] for match in found if match}
-    for row, match in enumerate(found if len(zones) > 1 else ()):
+    matches = [_ZONE.search(cell) if ":" in cell else None for cell in cells]
+    zones = {match[1] for match in matches if match}
+    for row, match in enumerate(matches if len(zones) > 1 else ()):
         if match and match[1] not in _OFFSETS:
             raise InputError(
                 f"{place(row)}: the zone of {cells[row]!r} is not known. Write it as an offset, such as +02:00."
@@ -61,7 +61,7 @@ def _without_zone_names(cells: Sequence[str], place: Place) -> list[str]:
     offsets = _OFFSETS if len(zones) > 1 else {}
     return [
         _ZONE.sub("", cell) + offsets.get(match[1], "") if match else cell
-        for cell, match in zip(cells, found, strict=True)
+        for cell, match in zip(cells, matches, strict=True)
     ]
 
 

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from cppjax.errors import InputError
-from cppjax.tables import reshaping, roles
+from cppjax.tables import reshaping
 from cppjax.tables.columns import Columns
 from cppjax.tables.keys import codes_of, groups_of
 from cppjax.tables.labelled import Labelled, channel_names
-from cppjax.tables.roles import Roles
+from cppjax.tables.roles import Roles, decide
 from cppjax.tables.source import Source
 from cppjax.tables.timeline import in_time_order, is_ordered
 from cppjax.tables.times import Axis
@@ -40,11 +40,11 @@ def _upright(
     return Columns(source) if has_totals or is_turned or is_unrolled else table, is_turned and not is_unrolled
 
 
-def _rows_to_keep(table: Columns, found: Roles) -> np.ndarray:
-    source, axis = table.source, found.axis
+def _rows_to_keep(table: Columns, roles: Roles) -> np.ndarray:
+    source, axis = table.source, roles.axis
     timeless = np.zeros(len(source.frame), bool) if axis is None else np.asarray(axis.labels.isna())
     has_no_label = axis is None or timeless[-1] or not axis.columns or not is_ordered(axis.labels)
-    readable = (values.astype(float) for name in found.values if (values := table.numbers_if_any(name)) is not None)
+    readable = (values.astype(float) for name in roles.values if (values := table.numbers_if_any(name)) is not None)
     if has_no_label and source.lines is not None and reshaping.is_unlabelled_total([*readable]):
         source.left_out.append("a last row that is the Total of the others")
         return np.arange(len(timeless)) < len(timeless) - 1
@@ -64,47 +64,47 @@ def understand(
     table, is_turned = _upright(source, columns, time, by, time is None and not side)
     if is_turned:
         time, by, columns = source.frame.columns[0], [], columns or list(source.frame.columns[1:])
-    while not (kept := _rows_to_keep(table, found := roles.decide(table, columns, time, by, side))).all():
+    while not (kept := _rows_to_keep(table, roles := decide(table, columns, time, by, side))).all():
         source.keep(kept)
         table = _upright(source, columns, time, by, False)[0]
-    return table, found, is_turned
+    return table, roles, is_turned
 
 
-def _summary(source: Source, found: Roles, is_turned: bool, count: int, order: str) -> str:
-    axis, parts = found.axis, [f"{len(source.frame):,} {'times across the header' if is_turned else 'rows'}, {order}"]
+def _summary(source: Source, roles: Roles, is_turned: bool, count: int, order: str) -> str:
+    axis, parts = roles.axis, [f"{len(source.frame):,} {'times across the header' if is_turned else 'rows'}, {order}"]
     if axis is None or not axis.columns:
         parts.append("no time column" if axis is None else "time = the index")
     elif not is_turned:
         parts.append(f"time = {' + '.join(map(str, axis.columns))}" + f" ({axis.how})" * bool(axis.how))
-    parts.append(f"{count:,} series{f' by {_listed(found.keys)}' * bool(found.keys)}: {_listed(found.values)}")
+    parts.append(f"{count:,} series{f' by {_listed(roles.keys)}' * bool(roles.keys)}: {_listed(roles.values)}")
     left = [
         reason if reason == "row numbers" else f"{_listed(names)} ({reason})"
-        for reason, names in found.left_out.items()
+        for reason, names in roles.left_out.items()
     ]
     return "; ".join(parts + [f"left out: {', '.join([*left, *source.left_out])}"] * bool(left or source.left_out))
 
 
-def _doubts(table: Columns, found: Roles) -> Iterator[str]:
+def _doubts(table: Columns, roles: Roles) -> Iterator[str]:
     """Where the table could have meant something else."""
-    if found.axis and found.axis.doubt:
-        yield found.axis.doubt
-    for name in found.left_out.get("mixed labels", [])[:1]:
+    if roles.axis and roles.axis.doubt:
+        yield roles.axis.doubt
+    for name in roles.left_out.get("mixed labels", [])[:1]:
         yield f"{name} has words among its numbers, so it was left out. If it is a series, pass --column {str(name)!r}."
-    for name in [] if found.keys else found.left_out.get("labels", []) + found.left_out.get("ids", []):
+    for name in [] if roles.keys else roles.left_out.get("labels", []) + roles.left_out.get("ids", []):
         if 2 <= len(table.labels(name).distinct) <= len(table.source.frame) / 8:
             yield f"{name} was taken as a label on one series. If it names several, pass --by {str(name)!r} (by=)."
             return
 
 
-def _values(table: Columns, found: Roles) -> dict[Hashable, np.ndarray]:
+def _values(table: Columns, roles: Roles) -> dict[Hashable, np.ndarray]:
     """A column that cannot be read is all missing, and its failure is noted in the source."""
     source, values = table.source, {}
-    for name in found.values:
+    for name in roles.values:
         try:
             values[name] = table.values(name)
         except InputError as error:
             # The first column is so often the time that going on without it could misorder every series.
-            if not found.axis and name == source.frame.columns[0] and found.values[1:] and source.lines is not None:
+            if not roles.axis and name == source.frame.columns[0] and roles.values[1:] and source.lines is not None:
                 raise
             values[name], source.failures[name] = np.full(len(source.frame), np.nan), error
     return values
@@ -119,8 +119,8 @@ class _Member(NamedTuple):
     order: str
 
 
-def _members(table: Columns, found: Roles) -> Iterator[_Member]:
-    source, axis, groups = table.source, found.axis, groups_of(table, found.keys)
+def _members(table: Columns, roles: Roles) -> Iterator[_Member]:
+    source, axis, groups = table.source, roles.axis, groups_of(table, roles.keys)
     every = (
         np.arange(len(source.frame))
         if groups is None
@@ -128,12 +128,12 @@ def _members(table: Columns, found: Roles) -> Iterator[_Member]:
     )
     is_known = axis is not None and (axis.order is not None or is_ordered(axis.labels))
     ticks, before = (
-        axis and (axis.order if axis.order is not None else codes_of(axis.labels) if found.keys else every),
+        axis and (axis.order if axis.order is not None else codes_of(axis.labels) if roles.keys else every),
         None,
     )
     for rows in [every] if groups is None else np.split(every, np.cumsum(np.bincount(groups))[:-1]):
         if not axis or ticks is None:
-            is_plain = found.keys or source.lines is not None
+            is_plain = roles.keys or source.lines is not None
             yield _Member(rows, pd.RangeIndex(len(rows)) if is_plain else source.frame.index, [], "in the order given")
             continue
         # Most series have the same times as the one before, and then share its axis.
@@ -162,27 +162,27 @@ def series_of(
     side: Mapping[str, Hashable],
 ) -> list[Labelled]:
     """`side` names the columns that go beside each series."""
-    table, found, is_turned = understand(source, columns, time, by, list(side.values()))
-    beside, values = {key: table.values(name).astype(float) for key, name in side.items()}, _values(table, found)
+    table, roles, is_turned = understand(source, columns, time, by, list(side.values()))
+    beside, values = {key: table.values(name).astype(float) for key, name in side.items()}, _values(table, roles)
     errors, remarks = {name: str(error) for name, error in source.failures.items()}, table.remarks
     if rows:
-        joint = "+".join(map(str, found.values))
+        joint = "+".join(map(str, roles.values))
         remarks[joint] = [remark for name in values for remark in remarks[name]]
         values, errors = {joint: np.column_stack(list(values.values()))}, {joint: next(iter(errors.values()), "")}
     # An unnamed index of numbers is often left over from filtering or sorting, so it labels but never reorders.
     index = source.frame.index
     is_rising = index.dtype.kind in "iuf" and index.is_monotonic_increasing and not isinstance(index, pd.RangeIndex)
-    if found.axis is None and (index.name is not None or (is_rising and source.lines is None and not found.keys)):
-        found = found._replace(axis=Axis(index))
-    members, keys = list(_members(table, found)), [table.labels(name) for name in found.keys]
+    if roles.axis is None and (index.name is not None or (is_rising and source.lines is None and not roles.keys)):
+        roles = roles._replace(axis=Axis(index))
+    members, keys = list(_members(table, roles)), [table.labels(name) for name in roles.keys]
     order = members[0].order if len({member.order for member in members}) == 1 else "sorted by time"
-    read = _summary(source, found, is_turned, len(members) * len(values), order)
+    read = _summary(source, roles, is_turned, len(members) * len(values), order)
     read += "".join(f"; {key.split()[0]} = {name}" for key, name in side.items())
     notes, side_notes = (
-        [*source.notes, *_doubts(table, found)],
+        [*source.notes, *_doubts(table, roles)],
         [note for name in side.values() for note in remarks[name]],
     )
-    series, channels = [], channel_names(found.values) if rows else ()
+    series, channels = [], channel_names(roles.values) if rows else ()
     for member in members:
         group = ",".join(key.distinct[key.codes[member.rows[0]]] for key in keys)
         its_side = {key: column[member.rows] for key, column in beside.items()}

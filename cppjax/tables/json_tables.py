@@ -30,8 +30,8 @@ def read(text: str) -> pd.DataFrame:
         frame = None
     size, path = _longest_list(document, "")
     if frame is None or (size > len(frame) and frame.map(lambda cell: isinstance(cell, list | dict)).any(axis=None)):
-        found = f"nested: its longest list has {size:,} items, at {path or 'the top'}" if size else "without lists"
-        raise InputError(f"This JSON is not a table, but {found}. {WANTED} A tool such as jq can extract one.")
+        contents = f"nested: its longest list has {size:,} items, at {path or 'the top'}" if size else "without lists"
+        raise InputError(f"This JSON is not a table, but {contents}. {WANTED} A tool such as jq can extract one.")
     return frame
 
 

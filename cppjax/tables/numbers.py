@@ -38,7 +38,7 @@ def _bare(cell: str) -> str:
     cell = unicodedata.normalize("NFKC", cell).translate(_TYPOGRAPHY).removeprefix("'")
     if cell[:1] == "(" and cell[-1:] == ")":
         cell = f"-{cell[1:-1]}"  # an accountant's negative
-    cell = _DRESSING.sub(lambda found: found[1] or "", cell)
+    cell = _DRESSING.sub(lambda match: match[1] or "", cell)
     return f"-{cell[:-1]}" if cell.endswith("-") else cell
 
 

@@ -100,12 +100,12 @@ def turn_round(source: Source, wanted: list[Hashable]) -> bool:
         np.array([*map(str, frame.index)])
     ]
     # The first labels that tell the rows apart name them.
-    labels = [own for own in labels if len(set(own)) > 1] or labels[:1]
+    labels = [labelling for labelling in labels if len(set(labelling)) > 1] or labels[:1]
     count = next((k for k in range(1, len(labels)) if len({*zip(*labels[:k], strict=True)}) == len(frame)), len(labels))
-    names = pd.Series([",".join(own for own in row if own != "nan") for row in zip(*labels[:count], strict=True)])
+    names = pd.Series([",".join(cell for cell in row if cell != "nan") for row in zip(*labels[:count], strict=True)])
     names = names.where(~names.duplicated(keep=False), names + " (" + (names.index + 1).astype(str) + ")")
     body = frame[list(across)]
-    is_typed = all(is_number(own) for _, own in body.items())
+    is_typed = all(is_number(column) for _, column in body.items())
     turned = pd.DataFrame(
         body.to_numpy(float, na_value=np.nan).T if is_typed else body.to_numpy(object).T, columns=list(names)
     )

@@ -77,8 +77,8 @@ def collect(
             return _from_xarray(data, time, rows)
         names, others = (listed(columns), []) if columns else along_time(data, time)
         left_out = f"; left out: {', '.join(map(str, others))} (not numbers along time)" * bool(others)
-        found = [series for name in names for series in _from_xarray(data[name], time, rows, name)]
-        return [dataclasses.replace(series, read=f"{series.read}{left_out}") for series in found]
+        labelled = [series for name in names for series in _from_xarray(data[name], time, rows, name)]
+        return [dataclasses.replace(series, read=f"{series.read}{left_out}") for series in labelled]
     if columns is not None or time is not None or by is not None:
         raise InputError("columns=, time= and by= name the columns of a table, and this is not one.")
     if isinstance(data, list | tuple) and data and all(np.ndim(item) > rows for item in data[:1]) and _ragged(data):
@@ -131,10 +131,10 @@ def _ragged(items: Sequence[Any]) -> bool:
 
 def _renamed(name: str, item: Any, rows: bool) -> list[Labelled]:
     try:
-        found = collect(item, rows=rows)
+        labelled = collect(item, rows=rows)
     except InputError as error:
         return [Labelled.unreadable(name, error)]
-    return [dataclasses.replace(one, name=name if len(found) == 1 else f"{name}/{one.name}") for one in found]
+    return [dataclasses.replace(one, name=name if len(labelled) == 1 else f"{name}/{one.name}") for one in labelled]
 
 
 def _from_array(x: np.ndarray, rows: bool) -> list[Labelled]:
@@ -163,8 +163,8 @@ def time_dimension(array: Any, time: Any, rows: bool) -> Any:
 
 def along_time(dataset: Any, time: Any) -> tuple[list[Any], list[Any]]:
     """The variables of a Dataset that are series, and the rest."""
-    numeric = [name for name, own in dataset.data_vars.items() if own.dtype.kind in "biuf" and own.ndim]
-    bounds = {own.attrs.get("bounds") for own in dataset.variables.values()}
+    numeric = [name for name, variable in dataset.data_vars.items() if variable.dtype.kind in "biuf" and variable.ndim]
+    bounds = {variable.attrs.get("bounds") for variable in dataset.variables.values()}
     numeric = [name for name in numeric if name not in bounds and not str(name).endswith(("_bnds", "_bounds"))]
     if not numeric:
         raise InputError("The Dataset has no variable of numbers along a dimension.")
@@ -186,14 +186,17 @@ def _from_xarray(array: Any, time: Any, rows: bool, prefix: Any = None) -> list[
     if x.size == 0:
         raise InputError(f"The data are empty (shape {x.shape}). At least one value is needed.")
     indexes, head = [array.get_index(dim) for dim in others], [] if prefix is None else [str(prefix)]
-    found, read = [], f"{len(axis):,} values along {time}" + f"; series by {', '.join(map(str, others))}" * bool(others)
+    labelled, read = (
+        [],
+        f"{len(axis):,} values along {time}" + f"; series by {', '.join(map(str, others))}" * bool(others),
+    )
     names = channel_names(array.get_index(channel[0])) if rows else ()
     for place in np.ndindex(x.shape[: len(others)]):
         name = ",".join(head + [str(index[k]) for index, k in zip(indexes, place, strict=True)])
-        found.append(
+        labelled.append(
             Labelled(name or str(array.name or "series"), x[place], axis, tuple(notes), read=read, channels=names)
         )
-    return found
+    return labelled
 
 
 def stack(labelled: list[Labelled]) -> tuple[np.ndarray, np.ndarray]:

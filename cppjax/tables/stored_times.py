@@ -15,8 +15,8 @@ def _encode_zone(time: pd.DatetimeIndex) -> dict[str, Any]:
     zone = time.tz
     if key := getattr(zone, "key", None) or getattr(zone, "zone", None):
         return {"name": key}
-    if found := re.search(r"tzfile\('(?:.*zoneinfo/)?(.*)'\)", repr(zone)):
-        return {"name": f"dateutil/{found[1]}"}
+    if match := re.search(r"tzfile\('(?:.*zoneinfo/)?(.*)'\)", repr(zone)):
+        return {"name": f"dateutil/{match[1]}"}
     offset = zone.utcoffset(None)
     is_dateutil = type(zone).__module__.startswith("dateutil")
     # A zone that has neither a name nor one offset is kept as UTC, with the same instants.
@@ -35,12 +35,12 @@ def _decode_zone(stored: dict[str, Any]) -> Any:
 
 def _zone_in_dtype(text: str) -> Any:
     """Files of version 1 have only the zone's description."""
-    if found := re.fullmatch(r"tzfile\('(?:.*zoneinfo/)?(.*)'\)", text):
-        return tz.gettz(found[1]) or "UTC"
-    if found := re.fullmatch(r"tzoffset\(.*, (-?\d+)\)", text):
-        return tz.tzoffset(None, int(found[1]))
-    if found := re.fullmatch(r"pytz.FixedOffset\((-?\d+)\)", text):
-        return datetime.timezone(datetime.timedelta(minutes=int(found[1])))
+    if match := re.fullmatch(r"tzfile\('(?:.*zoneinfo/)?(.*)'\)", text):
+        return tz.gettz(match[1]) or "UTC"
+    if match := re.fullmatch(r"tzoffset\(.*, (-?\d+)\)", text):
+        return tz.tzoffset(None, int(match[1]))
+    if match := re.fullmatch(r"pytz.FixedOffset\((-?\d+)\)", text):
+        return datetime.timezone(datetime.timedelta(minutes=int(match[1])))
     try:
         return pd.Timestamp(0, tz=text).tz
     except (KeyError, TypeError, ValueError):
@@ -67,23 +67,25 @@ def encode(time: pd.Index) -> dict[str, Any]:
     if kind == "date":
         return head | {"days": [day.toordinal() for day in time]}
     if kind == "time":
-        return head | {"clock": [own.isoformat() for own in time]}
+        return head | {"clock": [tick.isoformat() for tick in time]}
     return head | {
-        "labels": [own if isinstance(own, float) else None if own is pd.NA else plain(own) for own in time.tolist()]
+        "labels": [
+            tick if isinstance(tick, float) else None if tick is pd.NA else plain(tick) for tick in time.tolist()
+        ]
     }
 
 
 def _from_labels(labels: list[Any], dtype: str) -> pd.Index:
-    if found := re.fullmatch(r"interval\[(.*), (\w+)\]", dtype):  # version 1 wrote intervals as text
+    if match := re.fullmatch(r"interval\[(.*), (\w+)\]", dtype):  # version 1 wrote intervals as text
         left, right = zip(*(label[1:-1].split(", ") for label in labels), strict=True)
         convert = (
             pd.to_datetime
-            if found[1].startswith("datetime")
+            if match[1].startswith("datetime")
             else pd.to_timedelta
-            if found[1].startswith("timedelta")
+            if match[1].startswith("timedelta")
             else pd.to_numeric
         )
-        return pd.IntervalIndex.from_arrays(convert(list(left)), convert(list(right)), found[2])
+        return pd.IntervalIndex.from_arrays(convert(list(left)), convert(list(right)), match[2])
     try:
         return pd.Index(labels, dtype=dtype, tupleize_cols=False)
     except (TypeError, ValueError, ImportError):
@@ -102,7 +104,7 @@ def decode(stored: dict[str, Any]) -> pd.Index:
     elif "days" in stored:
         time = pd.Index([datetime.date.fromordinal(day) for day in stored["days"]])
     elif "clock" in stored:
-        time = pd.Index([datetime.time.fromisoformat(own) for own in stored["clock"]])
+        time = pd.Index([datetime.time.fromisoformat(tick) for tick in stored["clock"]])
     elif "labels" in stored:
         time = _from_labels(stored["labels"], stored["dtype"])
     elif zoned := re.fullmatch(r"datetime64\[(\w+), (.*)\]", stored["dtype"]):

@@ -97,9 +97,9 @@ def is_period(cells: Sequence[str]) -> bool:
 
 
 def _period_order(cell: str) -> float:
-    found = [*map(int, re.findall(r"\d+", cell))]
-    year_last = len(found) > 1 and re.match(r"[QHWK]|\d[QH]", cell, re.IGNORECASE)
-    year, part = (found[-1], found[0]) if year_last else (found[0], found[-1] * (len(found) > 1))
+    fields = [*map(int, re.findall(r"\d+", cell))]
+    year_last = len(fields) > 1 and re.match(r"[QHWK]|\d[QH]", cell, re.IGNORECASE)
+    year, part = (fields[-1], fields[0]) if year_last else (fields[0], fields[-1] * (len(fields) > 1))
     return (year if year > 99 else year + (2000 if year < 70 else 1900)) * 1e4 + part
 
 

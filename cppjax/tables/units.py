@@ -61,10 +61,10 @@ def split(cell: str) -> tuple[str, str, str] | None:
         return None
     if (seconds := _duration(cell)) is not None:
         return "", f"{seconds:.0f}" if seconds % 1 == 0 else f"{seconds:.12e}", "s"
-    found = _QUANTITY.fullmatch(cell)
-    if not found or not numbers.is_number(found[2]) or _NOT_A_UNIT.fullmatch(found[3] or ""):
+    match = _QUANTITY.fullmatch(cell)
+    if not match or not numbers.is_number(match[2]) or _NOT_A_UNIT.fullmatch(match[3] or ""):
         return None
-    return found[1] or "", found[2], found[3] or ""
+    return match[1] or "", match[2], match[3] or ""
 
 
 def scales(counts: collections.Counter[str]) -> tuple[dict[str, float], str] | None:

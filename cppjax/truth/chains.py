@@ -172,8 +172,8 @@ class Tries:
         return tuple(candidates)
 
     def advance(self, series: list[int]) -> list[Draws]:
-        own = np.repeat(series, self.chains)
-        rows, self.rounds = own * self.chains + np.tile(np.arange(self.chains), len(series)), self.rounds + 1
+        chain_series = np.repeat(series, self.chains)
+        rows, self.rounds = chain_series * self.chains + np.tile(np.arange(self.chains), len(series)), self.rounds + 1
         keys = np.asarray(
             jax.random.key_data(jax.random.split(jax.random.fold_in(self.key, self.rounds), len(self.state["start"])))
         )
@@ -184,7 +184,7 @@ class Tries:
             *jax.tree.map(lambda leaf: leaf[rows], (self.reference, self.shared)),
         )
         timed, options = dict.fromkeys((*PROBABILITIES, *self.state), 1), {"draws": self.round, "changes": self.changes}
-        drawn = run(tries.advance, self.batch.rows(own), self.plan, timed, *given, *state, **options)
+        drawn = run(tries.advance, self.batch.rows(chain_series), self.plan, timed, *given, *state, **options)
         for name, leaf in self.state.items():
             leaf[rows] = drawn[name][:, :, -1]
         drawn = {

@@ -25,7 +25,9 @@ def _segment_weights(options: list[Options], data: coordinates.Data, hazard: Any
         paths = jnp.where(starts == t, entry, carry[0]) + terms(
             options, starts, *jax.tree.map(lambda leaf: at(leaf, t), data)
         )
-        log_change, log_stay = (jnp.where(t + 1 < length, own, 0) for own in log_chances(hazard, t + 1, t + 1 - starts))
+        log_change, log_stay = (
+            jnp.where(t + 1 < length, chance, 0) for chance in log_chances(hazard, t + 1, t + 1 - starts)
+        )
         ending = jnp.where(starts <= t, floored(jax.nn.logsumexp(paths, 0) + log_change), LOG_ZERO)
         return paths + log_stay, put(carry[1], jnp.append(ending, LOG_ZERO), t + 1)
 

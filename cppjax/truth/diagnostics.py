@@ -36,9 +36,9 @@ def _ess(draws: np.ndarray) -> np.ndarray:
     """For each column of (chain, draw, column), with chains split in two so that a drift shows."""
     half = draws.shape[1] // 2
     with np.errstate(invalid="ignore", divide="ignore"):
-        found = effective_sample_size(np.concatenate([draws[:, :half], draws[:, -half:]]))
+        sizes = effective_sample_size(np.concatenate([draws[:, :half], draws[:, -half:]]))
     total = draws.shape[0] * draws.shape[1]
-    return np.where((found > 0) & (found < total), found, total)
+    return np.where((sizes > 0) & (sizes < total), sizes, total)
 
 
 def mcse_of(draws: np.ndarray) -> np.ndarray:

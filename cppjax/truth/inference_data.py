@@ -24,24 +24,25 @@ def _at_each_time(series: Series, draws: dict[str, Any], *, predict: bool) -> di
     x, data = series.x, contexts(series.model, series.x)
 
     def one(drawn: dict[str, Any], shared: Any, row: Any, key: Array) -> dict[str, Any]:
-        found: dict[str, Any] = {}
+        by_name: dict[str, Any] = {}
         for k, (_, part) in enumerate((with_values(series, shared) if shared else series).model.alternatives()):
             params = coordinates.decode(part, drawn["vector"][: coordinates.dimension(part)])[0]
             at = row[2]._replace(
                 age=row[2].age - drawn["start"], first=drawn["start"] == 0, past=row[2].past[: part.lags]
             )
-            own = {"log_likelihood": coordinates.log_likelihood(part, params, drawn["start"], *row)}
+            of_part = {"log_likelihood": coordinates.log_likelihood(part, params, drawn["start"], *row)}
             if predict:
-                own["replicate"] = part.likelihood(params, at).sample(key).astype(x.dtype)
+                of_part["replicate"] = part.likelihood(params, at).sample(key).astype(x.dtype)
             for path, leaf in jax.tree.leaves_with_path(params):
                 name = "_".join(str(step.key) for step in reversed(path))
                 # Alternatives may use one name for parameters of different shapes.
-                clashes = f"parameter {name}" in found and found[f"parameter {name}"].shape != leaf.shape
-                own |= {f"parameter {name}" + f"_{k}" * clashes: leaf} if leaf.size else {}
-            found |= {
-                name: jnp.where(drawn["alternative"] == k, leaf, found.get(name, jnp.nan)) for name, leaf in own.items()
+                clashes = f"parameter {name}" in by_name and by_name[f"parameter {name}"].shape != leaf.shape
+                of_part |= {f"parameter {name}" + f"_{k}" * clashes: leaf} if leaf.size else {}
+            by_name |= {
+                name: jnp.where(drawn["alternative"] == k, leaf, by_name.get(name, jnp.nan))
+                for name, leaf in of_part.items()
             }
-        return found
+        return by_name
 
     def along_time(drawn: dict[str, Any], key: Array) -> dict[str, Any]:
         shared = drawn.pop("shared")
@@ -58,30 +59,30 @@ def to_arviz(series: Series, draws: dict[str, Any], time: Any) -> Any:
     flat, work = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), flat), 100.0 * chains * count * n
     with scope():
         try:
-            found = compiling.call(_at_each_time, series, flat, work=work, predict=True)
+            at_times = compiling.call(_at_each_time, series, flat, work=work, predict=True)
         except (InputError, NotImplementedError):
-            found = compiling.call(_at_each_time, series, flat, work=work, predict=False)
-    found = {name: own.reshape(chains, count, *own.shape[1:]) for name, own in found.items()}
+            at_times = compiling.call(_at_each_time, series, flat, work=work, predict=False)
+    at_times = {name: array.reshape(chains, count, *array.shape[1:]) for name, array in at_times.items()}
 
     def group(variables: dict[str, Any], dim: str = "time", lead: tuple[str, ...] = ("chain", "draw")) -> Any:
         coords = {"chain": np.arange(chains), "draw": np.arange(count), "index": np.arange(n), "time": time}
         dims = {
-            name: (*lead, dim, *(f"{name}_dim_{k}" for k in range(own.ndim - len(lead) - 1)))[: own.ndim]
-            for name, own in variables.items()
+            name: (*lead, dim, *(f"{name}_dim_{k}" for k in range(array.ndim - len(lead) - 1)))[: array.ndim]
+            for name, array in variables.items()
         }
-        used = {each for own in dims.values() for each in own}
+        used = {each for dimensions in dims.values() for each in dimensions}
         return xarray.Dataset(
-            {name: (dims[name], own) for name, own in variables.items()},
-            {key: (key, own) for key, own in coords.items() if key in used},
+            {name: (dims[name], array) for name, array in variables.items()},
+            {key: (key, array) for key, array in coords.items() if key in used},
         )
 
     indicator = ((draws["start"] == np.arange(n)) & (np.arange(n) > 0)).astype(np.int8)
     averaged = {name: draws[name] for name in (*PROBABILITIES, "log_joint")}
     drawn = {"changes": indicator.sum(-1, dtype=np.int64), "indicator": indicator}
     drawn |= {"alternative": draws["alternative"]} if len(series.model.alternatives()) > 1 else {}
-    for name in [name for name in found if name.startswith("parameter ")]:
-        own = name.removeprefix("parameter ")
-        drawn[own + "_parameter" * (own in (*averaged, *drawn, "time", "index", "chain", "draw"))] = found[name]
+    for name in [name for name in at_times if name.startswith("parameter ")]:
+        bare = name.removeprefix("parameter ")
+        drawn[bare + "_parameter" * (bare in (*averaged, *drawn, "time", "index", "chain", "draw"))] = at_times[name]
     posterior = group(averaged, "index").merge(group(drawn))
     for name, value in draws.get("shared", {}).items():
         title = f"shared_{name}" if name in posterior.variables else name
@@ -91,11 +92,11 @@ def to_arviz(series: Series, draws: dict[str, Any], time: Any) -> Any:
     groups = {
         "posterior": posterior,
         "sample_stats": group({name: draws[name] for name in STATISTICS if name in draws} | {"lp": draws["log_joint"]}),
-        "log_likelihood": group({"y": found["log_likelihood"]}).isel(seen),
+        "log_likelihood": group({"y": at_times["log_likelihood"]}).isel(seen),
         "observed_data": group({"y": values}, lead=()).isel(seen),
     }
-    if "replicate" in found:
-        groups["posterior_predictive"] = group({"y": found["replicate"]}).isel(seen)
+    if "replicate" in at_times:
+        groups["posterior_predictive"] = group({"y": at_times["replicate"]}).isel(seen)
     return from_groups(groups)
 
 

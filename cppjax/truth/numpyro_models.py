@@ -92,8 +92,8 @@ def with_indicators(series: Series, pseudo_prior: PseudoPrior) -> None:
         numpyro.factor("changes", jnp.maximum(log_steps, -1e4).sum())
     terms = []
     for part, _, params, log_entry in options:
-        own = jax.tree.map(lambda leaf: leaf[0, start], params)
-        fit = jax.vmap(lambda *row, part=part: coordinates.log_likelihood(part, *row))(own, start, *data)
+        segment_params = jax.tree.map(lambda leaf: leaf[0, start], params)
+        fit = jax.vmap(lambda *row, part=part: coordinates.log_likelihood(part, *row))(segment_params, start, *data)
         terms.append(jax.ops.segment_sum(fit, start, n) + log_entry[0])
     log_joint = jnp.where(start == index, jax.nn.logsumexp(jnp.stack(terms), 0), 0).sum()
     numpyro.factor("series", log_joint)

@@ -87,14 +87,14 @@ def _fit(series: Series, hazard: Array, key: Array) -> tuple[Gaussians, ...]:
         z = jax.random.normal(jax.random.fold_in(key, start), (PARTICLES, len(fit.centre)), x.dtype)
         vectors, log_proposal = Gaussians(fit.centre, WIDENING * fit.factor).place(z)
         params, log_prior = jax.vmap(lambda vector: coordinates.decode(part, vector))(vectors)
-        terms = jax.vmap(lambda own: coordinates.along_series(part, own, start, data))(params)
+        terms = jax.vmap(lambda point: coordinates.along_series(part, point, start, data))(params)
         log_weight = (log_prior - log_proposal)[:, None] + jnp.cumsum(terms, -1)
         return vectors, jnp.where((starts >= start) & ~jnp.isnan(log_weight), log_weight, -jnp.inf)
 
     def improve(fits: tuple[Gaussians, ...], key: Array) -> tuple[tuple[Gaussians, ...], None]:
-        def one_start(log_rest: Array, own: Any) -> tuple[Array, Any]:
+        def one_start(log_rest: Array, of_start: Any) -> tuple[Array, Any]:
             # log_rest[k] estimates the evidence of everything after index k, given a change just there.
-            start, fits = own
+            start, fits = of_start
             refitted, totals = [], []
             for (log_share, part), fit in zip(alternatives, fits, strict=True):
                 vectors, log_weight = particles(part, fit, start, key)

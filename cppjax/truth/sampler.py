@@ -103,15 +103,15 @@ class Truth(Shown):
 
     def _parts(self) -> tuple[tuple[int, ...], dict[str, Any], dict[str, Any]]:
         along = {name: getattr(self, name) for name in PROBABILITIES}
-        along |= {f"{name}_mcse": own for name, own in self.mcse._asdict().items()}
+        along |= {f"{name}_mcse": errors for name, errors in self.mcse._asdict().items()}
         rest = ("error", "rhat", "ess", "divergences", "draws", "converged", "stopped")
         shape = self.last.shape[:-1]
         return shape, along, {name: getattr(self, name) for name in rest} | summaries(self.shared, len(shape))
 
-    def _finding(self, own: dict[str, Any], time: Any) -> str:
-        state = "converged" if own["converged"] else "NOT converged"
-        found = self._viewer.last_change(own["last"], time) + shared_in_words(own)
-        return f"{found} ({state}: R-hat {own['rhat']:.3f}, ESS {own['ess']:.0f}, error {own['error']:.3f})"
+    def _finding(self, fields: dict[str, Any], time: Any) -> str:
+        state = "converged" if fields["converged"] else "NOT converged"
+        words = self._viewer.last_change(fields["last"], time) + shared_in_words(fields)
+        return f"{words} ({state}: R-hat {fields['rhat']:.3f}, ESS {fields['ess']:.0f}, error {fields['error']:.3f})"
 
 
 def _choose(batch: Batch, sampler: str, changes: int | None) -> str:
@@ -157,11 +157,11 @@ def _check_memory(count: int, n: int, draws: float) -> None:
 
 
 def _summary(draws: Draws, target: float) -> dict[str, Any]:
-    found = diagnose(draws)
+    diagnostics = diagnose(draws)
     means = {name: draws[name].mean((0, 1), dtype=np.float64) for name in PROBABILITIES}
-    stopped = "target" if found.converged and found.error <= target else "budget"
+    stopped = "target" if diagnostics.converged and diagnostics.error <= target else "budget"
     counts = {"divergences": draws["diverging"].sum(), "draws": draws["diverging"].shape[1], "stopped": stopped}
-    return means | found._asdict() | counts
+    return means | diagnostics._asdict() | counts
 
 
 def _marginals(batch: Batch, draws: Draws) -> dict[str, Marginal]:

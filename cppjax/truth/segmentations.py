@@ -29,23 +29,23 @@ class Options(NamedTuple):
 def terms(options: list[Options], starts: Array, *row: Any, over: Any = None) -> Array:
     """`(all candidates, n)` log likelihoods: of one row under every start, or with `over=0`, of each under its own."""
 
-    def one(own: Options, params: Any) -> Array:
+    def one(option: Options, params: Any) -> Array:
         def term(params: Any, start: Array, row: Any) -> Array:
-            return coordinates.log_likelihood(own.model, params, start, *row)
+            return coordinates.log_likelihood(option.model, params, start, *row)
 
         return jax.vmap(jax.vmap(term, (0, 0, over)), (0, None, None))(params, starts, row)
 
-    def params_of(own: Options) -> Any:
-        return own.params if over is None else jax.tree.map(lambda leaf: leaf[:, starts], own.params)
+    def params_of(option: Options) -> Any:
+        return option.params if over is None else jax.tree.map(lambda leaf: leaf[:, starts], option.params)
 
-    return jnp.concatenate([one(own, params_of(own)) for own in options])
+    return jnp.concatenate([one(option, params_of(option)) for option in options])
 
 
 def sum_out(
     options: list[Options], data: coordinates.Data, hazard: Any, length: Any, span: Span
 ) -> tuple[Array, Array]:
     """The log density of the series, and at [t, s] the probability that a segment which ends with t began at s."""
-    entry = jnp.concatenate([own.log_entry for own in options])
+    entry = jnp.concatenate([option.log_entry for option in options])
     starts = jnp.arange(entry.shape[1], dtype=jnp.int32)
 
     def advance(t: Array, carry: Any) -> Any:
@@ -53,7 +53,9 @@ def sum_out(
         paths = jnp.where(starts == t, log_opening + entry, paths)
         paths += terms(options, starts, *jax.tree.map(lambda leaf: at(leaf, t), data))
         # What follows value t is a change, or no change, or the series' end.
-        log_change, log_stay = (jnp.where(t + 1 < length, own, 0) for own in log_chances(hazard, t + 1, t + 1 - starts))
+        log_change, log_stay = (
+            jnp.where(t + 1 < length, chance, 0) for chance in log_chances(hazard, t + 1, t + 1 - starts)
+        )
         # Paths are kept relative to the best, so that float32 keeps their differences.
         base = lax.stop_gradient(paths.max())
         ending = paths + log_change if depends_on_age(hazard) else paths
@@ -112,15 +114,15 @@ def with_candidates(
     """The rest of `draw`, once it is known where segments open."""
     starts = lax.cummax(jnp.where(opens, jnp.arange(len(opens), dtype=jnp.int32), 0))
     fits = jax.ops.segment_sum(terms(options, starts, *data, over=0).T, starts, len(opens), indices_are_sorted=True)
-    fits += jnp.concatenate([own.log_entry for own in options]).T
+    fits += jnp.concatenate([option.log_entry for option in options]).T
     return starts, jax.vmap(pick)(exp(fits - fits.max(1, keepdims=True)), uniform)[starts]
 
 
 def in_force(options: list[Options], starts: Array, chosen: Array) -> dict[str, Array]:
     """What a draw records for each time: its segment's start, its alternative, and its parameters' vector."""
-    width = max(own.vectors.shape[-1] for own in options)
+    width = max(option.vectors.shape[-1] for option in options)
     vectors = jnp.concatenate(
-        [jnp.pad(own.vectors, [(0, 0), (0, 0), (0, width - own.vectors.shape[-1])]) for own in options]
+        [jnp.pad(option.vectors, [(0, 0), (0, 0), (0, width - option.vectors.shape[-1])]) for option in options]
     )
-    owners = jnp.concatenate([jnp.full(len(own.vectors), k, jnp.int8) for k, own in enumerate(options)])
+    owners = jnp.concatenate([jnp.full(len(option.vectors), k, jnp.int8) for k, option in enumerate(options)])
     return {"start": starts, "alternative": owners[chosen], "vector": vectors[chosen, starts]}

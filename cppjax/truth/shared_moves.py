@@ -43,8 +43,8 @@ def log_density(series: Series, vector: Array, start: Array, alternative: Array,
     terms = jnp.where(opens, *log_chances(given.hazard, index, index - jnp.roll(start, 1))).at[0].set(0)
     for k, (log_share, part) in enumerate(given.model.alternatives()):
         # An unused alternative gets a harmless vector, so that it adds no NaN to a derivative.
-        own = jnp.where((alternative == k)[:, None], segments[:, : coordinates.dimension(part)], 0)
-        params, log_own = jax.vmap(lambda one, part=part: coordinates.decode(part, one))(own)
+        coordinates_of_part = jnp.where((alternative == k)[:, None], segments[:, : coordinates.dimension(part)], 0)
+        params, log_own = jax.vmap(lambda one, part=part: coordinates.decode(part, one))(coordinates_of_part)
         fits = jax.vmap(lambda *row, part=part: coordinates.log_likelihood(part, *row))(params, start, *data)
         terms += jnp.where(alternative == k, fits + jnp.where(opens, log_share + floored(log_own), 0), 0)
     return floored(log_prior + within(series, terms, 0).sum())

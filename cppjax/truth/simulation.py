@@ -33,7 +33,7 @@ def _one(series: Series, key: Array) -> tuple[Array, Array]:
 
     def new_segment(key: Array, t: Any) -> Any:
         choice_key, *keys = jax.random.split(key, len(parts) + 1)
-        params = [draw(part, own)[0] for part, own in zip(parts, keys, strict=True)]
+        params = [draw(part, part_key)[0] for part, part_key in zip(parts, keys, strict=True)]
         return t, jax.random.categorical(choice_key, jnp.array(log_shares)), params
 
     def one_value(carry: Any, now: Any) -> tuple[Any, Any]:
@@ -42,8 +42,10 @@ def _one(series: Series, key: Array) -> tuple[Array, Array]:
         change = jax.random.bernoulli(change_key, jnp.exp(log_chances(hazard, t, t - segment[0])[0])) & (t > 0)
         start, choice, params = segment = select(change | (t == 0), new_segment(segment_key, t), segment)
         options = [
-            part.likelihood(own, Context(1.0 * (t - start), start == 0, past[: part.lags], row)).sample(value_key)
-            for part, own in zip(parts, params, strict=True)
+            part.likelihood(part_params, Context(1.0 * (t - start), start == 0, past[: part.lags], row)).sample(
+                value_key
+            )
+            for part, part_params in zip(parts, params, strict=True)
         ]
         value = jnp.stack(options)[choice].astype(float)
         return (segment, remember(past, value, jnp.array(False))), (

@@ -162,7 +162,9 @@ def advance(
     with repeated(draws):
         sampler.run(jax.random.wrap_key_data(key), series, proposals, from_prior, reference, init_params=z)
     drawn = sampler.get_samples()
-    outputs = {name: own.swapaxes(0, 1) for name, own in drawn.items() if name not in ("log_joint", "unknowns")}
+    outputs = {
+        name: by_chain.swapaxes(0, 1) for name, by_chain in drawn.items() if name not in ("log_joint", "unknowns")
+    }
     if reference:
         outputs["unknowns"] = drawn["unknowns"]
         outputs["shared"] = jax.vmap(lambda vector: unknowns.decode(series, vector)[0])(drawn["unknowns"])

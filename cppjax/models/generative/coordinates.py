@@ -60,8 +60,8 @@ def log_density(model: Model, params: Any, value: Array, at: Context) -> Array:
 
 def log_likelihood(model: Model, params: Any, start: Array, value: Array, missing: Array, at: Context) -> Array:
     """One value's log density in a segment that began at `start`; 0 if it is missing or comes earlier."""
-    own = at._replace(age=jnp.maximum(at.age - start, 0), first=start == 0, past=at.past[: model.lags])
-    return jnp.where(missing | (at.age < start), 0, log_density(model, params, value, own))
+    in_segment = at._replace(age=jnp.maximum(at.age - start, 0), first=start == 0, past=at.past[: model.lags])
+    return jnp.where(missing | (at.age < start), 0, log_density(model, params, value, in_segment))
 
 
 def along_series(model: Model, params: Any, start: Array, data: Data) -> Array:

@@ -27,7 +27,9 @@ class Recording:
 
     def __call__(self, constants: list[Any], *arguments: Any) -> Any:
         passed = iter(constants)
-        leaves = [next(passed) if own is None else own for own in self.baked] + jax.tree.leaves(arguments)
+        leaves = [next(passed) if constant is None else constant for constant in self.baked] + jax.tree.leaves(
+            arguments
+        )
         cast = [
             leaf if jnp.issubdtype(kind.dtype, jax.dtypes.prng_key) else jnp.asarray(leaf).astype(kind.dtype)
             for leaf, kind in zip(leaves, self.jaxpr.in_avals, strict=True)
@@ -43,9 +45,11 @@ def record(function: Callable[..., Any], *arguments: Any) -> tuple[Recording, li
     opened = jax.make_jaxpr(lambda consts, leaves: jax.core.eval_jaxpr(jaxpr, consts, *leaves))(
         consts, jax.tree.leaves(arguments)
     )
-    passed = [isinstance(own, jax.core.Tracer) or jnp.issubdtype(own.dtype, jnp.floating) for own in consts]
-    baked = [None if is_passed else own for own, is_passed in zip(consts, passed, strict=True)]
+    passed = [
+        isinstance(constant, jax.core.Tracer) or jnp.issubdtype(constant.dtype, jnp.floating) for constant in consts
+    ]
+    baked = [None if is_passed else constant for constant, is_passed in zip(consts, passed, strict=True)]
     outputs = jax.tree.structure(shapes)
     digest = digest_of((opened, baked, str(outputs)))
     recording = Recording(digest, opened, baked, outputs)
-    return recording, [own for own, is_passed in zip(consts, passed, strict=True) if is_passed]
+    return recording, [constant for constant, is_passed in zip(consts, passed, strict=True) if is_passed]

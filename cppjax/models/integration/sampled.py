@@ -122,7 +122,7 @@ class Numerical(Positioned):
 
     def _joint(self, stats: Draws, value: Array, at: Context) -> tuple[Array, Array]:
         joint = stats.log_mass + self._over_points(
-            lambda own: coordinates.log_density(self, own, value, at), stats.points
+            lambda point: coordinates.log_density(self, point, value, at), stats.points
         )
         peak = lax.stop_gradient(joint.max())
         return joint, floored(peak + jnp.log(total(jnp.exp(joint - peak))))

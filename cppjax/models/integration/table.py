@@ -23,8 +23,8 @@ def log_evidences(model: Model, x: Array, span: Span) -> Array:
 
     def extend(stats: Any, start: Array, t: Array) -> tuple[Any, Array]:
         value, missing, context = jax.tree.map(lambda leaf: at(leaf, t), data)
-        own = context._replace(age=jnp.maximum(context.age - start, 0), first=start == 0)
-        stats = select(missing | (t < start), stats, model.add(stats, value, own))
+        in_segment = context._replace(age=jnp.maximum(context.age - start, 0), first=start == 0)
+        stats = select(missing | (t < start), stats, model.add(stats, value, in_segment))
         return stats, model.log_evidence(stats)
 
     def from_starts(starts: Array) -> Array:

@@ -45,7 +45,8 @@ def for_start(proposals: Student, n: int, start: Array) -> Student:
     places, size = _places(n, start), proposals.centre.shape[-1]
     centre, root, inverse = (leaf[places] for leaf in proposals)
     return Student(
-        centre.reshape(len(places), -1, size), *(own.reshape(len(places), -1, size, size) for own in (root, inverse))
+        centre.reshape(len(places), -1, size),
+        *(matrix.reshape(len(places), -1, size, size) for matrix in (root, inverse)),
     )
 
 
@@ -91,7 +92,7 @@ def fit(model: Model, x: Array, effort: Effort) -> Student:
                 values, missing, at = jax.tree.map(lambda leaf: leaf[index], data)
 
                 def term(*row: Any) -> Array:
-                    return jax.vmap(lambda own: coordinates.log_likelihood(model, own, start, *row))(params)
+                    return jax.vmap(lambda point: coordinates.log_likelihood(model, point, start, *row))(params)
 
                 return total + jax.vmap(term)(values, missing | (index >= stop), at).sum(0)
 
