@@ -7,7 +7,7 @@ import dataclasses
 import datetime
 import math
 import numbers
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from jax import Array
 from cppjax.errors import InputError
 from cppjax.models.base import is_traced
 from cppjax.models.priors import Unknown, is_prior
+from cppjax.numerics.kinds import Data, Prior
 from cppjax.numerics.scope import scope
 from cppjax.numerics.summaries import namespace
 from cppjax.numerics.sums import log_chance
@@ -81,6 +82,10 @@ class Hazard:
     def chances(self, n: int | None, longest: int) -> Chances:
         """The tables for n values, or for a stream, with the batch's axes leading. No segment passes `longest`."""
         raise NotImplementedError
+
+
+HazardLike: TypeAlias = Data | Prior | Hazard
+"""A probability or an array of them, a NumPyro distribution of one, or a prior from this module."""
 
 
 def _along(name: str, table: Any, n: int | None) -> Any:
@@ -230,10 +235,20 @@ def _require(name: str, need: str, values: Any, usable: Any) -> None:
 
 
 @scope(False)
-def per_step(f: Any) -> Hazard:
+def per_step(f: Data) -> Hazard:
     """Index i is a change with probability `f[..., i]`. 0 forbids a change there, and 1 forces one.
 
     `f[..., 0]` is ignored. A forecast uses one more entry if there is one, and otherwise repeats the last.
+
+    Returns:
+        A prior, to pass as `hazard`.
+
+    Raises:
+        InputError: If an entry is not between 0 and 1.
+
+    Examples:
+        >>> cppjax.exact([0, 0, 0], cppjax.models.Normal(), cppjax.hazards.per_step([0, 1, 0])).last.tolist()
+        [0.0, 1.0, 0.0]
     """
     f = _numbers("per_step: f", f, 1)
     f = namespace(f).where(np.arange(f.shape[-1]) > 0, f, 0)
@@ -266,7 +281,7 @@ def _at_unknown_rate(times: Any, prior: Unknown) -> UnknownRate:
 
 
 @scope(False)
-def elapsed(times: Any, rate: Any) -> Hazard:
+def elapsed(times: Data, rate: Data | Prior | str) -> Hazard:
     """Changes come at a steady rate in time: f = 1 - exp(-rate x the time since the previous value).
 
     Args:
@@ -274,6 +289,17 @@ def elapsed(times: Any, rate: Any) -> Hazard:
             and otherwise repeats the last gap.
         rate: Changes a unit of time. With dates, the mean time between changes instead, such as "30D".
             A NumPyro distribution makes it unknown; with dates, that is one of changes a day.
+
+    Returns:
+        A prior, to pass as `hazard`.
+
+    Raises:
+        InputError: If the times go backward, or the rate is not positive.
+
+    Examples:
+        >>> prior = cppjax.hazards.elapsed([0, 1, 1000], rate=0.1)
+        >>> int(cppjax.exact([0, 0, 0], cppjax.models.Normal(), prior).last.argmax())
+        2
     """
     days = None if is_traced(times) else _days(times)
     if is_prior(rate):
@@ -300,14 +326,25 @@ def elapsed(times: Any, rate: Any) -> Hazard:
 
 
 @scope(False)
-def lengths(pmf: Any) -> Hazard:
+def lengths(pmf: Data | Prior) -> Hazard:
     """A segment has l values with probability `pmf[..., l - 1]`.
 
     The first segment has the same law. The last is cut short by the series' end, so it only has to be possible
     that it is at least so long. A NumPyro distribution on the integers will do; it is taken given l >= 1.
+
+    Returns:
+        A prior, to pass as `hazard`.
+
+    Raises:
+        InputError: If the probabilities are negative, or do not sum to 1.
+
+    Examples:
+        >>> always_two = cppjax.hazards.lengths([0, 1])
+        >>> cppjax.exact([0, 0, 0], cppjax.models.Normal(), always_two).last.tolist()
+        [0.0, 0.0, 1.0]
     """
     if hasattr(pmf, "log_prob"):
-        if not pmf.is_discrete or pmf.event_shape:
+        if not getattr(pmf, "is_discrete", False) or getattr(pmf, "event_shape", ()):
             raise InputError("lengths: the distribution must be of one whole number, such as dist.Poisson(30).")
         return Lengths(pmf)
     pmf = _numbers("lengths: pmf", pmf, 1)
@@ -317,10 +354,20 @@ def lengths(pmf: Any) -> Hazard:
 
 
 @scope(False)
-def min_length(k: int, hazard: Any = 0.02) -> Hazard:
+def min_length(k: int, hazard: HazardLike = 0.02) -> Hazard:
     """No change comes until a segment has k values; then `hazard` applies. The last segment may be shorter.
 
     `hazard` is a number, a NumPyro distribution, `per_step` or `elapsed`.
+
+    Returns:
+        A prior, to pass as `hazard`.
+
+    Raises:
+        InputError: If k is not a positive whole number.
+
+    Examples:
+        >>> cppjax.exact([0, 9, 9], cppjax.models.Normal(), cppjax.hazards.min_length(3)).last.tolist()
+        [1.0, 0.0, 0.0]
     """
     if isinstance(k, bool) or not isinstance(k, numbers.Integral) or not 1 <= int(k) <= MAX_MIN_LENGTH:
         raise InputError(f"min_length: k must be a whole number from 1 to {MAX_MIN_LENGTH:,}, not {k!r}.")

@@ -9,19 +9,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from numpy.typing import DTypeLike
 
 from cppjax import forks
 from cppjax.engine import compiling, independence, unknowns
 from cppjax.engine.arrays import whole_number
 from cppjax.engine.batch import DEFAULT_HAZARD, along_time, chances_of, flatten_model, prepare, unusable_values
 from cppjax.engine.proposals import fitted_to, seeded
-from cppjax.hazards import STREAM_AGES
+from cppjax.hazards import STREAM_AGES, HazardLike
 from cppjax.models import Model
 from cppjax.models.integration.modes import ONE_MODE
 from cppjax.models.integration.sampled import Numerical
 from cppjax.models.numerical import recorded, suited
 from cppjax.models.positioned import is_numerical, map_parts
 from cppjax.models.stamps import stamped
+from cppjax.numerics.kinds import Data
 from cppjax.numerics.scope import scope
 from cppjax.recursions import filter as filtering
 from cppjax.recursions.filter import State
@@ -53,8 +55,20 @@ def _init(model: Model, *, slots: int, dtype: Any) -> State:
 
 
 @scope(False)
-def init(model: Model, *, candidates: int = 256, dtype: Any = float) -> State:
-    """The state before any value. `exp(state.log_weight)` is P(i+) for i in `state.start`."""
+def init(model: Model, *, candidates: int = 256, dtype: DTypeLike = float) -> State:
+    """The state before any value. `exp(state.log_weight)` is P(i+) for i in `state.start`.
+
+    Returns:
+        A pytree of fixed size, to pass to `step`.
+
+    Raises:
+        InputError: If `candidates` is too small.
+
+    Examples:
+        >>> state = cppjax.stream.init(cppjax.models.Normal(), candidates=8)
+        >>> int(state.seen)
+        0
+    """
     forks.refuse_if_stranded()
     unknowns.require_none(suited(model, ()))
     dtype = jax.dtypes.canonicalize_dtype(dtype)
@@ -72,11 +86,20 @@ def _step(state: State, value: Array, model: Model, hazard: Any) -> tuple[State,
 
 
 @scope(False)
-def step(state: State, value: Any, model: Model, hazard: Any = DEFAULT_HAZARD) -> tuple[State, Array]:
+def step(state: State, value: Data, model: Model, hazard: HazardLike = DEFAULT_HAZARD) -> tuple[State, Array]:
     """The state after one more value, and that value's log predictive density.
 
     `hazard` is a number, which may differ from step to step; or `hazards.lengths` or `hazards.min_length`.
     NaN is missing. Nothing can raise here, so an unusable value turns the weights to NaN.
+
+    Returns:
+        The new state, and the log density.
+
+    Examples:
+        >>> model = cppjax.models.NormalMean(sigma=0.6, mean=0, scale=0.8)
+        >>> state, score = cppjax.stream.step(cppjax.stream.init(model, candidates=8), 0.0, model)
+        >>> round(float(score), 3)  # that of a standard normal at 0
+        -0.919
     """
     forks.refuse_if_stranded()
     unknowns.require_none(suited(model, ()), hazard)

@@ -19,6 +19,7 @@ from cppjax.models.base import contexts, map_parameters, values_in
 from cppjax.models.generative import coordinates
 from cppjax.models.numerical import suited
 from cppjax.models.positioned import is_numerical
+from cppjax.numerics.kinds import Data, Key
 from cppjax.numerics.scope import scope
 from cppjax.truth import enumerate_segmentations, fit_pseudo_prior, simulate
 from cppjax.truth.enumeration import segment_evidences
@@ -138,7 +139,9 @@ def _check_dtypes_and_batching(model: Model, x: np.ndarray, tolerance: float) ->
     )
 
 
-def check_model(model: Model, x: Any = None, *, tolerance: float = 1e-6, mcmc: bool = True, key: Any = 0) -> None:
+def check_model(
+    model: Model, x: Data | None = None, *, tolerance: float = 1e-6, mcmc: bool = True, key: Key = 0
+) -> None:
     """Raise `AssertionError`, naming the check, unless the model's two faces agree.
 
     It checks the evidence against importance sampling of prior times likelihood, the predictive against ratios
@@ -151,6 +154,12 @@ def check_model(model: Model, x: Any = None, *, tolerance: float = 1e-6, mcmc: b
             A numerically integrated model is allowed at least 0.1.
         mcmc: Whether to run the last check, which takes most of the time.
         key: Seeds the series drawn, and MCMC.
+
+    Raises:
+        AssertionError: If a check fails.
+
+    Examples:
+        >>> cppjax.testing.check_model(cppjax.models.Poisson(), mcmc=False)
     """
     if not isinstance(model, Model) or batch_shape(model):
         raise InputError("check_model takes an instance of a model, with one value of each parameter.")

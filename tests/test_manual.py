@@ -1,5 +1,7 @@
 """Every example in the README, the manual and the notebooks."""
 
+import doctest
+import inspect
 import json
 import re
 import shlex
@@ -10,6 +12,7 @@ from pathlib import Path
 
 import pytest
 
+import cppjax
 from validation.manual import EXAMPLE, rerun
 
 ROOT = Path(__file__).parent.parent
@@ -51,6 +54,23 @@ def scratch_folder(tmp_path, monkeypatch):
 def test_python_examples_print_what_the_page_shows(page):
     for shown, printed in zip(EXAMPLE.finditer(page.read_text()), EXAMPLE.finditer(rerun(page)), strict=True):
         assert reads_alike(shown[3] or "", printed[3] or ""), f"Run make examples. This now prints:{printed[3]}"
+
+
+def public_functions(module):
+    for member in (getattr(module, name) for name in module.__all__):
+        if inspect.ismodule(member):
+            yield from public_functions(member)
+        elif inspect.isfunction(member):
+            yield member
+
+
+@pytest.mark.parametrize("function", list(public_functions(cppjax)), ids=lambda function: function.__name__)
+def test_every_public_function_has_an_example_that_holds(function):
+    returns = inspect.signature(function).return_annotation
+    assert returns is None or "Returns:" in function.__doc__
+    example = doctest.DocTestParser().get_doctest(function.__doc__, {"cppjax": cppjax}, function.__name__, None, 0)
+    failed, attempted = doctest.DocTestRunner().run(example)
+    assert attempted and not failed
 
 
 def test_a_stale_page_would_be_noticed():

@@ -58,6 +58,28 @@ def _atlas(study: Study) -> pd.DataFrame:
     )
 
 
+def default_model(study: Study) -> pd.DataFrame:
+    """Each segment has a variance of its own, so short segments are plausible even where nothing changes."""
+    rows, series = [], []
+    for changes, jump in steps_of(itertools.product((0, 1, 2, 4), study.size((1, 2, 4, 8), (2,))), "The default model"):
+        x = np.full((study.size(100, 4), 125), np.nan)
+        n = 25 * (changes + 1)
+        x[:, :n] = datasets.steps(jump * (np.arange(changes + 1) % 2), 25, batch=x.shape[:1], seed=10 * changes + jump)
+        right = cppjax.exact(x, lengths=n)
+        final = distance(cppjax.jacobi(x, lengths=n).last, right.last)
+        series.append(pd.DataFrame({"final": final, "changes": changes, "two": 1 - right.second_last[:, 0]}))
+    frame = pd.concat(series)
+    cases = {f"{count} true change{'s' * (count != 1)}": frame["changes"] == count for count in (0, 1, 2, 4)}
+    cases |= {f"exact P(two or more changes) < {bound}": frame["two"] < bound for bound in (0.05, 0.2)}
+    for name, chosen in cases.items():
+        final = frame["final"][chosen]
+        rows.append(
+            {"one sweep, given": name, "series": len(final), "share with final TV <= 0.05": (final <= 0.05).mean()}
+            | {"median TV": final.median(), "worst TV": final.max()}
+        )
+    return study.table("atlas_default", rows)
+
+
 def _sources(study: Study) -> None:
     rows, length, keys = [], study.size(25, 10), study.size(32, 4)
     for name, means in {
@@ -134,13 +156,15 @@ def run(study: Study) -> pd.DataFrame:
         "hazard": several & middling & (frame["sweeps"] == 1),
         "sweeps": several & middling & (frame["hazard"] == 0.02),
     }
-    figure, axes = grid(1, 4, 12, 3.2, sharey=True)
+    figure, axes = grid(1, 4, 13, 3.6, sharey=True)
     for axis, (name, chosen) in zip(axes, panels.items(), strict=True):
         frame[chosen].pivot_table("error", "jump", name).plot(ax=axis, marker=".", xlabel="jump (sd)")
+        axis.legend(title=name, ncols=4, loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False, columnspacing=0.8)
     axes[0].set_ylabel("TV from exact, mean over time")
     study.figure("atlas", figure)
     means = frame[panels["changes"]].pivot_table("error", "changes", "jump")
     study.table("atlas", means.rename(columns="{:g} sd".format).reset_index())
+    default_model(study)
     _sources(study)
     _slow_cases(study)
     other_priors(study)

@@ -85,16 +85,16 @@ def run(study: Study) -> tuple[pd.DataFrame, ...]:
         for name, method in steps_of(methods.items(), "RTT")
     }
 
-    figure, (left, right) = grid(1, 2, height=4)
+    figure, (left, right) = grid(1, 2, height=4.6)
     tcpd.pivot(index="name", columns="method", values="F1").drop(columns="no change").plot.barh(
         ax=left, fontsize=7, width=0.8
     )
-    left.set(title="TCPD", xlabel="F1", ylabel="", xlim=(0, 1.45))
-    left.legend(fontsize=8, loc="lower right")
+    left.set(title="TCPD", xlabel="F1", ylabel="", xlim=(0, 1))
+    left.legend(fontsize=8, loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=2, frameon=False)
     for name, own in scores.items():
         right.plot(np.sort(own), np.linspace(0, 1, len(own)), ".-", label=name)
     right.set(title="Round-trip times", xlabel="F2", ylabel="share of traces at or below")
-    right.legend(fontsize=8)
+    right.legend(fontsize=8, loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=2, frameon=False)
     study.figure("labelled", figure)
     summary = [{"method": name, "median F2": np.median(own), "mean F2": np.mean(own)} for name, own in scores.items()]
     return study.table("tcpd", means.reset_index()), study.table("rtt", summary), _recordings(study), _pump(study)

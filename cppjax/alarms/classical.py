@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypedDict
 
 import jax
 import jax.numpy as jnp
@@ -17,9 +17,10 @@ from cppjax.engine.meshes import anywhere
 from cppjax.engine.plans import MAX_EXACT_LENGTH
 from cppjax.engine.sizes import padded_length
 from cppjax.errors import InputError
-from cppjax.hazards import log_chances
+from cppjax.hazards import HazardLike, log_chances
 from cppjax.models.base import Model, is_traced, parameter
 from cppjax.models.series import Series, within
+from cppjax.numerics.kinds import Data, Values
 from cppjax.numerics.loops import Span, at, put
 
 SIDES = {"both": (1.0, -1.0), "up": (1.0,), "down": (-1.0,)}
@@ -34,7 +35,12 @@ class Baseline(Model):
     min_shift: Any = parameter(default=0.0)
 
 
-def _scan(series: Series, span: Span, state: Any, update: Callable[..., tuple[Any, Array]]) -> dict[str, Array]:
+class Statistic(TypedDict):
+    along: Array
+    valid: Array
+
+
+def _scan(series: Series, span: Span, state: Any, update: Callable[..., tuple[Any, Array]]) -> Statistic:
     """update(state, t, deviation in sigmas, 1 if it was observed else 0) -> (state, statistic)."""
     deviations = (series.x - series.model.mean) / series.model.sigma
     seen = ~jnp.isnan(deviations)
@@ -53,7 +59,7 @@ def _log_ratios(series: Series, side: str, deviation: Array, seen: Array) -> Arr
     return shifts * deviation - seen * shifts**2 / 2
 
 
-def _cusum(series: Series, span: Span, *, side: str) -> dict[str, Array]:
+def _cusum(series: Series, span: Span, *, side: str) -> Statistic:
     def update(sums: Array, t: Array, deviation: Array, seen: Array) -> tuple[Array, Array]:
         sums = jnp.maximum(sums + _log_ratios(series, side, deviation, seen), 0)
         return sums, sums.max()
@@ -61,7 +67,7 @@ def _cusum(series: Series, span: Span, *, side: str) -> dict[str, Array]:
     return _scan(series, span, jnp.zeros(len(SIDES[side]), series.x.dtype), update)
 
 
-def _shiryaev(series: Series, span: Span, *, side: str) -> dict[str, Array]:
+def _shiryaev(series: Series, span: Span, *, side: str) -> Statistic:
     def update(log_odds: Array, t: Array, deviation: Array, seen: Array) -> tuple[Array, Array]:
         log_change, log_stay = log_chances(series.hazard, t, t)
         # A forced change would swamp the odds, which must stay small enough to tell the sides apart.
@@ -72,7 +78,7 @@ def _shiryaev(series: Series, span: Span, *, side: str) -> dict[str, Array]:
     return _scan(series, span, jnp.full(len(SIDES[side]), -jnp.inf, series.x.dtype), update)
 
 
-def _glr(series: Series, span: Span, *, side: str, window: int) -> dict[str, Array]:
+def _glr(series: Series, span: Span, *, side: str, window: int) -> Statistic:
     least = series.model.min_shift / series.model.sigma
 
     def update(state: Any, t: Array, deviation: Array, seen: Array) -> tuple[Any, Array]:
@@ -114,40 +120,72 @@ def _run(
 
 
 def glr(
-    x: Any,
-    mean: Any = 0.0,
-    sigma: Any = 1.0,
+    x: Data,
+    mean: Data = 0.0,
+    sigma: Data = 1.0,
     *,
-    min_shift: Any = 0.0,
+    min_shift: Data = 0.0,
     side: str = "both",
     window: int | None = None,
-    lengths: Any = None,
-) -> Any:
+    lengths: Data | None = None,
+) -> Values:
     """The generalised log likelihood ratio: maximised over the start, and over shifts of at least `min_shift`.
 
     The shift is estimated from the mean of the deviations. `window` limits how far back the start may lie.
+
+    Returns:
+        `(..., n)` The statistic after each value.
+
+    Raises:
+        InputError: If a value is infinite, or `sigma` is not positive.
+
+    Examples:
+        >>> cppjax.alarms.glr([0, 2, 2]).tolist()
+        [0.0, 2.0, 4.0]
     """
     if not is_traced(min_shift) and np.any(np.asarray(min_shift) < 0):
-        raise InputError(f'min_shift must be 0 or more, not {min_shift}. For decreases, pass side="down".')
+        raise InputError(f'min_shift must be 0 or more, not {min_shift!s}. For decreases, pass side="down".')
     return _run(_glr, x, Baseline(mean, sigma, min_shift=min_shift), side, lengths, window=window)
 
 
 def cusum(
-    x: Any, mean: Any = 0.0, sigma: Any = 1.0, *, shift: Any = 1.0, side: str = "both", lengths: Any = None
-) -> Any:
-    """Page's cumulative log likelihood ratio for a shift of known size; for both sides, the larger."""
+    x: Data, mean: Data = 0.0, sigma: Data = 1.0, *, shift: Data = 1.0, side: str = "both", lengths: Data | None = None
+) -> Values:
+    """Page's cumulative log likelihood ratio for a shift of known size; for both sides, the larger.
+
+    Returns:
+        `(..., n)` The statistic after each value.
+
+    Raises:
+        InputError: If a value is infinite, or `sigma` or `shift` is not positive.
+
+    Examples:
+        >>> cppjax.alarms.cusum([0, 2, 2], shift=1).tolist()
+        [0.0, 1.5, 3.0]
+    """
     return _run(_cusum, x, Baseline(mean, sigma, shift), side, lengths)
 
 
 def shiryaev(
-    x: Any,
-    mean: Any = 0.0,
-    sigma: Any = 1.0,
+    x: Data,
+    mean: Data = 0.0,
+    sigma: Data = 1.0,
     *,
-    shift: Any = 1.0,
-    hazard: Any = DEFAULT_HAZARD,
+    shift: Data = 1.0,
+    hazard: HazardLike = DEFAULT_HAZARD,
     side: str = "both",
-    lengths: Any = None,
-) -> Any:
-    """The probability that a shift of known size has happened. No rule is quicker when that size is right."""
+    lengths: Data | None = None,
+) -> Values:
+    """The probability that a shift of known size has happened. No rule is quicker when that size is right.
+
+    Returns:
+        `(..., n)` That probability, after each value.
+
+    Raises:
+        InputError: If a value is infinite, or `sigma` or `shift` is not positive.
+
+    Examples:
+        >>> cppjax.alarms.shiryaev([0, 0, 5], shift=5).round().tolist()
+        [0.0, 0.0, 1.0]
+    """
     return _run(_shiryaev, x, Baseline(mean, sigma, shift), side, lengths, hazard)

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from cppjax.alarms.classical import SIDES
+from cppjax.alarms.classical import SIDES, Statistic
 from cppjax.engine import evidence as integration
 from cppjax.engine import jobs, plans, unknowns
 from cppjax.engine.arrays import one_of
@@ -16,14 +16,16 @@ from cppjax.engine.driver import Along, run
 from cppjax.engine.meshes import anywhere
 from cppjax.engine.sizes import padded_length
 from cppjax.errors import InputError
+from cppjax.hazards import HazardLike
 from cppjax.models.lazy import laws
 from cppjax.models.series import Series, is_sound, within
+from cppjax.numerics.kinds import Data, Key, Values
 from cppjax.numerics.loops import Span
 from cppjax.recursions.filter import State, over_slots
 from cppjax.recursions.forward import replay
 
 
-def _one_sided(series: Series, span: Span, history: Array | None, *, side: str) -> dict[str, Array]:
+def _one_sided(series: Series, span: Span, history: Array | None, *, side: str) -> Statistic:
     def moved(state: State, t: Array) -> Array:
         def below(stats: Any, _: Any) -> Array:
             return laws.cdf(series.model.posterior(stats)["mean"], series.model.first_mean)
@@ -37,21 +39,32 @@ def _one_sided(series: Series, span: Span, history: Array | None, *, side: str) 
 
 @anywhere
 def cpp(
-    x: Any,
+    x: Data,
     model: ModelLike = None,
-    hazard: Any = DEFAULT_HAZARD,
+    hazard: HazardLike = DEFAULT_HAZARD,
     *,
     side: str = "both",
     method: str = "exact",
     sweeps: int | None = None,
     evidence: str = "marginal",
-    key: Any = None,
-    lengths: Any = None,
-) -> Any:
+    key: Key | None = None,
+    lengths: Data | None = None,
+) -> Values:
     """The probability that a change has happened; for one side, that the mean now lies that side of `first_mean`.
 
     The paper's own algorithm is `method="jacobi", evidence="draw"`, with `NormalMean(first_mean=...)`.
     The other arguments are those of `cppjax.jacobi`.
+
+    Returns:
+        `(..., n)` That probability, after each value.
+
+    Raises:
+        InputError: If an option is out of range, or a value is infinite or does not suit the model.
+
+    Examples:
+        >>> x = cppjax.datasets.steps([0, 9], 10)
+        >>> cppjax.alarms.cpp(x, cppjax.models.NormalMean(scale=9))[[9, 10]].round().tolist()
+        [0.0, 1.0]
     """
     batch = prepare(x, model, hazard, lengths, others=key, takes_unknowns=True)
     if averaged.has_priors(batch):

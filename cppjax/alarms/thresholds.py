@@ -9,12 +9,21 @@ import numpy as np
 from cppjax.engine import resources
 from cppjax.engine.arrays import as_array, positive, probability, whole_number
 from cppjax.errors import InputError
+from cppjax.numerics.kinds import Data, Values
 from cppjax.numerics.scope import scope
 
 
 @scope(False)
-def first_alarm(statistic: Any, threshold: Any) -> Any:
-    """`(...)` The first index at which each series' statistic exceeds the threshold, or -1 if it never does."""
+def first_alarm(statistic: Data, threshold: Data) -> Values:
+    """`(...)` The first index at which each series' statistic exceeds the threshold, or -1 if it never does.
+
+    Returns:
+        `(...)` Indices, as whole numbers.
+
+    Examples:
+        >>> cppjax.alarms.first_alarm([[0, 1, 5], [0, 1, 1]], 2).tolist()
+        [2, -1]
+    """
     above = as_array(statistic, "statistic") > as_array(threshold, "threshold")[..., None]
     return (above.argmax(-1) + 1) * above.any(-1) - 1
 
@@ -43,6 +52,17 @@ def calibrate(
         simulate: Draws series of a given shape without a change; standard normal by default.
         trials: How many series to simulate.
         seed: Seeds NumPy's generator.
+
+    Returns:
+        The threshold, to pass to `first_alarm`.
+
+    Raises:
+        InputError: If the targets are not given in one of those ways, or the statistic has the wrong shape.
+
+    Examples:
+        >>> threshold = cppjax.alarms.calibrate(lambda x: x, false_alarm=0.025, horizon=1)
+        >>> round(threshold)  # near the normal quantile, 1.96
+        2
     """
     given = tuple(value is not None for value in (false_alarm, horizon, hazard, run_length))
     if given not in {(True, True, False, False), (True, False, True, False), (False, False, False, True)}:

@@ -8,7 +8,7 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 from time import monotonic
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Exit, Option
 
@@ -16,6 +16,9 @@ from cppjax.cli import common
 from cppjax.errors import InputError
 from cppjax.tables.atomic import check_writable
 from cppjax.tables.options import ReadOptions
+
+if TYPE_CHECKING:
+    from cppjax.monitoring.setup import Setup
 
 PATIENCE = 0.2  # seconds between looks at signals and the clock while no input comes
 MOST_ACCOUNTS_SHOWN = 10
@@ -84,30 +87,35 @@ class _Watch:
     def __init__(
         self, model: str | None, given: dict[str, Any], options: ReadOptions, state: Path | None, history: Path | None
     ) -> None:
-        from cppjax.engine.batch import family_of, takes_rows
+        from cppjax.engine.batch import takes_rows
         from cppjax.monitoring.checkpoint import identity
         from cppjax.monitoring.monitor import Monitor
+        from cppjax.monitoring.setup import family_for, setup_of
         from cppjax.tables.files import read_series
         from cppjax.tables.lines import LineParser
 
         self.state, self.parser, self.line_number, self.bad_lines = state, LineParser(options), 0, 0
         self.source = state if state and state.exists() else history  # of the streams' names
         self.monitor: Any = None
+        self.setup: Setup | None = None
         chosen = common.model_from(model)
         self.create = lambda streams: Monitor(chosen, streams=streams, **given)
-        family = Monitor(None, **given)._family if chosen in (None, "auto") else family_of(chosen)
+        family = family_for(chosen)
+        if chosen in (None, "auto"):
+            Monitor(None, **given)  # refuses a bad option before any input is read
+        self.rows = takes_rows(family)
         if state is not None and check_writable(state).exists():
             self.monitor = Monitor.load(state, None if isinstance(chosen, str) else chosen)
-            stored = vars(self.monitor._options) | {"model": identity(self.monitor._family)}
+            setup = setup_of(self.monitor)
+            stored, self.rows = vars(setup.options) | {"model": setup.model}, setup.takes_rows
             for name, value in (given | ({"model": identity(family)} if model else {})).items():
                 if stored[name] != value:
                     raise InputError(
                         f"{state} was saved with another --{name.replace('_', '-')}. "
                         "Leave the flag out, or use a new file."
                     )
-            family = self.monitor._family
             common.say(f"Resumed from {state} after {self.monitor.seen} values.")
-        self.rows, self.saved = takes_rows(family), self.monitor.seen if self.monitor else 0
+        self.saved = self.monitor.seen if self.monitor else 0
         if history and not self.monitor:  # a checkpoint has its history already
             series = read_series(str(history), options, self.rows)
             self.monitor = Monitor.from_history(series, chosen, **given)
@@ -145,7 +153,7 @@ class _Watch:
 
     def _places(self) -> list[int]:
         """Which column of the input each stream is. Streams resume by name, or by position if either side has none."""
-        names, stored = self.parser.names, self.monitor and self.monitor._names
+        names, stored = self.parser.names, self.monitor and self.monitor.names
         if not stored or any(listing[0].startswith("column ") for listing in (names, stored)):
             return list(range(len(names)))
         if set(names) != set(stored):
@@ -160,6 +168,7 @@ class _Watch:
         import numpy as np
 
         from cppjax.engine.series_error import SeriesError
+        from cppjax.monitoring.setup import name_streams, setup_of
         from cppjax.tables.text import plain
 
         places = self._places()
@@ -167,7 +176,9 @@ class _Watch:
         names = ["+".join(columns)] if self.rows else columns
         streams = len(names) if len(names) > 1 else None
         self.monitor = self.monitor or self.create(streams)
-        self.monitor._names, options = self.monitor._names or columns, self.monitor._options
+        name_streams(self.monitor, columns)
+        setup = self.setup = self.setup or setup_of(self.monitor)
+        options, takes_times = setup.options, setup.takes_times
         if options.streams != streams:
             raise InputError(
                 f"{self.source} holds {options.streams or 1} stream(s), and the input {len(names)}. "
@@ -175,7 +186,7 @@ class _Watch:
             )
         block = np.array([values for _, _, values in parsed])[:, places]
         labels = [label for _, label, _ in parsed]
-        time = labels if self.monitor._form.timing and labels[0] is not None else None
+        time = labels if takes_times and labels[0] is not None else None
         try:
             alarms = self.monitor.update(block if self.rows else block.T if streams else block[:, 0], time)
         except SeriesError as error:

@@ -44,7 +44,19 @@ def read_part(path: Path, columns: list[str] | None = None) -> pd.DataFrame:
 
 
 def load(output: PathLike, *, storage_options: StorageOptions = None) -> pd.DataFrame:
-    """The last complete run in a folder, sorted by series. Times are text, so that all files share a schema."""
+    """The last complete run in a folder, sorted by series. Times are text, so that all files share a schema.
+
+    Returns:
+        A row for each change, as `Detection.to_frame` gives.
+
+    Raises:
+        InputError: If the folder holds no complete run.
+
+    Examples:
+        >>> run = cppjax.cluster.detect(cppjax.datasets.steps([0, 9], 10), "results")
+        >>> cppjax.cluster.load("results")["index"].tolist()
+        [10]
+    """
     forget_listings(folder := located(output, storage_options))
     parts = read_manifest(folder)["parts"]
     if parts is None:

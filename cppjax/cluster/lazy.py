@@ -19,7 +19,7 @@ from cppjax.engine.jobs import TIME_AXES
 from cppjax.engine.series_error import SeriesError
 from cppjax.engine.sizes import padded_length
 from cppjax.errors import InputError, require
-from cppjax.hazards import Chances, Hazard, UnknownRate, read_prior
+from cppjax.hazards import Chances, Hazard, HazardLike, UnknownRate, read_prior
 from cppjax.inference.exact import exact, pruned
 from cppjax.inference.jacobi import jacobi
 from cppjax.inference.labels import Labels, from_xarray, matched
@@ -29,6 +29,7 @@ from cppjax.models.base import Model, map_parameters
 from cppjax.models.numerical import suited
 from cppjax.models.positioned import is_numerical
 from cppjax.models.priors import is_unknown
+from cppjax.numerics.kinds import Data
 from cppjax.numerics.marginal import Marginal, summaries
 from cppjax.numerics.scope import scope
 
@@ -178,10 +179,10 @@ def apply(
     function: Callable[..., object],
     array: Any,
     model: ModelLike = None,
-    hazard: Any = DEFAULT_HAZARD,
+    hazard: HazardLike = DEFAULT_HAZARD,
     *,
     time: Hashable = None,
-    lengths: Any = None,
+    lengths: Data | None = None,
     **options: Any,
 ) -> "xarray.Dataset":
     """The fields of `function`'s result as a lazy Dataset, ready for `to_zarr`, `to_netcdf` or `compute`.
@@ -195,6 +196,18 @@ def apply(
         array: An xarray `DataArray` or `Dataset`; a Dask array with time last; or a DataFrame with a column a series.
         time: xarray's time dimension; by default it is found.
         **options: The other keyword arguments of `function`. A `key` gives each block its own random numbers.
+
+    Returns:
+        A Dataset backed by Dask. Nothing is computed until it is asked for.
+
+    Raises:
+        InputError: If the function is not one of those, or an argument does not match the data.
+
+    Examples:
+        >>> import dask.array
+        >>> x = dask.array.from_array(cppjax.datasets.steps([0, 9], 10, batch=(2,)))
+        >>> cppjax.cluster.apply(cppjax.exact, x)["last"].values.argmax(-1).tolist()
+        [10, 10]
     """
     import xarray
 

@@ -119,6 +119,17 @@ def detect(
         scheduler: A Dask scheduler's address or a `Client`; None works in this process.
         storage_options: Passed on to fsspec for each URL, such as credentials.
         **options: The keyword arguments of `cppjax.detect`, except `panel`.
+
+    Returns:
+        A `Run`, which counts the series and lists those that failed.
+
+    Raises:
+        InputError: If the folder cannot be written, or a table in Parquet lacks `by` or `time`.
+
+    Examples:
+        >>> x = cppjax.datasets.steps([0, 9], 10)
+        >>> cppjax.cluster.detect({"a": x, "b": -x}, "results").series
+        2
     """
     bound = inspect.signature(detecting.detect).bind(data, model, **options)
     bound.apply_defaults()

@@ -20,10 +20,12 @@ from cppjax.engine.progress import progress_bar
 from cppjax.engine.series_error import SeriesError
 from cppjax.engine.threads import in_threads
 from cppjax.errors import DataWarning, InputError
+from cppjax.hazards import HazardLike
 from cppjax.inference import sampling
 from cppjax.inference.labels import Labels
 from cppjax.inference.posterior import Posterior
 from cppjax.inference.view import View
+from cppjax.numerics.kinds import Data, Key
 from cppjax.tables.labelled import Labelled
 from cppjax.tables.series import collect, stack
 
@@ -96,21 +98,21 @@ def _view_of(batch: Batch, labelled: list[Labelled]) -> View:
 
 
 def compare(
-    x: Any,
+    x: Data | Sequence[Labelled],
     model: ModelLike = None,
-    hazard: Any = DEFAULT_HAZARD,
+    hazard: HazardLike = DEFAULT_HAZARD,
     *,
     sweeps: int = 1,
     order: str = "jacobi",
     evidence: str = "marginal",
     tolerance: float = 0.05,
-    key: Any = 0,
+    key: Key = 0,
     sampler: str = "auto",
     target: float = sampling.TARGET,
     draws: int = sampling.DRAWS,
     warmup: int = sampling.WARMUP,
     chains: int = sampling.CHAINS,
-    lengths: Any = None,
+    lengths: Data | None = None,
     mcmc_on: int | str = AT_FIRST,
 ) -> Comparison:
     """Is Jacobi good enough for these series? It is held against exact on all, and exact against MCMC on the worst.
@@ -119,6 +121,17 @@ def compare(
     up to which Jacobi counts as right. `mcmc_on` is how many series MCMC is run on, or "all". If it is left
     out, the report rests on the worst four, and the others are sampled when the result's `mcmc` is first read.
     The other arguments are those of `jacobi` and `mcmc`.
+
+    Returns:
+        A `Comparison`, which prints as a report.
+
+    Raises:
+        InputError: If an option is out of range, or a value is infinite or does not suit the model.
+
+    Examples:
+        >>> x = cppjax.datasets.steps([0, 9], 10)
+        >>> int(cppjax.compare(x, tolerance=0.5).exact.last.argmax())
+        10
     """
     from cppjax.truth.sampler import Budget, check_size
 
@@ -132,7 +145,7 @@ def compare(
     count = batch.size if mcmc_on == "all" else min(whole_number('mcmc_on, unless it is "all",', mcmc_on), batch.size)
     check_size(batch, budget, count)
     with progress_bar("Comparing", step=0.1) as report:
-        options = {"sweeps": sweeps, "order": order, "evidence": evidence, "key": key, "history": True}
+        options: dict[str, Any] = {"sweeps": sweeps, "order": order, "evidence": evidence, "key": key, "history": True}
         if batch.series.unknowns:
             ready, approximate = integration.Ready(batch), _by_jacobi(batch, **options)
             right, nodes = averaged.run_exact(batch)

@@ -99,7 +99,10 @@ class Comparison:
 
     @property
     def verdict(self) -> Any:
-        """ "agrees", "Jacobi is off", "no verdict" or "exact and MCMC disagree"; a list for several series."""
+        """ "agrees", "Jacobi is off", "no verdict" or "exact and MCMC disagree"; a list for several series.
+
+        It concerns P(i+) at the last value. `error_over_time` has the earlier ones.
+        """
         verdicts = self.to_frame()["verdict"].tolist()
         return verdicts[0] if len(verdicts) == 1 else verdicts
 
@@ -154,11 +157,12 @@ class Comparison:
             return "The chains have not converged, so no verdict. Raise draws and warmup."
         if row.verdict == MODEL_WRONG:
             return f"Exact and MCMC disagree by more than Monte Carlo error explains. {self._blame(row.third_opinion)}"
-        gap = f"its final P(i+) is {row.jacobi_exact_tv:.3f} from exact (tolerance {self.tolerance:g})"
+        gap = f"its P(i+) is {row.jacobi_exact_tv:.3f} from exact (tolerance {self.tolerance:g})"
         if row.verdict == JACOBI_OFF:
-            return f"Jacobi is off: {gap}, while MCMC confirms exact. {self._remedy()}"
+            return f"Jacobi is off at the last value: {gap}, while MCMC confirms exact. {self._remedy()}"
         earlier = f" Earlier in the series it was off by up to {row.worst_tv_over_time:.2f}."
-        return f"Jacobi agrees: {gap}, and MCMC confirms exact." + earlier * (row.worst_tv_over_time > self.tolerance)
+        earlier *= row.worst_tv_over_time > self.tolerance
+        return f"Jacobi agrees at the last value: {gap}, and MCMC confirms exact.{earlier}"
 
     def _blame(self, opinion: str) -> str:
         third = "A third method, tempering on the segments in dispute,"

@@ -1,7 +1,7 @@
 """From labelled series to their changepoints, with nothing to tune."""
 
 import warnings
-from typing import Any
+from collections.abc import Hashable, Mapping, Sequence
 
 from cppjax.detection.batches import find_all
 from cppjax.detection.result import Detection
@@ -9,6 +9,8 @@ from cppjax.detection.settings import Settings, settings_from, wants_rows
 from cppjax.detection.shared_events import findings_in_panel
 from cppjax.engine.batch import ModelLike
 from cppjax.errors import DataWarning, InputError
+from cppjax.hazards import HazardLike
+from cppjax.numerics.kinds import Data
 from cppjax.tables.labelled import Labelled
 from cppjax.tables.series import collect
 from cppjax.tables.side import side_from
@@ -23,29 +25,29 @@ def detection_of(labelled: list[Labelled], settings: Settings, panel: bool = Fal
 
 
 def detect(
-    data: Any,
+    data: Data | Mapping[Hashable, Data],
     model: ModelLike = None,
     *,
     sensitivity: float = 1.0,
     direction: str = "both",
     min_size: float = 0.0,
     method: str = "exact",
-    columns: Any = None,
-    time: Any = None,
-    by: Any = None,
+    columns: Hashable | Sequence[Hashable] = None,
+    time: Hashable = None,
+    by: Hashable | Sequence[Hashable] = None,
     multivariate: bool = False,
     changes: int | None = None,
     max_changes: int | None = None,
     min_length: int | None = None,
-    hazard: Any = None,
-    season: Any = "auto",
+    hazard: HazardLike | str | None = None,
+    season: str | float | Sequence[float] | None = "auto",
     noise: str = "auto",
     shape: str = "auto",
     scale: str = "auto",
-    covariates: Any = None,
-    errors: Any = None,
-    exposure: Any = None,
-    trials: Any = None,
+    covariates: str | Sequence[str] | Mapping[str, Data] | Data | None = None,
+    errors: str | Data | None = None,
+    exposure: str | Data | None = None,
+    trials: str | Data | None = None,
     panel: bool = False,
 ) -> Detection:
     """Find the changes in one series or many.
@@ -83,6 +85,17 @@ def detect(
         exposure: The column of what counts were counted over, such as hours. Changes are then in the rate.
         trials: The column of the number of trials, of which the values are the successes.
         panel: Also find the events that several series share, as `cppjax.panel` does, and let them inform each series.
+
+    Returns:
+        A `Detection`, which prints as a report and holds a `Finding` for each series.
+
+    Raises:
+        InputError: If an option is out of range, or the data cannot be read as series.
+
+    Examples:
+        >>> x = cppjax.datasets.steps([0, 9], 10)
+        >>> cppjax.detect(x).changepoints
+        [10]
     """
     given = locals()
     settings = settings_from(model, **{name: given[name] for name in Settings._fields[1:]})

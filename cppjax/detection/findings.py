@@ -2,14 +2,19 @@
 
 import dataclasses
 import itertools
-from typing import Any
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from cppjax.detection.contrasts import Nature
+from cppjax.errors import InputError
 from cppjax.numerics.credible import shortest_interval
 from cppjax.numerics.marginal import Marginal
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 NEAR = 5  # the least number of places either side that count as near a change
 
@@ -118,6 +123,14 @@ class Finding:
     def changepoints(self) -> list[int]:
         return [change.index for change in self.changes]
 
+    def plot(self) -> "Figure":
+        """The values, the fitted segments, and the probabilities."""
+        from cppjax.detection.plot import plot_findings
+
+        if self.error:
+            raise InputError(f"There is nothing to plot. {self.error}")
+        return plot_findings([self])
+
 
 def largest_size(finding: Finding) -> float:
     return max((change.size or 0.0 for change in finding.changes), default=-1.0)
@@ -131,17 +144,23 @@ def measured(finding: Finding) -> np.ndarray:
     return (finding.values.T / np.where(sizes > 0, sizes, np.nan)).T
 
 
+def windows_of(indices: list[int], n: int) -> Iterator[tuple[slice, slice]]:
+    """For each change, the places that are nearer to it than to any other; and those of them that count as near."""
+    bounds = [0, *indices, n]
+    for previous, index, following in zip(bounds, indices, bounds[2:], strict=False):
+        low = (previous + index) // 2 + 1 if previous else 1
+        high = (index + following) // 2 + 1 if following < n else following
+        reach = max(NEAR, min(index - previous, following - index) // 10)
+        yield slice(low, high), slice(max(low, index - reach), min(high, index + reach + 1))
+
+
 def read_changes(
     indices: list[int], probability: np.ndarray, level: np.ndarray, time: pd.Index, natures: list[Nature]
 ) -> list[Change]:
-    bounds, changes = [0, *indices, len(probability)], []
-    for previous, index, following, nature in zip(bounds, indices, bounds[2:], natures, strict=False):
-        # Mass belongs to the nearest change.
-        low = (previous + index) // 2 + 1 if previous else 1
-        high = (index + following) // 2 + 1 if following < len(probability) else following
-        reach = max(NEAR, min(index - previous, following - index) // 10)
-        near = probability[max(low, index - reach) : min(high, index + reach + 1)].sum()
-        first, last = shortest_interval(probability[low:high], index - low)
+    changes = []
+    for index, (nearest, window), nature in zip(indices, windows_of(indices, len(probability)), natures, strict=False):
+        low, near = nearest.start, probability[window].sum()
+        first, last = shortest_interval(probability[nearest], index - low)
         kind, direction, size, _, channels = nature
         levels = level[index - 1].tolist(), level[index].tolist()
         changes.append(

@@ -2,12 +2,12 @@
 
 import collections
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from cppjax.detection.findings import Finding, largest_size, measured
+from cppjax.detection.findings import Finding, largest_size, measured, windows_of
 from cppjax.detection.shared_events import SharedEvents
 from cppjax.panels.plot import plot_panel
 from cppjax.plots.style import BLUE, GREY, ORANGE, draw_values, literal, name_ticks, new_figure, time_axis
@@ -21,7 +21,7 @@ MOST_LANES, LANE = 8, 0.85  # channels shown, and the share of its lane that one
 LONGEST_NAME, LONGEST_TITLE = 24, 40
 
 
-def _in_lanes(finding: Finding, values: np.ndarray, bands: np.ndarray, axis: Any) -> tuple[np.ndarray, np.ndarray]:
+def _in_lanes(finding: Finding, values: np.ndarray, bands: np.ndarray, axis: Axes) -> tuple[np.ndarray, np.ndarray]:
     """The channels that moved most often, each scaled to a lane of its own, since their units differ."""
     moves = collections.Counter(name for change in finding.changes for name in change.channels)
     shown = sorted(sorted(range(values.shape[1]), key=lambda k: -moves[finding.channels[k]])[:MOST_LANES], reverse=True)
@@ -32,7 +32,19 @@ def _in_lanes(finding: Finding, values: np.ndarray, bands: np.ndarray, axis: Any
     return values[:, shown] * scale + offset, bands[:, shown] * scale[:, None] + offset[:, None]
 
 
-def _draw(finding: Finding, top: Any, bottom: Any) -> None:
+def _draw_windows(finding: Finding, time: np.ndarray, axis: Axes) -> None:
+    """A change's probability is that of a window of places, so its box is as wide as those and as high as that."""
+    windows = windows_of(finding.changepoints, finding.n)
+    for k, (change, (_, window)) in enumerate(zip(finding.changes, windows, strict=True)):
+        ends, label = time[[window.start, window.stop - 1]], None if k else "in this window"
+        axis.fill_between(ends, change.probability, color=ORANGE, alpha=0.18, linewidth=0, label=label)
+        if len(finding.changes) <= MOST_LABELS:
+            axis.text(ends.mean(), change.probability + 0.05, f"{change.probability:.2f}", ha="center", fontsize=8)
+    if finding.changes:
+        axis.legend(frameon=False, fontsize=8, loc="upper left", bbox_to_anchor=(1, 1), handlelength=1)
+
+
+def _draw(finding: Finding, top: Axes, bottom: Axes) -> None:
     bottom.sharex(top)
     top.tick_params(labelbottom=False)
     time, bands = time_axis(finding.time, bottom), finding.bands.reshape(finding.n, -1, 3)
@@ -57,15 +69,13 @@ def _draw(finding: Finding, top: Any, bottom: Any) -> None:
     top.title.set(**literal(f"{name}: P(anything changed) = {finding.changed:.3f}"))
 
     likely = finding.probability > 1e-3
-    bottom.vlines(time[likely], 0, finding.probability[likely], color=ORANGE, linewidth=1.5)
-    bottom.set(ylabel="P(change)", ylim=(0, 1.25), yticks=[0, 0.5, 1])
+    bottom.vlines(time[likely], 0, finding.probability[likely], color=ORANGE, linewidth=1.5, label="at this place")
+    bottom.set(ylabel="probability", ylim=(0, 1.25), yticks=[0, 0.5, 1])
     for change in finding.minor:
         top.axvline(time[change.index], color=ORANGE, linewidth=0.6, linestyle=":", alpha=0.5)
     for change in finding.changes:
         top.axvline(time[change.index], color=ORANGE, linewidth=0.8)
-        bottom.axvspan(*time[list(change.interval)], color=ORANGE, alpha=0.15, linewidth=0)
-        if len(finding.changes) <= MOST_LABELS:
-            bottom.text(time[change.index], 1.05, f"{change.probability:.2f}", ha="center", fontsize=8)
+    _draw_windows(finding, time, bottom)
 
 
 def plot_findings(findings: Sequence[Finding]) -> Figure:

@@ -8,7 +8,7 @@ import functools
 import math
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypedDict
 
 import jax
 import jax.numpy as jnp
@@ -143,7 +143,14 @@ def _tabulate(batch: Batch, may_grow: bool, report: Callable[[float], None], lea
     return _Attempt(tabled, errors[1], audit.Leads(*outputs["leads"]), estimates)
 
 
-def _probe(series: Series, span: Span) -> dict[str, Any]:
+class _Probe(TypedDict):
+    last: Array
+    leads: tuple[Array, Array]
+    log_evidence: Array
+    valid: Array
+
+
+def _probe(series: Series, span: Span) -> _Probe:
     done = forward(series, span, PROBE_SLOTS, observe=lambda state, t: state.start[jnp.argmax(state.log_weight)])
     return {
         "last": filtering.by_index(done.state, len(series.x)),

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from typing import TypedDict
 
 import jax
 import jax.numpy as jnp
@@ -39,7 +40,12 @@ def agreement(model: FromNumPyro, x: Array) -> tuple[Array, dict[str, Array]]:
     return jax.tree.map(jnp.all, verdicts)
 
 
-def _kernel(series: Series, span: Span) -> dict[str, Array]:
+class _Verdict(TypedDict):
+    independent: Array
+    valid: Array
+
+
+def _kernel(series: Series, span: Span) -> _Verdict:
     pairs = with_own_data(*lax.stop_gradient((series.model, series.x)))
     verdicts = [agreement(part, x)[0] for model, x in pairs for part in parts(model) if isinstance(part, FromNumPyro)]
     return {"independent": functools.reduce(jnp.logical_and, verdicts), "valid": jnp.array(True)}

@@ -1,6 +1,6 @@
 """Fits the proposals of a numerically integrated model to each series."""
 
-from typing import Any
+from typing import Any, TypedDict
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +12,7 @@ from cppjax.engine.batch import Batch
 from cppjax.engine.driver import run
 from cppjax.engine.layout import Plan
 from cppjax.engine.sizes import padded_length
-from cppjax.models import Model
-from cppjax.models.base import is_traced
+from cppjax.models.base import Model, is_traced
 from cppjax.models.composite import with_own_data
 from cppjax.models.integration.modes import USUAL, Effort
 from cppjax.models.integration.sampled import Numerical
@@ -30,7 +29,12 @@ def fitted_to(model: Model, x: Array, effort: Effort = USUAL) -> Model:
     return map_parts(lambda _: next(fitted), model)
 
 
-def _kernel(series: Series, span: Span, *, effort: Effort) -> dict[str, Any]:
+class _Proposed(TypedDict):
+    model: Model
+    valid: Array
+
+
+def _kernel(series: Series, span: Span, *, effort: Effort) -> _Proposed:
     return {"model": fitted_to(series.model, series.x, effort), "valid": jnp.array(True)}
 
 

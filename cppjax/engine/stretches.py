@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, TypedDict
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +23,16 @@ from cppjax.recursions.forward import credit_for_second_last, forward
 STRETCH = 2**17
 
 
-def _kernel(series: Series, span: Span, state: State, ends: Array | None, *, slots: int) -> dict[str, Any]:
+class _Stretch(TypedDict):
+    state: State
+    changed: Array
+    credited: Array | None
+    log_evidence: Array
+    merged: Array
+    valid: Array
+
+
+def _kernel(series: Series, span: Span, state: State, ends: Array | None, *, slots: int) -> _Stretch:
     hooks: dict[str, Any] = {} if ends is None else {"credit": credit_for_second_last(series.hazard, ends)}
     done = forward(series, span, slots, resume=state, **hooks)
     log_evidence = done.scores.sum()

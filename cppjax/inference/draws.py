@@ -3,7 +3,7 @@
 import dataclasses
 import warnings
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypedDict
 
 import jax
 import jax.numpy as jnp
@@ -87,7 +87,12 @@ def pieces(source: Source, count: int, key: Any) -> Iterator[Piece]:
         yield Piece(place, drawn[row, :, turn[place]], values, batch.having(unknowns=unknowns), row)
 
 
-def _kernel(series: Series, span: Span, changes: Array, key: Array, *, most: int) -> dict[str, Any]:
+class _Drawn(TypedDict):
+    parameters: dict[str, Array]
+    valid: Array
+
+
+def _kernel(series: Series, span: Span, changes: Array, key: Array, *, most: int) -> _Drawn:
     # Each draw has points of its own, or many would coincide.
     series = series._replace(model=seeded(series.model, key[0], SHARE))
     return {

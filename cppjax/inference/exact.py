@@ -13,8 +13,10 @@ from cppjax.engine.averaging import jobs as averaged
 from cppjax.engine.averaging.integral import integrate, is_cheap_at_every_time
 from cppjax.engine.batch import DEFAULT_HAZARD, Batch, ModelLike
 from cppjax.engine.meshes import anywhere
+from cppjax.hazards import HazardLike
 from cppjax.inference.posterior import Deferred, Posterior
 from cppjax.inference.view import labelled
+from cppjax.numerics.kinds import Data
 from cppjax.numerics.scope import scope
 
 
@@ -53,11 +55,11 @@ def _fields(batch: Batch, candidates: int | None, second_last: bool, history: bo
 
 @anywhere
 def exact(
-    x: Any,
+    x: Data,
     model: ModelLike = None,
-    hazard: Any = DEFAULT_HAZARD,
+    hazard: HazardLike = DEFAULT_HAZARD,
     *,
-    lengths: Any = None,
+    lengths: Data | None = None,
     second_last: bool = True,
     history: bool = False,
 ) -> Posterior:
@@ -76,6 +78,17 @@ def exact(
         lengths: The length of each series, if they differ.
         second_last: Whether to give P(i++). It takes a second pass, which outside `jit` waits until it is read.
         history: Whether to keep P(i+) after every value, which takes O(n^2) memory.
+
+    Returns:
+        A `Posterior`, whose `last[..., i]` is the probability that the latest change is at i.
+
+    Raises:
+        InputError: If an option is out of range, or a value is infinite or does not suit the model.
+
+    Examples:
+        >>> x = cppjax.datasets.steps([0, 9], 10)
+        >>> int(cppjax.exact(x).last.argmax())
+        10
     """
     batch, view = labelled(x, model, hazard, lengths)
     return Posterior(**_fields(batch, None, second_last, history))._seen_through(view)
@@ -83,18 +96,29 @@ def exact(
 
 @anywhere
 def pruned(
-    x: Any,
+    x: Data,
     model: ModelLike = None,
-    hazard: Any = DEFAULT_HAZARD,
+    hazard: HazardLike = DEFAULT_HAZARD,
     *,
     candidates: int = 256,
-    lengths: Any = None,
+    lengths: Data | None = None,
     second_last: bool = True,
 ) -> Posterior:
     """`exact` with a fixed number of candidate starts: linear time, and equal to it while n <= `candidates`.
 
     Neighbouring starts are merged, and what a start absorbed is reported evenly over the indices it came from.
     `.merged` says how coarse that is; the manual relates it to the error. Other arguments are those of `exact`.
+
+    Returns:
+        A `Posterior`.
+
+    Raises:
+        InputError: If an option is out of range, or a value is infinite or does not suit the model.
+
+    Examples:
+        >>> x = cppjax.datasets.steps([0, 9], 10)
+        >>> int(cppjax.pruned(x, candidates=8).last.argmax())
+        10
     """
     batch, view = labelled(x, model, hazard, lengths)
     fields = _fields(batch, candidates, second_last, False)

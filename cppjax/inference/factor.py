@@ -13,9 +13,10 @@ from cppjax.engine import unknowns
 from cppjax.engine.arrays import as_key
 from cppjax.engine.batch import DEFAULT_HAZARD, ModelLike, chances_of, joint_shape
 from cppjax.errors import InputError
-from cppjax.hazards import Hazard
+from cppjax.hazards import Hazard, HazardLike
 from cppjax.inference.exact import exact
 from cppjax.models.base import Model, is_traced
+from cppjax.numerics.kinds import Data
 from cppjax.numerics.scope import scope
 from cppjax.truth.simulation import drawn, given_columns
 
@@ -62,14 +63,14 @@ class _Unobserved(dist.Distribution):
 @scope(False)
 def factor(
     name: str,
-    x: Any,
+    x: Data | None,
     model: ModelLike = None,
-    hazard: Any = DEFAULT_HAZARD,
+    hazard: HazardLike = DEFAULT_HAZARD,
     *,
-    lengths: Any = None,
+    lengths: Data | None = None,
     n: int | None = None,
-    known: Any = None,
-) -> Any:
+    known: Data | None = None,
+) -> Data:
     """Inside a NumPyro model, observe changepoint series whose hazard or prior you have sampled.
 
     It adds their total log evidence as the site `name`, once, inside a plate or out of it, and returns x. If x is None,
@@ -79,6 +80,19 @@ def factor(
     Args:
         n: How many values to draw; by default the longest of `lengths`, or the length of `known`.
         known: `(n, k)` The given columns with which to draw, for a model that has them.
+
+    Returns:
+        The series, as they were given or drawn.
+
+    Raises:
+        InputError: If x is None and no length is given.
+
+    Examples:
+        >>> from numpyro import handlers
+        >>> x = cppjax.datasets.steps([0, 9], 10)
+        >>> site = handlers.trace(lambda: cppjax.factor("y", x, cppjax.models.Normal())).get_trace()["y"]
+        >>> site["is_observed"]
+        True
     """
     if x is not None:
         terms = exact(x, model, hazard, lengths=lengths, second_last=False).log_evidence
@@ -88,6 +102,6 @@ def factor(
         raise InputError("A family scales itself to data, and x is None. Pass a model with its parameters set.")
     if n is None and known is None and (lengths is None or is_traced(lengths)):
         raise InputError("x is None, so this site draws series. Pass n= to say how long they are.")
-    n = n or (int(np.max(lengths)) if known is None else len(known))
+    n = n or (int(np.asarray(lengths).max()) if known is None else np.shape(known)[0])
     model, known = given_columns(model, n, known)
     return numpyro.sample(name, _Unobserved(model, hazard, known, n if lengths is None else lengths))

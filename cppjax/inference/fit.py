@@ -1,7 +1,7 @@
 """Choosing the hazard and the prior by their evidence."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypedDict
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ from cppjax.engine.evidence import MAX_TABLE
 from cppjax.engine.progress import progress_bar
 from cppjax.engine.proposals import proposed, with_draws
 from cppjax.errors import InputError
-from cppjax.hazards import Chances, Hazard, Lengths, UnknownRate, quickened, read_prior, with_value
+from cppjax.hazards import Chances, Hazard, HazardLike, Lengths, UnknownRate, quickened, read_prior, with_value
 from cppjax.inference.exact import exact
 from cppjax.inference.view import labelled
 from cppjax.models import Model
@@ -29,6 +29,7 @@ from cppjax.models.numerical import UsersOwn, suited
 from cppjax.models.positioned import is_numerical
 from cppjax.models.series import Series
 from cppjax.models.stamps import unstamped
+from cppjax.numerics.kinds import Data
 from cppjax.numerics.loops import Span
 from cppjax.numerics.pacing import repeated
 from cppjax.numerics.scope import scope
@@ -124,7 +125,15 @@ def _unit(x: Array) -> Array:
     return centre_and_spread(x.reshape(len(x), -1)[:, 0])[1]
 
 
-def _fit_one(series: Series, span: Span, *, names: tuple[str, ...]) -> dict[str, Any]:
+class _Fitted(TypedDict):
+    model: Model
+    hazard: Array | Chances
+    factor: Array
+    converged: Array
+    valid: Array
+
+
+def _fit_one(series: Series, span: Span, *, names: tuple[str, ...]) -> _Fitted:
     unit = _unit(series.x)
     steps, converged = _maximise(lambda steps: _log_evidence(_moved(series, steps, names, unit)[0]), series, names)
     best, factor = _moved(series, steps, names, unit)
@@ -245,13 +254,13 @@ def _at_posterior_means(batch: Batch, model: ModelLike, hazard: Any) -> tuple[Mo
 
 @scope(False)
 def fit(
-    x: Any,
+    x: Data,
     model: ModelLike = None,
-    hazard: Any = DEFAULT_HAZARD,
+    hazard: HazardLike = DEFAULT_HAZARD,
     *,
     learn: str | Sequence[str] | None = None,
     pooled: bool = False,
-    lengths: Any = None,
+    lengths: Data | None = None,
 ) -> Fit:
     """Maximise the evidence over the hazard and the prior's parameters, starting from those given.
 
@@ -263,6 +272,18 @@ def fit(
             A model of your own offers its float keywords, and `Custom` its priors' arguments, as "loc.scale".
             With a prior from `hazards`, "hazard" is a factor on its rate of changes.
         pooled: Fit one value of each for the whole batch, instead of one for each series.
+
+    Returns:
+        A `Fit`, with the model and the hazard to pass on.
+
+    Raises:
+        InputError: If a name cannot be learnt, or the call is under `jit`.
+
+    Examples:
+        >>> x = cppjax.datasets.steps([0, 9, 0, 9], 5, sigma=0.5)  # 3 changes in 19 places
+        >>> fitted = cppjax.fit(x, cppjax.models.NormalMean(0.5, scale=9), learn="hazard")
+        >>> round(float(fitted.hazard), 1)
+        0.2
     """
     batch, _ = labelled(x, model, hazard, lengths)
     if is_traced(batch):

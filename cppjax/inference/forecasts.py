@@ -15,8 +15,10 @@ from cppjax.engine.driver import Along, Kernel, run
 from cppjax.engine.meshes import anywhere
 from cppjax.engine.sizes import padded_length
 from cppjax.errors import InputError
+from cppjax.hazards import HazardLike
 from cppjax.inference.predictive import Predictive, known_columns
 from cppjax.inference.view import Result, labelled
+from cppjax.numerics.kinds import Data, Values
 from cppjax.numerics.marginal import Marginal
 from cppjax.recursions import tracking
 from cppjax.recursions.predictive import Forecast
@@ -108,15 +110,15 @@ def _run(
 
 @anywhere
 def predict(
-    x: Any,
+    x: Data,
     model: ModelLike = None,
-    hazard: Any = DEFAULT_HAZARD,
+    hazard: HazardLike = DEFAULT_HAZARD,
     *,
-    known: Any = None,
+    known: Data | None = None,
     method: str = "exact",
     sweeps: int | None = None,
     candidates: int | None = None,
-    lengths: Any = None,
+    lengths: Data | None = None,
 ) -> Predictive:
     """The distribution of the value after each series' last (the paper's Section 1.2).
 
@@ -127,6 +129,17 @@ def predict(
         method: Whose P(i+) weighs the mixture: "exact" or "jacobi".
         sweeps: For "jacobi", its sweeps after each value.
         candidates: For "exact", prune to this many starts.
+
+    Returns:
+        A `Predictive`, with its mean, quantiles, density and draws.
+
+    Raises:
+        InputError: If an option is out of range, or a value is infinite or does not suit the model.
+
+    Examples:
+        >>> x = cppjax.datasets.steps([0, 9], 10)
+        >>> bool(7 < cppjax.predict(x).mean < 10)
+        True
     """
     batch, view = labelled(x, model, hazard, lengths, others=known)
     known = known_columns(batch.series.model, known, batch.shape, batch.series.x.dtype, batch.xp)
@@ -143,18 +156,29 @@ def predict(
 
 @anywhere
 def score(
-    x: Any,
+    x: Data,
     model: ModelLike = None,
-    hazard: Any = DEFAULT_HAZARD,
+    hazard: HazardLike = DEFAULT_HAZARD,
     *,
     method: str = "exact",
     sweeps: int | None = None,
     candidates: int | None = None,
-    lengths: Any = None,
-) -> Any:
+    lengths: Data | None = None,
+) -> Values:
     """`(..., n)` Each value's log density under the predictive made just before it; 0 where it is missing.
 
     For "exact" these sum to the log evidence. The arguments are those of `predict`.
+
+    Returns:
+        `(..., n)` The log densities.
+
+    Raises:
+        InputError: If an option is out of range, or a value is infinite or does not suit the model.
+
+    Examples:
+        >>> x = cppjax.datasets.steps([0, 9], 10)
+        >>> int(cppjax.score(x).argmin())  # the first value after the change is the greatest surprise
+        10
     """
     batch, _ = labelled(x, model, hazard, lengths)
     slots = _slots(batch, method, sweeps, candidates)
@@ -165,20 +189,31 @@ def score(
 
 @anywhere
 def track(
-    x: Any,
+    x: Data,
     model: ModelLike = None,
-    hazard: Any = DEFAULT_HAZARD,
+    hazard: HazardLike = DEFAULT_HAZARD,
     *,
     coverage: float = 0.9,
     method: str = "exact",
     sweeps: int | None = None,
     candidates: int | None = None,
-    lengths: Any = None,
+    lengths: Data | None = None,
 ) -> Tracked:
     """`(..., n)` The current segment's parameters after each value, with intervals of the given `coverage`.
 
     Each interval inverts a mixture's CDF, so pass `candidates` beyond a few hundred values. Other arguments
     are those of `predict`.
+
+    Returns:
+        A dict of an `Estimate` for each parameter, which also prints and plots.
+
+    Raises:
+        InputError: If an option is out of range, or a value is infinite or does not suit the model.
+
+    Examples:
+        >>> x = cppjax.datasets.steps([0, 9], 10)
+        >>> bool(7 < cppjax.track(x)["mean"].mean[-1] < 10)
+        True
     """
     batch, view = labelled(x, model, hazard, lengths)
     slots, coverage, shared = _slots(batch, method, sweeps, candidates), probability("coverage", coverage), None

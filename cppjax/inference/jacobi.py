@@ -7,23 +7,25 @@ from cppjax.engine import jobs
 from cppjax.engine.averaging import jobs as averaged
 from cppjax.engine.batch import DEFAULT_HAZARD, ModelLike
 from cppjax.engine.meshes import anywhere
+from cppjax.hazards import HazardLike
 from cppjax.inference.posterior import Posterior
 from cppjax.inference.view import labelled
+from cppjax.numerics.kinds import Data, Key
 
 
 @anywhere
 def jacobi(
-    x: Any,
+    x: Data,
     model: ModelLike = None,
-    hazard: Any = DEFAULT_HAZARD,
+    hazard: HazardLike = DEFAULT_HAZARD,
     *,
     sweeps: int | None = None,
     order: str = "jacobi",
     tol: float | None = None,
     window: int | None = None,
     evidence: str = "marginal",
-    key: Any = None,
-    lengths: Any = None,
+    key: Key | None = None,
+    lengths: Data | None = None,
     history: bool = False,
 ) -> Posterior:
     """The paper's approximation to P(i+) and P(i++), in O(n^3) time and O(n^2) memory a series.
@@ -41,6 +43,17 @@ def jacobi(
         evidence: "marginal" integrates over the prior. "draw" and "plugin" are the paper's: they score a
             segment at a draw from its own posterior, or at estimates, and so favour changes.
         key: A seed or JAX key, for `evidence="draw"`.
+
+    Returns:
+        A `Posterior`, with the `sweeps` made and the `residual` after each value.
+
+    Raises:
+        InputError: If an option is out of range, or a value is infinite or does not suit the model.
+
+    Examples:
+        >>> x = cppjax.datasets.steps([0, 9], 10)
+        >>> int(cppjax.jacobi(x).last.argmax())
+        10
     """
     batch, view = labelled(x, model, hazard, lengths, others=key)
     options: dict[str, Any] = {"sweeps": sweeps, "order": order, "tol": tol, "window": window}

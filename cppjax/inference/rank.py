@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from cppjax.engine import evidence as integration
 from cppjax.engine.averaging.integral import integrate
 from cppjax.engine.batch import DEFAULT_HAZARD, Batch, ModelLike, family_of
 from cppjax.errors import InputError
+from cppjax.hazards import HazardLike
 from cppjax.inference.view import labelled
 from cppjax.models import Custom, Model
 from cppjax.models.base import contexts
@@ -21,7 +22,11 @@ from cppjax.models.generative import coordinates
 from cppjax.models.lazy import laws
 from cppjax.models.positioned import is_numerical
 from cppjax.models.serial import name_of
+from cppjax.numerics.kinds import Data
 from cppjax.numerics.scope import scope
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 
 def _names(models: Sequence[ModelLike]) -> list[str]:
@@ -92,18 +97,29 @@ def _log_evidence(batch: Batch) -> np.ndarray:
 
 
 def rank(
-    x: Any,
+    x: Data,
     models: Sequence[ModelLike] | Mapping[str, ModelLike],
-    hazard: Any = DEFAULT_HAZARD,
+    hazard: HazardLike = DEFAULT_HAZARD,
     *,
-    lengths: Any = None,
-) -> Any:
+    lengths: Data | None = None,
+) -> "DataFrame":
     """A DataFrame of the models, best first, by their log evidence summed over the batch.
 
     `probability` assumes that the models were equally likely, and `wins` counts the series that each fits best.
     Models for counts are not ranked against models for continuous values, since their evidences do not compare.
     All are scored on the same values: none on the first that a model with `lags=` takes as given, or on a row that
     one of them takes as missing.
+
+    Returns:
+        A row for each model.
+
+    Raises:
+        InputError: If the models' evidences do not compare, or a value does not suit one.
+
+    Examples:
+        >>> x = cppjax.datasets.steps([0, 9], 10)
+        >>> cppjax.rank(x, ["normal-variance", "normal-mean"])["model"].tolist()
+        ['normal-mean', 'normal-variance']
     """
     import pandas as pd
 

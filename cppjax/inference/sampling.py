@@ -1,12 +1,14 @@
 """MCMC ground truth, with a progress bar."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from cppjax.engine.averaging.jobs import log_prior_of
 from cppjax.engine.batch import DEFAULT_HAZARD, ModelLike
 from cppjax.engine.progress import progress_bar
+from cppjax.hazards import HazardLike
 from cppjax.inference import passes
 from cppjax.inference.view import labelled
+from cppjax.numerics.kinds import Data, Key
 
 if TYPE_CHECKING:
     from cppjax.truth import Truth
@@ -15,17 +17,17 @@ TARGET, DRAWS, WARMUP, CHAINS = 0.01, 2000, 300, 4
 
 
 def mcmc(
-    x: Any,
+    x: Data,
     model: ModelLike = None,
-    hazard: Any = DEFAULT_HAZARD,
+    hazard: HazardLike = DEFAULT_HAZARD,
     *,
-    key: Any = 0,
+    key: Key = 0,
     sampler: str = "auto",
     target: float = TARGET,
     draws: int = DRAWS,
     warmup: int = WARMUP,
     chains: int = CHAINS,
-    lengths: Any = None,
+    lengths: Data | None = None,
     changes: int | None = None,
 ) -> "Truth":
     """The posterior by NumPyro, from the model's prior and pointwise likelihood alone, for up to 5,000 values.
@@ -42,6 +44,17 @@ def mcmc(
         warmup: Tuning draws a chain, which are discarded. "tries" tunes nothing, and discards a tenth as many.
         chains: How many chains to run.
         changes: Take it as known that there are exactly this many changes.
+
+    Returns:
+        A `Truth`, with standard errors and diagnostics.
+
+    Raises:
+        InputError: If an option is out of range, or a value is infinite or does not suit the model.
+
+    Examples:
+        >>> x = cppjax.datasets.steps([0, 9], 10)
+        >>> int(cppjax.mcmc(x).last.argmax())
+        10
     """
     from cppjax.truth.sampler import Budget, check_size, sample
 

@@ -8,9 +8,11 @@ from cppjax.engine.averaging.jobs import has_priors
 from cppjax.engine.batch import DEFAULT_HAZARD, ModelLike
 from cppjax.engine.meshes import anywhere
 from cppjax.errors import InputError
+from cppjax.hazards import HazardLike
 from cppjax.inference.posterior import Posterior
 from cppjax.inference.view import labelled
 from cppjax.models.base import is_traced
+from cppjax.numerics.kinds import Data, Key
 
 
 def _direct(x: Any, model: ModelLike, hazard: Any, evidence: str, key: Any, lengths: Any, certain: bool) -> Posterior:
@@ -29,24 +31,47 @@ def _direct(x: Any, model: ModelLike, hazard: Any, evidence: str, key: Any, leng
 
 @anywhere
 def exactly_one(
-    x: Any, model: ModelLike = None, *, evidence: str = "marginal", key: Any = None, lengths: Any = None
+    x: Data, model: ModelLike = None, *, evidence: str = "marginal", key: Key | None = None, lengths: Data | None = None
 ) -> Posterior:
     """`.last` given that there is exactly one change, equally likely anywhere (the paper's Section 3.1).
 
     The arguments are those of `jacobi`.
+
+    Returns:
+        A `Posterior`, whose `last[0]` is 0.
+
+    Raises:
+        InputError: If an option is out of range, or a value is infinite or does not suit the model.
+
+    Examples:
+        >>> x = cppjax.datasets.steps([0, 9], 10)
+        >>> int(cppjax.exactly_one(x).last.argmax())
+        10
     """
     return _direct(x, model, DEFAULT_HAZARD, evidence, key, lengths, True)
 
 
 @anywhere
 def at_most_one(
-    x: Any,
+    x: Data,
     model: ModelLike = None,
-    hazard: Any = DEFAULT_HAZARD,
+    hazard: HazardLike = DEFAULT_HAZARD,
     *,
     evidence: str = "marginal",
-    key: Any = None,
-    lengths: Any = None,
+    key: Key | None = None,
+    lengths: Data | None = None,
 ) -> Posterior:
-    """`.last` given that there is no change or one (the paper's Section 3.2). The arguments are those of `jacobi`."""
+    """`.last` given that there is no change or one (the paper's Section 3.2). The arguments are those of `jacobi`.
+
+    Returns:
+        A `Posterior`, whose `last[0]` is the probability of no change.
+
+    Raises:
+        InputError: If an option is out of range, or a value is infinite or does not suit the model.
+
+    Examples:
+        >>> x = cppjax.datasets.steps([0, 9], 10)
+        >>> int(cppjax.at_most_one(x).last.argmax())
+        10
+    """
     return _direct(x, model, hazard, evidence, key, lengths, False)

@@ -15,11 +15,13 @@ from cppjax.engine.batch import DEFAULT_HAZARD, Batch, ModelLike
 from cppjax.engine.evidence import Ready
 from cppjax.engine.meshes import anywhere
 from cppjax.errors import InputError
+from cppjax.hazards import HazardLike
 from cppjax.inference import intervals, passes
 from cppjax.inference.draws import Source, pieces
 from cppjax.inference.view import Result, labelled, with_error
 from cppjax.models.base import is_traced, values_in
 from cppjax.models.integration.sampled import angles_of
+from cppjax.numerics.kinds import Data
 from cppjax.numerics.marginal import Marginal, summaries
 
 if TYPE_CHECKING:
@@ -175,12 +177,12 @@ class Smoothed(Result):
 
 @anywhere
 def smooth(
-    x: Any,
+    x: Data,
     model: ModelLike = None,
-    hazard: Any = DEFAULT_HAZARD,
+    hazard: HazardLike = DEFAULT_HAZARD,
     *,
     candidates: int | None = None,
-    lengths: Any = None,
+    lengths: Data | None = None,
     changes: int | None = None,
 ) -> Smoothed:
     """P(i) given the whole series, and the most probable segmentation. Other arguments are those of `exact`.
@@ -188,6 +190,17 @@ def smooth(
     Args:
         candidates: Prune to this many starts, as `pruned` does, so that time is linear in the length.
         changes: Take it as known that there are exactly this many changes.
+
+    Returns:
+        A `Smoothed`, whose `change[..., i]` is the probability of a change at i itself.
+
+    Raises:
+        InputError: If a value does not suit the model, or no segmentation has that many changes.
+
+    Examples:
+        >>> x = cppjax.datasets.steps([0, 9], 10)
+        >>> cppjax.smooth(x).changepoints
+        [10]
     """
     batch, view = labelled(x, model, hazard, lengths)
     if batch.on_host:

@@ -60,12 +60,31 @@ def parameter(
         positive: Whether it must be above zero.
         event_ndim: How many trailing axes belong to one series' value; None if the batch shares it whole.
         learn: Whether `fit` moves it by default.
+
+    Returns:
+        A field, as `dataclasses.field` gives.
+
+    Examples:
+        >>> class Scaled(cppjax.models.Poisson):
+        ...     factor: float = cppjax.models.parameter(default=1.0, positive=True)
+        >>> float(Scaled(factor=2.0).factor)
+        2.0
     """
     return dataclasses.field(default=default, metadata={"spec": Spec(positive, event_ndim, learn)})
 
 
 def setting(*, default: Any = dataclasses.MISSING) -> Any:
-    """Declare a hashable field that fixes the model's structure. A new value recompiles."""
+    """Declare a hashable field that fixes the model's structure. A new value recompiles.
+
+    Returns:
+        A field, as `dataclasses.field` gives.
+
+    Examples:
+        >>> class Capped(cppjax.models.Poisson):
+        ...     most: int = cppjax.models.setting(default=10)
+        >>> Capped().most
+        10
+    """
     return dataclasses.field(default=default)
 
 

@@ -384,6 +384,21 @@ def from_numpyro(segment: Callable[..., Any], *, lags: int = 0, draws: int | Non
             itself uses it as a distribution. One keyword is
             special, unless `segment` takes it itself: with `channels=k`, a value is a vector of the first k columns, so
             that `y` and each lag have the shape `(length, k)`.
+
+    Returns:
+        A model, to pass to any function that takes one.
+
+    Raises:
+        InputError: If the function is not a model of one segment as described. Some faults show only when it is first
+            used.
+
+    Examples:
+        >>> import numpyro, numpyro.distributions as dist
+        >>> def segment(y):
+        ...     numpyro.sample("y", dist.Laplace(numpyro.sample("level", dist.Normal(0, 9))), obs=y)
+        >>> model = cppjax.models.from_numpyro(segment)
+        >>> cppjax.truth.simulate(model, 5)[0].shape
+        (5,)
     """
     if not callable(segment):
         raise InputError(f"from_numpyro takes a function, such as def segment(y): ...; not {segment!r:.60}.")

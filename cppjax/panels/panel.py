@@ -128,6 +128,11 @@ def panel(
 
     Raises:
         InputError: If there are fewer than two series or more than 10,000 times, or a value does not suit the model.
+
+    Examples:
+        >>> x = cppjax.datasets.steps([0, 9], 10, batch=(8,))
+        >>> [event.index for event in cppjax.panel(x).events]
+        [10]
     """
     if is_traced((x, model)):
         raise InputError("panel cannot run under jit or grad, since its sampler adapts to the data. Call it outside.")

@@ -8,7 +8,7 @@ at j, and c counting the segments before an index:
 F starts from F[0, 0] = 1, and G from the counts allowed at the end. An unlikely count underflows, so all is in logs.
 """
 
-from typing import Any
+from typing import Any, NotRequired, TypedDict
 
 import jax
 import jax.numpy as jnp
@@ -55,9 +55,21 @@ def _trace_back(rows: Array, starts: Array, table: Array, length: Array, count: 
     return jnp.zeros(len(rows), bool).at[indices].set(True, mode="drop").at[0].set(False)
 
 
+class Counted(TypedDict):
+    change: Array
+    best: Array
+    count: Array
+    changed: Array
+    log_evidence: Array
+    possible: Array
+    segments: Array | None
+    sample: NotRequired[Array]
+    valid: Array
+
+
 def kernel(
     series: Series, span: Span, allowed: Array, key: Array | None, *, slots: int | None, draws: int, keep: bool
-) -> dict[str, Any]:
+) -> Counted:
     """`allowed[k]` says whether there may be k changes. With `keep`, each segment's probability is returned too."""
     rows, starts, log_evidence = _links(series, span, slots)
     n, counts = len(rows), len(allowed) + 1
@@ -79,7 +91,7 @@ def kernel(
 
     peaks = _ahead(rows, starts, counts, span, jnp.max)
     count = jnp.argmax(at(peaks, series.length) + at_end).astype(jnp.int32)
-    outputs = {
+    outputs: Counted = {
         "change": jnp.minimum(within(series, change, 0).at[0].set(0), 1),
         "best": _trace_back(rows, starts, peaks, series.length, count, lambda scores, _: jnp.argmax(scores)),
         "count": jnp.exp(by_count[1:] - log_share),

@@ -4,7 +4,7 @@ w_t(i) = Z(i) r m(i, t)      Z(t) = sum_i w_t(i)      P_t(i+) = w_t(i) / Z(t)
 P_n(j++) = sum over k > j of P_n(k+) P_k(j+)
 """
 
-from typing import Any
+from typing import Any, NotRequired, TypedDict
 
 import jax
 import jax.numpy as jnp
@@ -39,14 +39,26 @@ def _filter(series: Series, span: Span, slots: int | None) -> Pass:
     return tiles.forward(series, span, slots) if tiles.fits(series, slots) else forward(series, span, slots)
 
 
-def _posterior(
-    series: Series, span: Span, slots: int | None, second_last: bool, history: bool
-) -> tuple[dict[str, Array], Pass]:
+class Outputs(TypedDict):
+    last: Array
+    changed: Array
+    scores: Array
+    log_evidence: Array
+    valid: Array
+    second_last: NotRequired[Array]
+    history: NotRequired[Array]
+    merged: NotRequired[Array]
+
+
+def kernel(series: Series, span: Span, *, slots: int | None, second_last: bool, history: bool) -> Outputs:
     n = len(series.x)
     keeps_rows = history or (second_last and not slots and n <= SHORT)
     first = log_history(series, span) if keeps_rows else _filter(series, span, slots)
     last = filtering.by_index(first.state, n) if slots else extended(jnp.exp(first.state.log_weight), n)
-    outputs = {"last": last, "changed": within(series, 0 - jnp.expm1(first.log_none))}
+    changed, log_evidence = within(series, 0 - jnp.expm1(first.log_none)), first.scores.sum()
+    outputs = Outputs(
+        last=last, changed=changed, scores=first.scores, log_evidence=log_evidence, valid=is_sound(log_evidence)
+    )
     if history:
         outputs["history"] = within(series, jnp.exp(first.observed), 0)
     if second_last and keeps_rows:
@@ -54,12 +66,6 @@ def _posterior(
         outputs["second_last"] = product(jnp.append(last[1:], 0), endings).at[0].add(last[0])
     elif second_last:
         outputs["second_last"] = by_second_pass(series, span, slots, last, first.scores)
-    return outputs, first
-
-
-def kernel(series: Series, span: Span, *, slots: int | None, second_last: bool, history: bool) -> dict[str, Array]:
-    outputs, first = _posterior(series, span, slots, second_last, history)
     if slots:
         outputs["merged"] = filtering.merged_share(first.state)
-    log_evidence = first.scores.sum()
-    return outputs | {"scores": first.scores, "log_evidence": log_evidence, "valid": is_sound(log_evidence)}
+    return outputs

@@ -1,6 +1,6 @@
 """What each segment of a given segmentation looks like."""
 
-from typing import Any
+from typing import Any, TypedDict
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,13 @@ from cppjax.numerics.loops import Span
 from cppjax.recursions.segmented import contexts_in_segments
 
 
-def kernel(series: Series, span: Span, changes: Array) -> dict[str, Array]:
+class Bands(TypedDict):
+    bands: Array
+    next: Array
+    valid: Array
+
+
+def kernel(series: Series, span: Span, changes: Array) -> Bands:
     model = series.model
     # Quantiles are costly, and for these models they hold for a whole segment.
     is_plain = isinstance(model, Numerical) or (type(model).band is Model.band and not model._is_users_code)

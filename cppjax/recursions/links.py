@@ -5,6 +5,7 @@ H[t, i] = P_t(i+). The chance that the chain goes from t through i is then entry
 """
 
 import functools
+from typing import TypedDict
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -14,7 +15,14 @@ from cppjax.numerics.loops import Span
 from cppjax.recursions.exact import log_history
 
 
-def kernel(series: Series, span: Span, places: Array) -> dict[str, Array]:
+class Links(TypedDict):
+    earlier: Array
+    later: Array
+    log_evidence: Array
+    valid: Array
+
+
+def kernel(series: Series, span: Span, places: Array) -> Links:
     """For a constant hazard. The series' length may be among `places`, and counts as a change.
 
     "earlier"[i, k] is P(a change at places[k] | one at i), for i at or after that place. "later"[i, k] is P(a change

@@ -3,6 +3,8 @@
 P_n(j++) = sum over k > j of P_n(k+) P_k(j+)
 """
 
+from typing import TypedDict
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -25,5 +27,10 @@ def by_second_pass(series: Series, span: Span, slots: int | None, last: Array, s
     return earlier.at[0].add(last[0])
 
 
-def kernel(series: Series, span: Span, last: Array, scores: Array | None, *, slots: int | None) -> dict[str, Array]:
+class SecondLast(TypedDict):
+    second_last: Array
+    valid: Array
+
+
+def kernel(series: Series, span: Span, last: Array, scores: Array | None, *, slots: int | None) -> SecondLast:
     return {"second_last": by_second_pass(series, span, slots, last, scores), "valid": jnp.array(True)}

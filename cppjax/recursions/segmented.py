@@ -1,7 +1,7 @@
 """What follows from one given segmentation: its probability, and draws of its parameters."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import TypedDict, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -44,7 +44,12 @@ def _through_segments(
     return start, pacing.scan(grow, (_blank(series, index[0]), kept), (index, values, missing, at))[0][1]
 
 
-def joint_kernel(series: Series, span: Span, candidates: Array) -> dict[str, Array]:
+class Joint(TypedDict):
+    log_joint: Array
+    valid: Array
+
+
+def joint_kernel(series: Series, span: Span, candidates: Array) -> Joint:
     """The log density of the series together with each segmentation among `candidates`, which is `(n, count)`."""
     index = jnp.arange(len(series.x), dtype=jnp.int32)
 

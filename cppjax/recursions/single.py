@@ -1,6 +1,6 @@
 """The paper's direct methods: P(i) is proportional to m(0, i) m(i, n), for a series with at most one change."""
 
-from typing import Any
+from typing import Any, TypedDict
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,12 @@ from cppjax.numerics.loops import Span, at, buffers_for, put
 from cppjax.recursions.segments import Tails, pair_scores
 
 
-def kernel(series: Series, span: Span, key: Array, *, evidence: str, certain: bool) -> dict[str, Array]:
+class Last(TypedDict):
+    last: Array
+    valid: Array
+
+
+def kernel(series: Series, span: Span, key: Array, *, evidence: str, certain: bool) -> Last:
     n, model = len(series.x), series.model
 
     def head(tails: Tails, t: Array) -> Any:

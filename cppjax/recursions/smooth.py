@@ -1,6 +1,6 @@
 """What the whole series says about every change: the backward chain, under one rule or another."""
 
-from typing import Any
+from typing import Any, TypedDict
 
 import jax
 import jax.numpy as jnp
@@ -72,7 +72,15 @@ def _through_history(series: Series, span: Span) -> tuple[Array, Array, Array, A
     return messages[0], best, done.scores.sum(), done.state.log_weight[0]
 
 
-def kernel(series: Series, span: Span, *, slots: int | None) -> dict[str, Array]:
+class Smoothing(TypedDict):
+    change: Array
+    best: Array
+    changed: Array
+    log_evidence: Array
+    valid: Array
+
+
+def kernel(series: Series, span: Span, *, slots: int | None) -> Smoothing:
     """Sum-product for P(i) and max-product for the best segmentation, in one pass."""
     # Reading the path back is a loop of unknown length, which is only for a CPU, outside the caller's trace.
     is_kept = backward.keeps_history(len(series.x), slots) and not span.is_static
@@ -88,7 +96,12 @@ def kernel(series: Series, span: Span, *, slots: int | None) -> dict[str, Array]
     }
 
 
-def count_kernel(series: Series, span: Span, *, slots: int | None, most: int) -> dict[str, Array]:
+class Counts(TypedDict):
+    count: Array
+    valid: Array
+
+
+def count_kernel(series: Series, span: Span, *, slots: int | None, most: int) -> Counts:
     def extend(segments: Array, log_weight: Array, k: Array) -> Array:
         one_more = jnp.append(jnp.zeros_like(segments[0]), segments[:-1]).at[-1].add(segments[-1])
         return jnp.exp(log_weight)[:, None] * one_more
@@ -100,7 +113,12 @@ def count_kernel(series: Series, span: Span, *, slots: int | None, most: int) ->
     return {"count": segments[0, 1:], "valid": is_sound(log_evidence)}
 
 
-def sample_kernel(series: Series, span: Span, key: Array, *, slots: int | None, draws: int) -> dict[str, Array]:
+class Samples(TypedDict):
+    sample: Array
+    valid: Array
+
+
+def sample_kernel(series: Series, span: Span, key: Array, *, slots: int | None, draws: int) -> Samples:
     """Each draw holds the end of its earliest segment so far, and picks that segment's start when it gets there."""
 
     def absorb(carry: tuple[Array, Array], block: backward.Block) -> tuple[Array, Array]:
@@ -121,9 +139,14 @@ def sample_kernel(series: Series, span: Span, key: Array, *, slots: int | None, 
     return {"sample": _changes_only(series, starts), "valid": is_sound(log_evidence)}
 
 
+class Averages(TypedDict):
+    parameters: dict[str, Array]
+    valid: Array
+
+
 def parameter_kernel(
     series: Series, span: Span, change: Array, segments: Array | None, *, slots: int | None
-) -> dict[str, Any]:
+) -> Averages:
     """A segment's posterior mean, times its probability, enters a running sum at its start and leaves at its end.
 
     `segments` holds that probability by last index and slot, if it does not follow from P(i) and the filter.

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypedDict
 
 import jax
 import jax.numpy as jnp
@@ -59,20 +59,34 @@ def estimates(
     return {name: estimate(name) for name in model.posterior(jax.tree.map(lambda leaf: leaf[..., 0], state.stats))}
 
 
-def state_kernel(series: Series, span: Span, history: Array | None, *, slots: int | None) -> dict[str, Any]:
+class Final(TypedDict):
+    state: State
+    recent: Recent | None
+    valid: Array
+
+
+def state_kernel(series: Series, span: Span, history: Array | None, *, slots: int | None) -> Final:
     done = replay(series, span, history, slots)
     recent = Recent.of(series) if is_numerical(series.model) else None
     return {"state": done.state, "recent": recent, "valid": is_sound(done.scores.sum())}
 
 
-def score_kernel(series: Series, span: Span, history: Array | None, *, slots: int | None) -> dict[str, Any]:
+class Scores(TypedDict):
+    along: Array
+    valid: Array
+
+
+def score_kernel(series: Series, span: Span, history: Array | None, *, slots: int | None) -> Scores:
     scores = replay(series, span, history, slots).scores
     return {"along": scores, "valid": is_sound(scores.sum())}
 
 
-def track_kernel(
-    series: Series, span: Span, history: Array | None, coverage: Array, *, slots: int | None
-) -> dict[str, Any]:
+class Tracks(TypedDict):
+    along: dict[str, Estimate]
+    valid: Array
+
+
+def track_kernel(series: Series, span: Span, history: Array | None, coverage: Array, *, slots: int | None) -> Tracks:
     done = replay(series, span, history, slots, observe=lambda state, t: estimates(series.model, state, coverage))
     return {
         "along": jax.tree.map(lambda leaf: within(series, leaf), done.observed),
@@ -82,7 +96,7 @@ def track_kernel(
 
 def mixed_kernel(
     series: Series, span: Span, given: tuple[Model, Any], shares: Array, coverage: Array, *, slots: int | None
-) -> dict[str, Any]:
+) -> Tracks:
     """`track_kernel` for several models and hazards, along a leading axis, which have `shares` at each time."""
 
     def one(model: Model, hazard: Any, share: Array) -> dict[str, Estimate]:

@@ -2,7 +2,7 @@
 
 import io
 import re
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -20,7 +20,7 @@ _PADDED = re.compile(r"-?0\d+")
 _STAMP = re.compile(r"0000-00-00[T ]00:00(:00(\.0{1,6})?)?Z?")
 _WITHOUT_DIGITS = bytes.maketrans(b"123456789", b"0" * 9)
 
-Column = np.ndarray | pd.Categorical
+Column: TypeAlias = np.ndarray | pd.Categorical
 
 
 class Block(NamedTuple):

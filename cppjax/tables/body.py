@@ -16,7 +16,8 @@ from cppjax.tables.layout import OTHER_DELIMITERS, Layout, filled_width, layout_
 from cppjax.tables.options import Unclear
 from cppjax.tables.source import Source
 
-BYTES_AT_ONCE = 2**21  # pandas' own chunks would let a row that is too long pass, if it opens one
+BYTES_AT_ONCE = 2**22  # pandas' own chunks would let a row that is too long pass, if it opens one
+FEWEST_BLOCKS = 4  # of a file that is not tiny; a block's tokens take several times its memory
 MOST_THREADS = 4  # each holds a block's tokens
 
 
@@ -32,7 +33,8 @@ def _names(heading: list[str], width: int) -> list[str]:
 
 def _blocks(parser: Parser, first: int) -> list[Block]:
     starts, end = parser.text.starts, parser.end
-    lasts = np.searchsorted(starts, np.arange(starts[first - 1] + BYTES_AT_ONCE, starts[end], BYTES_AT_ONCE))
+    size = min(max(starts[end] // FEWEST_BLOCKS, BYTES_AT_ONCE // 8), BYTES_AT_ONCE)
+    lasts = np.searchsorted(starts, np.arange(starts[first - 1] + size, starts[end], size))
     lasts = np.unique(np.append(lasts, end)).tolist()
     spans, blocks = list(zip([first, *(last + 1 for last in lasts)], lasts, strict=False)), []
     with progress_bar("Reading") as report:
@@ -50,8 +52,8 @@ def _blocks(parser: Parser, first: int) -> list[Block]:
 
 
 def _joined(blocks: list[Block], k: int) -> Column:
-    pieces = [block.columns[k] if k < len(block.columns) else None for block in blocks]
-    model = next(piece for piece in pieces if piece is not None)
+    pieces: list[Column | None] = [block.columns[k] if k < len(block.columns) else None for block in blocks]
+    model: Column = next(piece for piece in pieces if piece is not None)
     if isinstance(model, np.ndarray):
         return np.concatenate(pieces)  # type: ignore[arg-type]
     blank = pd.Categorical(pd.Index([""], model.categories.dtype))

@@ -10,10 +10,11 @@ from jax import Array, lax
 from cppjax.engine import compiling, independence, tempered
 from cppjax.engine.batch import DEFAULT_HAZARD, Batch, ModelLike, prepare
 from cppjax.errors import InputError
-from cppjax.hazards import Chances
+from cppjax.hazards import Chances, HazardLike
 from cppjax.models.base import Model, Stats, contexts, select
 from cppjax.models.generative import coordinates
 from cppjax.models.positioned import is_numerical
+from cppjax.numerics.kinds import Data
 from cppjax.numerics.scope import scope
 
 MAX_LENGTH = 16
@@ -74,8 +75,19 @@ def _log_priors(hazard: Any, changes: np.ndarray, start: np.ndarray) -> np.ndarr
         return np.log(np.where(changes[:, 1:], change, stay)).sum(1)
 
 
-def enumerate_segmentations(x: Any, model: ModelLike = None, hazard: Any = DEFAULT_HAZARD) -> Enumeration:
-    """The posterior of one series of up to 16 values, summed over all its segmentations."""
+def enumerate_segmentations(x: Data, model: ModelLike = None, hazard: HazardLike = DEFAULT_HAZARD) -> Enumeration:
+    """The posterior of one series of up to 16 values, summed over all its segmentations.
+
+    Returns:
+        An `Enumeration`.
+
+    Raises:
+        InputError: If there is more than one series, or it is too long.
+
+    Examples:
+        >>> int(cppjax.truth.enumerate_segmentations([0, 0, 9], cppjax.models.NormalMean(scale=9)).last.argmax())
+        2
+    """
     batch = prepare(x, model, hazard)
     if batch.shape or batch.n > MAX_LENGTH:
         raise InputError(f"Enumeration takes one series of at most {MAX_LENGTH} values. Use cppjax.exact for more.")

@@ -4,8 +4,6 @@ Every index has parameters of its own, which are used if a segment starts there.
 although the number of changes is not.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpyro
@@ -13,10 +11,11 @@ import numpyro.distributions as dist
 from jax import Array, lax
 
 from cppjax.engine import unknowns
-from cppjax.hazards import Chances, log_chances
+from cppjax.hazards import Chances, HazardLike, log_chances
 from cppjax.models.base import Model, contexts
 from cppjax.models.generative import coordinates
 from cppjax.models.series import Series
+from cppjax.numerics.kinds import Data
 from cppjax.numerics.loops import Span
 from cppjax.numerics.scope import scope
 from cppjax.numerics.sums import floored
@@ -51,11 +50,17 @@ def sample_starts(model: Model, n: int, pseudo_prior: PseudoPrior) -> list[Optio
 
 
 @scope(False)
-def marginal_model(x: Any, model: Model, hazard: Any, pseudo_prior: PseudoPrior = None) -> None:
+def marginal_model(x: Data, model: Model, hazard: HazardLike, pseudo_prior: PseudoPrior = None) -> None:
     """The model for NUTS: the segmentation is summed out, given all the parameters.
 
     The deterministic sites "last", "second_last" and "change" are conditional probabilities, whose means over
     draws are P(i+), P(i++) and P(i). x is one series. Without `fit_pseudo_prior`, expect slow mixing.
+
+    Examples:
+        >>> from numpyro import handlers
+        >>> model = handlers.seed(cppjax.truth.marginal_model, 0)
+        >>> handlers.trace(model).get_trace([0.0, 0.0, 9.0], cppjax.models.NormalMean(), 0.1)["last"]["value"].shape
+        (3,)
     """
     marginal(series_of(x, model, hazard), pseudo_prior)
 
@@ -71,11 +76,17 @@ def marginal(series: Series, pseudo_prior: PseudoPrior) -> None:
 
 
 @scope(False)
-def indicator_model(x: Any, model: Model, hazard: Any, pseudo_prior: PseudoPrior = None) -> None:
+def indicator_model(x: Data, model: Model, hazard: HazardLike, pseudo_prior: PseudoPrior = None) -> None:
     """The model for a Gibbs kernel such as `DiscreteHMCGibbs`: a Bernoulli "indicator" at every index.
 
     The deterministic sites "last", "second_last" and "change" are then zeros and ones. The arguments are those
     of `marginal_model`.
+
+    Examples:
+        >>> from numpyro import handlers
+        >>> model = handlers.seed(cppjax.truth.indicator_model, 0)
+        >>> handlers.trace(model).get_trace([0.0, 0.0, 9.0], cppjax.models.NormalMean(), 0.1)["last"]["value"].shape
+        (3,)
     """
     with_indicators(series_of(x, model, hazard), pseudo_prior)
 

@@ -22,6 +22,12 @@ def panel_model(x: np.ndarray | Array, model: Model, hazard: float | None = None
 
     `x` is `(series, n)`. The sites "event" and "change" are zeros and ones, for every index but the first. Each index
     of each series has parameters of its own, which are used if a segment starts there.
+
+    Examples:
+        >>> from numpyro import handlers
+        >>> model, x = handlers.seed(cppjax.truth.panel_model, 0), cppjax.datasets.steps([0], 3, batch=(2,))
+        >>> handlers.trace(model).get_trace(x, cppjax.models.NormalMean())["event"]["value"].shape
+        (2,)
     """
     (count, n), first = np.shape(x)[:2], series_of(x[0], model, 0.5)
     if first.unknowns or len(first.model.alternatives()) > 1:

@@ -16,12 +16,13 @@ from jax import Array, lax
 from cppjax import forks
 from cppjax.engine import compiling
 from cppjax.engine.arrays import as_key
-from cppjax.hazards import Chances
+from cppjax.hazards import Chances, HazardLike
 from cppjax.models.base import Model, contexts
 from cppjax.models.generative import coordinates
 from cppjax.models.series import Series
 from cppjax.models.stamps import stamped
 from cppjax.numerics import pacing
+from cppjax.numerics.kinds import Data, Key
 from cppjax.numerics.scope import scope
 from cppjax.numerics.triangular import cholesky
 from cppjax.truth.joint import series_of, standing_alone
@@ -102,7 +103,7 @@ def _fit(series: Series, hazard: Array, key: Array) -> tuple[Gaussians, ...]:
                 refitted.append(_refit(fit, vectors, log_weight))
                 totals.append(log_share + jax.nn.logsumexp(log_weight) - math.log(PARTICLES))
             total = jax.nn.logsumexp(jnp.stack(totals)) + log_odds
-            return log_rest.at[start - 1].set(total), tuple(refitted)
+            return log_rest.at[start - 1].set(total.astype(log_rest.dtype)), tuple(refitted)
 
         return pacing.scan(one_start, jnp.zeros(n, x.dtype), (starts, fits), reverse=True)[1], None
 
@@ -113,8 +114,16 @@ def _fit(series: Series, hazard: Array, key: Array) -> tuple[Gaussians, ...]:
 
 
 @scope(False)
-def fit_pseudo_prior(x: Any, model: Model, hazard: Any, *, key: Any = 0) -> tuple[Gaussians, ...]:
-    """The `pseudo_prior` argument of the NumPyro models, for one series. It affects mixing, never the target."""
+def fit_pseudo_prior(x: Data, model: Model, hazard: HazardLike, *, key: Key = 0) -> tuple[Gaussians, ...]:
+    """The `pseudo_prior` argument of the NumPyro models, for one series. It affects mixing, never the target.
+
+    Returns:
+        Normal approximations, for each part of the model and each start.
+
+    Examples:
+        >>> len(cppjax.truth.fit_pseudo_prior([0.0, 0.0, 9.0], cppjax.models.NormalMean(), 0.1))
+        1
+    """
     forks.refuse_if_stranded()
     series = series_of(x, model, hazard)
     model = series.model if series.model._stamps else stamped(series.model, series.x.dtype, batch_axes=0)

@@ -5,7 +5,7 @@ with it, along the line on which the density falls least. The sampler holds them
 of the unknowns, for which its proposals were fitted.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, TypedDict
 
 import jax
 import jax.numpy as jnp
@@ -77,9 +77,14 @@ def moved(
     return lax.scan(move, (vector, height(vector)), uniform)[0][0]
 
 
+class Curvature(TypedDict):
+    curvature: Array
+    valid: Array
+
+
 def curvature_kernel(
     series: Series, span: Span, vector: Array, start: Array, alternative: Array, segments: Array
-) -> dict[str, Array]:
+) -> Curvature:
     """Minus the Hessian in the unknowns, and then in a shift of each alternative's vectors."""
     size, shape = len(vector), (len(series.model.alternatives()), segments.shape[1])
 

@@ -12,7 +12,7 @@ from cppjax.engine import compiling, unknowns
 from cppjax.engine.arrays import as_array, as_key, probability, whole_number
 from cppjax.engine.batch import DEFAULT_HAZARD, chances_of, flatten_model
 from cppjax.errors import InputError
-from cppjax.hazards import Chances, Hazard, log_chances
+from cppjax.hazards import Chances, Hazard, HazardLike, log_chances
 from cppjax.models.base import Context, Model, remember, select
 from cppjax.models.generative.coordinates import draw
 from cppjax.models.numerical import recorded, suited
@@ -20,6 +20,7 @@ from cppjax.models.priors import is_prior, is_traced
 from cppjax.models.series import Series
 from cppjax.models.stamps import stamped
 from cppjax.numerics import pacing
+from cppjax.numerics.kinds import Data, Key
 from cppjax.numerics.scope import scope
 
 
@@ -93,18 +94,29 @@ def drawn(model: Model, hazard: Any, known: Any, shape: tuple[int, ...], key: Ar
 def simulate(
     model: Model,
     n: int,
-    hazard: Any = DEFAULT_HAZARD,
+    hazard: HazardLike = DEFAULT_HAZARD,
     *,
     batch: tuple[int, ...] = (),
-    known: Any = None,
-    key: Any = 0,
+    known: Data | None = None,
+    key: Key = 0,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Series of n values from the prior, and a mask of their changes. A hazard of 0 gives none.
 
     `known`, of shape `(n, k)`, holds the given columns of a model that has them. Each series draws its own unknowns.
+
+    Returns:
+        `(*batch, n)` The values; and an array that is true at each change.
+
+    Raises:
+        InputError: If the model needs `known` and it is lacking.
+
+    Examples:
+        >>> x, changes = cppjax.truth.simulate(cppjax.models.Normal(), 5, hazard=0)
+        >>> x.shape, bool(changes.any())
+        ((5,), False)
     """
     model, known = given_columns(model, n, known)
     if not (isinstance(hazard, Hazard) or is_prior(hazard)):
-        hazard = float(hazard and probability("hazard", hazard))
+        hazard = probability("hazard", hazard) if hazard else 0.0
     with scope():
         return drawn(model, hazard, known, tuple(batch), as_key(key), np.dtype(np.float64))

@@ -33,7 +33,7 @@ def passes(n: int) -> int:
 def _given(series: Series, span: Span, coordinate: Array, **options: Any) -> tuple[dict[str, Array], Array]:
     """The outputs, and the log density of the coordinate after each value."""
     values, log_prior = unknowns.decode(series, coordinate[None])
-    outputs = exact.kernel(unknowns.with_values(series, values), span, slots=None, **options)
+    outputs: dict[str, Any] = dict(exact.kernel(unknowns.with_values(series, values), span, slots=None, **options))
     log_density = floored(jnp.nan_to_num(jnp.cumsum(outputs.pop("scores")) + log_prior, nan=LOG_ZERO))
     return {name: outputs[name] for name in outputs.keys() - {"log_evidence", "valid"}}, log_density
 

@@ -29,6 +29,5 @@ class Factors(NamedTuple):
 
 def mended(is_lost: Array, p: Array, q: Array, log_m: SegmentWeights, t: Array) -> Array:
     """p; or q C from log space, if it was lost. Unlike a cond, a loop of no turns or one stays lazy under vmap."""
-    return lax.while_loop(lambda state: state[0], lambda _: (np.False_, times_C_at(log_m, len(q), t)(q)), (is_lost, p))[
-        1
-    ]
+    unfinished, done = (is_lost, p), jnp.zeros_like(is_lost)
+    return lax.while_loop(lambda state: state[0], lambda _: (done, times_C_at(log_m, len(q), t)(q)), unfinished)[1]

@@ -64,7 +64,8 @@ def marginal(series: Series, span: Span, budget: Array, *, schedule: Schedule, h
             return (cpu if is_fast else equations).recursion(SegmentWeights.of(rows, hazard), run)
 
         # On a CPU one series' matrices fit the cache and a batch's do not, so only the exact pass is vectorised.
-        return (sequential_vmap(of_one) if is_fast else of_one)(*arrays)
+        function: Callable[..., Swept] = sequential_vmap(of_one) if is_fast else of_one
+        return function(*arrays)
 
     with at_pace(None):  # this is a small part of the work, and stages compile slowly
         exact = log_history(series, span._replace(stages=1))
