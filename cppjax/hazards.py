@@ -344,7 +344,7 @@ def lengths(pmf: Data | Prior) -> Hazard:
         [0.0, 0.0, 1.0]
     """
     if hasattr(pmf, "log_prob"):
-        if not getattr(pmf, "is_discrete", False) or getattr(pmf, "event_shape", ()):
+        if getattr(pmf, "event_shape", None) or not getattr(pmf, "is_discrete", None):
             raise InputError("lengths: the distribution must be of one whole number, such as dist.Poisson(30).")
         return Lengths(pmf)
     pmf = _numbers("lengths: pmf", pmf, 1)

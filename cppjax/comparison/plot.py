@@ -41,7 +41,7 @@ def one(report: Comparison, row: int) -> Figure:
     errors = report.error_over_time[row, :n]
     bottom.fill_between(time, errors, color=ORANGE, alpha=0.7, linewidth=0)
     bottom.axhline(report.tolerance, color=GREY, linestyle=":", label="tolerance")
-    bottom.set(ylabel="Jacobi's error\n(total variation)", ylim=(0, 1.3 * max(np.nanmax(errors), report.tolerance)))
+    bottom.set(ylabel="Jacobi's error\n(total variation)", ylim=(0, 1.6 * max(np.nanmax(errors), report.tolerance)))
     bottom.legend(frameon=False, loc="upper right")
     return figure
 

@@ -62,3 +62,9 @@ def test_a_monitor_with_no_arguments_calibrates_itself_and_sees_a_step():
     stricter = cppjax.Monitor(false_alarms=1e-6)
     stricter.update(x[:400])
     assert 0.5 <= watch.threshold < stricter.threshold < 1
+
+
+def test_an_early_step_is_not_taken_for_a_trend():
+    x = np.random.default_rng(3).normal(size=(64, 100)) + 2 * (np.arange(100) >= 28)
+    assert len({alarm.stream for alarm in cppjax.Monitor(streams=64).update(x)}) >= stats.binom(64, 0.9).ppf(0.01)
+    assert [alarm.location for alarm in cppjax.Monitor().update(cppjax.datasets.nile()[1])] == [28]
