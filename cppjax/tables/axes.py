@@ -17,6 +17,7 @@ from cppjax.tables.times import Axis
 FEWEST_STEPS = 5  # that must be even, for that to be no chance
 USUAL_STEPS = 0.7  # the share that are alike in an even column; the rest are gaps
 ROUNDING = 0.015  # of a step, as in decimal years of months
+SHARED = 1.1  # times in all, for each of the longest series, if the series have the same ones
 CYCLES = {"month": 12, "week": 53, "day of year": 366, "day": 31, "hour": 24}
 
 
@@ -120,7 +121,7 @@ class _Search:
         values = parts.values_as(part, self.table, name)
         if values is None or np.nanmax(values) > CYCLES[part]:
             return None
-        is_sorted = len(pd.unique(values)) > 2 and not (np.diff(values) < 0).any()
+        is_sorted = len(pd.unique(values)) > 2 and not ((np.diff(values) < 0).any() and (np.diff(values) > 0).any())
         if (order := values if is_sorted else times.unwrapped(values, CYCLES[part])) is None:
             return None
         labels = times.from_column(self.table, name, False).labels
@@ -133,13 +134,15 @@ class _Search:
             if (hints_at(name, "year") or name == self.names[0])
             and 1800 <= np.nanmin(values) <= np.nanmax(values) <= 2200
         ]
-        for name in [self.named["year"]] if "year" in self.named else years[:1]:
+        if (name := self.named.get("year", next(iter(years), None))) is not None:
             written = pd.Series(self.table.numbers(name))
             # A printed table gives each year only on its first row.
             written = written.ffill() if written.isna().mean() >= 0.5 else written
             axis = self._refined(Axis(pd.Index(written), (name,)), PARTS["year"].finer)
-            if axis.columns[1:] or (name in years and "year" in self.named):
-                return axis if axis.columns[1:] else None
+            if axis.columns[1:]:
+                return axis
+            if "year" in self.named and name in years:  # the year is then the time by itself
+                return None
         for part in (part for part in CYCLES if part in self.named):
             start = self._cyclic(part, self.named[part])
             if start and (axis := self._refined(start, PARTS[part].finer)).columns[1:]:
@@ -185,13 +188,13 @@ class _Search:
         distinct = pd.unique(values)
         if not FEWEST_STEPS <= len(distinct) <= len(values) / 1.5 or self.groups is not None:
             return False
-        keys = (
-            find_keys(self.table, Axis(pd.Index(values), (name,)), rest)
-            if times.direction_of(np.diff(distinct))
-            else []
-        )
-        steps = _steps(values, groups_of(self.table, keys))
-        return bool(keys and self.numbers.keys() - {name, *keys} and ((steps > 0).all() or (steps < 0).all()))
+        if not times.direction_of(np.diff(distinct)):
+            return False
+        groups = groups_of(self.table, keys := find_keys(self.table, Axis(pd.Index(values), (name,)), rest))
+        if groups is None or not self.numbers.keys() - {name, *keys}:
+            return False
+        steps = _steps(values, groups)
+        return len(distinct) <= SHARED * np.bincount(groups).max() and bool((steps > 0).all() or (steps < 0).all())
 
     def any_even_column(self) -> Axis | None:
         names = [name for name in self.numbers if not is_named(name, "row", "id", "key", "thing")]

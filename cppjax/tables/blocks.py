@@ -62,8 +62,9 @@ class Parser:
     def __init__(self, text: Text, layout: Layout, names: list[str], source: Source) -> None:
         self.text, self.end, self.width, options = text, layout.body[-1].last_line, len(names), source.options
         self.header = text.lines(layout.header.line, layout.header.last_line).strip() if layout.header else b"#"
-        self.missing = ["", "NA", "NaN", "nan", "null", *(cell for cell in options.na if not numbers.is_number(cell))]
         samples = [[row.cells[k] for row in layout.body if k < len(row.cells)] for k in range(self.width)]
+        marks = {cell for sample in samples for cell in sample if not cell[-1:].isdigit() and numbers.is_missing(cell)}
+        self.missing = {"", "NA", "NaN", "nan", "null", *marks, *(na for na in options.na if not numbers.is_number(na))}
         samples = [[cell for cell in sample if cell not in self.missing] for sample in samples]
         source.marks = {
             mark
@@ -116,10 +117,8 @@ class Parser:
     def parsed(self, first: int, last: int, width: int) -> Block | None:
         """None if a row is wider, or the last line ends inside a quoted cell."""
         fits(BYTES_A_CELL * width * self.text.last)
-        block, delimiter = (
-            self._without_remarks(self.text.lines(first, last), first, remarks := list[int]()),
-            self.text.delimiter,
-        )
+        delimiter, remarks = self.text.delimiter, list[int]()
+        block = self._without_remarks(self.text.lines(first, last), first, remarks)
         forms = [self.forms.get(k) for k in range(width)]
         numeric = [k for k, form in enumerate(forms) if form in ("whole", "real")]
         # pandas takes the width from the first rows, and refuses only longer ones after them.

@@ -103,10 +103,8 @@ def read(text: Text, source: Source) -> Source:
     parser = Parser(text, layout, _names(heading, max(width, len(heading))), source)
     blocks = _blocks(parser, layout.body[0].line)
     columns = [_joined(blocks, k) for k in range(max(len(block.columns) for block in blocks))]
-    lines, remarks = (
-        np.concatenate([block.lines for block in blocks]),
-        [line for block in blocks for line in block.remarks],
-    )
+    lines = np.concatenate([block.lines for block in blocks])
+    remarks = [line for block in blocks for line in block.remarks]
     blank = _blank_lines(columns, lines, text)
     _note_skipped(layout.skipped + remarks, len(blank), source)
     is_kept = ~np.isin(lines, dropped) if (dropped := blank + remarks + layout.rules) else slice(None)

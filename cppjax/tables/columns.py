@@ -1,6 +1,7 @@
 """What a table's columns hold: numbers, dates or text."""
 
 import collections
+import re
 from collections.abc import Hashable
 
 import numpy as np
@@ -15,6 +16,7 @@ from cppjax.tables.source import Source
 from cppjax.tables.timeline import is_number, is_temporal
 
 SENTINELS = (-99, -99.9, -99.99, -999, -999.9, -999.25, -9999, -99999, -32768, 999.9, 9999, 9999.9, 99999)
+LASTING, MANY_WORDS = 0.7, 0.1  # shares of the rows: that repeat the one before; and that are not numbers
 MOST_CODES = 5  # distinct cells that an error may propose as codes for missing
 
 
@@ -78,10 +80,14 @@ class Columns:
         if self.kinds[name] != "number" or name not in self.texts or self.numbers_if_any(name) is not None:
             return False
         cells = [cell for cell in self.texts[name].sample() if kind_of(cell, self.options.na) != "missing"]
-        words, kept = [cell for cell in cells if not numbers.is_number(cell)], np.diff(self.texts[name].codes) == 0
-        is_whole = all(cell.isdigit() or cell in words for cell in cells)
-        # One word among counts is a code for missing, unless the column keeps each value for a while.
-        return is_whole and len(words) > 1 and (len(set(words)) > 1 or kept.mean() > 0.7)
+        written = [parts[2] if (parts := units.split(cell)) else None for cell in cells]
+        usual = collections.Counter(unit for unit in written if unit is not None).most_common(1)
+        odd = [cell for cell, unit in zip(cells, written, strict=True) if not usual or unit != usual[0][0]]
+        if len(odd) < 2 or any(re.search(r"\d[.,]\d", cell) for cell in cells):
+            return False
+        # A few words among counts are codes for missing, unless the column keeps each value for a while.
+        is_lasting = np.mean(np.diff(self.texts[name].codes) == 0) > LASTING
+        return bool(is_lasting or (len(set(odd)) > 1 and len(odd) >= MANY_WORDS * len(cells)))
 
     def _from_typed(self, name: Hashable) -> np.ndarray:
         column = self.source.frame[name]

@@ -64,11 +64,8 @@ def read_series(path: str, options: ReadOptions, rows: bool = False, side: Side 
     load = load if path != "-" and Path(path).is_file() else functools.cache(load)
 
     def read(options: ReadOptions) -> tuple[list[Labelled], dict[Hashable, InputError]]:
-        columns, by, source = (
-            list[Hashable](options.columns),
-            list[Hashable](options.by),
-            Source(pd.DataFrame(), options),
-        )
+        columns, by = list[Hashable](options.columns), list[Hashable](options.by)
+        source = Source(pd.DataFrame(), options)
         array = _read_into(source, containers.unpacked(load(), options.sheet, TEXT_EXPANSION))
         if array is not None:
             return collect(array, columns=columns or None, time=options.time, by=by or None, rows=rows, side=side), {}

@@ -13,7 +13,7 @@ from cppjax.tables.columns import Columns
 from cppjax.tables.keys import REPEATED, codes_of, groups_of, paired, repeats
 from cppjax.tables.names import hints_at, is_named
 from cppjax.tables.timeline import is_rising
-from cppjax.tables.times import MONTHS, Axis, direction_of
+from cppjax.tables.times import Axis, direction_of
 
 
 class Part(NamedTuple):
@@ -43,7 +43,11 @@ PARTS = {
 }
 _NAMED = "year", "quarter", "month", "week", "day", "day of year", "hour", "minute", "second", "weekday", "clock"
 _LETTERS = {"m": "month", "q": "quarter", "w": "week", "s": "half", "h": "half"}
-_WEEKDAYS = "mon", "tue", "wed", "thu", "fri", "sat", "sun"
+_WORDS = {
+    "month": times.MONTH_NAMES,
+    "weekday": ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday"),
+}
+MOST_STRAYS = 0.1  # the share of a part's cells that may be something else, such as Annual among months
 LONGEST_MONTH = 31 / 28  # over the shortest
 PARTIAL = {"quarter": range(4, 5), "day": range(7, 30), "hour": range(7, 24)}  # counts of values that might be a part
 SMOOTHER = 0.8  # values in the order of a true part move by less than this share of what they do across it
@@ -52,9 +56,10 @@ SMOOTHER = 0.8  # values in the order of a true part move by less than this shar
 def spelt_part(cell: str) -> tuple[str, float]:
     """The part that a cell spells, such as Mar, Q01 or 13:30, and its value. M13 is an average, and has none."""
     word = cell.lower().rstrip(".")
-    for part, names in (("month", MONTHS), ("weekday", _WEEKDAYS)):
-        if word[:3] in names and word.isalpha() and len(word) < 10:
-            return part, names.index(word[:3]) + 1
+    for part, names in _WORDS.items():
+        for number, name in enumerate(names, 1):
+            if len(word) > 2 and name.startswith(word):
+                return part, number
     if match := re.fullmatch(r"([mqwsh])(?:tr|k|eek)? ?(\d\d?)", word):
         part = _LETTERS[match[1]]
         return part, int(match[2]) if int(match[2]) <= PARTS[part].high else np.nan
@@ -69,7 +74,8 @@ def values_as(part: str, table: Columns, name: Hashable) -> np.ndarray | None:
     if cells and table.kinds[name] == "text" and len(cells.distinct) < 100:
         spelt = [spelt_part(cell) for cell in cells.distinct]
         values = cells.each([value if kind == part else np.nan for kind, value in spelt], float)
-        return values if np.isnan(values).mean() <= 1 / 3 else None
+        is_stray = cells.each([kind != part for kind, _ in spelt])
+        return values if is_stray.mean() <= MOST_STRAYS and np.isnan(values).mean() <= 1 / 3 else None
     numbers = table.numbers_if_any(name)
     if numbers is None or not len(known := numbers[~np.isnan(numbers)]):
         return None
@@ -176,7 +182,7 @@ def _is_told_apart(table: Columns, axis: Axis, others: list[Hashable]) -> bool:
 
 def _guessed(table: Columns, axis: Axis, part: str, name: Hashable, others: list[Hashable]) -> Axis | None:
     """With a column that is not named as this part, if the two make one calendar."""
-    is_hinted, is_spelt = hints_at(name, part), table.kinds[name] == "text" or part == "clock"
+    is_hinted = hints_at(name, part)
     if (is_named(name, "key", "id", "thing") and not is_hinted) or (values := values_as(part, table, name)) is None:
         return None
     longer, distinct = joined(axis, part, values, name), np.unique(values[~np.isnan(values)])
@@ -184,14 +190,13 @@ def _guessed(table: Columns, axis: Axis, part: str, name: Hashable, others: list
     if len(distinct) < 2 or not is_valid or _is_told_apart(table, axis, others):
         return None
     steps, is_whole = _steps(longer), len(distinct) in PARTS[part].counts and np.ptp(distinct) + 1 == len(distinct)
-    if is_spelt or is_hinted:
-        return longer if direction_of(steps) or is_whole or (is_spelt and part != "clock") else None
+    if is_hinted or part == "clock":
+        return longer if direction_of(steps) or is_whole else None
+    if table.kinds[name] == "text":  # M1 to M5 are machines, and S1 and S2 sensors
+        return longer if is_whole or part == "quarter" or table.texts[name].distinct[0].isalpha() else None
     # Series may be numbered 1 to 4, or 1 to 20, so there the values must show that the rows follow one another.
-    is_regular = (
-        longer.order is None
-        and (part == "month" or axis.labels.nunique() > 1)
-        and abs(steps).max() <= LONGEST_MONTH * abs(steps).min()
-    )
+    is_spanning = part == "month" or axis.labels.nunique() > 1
+    is_regular = longer.order is None and is_spanning and abs(steps).max() <= LONGEST_MONTH * abs(steps).min()
     is_partial = distinct[0] <= 1 and np.ptp(distinct) + 1 == len(distinct) and len(distinct) in PARTIAL.get(part, ())
     if direction_of(steps) and (is_whole or is_regular or (is_partial and _is_smoother(table, others, values))):
         return longer._replace(

@@ -23,7 +23,7 @@ _YEAR = re.compile(
     r"(?:[XY]|yr_?)?(1[5-9]\d\d|20\d\d|2100)(?:\.0+(?:e\+03)?)?(?: \[YR\d{4}\]| ?\*+| ?\(\w\))?", re.IGNORECASE
 )
 _NUMBERED = {12: ("month", "year"), 31: ("day", "month"), 24: ("hour", "date")}  # by their count: a part, and what of
-FEWEST_PARTS = 6  # in a header, for it to be a grid
+FEWEST_CLOCKS = 6  # in a header, for it to be a grid
 FEWEST_ACROSS = 8  # times in a header, unless they outnumber the rows
 
 
@@ -126,7 +126,7 @@ def _parts_across(frame: pd.DataFrame) -> tuple[str, list[Hashable]]:
     spelt = {name: spelt_part(str(name).strip())[0] for name in frame.columns}
     part = max(("month", "quarter", "clock"), key=list(spelt.values()).count)
     across = [name for name in frame.columns if spelt[name] == part]
-    return part, across if len(across) >= min(PARTS[part].high, FEWEST_PARTS) else []
+    return part, across if len(across) == PARTS[part].high or (part == "clock" and len(across) >= FEWEST_CLOCKS) else []
 
 
 def unroll(source: Source) -> bool:

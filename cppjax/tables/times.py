@@ -12,10 +12,17 @@ from cppjax.tables.cells import Cells
 from cppjax.tables.columns import Columns
 from cppjax.tables.timeline import as_index
 
-MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+MONTH_NAMES = (
+    "january", "february", "march", "april", "may", "june",
+    "july", "august", "september", "october", "november", "december",
+)  # fmt: skip
+MONTHS = tuple(name[:3] for name in MONTH_NAMES)
+_LIKE_A_MONTH = "|".join(name[:length] for name in MONTH_NAMES for length in range(3, len(name) + 1))
 _CLOCK = re.compile(r"\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[AaPp][Mm])?")
 _NO_YEAR = re.compile(
-    rf"(?:(\d\d?)[- ]?)?({'|'.join(MONTHS)})[a-z]*\.?(?:[- ](\d\d?))?(?:,? (\d\d?:\d\d\S*))?", re.IGNORECASE
+    rf"(?=.*\d|(?:{_LIKE_A_MONTH})\.?$)"  # Mark and Jane are no months
+    rf"(?:(\d\d?)[- ]?)?({'|'.join(MONTHS)})[a-z]*\.?(?:[- ](\d\d?))?(?:,? (\d\d?:\d\d\S*))?",
+    re.IGNORECASE,
 )
 _PERIOD = re.compile(
     r"(?:FY|CY)?[ ']?(\d{4}|\d\d)(?:[-/](?:\d\d){1,2})?[-_ :/.]?[QWHMTS] ?\d\d?"

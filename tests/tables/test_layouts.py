@@ -174,6 +174,14 @@ TWO_SERIES = {
         pair("day,who,h,load", lambda d, key, v: f"{d:%F},{key},{1 + 9 * (key == 'b')},{v}", DAYS),
         ["a/h", "a/load", "b/h", "b/load"],
     ),
+    "names that begin like months": (
+        pair("year,who,load", "{},{},{}".format, range(1901, 1997), ["Mark", "Jane"]),
+        ["Mark", "Jane"],
+    ),
+    "names like halves of a year": (
+        pair("year,who,load", "{},{},{}".format, range(1901, 1997), ["S1", "S2"]),
+        ["S1", "S2"],
+    ),
     "spellings": (
         pair("day,shop,load", lambda d, key, v: f"{d:%F},{SPELLINGS[d.day % 4] if key == 'a' else key},{v}", DAYS),
         [CAFE, "b"],
@@ -200,6 +208,20 @@ def test_a_part_that_was_guessed_names_the_other_reading(read):
     assert "p was read as the month. If it names series, pass --by 'p' (by=)." in read(content)[0].notes
     assert len(read(content, by=("p",))) == 12
     assert [one.name for one in read(ONE_SERIES["a grid of months"][0], columns=("Jan", "May"))] == ["Jan", "May"]
+
+
+def test_no_row_is_lost_to_months_in_another_language(read):
+    months = ["Jan", "Feb", "Mrz", "Apr", "Mai", "Jun", "Jul", "Aug", "Sep", "Okt", "Nov", "Dez"]
+    content = table("Jahr,Monat,load", lambda k, v: f"{2001 + k // 12},{months[k % 12]},{v}")
+    assert sum(len(one.values) for one in read(content)) == N
+
+
+def test_questions_and_running_totals_are_not_times(read):
+    answers = grid(["year", *(f"Q{k}" for k in range(1, 7))], enumerate(VALUES.reshape(16, 6), 1990))
+    assert len(read(answers)) == 6
+    totals = np.random.default_rng(0).integers(1, 3, (2, 48)).cumsum(1).ravel()
+    content = table("who,total,load", lambda k, v: f"{'ab'[k // 48]},{totals[k]},{v}")
+    assert [one.name for one in read(content)] == ["total", "load"]
 
 
 def test_a_grid_in_a_frame():
@@ -234,6 +256,16 @@ REFUSED = {
     "a word in the last row": (pair("who,x,load", "{1},{0},{2}".format) + "a,96,oops\n", "Line 194.*--na oops"),
     "several words": (DAILY + "2020-03-01,it's off\n2020-03-02,x\n", "--na 'it.*--na x"),
     "a word among counts": (table("day,n,load", lambda d, v: f"{d:%F},{d.day % 5 or 'ERR'},{v}", DAYS), "--na ERR"),
+    "two words among counts": (
+        table(
+            "day,n,load", lambda d, v: f"{d:%F},{ {9: 'off', 10: 'ERR'}.get(d.day_of_year, d.day * 7 % 11) },{v}", DAYS
+        ),
+        "--na off --na ERR",
+    ),
+    "words among units": (
+        table("day,wait,load", lambda d, v: f"{d:%F},{f'{d.day} ms' if d.day > 1 else 'late'},{v}", DAYS),
+        "--na late",
+    ),
     "two doubts": ("d;v\n01/02/2024;1.234\n01/03/2024;2.345\n", "--dates day-first, or --dates month-first"),
     "a long row": (DAILY + "2020-03-01,1,2\n2020-03-02,3\n", "Line 98 has 3 cells[^-]*$"),
     "dates in both orders": ("d,v\n13/02/2024,1\n02/14/2024,2\n", "Line 3[^-]*month-first[^-]*day-first. Mend it.$"),
