@@ -23,7 +23,7 @@ _YEAR = re.compile(
     r"(?:[XY]|yr_?)?(1[5-9]\d\d|20\d\d|2100)(?:\.0+(?:e\+03)?)?(?: \[YR\d{4}\]| ?\*+| ?\(\w\))?", re.IGNORECASE
 )
 _NUMBERED = {12: ("month", "year"), 31: ("day", "month"), 24: ("hour", "date")}  # by their count: a part, and what of
-FEWEST_CLOCKS = 6  # in a header, for it to be a grid
+FEWEST_PARTS = 6  # in a header, for it to be a grid
 FEWEST_ACROSS = 8  # times in a header, unless they outnumber the rows
 
 
@@ -126,7 +126,9 @@ def _parts_across(frame: pd.DataFrame) -> tuple[str, list[Hashable]]:
     spelt = {name: spelt_part(str(name).strip())[0] for name in frame.columns}
     part = max(("month", "quarter", "clock"), key=list(spelt.values()).count)
     across = [name for name in frame.columns if spelt[name] == part]
-    return part, across if len(across) == PARTS[part].high or (part == "clock" and len(across) >= FEWEST_CLOCKS) else []
+    # Some months or hours will do, but M1 to M6 may be machines.
+    is_spelt_out = part != "quarter" and not any(re.fullmatch(r"\D+\d+", str(name)) for name in across)
+    return part, across if len(across) == PARTS[part].high or (is_spelt_out and len(across) >= FEWEST_PARTS) else []
 
 
 def unroll(source: Source) -> bool:
@@ -134,9 +136,10 @@ def unroll(source: Source) -> bool:
     frame, (part, across) = source.frame, _parts_across(source.frame)
     if not across:
         return False
-    before = frame.iloc[:, : frame.columns.get_loc(across[0])].reset_index(
-        drop=source.lines is not None or frame.index[0] == 0
-    )
+    # Figures to the right of the grid sum it up, unless they are its times.
+    start = frame.columns.get_loc(across[0])
+    kept = [name for k, name in enumerate(frame.columns) if k < start or is_named(name, "year", "date")]
+    before = frame[kept].reset_index(drop=source.lines is not None or frame.index[0] == 0)
     coarse = [header_time(column.iloc[0]) or "" for _, column in before.items()]
     if not any(time and (part == "day" or time.isdigit() == (part in PARTS["year"].finer)) for time in coarse):
         return False

@@ -81,6 +81,14 @@ ONE_SERIES = {
         "2023-03-01",
     ),
     "a grid of months": (grid(["Year", *NAMES], zip(YEARS, VALUES.reshape(8, 12), strict=True), " "), "2004-05-01"),
+    "a grid the other way round": (
+        grid(
+            [*NAMES[::-1], "Year"],
+            [(row[-1], [*row[-2::-1], y]) for y, row in zip(YEARS, VALUES.reshape(8, 12), strict=True)],
+        ),
+        "2004-05-01",
+    ),
+    "a grid of summers": (grid(["Year", *NAMES[3:9]], enumerate(VALUES.reshape(16, 6), 2001)), "2007-08-01"),
     "a grid with averages": (
         grid(["Year", *NAMES, "Annual"], [(y, [*row, 5]) for y, row in zip(YEARS, VALUES.reshape(8, 12), strict=True)]),
         "2004-05-01",
