@@ -8,9 +8,7 @@ import atexit
 import collections
 import contextlib
 import contextvars
-import sys
 import threading
-import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures
 from typing import TypeVar
@@ -24,10 +22,6 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 LOOK_EVERY = 0.2  # seconds; on Windows a signal does not end a wait
-
-EXIT_PATIENCE = 1.0  # seconds, in which a launch with a pulse has ended
-# That release looks for signals while it compiles. A thread that asks for Python's lock during an exit aborts it.
-COMPILING_TAKES_THE_LOCK = jax.__version_info__[:2] == (0, 10)
 
 _requests: contextvars.ContextVar[tuple[threading.Event, ...]] = contextvars.ContextVar("requests", default=())
 
@@ -149,8 +143,6 @@ def left_behind() -> list[threading.Thread]:
 
 @atexit.register
 def _outlast_workers() -> None:
-    """An ordinary exit would unload XLA under them. After an uncaught Ctrl-C, Python ends by the signal instead."""
-    may_leave = isinstance(getattr(sys, "last_value", None), KeyboardInterrupt) and not COMPILING_TAKES_THE_LOCK
-    deadline = time.monotonic() + EXIT_PATIENCE
+    """An exit would unload XLA under them, and one that then asked for Python's lock would abort the process."""
     for worker in left_behind():
-        worker.join(max(deadline - time.monotonic(), 0) if may_leave else None)
+        worker.join()

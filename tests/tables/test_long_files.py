@@ -51,7 +51,7 @@ def test_oddities_anywhere_change_no_value(tmp_path_factory, oddities, delimiter
     rows = [each for k, row in enumerate(ROWS) for each in (ODDITIES[oddities[k]](row) if k in oddities else [row])]
     (series,) = read(tmp_path_factory.mktemp("long"), rows, delimiter, block)
     assert_array_equal(series.values, VALUES)
-    assert series.time.equals(TIMES)
+    assert (series.time == TIMES).all()
 
 
 @pytest.mark.parametrize("row", [800, N - 1])
