@@ -24,7 +24,7 @@ def test_compare_tells_its_verdicts_apart(tmp_path):
     right = reference.enumerate_all(10, reference.normal_mean_evidence(jumpy, scale=9), 0.1)["last"]
     assert report.to_frame()["jacobi_exact_tv"][1] == pytest.approx(reference.total_variation(history[-1], right))
     assert "Jacobi is off" in repr(report)
-    assert report.plot(1).axes[0].get_title() == "1: Jacobi is off"
+    assert report.plot(1).axes[0].get_title() == "1: Jacobi is off at the last value"
 
     starved = cppjax.compare(X, MODEL, 0.1, draws=8)
     assert starved.verdict == "no verdict"

@@ -19,7 +19,6 @@ from cppjax.recursions.jacobi.priors import TRACE
 from cppjax.recursions.jacobi.schedule import Run, Trail
 from cppjax.recursions.jacobi.segment_weights import SegmentWeights
 
-LEAST_SUM = TRACE / 1000  # past a series' end the beliefs may vanish, and that must not give NaN
 TimesC = Callable[[Array], Array]  # from q to q C
 
 
@@ -48,12 +47,16 @@ def times_C_at(log_m: SegmentWeights, size: int, t: Array) -> TimesC:
     return times(log_m_j_i + log_m_i_t)
 
 
+def normalised(belief: Array) -> Array:
+    """Without this, rounding error compounds through H. Past a series' end the sum may be 0."""
+    return belief / jnp.where((whole := total(belief)) > 0, whole, 1)
+
+
 def sweep(p: Array, q: Array, times_C: TimesC, H: Array, gauss_seidel: bool) -> tuple[Array, Array]:
     """p'[i] = sum_j q[j] C[j, i], and q'[j] = sum_k p[k] H[k][j]."""
     new_p = times_C(q)
     new_q = product(new_p if gauss_seidel else p, H)
-    # Without dividing by the sums, rounding error compounds through H.
-    return new_p / jnp.maximum(total(new_p), LEAST_SUM), new_q / jnp.maximum(total(new_q), LEAST_SUM)
+    return normalised(new_p), normalised(new_q)
 
 
 def stage(

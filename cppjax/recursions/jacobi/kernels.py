@@ -58,9 +58,8 @@ def marginal(series: Series, span: Span, budget: Array, *, schedule: Schedule, h
         is_fast = span.on_cpu and not schedule.is_differentiable
 
         def of_one(rows: Array, hazard: Array | Chances, length: Array, budget: Array, limit: Array) -> Swept:
-            run = Run(
-                schedule, span if span.is_static else span._replace(limit=limit), len(rows), history, length, budget
-            )
+            its_span = span if span.is_static else span._replace(limit=limit)
+            run = Run(schedule, its_span, len(rows), history, length, budget)
             return (cpu if is_fast else equations).recursion(SegmentWeights.of(rows, hazard), run)
 
         # On a CPU one series' matrices fit the cache and a batch's do not, so only the exact pass is vectorised.
@@ -87,10 +86,8 @@ def from_summaries(
     """For the paper's evidence, or for a window of this size."""
 
     def swept(schedule: Schedule, series: Series, budget: Array, key: Array) -> Swept:
-        scoring, run = (
-            Scoring(series, evidence, key),
-            Run(schedule, span, len(series.x), history, series.length, budget),
-        )
+        scoring = Scoring(series, evidence, key)
+        run = Run(schedule, span, len(series.x), history, series.length, budget)
         return window.recursion(size, scoring, run) if size else paper_evidence.recursion(scoring, run)
 
     # Loops that stop at a traced length cannot be differentiated in any case.
