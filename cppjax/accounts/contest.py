@@ -173,7 +173,7 @@ class _Search:
         proposed = [
             *self.calendar,
             *periods.between_changes(places[pieces.starts[1:]], np.diff(pieces.mean)),
-            *periods.in_spectrum(grid),
+            *periods.agreed_first(periods.in_spectrum(grid), cycle),
             *([float(cycle)] if cycle else []),
             # A day often has a week around it.
             *(

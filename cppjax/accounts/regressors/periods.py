@@ -14,6 +14,7 @@ BAND = 12  # frequencies whose median is the background
 CHANCE_PEAK = 3.0  # log odds; about 1 in 20 series of white noise has a peak that is higher than this
 SAME_PHASE = 2  # steps
 WORTH_A_SEASON = 5.0  # the same; a lower peak could hardly pay for naming a season
+AGREEING = 0.1  # steps between two estimates of one period
 IN_STEP = 0.1  # of a cycle, over the whole series
 
 
@@ -96,6 +97,12 @@ def in_autocorrelation(values: np.ndarray, fewest_cycles: float, likeness: float
     troughs = np.minimum.accumulate(lagged)[lags]
     lags = lags[(troughs < 0) & (lagged[lags] > likeness) & (lagged[lags] - troughs > 0.35)]
     return int(lags[np.argmax(lagged[lags] > 0.8 * lagged[lags].max())]) if len(lags) else None
+
+
+def agreed_first(peaks: list[float], cycle: int | None) -> list[float]:
+    """The harmonics' vote may be one step off a long period, from where no fit can slide sharp edges into place."""
+    is_off = cycle and any(abs(peak - cycle) == 1 for peak in peaks)
+    return [float(cycle), *peaks] if cycle and is_off and any(abs(peak - cycle) < AGREEING for peak in peaks) else peaks
 
 
 def between_changes(places: np.ndarray, jumps: np.ndarray) -> list[float]:
