@@ -40,6 +40,10 @@ class Chances(NamedTuple):
     by_age: Any  # (2, lengths), for a segment that has 1, 2, ... values; None if its length does not matter
 
 
+Prepared: TypeAlias = Array | Chances
+"""The prior as a recursion takes it: one probability, or tables."""
+
+
 def depends_on_age(hazard: Any) -> bool:
     return isinstance(hazard, Chances) and hazard.by_age is not None
 

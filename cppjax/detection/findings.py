@@ -18,6 +18,9 @@ if TYPE_CHECKING:
 
 NEAR = 5  # the least number of places either side that count as near a change
 
+Level = float | list[float]
+"""A fitted level; one for each channel of a multivariate series."""
+
 
 @dataclasses.dataclass(frozen=True)
 class Change:

@@ -30,7 +30,10 @@ DEFAULT_HAZARD = 0.02
 COUNTED_STARTS = 1024  # of one series, toward filling an accelerator; a longer one may well be pruned
 HARMLESS_ROUNDING = 0.01  # of a series' typical step from one value to the next
 
-ModelLike = Model | type[Model] | str | None
+Family = Model | type[Model]
+"""A model, or a family that is yet to be scaled to each series."""
+
+ModelLike = Family | str | None
 """A model; or a family, its name or None (for `Normal`), which is then scaled to each series."""
 
 

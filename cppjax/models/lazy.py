@@ -1,10 +1,12 @@
 """NumPyro and what builds on it, imported at first use: inference alone never pays for them."""
 
 import importlib
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-Distribution = Any
-"""A NumPyro distribution."""
+if TYPE_CHECKING:
+    from numpyro.distributions import Distribution as Distribution
+else:
+    Distribution = Any
 
 
 class _LazyModule:

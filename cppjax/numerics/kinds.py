@@ -12,6 +12,9 @@ Data: TypeAlias = npt.ArrayLike
 Values: TypeAlias = np.ndarray | jax.Array
 """A JAX array if the input was one, and otherwise a NumPy array."""
 
+SeriesPick: TypeAlias = int | tuple[int, ...] | str | None
+"""One series of a batch, by its position or its name; None for all of them."""
+
 Key: TypeAlias = int | jax.Array
 """A seed, or a JAX random key."""
 
