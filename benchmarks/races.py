@@ -49,7 +49,7 @@ def _disagreement(work: str, ours: Any, theirs: Any) -> float:
     """Total variation; for `detect`, the share of the peer's changes that have none of ours within 5."""
     if work == "detect":
         return float(
-            np.mean([all(abs(k - own) > 5 for own in a) for a, b in zip(ours, theirs, strict=False) for k in b])
+            np.mean([all(abs(k - index) > 5 for index in a) for a, b in zip(ours, theirs, strict=False) for k in b])
         )
     return max(abs(a[::-1][: len(b)] - b[: len(a)]).sum() / 2 for a, b in zip(ours, theirs, strict=False))
 
@@ -67,8 +67,8 @@ def defaults(count: int, n: int, repeats: int) -> list[dict[str, Any]]:
         seconds = {name: timing.seconds for name, timing in race(calls, repeats)[0].items()}
         least = next(iter(seconds.values()))
         rows += [
-            {"call": name, "dtype": dtype, "seconds": own, "times the first": own / least}
-            for name, own in seconds.items()
+            {"call": name, "dtype": dtype, "seconds": taken, "times the first": taken / least}
+            for name, taken in seconds.items()
         ]
     return rows
 
@@ -123,7 +123,7 @@ def compete(work: str, count: int, n: int, sample: int, repeats: int) -> list[di
     # A run length of 200 gives the right answer only if a plain change lies within it, so pruned gets large ones.
     x = data(count, n, *{"detect": (100, 4.0), "pruned": (50, 4.0)}.get(work, ()))
     inputs = {"float64": x} | ({} if work == "detect" else {"float32": x.astype(np.float32)})
-    contenders = {dtype: lambda own=own: OURS[work](own) for dtype, own in inputs.items()}
+    contenders = {dtype: lambda x=x: OURS[work](x) for dtype, x in inputs.items()}
     contenders |= {name: lambda peer=peer: [peer(row) for row in x[:sample]] for name, peer in PEERS[work].items()}
     timings, answers = race(contenders, repeats)
     rows = []

@@ -58,8 +58,8 @@ def updates(n: int, repeats: int) -> list[dict[str, Any]]:
     seconds = {name: timing.seconds for name, timing in race(contenders, repeats)[0].items()}
     theirs = next(iter(seconds.values()))
     return [
-        {"call": name, "microseconds a value": own / n * 1e6, "times the first row": own / theirs}
-        for name, own in seconds.items()
+        {"call": name, "microseconds a value": taken / n * 1e6, "times the first row": taken / theirs}
+        for name, taken in seconds.items()
     ]
 
 
@@ -67,16 +67,16 @@ def sampling(sampler: str, count: int, n: int) -> list[dict[str, Any]]:
     """One call, compilation included. With one series of 100 values, it is the Nile."""
     x = cppjax.datasets.nile()[1] if (count, n) == (1, 100) else data(count, n, min(n // 2, 200), 2.0)
     wall, cpu = time.perf_counter(), time.process_time()
-    found = cppjax.mcmc(x, sampler=sampler)
+    truth = cppjax.mcmc(x, sampler=sampler)
     wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
-    distance = abs(found.last - cppjax.exact(x).last).sum(-1) / 2
+    distance = abs(truth.last - cppjax.exact(x).last).sum(-1) / 2
     row = {
         "seconds": wall,
-        "effective draws a CPU second": found.ess.sum() / cpu,
+        "effective draws a CPU second": truth.ess.sum() / cpu,
         "mean TV from exact": distance.mean(),
     }
     return [
-        {"series": "the Nile" if x.ndim == 1 else f"{count:,} x {n:,}", "sampler": found.sampler}
+        {"series": "the Nile" if x.ndim == 1 else f"{count:,} x {n:,}", "sampler": truth.sampler}
         | row
         | {"peak MB": peak_megabytes()}
     ]

@@ -37,8 +37,8 @@ def _atlas(study: Study) -> pd.DataFrame:
         model = models.NormalMean(1.0, jump / 2, max(jump, 1))
         right = cppjax.exact(x, model, hazard, history=True)
         for sweeps in (1, 5, 20):
-            found = cppjax.jacobi(x, model, hazard, sweeps=sweeps, history=True)
-            errors = distance(found.history, right.history)
+            swept = cppjax.jacobi(x, model, hazard, sweeps=sweeps, history=True)
+            errors = distance(swept.history, right.history)
             rows += [
                 (
                     jump,
@@ -46,12 +46,12 @@ def _atlas(study: Study) -> pd.DataFrame:
                     changes,
                     hazard,
                     sweeps,
-                    own.mean(),
-                    own[-1],
-                    found.residual[k, -1],
+                    over_time.mean(),
+                    over_time[-1],
+                    swept.residual[k, -1],
                     1 - right.second_last[k, 0],
                 )
-                for k, own in enumerate(errors)
+                for k, over_time in enumerate(errors)
             ]
     return pd.DataFrame(
         rows, columns=["jump", "length", "changes", "hazard", "sweeps", "error", "final", "residual", "two"]
@@ -107,8 +107,8 @@ def _slow_cases(study: Study) -> None:
     for jump in steps_of(study.size((0.5, 1, 2, 4, 8), (0.5, 8)), "Slow cases"):
         x, model = datasets.steps([0, jump] * 2, 10), models.NormalMean(1.0, jump / 2, max(jump, 1))
         right = cppjax.exact(x, model, history=True)
-        found = cppjax.jacobi(x, model, history=True)
-        errors = distance(found.history, right.history)
+        swept = cppjax.jacobi(x, model, history=True)
+        errors = distance(swept.history, right.history)
         worst = max(second_eigenvalue(right.history[:t, :t]) for t in range(2, len(x) + 1))
         row = {
             "jump": str(jump),
@@ -140,8 +140,8 @@ def other_priors(study: Study) -> pd.DataFrame:
                 datasets.steps([0, jump] * 2, length, batch=(study.size(12, 2),)),
                 models.NormalMean(1.0, jump / 2, max(jump, 1)),
             )
-            right, found = (method(x, model, hazard, history=True).history for method in (cppjax.exact, cppjax.jacobi))
-            row[f"{jump:g} sd"] = distance(found, right).mean()
+            right, swept = (method(x, model, hazard, history=True).history for method in (cppjax.exact, cppjax.jacobi))
+            row[f"{jump:g} sd"] = distance(swept, right).mean()
         rows.append(row)
     return study.table("atlas_priors", rows)
 

@@ -20,7 +20,7 @@ def _write_into_pages(name: str, text: str) -> None:
     if not pages:
         raise LookupError(f"No page of the manual has a place for the table {name}.")
     for page in pages:
-        written = place.sub(lambda found: f"{found[1]}\n{text}\n{found[2]}", page.read_text(encoding="utf-8"))
+        written = place.sub(lambda match: f"{match[1]}\n{text}\n{match[2]}", page.read_text(encoding="utf-8"))
         page.write_text(written, encoding="utf-8")
 
 

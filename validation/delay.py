@@ -54,22 +54,24 @@ def run(study: Study) -> pd.DataFrame:
         # The trimmed mean ignores the slowest 5%, so a shorter wait than the paper's 100 changes nothing.
         horizon = study.size(min(100, int(10 + 40 * sigma**2)), 32)
         x = (sigma * noise + (np.arange(noise.shape[1]) >= onset[:, None])).astype(np.float32)
-        found = {name: peaks(statistic, x, onset, horizon) for name, statistic in statistics(sigma).items()}
-        boot = {name: np.array([mean_delay(peak[rows], ALPHA) for rows in resamples]) for name, peak in found.items()}
-        for name, peak in found.items():
+        by_method = {name: peaks(statistic, x, onset, horizon) for name, statistic in statistics(sigma).items()}
+        boot = {
+            name: np.array([mean_delay(peak[rows], ALPHA) for rows in resamples]) for name, peak in by_method.items()
+        }
+        for name, peak in by_method.items():
             low, high = np.quantile(boot[name], [0.025, 0.975], method="nearest")
             with np.errstate(invalid="ignore"):
                 gain = np.quantile(boot["GLR"] - boot[name], [0.025, 0.975], method="nearest")
             rows.append((sigma, name, mean_delay(peak, ALPHA), low, high, *gain))
         if sigma == 1:
-            curves = {name: [mean_delay(peak, alpha) for alpha in alphas] for name, peak in found.items()}
+            curves = {name: [mean_delay(peak, alpha) for alpha in alphas] for name, peak in by_method.items()}
     frame = pd.DataFrame(rows, columns=["sigma", "method", "delay", "low", "high", "gain_low", "gain_high"])
 
     figure, (left, right) = grid(1, 2, height=3.8)
-    for name, own in frame.groupby("method", sort=False):
+    for name, of_method in frame.groupby("method", sort=False):
         left.semilogx(alphas, curves[name], ".-", label=name)
-        right.plot(own["sigma"], own["delay"], ".-")
-        right.fill_between(own["sigma"], own["low"], own["high"], alpha=0.25)
+        right.plot(of_method["sigma"], of_method["delay"], ".-")
+        right.fill_between(of_method["sigma"], of_method["low"], of_method["high"], alpha=0.25)
     left.set(xlabel="false-alarm probability", ylabel="mean delay", title="Figure 4: sigma = 1")
     right.set(xlabel="sigma", title="Figure 5: false-alarm probability 0.05")
     left.legend(fontsize=8)

@@ -72,8 +72,8 @@ def _noiseless(rng: Generator, n: int) -> Case:
 def _wave(rng: Generator, n: int) -> Case:
     n, period = 4 * n + 400, rng.uniform(10, 30)
     first, second = (
-        np.sin(2 * np.pi * np.arange(n) / own) + 0.1 * rng.normal(size=n)
-        for own in (period, period / rng.uniform(1.6, 2.4))
+        np.sin(2 * np.pi * np.arange(n) / cycle) + 0.1 * rng.normal(size=n)
+        for cycle in (period, period / rng.uniform(1.6, 2.4))
     )
     return _switch(rng, first, second, 25)
 
@@ -189,5 +189,5 @@ def signal(name: str, rng: Generator, runs: int) -> tuple[np.ndarray, int]:
     return np.repeat(levels, np.diff([0, *changes, n])) + sigma * rng.normal(size=(runs, n)), len(changes)
 
 
-def is_right(found: list[int], changes: list[int], margin: int) -> bool:
-    return len(found) == len(changes) and all(abs(a - b) <= margin for a, b in zip(found, changes, strict=True))
+def is_right(reported: list[int], changes: list[int], margin: int) -> bool:
+    return len(reported) == len(changes) and all(abs(a - b) <= margin for a, b in zip(reported, changes, strict=True))

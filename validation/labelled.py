@@ -52,7 +52,7 @@ def _pump(study: Study) -> pd.DataFrame:
 def run(study: Study) -> tuple[pd.DataFrame, ...]:
     scored, rows = public_data.tcpd_scored(study.data), []
     for name, (x, marks) in steps_of(public_data.tcpd(study.data).items(), "TCPD"):
-        found = {
+        by_method = {
             "cppjax": cppjax.detect(x, multivariate=x.ndim > 1).changepoints,
             "ruptures PELT": peers.pelt(x),
             "no change": [],
@@ -63,10 +63,10 @@ def run(study: Study) -> tuple[pd.DataFrame, ...]:
                 "series": group,
                 "name": name,
                 "method": method,
-                "F1": metrics.f1(marks, own),
-                "covering": metrics.covering(marks, own, len(x)),
+                "F1": metrics.f1(marks, reported),
+                "covering": metrics.covering(marks, reported, len(x)),
             }
-            for method, own in found.items()
+            for method, reported in by_method.items()
         ]
     tcpd = pd.DataFrame(rows)
     means = tcpd.groupby(["series", "method"], sort=False).agg(
@@ -81,7 +81,7 @@ def run(study: Study) -> tuple[pd.DataFrame, ...]:
         "ruptures PELT": lambda: [peers.pelt(x) for x in series.values()],
     }
     scores = {
-        name: [metrics.f2(marks, own) for (_, marks), own in zip(traces.values(), method(), strict=True)]
+        name: [metrics.f2(marks, reported) for (_, marks), reported in zip(traces.values(), method(), strict=True)]
         for name, method in steps_of(methods.items(), "RTT")
     }
 
@@ -91,12 +91,15 @@ def run(study: Study) -> tuple[pd.DataFrame, ...]:
     )
     left.set(title="TCPD", xlabel="F1", ylabel="", xlim=(0, 1))
     left.legend(fontsize=8, loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=2, frameon=False)
-    for name, own in scores.items():
-        right.plot(np.sort(own), np.linspace(0, 1, len(own)), ".-", label=name)
+    for name, by_trace in scores.items():
+        right.plot(np.sort(by_trace), np.linspace(0, 1, len(by_trace)), ".-", label=name)
     right.set(title="Round-trip times", xlabel="F2", ylabel="share of traces at or below")
     right.legend(fontsize=8, loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=2, frameon=False)
     study.figure("labelled", figure)
-    summary = [{"method": name, "median F2": np.median(own), "mean F2": np.mean(own)} for name, own in scores.items()]
+    summary = [
+        {"method": name, "median F2": np.median(by_trace), "mean F2": np.mean(by_trace)}
+        for name, by_trace in scores.items()
+    ]
     return study.table("tcpd", means.reset_index()), study.table("rtt", summary), _recordings(study), _pump(study)
 
 

@@ -68,10 +68,10 @@ def _against_mcmc(n: int) -> list[tuple[str, Any, np.ndarray]]:
 
 
 def _errors(x: np.ndarray, model: Any, closed: Any) -> dict[str, Any]:
-    found, right = (cppjax.exact(x, own, history=True, second_last=False) for own in (model, closed))
-    distances = abs(found.history - right.history).sum(-1) / 2
-    gaps = abs(found.log_evidence - right.log_evidence)
-    return {"mean": distances.mean(-1), "worst": distances.max(-1), "estimate": found.error, "evidence": gaps}
+    numerical, right = (cppjax.exact(x, form, history=True, second_last=False) for form in (model, closed))
+    distances = abs(numerical.history - right.history).sum(-1) / 2
+    gaps = abs(numerical.log_evidence - right.log_evidence)
+    return {"mean": distances.mean(-1), "worst": distances.max(-1), "estimate": numerical.error, "evidence": gaps}
 
 
 def run(study: Study) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -98,29 +98,29 @@ def run(study: Study) -> tuple[pd.DataFrame, pd.DataFrame]:
     for name, case in steps_of(list(cases.items())[: study.size(3, 1)], "Closed forms"):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", cppjax.AccuracyWarning)
-            own = _errors(*case)
+            errors = _errors(*case)
         rows.append(
             {
                 "model": name,
-                "series": len(own["mean"]),
-                "mean TV": own["mean"].mean(),
-                "worst TV": own["worst"].max(),
-                "worst gap in log evidence": own["evidence"].max(),
-                "median estimate": np.median(own["estimate"]),
-                "share above their estimate": np.mean(own["worst"] > own["estimate"]),
+                "series": len(errors["mean"]),
+                "mean TV": errors["mean"].mean(),
+                "worst TV": errors["worst"].max(),
+                "worst gap in log evidence": errors["evidence"].max(),
+                "median estimate": np.median(errors["estimate"]),
+                "share above their estimate": np.mean(errors["worst"] > errors["estimate"]),
             }
         )
     sampled = []
     for name, segment, x in steps_of(_against_mcmc(16)[1:2] if study.quick else _against_mcmc(60), "MCMC"):
         model, start = models.from_numpyro(segment), time.perf_counter()
-        found = cppjax.exact(x, model, second_last=False)
+        numerical = cppjax.exact(x, model, second_last=False)
         seconds, truth = time.perf_counter() - start, cppjax.mcmc(x, model)
         sampled.append(
             {
                 "model": name,
-                "TV from MCMC": abs(found.last - truth.last).sum() / 2,
+                "TV from MCMC": abs(numerical.last - truth.last).sum() / 2,
                 "MCMC's error": truth.error,
-                "estimated error": float(found.error),
+                "estimated error": float(numerical.error),
                 "seconds, with compiling": seconds,
             }
         )

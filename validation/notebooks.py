@@ -9,7 +9,9 @@ from nbclient import NotebookClient
 def without_bars(notebook: nbformat.NotebookNode) -> nbformat.NotebookNode:
     for cell in notebook.cells:
         if "outputs" in cell:
-            cell.outputs = [own for own in cell.outputs if not (own.get("name") == "stderr" and "\r" in own.text)]
+            cell.outputs = [
+                output for output in cell.outputs if not (output.get("name") == "stderr" and "\r" in output.text)
+            ]
     return notebook
 
 

@@ -31,7 +31,7 @@ def location_and_tracking(study: Study) -> pd.DataFrame:
             f"moving average of {window} (the best), online": (None, averages[window]),
             "smooth, offline": ((smoothed.best * np.arange(x.shape[1])).max(-1), smoothed.parameters()["mean"]),
             "ruptures PELT, offline": (
-                np.array([max(own, default=0) for own in pelt]),
+                np.array([max(changes, default=0) for changes in pelt]),
                 np.array([*map(segment_means, x, pelt)]),
             ),
         }
@@ -90,10 +90,10 @@ def autocorrelation(study: Study) -> pd.DataFrame:
     }
     rows = []
     for name, (series, model) in steps_of(groups.items(), "Autocorrelation"):
-        found = [finding.changepoints for finding in cppjax.detect(series, model)]
+        reported = [finding.changepoints for finding in cppjax.detect(series, model)]
         # Ranks keep a few timeouts from deciding the correlation.
         series = [pd.Series(x).rank().to_numpy() for x in series] if model else series
-        within = np.array([*map(lag_one, series, found)])
+        within = np.array([*map(lag_one, series, reported)])
         rows.append(
             {
                 "series": name,

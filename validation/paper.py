@@ -27,7 +27,7 @@ def run(study: Study) -> pd.DataFrame:
         "Figure 2": (np.tile(nile, (repeats, 1)), models.NormalSharedSigma.scaled(nile)),
         "Figure 3": (datasets.steps([1, 0, 0], length, sigma=[1, 1, 0.5], batch=(repeats,)), models.Normal()),
     }
-    found = {name: both(*case) for name, case in steps_of(cases.items(), "Figures")}
+    answers = {name: both(*case) for name, case in steps_of(cases.items(), "Figures")}
     times = [len(nile) // 3, 2 * len(nile) // 3, len(nile) - 1]
 
     figure, axes = grid(3, 3, 11, 2.4)
@@ -35,7 +35,7 @@ def run(study: Study) -> pd.DataFrame:
         axis = years if name == "Figure 2" else np.arange(x.shape[1])
         column[0].plot(axis, x[0], color="grey", linewidth=0.8)
         column[0].set_title(name)
-        for panel, (method, post) in zip(column[1:], found[name].items(), strict=True):
+        for panel, (method, post) in zip(column[1:], answers[name].items(), strict=True):
             lines = {"P(i+)": post.last[0], "P(i++)": post.second_last[0]}
             if name == "Figure 2":
                 lines = {f"P(i+), k = {k}": post.history[0, k - 1, :k] for k in times}
@@ -68,7 +68,8 @@ def run(study: Study) -> pd.DataFrame:
         ("Figure 3", "P(i++) within 10 of the change in mean", lambda post: near(post.second_last, length)),
     ]
     rows = [
-        {"figure": name, "median of": what} | {method: np.median(measure(post)) for method, post in found[name].items()}
+        {"figure": name, "median of": what}
+        | {method: np.median(measure(post)) for method, post in answers[name].items()}
         for name, what, measure in claims
     ]
     return study.table("paper", rows)

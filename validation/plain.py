@@ -44,8 +44,8 @@ def run(study: Study) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
     rng, signals, count = np.random.default_rng(SEED), [], study.size(30, 1)
     for name in steps_of(study.size(kinds.SIGNALS, ["stairs10"]), "Signals"):
         x, changes = kinds.signal(name, rng, study.size(300, 4))
-        found = {"cppjax": [finding.changepoints for finding in cppjax.detect(x)], "ruptures PELT": [*map(_pelt, x)]}
-        shares = {method: 100 * np.mean([len(each) == changes for each in lists]) for method, lists in found.items()}
+        reported = {"cppjax": [finding.changepoints for finding in cppjax.detect(x)], "ruptures PELT": [*map(_pelt, x)]}
+        shares = {method: 100 * np.mean([len(each) == changes for each in lists]) for method, lists in reported.items()}
         signals.append({"signal": name} | shares)
     signals.append({"signal": "**mean**"} | dict(pd.DataFrame(signals).mean(numeric_only=True)))
     return (

@@ -12,11 +12,11 @@ FOLDER = "a folder with tcpd/, rtt/, recordings/ and skab/ in it"
 def tcpd(folder: Path) -> dict[str, tuple[np.ndarray, list[list[int]]]]:
     """Each series, as (n,) or (n, d), and each annotator's changepoints."""
     marks = json.loads((folder / "tcpd" / "annotations.json").read_text())
-    found = {}
+    labelled = {}
     for path in sorted((folder / "tcpd" / "datasets").glob("*/*.json")):
         columns = [channel["raw"] for channel in json.loads(path.read_text())["series"]]
-        found[path.stem] = np.array(columns, float).T.squeeze(), list(marks[path.stem].values())
-    return found
+        labelled[path.stem] = np.array(columns, float).T.squeeze(), list(marks[path.stem].values())
+    return labelled
 
 
 def tcpd_scored(folder: Path) -> set[str]:

@@ -17,12 +17,12 @@ def pruning(study: Study) -> pd.DataFrame:
         options = {"lengths": np.linspace(n / 6, n, 11).astype(int)[:, None] - every // 3, "second_last": False}
         right = cppjax.exact(*arguments, **options)
         for candidates in study.size((64, 256, 1024), (64,)):
-            found = cppjax.pruned(*arguments, candidates=candidates, **options)
-            distance = abs(np.cumsum(found.last - right.last, -1)).max(-1)
+            pruned = cppjax.pruned(*arguments, candidates=candidates, **options)
+            distance = abs(np.cumsum(pruned.last - right.last, -1)).max(-1)
             row = {
                 "mean Kolmogorov distance": distance.mean(),
                 "worst": distance.max(),
-                "mean .merged": found.merged.mean(),
+                "mean .merged": pruned.merged.mean(),
             }
             rows.append(
                 {"series": f"{shift} sd every {every:,}", "candidates": candidates}
@@ -37,15 +37,15 @@ def single_precision(study: Study) -> pd.DataFrame:
     x[-200:] += 2
     rows = []
     for dtype in steps_of((np.float32, np.float64), "Precision"):
-        found = cppjax.pruned(x.astype(dtype), models.Normal(100), 1e-9, candidates=32, second_last=False)
+        pruned = cppjax.pruned(x.astype(dtype), models.Normal(100), 1e-9, candidates=32, second_last=False)
         rows.append(
             {
                 "dtype": dtype.__name__,
                 "values": n,
-                "P(any change), just before the only one": found.changed[-201].item(),
-                "mode's distance from it": int(found.last.argmax()) - (n - 200),
-                "P(i+) within 5": found.last[-205:-194].sum().item(),
-                "log evidence a value": f"{found.log_evidence / n:.6f}",
+                "P(any change), just before the only one": pruned.changed[-201].item(),
+                "mode's distance from it": int(pruned.last.argmax()) - (n - 200),
+                "P(i+) within 5": pruned.last[-205:-194].sum().item(),
+                "log evidence a value": f"{pruned.log_evidence / n:.6f}",
             }
         )
     return study.table("precision", rows)
