@@ -16,6 +16,7 @@ from jax import Array
 
 from cppjax.errors import InputError
 from cppjax.models.base import is_traced
+from cppjax.models.lazy import Distribution
 from cppjax.models.priors import Unknown, is_prior
 from cppjax.numerics.kinds import Data, Prior
 from cppjax.numerics.scope import scope
@@ -44,11 +45,11 @@ Prepared: TypeAlias = Array | Chances
 """The prior as a recursion takes it: one probability, or tables."""
 
 
-def depends_on_age(hazard: Any) -> bool:
+def depends_on_age(hazard: object) -> bool:
     return isinstance(hazard, Chances) and hazard.by_age is not None
 
 
-def log_chances(hazard: Any, index: Any, age: Any) -> tuple[Array, Array]:
+def log_chances(hazard: Prepared, index: Array | int, age: Array | int) -> tuple[Array, Array]:
     """The log chances of a change at `index`, and of none, given the number of values that the segment has."""
     if not isinstance(hazard, Chances):
         return jnp.log(hazard), jnp.log1p(-hazard)
@@ -148,7 +149,7 @@ class Lengths(Hazard):
         return Chances(np.array([[1.0], [0.0]]), xp.where(usable, by_age, xp.nan))
 
 
-def _tabulated(law: Any, longest: int) -> Any:
+def _tabulated(law: Distribution, longest: int) -> Any:
     """P(length = 1, 2, ...) far enough to sum the tail, and then whatever lies beyond."""
     xp: Any = jnp if is_traced(law) else np
     values = jnp.arange(4 * longest + 1).reshape(-1, *[1] * len(law.batch_shape)) * 1.0

@@ -3,8 +3,6 @@
 They handle one stream, and compute in the state's dtype. `Monitor` is built on the same filter.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +14,7 @@ from cppjax.engine import compiling, independence, unknowns
 from cppjax.engine.arrays import whole_number
 from cppjax.engine.batch import DEFAULT_HAZARD, along_time, chances_of, flatten_model, prepare, unusable_values
 from cppjax.engine.proposals import fitted_to, seeded
-from cppjax.hazards import STREAM_AGES, HazardLike
+from cppjax.hazards import STREAM_AGES, HazardLike, Prepared
 from cppjax.models import Model
 from cppjax.models.integration.modes import ONE_MODE
 from cppjax.models.integration.sampled import Numerical
@@ -35,14 +33,14 @@ def _row_shape(model: Model) -> tuple[int, ...]:
     return () if model.columns is None else (model.columns,)
 
 
-def _cast(model: Model, dtype: Any) -> tuple[Model, Model]:
+def _cast(model: Model, dtype: np.dtype) -> tuple[Model, Model]:
     """The model as a batch of one, and by itself."""
     flat = flatten_model(recorded(suited(model, ()), dtype), (), dtype, jnp)
     flat = stamped(flat.adapted(jnp.full((1, 1, *_row_shape(flat)), jnp.nan, dtype)), dtype)
     return flat, jax.tree.map(lambda leaf: leaf[0], flat)
 
 
-def _with_points(model: Model, dtype: Any) -> Model:
+def _with_points(model: Model, dtype: np.dtype) -> Model:
     """A numerical model with points placed by its prior alone."""
     if not is_numerical(model):
         return model
@@ -50,7 +48,7 @@ def _with_points(model: Model, dtype: Any) -> Model:
     return map_parts(Numerical.for_stream, seeded(fitted_to(model, nothing, ONE_MODE), 0, 1.0))
 
 
-def _init(model: Model, *, slots: int, dtype: Any) -> State:
+def _init(model: Model, *, slots: int, dtype: np.dtype) -> State:
     return filtering.init(_with_points(model, dtype), slots, dtype)
 
 
@@ -80,7 +78,7 @@ def init(model: Model, *, candidates: int = 256, dtype: DTypeLike = float) -> St
     return compiling.traced(_init, _cast(model, dtype)[1], slots=slots, dtype=dtype)
 
 
-def _step(state: State, value: Array, model: Model, hazard: Any) -> tuple[State, Array]:
+def _step(state: State, value: Array, model: Model, hazard: Prepared) -> tuple[State, Array]:
     state = lax.cond(filtering.is_full(state), lambda: filtering.merge(state, jnp.array(True)), lambda: state)
     return filtering.stepper(_with_points(model, value.dtype), hazard, value.dtype)(state, value, True)
 

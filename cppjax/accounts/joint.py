@@ -10,6 +10,7 @@ from cppjax.accounts.noises.gaussian import Gaussian
 from cppjax.accounts.noises.segment_regression import SegmentRegression, joined
 from cppjax.accounts.scales import Scale
 from cppjax.models import Channels, Mixture, Model
+from cppjax.numerics.kinds import Values
 from cppjax.numerics.special import library_of
 
 
@@ -49,13 +50,13 @@ class Restoring(NamedTuple):
         each = [values] if len(self.scales) == 1 else [values[..., k] for k in range(len(self.scales))]
         return zip(self.scales, each, self.shared, strict=True)
 
-    def _stacked(self, channels: list[Any]) -> Any:
+    def _stacked(self, channels: list[Any]) -> Values:
         return channels[0] if len(channels) == 1 else library_of(channels[0]).stack(channels, -1)
 
-    def outward(self, y: Any) -> Any:
+    def outward(self, y: Values) -> Values:
         return self._stacked([scale.restored(each, shared) for scale, each, shared in self._channels(y)]) / self.unit
 
-    def inward(self, x: Any) -> tuple[Any, Any]:
+    def inward(self, x: Values) -> tuple[Any, Any]:
         x = x if self.unit == 1 else library_of(x).round(x * self.unit, 9)  # a count must come out whole
         pairs = [scale.reduced(each, shared) for scale, each, shared in self._channels(x)]
         return self._stacked([pair[0] for pair in pairs]), sum(pair[1] for pair in pairs)

@@ -12,6 +12,7 @@ from cppjax.accounts import margins
 from cppjax.accounts.observed import Observed
 from cppjax.accounts.regressors.shared import Regressors
 from cppjax.accounts.robust import median, spread
+from cppjax.numerics.kinds import Values
 from cppjax.numerics.special import LOG_2PI, library_of
 
 HANDICAP = 2.0  # in log evidence, for each assumption beyond levels in independent normal noise
@@ -68,13 +69,13 @@ class Scale:
     def suited_to(cls, observed: Observed) -> Self | None:
         return cls()
 
-    def forward(self, x: Any) -> Any:
+    def forward(self, x: Values) -> Any:
         return x
 
     def inverse(self, y: Any) -> Any:
         return y
 
-    def log_slope(self, x: Any) -> Any:
+    def log_slope(self, x: Values) -> Any:
         return 0.0
 
     def view(self, observed: Observed, regressors: Regressors) -> View:
@@ -106,11 +107,11 @@ class Scale:
         """The view in which to describe segments, and to judge how large a change looks."""
         return view
 
-    def restored(self, y: Any, shared: Any) -> Any:
+    def restored(self, y: Values, shared: Any) -> Any:
         """In the series' own units, given what the regressors add."""
         return self.inverse(y + shared)
 
-    def reduced(self, x: Any, shared: Any) -> tuple[Any, Any]:
+    def reduced(self, x: Values, shared: Any) -> tuple[Any, Any]:
         """The inverse of `restored`, and the log of its slope."""
         return self.forward(x) - shared, self.log_slope(x)
 
@@ -132,28 +133,28 @@ class _OfPositives(Scale):
         small = np.quantile(values[values > 0], 0.1) if values.any() else 1.0
         return cls(max(observed.atom / 2, float(small) / 4))
 
-    def _shifted(self, x: Any) -> Any:
+    def _shifted(self, x: Values) -> Any:
         return library_of(x).maximum(x + self.shift, np.finfo(x.dtype).tiny)
 
-    def _if_possible(self, x: Any, log_slope: Any) -> Any:
+    def _if_possible(self, x: Values, log_slope: Values | float) -> Any:
         return library_of(x).where(x + self.shift <= 0, -np.inf, log_slope)
 
 
 class Log(_OfPositives):
     words = "on a log scale"
 
-    def forward(self, x: Any) -> Any:
+    def forward(self, x: Values) -> Any:
         return library_of(x).log(self._shifted(x))
 
     def inverse(self, y: Any) -> Any:
         return library_of(y).maximum(self._unbounded_inverse(y), 0)
 
-    def _unbounded_inverse(self, y: Any) -> Any:
+    def _unbounded_inverse(self, y: Values) -> Any:
         """A bound for a very uncertain value may be too large to hold."""
         xp = library_of(y)
         return xp.exp(xp.minimum(y, math.log(np.finfo(y.dtype).max) - 1)) - self.shift
 
-    def log_slope(self, x: Any) -> Any:
+    def log_slope(self, x: Values) -> Any:
         return self._if_possible(x, -self.forward(x))
 
 
@@ -185,13 +186,13 @@ class LogOfExcess(Log):
 class SquareRoot(_OfPositives):
     words = "on the scale of square roots"
 
-    def forward(self, x: Any) -> Any:
+    def forward(self, x: Values) -> Any:
         return library_of(x).sqrt(self._shifted(x))
 
     def inverse(self, y: Any) -> Any:
         return library_of(y).maximum(y * abs(y) - self.shift, 0)
 
-    def log_slope(self, x: Any) -> Any:
+    def log_slope(self, x: Values) -> Any:
         return self._if_possible(x, -library_of(x).log(2 * self.forward(x)))
 
 
@@ -207,13 +208,13 @@ class Ranks(Scale):
     words = "on the scale of ranks"
     handicap = HANDICAP
 
-    def forward(self, x: Any) -> Any:
+    def forward(self, x: Values) -> Any:
         return _along(x, self.knots, self.scores)[0]
 
     def inverse(self, y: Any) -> Any:
         return _along(y, self.scores, self.knots)[0]
 
-    def log_slope(self, x: Any) -> Any:
+    def log_slope(self, x: Values) -> Any:
         return library_of(x).log(_along(x, self.knots, self.scores)[1])
 
     def view(self, observed: Observed, regressors: Regressors) -> View:
@@ -234,14 +235,14 @@ class Ranks(Scale):
     def legible(self, view: View) -> View:
         return Scale().view(view.observed, view.regressors)
 
-    def restored(self, y: Any, shared: Any) -> Any:
+    def restored(self, y: Values, shared: Any) -> Any:
         return self.inverse(y) + shared
 
-    def reduced(self, x: Any, shared: Any) -> tuple[Any, Any]:
+    def reduced(self, x: Values, shared: Any) -> tuple[Any, Any]:
         return self.forward(x - shared), self.log_slope(x - shared)
 
 
-def _along(x: Any, knots: np.ndarray, heights: np.ndarray) -> tuple[Any, Any]:
+def _along(x: Values, knots: np.ndarray, heights: np.ndarray) -> tuple[Any, Any]:
     """A broken line and its slope. Its outer pieces go on for ever."""
     xp = library_of(x)
     piece = xp.clip(xp.searchsorted(xp.asarray(knots), x) - 1, 0, len(knots) - 2)

@@ -13,6 +13,7 @@ from cppjax.accounts.scales import HANDICAP
 from cppjax.engine import compiling, placement
 from cppjax.engine.threads import stop_if_asked
 from cppjax.numerics import special
+from cppjax.numerics.kinds import Values
 from cppjax.numerics.special import library_of
 
 Item = TypeVar("Item")
@@ -43,7 +44,7 @@ def _along_edges(step: Callable[[Any, Any], Any], state: tuple[Any, ...], tables
     return lax.fori_loop(1, size + 1, fill, state)
 
 
-def _summed(tables: Any, log_odds: Any, size: int) -> Any:
+def _summed(tables: Values, log_odds: Values, size: int) -> Values:
     """`(hazard, account, series)` log Z, by the exact recursion over the edges.
 
     Only the middle hazard is followed in logs. The others are ratios to it, which spares their exponentials.
@@ -51,7 +52,7 @@ def _summed(tables: Any, log_odds: Any, size: int) -> Any:
     xp, middle = library_of(tables), log_odds[1][None]
     exp, factors = (np.exp if xp is np else special.exp), xp.exp(log_odds - middle)[:, None]
 
-    def step(before: Any, table: Any) -> tuple[Any, Any]:
+    def step(before: Values, table: Values) -> tuple[Any, Any]:
         terms = before[0] + table
         peak = terms.max(0)
         weights = exp(xp.maximum(terms - peak[None], -600))
@@ -63,11 +64,11 @@ def _summed(tables: Any, log_odds: Any, size: int) -> Any:
     return log_z[-1][None] + xp.log(ratios[-1]) - log_odds[:, None]
 
 
-def _origins(table: Any, log_odds: Any, size: int) -> Any:
+def _origins(table: Values, log_odds: Values | float, size: int) -> Values:
     """`(edge, series)` Where the last segment starts, in the best segmentation up to each edge."""
     xp = library_of(table)
 
-    def step(before: Any, rows: Any) -> tuple[Any, Any]:
+    def step(before: Values, rows: Any) -> tuple[Any, Any]:
         terms = before[0] + rows
         return terms.max(0) + log_odds, terms.argmax(0).astype(np.int32)
 
@@ -88,7 +89,9 @@ def best_changes(table: np.ndarray, log_odds: float, edges: np.ndarray) -> tuple
     return _followed(_origins(table[:, None], log_odds, len(edges) - 1)[:, 0].tolist(), edges)
 
 
-def kernel(edges: Any, sums: Any, log_extras: Any, log_odds: Any, log_rests: Any, *, law: type[Noise]) -> Any:
+def kernel(
+    edges: Values, sums: Any, log_extras: Values, log_odds: Values, log_rests: Values, *, law: type[Noise]
+) -> Any:
     """For each series, which is the last axis: its best account, that one's log evidence, and its `_origins`."""
     xp, (first, last), size = library_of(edges), stretches(len(edges)), len(edges) - 1
     counts = edges[last] - edges[first]

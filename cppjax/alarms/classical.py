@@ -94,7 +94,7 @@ def _glr(series: Series, span: Span, *, side: str, window: int) -> Statistic:
 @anywhere
 def _run(
     kernel: Any,
-    x: Any,
+    x: Data,
     baseline: Baseline,
     side: str,
     lengths: Any,

@@ -27,7 +27,7 @@ from cppjax.recursions.forward import replay
 
 def _one_sided(series: Series, span: Span, history: Array | None, *, side: str) -> Statistic:
     def moved(state: State, t: Array) -> Array:
-        def below(stats: Any, _: Any) -> Array:
+        def below(stats: Any, _: object) -> Array:
             return laws.cdf(series.model.posterior(stats)["mean"], series.model.first_mean)
 
         lower = over_slots(below, state, jnp.zeros(0))

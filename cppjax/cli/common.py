@@ -5,13 +5,17 @@ import os
 import sys
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from typer import Option
 
 from cppjax.errors import InputError
 from cppjax.tables.atomic import check_writable, replacing
 from cppjax.tables.options import ReadOptions
+
+if TYPE_CHECKING:
+    import jax
+    from matplotlib.figure import Figure
 
 IMAGE_KINDS = ("png", "svg", "pdf", "jpg", "jpeg")
 
@@ -86,13 +90,13 @@ def check_destinations(inputs: list[str], plot: Path | None, output: Path | None
         taken.add(path.resolve())
 
 
-def save_figure(figure: Any, path: Path) -> None:
+def save_figure(figure: "Figure", path: Path) -> None:
     with replacing(path) as scratch:
         figure.savefig(scratch, format=path.suffix[1:].lower(), dpi=110)
     say(f"Saved the figure to {path}")
 
 
-def _device_named(device: str) -> Any:
+def _device_named(device: str) -> "jax.Device":
     import jax
 
     platform, _, number = device.lower().replace("cuda", "gpu").partition(":")

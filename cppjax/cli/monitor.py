@@ -133,7 +133,7 @@ class _Watch:
             self.monitor.save(self.state)
             self.saved = self.monitor.seen
 
-    def _complain(self, number: int, problem: Any) -> None:
+    def _complain(self, number: int, problem: object) -> None:
         self.bad_lines += 1
         common.say(f"line {number} was skipped: {problem}")
 

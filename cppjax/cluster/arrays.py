@@ -3,7 +3,7 @@
 import hashlib
 import math
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,12 +16,16 @@ from cppjax.models.numerical import suited
 from cppjax.tables.series import along_time, time_dimension
 from cppjax.tables.text import label
 
+if TYPE_CHECKING:
+    import xarray
+    from dask.delayed import Delayed
+
 
 def is_dask_frame(data: object) -> bool:
     return hasattr(data, "map_partitions") and hasattr(data, "divisions")
 
 
-def with_dimensions(array: Any, rows: bool) -> Any:
+def with_dimensions(array: "xarray.DataArray", rows: bool) -> "xarray.DataArray":
     """A plain array, with time last or next to last for rows, as a DataArray."""
     import xarray
 
@@ -33,7 +37,7 @@ def with_dimensions(array: Any, rows: bool) -> Any:
     return xarray.DataArray(array, dims=(*batch, "time", "channel")[: array.ndim]).rename(None)
 
 
-def as_data_array(data: Any, family: ModelLike) -> Any:
+def as_data_array(data: Any, family: ModelLike) -> "xarray.DataArray":
     """Whatever holds series on one time axis, as an xarray object. Dask's values are not read."""
     if hasattr(data, "dims"):
         return data
@@ -75,7 +79,7 @@ def _analyse_block(
     return analyse_unless_done(array.to_dataset() if job.labels["columns"] else array, job, folder, number, digest)
 
 
-def xarray_tasks(data: Any, job: Job, folder: Path, salt: str) -> list[Any]:
+def xarray_tasks(data: Any, job: Job, folder: Path, salt: str) -> list["Delayed"]:
     if not hasattr(data, "data_vars"):
         return _tasks_of_one(data, job._replace(labels=job.labels | {"columns": None}), folder, salt, 0)
     tasks: list[Any] = []
@@ -94,7 +98,7 @@ def xarray_tasks(data: Any, job: Job, folder: Path, salt: str) -> list[Any]:
     return tasks
 
 
-def _tasks_of_one(array: Any, job: Job, folder: Path, salt: str, first: int) -> list[Any]:
+def _tasks_of_one(array: "xarray.DataArray", job: Job, folder: Path, salt: str, first: int) -> list["Delayed"]:
     dask = require("dask", "dask")
     time = time_dimension(array, job.labels["time"], job.rows)
     whole = [time, *[dim for dim in array.dims if dim != time][-1:] * job.rows]

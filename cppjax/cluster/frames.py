@@ -2,7 +2,7 @@
 
 import hashlib
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,10 @@ from cppjax.cluster.tables import gathered, scatter, value_columns
 from cppjax.errors import InputError, require
 from cppjax.tables.labelled import Labelled
 from cppjax.tables.series import collect
+
+if TYPE_CHECKING:
+    import pyarrow
+    from dask.delayed import Delayed
 
 COLUMNS_A_PARTITION = 16  # of a wide table, whose length is not known without reading it
 
@@ -41,7 +45,7 @@ def _analyse_series(group: list[Labelled], job: Job, folder: Path, number: int, 
     return analyse_unless_done(group, job, folder, number, digest_of(salt, facts))
 
 
-def in_memory_tasks(data: Any, job: Job, folder: Path, salt: str) -> list[Any]:
+def in_memory_tasks(data: Any, job: Job, folder: Path, salt: str) -> list["Delayed"]:
     """For whatever `cppjax.detect` takes. It is split into series here, just as that splits it."""
     dask, labelled = require("dask", "dask"), collect(data, **job.labels, rows=job.rows, side=job.side)
     numbers = np.cumsum([0, *(len(series.values) for series in labelled[:-1])]) // ROWS_A_PARTITION
@@ -55,7 +59,7 @@ def in_memory_tasks(data: Any, job: Job, folder: Path, salt: str) -> list[Any]:
     ]
 
 
-def _as_arrow(frame: pd.DataFrame) -> Any:
+def _as_arrow(frame: pd.DataFrame) -> "pyarrow.Table":
     """Categories may differ from one of Dask's partitions to the next, so their values are taken."""
     plain = {name: frame[name].astype(object) for name in frame if isinstance(frame[name].dtype, pd.CategoricalDtype)}
     table = pd.DataFrame({name: plain.get(name, frame[name]) for name in frame})
@@ -110,7 +114,7 @@ def _wide_parts(frame: Any, job: Job) -> list[tuple[Any, Job]]:
     ]
 
 
-def dask_frame_tasks(frame: Any, job: Job, folder: Path, salt: str) -> list[Any]:
+def dask_frame_tasks(frame: Any, job: Job, folder: Path, salt: str) -> list["Delayed"]:
     """A long table if its series' names are given by `by`, and otherwise one with a column a series."""
     dask, frame = require("dask", "dask"), frame.to_frame(frame.name or "series") if frame.ndim == 1 else frame
     if job.labels["by"]:

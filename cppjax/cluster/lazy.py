@@ -124,7 +124,7 @@ def _fields(
     return {name: np.dtype(NOT_FLOATS.get(name, floats)) for name in (*FIELDS[function], *optional)}
 
 
-def _in_blocks(data: Any, batch_axes: int, values_a_series: int) -> Any:
+def _in_blocks(data: "xarray.DataArray", batch_axes: int, values_a_series: int) -> "xarray.DataArray":
     """Whole series in blocks of one size, as Zarr needs, and no larger than the input's own."""
     sizes = [max(chunks) for chunks in data.chunks[:batch_axes]]
     while math.prod(sizes) > max(VALUES_A_BLOCK // values_a_series, 1):
@@ -133,7 +133,7 @@ def _in_blocks(data: Any, batch_axes: int, values_a_series: int) -> Any:
     return data.rechunk((*sizes, *[-1] * (data.ndim - batch_axes)))
 
 
-def _results(data: Any, call: _Call) -> dict[str, Any]:
+def _results(data: "xarray.DataArray", call: _Call) -> dict[str, Any]:
     """A Dask array for each field. One task makes all the fields of a block."""
     arrays, lead = require("dask.array", "dask"), len(call.axes)
     edges = [np.cumsum([0, *chunks]) for chunks in data.chunks[:lead]]

@@ -33,7 +33,7 @@ class Job(NamedTuple):
         return list(self.side.names.values())
 
 
-def digest_of(*things: Any) -> str:
+def digest_of(*things: object) -> str:
     return hashlib.sha256(json.dumps(things, default=str).encode()).hexdigest()[:20]
 
 

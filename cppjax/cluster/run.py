@@ -5,7 +5,7 @@ import inspect
 from collections.abc import Callable, Sequence
 from importlib import metadata
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
@@ -27,6 +27,9 @@ from cppjax.tables.atomic import PathLike
 from cppjax.tables.series import listed
 from cppjax.tables.side import side_from
 
+if TYPE_CHECKING:
+    from dask.delayed import Delayed
+
 
 class Run(NamedTuple):
     """The result files, how many were already done, the number of series, and (name, error) of each failure."""
@@ -37,7 +40,7 @@ class Run(NamedTuple):
     failures: list[tuple[str, str]]
 
 
-def _compute(tasks: list[Any], scheduler: Any, report: Callable[[float], None]) -> Sequence[Any]:
+def _compute(tasks: list["Delayed"], scheduler: Any, report: Callable[[float], None]) -> Sequence[Any]:
     dask, distributed = require("dask", "dask"), require("distributed", "dask")
     if scheduler is None:
 
@@ -62,7 +65,7 @@ def _compute(tasks: list[Any], scheduler: Any, report: Callable[[float], None]) 
         return outcomes
 
 
-def _tasks(data: Any, job: Job, folder: Path, salt: str, storage_options: StorageOptions) -> list[Any]:
+def _tasks(data: Any, job: Job, folder: Path, salt: str, storage_options: StorageOptions) -> list["Delayed"]:
     """Dask's tasks, or (file, True) for a partition that is known to be done."""
     items = data if isinstance(data, list | tuple) else [data]
     if items and all(map(is_location, items)):

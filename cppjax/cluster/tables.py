@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 from urllib.parse import unquote
 
 import numpy as np
@@ -19,6 +19,10 @@ from cppjax.tables.columns import Columns
 from cppjax.tables.files import from_arrow
 from cppjax.tables.source import Source
 
+if TYPE_CHECKING:
+    import pyarrow
+    from dask.delayed import Delayed
+
 SAMPLED_ROWS = 50_000
 
 
@@ -30,7 +34,7 @@ class Piece(NamedTuple):
     keys: dict[str, str | None]
 
 
-def _read(piece: Piece, schema: Any) -> Any:
+def _read(piece: Piece, schema: "pyarrow.Schema") -> "pyarrow.Table":
     """The row group in the schema that all files share."""
     arrow = require("pyarrow", "dask")
     with piece.path.open("rb") as file:
@@ -44,7 +48,7 @@ def _read(piece: Piece, schema: Any) -> Any:
     return arrow.table([column(field) for field in schema], schema=schema).combine_chunks()
 
 
-def scatter(table: Any, by: list[str], count: int, path: Path) -> list[int]:
+def scatter(table: "pyarrow.Table", by: list[str], count: int, path: Path) -> list[int]:
     """Write an Arrow table with a batch for each partition, so that every series' rows can be gathered."""
     arrow = require("pyarrow", "dask")
     require_in_view(path.parent.parent)
@@ -61,7 +65,7 @@ def scatter(table: Any, by: list[str], count: int, path: Path) -> list[int]:
     return present
 
 
-def _scatter_piece(piece: Piece, schema: Any, by: list[str], count: int, path: Path) -> list[int]:
+def _scatter_piece(piece: Piece, schema: "pyarrow.Schema", by: list[str], count: int, path: Path) -> list[int]:
     return scatter(_read(piece, schema), by, count, path)
 
 
@@ -146,7 +150,7 @@ def value_columns(sample: Any, job: Job) -> list[Any]:
     return labels["columns"] or [name for name in measured if name not in wordy]
 
 
-def parquet_tasks(paths: list[Path], job: Job, folder: Path, salt: str) -> list[Any]:
+def parquet_tasks(paths: list[Path], job: Job, folder: Path, salt: str) -> list["Delayed"]:
     dask, by, time = require("dask", "dask"), job.labels["by"], job.labels["time"]
     if not by or time is None:
         raise InputError(

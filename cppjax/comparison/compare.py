@@ -42,7 +42,9 @@ class _Unasked(int):
 AT_FIRST = _Unasked(4)  # series that MCMC is run on for the report
 
 
-def _batch_of(x: Any, model: ModelLike, hazard: Any, lengths: Any) -> tuple[Batch, list[Labelled], tuple[str, ...]]:
+def _batch_of(
+    x: Any, model: ModelLike, hazard: HazardLike, lengths: Data | None
+) -> tuple[Batch, list[Labelled], tuple[str, ...]]:
     if hasattr(x, "__array_namespace__"):
         batch, notes = prepare(np.asarray(x), model, hazard, lengths, takes_unknowns=True), []
         if batch.n <= 10 and batch.size >= 5 * batch.n:

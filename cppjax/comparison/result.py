@@ -12,10 +12,14 @@ from cppjax.comparison import referee
 from cppjax.comparison.witness import Testimony, Witness, disagree, distance, is_unconverged
 from cppjax.engine.progress import progress_bar
 from cppjax.inference.posterior import Posterior
+from cppjax.numerics.kinds import Values
 from cppjax.tables import text
 from cppjax.tables.labelled import Labelled
 
 if TYPE_CHECKING:
+    import xarray
+    from matplotlib.figure import Figure
+
     from cppjax.truth import Truth
 
 AGREES, JACOBI_OFF, NOT_CONVERGED, MODEL_WRONG = (
@@ -76,13 +80,13 @@ class Comparison:
         """The share of series on which Jacobi's final P(i+) is within the tolerance of exact."""
         return float(np.mean(distance(self.jacobi.last, self.exact.last) <= self.tolerance))
 
-    def plot(self, series: int | None = None) -> Any:
+    def plot(self, series: int | None = None) -> "Figure":
         """One series by position, with the three P(i+) and Jacobi's error over time; or an overview of a batch."""
         from cppjax.comparison import plot
 
         return plot.batch(self) if series is None and len(self._series) > 1 else plot.one(self, series or 0)
 
-    def to_xarray(self) -> Any:
+    def to_xarray(self) -> "xarray.Dataset":
         """The three P(i+), and Jacobi's error, over (series, time)."""
         dataset = self.exact.to_xarray()[["last"]].rename(last="exact")
         arrays = {
@@ -95,10 +99,11 @@ class Comparison:
     @property
     def error_over_time(self) -> np.ndarray:
         """`(series, n)` The total variation of Jacobi's P(i+) from exact, after every value."""
+        assert self.jacobi.history is not None and self.exact.history is not None
         return np.where(np.isnan(self.exact.changed), np.nan, distance(self.jacobi.history, self.exact.history))
 
     @property
-    def verdict(self) -> Any:
+    def verdict(self) -> str | list[str]:
         """ "agrees", "Jacobi is off", "no verdict" or "exact and MCMC disagree"; a list for several series.
 
         It concerns P(i+) at the last value. `error_over_time` has the earlier ones.
@@ -107,7 +112,7 @@ class Comparison:
         return verdicts[0] if len(verdicts) == 1 else verdicts
 
     @property
-    def _answers(self) -> dict[str, np.ndarray]:
+    def _answers(self) -> dict[str, Values]:
         return {"jacobi": self.jacobi.last, "exact": self.exact.last, "mcmc": self._testimony.truth.last}
 
     def to_frame(self) -> pd.DataFrame:
@@ -123,7 +128,7 @@ class Comparison:
         # A probability that no draw has shown has a standard error of 0, which would make any gap infinite.
         mcse = np.hypot(truth.mcse.last, 1 / np.maximum(truth.draws, 1)[:, None])
         for ours, theirs in (("jacobi", "exact"), ("jacobi", "mcmc"), ("exact", "mcmc")):
-            gap, pair = abs(answers[ours] - answers[theirs]), f"{ours}_{theirs}"
+            gap, pair = np.abs(answers[ours] - answers[theirs]), f"{ours}_{theirs}"
             columns |= {f"{pair}_tv": gap.sum(-1) / 2, f"{pair}_largest": gap.max(-1)}
             columns[f"{pair}_shift"] = columns[f"{ours}_mode"] - columns[f"{theirs}_mode"]
             if theirs == "mcmc":

@@ -14,6 +14,7 @@ from cppjax.engine.averaging.nodes import Nodes
 from cppjax.engine.batch import Batch
 from cppjax.engine.evidence import AIM
 from cppjax.inference.posterior import Posterior
+from cppjax.numerics.kinds import Values
 
 if TYPE_CHECKING:
     from cppjax.truth.sampler import Budget, Truth
@@ -22,8 +23,8 @@ MAX_MCMC_ERROR = 0.1
 EXPECTED_ERRORS, SLACK = 4, 0.005  # how far apart exact and MCMC may be by chance
 
 
-def distance(p: np.ndarray, q: np.ndarray) -> np.ndarray:
-    return abs(p - q).sum(-1) / 2
+def distance(p: Values, q: Values) -> np.ndarray:
+    return np.abs(p - q).sum(-1) / 2
 
 
 def is_unconverged(truth: "Truth") -> np.ndarray:
@@ -75,11 +76,13 @@ class Witness(NamedTuple):
     nodes: Nodes | None = None
 
     def _opinion(self, row: int, exact: Posterior, truth: "Truth") -> str:
+        assert exact.history is not None
+        history = np.asarray(exact.history[row])
         if self.nodes is None:
-            return third_opinion(self.batch.one(row), self.evidence.one(row), exact.history[row], truth.last[row])
+            return third_opinion(self.batch.one(row), self.evidence.one(row), history, truth.last[row])
         values, rows = self.nodes.at(self.nodes.row == row).typical(), np.array([row])
         plain, evidence = at_values(self.batch.rows(rows), values), self.nodes.conditional.ready(rows, values).evidence
-        opinion = third_opinion(plain.one(0), evidence.one(0), exact.history[row], truth.last[row])
+        opinion = third_opinion(plain.one(0), evidence.one(0), history, truth.last[row])
         # Tempering sees one value of the unknowns, so it cannot vouch for the integral over them.
         return opinion if opinion == MCMC else NEITHER
 

@@ -1,6 +1,6 @@
 """Findings under the default accounts."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from cppjax.detection.contrasts import strongest_of
 from cppjax.detection.decoding import with_diffuse_changes
 from cppjax.detection.findings import Change, Finding, read_changes, segments_between
 from cppjax.detection.fits import among, bands_of, fit_at, natures_at
-from cppjax.detection.search import Problem
+from cppjax.detection.search import Problem, Searched
 from cppjax.detection.settings import Settings
 from cppjax.detection.summary import finding_of
 from cppjax.engine import threads
@@ -29,7 +29,7 @@ class Ranked(NamedTuple):
     bands: Bands
 
 
-def _held(case: Case, problem: Problem, posterior: dict[str, Any], settings: Settings) -> list[int]:
+def _held(case: Case, problem: Problem, posterior: Searched, settings: Settings) -> list[int]:
     """The changes that a posterior holds."""
     n = len(case.series.values)
     indices = np.flatnonzero(posterior["best"][:n]).tolist()
@@ -47,7 +47,7 @@ def _held(case: Case, problem: Problem, posterior: dict[str, Any], settings: Set
 
 
 def _described(
-    series: Labelled, accounts: tuple[Account, ...], fits: list[Fit], indices: list[int], posterior: dict[str, Any]
+    series: Labelled, accounts: tuple[Account, ...], fits: list[Fit], indices: list[int], posterior: Searched
 ) -> tuple[list[Change], Bands]:
     """With every channel starting anew at each change."""
     bands, probability = bands_of(accounts, fits, series.values.ndim > 1), posterior["change"][: len(series.values)]
@@ -56,7 +56,7 @@ def _described(
     return read_changes(indices, probability.astype(float), bands.level, series.time, natures), bands
 
 
-def _of_one_channel(case: Case, held: list[int], posterior: dict[str, Any], settings: Settings) -> Ranked:
+def _of_one_channel(case: Case, held: list[int], posterior: Searched, settings: Settings) -> Ranked:
     fit, indices = fit_at(account := case.accounts[0], held), held
     changes, bands = _described(case.series, case.accounts, [fit], held, posterior)
     if settings.is_free and len(places := prominence.headline(account, fit)) < len(held):
@@ -66,9 +66,7 @@ def _of_one_channel(case: Case, held: list[int], posterior: dict[str, Any], sett
     return Ranked(changes, minor, bands)
 
 
-def _of_channels(
-    case: Case, coupling: Coupling, held: list[int], posterior: dict[str, Any], settings: Settings
-) -> Ranked:
+def _of_channels(case: Case, coupling: Coupling, held: list[int], posterior: Searched, settings: Settings) -> Ranked:
     series, moved = case.series, None
     if "moved" in posterior:  # a change in a gap has been put off to the next value
         moved = posterior["moved"][np.searchsorted(np.flatnonzero(posterior["best"]), held, "right") - 1]
@@ -106,7 +104,7 @@ def _notes(case: Case) -> list[str]:
 
 
 def _by_winners(
-    case: Case, held: list[int], posteriors: list[dict[str, Any]], settings: Settings
+    case: Case, held: list[int], posteriors: list[Searched], settings: Settings
 ) -> tuple[list[Change], np.ndarray]:
     """Where a rule had another account searched: the winner's changes that are not among `held`, and its forecast."""
     was_searched = len(posteriors) > 1
@@ -117,7 +115,7 @@ def _by_winners(
     return [each for each in changes if all(abs(each.index - index) > reach for index in held)], bands.values[-1]
 
 
-def _finding(case: Case, posteriors: list[dict[str, Any]], settings: Settings) -> Finding:
+def _finding(case: Case, posteriors: list[Searched], settings: Settings) -> Finding:
     accounts, coupling, held = case.accounts, case.coupling, _held(case, case.problems[0], posteriors[0], settings)
     changes, minor, bands = (
         _of_channels(case, coupling, held, posteriors[0], settings)
@@ -147,7 +145,7 @@ def _finding(case: Case, posteriors: list[dict[str, Any]], settings: Settings) -
     )
 
 
-def findings_of(cases: list[Case], settings: Settings, dtype: Any) -> list[Finding]:
+def findings_of(cases: list[Case], settings: Settings, dtype: np.dtype) -> list[Finding]:
     by_sampling = {
         place: sampled.posterior_of(case, settings)
         for place, case in enumerate(cases)

@@ -2,8 +2,8 @@
 
 import dataclasses
 import itertools
-from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from collections.abc import Hashable, Iterator
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -43,11 +43,11 @@ class Change:
     """
 
     index: int
-    time: Any
+    time: Hashable
     probability: float
     interval: tuple[int, int]
-    before: Any
-    after: Any
+    before: Level
+    after: Level
     kind: str | None = None
     direction: str | None = None
     size: float | None = None
@@ -60,8 +60,8 @@ class Segment:
 
     start: int
     stop: int
-    first: Any
-    last: Any
+    first: Hashable
+    last: Hashable
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -1,7 +1,5 @@
 """Findings under a model that the user has named."""
 
-from typing import Any
-
 import numpy as np
 
 from cppjax.accounts.account import Pins
@@ -11,6 +9,7 @@ from cppjax.detection import search
 from cppjax.detection.cases import Case, observed_channels, winners_of
 from cppjax.detection.contrasts import NOTHING, Nature, at_indices, natures_of, shifts_of, strongest_of
 from cppjax.detection.findings import Finding, read_changes, segments_between
+from cppjax.detection.search import Searched
 from cppjax.detection.settings import Settings
 from cppjax.detection.summary import finding_of
 from cppjax.engine import jobs
@@ -59,7 +58,7 @@ def _channel(values: np.ndarray, weights: np.ndarray, indices: list[int], name: 
     )
 
 
-def _finding(case: Case, settings: Settings, posterior: dict[str, Any], bands: np.ndarray) -> Finding:
+def _finding(case: Case, settings: Settings, posterior: Searched, bands: np.ndarray) -> Finding:
     series, name = case.series, settings.name
     n, indices = len(series.values), np.flatnonzero(posterior["best"]).tolist()
     table = series.values.reshape(n, -1).astype(float)
@@ -84,7 +83,7 @@ def _finding(case: Case, settings: Settings, posterior: dict[str, Any], bands: n
     )
 
 
-def findings_of(cases: list[Case], settings: Settings, dtype: Any) -> list[Finding]:
+def findings_of(cases: list[Case], settings: Settings, dtype: np.dtype) -> list[Finding]:
     posteriors, ready = search.search(
         search.stacked([case.problems[0] for case in cases], settings, dtype, True), settings
     )

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from typing import Any
 
 import numpy as np
 
@@ -12,16 +11,18 @@ from cppjax.detection.cases import model_for, observed_channels, winners_of
 from cppjax.detection.findings import Finding, measured
 from cppjax.detection.search import CANDIDATES
 from cppjax.engine.arrays import as_array
+from cppjax.engine.batch import Family
 from cppjax.errors import InputError
 from cppjax.inference.forecasts import predict
 from cppjax.inference.labels import Labels
 from cppjax.inference.predictive import Predictive
 from cppjax.inference.view import View
+from cppjax.numerics.kinds import Data
 from cppjax.tables.labelled import Labelled
 from cppjax.tables.side import COVARIATE
 
 
-def _next_side(finding: Finding, known: Any) -> dict[str, float]:
+def _next_side(finding: Finding, known: Data | None) -> dict[str, float]:
     if known is None:
         return {}
     numbers, keys = np.ravel(as_array(known, "known")).astype(float), list(finding._side)
@@ -35,7 +36,7 @@ def _next_side(finding: Finding, known: Any) -> dict[str, float]:
     return dict(zip(keys, numbers.tolist(), strict=True))
 
 
-def predictive_of(finding: Finding, family: Any, pins: Pins, known: Any) -> Predictive:
+def predictive_of(finding: Finding, family: Family | None, pins: Pins, known: Data | None) -> Predictive:
     """Under the family; or if that is None, under the account that wins again."""
     x, restoring, shown = finding.values, None, measured(finding)
     if family is None:

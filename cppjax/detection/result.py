@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -14,8 +14,13 @@ from cppjax.detection.outlook import predictive_of
 from cppjax.detection.shared_events import SharedEvents
 from cppjax.errors import InputError
 from cppjax.inference.predictive import Predictive
+from cppjax.numerics.kinds import Data
 from cppjax.panels.events import Event
 from cppjax.tables.atomic import PathLike
+
+if TYPE_CHECKING:
+    import xarray
+    from matplotlib.figure import Figure
 
 SHOWN = 20
 CHANGE_COLUMNS = ("index", "time", "probability", "first", "last", "before", "after")
@@ -50,7 +55,7 @@ class Detection:
         return self[which or 0]
 
     @property
-    def changepoints(self) -> Any:
+    def changepoints(self) -> list[int] | dict[str, list[int]]:
         """For one series, the sorted list of its changes' indices; for several, a dict of such lists by name."""
         return self[0].changepoints if len(self) == 1 else {finding.name: finding.changepoints for finding in self}
 
@@ -59,7 +64,7 @@ class Detection:
         """With `panel=True`, the events that several series share. Their indices are on the series' common times."""
         return self._shared.events if self._shared else ()
 
-    def predict(self, series: int | str | None = None, *, known: Any = None) -> Predictive:
+    def predict(self, series: int | str | None = None, *, known: Data | None = None) -> Predictive:
         """The full distribution of one series' next value, allowing for changes.
 
         `known` holds the next row's covariates, and then its error bar, exposure or trials. The default model takes
@@ -72,7 +77,7 @@ class Detection:
             )
         return predictive_of(finding, self._family, self._pins, known)
 
-    def plot(self, series: int | str | None = None) -> Any:
+    def plot(self, series: int | str | None = None) -> "Figure":
         """One series, or up to six with the largest changes first: values, fitted segments, and probabilities.
 
         With `panel=True` and no series named, it is a heat map of all of them, with the events above it.
@@ -127,7 +132,7 @@ class Detection:
             words["channels"] = pd.Series(moved, dtype="str").where(frame["index"].notna())
         return frame.astype(dict.fromkeys(whole, "Int64") | {"size": float}).assign(**words)
 
-    def to_xarray(self) -> Any:
+    def to_xarray(self) -> "xarray.Dataset":
         """A Dataset over (series, index), padded with NaN, with the time labels as a coordinate."""
         import xarray
 

@@ -3,14 +3,12 @@
 That is a panel of its channels, in which none changes by itself.
 """
 
-from typing import Any
-
 import numpy as np
 
 from cppjax.accounts.account import EXPECTED_CHANGES
 from cppjax.accounts.joint import search_for
 from cppjax.detection.cases import Case
-from cppjax.detection.search import Problem, alike, stacked
+from cppjax.detection.search import Problem, Searched, alike, stacked
 from cppjax.detection.settings import Settings
 from cppjax.engine.event_prior import EventPrior
 from cppjax.engine.series_error import SeriesError
@@ -41,8 +39,8 @@ def applies(case: Case, settings: Settings) -> bool:
     return case.coupling is not None and is_open and 1 < len(case.series.values) <= LONGEST
 
 
-def posterior_of(case: Case, settings: Settings) -> dict[str, Any]:
-    """As `search` gives; and "moved", the probability that each change of "best" moved each channel."""
+def posterior_of(case: Case, settings: Settings) -> Searched:
+    """As `search` gives, with the channels that each change moved."""
     assert case.coupling is not None
     accounts, n = case.coupling.accounts, len(case.series.values)
     members = members_of([Problem(*search_for([account]), None) for account in accounts], settings)
@@ -61,7 +59,7 @@ def posterior_of(case: Case, settings: Settings) -> dict[str, Any]:
     return {
         "best": np.isin(np.arange(n), [window.peak for window in windows]),
         "change": joint.event,
-        "changed": 1 - none,
+        "changed": float(1 - none),
         "method": "sampled",
         "moved": np.reshape(moved, (-1, len(accounts))),
     }

@@ -4,11 +4,12 @@ import collections
 import dataclasses
 import functools
 import operator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NotRequired, TypedDict
 
 import jax
 import numpy as np
 import pandas as pd
+from numpy.typing import DTypeLike
 
 from cppjax import hazards
 from cppjax.detection.settings import Settings
@@ -20,6 +21,7 @@ from cppjax.engine.series_error import SeriesError
 from cppjax.engine.sizes import padded_length
 from cppjax.errors import InputError
 from cppjax.hazards import Chances
+from cppjax.numerics.marginal import Marginal
 from cppjax.tables.timeline import is_ordered, positions
 
 EXACT_UP_TO = 1024
@@ -33,6 +35,19 @@ class Problem(NamedTuple):
     x: np.ndarray
     model: Any
     hazard: Any  # a number, or `Chances`
+
+
+class Searched(TypedDict):
+    """The posterior of one series' changes. Arrays may be padded past its end."""
+
+    best: np.ndarray  # whether each index is a change in the likeliest segmentation
+    change: np.ndarray
+    changed: float
+    method: str
+    log_evidence: NotRequired[float]
+    distance: NotRequired[float]  # of Jacobi's P(i+) from exact
+    shared: NotRequired[dict[str, Marginal] | None]
+    moved: NotRequired[np.ndarray]  # the probability that each change of `best` moved each channel
 
 
 def _by_time(time: pd.Index, hazard: str, usual: float) -> hazards.Hazard:
@@ -79,7 +94,7 @@ def _by_jacobi(batch: Batch, exact: dict[str, Any]) -> dict[str, Any]:
     return outputs | {"shared": exact.get("shared")}
 
 
-def stacked(problems: list[Problem], settings: Settings, dtype: Any, shared_model: bool) -> Batch:
+def stacked(problems: list[Problem], settings: Settings, dtype: DTypeLike, shared_model: bool) -> Batch:
     lengths = np.array([len(problem.x) for problem in problems])
     x = np.full((len(problems), lengths.max(), *problems[0].x.shape[1:]), np.nan, dtype)
     for row, problem in zip(x, problems, strict=True):
@@ -104,8 +119,8 @@ def _slots(batch: Batch, allowed: np.ndarray | None) -> int | None:
     return plans.slots_needed(batch, CANDIDATES if batch.n > longest else None)
 
 
-def search(batch: Batch, settings: Settings) -> tuple[list[dict[str, Any]], evidence.Ready]:
-    """For each series: "best", "change", "changed", "method" and perhaps more. Unknowns are left at typical values."""
+def search(batch: Batch, settings: Settings) -> tuple[list[Searched], evidence.Ready]:
+    """Each series' posterior, and the batch made ready for further passes, with its unknowns at typical values."""
     by_jacobi = settings.method == "jacobi"
     slots = None if by_jacobi else _slots(batch, settings.allowed)
     allowed = None if settings.allowed is None else settings.allowed[: batch.n]
@@ -136,9 +151,9 @@ def alike(problems: list[Problem]) -> list[list[int]]:
     return list(groups.values())
 
 
-def search_each(problems: list[Problem], owners: list[int], settings: Settings, dtype: Any) -> list[dict[str, Any]]:
+def search_each(problems: list[Problem], owners: list[int], settings: Settings, dtype: np.dtype) -> list[Searched]:
     """`search` for problems with models of their own. An error names the series that `owners` gives for each."""
-    by_place: dict[int, Any] = {}
+    by_place: dict[int, Searched] = {}
     for places in alike(problems):
         try:
             batch = stacked([problems[k] for k in places], settings, dtype, False)

@@ -11,7 +11,7 @@ from cppjax.accounts.contest import NOISES, SHAPES
 from cppjax.accounts.scales import SCALES
 from cppjax.detection.findings import Change
 from cppjax.engine.arrays import one_of, positive, probability, whole_number
-from cppjax.engine.batch import ModelLike, batch_shape, family_of, takes_rows
+from cppjax.engine.batch import Family, ModelLike, batch_shape, family_of, takes_rows
 from cppjax.errors import InputError
 from cppjax.models import Model
 from cppjax.models.serial import name_of
@@ -123,7 +123,7 @@ def settings_from(model: ModelLike, **given: Any) -> Settings:
     return checked
 
 
-def wants_rows(family: Any, multivariate: bool, side: Side) -> bool:
+def wants_rows(family: Family | None, multivariate: bool, side: Side) -> bool:
     """Whether a table's columns make one series. Side columns make a named model's rows by themselves."""
     if multivariate and family is not None and not takes_rows(family):
         raise InputError(

@@ -4,13 +4,14 @@ import dataclasses
 import io
 import json
 import math
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from cppjax.accounts.account import Pins
 from cppjax.detection.findings import Change, Finding, Segment
 from cppjax.detection.shared_events import SharedEvents
+from cppjax.engine.batch import Family
 from cppjax.errors import InputError
 from cppjax.models.serial import from_plain, to_plain
 from cppjax.numerics.marginal import Marginal
@@ -18,6 +19,9 @@ from cppjax.panels.events import Event
 from cppjax.tables import stored_times
 from cppjax.tables.atomic import PathLike, check_version, replacing
 from cppjax.tables.text import plain
+
+if TYPE_CHECKING:
+    import xarray
 
 FORMAT, VERSION = "cppjax-detection", 5
 ARRAYS = ("values", "probability", "bands", "forecast")
@@ -41,7 +45,9 @@ def _shared_from(record: str) -> SharedEvents:
     return SharedEvents(time, np.array(stored["event"]), tuple(events), tuple(stored["notes"]))
 
 
-def save(findings: tuple[Finding, ...], family: Any, pins: Pins, shared: SharedEvents | None, path: PathLike) -> None:
+def save(
+    findings: tuple[Finding, ...], family: Family | None, pins: Pins, shared: SharedEvents | None, path: PathLike
+) -> None:
     import xarray
 
     # Series of a wide table share one time axis, which is stored once.
@@ -97,7 +103,7 @@ def load(path: PathLike) -> Stored:
         raise InputError(f"{path} is not a cppjax result, or is truncated or damaged. Run detect again.") from error
 
 
-def _rebuild(dataset: Any) -> Stored:
+def _rebuild(dataset: "xarray.Dataset") -> Stored:
     axes = [stored_times.decode(json.loads(stored)) for stored in dataset["time_axis"].values]
     remaining, findings = {name: dataset[name].values for name in ARRAYS}, []
     side = (

@@ -6,14 +6,16 @@ import numpy as np
 
 from cppjax.detection.cases import Case
 from cppjax.detection.findings import Change, Finding, Segment
+from cppjax.detection.search import Searched
 from cppjax.detection.settings import Settings
 from cppjax.hazards import Chances, UnknownRate, with_value
 from cppjax.tables.timeline import is_uneven
 
 
-def _typical_hazard(case: Case, settings: Settings, posterior: dict[str, Any]) -> float:
+def _typical_hazard(case: Case, settings: Settings, posterior: Searched) -> float:
     hazard, n = case.problems[0].hazard, len(case.series.values)
     if isinstance(settings.hazard, UnknownRate):
+        assert posterior["shared"]
         hazard = with_value(hazard, np.asarray(posterior["shared"]["hazard"].mean), settings.hazard.unit)
     if isinstance(hazard, Chances):
         by_age = 1.0 if hazard.by_age is None else 1 / (1 + np.cumprod(hazard.by_age[1, :n]).sum())
@@ -31,7 +33,7 @@ def _hazard_notes(case: Case, settings: Settings) -> list[str]:
 def finding_of(
     case: Case,
     settings: Settings,
-    posterior: dict[str, Any],
+    posterior: Searched,
     changes: list[Change],
     segments: tuple[Segment, ...],
     bands: np.ndarray,

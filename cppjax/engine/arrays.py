@@ -14,7 +14,7 @@ from cppjax.numerics.scope import GENERATOR
 RAW_KEYS = {(2,): GENERATOR, (4,): "rbg"}  # the generator of an old-style key, by its shape
 
 
-def as_array(data: Any, name: str = "The data") -> Any:
+def as_array(data: object, name: str = "The data") -> Any:
     """Data as floats, with NaN for whatever is missing. float32 stays float32, and JAX arrays stay JAX's."""
     if isinstance(data, list | tuple) and any(isinstance(item, jax.Array) for item in data[:1]):
         data = jnp.asarray(data)
@@ -50,25 +50,25 @@ def _from_objects(array: np.ndarray, name: str) -> np.ndarray:
     return np.array([number(item) for item in array.flat], np.float64).reshape(array.shape)
 
 
-def whole_number(name: str, value: Any, least: int = 1) -> int:
+def whole_number(name: str, value: object, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number, at least {least}, not {value!r}.")
     return int(value)
 
 
-def probability(name: str, value: Any) -> float:
+def probability(name: str, value: object) -> float:
     if not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
         raise InputError(f"{name} must be a number strictly between 0 and 1, not {value!r}.")
     return float(value)
 
 
-def positive(name: str, value: Any) -> float:
+def positive(name: str, value: object) -> float:
     if not isinstance(value, numbers.Real) or not 0 < float(value) < np.inf:
         raise InputError(f"{name} must be a positive number, not {value!r}.")
     return float(value)
 
 
-def one_of(name: str, value: Any, choices: Collection[str]) -> str:
+def one_of(name: str, value: object, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name} must be one of {', '.join(choices)}; not {value!r}.")
     return value

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import warnings
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -16,13 +17,14 @@ from cppjax.engine.placement import Home
 from cppjax.engine.series_error import SeriesError
 from cppjax.engine.sizes import padded_length
 from cppjax.errors import AccuracyWarning, DataWarning, InputError
-from cppjax.hazards import Chances, Hazard
+from cppjax.hazards import Chances, Hazard, HazardLike
 from cppjax.models import FAMILIES, Model, Normal
 from cppjax.models.base import Spec, is_traced, is_usable, list_parameters, map_parameters
 from cppjax.models.numerical import awaits_columns, recorded, suited
 from cppjax.models.positioned import is_numerical
 from cppjax.models.series import Series
 from cppjax.models.stamps import stamped
+from cppjax.numerics.kinds import Data, Values
 from cppjax.numerics.scope import scope
 from cppjax.numerics.summaries import namespace
 
@@ -47,7 +49,7 @@ class Batch:
     """
 
     series: Series
-    valid: Any
+    valid: Values
     shape: tuple[int, ...] = dataclasses.field(metadata={"static": True})
     from_host: bool = dataclasses.field(metadata={"static": True})
     home: Home | None = dataclasses.field(default=None, metadata={"static": True})
@@ -59,7 +61,7 @@ class Batch:
         return self.from_host and not is_traced(self.series)
 
     @property
-    def devices(self) -> tuple[Any, ...]:
+    def devices(self) -> tuple[jax.Device, ...]:
         return () if not self.on_host else self.home.devices if self.home else placement.devices()
 
     def devices_for(self, step: float) -> tuple[jax.Device, ...]:
@@ -87,7 +89,7 @@ class Batch:
         return self.series.x.shape[1]
 
     @property
-    def xp(self) -> Any:
+    def xp(self) -> ModuleType:
         return np if self.on_host else jnp
 
     def one(self, index: int) -> Series:
@@ -101,7 +103,7 @@ class Batch:
         return jax.tree.map(self.home.receive, shaped) if self.home and self.on_host else shaped
 
 
-def family_of(model: ModelLike) -> Any:
+def family_of(model: ModelLike) -> Family:
     """A model as it is, or the class that a name or None stands for."""
     if model is None:
         return Normal
@@ -144,7 +146,7 @@ def batch_shape(model: Model) -> tuple[int, ...]:
     return _broadcast(_parameter_shapes(model))
 
 
-def _read_data(data: Any, family: Any) -> Any:
+def _read_data(data: Data, family: Any) -> Any:
     x, rows = as_array(data), takes_rows(family)
     if hasattr(data, "columns") and not rows:
         x = x.T  # a table's time runs down its rows
@@ -158,7 +160,7 @@ def _read_data(data: Any, family: Any) -> Any:
     return x
 
 
-def _read_lengths(lengths: Any, n: int) -> Any:
+def _read_lengths(lengths: Data | None, n: int) -> Any:
     if is_traced(lengths):
         return jnp.asarray(lengths)
     lengths = np.asarray(as_array(n if lengths is None else np.asarray(lengths), "lengths"))
@@ -183,7 +185,7 @@ def along_time(model: Model) -> Model:
     return map_parameters(lambda _, leaf, spec: leaf[0] if spec.event_ndim is None else leaf[:, None], model)
 
 
-def unusable_values(x: Any, model: Model, xp: Any) -> Any:
+def unusable_values(x: Any, model: Model, xp: ModuleType) -> Any:
     """Where a flat batch is infinite, or outside the support of a model from `along_time`."""
     with np.errstate(invalid="ignore"):
         supported = model.supports(x)
@@ -209,7 +211,7 @@ def value_problem(x: np.ndarray, index: int, model: Model, offset: int = 0) -> s
     )
 
 
-def flatten_model(model: Model, shape: tuple[int, ...], dtype: Any, xp: Any) -> Model:
+def flatten_model(model: Model, shape: tuple[int, ...], dtype: np.dtype, xp: ModuleType) -> Model:
     def flatten(name: str, leaf: Any, spec: Spec) -> Any:
         with np.errstate(over="ignore"):
             leaf = xp.asarray(leaf, dtype)
@@ -240,7 +242,13 @@ def _in_working_dtype(x: np.ndarray, time_axis: int) -> np.ndarray:
 
 @scope(False)
 def prepare(
-    data: Any, model: ModelLike, hazard: Any, lengths: Any = None, *, others: Any = None, takes_unknowns: bool = False
+    data: Data,
+    model: ModelLike,
+    hazard: HazardLike,
+    lengths: Data | None = None,
+    *,
+    others: Any = None,
+    takes_unknowns: bool = False,
 ) -> Batch:
     """Check every input and flatten the batch. Traced inputs cannot raise, so they mark series invalid."""
     forks.refuse_if_stranded()

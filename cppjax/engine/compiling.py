@@ -80,7 +80,7 @@ def _entry(function: Callable[..., Any], arguments: Any, options: dict[str, Any]
         return programs[key]
 
 
-def _compile(lowered: Any, wanted: dict[str, Any]) -> Any:
+def _compile(lowered: jax.stages.Lowered, wanted: dict[str, Any]) -> Any:
     """Options affect only speed, so an XLA that lacks one goes without."""
     options = {name: value for name, value in wanted.items() if name not in _unknown_options}
     try:
@@ -93,7 +93,7 @@ def _compile(lowered: Any, wanted: dict[str, Any]) -> Any:
         return _compile(lowered, wanted)
 
 
-def _is_wide(arguments: Any) -> bool:
+def _is_wide(arguments: object) -> bool:
     """Without a 64-bit argument, a program is traced so that nothing in it can be 64-bit. A TPU has none."""
     return any(leaf.dtype.itemsize == 8 for leaf in jax.tree.leaves(arguments))
 

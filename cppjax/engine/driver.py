@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -17,6 +18,7 @@ from cppjax.engine.progress import progress_bar
 from cppjax.engine.series_error import SeriesError
 from cppjax.engine.threads import in_threads
 from cppjax.models.base import is_traced
+from cppjax.numerics.kinds import Values
 from cppjax.numerics.loops import Span
 from cppjax.numerics.pacing import repeated
 from cppjax.numerics.scope import scope
@@ -39,7 +41,7 @@ class Along(NamedTuple):
     fill: float = 0.0
 
 
-def _padded(arguments: Any, n: int, xp: Any) -> Any:
+def _padded(arguments: Any, n: int, xp: ModuleType) -> Any:
     def pad(item: Any) -> Any:
         if not isinstance(item, Along) or item.array is None:
             return item.array if isinstance(item, Along) else item
@@ -154,6 +156,6 @@ def _settle(outputs: dict[str, Any], batch: Batch) -> dict[str, Any]:
     return jax.tree.map(blank, outputs) | {"valid": valid}
 
 
-def series_keys(key: jax.Array, batch: Batch) -> Any:
+def series_keys(key: jax.Array, batch: Batch) -> Values:
     """The raw data of one random key for each series."""
     return batch.xp.asarray(jax.random.key_data(jax.random.split(key, batch.size)))

@@ -25,7 +25,7 @@ from cppjax.engine.series_error import SeriesError
 from cppjax.engine.sizes import padded_length
 from cppjax.engine.threads import alongside, in_threads
 from cppjax.errors import AccuracyWarning
-from cppjax.models.base import is_traced
+from cppjax.models.base import Model, is_traced
 from cppjax.models.integration.modes import THOROUGH, USUAL, Effort
 from cppjax.models.integration.table import Table, log_evidences
 from cppjax.models.positioned import is_numerical, parts
@@ -85,7 +85,17 @@ class _Attempt(NamedTuple):
     estimates: Callable[[int], list[Series]]  # a series' independent stand-ins for its evidence
 
 
-def _round(series: Series, span: Span, so_far: Array, done: Array) -> dict[str, Any]:
+class _Round(TypedDict):
+    groups: Array
+    model: Model
+    distance: Array
+    in_evidence: Array
+    leads: tuple[Array, Array]
+    possible: Array
+    valid: Array
+
+
+def _round(series: Series, span: Span, so_far: Array, done: Array) -> _Round:
     """Add one more estimate to each group's running mean."""
     seeds = GROUPS * done + np.arange(GROUPS, dtype=np.int32)
     with repeated(GROUPS):

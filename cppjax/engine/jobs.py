@@ -18,6 +18,7 @@ from cppjax.errors import InputError
 from cppjax.models.base import holds_users_code, is_traced
 from cppjax.models.paper import PaperEvidence
 from cppjax.models.positioned import is_numerical
+from cppjax.numerics.kinds import Key, Values
 from cppjax.numerics.scope import scope
 from cppjax.recursions import counted, exact, fitted, links, single, smooth
 from cppjax.recursions.jacobi import kernels as jacobi
@@ -85,7 +86,7 @@ def run_deferring(batch: Batch, slots: int | None) -> tuple[dict[str, Any], Call
     return outputs, second_pass
 
 
-def check_evidence(evidence: str, key: Any, model: Any) -> None:
+def check_evidence(evidence: str, key: Key | None, model: Any) -> None:
     one_of("evidence", evidence, EVIDENCES)
     if evidence != "marginal" and (model.given or not isinstance(model, PaperEvidence)):
         raise InputError(
@@ -96,7 +97,7 @@ def check_evidence(evidence: str, key: Any, model: Any) -> None:
         raise InputError('evidence="draw" is random, so it needs key=, a whole number or a JAX key.')
 
 
-def keys_for(key: Any, batch: Batch) -> Any:
+def keys_for(key: Key | None, batch: Batch) -> Values:
     with scope(batch.on_host):
         return series_keys(as_key(0 if key is None else key), batch)
 
@@ -109,7 +110,7 @@ def run_jacobi(
     tol: float | None = None,
     window: int | None = None,
     evidence: str = "marginal",
-    key: Any = None,
+    key: Key | None = None,
     history: bool = False,
 ) -> dict[str, Any]:
     """The fields of a `Posterior`."""
@@ -146,7 +147,7 @@ def run_jacobi(
     return run(jacobi.marginal, batch, plan, TIME_AXES, budget, **options)
 
 
-def run_single(batch: Batch, evidence: str, key: Any, certain: bool) -> dict[str, Any]:
+def run_single(batch: Batch, evidence: str, key: Key | None, certain: bool) -> dict[str, Any]:
     """`last`, by the paper's direct methods."""
     check_evidence(evidence, key, batch.series.model)
     n = padded_length(batch.n)
@@ -174,7 +175,7 @@ def run_links(batch: Batch, places: np.ndarray, width: int) -> dict[str, np.ndar
 
 
 def run_counted(
-    batch: Batch, slots: int | None, allowed: np.ndarray, *, key: Any = None, draws: int = 0, keep: bool = False
+    batch: Batch, slots: int | None, allowed: np.ndarray, *, key: Key | None = None, draws: int = 0, keep: bool = False
 ) -> dict[str, Any]:
     """As `run_smooth`, given that `allowed` is true at the number of changes."""
     plan = plans.counted(batch, slots, len(allowed) + 1, batch.n * (draws + keep * (slots or batch.n)))

@@ -1,7 +1,7 @@
 """How a batch is cut up and padded for the devices that will work on it."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -37,7 +37,7 @@ class Plan(NamedTuple):
 class Layout(NamedTuple):
     """Each of `devices` takes `rounds` chunks of `chunk` series of `n` values at a launch, from `threads` threads."""
 
-    devices: tuple[Any, ...]
+    devices: tuple[jax.Device, ...]
     threads: int
     chunk: int
     n: int

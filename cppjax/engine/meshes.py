@@ -17,7 +17,7 @@ Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 
-def across(function: Callable[..., Any], chosen: tuple[Any, ...]) -> Callable[..., Any]:
+def across(function: Callable[..., Any], chosen: tuple[jax.Device, ...]) -> Callable[..., Any]:
     """function(common, arrays) with each device taking its own rows, and no communication."""
     if len(chosen) <= 1:
         return function

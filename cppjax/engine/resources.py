@@ -7,8 +7,8 @@ import os
 import sys
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
+import jax
 import psutil
 
 from cppjax.errors import InputError
@@ -82,7 +82,7 @@ def host_budget() -> float:
     return min(_installed_memory(), container_limits()[0], _task_limits()[0]) / 2
 
 
-def device_budget(device: Any) -> float:
+def device_budget(device: jax.Device) -> float:
     limit = (device.memory_stats() or {}).get("bytes_limit")
     return min(limit / 2, host_budget() if os.environ.get(MEMORY_VARIABLE) else limit) if limit else host_budget()
 

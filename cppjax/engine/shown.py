@@ -1,6 +1,13 @@
 """The ways in which every result shows itself."""
 
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
+
+from cppjax.numerics.kinds import SeriesPick
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray
+    from matplotlib.figure import Figure
 
 
 class Shown:
@@ -24,15 +31,15 @@ class Shown:
         """For one series' plot: each parameter's middle, low and high along time."""
         return {}
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> "pd.DataFrame":
         """A DataFrame with a row for each time, or for each series and time, indexed by the input's labels."""
         return self._viewer.frame(self)
 
-    def to_xarray(self) -> Any:
+    def to_xarray(self) -> "xarray.Dataset":
         """A Dataset with a `time` dimension, and the input's labels as coordinates."""
         return self._viewer.dataset(self)
 
-    def plot(self, series: Any = None) -> Any:
+    def plot(self, series: SeriesPick = None) -> "Figure":
         """A Matplotlib figure of one series, chosen by position or name; or an overview of a batch."""
         return self._viewer.plot(self, series)
 

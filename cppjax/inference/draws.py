@@ -25,6 +25,7 @@ from cppjax.errors import AccuracyWarning, InputError
 from cppjax.inference import passes
 from cppjax.models.base import Model, is_users_class
 from cppjax.models.series import Series
+from cppjax.numerics.kinds import Key
 from cppjax.numerics.loops import Span
 from cppjax.numerics.scope import scope
 from cppjax.recursions.segmented import parameters_in_force
@@ -58,12 +59,12 @@ class Piece(NamedTuple):
     row: np.ndarray  # of `batch`, for each draw
 
 
-def _generator(key: Any) -> np.random.Generator:
+def _generator(key: Key) -> np.random.Generator:
     with scope():
         return np.random.default_rng(np.asarray(jax.random.key_data(as_key(key))))
 
 
-def pieces(source: Source, count: int, key: Any) -> Iterator[Piece]:
+def pieces(source: Source, count: int, key: Key) -> Iterator[Piece]:
     nodes, rng = source.nodes, _generator(key)
     if nodes is None:
         batch = source.ready.proposed or source.ready.evidence
@@ -115,7 +116,7 @@ def _warn_if_marginal(model: Model, names: list[str]) -> None:
         )
 
 
-def drawn(source: Source, count: int, key: Any, times: np.ndarray | None = None) -> dict[str, Any]:
+def drawn(source: Source, count: int, key: Key, times: np.ndarray | None = None) -> dict[str, Any]:
     """The "change", "parameters" and "shared", along (series, draw). `times` keeps only some indices of each."""
     whole = source.ready.evidence
     if not whole.on_host:

@@ -16,7 +16,7 @@ from cppjax.errors import InputError
 from cppjax.hazards import Hazard, HazardLike
 from cppjax.inference.exact import exact
 from cppjax.models.base import Model, is_traced
-from cppjax.numerics.kinds import Data
+from cppjax.numerics.kinds import Data, Values
 from cppjax.numerics.scope import scope
 from cppjax.truth.simulation import drawn, given_columns
 
@@ -56,7 +56,7 @@ class _Unobserved(dist.Distribution):
         is_inside = jnp.arange(len(self.known)) < jnp.asarray(self.lengths)[..., None]
         return jnp.where(is_inside.reshape(is_inside.shape + (1,) * (self.event_dim - 1)), values, jnp.nan)
 
-    def log_prob(self, value: Array) -> Array:
+    def log_prob(self, value: Array) -> Values | None:
         return exact(value, self.model, self.hazard, lengths=self.lengths, second_last=False).log_evidence
 
 

@@ -1,7 +1,7 @@
 """Choosing the hazard and the prior by their evidence."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypedDict
+from typing import Any, NamedTuple, NotRequired, TypedDict
 
 import jax
 import jax.numpy as jnp
@@ -29,7 +29,7 @@ from cppjax.models.numerical import UsersOwn, suited
 from cppjax.models.positioned import is_numerical
 from cppjax.models.series import Series
 from cppjax.models.stamps import unstamped
-from cppjax.numerics.kinds import Data
+from cppjax.numerics.kinds import Data, Values
 from cppjax.numerics.loops import Span
 from cppjax.numerics.pacing import repeated
 from cppjax.numerics.scope import scope
@@ -49,9 +49,9 @@ class Fit(NamedTuple):
     """The fitted `model` and `hazard`, each series' `log_evidence` under them, and whether BFGS `converged`."""
 
     model: Model
-    hazard: Any
-    log_evidence: Any
-    converged: Any
+    hazard: HazardLike
+    log_evidence: Values
+    converged: Values
 
 
 def _shared(model: Model, names: Sequence[str] | None = None) -> dict[str, tuple[Any, bool]]:
@@ -112,7 +112,7 @@ def _maximise(objective: Callable[[Any], Array], series: Series, names: tuple[st
     solver = optimistix.BFGS(rtol=tolerance, atol=tolerance, norm=optimistix.rms_norm)
     start = (jnp.zeros((), series.x.dtype), parameters, shared)
 
-    def loss(steps: Any, _: Any) -> Array:
+    def loss(steps: Any, _: object) -> Array:
         # A slight pull toward the start gives a flat or ever-rising evidence a maximum to converge on.
         return sum((step**2).sum() for step in jax.tree.leaves(steps)) * 1e-4 - objective(steps)
 
@@ -130,7 +130,7 @@ class _Fitted(TypedDict):
     hazard: Array | Chances
     factor: Array
     converged: Array
-    valid: Array
+    valid: NotRequired[Array]  # the engine asks for it, and a pooled fit does not pass through the engine
 
 
 def _fit_one(series: Series, span: Span, *, names: tuple[str, ...]) -> _Fitted:
@@ -146,7 +146,7 @@ def _fit_one(series: Series, span: Span, *, names: tuple[str, ...]) -> _Fitted:
     }
 
 
-def _fit_pooled(series: Series, *, names: tuple[str, ...]) -> dict[str, Any]:
+def _fit_pooled(series: Series, *, names: tuple[str, ...]) -> _Fitted:
     def common(name: str, leaf: Array, spec: Spec) -> Array:
         if name not in names or isinstance(leaf, Chances):
             return leaf
@@ -167,7 +167,7 @@ def _fit_pooled(series: Series, *, names: tuple[str, ...]) -> dict[str, Any]:
     return {"model": best.model, "hazard": best.hazard, "factor": factor, "converged": converged}
 
 
-def _names(batch: Batch, hazard: Any, learn: Any, pooled: bool) -> tuple[str, ...]:
+def _names(batch: Batch, hazard: HazardLike, learn: Any, pooled: bool) -> tuple[str, ...]:
     model = batch.series.model
     declared = [name for name, _, spec in list_parameters(model) if spec.event_ndim is not None and spec.learn]
     shared = list(_shared(model)) if pooled or batch.size == 1 else []
@@ -238,7 +238,7 @@ def _restored(given: Any, fitted: Any) -> Model:
     return fitted
 
 
-def _at_posterior_means(batch: Batch, model: ModelLike, hazard: Any) -> tuple[ModelLike, Any]:
+def _at_posterior_means(batch: Batch, model: ModelLike, hazard: HazardLike) -> tuple[ModelLike, Any]:
     """The model and the hazard, with a number in place of each distribution."""
     shared = batch.unflatten(integrate(batch, plans.slots_needed(batch, None)).fields["shared"])
     family, hazard, values = suited(family_of(model), batch.series.x.shape), read_prior(hazard), {}
@@ -298,5 +298,6 @@ def fit(
             batch = labelled(x, model, hazard, lengths)[0] if done else batch
             model, hazard, converged = _fit_once(batch, model, hazard, names, pooled)
             report((done + 1) / rounds)
-    assert isinstance(model, Model)
-    return Fit(model, hazard, exact(x, model, hazard, lengths=lengths, second_last=False).log_evidence, converged)
+    log_evidence = exact(x, model, hazard, lengths=lengths, second_last=False).log_evidence
+    assert isinstance(model, Model) and log_evidence is not None
+    return Fit(model, hazard, log_evidence, converged)

@@ -1,6 +1,6 @@
 """Forecasts, scores and parameter estimates, under the exact, pruned or Jacobi weights."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -23,6 +23,9 @@ from cppjax.numerics.marginal import Marginal
 from cppjax.recursions import tracking
 from cppjax.recursions.predictive import Forecast
 from cppjax.recursions.tracking import Estimate
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 class Tracked(Result, dict[str, Estimate]):
@@ -49,7 +52,7 @@ class Tracked(Result, dict[str, Estimate]):
                 }
         return next(iter(along.values())).shape[:-1], along, {}
 
-    def _finding(self, fields: dict[str, Any], time: Any) -> str:
+    def _finding(self, fields: dict[str, Any], time: "pd.Index") -> str:
         from cppjax.tables.text import label, number
 
         last = fields["length"] - 1

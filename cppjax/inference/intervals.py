@@ -1,12 +1,13 @@
 """Draws from a smoothed posterior, as a Dataset, as a table of segments, and as bands for a plot."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from cppjax.inference import draws
 from cppjax.inference.view import View
 from cppjax.models.integration.sampled import angles_of
+from cppjax.numerics.kinds import Key
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -17,7 +18,7 @@ PLOTTED_COVERAGE, PLOTTED_TIMES = 0.9, 2000
 PLOTTED_CELLS, FEWEST_FOR_A_PLOT = 2e7, 50  # a long series gets fewer draws, so that its plot takes seconds
 
 
-def dataset(source: draws.Source, view: View, count: int, key: Any) -> "xarray.Dataset":
+def dataset(source: draws.Source, view: View, count: int, key: Key) -> "xarray.Dataset":
     import xarray
 
     batch, drawn = source.ready.evidence, draws.drawn(source, count, key)
@@ -47,7 +48,7 @@ def _quantiles(values: np.ndarray, levels: list[float]) -> np.ndarray:
     return np.take_along_axis(np.sort(values, 0), ranks, 0)
 
 
-def _estimates(source: draws.Source, count: int, key: Any, times: np.ndarray, coverage: float) -> dict[str, np.ndarray]:
+def _estimates(source: draws.Source, count: int, key: Key, times: np.ndarray, coverage: float) -> dict[str, np.ndarray]:
     """For each parameter, or entry of one: its median, low and high along axes (3, series, times)."""
     angles = angles_of((source.ready.proposed or source.ready.evidence).series.model)
     estimates: dict[str, np.ndarray] = {}
@@ -63,7 +64,7 @@ def _estimates(source: draws.Source, count: int, key: Any, times: np.ndarray, co
     return estimates
 
 
-def table(source: draws.Source, view: View, best: np.ndarray, coverage: float, key: Any) -> "pd.DataFrame":
+def table(source: draws.Source, view: View, best: np.ndarray, coverage: float, key: Key) -> "pd.DataFrame":
     import pandas as pd
 
     batch = source.ready.evidence

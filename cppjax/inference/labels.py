@@ -3,13 +3,18 @@
 import itertools
 import warnings
 from collections.abc import Hashable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from cppjax.engine.batch import ModelLike, family_of, takes_rows
 from cppjax.errors import DataWarning, InputError
 from cppjax.models.base import Model, map_models, unchecked
+from cppjax.numerics.kinds import Data
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray
 
 
 class Labels(NamedTuple):
@@ -18,7 +23,7 @@ class Labels(NamedTuple):
     name: str | None = None
 
 
-def unlabelled(data: Any, model: ModelLike) -> tuple[Any, Labels]:
+def unlabelled(data: Data, model: ModelLike) -> tuple[Any, Labels]:
     """The data with time last, or next to last for rows."""
     library = type(data).__module__.partition(".")[0]
     if library not in ("pandas", "polars", "xarray"):
@@ -30,7 +35,7 @@ def unlabelled(data: Any, model: ModelLike) -> tuple[Any, Labels]:
     return data.values, labels
 
 
-def _in_order(time: Any) -> Any:
+def _in_order(time: "pd.Index") -> "pd.Index":
     from cppjax.tables.timeline import in_time_order, is_temporal
 
     if not is_temporal(time) or time.is_monotonic_increasing:
@@ -39,7 +44,7 @@ def _in_order(time: Any) -> Any:
     return in_time_order(time)[0]
 
 
-def from_xarray(data: Any, rows: bool, time: Hashable = None) -> tuple[Any, Labels]:
+def from_xarray(data: "xarray.DataArray", rows: bool, time: Hashable = None) -> tuple[Any, Labels]:
     """A DataArray with time last, or next to last for rows. Its values have not been read."""
     from cppjax.tables.series import along_time, time_dimension
 

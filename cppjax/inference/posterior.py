@@ -2,13 +2,17 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 
 from cppjax.engine.jobs import TIME_AXES
 from cppjax.inference.view import Result, with_error
+from cppjax.numerics.kinds import Values
 from cppjax.numerics.marginal import Marginal, summaries
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 class _WhenRead:
@@ -56,16 +60,16 @@ class Posterior(Result):
         shared: The posterior of each parameter that was given as a distribution, with `.mean` and `.quantile(q)`.
     """
 
-    last: Any
-    valid: Any
+    last: Values
+    valid: Values
     second_last: Any = _WhenRead()
     changed: Any = _WhenRead()
-    log_evidence: Any = None
-    history: Any = None
-    sweeps: Any = None
-    residual: Any = None
-    merged: Any = None
-    error: Any = None
+    log_evidence: Values | None = None
+    history: Values | None = None
+    sweeps: Values | None = None
+    residual: Values | None = None
+    merged: Values | None = None
+    error: Values | None = None
     shared: dict[str, Marginal] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -88,5 +92,5 @@ class Posterior(Result):
             {name: field for name, field in present.items() if name not in along} | summaries(shared, len(shape)),
         )
 
-    def _finding(self, fields: dict[str, Any], time: Any) -> str:
+    def _finding(self, fields: dict[str, Any], time: "pd.Index") -> str:
         return with_error(self._viewer.last_change(fields["last"], time), fields)

@@ -3,7 +3,8 @@
 import dataclasses
 import html
 from collections.abc import Callable
-from typing import Any, Protocol
+from types import ModuleType
+from typing import TYPE_CHECKING, Any, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -22,10 +23,16 @@ from cppjax.models.base import Model, is_traced
 from cppjax.models.lazy import recorded_laws
 from cppjax.models.numerical import lacks
 from cppjax.models.positioned import is_numerical
+from cppjax.numerics.kinds import Data, Key, SeriesPick, Values
 from cppjax.numerics.marginal import Marginal
 from cppjax.numerics.scope import scope
 from cppjax.recursions import predictive
 from cppjax.recursions.predictive import Forecast
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray
+    from matplotlib.figure import Figure
 
 CELLS_AT_ONCE = 2**22
 WORK_A_LAUNCH = 1e9  # about a second, so that Ctrl-C is heard between launches
@@ -40,9 +47,9 @@ class Restoring(Protocol):
     @property
     def is_straight(self) -> bool: ...
 
-    def outward(self, y: Any) -> Any: ...
+    def outward(self, y: Values) -> Values: ...
 
-    def inward(self, x: Any) -> tuple[Any, Any]:
+    def inward(self, x: Values) -> tuple[Values, Values]:
         """The inverse, and the log of its slope."""
 
 
@@ -143,7 +150,7 @@ class Predictive(Result):
         return self._home.receive(result) if self._home and on_host else result
 
     @scope(False)
-    def _outward(self, values: Any) -> Any:
+    def _outward(self, values: Values) -> Values:
         return values if self._restoring is None else self._restoring.outward(values)
 
     @scope(False)
@@ -154,7 +161,7 @@ class Predictive(Result):
         return self._restoring.inward(values + np.zeros(self._event, values.dtype))
 
     @scope(False)
-    def _floats(self, values: Any, name: str) -> Any:
+    def _floats(self, values: Data, name: str) -> Values:
         dtype = self._forecasts.known.dtype
         values = as_array(values, name)
         return (
@@ -164,7 +171,7 @@ class Predictive(Result):
         )
 
     @property
-    def mean(self) -> Any:
+    def mean(self) -> Values:
         """The mean; infinite or NaN where the tails are too heavy to have one."""
         if lacks(self._forecasts.model, "mean"):
             raise recorded_laws.lacking("mean")
@@ -173,7 +180,7 @@ class Predictive(Result):
             return self.quantile(levels.reshape(-1, *[1] * len(self.batch_shape))).mean(0)
         return self._outward(self._apply(predictive.mean, self._floats(0, ""), ()))
 
-    def log_prob(self, value: Any) -> Any:
+    def log_prob(self, value: Data) -> Values:
         """The log density, or log probability of a count."""
         value, log_slope = self._inward(value)
         if is_numerical(self._forecasts.model):
@@ -181,19 +188,19 @@ class Predictive(Result):
         log_prob = self._apply(predictive.log_prob, value, self._event)
         return log_prob if log_slope is None else log_prob + log_slope
 
-    def cdf(self, value: Any) -> Any:
+    def cdf(self, value: Data) -> Values:
         """P(next value <= value)."""
         return self._apply(predictive.cdf, self._inward(value)[0], self._event)
 
     @scope(False)
-    def quantile(self, level: Any) -> Any:
+    def quantile(self, level: Data) -> Values:
         """The least value whose `cdf` reaches `level`."""
         level = self._floats(level, "level")
         if not is_traced(level) and not ((level > 0) & (level < 1)).all():
             raise InputError(f"level must be strictly between 0 and 1, not {level}.")
         return self._outward(self._apply(predictive.quantile, level, ()))
 
-    def sample(self, draws: int, *, key: Any) -> Any:
+    def sample(self, draws: int, *, key: Key) -> Values:
         """`(draws, ...)` Independent draws of the next value."""
         with scope(self._on_host and not is_traced(key)):
             keys = jax.random.key_data(jax.random.split(as_key(key), (whole_number("draws", draws), *self.batch_shape)))
@@ -211,7 +218,7 @@ class Predictive(Result):
         channels = [f"[{k}]" for k in range(*self._event)] if self._event else [""]
         return [name + channel for name in self._viewer.names(self.batch_shape) for channel in channels]
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> "pd.DataFrame":
         """A DataFrame with a row for each series: the next value's quantiles, and its mean if the model has one."""
         import pandas as pd
 
@@ -219,12 +226,12 @@ class Predictive(Result):
         mean = {} if lacks(self._forecasts.model, "mean") else {"mean": np.ravel(self.mean)}
         return pd.DataFrame(mean | columns, pd.Index(self._names(), name="series"))
 
-    def to_xarray(self) -> Any:
+    def to_xarray(self) -> "xarray.Dataset":
         """The same as a Dataset. Its one `time` is that of the last value, from which the forecast is made."""
         n = int(np.max(self._forecasts.state.seen))
         return self.to_frame().to_xarray().expand_dims(time=self._viewer.time(n)[-1:].rename("time"), axis=-1)
 
-    def plot(self, series: Any = None) -> Any:
+    def plot(self, series: SeriesPick = None) -> "Figure":
         """One series, by position or name, followed by its next value's intervals; or every series' intervals."""
         from cppjax.plots import results
 
@@ -257,7 +264,7 @@ class Predictive(Result):
         return f"<pre>{html.escape(repr(self))}</pre>"
 
 
-def known_columns(model: Model, known: Any, shape: tuple[int, ...], dtype: Any, xp: Any) -> Any:
+def known_columns(model: Model, known: Data | None, shape: tuple[int, ...], dtype: np.dtype, xp: ModuleType) -> Any:
     """The next row's given columns, for a flat batch."""
     if (known is None) == bool(model.given):
         need = (

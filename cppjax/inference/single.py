@@ -1,7 +1,5 @@
 """The paper's direct methods, for a series known to hold at most one change."""
 
-from typing import Any
-
 from cppjax.engine import evidence as integration
 from cppjax.engine import jobs, plans
 from cppjax.engine.averaging.jobs import has_priors
@@ -15,7 +13,9 @@ from cppjax.models.base import is_traced
 from cppjax.numerics.kinds import Data, Key
 
 
-def _direct(x: Any, model: ModelLike, hazard: Any, evidence: str, key: Any, lengths: Any, certain: bool) -> Posterior:
+def _direct(
+    x: Data, model: ModelLike, hazard: HazardLike, evidence: str, key: Key | None, lengths: Data | None, certain: bool
+) -> Posterior:
     batch, view = labelled(x, model, hazard, lengths, others=key)
     if certain and not is_traced(batch.series.length) and (batch.series.length < 2).any():
         raise InputError("A series of one value has no room for a change. Use at_most_one.")

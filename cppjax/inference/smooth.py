@@ -21,7 +21,7 @@ from cppjax.inference.draws import Source, pieces
 from cppjax.inference.view import Result, labelled, with_error
 from cppjax.models.base import is_traced, values_in
 from cppjax.models.integration.sampled import angles_of
-from cppjax.numerics.kinds import Data
+from cppjax.numerics.kinds import Data, Key, Values
 from cppjax.numerics.marginal import Marginal, summaries
 
 if TYPE_CHECKING:
@@ -46,15 +46,15 @@ class Smoothed(Result):
         shared: The posterior of each unknown, as in `Posterior`.
     """
 
-    change: Any
-    best: Any
-    log_evidence: Any
-    valid: Any
+    change: Values
+    best: Values
+    log_evidence: Values
+    valid: Values
     _batch: Batch
     _slots: int | None = dataclasses.field(metadata={"static": True})
     _changes: int | None = dataclasses.field(default=None, metadata={"static": True})
     _proposed: Batch | None = None  # a numerical model's, for which `_batch` may hold only a table of evidences
-    error: Any = None
+    error: Values | None = None
     shared: dict[str, Marginal] | None = None
     _nodes: Nodes | None = None
 
@@ -72,7 +72,7 @@ class Smoothed(Result):
         return np.flatnonzero(self.best).tolist()
 
     @anywhere
-    def count(self, most: int | None = None) -> Any:
+    def count(self, most: int | None = None) -> Values:
         """`(..., most + 1)` The probability of each number of changes; the last slot is `most` or more.
 
         By default `most` is n - 1, up to 100.
@@ -87,7 +87,7 @@ class Smoothed(Result):
         return batch.unflatten(passes.counts(batch, self._slots, most))
 
     @anywhere
-    def sample(self, draws: int, *, key: Any) -> Any:
+    def sample(self, draws: int, *, key: Key) -> Values:
         """`(draws, ..., n)` Independent segmentations from the posterior, True at each change."""
         batch, draws = self._batch, whole_number("draws", draws)
         if self._source.nodes is None:
@@ -99,14 +99,14 @@ class Smoothed(Result):
         drawn = batch.unflatten(flat)
         return drawn.transpose(-1, *range(drawn.ndim - 1))
 
-    def draws(self, count: int = 1000, *, key: Any = 0) -> "xarray.Dataset":
+    def draws(self, count: int = 1000, *, key: Key = 0) -> "xarray.Dataset":
         """Independent draws of everything: `change`, and each parameter in force, along `(draw, ..., time)`.
 
         Each unknown is there too, without `time`. If a parameter has its name, it is `shared_` and then that name.
         """
         return intervals.dataset(self._source, self._viewer, whole_number("count", count), key)
 
-    def segments(self, coverage: float = 0.9, *, key: Any = 0) -> "pd.DataFrame":
+    def segments(self, coverage: float = 0.9, *, key: Key = 0) -> "pd.DataFrame":
         """A row for each segment of the likeliest segmentation, with each parameter's median and credible interval.
 
         These are of the parameter in force at the segment's middle, so they allow for doubt about the changes.
@@ -114,7 +114,7 @@ class Smoothed(Result):
         best = np.asarray(self.best).reshape(self._batch.size, -1)
         return intervals.table(self._source, self._viewer, best, probability("coverage", coverage), key)
 
-    def to_arviz(self, count: int = 1000, *, key: Any = 0) -> Any:
+    def to_arviz(self, count: int = 1000, *, key: Key = 0) -> Any:
         """Four chains of `count` independent `draws`, as ArviZ's `InferenceData` (0.x) or `DataTree` (1.x).
 
         The posterior also has the number of `changes`.
@@ -136,7 +136,7 @@ class Smoothed(Result):
         return intervals.bands(self._source, row) if self._batch.on_host else {}
 
     @anywhere
-    def parameters(self) -> dict[str, Any]:
+    def parameters(self) -> dict[str, Values]:
         """`(..., n)` The posterior mean of each parameter of the segment that covers each time.
 
         A `from_numpyro` model's deterministic sites and discrete latents are among them. Those with an entry for each
@@ -165,7 +165,7 @@ class Smoothed(Result):
         shape = self.change.shape[:-1]
         return shape, {"change": self.change, "best": self.best}, rest | summaries(self.shared, len(shape))
 
-    def _finding(self, fields: dict[str, Any], time: Any) -> str:
+    def _finding(self, fields: dict[str, Any], time: "pd.Index") -> str:
         from cppjax.tables.text import label
 
         changes = np.flatnonzero(fields["best"])

@@ -3,16 +3,23 @@
 import dataclasses
 import html
 import math
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from cppjax.engine.batch import Batch, ModelLike, prepare
 from cppjax.engine.shown import Shown
 from cppjax.errors import InputError
+from cppjax.hazards import HazardLike
 from cppjax.inference.labels import Labels, matched, unlabelled
 from cppjax.models.base import is_traced, values_in
+from cppjax.numerics.kinds import Data, SeriesPick
 from cppjax.numerics.marginal import shared_in_words
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray
+    from matplotlib.figure import Figure
 
 SHOWN = 10  # series listed in a repr
 
@@ -25,7 +32,7 @@ class View:
     values: Any = None
     lengths: Any = None
 
-    def time(self, n: int) -> Any:
+    def time(self, n: int) -> "pd.Index":
         import pandas as pd
 
         return pd.RangeIndex(n, name="index") if self.labels.time is None else self.labels.time
@@ -59,7 +66,7 @@ class View:
         except (IndexError, TypeError, ValueError) as error:
             raise InputError(f"There is no series {series!r}. Give a name, or a position in shape {shape}.") from error
 
-    def last_change(self, last: np.ndarray, time: Any) -> str:
+    def last_change(self, last: np.ndarray, time: "pd.Index") -> str:
         """P(i+) in words."""
         from cppjax.tables.text import label
 
@@ -72,7 +79,7 @@ class View:
         words = f"last change at {label(time[mode])}, probability {last[mode]:.2f}; 90% between {low} and {high}"
         return words + f"; no change has probability {last[0]:.2f}" * bool(last[0] >= 0.05)
 
-    def dataset(self, result: Any) -> Any:
+    def dataset(self, result: Any) -> "xarray.Dataset":
         import xarray
 
         shape, along, rest = result._parts()
@@ -87,7 +94,7 @@ class View:
             variables, {dim: (dim, index.to_flat_index().rename(dim)) for dim, index in indexes.items()}
         )
 
-    def frame(self, result: Any) -> Any:
+    def frame(self, result: Any) -> "pd.DataFrame":
         import pandas as pd
 
         shape, along, _ = result._parts()
@@ -126,7 +133,7 @@ class View:
         )
         return f'<div class="tex2jax_ignore mathjax_ignore"><b>{title}</b><table>{rows}</table>{rest}</div>'
 
-    def plot(self, result: Any, series: Any) -> Any:
+    def plot(self, result: Any, series: SeriesPick) -> "Figure":
         from cppjax.plots import results
 
         shape, along, _ = result._parts()
@@ -150,7 +157,9 @@ class Result(Shown):
         return self._view or View()
 
 
-def labelled(x: Any, model: ModelLike, hazard: Any, lengths: Any, *, others: Any = None) -> tuple[Batch, View]:
+def labelled(
+    x: Data, model: ModelLike, hazard: HazardLike, lengths: Data | None, *, others: Any = None
+) -> tuple[Batch, View]:
     """The checked batch, and the view that its results will have."""
     x, labels = unlabelled(x, model)
     batch = prepare(x, *matched(labels, model, hazard, lengths), others=others, takes_unknowns=True)

@@ -50,7 +50,7 @@ class UnknownVariance(Model):
         alpha = xp.asarray(self.alpha)
         return Spread(xp.zeros_like(alpha), alpha, half_step_ratio(alpha))
 
-    def _add_residual(self: Any, spread: Spread, residual: Array, shrink: Any) -> Spread:
+    def _add_residual(self: Any, spread: Spread, residual: Array, shrink: Array | float) -> Spread:
         keep = retention(spread.count)
         if isinstance(keep, float):
             return Spread(spread.count + 1, spread.rate + shrink * residual**2 / 2, self._shape(spread) / spread.ratio)
@@ -61,7 +61,7 @@ class UnknownVariance(Model):
         ratio = jnp.where(halved, jnp.sqrt(self.alpha + (FLOAT32_MEMORY + 1) / 4), self._shape(spread) / spread.ratio)
         return Spread(spread.count * keep + 1, rate, ratio)
 
-    def _log_student(self, spread: Spread, residual: Array, shrink: Any) -> Array:
+    def _log_student(self, spread: Spread, residual: Array, shrink: Array | float) -> Array:
         precision = shrink / spread.rate
         height = log(spread.ratio**2 * precision) / 2 - (LOG_2PI / 2 + library_of(self._unit).log(self._unit))
         return height - (self._shape(spread) + 0.5) * log1p(precision * residual**2 / 2)
@@ -71,11 +71,11 @@ class UnknownVariance(Model):
         gammas = log_rising(jnp.asarray(self.alpha), half) + self.alpha * jnp.log(self.alpha)
         return gammas - self._shape(spread) * jnp.log(spread.rate) - half * (LOG_2PI + 2 * jnp.log(self._unit))
 
-    def _student(self, spread: Spread, centre: Array, shrink: Any) -> Distribution:
+    def _student(self, spread: Spread, centre: Array, shrink: Array | float) -> Distribution:
         shape = self._shape(spread)
         return laws.StudentT(2 * shape, centre, self._unit * jnp.sqrt(spread.rate / (shape * shrink)))
 
-    def _student_band(self, spread: Spread, centre: Array, shrink: Any) -> tuple[Array, Array, Array]:
+    def _student_band(self, spread: Spread, centre: Array, shrink: Array | float) -> tuple[Array, Array, Array]:
         """`band` without NumPyro, whose import would be a good part of a short run of `detect`."""
         reach = 1.96 * self._unit * jnp.sqrt(spread.rate / (jnp.maximum(self._shape(spread) - 1, 0) * shrink))
         return centre, centre - reach, centre + reach

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from cppjax.numerics.kinds import Values
 from cppjax.numerics.sums import compensated
 
 
@@ -21,7 +22,7 @@ class Totals(NamedTuple):
     right_lost: Array
 
     @classmethod
-    def zero(cls, like: Any) -> "Totals":
+    def zero(cls, like: Array | float) -> "Totals":
         return cls(*[jnp.zeros_like(like)] * 5)
 
     def plus(self, left: Any, right: Any, log_constant: Any) -> "Totals":
@@ -30,5 +31,5 @@ class Totals(NamedTuple):
         return Totals(left, right, self.log_constant + log_constant, left_lost, right_lost)
 
 
-def is_count(x: Any) -> Any:
+def is_count(x: Values) -> Values:
     return (x >= 0) & (x % 1 == 0)

@@ -11,10 +11,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from cppjax.errors import InputError
 from cppjax.models.lazy import Distribution, laws
 from cppjax.models.priors import Unknown, is_prior, is_traced, is_unknown
+from cppjax.numerics.kinds import Data, Values
 from cppjax.numerics.scope import scope
 from cppjax.numerics.summaries import namespace
 
@@ -92,7 +94,7 @@ def _specs(cls: Any) -> dict[str, Spec]:
     return {field.name: field.metadata["spec"] for field in dataclasses.fields(cls) if field.metadata}
 
 
-def _is_model(node: Any) -> bool:
+def _is_model(node: object) -> bool:
     return isinstance(node, Model)
 
 
@@ -139,7 +141,7 @@ def list_parameters(model: Any) -> list[tuple[str, Any, Spec]]:
     return listed
 
 
-def is_usable(value: Any, spec: Spec) -> Any:
+def is_usable(value: Values, spec: Spec) -> Values:
     finite = namespace(value).isfinite(value)
     return finite & (value > 0) if spec.positive else finite
 
@@ -148,8 +150,8 @@ def is_users_class(kind: type) -> bool:
     return not kind.__module__.startswith("cppjax.")
 
 
-def holds_users_code(tree: Any) -> bool:
-    def is_marked(node: Any) -> bool:
+def holds_users_code(tree: object) -> bool:
+    def is_marked(node: object) -> bool:
         return hasattr(type(node), "_is_users_code")
 
     return any(is_marked(node) and node._is_users_code for node in jax.tree.leaves(tree, is_marked))
@@ -355,7 +357,7 @@ class Model:
     # The data that the family takes.
 
     @classmethod
-    def scaled(cls, x: Any) -> Self:
+    def scaled(cls, x: Data) -> Self:
         """The model with a weak prior scaled to each series of x."""
         raise InputError(f"{cls.__name__} cannot scale itself to data. Pass an instance with its parameters set.")
 
@@ -374,20 +376,20 @@ class Model:
         """How many earlier values `Context.past` holds."""
         return 0
 
-    def supports(self, x: Any) -> Any:
+    def supports(self, x: Values) -> Values | bool:
         """Which finite values can occur. Parameters broadcast against x; use operators, to serve NumPy too."""
         return True
 
     def is_missing(self, row: Array) -> Array:
         return jnp.isnan(row).any()
 
-    def stand_in(self) -> Any:
+    def stand_in(self) -> ArrayLike:
         """A supported value. It replaces a missing one in work that is discarded, to keep gradients finite."""
         return 1.0
 
     # Hooks for families that integrate numerically.
 
-    def adapted(self, x: Any) -> Self:
+    def adapted(self, x: Values) -> Self:
         """The model made ready for a flat batch of series, before any inference."""
         return self
 
@@ -395,7 +397,7 @@ class Model:
         """Fewer weighted segments, along the last axis, with the same mixture of predictives."""
         return stats, log_weight
 
-    def is_resolved(self, stats: Stats) -> Any:
+    def is_resolved(self, stats: Stats) -> Array | bool:
         """Whether the numerical integral over this segment's parameters can still be trusted."""
         return True
 

@@ -11,11 +11,12 @@ from cppjax.errors import InputError
 from cppjax.models._totals import Totals, is_count
 from cppjax.models.base import Context, Distribution, Model, is_traced, parameter
 from cppjax.models.lazy import dist, laws, numpyro
+from cppjax.numerics.kinds import Data, Values
 from cppjax.numerics.special import log, log_rising
 from cppjax.numerics.summaries import as_floats, average, centre_and_spread, namespace, noise, positive_or
 
 
-def _log_beta_ratio(alpha: Array, beta: Array, left: Any, right: Any) -> Array:
+def _log_beta_ratio(alpha: Array, beta: Array, left: Array | float, right: Array | float) -> Array:
     return log_rising(alpha, left) + log_rising(beta, right) - log_rising(alpha + beta, left + right)
 
 
@@ -23,7 +24,7 @@ class _BetaPrior(Model):
     alpha: Any = parameter(default=1.0, positive=True)
     beta: Any = parameter(default=1.0, positive=True)
 
-    def _outcomes(self, value: Array, at: Context) -> tuple[Any, Any, Any]:
+    def _outcomes(self, value: Array, at: Context) -> tuple[Array | float, Array | float, Array | float]:
         """The powers of p and of 1 - p in the value's probability, and the log of the remaining factor."""
         raise NotImplementedError
 
@@ -62,7 +63,7 @@ class Bernoulli(_BetaPrior):
 
     support = "0 and 1"
 
-    def _outcomes(self, value: Array, at: Context) -> tuple[Any, Any, Any]:
+    def _outcomes(self, value: Array, at: Context) -> tuple[Array | float, Array | float, Array | float]:
         return value, 1 - value, 0.0
 
     def log_predictive(self, stats: Totals, value: Array, at: Context) -> Array:
@@ -81,11 +82,11 @@ class Bernoulli(_BetaPrior):
     def likelihood(self, params: dict[str, Array], at: Context) -> Distribution:
         return dist.Bernoulli(params["probability"])
 
-    def supports(self, x: Any) -> Any:
+    def supports(self, x: Values) -> Values | bool:
         return (x == 0) | (x == 1)
 
     @classmethod
-    def scaled(cls, x: Any) -> Self:
+    def scaled(cls, x: Data) -> Self:
         return cls(*_weak_beta(average(as_floats(x))))
 
 
@@ -108,7 +109,7 @@ class Binomial(_BetaPrior):
     def _trials(self, at: Context) -> Array:
         return at.known[0] if self.trials is None else self.trials
 
-    def _outcomes(self, value: Array, at: Context) -> tuple[Any, Any, Any]:
+    def _outcomes(self, value: Array, at: Context) -> tuple[Array | float, Array | float, Array | float]:
         failures = self._trials(at) - value
         return value, failures, log_rising(failures + 1, value) - gammaln(value + 1)
 
@@ -126,12 +127,12 @@ class Binomial(_BetaPrior):
     def given(self) -> int:
         return int(self.trials is None)
 
-    def supports(self, x: Any) -> Any:
+    def supports(self, x: Values) -> Values | bool:
         successes, trials = (x[..., 0], x[..., 1]) if self.trials is None else (x, self.trials)
         return is_count(successes) & is_count(trials - successes)
 
     @classmethod
-    def scaled(cls, x: Any, *, trials: Any = None) -> Self:
+    def scaled(cls, x: Data, *, trials: Values | float | None = None) -> Self:
         x = as_floats(x)
         successes, attempts = (x[..., 0], positive_or(average(x[..., 1]), 1.0)) if trials is None else (x, trials)
         return cls(*_weak_beta(average(successes) / attempts), trials)
@@ -147,7 +148,7 @@ class NegativeBinomial(_BetaPrior):
 
     support = "whole numbers from 0 up"
 
-    def _outcomes(self, value: Array, at: Context) -> tuple[Any, Any, Any]:
+    def _outcomes(self, value: Array, at: Context) -> tuple[Array | float, Array | float, Array | float]:
         return self.dispersion, value, log_rising(self.dispersion, value) - gammaln(value + 1)
 
     def predictive(self, stats: Totals, at: Context) -> Distribution:
@@ -157,11 +158,11 @@ class NegativeBinomial(_BetaPrior):
     def likelihood(self, params: dict[str, Array], at: Context) -> Distribution:
         return dist.NegativeBinomialProbs(self.dispersion, 1 - params["probability"])
 
-    def supports(self, x: Any) -> Any:
+    def supports(self, x: Values) -> Values | bool:
         return is_count(x)
 
     @classmethod
-    def scaled(cls, x: Any, *, dispersion: Any = None) -> Self:
+    def scaled(cls, x: Data, *, dispersion: Values | float | None = None) -> Self:
         x = as_floats(x)
         mean, spread = centre_and_spread(x)
         mean = positive_or(mean, 1.0)

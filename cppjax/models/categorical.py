@@ -6,11 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from cppjax.errors import InputError
 from cppjax.models._totals import is_count
 from cppjax.models.base import Context, Distribution, Model, is_traced, parameter
 from cppjax.models.lazy import dist, laws, numpyro
+from cppjax.numerics.kinds import Data, Values
 from cppjax.numerics.special import log, log_rising, retention
 from cppjax.numerics.summaries import as_floats, largest, namespace, positive_or, quantile
 
@@ -96,11 +98,11 @@ class Categorical(_Dirichlet):
     def _law(self, shares: Array) -> Distribution:
         return laws.Labels(shares)
 
-    def supports(self, x: Any) -> Any:
+    def supports(self, x: Values) -> Values | bool:
         return is_count(x) & (x < self.concentration.shape[-1])
 
     @classmethod
-    def scaled(cls, x: Any, *, classes: int | None = None) -> Self:
+    def scaled(cls, x: Data, *, classes: int | None = None) -> Self:
         if classes is None:
             if is_traced(x):
                 raise InputError("Under jit the number of classes cannot be read off the data. Pass classes=.")
@@ -143,14 +145,14 @@ class Histogram(_Dirichlet):
         median, low, high = self._law(counts / counts.sum()).icdf(jnp.array([0.5, 0.025, 0.975], counts.dtype))
         return median, low, high
 
-    def supports(self, x: Any) -> Any:
+    def supports(self, x: Values) -> Values | bool:
         return (x >= self.edges[..., 0]) & (x <= self.edges[..., -1])
 
-    def stand_in(self) -> Any:
+    def stand_in(self) -> ArrayLike:
         return self.edges[0]
 
     @classmethod
-    def scaled(cls, x: Any, *, bins: int = 32) -> Self:
+    def scaled(cls, x: Data, *, bins: int = 32) -> Self:
         """Bins that widen geometrically above the least value, from about the noise's width, as suits latencies."""
         x = as_floats(x)
         xp = namespace(x)

@@ -8,12 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from cppjax.errors import InputError
 from cppjax.models.base import Context, Distribution, Model, Stats, parameter, select, unchecked
 from cppjax.models.lazy import dist, laws, numpyro
 from cppjax.models.normal import Normal
 from cppjax.models.regression import Trend
+from cppjax.numerics.kinds import Data, Values
 from cppjax.numerics.special import log
 from cppjax.numerics.summaries import as_floats, namespace
 
@@ -151,24 +153,24 @@ class Mixture(_Composite):
     def _unscored(self) -> int:
         return max(part._unscored for part in self.models)
 
-    def supports(self, x: Any) -> Any:
+    def supports(self, x: Values) -> Values | bool:
         return functools.reduce(operator.and_, [part.supports(x) for part in self.models])
 
     def is_missing(self, row: Array) -> Array:
         return jnp.stack([part.is_missing(row) for part in self.models]).any()
 
-    def stand_in(self) -> Any:
+    def stand_in(self) -> ArrayLike:
         return self.models[0].stand_in()
 
-    def adapted(self, x: Any) -> Self:
+    def adapted(self, x: Values) -> Self:
         return self._with([part.adapted(x) for part in self.models])
 
-    def is_resolved(self, stats: Stats) -> Any:
+    def is_resolved(self, stats: Stats) -> Array | bool:
         parts = [part.is_resolved(part_stats) for part, (part_stats, _) in zip(self.models, stats, strict=True)]
         return functools.reduce(operator.and_, parts)
 
     @classmethod
-    def scaled(cls, x: Any) -> Self:
+    def scaled(cls, x: Data) -> Self:
         return cls([Normal.scaled(x), Trend.scaled(x)])
 
 
@@ -250,7 +252,7 @@ class Channels(_Composite):
     def columns(self) -> int:
         return len(self.models)
 
-    def supports(self, x: Any) -> Any:
+    def supports(self, x: Values) -> Values | bool:
         isnan = namespace(x).isnan
         parts = [part.supports(x[..., k]) | isnan(x[..., k]) for k, part in enumerate(self.models)]
         return functools.reduce(operator.and_, parts)
@@ -258,14 +260,14 @@ class Channels(_Composite):
     def is_missing(self, row: Array) -> Array:
         return jnp.isnan(row).all()
 
-    def stand_in(self) -> Any:
+    def stand_in(self) -> ArrayLike:
         return jnp.array([part.stand_in() for part in self.models])
 
-    def adapted(self, x: Any) -> Self:
+    def adapted(self, x: Values) -> Self:
         return self._with([part.adapted(x[..., k]) for k, part in enumerate(self.models)])
 
     @classmethod
-    def scaled(cls, x: Any, *, family: type[Model] = Normal) -> Self:
+    def scaled(cls, x: Data, *, family: type[Model] = Normal) -> Self:
         x = as_floats(x)
         return cls([family.scaled(x[..., k]) for k in range(x.shape[-1])])
 

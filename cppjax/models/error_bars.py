@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from cppjax.models.base import Context, Model
+from cppjax.numerics.kinds import Data, Values
 from cppjax.numerics.summaries import as_floats, average, largest, namespace, normal_prior, positive_or, quantile
 
 NEEDS_ERRORS = "finite numbers, with a positive error bar in the last column"
@@ -54,7 +55,7 @@ class WithErrorBars(Model):
     def given(self) -> int:
         return int(self.errors)
 
-    def supports(self, x: Any) -> Any:
+    def supports(self, x: Values) -> Values | bool:
         return x[..., -1] > 0 if self.errors else True
 
 
@@ -63,7 +64,7 @@ def takes_any_number(model: Model) -> bool:
     return supports is Model.supports or (supports is WithErrorBars.supports and not model.given)
 
 
-def prior_for(x: Any, errors: bool) -> dict[str, Any]:
+def prior_for(x: Data, errors: bool) -> dict[str, Any]:
     """As `normal_prior`, for values or for rows that begin with the value and end with its bar."""
     if not errors:
         return normal_prior(x)

@@ -9,6 +9,7 @@ from jax.scipy.special import gammaln, xlogy
 from cppjax.models._totals import Totals
 from cppjax.models.base import Context, Distribution, Model, parameter
 from cppjax.models.lazy import dist, laws, numpyro
+from cppjax.numerics.kinds import Data, Values
 from cppjax.numerics.special import log, log1p, log_rising
 from cppjax.numerics.summaries import as_floats, average, centre_and_spread, noise, positive_or
 
@@ -18,7 +19,7 @@ class _GammaRate(Model):
     rate: Any = parameter(default=1.0, positive=True)
 
     @property
-    def _form(self) -> Any:
+    def _form(self) -> Array | float:
         """The shape of the values' own distribution."""
         raise NotImplementedError
 
@@ -56,17 +57,17 @@ class Exponential(_GammaRate):
     support = "numbers from 0 up"
 
     @property
-    def _form(self) -> Any:
+    def _form(self) -> Array | float:
         return jnp.ones_like(self.shape)
 
     def likelihood(self, params: dict[str, Array], at: Context) -> Distribution:
         return dist.Exponential(params["rate"])
 
-    def supports(self, x: Any) -> Any:
+    def supports(self, x: Values) -> Values | bool:
         return x >= 0
 
     @classmethod
-    def scaled(cls, x: Any) -> Self:
+    def scaled(cls, x: Data) -> Self:
         return cls(2.0, positive_or(average(as_floats(x)), 1.0))
 
 
@@ -78,17 +79,17 @@ class Gamma(_GammaRate):
     support = "positive numbers"
 
     @property
-    def _form(self) -> Any:
+    def _form(self) -> Array | float:
         return self.known_shape
 
     def likelihood(self, params: dict[str, Array], at: Context) -> Distribution:
         return dist.Gamma(self.known_shape, params["rate"])
 
-    def supports(self, x: Any) -> Any:
+    def supports(self, x: Values) -> Values | bool:
         return x > 0
 
     @classmethod
-    def scaled(cls, x: Any, *, known_shape: Any = None) -> Self:
+    def scaled(cls, x: Data, *, known_shape: Values | float | None = None) -> Self:
         x = as_floats(x)
         mean, spread = centre_and_spread(x)
         mean = positive_or(mean, 1.0)

@@ -1,6 +1,6 @@
 """Positive values whose logarithms are normal."""
 
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -8,6 +8,7 @@ from jax import Array
 from cppjax.models.base import Context, Distribution, Stats
 from cppjax.models.lazy import dist, laws
 from cppjax.models.normal import NormalInverseGamma
+from cppjax.numerics.kinds import Data, Values
 from cppjax.numerics.summaries import as_floats, namespace, normal_prior
 
 
@@ -50,11 +51,11 @@ class LogNormal(NormalInverseGamma):
     def likelihood(self, params: dict[str, Array], at: Context) -> Distribution:
         return dist.LogNormal(params["mean"], params["sigma"])
 
-    def supports(self, x: Any) -> Any:
+    def supports(self, x: Values) -> Values | bool:
         return x > 0
 
     @classmethod
-    def scaled(cls, x: Any) -> Self:
+    def scaled(cls, x: Data) -> Self:
         x = as_floats(x)
         xp = namespace(x)
         return cls(**normal_prior(xp.log(xp.where(x > 0, x, xp.nan))))

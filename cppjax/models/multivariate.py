@@ -11,6 +11,7 @@ from jax import Array
 from cppjax.errors import InputError
 from cppjax.models.base import Context, Distribution, Model, is_traced, parameter
 from cppjax.models.lazy import dist, laws, numpyro
+from cppjax.numerics.kinds import Data
 from cppjax.numerics.special import log, log1p, log_rising, retention
 from cppjax.numerics.summaries import as_floats, namespace, normal_prior
 from cppjax.numerics.triangular import cholesky, solve
@@ -148,7 +149,7 @@ class MultivariateNormal(Model):
         return self.mean.shape[-1]
 
     @classmethod
-    def scaled(cls, x: Any) -> Self:
+    def scaled(cls, x: Data) -> Self:
         x = as_floats(x)
         prior = normal_prior(x.swapaxes(-1, -2))
         scale = prior["beta"][..., None] * namespace(x).eye(x.shape[-1], dtype=x.dtype)

@@ -12,6 +12,7 @@ from cppjax.models.base import Context, Distribution, parameter
 from cppjax.models.error_bars import Bars, WithErrorBars, errors_setting, prior_for
 from cppjax.models.lazy import dist, numpyro
 from cppjax.models.paper import PaperEvidence, log_marginal, normal_fit
+from cppjax.numerics.kinds import Data
 from cppjax.numerics.products import materialised
 from cppjax.numerics.special import LOG_2PI, log, log1p, retention, stirling_error
 from cppjax.numerics.summaries import normal_prior
@@ -87,7 +88,7 @@ class NormalInverseGamma(UnknownVariance, WithErrorBars):
         return dist.Normal(params["mean"], params["sigma"] * self._bar(at))
 
     @classmethod
-    def scaled(cls, x: Any) -> Self:
+    def scaled(cls, x: Data) -> Self:
         return cls(**normal_prior(x))
 
 
@@ -110,11 +111,11 @@ class Normal(NormalInverseGamma, PaperEvidence):
         return self._student_band(stats.spread, self.mean + self._unit * stats.mean, self._gain(stats, at)[1])
 
     @classmethod
-    def scaled(cls, x: Any, *, errors: bool = False) -> Self:
+    def scaled(cls, x: Data, *, errors: bool = False) -> Self:
         model = cls(**prior_for(x, errors))
         return dataclasses.replace(model, errors=True) if errors else model
 
-    def merge(self, before: Moments, run: Moments, first: Any) -> Array:
+    def merge(self, before: Moments, run: Moments, first: Array) -> Array:
         """The log density of a run of standardised values after those `before`, less the rise in `length_term`.
 
         It is written as the change in the variance's estimate, so that no two large terms cancel.

@@ -11,6 +11,7 @@ from cppjax.models.base import Context, Distribution, parameter
 from cppjax.models.error_bars import Bars, WithErrorBars, errors_setting, prior_for
 from cppjax.models.lazy import dist, numpyro
 from cppjax.models.paper import PaperEvidence
+from cppjax.numerics.kinds import Data
 from cppjax.numerics.special import LOG_2PI, log, retention
 from cppjax.numerics.sums import Moments
 
@@ -88,7 +89,7 @@ class GivenSigma(WithErrorBars, PaperEvidence):
         reach = 1.96 * self.sigma * jnp.sqrt(self._next_variance(stats, at))
         return centre, centre - reach, centre + reach
 
-    def merge(self, before: Moments, run: Moments, first: Any) -> Array:
+    def merge(self, before: Moments, run: Moments, first: Array) -> Array:
         """The log density of a run of standardised values after those `before`."""
         prior = self.empty(first)
         variance = prior.prior_variance / (1 + before.count * prior.prior_variance)
@@ -139,7 +140,7 @@ class NormalMean(GivenSigma):
         return -(misfit(before, z[0], first) + misfit(after, z[1], whole)) / 2
 
     @classmethod
-    def scaled(cls, x: Any, *, errors: bool = False) -> Self:
+    def scaled(cls, x: Data, *, errors: bool = False) -> Self:
         prior = prior_for(x, errors)
         model = cls(prior["beta"] ** 0.5, prior["mean"], (prior["beta"] / prior["kappa"]) ** 0.5)
         return dataclasses.replace(model, errors=True) if errors else model

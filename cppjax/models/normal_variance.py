@@ -7,6 +7,7 @@ from jax import Array
 from cppjax.models._gaussian import Spread, UnknownVariance
 from cppjax.models.base import Context, Distribution, parameter
 from cppjax.models.lazy import dist
+from cppjax.numerics.kinds import Data
 from cppjax.numerics.summaries import as_floats, centre_and_spread
 
 
@@ -45,6 +46,6 @@ class NormalVariance(UnknownVariance):
         return dist.Normal(self.mean, params["sigma"])
 
     @classmethod
-    def scaled(cls, x: Any) -> Self:
+    def scaled(cls, x: Data) -> Self:
         mean, spread = centre_and_spread(as_floats(x))
         return cls(mean, 1.0, spread**2)

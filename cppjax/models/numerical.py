@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from cppjax.errors import InputError
 from cppjax.models.base import Context, Distribution, Model, is_traced, parameter, setting, values_in
@@ -20,6 +21,7 @@ from cppjax.models.lazy import dist, laws, numpyro, program, recorded_laws, site
 from cppjax.models.portable import Portable
 from cppjax.models.positioned import hidden, map_parts, parts, working
 from cppjax.models.priors import Unknown, in_words, is_prior, is_unknown, law_in_words
+from cppjax.numerics.kinds import Data, Values
 from cppjax.numerics.scope import scope
 from cppjax.numerics.summaries import as_floats, namespace, positive_or, quantile
 
@@ -28,12 +30,12 @@ MAX_PARAMETERS = 20
 MOST_TRIALS = 64  # ways to read a function's keywords as distributions or as unknowns; each takes a trace
 
 
-def _is_number(value: Any) -> bool:
+def _is_number(value: object) -> bool:
     """Whole numbers may be sizes, so only floats are kept apart from the function's code."""
     return isinstance(value, float) or (hasattr(value, "dtype") and jnp.issubdtype(value.dtype, jnp.floating))
 
 
-def _name(function: Any) -> str:
+def _name(function: object) -> str:
     return getattr(function, "__name__", None) or _name(getattr(function, "func", type(function)))
 
 
@@ -120,7 +122,7 @@ class UsersOwn(Numerical):
     def _width(self) -> int:
         return (self.columns or 1) + self.lags
 
-    def recorded(self, dtype: Any, length: int = 1) -> Self:
+    def recorded(self, dtype: np.dtype, length: int = 1) -> Self:
         if self.code is not None:
             return self
         code, constants = program.compile_segment(self._segment, self._shared, self._width, dtype, length)
@@ -162,13 +164,13 @@ class UsersOwn(Numerical):
             model._call, model.code, params, columns, self._value_shape, unknown.any()
         )
 
-    def supports(self, x: Any) -> Any:
+    def supports(self, x: Any) -> Values | bool:
         # A support that moves with the parameters is too wide to test here; the evidence then rules values out.
         if self.code is None or self.code.anatomy.support is None:
             return True
         return namespace(x).asarray(self.code.anatomy.support(values_in(self, x)))
 
-    def stand_in(self) -> Any:
+    def stand_in(self) -> ArrayLike:
         value = 1.0 if self.code is None else self.code.anatomy.stand_in
         return np.append(np.full(self._value_shape, value), np.ones(self.given)) if self.columns else value
 
@@ -186,7 +188,7 @@ class UsersOwn(Numerical):
         return ", ".join([*arguments, *fixed])
 
 
-def recorded(model: Any, dtype: Any, length: int = 1) -> Any:
+def recorded(model: Any, dtype: np.dtype, length: int = 1) -> Any:
     """The model with what the user's functions compute at this moment in place of the functions."""
     return map_parts(lambda part: part.recorded(dtype, length) if isinstance(part, UsersOwn) else part, model)
 
@@ -347,7 +349,7 @@ class FromNumPyro(UsersOwn):
         return f"from_numpyro({self._describe(_name(self.function), *(f'{k}={v}' for k, v in settings.items() if v))})"
 
 
-def awaits_columns(model: Any) -> bool:
+def awaits_columns(model: object) -> bool:
     """Whether this is a function of `*columns` that has not met its data."""
     return isinstance(model, FromNumPyro) and model.extra is None
 
@@ -466,7 +468,7 @@ class Robust(Numerical):
         return law.mean, law.mean - reach, law.mean + reach
 
     @classmethod
-    def scaled(cls, x: Any) -> Self:
+    def scaled(cls, x: Data) -> Self:
         x = as_floats(x)
         xp = namespace(x)
         centre = quantile(x, 0.5)

@@ -1,7 +1,5 @@
 """The paper's way to score normal segments: at estimates or posterior draws, with no prior."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -10,13 +8,13 @@ from cppjax.numerics.special import LOG_2PI, log, log_rising
 from cppjax.numerics.sums import Moments
 
 
-def shrunk(moments: Moments, kappa: Any) -> tuple[Array, Array]:
+def shrunk(moments: Moments, kappa: Array | float) -> tuple[Array, Array]:
     """The sum of squares and the log Occam factor under mu ~ Normal(0, var / kappa)."""
     squares = moments.squares + moments.mean**2 * moments.count * kappa / (moments.count + kappa)
     return squares, -jnp.log1p(moments.count / kappa) / 2
 
 
-def log_marginal(moments: Moments, kappa: Any, alpha: Any) -> Array:
+def log_marginal(moments: Moments, kappa: Array | float, alpha: Array | float) -> Array:
     squares, occam = shrunk(moments, kappa)
     return occam + log_scale_marginal(moments.count, squares, alpha)
 
@@ -36,7 +34,7 @@ class PaperEvidence:
         raise NotImplementedError
 
 
-def log_scale_marginal(count: Array, squares: Array, alpha: Any) -> Array:
+def log_scale_marginal(count: Array, squares: Array, alpha: Array | float) -> Array:
     """The log density of normal residuals with var ~ InverseGamma(alpha, alpha) integrated out."""
     half = count / 2
     rate = alpha + squares / 2
@@ -67,7 +65,7 @@ def _chi_square(key: Array, freedom: Array) -> Array:
     return 2 * gamma * jnp.where(freedom < 2, (1 - jax.random.uniform(boost_key, shape, dtype)) ** 2, 1)
 
 
-def normal_fit(count: Array, squares: Array, means: Any, evidence: str, key: Array) -> Array:
+def normal_fit(count: Array, squares: Array, means: Array | float, evidence: str, key: Array) -> Array:
     """The log likelihood at estimates, or at one posterior draw, of a variance and of `means` means."""
     freedom = jnp.maximum(count - means, 1)
     # Equal values estimate a variance of zero, and an infinite likelihood.

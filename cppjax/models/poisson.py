@@ -10,6 +10,7 @@ from jax.scipy.special import gammaln
 from cppjax.models._totals import Totals, is_count
 from cppjax.models.base import Context, Distribution, Model, parameter, setting
 from cppjax.models.lazy import dist, numpyro
+from cppjax.numerics.kinds import Data, Values
 from cppjax.numerics.special import log1p, log_rising, log_split
 from cppjax.numerics.summaries import as_floats, average, positive_or
 
@@ -72,11 +73,11 @@ class Poisson(Model):
     def given(self) -> int:
         return int(self.exposure)
 
-    def supports(self, x: Any) -> Any:
+    def supports(self, x: Values) -> Values | bool:
         return is_count(x[..., 0]) & (x[..., 1] > 0) if self.exposure else is_count(x)
 
     @classmethod
-    def scaled(cls, x: Any, *, exposure: bool = False) -> Self:
+    def scaled(cls, x: Data, *, exposure: bool = False) -> Self:
         x = as_floats(x)
         counts, exposures = (x[..., 0], positive_or(average(x[..., 1]), 1.0)) if exposure else (x, 1.0)
         return cls(1.0, exposures / positive_or(average(counts), 1.0), exposure)

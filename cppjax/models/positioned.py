@@ -47,7 +47,7 @@ def map_parts(function: Callable[[Any], Model], model: Any) -> Any:
     )
 
 
-def is_numerical(model: Any) -> bool:
+def is_numerical(model: object) -> bool:
     return isinstance(model, Model) and bool(parts(model))
 
 

@@ -14,6 +14,7 @@ from cppjax.models._gaussian import Spread, UnknownVariance
 from cppjax.models.base import Context, Distribution, is_traced, parameter, setting
 from cppjax.models.error_bars import Bars, WithErrorBars, errors_setting, prior_for
 from cppjax.models.lazy import dist, numpyro
+from cppjax.numerics.kinds import Data
 from cppjax.numerics.special import retention
 from cppjax.numerics.summaries import as_floats, centre_and_spread, namespace, normal_prior
 from cppjax.numerics.triangular import solve
@@ -134,7 +135,7 @@ class _Linear(UnknownVariance, WithErrorBars):
         return dist.Normal(sum(effects, params["intercept"]), params["sigma"] * self._bar(at))
 
 
-def _check_slopes(name: str, count: Any) -> None:
+def _check_slopes(name: str, count: object) -> None:
     if not isinstance(count, int) or not 1 <= count <= MAX_SLOPES:
         raise InputError(f"{name} must be a whole number from 1 to {MAX_SLOPES}, not {count!r}.")
 
@@ -175,7 +176,7 @@ class Regression(_Linear):
         return self._covariates + self.errors
 
     @classmethod
-    def scaled(cls, x: Any, *, errors: bool = False) -> Self:
+    def scaled(cls, x: Data, *, errors: bool = False) -> Self:
         x = as_floats(x)
         prior = prior_for(x if errors else x[..., 0], errors)
         centre, spread = centre_and_spread(x[..., 1 : x.shape[-1] - errors].swapaxes(-1, -2))
@@ -236,7 +237,7 @@ class Trend(_Linear):
         return int(self.correlation is not None)
 
     @classmethod
-    def scaled(cls, x: Any, *, errors: bool = False) -> Self:
+    def scaled(cls, x: Data, *, errors: bool = False) -> Self:
         prior, values = prior_for(x, errors), as_floats(x)[..., 0] if errors else as_floats(x)
         # A typical line crosses the series' spread in a tenth of its length.
         xp = namespace(values)
@@ -271,6 +272,6 @@ class AutoRegressive(_Linear):
         return self.order
 
     @classmethod
-    def scaled(cls, x: Any, *, order: int = 1) -> Self:
+    def scaled(cls, x: Data, *, order: int = 1) -> Self:
         prior = normal_prior(x)
         return cls(**prior, slope_kappa=4 * prior["beta"], order=order)

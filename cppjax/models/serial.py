@@ -16,7 +16,7 @@ OF_RATES = ("poisson", "binomial")  # if their data are rows, the second column 
 OF_ONE_PARAMETER = (*OF_RATES, "bernoulli", "negative-binomial", "exponential", "gamma")  # the spread follows the level
 
 
-def name_of(model: Any) -> str:
+def name_of(model: object) -> str:
     """The name of a model or a family."""
     family = model if isinstance(model, type) else type(model)
     if family.__name__ == "FromNumPyro":

@@ -10,6 +10,7 @@ from cppjax.models.lazy import dist, numpyro
 from cppjax.models.normal_mean import GivenSigma
 from cppjax.models.paper import log_scale_marginal, normal_fit, shrunk
 from cppjax.models.positioned import working
+from cppjax.numerics.kinds import Data
 from cppjax.numerics.summaries import normal_prior
 from cppjax.numerics.sums import Moments
 
@@ -56,5 +57,5 @@ class NormalSharedSigma(GivenSigma):
         return {"mean": mean, "offset": (mean - self.mean) / self.sigma, "sigma": self.sigma}
 
     @classmethod
-    def scaled(cls, x: Any) -> Self:
+    def scaled(cls, x: Data) -> Self:
         return cls(**normal_prior(x))

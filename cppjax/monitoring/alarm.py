@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from cppjax.hazards import Prepared
 from cppjax.models.base import Model
 from cppjax.models.series import is_sound
 from cppjax.monitoring.packed import Packed
@@ -66,7 +67,7 @@ def news(state: State, quiet_until: Array, recent: int) -> tuple[Array, Array]:
     return is_news, jnp.log(jnp.where(is_news, mass, 0).sum(-1) / jnp.where(is_news, 0, mass).sum(-1))
 
 
-def step_all(model: Model, hazard: Any, state: State, rows: Array) -> tuple[State, Array]:
+def step_all(model: Model, hazard: Prepared, state: State, rows: Array) -> tuple[State, Array]:
     """Advance a batch of streams, which have all seen the same number of values."""
     full = filtering.is_full(jax.tree.map(lambda leaf: leaf[0], state))
     state = lax.cond(full, jax.vmap(lambda state: filtering.merge(state, jnp.array(True))), lambda state: state, state)

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from cppjax.engine import compiling, plans, resources
 from cppjax.engine.threads import in_threads
-from cppjax.hazards import Chances
+from cppjax.hazards import Chances, Prepared
 from cppjax.models.base import Context, Model, remember, select, split_row
 from cppjax.models.positioned import is_numerical
 from cppjax.monitoring import alarm
@@ -33,7 +33,7 @@ Rows = Callable[[int, tuple[int, int], int], np.ndarray]
 
 
 def _count_alarms(
-    model: Model, hazard: Any, rows: Array, skipped: Array, seed: Array, *, slots: int, recent: int, draws: bool
+    model: Model, hazard: Prepared, rows: Array, skipped: Array, seed: Array, *, slots: int, recent: int, draws: bool
 ) -> tuple[Array, Array]:
     """Alarms at each level. With `draws`, each missing value in `rows` is drawn from the predictive.
 

@@ -31,7 +31,7 @@ def _named_leaves(tree: Any) -> dict[str, Any]:
     return {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
 
 
-def identity(family: Any) -> dict[str, Any]:
+def identity(family: ModelLike) -> dict[str, Any]:
     return (
         {"model": AUTO, "model_name": "auto"}
         if family is Live or family is Tolerant

@@ -3,17 +3,20 @@
 import copy
 import operator
 import threading
-from collections.abc import Hashable, Sequence
-from typing import Any, Self
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, Self, cast
 
 import jax
 import numpy as np
+from jax import Array
+from numpy.typing import DTypeLike
 
 from cppjax.accounts.live.model import Live
 from cppjax.accounts.stream import Tolerant
 from cppjax.engine import compiling, placement, resources, unknowns
 from cppjax.engine.arrays import as_array, probability, whole_number
 from cppjax.engine.batch import (
+    Family,
     ModelLike,
     chances_of,
     family_of,
@@ -25,7 +28,7 @@ from cppjax.engine.progress import progress_bar
 from cppjax.engine.proposals import proposed, with_draws
 from cppjax.engine.threads import alongside
 from cppjax.errors import InputError
-from cppjax.hazards import STREAM_AGES, Chances, Hazard
+from cppjax.hazards import STREAM_AGES, Chances, Hazard, HazardLike
 from cppjax.inference.predictive import Predictive, known_columns
 from cppjax.models import Model
 from cppjax.models.numerical import awaits_columns, suited
@@ -36,6 +39,7 @@ from cppjax.monitoring.history import Form, History
 from cppjax.monitoring.learning import WINDOW, Learner, Learning
 from cppjax.monitoring.options import Options
 from cppjax.monitoring.running import Memory, Running, Stepper
+from cppjax.numerics.kinds import Data
 from cppjax.numerics.scope import scope
 from cppjax.recursions import filter as filtering
 from cppjax.recursions.filter import State
@@ -66,7 +70,7 @@ class Monitor:
     def __init__(
         self,
         model: ModelLike = None,
-        hazard: Any = 0.001,
+        hazard: HazardLike = 0.001,
         *,
         streams: int | None = None,
         candidates: int = 256,
@@ -74,7 +78,7 @@ class Monitor:
         threshold: float | None = None,
         recent: int = 100,
         warmup: int = 50,
-        dtype: Any = None,
+        dtype: DTypeLike | None = None,
     ) -> None:
         if dtype not in (None, "float32", "float64", np.float32, np.float64, float):
             raise InputError(f"dtype must be float32 or float64, not {dtype!r}.")
@@ -117,7 +121,7 @@ class Monitor:
         cls,
         history: object,
         model: ModelLike = None,
-        hazard: Any = 0.001,
+        hazard: HazardLike = 0.001,
         *,
         columns: Hashable | Sequence[Hashable] = None,
         time: Hashable = None,
@@ -181,7 +185,7 @@ class Monitor:
         nothing = np.full((len(self._memory.previous), 1, *event), np.nan)
         self._memory = self._memory._replace(tail=nothing[:, :0], warm=nothing).running_as(self._start(nothing))
 
-    def _prepare(self, values: np.ndarray, family: Any) -> Any:
+    def _prepare(self, values: np.ndarray, family: Family | None) -> Any:
         values = values.reshape(self._shape + values.shape[1:]).astype(self._options.dtype)
         batch = prepare(values, family, self._options.hazard)
         if batch.shape != self._shape:
@@ -205,7 +209,7 @@ class Monitor:
                 log_odds = calibration.after(np.asarray(series.x)[:, -options.warmup :], report)
             return running._replace(log_odds=log_odds.astype(dtype))
 
-    def _as_block(self, values: Any) -> np.ndarray:
+    def _as_block(self, values: Data) -> np.ndarray:
         """The values as (streams, time, ...)."""
         block, rows = np.asarray(as_array(values, "values"), np.float64), takes_rows(self._family)
         lead = len(self._shape)
@@ -221,7 +225,7 @@ class Monitor:
             )
         return block if lead else block[None]
 
-    def update(self, values: Any, time: Any = None) -> list[Alarm]:
+    def update(self, values: Data | Mapping[str, Data], time: object = None) -> list[Alarm]:
         """Take one value for each stream, or a block with time after the streams' axis. Returns new alarms.
 
         NaN is missing. If any value is rejected, the monitor is left as it was.
@@ -232,13 +236,13 @@ class Monitor:
         """
         with self._updating:
             if self._form.has_history and not isinstance(values, float | np.ndarray):
-                values, own_time = self._form.unpacked(
+                values, labelled_time = self._form.unpacked(
                     values, self._names or (), bool(self._shape), takes_rows(self._family)
                 )
-                time = own_time if time is None and self._form.timing else time
+                time = labelled_time if time is None and self._form.timing else time
             if time is not None and not self._form.timing:
                 raise InputError("time= needs a monitor from a history that had times. Use NaN for each value missed.")
-            return [] if self._took_quietly(values) else self._advance(values, time, self._options.warmup)
+            return [] if self._took_quietly(values) else self._advance(cast(Data, values), time, self._options.warmup)
 
     def _took_quietly(self, values: object) -> bool:
         stepper, memory = self._stepper, self._memory
@@ -254,11 +258,11 @@ class Monitor:
             return True
         return False
 
-    def _advance(self, values: Any, time: Any, warmup: int) -> list[Alarm]:
+    def _advance(self, values: Data, time: object, warmup: int) -> list[Alarm]:
         if awaits_columns(self._family):
             rank = np.ndim(values) - len(self._shape)
             is_rows = rank > (not takes_rows(self._family))
-            self._family = suited(self._family, (1, np.shape(values)[-1]) if is_rows else ())
+            self._family = suited(self._family, (1, np.asarray(values).shape[-1]) if is_rows else ())
             self._start_from_prior()
         is_plain = isinstance(values, float) and not self._shape and self._memory.tail.ndim == 2 and self.ready
         block, memory = np.array([[values]]) if is_plain else self._as_block(values), self._memory
@@ -320,7 +324,7 @@ class Monitor:
             )
         return Running.of(self._memory.running)
 
-    def _shaped(self, array: Any) -> Any:
+    def _shaped(self, array: Any) -> np.ndarray:
         return np.asarray(array).reshape(self._shape + array.shape[1:])[()]
 
     @property
@@ -334,7 +338,7 @@ class Monitor:
         return self._memory.learning.accounts if self._memory.learning else ()
 
     @property
-    def thresholds(self) -> Any:
+    def thresholds(self) -> np.ndarray:
         """For each stream, the probability of a recent change above which an alarm is raised."""
         return self._shaped(1 / (1 + np.exp(-self._running.log_odds.astype(float))))
 
@@ -367,13 +371,13 @@ class Monitor:
         )
 
     @property
-    def changed(self) -> Any:
+    def changed(self) -> np.ndarray:
         """The probability of at least one change so far."""
         index, chance = self.starts
         return 1 - chance[..., 0] * (index[..., 0] == 0)
 
     @property
-    def changed_recently(self) -> Any:
+    def changed_recently(self) -> np.ndarray:
         """The probability that the last change lies within the latest `recent` values."""
         index, chance = self.starts
         return (chance * (index >= max(1, self.seen - self._options.recent))).sum(-1)
@@ -393,7 +397,7 @@ class Monitor:
         spreads = ((outward(level + sigma) - outward(level - sigma)) / 2 for sigma in each["sigma"])
         return {"mean": Estimate(*map(outward, each["mean"])), "sigma": Estimate(*spreads)}
 
-    def predict(self, *, known: Any = None) -> Predictive:
+    def predict(self, *, known: Data | None = None) -> Predictive:
         """The distribution of the next value. `known` is as in `cppjax.predict`."""
         running, learning, restoring = self._running, self._memory.learning, None
         if learning and learning.gauges:
@@ -410,5 +414,5 @@ def _is_unscaled(model: Model | None) -> bool:
     return type(model) is Tolerant and bool(np.count_nonzero(model.is_unscaled))
 
 
-def _estimates(model: Model, state: State, coverage: Any) -> dict[str, Estimate]:
+def _estimates(model: Model, state: State, coverage: Array | float) -> dict[str, Estimate]:
     return jax.vmap(estimates, (0, 0, None))(model, state, coverage)

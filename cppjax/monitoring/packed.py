@@ -25,7 +25,7 @@ class Packed:
     _stamps: tuple[Stamp, ...] = dataclasses.field(default=(), metadata={"static": True})
 
     @classmethod
-    def of(cls, tree: Any, dtype: Any) -> "Packed":
+    def of(cls, tree: Any, dtype: np.dtype) -> "Packed":
         leaves, structure = jax.tree.flatten(tree)
         homes = [np.dtype(dtype if dtype == np.float64 else leaf.dtype).name for leaf in leaves]
         vectors = {
@@ -46,7 +46,7 @@ class Packed:
         return jax.tree.unflatten(structure, leaves)
 
 
-def _piece(vector: Any, start: int, shape: tuple[int, ...], dtype: Any, earlier: list[Any]) -> Any:
+def _piece(vector: Any, start: int, shape: tuple[int, ...], dtype: np.dtype, earlier: list[Any]) -> Any:
     """In a program, each piece waits for one before it, by an offset that is always 0.
 
     When more than eight operations are ready at once, XLA wakes other threads, which takes as long as ten steps.

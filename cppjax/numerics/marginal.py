@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Self
 
 import jax
 import numpy as np
@@ -26,11 +26,13 @@ class Marginal:
         mean: Its mean, with the batch's shape and then the unknown's own.
     """
 
-    mean: Any
-    _table: Any  # along a last axis: its quantiles; or, if it is discrete, its CDF at each whole number from `_lowest`
+    mean: np.ndarray
+    _table: (
+        np.ndarray
+    )  # along a last axis: its quantiles; or, if it is discrete, its CDF at each whole number from `_lowest`
     _lowest: int | None = dataclasses.field(default=None, metadata={"static": True})
 
-    def quantile(self, q: ArrayLike) -> Any:
+    def quantile(self, q: ArrayLike) -> np.ndarray:
         """The value below which it lies with probability q. The axes of an array q come first."""
         levels, table = np.asarray(q, float), np.asarray(self._table)
         if not ((levels > 0) & (levels < 1)).all():

@@ -10,7 +10,7 @@ MAX_DOUBLINGS = 400
 MAX_HALVINGS = 200
 
 
-def invert(cdf: Callable[[Array], Array], level: Any, guess: Array) -> Array:
+def invert(cdf: Callable[[Array], Array], level: Array | float, guess: Array) -> Array:
     """The least value at which an elementwise CDF reaches `level`. A jump at a whole number is found exactly."""
     guess = jnp.where(jnp.isfinite(guess), guess, 0)
     eps = jnp.finfo(guess.dtype).eps

@@ -1,23 +1,26 @@
 """Summaries of each series, from which families scale their priors. They work on NumPy and JAX arrays."""
 
+from types import ModuleType
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from cppjax.numerics.kinds import Data, Values
 
-def namespace(*arrays: Any) -> Any:
+
+def namespace(*arrays: object) -> ModuleType:
     """jax.numpy if any of the arrays is JAX's, otherwise NumPy."""
     return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
 
 
-def as_floats(x: Any) -> Any:
+def as_floats(x: Data) -> Any:
     """x as an array to take summaries of: float64 on the host, and constant to JAX's gradients."""
     return jax.lax.stop_gradient(x * 1.0) if isinstance(x, jax.Array) else np.asarray(x, np.float64)
 
 
-def average(x: Any, default: Any = 0.0) -> Any:
+def average(x: Values, default: Values | float = 0.0) -> Any:
     """The mean along the last axis of what is not missing, or `default` where nothing is."""
     xp = namespace(x)
     seen = xp.isfinite(x)
@@ -25,13 +28,13 @@ def average(x: Any, default: Any = 0.0) -> Any:
     return xp.where(count > 0, xp.where(seen, x, 0).sum(-1) / xp.maximum(count, 1), default)
 
 
-def largest(x: Any, default: Any = 0.0) -> Any:
+def largest(x: Values, default: Values | float = 0.0) -> Any:
     xp = namespace(x)
     top = xp.where(xp.isfinite(x), x, -xp.inf).max(-1)
     return xp.where(xp.isfinite(top), top, default)
 
 
-def quantile(x: Any, level: float) -> Any:
+def quantile(x: Values, level: float) -> Any:
     """A quantile along the last axis of what is not missing, or 0 where nothing is."""
     xp = namespace(x)
     seen = xp.isfinite(x)
@@ -40,11 +43,11 @@ def quantile(x: Any, level: float) -> Any:
     return xp.nanquantile(xp.where(seen.any(-1, keepdims=True), xp.where(seen, x, xp.nan), 0), level, -1)
 
 
-def positive_or(value: Any, default: Any) -> Any:
+def positive_or(value: Values, default: Values | float) -> Any:
     return namespace(value).where(value > 0, value, default)
 
 
-def centre_and_spread(x: Any) -> tuple[Any, Any]:
+def centre_and_spread(x: Values) -> tuple[Any, Any]:
     """Mean and standard deviation; the latter is 1 for a constant series."""
     # Taking one of the values off first leaves a constant series exactly zero.
     anchor = largest(x)
@@ -53,7 +56,7 @@ def centre_and_spread(x: Any) -> tuple[Any, Any]:
     return anchor + mean, positive_or(average((shifted - mean[..., None]) ** 2), 1.0) ** 0.5
 
 
-def noise(x: Any, spread: Any) -> Any:
+def noise(x: Any, spread: Values) -> Any:
     """The standard deviation within segments, from steps between neighbours, which changes hardly touch."""
     estimate = average(abs(x[..., 1:] - x[..., :-1])) * (np.pi**0.5 / 2)
     return namespace(x).minimum(positive_or(estimate, spread), spread)

@@ -3,6 +3,8 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, PowerNorm
 from matplotlib.figure import Figure
 
@@ -17,7 +19,7 @@ def _tracked(along: dict[str, np.ndarray]) -> list[str]:
     return [name for name in along if f"{name}_low" in along][:MOST_PARAMETERS]
 
 
-def _draw_starts(axis: Any, time: np.ndarray, along: dict[str, np.ndarray]) -> None:
+def _draw_starts(axis: Axes, time: np.ndarray, along: dict[str, np.ndarray]) -> None:
     for name, colour, label in (("second_last", GREEN, "the one before"), ("last", BLUE, "last change")):
         if name in along:
             legend = f"{label} (none: {along[name][0]:.2f})"
@@ -26,14 +28,14 @@ def _draw_starts(axis: Any, time: np.ndarray, along: dict[str, np.ndarray]) -> N
     axis.legend(frameon=False, fontsize=8)
 
 
-def _draw_history(axis: Any, time: np.ndarray, history: np.ndarray) -> None:
+def _draw_history(axis: Axes, time: np.ndarray, history: np.ndarray) -> None:
     shown = np.where(np.tri(len(history), dtype=bool), np.maximum(history, 1e-4), np.nan).T
     mesh = axis.pcolormesh(time, np.arange(len(time)), shown, norm=LogNorm(1e-4, 1), cmap="Blues", rasterized=True)
     axis.set_ylabel("index of the last change\n(0: none)")
     axis.figure.colorbar(mesh, ax=axis, label="P(i+) at that time", pad=0.01)
 
 
-def _draw_band(axis: Any, time: np.ndarray, name: str, middle: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
+def _draw_band(axis: Axes, time: np.ndarray, name: str, middle: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
     axis.plot(time, middle, color=BLUE)
     # An end that is far out at a few times must not flatten the rest.
     ends = [
@@ -46,7 +48,7 @@ def _draw_band(axis: Any, time: np.ndarray, name: str, middle: np.ndarray, low: 
 
 
 def one_series(
-    along: dict[str, np.ndarray], labels: Any, values: np.ndarray | None, name: str, bands: dict[str, np.ndarray]
+    along: dict[str, np.ndarray], labels: pd.Index, values: np.ndarray | None, name: str, bands: dict[str, np.ndarray]
 ) -> Figure:
     """`bands` has parameters' middles, lows and highs. Those of tracked parameters are in `along`."""
     tracked = {title: np.stack([along[title + end] for end in ("", "_low", "_high")]) for title in _tracked(along)}
@@ -74,7 +76,7 @@ def one_series(
     return figure
 
 
-def overview(along: dict[str, np.ndarray], labels: Any, names: list[str]) -> Figure:
+def overview(along: dict[str, np.ndarray], labels: pd.Index, names: list[str]) -> Figure:
     """A row of colour for each series."""
     shown = _tracked(along) or [next(titled for titled in TITLES if titled in along)]
     figure, axes = new_figure([min(1.5 + 0.2 * len(names), 5)] * len(shown), sharex=True)
@@ -91,7 +93,7 @@ def overview(along: dict[str, np.ndarray], labels: Any, names: list[str]) -> Fig
     return figure
 
 
-def forecast(quantiles: np.ndarray, values: np.ndarray | None, labels: Any, names: list[str]) -> Figure:
+def forecast(quantiles: np.ndarray, values: np.ndarray | None, labels: pd.Index, names: list[str]) -> Figure:
     """`quantiles` holds 5%, 25%, 50%, 75% and 95% for each series. One series is shown after its values."""
     figure, (axis,) = new_figure([3.0])
     places: Any = np.arange(len(names))

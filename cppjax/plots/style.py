@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib import dates, font_manager, rcParams
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ft2font import FT2Font
 from matplotlib.ticker import FuncFormatter, MaxNLocator
@@ -54,7 +56,7 @@ def _font_with(characters: frozenset[str]) -> str | None:
     return next((font.name for font in fonts if covers(font.fname)), None)
 
 
-def literal(text: Any) -> dict[str, Any]:
+def literal(text: object) -> dict[str, Any]:
     """Arguments for `Text.set` that show a user's text as it is, never as TeX, and never as empty boxes."""
     shown: dict[str, Any] = {"text": printable(text)[:100], "parse_math": False, "usetex": False}
     font = _font_with(frozenset(char for char in shown["text"] if not char.isascii()))
@@ -69,13 +71,13 @@ def literal(text: Any) -> dict[str, Any]:
     return shown | ({"fontfamily": [*rcParams["font.family"], font]} if font else {})
 
 
-def name_ticks(axis: Any, names: list[str]) -> None:
+def name_ticks(axis: Axis, names: list[str]) -> None:
     axis.set_ticks(np.arange(len(names)), [literal(name)["text"] for name in names])
     for label, name in zip(axis.get_ticklabels(), names, strict=True):
         label.set(**literal(name))
 
 
-def time_axis(time: pd.Index, axis: Any) -> np.ndarray:
+def time_axis(time: pd.Index, axis: Axes) -> np.ndarray:
     """Horizontal positions for a time axis, with `axis` labelled to match. Labels of text are spaced evenly."""
     if isinstance(time, pd.PeriodIndex):
         time = time.to_timestamp()
@@ -84,7 +86,7 @@ def time_axis(time: pd.Index, axis: Any) -> np.ndarray:
     axis.xaxis.label.set(**literal(time.name if placed and time.name is not None else "time" if dated else "index"))
     if not placed and not (dated or time.dtype.kind in "iuf"):
 
-        def label(place: float, _: Any) -> str:
+        def label(place: float, _: object) -> str:
             return literal(time[int(place)])["text"].replace("$", r"\$") if 0 <= place < len(time) else ""
 
         axis.xaxis.set(major_locator=MaxNLocator(8, integer=True), major_formatter=FuncFormatter(label))
@@ -98,6 +100,6 @@ def time_axis(time: pd.Index, axis: Any) -> np.ndarray:
     return dates.date2num(pd.DatetimeIndex(time).tz_localize(None))
 
 
-def draw_values(axis: Any, time: np.ndarray, values: Any) -> None:
+def draw_values(axis: Axes, time: np.ndarray, values: Any) -> None:
     axis.plot(time, values, ".-", color=GREY, linewidth=0.5, markersize=3 if len(time) < 1000 else 0, zorder=1)
     axis.set_ylabel("value")

@@ -103,7 +103,7 @@ def kernel(
     }
 
     def one(key: Array) -> Array:
-        def choose(scores: Array, k: Any) -> Array:
+        def choose(scores: Array, k: Array | int) -> Array:
             return jax.random.categorical(jax.random.fold_in(key, k), scores).astype(jnp.int32)
 
         return _trace_back(rows, starts, ahead, series.length, choose(by_count, counts), choose)

@@ -4,13 +4,14 @@ w_t(i) = Z(i) r m(i, t)      Z(t) = sum_i w_t(i)      P_t(i+) = w_t(i) / Z(t)
 P_n(j++) = sum over k > j of P_n(k+) P_k(j+)
 """
 
-from typing import Any, NotRequired, TypedDict
+from typing import NotRequired, TypedDict
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from cppjax.hazards import Prepared
 from cppjax.models.series import Series, is_sound, within
 from cppjax.numerics.loops import Span, extended
 from cppjax.numerics.products import product
@@ -29,7 +30,7 @@ def log_history(series: Series, span: Span) -> Pass:
     return forward(series, span, None, observe=lambda state, t: extended(state.log_weight, len(series.x), -np.inf))
 
 
-def log_endings(hazard: Any, rows: Array) -> Array:
+def log_endings(hazard: Prepared, rows: Array) -> Array:
     """From log P_k(j+) in row k - 1, the same given that there is a change at k."""
     index = jnp.arange(len(rows), dtype=jnp.int32)
     return jax.vmap(lambda row, t: filtering.log_ended(hazard, row, index, t + 1))(rows, index)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from cppjax.hazards import Chances, depends_on_age, log_chances
+from cppjax.hazards import Chances, Prepared, depends_on_age, log_chances
 from cppjax.models.base import Context, Model, Stats, is_unscored, remember, select, split_row
 from cppjax.models.positioned import is_numerical, opened
 from cppjax.numerics.loops import extended
@@ -54,7 +54,7 @@ def slots_for(candidates: int) -> int:
     return candidates
 
 
-def init(model: Model, slots: int, dtype: Any) -> State:
+def init(model: Model, slots: int, dtype: np.dtype) -> State:
     stats = jax.tree.map(
         lambda leaf: jnp.repeat(jnp.asarray(leaf, dtype)[..., None], slots, -1), opened(model, jnp.int32(0))
     )
@@ -64,7 +64,7 @@ def init(model: Model, slots: int, dtype: Any) -> State:
     return State(stats, log_weight, index, jnp.int32(0), past, index, jnp.ones(slots, dtype))
 
 
-def initial_states(model: Model, *, slots: int, dtype: Any) -> State:
+def initial_states(model: Model, *, slots: int, dtype: np.dtype) -> State:
     """`init` for a flat batch of models."""
     return jax.vmap(lambda one: init(one, slots, dtype))(model)
 
@@ -86,7 +86,7 @@ def over_slots(function: Callable[[Stats, Context], Any], state: State, known: A
     return jax.vmap(function, (-1, Context(0, 0, None, None)), axis)(state.stats, at)  # type: ignore[arg-type]
 
 
-def blank_stats(model: Model, start: Array, dtype: Any) -> Stats:
+def blank_stats(model: Model, start: Array, dtype: np.dtype) -> Stats:
     """The statistics of a new segment after the first, shaped to broadcast against the slots."""
     stats = opened(model, jnp.maximum(start, 1)) if is_numerical(model) else model.empty(jnp.array(False))
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype)[..., None], stats)
@@ -112,14 +112,14 @@ def absorb(model: Model, state: State, row: Array) -> tuple[State, Array]:
     return state, jnp.where(ignored, 0, log_density)
 
 
-def log_prior_step(hazard: Any, state: State) -> tuple[Array, Array]:
+def log_prior_step(hazard: Prepared, state: State) -> tuple[Array, Array]:
     """The log probabilities that the next value opens a segment, and that it continues each slot's."""
     log_change, log_stay = log_chances(hazard, state.seen, state.seen - state.start)
     opening = jax.nn.logsumexp(state.log_weight + log_change) if depends_on_age(hazard) else log_change
     return opening, state.log_weight + log_stay
 
 
-def log_ended(hazard: Any, log_weight: Array, start: Array, end: Array) -> Array:
+def log_ended(hazard: Prepared, log_weight: Array, start: Array, end: Array) -> Array:
     """log P(i+) given that a segment opens at `end`. That is news only if lengths have a law of their own."""
     if not depends_on_age(hazard):
         return log_weight
@@ -128,7 +128,7 @@ def log_ended(hazard: Any, log_weight: Array, start: Array, end: Array) -> Array
     return jnp.where(is_possible(joint), joint - log_total, jnp.minimum(joint, LOG_ZERO))
 
 
-def stepper(model: Model, hazard: Any, dtype: Any) -> Callable[[State, Array, Any], tuple[State, Array]]:
+def stepper(model: Model, hazard: Prepared, dtype: np.dtype) -> Callable[[State, Array, Any], tuple[State, Array]]:
     """step(state, row, active) -> (state, the row's log predictive density). It needs a free slot.
 
     A step that is not active takes a missing row and changes nothing, which is how short series wait.
@@ -137,7 +137,7 @@ def stepper(model: Model, hazard: Any, dtype: Any) -> Callable[[State, Array, An
     blank = None if is_numerical(model) or model._follows else blank_stats(model, jnp.int32(1), dtype)
     constant = None if isinstance(hazard, Chances) else log_chances(hazard, 0, 0)
 
-    def step(state: State, row: Array, active: Any) -> tuple[State, Array]:
+    def step(state: State, row: Array, active: Array | int) -> tuple[State, Array]:
         seen = state.seen
         opens = active & (seen > 0)
         fresh = next_stats(model, state) if blank is None else blank

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from cppjax.hazards import Prepared
 from cppjax.models.series import Series, within
 from cppjax.numerics.loops import Span, at, buffers_for, extended, put
 from cppjax.recursions import filter as filtering
@@ -26,7 +27,7 @@ def _nothing(state: State, t: Array) -> None:
     return None
 
 
-def credit_for_second_last(hazard: Any, ends: Array) -> Callable[[State, Array], Array]:
+def credit_for_second_last(hazard: Prepared, ends: Array) -> Callable[[State, Array], Array]:
     """P(j++) = sum over k of P(k+) P_k(j+), where ends[t] is P(k+) for k = t + 1. No P_k has to be stored."""
     return lambda state, t: (
         at(ends, t) * jnp.exp(filtering.log_ended(hazard, state.log_weight, state.start, state.seen))

@@ -4,9 +4,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from cppjax.hazards import Chances, log_chances
+from cppjax.hazards import Chances, Prepared, log_chances
 from cppjax.models.base import Model, select
 from cppjax.numerics.loops import extended
 from cppjax.numerics.sums import Moments, is_possible
@@ -28,7 +29,7 @@ class Tails(NamedTuple):
     log_open: Array
 
     @classmethod
-    def initial(cls, model: Model, evidence: str, slots: int, dtype: Any) -> "Tails":
+    def initial(cls, model: Model, evidence: str, slots: int, dtype: np.dtype) -> "Tails":
         zeros = jnp.zeros(slots, dtype)
         if not uses_moments(model, evidence):
             return cls(zeros, filtering.init(model, slots, dtype), zeros)
@@ -43,13 +44,13 @@ class Tails(NamedTuple):
             extended(self.log_open, slots),
         )
 
-    def log_closed(self, hazard: Any, t: Array) -> Array:
+    def log_closed(self, hazard: Prepared, t: Array) -> Array:
         """The log prior probability of each slot's segment, were there a change at t. Nothing closes before 0."""
         log_change, log_stay = log_chances(hazard, t, t - self.state.start)
         odds = log_change if isinstance(hazard, Chances) else log_change - log_stay
         return jnp.where(t > 0, self.log_open + odds, 0)
 
-    def advanced(self, model: Any, hazard: Any, row: Array, t: Array, slot: Array, reference: Any) -> "Tails":
+    def advanced(self, model: Any, hazard: Prepared, row: Array, t: Array, slot: Array, reference: Any) -> "Tails":
         """Open `slot` at time t, then add the row to every slot.
 
         Log evidences are kept relative to slot `reference`, so that they stay small; that cancels in any row.

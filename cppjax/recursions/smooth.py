@@ -154,7 +154,7 @@ def parameter_kernel(
     ends, angles = jnp.append(change[1:], 0).at[series.length - 1].set(1), angles_of(series.model)
 
     def means(state: State) -> dict[str, Array]:
-        def one(stats: Any, _: Any) -> dict[str, Array]:
+        def one(stats: Any, _: object) -> dict[str, Array]:
             laws = series.model.posterior(stats).items()
             return {name: law.resultant if name in angles else law.mean for name, law in laws}
 

@@ -8,11 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from cppjax.hazards import Prepared
 from cppjax.models.base import Model
 from cppjax.models.integration.sampled import angles_of
 from cppjax.models.lazy import laws
 from cppjax.models.positioned import is_numerical
 from cppjax.models.series import Series, is_sound, within
+from cppjax.numerics.kinds import Values
 from cppjax.numerics.loops import Span, at
 from cppjax.numerics.quantiles import invert
 from cppjax.numerics.special import direction
@@ -27,13 +29,13 @@ class Estimate(NamedTuple):
     For an angle the mean is circular, and the interval runs either side of it, so an end may lie past the seam.
     """
 
-    mean: Any
-    low: Any
-    high: Any
+    mean: Values
+    low: Values
+    high: Values
 
 
 def estimates(
-    model: Model, state: State, coverage: Any, mix: Callable[[Array], Array] = lambda one: one
+    model: Model, state: State, coverage: Array | float, mix: Callable[[Array], Array] = lambda one: one
 ) -> dict[str, Estimate]:
     """The current segment's parameters, mixed over where it began; and then by `mix` over anything else."""
     state = pooled(model, state)
@@ -99,7 +101,7 @@ def mixed_kernel(
 ) -> Tracks:
     """`track_kernel` for several models and hazards, along a leading axis, which have `shares` at each time."""
 
-    def one(model: Model, hazard: Any, share: Array) -> dict[str, Estimate]:
+    def one(model: Model, hazard: Prepared, share: Array) -> dict[str, Estimate]:
         def observe(state: State, t: Array) -> dict[str, Estimate]:
             weight = at(share, jnp.minimum(t, series.length - 1))
             return estimates(

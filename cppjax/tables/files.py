@@ -7,7 +7,7 @@ import re
 import sys
 from collections.abc import Callable, Hashable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -23,6 +23,9 @@ from cppjax.tables.options import ReadOptions, Unclear
 from cppjax.tables.series import collect
 from cppjax.tables.side import NO_SIDE, Side
 from cppjax.tables.source import Source
+
+if TYPE_CHECKING:
+    import pyarrow
 
 TEXT_EXPANSION, JSON_EXPANSION = 10, 50  # bytes of memory for a byte of the file
 MOST_TRIALS = 12  # readings of one file, to learn which flags to advise
@@ -122,7 +125,7 @@ def _read_npy(data: bytes) -> np.ndarray:
         raise InputError(f"It is not a whole .npy file of plain numbers ({error}). Save it again.") from error
 
 
-def from_arrow(table: Any) -> pd.DataFrame:
+def from_arrow(table: "pyarrow.Table") -> pd.DataFrame:
     """Integers with nulls stay integers, so that long ids do not merge."""
     return table.to_pandas(integer_object_nulls=True)
 

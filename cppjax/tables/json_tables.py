@@ -35,7 +35,7 @@ def read(text: str) -> pd.DataFrame:
     return frame
 
 
-def _longest_list(node: Any, path: str, depth: int = 8) -> tuple[int, str]:
+def _longest_list(node: object, path: str, depth: int = 8) -> tuple[int, str]:
     if not isinstance(node, list | dict) or not depth:
         return 0, path
     children = (

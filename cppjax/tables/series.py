@@ -1,8 +1,8 @@
 """Arrays, pandas, Polars and xarray objects as named series on their own time axes."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Hashable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -18,8 +18,11 @@ from cppjax.tables.source import Source
 from cppjax.tables.timeline import in_time_order, is_temporal
 from cppjax.tables.times import from_column
 
+if TYPE_CHECKING:
+    import xarray
 
-def _library(data: Any) -> str:
+
+def _library(data: object) -> str:
     return type(data).__module__.partition(".")[0]
 
 
@@ -53,7 +56,7 @@ def collect(
     data: Any,
     *,
     columns: Any = None,
-    time: Any = None,
+    time: Hashable = None,
     by: Any = None,
     rows: bool = False,
     side: Side = NO_SIDE,
@@ -100,7 +103,7 @@ def _with_columns(frame: pd.DataFrame, side: Side) -> tuple[pd.DataFrame, dict[s
     return frame, dict(sorted({**side.names, **names}.items(), key=lambda item: not item[0].startswith(COVARIATE)))
 
 
-def _with_variables(data: Any, columns: list[Any], time: Any, rows: bool, side: Side) -> list[Labelled]:
+def _with_variables(data: Any, columns: list[Any], time: Hashable, rows: bool, side: Side) -> list[Labelled]:
     """A Dataset whose side columns are among its variables."""
     if not hasattr(data, "data_vars") or rows:
         key, name = next(iter(side.names.items()))
@@ -150,7 +153,7 @@ def _from_array(x: np.ndarray, rows: bool) -> list[Labelled]:
     return [Labelled(",".join(map(str, place)) or "series", x[place], time) for place in np.ndindex(shape)]
 
 
-def time_dimension(array: Any, time: Any, rows: bool) -> Any:
+def time_dimension(array: "xarray.DataArray", time: Hashable, rows: bool) -> Any:
     dims = list(array.dims)
     if len(dims) < 1 + rows or (time is not None and time not in dims):
         raise InputError(f"There is no time dimension {time or ''!r} among {dims}. Name it with time=.")
@@ -161,7 +164,7 @@ def time_dimension(array: Any, time: Any, rows: bool) -> Any:
     return time if time is not None else dated[0] if dated else dims[-1 - rows]
 
 
-def along_time(dataset: Any, time: Any) -> tuple[list[Any], list[Any]]:
+def along_time(dataset: "xarray.Dataset", time: Hashable) -> tuple[list[Any], list[Any]]:
     """The variables of a Dataset that are series, and the rest."""
     numeric = [name for name, variable in dataset.data_vars.items() if variable.dtype.kind in "biuf" and variable.ndim]
     bounds = {variable.attrs.get("bounds") for variable in dataset.variables.values()}
@@ -173,7 +176,7 @@ def along_time(dataset: Any, time: Any) -> tuple[list[Any], list[Any]]:
     return names, [name for name in dataset.data_vars if name not in names]
 
 
-def _from_xarray(array: Any, time: Any, rows: bool, prefix: Any = None) -> list[Labelled]:
+def _from_xarray(array: "xarray.DataArray", time: Hashable, rows: bool, prefix: Hashable = None) -> list[Labelled]:
     time = time_dimension(array, time, rows)
     others = [dim for dim in array.dims if dim != time]
     channel = [others.pop()] if rows else []

@@ -26,7 +26,7 @@ class Side(NamedTuple):
 NO_SIDE = Side()
 
 
-def _is_name(given: Any) -> bool:
+def _is_name(given: object) -> bool:
     return isinstance(given, str | int | np.integer)
 
 

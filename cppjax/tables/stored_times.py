@@ -23,7 +23,7 @@ def _encode_zone(time: pd.DatetimeIndex) -> dict[str, Any]:
     return {"offset": offset.total_seconds() if offset else 0, "dateutil": is_dateutil, "label": zone.tzname(None)}
 
 
-def _decode_zone(stored: dict[str, Any]) -> Any:
+def _decode_zone(stored: dict[str, Any]) -> datetime.tzinfo | str | None:
     if "name" in stored:
         return stored["name"]
     if stored["dateutil"]:
@@ -33,7 +33,7 @@ def _decode_zone(stored: dict[str, Any]) -> Any:
     return datetime.timezone(offset) if is_unnamed else datetime.timezone(offset, stored["label"])
 
 
-def _zone_in_dtype(text: str) -> Any:
+def _zone_in_dtype(text: str) -> datetime.tzinfo | str | None:
     """Files of version 1 have only the zone's description."""
     if match := re.fullmatch(r"tzfile\('(?:.*zoneinfo/)?(.*)'\)", text):
         return tz.gettz(match[1]) or "UTC"

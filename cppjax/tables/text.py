@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 
-def printable(text: Any) -> str:
+def printable(text: object) -> str:
     """Text in which no control character can steer a terminal."""
     return "".join(char if char.isprintable() else repr(char)[1:-1] for char in str(text))
 
 
-def plain(value: Any) -> Any:
+def plain(value: object) -> Any:
     """A label or a number as JSON can hold it; None for one that is not finite."""
     if isinstance(value, datetime.datetime):
         midnight = value.tzinfo is None and value.time() == datetime.time()
@@ -30,7 +30,7 @@ def plain(value: Any) -> Any:
     return value if value is None or isinstance(value, int | str) else str(value)
 
 
-def label(value: Any) -> str:
+def label(value: object) -> str:
     return printable(plain(value))
 
 
@@ -67,7 +67,7 @@ def table(columns: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
 def to_csv(frame: pd.DataFrame, separator: str = ",") -> str:
     """CSV in which no name from a user's file can run as a spreadsheet formula."""
 
-    def inert(cell: Any) -> Any:
+    def inert(cell: object) -> object:
         cell = plain(cell) if isinstance(cell, datetime.datetime) and cell is not pd.NaT else cell
         risky = isinstance(cell, str) and (cell.lstrip()[:1] in tuple("=+-@") or cell[:1] in ("\t", "\r"))
         return f"'{cell}" if risky else cell

@@ -3,20 +3,20 @@
 An unlikely number underflows, so all of it is in logs. Places between values are numbered from 0 to n.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cppjax.hazards import log_chances
+from cppjax.hazards import Prepared, log_chances
 from cppjax.models.generative import coordinates
 from cppjax.numerics.loops import Span, at, put
 from cppjax.numerics.sums import LOG_ZERO, floored
 from cppjax.truth.segmentations import Options, pick, terms, with_candidates
 
 
-def _segment_weights(options: list[Options], data: coordinates.Data, hazard: Any, length: Any, span: Span) -> Array:
+def _segment_weights(
+    options: list[Options], data: coordinates.Data, hazard: Prepared, length: Array | int, span: Span
+) -> Array:
     """At [stop, start], the log weight of that segment with its candidates summed out, and of the change after it."""
     entry = jnp.concatenate([each.log_entry for each in options])
     starts = jnp.arange(entry.shape[1], dtype=jnp.int32)
@@ -36,7 +36,13 @@ def _segment_weights(options: list[Options], data: coordinates.Data, hazard: Any
 
 
 def sum_and_draw(
-    options: list[Options], data: coordinates.Data, hazard: Any, length: Any, span: Span, uniform: Array, changes: int
+    options: list[Options],
+    data: coordinates.Data,
+    hazard: Prepared,
+    length: Array | int,
+    span: Span,
+    uniform: Array,
+    changes: int,
 ) -> tuple[dict[str, Array], tuple[Array, Array]]:
     """The "log_joint" and what `segmentations.probabilities` gives; and what `segmentations.draw` gives."""
     weights = _segment_weights(options, data, hazard, length, span)

@@ -19,9 +19,9 @@ Draws = dict[str, Any]
 class Errors(NamedTuple):
     """Monte Carlo standard errors, each `(..., n)`."""
 
-    last: Any
-    second_last: Any
-    change: Any
+    last: np.ndarray
+    second_last: np.ndarray
+    change: np.ndarray
 
 
 class Diagnosis(NamedTuple):

@@ -1,6 +1,6 @@
 """The posterior by listing every segmentation."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from jax import Array, lax
 from cppjax.engine import compiling, independence, tempered
 from cppjax.engine.batch import DEFAULT_HAZARD, Batch, ModelLike, prepare
 from cppjax.errors import InputError
-from cppjax.hazards import Chances, HazardLike
+from cppjax.hazards import Chances, HazardLike, Prepared
 from cppjax.models.base import Model, Stats, contexts, select
 from cppjax.models.generative import coordinates
 from cppjax.models.positioned import is_numerical
@@ -63,7 +63,7 @@ def segment_evidences(batch: Batch) -> np.ndarray:
     return table
 
 
-def _log_priors(hazard: Any, changes: np.ndarray, start: np.ndarray) -> np.ndarray:
+def _log_priors(hazard: Prepared, changes: np.ndarray, start: np.ndarray) -> np.ndarray:
     index = np.arange(1, changes.shape[1])
     if not isinstance(hazard, Chances):
         return np.where(changes[:, 1:], np.log(hazard), np.log1p(-hazard)).sum(1)

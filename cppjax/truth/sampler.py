@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
@@ -16,12 +16,16 @@ from cppjax.errors import InputError
 from cppjax.models.base import is_traced
 from cppjax.models.generative import coordinates
 from cppjax.models.positioned import parts
+from cppjax.numerics.kinds import Key
 from cppjax.numerics.marginal import Marginal, shared_in_words, summaries
 from cppjax.numerics.scope import scope
 from cppjax.truth import inference_data
 from cppjax.truth.chains import Tries
 from cppjax.truth.diagnostics import PROBABILITIES, Draws, Errors, diagnose
 from cppjax.truth.gradient_chains import Gradients
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 MAX_LENGTH = {"tries": 5000, "nuts": 1000, "gibbs": 1000}
 MAX_TRIED_PARAMETERS = 12  # beyond this, too few candidates fit a long segment
@@ -76,13 +80,13 @@ class Truth(Shown):
     second_last: np.ndarray
     change: np.ndarray
     mcse: Errors
-    error: Any
-    rhat: Any
-    ess: Any
-    divergences: Any
-    draws: Any
-    converged: Any
-    stopped: Any
+    error: np.ndarray
+    rhat: np.ndarray
+    ess: np.ndarray
+    divergences: np.ndarray
+    draws: np.ndarray
+    converged: np.ndarray
+    stopped: np.ndarray
     _samples: np.ndarray
     sampler: str = "nuts"
     shared: dict[str, Marginal] | None = None
@@ -108,7 +112,7 @@ class Truth(Shown):
         shape = self.last.shape[:-1]
         return shape, along, {name: getattr(self, name) for name in rest} | summaries(self.shared, len(shape))
 
-    def _finding(self, fields: dict[str, Any], time: Any) -> str:
+    def _finding(self, fields: dict[str, Any], time: "pd.Index") -> str:
         state = "converged" if fields["converged"] else "NOT converged"
         words = self._viewer.last_change(fields["last"], time) + shared_in_words(fields)
         return f"{words} ({state}: R-hat {fields['rhat']:.3f}, ESS {fields['ess']:.0f}, error {fields['error']:.3f})"
@@ -208,7 +212,7 @@ def _run(
     return [results[row] for row in range(batch.size)]
 
 
-def sample(batch: Batch, key: Any, budget: Budget, report: Callable[[float], None]) -> Truth:
+def sample(batch: Batch, key: Key, budget: Budget, report: Callable[[float], None]) -> Truth:
     """Sample every series until it is done. `report` hears roughly what fraction of the work has been."""
     budget = budget.checked()
     sampler = check_size(batch, budget, batch.size)

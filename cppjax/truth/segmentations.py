@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cppjax.hazards import depends_on_age, log_chances
+from cppjax.hazards import Prepared, depends_on_age, log_chances
 from cppjax.models.base import Model
 from cppjax.models.generative import coordinates
 from cppjax.numerics.loops import Span, at, put
@@ -42,7 +42,7 @@ def terms(options: list[Options], starts: Array, *row: Any, over: Any = None) ->
 
 
 def sum_out(
-    options: list[Options], data: coordinates.Data, hazard: Any, length: Any, span: Span
+    options: list[Options], data: coordinates.Data, hazard: Prepared, length: Any, span: Span
 ) -> tuple[Array, Array]:
     """The log density of the series, and at [t, s] the probability that a segment which ends with t began at s."""
     entry = jnp.concatenate([option.log_entry for option in options])

@@ -32,7 +32,7 @@ def _one(series: Series, key: Array) -> tuple[Array, Array]:
     )[:3]
     log_shares, parts = zip(*model.alternatives(), strict=True)
 
-    def new_segment(key: Array, t: Any) -> Any:
+    def new_segment(key: Array, t: Array | int) -> Any:
         choice_key, *keys = jax.random.split(key, len(parts) + 1)
         params = [draw(part, part_key)[0] for part, part_key in zip(parts, keys, strict=True)]
         return t, jax.random.categorical(choice_key, jnp.array(log_shares)), params
@@ -64,7 +64,7 @@ def _many(series: Series, keys: Array) -> tuple[Array, Array]:
     return jax.vmap(_one, (Series(None, 0, 0, None, 0), 0))(series, keys)
 
 
-def given_columns(model: Model, n: int, known: Any) -> tuple[Model, Any]:
+def given_columns(model: Model, n: int, known: Data | None) -> tuple[Model, Any]:
     """The model suited to `known`, and that as an array."""
     known = as_array(np.zeros((whole_number("n", n), 0)) if known is None else known, "known")
     model = suited(model, (n, 1 + known.shape[-1]) if known.ndim else ())
@@ -73,7 +73,9 @@ def given_columns(model: Model, n: int, known: Any) -> tuple[Model, Any]:
     return model, known
 
 
-def drawn(model: Model, hazard: Any, known: Any, shape: tuple[int, ...], key: Array, dtype: Any) -> tuple[Any, Any]:
+def drawn(
+    model: Model, hazard: Any, known: Any, shape: tuple[int, ...], key: Array, dtype: np.dtype
+) -> tuple[Any, Any]:
     """Series with these leading axes, and their changes. Any array may be traced."""
     xp: Any = jnp if is_traced((model, hazard, known, key)) else np
     model, hazard, listed, unit = unknowns.separated(model, hazard)

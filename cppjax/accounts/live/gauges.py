@@ -9,6 +9,7 @@ import numpy as np
 from cppjax.accounts.contest import MOST_SEASONS
 from cppjax.accounts.regressors.seasons import Cycle
 from cppjax.accounts.scales import SMOOTH_SCALES, Scale
+from cppjax.numerics.kinds import Values
 from cppjax.numerics.special import library_of
 
 SCALES = tuple(SMOOTH_SCALES.values())
@@ -87,13 +88,13 @@ class Restoring:
         """A stream that has never moved has next to no noise."""
         return np.where(np.isnan(self.gauge.unit), 1e-12 * (abs(self.gauge.centre) + 1e-100), self.gauge.unit)
 
-    def outward(self, y: Any) -> Any:
+    def outward(self, y: Values) -> Any:
         x = y * self.unit + self.shared
         for has_it, scale in self.gauge.scales():
             x = library_of(x).where(has_it, scale.inverse(x), x)
         return x[()]
 
-    def inward(self, x: Any) -> tuple[Any, Any]:
+    def inward(self, x: Values) -> tuple[Any, Any]:
         xp, y, log_slope = library_of(x), x, 0.0
         for has_it, scale in self.gauge.scales():
             y, log_slope = xp.where(has_it, scale.forward(x), y), xp.where(has_it, scale.log_slope(x), log_slope)

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from cppjax.accounts.robust import is_normal
 from cppjax.accounts.scales import View
 from cppjax.accounts.shapes import Shape
 from cppjax.models import Model
+from cppjax.numerics.kinds import Values
 
 REACH = 1.96
 TAILS = (0.025, 0.975)
@@ -98,7 +99,7 @@ class Noise:
         raise NotImplementedError
 
     @classmethod
-    def tables(cls, counts: Any, *sums: Any) -> Any:
+    def tables(cls, counts: Values, *sums: Values) -> Values:
         """`(stretch, account, series)` log evidences, in NumPy or JAX. Every argument has the series last."""
         raise NotImplementedError
 

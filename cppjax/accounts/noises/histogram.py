@@ -1,7 +1,6 @@
 """Independent draws from a distribution of any shape: each segment has its own shares of a few bins."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 from scipy.special import gammaln
@@ -13,6 +12,7 @@ from cppjax.accounts.noises.base import Entry, Forecaster, Heat, Noise, Search, 
 from cppjax.accounts.scales import HANDICAP, View
 from cppjax.accounts.shapes import Shape
 from cppjax.models.base import unchecked
+from cppjax.numerics.kinds import Values
 
 FEWEST_VALUES = 12
 CONCENTRATION = 4.0  # of a segment's shares about the whole series'
@@ -76,7 +76,7 @@ class Histogram(Noise):
         return Heat(edges, (tables,), extras, lambda k: (view, cls(cells[k]), Shape()))
 
     @classmethod
-    def tables(cls, counts: Any, *sums: Any) -> Any:
+    def tables(cls, counts: Values, *sums: Values) -> Values:
         """They are looked up rather than computed, which the host does best."""
         return sums[0]
 

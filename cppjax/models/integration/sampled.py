@@ -174,7 +174,7 @@ class Numerical(Positioned):
         )
         return Draws(points[..., None], jax.nn.log_softmax(log_root[picks])[:, None], zero), zero
 
-    def is_resolved(self, stats: Draws) -> Any:
+    def is_resolved(self, stats: Draws) -> Array | bool:
         return jax.nn.softmax(stats.log_mass).max() < 0.8
 
 

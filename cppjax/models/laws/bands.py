@@ -1,7 +1,5 @@
 """A distribution's typical value, and the band that holds 95% of it."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +8,7 @@ from jax import Array
 from cppjax.errors import InputError
 from cppjax.models.laws.combined import Weighted
 from cppjax.models.laws.evaluating import cdf, log_density
+from cppjax.models.lazy import Distribution
 from cppjax.numerics.quantiles import invert
 
 BAND_LEVELS = (0.025, 0.5, 0.975)
@@ -17,14 +16,14 @@ BAND_DRAWS = 4096
 COUNTED_AT_ONCE = 128
 
 
-def _mean_or(law: Any, median: Array) -> Array:
+def _mean_or(law: Distribution, median: Array) -> Array:
     try:
         return jnp.where(jnp.isfinite(law.mean), law.mean, median)
     except NotImplementedError:
         return median
 
 
-def sampled_band(law: Any) -> tuple[Array, Array, Array]:
+def sampled_band(law: Distribution) -> tuple[Array, Array, Array]:
     """`band` from draws; NaN for a law that has none."""
     try:
         drawn = jax.vmap(law.sample)(jax.random.split(jax.random.key(0), BAND_DRAWS)) * 1.0
@@ -36,7 +35,7 @@ def sampled_band(law: Any) -> tuple[Array, Array, Array]:
     return _mean_or(law, median), low, high
 
 
-def _counted_quantiles(law: Any, levels: np.ndarray) -> Array:
+def _counted_quantiles(law: Distribution, levels: np.ndarray) -> Array:
     """For counts with no formula for their CDF: one walk up from the least, a block at a time, finds every level."""
     block = np.arange(COUNTED_AT_ONCE, dtype=levels.dtype)
 
@@ -54,7 +53,7 @@ def _counted_quantiles(law: Any, levels: np.ndarray) -> Array:
     return jnp.where(total >= levels[-1], quantiles, jnp.nan)
 
 
-def band(law: Any) -> tuple[Array, Array, Array]:
+def band(law: Distribution) -> tuple[Array, Array, Array]:
     """The mean, or the median where there is none, and the quantiles at 2.5% and 97.5%."""
     guess = jnp.asarray(_mean_or(law, jnp.zeros((), jnp.float32)))
     try:

@@ -10,6 +10,7 @@ from jax import Array
 
 from cppjax.models.laws.evaluating import cdf, log_density
 from cppjax.models.laws.simple import Law
+from cppjax.models.lazy import Distribution
 from cppjax.numerics.special import direction
 
 
@@ -75,7 +76,7 @@ class Blend(Law):
 class Centred(Law):
     """A contaminated distribution that reports the moments of its clean part, since its own do not exist."""
 
-    def __init__(self, whole: Any, clean: Any) -> None:
+    def __init__(self, whole: Distribution, clean: Distribution) -> None:
         self.whole, self.log_prob, self.sample = whole, whole.log_prob, whole.sample
         self.mean, self.variance = clean.mean, clean.variance
 
@@ -125,7 +126,7 @@ class Weighted(Law):
         return weighted_sum(self.shares, (self.values <= value).astype(self.shares.dtype))
 
 
-def measures(law: Any) -> tuple[bool | None, ...]:
+def measures(law: Distribution) -> tuple[bool | None, ...]:
     """For each channel, whether the law gives probabilities rather than densities; None if that is unknown."""
     if isinstance(law, SideBySide):
         return tuple(flag for part in law.parts for flag in measures(part))

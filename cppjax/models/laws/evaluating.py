@@ -9,12 +9,13 @@ import numpyro.distributions as dist
 from jax import Array
 
 from cppjax.errors import InputError
+from cppjax.models.lazy import Distribution
 from cppjax.models.priors import unwrapped
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(128)
 
 
-def log_density(law: Any, value: Array) -> Array:
+def log_density(law: Distribution, value: Array) -> Array:
     """The log density, -inf outside the support, where NumPyro's formulas can give any number."""
     if not isinstance(law, dist.Distribution):
         return law.log_prob(value)
@@ -47,7 +48,7 @@ def marginal_cdf(law: dist.Distribution, value: Array) -> Array:
     return cdf(law, value)
 
 
-def cdf(law: Any, value: Array) -> Array:
+def cdf(law: Distribution, value: Array) -> Array:
     """P(X <= value), by summation or quadrature where the distribution has no formula."""
     low = getattr(law.support, "lower_bound", 0 if law.is_discrete else None)
     high = getattr(law.support, "upper_bound", None)
@@ -62,7 +63,7 @@ def cdf(law: Any, value: Array) -> Array:
     return probability if low is None else jnp.where(value < low, 0, probability)
 
 
-def _summed_cdf(law: Any, low: Any, value: Array) -> Array:
+def _summed_cdf(law: Distribution, low: Any, value: Array) -> Array:
     def add(state: tuple[Array, Array]) -> tuple[Array, Array]:
         k, total = state
         return k + 1, total + jnp.where(k <= value, jnp.exp(law.log_prob(k)), 0)
@@ -75,7 +76,7 @@ def _summed_cdf(law: Any, low: Any, value: Array) -> Array:
     return jax.lax.while_loop(unfinished, add, (start, 0 * jnp.exp(law.log_prob(start)) * jnp.ones_like(value)))[1]
 
 
-def _integrated_cdf(law: Any, low: Any, value: Array) -> Array:
+def _integrated_cdf(law: Distribution, low: Any, value: Array) -> Array:
     if low is None:
         raise InputError(f"NumPyro's {type(law).__name__} has no CDF. Take quantiles of .sample() instead.")
     half = (value - low) / 2
