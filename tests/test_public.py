@@ -41,7 +41,8 @@ def describe(name, thing):
         if member[0] != "_"
     )
     lines = [
-        f"{name}.{m}" + (signature(own) if inspect.isroutine(own := getattr(thing, m, None)) else "") for m in members
+        f"{name}.{m}" + (signature(method) if inspect.isroutine(method := getattr(thing, m, None)) else "")
+        for m in members
     ]
     return [name + signature(thing) * (thing is cppjax.Monitor), *lines]
 
@@ -58,7 +59,7 @@ def test_the_public_surface_is_the_pinned_one():
     assert surface() == Path("tests/fixtures/public.txt").read_text().splitlines()
 
 
-@pytest.mark.parametrize("release", ["0.1", "0.2"])
+@pytest.mark.parametrize("release", ["0.1", "0.2", "0.3"])
 def test_every_line_of_an_earlier_release_still_holds(release):
     """Only arguments with defaults may have been added, after the named ones. The default sampler has changed."""
     today = surface()
@@ -66,7 +67,7 @@ def test_every_line_of_an_earlier_release_still_holds(release):
         line = line.replace("Comparison.plot(self, series=0)", "Comparison.plot(self, series=None)")
         line = line.replace("likelihood, *", "likelihood=None, *")
         stem, end = re.fullmatch(r"(.*?)((?:, \*\*\w+)?\)?)", line).groups()
-        assert any(own == line or (own.startswith(f"{stem}, ") and own.endswith(end)) for own in today), line
+        assert any(now == line or (now.startswith(f"{stem}, ") and now.endswith(end)) for now in today), line
 
 
 def test_importing_and_inferring_load_nothing_heavy_and_set_nothing(python):
