@@ -99,8 +99,9 @@ class Comparison:
     @property
     def error_over_time(self) -> np.ndarray:
         """`(series, n)` The total variation of Jacobi's P(i+) from exact, after every value."""
-        assert self.jacobi.history is not None and self.exact.history is not None
-        return np.where(np.isnan(self.exact.changed), np.nan, distance(self.jacobi.history, self.exact.history))
+        swept, right, changed = self.jacobi.history, self.exact.history, self.exact.changed
+        assert swept is not None and right is not None and changed is not None
+        return np.where(np.isnan(changed), np.nan, distance(swept, right))
 
     @property
     def verdict(self) -> str | list[str]:

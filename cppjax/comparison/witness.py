@@ -32,6 +32,7 @@ def is_unconverged(truth: "Truth") -> np.ndarray:
 
 
 def disagree(exact: Posterior, truth: "Truth") -> np.ndarray:
+    assert exact.second_last is not None and truth.second_last is not None
     apart = np.maximum(distance(exact.last, truth.last), distance(exact.second_last, truth.second_last))
     # However doubtful an integral says it is, MCMC does not confirm one that is far from it.
     allowed = EXPECTED_ERRORS * truth.error + SLACK + (0 if exact.error is None else np.minimum(exact.error, AIM))

@@ -60,8 +60,8 @@ class Segment:
 
     start: int
     stop: int
-    first: Hashable
-    last: Hashable
+    first: Level
+    last: Level
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

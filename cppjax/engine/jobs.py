@@ -79,9 +79,8 @@ def run_deferring(batch: Batch, slots: int | None) -> tuple[dict[str, Any], Call
             if slots and _is_in_stretches(batch, slots):
                 return stretches.second_last_of(batch, slots, last)
             plan = plans.second_last(batch, slots)
-            return run(second_last_kernel, batch, plan, TIME_AXES, Along(last), Along(scores), slots=slots)[
-                "second_last"
-            ]
+            second = run(second_last_kernel, batch, plan, TIME_AXES, Along(last), Along(scores), slots=slots)
+            return second["second_last"]
 
     return outputs, second_pass
 

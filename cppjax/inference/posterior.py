@@ -62,8 +62,8 @@ class Posterior(Result):
 
     last: Values
     valid: Values
-    second_last: Any = _WhenRead()
-    changed: Any = _WhenRead()
+    second_last: Values | None = _WhenRead()  # type: ignore[assignment]
+    changed: Values | None = _WhenRead()  # type: ignore[assignment]
     log_evidence: Values | None = None
     history: Values | None = None
     sweeps: Values | None = None

@@ -27,9 +27,8 @@ class Marginal:
     """
 
     mean: np.ndarray
-    _table: (
-        np.ndarray
-    )  # along a last axis: its quantiles; or, if it is discrete, its CDF at each whole number from `_lowest`
+    # Along a last axis: its quantiles; or, if it is discrete, its CDF at each whole number from `_lowest`.
+    _table: np.ndarray
     _lowest: int | None = dataclasses.field(default=None, metadata={"static": True})
 
     def quantile(self, q: ArrayLike) -> np.ndarray:
