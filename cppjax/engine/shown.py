@@ -5,9 +5,7 @@ from typing import TYPE_CHECKING, Any, Self
 from cppjax.numerics.kinds import SeriesPick
 
 if TYPE_CHECKING:
-    import pandas as pd
     import xarray
-    from matplotlib.figure import Figure
 
 
 class Shown:
@@ -31,7 +29,7 @@ class Shown:
         """For one series' plot: each parameter's middle, low and high along time."""
         return {}
 
-    def to_frame(self) -> "pd.DataFrame":
+    def to_frame(self) -> Any:
         """A DataFrame with a row for each time, or for each series and time, indexed by the input's labels."""
         return self._viewer.frame(self)
 
@@ -39,7 +37,7 @@ class Shown:
         """A Dataset with a `time` dimension, and the input's labels as coordinates."""
         return self._viewer.dataset(self)
 
-    def plot(self, series: SeriesPick = None) -> "Figure":
+    def plot(self, series: SeriesPick = None) -> Any:
         """A Matplotlib figure of one series, chosen by position or name; or an overview of a batch."""
         return self._viewer.plot(self, series)
 

@@ -156,6 +156,11 @@ class Result(Shown):
     def _viewer(self) -> View:
         return self._view or View()
 
+    if TYPE_CHECKING:  # the engine, where these are written, may not name pandas or Matplotlib
+
+        def to_frame(self) -> "pd.DataFrame": ...
+        def plot(self, series: SeriesPick = None) -> "Figure": ...
+
 
 def labelled(
     x: Data, model: ModelLike, hazard: HazardLike, lengths: Data | None, *, others: Any = None

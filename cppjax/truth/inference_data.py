@@ -1,6 +1,6 @@
 """One series' draws for ArviZ. This is the one place that knows how ArviZ 0.x and 1.x differ."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,9 +15,6 @@ from cppjax.models.generative import coordinates
 from cppjax.models.series import Series
 from cppjax.numerics.scope import scope
 from cppjax.truth.diagnostics import PROBABILITIES
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 STATISTICS = ("diverging", "energy", "acceptance_rate", "n_steps")
 
@@ -54,7 +51,7 @@ def _at_each_time(series: Series, draws: dict[str, Any], *, predict: bool) -> di
     return jax.vmap(along_time)(draws, jax.random.split(jax.random.key(0), len(draws["start"])))
 
 
-def to_arviz(series: Series, draws: dict[str, Any], time: "pd.Index") -> Any:
+def to_arviz(series: Series, draws: dict[str, Any], time: Any) -> Any:
     import xarray
 
     chains, count, n = draws["start"].shape

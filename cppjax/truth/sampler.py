@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -23,9 +23,6 @@ from cppjax.truth import inference_data
 from cppjax.truth.chains import Tries
 from cppjax.truth.diagnostics import PROBABILITIES, Draws, Errors, diagnose
 from cppjax.truth.gradient_chains import Gradients
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 MAX_LENGTH = {"tries": 5000, "nuts": 1000, "gibbs": 1000}
 MAX_TRIED_PARAMETERS = 12  # beyond this, too few candidates fit a long segment
@@ -112,7 +109,7 @@ class Truth(Shown):
         shape = self.last.shape[:-1]
         return shape, along, {name: getattr(self, name) for name in rest} | summaries(self.shared, len(shape))
 
-    def _finding(self, fields: dict[str, Any], time: "pd.Index") -> str:
+    def _finding(self, fields: dict[str, Any], time: Any) -> str:
         state = "converged" if fields["converged"] else "NOT converged"
         words = self._viewer.last_change(fields["last"], time) + shared_in_words(fields)
         return f"{words} ({state}: R-hat {fields['rhat']:.3f}, ESS {fields['ess']:.0f}, error {fields['error']:.3f})"
