@@ -89,8 +89,8 @@ class _Watch:
     ) -> None:
         from cppjax.engine.batch import takes_rows
         from cppjax.monitoring.checkpoint import identity
-        from cppjax.monitoring.monitor import Monitor
-        from cppjax.monitoring.setup import family_for, setup_of
+        from cppjax.monitoring.monitor import Monitor, family_for
+        from cppjax.monitoring.setup import setup_of
         from cppjax.tables.files import read_series
         from cppjax.tables.lines import LineParser
 

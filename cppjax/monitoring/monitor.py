@@ -48,6 +48,11 @@ from cppjax.recursions.tracking import Estimate, estimates
 from cppjax.tables.atomic import PathLike
 
 
+def family_for(model: ModelLike) -> Family:
+    """With no model named, a monitor chooses accounts, and runs them all as `Live`."""
+    return Live if model is None or model == "auto" else family_of(model)
+
+
 class Monitor:
     """Filters one stream or many, a value or a block at a time, and raises one alarm for each change.
 
@@ -82,7 +87,7 @@ class Monitor:
     ) -> None:
         if dtype not in (None, "float32", "float64", np.float32, np.float64, float):
             raise InputError(f"dtype must be float32 or float64, not {dtype!r}.")
-        self._family = Live if model is None or model == "auto" else family_of(model)
+        self._family = family_for(model)
         unknowns.require_none(Live if awaits_columns(self._family) else self._family, hazard)
         self._stepper: Stepper | None = None
         self._updating = threading.Lock()

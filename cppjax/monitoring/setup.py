@@ -2,8 +2,7 @@
 
 from typing import NamedTuple
 
-from cppjax.accounts.live.model import Live
-from cppjax.engine.batch import ModelLike, family_of, takes_rows
+from cppjax.engine.batch import takes_rows
 from cppjax.monitoring.checkpoint import identity
 from cppjax.monitoring.monitor import Monitor
 from cppjax.monitoring.options import Options
@@ -18,10 +17,6 @@ class Setup(NamedTuple):
 
 def setup_of(monitor: Monitor) -> Setup:
     return Setup(monitor._options, identity(monitor._family), takes_rows(monitor._family), bool(monitor._form.timing))
-
-
-def family_for(model: ModelLike) -> ModelLike:
-    return Live if model is None or model == "auto" else family_of(model)
 
 
 def name_streams(monitor: Monitor, names: list[str]) -> None:

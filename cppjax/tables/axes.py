@@ -109,7 +109,7 @@ class _Search:
             is_serial = is_named(name, "date") and (
                 not is_named(name, "moment") or "date" in str(name).lower() or is_in_order(values)
             )
-            dated = times.from_numbers(values, is_serial, True)
+            dated = times.from_numbers(values, is_serial)
             # Under any name, numbers that all spell a month or a day, in order, are no coincidence.
             is_spelt = dated and "yyyy" in dated[1] and dated[0].nunique() > FEWEST_STEPS
             if dated and (is_named_so or ((is_bare or is_spelt) and is_in_order(values))):

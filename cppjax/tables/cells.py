@@ -28,8 +28,10 @@ def usual_kind(cells: Sequence[str], na: Sequence[str]) -> str:
     """What most cells are; a tie goes to values, since a stray word among them deserves an error."""
     counts = collections.Counter[str]()
     # Cells of one shape are of one kind, nearly always.
-    alike = {dates.shape_of(cell): cell for cell in cells if cell not in na}
-    for shape, count in collections.Counter(dates.shape_of(cell) for cell in cells if cell not in na).items():
+    present = [cell for cell in cells if cell not in na]
+    shapes = [*map(dates.shape_of, present)]
+    alike = dict(zip(shapes, present, strict=True))
+    for shape, count in collections.Counter(shapes).items():
         counts[kind_of(alike[shape], na)] += count
     usual = max(("number", "date", "text"), key=lambda kind: counts[kind])
     return usual if counts[usual] else "missing"

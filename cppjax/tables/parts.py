@@ -136,13 +136,18 @@ def joined(axis: Axis, part: str, values: np.ndarray, name: Hashable) -> Axis:
         labels = axis.labels + pd.to_timedelta(np.rint(seconds * 1e6).astype("timedelta64[us]"))
         axis = axis._replace(labels=labels.where(labels.month == axis.labels.month) if part == "day" else labels)
     else:
-        order = np.asarray(axis.labels if axis.order is None else axis.order, float) * (PARTS[part].high + 1) + values
+        order = np.asarray(axis.sortable, float) * (PARTS[part].high + 1) + values
         shown, pattern = (
             (values // 3600 * 100 + values // 60 % 60, "{} {:04}") if part == "clock" else (values, "{}-{:02}")
         )
         axis = _as_labels(axis, order, shown, pattern)
     columns = (*axis.columns, name)
     return axis._replace(labels=axis.labels.rename(" + ".join(map(str, columns))), columns=columns)
+
+
+def _impossible_rows(axis: Axis, longer: Axis, values: np.ndarray) -> np.ndarray:
+    """Those that had a time and a further part, but make no time together, as 30 February does not."""
+    return np.flatnonzero(longer.labels.isna() & axis.labels.notna() & ~np.isnan(values))
 
 
 def finer_than(axis: Axis) -> tuple[str, ...]:
@@ -172,7 +177,7 @@ def _is_smoother(table: Columns, others: list[Hashable], values: np.ndarray) -> 
 
 def _is_told_apart(table: Columns, axis: Axis, others: list[Hashable]) -> bool:
     """Whether the rows of one time differ in their labels, so that the time needs no further part."""
-    rows = codes_of(axis.labels if axis.order is None else axis.order)
+    rows = codes_of(axis.sortable)
     labels = [
         name for name in others if table.kinds[name] == "text" and len(table.labels(name).distinct) <= len(rows) / 4
     ]
@@ -186,10 +191,10 @@ def _guessed(table: Columns, axis: Axis, part: str, name: Hashable, others: list
     if (is_named(name, "key", "id", "thing") and not is_hinted) or (values := values_as(part, table, name)) is None:
         return None
     longer, distinct = joined(axis, part, values, name), np.unique(values[~np.isnan(values)])
-    is_valid = not (longer.labels.isna() & axis.labels.notna() & ~np.isnan(values)).any()
-    if len(distinct) < 2 or not is_valid or _is_told_apart(table, axis, others):
+    if len(distinct) < 2 or len(_impossible_rows(axis, longer, values)) or _is_told_apart(table, axis, others):
         return None
-    steps, is_whole = _steps(longer), len(distinct) in PARTS[part].counts and np.ptp(distinct) + 1 == len(distinct)
+    steps, is_unbroken = _steps(longer), np.ptp(distinct) + 1 == len(distinct)
+    is_whole = is_unbroken and len(distinct) in PARTS[part].counts
     if is_hinted or part == "clock":
         return longer if direction_of(steps) or is_whole else None
     if table.kinds[name] == "text":  # M1 to M5 are machines, and S1 and S2 sensors
@@ -197,7 +202,7 @@ def _guessed(table: Columns, axis: Axis, part: str, name: Hashable, others: list
     # Series may be numbered 1 to 4, or 1 to 20, so there the values must show that the rows follow one another.
     is_spanning = part == "month" or axis.labels.nunique() > 1
     is_regular = longer.order is None and is_spanning and abs(steps).max() <= LONGEST_MONTH * abs(steps).min()
-    is_partial = distinct[0] <= 1 and np.ptp(distinct) + 1 == len(distinct) and len(distinct) in PARTIAL.get(part, ())
+    is_partial = distinct[0] <= 1 and is_unbroken and len(distinct) in PARTIAL.get(part, ())
     if direction_of(steps) and (is_whole or is_regular or (is_partial and _is_smoother(table, others, values))):
         return longer._replace(
             doubt=f"{name} was read as the {part}. If it names series, pass --by {str(name)!r} (by=)."
@@ -217,11 +222,11 @@ def refined(
             values = values_as(part, table, named[part])
             assert values is not None
             longer = joined(axis, part, values, named[part])
-            for row in np.flatnonzero(longer.labels.isna() & axis.labels.notna() & ~np.isnan(values))[:1]:
+            for row in _impossible_rows(axis, longer, values)[:1]:
                 raise InputError(f"{table.source[row]}: {longer.labels.name} is not a date. Mend or remove the row.")
             break
         else:
-            has_repeats = not pd.Index(axis.labels if axis.order is None else axis.order).is_unique
+            has_repeats = not pd.Index(axis.sortable).is_unique
             guesses = (
                 (part, _guessed(table, axis, part, name, [other for other in rest if other != name]))
                 for part in (finer if has_repeats else ())

@@ -24,6 +24,10 @@ FIRST_ROWS = 5000  # which show whether a column moves evenly
 LAST_RESORTS = "mixed labels", "even steps"  # such columns are values after all, if the table has no others
 
 
+class NoValues(InputError):
+    """A table that can be read, but has no series."""
+
+
 class Roles(NamedTuple):
     axis: Axis | None  # None: the file's order is all there is
     keys: list[Hashable]
@@ -57,7 +61,7 @@ def _reason_in_numbers(
         return "ids"
     if not is_timed:
         return None
-    if (is_named(name, "moment") and times.from_numbers(values, False, True)) or (
+    if (is_named(name, "moment") and times.from_numbers(values, False)) or (
         is_axis_name(name) and is_in_order(values, groups)
     ):
         return "other times"
@@ -81,14 +85,14 @@ def _reason_to_leave(table: Columns, name: Hashable, is_timed: bool, groups: np.
     return _reason_in_numbers(table, name, values, is_timed, groups)
 
 
-def _without_values(table: Columns, roles: Roles) -> InputError:
+def _without_values(table: Columns, roles: Roles) -> NoValues:
     times_and_others = (
         {"time": list(roles.axis.columns)} if roles.axis and roles.axis.columns else {}
     ) | roles.left_out
     listing = "; ".join(f"{reason}: {', '.join(map(str, names[:8]))}" for reason, names in times_and_others.items())
     has_numbers = any(table.numbers_if_any(name) is not None and not is_named(name, "clock") for name in table.kinds)
     advice = "Name the one to analyse with --column (columns=)." if has_numbers else "It needs a column of numbers."
-    return InputError(f"The table has no column of values ({listing}). {advice}")
+    return NoValues(f"The table has no column of values ({listing}). {advice}")
 
 
 def decide(

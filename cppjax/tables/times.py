@@ -42,6 +42,10 @@ class Axis(NamedTuple):
     how: str = ""
     doubt: str = ""  # another reading, if there is one
 
+    @property
+    def sortable(self) -> pd.Index | np.ndarray:
+        return self.labels if self.order is None else self.order
+
 
 def direction_of(steps: np.ndarray) -> int:
     """1 or -1 if nearly all steps go that way, and otherwise 0."""
@@ -72,14 +76,14 @@ def clock_seconds(cells: Cells) -> np.ndarray:
     return cells.each([*map(seconds, cells.distinct)])
 
 
-def from_numbers(values: np.ndarray, is_date: bool, is_named: bool) -> tuple[pd.Index, str] | None:
+def from_numbers(values: np.ndarray, is_date: bool) -> tuple[pd.Index, str] | None:
     """Dates that are written as numbers. Small ones count only in a column that is named as dates."""
     known = values[~np.isnan(values)]
     if not len(known):
         return None
     low, high, whole = known.min(), known.max(), bool((known == np.rint(known)).all())
     for digits, layout in ((8, "%Y%m%d"), (14, "%Y%m%d%H%M%S"), (12, "%Y%m%d%H%M"), (10, "%Y%m%d%H"), (6, "%Y%m")):
-        if whole and low >= 18 * 10 ** (digits - 2) and high < 21 * 10 ** (digits - 2) and (is_named or digits == 8):
+        if whole and low >= 18 * 10 ** (digits - 2) and high < 21 * 10 ** (digits - 2):
             codes, distinct = pd.factorize(values)
             parsed = pd.to_datetime(distinct.astype(np.int64).astype(str), format=layout, errors="coerce")
             if not parsed.hasnans:
@@ -189,5 +193,5 @@ def from_column(table: Columns, name: Hashable, is_date: bool = True) -> Axis:
         cells = Cells(np.where(is_missing, "", np.array(cells.distinct, object)).tolist(), cells.codes)
     if cells and (axis := _from_text(table, name, cells)):
         return axis
-    index, how = from_numbers(values := table.numbers(name), is_date, True) or (pd.Index(values), "")
+    index, how = from_numbers(values := table.numbers(name), is_date) or (pd.Index(values), "")
     return Axis(index.rename(name), (name,), None, how)

@@ -18,6 +18,7 @@ from cppjax.tables.containers import fits
 from cppjax.tables.delimited import Text
 from cppjax.tables.frames import understand
 from cppjax.tables.options import ReadOptions
+from cppjax.tables.roles import NoValues
 from cppjax.tables.source import Source
 from cppjax.tables.text import label, plain
 
@@ -42,7 +43,7 @@ def _is_a_list(rows: list[list[str]], options: ReadOptions) -> bool:
             body.read(_as_table(rows, options), Source(pd.DataFrame(), options)), [], None, [], []
         )
     except InputError as error:
-        return "no column of values" in str(error)
+        return isinstance(error, NoValues)
     times = roles.axis.labels if roles.axis else pd.Index([1])
     is_timed = bool(roles.keys) or (times.is_unique and times[0] != 1)
     names = [table.labels(name) for name in roles.left_out.get("labels", [])]

@@ -10,8 +10,6 @@ from numpy.testing import assert_array_equal
 
 from cppjax import InputError
 from cppjax.tables import numbers
-from cppjax.tables.files import read_series
-from cppjax.tables.options import ReadOptions
 
 pytestmark = pytest.mark.quick
 
@@ -50,15 +48,6 @@ SAVED = {
     "json lines": written("to_json", orient="records", date_format="iso", lines=True),
     "json columns": json.dumps({"day": [str(day.date()) for day in DAYS], "débit": [1120.5, None, 963, -7.25]}),
 }
-
-
-@pytest.fixture
-def read(tmp_path):
-    def run(content, **options):
-        (tmp_path / "file").write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_series(str(tmp_path / "file"), ReadOptions(**options))
-
-    return run
 
 
 @pytest.mark.parametrize("name", SAVED)

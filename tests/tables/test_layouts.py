@@ -12,8 +12,6 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from cppjax import InputError
-from cppjax.tables.files import read_series
-from cppjax.tables.options import ReadOptions
 from cppjax.tables.series import collect
 
 N = 96
@@ -145,15 +143,6 @@ ONE_SERIES = {
     "the same, month first": (table("date,load", "{:%m/%d/%y},{}".format, MONTHS), "2023-03-01"),
     "the first of each quarter": (table("date,load", "{:%d-%m-%Y},{}".format, QUARTERS), "2030-01-01"),
 }
-
-
-@pytest.fixture
-def read(tmp_path):
-    def run(content, **options):
-        (tmp_path / "file").write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_series(str(tmp_path / "file"), ReadOptions(**options))
-
-    return run
 
 
 @pytest.mark.quick

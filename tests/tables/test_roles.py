@@ -21,8 +21,6 @@ from numpy.testing import assert_allclose
 
 from cppjax import InputError
 from cppjax.tables import stored_times
-from cppjax.tables.files import read_series
-from cppjax.tables.options import ReadOptions
 from cppjax.tables.series import collect
 
 pytestmark = pytest.mark.quick
@@ -95,15 +93,6 @@ ONE_SERIES = {
         for kind in ("split", "index", "columns", "table")
     },
 }
-
-
-@pytest.fixture
-def read(tmp_path):
-    def run(content, **options):
-        (tmp_path / "file").write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_series(str(tmp_path / "file"), ReadOptions(**options))
-
-    return run
 
 
 @pytest.mark.parametrize("name", ONE_SERIES)
