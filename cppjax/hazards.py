@@ -7,6 +7,7 @@ import dataclasses
 import datetime
 import math
 import numbers
+from types import ModuleType
 from typing import Any, NamedTuple, TypeAlias, cast
 
 import jax
@@ -18,7 +19,7 @@ from cppjax.errors import InputError
 from cppjax.models.base import is_traced
 from cppjax.models.lazy import Distribution
 from cppjax.models.priors import Unknown, is_prior
-from cppjax.numerics.kinds import Data, Prior
+from cppjax.numerics.kinds import Data, Prior, Values
 from cppjax.numerics.scope import scope
 from cppjax.numerics.summaries import namespace
 from cppjax.numerics.sums import log_chance
@@ -37,11 +38,11 @@ class Chances(NamedTuple):
     near 1 to give the other. A table's last column holds from there on.
     """
 
-    by_time: Any  # (2, indices)
-    by_age: Any  # (2, lengths), for a segment that has 1, 2, ... values; None if its length does not matter
+    by_time: Values  # (2, indices)
+    by_age: Values | None  # (2, lengths), for a segment that has 1, 2, ... values; None if its length does not matter
 
 
-Prepared: TypeAlias = Array | Chances
+Prepared: TypeAlias = Values | Chances
 """The prior as a recursion takes it: one probability, or tables."""
 
 
@@ -60,14 +61,14 @@ def log_chances(hazard: Prepared, index: Array | int, age: Array | int) -> tuple
     return log_chance(change), log_chance(stay)
 
 
-def _powered(stay: Any, factor: Any) -> Any:
+def _powered(stay: Values, factor: Values | float) -> Values:
     """The two rows after the rate of changes is multiplied by `factor`."""
     xp = namespace(stay, factor)
     log_stay = factor * xp.log(xp.where(stay > 0, stay, 1))
     return xp.stack([xp.where(stay > 0, -xp.expm1(log_stay), 1), xp.where(stay > 0, xp.exp(log_stay), 0)], -2)
 
 
-def quickened(hazard: Any, factor: Any) -> Any:
+def quickened(hazard: Any, factor: Values) -> Any:
     """A number, `Chances` or a prior, with the rate of changes multiplied by `factor`."""
     if isinstance(hazard, Chances):
         return hazard._replace(by_time=_powered(hazard.by_time[..., 1, :], factor))
@@ -93,7 +94,7 @@ HazardLike: TypeAlias = Data | Prior | Hazard
 """A probability or an array of them, a NumPyro distribution of one, or a prior from this module."""
 
 
-def _along(name: str, table: Any, n: int | None) -> Any:
+def _along(name: str, table: Values, n: int | None) -> Values:
     if n is None:
         raise InputError(
             f"hazards.{name} is tied to the indices of one series, which a stream outgrows. "
@@ -110,7 +111,7 @@ def _along(name: str, table: Any, n: int | None) -> Any:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class PerStep(Hazard):
-    f: Any
+    f: Values
 
     def chances(self, n: int | None, longest: int) -> Chances:
         return Chances(_along("per_step", namespace(self.f).stack([self.f, 1 - self.f], -2), n), None)
@@ -119,8 +120,8 @@ class PerStep(Hazard):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Elapsed(Hazard):
-    gaps: Any = dataclasses.field(repr=False)
-    rate: Any  # changes a unit of time; for dates, a day
+    gaps: Values = dataclasses.field(repr=False)
+    rate: Values | float  # changes a unit of time; for dates, a day
 
     def chances(self, n: int | None, longest: int) -> Chances:
         xp = namespace(self.gaps, self.rate)
@@ -151,7 +152,7 @@ class Lengths(Hazard):
 
 def _tabulated(law: Distribution, longest: int) -> Any:
     """P(length = 1, 2, ...) far enough to sum the tail, and then whatever lies beyond."""
-    xp: Any = jnp if is_traced(law) else np
+    xp: ModuleType = jnp if is_traced(law) else np
     values = jnp.arange(4 * longest + 1).reshape(-1, *[1] * len(law.batch_shape)) * 1.0
     inside = law.support(values)
     mass = jnp.where(inside, jnp.exp(law.log_prob(jnp.where(inside, values, law.support.feasible_like(values)))), 0)
@@ -166,7 +167,7 @@ def _tabulated(law: Distribution, longest: int) -> Any:
 @dataclasses.dataclass(frozen=True, eq=False)
 class MinLength(Hazard):
     k: int = dataclasses.field(metadata={"static": True})
-    hazard: Any
+    hazard: Values | Hazard
 
     def chances(self, n: int | None, longest: int) -> Chances:
         able = np.arange(1, self.k + 1) >= self.k
@@ -198,7 +199,7 @@ class UnknownRate(Hazard):
 
     known: Any
     prior: Unknown
-    unit: Any = None
+    unit: Values | None = None
 
     def chances(self, n: int | None, longest: int) -> Chances:
         raise self.prior.refusal("hazard")
@@ -216,7 +217,7 @@ def read_prior(hazard: Any) -> Any:
     return UnknownRate(np.full(prior.shape, EVEN_CHANCE), prior)
 
 
-def with_value(hazard: Any, value: Any, unit: Any) -> Any:
+def with_value(hazard: Any, value: Values, unit: Values | None) -> Any:
     """The `known` part of an `UnknownRate`, as it is or as inference takes it, with a value for the unknown."""
     if not isinstance(hazard, Chances | Hazard):
         return value
@@ -234,7 +235,7 @@ def _numbers(name: str, values: Any, axes: int = 0) -> Any:
     return array
 
 
-def _require(name: str, need: str, values: Any, usable: Any) -> None:
+def _require(name: str, need: str, values: Values, usable: Values) -> None:
     if not is_traced(usable) and not usable.all():
         raise InputError(f"{name} must be {need}, but holds {np.asarray(values)[~np.asarray(usable)].flat[0]:g}.")
 

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from cppjax.engine import compiling
 from cppjax.engine.arrays import as_array
@@ -15,11 +16,12 @@ from cppjax.inference.exact import exact
 from cppjax.inference.forecasts import predict, score
 from cppjax.inference.sampling import mcmc as run_mcmc
 from cppjax.models import Model
-from cppjax.models.base import contexts, map_parameters, values_in
+from cppjax.models.base import Spec, map_parameters
 from cppjax.models.generative import coordinates
 from cppjax.models.numerical import suited
 from cppjax.models.positioned import is_numerical
-from cppjax.numerics.kinds import Data, Key
+from cppjax.models.rows import contexts, values_in
+from cppjax.numerics.kinds import Data, Key, Values
 from cppjax.numerics.scope import scope
 from cppjax.truth import enumerate_segmentations, fit_pseudo_prior, simulate
 from cppjax.truth.enumeration import segment_evidences
@@ -34,7 +36,7 @@ PARTICLES = 100_000
 PROPOSAL_DF = 5.0  # heavy tails keep the weights' variance finite
 
 
-def _expect(check: str, ours: Any, theirs: Any, tolerance: Any, advice: str) -> None:
+def _expect(check: str, ours: Any, theirs: Any, tolerance: ArrayLike, advice: str) -> None:
     gap = np.abs(np.asarray(ours, np.float64) - theirs)
     if not np.all(gap <= tolerance):
         raise AssertionError(f"{check}: off by {np.max(gap):.3g}, where {np.max(tolerance):.3g} is allowed. {advice}")
@@ -122,7 +124,7 @@ def _check_dtypes_and_batching(model: Model, x: np.ndarray, tolerance: float) ->
     single = exact(x.astype(np.float32), model, HAZARD, second_last=False).last
     _expect("float32 against float64", single, alone, 2e-3 + tolerance, "Look for sums that cancel.")
 
-    def varied(name: str, leaf: Any, spec: Any) -> Any:
+    def varied(name: str, leaf: Values, spec: Spec) -> Values:
         return (
             np.stack([leaf, np.multiply(leaf, 1.5 if spec.positive and spec.learn else 1)])
             if spec.event_ndim is not None

@@ -12,7 +12,7 @@ from cppjax.accounts import margins
 from cppjax.accounts.observed import Observed
 from cppjax.accounts.regressors.shared import Regressors
 from cppjax.accounts.robust import median, spread
-from cppjax.numerics.kinds import Values
+from cppjax.numerics.kinds import Alike
 from cppjax.numerics.special import LOG_2PI, library_of
 
 HANDICAP = 2.0  # in log evidence, for each assumption beyond levels in independent normal noise
@@ -69,13 +69,13 @@ class Scale:
     def suited_to(cls, observed: Observed) -> Self | None:
         return cls()
 
-    def forward(self, x: Values) -> Any:
+    def forward(self, x: Alike) -> Alike:
         return x
 
-    def inverse(self, y: Any) -> Any:
+    def inverse(self, y: Alike) -> Alike:
         return y
 
-    def log_slope(self, x: Values) -> Any:
+    def log_slope(self, x: Alike) -> Alike | float:
         return 0.0
 
     def view(self, observed: Observed, regressors: Regressors) -> View:
@@ -107,11 +107,11 @@ class Scale:
         """The view in which to describe segments, and to judge how large a change looks."""
         return view
 
-    def restored(self, y: Values, shared: Any) -> Any:
+    def restored(self, y: Alike, shared: Alike | float) -> Alike:
         """In the series' own units, given what the regressors add."""
         return self.inverse(y + shared)
 
-    def reduced(self, x: Values, shared: Any) -> tuple[Any, Any]:
+    def reduced(self, x: Alike, shared: Alike | float) -> tuple[Alike, Alike | float]:
         """The inverse of `restored`, and the log of its slope."""
         return self.forward(x) - shared, self.log_slope(x)
 
@@ -133,28 +133,28 @@ class _OfPositives(Scale):
         small = np.quantile(values[values > 0], 0.1) if values.any() else 1.0
         return cls(max(observed.atom / 2, float(small) / 4))
 
-    def _shifted(self, x: Values) -> Any:
+    def _shifted(self, x: Alike) -> Alike:
         return library_of(x).maximum(x + self.shift, np.finfo(x.dtype).tiny)
 
-    def _if_possible(self, x: Values, log_slope: Values | float) -> Any:
+    def _if_possible(self, x: Alike, log_slope: Alike | float) -> Alike:
         return library_of(x).where(x + self.shift <= 0, -np.inf, log_slope)
 
 
 class Log(_OfPositives):
     words = "on a log scale"
 
-    def forward(self, x: Values) -> Any:
+    def forward(self, x: Alike) -> Alike:
         return library_of(x).log(self._shifted(x))
 
-    def inverse(self, y: Any) -> Any:
+    def inverse(self, y: Alike) -> Alike:
         return library_of(y).maximum(self._unbounded_inverse(y), 0)
 
-    def _unbounded_inverse(self, y: Values) -> Any:
+    def _unbounded_inverse(self, y: Alike) -> Alike:
         """A bound for a very uncertain value may be too large to hold."""
         xp = library_of(y)
         return xp.exp(xp.minimum(y, math.log(np.finfo(y.dtype).max) - 1)) - self.shift
 
-    def log_slope(self, x: Values) -> Any:
+    def log_slope(self, x: Alike) -> Alike | float:
         return self._if_possible(x, -self.forward(x))
 
 
@@ -173,7 +173,7 @@ class LogOfExcess(Log):
         below = max((middle - low) ** 2 / (high - 2 * middle + low), (np.quantile(observed.values, 0.1) - low) / 4)
         return cls(float(max(below, observed.atom / 2 * bool(observed.step)) - low))
 
-    def inverse(self, y: Any) -> Any:
+    def inverse(self, y: Alike) -> Alike:
         return self._unbounded_inverse(y)
 
     def legible(self, view: View) -> View:
@@ -186,13 +186,13 @@ class LogOfExcess(Log):
 class SquareRoot(_OfPositives):
     words = "on the scale of square roots"
 
-    def forward(self, x: Values) -> Any:
+    def forward(self, x: Alike) -> Alike:
         return library_of(x).sqrt(self._shifted(x))
 
-    def inverse(self, y: Any) -> Any:
-        return library_of(y).maximum(y * abs(y) - self.shift, 0)
+    def inverse(self, y: Alike) -> Alike:
+        return library_of(y).maximum(y * library_of(y).abs(y) - self.shift, 0)
 
-    def log_slope(self, x: Values) -> Any:
+    def log_slope(self, x: Alike) -> Alike | float:
         return self._if_possible(x, -library_of(x).log(2 * self.forward(x)))
 
 
@@ -208,13 +208,13 @@ class Ranks(Scale):
     words = "on the scale of ranks"
     handicap = HANDICAP
 
-    def forward(self, x: Values) -> Any:
+    def forward(self, x: Alike) -> Alike:
         return _along(x, self.knots, self.scores)[0]
 
-    def inverse(self, y: Any) -> Any:
+    def inverse(self, y: Alike) -> Alike:
         return _along(y, self.scores, self.knots)[0]
 
-    def log_slope(self, x: Values) -> Any:
+    def log_slope(self, x: Alike) -> Alike | float:
         return library_of(x).log(_along(x, self.knots, self.scores)[1])
 
     def view(self, observed: Observed, regressors: Regressors) -> View:
@@ -235,14 +235,14 @@ class Ranks(Scale):
     def legible(self, view: View) -> View:
         return Scale().view(view.observed, view.regressors)
 
-    def restored(self, y: Values, shared: Any) -> Any:
+    def restored(self, y: Alike, shared: Alike | float) -> Alike:
         return self.inverse(y) + shared
 
-    def reduced(self, x: Values, shared: Any) -> tuple[Any, Any]:
+    def reduced(self, x: Alike, shared: Alike | float) -> tuple[Alike, Alike | float]:
         return self.forward(x - shared), self.log_slope(x - shared)
 
 
-def _along(x: Values, knots: np.ndarray, heights: np.ndarray) -> tuple[Any, Any]:
+def _along(x: Alike, knots: np.ndarray, heights: np.ndarray) -> tuple[Alike, Alike]:
     """A broken line and its slope. Its outer pieces go on for ever."""
     xp = library_of(x)
     piece = xp.clip(xp.searchsorted(xp.asarray(knots), x) - 1, 0, len(knots) - 2)

@@ -6,9 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cppjax.models.base import Context, Distribution, parameter, select, unchecked
+from cppjax.models.base import Context, Distribution, parameter, unchecked
 from cppjax.models.lazy import laws
 from cppjax.models.normal import NormalInverseGamma, NormalStats
+from cppjax.numerics.loops import select
 from cppjax.numerics.special import LOG_2PI, log, log1p
 
 BLUR = 1 / 6  # the variance that a rounded value is given, in steps squared

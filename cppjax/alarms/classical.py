@@ -11,7 +11,7 @@ from jax import Array
 
 from cppjax.engine.arrays import one_of, whole_number
 from cppjax.engine.batch import DEFAULT_HAZARD, prepare
-from cppjax.engine.driver import run
+from cppjax.engine.driver import Kernel, run
 from cppjax.engine.layout import Plan
 from cppjax.engine.meshes import anywhere
 from cppjax.engine.plans import MAX_EXACT_LENGTH
@@ -20,7 +20,7 @@ from cppjax.errors import InputError
 from cppjax.hazards import HazardLike, log_chances
 from cppjax.models.base import Model, is_traced, parameter
 from cppjax.models.series import Series, within
-from cppjax.numerics.kinds import Data, Values
+from cppjax.numerics.kinds import Data, Tree, Values
 from cppjax.numerics.loops import Span, at, put
 
 SIDES = {"both": (1.0, -1.0), "up": (1.0,), "down": (-1.0,)}
@@ -40,13 +40,15 @@ class Statistic(TypedDict):
     valid: Array
 
 
-def _scan(series: Series, span: Span, state: Any, update: Callable[..., tuple[Any, Array]]) -> Statistic:
+def _scan(
+    series: Series, span: Span, state: Tree, update: Callable[[Tree, Array, Array, Array], tuple[Tree, Array]]
+) -> Statistic:
     """update(state, t, deviation in sigmas, 1 if it was observed else 0) -> (state, statistic)."""
     deviations = (series.x - series.model.mean) / series.model.sigma
     seen = ~jnp.isnan(deviations)
     deviations, counts = jnp.where(seen, deviations, 0), seen.astype(deviations.dtype)
 
-    def body(t: Array, carry: Any) -> Any:
+    def body(t: Array, carry: tuple[Tree, Array]) -> tuple[Tree, Array]:
         state, statistic = update(carry[0], t, at(deviations, t), at(counts, t))
         return state, put(carry[1], statistic, t)
 
@@ -93,14 +95,14 @@ def _glr(series: Series, span: Span, *, side: str, window: int) -> Statistic:
 
 @anywhere
 def _run(
-    kernel: Any,
+    kernel: Kernel[Statistic],
     x: Data,
     baseline: Baseline,
     side: str,
-    lengths: Any,
-    hazard: Any = DEFAULT_HAZARD,
+    lengths: Data | None,
+    hazard: HazardLike = DEFAULT_HAZARD,
     **options: Any,
-) -> Any:
+) -> Values:
     batch = prepare(x, baseline, hazard, lengths)
     n = padded_length(batch.n)
     if "window" in options:

@@ -1,7 +1,5 @@
 """The paper's decision function g_k."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
@@ -13,10 +11,12 @@ from cppjax.engine.averaging import jobs as averaged
 from cppjax.engine.averaging.integral import integrate
 from cppjax.engine.batch import DEFAULT_HAZARD, ModelLike, family_of, prepare
 from cppjax.engine.driver import Along, run
+from cppjax.engine.fields import only
 from cppjax.engine.meshes import anywhere
 from cppjax.engine.sizes import padded_length
 from cppjax.errors import InputError
 from cppjax.hazards import HazardLike
+from cppjax.models.base import Stats
 from cppjax.models.lazy import laws
 from cppjax.models.series import Series, is_sound, within
 from cppjax.numerics.kinds import Data, Key, Values
@@ -27,7 +27,7 @@ from cppjax.recursions.forward import replay
 
 def _one_sided(series: Series, span: Span, history: Array | None, *, side: str) -> Statistic:
     def moved(state: State, t: Array) -> Array:
-        def below(stats: Any, _: object) -> Array:
+        def below(stats: Stats, _: object) -> Array:
             return laws.cdf(series.model.posterior(stats)["mean"], series.model.first_mean)
 
         lower = over_slots(below, state, jnp.zeros(0))
@@ -81,7 +81,7 @@ def cpp(
         plans.slots_needed(batch, None)
         if plain.series.unknowns:
             outputs = (
-                integrate(plain, None, every_time=True).along
+                only(integrate(plain, None, every_time=True).along, "changed")
                 if plain.on_host
                 else averaged.run_in_trace(plain, False, False)
             )

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -29,7 +28,7 @@ def first_alarm(statistic: Data, threshold: Data) -> Values:
 
 
 def calibrate(
-    statistic: Callable[[np.ndarray], Any],
+    statistic: Callable[[np.ndarray], Data],
     *,
     false_alarm: float | None = None,
     horizon: int | None = None,

@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     import jax
     from matplotlib.figure import Figure
 
+    from cppjax.engine.batch import ModelLike
+
 IMAGE_KINDS = ("png", "svg", "pdf", "jpg", "jpeg")
 
 Columns = Annotated[list[str] | None, Option("--column", help="A column to analyse; repeat it for more.")]
@@ -49,7 +51,7 @@ def read_options(arguments: dict[str, Any]) -> ReadOptions:
     return ReadOptions(**options)
 
 
-def model_from(flag: str | None) -> Any:
+def model_from(flag: str | None) -> "ModelLike":
     """A family's name as it is; or for file.py:name, the model or NumPyro function of that name."""
     path, _, name = (flag or "").rpartition(":")
     if not path:

@@ -11,6 +11,8 @@ from cppjax.errors import InputError, require
 from cppjax.tables.options import ReadOptions
 
 if TYPE_CHECKING:
+    from cppjax.engine.batch import ModelLike
+    from cppjax.tables.labelled import Labelled
     from cppjax.tables.side import Side
 
 MOST_ERRORS_SHOWN = 20
@@ -142,14 +144,14 @@ def detect(
     _report_failures([(finding.name, finding.error) for finding in detection if finding.error])
 
 
-def _number_if_one(flag: str | None) -> Any:
+def _number_if_one(flag: str | None) -> float | str | None:
     try:
         return float(flag or "")
     except ValueError:
         return flag
 
 
-def _read_all(files: list[str], options: ReadOptions, rows: bool, side: "Side") -> list[Any]:
+def _read_all(files: list[str], options: ReadOptions, rows: bool, side: "Side") -> list["Labelled"]:
     from cppjax.tables.files import read_series
     from cppjax.tables.labelled import Labelled
 
@@ -179,7 +181,7 @@ def _on_cluster(
     files: list[str],
     output: str,
     scheduler: str,
-    model: Any,
+    model: "ModelLike",
     settings: dict[str, Any],
     options: ReadOptions,
 ) -> None:

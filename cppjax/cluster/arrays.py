@@ -82,7 +82,7 @@ def _analyse_block(
 def xarray_tasks(data: Any, job: Job, folder: Path, salt: str) -> list["Delayed"]:
     if not hasattr(data, "data_vars"):
         return _tasks_of_one(data, job._replace(labels=job.labels | {"columns": None}), folder, salt, 0)
-    tasks: list[Any] = []
+    tasks: list[Delayed] = []
     for name in job.labels["columns"] or along_time(data, job.labels["time"])[0]:
         if name not in data.data_vars:
             raise InputError(

@@ -70,7 +70,7 @@ def _scatter_frame(frame: pd.DataFrame, by: list[str], count: int, path: Path) -
     return scatter(_as_arrow(frame), by, count, path)
 
 
-def _long_parts(frame: Any, job: Job, folder: Path, salt: str) -> tuple[list[Any], Job]:
+def _long_parts(frame: pd.DataFrame, job: Job, folder: Path, salt: str) -> tuple[list[pd.DataFrame], Job]:
     dask, by, time = require("dask", "dask"), job.labels["by"], job.labels["time"]
     if time is None:
         raise InputError("A long Dask DataFrame needs the name of its time column, or of its index. Pass time=.")
@@ -88,7 +88,7 @@ def _long_parts(frame: Any, job: Job, folder: Path, salt: str) -> tuple[list[Any
     return [dask.delayed(gathered)(k, every, contents, time) for k in range(len(pieces))], job
 
 
-def _wide_parts(frame: Any, job: Job) -> list[tuple[Any, Job]]:
+def _wide_parts(frame: pd.DataFrame, job: Job) -> list[tuple[pd.DataFrame, Job]]:
     time, names = job.labels["time"], job.labels["columns"]
     beside = [time] * (time in frame.columns) + job.beside
     if not names:

@@ -177,7 +177,7 @@ def _with_coordinates(dataset: "xarray.Dataset", array: "xarray.DataArray") -> "
 
 def apply(
     function: Callable[..., object],
-    array: Any,
+    array: Data,
     model: ModelLike = None,
     hazard: HazardLike = DEFAULT_HAZARD,
     *,

@@ -2,7 +2,7 @@
 
 import contextlib
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from importlib import metadata
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -23,12 +23,14 @@ from cppjax.engine.batch import ModelLike
 from cppjax.engine.progress import progress_bar
 from cppjax.errors import InputError, require
 from cppjax.models.serial import to_plain
+from cppjax.numerics.kinds import Data
 from cppjax.tables.atomic import PathLike
 from cppjax.tables.series import listed
 from cppjax.tables.side import side_from
 
 if TYPE_CHECKING:
     from dask.delayed import Delayed
+    from distributed import Client
 
 
 class Run(NamedTuple):
@@ -40,7 +42,9 @@ class Run(NamedTuple):
     failures: list[tuple[str, str]]
 
 
-def _compute(tasks: list["Delayed"], scheduler: Any, report: Callable[[float], None]) -> Sequence[Any]:
+def _compute(
+    tasks: list["Delayed"], scheduler: "str | Client | None", report: Callable[[float], None]
+) -> Sequence[Any]:
     dask, distributed = require("dask", "dask"), require("distributed", "dask")
     if scheduler is None:
 
@@ -103,11 +107,11 @@ def _priors_as_data(settings: Settings) -> tuple[object, ...]:
 
 
 def detect(
-    data: Any,
+    data: PathLike | Sequence[PathLike] | Data | Mapping[Hashable, Data],
     output: PathLike,
     model: ModelLike = None,
     *,
-    scheduler: Any = None,
+    scheduler: "str | Client | None" = None,
     storage_options: StorageOptions = None,
     **options: Any,
 ) -> Run:

@@ -1,7 +1,7 @@
 """Tasks that regroup a long Parquet table by series, on disk, and then analyse each group."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 from urllib.parse import unquote
@@ -100,7 +100,7 @@ def _files(paths: list[Path], output: Path) -> Iterator[tuple[Path, dict[str, st
                 yield file, {name: None if value == "__HIVE_DEFAULT_PARTITION__" else value for name, value in keys}
 
 
-def _survey(paths: list[Path], output: Path, named: list[str]) -> tuple[list[Piece], Any, int]:
+def _survey(paths: list[Path], output: Path, named: list[str]) -> tuple[list[Piece], pd.DataFrame, int]:
     """The row groups, a schema that holds every file's columns, and the number of rows."""
     arrow, parquet = require("pyarrow", "dask"), require("pyarrow.parquet", "dask")
     pieces, schemas, total = [], [], 0
@@ -134,7 +134,7 @@ def _survey(paths: list[Path], output: Path, named: list[str]) -> tuple[list[Pie
         raise InputError(f"The files disagree on a column's type ({error}). Write them with one schema.") from error
 
 
-def value_columns(sample: Any, job: Job) -> list[Any]:
+def value_columns(sample: pd.DataFrame, job: Job) -> list[Hashable]:
     """Roles are decided once, on the first rows, so that every partition analyses the same columns."""
     arrow, frame, labels = require("pyarrow", "dask"), from_arrow(sample.slice(0, SAMPLED_ROWS)), job.labels
     measured = roles.decide(

@@ -5,7 +5,7 @@ import functools
 import math
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,7 @@ from cppjax.engine import jobs
 from cppjax.engine.arrays import probability, whole_number
 from cppjax.engine.averaging import jobs as averaged
 from cppjax.engine.batch import DEFAULT_HAZARD, Batch, ModelLike, family_of, prepare, takes_rows
+from cppjax.engine.fields import Fields
 from cppjax.engine.progress import progress_bar
 from cppjax.engine.series_error import SeriesError
 from cppjax.engine.threads import in_threads
@@ -72,7 +73,7 @@ def _batch_of(
     return batch, labelled * (batch.size // len(labelled)), ()
 
 
-def _by_jacobi(batch: Batch, **options: Any) -> dict[str, Any]:
+def _by_jacobi(batch: Batch, **options: Unpack[jobs.JacobiOptions]) -> Fields:
     if averaged.has_priors(batch):
         return averaged.run_jacobi(batch, **options)
     return jobs.run_jacobi(batch.having(unknowns=None), **options)
@@ -148,7 +149,7 @@ def compare(
     count = batch.size if mcmc_on == "all" else min(whole_number('mcmc_on, unless it is "all",', mcmc_on), batch.size)
     check_size(batch, budget, count)
     with progress_bar("Comparing", step=0.1) as report:
-        options: dict[str, Any] = {"sweeps": sweeps, "order": order, "evidence": evidence, "key": key, "history": True}
+        options = jobs.JacobiOptions(sweeps=sweeps, order=order, evidence=evidence, key=key, history=True)
         if batch.series.unknowns:
             ready, approximate = integration.Ready(batch), _by_jacobi(batch, **options)
             right, nodes = averaged.run_exact(batch)
@@ -166,11 +167,13 @@ def compare(
         report(0.1)
         needed, tried = np.where(gaps > tolerance, math.nan, sweeps), sweeps
         if evidence == "marginal":  # no number of sweeps mends the paper's evidence
-            needed, tried = _sweeps_needed(ready.evidence, right["last"], gaps > tolerance, sweeps, tolerance, order)
+            needed, tried = _sweeps_needed(
+                ready.evidence, np.asarray(right["last"]), gaps > tolerance, sweeps, tolerance, order
+            )
         rows = np.sort(np.argsort(-gaps, kind="stable")[:count])
         view = _view_of(batch, labelled)
         by_jacobi, by_exact = (
-            Posterior(**outputs, **ready.fields)._seen_through(view) for outputs in (approximate, right)
+            Posterior(**Fields(**outputs, **ready.fields))._seen_through(view) for outputs in (approximate, right)
         )
         testimony = witness.testify(rows, by_exact, lambda done: report(0.2 + 0.8 * done))
     later = witness if mcmc_on is AT_FIRST and count < batch.size else None

@@ -133,7 +133,7 @@ def _problem(series: Labelled, accounts: tuple[Account, ...], settings: Settings
     return Problem(x, model, hazard_for(series.time, usual, shortest, settings))
 
 
-def _or_error(function: Callable[..., Result], *arguments: Any) -> Result | InputError:
+def _or_error(function: Callable[..., Result], *arguments: object) -> Result | InputError:
     try:
         return function(*arguments)
     except InputError as error:

@@ -4,6 +4,7 @@ import collections
 import dataclasses
 import functools
 import operator
+from collections.abc import Mapping
 from typing import Any, NamedTuple, NotRequired, TypedDict
 
 import jax
@@ -17,6 +18,7 @@ from cppjax.engine import evidence, jobs, plans, small_jobs
 from cppjax.engine.averaging import jobs as averaged
 from cppjax.engine.averaging.integral import integrate
 from cppjax.engine.batch import Batch, prepare
+from cppjax.engine.fields import Fields
 from cppjax.engine.series_error import SeriesError
 from cppjax.engine.sizes import padded_length
 from cppjax.errors import InputError
@@ -58,7 +60,7 @@ def _by_time(time: pd.Index, hazard: str, usual: float) -> hazards.Hazard:
     return hazards.elapsed(positions(time, exact=True), -np.log1p(-usual))
 
 
-def hazard_for(time: pd.Index, usual: float, shortest: int, settings: Settings) -> Any:
+def hazard_for(time: pd.Index, usual: float, shortest: int, settings: Settings) -> float | Chances:
     """The prior on changes for one series. No segment, not even the last, may be shorter than `shortest`."""
     n, hazard = len(time), usual if settings.hazard is None else settings.known_hazard
     hazard = _by_time(time, hazard, usual) if isinstance(hazard, str) else hazard
@@ -79,7 +81,7 @@ def hazard_for(time: pd.Index, usual: float, shortest: int, settings: Settings) 
     return Chances(by_time, by_age)
 
 
-def _by_jacobi(batch: Batch, exact: dict[str, Any]) -> dict[str, Any]:
+def _by_jacobi(batch: Batch, exact: Fields) -> dict[str, object]:
     swept = averaged.run_jacobi(batch) if averaged.has_priors(batch) else jobs.run_jacobi(batch.having(unknowns=None))
     last, second = swept["last"], swept["second_last"]
     best = np.zeros(last.shape, bool)
@@ -89,7 +91,7 @@ def _by_jacobi(batch: Batch, exact: dict[str, Any]) -> dict[str, Any]:
         if second[row, 0] < 0.5 and latest > 1:
             best[row, 1 + second[row, 1:latest].argmax()] = True
     change = np.minimum(last + second, 1) * (np.arange(batch.n) > 0)
-    distance = abs(last - exact["last"]).sum(-1) / 2
+    distance = np.abs(last - exact["last"]).sum(-1) / 2
     outputs = {"best": best, "change": change, "changed": 1 - last[:, 0], "distance": distance}
     return outputs | {"shared": exact.get("shared")}
 
@@ -124,12 +126,13 @@ def search(batch: Batch, settings: Settings) -> tuple[list[Searched], evidence.R
     by_jacobi = settings.method == "jacobi"
     slots = None if by_jacobi else _slots(batch, settings.allowed)
     allowed = None if settings.allowed is None else settings.allowed[: batch.n]
+    outputs: Mapping[str, object]
     if batch.series.unknowns and by_jacobi:
         nodes, fields, _ = integrate(batch, None)
         outputs, ready = _by_jacobi(batch, fields), averaged.typical(nodes)
     elif batch.series.unknowns:
-        outputs, nodes = averaged.run_smooth(batch, slots, allowed)
-        ready = averaged.typical(nodes)
+        smoothing, fields, nodes = averaged.run_smooth(batch, slots, allowed)
+        outputs, ready = {**smoothing, "shared": fields["shared"]}, averaged.typical(nodes)
     else:
         ready = evidence.ready(batch)
         if by_jacobi:

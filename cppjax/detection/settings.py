@@ -30,7 +30,7 @@ class Settings(NamedTuple):
     max_changes: int | None = None
     min_length: int | None = None
     hazard: Any = None
-    season: Any = AUTO
+    season: str | float | tuple[float, ...] | None = AUTO
     noise: str = AUTO
     shape: str = AUTO
     scale: str = AUTO

@@ -18,7 +18,7 @@ from cppjax.engine.series_error import SeriesError
 from cppjax.engine.sizes import padded_length
 from cppjax.errors import InputError
 from cppjax.hazards import Chances, per_step
-from cppjax.panels import convergence, shared_noise
+from cppjax.panels import shared_noise
 from cppjax.panels.events import Event
 from cppjax.panels.outcome import Outcome
 from cppjax.panels.panel import alignment_of, spans_of
@@ -66,7 +66,7 @@ def _pooled(cases: list[Case], settings: Settings) -> Pooled:
     placed = [alignment.placed([case.problems[0].x], [k])[0] for k, case in enumerate(cases)]
     members = members_of([case.problems[0]._replace(x=x) for case, x in zip(cases, placed, strict=True)], settings)
     prior = EventPrior.of(len(cases), members.n, settings.hazard, settings.sensitivity * EXPECTED_EVENTS)
-    joint = joint_posterior(members, prior, 0, None, convergence.is_enough)
+    joint = joint_posterior(members, prior, 0, None, until_enough=True)
     spans = np.concatenate([spans_of(x[None]) for x in placed])
     windows, events, _ = outcome = Outcome.of(joint, alignment.time, [case.series.name for case in cases], spans)
     places = [joint.sampler.places[window.points] for window in windows]

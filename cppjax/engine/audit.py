@@ -11,10 +11,13 @@ from jax import Array, lax
 from cppjax.engine import compiling, tempered
 from cppjax.engine.batch import Batch
 from cppjax.engine.sizes import padded_length
-from cppjax.models.base import Model, contexts, select
+from cppjax.models.base import Model
 from cppjax.models.composite import with_own_data
 from cppjax.models.positioned import opened
+from cppjax.models.rows import contexts
 from cppjax.models.series import Series
+from cppjax.numerics.kinds import Values
+from cppjax.numerics.loops import select
 from cppjax.numerics.scope import scope
 
 SEGMENTS = tempered.ROWS // tempered.REPEATS  # as many as one launch takes
@@ -26,8 +29,8 @@ NEGLIGIBLE = math.log(1e-3)  # the log probability below which a segment cannot 
 class Leads(NamedTuple):
     """After each value of a series: the likeliest start of its segment, and log P(no change so far)."""
 
-    start: np.ndarray
-    log_none: np.ndarray
+    start: Values
+    log_none: Values
 
 
 class Findings(NamedTuple):
@@ -109,7 +112,7 @@ def of_numerical(plain: Series, estimates: list[Series], leads: Leads, effort: i
     The whole series is audited too, however unlikely, since a missed mode may be just what made it so.
     """
     n = len(plain.x)
-    likeliest = likeliest_segments(leads.start[:n])
+    likeliest = likeliest_segments(np.asarray(leads.start[:n]))
     is_extra = (0, n) not in likeliest[: SEGMENTS - 1] and n <= LONGEST
     try:
         excess = findings(plain, estimates, [(0, n)] * is_extra + likeliest, effort).excess

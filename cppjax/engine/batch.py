@@ -17,14 +17,14 @@ from cppjax.engine.placement import Home
 from cppjax.engine.series_error import SeriesError
 from cppjax.engine.sizes import padded_length
 from cppjax.errors import AccuracyWarning, DataWarning, InputError
-from cppjax.hazards import Chances, Hazard, HazardLike
+from cppjax.hazards import Chances, Hazard, HazardLike, Prepared
 from cppjax.models import FAMILIES, Model, Normal
 from cppjax.models.base import Spec, is_traced, is_usable, list_parameters, map_parameters
 from cppjax.models.numerical import awaits_columns, recorded, suited
 from cppjax.models.positioned import is_numerical
 from cppjax.models.series import Series
 from cppjax.models.stamps import stamped
-from cppjax.numerics.kinds import Data, Values
+from cppjax.numerics.kinds import Data, Tree, Values
 from cppjax.numerics.scope import scope
 from cppjax.numerics.summaries import namespace
 
@@ -71,7 +71,7 @@ class Batch:
         is_small, is_wide = step < placement.FILLS_AN_ACCELERATOR, self.series.x.dtype == np.float64
         return placement.suited(self.devices, is_small=is_small, is_wide=is_wide)
 
-    def rows(self, picked: Any) -> "Batch":
+    def rows(self, picked: np.ndarray | slice) -> "Batch":
         """Some of the series of a batch on the host, as a flat batch."""
         series, valid = jax.tree.map(lambda leaf: leaf[picked], (self.series, self.valid))
         return dataclasses.replace(self, series=series, valid=valid, shape=valid.shape)
@@ -97,7 +97,7 @@ class Batch:
         series = jax.tree.map(lambda leaf: leaf[index], self.series)
         return series._replace(x=series.x[: series.length])
 
-    def unflatten(self, tree: Any) -> Any:
+    def unflatten(self, tree: Tree) -> Tree:
         """Results in the shape, and the kind of array, that the input had."""
         shaped = jax.tree.map(lambda leaf: leaf.reshape(self.shape + leaf.shape[1:])[()], tree)
         return jax.tree.map(self.home.receive, shaped) if self.home and self.on_host else shaped
@@ -122,7 +122,7 @@ def takes_rows(family: Any) -> bool:
     return family.columns is not None if isinstance(family, Model) else family.takes_rows
 
 
-def _batch_shape(leaf: Any, spec: Spec) -> tuple[int, ...]:
+def _batch_shape(leaf: Values, spec: Spec) -> tuple[int, ...]:
     shape = np.shape(leaf)
     return () if spec.event_ndim is None else shape[: len(shape) - spec.event_ndim]
 
@@ -146,7 +146,7 @@ def batch_shape(model: Model) -> tuple[int, ...]:
     return _broadcast(_parameter_shapes(model))
 
 
-def _read_data(data: Data, family: Any) -> Any:
+def _read_data(data: Data, family: Family) -> Values:
     x, rows = as_array(data), takes_rows(family)
     if hasattr(data, "columns") and not rows:
         x = x.T  # a table's time runs down its rows
@@ -160,7 +160,7 @@ def _read_data(data: Data, family: Any) -> Any:
     return x
 
 
-def _read_lengths(lengths: Data | None, n: int) -> Any:
+def _read_lengths(lengths: Data | None, n: int) -> Values:
     if is_traced(lengths):
         return jnp.asarray(lengths)
     lengths = np.asarray(as_array(n if lengths is None else np.asarray(lengths), "lengths"))
@@ -185,7 +185,7 @@ def along_time(model: Model) -> Model:
     return map_parameters(lambda _, leaf, spec: leaf[0] if spec.event_ndim is None else leaf[:, None], model)
 
 
-def unusable_values(x: Any, model: Model, xp: ModuleType) -> Any:
+def unusable_values(x: Values, model: Model, xp: ModuleType) -> Values:
     """Where a flat batch is infinite, or outside the support of a model from `along_time`."""
     with np.errstate(invalid="ignore"):
         supported = model.supports(x)
@@ -212,7 +212,7 @@ def value_problem(x: np.ndarray, index: int, model: Model, offset: int = 0) -> s
 
 
 def flatten_model(model: Model, shape: tuple[int, ...], dtype: np.dtype, xp: ModuleType) -> Model:
-    def flatten(name: str, leaf: Any, spec: Spec) -> Any:
+    def flatten(name: str, leaf: Values, spec: Spec) -> Values:
         with np.errstate(over="ignore"):
             leaf = xp.asarray(leaf, dtype)
         event = leaf.shape[len(_batch_shape(leaf, spec)) :]
@@ -247,7 +247,7 @@ def prepare(
     hazard: HazardLike,
     lengths: Data | None = None,
     *,
-    others: Any = None,
+    others: object = None,
     takes_unknowns: bool = False,
 ) -> Batch:
     """Check every input and flatten the batch. Traced inputs cannot raise, so they mark series invalid."""
@@ -286,7 +286,7 @@ def chances_of(hazard: Any, n: int | None, longest: int) -> Any:
     if not isinstance(hazard, Hazard):
         return hazard
 
-    def widened(table: Any) -> Any:
+    def widened(table: Values) -> Values:
         size = table.shape[-1]
         spare = 0 if size == 1 else padded_length(size - 1) + 1 - size
         return namespace(table).pad(table, [(0, 0)] * (table.ndim - 1) + [(0, spare)], "edge")
@@ -294,7 +294,7 @@ def chances_of(hazard: Any, n: int | None, longest: int) -> Any:
     return jax.tree.map(widened, hazard.chances(n, longest))
 
 
-def joint_shape(data: tuple[int, ...], family: Any, hazard: Any, lengths: np.ndarray, n: int) -> tuple[int, ...]:
+def joint_shape(data: tuple[int, ...], family: Family, hazard: Prepared, lengths: Values, n: int) -> tuple[int, ...]:
     """The batch's shape, to which the data's and that of everything given for each series must broadcast."""
     shapes = [("data", data), *_hazard_shapes(hazard), ("lengths", lengths.shape)]
     if isinstance(family, Model):
@@ -306,7 +306,7 @@ def joint_shape(data: tuple[int, ...], family: Any, hazard: Any, lengths: np.nda
     return shape
 
 
-def _hazard_shapes(hazard: Any) -> list[tuple[str, tuple[int, ...]]]:
+def _hazard_shapes(hazard: Prepared) -> list[tuple[str, tuple[int, ...]]]:
     if isinstance(hazard, Chances):
         return [("hazard", table.shape[:-2]) for table in jax.tree.leaves(hazard)]
     return [("hazard", hazard.shape)]
@@ -327,17 +327,17 @@ def _warn_of_copies(shapes: list[tuple[str, tuple[int, ...]]], n: int) -> None:
 
 
 def _flatten(
-    x: Any,
+    x: Values,
     family: Any,
     hazard: Any,
-    lengths: Any,
+    lengths: Values,
     time_axis: int,
     devices: tuple[jax.Device, ...],
     listed: list[unknowns.Given],
     unit: Any,
 ) -> Batch:
     on_host = bool(devices)
-    xp: Any = np if on_host else jnp
+    xp: ModuleType = np if on_host else jnp
     event, n = x.shape[time_axis:], x.shape[time_axis]
     hazard = chances_of(hazard, n, padded_length(n))
     shape = joint_shape(x.shape[:time_axis], family, hazard, lengths, n)

@@ -10,7 +10,7 @@ import contextlib
 import dataclasses
 import functools
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -21,6 +21,7 @@ from cppjax.engine import meshes, placement, program_keys, program_store, pulse,
 from cppjax.models import stamps
 from cppjax.models.base import holds_users_code, is_traced
 from cppjax.models.generative.exclusive import tracing
+from cppjax.numerics.kinds import Tree
 from cppjax.numerics.pacing import Pace, at_pace
 from cppjax.numerics.scope import scope
 
@@ -57,12 +58,16 @@ class _Entry:
     building: threading.Lock = dataclasses.field(default_factory=threading.Lock)
 
 
-_programs: dict[bool, collections.OrderedDict[Any, _Entry]] = {is_users: collections.OrderedDict() for is_users in KEPT}
+_programs: dict[bool, collections.OrderedDict[tuple[object, ...], _Entry]] = {
+    is_users: collections.OrderedDict() for is_users in KEPT
+}
 _unknown_options: set[str] = set()
 _listing = threading.Lock()
 
 
-def _entry(function: Callable[..., Any], arguments: Any, options: dict[str, Any], where: Any, beats: int = 0) -> _Entry:
+def _entry(
+    function: Callable[..., object], arguments: object, options: Mapping[str, object], where: Hashable, beats: int = 0
+) -> _Entry:
     leaves, structure = jax.tree.flatten(arguments)
     kinds = tuple((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
     key = (function, tuple(options.items()), structure, kinds, where, beats, jax.dtypes.canonicalize_dtype(float))
@@ -80,7 +85,7 @@ def _entry(function: Callable[..., Any], arguments: Any, options: dict[str, Any]
         return programs[key]
 
 
-def _compile(lowered: jax.stages.Lowered, wanted: dict[str, Any]) -> Any:
+def _compile(lowered: jax.stages.Lowered, wanted: dict[str, Any]) -> Compiled:
     """Options affect only speed, so an XLA that lacks one goes without."""
     options = {name: value for name, value in wanted.items() if name not in _unknown_options}
     try:
@@ -101,7 +106,7 @@ def _is_wide(arguments: object) -> bool:
 def _built(
     entry: _Entry,
     named: tuple[object, tuple[object, ...]],
-    shapes: Any,
+    shapes: tuple[object, ...],
     device: jax.Device,
     wanted: dict[str, Any],
     beats: int,
@@ -133,9 +138,9 @@ def _built(
 
 
 def _entry_with_program(
-    function: Callable[..., Any],
-    arguments: Any,
-    options: dict[str, Any],
+    function: Callable[..., object],
+    arguments: tuple[object, ...],
+    options: Mapping[str, object],
     device: jax.Device,
     work: float,
     beats: int = 0,
@@ -159,7 +164,7 @@ def _entry_with_program(
     return entry
 
 
-def executable(function: Callable[..., Any], *arguments: Any, device: jax.Device, **options: Any) -> Compiled:
+def executable(function: Callable[..., object], *arguments: object, device: jax.Device, **options: object) -> Compiled:
     """function(*arguments, **options), compiled thoroughly for arguments like these. It is for many brief runs."""
     return _entry_with_program(function, arguments, options, device, np.inf).executable
 
@@ -171,7 +176,7 @@ class Launcher(NamedTuple):
     heart: pulse.Pulse | None
     is_brief: bool
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: object) -> Any:
         def launch() -> Any:
             threads.stop_if_asked()
             with scope(), self.heart.listening() if self.heart else contextlib.nullcontext():
@@ -181,7 +186,7 @@ class Launcher(NamedTuple):
 
 
 def launcher(
-    function: Callable[..., Any], *arguments: Any, device: jax.Device, work: float, each: float, **options: Any
+    function: Callable[..., object], *arguments: object, device: jax.Device, work: float, each: float, **options: object
 ) -> Launcher:
     """For launches of function(*arguments, **options) that touch `work` array elements in all.
 
@@ -193,14 +198,14 @@ def launcher(
     return Launcher(entry.executable, entry.heart, each < BRIEF)
 
 
-def traced(function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+def traced(function: Callable[..., Tree], *arguments: object, **options: object) -> Tree:
     """function(*arguments, **options) as part of the caller's own program."""
     jitted = _entry(function, arguments, options, "shard" if meshes.is_manual() else None).jitted
     with tracing:
         return jitted(*arguments)
 
 
-def call(function: Callable[..., Any], *arguments: Any, work: float = 0.0, **options: Any) -> Any:
+def call(function: Callable[..., object], *arguments: object, work: float = 0.0, **options: object) -> Any:
     """One run of a function of arrays. `options` are static. Outside a trace, NumPy arrays come back."""
     if is_traced(arguments):
         return traced(function, *arguments, **options)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from cppjax.engine.progress import progress_bar
 from cppjax.engine.series_error import SeriesError
 from cppjax.engine.threads import in_threads
 from cppjax.models.base import is_traced
+from cppjax.models.series import Series
 from cppjax.numerics.kinds import Values
 from cppjax.numerics.loops import Span
 from cppjax.numerics.pacing import repeated
@@ -29,20 +30,24 @@ UNSOUND = (
     "that the arithmetic overflows. Scale the prior to the data (pass the family's name), or use float64."
 )
 
-Kernel = Callable[..., Mapping[str, object]]
-"""kernel(series, span, *extra, **options). Its result holds "valid", and whatever else it computes."""
+Outputs = TypeVar("Outputs", bound=Mapping[str, object])
+Kernel = Callable[..., Outputs]
+"""kernel(series, span, *extra, **options). Its result is a `TypedDict` of "valid", and whatever else it computes."""
+
+
+Arguments = tuple[Series, *tuple[object, ...]]
 
 
 class Along(NamedTuple):
     """An extra argument whose first axes, after the batch's, are time. It is padded as the series is."""
 
-    array: Any
+    array: Values | None
     axes: int = 1
     fill: float = 0.0
 
 
-def _padded(arguments: Any, n: int, xp: ModuleType) -> Any:
-    def pad(item: Any) -> Any:
+def _padded(arguments: Arguments, n: int, xp: ModuleType) -> Arguments:
+    def pad(item: object) -> object:
         if not isinstance(item, Along) or item.array is None:
             return item.array if isinstance(item, Along) else item
         shape = item.array.shape
@@ -53,14 +58,14 @@ def _padded(arguments: Any, n: int, xp: ModuleType) -> Any:
     return (series._replace(x=pad(Along(series.x, 1, np.nan))), *map(pad, extra))
 
 
-def _trim(outputs: dict[str, Any], timed: dict[str, int], n: int) -> dict[str, Any]:
-    def cut(name: str) -> Any:
+def _trim(outputs: Outputs, timed: dict[str, int], n: int) -> Outputs:
+    def cut(name: str) -> object:
         return jax.tree.map(lambda leaf: leaf[(slice(None), *[slice(n)] * timed.get(name, 0))], outputs[name])
 
-    return {name: cut(name) for name in outputs}
+    return cast(Outputs, {name: cut(name) for name in outputs})
 
 
-def _mapped(one: Callable[[Any], Any], arrays: Any, chunk: int) -> Any:
+def _mapped(one: Callable[[Arguments], Outputs], arrays: Arguments, chunk: int) -> Outputs:
     """vmap in chunks. The last chunk repeats rows, so that the kernel is compiled once."""
     size = len(jax.tree.leaves(arrays)[0])
     if size == 1:
@@ -73,8 +78,15 @@ def _mapped(one: Callable[[Any], Any], arrays: Any, chunk: int) -> Any:
     return jax.tree.map(lambda leaf: leaf.reshape(rows.size, *leaf.shape[2:])[:size], outputs)
 
 
-def _launch(longest: Any, arrays: Any, *, kernel: Kernel, options: Any, layout: Layout) -> Any:
-    def batched(longest: Any, arrays: Any) -> Any:
+def _launch(
+    longest: jax.Array,
+    arrays: Arguments,
+    *,
+    kernel: Kernel[Outputs],
+    options: tuple[tuple[str, object], ...],
+    layout: Layout,
+) -> Outputs:
+    def batched(longest: jax.Array, arrays: Arguments) -> Outputs:
         # Only on a CPU, and outside the caller's trace, do loops stop at the chunk's longest series.
         span = Span(
             longest if layout.on_cpu and layout.devices else layout.n, layout.stages, layout.on_cpu, layout.is_whole
@@ -84,7 +96,9 @@ def _launch(longest: Any, arrays: Any, *, kernel: Kernel, options: Any, layout: 
     return across(batched, layout.devices)(longest, arrays)
 
 
-def run(kernel: Kernel, batch: Batch, plan: Plan, timed: dict[str, int], *extra: Any, **options: Any) -> dict[str, Any]:
+def run(
+    kernel: Kernel[Outputs], batch: Batch, plan: Plan, timed: dict[str, int], *extra: object, **options: object
+) -> Outputs:
     """The kernel's outputs for a flat batch. `timed` says how many leading axes of each output are time.
 
     `extra` arrays have a row for each series; `options` are static.
@@ -93,7 +107,7 @@ def run(kernel: Kernel, batch: Batch, plan: Plan, timed: dict[str, int], *extra:
         layout = layout_for(batch, plan)
         settings = {"kernel": kernel, "options": tuple(options.items()), "layout": layout._replace(threads=1)}
         if batch.on_host:
-            outputs = _run_on_host(batch, extra, plan, layout, settings, timed)
+            outputs: Outputs = _run_on_host(batch, extra, plan, layout, settings, timed)
         else:
             arrays = _padded((batch.series, *extra), layout.n, jnp)
             outputs = _trim(compiling.traced(_launch, np.int32(0), arrays, **settings), timed, batch.n)
@@ -101,14 +115,19 @@ def run(kernel: Kernel, batch: Batch, plan: Plan, timed: dict[str, int], *extra:
 
 
 def _run_on_host(
-    batch: Batch, extra: Any, plan: Plan, layout: Layout, settings: dict[str, Any], timed: dict[str, int]
-) -> dict[str, Any]:
+    batch: Batch,
+    extra: tuple[object, ...],
+    plan: Plan,
+    layout: Layout,
+    settings: dict[str, Any],
+    timed: dict[str, int],
+) -> Any:
     stride = layout.chunk * layout.rounds * len(layout.devices)
     # Series of similar length share a chunk, which stops at its longest.
     order = np.argsort(batch.series.length, kind="stable")
     parts = [order[start : start + stride] for start in range(0, batch.size, stride)]
 
-    def arguments(rows: np.ndarray) -> tuple[Any, Any]:
+    def arguments(rows: np.ndarray) -> tuple[Values, Arguments]:
         picked = np.pad(rows, (0, stride - len(rows)), "edge") if max(batch.size, stride) > 1 else slice(None)
         given = [batch.series, *(item.array if isinstance(item, Along) else item for item in extra)]
         series, *rest = jax.tree.map(lambda leaf: np.asarray(leaf)[picked], given)
@@ -118,7 +137,7 @@ def _run_on_host(
         ]
         return series.length.max(), _padded((series, *rest), layout.n, np)
 
-    def compute(given: Any) -> dict[str, Any]:
+    def compute(given: tuple[Values, Arguments]) -> Mapping[str, object]:
         return _trim(launch(*given), timed, batch.n)
 
     def fill(rows: np.ndarray) -> None:
@@ -141,13 +160,13 @@ def _run_on_host(
     return outputs
 
 
-def _settle(outputs: dict[str, Any], batch: Batch) -> dict[str, Any]:
+def _settle(outputs: Outputs, batch: Batch) -> Outputs:
     """Raise for a series whose arithmetic failed; under a trace, give it NaN instead."""
-    valid = outputs.pop("valid") & batch.valid
+    valid = cast(Values, outputs["valid"]) & batch.valid
     if not is_traced(valid):
         if not (valid.all() or batch.trial_size):
             raise SeriesError.of_all(~np.asarray(valid), batch.shape, UNSOUND)
-        return outputs | {"valid": valid}
+        return cast(Outputs, {**outputs, "valid": valid})
 
     def blank(leaf: jax.Array) -> jax.Array:
         nothing = jnp.nan if jnp.issubdtype(leaf.dtype, jnp.floating) else jnp.zeros((), leaf.dtype)

@@ -8,7 +8,7 @@ import functools
 import math
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypedDict
+from typing import NamedTuple, TypedDict
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from jax import Array, lax
 from cppjax.engine import audit, plans, resources
 from cppjax.engine.batch import Batch
 from cppjax.engine.driver import Along, run
+from cppjax.engine.fields import Accuracy
 from cppjax.engine.layout import Plan
 from cppjax.engine.progress import progress_bar
 from cppjax.engine.proposals import proposed, reproposed, seeded, with_draws
@@ -30,6 +31,7 @@ from cppjax.models.integration.modes import THOROUGH, USUAL, Effort
 from cppjax.models.integration.table import Table, log_evidences
 from cppjax.models.positioned import is_numerical, parts
 from cppjax.models.series import Series, is_sound, within
+from cppjax.numerics.kinds import Values
 from cppjax.numerics.loops import Span
 from cppjax.numerics.pacing import repeated
 from cppjax.numerics.sums import is_possible
@@ -57,7 +59,7 @@ class Ready(NamedTuple):
     """`evidence` is a batch for what needs only evidences. `error` is None for a model with a closed form."""
 
     evidence: Batch
-    error: Any = None
+    error: Values | None = None
     proposed: Batch | None = None
     share: float = 1.0
     recipe: Recipe = Recipe()
@@ -72,7 +74,7 @@ class Ready(NamedTuple):
         return with_draws(self.proposed, share=self.share) if self.proposed and self.is_table else self.evidence
 
     @property
-    def fields(self) -> dict[str, Any]:
+    def fields(self) -> Accuracy:
         return {} if self.error is None else {"error": self.error}
 
 
@@ -80,19 +82,19 @@ class _Attempt(NamedTuple):
     """The integrator's answer, before its audit. Arrays have a row for each series."""
 
     ready: Ready
-    in_evidence: Array  # the error in the log evidence
+    in_evidence: Values  # the error in the log evidence
     leads: audit.Leads
     estimates: Callable[[int], list[Series]]  # a series' independent stand-ins for its evidence
 
 
 class _Round(TypedDict):
-    groups: Array
+    groups: Values
     model: Model
-    distance: Array
-    in_evidence: Array
-    leads: tuple[Array, Array]
-    possible: Array
-    valid: Array
+    distance: Values
+    in_evidence: Values
+    leads: tuple[Values, Values]
+    possible: Values
+    valid: Values
 
 
 def _round(series: Series, span: Span, so_far: Array, done: Array) -> _Round:
@@ -117,11 +119,11 @@ def _round(series: Series, span: Span, so_far: Array, done: Array) -> _Round:
     }
 
 
-def _overall(distance: Array | np.ndarray, in_evidence: Array | np.ndarray) -> np.ndarray:
+def _overall(distance: Values, in_evidence: Values) -> np.ndarray:
     return np.maximum(distance, in_evidence / 10)
 
 
-def _require_possible(is_possible: np.ndarray, shape: tuple[int, ...]) -> None:
+def _require_possible(is_possible: Values, shape: tuple[int, ...]) -> None:
     if not is_traced(is_possible) and not is_possible.all():
         reason = "has a value at index {} that no parameter can produce. Mend it, or widen the prior."
         raise SeriesError.of_all(~is_possible.all(1), shape, lambda row: reason.format(is_possible[row].argmin()))
@@ -154,10 +156,10 @@ def _tabulate(batch: Batch, may_grow: bool, report: Callable[[float], None], lea
 
 
 class _Probe(TypedDict):
-    last: Array
-    leads: tuple[Array, Array]
-    log_evidence: Array
-    valid: Array
+    last: Values
+    leads: tuple[Values, Values]
+    log_evidence: Values
+    valid: Values
 
 
 def _probe(series: Series, span: Span) -> _Probe:
@@ -213,6 +215,7 @@ def _checked_attempt(batch: Batch, may_grow: bool, report: Callable[[float], Non
     attempt = _attempt(fitted, may_grow, report)
     if not batch.on_host:
         return attempt, np.zeros(batch.size)
+    assert attempt.ready.error is not None
     gaps = _audited(batch, attempt, report)
     # Draws that stay noisy however many there are point to a missed mode too.
     is_noisy = may_grow & (_overall(attempt.ready.error, attempt.in_evidence) > TOLERANCE)

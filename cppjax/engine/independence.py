@@ -13,13 +13,15 @@ from cppjax.engine.batch import Batch
 from cppjax.engine.driver import run
 from cppjax.engine.layout import Plan
 from cppjax.errors import InputError
-from cppjax.models.base import contexts, is_traced
+from cppjax.models.base import is_traced
 from cppjax.models.composite import with_own_data
 from cppjax.models.generative import coordinates
 from cppjax.models.lazy import anatomy
 from cppjax.models.numerical import FromNumPyro
 from cppjax.models.positioned import parts
+from cppjax.models.rows import contexts
 from cppjax.models.series import Series
+from cppjax.numerics.kinds import Values
 from cppjax.numerics.loops import Span
 
 TRIALS = 4  # parameters drawn from the prior, and as many moderate ones, since a vague prior's may all be absurd
@@ -41,8 +43,8 @@ def agreement(model: FromNumPyro, x: Array) -> tuple[Array, dict[str, Array]]:
 
 
 class _Verdict(TypedDict):
-    independent: Array
-    valid: Array
+    independent: Values
+    valid: Values
 
 
 def _kernel(series: Series, span: Span) -> _Verdict:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import TypedDict
 
 import jax
 import numpy as np
@@ -11,11 +11,12 @@ from cppjax.engine import placement, plans, stretches
 from cppjax.engine.arrays import as_key, one_of, positive, whole_number
 from cppjax.engine.batch import Batch
 from cppjax.engine.driver import Along, run, series_keys
+from cppjax.engine.fields import Fields, only
 from cppjax.engine.layout import Plan
 from cppjax.engine.series_error import SeriesError
 from cppjax.engine.sizes import padded_length
 from cppjax.errors import InputError
-from cppjax.models.base import holds_users_code, is_traced
+from cppjax.models.base import Model, holds_users_code, is_traced
 from cppjax.models.paper import PaperEvidence
 from cppjax.models.positioned import is_numerical
 from cppjax.numerics.kinds import Key, Values
@@ -35,25 +36,22 @@ def _is_in_stretches(batch: Batch, slots: int | None) -> bool:
     return bool(slots) and batch.on_host and batch.n > stretches.STRETCH
 
 
-def run_scored(batch: Batch, slots: int | None, second_last: bool = False, history: bool = False) -> dict[str, Any]:
+def run_scored(batch: Batch, slots: int | None, second_last: bool = False, history: bool = False) -> exact.Outputs:
     """The fields of a `Posterior`, and each value's log predictive density as "scores"."""
     options = {"slots": slots, "second_last": second_last, "history": history}
     return run(exact.kernel, batch, plans.exact(batch, slots, history), TIME_AXES | {"scores": 1}, **options)
 
 
-def _first_pass(batch: Batch, slots: int | None, second_last: bool, history: bool) -> dict[str, Any]:
+def _first_pass(batch: Batch, slots: int | None, second_last: bool, history: bool) -> tuple[Fields, Values | None]:
+    """The scores come apart from the fields. A pass in stretches keeps none."""
     if slots and _is_in_stretches(batch, slots):
-        return stretches.run_pruned(batch, slots, second_last)
-    return run_scored(batch, slots, second_last, history)
+        return stretches.run_pruned(batch, slots, second_last), None
+    outputs = run_scored(batch, slots, second_last, history)
+    return only(outputs, *outputs.keys() - {"scores"}), outputs["scores"]
 
 
-def run_exact(
-    batch: Batch, slots: int | None = None, *, second_last: bool = False, history: bool = False
-) -> dict[str, Any]:
-    """The fields of a `Posterior`."""
-    outputs = _first_pass(batch, slots, bool(second_last), bool(history))
-    outputs.pop("scores", None)
-    return outputs
+def run_exact(batch: Batch, slots: int | None = None, *, second_last: bool = False, history: bool = False) -> Fields:
+    return _first_pass(batch, slots, bool(second_last), bool(history))[0]
 
 
 def can_defer(batch: Batch, slots: int | None) -> bool:
@@ -66,15 +64,15 @@ def can_defer(batch: Batch, slots: int | None) -> bool:
     return is_steady and (bool(slots) or padded_length(batch.n) > exact.SHORT)
 
 
-def run_deferring(batch: Batch, slots: int | None) -> tuple[dict[str, Any], Callable[[], np.ndarray]]:
+def run_deferring(batch: Batch, slots: int | None) -> tuple[Fields, Callable[[], Values]]:
     """The fields of a `Posterior` but P(i++), and a function that computes that."""
-    outputs = _first_pass(batch, slots, False, False)
+    outputs, scores = _first_pass(batch, slots, False, False)
     # The caller may go on to change the input, or the results.
     series, last = jax.tree.map(np.array, (batch.series, outputs["last"]))
-    batch, scores, device = dataclasses.replace(batch, series=series), outputs.pop("scores", None), placement.chosen()
+    batch, device = dataclasses.replace(batch, series=series), placement.chosen()
     scores = None if slots else scores
 
-    def second_pass() -> np.ndarray:
+    def second_pass() -> Values:
         with jax.default_device(device):
             if slots and _is_in_stretches(batch, slots):
                 return stretches.second_last_of(batch, slots, last)
@@ -85,7 +83,7 @@ def run_deferring(batch: Batch, slots: int | None) -> tuple[dict[str, Any], Call
     return outputs, second_pass
 
 
-def check_evidence(evidence: str, key: Key | None, model: Any) -> None:
+def check_evidence(evidence: str, key: Key | None, model: Model) -> None:
     one_of("evidence", evidence, EVIDENCES)
     if evidence != "marginal" and (model.given or not isinstance(model, PaperEvidence)):
         raise InputError(
@@ -101,6 +99,18 @@ def keys_for(key: Key | None, batch: Batch) -> Values:
         return series_keys(as_key(0 if key is None else key), batch)
 
 
+class JacobiOptions(TypedDict, total=False):
+    """The keywords of `run_jacobi`, for those who pass them on."""
+
+    sweeps: int | None
+    order: str
+    tol: float | None
+    window: int | None
+    evidence: str
+    key: Key | None
+    history: bool
+
+
 def run_jacobi(
     batch: Batch,
     *,
@@ -111,8 +121,7 @@ def run_jacobi(
     evidence: str = "marginal",
     key: Key | None = None,
     history: bool = False,
-) -> dict[str, Any]:
-    """The fields of a `Posterior`."""
+) -> Fields:
     check_evidence(evidence, key, batch.series.model)
     count = whole_number("sweeps", (1 if tol is None else DEFAULT_CAP) if sweeps is None else sweeps)
     gauss_seidel = one_of("order", order, ("jacobi", "gauss-seidel")) != "jacobi"
@@ -135,18 +144,20 @@ def run_jacobi(
     options = {"schedule": schedule, "history": bool(history)}
     if moments or window is not None:
         keys, plan = keys_for(key, batch), plan._replace(slowness=8 * sweeping)
-        return run(
-            jacobi.from_summaries, batch, plan, TIME_AXES, budget, keys, size=window, evidence=evidence, **options
+        return Fields(
+            **run(
+                jacobi.from_summaries, batch, plan, TIME_AXES, budget, keys, size=window, evidence=evidence, **options
+            )
         )
     plan = plan._replace(cached=2 * filtering, stages=4 if n <= 256 else 8)  # each stage sets up its own matrices
     plan = plans.in_tiles(plan, batch, None)._replace(
         stages=plan.stages, is_snug=True, slowness=0.2 * min(sweeping, 10 if tol else np.inf)
     )
     plan = plan._replace(cached=np.inf, minds_gaps=False) if plan.minds_gaps else plan
-    return run(jacobi.marginal, batch, plan, TIME_AXES, budget, **options)
+    return Fields(**run(jacobi.marginal, batch, plan, TIME_AXES, budget, **options))
 
 
-def run_single(batch: Batch, evidence: str, key: Key | None, certain: bool) -> dict[str, Any]:
+def run_single(batch: Batch, evidence: str, key: Key | None, certain: bool) -> single.Last:
     """`last`, by the paper's direct methods."""
     check_evidence(evidence, key, batch.series.model)
     n = padded_length(batch.n)
@@ -156,32 +167,29 @@ def run_single(batch: Batch, evidence: str, key: Key | None, certain: bool) -> d
     return run(single.kernel, batch, plan, TIME_AXES, keys_for(key, batch), evidence=evidence, certain=certain)
 
 
-def run_smooth(batch: Batch, slots: int | None) -> dict[str, Any]:
+def run_smooth(batch: Batch, slots: int | None) -> smooth.Smoothing:
     """The fields of `Smoothed`, and P(any change)."""
     return run(
         smooth.kernel, batch, plans.smoothing("smooth", batch, slots, 3, 0), {"change": 1, "best": 1}, slots=slots
     )
 
 
-def run_links(batch: Batch, places: np.ndarray, width: int) -> dict[str, np.ndarray]:
+def run_links(batch: Batch, places: np.ndarray, width: int) -> links.Links:
     """`links.kernel`, at the same places in every series. The last is repeated up to `width`."""
     places = np.pad(places, (0, width - len(places)), "edge")
-    plan = plans.exact(batch, None, history=True)._replace(
-        name="panel", alternative="Use shorter series.", kept=batch.n * len(places), cached=np.inf
-    )
     each = np.tile(places.astype(np.int32), (batch.size, 1))
-    return run(links.kernel, batch, plan, {"earlier": 1, "later": 1}, each)
+    return run(links.kernel, batch, plans.linking(batch, width), {"earlier": 1, "later": 1}, each)
 
 
 def run_counted(
     batch: Batch, slots: int | None, allowed: np.ndarray, *, key: Key | None = None, draws: int = 0, keep: bool = False
-) -> dict[str, Any]:
+) -> counted.Counted:
     """As `run_smooth`, given that `allowed` is true at the number of changes."""
     plan = plans.counted(batch, slots, len(allowed) + 1, batch.n * (draws + keep * (slots or batch.n)))
     timed = {"change": 1, "best": 1, "sample": 1, "segments": 1 if slots else 2}
     keys, rows = keys_for(key, batch) if draws else None, np.tile(allowed, (batch.size, 1))
     outputs = run(counted.kernel, batch, plan, timed, rows, keys, slots=slots, draws=draws, keep=keep)
-    possible, count = outputs.pop("possible"), len(allowed) - 1
+    possible, count = outputs["possible"], len(allowed) - 1
     if is_traced(possible):
         outputs["change"] = batch.xp.where(possible[:, None], outputs["change"], np.nan)
         return outputs | {"valid": outputs["valid"] & possible}
@@ -194,7 +202,7 @@ def run_counted(
     return outputs
 
 
-def run_fitted(batch: Batch, changes: Any) -> tuple[Any, Any]:
+def run_fitted(batch: Batch, changes: Values) -> tuple[Values, Values]:
     """Typical value, low and high along a last axis: at every time, and for the next value if nothing changes."""
     with scope(batch.on_host):
         size, n = plans.stats_size(batch.series.model), padded_length(batch.n)

@@ -32,6 +32,7 @@ class Plan(NamedTuple):
     minds_gaps: bool = False  # whether it is faster when no value is missing
     is_snug: bool = False  # whether it works on its padding, so that a large job is worth a program of its own
     slowness: float = 1.0  # about the nanoseconds that a core takes over an element of `step`, as measured
+    passes: int = 1  # how often the job will be run, which shares out the cost of compiling it
 
 
 class Layout(NamedTuple):
@@ -53,7 +54,7 @@ def _floor_power(size: float) -> int:
 
 def work_of(batch: Batch, plan: Plan) -> float:
     """The array elements that the job touches."""
-    return (batch.trial_size * TRIALS if batch.trial_size else batch.size) * batch.n * plan.step
+    return (batch.trial_size * TRIALS if batch.trial_size else batch.size * plan.passes) * batch.n * plan.step
 
 
 def layout_for(batch: Batch, plan: Plan) -> Layout:

@@ -2,8 +2,8 @@
 
 import contextlib
 import functools
-from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from collections.abc import Callable, Hashable
+from typing import ParamSpec, TypeVar
 
 import jax
 import numpy as np
@@ -11,13 +11,14 @@ from jax.sharding import Mesh, PartitionSpec
 
 from cppjax.engine.placement import leading
 from cppjax.errors import InputError
+from cppjax.numerics.kinds import Tree
 from cppjax.numerics.scope import scope
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 
-def across(function: Callable[..., Any], chosen: tuple[jax.Device, ...]) -> Callable[..., Any]:
+def across(function: Callable[..., Result], chosen: tuple[jax.Device, ...]) -> Callable[..., Result]:
     """function(common, arrays) with each device taking its own rows, and no communication."""
     if len(chosen) <= 1:
         return function
@@ -30,13 +31,13 @@ def is_manual() -> bool:
     return bool(jax.sharding.get_abstract_mesh().manual_axes)
 
 
-def _varying(leaf: Any) -> frozenset[Any]:
+def _varying(leaf: jax.Array) -> frozenset[Hashable]:
     kind = jax.typeof(leaf)
     return kind.manual_axis_type.varying if hasattr(kind, "manual_axis_type") else kind.vma
 
 
-def _vary(tree: Any, axes: frozenset[Any]) -> Any:
-    def one(leaf: Any) -> Any:
+def _vary(tree: Tree, axes: frozenset[Hashable]) -> Tree:
+    def one(leaf: jax.Array) -> jax.Array:
         missing = tuple(axes - _varying(leaf))
         if not missing:
             return leaf
@@ -47,7 +48,7 @@ def _vary(tree: Any, axes: frozenset[Any]) -> Any:
     return jax.tree.map(one, tree)
 
 
-def _floats(tree: Any) -> Any:
+def _floats(tree: Tree) -> Tree:
     return jax.tree.map(lambda leaf: leaf if jax.dtypes.issubdtype(leaf.dtype, np.floating) else None, tree)
 
 
@@ -64,10 +65,10 @@ def _without_checks_of_varying() -> contextlib.AbstractContextManager[object]:
         ) from error
 
 
-def on_own_shard(function: Callable[..., Any]) -> Callable[..., Any]:
+def on_own_shard(function: Callable[..., Result]) -> Callable[..., Result]:
     """For use inside a `shard_map`, which rejects a loop that starts from constants and takes in sharded values."""
 
-    def unchecked(inner: Callable[..., Any], *arguments: Any) -> Any:
+    def unchecked(inner: Callable[..., Tree], *arguments: object) -> Tree:
         axes = frozenset().union(*map(_varying, jax.tree.leaves(arguments)))
         if not axes:
             return inner(*arguments)
@@ -76,7 +77,7 @@ def on_own_shard(function: Callable[..., Any]) -> Callable[..., Any]:
             outputs = jax.jit(inner)(*arguments)
         return _vary(outputs, axes)
 
-    def pull_back(arguments: Any, cotangents: Any) -> Any:
+    def pull_back(arguments: tuple[object, ...], cotangents: object) -> tuple[object, ...]:
         # Any operation here drops the mark of varying, which nothing computed inside would match.
         arguments, cotangents = jax.tree.map(lambda leaf: jax.lax.max(leaf, leaf), (arguments, cotangents))
         return _floats(jax.vjp(lambda *given: _floats(function(*given)), *arguments)[1](cotangents))
@@ -104,7 +105,7 @@ def anywhere(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
             with scope(False):
                 return function(*args, **kwargs)
 
-        def on_tracers(given: dict[int, Any]) -> Result:
+        def on_tracers(given: dict[int, jax.Array]) -> Result:
             args, kwargs = jax.tree.unflatten(structure, [given.get(k, leaf) for k, leaf in enumerate(leaves)])
             return function(*args, **kwargs)
 

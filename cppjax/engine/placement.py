@@ -4,7 +4,7 @@ import contextlib
 import contextvars
 import itertools
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -12,6 +12,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 from jax.typing import DTypeLike
 
 from cppjax import forks
+from cppjax.numerics.kinds import Values
 from cppjax.numerics.scope import scope
 
 # Array elements that a step of a loop must touch. An accelerator takes tens of microseconds over any step, however
@@ -73,7 +74,7 @@ def leading(spec: PartitionSpec, shape: tuple[int, ...], like: tuple[int, ...]) 
 class Home(NamedTuple):
     """Where JAX input came from, and so where it is worked on and where its results go."""
 
-    sharding: Any  # None if the input was not committed to a device
+    sharding: jax.sharding.Sharding | None  # None if the input was not committed to a device
     shape: tuple[int, ...]
 
     @classmethod
@@ -93,7 +94,7 @@ class Home(NamedTuple):
             return devices()[:1]
         return tuple(sorted(self.sharding.device_set, key=lambda device: device.id))
 
-    def receive(self, leaf: Any) -> jax.Array:
+    def receive(self, leaf: Values) -> jax.Array:
         sharding = self.sharding
         if isinstance(sharding, NamedSharding):
             sharding = NamedSharding(sharding.mesh, leading(sharding.spec, np.shape(leaf), self.shape))

@@ -2,7 +2,6 @@
 
 import functools
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,11 +16,12 @@ from cppjax.models import Model
 from cppjax.models.generative.exclusive import tracing
 from cppjax.models.positioned import is_numerical, opened
 from cppjax.numerics.scope import scope
-from cppjax.recursions import backward, tiles
+from cppjax.recursions import backward, links, tiles
 from cppjax.recursions import filter as filtering
 from cppjax.recursions.exact import SHORT
 
 MAX_EXACT_LENGTH = 100_000
+PANEL_PASSES = 4  # over a panel's series, at the least
 MAX_LENGTH = 2**31 - 2**27  # indices are int32, with room for padding
 
 
@@ -40,13 +40,13 @@ def slots_needed(batch: Batch, candidates: int | None) -> int | None:
 
 
 @functools.lru_cache(maxsize=16)
-def _stats_size(structure: Any, leaves: Any) -> int:
+def _stats_size(structure: jax.tree_util.PyTreeDef, leaves: tuple[jax.ShapeDtypeStruct, ...]) -> int:
     with tracing:
         stats = jax.eval_shape(lambda model: opened(model, jnp.int32(1)), jax.tree.unflatten(structure, leaves))
     return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(stats))
 
 
-def stats_size(model: Any) -> int:
+def stats_size(model: Model) -> int:
     """How many numbers one segment's statistics hold, for a flat batch of models."""
     leaves, structure = jax.tree.flatten(model)
     return _stats_size(structure, tuple(jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype) for leaf in leaves))
@@ -85,6 +85,12 @@ def exact(batch: Batch, slots: int | None = None, history: bool = False) -> Plan
     advice = "Leave out history=True, or use fewer series a call." if history else ""
     plan = forward("pruned" if slots else "exact", batch, slots, held=held, kept=kept, advice=advice)
     return in_tiles(plan, batch, slots)
+
+
+def linking(batch: Batch, places: int) -> Plan:
+    plan = exact(batch, history=True)._replace(name="panel", alternative="Use shorter series.", passes=PANEL_PASSES)
+    multiple = math.lcm(plan.multiple, links.BLOCK)
+    return plan._replace(kept=batch.n * places, multiple=multiple, cached=math.inf, stages=2)
 
 
 def require_room_for_history(batch: Batch) -> None:

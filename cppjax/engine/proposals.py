@@ -1,6 +1,6 @@
 """Fits the proposals of a numerically integrated model to each series."""
 
-from typing import Any, TypedDict
+from typing import TypedDict
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from cppjax.models.integration.modes import USUAL, Effort
 from cppjax.models.integration.sampled import Numerical
 from cppjax.models.positioned import is_numerical, map_parts, parts
 from cppjax.models.series import Series
+from cppjax.numerics.kinds import Values
 from cppjax.numerics.loops import Span
 from cppjax.numerics.scope import scope
 
@@ -31,7 +32,7 @@ def fitted_to(model: Model, x: Array, effort: Effort = USUAL) -> Model:
 
 class _Proposed(TypedDict):
     model: Model
-    valid: Array
+    valid: Values
 
 
 def _kernel(series: Series, span: Span, *, effort: Effort) -> _Proposed:
@@ -72,7 +73,7 @@ def reproposed(plain: Batch, earlier: Batch, rows: np.ndarray, effort: Effort) -
     return earlier.having(model=map_parts(refitted, earlier.series.model))
 
 
-def seeded(model: Model, seed: Any, share: float) -> Model:
+def seeded(model: Model, seed: Array | int, share: float) -> Model:
     """One series' model with draws in it."""
     return map_parts(lambda part: part.seeded(jax.random.fold_in(jax.random.key(0), seed), share), model)
 

@@ -1,11 +1,18 @@
 """The ways in which every result shows itself."""
 
+from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
-from cppjax.numerics.kinds import SeriesPick
+import numpy as np
+
+from cppjax.numerics.kinds import SeriesPick, Values
 
 if TYPE_CHECKING:
     import xarray
+
+
+Parts = tuple[tuple[int, ...], dict[str, Values], dict[str, Values]]
+"""A result's batch shape, its arrays along time, and its other arrays."""
 
 
 class Shown:
@@ -21,11 +28,18 @@ class Shown:
     def _viewer(self) -> Any:
         return self._view
 
-    def _parts_in_words(self: Any) -> tuple[tuple[int, ...], dict[str, Any], dict[str, Any]]:
+    def _parts(self) -> Parts:
+        raise NotImplementedError
+
+    def _finding(self, fields: dict[str, np.ndarray], time: Sequence[Hashable]) -> str:
+        """One series' result in words."""
+        raise NotImplementedError
+
+    def _parts_in_words(self) -> Parts:
         """As much of `_parts` as printing needs."""
         return self._parts()
 
-    def _bands(self, row: int) -> dict[str, Any]:
+    def _bands(self, row: int) -> dict[str, np.ndarray]:
         """For one series' plot: each parameter's middle, low and high along time."""
         return {}
 

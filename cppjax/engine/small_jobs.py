@@ -2,16 +2,18 @@
 
 import collections
 
+import jax
 import numpy as np
 
-from cppjax.engine import jobs, placement
+from cppjax.engine import jobs, placement, plans
 from cppjax.engine.batch import Batch
-from cppjax.engine.driver import UNSOUND
+from cppjax.engine.driver import UNSOUND, Outputs
 from cppjax.engine.series_error import SeriesError
 from cppjax.recursions import uncompiled
+from cppjax.recursions.links import Links
+from cppjax.recursions.smooth import Smoothing
 
 MOST_VALUES = 12_000  # for each model in a process; NumPy takes about as long over these as XLA does over a program
-PASSES = 4  # of a panel, at the least
 
 _values_seen: collections.Counter[type] = collections.Counter()
 
@@ -25,24 +27,25 @@ def _is_small(batch: Batch) -> bool:
     return series.x.dtype == np.float64 and (is_faster or _values_seen[type(series.model)] <= MOST_VALUES)
 
 
-def _stacked(rows: list[dict[str, np.ndarray]], batch: Batch) -> dict[str, np.ndarray]:
+def _stacked(rows: list[Outputs], batch: Batch) -> Outputs:
     if not all(is_valid := [row["valid"] for row in rows]):
         raise SeriesError.of_all(~np.array(is_valid), batch.shape, UNSOUND)
-    return {name: np.stack([row[name] for row in rows]) for name in rows[0]}
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *rows)
 
 
-def run_smooth(batch: Batch, slots: int | None) -> dict[str, np.ndarray]:
+def run_smooth(batch: Batch, slots: int | None) -> Smoothing:
     """As `jobs.run_smooth`."""
     if not _is_small(batch):
         return jobs.run_smooth(batch, slots)
     rows = [uncompiled.smooth(batch.one(row), slots) for row in range(batch.size)]
     for row in rows:
-        row |= {name: np.pad(row[name], (0, batch.n - len(row[name]))) for name in ("change", "best")}
+        padding = 0, batch.n - len(row["change"])
+        row["change"], row["best"] = np.pad(row["change"], padding), np.pad(row["best"], padding)
     return _stacked(rows, batch)
 
 
-def run_links(batch: Batch, places: np.ndarray, width: int) -> dict[str, np.ndarray]:
+def run_links(batch: Batch, places: np.ndarray, width: int) -> Links:
     """As `jobs.run_links`. A panel takes several passes, so one that would soon be compiled anyway is compiled now."""
-    if PASSES * batch.size * batch.n > MOST_VALUES or not _is_small(batch):
+    if plans.PANEL_PASSES * batch.size * batch.n > MOST_VALUES or not _is_small(batch):
         return jobs.run_links(batch, places, width)
     return _stacked([uncompiled.links(batch.one(row), places) for row in range(batch.size)], batch)

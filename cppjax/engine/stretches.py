@@ -1,8 +1,9 @@
 """`pruned` on long NumPy series, a stretch at a time, so that no working array grows with their length."""
 
+import functools
 import operator
 from collections.abc import Iterator
-from typing import Any, TypedDict
+from typing import TypedDict
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +13,10 @@ from jax import Array
 from cppjax.engine import compiling, plans, resources
 from cppjax.engine.batch import Batch
 from cppjax.engine.driver import Along, run
+from cppjax.engine.fields import Fields
 from cppjax.engine.progress import progress_bar
 from cppjax.models.series import Series, is_sound, within
+from cppjax.numerics.kinds import Values
 from cppjax.numerics.loops import Span
 from cppjax.numerics.scope import scope
 from cppjax.recursions import filter as filtering
@@ -25,16 +28,16 @@ STRETCH = 2**17
 
 class _Stretch(TypedDict):
     state: State
-    changed: Array
-    credited: Array | None
-    log_evidence: Array
-    merged: Array
-    valid: Array
+    changed: Values
+    credited: Values  # None without `ends`
+    log_evidence: Values
+    merged: Values
+    valid: Values
 
 
 def _kernel(series: Series, span: Span, state: State, ends: Array | None, *, slots: int) -> _Stretch:
-    hooks: dict[str, Any] = {} if ends is None else {"credit": credit_for_second_last(series.hazard, ends)}
-    done = forward(series, span, slots, resume=state, **hooks)
+    resumed = functools.partial(forward, series, span, slots, resume=state)
+    done = resumed() if ends is None else resumed(credit=credit_for_second_last(series.hazard, ends))
     log_evidence = done.scores.sum()
     return {
         "state": done.state,
@@ -51,7 +54,7 @@ def _cut(array: np.ndarray, low: int, size: int, fill: float) -> np.ndarray:
     return np.pad(part, [(0, 0), (0, size - part.shape[1]), (0, 0)][: part.ndim], constant_values=fill)
 
 
-def _passes(batch: Batch, slots: int, last: np.ndarray | None) -> Iterator[tuple[slice, State, dict[str, Any]]]:
+def _passes(batch: Batch, slots: int, last: np.ndarray | None) -> Iterator[tuple[slice, State, _Stretch]]:
     """Each stretch's place, the state before it, and its outputs. Given `last`, they credit P(i++)."""
     series, size = batch.series, STRETCH - STRETCH % filtering.block_size(slots)
     with scope():
@@ -66,7 +69,7 @@ def _passes(batch: Batch, slots: int, last: np.ndarray | None) -> Iterator[tuple
             report((low + size) / batch.n)
 
 
-def run_pruned(batch: Batch, slots: int, second_last: bool) -> dict[str, Any]:
+def run_pruned(batch: Batch, slots: int, second_last: bool) -> Fields:
     """The fields of a `Posterior`, for a flat batch on the host."""
     shape, dtype = (batch.size, batch.n), batch.series.x.dtype
     needed = (2.0 + second_last) * batch.size * batch.n * dtype.itemsize
@@ -81,9 +84,16 @@ def run_pruned(batch: Batch, slots: int, second_last: bool) -> dict[str, Any]:
         final = jax.tree.map(operator.itemgetter(row), outputs["state"])
         for low in range(0, batch.n, STRETCH):
             last[row, low : low + STRETCH] = filtering.by_index(final, min(low + STRETCH, batch.n), low)
-    fields = {"last": last, "changed": changed, "log_evidence": log_evidence.astype(dtype)}
-    fields |= {name: outputs[name] for name in ("merged", "valid")}
-    return fields | ({"second_last": second_last_of(batch, slots, last)} if second_last else {})
+    fields = Fields(
+        last=last,
+        changed=changed,
+        log_evidence=log_evidence.astype(dtype),
+        merged=outputs["merged"],
+        valid=outputs["valid"],
+    )
+    if second_last:
+        fields["second_last"] = second_last_of(batch, slots, last)
+    return fields
 
 
 def second_last_of(batch: Batch, slots: int, last: np.ndarray) -> np.ndarray:

@@ -16,9 +16,9 @@ from cppjax.engine import compiling, placement
 from cppjax.engine.sizes import padded_length
 from cppjax.engine.threads import stop_if_asked
 from cppjax.models import Channels, Model
-from cppjax.models.base import contexts
 from cppjax.models.generative import coordinates
 from cppjax.models.generative.exclusive import tracing
+from cppjax.models.rows import contexts
 from cppjax.numerics.clusters import Clusters, clusters_of
 from cppjax.numerics.scope import scope
 from cppjax.numerics.tempering import WALL, Densities, temper

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Mapping
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -139,7 +140,7 @@ def _for_each_series(given: Given, shape: tuple[int, ...], event: tuple[int, ...
     if own_axes < 0:
         raise InputError(f"{given.name} has the shape {event} in a series, but {given.prior} draws {law.event_shape}.")
     if len(law.batch_shape) <= own_axes:
-        xp: Any = jnp if is_traced(law) else np
+        xp: ModuleType = jnp if is_traced(law) else np
         return jax.tree.map(lambda leaf: xp.broadcast_to(xp.asarray(leaf, dtype), (count, *np.shape(leaf))), law)
 
     def flat(name: str) -> Array:

@@ -1,5 +1,8 @@
 """The posterior means of a user's sites that have an entry for each value, such as a curve or an outlier flag."""
 
+from collections.abc import Mapping
+from typing import TypedDict
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,14 +13,16 @@ from cppjax.engine.driver import run
 from cppjax.engine.independence import agreement
 from cppjax.engine.layout import Plan
 from cppjax.engine.sizes import padded_length
-from cppjax.models.base import Context, Model, contexts, select
+from cppjax.models.base import Context, Model
 from cppjax.models.generative import coordinates
 from cppjax.models.integration.sampled import Draws
 from cppjax.models.lazy import laws
 from cppjax.models.numerical import FromNumPyro
 from cppjax.models.positioned import opened
+from cppjax.models.rows import contexts
 from cppjax.models.series import Series, within
-from cppjax.numerics.loops import Span
+from cppjax.numerics.kinds import Values
+from cppjax.numerics.loops import Span, select
 from cppjax.numerics.pacing import paced
 
 SEGMENTATIONS = 2048  # averaged over, which leaves an error of about 1% of a jump
@@ -33,7 +38,12 @@ def segmentations_for(batch: Batch) -> int:
     return int(np.clip(MOST_FLAGS // (batch.size * batch.n), FEWEST_SEGMENTATIONS, SEGMENTATIONS))
 
 
-def _kernel(series: Series, span: Span, segments: Array, count: Array) -> dict[str, object]:
+class _Totals(TypedDict):
+    totals: Mapping[str, Values]
+    valid: Values
+
+
+def _kernel(series: Series, span: Span, segments: Array, count: Array) -> _Totals:
     """`segments` has `count` rows (start, stop, times drawn)."""
     model, (values, missing, contexts_of_whole) = series.model, contexts(series.model, series.x)
 
@@ -80,7 +90,7 @@ def _distinct_segments(changes: np.ndarray) -> np.ndarray:
     return np.column_stack([*np.divmod(codes, n + 1), counts])
 
 
-def means_along(batch: Batch, changes: np.ndarray) -> dict[str, np.ndarray]:
+def means_along(batch: Batch, changes: np.ndarray) -> dict[str, Values]:
     """For a flat batch with draws in its model, given segmentations `(draws, series, n)` from its posterior."""
     each = [_distinct_segments(changes[:, row, :length]) for row, length in enumerate(batch.series.length)]
     counts = np.array([len(segments) for segments in each], np.int32)

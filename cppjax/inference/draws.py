@@ -2,8 +2,8 @@
 
 import dataclasses
 import warnings
-from collections.abc import Iterator
-from typing import Any, NamedTuple, TypedDict
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple, TypedDict
 
 import jax
 import jax.numpy as jnp
@@ -25,7 +25,7 @@ from cppjax.errors import AccuracyWarning, InputError
 from cppjax.inference import passes
 from cppjax.models.base import Model, is_users_class
 from cppjax.models.series import Series
-from cppjax.numerics.kinds import Key
+from cppjax.numerics.kinds import Key, Values
 from cppjax.numerics.loops import Span
 from cppjax.numerics.scope import scope
 from cppjax.recursions.segmented import parameters_in_force
@@ -53,7 +53,7 @@ class Piece(NamedTuple):
     """Some draws. `place` is each one's position among (series, draw), flattened."""
 
     place: np.ndarray
-    change: np.ndarray
+    change: Values
     shared: dict[str, np.ndarray]
     batch: Batch  # with proposals, where the model is numerical
     row: np.ndarray  # of `batch`, for each draw
@@ -88,12 +88,12 @@ def pieces(source: Source, count: int, key: Key) -> Iterator[Piece]:
         yield Piece(place, drawn[row, :, turn[place]], values, batch.having(unknowns=unknowns), row)
 
 
-class _Drawn(TypedDict):
-    parameters: dict[str, Array]
-    valid: Array
+class _InForce(TypedDict):
+    parameters: Mapping[str, Values]
+    valid: Values
 
 
-def _kernel(series: Series, span: Span, changes: Array, key: Array, *, most: int) -> _Drawn:
+def _kernel(series: Series, span: Span, changes: Array, key: Array, *, most: int) -> _InForce:
     # Each draw has points of its own, or many would coincide.
     series = series._replace(model=seeded(series.model, key[0], SHARE))
     return {
@@ -116,8 +116,16 @@ def _warn_if_marginal(model: Model, names: list[str]) -> None:
         )
 
 
-def drawn(source: Source, count: int, key: Key, times: np.ndarray | None = None) -> dict[str, Any]:
-    """The "change", "parameters" and "shared", along (series, draw). `times` keeps only some indices of each."""
+class Drawn(TypedDict):
+    """Along (series, draw)."""
+
+    change: np.ndarray
+    parameters: dict[str, np.ndarray]
+    shared: dict[str, np.ndarray]
+
+
+def drawn(source: Source, count: int, key: Key, times: np.ndarray | None = None) -> Drawn:
+    """`times` keeps only some indices of each series."""
     whole = source.ready.evidence
     if not whole.on_host:
         raise InputError("Parameters cannot be drawn under jit. Use .sample and .parameters there.")
@@ -138,16 +146,13 @@ def drawn(source: Source, count: int, key: Key, times: np.ndarray | None = None)
                 batch = dataclasses.replace(batch, series=series, trial_size=TRIAL_SIZE)
                 plan = plans.one_pass("Drawing", with_draws(batch.rows(np.arange(1)), share=SHARE), segments=most)
                 keys = rng.integers(2**32, size=(batch.size, 2), dtype=np.uint32)
-                along = run(_kernel, batch, plan, {"parameters": 1}, Along(change), keys, most=most) | {
-                    "change": change
-                }
-                del along["valid"]
+                parameters = run(_kernel, batch, plan, {"parameters": 1}, Along(change), keys, most=most)["parameters"]
                 if times is not None:
                     cells = np.arange(batch.size)[:, None], times[piece.place[some] // count]
-                    along = jax.tree.map(lambda leaf, cells=cells: leaf[cells], along)
+                    change, parameters = jax.tree.map(lambda leaf, cells=cells: leaf[cells], (change, parameters))
                 places.append(piece.place[some])
-                outputs.append(along | {"shared": shared})
+                outputs.append({"change": change, "parameters": parameters, "shared": shared})
                 report(sum(map(len, places)) / (whole.size * count))
-    _warn_if_marginal(whole.series.model, list(outputs[0]["parameters"]))
+    _warn_if_marginal(whole.series.model, list(parameters))
     order = np.argsort(np.concatenate(places))
     return jax.tree.map(lambda leaf: leaf[order].reshape(whole.size, count, *leaf.shape[1:]), joined(outputs))

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
@@ -12,15 +11,17 @@ from cppjax.engine import jobs, plans
 from cppjax.engine.averaging import jobs as averaged
 from cppjax.engine.averaging.integral import integrate, is_cheap_at_every_time
 from cppjax.engine.batch import DEFAULT_HAZARD, Batch, ModelLike
+from cppjax.engine.fields import Fields, only
 from cppjax.engine.meshes import anywhere
 from cppjax.hazards import HazardLike
-from cppjax.inference.posterior import Deferred, Posterior
+from cppjax.inference.posterior import Posterior, when_read
 from cppjax.inference.view import labelled
-from cppjax.numerics.kinds import Data
+from cppjax.numerics.kinds import Data, Values
 from cppjax.numerics.scope import scope
+from cppjax.numerics.summaries import namespace
 
 
-def _averaged_fields(batch: Batch, slots: int | None, second_last: bool, history: bool) -> dict[str, Any]:
+def _averaged_fields(batch: Batch, slots: int | None, second_last: bool, history: bool) -> Fields:
     if not (batch.on_host or slots) and averaged.fits_a_trace(batch):
         return batch.unflatten(averaged.run_in_trace(batch, second_last, history))
     if batch.on_host:  # the caller may go on to change the input
@@ -28,29 +29,26 @@ def _averaged_fields(batch: Batch, slots: int | None, second_last: bool, history
     nodes, fields, along = (
         averaged.with_history(batch) if history else integrate(batch, slots, every_time=is_cheap_at_every_time(batch))
     )
-    fields = batch.unflatten(fields | {name: along[name] for name in along.keys() - {"scores"}})
-    later: dict[str, Callable[[], np.ndarray]] = {}
+    fields = batch.unflatten(fields | only(along, "changed", "history"))
+    later: dict[str, Callable[[], Values]] = {}
     if "changed" not in fields:
         later["changed"] = lambda: batch.unflatten(integrate(batch, slots, every_time=True).along["changed"])
     if second_last:
         later["second_last"] = lambda: batch.unflatten(averaged.second_last_of(nodes, slots))
-    fields |= {name: Deferred(compute) for name, compute in later.items()}
-    if batch.series.model._stamps:  # a subclass's methods may compute something else by then
-        fields |= {name: fields[name].compute() for name in later}
-    return fields
+    is_now = bool(batch.series.model._stamps)  # a subclass's methods may compute something else later
+    return fields | only({name: compute() if is_now else when_read(compute) for name, compute in later.items()}, *later)
 
 
-def _fields(batch: Batch, candidates: int | None, second_last: bool, history: bool) -> dict[str, Any]:
+def _fields(batch: Batch, candidates: int | None, second_last: bool, history: bool) -> Fields:
     slots = plans.slots_needed(batch, candidates)
     if batch.series.unknowns:
         return _averaged_fields(batch, slots, second_last, history)
     ready = integration.ready(batch)
     if second_last and not history and jobs.can_defer(batch, slots):
         outputs, second_pass = jobs.run_deferring(batch, slots)
-        return batch.unflatten(outputs) | {"second_last": Deferred(lambda: batch.unflatten(second_pass()))}
-    return batch.unflatten(
-        jobs.run_exact(ready.evidence, slots, second_last=second_last, history=history) | ready.fields
-    )
+        return batch.unflatten(outputs) | {"second_last": when_read(lambda: batch.unflatten(second_pass()))}
+    outputs = jobs.run_exact(ready.evidence, slots, second_last=second_last, history=history)
+    return batch.unflatten(Fields(**outputs, **ready.fields))
 
 
 @anywhere
@@ -123,5 +121,5 @@ def pruned(
     batch, view = labelled(x, model, hazard, lengths)
     fields = _fields(batch, candidates, second_last, False)
     with scope(batch.on_host):
-        fields.setdefault("merged", 0 * abs(fields["log_evidence"]))
+        fields.setdefault("merged", 0 * namespace(fields["log_evidence"]).abs(fields["log_evidence"]))
     return Posterior(**fields)._seen_through(view)

@@ -18,7 +18,17 @@ from cppjax.engine.evidence import MAX_TABLE
 from cppjax.engine.progress import progress_bar
 from cppjax.engine.proposals import proposed, with_draws
 from cppjax.errors import InputError
-from cppjax.hazards import Chances, Hazard, HazardLike, Lengths, UnknownRate, quickened, read_prior, with_value
+from cppjax.hazards import (
+    Chances,
+    Hazard,
+    HazardLike,
+    Lengths,
+    Prepared,
+    UnknownRate,
+    quickened,
+    read_prior,
+    with_value,
+)
 from cppjax.inference.exact import exact
 from cppjax.inference.view import labelled
 from cppjax.models import Model
@@ -54,13 +64,16 @@ class Fit(NamedTuple):
     converged: Values
 
 
-def _shared(model: Model, names: Sequence[str] | None = None) -> dict[str, tuple[Any, bool]]:
+Steps = tuple[Array, list[Array], dict[str, Array]]  # of the hazard, a family's parameters, and a user's own numbers
+
+
+def _shared(model: Model, names: Sequence[str] | None = None) -> dict[str, tuple[Array, bool]]:
     """The numbers in a user's own model that can be learnt, and whether each must stay positive."""
     learnable = model.learnable() if isinstance(model, UsersOwn) else {}
     return {name: number for name, number in learnable.items() if names is None or name in names}
 
 
-def _moved(series: Series, steps: Any, names: tuple[str, ...], unit: Array) -> tuple[Series, Array]:
+def _moved(series: Series, steps: Steps, names: tuple[str, ...], unit: Array) -> tuple[Series, Array]:
     """The series with its hazard and parameters moved by unconstrained steps; and the factor on the hazard's rate."""
     hazard_step, model_steps, shared_steps = jax.tree.map(lambda step: REACH * jnp.tanh(step / REACH), steps)
     remaining, hazard = iter(model_steps), series.hazard
@@ -89,7 +102,7 @@ def _moved(series: Series, steps: Any, names: tuple[str, ...], unit: Array) -> t
     return series._replace(model=model, hazard=hazard), jnp.exp(hazard_step)
 
 
-def _log_evidence(series: Series) -> Array:
+def _log_evidence(series: Series) -> Values:
     span = Span(len(series.x))
     if series.unknowns:
         return in_trace.kernel(series, span, second_last=False, history=False)["log_evidence"]
@@ -98,7 +111,7 @@ def _log_evidence(series: Series) -> Array:
     return recursion.kernel(series, span, slots=None, second_last=False, history=False)["log_evidence"]
 
 
-def _maximise(objective: Callable[[Any], Array], series: Series, names: tuple[str, ...]) -> tuple[Any, Array]:
+def _maximise(objective: Callable[[Steps], Values], series: Series, names: tuple[str, ...]) -> tuple[Steps, Array]:
     import optimistix
 
     parameters = [
@@ -112,7 +125,7 @@ def _maximise(objective: Callable[[Any], Array], series: Series, names: tuple[st
     solver = optimistix.BFGS(rtol=tolerance, atol=tolerance, norm=optimistix.rms_norm)
     start = (jnp.zeros((), series.x.dtype), parameters, shared)
 
-    def loss(steps: Any, _: object) -> Array:
+    def loss(steps: Steps, _: object) -> Values:
         # A slight pull toward the start gives a flat or ever-rising evidence a maximum to converge on.
         return sum((step**2).sum() for step in jax.tree.leaves(steps)) * 1e-4 - objective(steps)
 
@@ -127,10 +140,10 @@ def _unit(x: Array) -> Array:
 
 class _Fitted(TypedDict):
     model: Model
-    hazard: Array | Chances
-    factor: Array
-    converged: Array
-    valid: NotRequired[Array]  # the engine asks for it, and a pooled fit does not pass through the engine
+    hazard: Prepared
+    factor: Values
+    converged: Values
+    valid: NotRequired[Values]  # the engine asks for it, and a pooled fit does not pass through the engine
 
 
 def _fit_one(series: Series, span: Span, *, names: tuple[str, ...]) -> _Fitted:
@@ -155,7 +168,7 @@ def _fit_pooled(series: Series, *, names: tuple[str, ...]) -> _Fitted:
     series = series._replace(model=map_parameters(common, series.model), hazard=common("hazard", series.hazard, Spec()))
     unit = _unit(series.x.reshape(-1, *series.x.shape[2:]))
 
-    def mean_evidence(steps: Any) -> Array:
+    def mean_evidence(steps: Steps) -> Array:
         # Recomputing each series in the backward pass keeps memory to that of a few.
         one = jax.checkpoint(lambda one_series: _log_evidence(_moved(one_series, steps, names, unit)[0]))
         at_once = 1 if series.x.shape[1] > 300 or is_numerical(series.model) else 8
@@ -167,7 +180,7 @@ def _fit_pooled(series: Series, *, names: tuple[str, ...]) -> _Fitted:
     return {"model": best.model, "hazard": best.hazard, "factor": factor, "converged": converged}
 
 
-def _names(batch: Batch, hazard: HazardLike, learn: Any, pooled: bool) -> tuple[str, ...]:
+def _names(batch: Batch, hazard: HazardLike, learn: str | Sequence[str] | None, pooled: bool) -> tuple[str, ...]:
     model = batch.series.model
     declared = [name for name, _, spec in list_parameters(model) if spec.event_ndim is not None and spec.learn]
     shared = list(_shared(model)) if pooled or batch.size == 1 else []
@@ -188,7 +201,7 @@ def _names(batch: Batch, hazard: HazardLike, learn: Any, pooled: bool) -> tuple[
 
 
 def _fit_once(
-    batch: Batch, model: ModelLike, hazard: Any, names: tuple[str, ...], pooled: bool
+    batch: Batch, model: ModelLike, hazard: HazardLike, names: tuple[str, ...], pooled: bool
 ) -> tuple[Any, Any, Any]:
     plans.slots_needed(batch, None)
     if is_numerical(batch.series.model) and batch.n > MAX_TABLE:
@@ -212,7 +225,7 @@ def _fit_once(
     else:
         outputs = run(_fit_one, batch, plan, {}, names=names)
 
-    def shaped(name: str, leaf: Any, spec: Spec) -> Any:
+    def shaped(name: str, leaf: Values, spec: Spec) -> Values:
         return leaf[0] if spec.event_ndim is None or (pooled and name in names) else batch.unflatten(leaf)
 
     best = _restored(family_of(model), map_parameters(shaped, unstamped(outputs["model"])))
@@ -238,7 +251,7 @@ def _restored(given: Any, fitted: Any) -> Model:
     return fitted
 
 
-def _at_posterior_means(batch: Batch, model: ModelLike, hazard: HazardLike) -> tuple[ModelLike, Any]:
+def _at_posterior_means(batch: Batch, model: ModelLike, hazard: HazardLike) -> tuple[ModelLike, HazardLike]:
     """The model and the hazard, with a number in place of each distribution."""
     shared = batch.unflatten(integrate(batch, plans.slots_needed(batch, None)).fields["shared"])
     family, hazard, values = suited(family_of(model), batch.series.x.shape), read_prior(hazard), {}

@@ -1,6 +1,6 @@
 """Forecasts, scores and parameter estimates, under the exact, pruned or Jacobi weights."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -11,8 +11,9 @@ from cppjax.engine.arrays import one_of, probability
 from cppjax.engine.averaging import forecasts as averaged
 from cppjax.engine.averaging.integral import integrate
 from cppjax.engine.batch import DEFAULT_HAZARD, Batch, ModelLike
-from cppjax.engine.driver import Along, Kernel, run
+from cppjax.engine.driver import Along, Kernel, Outputs, run
 from cppjax.engine.meshes import anywhere
+from cppjax.engine.shown import Parts
 from cppjax.engine.sizes import padded_length
 from cppjax.errors import InputError
 from cppjax.hazards import HazardLike
@@ -38,10 +39,10 @@ class Tracked(Result, dict[str, Estimate]):
     _batch_axes = 0
     shared: dict[str, Marginal] | None = None
 
-    def _parts(self) -> tuple[tuple[int, ...], dict[str, Any], dict[str, Any]]:
+    def _parts(self) -> Parts:
         if not self:
             raise InputError("This model has no parameters to track. Give it a posterior method.")
-        along: dict[str, Any] = {}
+        along: dict[str, Values] = {}
         lead = self._batch_axes + 1
         for name, estimate in self.items():
             for place in np.ndindex(estimate.mean.shape[lead:]):
@@ -52,7 +53,7 @@ class Tracked(Result, dict[str, Estimate]):
                 }
         return next(iter(along.values())).shape[:-1], along, {}
 
-    def _finding(self, fields: dict[str, Any], time: "pd.Index") -> str:
+    def _finding(self, fields: dict[str, np.ndarray], time: "pd.Index") -> str:
         from cppjax.tables.text import label, number
 
         last = fields["length"] - 1
@@ -93,8 +94,8 @@ def _slots(batch: Batch, method: str, sweeps: int | None, candidates: int | None
 
 
 def _run(
-    kernel: Kernel, batch: Batch, method: str, sweeps: int | None, slots: int | None, *extra: Any
-) -> tuple[Batch, dict[str, Any]]:
+    kernel: Kernel[Outputs], batch: Batch, method: str, sweeps: int | None, slots: int | None, *extra: Values
+) -> tuple[Batch, Outputs]:
     """The batch that the kernel ran on, and its outputs."""
     ready, history = integration.ready(batch), None
     batch = ready.evidence if kernel is tracking.score_kernel else ready.full

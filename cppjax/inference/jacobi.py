@@ -1,11 +1,10 @@
 """Downey's Jacobi recursion."""
 
-from typing import Any
-
 from cppjax.engine import evidence as integration
 from cppjax.engine import jobs
 from cppjax.engine.averaging import jobs as averaged
 from cppjax.engine.batch import DEFAULT_HAZARD, ModelLike
+from cppjax.engine.fields import Fields
 from cppjax.engine.meshes import anywhere
 from cppjax.hazards import HazardLike
 from cppjax.inference.posterior import Posterior
@@ -56,11 +55,12 @@ def jacobi(
         10
     """
     batch, view = labelled(x, model, hazard, lengths, others=key)
-    options: dict[str, Any] = {"sweeps": sweeps, "order": order, "tol": tol, "window": window}
-    options |= {"evidence": evidence, "key": key, "history": bool(history)}
+    options = jobs.JacobiOptions(
+        sweeps=sweeps, order=order, tol=tol, window=window, evidence=evidence, key=key, history=bool(history)
+    )
     if averaged.has_priors(batch):
         outputs = averaged.run_jacobi(batch, **options)
     else:
         ready = integration.ready(batch.having(unknowns=None))
-        outputs = jobs.run_jacobi(ready.evidence, **options) | ready.fields
+        outputs = Fields(**jobs.run_jacobi(ready.evidence, **options), **ready.fields)
     return Posterior(**batch.unflatten(outputs))._seen_through(view)

@@ -1,7 +1,5 @@
 """The further passes that a `Smoothed` makes over its data, for a flat batch without unknowns."""
 
-from typing import Any
-
 import numpy as np
 
 from cppjax.engine import jobs, plans
@@ -12,6 +10,7 @@ from cppjax.engine.evidence import Ready
 from cppjax.engine.proposals import with_draws
 from cppjax.errors import InputError
 from cppjax.inference import along
+from cppjax.numerics.kinds import Key, Values
 from cppjax.recursions import smooth as smoothing
 
 SAMPLE_COST = 8  # of one draw at one step, in array elements: a random number and a search
@@ -24,12 +23,12 @@ def exactly(changes: int, n: int) -> np.ndarray:
     return np.arange(changes + 1) == changes
 
 
-def counts(batch: Batch, slots: int | None, most: int) -> Any:
+def counts(batch: Batch, slots: int | None, most: int) -> Values:
     plan = plans.smoothing("count", batch, slots, most + 2, most + 1)
     return run(smoothing.count_kernel, batch, plan, {}, slots=slots, most=most)["count"]
 
 
-def segmentations(batch: Batch, slots: int | None, changes: int | None, draws: int, key: Any) -> Any:
+def segmentations(batch: Batch, slots: int | None, changes: int | None, draws: int, key: Key) -> Values:
     """`(series, n, draws)`"""
     if changes is not None:
         return jobs.run_counted(batch, slots, exactly(changes, batch.n), key=key, draws=draws)["sample"]
@@ -40,7 +39,9 @@ def segmentations(batch: Batch, slots: int | None, changes: int | None, draws: i
     return run(smoothing.sample_kernel, batch, plan, {"sample": 1}, keys, slots=slots, draws=draws)["sample"]
 
 
-def parameter_means(ready: Ready, slots: int | None, changes: int | None, change: Any = None) -> dict[str, Any]:
+def parameter_means(
+    ready: Ready, slots: int | None, changes: int | None, change: Values | None = None
+) -> dict[str, Values]:
     """`change` is P(i), if that is at hand."""
     batch = with_draws(ready.proposed, share=2.0) if ready.proposed and ready.is_table else ready.evidence
     segments = None
@@ -55,5 +56,5 @@ def parameter_means(ready: Ready, slots: int | None, changes: int | None, change
     means = run(smoothing.parameter_kernel, batch, plan, {"parameters": 1}, *extra, slots=slots)["parameters"]
     if batch.on_host and along.has_sites_along(batch.series.model):
         drawn = segmentations(ready.evidence, slots, changes, along.segmentations_for(batch), 0)
-        means |= along.means_along(batch, drawn.transpose(2, 0, 1))
+        means |= along.means_along(batch, np.transpose(drawn, (2, 0, 1)))
     return means

@@ -2,11 +2,13 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import jax
+import numpy as np
 
 from cppjax.engine.jobs import TIME_AXES
+from cppjax.engine.shown import Parts
 from cppjax.inference.view import Result, with_error
 from cppjax.numerics.kinds import Values
 from cppjax.numerics.marginal import Marginal, summaries
@@ -21,20 +23,25 @@ class _WhenRead:
     def __set_name__(self, owner: type, name: str) -> None:
         self.name = name
 
-    def __get__(self, result: object, owner: type | None = None) -> Any:
+    def __get__(self, result: object, owner: type | None = None) -> Values | None:
         if result is None:
             return None  # the field's default
         if isinstance(value := vars(result).get(self.name), Deferred):
             value = vars(result)[self.name] = value.compute()
         return value
 
-    def __set__(self, result: object, value: Any) -> None:
+    def __set__(self, result: object, value: "Values | Deferred | None") -> None:
         vars(result)[self.name] = value
 
 
 @dataclasses.dataclass(frozen=True)
 class Deferred:
-    compute: Callable[[], Any]
+    compute: Callable[[], Values]
+
+
+def when_read(compute: Callable[[], Values]) -> Values:
+    """It stands for the array in a `Posterior`'s `second_last` or `changed`."""
+    return cast(Values, Deferred(compute))
 
 
 @jax.tree_util.register_dataclass
@@ -72,17 +79,17 @@ class Posterior(Result):
     error: Values | None = None
     shared: dict[str, Marginal] | None = None
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"second_last": self.second_last, "changed": self.changed}
 
-    def _parts(self) -> tuple[tuple[int, ...], dict[str, Any], dict[str, Any]]:
+    def _parts(self) -> Parts:
         return self._split({field.name: getattr(self, field.name) for field in dataclasses.fields(self)})
 
-    def _parts_in_words(self) -> tuple[tuple[int, ...], dict[str, Any], dict[str, Any]]:
+    def _parts_in_words(self) -> Parts:
         names = [field.name for field in dataclasses.fields(self) if field.name not in ("second_last", "changed")]
         return self._split({name: getattr(self, name) for name in names})
 
-    def _split(self, fields: dict[str, Any]) -> tuple[tuple[int, ...], dict[str, Any], dict[str, Any]]:
+    def _split(self, fields: dict[str, Any]) -> Parts:
         shape, shared = self.last.shape[:-1], fields.pop("shared")
         present = {name: value for name, value in fields.items() if value is not None}
         along = {name: field for name, field in present.items() if name in TIME_AXES}
@@ -92,5 +99,5 @@ class Posterior(Result):
             {name: field for name, field in present.items() if name not in along} | summaries(shared, len(shape)),
         )
 
-    def _finding(self, fields: dict[str, Any], time: "pd.Index") -> str:
+    def _finding(self, fields: dict[str, np.ndarray], time: "pd.Index") -> str:
         return with_error(self._viewer.last_change(fields["last"], time), fields)

@@ -23,7 +23,7 @@ from cppjax.models.base import Model, is_traced
 from cppjax.models.lazy import recorded_laws
 from cppjax.models.numerical import lacks
 from cppjax.models.positioned import is_numerical
-from cppjax.numerics.kinds import Data, Key, SeriesPick, Values
+from cppjax.numerics.kinds import Alike, Data, Key, SeriesPick, Values
 from cppjax.numerics.marginal import Marginal
 from cppjax.numerics.scope import scope
 from cppjax.recursions import predictive
@@ -49,7 +49,7 @@ class Restoring(Protocol):
 
     def outward(self, y: Values) -> Values: ...
 
-    def inward(self, x: Values) -> tuple[Values, Values]:
+    def inward(self, x: Alike) -> tuple[Alike, Alike]:
         """The inverse, and the log of its slope."""
 
 
@@ -129,7 +129,7 @@ class Predictive(Result):
     def _apply(self, function: Any, argument: Any, event: tuple[int, ...], failing_that: Any = None) -> Any:
         """`failing_that` is a costlier function, for the arguments at which the first gives NaN."""
         on_host = self._on_host and not is_traced(argument)
-        xp: Any = np if on_host else jnp
+        xp: ModuleType = np if on_host else jnp
         try:
             shape = np.broadcast_shapes(argument.shape, self.batch_shape + event)
         except ValueError as error:

@@ -17,12 +17,12 @@ from cppjax.errors import InputError
 from cppjax.hazards import HazardLike
 from cppjax.inference.view import labelled
 from cppjax.models import Custom, Model
-from cppjax.models.base import contexts
 from cppjax.models.generative import coordinates
 from cppjax.models.lazy import laws
 from cppjax.models.positioned import is_numerical
+from cppjax.models.rows import contexts
 from cppjax.models.serial import name_of
-from cppjax.numerics.kinds import Data
+from cppjax.numerics.kinds import Data, Values
 from cppjax.numerics.scope import scope
 
 if TYPE_CHECKING:
@@ -89,7 +89,7 @@ def _on_the_same_values(batches: list[Batch]) -> list[Batch]:
     return [batch.having(x=np.where(mask.T, np.nan, x.T).T) for batch, mask in zip(batches, hidden, strict=True)]
 
 
-def _log_evidence(batch: Batch) -> np.ndarray:
+def _log_evidence(batch: Batch) -> Values:
     slots = plans.slots_needed(batch, None)
     if batch.series.unknowns:
         return integrate(batch, slots).fields["log_evidence"]

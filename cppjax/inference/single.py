@@ -25,8 +25,8 @@ def _direct(
         )
     plans.slots_needed(batch, None)
     ready = integration.ready(batch.having(unknowns=None))
-    outputs = jobs.run_single(ready.evidence, evidence, key, certain) | ready.fields
-    return Posterior(**batch.unflatten(outputs))._seen_through(view)
+    outputs = jobs.run_single(ready.evidence, evidence, key, certain)
+    return Posterior(**batch.unflatten(outputs), **batch.unflatten(ready.fields))._seen_through(view)
 
 
 @anywhere

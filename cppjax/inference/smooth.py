@@ -1,7 +1,7 @@
 """What the whole series says about every change."""
 
 import dataclasses
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -14,14 +14,16 @@ from cppjax.engine.averaging.nodes import Nodes
 from cppjax.engine.batch import DEFAULT_HAZARD, Batch, ModelLike
 from cppjax.engine.evidence import Ready
 from cppjax.engine.meshes import anywhere
+from cppjax.engine.shown import Parts
 from cppjax.errors import InputError
 from cppjax.hazards import HazardLike
 from cppjax.inference import intervals, passes
 from cppjax.inference.draws import Source, pieces
 from cppjax.inference.view import Result, labelled, with_error
-from cppjax.models.base import is_traced, values_in
+from cppjax.models.base import is_traced
 from cppjax.models.integration.sampled import angles_of
-from cppjax.numerics.kinds import Data, Key, Values
+from cppjax.models.rows import values_in
+from cppjax.numerics.kinds import Data, ForArviz, Key, Values
 from cppjax.numerics.marginal import Marginal, summaries
 
 if TYPE_CHECKING:
@@ -114,7 +116,7 @@ class Smoothed(Result):
         best = np.asarray(self.best).reshape(self._batch.size, -1)
         return intervals.table(self._source, self._viewer, best, probability("coverage", coverage), key)
 
-    def to_arviz(self, count: int = 1000, *, key: Key = 0) -> Any:
+    def to_arviz(self, count: int = 1000, *, key: Key = 0) -> ForArviz:
         """Four chains of `count` independent `draws`, as ArviZ's `InferenceData` (0.x) or `DataTree` (1.x).
 
         The posterior also has the number of `changes`.
@@ -149,7 +151,7 @@ class Smoothed(Result):
             )
         angles = angles_of((self._proposed or batch).series.model)
 
-        def means_at(ready: Ready) -> dict[str, np.ndarray]:
+        def means_at(ready: Ready) -> dict[str, Values]:
             means = passes.parameter_means(ready, slots, changes)
             return means | {name: np.stack([np.cos(means[name]), np.sin(means[name])], -1) for name in angles}
 
@@ -158,14 +160,14 @@ class Smoothed(Result):
             means[name] = (np.arctan2(means[name][..., 1], means[name][..., 0]) - low) % (2 * np.pi) + low
         return batch.unflatten(means)
 
-    def _parts(self) -> tuple[tuple[int, ...], dict[str, Any], dict[str, Any]]:
+    def _parts(self) -> Parts:
         rest = {
             name: field for name in ("log_evidence", "valid", "error") if (field := getattr(self, name)) is not None
         }
         shape = self.change.shape[:-1]
         return shape, {"change": self.change, "best": self.best}, rest | summaries(self.shared, len(shape))
 
-    def _finding(self, fields: dict[str, Any], time: "pd.Index") -> str:
+    def _finding(self, fields: dict[str, np.ndarray], time: "pd.Index") -> str:
         from cppjax.tables.text import label
 
         changes = np.flatnonzero(fields["best"])
@@ -209,10 +211,10 @@ def smooth(
     slots = plans.slots_needed(batch, candidates)
     allowed = None if changes is None else passes.exactly(changes, batch.n)
     if batch.series.unknowns:
-        outputs, nodes = averaged.run_smooth(batch, slots, allowed)
-        ready = Ready(nodes.conditional.batch, None, nodes.conditional.proposed)
+        outputs, fields, nodes = averaged.run_smooth(batch, slots, allowed)
+        ready, shared = Ready(nodes.conditional.batch, fields["error"], nodes.conditional.proposed), fields["shared"]
     else:
-        ready, nodes = integration.ready(batch), None
+        ready, nodes, shared = integration.ready(batch), None, None
         outputs = (
             jobs.run_smooth(ready.evidence, slots)
             if allowed is None
@@ -220,8 +222,16 @@ def smooth(
         )
     if allowed is not None:
         outputs["log_evidence"] = outputs["log_evidence"] - averaged.log_prior_of(batch, slots, allowed)
-    names = outputs.keys() & {"change", "best", "log_evidence", "valid", "error", "shared"}
-    fields = batch.unflatten({name: outputs[name] for name in names} | ready.fields)
-    return Smoothed(
-        **fields, _batch=ready.evidence, _slots=slots, _changes=changes, _proposed=ready.proposed, _nodes=nodes
-    )._seen_through(view)
+    arrays = batch.unflatten((outputs["change"], outputs["best"], outputs["log_evidence"], outputs["valid"]))
+    error, shared = batch.unflatten((ready.error, shared))
+    smoothed = Smoothed(
+        *arrays,
+        error=error,
+        shared=shared,
+        _batch=ready.evidence,
+        _slots=slots,
+        _changes=changes,
+        _proposed=ready.proposed,
+        _nodes=nodes,
+    )
+    return smoothed._seen_through(view)

@@ -3,6 +3,7 @@
 import dataclasses
 import html
 import math
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,7 +13,8 @@ from cppjax.engine.shown import Shown
 from cppjax.errors import InputError
 from cppjax.hazards import HazardLike
 from cppjax.inference.labels import Labels, matched, unlabelled
-from cppjax.models.base import is_traced, values_in
+from cppjax.models.base import is_traced
+from cppjax.models.rows import values_in
 from cppjax.numerics.kinds import Data, SeriesPick
 from cppjax.numerics.marginal import shared_in_words
 
@@ -37,7 +39,7 @@ class View:
 
         return pd.RangeIndex(n, name="index") if self.labels.time is None else self.labels.time
 
-    def axes(self, shape: tuple[int, ...]) -> list[Any]:
+    def axes(self, shape: tuple[int, ...]) -> list["pd.Index"]:
         """An index for each batch axis. A hazard or a model may have added axes before the input's own."""
         import pandas as pd
 
@@ -79,13 +81,13 @@ class View:
         words = f"last change at {label(time[mode])}, probability {last[mode]:.2f}; 90% between {low} and {high}"
         return words + f"; no change has probability {last[0]:.2f}" * bool(last[0] >= 0.05)
 
-    def dataset(self, result: Any) -> "xarray.Dataset":
+    def dataset(self, result: Shown) -> "xarray.Dataset":
         import xarray
 
         shape, along, rest = result._parts()
         axes, time = self.axes(shape), self.time(next(iter(along.values())).shape[len(shape)])
         dims = [str(axis.name) for axis in axes]
-        variables: dict[str, Any] = {
+        variables: dict[str, tuple[Sequence[str], np.ndarray]] = {
             name: ((*dims, "time", "start")[: np.ndim(field)], np.asarray(field)) for name, field in along.items()
         }
         variables |= {name: (dims, np.asarray(field)) for name, field in rest.items()}
@@ -94,7 +96,7 @@ class View:
             variables, {dim: (dim, index.to_flat_index().rename(dim)) for dim, index in indexes.items()}
         )
 
-    def frame(self, result: Any) -> "pd.DataFrame":
+    def frame(self, result: Shown) -> "pd.DataFrame":
         import pandas as pd
 
         shape, along, _ = result._parts()
@@ -105,7 +107,7 @@ class View:
         frame = pd.DataFrame({name: np.asarray(field).ravel() for name, field in along.items()}, index)
         return frame if self.lengths is None else frame[(np.arange(len(time)) < self.lengths[:, None]).ravel()]
 
-    def _lines(self, result: Any) -> tuple[str, list[tuple[str, str]], str]:
+    def _lines(self, result: Shown) -> tuple[str, list[tuple[str, str]], str]:
         shape, along, rest = result._parts_in_words()
         kind = type(result).__name__
         if is_traced((along, rest)):
@@ -119,13 +121,13 @@ class View:
             lines.append((name, result._finding(fields, self.time(n)) if fields.get("valid", True) else "not valid"))
         return title, lines, f"... and {count - SHOWN:,} more; see .to_frame()" * (count > SHOWN)
 
-    def text(self, result: Any) -> str:
+    def text(self, result: Shown) -> str:
         title, lines, rest = self._lines(result)
         if len(lines) == 1 and not result._parts_in_words()[0]:
             return f"{title}: {lines[0][1]}"
         return "\n".join([title, *(f"  {name}: {finding}" for name, finding in lines), *[f"  {rest}"] * bool(rest)])
 
-    def html(self, result: Any) -> str:
+    def html(self, result: Shown) -> str:
         title, lines, rest = self._lines(result)
         rows = "".join(
             f'<tr><th>{html.escape(name)}</th><td style="text-align: left">{html.escape(finding)}</td></tr>'
@@ -133,24 +135,24 @@ class View:
         )
         return f'<div class="tex2jax_ignore mathjax_ignore"><b>{title}</b><table>{rows}</table>{rest}</div>'
 
-    def plot(self, result: Any, series: SeriesPick) -> "Figure":
+    def plot(self, result: Shown, series: SeriesPick) -> "Figure":
         from cppjax.plots import results
 
-        shape, along, _ = result._parts()
-        along = {name: np.asarray(field).reshape(-1, *field.shape[len(shape) :]) for name, field in along.items()}
+        shape, shaped, _ = result._parts()
+        along = {name: np.asarray(field).reshape(-1, *field.shape[len(shape) :]) for name, field in shaped.items()}
         count, n = next(iter(along.values())).shape[:2]
         if series is None and count > 1:
             return results.overview(along, self.time(n), self.names(shape))
         row = self.row(shape, series or 0)
         n = n if self.lengths is None else self.lengths[row]
-        fields = {name: leaf[(row, *[slice(n)] * (leaf.ndim - 1))] for name, leaf in along.items()}
+        fields = {name: leaf[row][(slice(n),) * (leaf.ndim - 1)] for name, leaf in along.items()}
         values = None if self.values is None else self.values[row, :n]
         bands = {name: band[:, :n] for name, band in result._bands(row).items()}
         return results.one_series(fields, self.time(n)[:n], values, self.names(shape, row + 1)[row], bands)
 
 
 class Result(Shown):
-    """A result of this package. It has `_parts()`: its batch shape, its arrays along time, and its other arrays."""
+    """A result of this package."""
 
     @property
     def _viewer(self) -> View:
@@ -163,7 +165,7 @@ class Result(Shown):
 
 
 def labelled(
-    x: Data, model: ModelLike, hazard: HazardLike, lengths: Data | None, *, others: Any = None
+    x: Data, model: ModelLike, hazard: HazardLike, lengths: Data | None, *, others: object = None
 ) -> tuple[Batch, View]:
     """The checked batch, and the view that its results will have."""
     x, labels = unlabelled(x, model)
@@ -174,5 +176,5 @@ def labelled(
     return batch, View(labels, values, batch.series.length)
 
 
-def with_error(finding: str, fields: dict[str, Any]) -> str:
+def with_error(finding: str, fields: dict[str, np.ndarray]) -> str:
     return finding + shared_in_words(fields) + (f" (error up to {fields['error']:.3f})" if "error" in fields else "")

@@ -10,9 +10,10 @@ from cppjax.models.multivariate import MultivariateNormal
 from cppjax.models.normal import Normal
 from cppjax.models.normal_mean import NormalMean
 from cppjax.models.normal_variance import NormalVariance
-from cppjax.models.numerical import Custom, Robust, from_numpyro
+from cppjax.models.numerical import Custom, from_numpyro
 from cppjax.models.poisson import Poisson
 from cppjax.models.regression import AutoRegressive, Regression, Trend
+from cppjax.models.robust import Robust
 from cppjax.models.shared_sigma import NormalSharedSigma
 
 FAMILIES: dict[str, type[Model]] = {

@@ -51,7 +51,7 @@ class _BetaPrior(Model):
         return {"probability": numpyro.sample("probability", dist.Beta(self.alpha, self.beta))}
 
 
-def _weak_beta(share: Any) -> tuple[Any, Any]:
+def _weak_beta(share: Values) -> tuple[Values, Values]:
     """The Beta prior with this mean whose smaller parameter is 1."""
     xp = namespace(share)
     share = xp.where((share > 0) & (share < 1), share, 0.5)

@@ -30,7 +30,7 @@ class _Dirichlet(Model):
     def _pseudocounts(self) -> Array:
         raise NotImplementedError
 
-    def _locate(self, value: Array) -> tuple[Array, Any]:
+    def _locate(self, value: Array) -> tuple[Array, Array | float]:
         """The value's class, and the log of that class's width."""
         raise NotImplementedError
 
@@ -92,7 +92,7 @@ class Categorical(_Dirichlet):
     def _pseudocounts(self) -> Array:
         return self.concentration
 
-    def _locate(self, value: Array) -> tuple[Array, Any]:
+    def _locate(self, value: Array) -> tuple[Array, Array | float]:
         return value.astype(jnp.int32), 0.0
 
     def _law(self, shares: Array) -> Distribution:
@@ -132,7 +132,7 @@ class Histogram(_Dirichlet):
     def _pseudocounts(self) -> Array:
         return self.concentration * jnp.ones_like(self.edges[1:])
 
-    def _locate(self, value: Array) -> tuple[Array, Any]:
+    def _locate(self, value: Array) -> tuple[Array, Array | float]:
         index = jnp.sum(value >= self.edges[1:-1], dtype=jnp.int32)
         return index, jnp.log(jnp.diff(self.edges)[index])
 

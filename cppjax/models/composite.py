@@ -11,11 +11,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from cppjax.errors import InputError
-from cppjax.models.base import Context, Distribution, Model, Stats, parameter, select, unchecked
+from cppjax.models.base import Context, Distribution, Model, Stats, parameter, unchecked
 from cppjax.models.lazy import dist, laws, numpyro
 from cppjax.models.normal import Normal
 from cppjax.models.regression import Trend
 from cppjax.numerics.kinds import Data, Values
+from cppjax.numerics.loops import select
 from cppjax.numerics.special import log
 from cppjax.numerics.summaries import as_floats, namespace
 
@@ -126,7 +127,7 @@ class Mixture(_Composite):
                 drawn[title] = jnp.where(choice == k, value, drawn.get(title, jnp.nan))
         return drawn
 
-    def alternatives(self) -> list[tuple[Any, Model]]:
+    def alternatives(self) -> list[tuple[ArrayLike, Model]]:
         return [
             (log_weight + inner, alternative)
             for log_weight, part in zip(self._log_weights, self.models, strict=True)

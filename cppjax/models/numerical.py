@@ -1,10 +1,10 @@
-"""Families whose evidence is integrated numerically: the user's own, and one for spikes."""
+"""The user's own models, whose evidence is integrated numerically."""
 
 import copy
 import functools
 import inspect
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, Self
 
 import jax
@@ -14,16 +14,17 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from cppjax.errors import InputError
-from cppjax.models.base import Context, Distribution, Model, is_traced, parameter, setting, values_in
+from cppjax.models.base import Context, Distribution, Model, parameter, setting
 from cppjax.models.generative import coordinates
-from cppjax.models.integration.sampled import MAX_DRAWS, Draws, Numerical
-from cppjax.models.lazy import dist, laws, numpyro, program, recorded_laws, sites
+from cppjax.models.integration.sampled import MAX_DRAWS, Numerical
+from cppjax.models.lazy import dist, numpyro, program, recorded_laws, sites
 from cppjax.models.portable import Portable
 from cppjax.models.positioned import hidden, map_parts, parts, working
 from cppjax.models.priors import Unknown, in_words, is_prior, is_unknown, law_in_words
-from cppjax.numerics.kinds import Data, Values
+from cppjax.models.rows import values_in
+from cppjax.numerics.kinds import Values
 from cppjax.numerics.scope import scope
-from cppjax.numerics.summaries import as_floats, namespace, positive_or, quantile
+from cppjax.numerics.summaries import namespace
 
 MAX_COLUMNS = 32
 MAX_PARAMETERS = 20
@@ -50,13 +51,13 @@ class UsersOwn(Numerical):
 
     support = "values that its likelihood can produce"
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"function": self.function and Portable(self.function)}
 
     def __copy__(self) -> Self:
         return self.having()
 
-    def _keep(self, keywords: dict[str, Any]) -> None:
+    def _keep(self, keywords: Mapping[str, Any]) -> None:
         """Distributions among the keywords wait for `_with_laws_sorted`."""
         laws = {name: law if is_unknown(law) else Unknown(law) for name, law in keywords.items() if is_prior(law)}
         numbers = {name: value for name, value in keywords.items() if _is_number(value)} | laws
@@ -174,11 +175,11 @@ class UsersOwn(Numerical):
         value = 1.0 if self.code is None else self.code.anatomy.stand_in
         return np.append(np.full(self._value_shape, value), np.ones(self.given)) if self.columns else value
 
-    def learnable(self) -> dict[str, tuple[Any, bool]]:
+    def learnable(self) -> dict[str, tuple[Array, bool]]:
         """What `fit` may move: each number by name, and whether it must stay positive."""
         return {name: (value, False) for name, value in (self.fixed or {}).items()}
 
-    def with_learnt(self, values: dict[str, Any]) -> Self:
+    def with_learnt(self, values: dict[str, Array]) -> Self:
         return self.having(fixed=self.fixed and {name: values.get(name, number) for name, number in self.fixed.items()})
 
     def _describe(self, *arguments: str) -> str:
@@ -202,7 +203,12 @@ class _Constructed(type):
     """Lets `Custom` take the arguments `prior` and `likelihood`, which are also the names of its methods."""
 
     def __call__(
-        cls, prior: dict[str, Distribution], likelihood: Any = None, *, nodes: int | None = None, **fixed: Any
+        cls,
+        prior: dict[str, Distribution],
+        likelihood: Callable[..., Distribution] | None = None,
+        *,
+        nodes: int | None = None,
+        **fixed: object,
     ) -> Any:
         model = super().__call__(priors=prior, function=likelihood, nodes=nodes)
         model._keep(fixed)
@@ -261,7 +267,7 @@ class Custom(UsersOwn, metaclass=_Constructed):
     def likelihood(self, params: dict[str, Array], at: Context) -> Distribution:
         return self.function(**params, **(self.fixed or {})) if self.code is None else super().likelihood(params, at)
 
-    def learnable(self) -> dict[str, tuple[Any, bool]]:
+    def learnable(self) -> dict[str, tuple[Array, bool]]:
         kinds = (dist.constraints.real, dist.constraints.positive)
         return super().learnable() | {
             f"{name}.{argument}": (vars(law)[argument], kind is kinds[1])
@@ -270,7 +276,7 @@ class Custom(UsersOwn, metaclass=_Constructed):
             if argument in vars(law) and any(kind is each for each in kinds) and not hasattr(law, "base_dist")
         }
 
-    def with_learnt(self, values: dict[str, Any]) -> Self:
+    def with_learnt(self, values: dict[str, Array]) -> Self:
         priors = {name: copy.copy(law) for name, law in self.priors.items()}
         for name, law in priors.items():
             vars(law).update({field: values[f"{name}.{field}"] for field in vars(law) if f"{name}.{field}" in values})
@@ -369,7 +375,9 @@ def _takes_keyword(signature: inspect.Signature, name: str) -> bool:
     return name in signature.parameters or any(each.kind is each.VAR_KEYWORD for each in signature.parameters.values())
 
 
-def from_numpyro(segment: Callable[..., Any], *, lags: int = 0, draws: int | None = None, **fixed: Any) -> FromNumPyro:
+def from_numpyro(
+    segment: Callable[..., Any], *, lags: int = 0, draws: int | None = None, **fixed: object
+) -> FromNumPyro:
     """A model from an ordinary NumPyro model of one segment.
 
     `segment(y, *columns)` gets the values and then each column, as 1-D arrays, and observes `y`. The data are rows
@@ -432,46 +440,3 @@ def from_numpyro(segment: Callable[..., Any], *, lags: int = 0, draws: int | Non
     )
     model._keep(fixed)
     return model if is_open else model._with_laws_sorted()
-
-
-class Robust(Numerical):
-    """Normal values, any of which may instead be an outlier that says nothing about its segment.
-
-    mu ~ Normal(mean, scale^2) and log(sigma) ~ Normal(log(noise), 1) change between segments. With probability
-    `outliers` a value comes from Cauchy(mean, 10 x scale), the same in every segment, so no spike is a change.
-    The predictive's mean is that of the values that are not outliers.
-    """
-
-    mean: Any = parameter(default=0.0)
-    scale: Any = parameter(default=3.0, positive=True)
-    noise: Any = parameter(default=1.0, positive=True)
-    outliers: Any = parameter(default=0.02, positive=True, learn=False)
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if not is_traced(self.outliers) and np.any(np.asarray(self.outliers) >= 1):
-            raise InputError(f"Robust: outliers is a probability, and must be below 1, not {self.outliers}.")
-
-    def prior(self) -> dict[str, Array]:
-        return {
-            "mean": numpyro.sample("mean", dist.Normal(self.mean, self.scale)),
-            "sigma": numpyro.sample("sigma", dist.LogNormal(jnp.log(self.noise), 1.0)),
-        }
-
-    def likelihood(self, params: dict[str, Array], at: Context) -> Distribution:
-        clean, wild = dist.Normal(params["mean"], params["sigma"]), dist.Cauchy(self.mean, 10 * self.scale)
-        return laws.Centred(laws.Blend([clean, wild], jnp.stack([1 - self.outliers, self.outliers])), clean)
-
-    def band(self, stats: Draws, at: Context) -> tuple[Array, Array, Array]:
-        law = self.predictive(stats, at)
-        reach = 1.96 * jnp.sqrt(law.variance)
-        return law.mean, law.mean - reach, law.mean + reach
-
-    @classmethod
-    def scaled(cls, x: Data) -> Self:
-        x = as_floats(x)
-        xp = namespace(x)
-        centre = quantile(x, 0.5)
-        distance = abs(x - centre[..., None])
-        reach = positive_or(quantile(distance, 0.9), positive_or(quantile(distance, 1.0), 1.0))
-        return cls(centre, 2 * reach, positive_or(1.05 * quantile(abs(xp.diff(x)), 0.5), reach / 2))

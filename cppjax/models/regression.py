@@ -14,7 +14,7 @@ from cppjax.models._gaussian import Spread, UnknownVariance
 from cppjax.models.base import Context, Distribution, is_traced, parameter, setting
 from cppjax.models.error_bars import Bars, WithErrorBars, errors_setting, prior_for
 from cppjax.models.lazy import dist, numpyro
-from cppjax.numerics.kinds import Data
+from cppjax.numerics.kinds import Data, Tree
 from cppjax.numerics.special import retention
 from cppjax.numerics.summaries import as_floats, centre_and_spread, namespace, normal_prior
 from cppjax.numerics.triangular import solve
@@ -49,7 +49,7 @@ class _Linear(UnknownVariance, WithErrorBars):
     def _features(self, at: Context) -> list[Array]:
         raise NotImplementedError
 
-    def _design(self, at: Context) -> tuple[Any, list[Any]]:
+    def _design(self, at: Context) -> tuple[Array, list[Array]]:
         """The part of the prediction that needs no coefficient, and what each coefficient multiplies."""
         return self.mean, [jnp.ones_like(self.mean), *self._features(at)]
 
@@ -107,7 +107,7 @@ class _Linear(UnknownVariance, WithErrorBars):
         centre = (self._unit * (inverse * rows[:, -1]).sum(-1)).at[0].add(self.mean)
         return centre, inverse / jnp.sqrt(jnp.stack(stats.diagonal))
 
-    def _by_name(self, stats: LinearStats, describe: Callable[[int | slice], Any]) -> dict[str, Any]:
+    def _by_name(self, stats: LinearStats, describe: Callable[[int | slice], Tree]) -> dict[str, Tree]:
         slopes = {"slope": describe(1 if isinstance(self, Trend) else slice(1, None))} if stats.diagonal[1:] else {}
         return {"intercept": describe(0)} | slopes
 
@@ -216,7 +216,7 @@ class Trend(_Linear):
         unseen = jnp.isnan(at.past[0])
         return jnp.where((at.age > 0) & ~unseen, self.correlation, 0), jnp.where(unseen, self.mean, at.past[0])
 
-    def _design(self, at: Context) -> tuple[Any, list[Any]]:
+    def _design(self, at: Context) -> tuple[Array, list[Array]]:
         share, previous = self._carried(at)
         columns = [1 - share, *(age - share * (age - 1) for age in self._features(at))]
         return self.mean + share * (previous - self.mean), columns

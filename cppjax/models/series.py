@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from cppjax.numerics.summaries import namespace
 from cppjax.numerics.sums import is_possible
@@ -24,7 +25,7 @@ class Series(NamedTuple):
     unknowns: Any = None
 
 
-def within(series: Series, values: Array, beyond: Any = np.nan) -> Array:
+def within(series: Series, values: Array, beyond: ArrayLike = np.nan) -> Array:
     """Values along time, with `beyond` past the series' end."""
     inside = jnp.arange(len(values), dtype=jnp.int32) < series.length
     return jnp.where(inside.reshape(-1, *[1] * (values.ndim - 1)), values, beyond)

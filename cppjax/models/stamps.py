@@ -8,7 +8,6 @@ import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,19 +16,11 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from cppjax.errors import InputError
-from cppjax.models.base import (
-    Context,
-    Distribution,
-    Model,
-    is_users_class,
-    map_models,
-    map_parameters,
-    split_row,
-    unchecked,
-)
+from cppjax.models.base import Context, Distribution, Model, is_users_class, map_models, map_parameters, unchecked
 from cppjax.models.generative import coordinates
 from cppjax.models.generative.digests import digest_of
 from cppjax.models.generative.exclusive import tracing
+from cppjax.models.rows import split_row
 from cppjax.numerics.scope import scope
 
 Probe = Callable[[Model, Array, Context], object]
@@ -55,7 +46,7 @@ def _posterior(model: Model, row: Array, at: Context) -> object:
     return {name: _facts(law, jnp.ones(law.shape(), row.dtype)) for name, law in laws.items()}
 
 
-def _ground_truth(model: Any, row: Array, at: Context) -> object:
+def _ground_truth(model: Model, row: Array, at: Context) -> object:
     facts = []
     for log_share, part in model.alternatives():
         params, log_prior = coordinates.decode(part, jnp.zeros(coordinates.dimension(part), row.dtype))

@@ -12,9 +12,11 @@ from jax import Array, lax
 from cppjax.engine import compiling, plans, resources
 from cppjax.engine.threads import in_threads
 from cppjax.hazards import Chances, Prepared
-from cppjax.models.base import Context, Model, remember, select, split_row
+from cppjax.models.base import Context, Model
 from cppjax.models.positioned import is_numerical
+from cppjax.models.rows import remember, split_row
 from cppjax.monitoring import alarm
+from cppjax.numerics.loops import select
 from cppjax.recursions import filter as filtering
 
 LANES, STEPS = 16, 1550  # copies of one stream in a launch, and their length

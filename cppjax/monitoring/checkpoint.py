@@ -21,13 +21,14 @@ from cppjax.monitoring import migration
 from cppjax.monitoring.history import Form
 from cppjax.monitoring.learning import Latest, Learning
 from cppjax.monitoring.timing import Timing
+from cppjax.numerics.kinds import Values
 from cppjax.tables.atomic import PathLike, check_version, replacing
 
 FORMAT, VERSION = "cppjax-monitor", 3
 AUTO = {"family": "auto"}
 
 
-def _named_leaves(tree: Any) -> dict[str, Any]:
+def _named_leaves(tree: object) -> dict[str, Values]:
     return {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
 
 
@@ -49,7 +50,7 @@ def _stored(learning: Learning) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     return header, {f"learning.{name}": array for name, array in arrays.items()}
 
 
-def _learning(header: dict[str, Any], arrays: dict[str, Any]) -> Learning:
+def _learning(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Learning:
     def stored(*names: str) -> list[np.ndarray]:
         return [arrays[f"learning.{name}"] for name in names]
 
@@ -62,7 +63,7 @@ def _learning(header: dict[str, Any], arrays: dict[str, Any]) -> Learning:
     return learning._replace(gauges=gauges, latest=latest, accounts=accounts, settled=tuple(header["settled"]))
 
 
-def _live_model(arrays: dict[str, Any]) -> Live:
+def _live_model(arrays: dict[str, np.ndarray]) -> Live:
     return Live.of({name.removeprefix(".model."): each for name, each in arrays.items() if name.startswith(".model.")})
 
 
@@ -102,7 +103,7 @@ def load(cls: Any, path: PathLike, model: ModelLike) -> Any:
         ) from error
 
 
-def _rebuild(cls: Any, header: dict[str, Any], arrays: dict[str, Any], path: PathLike, model: ModelLike) -> Any:
+def _rebuild(cls: Any, header: dict[str, Any], arrays: dict[str, np.ndarray], path: PathLike, model: ModelLike) -> Any:
     if header["model"] is None and model is None:
         raise InputError(
             f"{path} was saved with your own {header['model_name']}, whose code is not stored. Pass it as model=."

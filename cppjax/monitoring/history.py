@@ -18,7 +18,7 @@ from cppjax.tables.timeline import is_temporal
 LONGEST = 2**17  # values that are used, from the history's end
 
 
-def _listed(labels: Any) -> list[Any] | None:
+def _listed(labels: object) -> list[Hashable] | None:
     """As JSON can hold them."""
     if labels is None:
         return None
@@ -43,9 +43,9 @@ class Form(NamedTuple):
 
     has_history: bool = False
     timing: Timing | None = None
-    time: list[Any] | None = None  # the label of its time column, if it had one
-    columns: list[Any] | None = None
-    by: list[Any] | None = None
+    time: list[Hashable] | None = None  # the label of its time column, if it had one
+    columns: list[Hashable] | None = None
+    by: list[Hashable] | None = None
 
     def places(self, time: Any, last: float, count: int, shape: tuple[int, ...]) -> np.ndarray:
         """In the seasons, of so many values that come after the place `last`."""
@@ -67,7 +67,7 @@ class Form(NamedTuple):
             else None
         )
 
-    def unpacked(self, values: Any, names: Sequence[str], is_batch: bool, rows: bool) -> tuple[Any, Any]:
+    def unpacked(self, values: object, names: Sequence[str], is_batch: bool, rows: bool) -> tuple[Any, Any]:
         """Labelled values as an array in the streams' order, and their times or None. Others are left as they are."""
         values, time = as_pandas(values), None
         is_wide = is_batch or rows

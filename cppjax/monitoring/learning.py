@@ -17,6 +17,7 @@ from cppjax.engine import compiling
 from cppjax.engine.batch import value_problem
 from cppjax.engine.progress import progress_bar
 from cppjax.engine.series_error import SeriesError
+from cppjax.hazards import Prepared
 from cppjax.models import Normal
 from cppjax.monitoring import shifts
 from cppjax.monitoring.alarm import Alarm, Raised
@@ -121,7 +122,7 @@ def _rows(
 class Learner:
     """It holds nothing but compiled programs. `hazard` is a flat batch."""
 
-    def __init__(self, options: Options, hazard: Any) -> None:
+    def __init__(self, options: Options, hazard: Prepared) -> None:
         self.options, self.hazard = options, hazard
         self._steppers: dict[bool, Stepper] = {}
 

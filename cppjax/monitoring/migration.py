@@ -4,8 +4,6 @@ In format version 1, sums were not compensated and numerical models had grids. U
 threshold, and the default model was chosen once.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,12 +11,14 @@ from jax import Array
 
 from cppjax.engine import compiling
 from cppjax.errors import InputError
+from cppjax.models.base import Stats
 from cppjax.models.generative import coordinates
 from cppjax.models.integration.sampled import Draws, Numerical
 from cppjax.models.positioned import Positioned, map_parts
 from cppjax.monitoring.learning import Learning
 from cppjax.monitoring.options import Options
 from cppjax.monitoring.running import Memory, Running
+from cppjax.numerics.kinds import Values
 from cppjax.numerics.scope import scope
 from cppjax.numerics.sums import floored
 
@@ -33,7 +33,7 @@ def _clouds(model: Numerical, grid: Array) -> tuple[Array, Array]:
     return jax.vmap(_cloud)(model, grid)
 
 
-def from_version_1(template: Any, arrays: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+def from_version_1(template: Running, arrays: dict[str, np.ndarray]) -> tuple[Running, dict[str, np.ndarray]]:
     """A state of today's shape, and the arrays to fill it with. A grid lives on as its points, which never move."""
     nodes = jax.tree.leaves_with_path(template.model, is_leaf=lambda node: isinstance(node, Positioned))
     grids = iter(
@@ -46,7 +46,7 @@ def from_version_1(template: Any, arrays: dict[str, Any]) -> tuple[Any, dict[str
             clouds.append(compiling.call(_clouds, part, next(grids)))
         return part.having(cloud=clouds[-1], renews=False)
 
-    def with_points(stats: Any) -> Any:
+    def with_points(stats: Stats) -> Stats:
         if not isinstance(stats, Draws):
             return stats
         slots = stats.log_mass.shape[-1]
@@ -62,14 +62,14 @@ def from_version_1(template: Any, arrays: dict[str, Any]) -> tuple[Any, dict[str
     return template, new | arrays
 
 
-def with_stored_points(template: Any, arrays: dict[str, Any], renews: list[bool] | None) -> Any:
+def with_stored_points(template: Running, arrays: dict[str, np.ndarray], renews: list[bool] | None) -> Running:
     """The template, with as many points as the checkpoint has."""
     if not renews:
         return template
     flags = iter(renews)
     template = template._replace(model=map_parts(lambda part: part.having(renews=next(flags)), template.model))
 
-    def stored(path: Any, leaf: Any) -> Any:
+    def stored(path: jax.tree_util.KeyPath, leaf: Values) -> Values:
         name = jax.tree_util.keystr(path)
         return arrays[name] if ".cloud" in name or name.endswith((".points", ".log_mass")) else leaf
 

@@ -16,6 +16,7 @@ from cppjax.accounts.stream import Tolerant
 from cppjax.engine import compiling, placement, resources, unknowns
 from cppjax.engine.arrays import as_array, probability, whole_number
 from cppjax.engine.batch import (
+    Batch,
     Family,
     ModelLike,
     chances_of,
@@ -39,7 +40,7 @@ from cppjax.monitoring.history import Form, History
 from cppjax.monitoring.learning import WINDOW, Learner, Learning
 from cppjax.monitoring.options import Options
 from cppjax.monitoring.running import Memory, Running, Stepper
-from cppjax.numerics.kinds import Data
+from cppjax.numerics.kinds import Data, Values
 from cppjax.numerics.scope import scope
 from cppjax.recursions import filter as filtering
 from cppjax.recursions.filter import State
@@ -163,7 +164,7 @@ class Monitor:
             monitor._advance(past.values.reshape(monitor._shape + past.values.shape[1:]), None, count)
         return monitor
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         """In NumPy arrays alone, since JAX narrows float64 as it unpickles."""
         memory = self._memory
         # A shallow copy must not write into the same window.
@@ -190,7 +191,7 @@ class Monitor:
         nothing = np.full((len(self._memory.previous), 1, *event), np.nan)
         self._memory = self._memory._replace(tail=nothing[:, :0], warm=nothing).running_as(self._start(nothing))
 
-    def _prepare(self, values: np.ndarray, family: Family | None) -> Any:
+    def _prepare(self, values: np.ndarray, family: Family | None) -> Batch:
         values = values.reshape(self._shape + values.shape[1:]).astype(self._options.dtype)
         batch = prepare(values, family, self._options.hazard)
         if batch.shape != self._shape:
@@ -329,7 +330,7 @@ class Monitor:
             )
         return Running.of(self._memory.running)
 
-    def _shaped(self, array: Any) -> np.ndarray:
+    def _shaped(self, array: Values) -> np.ndarray:
         return np.asarray(array).reshape(self._shape + array.shape[1:])[()]
 
     @property

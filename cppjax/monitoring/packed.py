@@ -10,6 +10,7 @@ from jax import lax
 
 from cppjax.models.base import holds_users_code
 from cppjax.models.stamps import Stamp, stamps_in
+from cppjax.numerics.kinds import Values
 from cppjax.numerics.products import materialised
 from cppjax.numerics.summaries import namespace
 
@@ -19,13 +20,13 @@ from cppjax.numerics.summaries import namespace
 class Packed:
     """The leaves end to end, as NumPy or JAX arrays. float64 holds any int32; beside float32 they go apart."""
 
-    vectors: dict[str, Any]
+    vectors: dict[str, Values]
     layout: Any = dataclasses.field(metadata={"static": True})
     _is_users_code: bool = dataclasses.field(default=False, metadata={"static": True})
     _stamps: tuple[Stamp, ...] = dataclasses.field(default=(), metadata={"static": True})
 
     @classmethod
-    def of(cls, tree: Any, dtype: np.dtype) -> "Packed":
+    def of(cls, tree: object, dtype: np.dtype) -> "Packed":
         leaves, structure = jax.tree.flatten(tree)
         homes = [np.dtype(dtype if dtype == np.float64 else leaf.dtype).name for leaf in leaves]
         vectors = {
@@ -39,14 +40,14 @@ class Packed:
 
     def unpacked(self) -> Any:
         (structure, kinds), used = self.layout, dict.fromkeys(self.vectors, 0)
-        leaves: list[Any] = []
+        leaves: list[Values] = []
         for home, shape, dtype in kinds:
             start, used[home] = used[home], used[home] + math.prod(shape)
             leaves.append(_piece(self.vectors[home], start, shape, dtype, leaves))
         return jax.tree.unflatten(structure, leaves)
 
 
-def _piece(vector: Any, start: int, shape: tuple[int, ...], dtype: np.dtype, earlier: list[Any]) -> Any:
+def _piece(vector: Values, start: int, shape: tuple[int, ...], dtype: np.dtype, earlier: list[Values]) -> Values:
     """In a program, each piece waits for one before it, by an offset that is always 0.
 
     When more than eight operations are ready at once, XLA wakes other threads, which takes as long as ten steps.

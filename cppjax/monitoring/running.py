@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from cppjax import forks
 from cppjax.engine import compiling
@@ -17,11 +18,13 @@ from cppjax.engine.batch import along_time, unusable_values, value_problem
 from cppjax.engine.progress import progress_bar
 from cppjax.engine.series_error import SeriesError
 from cppjax.errors import AccuracyWarning
+from cppjax.hazards import Prepared
 from cppjax.models import Model
 from cppjax.models.error_bars import takes_any_number
 from cppjax.monitoring import alarm, shifts
 from cppjax.monitoring.alarm import Alarm, Raised
 from cppjax.monitoring.packed import Packed
+from cppjax.numerics.kinds import Values
 from cppjax.numerics.scope import is_guarded, scope
 from cppjax.recursions.filter import State
 
@@ -35,10 +38,10 @@ class Running(NamedTuple):
     """The filter once its model is known. Every array has a leading axis of streams."""
 
     model: Model
-    hazard: Any
-    log_odds: Any
+    hazard: Prepared
+    log_odds: Values
     state: State
-    quiet_until: Any  # starts before this index have been reported, or precede a report
+    quiet_until: Values  # starts before this index have been reported, or precede a report
 
     def packed(self) -> tuple[Packed, Packed]:
         """What stays fixed and what changes."""
@@ -174,7 +177,7 @@ def described(
 
 
 @jax.vmap
-def _is_resolved(model: Model, state: State) -> Any:
+def _is_resolved(model: Model, state: State) -> Array | bool:
     likeliest = jnp.argmax(state.log_weight)
     return model.is_resolved(jax.tree.map(lambda leaf: leaf[..., likeliest], state.stats))
 

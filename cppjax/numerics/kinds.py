@@ -1,10 +1,14 @@
 """The types of public arguments and results."""
 
-from typing import Any, Protocol, TypeAlias
+from typing import TYPE_CHECKING, Protocol, TypeAlias, TypeVar
 
 import jax
 import numpy as np
 import numpy.typing as npt
+
+if TYPE_CHECKING:
+    import arviz
+    import xarray
 
 Data: TypeAlias = npt.ArrayLike
 """Numbers, nested lists of them, or an array of NumPy, JAX, pandas, Polars or xarray."""
@@ -18,8 +22,17 @@ SeriesPick: TypeAlias = int | tuple[int, ...] | str | None
 Key: TypeAlias = int | jax.Array
 """A seed, or a JAX random key."""
 
+ForArviz: TypeAlias = "arviz.InferenceData | xarray.DataTree"
+"""The first with ArviZ 0.x, and the second with 1.x."""
+
+Alike = TypeVar("Alike", np.ndarray, jax.Array)
+"""An array, where the result is of the same library as the argument."""
+
+Tree = TypeVar("Tree")
+"""A pytree that comes back with the structure that it had."""
+
 
 class Prior(Protocol):
     """A NumPyro distribution. NumPyro is not imported until one is used."""
 
-    def log_prob(self, value: Any) -> Any: ...
+    def log_prob(self, value: Values) -> Values: ...

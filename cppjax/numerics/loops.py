@@ -1,15 +1,17 @@
-"""Loops along time, and reading and writing one time of an array inside them."""
+"""Loops along time, and reading, choosing and writing arrays inside them."""
 
 import functools
 import itertools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
+from cppjax.numerics.kinds import Tree
 from cppjax.numerics.pacing import paced
 
 
@@ -24,7 +26,7 @@ class Span(NamedTuple):
         is_whole: Whether it is known that no value is missing.
     """
 
-    limit: Any
+    limit: int | Array
     stages: int = 1
     on_cpu: bool = False
     is_whole: bool = False
@@ -33,7 +35,7 @@ class Span(NamedTuple):
     def is_static(self) -> bool:
         return isinstance(self.limit, int)
 
-    def loop(self, body: Callable[[Any, Any], Any], carry: Any, low: int, high: int) -> Any:
+    def loop(self, body: Callable[[Array, Tree], Tree], carry: Tree, low: int, high: int) -> Tree:
         stop = np.int32(max(low, min(high, self.limit))) if self.is_static else jnp.minimum(high, self.limit)
         body = paced(body, high, low)
         return lax.fori_loop(np.int32(low), stop, lambda t, carry: body(t.astype(jnp.int32), carry), carry)
@@ -48,16 +50,21 @@ class Span(NamedTuple):
         return [pair for pair in itertools.pairwise(edges) if not self.is_static or pair[0] < self.limit]
 
 
+def select(condition: ArrayLike, chosen: object, otherwise: Tree) -> Tree:
+    """jnp.where over pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+
+
 def at(array: Array, t: Array) -> Array:
     return lax.dynamic_index_in_dim(array, t, 0, keepdims=False, allow_negative_indices=False)
 
 
-def put(buffers: Any, values: Any, t: Array) -> Any:
+def put(buffers: Tree, values: Tree, t: Array) -> Tree:
     update = functools.partial(lax.dynamic_update_index_in_dim, index=t, axis=0, allow_negative_indices=False)
     return jax.tree.map(update, buffers, values)
 
 
-def buffers_for(values: Any, n: int) -> Any:
+def buffers_for(values: Tree, n: int) -> Tree:
     return jax.tree.map(lambda value: jnp.zeros((n, *value.shape), value.dtype), values)
 
 

@@ -3,7 +3,7 @@
 import contextlib
 import contextvars
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,8 @@ import numpy as np
 from jax import Array, lax
 
 Carry = TypeVar("Carry")
+Row = TypeVar("Row")
+Turn = TypeVar("Turn")
 
 
 class Host(Protocol):
@@ -45,7 +47,7 @@ def repeated(times: float) -> contextlib.AbstractContextManager[None]:
     return at_pace(pace and Pace(pace.host, max(pace.beats / times, 1), pace.repeats * times))
 
 
-def paced(body: Callable[[Array, Any], Carry], stop: int, start: int = 0) -> Callable[[Array, Any], Carry]:
+def paced(body: Callable[[Array, Carry], Turn], stop: int, start: int = 0) -> Callable[[Array, Carry], Turn]:
     """body(t, carry), for a t that goes from `start` to about `stop`. It must use t, which waits for the host."""
     if (pace := _pace.get()) is None or stop <= start:
         return body
@@ -53,7 +55,7 @@ def paced(body: Callable[[Array, Any], Carry], stop: int, start: int = 0) -> Cal
     host.expect(pace.repeats * (stop - start) / every)
     inner = Pace(host, pace.beats / stop, pace.repeats * (stop - start)) if pace.beats > 2 * stop else None
 
-    def beating(t: Array, carry: Any) -> Carry:
+    def beating(t: Array, carry: Carry) -> Turn:
         zero = jnp.zeros((), np.int32)
         kind = jax.ShapeDtypeStruct((), np.int32)
         t += lax.cond(
@@ -66,11 +68,15 @@ def paced(body: Callable[[Array, Any], Carry], stop: int, start: int = 0) -> Cal
 
 
 def scan(
-    step: Callable[[Carry, Any], tuple[Carry, Any]], carry: Carry, rows: Any, reverse: bool = False
-) -> tuple[Carry, Any]:
+    step: Callable[[Carry, Row], tuple[Carry, Turn]], carry: Carry, rows: Row, reverse: bool = False
+) -> tuple[Carry, Turn]:
     """`lax.scan`, paced."""
     if _pace.get() is None:
         return lax.scan(step, carry, rows, reverse=reverse)
     rows, count = jax.tree.map(jnp.asarray, rows), len(jax.tree.leaves(rows)[0])
-    by_index = paced(lambda t, carry: step(carry, jax.tree.map(lambda leaf: leaf[t], rows)), count)
+
+    def at_index(t: Array, carry: Carry) -> tuple[Carry, Turn]:
+        return step(carry, jax.tree.map(lambda leaf: leaf[t], rows))
+
+    by_index = paced(at_index, count)
     return lax.scan(lambda carry, t: by_index(t, carry), carry, jnp.arange(count, dtype=np.int32), reverse=reverse)

@@ -1,11 +1,11 @@
 """Products and sums that are accurate on accelerators and fast on a CPU."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+from cppjax.numerics.kinds import Tree
 
 
 def product(matrix: Array | np.ndarray, other: Array | np.ndarray) -> Array:
@@ -19,7 +19,7 @@ def total(rows: Array) -> Array:
 
 
 @jax.custom_jvp
-def materialised(arrays: Any) -> Any:
+def materialised(arrays: Tree) -> Tree:
     """The same arrays, computed once. XLA would otherwise compute them again for every row that they meet."""
     return lax.optimization_barrier(arrays)
 

@@ -2,7 +2,6 @@
 
 import math
 from types import ModuleType
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +18,7 @@ def library_of(x: object) -> ModuleType:
     return np if isinstance(x, np.ndarray | np.generic) else jnp
 
 
-def _polynomial(x: Array, terms: list[float]) -> Any:
+def _polynomial(x: Array, terms: list[float]) -> Array | float:
     """By Horner's rule, from the constant term up. Unlike `polyval`, it makes no loop."""
     return terms[0] + x * _polynomial(x, terms[1:]) if len(terms) > 1 else terms[0]
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cppjax.numerics.kinds import Data, Values
+from cppjax.numerics.kinds import Alike, Data
 
 
 def namespace(*arrays: object) -> ModuleType:
@@ -20,7 +20,7 @@ def as_floats(x: Data) -> Any:
     return jax.lax.stop_gradient(x * 1.0) if isinstance(x, jax.Array) else np.asarray(x, np.float64)
 
 
-def average(x: Values, default: Values | float = 0.0) -> Any:
+def average(x: Alike, default: Alike | float = 0.0) -> Alike:
     """The mean along the last axis of what is not missing, or `default` where nothing is."""
     xp = namespace(x)
     seen = xp.isfinite(x)
@@ -28,13 +28,13 @@ def average(x: Values, default: Values | float = 0.0) -> Any:
     return xp.where(count > 0, xp.where(seen, x, 0).sum(-1) / xp.maximum(count, 1), default)
 
 
-def largest(x: Values, default: Values | float = 0.0) -> Any:
+def largest(x: Alike, default: Alike | float = 0.0) -> Alike:
     xp = namespace(x)
     top = xp.where(xp.isfinite(x), x, -xp.inf).max(-1)
     return xp.where(xp.isfinite(top), top, default)
 
 
-def quantile(x: Values, level: float) -> Any:
+def quantile(x: Alike, level: float) -> Alike:
     """A quantile along the last axis of what is not missing, or 0 where nothing is."""
     xp = namespace(x)
     seen = xp.isfinite(x)
@@ -43,11 +43,11 @@ def quantile(x: Values, level: float) -> Any:
     return xp.nanquantile(xp.where(seen.any(-1, keepdims=True), xp.where(seen, x, xp.nan), 0), level, -1)
 
 
-def positive_or(value: Values, default: Values | float) -> Any:
+def positive_or(value: Alike, default: Alike | float) -> Alike:
     return namespace(value).where(value > 0, value, default)
 
 
-def centre_and_spread(x: Values) -> tuple[Any, Any]:
+def centre_and_spread(x: Alike) -> tuple[Alike, Alike]:
     """Mean and standard deviation; the latter is 1 for a constant series."""
     # Taking one of the values off first leaves a constant series exactly zero.
     anchor = largest(x)
@@ -56,13 +56,13 @@ def centre_and_spread(x: Values) -> tuple[Any, Any]:
     return anchor + mean, positive_or(average((shifted - mean[..., None]) ** 2), 1.0) ** 0.5
 
 
-def noise(x: Any, spread: Values) -> Any:
+def noise(x: Alike, spread: Alike) -> Alike:
     """The standard deviation within segments, from steps between neighbours, which changes hardly touch."""
-    estimate = average(abs(x[..., 1:] - x[..., :-1])) * (np.pi**0.5 / 2)
+    estimate = average(namespace(x).abs(x[..., 1:] - x[..., :-1])) * (np.pi**0.5 / 2)
     return namespace(x).minimum(positive_or(estimate, spread), spread)
 
 
-def normal_prior(x: Any) -> dict[str, Any]:
+def normal_prior(x: Data) -> dict[str, Any]:
     """A weak normal-inverse-gamma prior: variance near the noise, means as wide as the whole series."""
     x = as_floats(x)
     mean, spread = centre_and_spread(x)

@@ -16,7 +16,8 @@ from cppjax.engine.evidence import Ready
 from cppjax.engine.progress import progress_bar
 from cppjax.engine.series_error import SeriesError
 from cppjax.errors import InputError
-from cppjax.models.base import is_traced, values_in
+from cppjax.models.base import is_traced
+from cppjax.models.rows import values_in
 from cppjax.numerics.scope import scope
 from cppjax.panels import convergence, shared_noise
 from cppjax.panels.changes import changes_of

@@ -7,7 +7,7 @@ stretch at a time, instead of being stored.
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from cppjax.models.series import Series, within
 from cppjax.numerics import pacing
+from cppjax.numerics.kinds import Tree
 from cppjax.numerics.loops import Span, at, buffers_for, put
 from cppjax.recursions import filter as filtering
 from cppjax.recursions.exact import log_endings, log_history
@@ -26,15 +27,16 @@ STRETCH_CELLS = 2**20
 NUMBERS_A_CHECKPOINT = 8  # for each start, about
 
 Carry = TypeVar("Carry")
+Message = TypeVar("Message")
 
 
-class Rule(NamedTuple):
+class Rule(NamedTuple, Generic[Message]):
     """A semiring. extend(message at k, log P_k(.+) by slot, k) gives each slot's part; join adds parts up."""
 
-    seed: Any
-    zero: Any
-    extend: Callable[[Any, Array, Array], Any]
-    join: Callable[[Any, Any], Any]
+    seed: Message
+    zero: Message
+    extend: Callable[[Message, Array, Array], Message]
+    join: Callable[[Message, Message], Message]
 
 
 class Block(NamedTuple):
@@ -71,7 +73,7 @@ def dense_links(series: Series, span: Span) -> tuple[Array, Pass]:
     return within(series, rows, -jnp.inf), done
 
 
-def _pick(tree: Any, index: Array) -> Any:
+def _pick(tree: Tree, index: Array) -> Tree:
     return jax.tree.map(lambda leaf: at(leaf, index), tree)
 
 
@@ -84,12 +86,12 @@ def through_blocks(
     stretch, step = block * blocks, filtering.stepper(series.model, series.hazard, dtype)
     offsets = jnp.arange(block, dtype=jnp.int32)
 
-    def replay(state: State, index: Array) -> tuple[State, Any]:
+    def replay(state: State, index: Array) -> tuple[State, tuple[Block, Array]]:
         def one_step(state: State, t: Array) -> tuple[State, Any]:
             state, score = step(state, at(series.x, t), t < series.length)
             return state, (log_links(series, state), jnp.where(t < series.length, score, 0))
 
-        def one_block(state: State, low: Array) -> tuple[State, Any]:
+        def one_block(state: State, low: Array) -> tuple[State, tuple[Block, Array]]:
             if slots:
                 state = filtering.merge(state, filtering.is_full(state) & (low < series.length))
             state, (rows, scores) = lax.scan(one_step, state, low + offsets)
@@ -99,7 +101,7 @@ def through_blocks(
             one_block, state, index.astype(jnp.int32) * stretch + block * jnp.arange(blocks, dtype=jnp.int32)
         )
 
-    def checkpoint(index: Array, carry: Any) -> Any:
+    def checkpoint(index: Array, carry: tuple[State, State]) -> tuple[State, State]:
         state, _ = replay(carry[0], index)
         return state, put(carry[1], state, index + 1)
 
@@ -126,17 +128,17 @@ def through_blocks(
     return lax.fori_loop(0, stretches, pacing.paced(absorb_stretch, n // stretch), (carry, zero, zero))
 
 
-def backward(series: Series, span: Span, slots: int | None, rule: Rule) -> tuple[Any, Array, Array]:
+def backward(series: Series, span: Span, slots: int | None, rule: Rule[Message]) -> tuple[Message, Array, Array]:
     """The message at each start, the log evidence, and log P(no change)."""
 
-    def filled(size: int) -> Any:
+    def filled(size: int) -> Message:
         return jax.tree.map(lambda zero: jnp.broadcast_to(zero, (size, *zero.shape)), rule.zero)
 
-    def absorb(messages: Any, recorded: Block) -> Any:
+    def absorb(messages: Message, recorded: Block) -> Message:
         low, rows, starts = recorded
         block, width = rows.shape
 
-        def absorb_row(parts: Any, row: tuple[Array, Array]) -> tuple[Any, None]:
+        def absorb_row(parts: Message, row: tuple[Array, Array]) -> tuple[Message, None]:
             offset, log_weight = row
             message = _pick(messages, low + offset + 1)
             # A start inside this block has parts that have not reached `messages` yet.

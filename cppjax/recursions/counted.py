@@ -8,7 +8,8 @@ at j, and c counting the segments before an index:
 F starts from F[0, 0] = 1, and G from the counts allowed at the end. An unlikely count underflows, so all is in logs.
 """
 
-from typing import Any, NotRequired, TypedDict
+from collections.abc import Callable
+from typing import NotRequired
 
 import jax
 import jax.numpy as jnp
@@ -16,10 +17,12 @@ from jax import Array, lax
 
 from cppjax.models.series import Series, is_sound, within
 from cppjax.numerics import pacing
+from cppjax.numerics.kinds import Values
 from cppjax.numerics.loops import Span, at, put
 from cppjax.numerics.sums import LOG_ZERO, floored, is_possible
 from cppjax.recursions import backward
 from cppjax.recursions.forward import forward
+from cppjax.recursions.smooth import Smoothing
 
 
 def _links(series: Series, span: Span, slots: int | None) -> tuple[Array, Array, Array]:
@@ -32,7 +35,7 @@ def _links(series: Series, span: Span, slots: int | None) -> tuple[Array, Array,
     return floored(within(series, done.observed[0], LOG_ZERO)), jnp.minimum(done.observed[1], n), done.scores.sum()
 
 
-def _ahead(rows: Array, starts: Array, counts: int, span: Span, combine: Any) -> Array:
+def _ahead(rows: Array, starts: Array, counts: int, span: Span, combine: Callable[..., Array]) -> Array:
     """log F; or, if `combine` is a maximum, the log probability of the best path to each entry."""
 
     def step(t: Array, table: Array) -> Array:
@@ -42,7 +45,9 @@ def _ahead(rows: Array, starts: Array, counts: int, span: Span, combine: Any) ->
     return span.loop(step, jnp.full((len(rows) + 1, counts), LOG_ZERO, rows.dtype).at[0, 0].set(0), 0, len(rows))
 
 
-def _trace_back(rows: Array, starts: Array, table: Array, length: Array, count: Array, choose: Any) -> Array:
+def _trace_back(
+    rows: Array, starts: Array, table: Array, length: Array, count: Array, choose: Callable[[Array, Array], Array]
+) -> Array:
     """The changes of one segmentation of `count` segments. choose(log weights, step) picks each start's slot."""
 
     def step(carry: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
@@ -55,16 +60,11 @@ def _trace_back(rows: Array, starts: Array, table: Array, length: Array, count: 
     return jnp.zeros(len(rows), bool).at[indices].set(True, mode="drop").at[0].set(False)
 
 
-class Counted(TypedDict):
-    change: Array
-    best: Array
-    count: Array
-    changed: Array
-    log_evidence: Array
-    possible: Array
-    segments: Array | None
-    sample: NotRequired[Array]
-    valid: Array
+class Counted(Smoothing):
+    count: Values
+    possible: Values
+    segments: Values | None
+    sample: NotRequired[Values]
 
 
 def kernel(

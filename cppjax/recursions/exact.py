@@ -13,6 +13,7 @@ from jax import Array
 
 from cppjax.hazards import Prepared
 from cppjax.models.series import Series, is_sound, within
+from cppjax.numerics.kinds import Values
 from cppjax.numerics.loops import Span, extended
 from cppjax.numerics.products import product
 from cppjax.recursions import filter as filtering
@@ -41,14 +42,14 @@ def _filter(series: Series, span: Span, slots: int | None) -> Pass:
 
 
 class Outputs(TypedDict):
-    last: Array
-    changed: Array
-    scores: Array
-    log_evidence: Array
-    valid: Array
-    second_last: NotRequired[Array]
-    history: NotRequired[Array]
-    merged: NotRequired[Array]
+    last: Values
+    changed: Values
+    scores: Values
+    log_evidence: Values
+    valid: Values
+    second_last: NotRequired[Values]
+    history: NotRequired[Values]
+    merged: NotRequired[Values]
 
 
 def kernel(series: Series, span: Span, *, slots: int | None, second_last: bool, history: bool) -> Outputs:

@@ -10,9 +10,11 @@ import numpy as np
 from jax import Array, lax
 
 from cppjax.hazards import Chances, Prepared, depends_on_age, log_chances
-from cppjax.models.base import Context, Model, Stats, is_unscored, remember, select, split_row
+from cppjax.models.base import Context, Model, Stats
 from cppjax.models.positioned import is_numerical, opened
-from cppjax.numerics.loops import extended
+from cppjax.models.rows import is_unscored, remember, split_row
+from cppjax.numerics.kinds import Tree
+from cppjax.numerics.loops import extended, select
 from cppjax.numerics.products import total
 from cppjax.numerics.special import exp, log, log1p
 from cppjax.numerics.summaries import namespace
@@ -79,7 +81,7 @@ def widen(state: State, slots: int) -> State:
     )
 
 
-def over_slots(function: Callable[[Stats, Context], Any], state: State, known: Array, axis: int = -1) -> Any:
+def over_slots(function: Callable[[Stats, Context], Tree], state: State, known: Array, axis: int = -1) -> Tree:
     """function(stats, context of the next value) for every slot."""
     age = jnp.maximum(state.seen - state.start, 0).astype(state.log_weight.dtype)
     at = Context(age, state.start == 0, state.past, known)
@@ -128,7 +130,9 @@ def log_ended(hazard: Prepared, log_weight: Array, start: Array, end: Array) -> 
     return jnp.where(is_possible(joint), joint - log_total, jnp.minimum(joint, LOG_ZERO))
 
 
-def stepper(model: Model, hazard: Prepared, dtype: np.dtype) -> Callable[[State, Array, Any], tuple[State, Array]]:
+def stepper(
+    model: Model, hazard: Prepared, dtype: np.dtype
+) -> Callable[[State, Array, Array | bool], tuple[State, Array]]:
     """step(state, row, active) -> (state, the row's log predictive density). It needs a free slot.
 
     A step that is not active takes a missing row and changes nothing, which is how short series wait.

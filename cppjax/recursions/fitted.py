@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from cppjax.models.base import Model, select
+from cppjax.models.base import Model
 from cppjax.models.integration.sampled import Numerical
 from cppjax.models.positioned import opened
 from cppjax.models.series import Series, within
 from cppjax.numerics import pacing
-from cppjax.numerics.loops import Span
+from cppjax.numerics.loops import Span, select
 from cppjax.recursions.segmented import contexts_in_segments
 
 

@@ -8,8 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cppjax.models.base import Model, contexts
-from cppjax.models.lazy import laws
+from cppjax.hazards import Prepared
+from cppjax.models.base import Model
+from cppjax.models.lazy import Distribution, laws
+from cppjax.models.rows import contexts
 from cppjax.models.series import Series
 from cppjax.numerics.quantiles import invert
 from cppjax.recursions.filter import State, log_prior_step, next_stats, over_slots
@@ -36,7 +38,7 @@ class Forecast(NamedTuple):
 
     model: Model
     state: State
-    hazard: Any
+    hazard: Prepared
     known: Any
     recent: Recent | None = None
     shares: Any = None
@@ -88,7 +90,7 @@ def with_next_start(forecast: Forecast) -> State:
 
 def _components(
     forecast: Forecast, state: State | None = None
-) -> tuple[Array, Callable[[Callable[[Any], Array]], Array]]:
+) -> tuple[Array, Callable[[Callable[[Distribution], Array]], Array]]:
     """The log weights of the mixture, and a function that evaluates something of each component."""
     model, known = forecast.model, forecast.known
     state = pooled(model, with_next_start(forecast) if state is None else state)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from cppjax.models.series import Series
+from cppjax.numerics.kinds import Values
 from cppjax.numerics.loops import Span
 from cppjax.recursions import tiles
 from cppjax.recursions.forward import credit_for_second_last, forward
@@ -28,8 +29,8 @@ def by_second_pass(series: Series, span: Span, slots: int | None, last: Array, s
 
 
 class SecondLast(TypedDict):
-    second_last: Array
-    valid: Array
+    second_last: Values
+    valid: Values
 
 
 def kernel(series: Series, span: Span, last: Array, scores: Array | None, *, slots: int | None) -> SecondLast:

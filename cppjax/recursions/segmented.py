@@ -8,11 +8,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from cppjax.hazards import log_chances
-from cppjax.models.base import Context, Model, Stats, contexts, select
+from cppjax.models.base import Context, Model, Stats
 from cppjax.models.positioned import opened
+from cppjax.models.rows import contexts
 from cppjax.models.series import Series, within
 from cppjax.numerics import pacing
-from cppjax.numerics.loops import Span, put
+from cppjax.numerics.loops import Span, put, select
 
 Kept = TypeVar("Kept")
 

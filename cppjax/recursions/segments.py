@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 
 from cppjax.hazards import Chances, Prepared, log_chances
-from cppjax.models.base import Model, select
-from cppjax.numerics.loops import extended
+from cppjax.models.base import Model, Stats
+from cppjax.numerics.loops import extended, select
 from cppjax.numerics.sums import Moments, is_possible
 from cppjax.recursions import filter as filtering
 
@@ -24,7 +24,7 @@ class Tails(NamedTuple):
     `log_open` is the log prior probability that it has lasted so long, up to a constant for all segmentations.
     """
 
-    summary: Any
+    summary: Stats
     state: filtering.State
     log_open: Array
 

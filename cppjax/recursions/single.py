@@ -1,30 +1,33 @@
 """The paper's direct methods: P(i) is proportional to m(0, i) m(i, n), for a series with at most one change."""
 
-from typing import Any, TypedDict
+from typing import TypedDict
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cppjax.models.base import select
+from cppjax.models.base import Stats
 from cppjax.models.series import Series, is_sound, within
-from cppjax.numerics.loops import Span, at, buffers_for, put
+from cppjax.numerics.kinds import Values
+from cppjax.numerics.loops import Span, at, buffers_for, put, select
 from cppjax.recursions.segments import Tails, pair_scores
+
+Head = tuple[Stats, Array]  # the first segment's summary, and the log prior of its ending here
 
 
 class Last(TypedDict):
-    last: Array
-    valid: Array
+    last: Values
+    valid: Values
 
 
 def kernel(series: Series, span: Span, key: Array, *, evidence: str, certain: bool) -> Last:
     n, model = len(series.x), series.model
 
-    def head(tails: Tails, t: Array) -> Any:
+    def head(tails: Tails, t: Array) -> Head:
         return jax.tree.map(lambda leaf: leaf[:1], (tails.summary, tails.log_closed(series.hazard, t)))
 
-    def body(t: Array, carry: Any) -> Any:
+    def body(t: Array, carry: tuple[Tails, Head]) -> tuple[Tails, Head]:
         tails, heads = carry
         advanced = tails.advanced(model, series.hazard, at(series.x, t), t, t, 0)
         return select(t < series.length, advanced, tails), put(heads, head(tails, t), t)

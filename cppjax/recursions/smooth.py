@@ -1,22 +1,25 @@
 """What the whole series says about every change: the backward chain, under one rule or another."""
 
-from typing import Any, TypedDict
+from typing import TypedDict
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cppjax.models.base import select
+from cppjax.models.base import Stats
 from cppjax.models.integration.sampled import angles_of
 from cppjax.models.series import Series, is_sound, within
 from cppjax.numerics import pacing
-from cppjax.numerics.loops import Span, at
+from cppjax.numerics.kinds import Values
+from cppjax.numerics.loops import Span, at, select
 from cppjax.numerics.special import direction, exp
 from cppjax.recursions import backward
 from cppjax.recursions.filter import State, over_slots
 from cppjax.recursions.forward import forward
 
 STAGES = 4
+
+MassAndBest = tuple[Array, tuple[Array, Array]]  # the second is the best path's score, and its next change
 
 
 def _changes_only(series: Series, values: Array) -> Array:
@@ -27,11 +30,11 @@ def _changes_only(series: Series, values: Array) -> Array:
 def _through_blocks(series: Series, span: Span, slots: int | None) -> tuple[Array, Array, Array, Array]:
     """The mass at each start, the best segmentation's changes, the log evidence, and log P(no change)."""
 
-    def extend(message: Any, log_weight: Array, k: Array) -> Any:
+    def extend(message: MassAndBest, log_weight: Array, k: Array) -> MassAndBest:
         mass, (score, _) = message
         return mass * jnp.exp(log_weight), (score + log_weight, jnp.broadcast_to(k, log_weight.shape))
 
-    def join(ours: Any, theirs: Any) -> Any:
+    def join(ours: MassAndBest, theirs: MassAndBest) -> MassAndBest:
         return ours[0] + theirs[0], select(theirs[1][0] > ours[1][0], theirs[1], ours[1])
 
     zero, n = jnp.zeros((), series.x.dtype), len(series.x)
@@ -73,11 +76,11 @@ def _through_history(series: Series, span: Span) -> tuple[Array, Array, Array, A
 
 
 class Smoothing(TypedDict):
-    change: Array
-    best: Array
-    changed: Array
-    log_evidence: Array
-    valid: Array
+    change: Values
+    best: Values
+    changed: Values
+    log_evidence: Values
+    valid: Values
 
 
 def kernel(series: Series, span: Span, *, slots: int | None) -> Smoothing:
@@ -97,8 +100,8 @@ def kernel(series: Series, span: Span, *, slots: int | None) -> Smoothing:
 
 
 class Counts(TypedDict):
-    count: Array
-    valid: Array
+    count: Values
+    valid: Values
 
 
 def count_kernel(series: Series, span: Span, *, slots: int | None, most: int) -> Counts:
@@ -114,8 +117,8 @@ def count_kernel(series: Series, span: Span, *, slots: int | None, most: int) ->
 
 
 class Samples(TypedDict):
-    sample: Array
-    valid: Array
+    sample: Values
+    valid: Values
 
 
 def sample_kernel(series: Series, span: Span, key: Array, *, slots: int | None, draws: int) -> Samples:
@@ -140,8 +143,8 @@ def sample_kernel(series: Series, span: Span, key: Array, *, slots: int | None, 
 
 
 class Averages(TypedDict):
-    parameters: dict[str, Array]
-    valid: Array
+    parameters: dict[str, Values]
+    valid: Values
 
 
 def parameter_kernel(
@@ -154,7 +157,7 @@ def parameter_kernel(
     ends, angles = jnp.append(change[1:], 0).at[series.length - 1].set(1), angles_of(series.model)
 
     def means(state: State) -> dict[str, Array]:
-        def one(stats: Any, _: object) -> dict[str, Array]:
+        def one(stats: Stats, _: object) -> dict[str, Array]:
             laws = series.model.posterior(stats).items()
             return {name: law.resultant if name in angles else law.mean for name, law in laws}
 

@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from cppjax.hazards import Chances, Prepared
+from cppjax.models.base import Model
 from cppjax.models.series import Series, within
 from cppjax.numerics.loops import Span, at, extended, put
 from cppjax.numerics.products import materialised, product, total
@@ -29,7 +30,7 @@ WIDEST_STRIP = 256  # starts; wider would leave the cache, and narrower would be
 MAX_LENGTH = 2**17 + 2**10  # beyond it the table of length terms is too large, and float32 too coarse
 
 
-def applies(model: Any, hazard: Prepared, n: int) -> bool:
+def applies(model: Model, hazard: Prepared, n: int) -> bool:
     # A subclass may have changed the evidence, so it does not inherit `merge`.
     return "merge" in vars(type(model)) and not model.given and not isinstance(hazard, Chances) and n <= MAX_LENGTH
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypedDict
+from typing import NamedTuple, TypedDict
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jax import Array, lax
 from cppjax.hazards import Prepared
 from cppjax.models.base import Model
 from cppjax.models.integration.sampled import angles_of
-from cppjax.models.lazy import laws
+from cppjax.models.lazy import Distribution, laws
 from cppjax.models.positioned import is_numerical
 from cppjax.models.series import Series, is_sound, within
 from cppjax.numerics.kinds import Values
@@ -42,7 +42,7 @@ def estimates(
     shares = jnp.exp(state.log_weight)
 
     def estimate(name: str) -> Estimate:
-        def each(what: Any) -> Array:
+        def each(what: Callable[[Distribution], Array]) -> Array:
             return over_slots(lambda stats, _: what(model.posterior(stats)[name]), state, jnp.zeros(0), 0)
 
         levels = jnp.stack([1 - coverage, 1 + coverage]).astype(shares.dtype) / 2
@@ -64,7 +64,7 @@ def estimates(
 class Final(TypedDict):
     state: State
     recent: Recent | None
-    valid: Array
+    valid: Values
 
 
 def state_kernel(series: Series, span: Span, history: Array | None, *, slots: int | None) -> Final:
@@ -74,8 +74,8 @@ def state_kernel(series: Series, span: Span, history: Array | None, *, slots: in
 
 
 class Scores(TypedDict):
-    along: Array
-    valid: Array
+    along: Values
+    valid: Values
 
 
 def score_kernel(series: Series, span: Span, history: Array | None, *, slots: int | None) -> Scores:
@@ -85,7 +85,7 @@ def score_kernel(series: Series, span: Span, history: Array | None, *, slots: in
 
 class Tracks(TypedDict):
     along: dict[str, Estimate]
-    valid: Array
+    valid: Values
 
 
 def track_kernel(series: Series, span: Span, history: Array | None, coverage: Array, *, slots: int | None) -> Tracks:
@@ -97,7 +97,7 @@ def track_kernel(series: Series, span: Span, history: Array | None, coverage: Ar
 
 
 def mixed_kernel(
-    series: Series, span: Span, given: tuple[Model, Any], shares: Array, coverage: Array, *, slots: int | None
+    series: Series, span: Span, given: tuple[Model, Prepared], shares: Array, coverage: Array, *, slots: int | None
 ) -> Tracks:
     """`track_kernel` for several models and hazards, along a leading axis, which have `shares` at each time."""
 

@@ -16,8 +16,10 @@ from cppjax.models.base import Context, Model
 from cppjax.models.series import Series, is_sound
 from cppjax.recursions import filter as filtering
 from cppjax.recursions.filter import State
+from cppjax.recursions.links import Links
+from cppjax.recursions.smooth import Smoothing
 
-Links = list[tuple[np.ndarray, np.ndarray]]
+Rows = list[tuple[np.ndarray, np.ndarray]]
 """After each value, the starts in play and their log P(i+)."""
 
 
@@ -33,7 +35,7 @@ def _merged(state: State, seen: int) -> State:
     return merged._replace(stats=jax.tree.map(lambda leaf: leaf.T.copy(), merged.stats))
 
 
-def _forward(series: Series, slots: int) -> tuple[Links, float]:
+def _forward(series: Series, slots: int) -> tuple[Rows, float]:
     model, nothing, index = series.model, np.zeros(0), np.arange(slots, dtype=np.int32)
     blank, structure = jax.tree.flatten(model.empty(np.False_))
     as_stats = functools.partial(jax.tree.unflatten, structure)
@@ -69,7 +71,7 @@ def _forward(series: Series, slots: int) -> tuple[Links, float]:
     return links, log_evidence
 
 
-def _best(links: Links) -> np.ndarray:
+def _best(links: Rows) -> np.ndarray:
     """Whether each index is a change in the likeliest segmentation."""
     scores, origins = np.zeros(len(links) + 1), [0]
     for end, (starts, log_weight) in enumerate(links, 1):
@@ -82,7 +84,7 @@ def _best(links: Links) -> np.ndarray:
     return best
 
 
-def smooth(series: Series, slots: int | None) -> dict[str, np.ndarray]:
+def smooth(series: Series, slots: int | None) -> Smoothing:
     """For one series, cut to its length."""
     n = len(series.x)
     with np.errstate(all="ignore"):  # a failure shows in the evidence
@@ -102,7 +104,7 @@ def smooth(series: Series, slots: int | None) -> dict[str, np.ndarray]:
     }
 
 
-def links(series: Series, places: np.ndarray) -> dict[str, np.ndarray]:
+def links(series: Series, places: np.ndarray) -> Links:
     """As `links.kernel`, for one series."""
     from scipy.linalg import solve_triangular
 

@@ -1,6 +1,7 @@
 """JSON and JSON Lines, in the layouts that hold one table."""
 
 import json
+from collections.abc import Collection
 from typing import Any
 
 import pandas as pd
@@ -51,7 +52,7 @@ def _longest_list(node: object, path: str, depth: int = 8) -> tuple[int, str]:
     )
 
 
-def _are_row_labels(keys: Any) -> bool:
+def _are_row_labels(keys: Collection[str]) -> bool:
     return all(key.lstrip("-").isdigit() or header_time(key) for key in keys)
 
 

@@ -48,16 +48,16 @@ def as_pandas(data: Any) -> Any:
     )
 
 
-def listed(names: Any) -> list[Any]:
+def listed(names: object) -> list[Hashable]:
     return [] if names is None else list(names) if isinstance(names, list | tuple) else [names]
 
 
 def collect(
     data: Any,
     *,
-    columns: Any = None,
+    columns: Hashable | Sequence[Hashable] = None,
     time: Hashable = None,
-    by: Any = None,
+    by: Hashable | Sequence[Hashable] = None,
     rows: bool = False,
     side: Side = NO_SIDE,
 ) -> list[Labelled]:
@@ -103,7 +103,7 @@ def _with_columns(frame: pd.DataFrame, side: Side) -> tuple[pd.DataFrame, dict[s
     return frame, dict(sorted({**side.names, **names}.items(), key=lambda item: not item[0].startswith(COVARIATE)))
 
 
-def _with_variables(data: Any, columns: list[Any], time: Hashable, rows: bool, side: Side) -> list[Labelled]:
+def _with_variables(data: Any, columns: list[Hashable], time: Hashable, rows: bool, side: Side) -> list[Labelled]:
     """A Dataset whose side columns are among its variables."""
     if not hasattr(data, "data_vars") or rows:
         key, name = next(iter(side.names.items()))
@@ -132,7 +132,7 @@ def _ragged(items: Sequence[Any]) -> bool:
     )
 
 
-def _renamed(name: str, item: Any, rows: bool) -> list[Labelled]:
+def _renamed(name: str, item: object, rows: bool) -> list[Labelled]:
     try:
         labelled = collect(item, rows=rows)
     except InputError as error:
@@ -153,7 +153,7 @@ def _from_array(x: np.ndarray, rows: bool) -> list[Labelled]:
     return [Labelled(",".join(map(str, place)) or "series", x[place], time) for place in np.ndindex(shape)]
 
 
-def time_dimension(array: "xarray.DataArray", time: Hashable, rows: bool) -> Any:
+def time_dimension(array: "xarray.DataArray", time: Hashable, rows: bool) -> Hashable:
     dims = list(array.dims)
     if len(dims) < 1 + rows or (time is not None and time not in dims):
         raise InputError(f"There is no time dimension {time or ''!r} among {dims}. Name it with time=.")
@@ -164,7 +164,7 @@ def time_dimension(array: "xarray.DataArray", time: Hashable, rows: bool) -> Any
     return time if time is not None else dated[0] if dated else dims[-1 - rows]
 
 
-def along_time(dataset: "xarray.Dataset", time: Hashable) -> tuple[list[Any], list[Any]]:
+def along_time(dataset: "xarray.Dataset", time: Hashable) -> tuple[list[Hashable], list[Hashable]]:
     """The variables of a Dataset that are series, and the rest."""
     numeric = [name for name, variable in dataset.data_vars.items() if variable.dtype.kind in "biuf" and variable.ndim]
     bounds = {variable.attrs.get("bounds") for variable in dataset.variables.values()}

@@ -39,7 +39,7 @@ def shortened(text: str, width: int) -> str:
     return text if len(text) <= width else f"{text[: width // 2 - 2]}...{text[1 - width // 2 :]}"
 
 
-def number(value: Any, unit: Any = 0.0) -> str:
+def number(value: float, unit: float = 0.0) -> str:
     """Four significant digits, or more if it takes them to show a difference of `unit`."""
     if np.ndim(value):
         return ", ".join(number(*pair) for pair in np.broadcast(value, unit))

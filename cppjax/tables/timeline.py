@@ -1,7 +1,5 @@
 """Finding a table's time axis, and putting rows in its order."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from pandas.api import types
@@ -10,16 +8,16 @@ from cppjax.errors import InputError
 from cppjax.tables.text import label
 
 
-def is_temporal(values: Any) -> bool:
+def is_temporal(values: pd.Index | pd.Series) -> bool:
     kinds = ("datetime64", "datetime", "date", "period")
     return types.infer_dtype(values, skipna=True) in kinds
 
 
-def is_number(values: Any) -> bool:
+def is_number(values: pd.Index | pd.Series) -> bool:
     return types.is_numeric_dtype(values) and not types.is_complex_dtype(values)
 
 
-def as_index(values: Any) -> pd.Index:
+def as_index(values: pd.Index | pd.Series) -> pd.Index:
     """Times as an index. Datetimes with differing offsets have no common clock but UTC."""
     if values.dtype == object and types.infer_dtype(values, skipna=True) == "datetime":
         is_aware = any(getattr(value, "tzinfo", None) for value in values)
@@ -28,13 +26,13 @@ def as_index(values: Any) -> pd.Index:
     return pd.Index(values, name=values.name)
 
 
-def in_time_order(time: pd.Index, key: np.ndarray | None = None) -> tuple[Any, list[str]]:
+def in_time_order(time: pd.Index, key: np.ndarray | None = None) -> tuple[np.ndarray | slice, list[str]]:
     """How to take the rows so that time runs forward, and what a reader should know about the axis."""
     if time.hasnans:
         raise InputError(f"Value {int(np.argmax(time.isna())) + 1} has no time. Fill it in, or drop it.")
     if not is_ordered(time) and key is None:
         return slice(None), []
-    order: Any = slice(None)
+    order: np.ndarray | slice = slice(None)
     ranked, notes = time if key is None else pd.Index(key), []
     if not ranked.is_monotonic_increasing:
         backward = ranked.is_monotonic_decreasing

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from typing import Final
 
 import jax
 import numpy as np
@@ -18,11 +19,12 @@ from cppjax.models.base import Model
 from cppjax.models.generative import coordinates
 from cppjax.models.series import Series
 from cppjax.truth import proposals, shared_moves, tries
-from cppjax.truth.diagnostics import PROBABILITIES, Draws
+from cppjax.truth.diagnostics import IN_FORCE, PROBABILITIES, Draws
 from cppjax.truth.joint import standing_alone
 from cppjax.truth.proposals import Proposals
 from cppjax.truth.shared_moves import Reference
 
+ALONG_TIME: Final = IN_FORCE + PROBABILITIES
 MOST_PILOTS = 5  # short runs, after each of which proposals are fitted again where the unknowns have got to
 PILOT_DRAWS = 40
 NEAR = 3.0  # standard deviations in each direction; a pilot that moves the unknowns less is the last
@@ -183,25 +185,37 @@ class Tries:
             *(Along(leaf[rows]) for leaf in self.state.values()),
             *jax.tree.map(lambda leaf: leaf[rows], (self.reference, self.shared)),
         )
-        timed, options = dict.fromkeys((*PROBABILITIES, *self.state), 1), {"draws": self.round, "changes": self.changes}
+        timed, options = dict.fromkeys(ALONG_TIME, 1), {"draws": self.round, "changes": self.changes}
         drawn = run(tries.advance, self.batch.rows(chain_series), self.plan, timed, *given, *state, **options)
-        for name, leaf in self.state.items():
-            leaf[rows] = drawn[name][:, :, -1]
-        drawn = {
-            name: leaf.swapaxes(1, 2) if name in timed else leaf for name, leaf in drawn.items() if name != "valid"
-        }
-        if self.shared is not None:
-            shared = drawn.pop("unknowns")
-            self.shared[rows] = shared[:, -1]
-            by_draw = zip(
-                *(leaf.swapaxes(0, 1) for leaf in (drawn["vector"], drawn["alternative"], shared)), strict=True
-            )
-            drawn["vector"] = np.stack([self._actual(held, kind, vector, rows) for held, kind, vector in by_draw], 1)
-        drawn |= {name: drawn[name].astype(np.float32) for name in PROBABILITIES}
-        drawn["diverging"] = np.zeros(drawn["log_joint"].shape, bool)
+        kept = self._kept(drawn, rows)
 
         def of_series(k: int, length: int) -> Draws:
-            chains = jax.tree.map(lambda leaf: leaf[k * self.chains : (k + 1) * self.chains], drawn)
-            return {name: leaf[:, :, :length] if name in timed else leaf for name, leaf in chains.items()}
+            chains: Draws = jax.tree.map(lambda leaf: leaf[k * self.chains : (k + 1) * self.chains], kept)
+            for name in ALONG_TIME:
+                chains[name] = chains[name][:, :, :length]
+            return chains
 
         return [of_series(k, self.batch.series.length[row]) for k, row in enumerate(series)]
+
+    def _kept(self, drawn: tries.Round, rows: np.ndarray) -> Draws:
+        """A round of these chains as draws. The last of them becomes the chains' state."""
+        along: dict[str, np.ndarray] = {name: np.asarray(drawn[name]).swapaxes(1, 2) for name in ALONG_TIME}
+        for name, leaf in self.state.items():
+            leaf[rows] = along[name][:, -1]
+        kept = Draws(
+            start=along["start"],
+            alternative=along["alternative"],
+            vector=along["vector"],
+            last=along["last"].astype(np.float32),
+            second_last=along["second_last"].astype(np.float32),
+            change=along["change"].astype(np.float32),
+            log_joint=np.asarray(drawn["log_joint"]),
+            diverging=np.zeros(drawn["log_joint"].shape, bool),
+        )
+        if self.shared is not None:
+            shared = np.asarray(drawn["unknowns"])
+            self.shared[rows] = shared[:, -1]
+            by_draw = zip(*(leaf.swapaxes(0, 1) for leaf in (kept["vector"], kept["alternative"], shared)), strict=True)
+            kept["vector"] = np.stack([self._actual(held, kind, vector, rows) for held, kind, vector in by_draw], 1)
+            kept["shared"] = jax.tree.map(np.asarray, drawn["shared"])
+        return kept

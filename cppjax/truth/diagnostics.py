@@ -1,19 +1,38 @@
 """Whether chains have converged, and the Monte Carlo error of their averages."""
 
-from typing import Any, NamedTuple
+from typing import Final, NamedTuple, NotRequired, TypedDict
 
 import numpy as np
 from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 from scipy.special import ndtri
 
-PROBABILITIES = ("last", "second_last", "change")
+IN_FORCE: Final = ("start", "alternative", "vector")
+PROBABILITIES: Final = ("last", "second_last", "change")
 MAX_RHAT = 1.05
 MIN_ESS = 100
 MAX_DIVERGING = 0.02
 WATCHED_TIMES = 8  # at which the parameters in force are compared between chains
 
-Draws = dict[str, Any]
-"""Arrays along (chain, draw, ...)."""
+
+class Draws(TypedDict):
+    """What a sampler keeps of one series, as arrays along (chain, draw, ...)."""
+
+    # Along time: the segment in force.
+    start: np.ndarray
+    alternative: np.ndarray
+    vector: np.ndarray
+    # Along the index: probabilities given the drawn parameters.
+    last: np.ndarray
+    second_last: np.ndarray
+    change: np.ndarray
+
+    log_joint: np.ndarray
+    diverging: np.ndarray
+    shared: NotRequired[dict[str, np.ndarray]]  # each unknown
+    # Only from NUTS.
+    energy: NotRequired[np.ndarray]
+    acceptance_rate: NotRequired[np.ndarray]
+    n_steps: NotRequired[np.ndarray]
 
 
 class Errors(NamedTuple):

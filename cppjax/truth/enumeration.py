@@ -11,10 +11,12 @@ from cppjax.engine import compiling, independence, tempered
 from cppjax.engine.batch import DEFAULT_HAZARD, Batch, ModelLike, prepare
 from cppjax.errors import InputError
 from cppjax.hazards import Chances, HazardLike, Prepared
-from cppjax.models.base import Model, Stats, contexts, select
+from cppjax.models.base import Model, Stats
 from cppjax.models.generative import coordinates
 from cppjax.models.positioned import is_numerical
+from cppjax.models.rows import contexts
 from cppjax.numerics.kinds import Data
+from cppjax.numerics.loops import select
 from cppjax.numerics.scope import scope
 
 MAX_LENGTH = 16

@@ -1,6 +1,7 @@
 """NUTS, alone or within Gibbs, as a source of draws for some of a batch's series, a round at a time."""
 
 import functools
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -15,8 +16,9 @@ from cppjax.engine.batch import Batch
 from cppjax.engine.tempered import prior_draws
 from cppjax.engine.threads import in_threads
 from cppjax.errors import InputError
-from cppjax.models.base import Model, contexts
+from cppjax.models.base import Model
 from cppjax.models.generative import coordinates
+from cppjax.models.rows import contexts
 from cppjax.models.series import Series
 from cppjax.numerics.loops import Span
 from cppjax.truth import pseudo_prior, segmentations
@@ -37,11 +39,12 @@ def _start(key: Array, arguments: Any, *, sampler: str, warmup: int) -> Any:
     return _kernel(sampler).init(key, warmup, None, arguments, {})
 
 
-def _advance(state: Any, arguments: Any, *, sampler: str, warmup: int, draws: int) -> tuple[Any, Draws]:
+def _advance(state: Any, arguments: Any, *, sampler: str, warmup: int, draws: int) -> tuple[Any, Mapping[str, object]]:
+    """The next state, and one chain's part of `Draws`."""
     kernel, (series, fit) = _kernel(sampler), arguments
     kernel.init(jnp.zeros(2, jnp.uint32), warmup, None, arguments, {})  # sets the kernel up; its state is not needed
 
-    def one_draw(state: Any, _: None) -> tuple[Any, Draws]:
+    def one_draw(state: Any, _: None) -> tuple[Any, Mapping[str, object]]:
         state = kernel.sample(state, arguments, {})
         sites, hmc = kernel.postprocess_fn(arguments, {})(state.z), getattr(state, "hmc_state", state)
         with numpyro.handlers.substitute(data=sites):

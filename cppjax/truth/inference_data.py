@@ -1,6 +1,7 @@
 """One series' draws for ArviZ. This is the one place that knows how ArviZ 0.x and 1.x differ."""
 
-from typing import Any
+from collections.abc import Hashable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Final
 
 import jax
 import jax.numpy as jnp
@@ -10,21 +11,27 @@ from jax import Array
 from cppjax.engine import compiling
 from cppjax.engine.unknowns import with_values
 from cppjax.errors import InputError
-from cppjax.models.base import contexts, values_in
 from cppjax.models.generative import coordinates
+from cppjax.models.rows import contexts, values_in
 from cppjax.models.series import Series
+from cppjax.numerics.kinds import ForArviz, Values
 from cppjax.numerics.scope import scope
-from cppjax.truth.diagnostics import PROBABILITIES
+from cppjax.truth.diagnostics import IN_FORCE, PROBABILITIES, Draws
 
-STATISTICS = ("diverging", "energy", "acceptance_rate", "n_steps")
+if TYPE_CHECKING:
+    import xarray
+
+STATISTICS: Final = ("diverging", "energy", "acceptance_rate", "n_steps")
 
 
-def _at_each_time(series: Series, draws: dict[str, Any], *, predict: bool) -> dict[str, Any]:
+def _at_each_time(
+    series: Series, draws: dict[str, Array], unknowns: dict[str, Array], *, predict: bool
+) -> dict[str, Array]:
     """For flat draws: the parameters in force, each value's log likelihood, and a replicate of it."""
     x, data = series.x, contexts(series.model, series.x)
 
-    def one(drawn: dict[str, Any], shared: Any, row: Any, key: Array) -> dict[str, Any]:
-        by_name: dict[str, Any] = {}
+    def one(drawn: dict[str, Array], shared: dict[str, Array], row: Any, key: Array) -> dict[str, Array]:
+        by_name: dict[str, Array] = {}
         for k, (_, part) in enumerate((with_values(series, shared) if shared else series).model.alternatives()):
             params = coordinates.decode(part, drawn["vector"][: coordinates.dimension(part)])[0]
             at = row[2]._replace(
@@ -44,27 +51,28 @@ def _at_each_time(series: Series, draws: dict[str, Any], *, predict: bool) -> di
             }
         return by_name
 
-    def along_time(drawn: dict[str, Any], key: Array) -> dict[str, Any]:
-        shared = drawn.pop("shared")
+    def along_time(drawn: dict[str, Array], shared: dict[str, Array], key: Array) -> dict[str, Array]:
         return jax.vmap(one, (0, None, 0, 0))(drawn, shared, data, jax.random.split(key, len(x)))
 
-    return jax.vmap(along_time)(draws, jax.random.split(jax.random.key(0), len(draws["start"])))
+    return jax.vmap(along_time)(draws, unknowns, jax.random.split(jax.random.key(0), len(draws["start"])))
 
 
-def to_arviz(series: Series, draws: dict[str, Any], time: Any) -> Any:
+def to_arviz(series: Series, draws: Draws, time: np.ndarray | Sequence[Hashable]) -> ForArviz:
     import xarray
 
     chains, count, n = draws["start"].shape
-    flat = {name: draws.get(name, {}) for name in ("start", "alternative", "vector", "shared")}
-    flat, work = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), flat), 100.0 * chains * count * n
+    kept = {name: draws[name] for name in IN_FORCE}, draws.get("shared", {})
+    flat, work = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), kept), 100.0 * chains * count * n
     with scope():
         try:
-            at_times = compiling.call(_at_each_time, series, flat, work=work, predict=True)
+            at_times = compiling.call(_at_each_time, series, *flat, work=work, predict=True)
         except (InputError, NotImplementedError):
-            at_times = compiling.call(_at_each_time, series, flat, work=work, predict=False)
+            at_times = compiling.call(_at_each_time, series, *flat, work=work, predict=False)
     at_times = {name: array.reshape(chains, count, *array.shape[1:]) for name, array in at_times.items()}
 
-    def group(variables: dict[str, Any], dim: str = "time", lead: tuple[str, ...] = ("chain", "draw")) -> Any:
+    def group(
+        variables: Mapping[str, Values], dim: str = "time", lead: tuple[str, ...] = ("chain", "draw")
+    ) -> "xarray.Dataset":
         coords = {"chain": np.arange(chains), "draw": np.arange(count), "index": np.arange(n), "time": time}
         dims = {
             name: (*lead, dim, *(f"{name}_dim_{k}" for k in range(array.ndim - len(lead) - 1)))[: array.ndim]
@@ -100,7 +108,7 @@ def to_arviz(series: Series, draws: dict[str, Any], time: Any) -> Any:
     return from_groups(groups)
 
 
-def from_groups(groups: dict[str, Any]) -> Any:
+def from_groups(groups: dict[str, "xarray.Dataset"]) -> ForArviz:
     import arviz
     import xarray
 

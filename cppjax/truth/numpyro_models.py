@@ -12,8 +12,9 @@ from jax import Array, lax
 
 from cppjax.engine import unknowns
 from cppjax.hazards import Chances, HazardLike, log_chances
-from cppjax.models.base import Model, contexts
+from cppjax.models.base import Model
 from cppjax.models.generative import coordinates
+from cppjax.models.rows import contexts
 from cppjax.models.series import Series
 from cppjax.numerics.kinds import Data
 from cppjax.numerics.loops import Span

@@ -9,8 +9,9 @@ from jax import Array, lax
 
 from cppjax.engine.event_prior import EventPrior
 from cppjax.errors import InputError
-from cppjax.models.base import Model, contexts
+from cppjax.models.base import Model
 from cppjax.models.generative import coordinates
+from cppjax.models.rows import contexts
 from cppjax.numerics.scope import scope
 from cppjax.numerics.sums import floored
 from cppjax.truth.joint import series_of

@@ -17,8 +17,9 @@ from cppjax import forks
 from cppjax.engine import compiling
 from cppjax.engine.arrays import as_key
 from cppjax.hazards import Chances, HazardLike
-from cppjax.models.base import Model, contexts
+from cppjax.models.base import Model
 from cppjax.models.generative import coordinates
+from cppjax.models.rows import contexts
 from cppjax.models.series import Series
 from cppjax.models.stamps import stamped
 from cppjax.numerics import pacing

@@ -1,8 +1,8 @@
 """Runs the NumPyro models, a round at a time, until the answer is precise enough or the budget is spent."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -11,17 +11,17 @@ from jax import Array
 from cppjax.engine import independence, resources
 from cppjax.engine.arrays import as_key, one_of, positive, whole_number
 from cppjax.engine.batch import Batch
-from cppjax.engine.shown import Shown
+from cppjax.engine.shown import Parts, Shown
 from cppjax.errors import InputError
 from cppjax.models.base import is_traced
 from cppjax.models.generative import coordinates
 from cppjax.models.positioned import parts
-from cppjax.numerics.kinds import Key
+from cppjax.numerics.kinds import ForArviz, Key
 from cppjax.numerics.marginal import Marginal, shared_in_words, summaries
 from cppjax.numerics.scope import scope
 from cppjax.truth import inference_data
 from cppjax.truth.chains import Tries
-from cppjax.truth.diagnostics import PROBABILITIES, Draws, Errors, diagnose
+from cppjax.truth.diagnostics import PROBABILITIES, Diagnosis, Draws, Errors, diagnose
 from cppjax.truth.gradient_chains import Gradients
 
 MAX_LENGTH = {"tries": 5000, "nuts": 1000, "gibbs": 1000}
@@ -88,7 +88,7 @@ class Truth(Shown):
     sampler: str = "nuts"
     shared: dict[str, Marginal] | None = None
 
-    def to_arviz(self, series: int | tuple[int, ...] = ()) -> Any:
+    def to_arviz(self, series: int | tuple[int, ...] = ()) -> ForArviz:
         """One series' draws, as ArviZ's `InferenceData` (0.x) or `DataTree` (1.x). A batch needs its index.
 
         The posterior has the drawn `indicator` of a change and the parameters in force along `time`, their number
@@ -102,17 +102,29 @@ class Truth(Shown):
         time = np.arange(n) if self._view is None else self._view.time(n)[:n].to_flat_index().rename("time")
         return inference_data.to_arviz(samples["series"], samples["draws"], time)
 
-    def _parts(self) -> tuple[tuple[int, ...], dict[str, Any], dict[str, Any]]:
+    def _parts(self) -> Parts:
         along = {name: getattr(self, name) for name in PROBABILITIES}
         along |= {f"{name}_mcse": errors for name, errors in self.mcse._asdict().items()}
         rest = ("error", "rhat", "ess", "divergences", "draws", "converged", "stopped")
         shape = self.last.shape[:-1]
         return shape, along, {name: getattr(self, name) for name in rest} | summaries(self.shared, len(shape))
 
-    def _finding(self, fields: dict[str, Any], time: Any) -> str:
+    def _finding(self, fields: dict[str, np.ndarray], time: Sequence[Hashable]) -> str:
         state = "converged" if fields["converged"] else "NOT converged"
         words = self._viewer.last_change(fields["last"], time) + shared_in_words(fields)
         return f"{words} ({state}: R-hat {fields['rhat']:.3f}, ESS {fields['ess']:.0f}, error {fields['error']:.3f})"
+
+
+class Summary(NamedTuple):
+    """One series' part of a `Truth`."""
+
+    last: np.ndarray
+    second_last: np.ndarray
+    change: np.ndarray
+    diagnosis: Diagnosis
+    divergences: int
+    draws: int
+    stopped: str
 
 
 def _choose(batch: Batch, sampler: str, changes: int | None) -> str:
@@ -157,12 +169,12 @@ def _check_memory(count: int, n: int, draws: float) -> None:
     )
 
 
-def _summary(draws: Draws, target: float) -> dict[str, Any]:
+def _summary(draws: Draws, target: float) -> Summary:
     diagnostics = diagnose(draws)
-    means = {name: draws[name].mean((0, 1), dtype=np.float64) for name in PROBABILITIES}
+    last, second_last, change = (draws[name].mean((0, 1), dtype=np.float64) for name in PROBABILITIES)
     stopped = "target" if diagnostics.converged and diagnostics.error <= target else "budget"
-    counts = {"divergences": draws["diverging"].sum(), "draws": draws["diverging"].shape[1], "stopped": stopped}
-    return means | diagnostics._asdict() | counts
+    diverging = draws["diverging"]
+    return Summary(last, second_last, change, diagnostics, diverging.sum(), diverging.shape[1], stopped)
 
 
 def _marginals(batch: Batch, draws: Draws) -> dict[str, Marginal]:
@@ -177,10 +189,10 @@ def _marginals(batch: Batch, draws: Draws) -> dict[str, Marginal]:
 
 def _run(
     batch: Batch, key: Array, budget: Budget, sampler: str, effort: int, report: Callable[[float], None]
-) -> list[tuple[dict[str, Any], Draws]]:
+) -> list[tuple[Summary, Draws]]:
     """Each series' summary and draws."""
     rounds: dict[int, list[Draws]] = {row: [] for row in range(batch.size)}
-    results: dict[int, tuple[dict[str, Any], Draws]] = {}
+    results: dict[int, tuple[Summary, Draws]] = {}
     given = batch, key, budget.chains, budget.warmup
     chains = (
         Tries(*given, effort, budget.changes, lambda done: report(PREPARING * done))
@@ -202,7 +214,7 @@ def _run(
         for row in list(rounds):
             draws = jax.tree.map(lambda *pieces, kept=kept: np.concatenate(pieces, 1)[:, kept], *rounds[row])
             summary = _summary(draws, budget.target)
-            if summary["stopped"] == "target" or summary["draws"] >= budget.draws or np.isnan(summary["error"]):
+            if summary.stopped == "target" or summary.draws >= budget.draws or np.isnan(summary.diagnosis.error):
                 results[row] = summary, draws
                 del rounds[row]
         due = min(budget.draws, 2 * due)
@@ -216,17 +228,18 @@ def sample(batch: Batch, key: Key, budget: Budget, report: Callable[[float], Non
     batch = independence.checked(dataclasses.replace(batch, home=None))
     with scope():
         results = _run(batch, as_key(key), budget, sampler, 1, report)
-        stuck = [row for row, (summary, _) in enumerate(results) if not summary["converged"]]
+        stuck = [row for row, (summary, _) in enumerate(results) if not summary.diagnosis.converged]
         if stuck and sampler == "tries" and budget.draws >= FEWEST_TO_JUDGE:
             again = _run(batch.rows(np.array(stuck)), as_key(key), budget, sampler, MORE_EFFORT, report)
             for row, result in zip(stuck, again, strict=True):
                 results[row] = result
     samples = np.array([{"series": batch.one(row), "draws": draws} for row, (_, draws) in enumerate(results)])
 
-    def stack(*leaves: Any) -> np.ndarray:
+    def stack(*leaves: np.ndarray) -> np.ndarray:
         return np.stack([np.pad(leaf, (0, batch.n - len(leaf))) if np.ndim(leaf) else leaf for leaf in leaves])
 
-    fields = batch.unflatten(jax.tree.map(stack, *(summary for summary, _ in results)))
+    fields = batch.unflatten(jax.tree.map(stack, *(summary for summary, _ in results)))._asdict()
+    fields |= fields.pop("diagnosis")._asdict()
     each = [_marginals(batch, draws) for _, draws in results]
     shared = batch.unflatten(jax.tree.map(lambda *leaves: np.stack(leaves), *each)) or None
     return Truth(**fields, _samples=samples.reshape(batch.shape), sampler=sampler, shared=shared)

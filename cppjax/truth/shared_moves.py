@@ -14,9 +14,10 @@ from jax import Array, lax
 
 from cppjax.engine import unknowns
 from cppjax.hazards import log_chances
-from cppjax.models.base import contexts
 from cppjax.models.generative import coordinates
+from cppjax.models.rows import contexts
 from cppjax.models.series import Series, within
+from cppjax.numerics.kinds import Values
 from cppjax.numerics.loops import Span
 from cppjax.numerics.sums import floored
 
@@ -78,8 +79,8 @@ def moved(
 
 
 class Curvature(TypedDict):
-    curvature: Array
-    valid: Array
+    curvature: Values
+    valid: Values
 
 
 def curvature_kernel(

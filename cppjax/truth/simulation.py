@@ -13,14 +13,16 @@ from cppjax.engine.arrays import as_array, as_key, probability, whole_number
 from cppjax.engine.batch import DEFAULT_HAZARD, chances_of, flatten_model
 from cppjax.errors import InputError
 from cppjax.hazards import Chances, Hazard, HazardLike, log_chances
-from cppjax.models.base import Context, Model, remember, select
+from cppjax.models.base import Context, Model
 from cppjax.models.generative.coordinates import draw
 from cppjax.models.numerical import recorded, suited
 from cppjax.models.priors import is_prior, is_traced
+from cppjax.models.rows import remember
 from cppjax.models.series import Series
 from cppjax.models.stamps import stamped
 from cppjax.numerics import pacing
 from cppjax.numerics.kinds import Data, Key
+from cppjax.numerics.loops import select
 from cppjax.numerics.scope import scope
 
 

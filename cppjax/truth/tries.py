@@ -8,7 +8,7 @@ Those are slow to draw, so they are renewed only between rounds of steps, which 
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NotRequired, TypedDict
 
 import jax
 import jax.numpy as jnp
@@ -18,8 +18,9 @@ from numpyro.infer import MCMC
 from numpyro.infer.mcmc import MCMCKernel
 
 from cppjax.engine import unknowns
-from cppjax.models.base import Model, contexts
+from cppjax.models.base import Model
 from cppjax.models.generative import coordinates
+from cppjax.models.rows import contexts
 from cppjax.models.series import Series
 from cppjax.numerics.loops import Span
 from cppjax.numerics.pacing import repeated
@@ -139,6 +140,21 @@ class MultipleTry(MCMCKernel):
         return State(drawn, key)
 
 
+class Round(TypedDict):
+    """Some draws of one chain. Those along time are (time, draw, ...), and the rest are (draw, ...)."""
+
+    start: Array
+    alternative: Array
+    vector: Array
+    last: Array
+    second_last: Array
+    change: Array
+    log_joint: Array
+    valid: Array
+    unknowns: NotRequired[Array]  # as the sampler holds them
+    shared: NotRequired[dict[str, Array]]  # the same, decoded
+
+
 def advance(
     series: Series,
     span: Span,
@@ -153,8 +169,8 @@ def advance(
     *,
     draws: int,
     changes: int | None,
-) -> dict[str, Any]:
-    """Some draws of one chain, from a given state, with time as each output's first axis where it has one."""
+) -> Round:
+    """One round, from a given state."""
     zeros = jnp.zeros(len(series.x), series.x.dtype)
     z = {"start": start, "alternative": alternative, "vector": vector, "log_joint": zeros[0]}
     z |= dict.fromkeys(("last", "second_last", "change"), zeros) | ({} if shared is None else {"unknowns": shared})
@@ -162,10 +178,17 @@ def advance(
     with repeated(draws):
         sampler.run(jax.random.wrap_key_data(key), series, proposals, from_prior, reference, init_params=z)
     drawn = sampler.get_samples()
-    outputs = {
-        name: by_chain.swapaxes(0, 1) for name, by_chain in drawn.items() if name not in ("log_joint", "unknowns")
-    }
+    outputs = Round(
+        start=drawn["start"].T,
+        alternative=drawn["alternative"].T,
+        vector=drawn["vector"].swapaxes(0, 1),
+        last=drawn["last"].T,
+        second_last=drawn["second_last"].T,
+        change=drawn["change"].T,
+        log_joint=drawn["log_joint"],
+        valid=jnp.array(True),
+    )
     if reference:
         outputs["unknowns"] = drawn["unknowns"]
         outputs["shared"] = jax.vmap(lambda vector: unknowns.decode(series, vector)[0])(drawn["unknowns"])
-    return outputs | {"log_joint": drawn["log_joint"], "valid": jnp.array(True)}
+    return outputs

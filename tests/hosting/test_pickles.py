@@ -70,7 +70,7 @@ BUILT_IN = {
     ),
     "predictive": (lambda: cppjax.predict(FAR), lambda forecast: forecast.log_prob(FAR[-1])),
     "tracked": (lambda: cppjax.track(X[:4], "normal-mean"), lambda tracked: (dict(tracked), repr(tracked))),
-    "detection": (lambda: cppjax.detect([FAR, X]), lambda found: (found.report(), found[0].probability)),
+    "detection": (lambda: cppjax.detect([FAR, X]), lambda detection: (detection.report(), detection[0].probability)),
     "fit": (lambda: cppjax.fit(X, models.NormalMean(), learn="hazard"), lambda fit: (fit.hazard, evidence(fit.model))),
     "comparison": (
         lambda: cppjax.compare(X, "normal-mean", draws=50),
@@ -181,3 +181,8 @@ except cppjax.InputError as error:
     print(monitor.seen, error)
 """
     assert python(code).startswith("0 Your model no longer computes")
+
+
+@pytest.mark.quick
+def test_a_pickle_may_name_robust_where_earlier_releases_had_it():
+    assert pickle.loads(b"ccppjax.models.numerical\nRobust\n.") is cppjax.models.Robust

@@ -9,7 +9,7 @@ import numpy as np
 from cppjax.accounts.contest import MOST_SEASONS
 from cppjax.accounts.regressors.seasons import Cycle
 from cppjax.accounts.scales import SMOOTH_SCALES, Scale
-from cppjax.numerics.kinds import Values
+from cppjax.numerics.kinds import Alike, Values
 from cppjax.numerics.special import library_of
 
 SCALES = tuple(SMOOTH_SCALES.values())
@@ -94,7 +94,7 @@ class Restoring:
             x = library_of(x).where(has_it, scale.inverse(x), x)
         return x[()]
 
-    def inward(self, x: Values) -> tuple[Any, Any]:
+    def inward(self, x: Alike) -> tuple[Any, Any]:
         xp, y, log_slope = library_of(x), x, 0.0
         for has_it, scale in self.gauge.scales():
             y, log_slope = xp.where(has_it, scale.forward(x), y), xp.where(has_it, scale.log_slope(x), log_slope)

@@ -77,7 +77,7 @@ class SegmentRegression(Model):
         shape, seen = self.alpha + stats.count / 2, is_seen.astype(row.dtype)
         height = (stats.ratio * xp.where(is_seen, weight, 1)) ** 2
 
-        def student(shrink: Any, residual: Array, rate: Array) -> tuple[Array, Array]:
+        def student(shrink: Array, residual: Array, rate: Array) -> tuple[Array, Array]:
             added = (shrink * residual**2 + blur) / 2
             return log(height * shrink / rate) / 2 - (shape + 0.5) * log1p(added / rate), rate + added
 

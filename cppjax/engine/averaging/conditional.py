@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from cppjax.engine.sizes import padded_length
 from cppjax.engine.threads import stop_if_asked
 from cppjax.engine.unknowns import Unknowns, Values
 from cppjax.models.series import Series
+from cppjax.numerics.kinds import Tree
 from cppjax.numerics.scope import scope
 
 DECODED_AT_ONCE, CENTRED_AT_ONCE = 1024, 8
@@ -25,8 +26,6 @@ RUNGS = 2.0 ** np.arange(-30, 51, 1.0)  # the distances over which a prior is se
 CLIMBS = 24  # each comes at least three times nearer to the mode
 CUT_BY = 8  # the factor by which a series is shortened, where only its start is needed
 SHORT, FEWEST_SHORT_TRIALS = 64, 16  # a launch takes longer than so short a series, so several share one
-
-Tree = TypeVar("Tree")
 
 
 def joined(pieces: list[Tree]) -> Tree:
@@ -63,7 +62,7 @@ def bulk_of(series: Series) -> tuple[Array, Array]:
     return lax.fori_loop(np.int32(0), np.int32(CLIMBS * size), climb, (jnp.zeros(size, dtype), jnp.ones(size, dtype)))
 
 
-def _mapped(*arguments: Any, of_one: Callable[..., Any]) -> Any:
+def _mapped(*arguments: object, of_one: Callable[..., Tree]) -> Tree:
     return jax.vmap(of_one)(*arguments)
 
 

@@ -47,12 +47,13 @@ def density_of(conditional: Conditional, slots: int | None, allowed: np.ndarray 
                 with np.errstate(invalid="ignore"):
                     log_evidence = np.take_along_axis(outputs["scores"].cumsum(1, dtype=float), times, 1)
                 changed = np.take_along_axis(outputs["changed"], times, 1)
-                kept = {"last": outputs["last"]}
-                kept |= {"merged": outputs.get("merged", np.zeros(batch.size))} if slots else {}
+                kept = {"last": np.asarray(outputs["last"])}
+                kept |= {"merged": np.asarray(outputs.get("merged", np.zeros(batch.size)))} if slots else {}
             else:
-                outputs = jobs.run_counted(batch, slots, allowed)
-                log_evidence, changed = outputs["log_evidence"][:, None].astype(float), outputs["changed"][:, None]
-                kept = {"last": outputs["change"] / len(allowed)}
+                counted = jobs.run_counted(batch, slots, allowed)
+                log_evidence = np.array(counted["log_evidence"][:, None], float)
+                changed = np.asarray(counted["changed"][:, None])
+                kept = {"last": np.divide(counted["change"], len(allowed))}
             log_evidence[np.take_along_axis(_lacks_support(batch), times, 1)] = LOG_ZERO
             pieces.append(Heights(_floored(log_evidence + log_prior[some, None]), changed, kept))
         heights, width = joined(pieces), conditional.batch.n

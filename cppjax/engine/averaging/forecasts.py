@@ -1,7 +1,5 @@
 """Forecasts and tracked parameters, as mixtures over the unknowns. A quantile needs all of its mixture at once."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
@@ -12,6 +10,7 @@ from cppjax.engine.averaging.nodes import Nodes
 from cppjax.engine.batch import Batch
 from cppjax.engine.driver import Along, run
 from cppjax.engine.sizes import rounded_up
+from cppjax.numerics.kinds import Tree
 from cppjax.numerics.marginal import Marginal
 from cppjax.recursions import tracking
 from cppjax.recursions.predictive import Forecast
@@ -39,7 +38,7 @@ def _side_by_side(nodes: Nodes) -> tuple[Batch, np.ndarray]:
     return batch, shares.astype(batch.series.x.dtype)
 
 
-def _by_series(tree: Any, count: int) -> Any:
+def _by_series(tree: Tree, count: int) -> Tree:
     return jax.tree.map(lambda leaf: leaf.reshape(len(leaf) // count, count, *leaf.shape[1:]), tree)
 
 
@@ -55,7 +54,7 @@ def forecast(batch: Batch, slots: int | None, known: np.ndarray) -> tuple[Foreca
 
 
 def track(batch: Batch, slots: int | None, coverage: float) -> tuple[dict[str, tracking.Estimate], dict[str, Marginal]]:
-    def at_times(nodes: Nodes, times: np.ndarray) -> dict[str, Any]:
+    def at_times(nodes: Nodes, times: np.ndarray) -> dict[str, dict[str, tracking.Estimate]]:
         wide, shares = _side_by_side(nodes)
         count, column = shares.shape[1], (np.arange(batch.n) - times[:, :1]).clip(0, times.shape[1] - 1)
         shares = np.take_along_axis(shares.swapaxes(1, 2), column[..., None], 1)

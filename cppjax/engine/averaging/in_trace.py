@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from cppjax.engine import unknowns
 from cppjax.engine.averaging.conditional import bulk_of
+from cppjax.engine.fields import Fields
 from cppjax.models.series import Series, is_sound, within
 from cppjax.numerics.loops import Span
 from cppjax.numerics.pacing import at_pace, repeated
@@ -66,7 +67,7 @@ def _nodes(series: Series, span: Span) -> tuple[Array, Array]:
     return centre + width * jnp.sinh(u) + scale * jnp.sinh(spread), log_spacings
 
 
-def kernel(series: Series, span: Span, *, second_last: bool, history: bool) -> dict[str, Array]:
+def kernel(series: Series, span: Span, *, second_last: bool, history: bool) -> Fields:
     """As `exact.kernel`. Each prefix weighs the nodes by its own evidence."""
 
     def include(carry: Any, node: tuple[Array, Array, Array]) -> tuple[Any, None]:

@@ -2,8 +2,8 @@
 
 import dataclasses
 import warnings
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
@@ -16,6 +16,7 @@ from cppjax.engine.averaging.nodes import Nodes
 from cppjax.engine.batch import Batch
 from cppjax.engine.driver import UNSOUND
 from cppjax.engine.evidence import Ready, Recipe
+from cppjax.engine.fields import Fields
 from cppjax.engine.progress import progress_bar
 from cppjax.engine.series_error import SeriesError
 from cppjax.engine.unknowns import Values, with_values
@@ -31,15 +32,15 @@ SAMPLED, SAMPLED_NUMERICALLY = importance.Goal(0.01, 8192), importance.Goal(0.02
 TOLERANCE = 0.02  # on the error, above which there is a warning
 CELLS_AT_ONCE = 2**17  # series that are searched together, times their length
 
-AtTimes = Callable[[Nodes, np.ndarray], dict[str, Any]]
+AtTimes = Callable[[Nodes, np.ndarray], Mapping[str, object]]
 """Given a window's nodes and its indices `(series, times)`, it computes arrays that lead with those two axes."""
 
 
 class Integral(NamedTuple):
-    """`fields` are among a `Posterior`'s; `along` has those that hold after each value, and "scores"."""
+    """`along` has the fields that hold after each value, and "scores"."""
 
     nodes: Nodes
-    fields: dict[str, Any]
+    fields: Fields
     along: dict[str, Any]
 
 
@@ -106,9 +107,11 @@ def _integrated(
                     )
                 error[window.series] = np.maximum(error[window.series], window.error)
                 if every_time:
-                    arrays = {"changed": weighted_sums(window.weight, window.heights.changed, window.row).astype(dtype)}
+                    arrays: dict[str, object] = {
+                        "changed": weighted_sums(window.weight, window.heights.changed, window.row).astype(dtype)
+                    }
                     arrays["log_evidence"] = window.log_evidence
-                    arrays |= at_times(Nodes.of(conditional, window, least), window.counts - 1) if at_times else {}
+                    arrays.update(at_times(Nodes.of(conditional, window, least), window.counts - 1) if at_times else {})
                     along = along or jax.tree.map(
                         lambda leaf: np.full((batch.size, batch.n, *leaf.shape[2:]), np.nan, leaf.dtype), arrays
                     )
@@ -127,8 +130,8 @@ def _integrated(
     of_nodes, fields = joined(finals)
     if every_time:
         along["scores"] = _scores(along.pop("log_evidence"), blank_rows(batch.series.x)).astype(dtype)
-    fields = {name: array.astype(dtype) for name, array in (fields | {"error": error}).items()}
-    return Integral(Nodes(conditional, *of_nodes), fields | {"valid": np.ones(batch.size, bool)}, along)
+    at_end = cast(Fields, {name: array.astype(dtype) for name, array in (fields | {"error": error}).items()})
+    return Integral(Nodes(conditional, *of_nodes), at_end | {"valid": np.ones(batch.size, bool)}, along)
 
 
 def _warn(integral: Integral) -> None:

@@ -1,6 +1,7 @@
 """Each recursion's results, averaged over the unknowns. For a batch that has some, these replace `engine.jobs`."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Unpack
 
 import numpy as np
 
@@ -13,13 +14,16 @@ from cppjax.engine.averaging.nodes import Nodes
 from cppjax.engine.batch import Batch
 from cppjax.engine.driver import Along, run
 from cppjax.engine.evidence import Ready
+from cppjax.engine.fields import Fields, only
 from cppjax.engine.layout import Plan
 from cppjax.engine.sizes import padded_length
 from cppjax.errors import InputError
 from cppjax.models import NormalMean
 from cppjax.models.base import map_parameters
 from cppjax.models.positioned import is_numerical
+from cppjax.numerics.kinds import Values
 from cppjax.recursions import segmented
+from cppjax.recursions.smooth import Smoothing
 
 MOST_CANDIDATES = 8  # for the likeliest segmentation, among those that are the likeliest at some node
 
@@ -35,18 +39,18 @@ def plan_in_trace(batch: Batch, history: bool = False) -> Plan:
     return plan._replace(step=passes * plan.step, cached=plan.cached or plan.step, stages=1, slowness=2)
 
 
-def run_in_trace(batch: Batch, second_last: bool, history: bool) -> dict[str, Any]:
+def run_in_trace(batch: Batch, second_last: bool, history: bool) -> Fields:
     options = {"second_last": bool(second_last), "history": bool(history)}
     return run(in_trace.kernel, batch, plan_in_trace(batch, history), jobs.TIME_AXES, **options)
 
 
-def second_last_of(nodes: Nodes, slots: int | None) -> np.ndarray:
+def second_last_of(nodes: Nodes, slots: int | None) -> Values:
     return nodes.average(lambda ready: jobs.run_exact(ready.evidence, slots, second_last=True)["second_last"])
 
 
 def with_history(batch: Batch) -> Integral:
-    def histories(nodes: Nodes, times: np.ndarray) -> dict[str, Any]:
-        def job(ready: Ready) -> dict[str, Any]:
+    def histories(nodes: Nodes, times: np.ndarray) -> Fields:
+        def job(ready: Ready) -> Fields:
             return {"history": jobs.run_exact(ready.evidence, history=True)["history"]}
 
         return nodes.average(job, 2 * batch.n**2, times)
@@ -57,11 +61,10 @@ def with_history(batch: Batch) -> Integral:
     return integral
 
 
-def run_exact(batch: Batch) -> tuple[dict[str, Any], Nodes]:
+def run_exact(batch: Batch) -> tuple[Fields, Nodes]:
     """All the fields of a `Posterior`, at once."""
     nodes, fields, along = with_history(batch)
-    del along["scores"]
-    return fields | along | {"second_last": second_last_of(nodes, None)}, nodes
+    return fields | only(along, "changed", "history") | {"second_last": second_last_of(nodes, None)}, nodes
 
 
 def has_priors(batch: Batch) -> bool:
@@ -69,33 +72,28 @@ def has_priors(batch: Batch) -> bool:
     return bool(batch.series.unknowns and batch.series.unknowns.laws)
 
 
-def run_jacobi(batch: Batch, *, history: bool = False, **options: Any) -> dict[str, Any]:
+def run_jacobi(batch: Batch, **options: Unpack[jobs.JacobiOptions]) -> Fields:
     """Jacobi gives no evidence, so its answer at each value of the unknowns has the exact weight of that value."""
     if options.get("evidence", "marginal") != "marginal":
         raise InputError(
             f'evidence="{options["evidence"]}" uses no prior, so it gives no weights with which to average over an '
             'unknown. Use evidence="marginal", or give a number.'
         )
-    if history:
+    if history := options.get("history", False):
         plans.require_room_for_history(batch)
-    timed = ("changed", "sweeps", "residual", *["history"] * history)
+    timed = ("changed", "sweeps", "residual", "history")
 
-    def at_times(nodes: Nodes, times: np.ndarray) -> dict[str, Any]:
-        def job(ready: Ready) -> dict[str, Any]:
-            outputs = jobs.run_jacobi(ready.evidence, history=history, **options)
-            return {name: outputs[name] for name in timed}
+    def swept(*names: str) -> Callable[[Ready], Fields]:
+        return lambda ready: only(jobs.run_jacobi(ready.evidence, **options), *names)
 
-        return nodes.average(job, 2 * history * batch.n**2, times)
-
-    def at_end(ready: Ready) -> dict[str, Any]:
-        outputs = jobs.run_jacobi(ready.evidence, history=history, **options)
-        return {name: outputs[name] for name in ("last", "second_last")}
+    def at_times(nodes: Nodes, times: np.ndarray) -> Fields:
+        return nodes.average(swept(*timed), 2 * history * batch.n**2, times)
 
     nodes, fields, along = integrate(batch, plans.slots_needed(batch, None), at_times=at_times)
     along["sweeps"] = np.nan_to_num(along["sweeps"]).round().astype(np.int32)
     along |= {"history": np.nan_to_num(along["history"])} if history else {}
-    outputs = {name: along[name] for name in timed} | nodes.average(at_end, history * batch.n**2)
-    return outputs | {name: fields[name] for name in ("valid", "error", "shared")}
+    at_end = nodes.average(swept("last", "second_last"), history * batch.n**2)
+    return only(along, *timed) | at_end | only(fields, "valid", "error", "shared")
 
 
 def _likeliest(nodes: Nodes, best: np.ndarray, log_evidence: np.ndarray) -> np.ndarray:
@@ -119,7 +117,7 @@ def _likeliest(nodes: Nodes, best: np.ndarray, log_evidence: np.ndarray) -> np.n
     return choices[np.arange(len(choices)), :, winners]
 
 
-def log_prior_of(batch: Batch, slots: int | None, allowed: np.ndarray) -> Any:
+def log_prior_of(batch: Batch, slots: int | None, allowed: np.ndarray) -> Values:
     """log P(an allowed number of changes), which is their posterior when every value is missing."""
     nothing = batch.xp.full((batch.size, batch.n), np.nan, batch.series.x.dtype)
     model = map_parameters(lambda _, leaf, __: batch.xp.full(batch.size, leaf, nothing.dtype), NormalMean())
@@ -130,22 +128,26 @@ def log_prior_of(batch: Batch, slots: int | None, allowed: np.ndarray) -> Any:
     return integrate(blank.having(unknowns=hazard), slots, allowed).fields["log_evidence"]
 
 
-def run_smooth(batch: Batch, slots: int | None, allowed: np.ndarray | None) -> tuple[dict[str, Any], Nodes]:
-    """As `jobs.run_smooth`, or with `allowed` as `jobs.run_counted`."""
+def run_smooth(batch: Batch, slots: int | None, allowed: np.ndarray | None) -> tuple[Smoothing, Fields, Nodes]:
+    """As `jobs.run_smooth`, or with `allowed` as `jobs.run_counted`. The fields have "error" and "shared"."""
     if allowed is not None and batch.on_host:
         log_prior_of(batch.having(unknowns=None), slots, allowed)
     (nodes, fields, _), pieces = integrate(batch, slots, allowed), []
     for _, ready in nodes.pieces():
         given = ready.evidence, slots
         outputs = jobs.run_smooth(*given) if allowed is None else jobs.run_counted(*given, allowed)
-        pieces.append({name: outputs[name] for name in ("change", "changed", "best", "log_evidence")})
-    each = joined(pieces)
-    means = {
-        name: weighted_sums(nodes.weight, each[name], nodes.row).astype(each[name].dtype)
-        for name in ("change", "changed")
-    }
-    fields = {name: fields[name] for name in ("log_evidence", "valid", "error", "shared")}
-    return fields | means | {"best": _likeliest(nodes, each["best"], each["log_evidence"])}, nodes
+        pieces.append(
+            [*map(np.asarray, (outputs["change"], outputs["changed"], outputs["best"], outputs["log_evidence"]))]
+        )
+    change, changed, best, log_evidence = joined(pieces)
+    smoothing = Smoothing(
+        change=weighted_sums(nodes.weight, change, nodes.row).astype(change.dtype),
+        changed=weighted_sums(nodes.weight, changed, nodes.row).astype(changed.dtype),
+        best=_likeliest(nodes, best, log_evidence),
+        log_evidence=fields["log_evidence"],
+        valid=fields["valid"],
+    )
+    return smoothing, fields, nodes
 
 
 def typical(nodes: Nodes) -> Ready:

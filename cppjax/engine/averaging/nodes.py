@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import jax
 import numpy as np
@@ -11,13 +10,11 @@ from cppjax.engine.averaging.conditional import Conditional
 from cppjax.engine.averaging.density import Window, by_series, firsts, weighted_sums
 from cppjax.engine.averaging.spread import within_spans
 from cppjax.engine.evidence import Ready
+from cppjax.numerics.kinds import Tree
 from cppjax.numerics.marginal import Marginal
 
 POINTS = 1024  # at least, spread over a series' nodes, from which its quantiles are read
 IRRATIONALS = np.sqrt([2, 3, 5]) % 1  # their multiples fill a cube evenly
-
-Job = Callable[[Ready], Any]
-"""It computes arrays with a row for each of a batch's."""
 
 
 @jax.tree_util.register_dataclass
@@ -49,8 +46,11 @@ class Nodes:
     def pieces(self, kept: float = 0) -> Iterator[tuple[slice, Ready]]:
         return self.conditional.pieces(self.row, self.conditional.decode(self.row, self.vector)[0], self.stop, kept)
 
-    def average(self, job: Job, kept: float = 0, times: np.ndarray | None = None) -> Any:
-        """A row for each of our series. With `times`, which has one too, the job's arrays are taken at those."""
+    def average(self, job: Callable[[Ready], Tree], kept: float = 0, times: np.ndarray | None = None) -> Tree:
+        """The job computes arrays with a row for each of a batch's; the result has one for each of our series.
+
+        With `times`, which has one too, the job's arrays are taken at those.
+        """
         rank, totals = np.searchsorted(self.row[firsts(self.row)], self.row), None
         for some, ready in self.pieces(kept):
             outputs = job(ready)

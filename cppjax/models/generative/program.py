@@ -22,6 +22,7 @@ from cppjax.models.generative.digests import digest_of
 from cppjax.models.generative.recording import Recording, record
 from cppjax.models.generative.sites import Message, Sites
 from cppjax.models.priors import unwrapped
+from cppjax.numerics.kinds import Tree
 from cppjax.numerics.scope import scope
 from cppjax.numerics.sums import LOG_ZERO, floored, is_possible
 
@@ -135,7 +136,7 @@ class _Pointwise:
         total = functools.reduce(jnp.add, [terms.sum() for terms in self._terms(handler)])
         return total, {name: entries[0] for name, entries in self._along(handler).items()}
 
-    def _over_states(self, function: Callable[[Array | int], Any]) -> Any:
+    def _over_states(self, function: Callable[[Array | int], Tree]) -> Tree:
         if self.anatomy.states:
             return jax.vmap(function)(jnp.arange(self.anatomy.state_count, dtype=np.int32))
         return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], function(0))
@@ -226,10 +227,10 @@ def compile_segment(
     anatomy = anatomy_of(functools.partial(segment, shared), row)
     functions = _Pointwise(segment, anatomy, row)
 
-    def floats(tree: Any) -> Any:
+    def floats(tree: Tree) -> Tree:
         return jax.tree.map(lambda leaf: jnp.asarray(leaf).astype(dtype), tree)
 
-    def recorded(function: Callable[..., Any], *arguments: Any) -> tuple[Recording, list[Array]]:
+    def recorded(function: Callable[..., object], *arguments: object) -> tuple[Recording, list[Array]]:
         return record(lambda *given: floats(function(*given)), shared, *arguments)
 
     def agreement(count: int) -> tuple[Recording, list[Array]]:

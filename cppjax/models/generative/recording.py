@@ -11,9 +11,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 from jax.extend.core import jaxpr_as_fun
 
 from cppjax.models.generative.digests import digest_of
+from cppjax.numerics.kinds import Values
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,10 +24,10 @@ class Recording:
 
     digest: str
     jaxpr: Any = dataclasses.field(compare=False)
-    baked: list[Any] = dataclasses.field(compare=False)  # its constants; None for each that is passed in
-    outputs: Any = dataclasses.field(compare=False)
+    baked: list[Values | None] = dataclasses.field(compare=False)  # its constants; None for each that is passed in
+    outputs: jax.tree_util.PyTreeDef = dataclasses.field(compare=False)
 
-    def __call__(self, constants: list[Any], *arguments: Any) -> Any:
+    def __call__(self, constants: list[Array], *arguments: object) -> Any:
         passed = iter(constants)
         leaves = [next(passed) if constant is None else constant for constant in self.baked] + jax.tree.leaves(
             arguments
@@ -37,7 +39,7 @@ class Recording:
         return jax.tree.unflatten(self.outputs, jaxpr_as_fun(self.jaxpr)(*cast))
 
 
-def record(function: Callable[..., Any], *arguments: Any) -> tuple[Recording, list[Any]]:
+def record(function: Callable[..., object], *arguments: object) -> tuple[Recording, list[Array]]:
     """The recording, and the constants to call it with."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
     jaxpr, consts = closed.jaxpr, list(closed.consts)

@@ -12,13 +12,15 @@ import numpy as np
 from jax import Array, lax
 
 from cppjax.errors import InputError
-from cppjax.models.base import Context, Distribution, Model, select
+from cppjax.models.base import Context, Distribution, Model
 from cppjax.models.generative import coordinates
 from cppjax.models.integration import windows
 from cppjax.models.integration.modes import Effort
 from cppjax.models.integration.points import Student, lattice, student_points
 from cppjax.models.lazy import laws
 from cppjax.models.positioned import Positioned, hidden, working
+from cppjax.numerics.kinds import Tree
+from cppjax.numerics.loops import select
 from cppjax.numerics.products import product, total
 from cppjax.numerics.sums import floored
 from cppjax.numerics.triangular import cholesky
@@ -117,7 +119,7 @@ class Numerical(Positioned):
         beyond = jnp.where(jnp.arange(len(points)) >= len(points) - each, 0, -jnp.inf).astype(points.dtype)
         return points.T, floored(jnp.where(regular, log_weight, beyond) - math.log(each))
 
-    def _over_points(self, function: Callable[[Any], Any], points: Array) -> Any:
+    def _over_points(self, function: Callable[[dict[str, Array]], Tree], points: Array) -> Tree:
         return jax.vmap(lambda point: function(coordinates.decode(self, point)[0]), 1)(points)
 
     def _joint(self, stats: Draws, value: Array, at: Context) -> tuple[Array, Array]:
@@ -145,7 +147,7 @@ class Numerical(Positioned):
         return stats.log_evidence
 
     def predictive(self, stats: Draws, at: Context) -> Distribution:
-        def each(what: Callable[[Any], Array]) -> Array:
+        def each(what: Callable[[Distribution], Array]) -> Array:
             return self._over_points(lambda params: what(self.likelihood(params, at)), stats.points)
 
         def one(index: Array) -> Distribution:

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from cppjax.models.base import Context, Model, contexts, parameter, select, unchecked
+from cppjax.models.base import Context, Model, Stats, parameter, unchecked
 from cppjax.models.positioned import Positioned, opened
+from cppjax.models.rows import contexts
 from cppjax.numerics import pacing
-from cppjax.numerics.loops import Span, at, put
+from cppjax.numerics.loops import Span, at, put, select
 from cppjax.numerics.summaries import namespace
 from cppjax.numerics.sums import LOG_ZERO, is_possible
 
@@ -21,14 +22,14 @@ def log_evidences(model: Model, x: Array, span: Span) -> Array:
     """log m(a, b + 1) at [a, b], from `add` and `log_evidence`; 0 where b < a."""
     n, data = len(x), contexts(model, x)
 
-    def extend(stats: Any, start: Array, t: Array) -> tuple[Any, Array]:
+    def extend(stats: Stats, start: Array, t: Array) -> tuple[Stats, Array]:
         value, missing, context = jax.tree.map(lambda leaf: at(leaf, t), data)
         in_segment = context._replace(age=jnp.maximum(context.age - start, 0), first=start == 0)
         stats = select(missing | (t < start), stats, model.add(stats, value, in_segment))
         return stats, model.log_evidence(stats)
 
     def from_starts(starts: Array) -> Array:
-        def body(t: Array, carry: Any) -> Any:
+        def body(t: Array, carry: tuple[Stats, Array]) -> tuple[Stats, Array]:
             stats, evidences = jax.vmap(extend, (0, 0, None))(carry[0], starts, t)
             return stats, put(carry[1], evidences.astype(x.dtype), t)
 

@@ -12,11 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from cppjax.models.base import Model, contexts
+from cppjax.models.base import Model
 from cppjax.models.generative import coordinates
 from cppjax.models.integration import modes
 from cppjax.models.integration.modes import Effort
 from cppjax.models.integration.points import Student, student_points
+from cppjax.models.rows import contexts
 from cppjax.numerics import pacing
 from cppjax.numerics.sums import floored
 

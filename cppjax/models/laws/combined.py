@@ -1,12 +1,12 @@
 """Distributions that are made of others: channels side by side, and mixtures."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from cppjax.models.laws.evaluating import cdf, log_density
 from cppjax.models.laws.simple import Law
@@ -17,7 +17,7 @@ from cppjax.numerics.special import direction
 class SideBySide(Law):
     """Independent channels. A NaN channel is integrated out, and `cdf` is that of each channel."""
 
-    def __init__(self, parts: Sequence[Any], stand_ins: Sequence[Any] | None = None) -> None:
+    def __init__(self, parts: Sequence[Distribution], stand_ins: Sequence[ArrayLike] | None = None) -> None:
         self.parts, self.stand_ins = parts, stand_ins or [1.0] * len(parts)
 
     @property
@@ -46,10 +46,10 @@ def weighted_sum(shares: Array, terms: Array) -> Array:
 class Blend(Law):
     """A mixture of a list of distributions."""
 
-    def __init__(self, parts: list[Any], shares: Array) -> None:
+    def __init__(self, parts: list[Distribution], shares: Array) -> None:
         self.parts, self.shares = parts, shares
 
-    def _each(self, function: Any) -> Array:
+    def _each(self, function: Callable[[Distribution], Array]) -> Array:
         return jnp.stack([function(part) for part in self.parts])
 
     @property
@@ -87,7 +87,12 @@ class Centred(Law):
 class Averaged(Blend):
     """A likelihood averaged over weighted parameters. each(f) is f of every point's law, and one(k) is point k's."""
 
-    def __init__(self, each: Callable[[Any], Array], one: Callable[[Array], Any], shares: Array) -> None:
+    def __init__(
+        self,
+        each: Callable[[Callable[[Distribution], Array]], Array],
+        one: Callable[[Array], Distribution],
+        shares: Array,
+    ) -> None:
         self._each, self._one, self.shares = each, one, shares  # type: ignore[assignment,method-assign]
         self.parts = [one(jnp.int32(0))]
         self.is_circular = getattr(self.parts[0], "is_circular", False)

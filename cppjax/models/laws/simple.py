@@ -12,6 +12,7 @@ import numpyro.distributions as dist
 from jax import Array
 from jax.scipy.special import betainc, gammaincc, xlogy
 
+from cppjax.models.lazy import Distribution
 from cppjax.numerics.special import LOG_2PI, log_rising
 from cppjax.numerics.triangular import cholesky, solve
 
@@ -63,7 +64,7 @@ class Exponentiated(Law):
 
     support = dist.constraints.positive
 
-    def __init__(self, logs: Any) -> None:
+    def __init__(self, logs: Distribution) -> None:
         self.logs = logs
         self.mean = self.variance = jnp.full_like(logs.loc, jnp.inf)
 

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import TypedDict
+from typing import NotRequired, TypedDict
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jax.custom_batching import sequential_vmap
 
 from cppjax.hazards import Chances
 from cppjax.models.series import Series, is_sound, within
+from cppjax.numerics.kinds import Values
 from cppjax.numerics.loops import Span
 from cppjax.numerics.pacing import at_pace
 from cppjax.recursions.exact import log_history
@@ -23,27 +24,29 @@ Swept = tuple[Array, Array, Trail]
 
 
 class Outputs(TypedDict):
-    last: Array
-    second_last: Array
-    changed: Array
-    sweeps: Array
-    residual: Array
-    history: Array | None
-    valid: Array
+    last: Values
+    second_last: Values
+    changed: Values
+    sweeps: Values
+    residual: Values
+    history: NotRequired[Values]
+    valid: Values
 
 
 def _outputs(series: Series, swept: Swept, is_valid: Array) -> Outputs:
     p, q, (figures, history) = swept
     changed, sweeps, residual = figures.T
-    return Outputs(
+    outputs = Outputs(
         last=p,
         second_last=q,
         changed=within(series, changed),
         sweeps=within(series, sweeps, 0).astype(jnp.int32),
         residual=within(series, residual),
-        history=None if history is None else within(series, history, 0),
         valid=is_valid & (abs(p.sum() - 1) < 0.5),
     )
+    if history is not None:
+        outputs["history"] = within(series, history, 0)
+    return outputs
 
 
 def _with_derivative(function: Callable[..., Swept], schedule: Schedule) -> Callable[..., Swept]:

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cppjax.models.base import select
+from cppjax.numerics.loops import select
 from cppjax.recursions.jacobi.equations import Beliefs
 from cppjax.recursions.jacobi.paper_evidence import Scoring, Slots, take_value, up_to
 from cppjax.recursions.jacobi.schedule import Run, Trail

@@ -1,0 +1,33 @@
+"""What the recursions hand to the public results. Every array has a row for each series of a flat batch."""
+
+from collections.abc import Mapping
+from typing import TypedDict, cast
+
+from cppjax.numerics.kinds import Values
+from cppjax.numerics.marginal import Marginal
+
+
+class Accuracy(TypedDict, total=False):
+    """Of a model that is integrated numerically."""
+
+    error: Values
+
+
+class Fields(Accuracy, total=False):
+    """As many of a `Posterior`'s fields as a method computes."""
+
+    last: Values
+    valid: Values
+    second_last: Values
+    changed: Values
+    log_evidence: Values
+    history: Values
+    sweeps: Values
+    residual: Values
+    merged: Values
+    shared: dict[str, Marginal]
+
+
+def only(arrays: Mapping[str, object], *names: str) -> Fields:
+    """Those of the named fields that are there."""
+    return cast(Fields, {name: arrays[name] for name in names if name in arrays})
