@@ -55,6 +55,7 @@ def diagnose(chains: list[Chain], missed: float = 0.0) -> Diagnostics:
     return Diagnostics(converged, rhat, ess, float(diagnostics.mcse_of(event).max()), missed, event.shape[1])
 
 
-def is_enough(chains: list[Chain]) -> bool:
+def is_enough(chains: list[Chain], is_costly: bool) -> bool:
+    """Costly chains need only have converged."""
     diagnosis = diagnose(chains)
-    return diagnosis.converged and diagnosis.mcse <= AIM
+    return diagnosis.converged and (is_costly or diagnosis.mcse <= AIM)

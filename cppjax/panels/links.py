@@ -14,11 +14,14 @@ from cppjax.engine import small_jobs
 from cppjax.engine.batch import Batch
 from cppjax.engine.progress import progress_bar
 from cppjax.engine.series_error import SeriesError
+from cppjax.recursions.links import Links as Solved
 
-WIDTHS = (32, 128, 512)  # places that a program takes
-SMALL_PANEL = 2e7  # cells of all its series' links
+WIDTHS = (32, 64, 128, 512)  # places that a program takes
+CHEAP_SOLVE = 2e9  # cells of a batch's links, times places; a dozen such passes take as long as compiling does
 CELLS_AT_ONCE = 2**23
 SERIES_AT_ONCE = 128  # at the least, since a launch has a fixed cost
+GROUP = 8  # series whose ratios are multiplied, which float64 holds for any background above 1e-38
+CACHED_CELLS = 2**15  # ratios whose products stay in a core's cache
 
 
 class Links(NamedTuple):
@@ -80,12 +83,42 @@ def flow_at_events(table: np.ndarray, points: Sequence[int], lifts: np.ndarray) 
     return flow(Links.among_points(table[used[:, None], used]), range(len(points)), lifts)
 
 
+def _symmetric_sums(ratios: np.ndarray) -> np.ndarray:
+    """`(j, column, group)` The sum of the products of every j of a group's `(column, series)` ratios."""
+    padded = np.ones((len(ratios), ratios.shape[1] + -ratios.shape[1] % GROUP))  # a ratio of 1 gains nothing
+    padded[:, : ratios.shape[1]] = ratios
+    members = padded.reshape(len(ratios), GROUP, -1).swapaxes(0, 1)
+    sums = np.zeros((GROUP + 1, *members.shape[1:]))
+    sums[0] = 1
+    for count, member in enumerate(members, 1):
+        sums[1 : count + 1] += sums[:count] * member
+    return sums
+
+
 def log_gains(change: np.ndarray, shares: np.ndarray, background: float) -> np.ndarray:
-    """`(share, column)` What one more event would add to the log evidence, given `(column, series)` P(a change)."""
-    ratios, gains = (change / background).astype(np.float32), np.empty((len(shares), len(change)))
-    for gain, share in zip(gains, shares.tolist(), strict=True):
-        gain[:] = np.log(ratios * share + (1 - share)).sum(1)
+    """`(share, column)` What one more event would add to the log evidence, given `(column, series)` P(a change).
+
+    Each series adds log(1 - q + q P / f). The product over a group of series is a polynomial in the share q with no
+    negative term, so one logarithm serves the whole group.
+    """
+    moved, gains = np.arange(GROUP + 1), np.empty((len(shares), len(change)))
+    weights = shares[:, None] ** moved * (1 - shares[:, None]) ** (GROUP - moved)
+    columns = max(CACHED_CELLS // change.shape[1], 1)
+    for low in range(0, len(change), columns):
+        # A matrix product would call BLAS, whose threads wait for cores that other jobs hold.
+        products = np.einsum("qj,jcg->qcg", weights, _symmetric_sums(change[low : low + columns] / background))
+        gains[:, low : low + columns] = np.log(products).sum(-1)
     return gains
+
+
+def _width_for(batch: Batch, places: int) -> int:
+    """Where solving for spare places costs less than compiling again, one program serves the later passes too."""
+    cheap = max((width for width in WIDTHS if width * batch.size * batch.n**2 <= CHEAP_SOLVE), default=0)
+    return next(width for width in WIDTHS if width >= max(places, min(cheap, batch.n)))
+
+
+def _series_at_once(n: int, width: int) -> int:
+    return max(CELLS_AT_ONCE // (width * n), SERIES_AT_ONCE * WIDTHS[0] // width)
 
 
 class Members(NamedTuple):
@@ -102,18 +135,15 @@ class Members(NamedTuple):
     def size(self) -> int:
         return sum(map(len, self.rows))
 
-    def _passed(self, places: np.ndarray, background: float) -> Iterator[tuple[np.ndarray, dict[str, np.ndarray]]]:
+    def _passed(self, places: np.ndarray, background: float) -> Iterator[tuple[np.ndarray, Solved]]:
         """Some series at a time: their rows, and what `links.kernel` gives for these places and the end."""
         points, done = np.append(places, self.n), 0
-        # Where solving for every place costs less than compiling again, one program serves all the passes.
-        needed = min(self.n, WIDTHS[-1]) if self.size * self.n**2 < SMALL_PANEL else len(points)
-        width = next(width for width in WIDTHS if width >= needed)
-        at_once = max(CELLS_AT_ONCE // (width * self.n), SERIES_AT_ONCE * WIDTHS[0] // width)
-        with progress_bar("Linking", min(at_once / self.size, 1)) as report:
-            for batch, rows in zip(self.batches, self.rows, strict=True):
+        widths = [_width_for(batch, len(points)) for batch in self.batches]
+        with progress_bar("Linking", min(_series_at_once(self.n, widths[0]) / self.size, 1)) as report:
+            for batch, rows, width in zip(self.batches, self.rows, widths, strict=True):
                 batch = batch.having(hazard=np.full(batch.size, background, batch.series.x.dtype))
                 # Pieces of one size share a program.
-                for some in np.array_split(np.arange(batch.size), -(-batch.size // at_once)):
+                for some in np.array_split(np.arange(batch.size), -(-batch.size // _series_at_once(self.n, width))):
                     try:
                         outputs = small_jobs.run_links(batch.rows(some), points, width)
                     except SeriesError as error:
@@ -139,5 +169,5 @@ class Members(NamedTuple):
         for rows, outputs in self._passed(places, background):
             table[:-1, :-1, rows] = outputs["earlier"][:, places, :count].T
             table[:-1, -1, rows] = outputs["later"][:, places, count].T
-            log_evidence += outputs["log_evidence"].sum(dtype=float)
+            log_evidence += float(outputs["log_evidence"].sum(dtype=float))
         return log_evidence

@@ -19,7 +19,7 @@ from cppjax.errors import InputError
 from cppjax.models.base import is_traced
 from cppjax.models.rows import values_in
 from cppjax.numerics.scope import scope
-from cppjax.panels import convergence, shared_noise
+from cppjax.panels import shared_noise
 from cppjax.panels.changes import changes_of
 from cppjax.panels.events import LIKELY, Event
 from cppjax.panels.links import Members
@@ -160,7 +160,7 @@ def panel(
     ready, prior = ready_of(batch), EventPrior.of(len(series), batch.n, hazard)
     members = Members([ready.evidence], [np.arange(batch.size)])
     with progress_bar("Panel", 0.85) as report:
-        joint = joint_posterior(members, prior, seed, draws, convergence.is_enough if draws is None else None)
+        joint = joint_posterior(members, prior, seed, draws, until_enough=draws is None)
         report(0.85)
         change = changes_of(members, joint.sampler, joint.states)
 

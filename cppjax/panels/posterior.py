@@ -1,6 +1,6 @@
 """From a panel's series to the posterior of its events."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +9,7 @@ from cppjax.engine.event_prior import EventPrior
 from cppjax.engine.progress import progress_bar
 from cppjax.errors import InputError
 from cppjax.panels.changes import moved_by
+from cppjax.panels.convergence import is_enough
 from cppjax.panels.links import Members
 from cppjax.panels.sampler import Chain, Sampler, State
 from cppjax.panels.survey import steps_for, survey
@@ -16,7 +17,8 @@ from cppjax.panels.survey import steps_for, survey
 LONGEST = 10_000  # a series' n x n links are held at once
 FIRST_STEPS, MOST_STEPS = 400, 10_000  # of each chain
 FEWEST_DRAWS = 20
-MOST_WORK = 2e10  # of the sampler, after which the chains are not doubled; about a minute
+MOST_WORK = 2e10  # of the sampler, after which the chains are costly; about a minute's
+WORK_A_LINK = 32  # costly chains may go on for about as long as the passes over the data took
 
 
 class Joint(NamedTuple):
@@ -45,10 +47,10 @@ def joint_posterior(
     prior: EventPrior,
     seed: int,
     draws: int | None,
-    is_enough: Callable[[list[Chain]], bool] | None = None,
+    until_enough: bool = False,
     hints: Sequence[int] = (),
 ) -> Joint:
-    """Without `draws`, the chains are short. With `is_enough`, their length is doubled until it says so.
+    """Without `draws`, the chains are short. With `until_enough`, their length is doubled while they need it.
 
     `hints` are places at which some chains start with an event.
     """
@@ -60,7 +62,10 @@ def joint_posterior(
         for done, state in enumerate(states):
             report(0.5 + 0.4 * done / len(states))
             chains.append(sampler.run(state, draws, steps, rng))
-        while is_enough and draws * steps < MOST_STEPS and sampler.work < MOST_WORK and not is_enough(chains):
+        most_work = max(MOST_WORK, WORK_A_LINK * members.size * members.n**2)
+        while until_enough and draws * steps < MOST_STEPS and sampler.work < most_work:
+            if is_enough(chains, sampler.work >= MOST_WORK):
+                break
             chains = [chain.then(sampler.run(chain.states[-1], draws, steps, rng)) for chain in chains]
             draws *= 2
     drawn = [state for chain in chains for state in chain.states]

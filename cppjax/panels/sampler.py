@@ -80,7 +80,7 @@ class Sampler:
 
     @property
     def work(self) -> int:
-        """The logarithms that its steps have taken so far."""
+        """The gains of a series, at a share and a place, that its steps have added up so far."""
         return self._conditional.cache_info().misses * len(self.prior.shares) * self.table[0, :, 0].size
 
     def points(self, state: State) -> list[int]:

@@ -56,12 +56,12 @@ def test_a_second_process_neither_traces_nor_compiles(folder, python):
 
 def test_a_stored_program_that_calls_lapack_runs_in_a_second_process(folder, python):
     code = """
-import numpy as np
-from cppjax.engine import batch, jobs
-print(jobs.run_links(batch.prepare(np.arange(20.0), None, 0.1), np.array([20]), 2)["later"].sum().round(3))
+import jax, numpy as np
+from cppjax.engine import compiling
+print(compiling.call(jax.numpy.linalg.cholesky, 4 * np.eye(2))[0, 0])
 """
-    first = python(code)
-    assert list(folder.iterdir()) and python(code) == first
+    assert python(code) == "2.0\n"
+    assert list(folder.iterdir()) and python(code) == "2.0\n"
 
 
 def test_many_processes_at_once_leave_one_sound_program(folder, python):

@@ -17,8 +17,9 @@ from cppjax import hazards, models, truth
 from cppjax.engine import jobs
 from cppjax.engine.batch import prepare
 from cppjax.engine.event_prior import EventPrior
-from cppjax.panels.links import Members, flow, lifts_of
-from cppjax.recursions import uncompiled
+from cppjax.numerics.loops import Span
+from cppjax.panels.links import Members, flow, lifts_of, log_gains
+from cppjax.recursions import links, uncompiled
 
 MODEL = models.NormalMean(1.0, 0.0, 2.0)
 
@@ -88,28 +89,47 @@ def test_links_give_what_smoothing_with_the_events_in_its_hazard_does(seed, plac
     shares, hazard = rng.uniform(0.01, 0.98, len(places)), np.full(40, background)
     hazard[places] = 1 - (1 - background) * (1 - shares)
     members = Members([prepare(x, MODEL, 0.5)], [np.arange(2)])
-    ((_, links),), table = (
+    ((_, linked),), table = (
         members.links(places, background),
         np.empty((len(places) + 1, len(places) + 1, 2), np.float32),
     )
     np.testing.assert_allclose(
         members.fill(table, places, background), cppjax.smooth(x, MODEL, background).log_evidence.sum()
     )
-    np.testing.assert_array_equal(table, links.earlier[:, links.columns])
+    np.testing.assert_array_equal(table, linked.earlier[:, linked.columns])
     log_evidence = cppjax.smooth(x, MODEL, background).log_evidence
-    weighed = flow(links, range(len(places)), lifts_of(shares, background))
+    weighed = flow(linked, range(len(places)), lifts_of(shares, background))
     expected, others = cppjax.smooth(x, MODEL, hazards.per_step(hazard)), np.setdiff1d(np.arange(1, 40), places)
     log_gain = np.log(weighed.scales * (1 - shares[:, None])).sum(0)
     np.testing.assert_allclose(log_evidence + log_gain, expected.log_evidence, atol=1e-4)
     np.testing.assert_allclose(weighed.change[others].T, expected.change[:, others], atol=1e-5)
 
 
+@pytest.mark.parametrize("n", [pytest.param(40, marks=pytest.mark.quick), 32, 33, 64, 96, 127])
+@pytest.mark.parametrize("hazard", [pytest.param(0.01, marks=pytest.mark.quick), 0.9])
+def test_links_solved_in_blocks_are_scipys(n, hazard):
+    """At a high hazard the chain stops at most indices, so the longest paths within a block count too."""
+    batch, places = prepare(tiny(2, n), None, hazard), np.array([2, 7, 31, n - 1, n])
+    compiled, plain = jobs.run_links(batch, places, 6), uncompiled.links(batch.one(1), places)
+    np.testing.assert_allclose(compiled["log_evidence"][1], plain["log_evidence"])
+    for name in ("earlier", "later"):
+        np.testing.assert_allclose(compiled[name][1, :, :5], plain[name], rtol=1e-4, atol=1e-30)
+
+
 @pytest.mark.quick
-def test_compiled_links_are_the_uncompiled_ones():
-    batch, places = prepare(tiny(2, 40), None, 0.01), np.array([2, 7, 40])
-    compiled, plain = jobs.run_links(batch, places, 3), uncompiled.links(batch.one(1), places)
-    for name in ("earlier", "later", "log_evidence"):
-        np.testing.assert_allclose(compiled[name][1], plain[name], rtol=1e-4, atol=1e-30)
+@pytest.mark.parametrize("series", [1, 7, 8, 9, 5000, 40_000])
+@pytest.mark.parametrize("background", [0.2, 1e-30])
+def test_gains_taken_in_groups_are_the_sum_of_each_series(series, background):
+    change, shares = np.random.default_rng(series).beta(0.1, 1, (9, series)), np.array([0.002, 0.3, 0.98])
+    change[0], change[1] = 0, 1
+    expected = [np.log(1 - share + share * change / background).sum(1) for share in shares]
+    np.testing.assert_allclose(log_gains(change, shares, background), expected, rtol=1e-10, atol=1e-10)
+
+
+def test_links_call_no_lapack_whose_threads_would_compete_with_ours():
+    series = prepare(tiny(2, 64), MODEL, 0.01).one(0)
+    lowered = jax.jit(lambda series: links.kernel(series, Span(64), np.array([2, 64], np.int32))).lower(series)
+    assert "dot_general" in lowered.as_text() and "lapack" not in lowered.as_text()
 
 
 @pytest.mark.slow

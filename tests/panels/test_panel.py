@@ -12,6 +12,7 @@ import pytest
 import cppjax
 from cppjax import models
 from cppjax.detection import exports
+from cppjax.panels import convergence, posterior
 from cppjax.tables.aligning import aligned
 from cppjax.tables.labelled import Labelled
 from cppjax.tables.series import collect
@@ -75,7 +76,6 @@ def test_noise_has_no_event():
     assert not panel.events and panel.to_frame().empty and "No event" in repr(panel)
 
 
-@pytest.mark.slow
 @pytest.mark.slow
 def test_a_large_panel_does_not_make_events_of_its_background():
     rng, (count, n) = np.random.default_rng(0), (1500, 32)
@@ -177,6 +177,16 @@ def test_short_chains_are_warned_of():
         assert not cppjax.panel(stepped(size=1.0), draws=8).diagnostics.converged
 
 
+def test_costly_chains_stop_once_they_have_converged(monkeypatch):
+    x = stepped(size=1.0)
+    monkeypatch.setattr(convergence, "AIM", 0)
+    cheap = cppjax.panel(x).diagnostics
+    monkeypatch.setattr(posterior, "MOST_WORK", 0)
+    monkeypatch.setattr(posterior, "WORK_A_LINK", 10**6)
+    costly = cppjax.panel(x).diagnostics
+    assert costly.converged and costly.draws < cheap.draws
+
+
 @pytest.mark.parametrize(
     ("x", "options", "message"),
     [
@@ -228,8 +238,8 @@ def test_an_event_brings_out_a_change_that_is_too_faint_alone():
 
 
 def test_a_named_models_series_need_not_all_be_in_the_event():
-    found = cppjax.detect(stepped(), "normal", panel=True)
-    assert found[0].changepoints == [30] and found[6].changepoints == []
+    detection = cppjax.detect(stepped(), "normal", panel=True)
+    assert detection[0].changepoints == [30] and detection[6].changepoints == []
 
 
 def test_a_series_that_a_named_model_refuses_leaves_the_panel():
