@@ -70,13 +70,13 @@ def segmentations(n, log_m, hazard):
 
 def enumerate_all(n, log_m, hazard):
     every, chances, log_evidence = segmentations(n, log_m, hazard)
-    found = {name: np.zeros(n) for name in ("last", "second_last", "change", "count")}
+    totals = {name: np.zeros(n) for name in ("last", "second_last", "change", "count")}
     for changes, chance in zip(every, chances, strict=True):
-        found["last"][(0, *changes)[-1]] += chance
-        found["second_last"][(0, 0, *changes)[-2]] += chance
-        found["change"][list(changes)] += chance
-        found["count"][len(changes)] += chance
-    return found | {"log_evidence": log_evidence, "best": list(every[chances.argmax()])}
+        totals["last"][(0, *changes)[-1]] += chance
+        totals["second_last"][(0, 0, *changes)[-2]] += chance
+        totals["change"][list(changes)] += chance
+        totals["count"][len(changes)] += chance
+    return totals | {"log_evidence": log_evidence, "best": list(every[chances.argmax()])}
 
 
 def jacobi(n, log_m, hazard, sweeps=1, order="jacobi", pair=None):

@@ -52,45 +52,47 @@ def listed(prior, allowed=lambda changes: True, log_m=LOG_M):
     every = [c for k in range(N) for c in itertools.combinations(range(1, N), k) if prior(c) > 0 and allowed(c)]
     log_prior = np.log([prior(c) for c in every])
     joint = log_prior + [sum(log_m(a, b) for a, b in itertools.pairwise((0, *c, N))) for c in every]
-    found = {name: np.zeros(N) for name in ("last", "second_last", "change", "count", "mean")}
+    totals = {name: np.zeros(N) for name in ("last", "second_last", "change", "count", "mean")}
     for changes, chance in zip(every, softmax(joint), strict=True):
-        found["last"][(0, *changes)[-1]] += chance
-        found["second_last"][(0, 0, *changes)[-2]] += chance
-        found["change"][list(changes)] += chance
-        found["count"][len(changes)] += chance
+        totals["last"][(0, *changes)[-1]] += chance
+        totals["second_last"][(0, 0, *changes)[-2]] += chance
+        totals["change"][list(changes)] += chance
+        totals["count"][len(changes)] += chance
         for a, b in itertools.pairwise((0, *changes, N)):
-            found["mean"][a:b] += chance * np.nansum(X[a:b]) / (np.isfinite(X[a:b]).sum() + 0.25)
+            totals["mean"][a:b] += chance * np.nansum(X[a:b]) / (np.isfinite(X[a:b]).sum() + 0.25)
     best = [list(every[k]) for k in np.flatnonzero(joint > joint.max() - 1e-9)]  # the missing value makes ties
-    return found | {"log_evidence": logsumexp(joint) - logsumexp(log_prior), "best": best}
+    return totals | {"log_evidence": logsumexp(joint) - logsumexp(log_prior), "best": best}
 
 
 @pytest.mark.parametrize("case", [pytest.param("lengths", marks=pytest.mark.quick), *sorted(set(CASES) - {"lengths"})])
 def test_exact_and_converged_jacobi_equal_enumeration(case):
     hazard, expected = CASES[case][0], listed(CASES[case][1])
     exact = cppjax.exact(X, MODEL, hazard)
-    for found in (
+    for posterior in (
         exact,
         cppjax.jacobi(X, MODEL, hazard, tol=1e-14, sweeps=50_000),
         cppjax.truth.enumerate_segmentations(X, MODEL, hazard),
     ):
-        assert_allclose([found.last, found.second_last], [expected["last"], expected["second_last"]], atol=1e-9, rtol=0)
+        assert_allclose(
+            [posterior.last, posterior.second_last], [expected["last"], expected["second_last"]], atol=1e-9, rtol=0
+        )
     assert_allclose(exact.log_evidence, expected["log_evidence"], atol=1e-9)
 
 
 @pytest.mark.parametrize("case", CASES)
 def test_smoothing_equals_enumeration(case):
     hazard, prior = CASES[case]
-    found, expected = cppjax.smooth(X, MODEL, hazard), listed(prior)
+    smoothed, expected = cppjax.smooth(X, MODEL, hazard), listed(prior)
     assert_allclose(
-        [found.change, found.count(), found.parameters()["mean"]],
+        [smoothed.change, smoothed.count(), smoothed.parameters()["mean"]],
         [expected[k] for k in ("change", "count", "mean")],
         atol=1e-9,
     )
-    assert found.changepoints in expected["best"]
-    found, expected = cppjax.smooth(X, MODEL, hazard, changes=2), listed(prior, lambda changes: len(changes) == 2)
-    assert_allclose([found.change, found.parameters()["mean"]], [expected["change"], expected["mean"]], atol=1e-9)
-    assert_allclose(found.log_evidence, expected["log_evidence"], atol=1e-9)
-    assert found.changepoints in expected["best"]
+    assert smoothed.changepoints in expected["best"]
+    smoothed, expected = cppjax.smooth(X, MODEL, hazard, changes=2), listed(prior, lambda changes: len(changes) == 2)
+    assert_allclose([smoothed.change, smoothed.parameters()["mean"]], [expected["change"], expected["mean"]], atol=1e-9)
+    assert_allclose(smoothed.log_evidence, expected["log_evidence"], atol=1e-9)
+    assert smoothed.changepoints in expected["best"]
 
 
 @pytest.mark.parametrize("case", ["per_step", "lengths"])

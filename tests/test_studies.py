@@ -123,10 +123,10 @@ def test_delay(study):
 
 @pytest.mark.slow
 def test_paper(study):
-    found = paper.run(study).set_index("median of")
+    medians = paper.run(study).set_index("median of")
     # The paper's evidence favours changes: it doubts an old one, and sees a second where exact does not.
-    assert found.loc["P(at least two changes)", "paper"] > found.loc["P(at least two changes)", "exact"]
-    assert found.loc["P(i+) within 2 years of 1899, at k = 40", "exact"] > 0.5
+    assert medians.loc["P(at least two changes)", "paper"] > medians.loc["P(at least two changes)", "exact"]
+    assert medians.loc["P(i+) within 2 years of 1899, at k = 40", "exact"] > 0.5
     assert (study.output / "paper.png").exists()
 
 

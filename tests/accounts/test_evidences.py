@@ -70,8 +70,8 @@ def test_the_gaussian_table_and_model_are_scipys_multivariate_t(shape, errors):
         view, noise, shape = heat.parts(option)
         search = noise.search(Account(view, noise, shape, 0.1))
         expected = reference.segmentations(N, lambda *pair, k=option: student(*heat.parts(k), *pair), 0.1)[2]
-        found = cppjax.exact(*search, 0.1, second_last=False).log_evidence - N * np.log(noise.variance) / 2
-        assert found == pytest.approx(expected, abs=1e-7)
+        log_evidence = cppjax.exact(*search, 0.1, second_last=False).log_evidence - N * np.log(noise.variance) / 2
+        assert log_evidence == pytest.approx(expected, abs=1e-7)
 
 
 def test_the_tables_of_rates_are_their_integrals():

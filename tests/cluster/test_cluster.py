@@ -21,10 +21,10 @@ MODEL = "normal-mean"
 
 
 def assert_equals_local(folder, x=X):
-    found, local = cluster.load(folder), cppjax.detect(ARRAY.copy(data=x), MODEL).to_frame()
-    assert found["time"].tolist() == local["time"].astype(str).tolist()
+    stored, local = cluster.load(folder), cppjax.detect(ARRAY.copy(data=x), MODEL).to_frame()
+    assert stored["time"].tolist() == local["time"].astype(str).tolist()
     pd.testing.assert_frame_equal(
-        found.drop(columns=["time", "error"]), local.drop(columns=["time", "error"]), atol=1e-9
+        stored.drop(columns=["time", "error"]), local.drop(columns=["time", "error"]), atol=1e-9
     )
 
 
@@ -106,19 +106,19 @@ def test_the_cluster_and_one_machine_give_the_same_rows(ids, tmp_path):
     table.loc[5, "t"], table["late"] = np.nan, np.where(table["t"] >= 10, X[3:6].ravel(), np.nan)
     for batch, part in table.groupby(table["late"].notna()):
         part = part if batch else part.drop(columns="late").astype({"v": int})
-        for folder, own in part.groupby("id") if ids[0] == "007" else [(None, part)]:
+        for folder, rows in part.groupby("id") if ids[0] == "007" else [(None, part)]:
             path = tmp_path / f"batch={int(batch)}" / (f"id={folder}" if folder else "")
             path.mkdir(parents=True, exist_ok=True)
-            own.drop(columns="id" if folder else []).to_parquet(path / "rows.parquet", index=True)
+            rows.drop(columns="id" if folder else []).to_parquet(path / "rows.parquet", index=True)
     for _ in range(2):
         cluster.detect(tmp_path, tmp_path / "results", MODEL, by="id", time="t")
-    found = cluster.load(tmp_path / "results")
+    stored = cluster.load(tmp_path / "results")
     local = (
         cppjax.detect(table, MODEL, by="id", time="t").to_frame().sort_values(["series", "index"], ignore_index=True)
     )
-    assert found["series"].nunique() == 6
+    assert stored["series"].nunique() == 6
     pd.testing.assert_frame_equal(
-        found[["series", "index", "probability"]], local[["series", "index", "probability"]], atol=1e-9
+        stored[["series", "index", "probability"]], local[["series", "index", "probability"]], atol=1e-9
     )
 
 

@@ -50,8 +50,8 @@ DAYS = {
 
 @pytest.mark.parametrize("case", DAYS)
 def test_a_day_with_sharp_edges_is_a_season(case):
-    (found,) = cppjax.detect(DAYS[case][0])
-    assert (found.season, found.changepoints, found.changed > 0.5) == (288, DAYS[case][1], bool(DAYS[case][1]))
+    (finding,) = cppjax.detect(DAYS[case][0])
+    assert (finding.season, finding.changepoints, finding.changed > 0.5) == (288, DAYS[case][1], bool(DAYS[case][1]))
 
 
 def test_a_new_shape_of_cycle_is_found_where_mean_and_spectrum_stay():
@@ -66,17 +66,20 @@ def test_a_new_shape_of_cycle_is_found_where_mean_and_spectrum_stay():
 def test_a_season_stays_in_the_forecast_when_shapes_of_cycles_are_searched():
     angle = 2 * np.pi * np.arange(1211) / 40
     x = np.sin(angle) + np.where(np.arange(1211) < 800, 0.4 * np.sin(6 * angle), 0) + 0.1 * LONG_NOISE[:1211]
-    (found,) = cppjax.detect(x[:-1])
-    assert "its own shapes" in found.account
-    assert found.forecast[1] < x[-1] < found.forecast[2]
+    (finding,) = cppjax.detect(x[:-1])
+    assert "its own shapes" in finding.account
+    assert finding.forecast[1] < x[-1] < finding.forecast[2]
 
 
 def test_a_wandering_series_is_outlined_and_forecast_from_its_last_value():
     x = np.interp(DAY, [0, 50, 85, 119], [0, 100, 20, 25]) + lfilter([0.2], [1, -1.7, 0.72], NOISE)
-    found = cppjax.detect(x)
-    assert found.changepoints == [pytest.approx(50, abs=4), pytest.approx(85, abs=4)]
-    assert ("outline" in found[0].account, [own.direction for own in found[0].changes]) == (True, ["down", "up"])
-    assert_allclose([found[0].forecast[0], found.predict().quantile(0.5)], x[-1], atol=1.5)
+    detection = cppjax.detect(x)
+    assert detection.changepoints == [pytest.approx(50, abs=4), pytest.approx(85, abs=4)]
+    assert ("outline" in detection[0].account, [change.direction for change in detection[0].changes]) == (
+        True,
+        ["down", "up"],
+    )
+    assert_allclose([detection[0].forecast[0], detection.predict().quantile(0.5)], x[-1], atol=1.5)
 
 
 def test_a_slight_shift_among_long_tails_is_minor_only_beside_a_large_one():
@@ -88,7 +91,7 @@ def test_a_slight_shift_among_long_tails_is_minor_only_beside_a_large_one():
 def test_even_teeth_are_seldom_given_an_extra_change():
     x = np.repeat([0, 1] * 7, 10) + 0.4 * np.random.default_rng(3).normal(size=(100, 140))
     # Under a constant hazard alone, over a fifth of them get one.
-    assert np.mean([len(own.changes) > 13 for own in cppjax.detect(x)]) < 0.12
+    assert np.mean([len(finding.changes) > 13 for finding in cppjax.detect(x)]) < 0.12
 
 
 def test_the_short_cut_is_taken_only_where_the_contest_agrees(monkeypatch):
@@ -121,7 +124,7 @@ def test_the_named_autoregression_does_not_flag_a_first_value():
 def test_groups_that_overlap_in_time_give_each_series_its_own_result():
     x = cppjax.datasets.steps([0, 6], 40, seed=3)
     series = {f"{k}": np.append(np.zeros(k) + LONG_NOISE[:k], x) for k in (0, 100, 10, 110)}
-    assert [own.changepoints for own in cppjax.detect(series)] == [[40], [140], [50], [150]]
+    assert [finding.changepoints for finding in cppjax.detect(series)] == [[40], [140], [50], [150]]
 
 
 def test_a_change_says_what_changed_and_which_way():
@@ -133,10 +136,10 @@ def test_a_change_says_what_changed_and_which_way():
 
 
 def test_the_season_is_said_shown_forecast_and_pinned():
-    found = cppjax.detect(WEEKLY[:117])
-    assert (found[0].season, "levels, with a season of 7" in repr(found)) == (7, True)
-    assert_allclose(found[0].bands[:14, 0], 100 - 40 * (DAY[:14] % 7 >= 5), atol=3)
-    assert_allclose([found[0].forecast[0], found.predict().quantile(0.5)], 60, atol=3)
+    detection = cppjax.detect(WEEKLY[:117])
+    assert (detection[0].season, "levels, with a season of 7" in repr(detection)) == (7, True)
+    assert_allclose(detection[0].bands[:14, 0], 100 - 40 * (DAY[:14] % 7 >= 5), atol=3)
+    assert_allclose([detection[0].forecast[0], detection.predict().quantile(0.5)], 60, atol=3)
     assert cppjax.detect(WEEKLY, season=None)[0].season is None
     assert cppjax.detect(NOISE, season=12)[0].season == 12
 
@@ -160,11 +163,11 @@ def test_constraints_are_part_of_the_search():
     every, chances, _ = reference.segmentations(10, reference.normal_mean_evidence(x, 0.5, 4, 4), 0.1)
 
     def best(allowed):
-        return list(max((chance, own) for own, chance in zip(every, chances, strict=True) if allowed(own))[1])
+        return list(max((chance, starts) for starts, chance in zip(every, chances, strict=True) if allowed(starts))[1])
 
-    assert cppjax.detect(x, model, changes=1).changepoints == best(lambda own: len(own) == 1)
-    assert cppjax.detect(x, model, changes=5).changepoints == best(lambda own: len(own) == 5)
-    assert cppjax.detect(x, model, max_changes=2).changepoints == best(lambda own: len(own) <= 2)
+    assert cppjax.detect(x, model, changes=1).changepoints == best(lambda starts: len(starts) == 1)
+    assert cppjax.detect(x, model, changes=5).changepoints == best(lambda starts: len(starts) == 5)
+    assert cppjax.detect(x, model, max_changes=2).changepoints == best(lambda starts: len(starts) <= 2)
     assert min(np.diff([0, *cppjax.detect(x, model, min_length=3).changepoints, 10])) >= 3
     assert 7 in cppjax.detect(x, model, hazard=hazards.per_step(np.where(np.arange(10) == 7, 1, 0.1))).changepoints
     assert len(cppjax.detect(NOISE[:10], changes=2).changepoints) == 2
@@ -184,7 +187,7 @@ def test_elapsed_time_draws_a_change_to_a_long_gap():
 @pytest.mark.parametrize("case", ["stairs", "a walk"])
 def test_float32_agrees_with_float64(case):
     x = PLAIN[case][0].astype(np.float32)
-    single, double = (cppjax.detect(own)[0].probability for own in (x, x.astype(float)))
+    single, double = (cppjax.detect(values)[0].probability for values in (x, x.astype(float)))
     assert 0 < abs(single - double).max() < 2e-3
 
 

@@ -57,14 +57,14 @@ def test_coupling_gains_the_evidence_that_the_correlation_is_worth():
 
 
 def test_channels_are_named_and_the_report_fits_a_terminal():
-    found = cppjax.detect(pump(), multivariate=True)
-    (change,) = found[0].changes
+    detection = cppjax.detect(pump(), multivariate=True)
+    (change,) = detection[0].changes
     assert (change.index, change.direction, change.channels) == (CUT, "down", ("a sensor with a long name 4",))
     assert [k for k in range(12) if change.before[k] != change.after[k]] == [4]
-    assert max(map(len, found.report().splitlines())) <= 120
-    assert "a sensor w...long name 4" in [label.get_text() for label in found.plot().axes[0].get_yticklabels()]
-    assert found.to_frame()["channels"].tolist() == [*change.channels]
-    assert json.loads(exports.to_json(found))["series"][0]["changepoints"][0]["channels"] == [*change.channels]
+    assert max(map(len, detection.report().splitlines())) <= 120
+    assert "a sensor w...long name 4" in [label.get_text() for label in detection.plot().axes[0].get_yticklabels()]
+    assert detection.to_frame()["channels"].tolist() == [*change.channels]
+    assert json.loads(exports.to_json(detection))["series"][0]["changepoints"][0]["channels"] == [*change.channels]
 
 
 def test_xarrays_channels_are_named():
@@ -114,9 +114,9 @@ def test_a_cluster_names_channels(tmp_path):
 
 
 def test_version_5_results_and_version_4_partitions_open():
-    found = cppjax.Detection.load("tests/fixtures/detection_v5.nc")
-    assert [(event.index, sorted(event.series)) for event in found.events] == [(20, ["0", "1", "2"])]
-    assert [(finding.channels, finding.changes[0].channels) for finding in found] == [((0, 1), (1,))] * 3
+    detection = cppjax.Detection.load("tests/fixtures/detection_v5.nc")
+    assert [(event.index, sorted(event.series)) for event in detection.events] == [(20, ["0", "1", "2"])]
+    assert [(finding.channels, finding.changes[0].channels) for finding in detection] == [((0, 1), (1,))] * 3
     assert cluster.load("tests/fixtures/partitions_v4")[["index", "channels"]].values.tolist() == [[20, "b, a"]]
 
 

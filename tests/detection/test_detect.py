@@ -24,17 +24,17 @@ NOISE = datasets.steps([0], 100, seed=8)
 
 @pytest.mark.quick
 def test_the_nile_changed_in_1899():
-    found = cppjax.detect(pd.Series(NILE, YEARS, name="flow"))
-    (change,) = found["flow"].changes
-    assert found.changepoints == [28]
+    detection = cppjax.detect(pd.Series(NILE, YEARS, name="flow"))
+    (change,) = detection["flow"].changes
+    assert detection.changepoints == [28]
     assert change.time == 1899
     assert change.probability > 0.95
     assert change.interval[0] <= 28 <= change.interval[1] < change.interval[0] + 6
     assert [change.before, change.after] == pytest.approx([NILE[:28].mean(), NILE[28:].mean()], rel=0.005)
-    assert found[0].forecast[0] == pytest.approx(change.after)
-    assert found.predict().mean == pytest.approx(change.after, rel=0.03)
-    assert found.to_xarray()["changepoint"].sum("series").idxmax("index").item() == 28
-    assert found.to_frame().loc[0, ["series", "index", "time"]].tolist() == ["flow", 28, 1899]
+    assert detection[0].forecast[0] == pytest.approx(change.after)
+    assert detection.predict().mean == pytest.approx(change.after, rel=0.03)
+    assert detection.to_xarray()["changepoint"].sum("series").idxmax("index").item() == 28
+    assert detection.to_frame().loc[0, ["series", "index", "time"]].tolist() == ["flow", 28, 1899]
 
 
 @given(st.floats(-9, 9), st.floats(-1e6, 1e6), st.booleans())
@@ -66,9 +66,9 @@ def test_awkward_series(x, expected):
 def test_a_stuck_stretch_gives_no_burst():
     x = datasets.steps([0], 100, batch=(32,))
     x[:, 30:70] = x[:, 29:30]
-    found = [finding.changepoints for finding in cppjax.detect(x)]
-    assert not any(35 < k < 65 for own in found for k in own)
-    assert np.mean([len(own) for own in found]) < 2.5  # its two ends are changes of variance
+    changepoints = [finding.changepoints for finding in cppjax.detect(x)]
+    assert not any(35 < k < 65 for starts in changepoints for k in starts)
+    assert np.mean([len(starts) for starts in changepoints]) < 2.5  # its two ends are changes of variance
 
 
 def test_very_short_series_run():
@@ -91,23 +91,23 @@ def test_filters_and_the_knob():
 
 def test_jacobi_reports_two_changes_and_its_distance():
     x = np.random.default_rng(0).poisson(np.repeat([3, 12], 30))
-    found = cppjax.detect(x, "poisson", method="jacobi")[0]
+    finding = cppjax.detect(x, "poisson", method="jacobi")[0]
     gap = abs(cppjax.jacobi(x, "poisson", 1 / 60).last - cppjax.exact(x, "poisson", 1 / 60).last).sum() / 2
-    assert found.distance == pytest.approx(gap)
-    assert found.changepoints == [30]
+    assert finding.distance == pytest.approx(gap)
+    assert finding.changepoints == [30]
 
 
 def test_a_long_series_is_pruned():
-    found = cppjax.detect(datasets.steps([0, 6], 700), "normal")[0]
-    assert (found.method, found.changepoints) == ("pruned", [700])
+    finding = cppjax.detect(datasets.steps([0, 6], 700), "normal")[0]
+    assert (finding.method, finding.changepoints) == ("pruned", [700])
 
 
 def test_channels_change_together():
     x = np.column_stack([NOISE, NOISE[::-1] + 6 * (np.arange(100) >= 40)])
-    found = cppjax.detect(pd.DataFrame(x, columns=["a", "b"]), multivariate=True)
-    assert found.changepoints == [40]
-    assert np.subtract(found[0].changes[0].after, found[0].changes[0].before) == pytest.approx([0, 6], abs=0.7)
-    assert len(found.plot().axes) == 2
+    detection = cppjax.detect(pd.DataFrame(x, columns=["a", "b"]), multivariate=True)
+    assert detection.changepoints == [40]
+    assert np.subtract(detection[0].changes[0].after, detection[0].changes[0].before) == pytest.approx([0, 6], abs=0.7)
+    assert len(detection.plot().axes) == 2
 
 
 def test_every_container_gives_the_same_series():
@@ -192,14 +192,14 @@ def test_saved_results_load_whole(mixed, tmp_path):
 
 
 def test_a_version_1_result_still_opens():
-    found = cppjax.Detection.load("tests/fixtures/detection_v1.nc")
-    assert [(change.index, change.time) for change in found["flow"].changes] == [(28, 1899)]
-    assert found[0].values.tolist() == NILE.tolist()
+    detection = cppjax.Detection.load("tests/fixtures/detection_v1.nc")
+    assert [(change.index, change.time) for change in detection["flow"].changes] == [(28, 1899)]
+    assert detection[0].values.tolist() == NILE.tolist()
 
 
 def test_version_1_results_with_odd_time_axes_open():
-    found = cppjax.Detection.load("tests/fixtures/detection_v1_axes.nc")
-    times = [finding.changes[0].time for finding in found]
+    detection = cppjax.Detection.load("tests/fixtures/detection_v1_axes.nc")
+    times = [finding.changes[0].time for finding in detection]
     assert times[:3] == [pd.Timestamp(f"2024-04-02T00:00{offset}") for offset in ("+02:00", "+05:30", "-03:00")]
     assert times[3] == pd.Interval(8, 9)
 
@@ -217,7 +217,7 @@ def test_the_plot_shows_what_changed_and_never_boxes():
         figure = cppjax.detect(x).plot()
         figure.savefig(io.BytesIO(), dpi=30)
     assert figure.axes[0].get_title().startswith("\\u58f2" if caught else "\u58f2")
-    assert all("Noto Sans CJK" in str(own.message) for own in caught)
+    assert all("Noto Sans CJK" in str(warning.message) for warning in caught)
 
 
 def test_the_band_of_many_trials_has_scipys_quantiles():
@@ -234,9 +234,9 @@ def test_bad_series_cost_no_second_search(monkeypatch):
     climb = cases.contest.climb
     monkeypatch.setattr(cases.contest, "climb", lambda *given: searches.append(1) or climb(*given))
     with pytest.warns(cppjax.DataWarning, match="10 of 30"):
-        found = cppjax.detect(x)
+        detection = cppjax.detect(x)
     assert len(searches) == 20
-    assert [bool(finding.error) for finding in found] == [True, False, False] * 10
+    assert [bool(finding.error) for finding in detection] == [True, False, False] * 10
 
 
 def test_series_that_a_model_refuses_are_all_set_aside_at_once(monkeypatch):
@@ -245,6 +245,8 @@ def test_series_that_a_model_refuses_are_all_set_aside_at_once(monkeypatch):
     prepare = search.prepare
     monkeypatch.setattr(search, "prepare", lambda x, *rest, **more: batches.append(len(x)) or prepare(x, *rest, **more))
     with pytest.warns(cppjax.DataWarning):
-        found = cppjax.detect(x, "poisson")
+        detection = cppjax.detect(x, "poisson")
     assert batches == [30, 20]
-    assert all(f"at index {k}," in found[3 * k].error and found[3 * k + 1].changepoints == [10] for k in range(10))
+    assert all(
+        f"at index {k}," in detection[3 * k].error and detection[3 * k + 1].changepoints == [10] for k in range(10)
+    )

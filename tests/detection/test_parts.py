@@ -34,14 +34,14 @@ BESIDE_A_LARGE_ONE = np.random.default_rng(1).standard_t(3, 1000) + 1.0 * (LONG 
 
 
 def test_growth_is_found_on_logs_and_reported_in_its_own_units():
-    found = cppjax.detect(GROWTH)
-    (change,) = found[0].changes
-    assert "log scale" in found[0].account
+    detection = cppjax.detect(GROWTH)
+    (change,) = detection[0].changes
+    assert "log scale" in detection[0].account
     assert (change.index, change.kind, change.direction) == (100, "level", "down")
     assert_allclose([change.before, change.after], [np.exp(1.485), 0.7 * np.exp(1.5)], rtol=0.03)
     assert change.size == pytest.approx(-np.log(0.7) / 0.04, rel=0.15)
-    truth, levels, ours = stats.lognorm(0.04, scale=0.7 * np.exp(3)), np.array([0.025, 0.5, 0.975]), found.predict()
-    assert_allclose(found[0].forecast[[1, 0, 2]], truth.ppf(levels), rtol=0.025)
+    truth, levels, ours = stats.lognorm(0.04, scale=0.7 * np.exp(3)), np.array([0.025, 0.5, 0.975]), detection.predict()
+    assert_allclose(detection[0].forecast[[1, 0, 2]], truth.ppf(levels), rtol=0.025)
     assert_allclose([*ours.quantile(levels), ours.mean], [*truth.ppf(levels), truth.mean()], rtol=0.025)
     grid = np.linspace(*ours.quantile(levels[::2]), 400)
     assert np.trapezoid(np.exp(ours.log_prob(grid)), grid) == pytest.approx(0.95, abs=1e-3)
@@ -60,10 +60,14 @@ def test_several_seasons_are_pinned_and_stored(tmp_path):
     hour = np.arange(840)
     clean = 10 * np.sin(2 * np.pi * hour / 24) - 8 * (hour // 24 % 7 >= 5)
     cppjax.detect(clean + np.random.default_rng(1).normal(size=840), season=(168, 24)).save(tmp_path / "found.nc")
-    found = cppjax.Detection.load(tmp_path / "found.nc")
-    assert (found[0].season, found.changepoints, "seasons of 24 and 168" in found[0].account) == (168, [], True)
-    assert_allclose(found[0].bands[:, 0], clean, atol=0.5)
-    assert found.predict().quantile(0.5) == pytest.approx(clean[0], abs=0.5)
+    detection = cppjax.Detection.load(tmp_path / "found.nc")
+    assert (detection[0].season, detection.changepoints, "seasons of 24 and 168" in detection[0].account) == (
+        168,
+        [],
+        True,
+    )
+    assert_allclose(detection[0].bands[:, 0], clean, atol=0.5)
+    assert detection.predict().quantile(0.5) == pytest.approx(clean[0], abs=0.5)
 
 
 def test_lost_rows_need_no_nan():
@@ -101,11 +105,11 @@ def test_covariates_are_stored_and_enter_the_forecast(tmp_path):
     assert cppjax.detect(SHOP["sales"]).changepoints != [100]
     table = SHOP.assign(price=SHOP["price"].mask(TIME == 7))
     cppjax.detect(table, columns="sales", covariates="price").save(tmp_path / "found.nc")
-    found = cppjax.Detection.load(tmp_path / "found.nc")
-    assert found[0].notes == ("1 value was taken as missing, since a column that goes with it is.",)
-    assert_allclose([found.predict(known=price).quantile(0.5) for price in (-1, 2)], [113, 89], atol=0.5)
+    detection = cppjax.Detection.load(tmp_path / "found.nc")
+    assert detection[0].notes == ("1 value was taken as missing, since a column that goes with it is.",)
+    assert_allclose([detection.predict(known=price).quantile(0.5) for price in (-1, 2)], [113, 89], atol=0.5)
     with pytest.raises(InputError, match="next row's covariate price"):
-        found.predict(known=[1, 2])
+        detection.predict(known=[1, 2])
 
 
 def test_a_covariates_effect_may_change():
@@ -152,12 +156,14 @@ def test_sparse_counts_get_the_bands_and_the_forecast_of_their_law():
     rng = np.random.default_rng(1)
     hours = rng.uniform(0.5, 4, 200)
     faults = rng.poisson(0.4 * hours)
-    found, rate = cppjax.detect(faults, exposure=hours, sensitivity=1e-6), faults.sum() / hours.sum()
-    assert "Poisson" in found[0].account
-    assert_allclose(found[0].bands[:, 1:] * hours[:, None], stats.poisson.ppf([0.025, 0.975], rate * hours[:, None]))
+    detection, rate = cppjax.detect(faults, exposure=hours, sensitivity=1e-6), faults.sum() / hours.sum()
+    assert "Poisson" in detection[0].account
+    assert_allclose(
+        detection[0].bands[:, 1:] * hours[:, None], stats.poisson.ppf([0.025, 0.975], rate * hours[:, None])
+    )
     exposure = hours.sum() + 1 / rate  # with the prior's
     law = stats.nbinom(1 + faults.sum(), exposure / (exposure + 10))
-    assert found.predict(known=10).cdf(0.3) == pytest.approx(law.cdf(3), abs=1e-4)
+    assert detection.predict(known=10).cdf(0.3) == pytest.approx(law.cdf(3), abs=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -186,18 +192,18 @@ def test_what_cannot_hold_is_refused(data, options, message):
 
 
 def test_a_minor_change_is_listed_counted_drawn_and_stored(tmp_path):
-    found = cppjax.detect(BESIDE_A_LARGE_ONE)
-    (finding,) = found
+    detection = cppjax.detect(BESIDE_A_LARGE_ONE)
+    (finding,) = detection
     assert finding.changepoints == [700]
     assert finding.minor[0].interval[0] <= 300 <= finding.minor[0].interval[1]
     assert finding.minor[0].size == pytest.approx(1 / np.sqrt(3), abs=0.3)
-    assert f"1 change, and {len(finding.minor)} minor," in repr(found)
-    faint = [line.get_xdata()[0] for line in found.plot().axes[0].lines if line.get_linestyle() == ":"]
+    assert f"1 change, and {len(finding.minor)} minor," in repr(detection)
+    faint = [line.get_xdata()[0] for line in detection.plot().axes[0].lines if line.get_linestyle() == ":"]
     assert faint == [change.index for change in finding.minor]
-    found.save(tmp_path / "found.nc")
+    detection.save(tmp_path / "found.nc")
     (loaded,) = cppjax.Detection.load(tmp_path / "found.nc")
     assert (loaded.minor, loaded.spikes, loaded.changes) == (finding.minor, finding.spikes, finding.changes)
-    assert json.loads(exports.to_json(found))["series"][0]["minor"][0]["index"] == finding.minor[0].index
+    assert json.loads(exports.to_json(detection))["series"][0]["minor"][0]["index"] == finding.minor[0].index
     assert not [
         change for change in cppjax.detect(BESIDE_A_LARGE_ONE, direction="down")[0].minor if change.direction == "up"
     ]
@@ -232,14 +238,14 @@ def test_readings_that_are_carried_forward_get_a_note():
 def test_a_batch_leads_with_its_largest_changes_and_sums_up_the_rest():
     series = {f"quiet {k}": np.roll(NOISE, 9 * k) for k in range(12)}
     series |= {"<small>": NOISE + 3 * LATER, "large": NOISE - 9 * LATER, "held": PRICE[:40].repeat(5)}
-    found = cppjax.detect(series)
-    report = repr(found)
+    detection = cppjax.detect(series)
+    report = repr(detection)
     assert report.startswith("2 changes in 2 of 15 series")
     assert report.index("large ") < report.index("<small> ") < report.index("13 series with no change: quiet 0")
     assert "quiet 0:" not in report
     assert "Note on held: Readings are carried forward" in report
-    assert "<small>" not in found._repr_html_()
-    assert_allclose(found.to_frame()["size"].dropna(), [3, 9], rtol=0.15)
+    assert "<small>" not in detection._repr_html_()
+    assert_allclose(detection.to_frame()["size"].dropna(), [3, 9], rtol=0.15)
 
 
 def test_side_columns_reach_a_cluster(tmp_path):
@@ -255,10 +261,10 @@ def test_side_columns_reach_a_cluster(tmp_path):
 
 
 def test_a_version_4_result_opens():
-    found = cppjax.Detection.load("tests/fixtures/detection_v4.nc")
-    assert (found.changepoints, len(found[0].minor), found[0].spikes[0]) == ([700], 5, 5)
-    assert found[0].changes[0].size > 30
-    assert found.predict(known=1).quantile(0.5) == pytest.approx(61 + 4, abs=0.5)
+    detection = cppjax.Detection.load("tests/fixtures/detection_v4.nc")
+    assert (detection.changepoints, len(detection[0].minor), detection[0].spikes[0]) == ([700], 5, 5)
+    assert detection[0].changes[0].size > 30
+    assert detection.predict(known=1).quantile(0.5) == pytest.approx(61 + 4, abs=0.5)
 
 
 @given(st.data())

@@ -21,8 +21,8 @@ MODEL = models.Normal()
 
 
 def smoothing(x):
-    found = cppjax.smooth(x, MODEL, candidates=16)
-    return found.change, found.best, found.count(), found.sample(2, key=0), found.parameters()
+    smoothed = cppjax.smooth(x, MODEL, candidates=16)
+    return smoothed.change, smoothed.best, smoothed.count(), smoothed.sample(2, key=0), smoothed.parameters()
 
 
 KERNELS = {
@@ -45,7 +45,7 @@ def test_float32_kernels_lower_for_accelerators_in_full_float32(name, monkeypatc
         text = exported(jax.ShapeDtypeStruct((3, 40), np.float32)).mlir_module()
     # A Python number enters as a float64 literal, which the compiler folds. Nothing may be computed in float64,
     # or converted to it.
-    operations = [found for line in text.splitlines() if "f64>" in line and (found := re.search(r"hlo\.(\w+).*", line))]
+    operations = [match for line in text.splitlines() if "f64>" in line and (match := re.search(r"hlo\.(\w+).*", line))]
     harmless = ("constant", "broadcast_in_dim", "reshape", "convert")
     computed = [
         op[0]
@@ -93,8 +93,8 @@ def lowered_for_a_gpu(call, monkeypatch):
 def test_an_accelerator_gets_one_launch_with_known_trip_counts(method, monkeypatch):
     x = cppjax.datasets.steps([0, 3], 15, batch=(33,))
     expected = method(x[:1])
-    found, ((shape, text),) = lowered_for_a_gpu(lambda: method(x), monkeypatch)
-    np.testing.assert_allclose(found[:1], expected, atol=1e-10)
+    actual, ((shape, text),) = lowered_for_a_gpu(lambda: method(x), monkeypatch)
+    np.testing.assert_allclose(actual[:1], expected, atol=1e-10)
     assert 33 <= shape.chunk <= 33 * 9 / 8
     loops = [line for line in text.splitlines() if " while(" in line]
     assert loops
@@ -119,16 +119,16 @@ from jax.sharding import NamedSharding, PartitionSpec as P
 from cppjax.engine import compiling
 x, model = cppjax.datasets.steps([0, 3], 8, batch=(8,)).astype(np.float32), cppjax.models.Normal()
 def last(x): return cppjax.exact(x, model, second_last=False).last
-def same(found): np.testing.assert_allclose(found, expected, atol=1e-5)
+def same(actual): np.testing.assert_allclose(actual, expected, atol=1e-5)
 expected = last(x)
 text = list(compiling._programs[False].values())[-1].executable.as_text()
 assert "num_partitions=4" in text and not any(word in text for word in ("all-reduce", "all-gather", "collective-"))
 mesh = jax.make_mesh((4,), ("rows",), axis_types=(jax.sharding.AxisType.Explicit,))
 placed = jax.device_put(x, NamedSharding(mesh, P("rows")))
 by_hand = jax.shard_map(last, mesh=mesh, in_specs=P("rows"), out_specs=P("rows"))
-for found in (last(placed), jax.jit(last)(placed), jax.jit(by_hand)(placed)):
-    same(found)
-    assert found.sharding.shard_shape(found.shape) == (2, 16)
+for actual in (last(placed), jax.jit(last)(placed), jax.jit(by_hand)(placed)):
+    same(actual)
+    assert actual.sharding.shard_shape(actual.shape) == (2, 16)
 with jax.set_mesh(mesh):
     same(last(x))
 with jax.disable_jit():

@@ -27,14 +27,14 @@ def test_the_predictive_is_the_mixture_over_the_last_change(method):
     )
     weights, (mean, variance) = np.append(0.9 * last, 0.1), posterior_of_the_mean(X)
     parts, values = stats.norm(mean, np.sqrt(1 + variance)), np.array([-1.0, 2.0, 4.5])
-    found = cppjax.predict(X, MODEL, 0.1, method=method)
-    assert_allclose(found.mean, weights @ mean)
-    assert_allclose(found.log_prob(values), np.log(parts.pdf(values[:, None]) @ weights))
-    assert_allclose(found.cdf(values), parts.cdf(values[:, None]) @ weights)
-    assert_allclose(found.quantile(found.cdf(values)), values, atol=1e-6)
-    assert found.cdf([-np.inf, np.inf]).tolist() == [0, 1]
-    assert stats.kstest(found.sample(3000, key=0), lambda v: parts.cdf(v[:, None]) @ weights).pvalue > 1e-4
-    assert_allclose(cppjax.score(np.append(X, 2.0), MODEL, 0.1, method=method)[-1], found.log_prob(2.0))
+    forecast = cppjax.predict(X, MODEL, 0.1, method=method)
+    assert_allclose(forecast.mean, weights @ mean)
+    assert_allclose(forecast.log_prob(values), np.log(parts.pdf(values[:, None]) @ weights))
+    assert_allclose(forecast.cdf(values), parts.cdf(values[:, None]) @ weights)
+    assert_allclose(forecast.quantile(forecast.cdf(values)), values, atol=1e-6)
+    assert forecast.cdf([-np.inf, np.inf]).tolist() == [0, 1]
+    assert stats.kstest(forecast.sample(3000, key=0), lambda v: parts.cdf(v[:, None]) @ weights).pvalue > 1e-4
+    assert_allclose(cppjax.score(np.append(X, 2.0), MODEL, 0.1, method=method)[-1], forecast.log_prob(2.0))
 
 
 def test_scores_sum_to_the_evidence():
@@ -44,22 +44,22 @@ def test_scores_sum_to_the_evidence():
 
 @pytest.mark.quick
 def test_a_batch_of_count_forecasts_has_whole_quantiles():
-    found = cppjax.predict([[4, 6, 5], [50, 40, 45]], models.Poisson(2, 0.5), 1e-300)
+    forecast = cppjax.predict([[4, 6, 5], [50, 40, 45]], models.Poisson(2, 0.5), 1e-300)
     expected = stats.nbinom([17, 137], 3.5 / 4.5)
     levels = np.array([[0.05], [0.5], [0.99]])
-    assert found.quantile(levels).tolist() == expected.ppf(levels).tolist()
-    assert_allclose(found.cdf([3.5, 40]), expected.cdf([3, 40]))
-    assert found.log_prob([-1, 2.5]).tolist() == [-np.inf, -np.inf]
-    assert found.sample(7, key=0).shape == (7, 2)
+    assert forecast.quantile(levels).tolist() == expected.ppf(levels).tolist()
+    assert_allclose(forecast.cdf([3.5, 40]), expected.cdf([3, 40]))
+    assert forecast.log_prob([-1, 2.5]).tolist() == [-np.inf, -np.inf]
+    assert forecast.sample(7, key=0).shape == (7, 2)
 
 
 def test_tracked_intervals_hold_their_share_of_the_posterior():
-    found = cppjax.track(X, MODEL, 0.1, coverage=0.8)["mean"]
+    tracked = cppjax.track(X, MODEL, 0.1, coverage=0.8)["mean"]
     for n in (3, 10):
         last = reference.enumerate_all(n, reference.normal_mean_evidence(X, scale=2), 0.1)["last"]
         mean, variance = (part[:-1] for part in posterior_of_the_mean(X[:n]))
-        assert_allclose(found.mean[n - 1], last @ mean)
-        below = [stats.norm(mean, variance**0.5).cdf(end[n - 1]) @ last for end in (found.low, found.high)]
+        assert_allclose(tracked.mean[n - 1], last @ mean)
+        below = [stats.norm(mean, variance**0.5).cdf(end[n - 1]) @ last for end in (tracked.low, tracked.high)]
         assert_allclose(below, [0.1, 0.9], atol=1e-7)
 
 

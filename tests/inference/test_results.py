@@ -20,22 +20,22 @@ MODEL = models.NormalMean(scale=3)
 def test_a_posterior_states_its_finding_in_the_inputs_labels(compilations):
     plain = cppjax.exact(NILE)
     compilations.clear()
-    found = cppjax.exact(FLOW)
+    posterior = cppjax.exact(FLOW)
     assert not compilations
-    assert f"last change at 1899, probability {plain.last[28]:.2f}; 90% between 18" in repr(found)
-    assert "&lt;b&gt;$flow$" in found._repr_html_()
-    assert found.to_frame()["last"].idxmax() == found.to_xarray()["last"].idxmax("time") == 1899
-    assert repr(pickle.loads(pickle.dumps(found))) == repr(found)
-    assert "last change at 28" in repr(jax.tree.map(lambda leaf: leaf, found))
+    assert f"last change at 1899, probability {plain.last[28]:.2f}; 90% between 18" in repr(posterior)
+    assert "&lt;b&gt;$flow$" in posterior._repr_html_()
+    assert posterior.to_frame()["last"].idxmax() == posterior.to_xarray()["last"].idxmax("time") == 1899
+    assert repr(pickle.loads(pickle.dumps(posterior))) == repr(posterior)
+    assert "last change at 28" in repr(jax.tree.map(lambda leaf: leaf, posterior))
 
 
 def test_time_is_found_wherever_it_lies():
     expected, frame = cppjax.exact(X, MODEL).last, pd.DataFrame(X.T, DAYS, ["a", "b", "c"])
     array = xr.DataArray(X.T, {"time": DAYS, "site": ["a", "b", "c"]})
     for data in (array, frame, frame.reset_index(names="day"), array.to_dataset("site")):
-        found = cppjax.exact(data, MODEL)
-        assert_allclose(found.last, expected)
-        assert found.to_frame().loc[("b", DAYS[6]), "last"] == expected[1, 6]
+        posterior = cppjax.exact(data, MODEL)
+        assert_allclose(posterior.last, expected)
+        assert posterior.to_frame().loc[("b", DAYS[6]), "last"] == expected[1, 6]
     with pytest.warns(cppjax.DataWarning, match="out of order"):
         assert_allclose(cppjax.exact(frame[::-1], MODEL).last, expected)
 
@@ -52,12 +52,12 @@ def test_time_is_found_wherever_it_lies():
     ids=["exact", "smooth", "track", "predict", "mcmc"],
 )
 def test_every_result_shows_itself(method, words, tmp_path):
-    found = method(pd.DataFrame(X.T, DAYS, ["a", "<i>", "$\\frac{$"]))
-    assert words in repr(found)
-    assert "&lt;i&gt;" in found._repr_html_()
-    assert found.to_xarray()["time"].values[-1] == DAYS[-1]
-    assert len(found.to_frame()) == (3 if isinstance(found, cppjax.Predictive) else 36)
-    for figure in (found.plot(), found.plot("$\\frac{$")):
+    posterior = method(pd.DataFrame(X.T, DAYS, ["a", "<i>", "$\\frac{$"]))
+    assert words in repr(posterior)
+    assert "&lt;i&gt;" in posterior._repr_html_()
+    assert posterior.to_xarray()["time"].values[-1] == DAYS[-1]
+    assert len(posterior.to_frame()) == (3 if isinstance(posterior, cppjax.Predictive) else 36)
+    for figure in (posterior.plot(), posterior.plot("$\\frac{$")):
         figure.savefig(tmp_path / "figure.png", dpi=30)
     assert "$\\frac{$" in figure.axes[0].get_title()
 

@@ -99,9 +99,9 @@ def test_regression_recovers_least_squares():
     covariates = rng.normal(size=(40, 2))
     y = 3 + covariates @ [2, -1] + rng.normal(size=40)
     model = models.Regression(kappa=1e-9, slope_kappa=[1e-9, 1e-9])
-    found = cppjax.smooth(np.column_stack([y, covariates]), model, 1e-100).parameters()
+    estimates = cppjax.smooth(np.column_stack([y, covariates]), model, 1e-100).parameters()
     expected = np.linalg.lstsq(np.column_stack([np.ones(40), covariates]), y)[0]
-    assert_allclose([found["intercept"][0], *found["slope"][0]], expected, atol=1e-6)
+    assert_allclose([estimates["intercept"][0], *estimates["slope"][0]], expected, atol=1e-6)
 
 
 def test_a_mixture_reports_which_model_each_segment_chose():

@@ -36,15 +36,15 @@ def level(y, sigma=1.0):
 
 def test_a_regression_with_five_parameters_meets_its_closed_form():
     rows = regression_rows(np.random.default_rng(1), 102)
-    found, right = (
+    posterior, right = (
         cppjax.exact(rows, model, history=True, second_last=False)
         for model in (models.from_numpyro(regression), REGRESSION)
     )
-    distances = total_variation(found.history, right.history)
+    distances = total_variation(posterior.history, right.history)
     assert distances.mean() <= 0.01
     assert distances.max() <= 0.05
-    assert abs(found.log_evidence - right.log_evidence) <= 0.2
-    assert 0 < found.error <= 0.05
+    assert abs(posterior.log_evidence - right.log_evidence) <= 0.2
+    assert 0 < posterior.error <= 0.05
 
 
 @pytest.mark.slow
@@ -100,9 +100,9 @@ def test_a_short_outlying_segment_and_a_vague_prior():
     outlying = np.append(RNG.poisson(20, 148), [3000, 3350])
     for x, prior in ((outlying, (1.0, 0.001)), (np.append(np.zeros(50), RNG.poisson(5, 100)), (0.001, 0.001))):
         custom = models.Custom({"rate": dist.Gamma(*prior)}, dist.Poisson)
-        found, right = (cppjax.exact(x, model, second_last=False) for model in (custom, models.Poisson(*prior)))
-        assert total_variation(found.last, right.last) < 0.02
-        assert abs(found.log_evidence - right.log_evidence) < 0.2
+        posterior, right = (cppjax.exact(x, model, second_last=False) for model in (custom, models.Poisson(*prior)))
+        assert total_variation(posterior.last, right.last) < 0.02
+        assert abs(posterior.log_evidence - right.log_evidence) < 0.2
 
 
 def test_a_support_that_moves_with_the_parameter():
@@ -137,10 +137,10 @@ def test_programs_are_keyed_on_what_the_function_computes(compilations):
 @pytest.mark.slow
 def test_a_shared_parameter_has_a_gradient_and_can_be_learnt():
     def through_a_closure(sigma):
-        found = cppjax.exact(
+        posterior = cppjax.exact(
             X, models.Custom({"loc": dist.Normal(0, 2)}, lambda loc: dist.Normal(loc, sigma)), 0.1, second_last=False
         )
-        return found.log_evidence, found.error
+        return posterior.log_evidence, posterior.error
 
     slope, error = jax.jit(jax.grad(through_a_closure, has_aux=True))(1.5)
     assert slope == pytest.approx(
@@ -169,7 +169,7 @@ def test_factor_counts_each_series_once(plates):
 def test_an_angle_has_a_circular_mean():
     x = stats.vonmises(8, np.pi).rvs(30, random_state=1)
     model = models.Custom({"loc": dist.Uniform(-np.pi, np.pi)}, lambda loc: dist.VonMises(loc, 8))
-    mean, low, high = (own[-1] for own in cppjax.track(x, model, 1e-6)["loc"])
+    mean, low, high = (path[-1] for path in cppjax.track(x, model, 1e-6)["loc"])
     assert abs(np.angle(np.exp(1j * (mean - stats.circmean(x))))) < 0.03
     assert high - low == pytest.approx(2 * 1.645 / np.sqrt(8 * abs(np.exp(1j * x).sum())), rel=0.2)
 

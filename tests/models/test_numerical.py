@@ -21,9 +21,9 @@ def test_custom_normal_and_poisson_match_their_closed_forms():
     counts = np.random.default_rng(0).poisson(np.repeat([[4, 6], [900, 920]], 100, -1))
     poisson = models.Custom(prior={"rate": dist.Gamma(1, 0.01)}, likelihood=lambda rate: dist.Poisson(rate))
     for data, custom, closed in ((x, normal, models.Normal(0, 1, 2, 2)), (counts, poisson, models.Poisson(1, 0.01))):
-        found, right = (cppjax.exact(data, model, second_last=False) for model in (custom, closed))
-        assert np.max(total_variation(found.last, right.last)) <= 0.01
-        assert_allclose(found.log_evidence, right.log_evidence, atol=0.05)
+        posterior, right = (cppjax.exact(data, model, second_last=False) for model in (custom, closed))
+        assert np.max(total_variation(posterior.last, right.last)) <= 0.01
+        assert_allclose(posterior.log_evidence, right.log_evidence, atol=0.05)
 
 
 def test_the_draws_follow_a_posterior_far_narrower_than_the_prior():
@@ -45,8 +45,8 @@ def test_three_parameters_match_monte_carlo():
     x, rng = np.array([0.3, -1.0, 4.0, 0.8]), np.random.default_rng(0)
     size = (200_000, 1)
     weights = stats.t(rng.uniform(2, 10, size), rng.normal(0, 2, size), rng.lognormal(0, 0.5, size)).pdf(x).prod(-1)
-    found = cppjax.exact(x, models.Custom(prior, dist.StudentT), 1e-12, second_last=False).log_evidence
-    assert abs(np.exp(found) - weights.mean()) < 4 * weights.std() / np.sqrt(200_000) + 0.01 * weights.mean()
+    log_evidence = cppjax.exact(x, models.Custom(prior, dist.StudentT), 1e-12, second_last=False).log_evidence
+    assert abs(np.exp(log_evidence) - weights.mean()) < 4 * weights.std() / np.sqrt(200_000) + 0.01 * weights.mean()
 
 
 @pytest.mark.slow

@@ -79,7 +79,7 @@ def test_a_discrete_latent_of_the_segment():
     each = [reference.normal_mean_evidence(x, sigma=sigma, scale=2) for sigma in (1, 0.4, 9)]
 
     def log_m(a, b):
-        return special.logsumexp([own(a, b) for own in each], b=[0.6, 0.399, 0.001])
+        return special.logsumexp([evidence(a, b) for evidence in each], b=[0.6, 0.399, 0.001])
 
     assert_same_posterior(x, model, log_m)
     truth = cppjax.mcmc(x, model, 0.1)

@@ -36,14 +36,14 @@ def test_a_monitor_equals_pruned_and_raises_one_alarm_a_change():
 def test_any_split_gives_the_same_bits_without_recompiling(cuts):
     whole, parts = Monitor(**OPTIONS), Monitor(**OPTIONS)
     expected, compiled = whole.update(X), len(COMPILATIONS)
-    assert [found for block in np.split(X, sorted(cuts)) for found in parts.update(block)] == expected
+    assert [alarm for block in np.split(X, sorted(cuts)) for alarm in parts.update(block)] == expected
     assert_array_equal(parts.last, whole.last)
     assert len(COMPILATIONS) == compiled
 
 
 def test_streams_are_independent():
     x, many = np.stack([X, 1000 - 50 * X[::-1]]), Monitor(streams=2, **OPTIONS)
-    raised = [found for column in x.T for found in many.update(column)]
+    raised = [alarm for column in x.T for alarm in many.update(column)]
     for stream, series in enumerate(x):
         one = Monitor(**OPTIONS)
         assert [a[1:3] for a in one.update(series)] == [a[1:3] for a in raised if a.stream == stream] != []

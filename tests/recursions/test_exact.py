@@ -30,9 +30,9 @@ def test_exact_converged_jacobi_and_enumeration_agree_with_scipy(case):
     x, model, log_m = CASES[case]
     expected = reference.enumerate_all(len(x), log_m, 0.15)
     exact, listed = cppjax.exact(x, model, 0.15), enumerate_segmentations(x, model, 0.15)
-    for found in (exact, listed, cppjax.jacobi(x, model, 0.15, tol=1e-14, sweeps=20_000)):
-        assert_allclose(found.last, expected["last"], atol=1e-10, rtol=0)
-        assert_allclose(found.second_last, expected["second_last"], atol=1e-10, rtol=0)
+    for posterior in (exact, listed, cppjax.jacobi(x, model, 0.15, tol=1e-14, sweeps=20_000)):
+        assert_allclose(posterior.last, expected["last"], atol=1e-10, rtol=0)
+        assert_allclose(posterior.second_last, expected["second_last"], atol=1e-10, rtol=0)
     assert_allclose([exact.log_evidence, listed.log_evidence], expected["log_evidence"], atol=1e-10, rtol=0)
     assert_allclose(listed.change, expected["change"], atol=1e-10, rtol=0)
 
@@ -40,17 +40,17 @@ def test_exact_converged_jacobi_and_enumeration_agree_with_scipy(case):
 @given(st.lists(st.floats(-30, 30) | st.just(np.nan), min_size=1, max_size=7), st.floats(1e-4, 0.999))
 def test_any_short_series_equals_enumeration(values, hazard):
     expected = reference.enumerate_all(len(values), reference.normal_evidence(np.array(values)), hazard)
-    found = cppjax.exact(values, models.Normal(), hazard)
-    assert_allclose(found.last, expected["last"], atol=1e-10)
-    assert_allclose(found.second_last, expected["second_last"], atol=1e-10)
+    posterior = cppjax.exact(values, models.Normal(), hazard)
+    assert_allclose(posterior.last, expected["last"], atol=1e-10)
+    assert_allclose(posterior.second_last, expected["second_last"], atol=1e-10)
 
 
 def test_history_and_changed_are_those_of_each_prefix():
-    found = cppjax.exact(X, models.Normal(), 0.1, history=True)
+    posterior = cppjax.exact(X, models.Normal(), 0.1, history=True)
     for n in (1, 2, 7):
         expected = reference.enumerate_all(n, reference.normal_evidence(X), 0.1)["last"]
-        assert_allclose(found.history[n - 1], np.pad(expected, (0, 12 - n)), atol=1e-12)
-        assert_allclose(found.changed[n - 1], 1 - expected[0], atol=1e-12)
+        assert_allclose(posterior.history[n - 1], np.pad(expected, (0, 12 - n)), atol=1e-12)
+        assert_allclose(posterior.changed[n - 1], 1 - expected[0], atol=1e-12)
 
 
 @pytest.mark.parametrize("method", [cppjax.exact, cppjax.jacobi])
@@ -59,13 +59,13 @@ def test_a_ragged_batch_in_chunks_equals_its_series_alone(method, monkeypatch):
     x = cppjax.datasets.steps([0, 2], 10, batch=(3, 3))
     lengths, hazard, mean = np.array([20, 1, 13]), np.array([[0.01], [0.1], [0.3]]), np.arange(3.0)
     x[:, 2, 13:] = np.inf
-    found = method(x, models.Normal(mean), hazard, lengths=lengths)
+    posterior = method(x, models.Normal(mean), hazard, lengths=lengths)
     for i, j in np.ndindex(3, 3):
         n = lengths[j]
         alone = method(x[i, j, :n], models.Normal(mean[j]), hazard[i, 0])
-        assert_allclose(found.last[i, j], np.pad(alone.last, (0, 20 - n)), atol=1e-12)
-        assert_allclose(found.second_last[i, j, :n], alone.second_last, atol=1e-12)
-        assert_allclose(found.changed[i, j], np.pad(alone.changed, (0, 20 - n), constant_values=np.nan), atol=1e-12)
+        assert_allclose(posterior.last[i, j], np.pad(alone.last, (0, 20 - n)), atol=1e-12)
+        assert_allclose(posterior.second_last[i, j, :n], alone.second_last, atol=1e-12)
+        assert_allclose(posterior.changed[i, j], np.pad(alone.changed, (0, 20 - n), constant_values=np.nan), atol=1e-12)
 
 
 @pytest.mark.parametrize(
@@ -96,12 +96,12 @@ def test_under_jit_and_vmap_a_bad_series_spoils_only_itself(method):
     x = np.tile(COUNTS, (4, 1)).astype(np.float32)
     x[1, 3], x[2, 0] = np.inf, -1
     hazard = np.array([0.1, 0.1, 0.1, 2], np.float32)
-    found = jax.jit(jax.vmap(lambda x, f: method(x, models.Poisson(), f)))(x, hazard)
-    assert isinstance(found.last, jax.Array)
-    assert found.last.dtype == jnp.float32
-    assert found.valid.tolist() == [True, False, False, False]
-    assert np.isnan(found.last[1:]).all()
-    assert_allclose(found.last[0], method(COUNTS, models.Poisson(), 0.1).last, atol=1e-5)
+    posterior = jax.jit(jax.vmap(lambda x, f: method(x, models.Poisson(), f)))(x, hazard)
+    assert isinstance(posterior.last, jax.Array)
+    assert posterior.last.dtype == jnp.float32
+    assert posterior.valid.tolist() == [True, False, False, False]
+    assert np.isnan(posterior.last[1:]).all()
+    assert_allclose(posterior.last[0], method(COUNTS, models.Poisson(), 0.1).last, atol=1e-5)
 
 
 @pytest.mark.quick
@@ -133,16 +133,16 @@ def test_the_default_model_ignores_units_and_offsets(exponent, offset, sign):
 @pytest.mark.parametrize("method", [cppjax.exact, cppjax.jacobi])
 @pytest.mark.parametrize("x", [[3], [1, 2], np.arange(9), [0.1] * 30, [True, False, True], [None, 1.0, 2.0]])
 def test_odd_but_valid_series_give_distributions(method, x):
-    found = method(x)
-    assert found.last.min() >= 0
-    assert_allclose([found.last.sum(), found.second_last.sum()], 1)
-    assert found.last.argmax() == 0 or len(x) == 9
+    posterior = method(x)
+    assert posterior.last.min() >= 0
+    assert_allclose([posterior.last.sum(), posterior.second_last.sum()], 1)
+    assert posterior.last.argmax() == 0 or len(x) == 9
 
 
 def test_with_nothing_observed_the_posterior_is_the_prior():
-    found = cppjax.exact([np.nan] * 5, hazard=0.2)
-    assert_allclose(found.last, [0.8**4, *(0.2 * 0.8 ** np.arange(3, -1, -1))])
-    assert abs(found.log_evidence) < 1e-12
+    posterior = cppjax.exact([np.nan] * 5, hazard=0.2)
+    assert_allclose(posterior.last, [0.8**4, *(0.2 * 0.8 ** np.arange(3, -1, -1))])
+    assert abs(posterior.log_evidence) < 1e-12
 
 
 def test_a_shared_sigma_equals_quadrature_over_enumeration():
@@ -155,15 +155,17 @@ def test_a_shared_sigma_equals_quadrature_over_enumeration():
         return weight * np.concatenate([[1], given["last"], given["second_last"]])
 
     total = integrate.quad_vec(integrand, -6, 10, epsrel=1e-10)[0]
-    found = cppjax.exact(x, models.NormalSharedSigma(1, 0.5, 2, 3), 0.2)
-    assert_allclose(np.append(found.last, found.second_last), total[1:] / total[0], atol=1e-8)
-    assert_allclose([found.log_evidence, found.changed[-1]], [np.log(total[0]), 1 - total[1] / total[0]], atol=1e-8)
+    posterior = cppjax.exact(x, models.NormalSharedSigma(1, 0.5, 2, 3), 0.2)
+    assert_allclose(np.append(posterior.last, posterior.second_last), total[1:] / total[0], atol=1e-8)
+    assert_allclose(
+        [posterior.log_evidence, posterior.changed[-1]], [np.log(total[0]), 1 - total[1] / total[0]], atol=1e-8
+    )
 
 
 def test_float32_keeps_poisson_counts_past_two_to_the_24():
     x = np.random.default_rng(0).poisson(np.repeat([2e7, 2.001e7], 30)).astype(np.float32)
-    found, expected = (cppjax.exact(x.astype(dtype), "poisson").last for dtype in (np.float32, np.float64))
-    assert reference.total_variation(found, expected) < 5e-3
+    single, expected = (cppjax.exact(x.astype(dtype), "poisson").last for dtype in (np.float32, np.float64))
+    assert reference.total_variation(single, expected) < 5e-3
 
 
 @pytest.mark.parametrize("hazard", [0.02, cppjax.hazards.min_length(5, 0.02)], ids=["constant", "by age"])

@@ -23,36 +23,36 @@ def test_the_matrix_form_equals_the_equations_in_log_space(jump, sweeps, order):
     x = cppjax.datasets.steps([0, jump] * 3, 20).astype(np.float32).astype(float)
     history, second_last = reference.jacobi(120, reference.normal_mean_evidence(x, scale=1 + jump), 0.02, sweeps, order)
     for dtype, tolerance in ((np.float64, 1e-8), (np.float32, 2e-3)):
-        found = cppjax.jacobi(
+        posterior = cppjax.jacobi(
             x.astype(dtype), models.NormalMean(scale=1 + jump), sweeps=sweeps, order=order, history=True
         )
-        assert_allclose(found.history, history, atol=tolerance, rtol=0)
-        assert_allclose(found.second_last, second_last, atol=tolerance, rtol=0)
+        assert_allclose(posterior.history, history, atol=tolerance, rtol=0)
+        assert_allclose(posterior.second_last, second_last, atol=tolerance, rtol=0)
 
 
 def test_a_large_ragged_batch_in_stages_equals_the_equations():
     x = cppjax.datasets.steps([0, 1, 30, 29], 40, batch=(128,))
     lengths = np.append([160, 81, 80, 79, 1, 2], np.full(122, 150))
-    found = cppjax.jacobi(x, models.NormalMean(scale=30), lengths=lengths)
+    posterior = cppjax.jacobi(x, models.NormalMean(scale=30), lengths=lengths)
     general = cppjax.jacobi(x[:7], models.NormalMean(scale=30), lengths=lengths[:7], sweeps=1, tol=1e-300)
-    assert_allclose(found.residual[:7], general.residual, atol=1e-9)
+    assert_allclose(posterior.residual[:7], general.residual, atol=1e-9)
     for row, n in enumerate(lengths[:7]):
         history, second_last = reference.jacobi(n, reference.normal_mean_evidence(x[row], scale=30), 0.02)
-        assert_allclose(found.last[row, :n], history[-1], atol=1e-8)
-        assert_allclose(found.second_last[row, :n], second_last, atol=1e-8)
-        assert_allclose(found.changed[row, :n], 1 - history[:, 0], atol=1e-8)
+        assert_allclose(posterior.last[row, :n], history[-1], atol=1e-8)
+        assert_allclose(posterior.second_last[row, :n], second_last, atol=1e-8)
+        assert_allclose(posterior.changed[row, :n], 1 - history[:, 0], atol=1e-8)
 
 
 def test_one_sweep_is_far_from_exact_after_large_jumps():
     x, model = cppjax.datasets.steps([0, 8] * 3, 20), models.NormalMean(scale=9)
-    found, right = cppjax.jacobi(x, model, history=True), cppjax.exact(x, model, history=True)
-    assert reference.total_variation(found.history, right.history).mean() > 0.3
+    posterior, right = cppjax.jacobi(x, model, history=True), cppjax.exact(x, model, history=True)
+    assert reference.total_variation(posterior.history, right.history).mean() > 0.3
 
 
 def test_tol_reports_the_sweeps_used_and_stops_at_the_cap():
-    found = cppjax.jacobi(X, tol=1e-9)
-    assert found.residual.max() <= 1e-9
-    assert 1 < found.sweeps.max() < 1000
+    posterior = cppjax.jacobi(X, tol=1e-9)
+    assert posterior.residual.max() <= 1e-9
+    assert 1 < posterior.sweeps.max() < 1000
     capped = cppjax.jacobi(X, tol=1e-9, sweeps=3)
     assert capped.sweeps.max() == 3
     assert capped.residual.max() > 1e-9
@@ -116,8 +116,8 @@ def test_drawn_evidence_has_the_law_of_scipy_posterior_draws(case):
     model = PLUGINS[case][0]
     if case == "shared sigma":  # the unit that the moments are in
         model = with_room_for_tied(model, np.sqrt(model.beta / model.alpha))
-    found = jax.vmap(lambda key: model.pair_scores(*moments, np.zeros(1, bool), "draw", key))(keys)
-    assert stats.ks_2samp(np.ravel(found) + constant, expected).pvalue > 1e-4
+    scores = jax.vmap(lambda key: model.pair_scores(*moments, np.zeros(1, bool), "draw", key))(keys)
+    assert stats.ks_2samp(np.ravel(scores) + constant, expected).pvalue > 1e-4
 
 
 def test_chi_square_draws_follow_scipy():

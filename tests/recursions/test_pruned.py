@@ -12,20 +12,20 @@ from cppjax.recursions import filter as filtering
 @pytest.mark.quick
 def test_pruned_equals_exact_until_the_candidates_run_out():
     x = cppjax.datasets.steps([0, 2, 0], 30)
-    found = cppjax.pruned(x, models.Normal(), candidates=40, lengths=[40, 90])
+    posterior = cppjax.pruned(x, models.Normal(), candidates=40, lengths=[40, 90])
     right = cppjax.exact(x, models.Normal(), lengths=[40, 90])
-    assert_allclose(found.last[0], right.last[0], atol=1e-12)
-    assert_allclose(found.second_last[0], right.second_last[0], atol=1e-12)
-    assert found.merged[0] == 0 < found.merged[1]
-    assert_allclose([found.last[1].sum(), found.second_last[1].sum()], 1)
-    assert abs(np.cumsum(found.second_last[1] - right.second_last[1])).max() < 0.05
+    assert_allclose(posterior.last[0], right.last[0], atol=1e-12)
+    assert_allclose(posterior.second_last[0], right.second_last[0], atol=1e-12)
+    assert posterior.merged[0] == 0 < posterior.merged[1]
+    assert_allclose([posterior.last[1].sum(), posterior.second_last[1].sum()], 1)
+    assert abs(np.cumsum(posterior.second_last[1] - right.second_last[1])).max() < 0.05
 
 
 @pytest.mark.parametrize(("means", "length", "bound"), [([0, 1] * 15, 200, 0.005), ([0, 0.25, 0], 2000, 0.03)])
 def test_the_kolmogorov_distance_from_exact_is_small(means, length, bound):
     x, options = cppjax.datasets.steps(means, length, batch=(4,)), {"second_last": False}
-    found, right = (method(x, models.Normal(), 1 / length, **options) for method in (cppjax.pruned, cppjax.exact))
-    assert abs(np.cumsum(found.last - right.last, -1)).max(-1).mean() <= bound
+    posterior, right = (method(x, models.Normal(), 1 / length, **options) for method in (cppjax.pruned, cppjax.exact))
+    assert abs(np.cumsum(posterior.last - right.last, -1)).max(-1).mean() <= bound
 
 
 def test_working_in_stretches_changes_nothing(monkeypatch):
@@ -40,21 +40,21 @@ def test_working_in_stretches_changes_nothing(monkeypatch):
 
 def test_smoothing_on_pruned_matches_exact_smoothing():
     x = cppjax.datasets.steps([0, 4, 1, 5], 150)
-    found, right = (cppjax.smooth(x, models.Normal(), 0.005, candidates=k) for k in (64, None))
-    assert found.changepoints == right.changepoints
-    assert abs(found.change - right.change).max() < 0.02
-    assert abs(found.parameters()["mean"] - right.parameters()["mean"]).max() < 0.1
+    smoothed, right = (cppjax.smooth(x, models.Normal(), 0.005, candidates=k) for k in (64, None))
+    assert smoothed.changepoints == right.changepoints
+    assert abs(smoothed.change - right.change).max() < 0.02
+    assert abs(smoothed.parameters()["mean"] - right.parameters()["mean"]).max() < 0.1
 
 
 def test_init_and_step_in_a_scan_equal_pruned():
     x, model = cppjax.datasets.steps([0, 2], 60), models.Normal()
     with jax.enable_x64(True):
         state, scores = jax.lax.scan(lambda s, v: stream.step(s, v, model, 0.02), stream.init(model, candidates=32), x)
-    found = cppjax.pruned(x, model, candidates=32)
+    posterior = cppjax.pruned(x, model, candidates=32)
     assert_allclose(
-        np.exp(np.asarray(state.log_weight)), np.add.reduceat(found.last, np.asarray(state.low)), atol=1e-12
+        np.exp(np.asarray(state.log_weight)), np.add.reduceat(posterior.last, np.asarray(state.low)), atol=1e-12
     )
-    assert_allclose(np.sum(np.asarray(scores)), found.log_evidence)
+    assert_allclose(np.sum(np.asarray(scores)), posterior.log_evidence)
 
 
 def test_any_number_of_candidates_makes_whole_blocks():

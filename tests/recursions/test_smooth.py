@@ -52,13 +52,13 @@ def test_checkpointed_stretches_equal_a_dense_backward_pass(monkeypatch):
     monkeypatch.setenv("CPPJAX_CACHE_DIR", "")  # a stored program would not know of that
     monkeypatch.setitem(compiling._programs, False, collections.OrderedDict())
     x, lengths = cppjax.datasets.steps([0, 2, 0, 3], 50, batch=(3,)), [200, 64, 129]
-    found = cppjax.smooth(x, models.Normal(), lengths=lengths)
+    smoothed = cppjax.smooth(x, models.Normal(), lengths=lengths)
     history = cppjax.exact(x, models.Normal(), history=True).history
     for row, n in enumerate(lengths):
         ends = np.eye(201)[n]
         for k in range(n, 0, -1):
             ends[:200] += ends[k] * history[row, k - 1]
-        assert_allclose(found.change[row], np.pad(ends[1:n], (1, 200 - n)), atol=1e-12)
+        assert_allclose(smoothed.change[row], np.pad(ends[1:n], (1, 200 - n)), atol=1e-12)
 
 
 def test_a_series_too_long_to_keep_its_history_is_smoothed_as_its_halves_are():

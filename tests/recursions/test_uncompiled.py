@@ -25,10 +25,10 @@ COUNTS = np.column_stack([np.clip(np.round(X + 2), 0, 6), 6 + np.arange(200) % 3
 @given(st.lists(st.floats(-30, 30) | st.just(np.nan), min_size=1, max_size=8), st.floats(0.001, 0.6))
 def test_it_equals_enumeration(values, hazard):
     x = np.array(values)
-    found = uncompiled.smooth(prepare(x, models.Normal(), hazard).one(0), None)
+    smoothed = uncompiled.smooth(prepare(x, models.Normal(), hazard).one(0), None)
     log_m = reference.normal_evidence(x)
-    assert_allclose(found["change"], reference.enumerate_all(len(x), log_m, hazard)["change"], atol=1e-9)
-    assert found["log_evidence"] == pytest.approx(reference.segmentations(len(x), log_m, hazard)[2], abs=1e-9)
+    assert_allclose(smoothed["change"], reference.enumerate_all(len(x), log_m, hazard)["change"], atol=1e-9)
+    assert smoothed["log_evidence"] == pytest.approx(reference.segmentations(len(x), log_m, hazard)[2], abs=1e-9)
 
 
 def lines():

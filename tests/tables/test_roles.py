@@ -106,11 +106,11 @@ def test_long_and_wide_tables_are_split_and_say_so(read):
     long = table("date,shop,sales", lambda k, d, v: f"{d:%F},7,{v}\n{d:%F},007,{-v}", SHUFFLED, "Total,,0\n")
     wide = pd.DataFrame([VALUES, -VALUES], pd.Index(["7", "007"], name="shop"), range(1990, 1990 + N)).to_csv()
     for content in (long, wide):
-        found = read(content)
-        assert [series.name for series in found] == ["7", "007"]
-        assert_allclose([series.values for series in found], [VALUES, -VALUES])
+        reading = read(content)
+        assert [series.name for series in reading] == ["7", "007"]
+        assert_allclose([series.values for series in reading], [VALUES, -VALUES])
     assert read(long)[0].read == "48 rows, sorted by time; time = date; 2 series by shop: sales; left out: a Total row"
-    assert list(found[0].time) == list(range(1990, 1990 + N))
+    assert list(reading[0].time) == list(range(1990, 1990 + N))
 
 
 def test_header_rows_are_joined(read):
@@ -134,8 +134,8 @@ def test_units_are_put_on_one_scale(read, cells, values):
 
 
 def test_what_is_only_named_like_time_stays_a_series(read):
-    found = read(table("day,time,min,max", lambda k, d, v: f"{d:%F},{v},{int(v)},{int(v) + 4}"))
-    assert [series.name for series in found] == ["time", "min", "max"]
+    reading = read(table("day,time,min,max", lambda k, d, v: f"{d:%F},{v},{int(v)},{int(v) + 4}"))
+    assert [series.name for series in reading] == ["time", "min", "max"]
     (series,) = read(table("day,load", lambda k, d, v: f"{'xyz'[k % 3]}{k}q,{v}"))
     assert "no known order" in series.read
 
@@ -200,7 +200,7 @@ def test_frames_are_understood_as_files_are():
         {"time": DAYS},
     )
     for data in (
-        *(shuffled.assign(day=own) for own in (text, text.astype("category"), mixed)),
+        *(shuffled.assign(day=days) for days in (text, text.astype("category"), mixed)),
         pl.from_pandas(shuffled.assign(day=text)),
         dataset,
     ):

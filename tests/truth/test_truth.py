@@ -23,13 +23,13 @@ MODEL = models.NormalMean(scale=2)
 EXPECTED = reference.enumerate_all(10, reference.normal_mean_evidence(X, scale=2), 0.1)
 
 
-def check_in_arviz(found, energy):
+def check_in_arviz(sampled, energy):
     matplotlib.use("Agg")
     with warnings.catch_warnings(action="ignore"):
         import arviz
 
-        data = found.to_arviz()
-        assert data.posterior["last"].shape == data.posterior["mean"].shape == (4, found.draws, 10)
+        data = sampled.to_arviz()
+        assert data.posterior["last"].shape == data.posterior["mean"].shape == (4, sampled.draws, 10)
         assert data.log_likelihood["time"].values.tolist() == [0, *range(2, 10)]
         mean = EXPECTED["count"] @ np.arange(10)
         spread = np.sqrt(EXPECTED["count"] @ (np.arange(10) - mean) ** 2)
@@ -48,14 +48,14 @@ def check_in_arviz(found, energy):
 
 @pytest.mark.parametrize("sampler", [pytest.param("auto", marks=pytest.mark.quick), "nuts", "gibbs"])
 def test_the_samplers_match_enumeration_within_their_standard_errors(sampler):
-    found = cppjax.mcmc(X, MODEL, 0.1, sampler=sampler)
-    assert found.converged
-    assert found.stopped == ("target" if found.error <= 0.01 else "budget")
+    sampled = cppjax.mcmc(X, MODEL, 0.1, sampler=sampler)
+    assert sampled.converged
+    assert sampled.stopped == ("target" if sampled.error <= 0.01 else "budget")
     for name in ("last", "second_last", "change"):
-        assert np.all(abs(getattr(found, name) - EXPECTED[name]) <= 4.5 * getattr(found.mcse, name) + 1e-3)
+        assert np.all(abs(getattr(sampled, name) - EXPECTED[name]) <= 4.5 * getattr(sampled.mcse, name) + 1e-3)
     if sampler != "gibbs":
-        assert reference.total_variation(found.last, EXPECTED["last"]) <= 0.02
-        check_in_arviz(found, energy=sampler == "nuts")
+        assert reference.total_variation(sampled.last, EXPECTED["last"]) <= 0.02
+        check_in_arviz(sampled, energy=sampler == "nuts")
 
 
 @pytest.mark.slow
@@ -69,8 +69,8 @@ def test_the_public_model_runs_under_a_users_own_kernel():
 @pytest.mark.slow
 def test_mcmc_confirms_a_shared_sigma():
     model, x = example("normal-shared-sigma", 10)
-    found = cppjax.mcmc(x, model, 0.1, target=0.02)
-    assert np.all(abs(found.last - cppjax.exact(x, model, 0.1).last) <= 4.5 * found.mcse.last + 1e-3)
+    sampled = cppjax.mcmc(x, model, 0.1, target=0.02)
+    assert np.all(abs(sampled.last - cppjax.exact(x, model, 0.1).last) <= 4.5 * sampled.mcse.last + 1e-3)
 
 
 @pytest.mark.slow
@@ -113,11 +113,11 @@ def test_simulation_based_calibration_of_one_chain():
     rng, count, n = np.random.default_rng(0), 120, 8
     changes = (rng.random((count, n)) < 0.25) & (np.arange(n) > 0)
     means = np.take_along_axis(rng.normal(0, 2, (count, n)), np.maximum.accumulate(changes * np.arange(n), 1), 1)
-    found = cppjax.mcmc(means + rng.normal(size=means.shape), MODEL, 0.25, draws=45, warmup=50, chains=2)
-    draws = [own["draws"] for own in found._samples]
+    sampled = cppjax.mcmc(means + rng.normal(size=means.shape), MODEL, 0.25, draws=45, warmup=50, chains=2)
+    draws = [samples["draws"] for samples in sampled._samples]
     for true, drawn in (
-        (means[:, 3], [own["vector"][0, ::3, 3, 0] for own in draws]),
-        (changes.sum(1), [(own["start"][0, ::3] == np.arange(n)).sum(1) - 1 for own in draws]),
+        (means[:, 3], [series["vector"][0, ::3, 3, 0] for series in draws]),
+        (changes.sum(1), [(series["start"][0, ::3] == np.arange(n)).sum(1) - 1 for series in draws]),
     ):
         below, equal = ((compare(drawn, true[:, None])).sum(1) for compare in (np.less, np.equal))
         assert stats.kstest((below + (equal + 1) * rng.random(count)) / 16, "uniform").pvalue > 1e-3
@@ -127,12 +127,12 @@ def test_a_batch_is_one_program_and_float32_agrees(compilations):
     x = np.stack([X, -X, X[::-1]]).astype(np.float32)
     cppjax.mcmc(x[0], MODEL, 0.1)
     compilations.clear()
-    found = cppjax.mcmc(x, MODEL, 0.1, lengths=[10, 10, 7])
-    assert not [own for own in compilations if "launch" in str(own)]
-    assert found._samples[0]["draws"]["vector"].dtype == np.float32
+    sampled = cppjax.mcmc(x, MODEL, 0.1, lengths=[10, 10, 7])
+    assert not [program for program in compilations if "launch" in str(program)]
+    assert sampled._samples[0]["draws"]["vector"].dtype == np.float32
     assert np.all(
-        abs(found.last - cppjax.exact(x.astype(float), MODEL, 0.1, lengths=[10, 10, 7]).last)
-        <= 4.5 * found.mcse.last + 1e-3
+        abs(sampled.last - cppjax.exact(x.astype(float), MODEL, 0.1, lengths=[10, 10, 7]).last)
+        <= 4.5 * sampled.mcse.last + 1e-3
     )
 
 
