@@ -75,10 +75,11 @@ def run(study: Study) -> tuple[pd.DataFrame, ...]:
 
     traces = public_data.rtt(study.data)
     series = {name: x for name, (x, _) in traces.items()}
+    # In this order, a method has the same colour in both plots.
     methods = {
-        'cppjax, model="histogram"': lambda: [f.changepoints for f in cppjax.detect(series, "histogram")],
         "cppjax, default": lambda: [f.changepoints for f in cppjax.detect(series)],
         "ruptures PELT": lambda: [peers.pelt(x) for x in series.values()],
+        'cppjax, model="histogram"': lambda: [f.changepoints for f in cppjax.detect(series, "histogram")],
     }
     scores = {
         name: [metrics.f2(marks, reported) for (_, marks), reported in zip(traces.values(), method(), strict=True)]
