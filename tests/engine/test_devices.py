@@ -157,8 +157,8 @@ with jax.set_mesh(mesh):
     by_hand = jax.shard_map(all_of, in_specs=P("rows"), out_specs=P("rows"))
     runs = [all_of(x), jax.jit(all_of)(placed), jax.jit(by_hand)(placed)]
 for run in runs:
-    for found, right in zip(run, expected):
-        np.testing.assert_allclose(found, right, atol=1e-4)
+    for answer, right in zip(run, expected):
+        np.testing.assert_allclose(answer, right, atol=1e-4)
 def evidence(hazard, x): return cppjax.exact(x, model, hazard, second_last=False).log_evidence
 inside = jax.shard_map(evidence, mesh=mesh, in_specs=(P(), P("rows")), out_specs=P("rows"))
 with jax.set_mesh(mesh):
