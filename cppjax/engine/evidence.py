@@ -45,7 +45,8 @@ AIM, TOLERANCE = 0.02, 0.05  # on the error; a log evidence may be off by ten ti
 MAX_ROUNDS = 32
 MAX_ROUNDS_WORK = 8e5  # rounds times the square of the length
 PROBE_SLOTS = 64
-CLOSER_AUDIT = 8  # times the particles, when the first audit finds less than the integrator did
+CLOSER_AUDIT = 8  # times the particles, for a gap that may be the first audit's own error
+BEYOND_CHANCE = 1.0  # in log evidence; tempering that finds so much more has reached a mode, and may not do so twice
 
 
 class Recipe(NamedTuple):
@@ -194,8 +195,9 @@ def _audited(batch: Batch, attempt: _Attempt, report: Callable[[float], None]) -
     def of_series(row: int) -> tuple[float, float]:
         given = batch.one(row), attempt.estimates(row), audit.Leads(*(leaf[row] for leaf in attempt.leads))
         too_low, too_high = audit.of_numerical(*given, effort=1)
-        # Sampling seldom finds more than there is, so it is the audit that has probably missed something.
-        return audit.of_numerical(*given, effort=CLOSER_AUDIT) if _shift(too_high) > AIM else (too_low, too_high)
+        # The audit can miss a mode too, and among a batch's many segments a few show a small gap by chance.
+        is_doubtful = _shift(max(too_low, too_high)) > AIM and too_low < BEYOND_CHANCE
+        return audit.of_numerical(*given, effort=CLOSER_AUDIT) if is_doubtful else (too_low, too_high)
 
     return np.array(in_threads(of_series, range(batch.size), resources.cores(), report))
 

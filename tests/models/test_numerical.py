@@ -1,3 +1,6 @@
+import functools
+import warnings
+
 import numpy as np
 import numpyro.distributions as dist
 import pytest
@@ -7,7 +10,7 @@ from scipy import integrate, stats
 import cppjax
 from cppjax import models
 from cppjax.testing import check_model
-from tests.reference import total_variation
+from tests.reference import segmentations, total_variation
 from validation.examples import example
 
 
@@ -71,3 +74,23 @@ def test_spikes_are_not_changes_and_a_shift_beside_them_is():
 @pytest.mark.slow
 def test_the_robust_model_passes_check_model():
     check_model(*example("robust", 10), tolerance=0.02, mcmc=False)
+
+
+def test_the_audits_own_noise_gives_a_batch_no_false_warning():
+    # Among the many segments audited, a few lie four standard errors out by chance.
+    rng, (count, n) = np.random.default_rng(0), (200, 12)
+    segment = np.cumsum(rng.random((count, n)) < 0.1, 1)
+    x = np.take_along_axis(rng.normal(0, 3, (count, n + 1)), segment, 1) + rng.standard_t(3, (count, n))
+    model = models.Custom({"loc": dist.Normal(0, 3)}, lambda loc: dist.StudentT(3, loc, 1))
+    with warnings.catch_warnings(action="error", category=cppjax.AccuracyWarning):
+        posterior = cppjax.exact(x, model, 0.1, second_last=False)
+    assert posterior.error.max() < 0.03
+
+    worst, grid = posterior.error.argmax(), np.linspace(-30, 30, 3001)
+
+    @functools.cache
+    def log_evidence(start, stop):
+        density = stats.norm(0, 3).pdf(grid) * stats.t(3).pdf(x[worst, start:stop, None] - grid).prod(0)
+        return np.log(integrate.simpson(density, x=grid))
+
+    assert abs(posterior.log_evidence[worst] - segmentations(n, log_evidence, 0.1)[2]) < 0.02
