@@ -1,4 +1,3 @@
-import functools
 import warnings
 
 import numpy as np
@@ -12,6 +11,7 @@ from cppjax import models
 from cppjax.testing import check_model
 from tests.reference import segmentations, total_variation
 from validation.examples import example
+from validation.hard_cases import by_quadrature, nodes
 
 
 def test_custom_normal_and_poisson_match_their_closed_forms():
@@ -86,11 +86,6 @@ def test_the_audits_own_noise_gives_a_batch_no_false_warning():
         posterior = cppjax.exact(x, model, 0.1, second_last=False)
     assert posterior.error.max() < 0.03
 
-    worst, grid = posterior.error.argmax(), np.linspace(-30, 30, 3001)
-
-    @functools.cache
-    def log_evidence(start, stop):
-        density = stats.norm(0, 3).pdf(grid) * stats.t(3).pdf(x[worst, start:stop, None] - grid).prod(0)
-        return np.log(integrate.simpson(density, x=grid))
-
-    assert abs(posterior.log_evidence[worst] - segmentations(n, log_evidence, 0.1)[2]) < 0.02
+    worst, (loc, log_step) = posterior.error.argmax(), nodes((-30, 30, 200))
+    log_m = by_quadrature(log_step + stats.norm(0, 3).logpdf(loc), stats.t(3).logpdf(x[worst, :, None] - loc))
+    assert abs(posterior.log_evidence[worst] - segmentations(n, log_m, 0.1)[2]) < 0.02
