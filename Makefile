@@ -9,7 +9,7 @@ unexport PYTHONDONTWRITEBYTECODE
 install = $(BIN)/uv pip install --quiet --python $(BIN)/python -e "$(1)" \
 	|| $(BIN)/python -m pip install --quiet -e "$(1)"
 
-.PHONY: demo test slow quick strict lint docs examples notebooks bench
+.PHONY: demo test slow quick strict lint docs examples notebooks bench gpu gpu-report
 
 demo: $(VENV)/.core
 	$(BIN)/cppjax compare cppjax/datasets/nile.csv --plot nile.png
@@ -47,6 +47,15 @@ notebooks: $(VENV)/.notebooks
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks
 
+# It installs nothing, since a machine with a card may have no network. JAX must be there, with its CUDA plugin.
+gpu:
+	$(PYTHON) -m benchmarks.gpu $(ARGS)
+
+# The CUDA plugin would look for a card in every process, so it has an environment of its own.
+gpu-report:
+	$(MAKE) .venv-gpu/.gpu-report VENV=.venv-gpu
+	JAX_PLATFORMS=cpu JAX_SKIP_CUDA_CONSTRAINTS_CHECK=1 .venv-gpu/bin/python -m benchmarks.gpu_report $(ARGS)
+
 $(BIN)/uv:
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install --quiet uv
@@ -55,6 +64,6 @@ $(VENV)/.core: pyproject.toml | $(BIN)/uv
 	$(call install,.)
 	touch $@
 
-$(VENV)/.dev $(VENV)/.test $(VENV)/.bench $(VENV)/.notebooks: $(VENV)/.%: pyproject.toml | $(BIN)/uv
+$(VENV)/.dev $(VENV)/.test $(VENV)/.bench $(VENV)/.notebooks $(VENV)/.gpu-report: $(VENV)/.%: pyproject.toml | $(BIN)/uv
 	$(call install,.[$*])
 	touch $@

@@ -37,7 +37,7 @@ PEERS: dict[str, dict[str, Callable[[np.ndarray], Any]]] = {
         "changepoint (Rust)": peers.rust_changepoint_last,
     },
     "pruned": {"fast-bocpd, run length 200": lambda x: peers.fast_bocpd_last(x, 200)},
-    "jacobi": {"NumPy": lambda x: peers.numpy_jacobi(x)[::-1]},
+    "jacobi": {"NumPy": lambda x: peers.numpy_jacobi(x, solves=True)[::-1]},
     "detect": {
         "ruptures KernelCPD": peers.ruptures_kernel,
         "skchange PELT": peers.skchange_pelt,

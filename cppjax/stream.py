@@ -6,7 +6,7 @@ They handle one stream, and compute in the state's dtype. `Monitor` is built on 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from numpy.typing import DTypeLike
 
 from cppjax import forks
@@ -79,7 +79,7 @@ def init(model: Model, *, candidates: int = 256, dtype: DTypeLike = float) -> St
 
 
 def _step(state: State, value: Array, model: Model, hazard: Prepared) -> tuple[State, Array]:
-    state = lax.cond(filtering.is_full(state), lambda: filtering.merge(state, jnp.array(True)), lambda: state)
+    state = filtering.merged_if(filtering.is_full(state), filtering.merge, state)
     return filtering.stepper(_with_points(model, value.dtype), hazard, value.dtype)(state, value, True)
 
 

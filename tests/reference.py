@@ -81,6 +81,23 @@ def enumerate_all(n, log_m, hazard):
 
 def jacobi(n, log_m, hazard, sweeps=1, order="jacobi", pair=None):
     """The history of p, and the final q. `pair(j, i, t)` replaces the product of two evidences."""
+    history, each_q, _ = swept(n, log_m, hazard, sweeps, order, pair)
+    return history, each_q[-1]
+
+
+def exact_history(n, log_m, hazard):
+    history, log_entry = np.zeros((n, n)), [0.0]
+    for t in range(1, n + 1):
+        log_weights = [log_entry[i] + log_m(i, t) for i in range(t)]
+        history[t - 1, :t] = softmax(log_weights)
+        log_entry.append(logsumexp(log_weights) + np.log(hazard / (1 - hazard)))
+    return history
+
+
+def swept(n, log_m, hazard, sweeps=1, order="jacobi", pair=None, solution=None):
+    """p and q after each value, and whether p was replaced by its row of `solution`, for being over 0.01 from it."""
+    each_q, solved = np.zeros((n, n)), np.zeros(n, bool)
+    each_q[0, 0] = 1
     table = np.full((n + 1, n + 1), -np.inf)
     if pair is None:
         for a, b in itertools.combinations(range(n + 1), 2):
@@ -102,8 +119,10 @@ def jacobi(n, log_m, hazard, sweeps=1, order="jacobi", pair=None):
             q = source[1:] @ stored[1:t, :t]
             q[0] += source[0]
             p, q = new_p / new_p.sum(), q / q.sum()
-        stored[t, :t] = p
-    return stored[1:], q
+        if solution is not None and total_variation(p, solution[t - 1, :t]) > 0.01:
+            p, solved[t - 1] = solution[t - 1, :t], True
+        stored[t, :t], each_q[t - 1, :t] = p, q
+    return stored[1:], each_q, solved
 
 
 def total_variation(p, q):

@@ -98,7 +98,7 @@ def test_smoothing_equals_enumeration(case):
 @pytest.mark.parametrize("case", ["per_step", "lengths"])
 def test_the_other_methods_follow_the_prior(case):
     hazard, prior = CASES[case]
-    expected, one_sweep = listed(prior), cppjax.jacobi(X, MODEL, hazard, history=True)
+    expected, one_sweep = listed(prior), cppjax.jacobi(X, MODEL, hazard, sweeps=1, history=True)
     assert_allclose([*one_sweep.history.sum(-1), one_sweep.second_last.sum()], 1)
     truth = cppjax.mcmc(X, MODEL, hazard)
     assert np.all(abs(truth.change - expected["change"]) <= 4.5 * truth.mcse.change + 1e-3)
@@ -119,7 +119,9 @@ def test_the_other_methods_follow_the_prior(case):
 def test_any_law_of_lengths_equals_enumeration(weights):
     pmf = np.divide(weights, sum(weights))
     assert_allclose(cppjax.smooth(X, MODEL, hazards.lengths(pmf)).change, listed(by_length(pmf))["change"], atol=1e-9)
-    assert_allclose(cppjax.jacobi(X, MODEL, hazards.lengths(pmf)).last.sum(), 1)
+    assert_allclose(cppjax.jacobi(X, MODEL, hazards.lengths(pmf), sweeps=1).last.sum(), 1)
+    plain = cppjax.jacobi(X, MODEL, hazards.lengths(pmf))
+    assert reference.total_variation(plain.last, listed(by_length(pmf))["last"]) <= 0.01
 
 
 def test_samples_with_a_known_number_of_changes():

@@ -59,6 +59,10 @@ def test_metrics_on_worked_examples():
 def test_the_numpy_peer_computes_the_same_recursion():
     x = cppjax.datasets.steps([0, 2], 6)
     assert peers.numpy_jacobi(x) == pytest.approx(reference.jacobi(12, reference.normal_evidence(x), 0.02)[0][-1])
+    log_m = reference.normal_evidence(4 * x)
+    history, _, solved = reference.swept(12, log_m, 0.02, solution=reference.exact_history(12, log_m, 0.02))
+    assert solved.any()
+    assert peers.numpy_jacobi(4 * x, solves=True) == pytest.approx(history[-1])
 
 
 def test_labelled(study):

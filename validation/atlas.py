@@ -66,7 +66,7 @@ def default_model(study: Study) -> pd.DataFrame:
         n = 25 * (changes + 1)
         x[:, :n] = datasets.steps(jump * (np.arange(changes + 1) % 2), 25, batch=x.shape[:1], seed=10 * changes + jump)
         right = cppjax.exact(x, lengths=n)
-        final = distance(cppjax.jacobi(x, lengths=n).last, right.last)
+        final = distance(cppjax.jacobi(x, sweeps=1, lengths=n).last, right.last)
         series.append(pd.DataFrame({"final": final, "changes": changes, "two": 1 - right.second_last[:, 0]}))
     frame = pd.concat(series)
     cases = {f"{count} true change{'s' * (count != 1)}": frame["changes"] == count for count in (0, 1, 2, 4)}
@@ -88,7 +88,8 @@ def _sources(study: Study) -> None:
         "0, 2 sd in turn": [0, 2] * 3,
     }.items():
         x, model = datasets.steps(means, length, batch=(study.size(6, 1),)), models.NormalMean(scale=1.5)
-        right, marginal = (method(x, model, history=True).history for method in (cppjax.exact, cppjax.jacobi))
+        right = cppjax.exact(x, model, history=True).history
+        marginal = cppjax.jacobi(x, model, sweeps=1, history=True).history
         drawn = cppjax.jacobi(np.stack([x] * keys), model, evidence="draw", key=0, history=True).history
         rows.append(
             {
@@ -107,7 +108,7 @@ def _slow_cases(study: Study) -> None:
     for jump in steps_of(study.size((0.5, 1, 2, 4, 8), (0.5, 8)), "Slow cases"):
         x, model = datasets.steps([0, jump] * 2, 10), models.NormalMean(1.0, jump / 2, max(jump, 1))
         right = cppjax.exact(x, model, history=True)
-        swept = cppjax.jacobi(x, model, history=True)
+        swept = cppjax.jacobi(x, model, sweeps=1, history=True)
         errors = distance(swept.history, right.history)
         worst = max(second_eigenvalue(right.history[:t, :t]) for t in range(2, len(x) + 1))
         row = {

@@ -18,13 +18,13 @@ def run(study: Study) -> pd.DataFrame:
     figure, (left, right) = grid(1, 2, height=3.8)
     left.plot([0, 1], [0, 1], ":", color="grey")
     rows = []
-    for method in steps_of(("exact", "jacobi"), "Calibration"):
-        last = getattr(cppjax, method)(past, model, hazard).last
+    for method, options in steps_of({"exact": {}, "jacobi": {"sweeps": 1}}.items(), "Calibration"):
+        last = getattr(cppjax, method)(past, model, hazard, **options).last
         bins = np.digitize(last.ravel(), EDGES) - 1
         sizes = np.bincount(bins)
         stated, seen = (np.bincount(bins, values.ravel()) / sizes for values in (last, happened))
         left.errorbar(stated, seen, 2 * np.sqrt(seen * (1 - seen) / sizes), marker=".", label=method)
-        ranks = cppjax.predict(past, model, hazard, method=method).cdf(following)
+        ranks = cppjax.predict(past, model, hazard, method=method, **options).cdf(following)
         right.hist(ranks, 20, range=(0, 1), density=True, histtype="step", label=method)
         coverage = {f"{level:.0%} interval covers": np.mean(abs(ranks - 0.5) < level / 2) for level in (0.5, 0.9, 0.99)}
         rows.append({"method": method, "largest gap in the diagram": abs(stated - seen).max()} | coverage)

@@ -20,7 +20,7 @@ def statistics(sigma: float) -> dict[str, Callable[..., np.ndarray]]:
     return {
         "GLR": lambda x, n, key: alarms.glr(x, 0, sigma, min_shift=0.5, lengths=n),
         PAPER: lambda x, n, key: alarms.cpp(x, model, RATE, method="jacobi", evidence="draw", key=key, lengths=n),
-        "Jacobi (marginal)": lambda x, n, key: alarms.cpp(x, model, RATE, method="jacobi", lengths=n),
+        "Jacobi (marginal)": lambda x, n, key: alarms.cpp(x, model, RATE, method="jacobi", sweeps=1, lengths=n),
         "exact": lambda x, n, key: alarms.cpp(x, model, RATE, lengths=n),
         "Shiryaev (bound)": lambda x, n, key: alarms.shiryaev(x, 0, sigma, shift=1, hazard=RATE, side="up", lengths=n),
     }

@@ -1,5 +1,6 @@
 """What the paper left open: location and tracking, runs of similar values, and autocorrelation."""
 
+import functools
 import itertools
 
 import numpy as np
@@ -17,7 +18,7 @@ def segment_means(x: np.ndarray, changes: list[int]) -> np.ndarray:
 
 
 def location_and_tracking(study: Study) -> pd.DataFrame:
-    rows, length = [], study.size(50, 15)
+    rows, length, one_sweep = [], study.size(50, 15), functools.partial(cppjax.jacobi, sweeps=1)
     for jump in steps_of(study.size((1, 2, 4), (4,)), "Location and tracking"):
         means = jump * np.array([0, 1, 0, 1.0])
         x, level = datasets.steps(means, length, batch=(study.size(200, 8),)), np.repeat(means, length)
@@ -27,7 +28,7 @@ def location_and_tracking(study: Study) -> pd.DataFrame:
         window = min(averages, key=lambda w: ((averages[w] - level) ** 2).mean())
         methods = {
             "exact, online": (cppjax.exact(*arguments).last.argmax(-1), filtered_mean(cppjax.exact, *arguments)),
-            "Jacobi, online": (cppjax.jacobi(*arguments).last.argmax(-1), filtered_mean(cppjax.jacobi, *arguments)),
+            "Jacobi, online": (one_sweep(*arguments).last.argmax(-1), filtered_mean(one_sweep, *arguments)),
             f"moving average of {window} (the best), online": (None, averages[window]),
             "smooth, offline": ((smoothed.best * np.arange(x.shape[1])).max(-1), smoothed.parameters()["mean"]),
             "ruptures PELT, offline": (
@@ -64,7 +65,7 @@ def collapse(study: Study) -> pd.DataFrame:
     top.set(title="No change, but three nearly equal values from index 40", ylabel="one series")
     rows = []
     for name, rule in rules.items():
-        history = cppjax.jacobi(x, models.Normal(), history=True, **rule).history
+        history = cppjax.jacobi(x, models.Normal(), sweeps=1, history=True, **rule).history
         recent = np.array([history[:, t, max(t - 3, 1) : t + 1].sum(-1).mean() for t in range(60)])
         bottom.plot(recent, label=name)
         rows.append(

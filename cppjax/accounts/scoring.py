@@ -116,7 +116,8 @@ def _run(entries: list[Entry], heats: list[Heat], width: int, on_device: bool) -
     sums = tuple(np.stack(parts, -1) for parts in zip(*(heat.sums for heat in padded), strict=True))
     arguments = edges, sums, np.stack([heat.log_extras for heat in padded], -1), log_odds, log_rests
     if on_device:
-        winners, evidences, origins = compiling.call(kernel, *arguments, work=compiling.SMALL_CALL, law=law)
+        size = {"work": placement.SMALL_CALL, "width": len(edges) * edges.size}
+        winners, evidences, origins = compiling.call(kernel, *arguments, **size, law=law)
     else:
         winners, evidences, origins = kernel(*arguments, law=law)
     accounts = []

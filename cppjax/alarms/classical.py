@@ -109,15 +109,8 @@ def _run(
         options["window"] = min(n, whole_number("window", n if options["window"] is None else options["window"]))
         if options["window"] > 2 * MAX_EXACT_LENGTH:
             raise InputError(f"GLR over {batch.n:,} values takes quadratic time. Pass window=, such as 1000.")
-    cost = Plan(
-        "An alarm statistic",
-        "Use fewer series a call.",
-        2 * options.get("window", 2),
-        6 * n,
-        batch.n,
-        stages=1,
-        slowness=3,
-    )
+    step = 2 * options.get("window", 2)
+    cost = Plan("An alarm statistic", "Use fewer series a call.", step, step, 6 * n, batch.n, stages=1, slowness=3)
     return batch.unflatten(run(kernel, batch, cost, {"along": 1}, side=one_of("side", side, SIDES), **options)["along"])
 
 

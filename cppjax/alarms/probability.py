@@ -74,7 +74,10 @@ def cpp(
     if sided and getattr(batch.series.model, "first_mean", None) is None:
         raise InputError(f'side="{side}" needs a known level to compare with. Use NormalMean(first_mean=...).')
     if one_of("method", method, ("exact", "jacobi")) == "jacobi":
-        outputs = jobs.run_jacobi(batch, sweeps=sweeps, evidence=evidence, key=key, history=sided)
+        options = jobs.JacobiOptions(
+            sweeps, evidence=None if evidence == "marginal" else evidence, key=key, history=sided
+        )
+        outputs = averaged.run_jacobi(plain if plain.series.unknowns else batch, options)
     elif sweeps is not None or evidence != "marginal":
         raise InputError('sweeps= and evidence= go with method="jacobi".')
     else:

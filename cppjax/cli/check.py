@@ -10,7 +10,10 @@ def check(device: common.Device = None) -> None:
     from cppjax.cli import checkup
 
     with common.running_on(device):
-        print(checkup.versions(), flush=True)
-        outcomes = checkup.run()
-    print(checkup.report(outcomes))
+        print(checkup.heading(), flush=True)
+        outcomes = []
+        for outcome in checkup.outcomes(checkup.METHODS):
+            print(outcome, flush=True)
+            outcomes.append(outcome)
+    print(f"\n{checkup.verdict(outcomes)}")
     raise Exit(int(not all(outcome.agrees for outcome in outcomes)))

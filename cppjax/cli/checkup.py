@@ -2,28 +2,79 @@
 
 import platform
 import time
-from collections.abc import Callable
-from importlib import metadata
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import jax
+import jaxlib
 import numpy as np
 
 import cppjax
 from cppjax.engine import placement
-from cppjax.engine.progress import progress_bar
-from cppjax.tables import text
+from cppjax.models.lazy import dist, numpyro
 
-TOLERANCE = {"float64": 1e-8, "float32": 2e-3}  # on any one probability
-MODEL = cppjax.models.Normal()
-METHODS: dict[str, Callable[[np.ndarray], Any]] = {
-    "jacobi": lambda x: cppjax.jacobi(x, MODEL).last,
-    "exact": lambda x: cppjax.exact(x, MODEL, second_last=False).last,
-    "pruned": lambda x: cppjax.pruned(x, MODEL, candidates=32, second_last=False).changed,
-    "smooth": lambda x: cppjax.smooth(x, MODEL).change,
-    "detect": lambda x: np.stack(
-        [finding.probability for finding in cppjax.detect(x, noise="independent", shape="level")]
+ROUNDING = {"float64": 1e-8, "float32": 2e-3}  # allowed in any one probability
+LENGTHS = {"float64": 43, "float32": 71}  # each is padded, and differently on a CPU and on an accelerator
+COMPARED = 3  # series, which are all that a CPU or a costly method is given
+MANY = 257  # series, for an accelerator
+MODEL, KNOWN_SIGMA = cppjax.models.Normal(), cppjax.models.NormalMean(scale=3)
+COLUMNS = "{:<12}  {:<7}  {:<7}  {:>13}  {:>7}  {:>13}  {:>15}  {}"
+HEADINGS = ("method", "input", "dtype", "largest error", "allowed", "first call, s", "values a second", "verdict")
+
+Probabilities = Callable[[np.ndarray], Any]
+
+
+class Method(NamedTuple):
+    call: Probabilities
+    error: float = 0.0  # allowed for sampling or quadrature
+    truth: Probabilities | None = None  # a closed form to hold it against, in place of itself
+
+
+def _segment(y: np.ndarray) -> None:
+    numpyro.sample("y", dist.Normal(numpyro.sample("mean", dist.Normal(0, 3)), 1), obs=y)
+
+
+def _closed_form(x: np.ndarray) -> np.ndarray:
+    return cppjax.exact(x, KNOWN_SIGMA, second_last=False).last
+
+
+def _monitored(x: np.ndarray) -> np.ndarray:
+    dtype = placement.float_type(x.dtype, placement.devices()[0])
+    monitor = cppjax.Monitor(MODEL, streams=len(x), candidates=32, threshold=0.9, dtype=dtype.name)
+    monitor.update(x)
+    return monitor.changed
+
+
+def _of_jax_input(x: np.ndarray) -> np.ndarray:
+    dtype = placement.float_type(x.dtype, placement.devices()[0])
+    with jax.enable_x64(dtype == np.float64):
+        placed = jax.device_put(x.astype(dtype), placement.devices()[0])
+        return np.asarray(cppjax.exact(placed, MODEL, second_last=False).last)
+
+
+def _forecast(x: np.ndarray) -> np.ndarray:
+    """The median, in the units of the noise."""
+    return cppjax.predict(x, KNOWN_SIGMA).quantile(0.5)
+
+
+METHODS = {
+    # Whether the plain call takes the solution can turn on a rounding, so it is held to its promise.
+    "jacobi": Method(lambda x: cppjax.jacobi(x, KNOWN_SIGMA).last, 0.01, _closed_form),
+    "one sweep": Method(lambda x: cppjax.jacobi(x, MODEL, sweeps=1).last),
+    "exact": Method(lambda x: cppjax.exact(x, MODEL, second_last=False).last),
+    "JAX input": Method(_of_jax_input),
+    "pruned": Method(lambda x: cppjax.pruned(x, MODEL, candidates=32, second_last=False).changed),
+    "smooth": Method(lambda x: cppjax.smooth(x, MODEL).change),
+    "predict": Method(_forecast, 1e-6),
+    "detect": Method(
+        lambda x: np.stack([finding.probability for finding in cppjax.detect(x, noise="independent", shape="level")])
     ),
+    "Monitor": Method(_monitored),
+    "unknowns": Method(lambda x: cppjax.exact(x[:COMPARED], cppjax.models.NormalMean(dist.HalfNormal(2))).last, 0.005),
+    "from_numpyro": Method(
+        lambda x: cppjax.exact(x[:COMPARED], cppjax.models.from_numpyro(_segment)).last, 0.02, _closed_form
+    ),
+    "mcmc": Method(lambda x: cppjax.mcmc(x[:COMPARED], KNOWN_SIGMA).last, 0.03, _closed_form),
 }
 
 
@@ -31,73 +82,59 @@ class Outcome(NamedTuple):
     method: str
     given: str  # the input's dtype
     dtype: str
-    error: float
+    allowed: float
+    error: float = np.nan
     first_call: float = np.nan
     rate: float = np.nan
     failure: str = ""
 
     @property
     def agrees(self) -> bool:
-        return self.error <= TOLERANCE[self.dtype]
+        return self.error <= self.allowed
+
+    def __str__(self) -> str:
+        figures = f"{self.error:.1e}", f"{self.allowed:.0e}", f"{self.first_call:.1f}", f"{self.rate:,.0f}"
+        return COLUMNS.format(*self[:3], *figures, "ok" if self.agrees else self.failure or "DISAGREES")
 
 
-def versions() -> str:
+def heading() -> str:
     device = placement.devices()[0]
-    packages = ", ".join(f"{name} {metadata.version(name)}" for name in ("cppjax", "jax", "jaxlib", "numpy"))
+    packages = ", ".join(f"{package.__name__} {package.__version__}" for package in (cppjax, jax, jaxlib, np))
     where = f"device {device.platform}:{device.id} ({device.device_kind}), one of {len(placement.devices())}"
-    return f"{packages}\nPython {platform.python_version()} on {platform.platform()}\n{where}\n"
+    python = f"Python {platform.python_version()} on {platform.platform()}"
+    return "\n".join([packages, python, where, "", COLUMNS.format(*HEADINGS)])
 
 
-def _reference(name: str, x: np.ndarray) -> np.ndarray:
+def _reference(method: Method, x: np.ndarray) -> np.ndarray:
     """In float64 on the CPU, one series at a time, so that on a CPU too it is not the same call."""
-    with jax.default_device(jax.devices("cpu")[0]):
-        return np.concatenate([METHODS[name](row[None]) for row in x])
+    with jax.default_device(placement.host()):
+        return np.concatenate([(method.truth or method.call)(row[None]) for row in x])
 
 
-def _try(name: str, x: np.ndarray, expected: np.ndarray) -> Outcome:
-    dtype = placement.float_type(x.dtype, placement.devices()[0]).name
+def _try(name: str, given: str) -> Outcome:
+    method, device, n = METHODS[name], placement.devices()[0], LENGTHS[given]
+    count, dtype = COMPARED if device.platform == "cpu" else MANY, placement.float_type(given, device).name
+    x = cppjax.datasets.steps([0, 3, 1], [n // 3, n // 3, n - n // 3 * 2], batch=(count,)).astype(np.float32)
+    outcome, clock = Outcome(name, given, dtype, max(ROUNDING[dtype], method.error)), []
     try:
-        clock = [time.perf_counter()]
-        for _ in range(2):
-            answer = METHODS[name](x)
-            clock.append(time.perf_counter())
+        expected = _reference(method, x[:COMPARED].astype(float))
+        # With the device chosen, no job stays on the host for being small.
+        with jax.default_device(placement.chosen() or device.platform):
+            for _ in range(2):
+                start, answer = time.perf_counter(), method.call(x.astype(given))
+                clock.append(time.perf_counter() - start)
     except Exception as error:
-        return Outcome(name, x.dtype.name, dtype, np.nan, failure=f"{type(error).__name__}: {error}"[:300])
-    error_size = float(abs(answer[: len(expected)] - expected).max())
-    return Outcome(name, x.dtype.name, dtype, error_size, clock[1] - clock[0], x.size / (clock[2] - clock[1]))
+        return outcome._replace(failure=f"{type(error).__name__}: {error}"[:300])
+    error_size = float(abs(answer[:COMPARED] - expected).max())
+    return outcome._replace(error=error_size, first_call=clock[0], rate=len(answer) * n / clock[1])
 
 
-def run() -> list[Outcome]:
+def outcomes(names: Iterable[str]) -> Iterator[Outcome]:
     """float64 is given to a TPU too, since that is what users' arrays hold."""
-    platform_name, outcomes = placement.devices()[0].platform, []
-    count = 4 if platform_name == "cpu" else 256
-    x = cppjax.datasets.steps([0, 3, 1], [20, 24, 20], batch=(count,)).astype(np.float32).astype(float)
-    # With the device chosen, no job stays on the host for being small.
-    with jax.default_device(placement.chosen() or platform_name), progress_bar("Checking", 1 / len(METHODS)) as report:
-        for done, name in enumerate(METHODS, 1):
-            expected = _reference(name, x[:4])
-            outcomes += [_try(name, x.astype(dtype), expected) for dtype in TOLERANCE]
-            report(done / len(METHODS))
-    return outcomes
+    return (_try(name, given) for name in names for given in LENGTHS)
 
 
-def report(outcomes: list[Outcome]) -> str:
-    headings = ("method", "input", "dtype", "largest error", "allowed", "first call, s", "values a second", "verdict")
-    rows = [
-        (
-            *outcome[:3],
-            f"{outcome.error:.1e}",
-            f"{TOLERANCE[outcome.dtype]:.0e}",
-            f"{outcome.first_call:.1f}",
-            f"{outcome.rate:,.0f}",
-            "ok" if outcome.agrees else outcome.failure or "DISAGREES",
-        )
-        for outcome in outcomes
-    ]
-    bad = sum(not outcome.agrees for outcome in outcomes)
-    verdict = (
-        f"{bad} of {len(outcomes)} disagree with float64 on the CPU. Please report this output."
-        if bad
-        else "All agree with float64 on the CPU."
-    )
-    return f"{text.table(headings, rows)}\n\n{verdict} Rates are of a small job, so they understate a large one's."
+def verdict(done: list[Outcome]) -> str:
+    if bad := sum(not outcome.agrees for outcome in done):
+        return f"{bad} of {len(done)} disagree with float64 on the CPU. Please report this output."
+    return "All agree with float64 on the CPU. Rates are of a small job, so they understate a large one's."

@@ -15,7 +15,7 @@ from cppjax.cluster.arrays import as_data_array
 from cppjax.engine import unknowns
 from cppjax.engine.arrays import as_array, as_key
 from cppjax.engine.batch import DEFAULT_HAZARD, ModelLike, chances_of, family_of, joint_shape, takes_rows
-from cppjax.engine.jobs import TIME_AXES
+from cppjax.engine.jobs import TIME_AXES, JacobiOptions
 from cppjax.engine.series_error import SeriesError
 from cppjax.engine.sizes import padded_length
 from cppjax.errors import InputError, require
@@ -32,6 +32,7 @@ from cppjax.models.priors import is_unknown
 from cppjax.numerics.kinds import Data
 from cppjax.numerics.marginal import Marginal, summaries
 from cppjax.numerics.scope import scope
+from cppjax.recursions.segments import uses_moments
 
 if TYPE_CHECKING:
     import xarray
@@ -44,7 +45,7 @@ FIELDS: dict[Callable[..., object], tuple[str, ...]] = {
     smooth: ("change", "best", "log_evidence", "valid"),
 }
 ALONG_TIME = TIME_AXES | {"change": 1, "best": 1}
-NOT_FLOATS = {"valid": bool, "best": bool, "sweeps": np.int32}
+NOT_FLOATS = {"valid": bool, "best": bool, "solved": bool, "sweeps": np.int32}
 
 
 class _Call(NamedTuple):
@@ -105,6 +106,14 @@ def _shared_fields(function: Callable[..., object], model: Any, hazard: Any) -> 
     return [*summaries({name: Marginal._of(np.zeros((1, *shape)), np.ones(1)) for name, shape in shapes.items()}, 0)]
 
 
+def _accuracy_of_jacobi(model: Any, options: dict[str, Any]) -> list[str]:
+    """The field in which `jacobi` says how near it came, if it has one with these options."""
+    chosen = JacobiOptions(**options)
+    if chosen.solves:
+        return ["solved"]
+    return [] if chosen.window or uses_moments(model, chosen.evidence or "marginal") else ["error"]
+
+
 def _fields(
     function: Callable[..., object], model: ModelLike, hazard: Any, options: dict[str, Any], dtype: np.dtype
 ) -> dict[str, np.dtype]:
@@ -120,6 +129,7 @@ def _fields(
     shared = _shared_fields(function, model, hazard)
     optional = [name for name in ("second_last", "history") if given.arguments.get(name)]
     optional += ["error", *shared] if shared or is_numerical(model) else []
+    optional += _accuracy_of_jacobi(model, options) if function is jacobi else []
     floats = np.float32 if dtype == np.float32 else np.float64
     return {name: np.dtype(NOT_FLOATS.get(name, floats)) for name in (*FIELDS[function], *optional)}
 

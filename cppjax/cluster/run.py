@@ -3,13 +3,13 @@
 import contextlib
 import inspect
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from importlib import metadata
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
 
+from cppjax import __version__
 from cppjax.cluster.arrays import is_dask_frame, with_dimensions, xarray_tasks
 from cppjax.cluster.folder import MANIFEST, STAGING, read_manifest, read_part, write_manifest
 from cppjax.cluster.frames import dask_frame_tasks, in_memory_tasks
@@ -149,7 +149,7 @@ def detect(
     if side.arrays or (side and type(data).__module__.startswith(("xarray", "dask.array"))):
         raise InputError("On a cluster, covariates, errors, exposure and trials must be columns of a table. Name them.")
     job = Job(settings, labels, wants_rows(settings.family, given["multivariate"], side), side)
-    salt = digest_of(metadata.version("cppjax"), *_priors_as_data(settings), settings[1:], labels, job.rows, side)
+    salt = digest_of(__version__, *_priors_as_data(settings), settings[1:], labels, job.rows, side)
     forget_listings(folder := located(output, storage_options))
     if folder.exists() and (not folder.is_dir() or any(path.name[0] != "." for path in folder.iterdir())):
         read_manifest(folder)

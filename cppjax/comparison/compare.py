@@ -5,7 +5,7 @@ import functools
 import math
 import warnings
 from collections.abc import Sequence
-from typing import Any, Unpack
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,7 @@ from cppjax.engine import jobs
 from cppjax.engine.arrays import probability, whole_number
 from cppjax.engine.averaging import jobs as averaged
 from cppjax.engine.batch import DEFAULT_HAZARD, Batch, ModelLike, family_of, prepare, takes_rows
-from cppjax.engine.fields import Fields
+from cppjax.engine.fields import plus_error
 from cppjax.engine.progress import progress_bar
 from cppjax.engine.series_error import SeriesError
 from cppjax.engine.threads import in_threads
@@ -73,12 +73,6 @@ def _batch_of(
     return batch, labelled * (batch.size // len(labelled)), ()
 
 
-def _by_jacobi(batch: Batch, **options: Unpack[jobs.JacobiOptions]) -> Fields:
-    if averaged.has_priors(batch):
-        return averaged.run_jacobi(batch, **options)
-    return jobs.run_jacobi(batch.having(unknowns=None), **options)
-
-
 def _sweeps_needed(
     batch: Batch, right: np.ndarray, off: np.ndarray, sweeps: int, tolerance: float, order: str
 ) -> tuple[np.ndarray, int]:
@@ -89,7 +83,7 @@ def _sweeps_needed(
         rows = np.flatnonzero(np.isinf(needed))
         if not len(rows) or len(rows) * count * batch.n**3 * passes > LADDER_WORK:
             break
-        last, tried = _by_jacobi(batch.rows(rows), sweeps=count, order=order)["last"], count
+        last, tried = averaged.run_jacobi(batch.rows(rows), jobs.JacobiOptions(count, order))["last"], count
         needed[rows[distance(last, right[rows]) <= tolerance]] = count
     return needed, tried
 
@@ -151,13 +145,13 @@ def compare(
     with progress_bar("Comparing", step=0.1) as report:
         options = jobs.JacobiOptions(sweeps=sweeps, order=order, evidence=evidence, key=key, history=True)
         if batch.series.unknowns:
-            ready, approximate = integration.Ready(batch), _by_jacobi(batch, **options)
+            ready, approximate = integration.Ready(batch), averaged.run_jacobi(batch, options)
             right, nodes = averaged.run_exact(batch)
             witness = Witness(batch, batch, key, budget, nodes)
         else:
             ready = integration.ready(batch)
             recursions = [
-                functools.partial(jobs.run_jacobi, **options),
+                functools.partial(jobs.run_jacobi, options=options),
                 functools.partial(jobs.run_exact, second_last=True, history=True),
             ]
             # In threads, so that they compile side by side.
@@ -173,7 +167,7 @@ def compare(
         rows = np.sort(np.argsort(-gaps, kind="stable")[:count])
         view = _view_of(batch, labelled)
         by_jacobi, by_exact = (
-            Posterior(**Fields(**outputs, **ready.fields))._seen_through(view) for outputs in (approximate, right)
+            Posterior(**plus_error(outputs, ready.error))._seen_through(view) for outputs in (approximate, right)
         )
         testimony = witness.testify(rows, by_exact, lambda done: report(0.2 + 0.8 * done))
     later = witness if mcmc_on is AT_FIRST and count < batch.size else None

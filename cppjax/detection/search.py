@@ -82,7 +82,7 @@ def hazard_for(time: pd.Index, usual: float, shortest: int, settings: Settings) 
 
 
 def _by_jacobi(batch: Batch, exact: Fields) -> dict[str, object]:
-    swept = averaged.run_jacobi(batch) if averaged.has_priors(batch) else jobs.run_jacobi(batch.having(unknowns=None))
+    swept = averaged.run_jacobi(batch, jobs.JacobiOptions())
     last, second = swept["last"], swept["second_last"]
     best = np.zeros(last.shape, bool)
     for row in np.flatnonzero(last[:, 0] < 0.5):

@@ -1,5 +1,6 @@
 """Data, model, hazard and lengths, checked and broadcast to one flat batch."""
 
+import contextlib
 import dataclasses
 import math
 import warnings
@@ -21,7 +22,7 @@ from cppjax.hazards import Chances, Hazard, HazardLike, Prepared
 from cppjax.models import FAMILIES, Model, Normal
 from cppjax.models.base import Spec, is_traced, is_usable, list_parameters, map_parameters
 from cppjax.models.numerical import awaits_columns, recorded, suited
-from cppjax.models.positioned import is_numerical
+from cppjax.models.positioned import Positioned, is_numerical
 from cppjax.models.series import Series
 from cppjax.models.stamps import stamped
 from cppjax.numerics.kinds import Data, Tree, Values
@@ -46,6 +47,8 @@ class Batch:
 
     Rows that try out values of unknowns come in any number, and may be absurd. Their batch has a `trial_size`. It is
     laid out as if it had so many rows, so that one program serves, and an unsound row is no error.
+
+    The arrays are NumPy's (`on_host`), JAX's on the accelerator that the input was on (`is_resident`), or traced.
     """
 
     series: Series
@@ -61,15 +64,28 @@ class Batch:
         return self.from_host and not is_traced(self.series)
 
     @property
-    def devices(self) -> tuple[jax.Device, ...]:
-        return () if not self.on_host else self.home.devices if self.home else placement.devices()
+    def is_resident(self) -> bool:
+        return self.home is not None and not (self.from_host or is_traced(self.series))
 
-    def devices_for(self, step: float) -> tuple[jax.Device, ...]:
-        """Those for a loop that touches so many array elements a step."""
+    @property
+    def is_known(self) -> bool:
+        """Whether it is computed now, and not as part of the caller's program."""
+        return self.on_host or self.is_resident
+
+    def fetched(self) -> "Batch":
+        """The batch on the host, if it was resident."""
+        return dataclasses.replace(jax.device_get(self), from_host=True) if self.is_resident else self
+
+    @property
+    def devices(self) -> tuple[jax.Device, ...]:
+        return () if not self.is_known else self.home.devices if self.home else placement.devices()
+
+    def devices_for(self, width: float) -> tuple[jax.Device, ...]:
+        """Those for a loop that works on so many array elements side by side."""
         if not self.on_host or (self.home and self.home.sharding is not None):
             return self.devices
-        is_small, is_wide = step < placement.FILLS_AN_ACCELERATOR, self.series.x.dtype == np.float64
-        return placement.suited(self.devices, is_small=is_small, is_wide=is_wide)
+        is_small, is_64_bit = width < placement.FILLS_AN_ACCELERATOR, self.series.x.dtype == np.float64
+        return placement.suited(self.devices, is_small=is_small, is_64_bit=is_64_bit)
 
     def rows(self, picked: np.ndarray | slice) -> "Batch":
         """Some of the series of a batch on the host, as a flat batch."""
@@ -99,8 +115,9 @@ class Batch:
 
     def unflatten(self, tree: Tree) -> Tree:
         """Results in the shape, and the kind of array, that the input had."""
-        shaped = jax.tree.map(lambda leaf: leaf.reshape(self.shape + leaf.shape[1:])[()], tree)
-        return jax.tree.map(self.home.receive, shaped) if self.home and self.on_host else shaped
+        with scope() if self.is_resident else contextlib.nullcontext():
+            shaped = jax.tree.map(lambda leaf: leaf.reshape(self.shape + leaf.shape[1:])[()], tree)
+        return jax.tree.map(self.home.receive, shaped) if self.home and self.is_known else shaped
 
 
 def family_of(model: ModelLike) -> Family:
@@ -221,9 +238,19 @@ def flatten_model(model: Model, shape: tuple[int, ...], dtype: np.dtype, xp: Mod
     return map_parameters(flatten, model)
 
 
+def _likely_device(x: Values, time_axis: int) -> jax.Device:
+    return placement.device_for(math.prod(x.shape[:time_axis]) * min(x.shape[time_axis], COUNTED_STARTS))
+
+
+def _can_stay(x: jax.Array, family: Family, time_axis: int) -> bool:
+    """Whether JAX input can be worked on where it is. The host steers a numerical model, and a search for unknowns."""
+    devices = Home.of(x).devices if x.committed else (_likely_device(x, time_axis),)
+    is_steered = family._tied or is_numerical(family) or (isinstance(family, type) and issubclass(family, Positioned))
+    return len(devices) == 1 and devices[0].platform != "cpu" and not is_steered
+
+
 def _in_working_dtype(x: np.ndarray, time_axis: int) -> np.ndarray:
-    starts = math.prod(x.shape[:time_axis]) * min(x.shape[time_axis], COUNTED_STARTS)
-    dtype = placement.float_type(x.dtype, placement.device_for(starts))
+    dtype = placement.float_type(x.dtype, _likely_device(x, time_axis))
     if dtype.itemsize >= x.dtype.itemsize:
         return x.astype(dtype, copy=False)
     with np.errstate(over="ignore", invalid="ignore"):
@@ -249,6 +276,7 @@ def prepare(
     *,
     others: object = None,
     takes_unknowns: bool = False,
+    takes_resident: bool = False,
 ) -> Batch:
     """Check every input and flatten the batch. Traced inputs cannot raise, so they mark series invalid."""
     forks.refuse_if_stranded()
@@ -274,7 +302,9 @@ def prepare(
         if on_host:
             home = Home.of(x) if isinstance(x, jax.Array) else None
             devices = home.devices if home else placement.devices()
-            batch = _flatten(np.asarray(x), family, hazard, lengths, time_axis, devices, listed, unit)
+            stays = takes_resident and isinstance(x, jax.Array) and not listed and _can_stay(x, family, time_axis)
+            x, devices = (x, ()) if stays else (np.asarray(x), devices)
+            batch = _flatten(x, family, hazard, lengths, time_axis, devices, listed, unit)
             return dataclasses.replace(batch, home=home)
         x = jnp.asarray(x)
         family = recorded(family, x.dtype, x.shape[time_axis]) if is_numerical(family) else family

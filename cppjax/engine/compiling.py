@@ -28,7 +28,6 @@ from cppjax.numerics.scope import scope
 KEPT = {False: 48, True: 16}  # programs, by whether they hold a user's own code
 WORTH_OPTIMISING = 1e8  # array elements touched over all runs; a quick build takes as long over them as optimising does
 BRIEF = 1e6  # nanoseconds; a shorter launch is not worth a thread
-SMALL_CALL = 1e9  # array elements; the host is through with fewer before an accelerator has compiled
 
 _LOOPS: dict[str, Any] = {
     # A step is too short to share among threads, and each core has its own series anyway.
@@ -98,7 +97,7 @@ def _compile(lowered: jax.stages.Lowered, wanted: dict[str, Any]) -> Compiled:
         return _compile(lowered, wanted)
 
 
-def _is_wide(arguments: object) -> bool:
+def _is_64_bit(arguments: object) -> bool:
     """Without a 64-bit argument, a program is traced so that nothing in it can be 64-bit. A TPU has none."""
     return any(leaf.dtype.itemsize == 8 for leaf in jax.tree.leaves(arguments))
 
@@ -127,7 +126,7 @@ def _built(
             return stored
 
     def compile_and_keep() -> Compiled:
-        with scope(), jax.enable_x64(_is_wide(shapes)):
+        with scope(), jax.enable_x64(_is_64_bit(shapes)):
             program = _compile(lowered, wanted)
         if home and key:
             program_store.save(home, key, program, with_outputs=is_named)
@@ -158,7 +157,7 @@ def _entry_with_program(
                 arguments,
             )
             wanted = {} if device.platform != "cpu" else THOROUGH if thorough else QUICK
-            with scope(), jax.default_device(device), jax.enable_x64(_is_wide(shapes)):
+            with scope(), jax.default_device(device), jax.enable_x64(_is_64_bit(shapes)):
                 entry.executable = _built(entry, (function, tuple(options.items())), shapes, device, wanted, beats)
             entry.thorough = thorough
     return entry
@@ -205,12 +204,17 @@ def traced(function: Callable[..., Tree], *arguments: object, **options: object)
         return jitted(*arguments)
 
 
-def call(function: Callable[..., object], *arguments: object, work: float = 0.0, **options: object) -> Any:
-    """One run of a function of arrays. `options` are static. Outside a trace, NumPy arrays come back."""
+def call(
+    function: Callable[..., object], *arguments: object, work: float = 0.0, width: float = 0.0, **options: object
+) -> Any:
+    """One run of a function of arrays. `options` are static. Outside a trace, NumPy arrays come back.
+
+    It touches `work` array elements in all, `width` of them at a time. Only if both are large does it leave the host.
+    """
     if is_traced(arguments):
         return traced(function, *arguments, **options)
     with scope():
         arguments = jax.tree.map(np.asarray, arguments)
-        device = placement.suited(placement.devices(), is_small=work < SMALL_CALL, is_wide=_is_wide(arguments))[0]
+        device = placement.device_for_call(work, width, _is_64_bit(arguments))
         launch = launcher(function, *arguments, device=device, work=work, each=work, **options)
     return jax.tree.map(np.array, launch(*arguments))

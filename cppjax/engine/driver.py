@@ -39,20 +39,28 @@ Arguments = tuple[Series, *tuple[object, ...]]
 
 
 class Along(NamedTuple):
-    """An extra argument whose first axes, after the batch's, are time. It is padded as the series is."""
+    """An extra argument whose first axes, after the batch's, are time. It is padded as the series is.
 
-    array: Values | None
+    It may be a pytree of arrays. With a `fill` of None, the last entries are repeated.
+    """
+
+    array: Any
     axes: int = 1
-    fill: float = 0.0
+    fill: float | None = 0.0
 
 
 def _padded(arguments: Arguments, n: int, xp: ModuleType) -> Arguments:
     def pad(item: object) -> object:
-        if not isinstance(item, Along) or item.array is None:
-            return item.array if isinstance(item, Along) else item
-        shape = item.array.shape
-        widths = [(0, n - size if 0 < axis <= item.axes else 0) for axis, size in enumerate(shape)]
-        return xp.pad(item.array, widths, constant_values=item.fill)
+        if not isinstance(item, Along):
+            return item
+
+        def pad_leaf(leaf: Values) -> Values:
+            widths = [(0, n - size if 0 < axis <= item.axes else 0) for axis, size in enumerate(leaf.shape)]
+            return (
+                xp.pad(leaf, widths, "edge") if item.fill is None else xp.pad(leaf, widths, constant_values=item.fill)
+            )
+
+        return jax.tree.map(pad_leaf, item.array)
 
     series, *extra = arguments
     return (series._replace(x=pad(Along(series.x, 1, np.nan))), *map(pad, extra))
@@ -103,15 +111,28 @@ def run(
 
     `extra` arrays have a row for each series; `options` are static.
     """
-    with scope(batch.on_host):
+    with scope(batch.is_known):
         layout = layout_for(batch, plan)
         settings = {"kernel": kernel, "options": tuple(options.items()), "layout": layout._replace(threads=1)}
         if batch.on_host:
             outputs: Outputs = _run_on_host(batch, extra, plan, layout, settings, timed)
         else:
+            launch = _run_on_device if batch.is_resident else compiling.traced
             arrays = _padded((batch.series, *extra), layout.n, jnp)
-            outputs = _trim(compiling.traced(_launch, np.int32(0), arrays, **settings), timed, batch.n)
+            outputs = _trim(launch(_launch, np.int32(0), arrays, **settings), timed, batch.n)
         return _settle(outputs, batch)
+
+
+def _run_on_device(function: Callable[..., Outputs], longest: np.int32, arrays: Arguments, **settings: Any) -> Outputs:
+    """With the programs that serve NumPy input, and no copy to the host."""
+    layout, size = settings["layout"], len(arrays[0].x)
+    parts = np.minimum(np.arange(size + -size % layout.chunk, dtype=np.int32), size - 1).reshape(-1, layout.chunk)
+
+    def launch(rows: np.ndarray) -> Outputs:
+        part = arrays if size == layout.chunk else jax.tree.map(lambda leaf: leaf[rows], arrays)
+        return compiling.executable(function, longest, part, device=layout.devices[0], **settings)(longest, part)
+
+    return jax.tree.map(lambda *leaves: jnp.concatenate(leaves)[:size], *map(launch, parts))
 
 
 def _run_on_host(

@@ -18,7 +18,6 @@ from jax import Array, lax
 from cppjax.engine import audit, plans, resources
 from cppjax.engine.batch import Batch
 from cppjax.engine.driver import Along, run
-from cppjax.engine.fields import Accuracy
 from cppjax.engine.layout import Plan
 from cppjax.engine.progress import progress_bar
 from cppjax.engine.proposals import proposed, reproposed, seeded, with_draws
@@ -28,7 +27,7 @@ from cppjax.engine.threads import alongside, in_threads
 from cppjax.errors import AccuracyWarning
 from cppjax.models.base import Model, is_traced
 from cppjax.models.integration.modes import THOROUGH, USUAL, Effort
-from cppjax.models.integration.table import Table, log_evidences
+from cppjax.models.integration.table import MOST_STARTS_AT_ONCE, Table, log_evidences
 from cppjax.models.positioned import is_numerical, parts
 from cppjax.models.series import Series, is_sound, within
 from cppjax.numerics.kinds import Values
@@ -40,6 +39,7 @@ from cppjax.recursions import filter as filtering
 from cppjax.recursions.forward import forward
 
 GROUPS = 4  # independent estimates, whose scatter is the error
+DRAWS = 1024  # of all groups for one start, with two parameters
 MAX_TABLE = 2048  # values; a longer series carries its draws through the filter
 AIM, TOLERANCE = 0.02, 0.05  # on the error; a log evidence may be off by ten times as much
 MAX_ROUNDS = 32
@@ -74,10 +74,6 @@ class Ready(NamedTuple):
         """A batch for what needs parameters or forecasts too."""
         return with_draws(self.proposed, share=self.share) if self.proposed and self.is_table else self.evidence
 
-    @property
-    def fields(self) -> Accuracy:
-        return {} if self.error is None else {"error": self.error}
-
 
 class _Attempt(NamedTuple):
     """The integrator's answer, before its audit. Arrays have a row for each series."""
@@ -102,7 +98,7 @@ def _round(series: Series, span: Span, so_far: Array, done: Array) -> _Round:
     """Add one more estimate to each group's running mean."""
     seeds = GROUPS * done + np.arange(GROUPS, dtype=np.int32)
     with repeated(GROUPS):
-        fresh = lax.map(lambda seed: log_evidences(seeded(series.model, seed, 1 / GROUPS), series.x, span), seeds)
+        fresh = span.map(lambda seed: log_evidences(seeded(series.model, seed, 1 / GROUPS), series.x, span), seeds)
     done = done.astype(fresh.dtype)
     groups = jnp.where(
         done > 0, jnp.logaddexp(so_far.transpose(2, 0, 1) + jnp.log(done), fresh) - jnp.log1p(done), fresh
@@ -132,9 +128,10 @@ def _require_possible(is_possible: Values, shape: tuple[int, ...]) -> None:
 
 def _tabulate(batch: Batch, may_grow: bool, report: Callable[[float], None], least: int = 1) -> _Attempt:
     n, xp = padded_length(batch.n), batch.xp
-    plan = Plan(
-        "Integrating", "Use fewer series a call.", 2048 * n, 8 * GROUPS * n**2, 2 * GROUPS * n**2, stages=1, slowness=4
-    )
+    width, kept = DRAWS * min(batch.n, MOST_STARTS_AT_ONCE), 2 * GROUPS * n**2
+    # Placing a start's draws takes a few dozen numbers for each.
+    held = 4 * kept + 32 * width
+    plan = Plan("Integrating", "Use fewer series a call.", 2048 * n, width, held, kept, stages=1, slowness=4)
     most = min(MAX_ROUNDS, max(MAX_ROUNDS_WORK / batch.n**2, 2)) if may_grow else least
     groups, done = xp.zeros((batch.size, 1, 1, GROUPS), batch.series.x.dtype), 0
     while True:

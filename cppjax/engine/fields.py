@@ -7,13 +7,7 @@ from cppjax.numerics.kinds import Values
 from cppjax.numerics.marginal import Marginal
 
 
-class Accuracy(TypedDict, total=False):
-    """Of a model that is integrated numerically."""
-
-    error: Values
-
-
-class Fields(Accuracy, total=False):
+class Fields(TypedDict, total=False):
     """As many of a `Posterior`'s fields as a method computes."""
 
     last: Values
@@ -24,8 +18,17 @@ class Fields(Accuracy, total=False):
     history: Values
     sweeps: Values
     residual: Values
+    solved: Values
     merged: Values
+    error: Values
     shared: dict[str, Marginal]
+
+
+def plus_error(fields: Fields, error: Values | None) -> Fields:
+    """The fields, with a further source of error added to any that they have."""
+    if error is None:
+        return fields
+    return fields | {"error": (fields["error"] + error).clip(max=1) if "error" in fields else error}
 
 
 def only(arrays: Mapping[str, object], *names: str) -> Fields:

@@ -58,7 +58,7 @@ def checked(batch: Batch) -> Batch:
     probed = [part.code.probed for part in parts(batch.series.model) if isinstance(part, FromNumPyro)]
     if not probed:
         return batch
-    plan = Plan("Checking the model", "Use a shorter series.", 1, 100 * max(probed), 1, stages=1, cached=np.inf)
+    plan = Plan("Checking the model", "Use a shorter series.", 1, 1, 100 * max(probed), 1, stages=1, cached=np.inf)
     verdicts = run(_kernel, batch, plan, {})["independent"]
     if not is_traced(verdicts) and not verdicts.all():
         raise InputError(anatomy.DEPENDENT)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import TypedDict
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -23,13 +23,14 @@ from cppjax.numerics.kinds import Key, Values
 from cppjax.numerics.scope import scope
 from cppjax.recursions import counted, exact, fitted, links, single, smooth
 from cppjax.recursions.jacobi import kernels as jacobi
+from cppjax.recursions.jacobi import staged
 from cppjax.recursions.jacobi.schedule import Schedule
 from cppjax.recursions.second_last import kernel as second_last_kernel
 from cppjax.recursions.segments import uses_moments
 
 EVIDENCES = ("marginal", "draw", "plugin")
 DEFAULT_CAP = 1000  # on sweeps, given a tolerance
-TIME_AXES = dict.fromkeys(("last", "second_last", "changed", "sweeps", "residual"), 1) | {"history": 2}
+TIME_AXES = dict.fromkeys(("last", "second_last", "changed", "sweeps", "residual", "solved"), 1) | {"history": 2}
 
 
 def _is_in_stretches(batch: Batch, slots: int | None) -> bool:
@@ -60,7 +61,7 @@ def can_defer(batch: Batch, slots: int | None) -> bool:
     A user's code may change meanwhile, and a numerical model's table is too large to hold on to.
     """
     model = batch.series.model
-    is_steady = batch.on_host and not (holds_users_code(model) or is_numerical(model))
+    is_steady = batch.is_known and not (holds_users_code(model) or is_numerical(model))
     return is_steady and (bool(slots) or padded_length(batch.n) > exact.SHORT)
 
 
@@ -68,7 +69,8 @@ def run_deferring(batch: Batch, slots: int | None) -> tuple[Fields, Callable[[],
     """The fields of a `Posterior` but P(i++), and a function that computes that."""
     outputs, scores = _first_pass(batch, slots, False, False)
     # The caller may go on to change the input, or the results.
-    series, last = jax.tree.map(np.array, (batch.series, outputs["last"]))
+    with scope():
+        series, last = jax.tree.map(batch.xp.array, (batch.series, outputs["last"]))
     batch, device = dataclasses.replace(batch, series=series), placement.chosen()
     scores = None if slots else scores
 
@@ -95,73 +97,76 @@ def check_evidence(evidence: str, key: Key | None, model: Model) -> None:
 
 
 def keys_for(key: Key | None, batch: Batch) -> Values:
-    with scope(batch.on_host):
+    with scope(batch.is_known):
         return series_keys(as_key(0 if key is None else key), batch)
 
 
-class JacobiOptions(TypedDict, total=False):
-    """The keywords of `run_jacobi`, for those who pass them on."""
+class JacobiOptions(NamedTuple):
+    """The keywords of `cppjax.jacobi`, with None for any that was not given."""
 
-    sweeps: int | None
-    order: str
-    tol: float | None
-    window: int | None
-    evidence: str
-    key: Key | None
-    history: bool
+    sweeps: int | None = None
+    order: str | None = None
+    tol: float | None = None
+    window: int | None = None
+    evidence: str | None = None
+    key: Key | None = None
+    history: bool = False
+
+    @property
+    def solves(self) -> bool:
+        """Whether to take the solution where a sweep falls short. Any choice about the iteration asks for it alone."""
+        return all(choice is None for choice in (self.sweeps, self.order, self.tol, self.window, self.evidence))
 
 
-def run_jacobi(
-    batch: Batch,
-    *,
-    sweeps: int | None = None,
-    order: str = "jacobi",
-    tol: float | None = None,
-    window: int | None = None,
-    evidence: str = "marginal",
-    key: Key | None = None,
-    history: bool = False,
-) -> Fields:
-    check_evidence(evidence, key, batch.series.model)
+def _schedule(batch: Batch, options: JacobiOptions, width: float) -> tuple[Schedule, int, np.ndarray]:
+    """The schedule, the most sweeps after a value, and each series' `Run.budget`."""
+    sweeps, order, tol = options.sweeps, options.order, options.tol
     count = whole_number("sweeps", (1 if tol is None else DEFAULT_CAP) if sweeps is None else sweeps)
-    gauss_seidel = one_of("order", order, ("jacobi", "gauss-seidel")) != "jacobi"
+    gauss_seidel = order is not None and one_of("order", order, ("jacobi", "gauss-seidel")) != "jacobi"
     # On a CPU one program serves any number of sweeps.
-    is_open = count > 1 and batch.on_host and batch.devices[0].platform == "cpu"
-    schedule = Schedule(gauss_seidel, tol is not None, None if is_open else count)
-    limits = [count, 0.0 if tol is None else positive("tol", tol)]
-    budget = np.tile(np.asarray(limits, batch.series.x.dtype), (batch.size, 1))
+    is_open = count > 1 and batch.on_host and batch.devices_for(batch.size * width)[0].platform == "cpu"
+    limits = np.asarray([count, 0.0 if tol is None else positive("tol", tol)], batch.series.x.dtype)
+    return Schedule(gauss_seidel, tol is not None, None if is_open else count), count, np.tile(limits, (batch.size, 1))
+
+
+def run_jacobi(batch: Batch, options: JacobiOptions, solution: Values | None = None) -> Fields:
+    """`solution` is the exact history of a model whose segments share a parameter, which the sweeps pool."""
+    evidence = "marginal" if options.evidence is None else options.evidence
+    check_evidence(evidence, options.key, batch.series.model)
+    window, history = options.window, bool(options.history)
     if window is not None and whole_number("window", window, 3) >= batch.n:
         window = None
-    n, moments = padded_length(batch.n), uses_moments(batch.series.model, evidence)
-
+    moments = solution is not None if options.solves else uses_moments(batch.series.model, evidence)
+    n, width = padded_length(batch.n), (window or batch.n) ** 2 / 2
+    schedule, count, budget = _schedule(batch, options, width)
     square, filtering = (window or n) ** 2, 0 if moments else plans.forward("", batch, window).held
     advice = "Use cppjax.exact or cppjax.pruned, or pass window=" + (
         ", and leave out history=True." if history else "."
     )
-    held, kept = 8 * square + filtering + history * n**2 + 6 * n, 5 * n + history * batch.n**2
-    plan = Plan("jacobi", advice, 2 * square * min(count, 10), held, kept, cached=2 * square)
-    sweeping = count / min(count, 10)  # the plan counts only the first ten
-    options = {"schedule": schedule, "history": bool(history)}
-    if moments or window is not None:
-        keys, plan = keys_for(key, batch), plan._replace(slowness=8 * sweeping)
-        return Fields(
-            **run(
-                jacobi.from_summaries, batch, plan, TIME_AXES, budget, keys, size=window, evidence=evidence, **options
-            )
-        )
-    plan = plan._replace(cached=2 * filtering, stages=4 if n <= 256 else 8)  # each stage sets up its own matrices
-    plan = plans.in_tiles(plan, batch, None)._replace(
-        stages=plan.stages, is_snug=True, slowness=0.2 * min(sweeping, 10 if tol else np.inf)
+    held, kept = (
+        (8 if moments or window else 6) * square + filtering + history * n**2 + 6 * n,
+        5 * n + history * batch.n**2,
     )
+    plan = Plan("jacobi", advice, 2 * square * min(count, 10), width, held, kept)
+    sweeping = count / min(count, 10)  # the plan counts only the first ten
+    static = {"schedule": schedule, "history": history}
+    if moments or window is not None:
+        plan = plan._replace(cached=2 * square, slowness=8 * sweeping)
+        given = budget, keys_for(options.key, batch), Along(solution, 2)
+        return Fields(
+            **run(jacobi.from_summaries, batch, plan, TIME_AXES, *given, size=window, evidence=evidence, **static)
+        )
+    plan = plans.in_tiles(plan._replace(cached=2 * filtering, multiple=staged.MULTIPLE), batch, None)
+    plan = plan._replace(stages=8, is_snug=True, slowness=0.2 * min(sweeping, 10 if options.tol else np.inf))
     plan = plan._replace(cached=np.inf, minds_gaps=False) if plan.minds_gaps else plan
-    return Fields(**run(jacobi.marginal, batch, plan, TIME_AXES, budget, **options))
+    return Fields(**run(jacobi.marginal, batch, plan, TIME_AXES, budget, solves=options.solves, **static))
 
 
 def run_single(batch: Batch, evidence: str, key: Key | None, certain: bool) -> single.Last:
     """`last`, by the paper's direct methods."""
     check_evidence(evidence, key, batch.series.model)
     n = padded_length(batch.n)
-    plan = Plan("A direct method", "Use fewer series a call.", 3 * n, 20 * n, n)
+    plan = Plan("A direct method", "Use fewer series a call.", 3 * n, 3 * n, 20 * n, n)
     if not uses_moments(batch.series.model, evidence):
         plan = plans.forward(plan.name, batch, None, advice=plan.alternative)
     return run(single.kernel, batch, plan, TIME_AXES, keys_for(key, batch), evidence=evidence, certain=certain)
@@ -207,6 +212,6 @@ def run_fitted(batch: Batch, changes: Values) -> tuple[Values, Values]:
     with scope(batch.on_host):
         size, n = plans.stats_size(batch.series.model), padded_length(batch.n)
     advice = "Use a shorter series, or a simpler model."
-    plan = Plan("Fitting segments", advice, size * 64, (size + 12) * n, 3 * n, stages=1)
+    plan = Plan("Fitting segments", advice, size * 64, size, (size + 12) * n, 3 * n, stages=1)
     outputs = run(fitted.kernel, batch, plan, {"bands": 1}, Along(changes))
     return outputs["bands"], outputs["next"]

@@ -15,9 +15,10 @@ from cppjax import forks
 from cppjax.numerics.kinds import Values
 from cppjax.numerics.scope import scope
 
-# Array elements that a step of a loop must touch. An accelerator takes tens of microseconds over any step, however
-# small, and in that time a core gets through about so many.
+# Array elements that a step of a loop must work on side by side. An accelerator takes tens of microseconds over any
+# step, however small, and in that time a core gets through about so many.
 FILLS_AN_ACCELERATOR = 2**16
+SMALL_CALL = 1e9  # array elements in all; the host is through with fewer before an accelerator has compiled
 NUMBERS_A_START = 8  # about what a closed-form family keeps
 
 _asked_dtype: contextvars.ContextVar[str | None] = contextvars.ContextVar("asked_dtype", default=None)
@@ -35,18 +36,29 @@ def devices() -> tuple[jax.Device, ...]:
     return tuple(jax.local_devices(backend=choice)) if choice is None or isinstance(choice, str) else (choice,)
 
 
-def suited(offered: tuple[jax.Device, ...], *, is_small: bool, is_wide: bool = False) -> tuple[jax.Device, ...]:
+def suited(offered: tuple[jax.Device, ...], *, is_small: bool, is_64_bit: bool = False) -> tuple[jax.Device, ...]:
     """These devices, or else the host: for a small job unless the user chose, and for 64 bits, which a TPU lacks."""
     platform = offered[0].platform
-    if platform != "cpu" and ((is_small and chosen() is None) or (is_wide and platform == "tpu")):
-        with contextlib.suppress(RuntimeError):  # JAX_PLATFORMS has left the host out
-            return tuple(jax.local_devices(backend="cpu")[:1])
+    if platform != "cpu" and ((is_small and chosen() is None) or (is_64_bit and platform == "tpu")):
+        return (host(),)
     return offered
 
 
-def device_for(starts: float, is_wide: bool = False) -> jax.Device:
+def host() -> jax.Device:
+    """The CPU, whatever the user chose, unless JAX has none."""
+    with contextlib.suppress(RuntimeError):  # JAX_PLATFORMS has left the host out
+        return jax.local_devices(backend="cpu")[0]
+    return devices()[0]
+
+
+def device_for(starts: float, is_64_bit: bool = False) -> jax.Device:
     """One device, for a loop that carries so many starts, of all its series together."""
-    return suited(devices(), is_small=starts * NUMBERS_A_START < FILLS_AN_ACCELERATOR, is_wide=is_wide)[0]
+    return suited(devices(), is_small=starts * NUMBERS_A_START < FILLS_AN_ACCELERATOR, is_64_bit=is_64_bit)[0]
+
+
+def device_for_call(work: float, width: float, is_64_bit: bool = False) -> jax.Device:
+    """One device, for a call that touches `work` array elements in all, `width` of them at a time."""
+    return suited(devices(), is_small=work < SMALL_CALL or width < FILLS_AN_ACCELERATOR, is_64_bit=is_64_bit)[0]
 
 
 def float_type(given: DTypeLike, device: jax.Device) -> np.dtype:

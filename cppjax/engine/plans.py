@@ -55,13 +55,12 @@ def stats_size(model: Model) -> int:
 def forward(name: str, batch: Batch, slots: int | None, *, held: float = 0, kept: float = 0, advice: str = "") -> Plan:
     """The cost of a pass of the filter, plus what the caller holds and keeps."""
     n = padded_length(batch.n)
-    with scope(batch.on_host):
+    with scope(batch.is_known):
         step = (slots or n) * (stats_size(batch.series.model) + 2)
     advice = advice or "Use fewer series a call, or few candidates=."
     multiple = filtering.block_size(slots) if slots else 1
-    return Plan(
-        name, advice, step, 4 * step + 6 * n + held, 3 * n + kept, multiple, stages=1 if slots else 8, slowness=8
-    )
+    held, kept = 4 * step + 6 * n + held, 3 * n + kept
+    return Plan(name, advice, step, step, held, kept, multiple, stages=1 if slots else 8, slowness=8)
 
 
 def in_tiles(plan: Plan, batch: Batch, slots: int | None) -> Plan:
@@ -102,10 +101,10 @@ def require_room_for_history(batch: Batch) -> None:
 
 def one_pass(name: str, batch: Batch, copies: int = 1, segments: int = 0) -> Plan:
     """The cost of following some segmentations through a series, and keeping so many `segments`' statistics."""
-    with scope(batch.on_host):
+    with scope(batch.is_known):
         size, n = copies * stats_size(batch.series.model), padded_length(batch.n)
     held = (1 + 3 * segments) * size + 24 * copies * n
-    return Plan(name, "Use a shorter series.", 64 * size, held, 8 * n, cached=4 * size, stages=1)
+    return Plan(name, "Use a shorter series.", 64 * size, size, held, 8 * n, cached=4 * size, stages=1)
 
 
 def second_last(batch: Batch, slots: int | None) -> Plan:

@@ -14,6 +14,7 @@ from cppjax.engine.layout import Plan
 from cppjax.engine.sizes import padded_length
 from cppjax.models.base import Model, is_traced
 from cppjax.models.composite import with_own_data
+from cppjax.models.integration import windows
 from cppjax.models.integration.modes import USUAL, Effort
 from cppjax.models.integration.sampled import Numerical
 from cppjax.models.positioned import is_numerical, map_parts, parts
@@ -44,15 +45,8 @@ def proposed(batch: Batch, effort: Effort = USUAL) -> Batch:
     if not is_numerical(batch.series.model):
         return batch
     batch, n = independence.checked(batch), padded_length(batch.n)
-    plan = Plan(
-        "Fitting proposals",
-        "Use a shorter series.",
-        1e5,
-        500 * effort.modes * n,
-        200 * effort.modes * n,
-        stages=1,
-        slowness=25,
-    )
+    held, kept = 500 * effort.modes * n, 200 * effort.modes * n
+    plan = Plan("Fitting proposals", "Use a shorter series.", 1e5, windows.WIDTH, held, kept, stages=1, slowness=25)
     model = run(_kernel, batch, plan, {}, effort=effort)["model"]
     return batch.having(model=model if is_traced(model) else map_parts(Numerical.without_spare_modes, model))
 

@@ -84,7 +84,8 @@ class Tempering:
         self.first = prior_draws(model, (rows, self.particles), rng).astype(np.float64)
         example = np.zeros((rows, 2), np.int32), self.first.astype(self.dtype)
         with scope():
-            device = placement.device_for(self.first.size, is_wide=self.dtype == np.float64)
+            # Each move is made on the host, and waits for a loop over a few thousand particles.
+            device = placement.device_for(0, self.dtype == np.float64)
             self.program = compiling.executable(_log_densities, model, data, *example, device=device)
             self.given = jax.device_put((model, data), device)
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from cppjax.engine import plans
 from cppjax.engine.batch import Batch
 from cppjax.engine.driver import run
 from cppjax.engine.independence import agreement
@@ -96,8 +97,7 @@ def means_along(batch: Batch, changes: np.ndarray) -> dict[str, Values]:
     counts = np.array([len(segments) for segments in each], np.int32)
     size = 4 ** -(-int(counts.max()).bit_length() // 2)
     padded = np.stack([np.pad(segments, [(0, size - len(segments)), (0, 0)]) for segments in each]).astype(np.int32)
-    plan = Plan(
-        "parameters", "Use fewer series a call.", 1e6, 1e6 + 50 * padded_length(batch.n), 10 * batch.n, stages=1
-    )
+    width, held = plans.stats_size(batch.series.model), 1e6 + 50 * padded_length(batch.n)
+    plan = Plan("parameters", "Use fewer series a call.", 1e6, width, held, 10 * batch.n, stages=1)
     totals = run(_kernel, batch, plan, {"totals": 1}, padded, counts)["totals"]
     return {name: total / len(changes) for name, total in totals.items()}

@@ -11,7 +11,7 @@ from cppjax.engine import jobs, plans
 from cppjax.engine.averaging import jobs as averaged
 from cppjax.engine.averaging.integral import integrate, is_cheap_at_every_time
 from cppjax.engine.batch import DEFAULT_HAZARD, Batch, ModelLike
-from cppjax.engine.fields import Fields, only
+from cppjax.engine.fields import Fields, only, plus_error
 from cppjax.engine.meshes import anywhere
 from cppjax.hazards import HazardLike
 from cppjax.inference.posterior import Posterior, when_read
@@ -48,7 +48,7 @@ def _fields(batch: Batch, candidates: int | None, second_last: bool, history: bo
         outputs, second_pass = jobs.run_deferring(batch, slots)
         return batch.unflatten(outputs) | {"second_last": when_read(lambda: batch.unflatten(second_pass()))}
     outputs = jobs.run_exact(ready.evidence, slots, second_last=second_last, history=history)
-    return batch.unflatten(Fields(**outputs, **ready.fields))
+    return batch.unflatten(plus_error(outputs, ready.error))
 
 
 @anywhere
@@ -88,7 +88,7 @@ def exact(
         >>> int(cppjax.exact(x).last.argmax())
         10
     """
-    batch, view = labelled(x, model, hazard, lengths)
+    batch, view = labelled(x, model, hazard, lengths, takes_resident=True)
     return Posterior(**_fields(batch, None, second_last, history))._seen_through(view)
 
 
@@ -118,8 +118,8 @@ def pruned(
         >>> int(cppjax.pruned(x, candidates=8).last.argmax())
         10
     """
-    batch, view = labelled(x, model, hazard, lengths)
+    batch, view = labelled(x, model, hazard, lengths, takes_resident=True)
     fields = _fields(batch, candidates, second_last, False)
-    with scope(batch.on_host):
+    with scope(batch.is_known):
         fields.setdefault("merged", 0 * namespace(fields["log_evidence"]).abs(fields["log_evidence"]))
     return Posterior(**fields)._seen_through(view)

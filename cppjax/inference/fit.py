@@ -221,7 +221,8 @@ def _fit_once(
     if pooled:
         resources.refuse_above(8 * plan.held, resources.host_budget(), "This fit", plan.alternative)
         with scope():
-            outputs = compiling.call(_fit_pooled, batch.series, work=plan.step * batch.n * batch.size, names=names)
+            work, width = plan.step * batch.n * batch.size, plan.width * batch.size
+            outputs = compiling.call(_fit_pooled, batch.series, work=work, width=width, names=names)
     else:
         outputs = run(_fit_one, batch, plan, {}, names=names)
 

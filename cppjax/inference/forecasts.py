@@ -100,7 +100,7 @@ def _run(
     ready, history = integration.ready(batch), None
     batch = ready.evidence if kernel is tracking.score_kernel else ready.full
     if method == "jacobi":
-        history = jobs.run_jacobi(ready.evidence, sweeps=sweeps, history=True)["history"]
+        history = jobs.run_jacobi(ready.evidence, jobs.JacobiOptions(sweeps, history=True))["history"]
     elif batch is not ready.evidence and slots is None:
         history = jobs.run_exact(ready.evidence, history=True)["history"]  # a table has had more draws
     held = 0 if history is None else 2 * padded_length(batch.n) ** 2
@@ -131,7 +131,7 @@ def predict(
     Args:
         known: The next row's given columns (covariates, exposure or trials), for a model that has them.
         method: Whose P(i+) weighs the mixture: "exact" or "jacobi".
-        sweeps: For "jacobi", its sweeps after each value.
+        sweeps: For "jacobi", its sweeps after each value. Without them the weights are plain `jacobi`'s.
         candidates: For "exact", prune to this many starts.
 
     Returns:

@@ -4,12 +4,23 @@ from cppjax.engine import evidence as integration
 from cppjax.engine import jobs
 from cppjax.engine.averaging import jobs as averaged
 from cppjax.engine.batch import DEFAULT_HAZARD, ModelLike
-from cppjax.engine.fields import Fields
+from cppjax.engine.fields import plus_error
 from cppjax.engine.meshes import anywhere
 from cppjax.hazards import HazardLike
 from cppjax.inference.posterior import Posterior
 from cppjax.inference.view import labelled
 from cppjax.numerics.kinds import Data, Key
+
+
+class _Unasked(str):
+    """A default that can be told from the same word given by the caller."""
+
+
+JACOBI, MARGINAL = _Unasked("jacobi"), _Unasked("marginal")
+
+
+def asked(word: str) -> str | None:
+    return None if isinstance(word, _Unasked) else word
 
 
 @anywhere
@@ -19,19 +30,23 @@ def jacobi(
     hazard: HazardLike = DEFAULT_HAZARD,
     *,
     sweeps: int | None = None,
-    order: str = "jacobi",
+    order: str = JACOBI,
     tol: float | None = None,
     window: int | None = None,
-    evidence: str = "marginal",
+    evidence: str = MARGINAL,
     key: Key | None = None,
     lengths: Data | None = None,
     history: bool = False,
 ) -> Posterior:
-    """The paper's approximation to P(i+) and P(i++), in O(n^3) time and O(n^2) memory a series.
+    """P(i+) and P(i++) by the paper's recursion, in O(n^3) time and O(n^2) memory a series.
 
     A sweep is one step of a Gibbs chain over the last two changes. It converges on `exact`, but very slowly
-    after several large changes; `compare` measures the gap. Arguments not listed are those of `exact`.
-    Over an unknown, its answers are averaged with the exact weights.
+    after several large changes. So the plain call sweeps once after each value, and wherever that leaves P(i+)
+    more than 0.01 from the solution in total variation, it takes the solution and goes on from there.
+
+    Giving any of `sweeps`, `order`, `tol`, `window` or `evidence`, even at its default, runs the paper's iteration
+    alone, which may be far off. Arguments not listed are those of `exact`. Over an unknown, the answers are averaged
+    with the exact weights.
 
     Args:
         sweeps: Sweeps after each value: 1 by default, or with `tol` a cap, 1,000 by default.
@@ -44,7 +59,9 @@ def jacobi(
         key: A seed or JAX key, for `evidence="draw"`.
 
     Returns:
-        A `Posterior`, with the `sweeps` made and the `residual` after each value.
+        A `Posterior`, with the `sweeps` made and the `residual` after each value. The plain call marks
+        where it took the solution in `solved`. The iteration alone has its measured `error`, unless it has a window,
+        the paper's evidence or a shared sigma, for which no exact pass is made.
 
     Raises:
         InputError: If an option is out of range, or a value is infinite or does not suit the model.
@@ -54,13 +71,8 @@ def jacobi(
         >>> int(cppjax.jacobi(x).last.argmax())
         10
     """
-    batch, view = labelled(x, model, hazard, lengths, others=key)
-    options = jobs.JacobiOptions(
-        sweeps=sweeps, order=order, tol=tol, window=window, evidence=evidence, key=key, history=bool(history)
-    )
-    if averaged.has_priors(batch):
-        outputs = averaged.run_jacobi(batch, **options)
-    else:
-        ready = integration.ready(batch.having(unknowns=None))
-        outputs = Fields(**jobs.run_jacobi(ready.evidence, **options), **ready.fields)
+    batch, view = labelled(x, model, hazard, lengths, others=key, takes_resident=True)
+    options = jobs.JacobiOptions(sweeps, asked(order), tol, window, asked(evidence), key, bool(history))
+    ready = integration.Ready(batch) if batch.series.unknowns else integration.ready(batch)
+    outputs = plus_error(averaged.run_jacobi(ready.evidence, options), ready.error)
     return Posterior(**batch.unflatten(outputs))._seen_through(view)

@@ -62,8 +62,11 @@ class Posterior(Result):
         history: `(..., n, n)` Row k is P(i+) after k + 1 values; with `history=True`.
         sweeps: `(..., n)` The sweeps that `jacobi` made after each value.
         residual: `(..., n)` The total variation by which the last of them moved P(i+) or P(i++).
+        solved: `(..., n)` True after each value at which plain `jacobi` took the solution, since a sweep had left
+            P(i+) more than 0.01 from it. Over unknowns, where it did so for most of their posterior.
         merged: `(...)` The most of `last` that `pruned` has merged into any one start.
         error: `(...)` For a numerical model or unknowns, an estimated bound on the total variation of P(i+).
+            For Jacobi's sweeps alone, the measured total variation of `last` from exact, plus any such bound.
         shared: The posterior of each parameter that was given as a distribution, with `.mean` and `.quantile(q)`.
     """
 
@@ -78,6 +81,7 @@ class Posterior(Result):
     merged: Values | None = None
     error: Values | None = None
     shared: dict[str, Marginal] | None = None
+    solved: Values | None = None
 
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"second_last": self.second_last, "changed": self.changed}
@@ -100,4 +104,9 @@ class Posterior(Result):
         )
 
     def _finding(self, fields: dict[str, np.ndarray], time: "pd.Index") -> str:
-        return with_error(self._viewer.last_change(fields["last"], time), fields)
+        finding = with_error(self._viewer.last_change(fields["last"], time), fields)
+        if "solved" not in fields:
+            return finding
+        count = fields["solved"].sum()
+        taken = f"the solution was taken at {count:,} of {fields['length']:,} values"
+        return f"{finding}; {taken if count else 'one sweep was enough at every value'}"

@@ -11,11 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from cppjax.engine import compiling, plans, resources, surprises
+from cppjax.engine import compiling, placement, plans, resources, surprises
 from cppjax.engine.arrays import as_array, as_key, whole_number
 from cppjax.engine.meshes import anywhere
 from cppjax.engine.placement import Home
 from cppjax.engine.progress import progress_bar
+from cppjax.engine.sizes import padded_count
 from cppjax.engine.threads import in_threads
 from cppjax.errors import InputError
 from cppjax.inference.view import SHOWN, Result
@@ -105,10 +106,16 @@ class Predictive(Result):
             predictive.quantile: plans.interval_cost(self._forecasts.model) / 2,
         }
         each = costs.get(function, 100.0) * cells
-        if len(rows) * each <= WORK_A_LAUNCH:
+        is_placed = self._home and self._home.sharding is not None
+        device = self._home.devices[0] if is_placed else placement.device_for_call(len(rows) * each, len(rows) * cells)
+        if device.platform != "cpu":
+            size = min(padded_count(len(rows)), max(1, CELLS_AT_ONCE // cells))
+        elif len(rows) * each > WORK_A_LAUNCH:
+            size = max(1, int(min(WORK_A_LAUNCH / each, CELLS_AT_ONCE / cells)))
+        else:
             return compiling.call(_evaluate, self._forecasts, rows, flat, work=len(rows) * each, what=function)
-        size = max(1, int(min(WORK_A_LAUNCH / each, CELLS_AT_ONCE / cells)))
-        return self._in_groups(function, rows, flat, size, size * each)
+        with jax.default_device(device):
+            return self._in_groups(function, rows, flat, size, size * each)
 
     def _in_groups(
         self, function: Callable[[Forecast, Array], Array], rows: np.ndarray, flat: np.ndarray, size: int, work: float

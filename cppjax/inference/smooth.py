@@ -25,6 +25,7 @@ from cppjax.models.integration.sampled import angles_of
 from cppjax.models.rows import values_in
 from cppjax.numerics.kinds import Data, ForArviz, Key, Values
 from cppjax.numerics.marginal import Marginal, summaries
+from cppjax.numerics.scope import scope
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -64,7 +65,7 @@ class Smoothed(Result):
     def _source(self) -> Source:
         if self._nodes is not None and is_traced(self):
             raise InputError("A result with unknowns cannot make further passes under jit. Call this outside it.")
-        return Source(Ready(self._batch, None, self._proposed), self._nodes, self._slots, self._changes)
+        return Source(Ready(self._batch.fetched(), None, self._proposed), self._nodes, self._slots, self._changes)
 
     @property
     def changepoints(self) -> list[int]:
@@ -84,7 +85,7 @@ class Smoothed(Result):
         if self._changes is not None:
             certain = np.arange(most + 1) == min(self._changes, most)
             return batch.unflatten(batch.xp.tile(certain.astype(batch.series.x.dtype), (batch.size, 1)))
-        if nodes := self._source.nodes:
+        if self._nodes and (nodes := self._source.nodes):
             return batch.unflatten(nodes.average(lambda ready: passes.counts(ready.evidence, self._slots, most)))
         return batch.unflatten(passes.counts(batch, self._slots, most))
 
@@ -92,7 +93,7 @@ class Smoothed(Result):
     def sample(self, draws: int, *, key: Key) -> Values:
         """`(draws, ..., n)` Independent segmentations from the posterior, True at each change."""
         batch, draws = self._batch, whole_number("draws", draws)
-        if self._source.nodes is None:
+        if self._nodes is None:
             flat = passes.segmentations(batch, self._slots, self._changes, draws, key)
         else:
             flat = np.empty((batch.size, batch.n, draws), bool)
@@ -135,7 +136,7 @@ class Smoothed(Result):
         return from_groups({"posterior": drawn, "observed_data": observed})
 
     def _bands(self, row: int) -> dict[str, np.ndarray]:
-        return intervals.bands(self._source, row) if self._batch.on_host else {}
+        return intervals.bands(self._source, row) if self._batch.is_known else {}
 
     @anywhere
     def parameters(self) -> dict[str, Values]:
@@ -204,10 +205,11 @@ def smooth(
         >>> cppjax.smooth(x).changepoints
         [10]
     """
-    batch, view = labelled(x, model, hazard, lengths)
-    if batch.on_host:
+    batch, view = labelled(x, model, hazard, lengths, takes_resident=changes is None)
+    if batch.is_known:
         # The result's methods read the data again, so it must not change under them.
-        batch = batch.having(x=batch.series.x.copy())
+        with scope():
+            batch = batch.having(x=batch.series.x.copy())
     slots = plans.slots_needed(batch, candidates)
     allowed = None if changes is None else passes.exactly(changes, batch.n)
     if batch.series.unknowns:

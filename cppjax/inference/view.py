@@ -17,6 +17,7 @@ from cppjax.models.base import is_traced
 from cppjax.models.rows import values_in
 from cppjax.numerics.kinds import Data, SeriesPick
 from cppjax.numerics.marginal import shared_in_words
+from cppjax.numerics.scope import scope
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -146,7 +147,7 @@ class View:
         row = self.row(shape, series or 0)
         n = n if self.lengths is None else self.lengths[row]
         fields = {name: leaf[row][(slice(n),) * (leaf.ndim - 1)] for name, leaf in along.items()}
-        values = None if self.values is None else self.values[row, :n]
+        values = None if self.values is None else np.asarray(self.values[row, :n])
         bands = {name: band[:, :n] for name, band in result._bands(row).items()}
         return results.one_series(fields, self.time(n)[:n], values, self.names(shape, row + 1)[row], bands)
 
@@ -164,16 +165,14 @@ class Result(Shown):
         def plot(self, series: SeriesPick = None) -> "Figure": ...
 
 
-def labelled(
-    x: Data, model: ModelLike, hazard: HazardLike, lengths: Data | None, *, others: object = None
-) -> tuple[Batch, View]:
-    """The checked batch, and the view that its results will have."""
+def labelled(x: Data, model: ModelLike, hazard: HazardLike, lengths: Data | None, **options: Any) -> tuple[Batch, View]:
+    """The checked batch, and the view that its results will have. `options` are those of `prepare`."""
     x, labels = unlabelled(x, model)
-    batch = prepare(x, *matched(labels, model, hazard, lengths), others=others, takes_unknowns=True)
-    if not batch.on_host:
+    batch = prepare(x, *matched(labels, model, hazard, lengths), takes_unknowns=True, **options)
+    if not batch.is_known:
         return batch, View(labels)
-    values = values_in(batch.series.model, batch.series.x)
-    return batch, View(labels, values, batch.series.length)
+    with scope():
+        return batch, View(labels, values_in(batch.series.model, batch.series.x), np.asarray(batch.series.length))
 
 
 def with_error(finding: str, fields: dict[str, np.ndarray]) -> str:

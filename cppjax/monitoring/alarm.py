@@ -70,7 +70,7 @@ def news(state: State, quiet_until: Array, recent: int) -> tuple[Array, Array]:
 def step_all(model: Model, hazard: Prepared, state: State, rows: Array) -> tuple[State, Array]:
     """Advance a batch of streams, which have all seen the same number of values."""
     full = filtering.is_full(jax.tree.map(lambda leaf: leaf[0], state))
-    state = lax.cond(full, jax.vmap(lambda state: filtering.merge(state, jnp.array(True))), lambda state: state, state)
+    state = filtering.merged_if(full, jax.vmap(filtering.merge, (0, None)), state)
     return jax.vmap(lambda model, hazard, state, row: filtering.stepper(model, hazard, rows.dtype)(state, row, True))(
         model, hazard, state, rows
     )
@@ -81,6 +81,7 @@ def advance(settings: Packed, carry: Packed, block: Array, *, recent: int) -> tu
 
     Returns for each time and stream how far back the change lies, 0 for no alarm, -1 if the arithmetic failed;
     and its log odds. One compiled loop serves every count, so no split into blocks can change a bit of the answer.
+    A block of one time takes no loop, whose unknown length would make an accelerator wait for the host.
     """
     (model, hazard, threshold), count = settings.unpacked(), block.ravel()[-1].astype(jnp.int32)
 
@@ -100,5 +101,6 @@ def advance(settings: Packed, carry: Packed, block: Array, *, recent: int) -> tu
         )
 
     records = jnp.zeros((2, len(block) - 1, block.shape[1]), block.dtype)
-    after, records = lax.fori_loop(jnp.int32(0), count, body, (carry.unpacked(), records))
+    start = carry.unpacked(), records
+    after, records = body(jnp.int32(0), start) if len(block) == 2 else lax.fori_loop(jnp.int32(0), count, body, start)
     return Packed.of(after, block.dtype), records

@@ -38,7 +38,7 @@ from cppjax.monitoring.alarm import Alarm
 from cppjax.monitoring.calibration import Calibration
 from cppjax.monitoring.history import Form, History
 from cppjax.monitoring.learning import WINDOW, Learner, Learning
-from cppjax.monitoring.options import Options
+from cppjax.monitoring.options import Options, device_for
 from cppjax.monitoring.running import Memory, Running, Stepper
 from cppjax.numerics.kinds import Data, Values
 from cppjax.numerics.scope import scope
@@ -96,7 +96,7 @@ class Monitor:
         with scope():
             hazard = chances_of(hazard, None, STREAM_AGES) if isinstance(hazard, Hazard) else hazard
         size = 1 if streams is None else whole_number("streams", streams)
-        device = placement.device_for(size * whole_number("candidates", candidates, 8))
+        device = device_for(size, whole_number("candidates", candidates, 8))
         self._options = Options(
             hazard if isinstance(hazard, Chances) else np.asarray(as_array(hazard, "hazard"), np.float64).tolist(),
             None if streams is None else size,
@@ -393,9 +393,10 @@ class Monitor:
         running = self._running
         with scope():
             coverage = running.log_odds.dtype.type(probability("coverage", coverage))
-            work = interval_cost(running.model) * sum(leaf.size for leaf in jax.tree.leaves(running.state))
+            width = sum(leaf.size for leaf in jax.tree.leaves(running.state))
+            size = {"work": interval_cost(running.model) * width, "width": width}
             each = jax.tree.map(
-                self._shaped, compiling.call(_estimates, running.model, running.state, coverage, work=work)
+                self._shaped, compiling.call(_estimates, running.model, running.state, coverage, **size)
             )
         if not (learning := self._memory.learning):
             return each

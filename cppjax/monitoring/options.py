@@ -4,10 +4,19 @@ import dataclasses
 import math
 from typing import Any
 
+import jax
+
 from cppjax.engine import placement
 from cppjax.monitoring.packed import Packed
 from cppjax.monitoring.running import Stepper
 from cppjax.recursions import filter as filtering
+
+ROUND_TRIP = 16  # steps of a loop on an accelerator that take as long as sending it a value and reading its alarms
+
+
+def device_for(streams: int | None, candidates: int, dtype: str | None = None) -> jax.Device:
+    """Where a monitor of this size runs."""
+    return placement.device_for((streams or 1) * candidates / ROUND_TRIP, dtype == "float64")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,5 +43,5 @@ class Options:
         return None if self.threshold is None else math.log(self.threshold / (1 - self.threshold))
 
     def stepper(self, running: tuple[Packed, Packed], event: tuple[int, ...]) -> Stepper:
-        device = placement.device_for((self.streams or 1) * self.candidates, self.dtype == "float64")
+        device = device_for(self.streams, self.candidates, self.dtype)
         return Stepper(running, self.shape, event, self.dtype, self.recent, device)

@@ -84,7 +84,7 @@ class Stepper:
         device: jax.Device,
     ) -> None:
         self.shape, self.recent, streams = shape, recent, math.prod(shape)
-        self.size = max(1, min(64, 1024 // streams))
+        self.size = max(1, min(64, 1024 // streams)) if device.platform == "cpu" else 1
         self.blank = np.zeros((self.size + 1, streams, *event), dtype)
         self.single = self.blank.copy()  # a block that holds one value, which is written over each time
         self.single[-1] = 1

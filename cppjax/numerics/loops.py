@@ -3,12 +3,13 @@
 import functools
 import itertools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 from jax.typing import ArrayLike
 
 from cppjax.numerics.kinds import Tree
@@ -40,6 +41,10 @@ class Span(NamedTuple):
         body = paced(body, high, low)
         return lax.fori_loop(np.int32(low), stop, lambda t, carry: body(t.astype(jnp.int32), carry), carry)
 
+    def map(self, function: Callable[[Array], Tree], rows: Array) -> Tree:
+        """For a few rows: in turn on a CPU, which keeps each in cache, and side by side on an accelerator."""
+        return lax.map(function, rows) if self.on_cpu else jax.vmap(function)(rows)
+
     def in_blocks(self, size: int) -> "Span":
         """The same span, counted in blocks of steps."""
         return self._replace(limit=(self.limit + size - 1) // size)
@@ -59,9 +64,32 @@ def at(array: Array, t: Array) -> Array:
     return lax.dynamic_index_in_dim(array, t, 0, keepdims=False, allow_negative_indices=False)
 
 
+def rows_at(array: Array, t: Array, count: int) -> Array:
+    return lax.dynamic_slice_in_dim(array, t, count, allow_negative_indices=False)
+
+
 def put(buffers: Tree, values: Tree, t: Array) -> Tree:
     update = functools.partial(lax.dynamic_update_index_in_dim, index=t, axis=0, allow_negative_indices=False)
     return jax.tree.map(update, buffers, values)
+
+
+@custom_vmap
+def overwritten(array: Array, part: Array, corner: tuple[Array, ...]) -> Array:
+    """`lax.dynamic_update_slice`, for a loop that is not differentiated.
+
+    Under vmap JAX makes that a scatter, whose checks of bounds cost an accelerator three more launches.
+    """
+    return lax.dynamic_update_slice(array, part, corner, allow_negative_indices=False)
+
+
+@overwritten.def_vmap
+def _overwritten_in_all(size: int, is_batched: list[Any], *arguments: Any) -> tuple[Array, bool]:
+    assert not any(is_batched[2]), "The corner must be the same in every series."
+    array, part = (
+        leaf if has_axis else jnp.broadcast_to(leaf, (size, *leaf.shape))
+        for leaf, has_axis in zip(arguments[:2], is_batched, strict=False)
+    )
+    return overwritten(array, part, (jnp.int32(0), *arguments[2])), True
 
 
 def buffers_for(values: Tree, n: int) -> Tree:

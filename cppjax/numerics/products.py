@@ -25,3 +25,8 @@ def materialised(arrays: Tree) -> Tree:
 
 
 materialised.defjvp(lambda primals, tangents: (materialised(*primals), tangents[0]))
+
+
+def in_row_order(array: Array) -> Array:
+    """The same array, laid out by rows. A GPU's compiler would pass on whatever layout its source had."""
+    return materialised(array.ravel()).reshape(array.shape)

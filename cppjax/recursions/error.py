@@ -36,7 +36,7 @@ def estimate(series: Series, span: Span, estimates: Array) -> Scatter:
         return within(series, done.observed, -jnp.inf), done.scores.sum()
 
     with at_pace(None):  # this is a small part of the work
-        histories, log_evidences = jax.lax.map(posterior, estimates)
+        histories, log_evidences = span.map(posterior, estimates)
     scale = STANDARD_ERRORS / math.sqrt(len(estimates))
     distance = jnp.minimum(scale * jnp.exp(histories).std(0, ddof=1).sum(-1).max() / 2, 1)
     return Scatter(

@@ -225,6 +225,15 @@ def merge(state: State, due: Array) -> State:
     )
 
 
+def merged_if(due: Array, merging: Callable[[State, Array], State], state: State) -> State:
+    """`merging(state, due)`. A CPU branches round it, while an accelerator would wait for the host at a branch."""
+
+    def behind_a_branch() -> State:
+        return lax.cond(due, lambda: merging(state, jnp.array(True)), lambda: state)
+
+    return lax.platform_dependent(cpu=behind_a_branch, default=lambda: merging(state, due))
+
+
 def merged_share(state: State) -> Array:
     """The most probability that any one slot holds by merging, and whose true place is thus unknown."""
     return (jnp.exp(state.log_weight) * (1 - state.own)).max()

@@ -168,7 +168,7 @@ def _in_strips(weigh: Callable[[State], Array], state: State, low: Array) -> Ear
     return Earlier(peak + jnp.log(sums), first, last[None])
 
 
-def _advance(series: Series, state: State, runs: Runs, low: Array, earlier: Earlier) -> Tile:
+def _advance(series: Series, state: State, runs: Runs, low: Array, earlier: Earlier, on_cpu: bool) -> Tile:
     """Take the tile that begins at index `low`."""
     size, log_totals = len(runs.heads.count), earlier.log_totals
 
@@ -177,8 +177,13 @@ def _advance(series: Series, state: State, runs: Runs, low: Array, earlier: Earl
         log_z = jnp.where(k > 0, at(log_totals, jnp.maximum(k - 1, 0)), 0)
         return log_add(log_totals, log_z + at(runs.openings, k))
 
+    # An accelerator launches three kernels for each turn of a loop, however little it does.
     log_totals = lax.fori_loop(
-        np.int32(0), np.int32(size), lambda k, logs: open_start(k.astype(jnp.int32), logs), log_totals
+        np.int32(0),
+        np.int32(size),
+        lambda k, logs: open_start(k.astype(jnp.int32), logs),
+        log_totals,
+        unroll=1 if on_cpu else TILE,
     )
     kept = slice(size - len(earlier.rows), size)
     log_weight = _placed(series, low, earlier.rows, _inside(runs, log_totals)[kept]) - log_totals[kept, None]
@@ -254,19 +259,20 @@ def forward(series: Series, span: Span, slots: int | None, *, history: bool = Fa
     values, length_terms, state = _beginning(series, size)
     # A loop of unknown length is only for a CPU, outside the caller's trace.
     in_strips = span.stages > 1 and not (span.is_static or slots or history)
+    # A CPU keeps one tile's runs in cache, while an accelerator saves launches by taking all of them ahead.
+    runs_of = None if span.on_cpu else _all_runs(series, length_terms, values)
 
     def body(index: Array, carry: Any) -> Any:
         state, records, rows, totals = carry
         low = index * size
         if slots:
             state = filtering.merge(state, filtering.is_full(state) & (low < series.length))
-        runs = _runs(series, length_terms, at(values, index), low)
+        runs = runs_of(index) if runs_of else _runs(series, length_terms, at(values, index), low)
         weigh = functools.partial(
             _earlier, series, length_terms, heads=runs.heads, size=size, consecutive=span.is_whole and not slots
         )
-        tile = _advance(
-            series, state, runs, low, _in_strips(weigh, state, low) if in_strips else _all_at_once(weigh, state)
-        )
+        earlier = _in_strips(weigh, state, low) if in_strips else _all_at_once(weigh, state)
+        tile = _advance(series, state, runs, low, earlier, span.on_cpu)
         if history:
             rows = lax.dynamic_update_slice(rows, tile.log_weight, (low, jnp.int32(0)))
         if ends is not None:

@@ -75,7 +75,10 @@ class Tries:
         held = 2 * n**2 + 1000 * effort * n * sum(self.sizes)
         # The step is overstated, so that any job gets a thorough build. A density takes about ten nanoseconds.
         densities = self.round * n * (sum(map(tries.candidates_for, self.sizes)) + 2 * (changes or 0))
-        self.plan = Plan("Sampling", advice, 1e8, held, 8 * self.round * n, stages=1, slowness=densities / 1e7)
+        width, kept = batch.n * sum(size * tries.candidates_for(size) for size in self.sizes), 8 * self.round * n
+        self.plan = Plan(
+            "Sampling", advice, 1e8, width, held, kept, stages=1, slowness=densities / 1e7, rows=batch.size * chains
+        )
         self.reference: Reference | None = None
         if batch.series.unknowns:
             self._find_references(report)
@@ -91,7 +94,7 @@ class Tries:
         return [compiling.call(_model_at, series._replace(x=series.x[:1]), vector) for vector in vectors]
 
     def _start_afresh(self, report: Callable[[float], None]) -> None:
-        batch, n = self.batch, padded_length(self.batch.n)
+        batch = self.batch
         # By series, alternative and then chain.
         parts = [
             list(zip(*([part for _, part in model.alternatives()] for model in self._models(row)), strict=True))
@@ -105,7 +108,7 @@ class Tries:
                 report(fitted.mean())
 
             series, rng = batch.one(row), self.generators[row]
-            data, sizes = rows_of(series.model, series.x), (len(series.x), n, together, self.effort)
+            data, sizes = rows_of(series.model, series.x), (len(series.x), batch.n, together, self.effort)
             each = (
                 [proposals.fit(Tempering(part, data, self.effort, rng), *sizes, rng, gained) for part in copies]
                 for copies in parts[row]
@@ -118,7 +121,7 @@ class Tries:
             for alternatives, rng in zip(parts, self.generators, strict=True)
         ]
         dtype, rows = batch.series.x.dtype, (batch.size * self.chains, batch.n)
-        self.from_prior = [[np.zeros((self.chains, n, size), dtype) for size in self.sizes] for _ in parts]
+        self.from_prior = [[np.zeros((self.chains, batch.n, size), dtype) for size in self.sizes] for _ in parts]
         # No start is in use yet.
         self.state: dict[str, np.ndarray] = {
             "start": np.full(rows, -1, np.int32),
@@ -133,7 +136,7 @@ class Tries:
             *(_first_references(batch.one(row), self.chains, self.generators[row]) for row in everyone), strict=True
         )
         reference = jax.tree.map(lambda *leaves: np.concatenate(leaves), *references)
-        plan = Plan("Sampling", "Use a shorter series.", 1e3, 1e3 * batch.n, 1e3, cached=np.inf, stages=1)
+        plan = Plan("Sampling", "Use a shorter series.", 1e3, batch.n, 1e3 * batch.n, 1e3, cached=np.inf, stages=1)
         is_near = False
         for pilot in range(MOST_PILOTS + 1):
             self.reference = before = reference
@@ -168,8 +171,8 @@ class Tries:
         n, candidates = self.batch.n, []
         for k, (supplies, held) in enumerate(zip(self.supplies[row], self.from_prior[row], strict=True)):
             is_used = (state["start"] == np.arange(n)) & (state["alternative"] == k)
-            is_used &= (state["vector"][..., : held.shape[-1]] == held[:, :n]).all(-1)
-            held[:, :n] = np.where(is_used[..., None], held[:, :n], np.concatenate([*map(next, supplies)]))
+            is_used &= (state["vector"][..., : held.shape[-1]] == held).all(-1)
+            held[:] = np.where(is_used[..., None], held, np.concatenate([*map(next, supplies)]))
             candidates.append(held)
         return tuple(candidates)
 
@@ -180,7 +183,8 @@ class Tries:
             jax.random.key_data(jax.random.split(jax.random.fold_in(self.key, self.rounds), len(self.state["start"])))
         )
         each = [(self.proposals[row], self._from_prior(row)) for row in series]
-        given = *jax.tree.map(lambda *leaves: np.concatenate(leaves), *each), keys[rows]
+        laws, from_prior = jax.tree.map(lambda *leaves: np.concatenate(leaves), *each)
+        given = Along(laws, fill=None), Along(from_prior), keys[rows]
         state = (
             *(Along(leaf[rows]) for leaf in self.state.values()),
             *jax.tree.map(lambda leaf: leaf[rows], (self.reference, self.shared)),

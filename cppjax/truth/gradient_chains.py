@@ -77,7 +77,11 @@ def _require_reach(series: Series) -> None:
 
 
 class Gradients:
-    """Each length of series is compiled for itself."""
+    """Each length of series is compiled for itself.
+
+    The chains run on the host, whichever device was chosen. A launch has one chain, which waits at every leapfrog
+    step, and its gradients are scatters that a GPU would not repeat bit for bit.
+    """
 
     def __init__(self, batch: Batch, key: Array, chains: int, warmup: int, sampler: str) -> None:
         for row in range(batch.size):
@@ -107,8 +111,7 @@ class Gradients:
     def _advance_one(self, row: int) -> Draws:
         if row not in self.running:
             self.running[row] = self._begin(row)
-        chains, starts = self.running[row], self.batch.n
-        device = self.batch.devices_for(starts * placement.NUMBERS_A_START)[0]
+        chains, device = self.running[row], placement.host()
         launch = compiling.launcher(
             _advance, *chains[0], device=device, work=np.inf, each=compiling.BRIEF, draws=self.round, **self.options
         )
@@ -117,4 +120,5 @@ class Gradients:
         return jax.tree.map(lambda *chains: np.stack(chains), *kept)
 
     def advance(self, series: list[int]) -> list[Draws]:
-        return [self._advance_one(row) for row in series]
+        with jax.default_device(placement.host()):
+            return [self._advance_one(row) for row in series]

@@ -65,9 +65,9 @@ def to_arviz(series: Series, draws: Draws, time: np.ndarray | Sequence[Hashable]
     flat, work = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), kept), 100.0 * chains * count * n
     with scope():
         try:
-            at_times = compiling.call(_at_each_time, series, *flat, work=work, predict=True)
+            at_times = compiling.call(_at_each_time, series, *flat, work=work, width=work, predict=True)
         except (InputError, NotImplementedError):
-            at_times = compiling.call(_at_each_time, series, *flat, work=work, predict=False)
+            at_times = compiling.call(_at_each_time, series, *flat, work=work, width=work, predict=False)
     at_times = {name: array.reshape(chains, count, *array.shape[1:]) for name, array in at_times.items()}
 
     def group(

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from cppjax.engine.sizes import padded_length
 from cppjax.engine.tempered import ROWS, Tempering
 from cppjax.numerics.clusters import FREEDOM, Clusters
 from cppjax.numerics.products import materialised, total
@@ -84,13 +85,13 @@ def _stretches(n: int) -> tuple[np.ndarray, np.ndarray]:
 def fit(
     tempering: Tempering,
     n: int,
-    padded: int,
+    starts: int,
     chains: int,
     effort: int,
     rng: np.random.Generator,
     gained: Callable[[float], None],
 ) -> Proposals:
-    """Proposals along axes (chain, start, law), for a series of n values and `padded` starts.
+    """Proposals along axes (chain, start, law), for a series of n values in a batch whose longest has `starts`.
 
     `gained` hears of each further fraction of the work that is done.
     """
@@ -104,9 +105,10 @@ def fit(
     share, centre, root = (np.concatenate(leaves) for leaves in zip(*clusters, strict=True))
 
     # Each start keeps the weightiest of its stretches' clusters.
-    places = np.pad(places, [(0, padded - n), (0, (padded - 1).bit_length() + 1 - places.shape[1])], "edge")
+    lengths_kept = (padded_length(starts) - 1).bit_length() + 1  # so that few programs serve
+    places = np.pad(places, [(0, starts - n), (0, lengths_kept - places.shape[1])], "edge")
     own_rows = places * chains + np.arange(chains)[:, None, None]
-    order = np.argsort(-share[own_rows].reshape(chains, padded, -1), -1, kind="stable")
+    order = np.argsort(-share[own_rows].reshape(chains, starts, -1), -1, kind="stable")
     level, cluster = np.divmod(order[..., : LAWS_A_LENGTH * effort * places.shape[1]], share.shape[1])
     picked = np.take_along_axis(own_rows, level, -1), cluster
     kept = Clusters(share[picked] / share[picked].sum(-1, keepdims=True), centre[picked], NARROWING * root[picked])

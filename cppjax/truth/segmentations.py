@@ -112,8 +112,11 @@ def with_candidates(
     options: list[Options], data: coordinates.Data, opens: Array, uniform: Array
 ) -> tuple[Array, Array]:
     """The rest of `draw`, once it is known where segments open."""
-    starts = lax.cummax(jnp.where(opens, jnp.arange(len(opens), dtype=jnp.int32), 0))
-    fits = jax.ops.segment_sum(terms(options, starts, *data, over=0).T, starts, len(opens), indices_are_sorted=True)
+    index = jnp.arange(len(opens), dtype=jnp.int32)
+    starts = lax.cummax(jnp.where(opens, index, 0))
+    # A GPU adds up a scatter in any order, so a seeded run would not repeat. A product has one order.
+    each = jnp.minimum(terms(options, starts, *data, over=0), -LOG_ZERO)
+    fits = product(each, (starts[:, None] == index).astype(each.dtype)).T
     fits += jnp.concatenate([option.log_entry for option in options]).T
     return starts, jax.vmap(pick)(exp(fits - fits.max(1, keepdims=True)), uniform)[starts]
 

@@ -91,7 +91,7 @@ def drawn(
     shared = unknowns.flattened(listed, flat, unit, shape, dtype)
     series = Series(known.astype(dtype), stamped(flat, dtype), jax.tree.map(for_each, hazard), None, shared)
     keys = jax.random.key_data(jax.random.split(key, count))
-    values, changes = compiling.call(_many, series, keys, work=1000.0 * len(known) * count)
+    values, changes = compiling.call(_many, series, keys, work=1000.0 * len(known) * count, width=count)
     return values.reshape(shape + values.shape[1:]), changes.reshape(shape + changes.shape[1:])
 
 

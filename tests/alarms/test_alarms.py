@@ -38,7 +38,8 @@ def test_cpp_is_the_chance_of_a_change_and_its_sides_add_up(method):
         if method == "exact"
         else reference.jacobi(8, log_m, 0.1)[0][-1, 0]
     )
-    both, up, down = (alarms.cpp(X, model, 0.1, side=side, method=method) for side in SIGNS)
+    sweeps = 1 if method == "jacobi" else None
+    both, up, down = (alarms.cpp(X, model, 0.1, side=side, method=method, sweeps=sweeps) for side in SIGNS)
     assert_allclose(both[7], 1 - none)
     assert_allclose(up + down, both, atol=1e-12)
     assert down[7] > 5 * up[7]

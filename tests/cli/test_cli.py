@@ -165,9 +165,10 @@ def test_monitor_resumes_by_name(command, tmp_path, monkeypatch):
 
 def test_check_passes_here_and_fails_on_a_disagreement(command, monkeypatch):
     code, out, _ = command("check", "--device", "cpu")
-    assert (code, out.count(" ok")) == (0, 10)
-    right = checkup.METHODS["exact"]
-    monkeypatch.setattr(checkup, "METHODS", {"exact": lambda x: right(x) + 0.01 * (x.dtype == np.float32)})
+    assert (code, out.count(" ok")) == (0, 24)
+    right = checkup.METHODS["exact"].call
+    wrong = checkup.Method(lambda x: right(x) + 0.01 * (x.dtype == np.float32))
+    monkeypatch.setattr(checkup, "METHODS", {"exact": wrong})
     code, out, _ = command("check")
     assert (code, out.count("DISAGREES")) == (1, 1)
 

@@ -30,8 +30,14 @@ def assert_same(lazy, result):
 
 @pytest.mark.parametrize(
     ("function", "options"),
-    [(cppjax.jacobi, {"sweeps": 2}), (cppjax.exact, {}), (cppjax.pruned, {"candidates": 8}), (cppjax.smooth, {})],
-    ids=["jacobi", "exact", "pruned", "smooth"],
+    [
+        (cppjax.jacobi, {}),
+        (cppjax.jacobi, {"sweeps": 2}),
+        (cppjax.exact, {}),
+        (cppjax.pruned, {"candidates": 8}),
+        (cppjax.smooth, {}),
+    ],
+    ids=["jacobi", "sweeps", "exact", "pruned", "smooth"],
 )
 def test_two_workers_give_what_one_machine_does(function, options, client):
     # By position, a sigma for each latitude would fall on the longitudes. Its labels are in another order, too.

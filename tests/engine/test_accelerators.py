@@ -2,7 +2,6 @@
 
 import functools
 import re
-import types
 
 import jax
 import numpy as np
@@ -11,8 +10,8 @@ import numpyro.distributions as dist
 import pytest
 
 import cppjax
+from benchmarks.stand_in import Accelerator, pretending
 from cppjax import AccuracyWarning, models
-from cppjax.engine import compiling, placement
 from cppjax.engine.batch import prepare
 from cppjax.truth import pseudo_prior
 
@@ -21,38 +20,15 @@ MANY = cppjax.datasets.steps([0, 3], 8, batch=(1024,))
 
 
 @pytest.fixture
-def on_tpu(monkeypatch):
-    """The text of each program that is sent to the TPU. All of them run on the CPU."""
-    tpu = types.SimpleNamespace(
-        platform="tpu", id=0, device_kind="pretended", memory_stats=lambda: {"bytes_limit": 16e9}
-    )
-    texts, build, cpu = [], compiling._entry_with_program, jax.devices("cpu")[0]
-
-    def record(function, arguments, options, device, *rest):
-        if "layout" in options and device is tpu:
-            options = options | {"layout": options["layout"]._replace(devices=(cpu,))}
-        if device is tpu:
-            with jax.enable_x64(compiling._is_wide(arguments)):
-                exported = jax.export.export(
-                    jax.jit(
-                        lambda *leaves: jax.tree.leaves(
-                            function(*jax.tree.unflatten(jax.tree.structure(arguments), leaves), **options)
-                        )
-                    ),
-                    platforms=["tpu"],
-                )
-                texts.append(exported(*jax.tree.leaves(arguments)).mlir_module())
-        return build(function, arguments, options, cpu, *rest)
-
-    monkeypatch.setattr(placement, "devices", lambda: (tpu,) if placement.chosen() in (None, "tpu") else (cpu,))
-    monkeypatch.setattr(compiling, "_entry_with_program", record)
-    return texts
+def on_tpu():
+    with pretending(Accelerator("tpu")) as programs:
+        yield programs
 
 
 @pytest.fixture
-def tpu_chosen(on_tpu, monkeypatch):
-    monkeypatch.setattr(placement, "chosen", lambda: "tpu")
-    return on_tpu
+def tpu_chosen():
+    with pretending(Accelerator("tpu"), is_chosen=True) as programs:
+        yield programs
 
 
 CALLS = {
@@ -68,8 +44,9 @@ CALLS = {
 
 @pytest.mark.parametrize("name", CALLS)
 def test_a_tpu_is_given_nothing_of_64_bits(name, request):
-    expected, texts = CALLS[name](STEP), request.getfixturevalue("tpu_chosen")
+    expected, programs = CALLS[name](STEP), request.getfixturevalue("tpu_chosen")
     np.testing.assert_allclose(CALLS[name](STEP), expected, rtol=1e-4, atol=1e-4)
+    texts = [program.lowered("tpu").as_text() for program in programs]
     assert texts
     assert not any(re.search(r"(?<!array<)\b(tensor<[\dx]*(f|ui)64>)", text) for text in texts)
 

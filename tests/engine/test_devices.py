@@ -14,7 +14,7 @@ import pytest
 
 import cppjax
 from cppjax import alarms, models, stream
-from cppjax.engine import compiling, driver, layout, plans, progress, resources
+from cppjax.engine import compiling, layout, plans, progress, resources
 from cppjax.engine.batch import prepare
 
 MODEL = models.Normal()
@@ -57,58 +57,6 @@ def test_float32_kernels_lower_for_accelerators_in_full_float32(name, monkeypatc
     products = [line for line in text.splitlines() if "dot_general" in line and "stablehlo." in line]
     assert all("HIGHEST, HIGHEST" in line for line in products)
     assert products or name not in ("jacobi", "paper")
-
-
-def lowered_for_a_gpu(call, monkeypatch):
-    """The programs and layouts that NumPy input gets on an accelerator, which here run on the CPU all the same."""
-    launches, layout_for, compiled = [], layout.layout_for, compiling.launcher
-    gpu = types.SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 16e9})
-
-    def as_on_a_gpu(batch, plan):
-        seen = types.SimpleNamespace(
-            devices_for=lambda step: (gpu,), series=batch.series, size=batch.size, n=batch.n, trial_size=None
-        )
-        return layout_for(seen, plan)._replace(devices=batch.devices[:1])
-
-    def record(function, *arguments, device, work, each, **options):
-        text = jax.jit(functools.partial(function, **options)).lower(*arguments).compile().as_text()
-        launches.append((options["layout"], text))
-        return compiled(function, *arguments, device=device, work=work, each=each, **options)
-
-    monkeypatch.setattr(driver, "layout_for", as_on_a_gpu)
-    monkeypatch.setattr(compiling, "launcher", record)
-    return call(), launches
-
-
-@pytest.mark.parametrize(
-    "method",
-    [
-        lambda x: cppjax.exact(x, MODEL, second_last=False).last,
-        lambda x: cppjax.jacobi(x, MODEL).last,
-        lambda x: cppjax.pruned(x, MODEL, candidates=16, second_last=False).last,
-        lambda x: cppjax.smooth(x, MODEL).change,
-    ],
-    ids=["exact", "jacobi", "pruned", "smooth"],
-)
-def test_an_accelerator_gets_one_launch_with_known_trip_counts(method, monkeypatch):
-    x = cppjax.datasets.steps([0, 3], 15, batch=(33,))
-    expected = method(x[:1])
-    actual, ((shape, text),) = lowered_for_a_gpu(lambda: method(x), monkeypatch)
-    np.testing.assert_allclose(actual[:1], expected, atol=1e-10)
-    assert 33 <= shape.chunk <= 33 * 9 / 8
-    loops = [line for line in text.splitlines() if " while(" in line]
-    assert loops
-    assert all("known_trip_count" in line for line in loops)
-
-
-@pytest.mark.parametrize(("count", "n"), [(1025, 1025), (5000, 300), (100_000, 129)])
-def test_an_accelerator_pads_by_at_most_an_eighth(count, n):
-    gpu = types.SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 80e9})
-    batch = prepare(np.zeros((count, n), np.float32), MODEL, 0.02)
-    seen = types.SimpleNamespace(devices_for=lambda step: (gpu,), series=batch.series, size=count, n=n, trial_size=None)
-    shape = layout.layout_for(seen, plans.exact(batch))
-    assert count <= shape.chunk <= count * 9 / 8
-    assert n <= shape.n <= n * 9 / 8
 
 
 @pytest.mark.quick

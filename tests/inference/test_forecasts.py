@@ -27,7 +27,7 @@ def test_the_predictive_is_the_mixture_over_the_last_change(method):
     )
     weights, (mean, variance) = np.append(0.9 * last, 0.1), posterior_of_the_mean(X)
     parts, values = stats.norm(mean, np.sqrt(1 + variance)), np.array([-1.0, 2.0, 4.5])
-    forecast = cppjax.predict(X, MODEL, 0.1, method=method)
+    forecast = cppjax.predict(X, MODEL, 0.1, method=method, sweeps=1 if method == "jacobi" else None)
     assert_allclose(forecast.mean, weights @ mean)
     assert_allclose(forecast.log_prob(values), np.log(parts.pdf(values[:, None]) @ weights))
     assert_allclose(forecast.cdf(values), parts.cdf(values[:, None]) @ weights)

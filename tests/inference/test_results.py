@@ -63,7 +63,9 @@ def test_every_result_shows_itself(method, words, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"tol": 1e-12, "sweeps": 20}, {"window": 6, "sweeps": 2}], ids=["one", "tol", "window"]
+    "options",
+    [{}, {"sweeps": 1}, {"tol": 1e-12, "sweeps": 20}, {"window": 6, "sweeps": 2}],
+    ids=["plain", "one", "tol", "window"],
 )
 def test_jacobi_has_a_gradient(options):
     def chance(hazard):

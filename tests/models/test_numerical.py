@@ -33,7 +33,7 @@ def test_the_draws_follow_a_posterior_far_narrower_than_the_prior():
     x = 300 + cppjax.datasets.steps([0, 0.02], 30, sigma=0.01)
     custom = models.Custom({"loc": dist.Normal(0, 1000)}, lambda loc: dist.Normal(loc, 0.01))
     closed = models.NormalMean(0.01, 0, 1000)
-    assert total_variation(cppjax.jacobi(x, custom).last, cppjax.jacobi(x, closed).last) < 0.01
+    assert total_variation(cppjax.jacobi(x, custom, sweeps=1).last, cppjax.jacobi(x, closed, sweeps=1).last) < 0.01
     assert abs(cppjax.smooth(x, custom).change - cppjax.smooth(x, closed).change).max() < 0.01
 
 

@@ -33,19 +33,19 @@ def test_the_matrix_form_equals_the_equations_in_log_space(jump, sweeps, order):
 def test_a_large_ragged_batch_in_stages_equals_the_equations():
     x = cppjax.datasets.steps([0, 1, 30, 29], 40, batch=(128,))
     lengths = np.append([160, 81, 80, 79, 1, 2], np.full(122, 150))
-    posterior = cppjax.jacobi(x, models.NormalMean(scale=30), lengths=lengths)
-    general = cppjax.jacobi(x[:7], models.NormalMean(scale=30), lengths=lengths[:7], sweeps=1, tol=1e-300)
-    assert_allclose(posterior.residual[:7], general.residual, atol=1e-9)
+    posterior = cppjax.jacobi(x, models.NormalMean(scale=30), sweeps=1, lengths=lengths)
     for row, n in enumerate(lengths[:7]):
-        history, second_last = reference.jacobi(n, reference.normal_mean_evidence(x[row], scale=30), 0.02)
+        history, each_q, _ = reference.swept(n, reference.normal_mean_evidence(x[row], scale=30), 0.02)
+        moves = (reference.total_variation(rows[1:], rows[:-1]) for rows in (history, each_q))
+        assert_allclose(posterior.residual[row, :n], [0, *np.maximum(*moves)], atol=1e-9)
         assert_allclose(posterior.last[row, :n], history[-1], atol=1e-8)
-        assert_allclose(posterior.second_last[row, :n], second_last, atol=1e-8)
+        assert_allclose(posterior.second_last[row, :n], each_q[-1], atol=1e-8)
         assert_allclose(posterior.changed[row, :n], 1 - history[:, 0], atol=1e-8)
 
 
 def test_one_sweep_is_far_from_exact_after_large_jumps():
     x, model = cppjax.datasets.steps([0, 8] * 3, 20), models.NormalMean(scale=9)
-    posterior, right = cppjax.jacobi(x, model, history=True), cppjax.exact(x, model, history=True)
+    posterior, right = cppjax.jacobi(x, model, sweeps=1, history=True), cppjax.exact(x, model, history=True)
     assert reference.total_variation(posterior.history, right.history).mean() > 0.3
 
 
@@ -140,7 +140,7 @@ def test_draws_follow_the_key_and_differ_between_series():
 
 def test_a_window_is_exact_until_full_and_then_remembers_the_old_change():
     x = cppjax.datasets.steps([0, 5], [30, 90])
-    whole, windowed = (cppjax.jacobi(x, models.Normal(), 0.002, window=w, history=True) for w in (None, 20))
+    whole, windowed = (cppjax.jacobi(x, models.Normal(), 0.002, sweeps=1, window=w, history=True) for w in (None, 20))
     assert_allclose(windowed.history[:20], whole.history[:20], atol=1e-12)
     assert_allclose(windowed.history.sum(-1), 1)
     assert windowed.last.argmax() == 30

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import cppjax
 from cppjax import hazards, models
+from cppjax.engine import compiling
 from cppjax.engine.batch import prepare
 from cppjax.numerics.loops import Span
 from cppjax.recursions.jacobi import kernels
@@ -23,25 +24,32 @@ CASES = {
     "one sweep": (0.05, Schedule(False, False, 1)),
     "Gauss-Seidel, three sweeps": (0.05, Schedule(True, False, 3)),
     "a forced change and a minimum length": (hazards.min_length(4, FORCED), Schedule(False, False, 2)),
+    "one sweep, with that prior": (hazards.min_length(4, FORCED), Schedule(False, False, 1)),
+    "plain": (0.05, Schedule(False, False, 1)),
 }
 
 
-def swept(case, kernel, on_cpu=False, **options):
+def swept(case, kernel, on_cpu=False, by_equations=False, **options):
     hazard, schedule = CASES[case]
     with jax.enable_x64(True):
         series = jax.tree.map(lambda leaf: jnp.asarray(leaf[0]), prepare(X, MODEL, hazard).series)
-        keys = [jax.random.key_data(jax.random.key(0))] * bool(options)
+        solves, schedule = case.startswith("plain"), schedule._replace(is_differentiable=by_equations)
+        if kernel is kernels.marginal:
+            given, options = (), {"solves": solves}
+        else:
+            solution = jnp.asarray(cppjax.exact(X, MODEL, hazard, history=True).history) if solves else None
+            given = jax.random.key_data(jax.random.key(0)), solution
 
         def call(series):
             budget = jnp.array([schedule.sweeps, 0.0])
-            return kernel(series, Span(N, 2, on_cpu), budget, *keys, schedule=schedule, history=True, **options)
+            return kernel(series, Span(N, 2, on_cpu), budget, *given, schedule=schedule, history=True, **options)
 
-        return jax.tree.map(np.asarray, jax.jit(call)(series))
+        return compiling.call(call, series)
 
 
 @functools.cache
 def by_the_equations(case):
-    return swept(case, kernels.marginal)
+    return swept(case, kernels.marginal, by_equations=True)
 
 
 @pytest.mark.parametrize("case", list(CASES)[:2])
@@ -54,14 +62,17 @@ def test_the_equations_equal_plain_numpy(case):
 
 
 @pytest.mark.parametrize("case", CASES)
-@pytest.mark.parametrize("form", ["cpu", "summaries"])
+@pytest.mark.parametrize("form", ["dense", "blocks", "summaries"])
 def test_another_form_gives_the_same(case, form):
-    if form == "cpu":
-        outputs = swept(case, kernels.marginal, on_cpu=True)
-    else:
+    expected = dict(by_the_equations(case))
+    if form == "summaries":
         outputs = swept(case, kernels.from_summaries, size=None, evidence="marginal")
-    for name, expected in by_the_equations(case).items():
-        assert_allclose(outputs[name], expected, atol=1e-9, err_msg=name)
+        expected.pop("error", None)  # it makes no exact pass
+    else:
+        outputs = swept(case, kernels.marginal, on_cpu=form == "dense")
+    assert outputs.keys() == expected.keys()
+    for name in expected:
+        assert_allclose(outputs[name], expected[name], atol=1e-9, err_msg=name)
 
 
 def test_a_window_gives_the_same_until_it_slides_and_keeps_a_certain_change():

@@ -117,7 +117,14 @@ def test_jacobi_is_averaged_with_the_exact_weights():
     sds, log_prior = oracle.grid(oracle.positive(stats.halfnorm(scale=2), 0.02, 12, 40))
     weight = oracle.answer(8, oracle.normal_mean(X, sds, scale=3), HAZARD, log_prior).weight
     lasts = [reference.jacobi(8, reference.normal_mean_evidence(X, sd, scale=3), HAZARD)[0][-1] for sd in sds]
-    assert total_variation(cppjax.jacobi(*CASES["sigma"]()[:3]).last, weight @ lasts) < LATTICE
+    alone, plain = (cppjax.jacobi(*CASES["sigma"]()[:3], **options) for options in ({"sweeps": 1}, {}))
+    assert total_variation(alone.last, weight @ lasts) < LATTICE
+    right = weight @ [
+        reference.exact_history(8, reference.normal_mean_evidence(X, sd, scale=3), HAZARD)[-1] for sd in sds
+    ]
+    assert alone.error == pytest.approx(total_variation(weight @ lasts, right), abs=2 * LATTICE)
+    assert total_variation(plain.last, right) < 0.01 + LATTICE
+    assert plain.solved.dtype == bool
 
 
 def test_rank_and_fit():

@@ -30,7 +30,7 @@ def _side_by_side(nodes: Nodes) -> tuple[Batch, np.ndarray]:
             kept, copies = np.unique(sampled, return_counts=True)
             places, shares = places[kept], shares[kept] * (copies / mean[kept])[:, None]
         each.append((places, shares / shares.sum(0)))
-    count = rounded_up(-(-max(len(places) for places, _ in each) // FEWEST_NODES)) * FEWEST_NODES
+    count = rounded_up(-(-max(len(places) for places, _ in each) // FEWEST_NODES), 16) * FEWEST_NODES
     picked = np.concatenate([np.pad(places, (0, count - len(places)), "edge") for places, _ in each])
     shares = np.stack([np.pad(shares, [(0, count - len(shares)), (0, 0)]) for _, shares in each])
     rows, stops = nodes.row[picked], None if nodes.stop is None else nodes.stop[picked]
@@ -59,7 +59,7 @@ def track(batch: Batch, slots: int | None, coverage: float) -> tuple[dict[str, t
         count, column = shares.shape[1], (np.arange(batch.n) - times[:, :1]).clip(0, times.shape[1] - 1)
         shares = np.take_along_axis(shares.swapaxes(1, 2), column[..., None], 1)
         first, plan = wide.rows(np.arange(0, wide.size, count)), plans.tracking(wide, slots)
-        plan = plan._replace(step=count * plan.step, held=count * plan.held, cached=np.inf)
+        plan = plan._replace(step=count * plan.step, width=count * plan.width, held=count * plan.held, cached=np.inf)
         given = _by_series((wide.series.model, wide.series.hazard), count), Along(shares)
         coverages = np.full(first.size, coverage, shares.dtype)
         along = run(tracking.mixed_kernel, first, plan, {"along": 1}, *given, coverages, slots=slots)["along"]

@@ -1,7 +1,6 @@
 """Each recursion's results, averaged over the unknowns. For a batch that has some, these replace `engine.jobs`."""
 
 from collections.abc import Callable
-from typing import Unpack
 
 import numpy as np
 
@@ -14,7 +13,7 @@ from cppjax.engine.averaging.nodes import Nodes
 from cppjax.engine.batch import Batch
 from cppjax.engine.driver import Along, run
 from cppjax.engine.evidence import Ready
-from cppjax.engine.fields import Fields, only
+from cppjax.engine.fields import Fields, only, plus_error
 from cppjax.engine.layout import Plan
 from cppjax.engine.sizes import padded_length
 from cppjax.errors import InputError
@@ -72,28 +71,41 @@ def has_priors(batch: Batch) -> bool:
     return bool(batch.series.unknowns and batch.series.unknowns.laws)
 
 
-def run_jacobi(batch: Batch, **options: Unpack[jobs.JacobiOptions]) -> Fields:
+def run_jacobi(batch: Batch, options: jobs.JacobiOptions) -> Fields:
+    """As `jobs.run_jacobi`, for a batch with or without unknowns."""
+    if has_priors(batch):
+        return _averaged_jacobi(batch, options)
+    solution = None
+    if batch.series.unknowns and options.solves:
+        exact = with_history(batch).along if batch.on_host else run_in_trace(batch, False, True)
+        solution = exact["history"]
+    return jobs.run_jacobi(batch.having(unknowns=None), options, solution)
+
+
+def _averaged_jacobi(batch: Batch, options: jobs.JacobiOptions) -> Fields:
     """Jacobi gives no evidence, so its answer at each value of the unknowns has the exact weight of that value."""
-    if options.get("evidence", "marginal") != "marginal":
+    if options.evidence not in (None, "marginal"):
         raise InputError(
-            f'evidence="{options["evidence"]}" uses no prior, so it gives no weights with which to average over an '
+            f'evidence="{options.evidence}" uses no prior, so it gives no weights with which to average over an '
             'unknown. Use evidence="marginal", or give a number.'
         )
-    if history := options.get("history", False):
+    if history := options.history:
         plans.require_room_for_history(batch)
-    timed = ("changed", "sweeps", "residual", "history")
+    timed = ("changed", "sweeps", "residual", "solved", "history")
 
     def swept(*names: str) -> Callable[[Ready], Fields]:
-        return lambda ready: only(jobs.run_jacobi(ready.evidence, **options), *names)
+        return lambda ready: only(jobs.run_jacobi(ready.evidence, options), *names)
 
     def at_times(nodes: Nodes, times: np.ndarray) -> Fields:
         return nodes.average(swept(*timed), 2 * history * batch.n**2, times)
 
-    nodes, fields, along = integrate(batch, plans.slots_needed(batch, None), at_times=at_times)
+    nodes, exact, along = integrate(batch, plans.slots_needed(batch, None), at_times=at_times)
     along["sweeps"] = np.nan_to_num(along["sweeps"]).round().astype(np.int32)
     along |= {"history": np.nan_to_num(along["history"])} if history else {}
-    at_end = nodes.average(swept("last", "second_last"), history * batch.n**2)
-    return only(along, *timed) | at_end | only(fields, "valid", "error", "shared")
+    along |= {"solved": along["solved"] > 0.5} if options.solves else {}
+    fields = only(along, *timed) | nodes.average(swept("last", "second_last"), history * batch.n**2)
+    measured = None if options.solves else abs(fields["last"] - exact["last"]).sum(-1) / 2
+    return plus_error(fields | only(exact, "valid", "error", "shared"), measured)
 
 
 def _likeliest(nodes: Nodes, best: np.ndarray, log_evidence: np.ndarray) -> np.ndarray:

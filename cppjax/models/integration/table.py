@@ -1,5 +1,6 @@
 """The evidence of every segment of one series, worked out once and then looked up."""
 
+import math
 from typing import Any
 
 import jax
@@ -15,7 +16,8 @@ from cppjax.numerics.loops import Span, at, put, select
 from cppjax.numerics.summaries import namespace
 from cppjax.numerics.sums import LOG_ZERO, is_possible
 
-STARTS_AT_ONCE = 4
+STARTS_AT_ONCE = 4  # on a CPU, so that their draws stay in cache
+MOST_STARTS_AT_ONCE = 256  # on an accelerator, which takes as long over a narrow step as over a wide one
 
 
 def log_evidences(model: Model, x: Array, span: Span) -> Array:
@@ -41,7 +43,9 @@ def log_evidences(model: Model, x: Array, span: Span) -> Array:
             1
         ].T
 
-    starts = np.arange(n + -n % STARTS_AT_ONCE, dtype=np.int32).reshape(-1, STARTS_AT_ONCE)
+    groups = math.ceil(n / (STARTS_AT_ONCE if span.on_cpu else MOST_STARTS_AT_ONCE))
+    at_once = STARTS_AT_ONCE if span.on_cpu else math.ceil(n / groups)
+    starts = np.arange(groups * at_once, dtype=np.int32).reshape(groups, at_once)
     tables = pacing.scan(lambda _, some: (None, jax.checkpoint(from_starts)(some)), None, starts)[1]
     return tables.reshape(-1, n)[:n]
 

@@ -25,6 +25,7 @@ LONGEST = 4096
 OVERLAP = 16  # stretches of one length that cover an index
 BLOCK = 4  # values whose densities are taken together
 AT_ONCE = 16
+WIDTH = 8 * BLOCK * AT_ONCE  # densities that a step of the optimiser takes side by side, at about 8 points a stretch
 CORRECTION_DRAWS = 64
 
 

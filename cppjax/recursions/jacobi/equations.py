@@ -1,10 +1,9 @@
-"""The recursion of the paper's Section 3.3, as it runs on accelerators and for gradients.
+"""The recursion of the paper's Section 3.3, as it is written there. Gradients are taken through this form.
 
 p[i] is P(i+), that the last change is at i, and q[j] is P(j++), that the one before it is at j. Slot 0 is "there is
 none". H[k] is the p that was stored after k values.
 """
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -49,7 +48,7 @@ def times_C_at(log_m: SegmentWeights, size: int, t: Array) -> TimesC:
 
 def normalised(belief: Array) -> Array:
     """Without this, rounding error compounds through H. Past a series' end the sum may be 0."""
-    return belief / jnp.where((whole := total(belief)) > 0, whole, 1)
+    return belief / jnp.where((whole := total(belief)) > 0, whole, 1)[..., None]
 
 
 def sweep(p: Array, q: Array, times_C: TimesC, H: Array, gauss_seidel: bool) -> tuple[Array, Array]:
@@ -59,20 +58,20 @@ def sweep(p: Array, q: Array, times_C: TimesC, H: Array, gauss_seidel: bool) -> 
     return normalised(new_p), normalised(new_q)
 
 
-def stage(
-    beliefs: Beliefs, log_m: SegmentWeights, low: int, run: Run, times_C_at: Callable[[Array], TimesC]
-) -> tuple[Beliefs, Trail]:
+def stage(beliefs: Beliefs, log_m: SegmentWeights, low: int, run: Run) -> tuple[Beliefs, Trail]:
     """The loop over time, from the value `low` up to the beliefs' width."""
 
     def take_value(t: Array, carry: tuple[Beliefs, Trail]) -> tuple[Beliefs, Trail]:
         (p, q, H), trail = carry
         H = put(H, log_m.as_stored(p, t), t)
-        times_C = log_m.from_origin(times_C_at(t), t)
-        p, q, effort = run.repeated(lambda p, q, _: sweep(p, q, times_C, H, run.schedule.gauss_seidel), p, q, t)
+        times_C, gauss_seidel = times_C_at(log_m, len(p), t), run.schedule.gauss_seidel
+        p, q, effort = run.repeated(
+            lambda p, q, _: sweep(p, log_m.from_origin(q, t), times_C, H, gauss_seidel), p, q, t
+        )
         return Beliefs(p, q, H), trail.noted(t - low, 1 - p[0], effort, p)
 
-    step = jax.checkpoint(take_value) if run.schedule.is_differentiable else take_value
-    return run.span.loop(step, (beliefs, run.blank_trail(len(beliefs.p) - low)), low, len(beliefs.p))
+    carry = beliefs, run.blank_trail(len(beliefs.p) - low)
+    return run.span.loop(jax.checkpoint(take_value), carry, low, len(beliefs.p))
 
 
 def initial(dtype: jnp.dtype) -> Beliefs:
@@ -80,10 +79,16 @@ def initial(dtype: jnp.dtype) -> Beliefs:
     return Beliefs(jnp.ones(1, dtype), jnp.ones(1, dtype), jnp.ones((1, 1), dtype))
 
 
+def final(beliefs: Beliefs, run: Run) -> tuple[Array, Array]:
+    """The p and q to report. A sweep leaves q a value behind, so if p is held to the solution, q is formed from it."""
+    p, q, H = beliefs
+    return grown(p, run.n), grown(q if run.solution is None else normalised(product(p, H)), run.n)
+
+
 def recursion(log_m: SegmentWeights, run: Run) -> tuple[Array, Array, Trail]:
     """The last p and q. The arrays grow in a few stages, since at first most of their entries would be zero."""
     beliefs, trails = initial(log_m.open.dtype), []
     for low, high in run.span.bounds(run.n):
-        beliefs, trail = stage(beliefs.widened(high), log_m, low, run, functools.partial(times_C_at, log_m, high))
+        beliefs, trail = stage(beliefs.widened(high), log_m, low, run)
         trails.append(trail)
-    return grown(beliefs.p, run.n), grown(beliefs.q, run.n), run.whole_trail(trails)
+    return *final(beliefs, run), run.whole_trail(trails)

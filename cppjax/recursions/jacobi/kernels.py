@@ -12,12 +12,14 @@ from jax.custom_batching import sequential_vmap
 from cppjax.hazards import Chances
 from cppjax.models.series import Series, is_sound, within
 from cppjax.numerics.kinds import Values
-from cppjax.numerics.loops import Span
+from cppjax.numerics.loops import Span, at
 from cppjax.numerics.pacing import at_pace
+from cppjax.numerics.products import in_row_order
+from cppjax.numerics.sums import log_chance
 from cppjax.recursions.exact import log_history
-from cppjax.recursions.jacobi import cpu, equations, paper_evidence, window
+from cppjax.recursions.jacobi import equations, paper_evidence, staged, window
 from cppjax.recursions.jacobi.paper_evidence import Scoring
-from cppjax.recursions.jacobi.schedule import Run, Schedule, Trail
+from cppjax.recursions.jacobi.schedule import Run, Schedule, Trail, distance
 from cppjax.recursions.jacobi.segment_weights import SegmentWeights
 
 Swept = tuple[Array, Array, Trail]
@@ -29,13 +31,15 @@ class Outputs(TypedDict):
     changed: Values
     sweeps: Values
     residual: Values
+    solved: NotRequired[Values]
+    error: NotRequired[Values]
     history: NotRequired[Values]
     valid: Values
 
 
-def _outputs(series: Series, swept: Swept, is_valid: Array) -> Outputs:
+def _outputs(series: Series, swept: Swept, is_valid: Array, solves: bool) -> Outputs:
     p, q, (figures, history) = swept
-    changed, sweeps, residual = figures.T
+    changed, sweeps, residual, is_solved = in_row_order(figures).T
     outputs = Outputs(
         last=p,
         second_last=q,
@@ -44,6 +48,8 @@ def _outputs(series: Series, swept: Swept, is_valid: Array) -> Outputs:
         residual=within(series, residual),
         valid=is_valid & (abs(p.sum() - 1) < 0.5),
     )
+    if solves:
+        outputs["solved"] = within(series, is_solved, 0) > 0
     if history is not None:
         outputs["history"] = within(series, history, 0)
     return outputs
@@ -56,23 +62,28 @@ def _with_derivative(function: Callable[..., Swept], schedule: Schedule) -> Call
     return wrapped
 
 
-def marginal(series: Series, span: Span, budget: Array, *, schedule: Schedule, history: bool) -> Outputs:
-    def swept(schedule: Schedule, *arrays: Array | Chances) -> Swept:
-        is_fast = span.on_cpu and not schedule.is_differentiable
+def marginal(series: Series, span: Span, budget: Array, *, schedule: Schedule, history: bool, solves: bool) -> Outputs:
+    """For the marginal evidence. If it `solves`, P(i+) is held to the solution; otherwise its error is measured."""
 
+    def swept(schedule: Schedule, *arrays: Array | Chances) -> Swept:
         def of_one(rows: Array, hazard: Array | Chances, length: Array, budget: Array, limit: Array) -> Swept:
             its_span = span if span.is_static else span._replace(limit=limit)
-            run = Run(schedule, its_span, len(rows), history, length, budget)
-            return (cpu if is_fast else equations).recursion(SegmentWeights.of(rows, hazard), run)
+            log_m = SegmentWeights.of(rows, hazard, span.on_cpu)
+            run = Run(schedule, its_span, len(rows), history, length, budget, log_m.open if solves else None)
+            return (equations if schedule.is_differentiable else staged).recursion(log_m, run)
 
         # On a CPU one series' matrices fit the cache and a batch's do not, so only the exact pass is vectorised.
-        function: Callable[..., Swept] = sequential_vmap(of_one) if is_fast else of_one
+        in_turn = span.on_cpu and not schedule.is_differentiable
+        function: Callable[..., Swept] = sequential_vmap(of_one) if in_turn else of_one
         return function(*arrays)
 
     with at_pace(None):  # this is a small part of the work, and stages compile slowly
         exact = log_history(series, span._replace(stages=1))
     arrays = exact.observed, series.hazard, series.length, budget, jnp.int32(span.limit)
-    return _outputs(series, _with_derivative(swept, schedule)(*arrays), is_sound(exact.scores.sum()))
+    outputs = _outputs(series, _with_derivative(swept, schedule)(*arrays), is_sound(exact.scores.sum()), solves)
+    if not solves:
+        outputs["error"] = distance(outputs["last"], jnp.exp(at(exact.observed, series.length - 1)))
+    return outputs
 
 
 def from_summaries(
@@ -80,19 +91,21 @@ def from_summaries(
     span: Span,
     budget: Array,
     key: Array,
+    solution: Array | None,
     *,
     schedule: Schedule,
     history: bool,
     size: int | None,
     evidence: str,
 ) -> Outputs:
-    """For the paper's evidence, or for a window of this size."""
+    """For the paper's evidence, or for a window of this size. `solution` is the exact P(i+) after each value."""
 
-    def swept(schedule: Schedule, series: Series, budget: Array, key: Array) -> Swept:
+    def swept(schedule: Schedule, series: Series, budget: Array, key: Array, solution: Array | None) -> Swept:
         scoring = Scoring(series, evidence, key)
-        run = Run(schedule, span, len(series.x), history, series.length, budget)
+        run = Run(schedule, span, len(series.x), history, series.length, budget, solution)
         return window.recursion(size, scoring, run) if size else paper_evidence.recursion(scoring, run)
 
     # Loops that stop at a traced length cannot be differentiated in any case.
     function = _with_derivative(swept, schedule) if span.is_static else functools.partial(swept, schedule)
-    return _outputs(series, function(series, budget, key), jnp.array(True))
+    solution = None if solution is None else log_chance(jnp.concatenate([solution[:1], solution]))
+    return _outputs(series, function(series, budget, key, solution), jnp.array(True), solution is not None)

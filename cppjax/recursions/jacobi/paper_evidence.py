@@ -12,7 +12,7 @@ from jax import Array
 
 from cppjax.hazards import Chances, depends_on_age, log_chances
 from cppjax.models.series import Series
-from cppjax.numerics.loops import at, grown, put
+from cppjax.numerics.loops import at, put
 from cppjax.numerics.sums import LOG_ZERO, Moments, is_possible
 from cppjax.recursions.jacobi import equations
 from cppjax.recursions.jacobi.equations import Beliefs
@@ -96,4 +96,4 @@ def up_to(size: int, scoring: Scoring, run: Run) -> tuple[Slots, Trail]:
 def recursion(scoring: Scoring, run: Run) -> tuple[Array, Array, Trail]:
     """As `equations.recursion`."""
     slots, trail = up_to(run.n, scoring, run)
-    return grown(slots.beliefs.p, run.n), grown(slots.beliefs.q, run.n), trail
+    return *equations.final(slots.beliefs, run), trail

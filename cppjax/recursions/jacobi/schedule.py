@@ -1,4 +1,4 @@
-"""How often to sweep after each value, and what is noted on the way."""
+"""How often to sweep after each value, when to take the solution instead, and what is noted on the way."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -7,10 +7,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cppjax.numerics.loops import Span, extended, put
+from cppjax.numerics.loops import Span, extended, put, rows_at, select
 from cppjax.numerics.products import total
+from cppjax.numerics.special import exp
+
+SUFFICIENT = 0.01  # the total variation from the solution up to which the default keeps a sweep's P(i+)
 
 Sweep = Callable[[Array, Array, Array], tuple[Array, Array]]  # from p, q and the sweep's number, to p and q
+
+
+def distance(one: Array, other: Array) -> Array:
+    """The total variation along the last axis."""
+    return total(abs(one - other)) / 2
 
 
 class Schedule(NamedTuple):
@@ -32,7 +40,9 @@ class Schedule(NamedTuple):
 class Trail(NamedTuple):
     """A row for each value."""
 
-    figures: Array  # P(any change), the sweeps made, and how far the last one moved the beliefs
+    figures: (
+        Array  # P(any change), the sweeps made, how far the last moved the beliefs, and 1 if the solution was taken
+    )
     history: Array | None
 
     def noted(self, row: Array, changed: Array, effort: Array, p: Array) -> "Trail":
@@ -44,7 +54,8 @@ class _Sweeping(NamedTuple):
     p: Array
     q: Array
     made: Array
-    moved: Array  # twice the total variation
+    moved: Array
+    is_solved: Array
 
 
 class Run(NamedTuple):
@@ -56,35 +67,46 @@ class Run(NamedTuple):
     keeps_history: bool
     length: Array
     budget: Array  # the number of sweeps, and the tolerance
+    solution: Array | None = None  # at [k, i], the exact log P(i+) after k values, if p is to be held to it
 
     def blank_trail(self, rows: int) -> Trail:
         dtype = self.budget.dtype
-        return Trail(jnp.zeros((rows, 3), dtype), jnp.zeros((rows, self.n), dtype) if self.keeps_history else None)
+        return Trail(jnp.zeros((rows, 4), dtype), jnp.zeros((rows, self.n), dtype) if self.keeps_history else None)
 
     def whole_trail(self, trails: list[Trail]) -> Trail:
         rest = self.blank_trail(self.n - sum(len(trail.figures) for trail in trails))
         return jax.tree.map(lambda *parts: jnp.concatenate(parts), *trails, rest)
+
+    def checked(self, p: Array, t: Array) -> tuple[Array, Array]:
+        """Rows of p for the values from t on, with the solution in place of any too far from it; and which were."""
+        if self.solution is None:
+            return p, jnp.zeros(len(p), bool)
+        solution = exp(rows_at(self.solution, t + 1, len(p))[:, : p.shape[1]])
+        is_near = distance(p, solution) <= SUFFICIENT
+        return jnp.where(is_near[:, None], p, solution), ~is_near
 
     def repeated(self, sweep: Sweep, p: Array, q: Array, t: Array) -> tuple[Array, Array, Array]:
         """p and q after the sweeps for value t, and the effort that `Trail` notes. Past the end they stay put."""
         schedule, is_active = self.schedule, t < self.length
 
         def once(old: _Sweeping) -> _Sweeping:
-            p, q = (jnp.where(is_active, *pair) for pair in zip(sweep(*old[:3]), old[:2], strict=True))
-            return _Sweeping(p, q, old.made + 1, jnp.maximum(total(abs(p - old.p)), total(abs(q - old.q))))
+            p, q = sweep(old.p, old.q, old.made)
+            (p,), (is_solved,) = self.checked(p[None], t)
+            p, q = select(is_active, (p, q), (old.p, old.q))
+            return _Sweeping(p, q, old.made + 1, jnp.maximum(distance(p, old.p), distance(q, old.q)), is_solved)
 
         def is_due(state: _Sweeping) -> Array:
             has_budget = is_active & (state.made < self.budget[0].astype(jnp.int32))
-            return has_budget & (state.moved > 2 * self.budget[1]) if schedule.converge else has_budget
+            return has_budget & (state.moved > self.budget[1]) if schedule.converge else has_budget
 
         def once_if_due(state: _Sweeping, _: None) -> tuple[_Sweeping, None]:
             return lax.cond(is_due(state), once, lambda same: same, state) if schedule.converge else once(state), None
 
-        state = _Sweeping(p, q, jnp.int32(0), jnp.array(jnp.inf, p.dtype))
+        state = _Sweeping(p, q, jnp.int32(0), jnp.array(jnp.inf, p.dtype), jnp.array(False))
         if schedule.sweeps == 1:
             state = once(state)
         elif schedule.sweeps and (schedule.is_differentiable or not schedule.converge):
             state = lax.scan(jax.checkpoint(once_if_due), state, length=schedule.sweeps)[0]
         else:
             state = lax.while_loop(is_due, once, state)
-        return state.p, state.q, jnp.stack([state.made.astype(p.dtype), state.moved / 2])
+        return state.p, state.q, jnp.stack([state.made.astype(p.dtype), state.moved, state.is_solved])

@@ -4,7 +4,6 @@ That pass gives P_t(i+) = Z(i) r m(i, t) / Z(t). So P_i(j+) P_t(i+) is m(j, i) m
 the same along a row of C, and cancels when the row is normalised. The beliefs never start from the exact answer.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -13,6 +12,7 @@ from jax import Array, lax
 
 from cppjax.hazards import Chances, depends_on_age, log_chances
 from cppjax.numerics.loops import at
+from cppjax.numerics.products import in_row_order
 from cppjax.recursions.exact import log_endings
 from cppjax.recursions.jacobi.priors import gathered_at, given_an_end, is_certain
 
@@ -26,13 +26,14 @@ class SegmentWeights(NamedTuple):
     origins: Array | None = None  # the latest certain change, at each time
 
     @classmethod
-    def of(cls, log_history: Array, hazard: Array | Chances) -> "SegmentWeights":
+    def of(cls, log_history: Array, hazard: Array | Chances, on_cpu: bool) -> "SegmentWeights":
         """From log P(i+) after each value."""
         n = len(log_history)
 
         def with_row_zero(rows: Array) -> Array:
             """It holds no change. On a CPU an update is faster than a concatenation."""
-            return lax.dynamic_update_slice_in_dim(jnp.broadcast_to(log_history[0], (n + 1, n)), rows, 1, 0)
+            table = lax.dynamic_update_slice_in_dim(jnp.broadcast_to(log_history[0], (n + 1, n)), rows, 1, 0)
+            return table if on_cpu else in_row_order(table)
 
         log_open = with_row_zero(log_history)
         ended = with_row_zero(log_endings(hazard, log_history)) if depends_on_age(hazard) else log_open
@@ -50,6 +51,6 @@ class SegmentWeights(NamedTuple):
         log_change = log_chances(self.hazard, t, t - jnp.arange(len(p), dtype=jnp.int32))[0]
         return jnp.where(t > 0, given_an_end(p, log_change, at(self.ended, t)[: len(p)]), p)
 
-    def from_origin(self, times_C: Callable[[Array], Array], t: Array) -> Callable[[Array], Array]:
-        origins = self.origins
-        return times_C if origins is None else lambda q: times_C(gathered_at(q, at(origins, t)))
+    def from_origin(self, q: Array, t: Array) -> Array:
+        """q as C takes it at value t."""
+        return q if self.origins is None else gathered_at(q, at(self.origins, t))
