@@ -12,6 +12,7 @@ import numpy as np
 import cppjax
 from cppjax.engine import placement
 from cppjax.models.lazy import dist, numpyro
+from cppjax.numerics.kinds import Values
 
 ROUNDING = {"float64": 1e-8, "float32": 2e-3}  # allowed in any one probability
 LENGTHS = {"float64": 43, "float32": 71}  # each is padded, and differently on a CPU and on an accelerator
@@ -34,7 +35,7 @@ def _segment(y: np.ndarray) -> None:
     numpyro.sample("y", dist.Normal(numpyro.sample("mean", dist.Normal(0, 3)), 1), obs=y)
 
 
-def _closed_form(x: np.ndarray) -> np.ndarray:
+def _closed_form(x: np.ndarray) -> Values:
     return cppjax.exact(x, KNOWN_SIGMA, second_last=False).last
 
 
@@ -52,7 +53,7 @@ def _of_jax_input(x: np.ndarray) -> np.ndarray:
         return np.asarray(cppjax.exact(placed, MODEL, second_last=False).last)
 
 
-def _forecast(x: np.ndarray) -> np.ndarray:
+def _forecast(x: np.ndarray) -> Values:
     """The median, in the units of the noise."""
     return cppjax.predict(x, KNOWN_SIGMA).quantile(0.5)
 

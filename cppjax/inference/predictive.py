@@ -106,8 +106,10 @@ class Predictive(Result):
             predictive.quantile: plans.interval_cost(self._forecasts.model) / 2,
         }
         each = costs.get(function, 100.0) * cells
-        is_placed = self._home and self._home.sharding is not None
-        device = self._home.devices[0] if is_placed else placement.device_for_call(len(rows) * each, len(rows) * cells)
+        if self._home and self._home.sharding is not None:
+            device = self._home.devices[0]
+        else:
+            device = placement.device_for_call(len(rows) * each, len(rows) * cells)
         if device.platform != "cpu":
             size = min(padded_count(len(rows)), max(1, CELLS_AT_ONCE // cells))
         elif len(rows) * each > WORK_A_LAUNCH:

@@ -4,7 +4,7 @@ from cppjax.engine import evidence as integration
 from cppjax.engine import jobs, plans
 from cppjax.engine.averaging.jobs import has_priors
 from cppjax.engine.batch import DEFAULT_HAZARD, ModelLike
-from cppjax.engine.fields import plus_error
+from cppjax.engine.fields import Fields, plus_error
 from cppjax.engine.meshes import anywhere
 from cppjax.errors import InputError
 from cppjax.hazards import HazardLike
@@ -26,7 +26,7 @@ def _direct(
         )
     plans.slots_needed(batch, None)
     ready = integration.ready(batch.having(unknowns=None))
-    outputs = jobs.run_single(ready.evidence, evidence, key, certain)
+    outputs = Fields(**jobs.run_single(ready.evidence, evidence, key, certain))
     return Posterior(**batch.unflatten(plus_error(outputs, ready.error)))._seen_through(view)
 
 

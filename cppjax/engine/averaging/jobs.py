@@ -104,7 +104,7 @@ def _averaged_jacobi(batch: Batch, options: jobs.JacobiOptions) -> Fields:
     along |= {"history": np.nan_to_num(along["history"])} if history else {}
     along |= {"solved": along["solved"] > 0.5} if options.solves else {}
     fields = only(along, *timed) | nodes.average(swept("last", "second_last"), history * batch.n**2)
-    measured = None if options.solves else abs(fields["last"] - exact["last"]).sum(-1) / 2
+    measured = None if options.solves else np.abs(fields["last"] - exact["last"]).sum(-1) / 2
     return plus_error(fields | only(exact, "valid", "error", "shared"), measured)
 
 

@@ -80,9 +80,10 @@ def marginal(series: Series, span: Span, budget: Array, *, schedule: Schedule, h
     with at_pace(None):  # this is a small part of the work, and stages compile slowly
         exact = log_history(series, span._replace(stages=1))
     arrays = exact.observed, series.hazard, series.length, budget, jnp.int32(span.limit)
-    outputs = _outputs(series, _with_derivative(swept, schedule)(*arrays), is_sound(exact.scores.sum()), solves)
+    p, q, trail = _with_derivative(swept, schedule)(*arrays)
+    outputs = _outputs(series, (p, q, trail), is_sound(exact.scores.sum()), solves)
     if not solves:
-        outputs["error"] = distance(outputs["last"], jnp.exp(at(exact.observed, series.length - 1)))
+        outputs["error"] = distance(p, jnp.exp(at(exact.observed, series.length - 1)))
     return outputs
 
 

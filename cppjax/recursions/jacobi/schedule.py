@@ -38,11 +38,12 @@ class Schedule(NamedTuple):
 
 
 class Trail(NamedTuple):
-    """A row for each value."""
+    """A row for each value.
 
-    figures: (
-        Array  # P(any change), the sweeps made, how far the last moved the beliefs, and 1 if the solution was taken
-    )
+    Its figures are P(any change), the sweeps made, how far the last moved the beliefs, and 1 if the solution was taken.
+    """
+
+    figures: Array
     history: Array | None
 
     def noted(self, row: Array, changed: Array, effort: Array, p: Array) -> "Trail":
