@@ -7,7 +7,6 @@ CUDA plugin and NVIDIA's assembler, but no driver. The exit code is 1 if a progr
 import argparse
 import functools
 import math
-import os
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -43,11 +42,15 @@ H100 = {  # the SXM card with 80 GB, in the terms of XLA's GpuDeviceInfoProto
     "block_dim_limit_y": 2**16 - 1,
     "block_dim_limit_z": 2**16 - 1,
 }
+LIBRARIES = "runtime_version { major: 13 } dnn_version_info { major: 9 minor: 12 }"
+HEADINGS = ("call", "series x values", "launches", "waits for the host", "GB moved", "GB of scratch")
+HEADING_LINE = "{:<28}  {:>15}  {:>8}  {:>18}  {:>8}  {:>13}"
+LINE = "{:<28}  {:>15}  {:>8,}  {:>18,}  {:>8,.1f}  {:>13.2f}"
 
 
 class Cost(NamedTuple):
-    launches: float
-    waits: float
+    launches: int
+    waits: int
     gigabytes: float
     scratch: float  # in GB
 
@@ -68,23 +71,37 @@ def _integrated(x: np.ndarray) -> object:
     return cppjax.exact(x, models.from_numpyro(long_tailed))
 
 
-SWEPT, EXACT = "recursions.jacobi.kernels.marginal", "recursions.exact.kernel"
-BIG = Cost(1e9, 1e9, 1e9, 1e9)
+def _swept(budget: Cost, **options: Any) -> Case:
+    return Case(functools.partial(cppjax.jacobi, **options), (8192, 256), "recursions.jacobi.kernels.marginal", budget)
+
+
+def _poisson(x: np.ndarray) -> object:
+    return cppjax.exact(x, "poisson")
+
+
+def _sampled(x: np.ndarray) -> object:
+    return cppjax.mcmc(x, chains=16)
+
+
+def _quantile(x: np.ndarray) -> object:
+    return cppjax.predict(x).quantile(0.95)
+
+
+# Most budgets leave about a fifth to spare, since each version of XLA fuses a little differently.
+EXACT = "recursions.exact.kernel"
 CASES = {
-    "jacobi": Case(cppjax.jacobi, (8192, 256), SWEPT, BIG),
-    "jacobi, 5 sweeps": Case(functools.partial(cppjax.jacobi, sweeps=5), (8192, 256), SWEPT, BIG),
-    "jacobi, Gauss-Seidel": Case(functools.partial(cppjax.jacobi, order="gauss-seidel"), (8192, 256), SWEPT, BIG),
-    "jacobi, min_length": Case(functools.partial(cppjax.jacobi, hazard=hazards.min_length(5)), (8192, 256), SWEPT, BIG),
-    "exact": Case(cppjax.exact, (8192, 1024), EXACT, BIG),
-    "exact, Poisson": Case(functools.partial(cppjax.exact, model="poisson"), (8192, 1024), EXACT, BIG, counts),
-    "pruned": Case(cppjax.pruned, (1024, 8192), EXACT, BIG),
-    "smooth": Case(cppjax.smooth, (8192, 512), "recursions.smooth.kernel", BIG),
-    "from_numpyro, a round of the table": Case(_integrated, (16, 40), "engine.evidence._round", BIG),
-    "mcmc, 50 draws": Case(functools.partial(cppjax.mcmc, chains=16), (8, 50), "truth.tries.advance", BIG),
-    "predict, a quantile": Case(
-        lambda x: cppjax.predict(x).quantile(0.95), (2048, 64), "recursions.predictive.quantile", BIG
-    ),
-    "Monitor, one value": Case(_monitor, (4096, 1), "monitoring.alarm.advance", BIG),
+    "jacobi": _swept(Cost(2500, 0, 300, 12)),
+    "jacobi, 5 sweeps": _swept(Cost(23_000, 0, 2000, 12), sweeps=5),
+    "jacobi, Gauss-Seidel": _swept(Cost(5400, 0, 480, 12), order="gauss-seidel"),
+    "jacobi, min_length": _swept(Cost(8500, 0, 430, 14), hazard=hazards.min_length(5)),
+    "exact": Case(cppjax.exact, (8192, 1024), EXACT, Cost(3300, 0, 170, 3)),
+    "exact, Poisson": Case(_poisson, (8192, 1024), EXACT, Cost(12_000, 0, 300, 1), counts),
+    "pruned": Case(cppjax.pruned, (1024, 8192), EXACT, Cost(17_000, 0, 110, 5)),
+    "smooth": Case(cppjax.smooth, (8192, 512), "recursions.smooth.kernel", Cost(11_000, 0, 250, 16)),
+    "from_numpyro, a round": Case(_integrated, (16, 40), "engine.evidence._round", Cost(1100, 0, 2, 0.1)),
+    "mcmc, 16 chains of 50 draws": Case(_sampled, (8, 50), "truth.tries.advance", Cost(46_000, 400, 15, 0.1)),
+    "predict, a quantile": Case(_quantile, (2048, 64), "recursions.predictive.quantile", Cost(80, 7, 0.12, 0.1)),
+    "Monitor, one value": Case(_monitor, (4096, 1), "monitoring.alarm.advance", Cost(38, 0, 0.45, 0.1)),
 }
 
 
@@ -96,49 +113,35 @@ def cost_on_an_h100(program: stand_in.Program, runs: int) -> Cost:
     # Autotuning would need the card.
     compiled = program.lowered("cuda", whole).compile({"xla_gpu_autotune_level": 0})
     count = hlo.count(compiled.as_text()) * runs
-    if os.environ.get("DUMP"):
-        Path(os.environ["DUMP"]).write_text(compiled.as_text())
     return Cost(count.launches, count.waits, count.bytes / 1e9, compiled.memory_analysis().temp_size_in_bytes / 1e9)
 
 
-LIBRARIES = "runtime_version { major: 13 } dnn_version_info { major: 9 minor: 12 }"
+def cost_of(case: Case) -> Cost:
+    program = stand_in.program_for(case.program, lambda: case.call(case.data(*case.size)))
+    # A batch that is too large for one launch takes the program several times.
+    runs = math.ceil(case.size[0] / program.shapes[1][0]) if "layout" in program.options else 1
+    return cost_on_an_h100(program, runs)
 
 
-def report(name: str, case: Case) -> tuple[dict[str, Any], list[str]]:
-    """The case's row, and its faults."""
-    row: dict[str, Any] = {"call": name, "series x values": "{:,} x {:,}".format(*case.size)}
-    try:
-        program = stand_in.program_for(case.program, lambda: case.call(case.data(*case.size)))
-        cost = cost_on_an_h100(
-            program, math.ceil(case.size[0] / program.shapes[1][0]) if "layout" in program.options else 1
-        )
-    except Exception as error:
-        return row, [f"{name} did not compile. {type(error).__name__}: {error}"]
-    row |= dict(zip(("launches", "waits for the host", "GB moved", "GB of scratch"), cost, strict=True))
-    over = zip(Cost._fields, cost, case.budget, strict=True)
-    return row, [
-        f"{name} is over its budget of {most:,} for {what}: {has:,.4g}." for what, has, most in over if has > most
-    ]
-
-
-def main() -> int:
+def main(words: list[str] | None = None) -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=CASES, default=list(CASES), metavar="CALL")
     parser.add_argument("--output", type=Path, help="a folder such as docs/results, to rewrite the manual's table")
-    arguments, rows, faults = parser.parse_args(), [], []
+    arguments, rows, faults = parser.parse_args(words), [], []
     print(f"JAX {jax.__version__}. These are counts from compiled programs. Nothing is run on a GPU.")
+    print(HEADING_LINE.format(*HEADINGS))
     for name in arguments.only:
-        row, found = report(name, CASES[name])
-        print(
-            ", ".join(
-                f"{key}: {value:,.5g}" if isinstance(value, int | float) else value for key, value in row.items()
-            ),
-            flush=True,
-        )
-        rows.append(row)
-        faults += found
+        try:
+            cost = cost_of(CASES[name])
+        except Exception as error:
+            faults.append(f"{name} did not compile. {type(error).__name__}: {error}")
+            continue
+        rows.append((name, "{:,} x {:,}".format(*CASES[name].size), *cost))
+        print(LINE.format(*rows[-1]), flush=True)
+        for what, has, most in zip(HEADINGS[2:], cost, CASES[name].budget, strict=True):
+            faults += [f"{name} is over its budget of {most:,} {what}."] * (has > most)
     if arguments.output and not faults:
-        Study(arguments.output).table("gpu_report", rows)
+        Study(arguments.output.resolve()).table("gpu_report", [dict(zip(HEADINGS, row, strict=True)) for row in rows])
     print(*faults or ["Every program compiles, and is within its budget."], sep="\n")
     return int(bool(faults))
 

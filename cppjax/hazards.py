@@ -153,7 +153,8 @@ class Lengths(Hazard):
 def _tabulated(law: Distribution, longest: int) -> Any:
     """P(length = 1, 2, ...) far enough to sum the tail, and then whatever lies beyond."""
     xp: ModuleType = jnp if is_traced(law) else np
-    values = jnp.arange(4 * longest + 1).reshape(-1, *[1] * len(law.batch_shape)) * 1.0
+    values = jnp.arange(4 * longest + 1).reshape(-1, *[1] * len(law.batch_shape))
+    values = values if law.has_enumerate_support else values * 1.0  # a categorical law takes them as indices
     inside = law.support(values)
     mass = jnp.where(inside, jnp.exp(law.log_prob(jnp.where(inside, values, law.support.feasible_like(values)))), 0)
     mass = xp.moveaxis(xp.asarray(mass), 0, -1)

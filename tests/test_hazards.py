@@ -40,6 +40,7 @@ CASES = {
     "per_step": (hazards.per_step(F), by_step(F)),
     "elapsed": (hazards.elapsed(TIMES, 0.2), by_step(1 - np.exp(-0.2 * np.diff(TIMES, prepend=0)))),
     "lengths": (hazards.lengths(PMF), by_length(PMF)),
+    "categorical lengths": (hazards.lengths(dist.Categorical(np.append(0, PMF))), by_length(PMF)),
     "distribution": (
         hazards.lengths(dist.Poisson(3.0)),
         by_length(stats.poisson(3).pmf(np.arange(1, 80)) / (1 - np.exp(-3))),

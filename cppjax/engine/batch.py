@@ -303,7 +303,8 @@ def prepare(
             home = Home.of(x) if isinstance(x, jax.Array) else None
             devices = home.devices if home else placement.devices()
             stays = takes_resident and isinstance(x, jax.Array) and not listed and _can_stay(x, family, time_axis)
-            x, devices = (x, ()) if stays else (np.asarray(x), devices)
+            # Results read the values again, and by then the caller may have donated them.
+            x, devices = (x.copy(), ()) if stays else (np.asarray(x), devices)
             batch = _flatten(x, family, hazard, lengths, time_axis, devices, listed, unit)
             return dataclasses.replace(batch, home=home)
         x = jnp.asarray(x)

@@ -25,7 +25,6 @@ from cppjax.models.integration.sampled import angles_of
 from cppjax.models.rows import values_in
 from cppjax.numerics.kinds import Data, ForArviz, Key, Values
 from cppjax.numerics.marginal import Marginal, summaries
-from cppjax.numerics.scope import scope
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -206,10 +205,9 @@ def smooth(
         [10]
     """
     batch, view = labelled(x, model, hazard, lengths, takes_resident=changes is None)
-    if batch.is_known:
+    if batch.on_host:
         # The result's methods read the data again, so it must not change under them.
-        with scope():
-            batch = batch.having(x=batch.series.x.copy())
+        batch = batch.having(x=batch.series.x.copy())
     slots = plans.slots_needed(batch, candidates)
     allowed = None if changes is None else passes.exactly(changes, batch.n)
     if batch.series.unknowns:

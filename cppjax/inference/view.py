@@ -114,7 +114,7 @@ class View:
         if is_traced((along, rest)):
             return f"{kind} of a batch of shape {shape}, being traced", [], ""
         count, n = math.prod(shape), next(iter(along.values())).shape[len(shape)]
-        title = f"{kind} of {f'{count:,} series of ' * bool(shape)}{n:,} values"
+        title = f"{kind} of {f'{count:,} series of ' * bool(shape)}{n:,} value{'s' * (n != 1)}"
         lines = []
         for row, name in enumerate(self.names(shape, SHOWN)):
             fields = {key: np.asarray(leaf)[np.unravel_index(row, shape)] for key, leaf in (along | rest).items()}

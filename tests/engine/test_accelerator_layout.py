@@ -201,6 +201,7 @@ def test_jax_input_stays_on_the_gpu(function, monkeypatch):
     # So little memory that the batch takes two launches.
     with pretending(Accelerator(bytes_limit=1.6e7), is_chosen=True), nothing_fetched(monkeypatch, 131):
         actual = function(placed, lengths=LENGTHS + 94)
+        placed.delete()  # as donating it to another program would
         fields = actual._parts()[1]
     for name, field in expected._parts()[1].items():
         assert isinstance(fields[name], jax.Array)
