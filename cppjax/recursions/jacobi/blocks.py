@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from cppjax.numerics.loops import Span, extended, overwritten, rows_at
 from cppjax.numerics.products import materialised
@@ -85,12 +85,18 @@ class Blocks(NamedTuple):
         side = log_m.open.shape[1] // ACROSS
         triangle, log_open = Triangle(high // side, side), log_m.open[low + 1 : high + 1, :high]
         log_ended = materialised(triangle.packed(log_m.ended))
-        log_C = log_ended + triangle.by_row(log_open)
-        peak = triangle.column_maxima(log_C)
-        row_sums = triangle.column_sums(jnp.exp(log_C - triangle.by_column(peak)))
-        return cls(
-            triangle, low, log_ended, jnp.stack([log_open, peak, jnp.where(is_possible(peak), 1 / row_sums, 0)], 1)
-        )
+
+        def at_once(log_open: Array) -> Array:
+            log_C = log_ended + triangle.by_row(log_open)
+            peak = triangle.column_maxima(log_C)
+            row_sums = triangle.column_sums(jnp.exp(log_C - triangle.by_column(peak)))
+            return jnp.stack([log_open, peak, jnp.where(is_possible(peak), 1 / row_sums, 0)], 1)
+
+        def in_turn(log_open: Array) -> Array:
+            return lax.map(at_once, log_open[:, None])[:, 0]
+
+        # A caller's jit may yet run this on a CPU, which would store every value's C instead of summing it as it goes.
+        return cls(triangle, low, log_ended, lax.platform_dependent(log_open, cpu=in_turn, default=at_once))
 
     def times_C(self, q: Array, t: Array) -> Array:
         triangle = self.triangle
