@@ -7,6 +7,7 @@ import dataclasses
 import datetime
 import math
 import numbers
+from collections.abc import Callable
 from types import ModuleType
 from typing import Any, NamedTuple, TypeAlias, cast
 
@@ -246,6 +247,7 @@ def per_step(f: Data) -> Hazard:
     """Index i is a change with probability `f[..., i]`. 0 forbids a change there, and 1 forces one.
 
     `f[..., 0]` is ignored. A forecast uses one more entry if there is one, and otherwise repeats the last.
+    A Series or DataArray is matched to labelled data by its labels.
 
     Returns:
         A prior, to pass as `hazard`.
@@ -257,10 +259,21 @@ def per_step(f: Data) -> Hazard:
         >>> cppjax.exact([0, 0, 0], cppjax.models.Normal(), cppjax.hazards.per_step([0, 1, 0])).last.tolist()
         [0.0, 1.0, 0.0]
     """
-    f = _numbers("per_step: f", f, 1)
+    given, f = f, _numbers("per_step: f", f, 1)
     f = namespace(f).where(np.arange(f.shape[-1]) > 0, f, 0)
     _require("per_step: f", "from 0 to 1", f, (f >= 0) & (f <= 1))
-    return PerStep(f)
+    prior = PerStep(f)
+    if hasattr(given, "dims") or (hasattr(given, "iloc") and f.ndim == 1):
+        vars(prior)["_labelled"] = given.copy()  # by which it is matched to labelled data
+    return prior
+
+
+def relabelled(hazard: Any, arranged: Callable[[Any], Data]) -> Any:
+    """The prior, with what `arranged` makes of any Series or DataArray that `per_step` was given."""
+    if isinstance(hazard, MinLength):
+        return MinLength(hazard.k, relabelled(hazard.hazard, arranged))
+    given = vars(hazard).get("_labelled") if isinstance(hazard, PerStep) else None
+    return hazard if given is None else per_step(arranged(given))
 
 
 def _days(times: Any) -> np.ndarray | None:

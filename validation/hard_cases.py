@@ -214,6 +214,53 @@ def vague_normal() -> Case:
     return Case(x, model, lambda a, b: special.logsumexp(log_weight + log_level(x[a:b], np.exp(-log_precision), 1e6)))
 
 
+def distant_level(step: float = 18.0, prior: float = 2.0) -> Case:
+    """Away from the values the likelihood is flat, since they may all be outliers."""
+
+    def segment(y: np.ndarray) -> None:
+        centres = jnp.stack([numpyro.sample("level", dist.Normal(0, prior)), 0.0])
+        law = dist.MixtureSameFamily(
+            dist.Categorical(np.array([0.95, 0.05])), dist.Normal(centres, np.array([1, 20.0]))
+        )
+        numpyro.sample("y", law, obs=y)
+
+    x = np.repeat([0, step], 20) + np.random.default_rng(0).normal(size=40)
+    level, log_step = nodes((-7 * prior, 7 * prior, 50), (-10, step + 10, 150))
+    terms = 0.95 * stats.norm.pdf(x[:, None], level) + 0.05 * stats.norm.pdf(x[:, None], 0, 20)
+    log_m = by_quadrature(log_step + stats.norm.logpdf(level, 0, prior), np.log(terms))
+    return Case(x, models.from_numpyro(segment), log_m)
+
+
+def box_dip() -> Case:
+    """A dip that comes round with an unknown frequency and phase, as a planet's transit does."""
+
+    def segment(y: np.ndarray, t: np.ndarray) -> None:
+        rate, phase = numpyro.sample("rate", dist.Uniform(0.05, 0.3)), numpyro.sample("phase", dist.Uniform(0, 1))
+        numpyro.sample("y", dist.Normal(jnp.where((rate * t + phase) % 1 < 0.2, -1.0, 0.0), 0.2), obs=y)
+
+    t, cells = np.arange(60.0), (np.arange(1200) + 0.5) / 1200
+    y = 0.2 * NOISE - ((0.137 * t + 0.3 + 0.4 * (t >= 40)) % 1 < 0.2)
+    dips = ((0.05 + 0.25 * cells[:, None]) * t[:, None, None] + cells[1::3]) % 1 < 0.2
+    patterns, counts = np.unique(dips.reshape(len(t), -1), axis=1, return_counts=True)
+    log_m = by_quadrature(np.log(counts / counts.sum()), stats.norm.logpdf(y[:, None], -1.0 * patterns, 0.2))
+    return Case(np.column_stack([y, t]), models.from_numpyro(segment), log_m)
+
+
+def letters() -> Case:
+    def segment(y: np.ndarray) -> None:
+        shares = numpyro.sample("shares", dist.Dirichlet(np.full(10, 0.1)))
+        numpyro.sample("y", dist.Categorical(shares), obs=y.astype(jnp.int32))
+
+    rng = np.random.default_rng(0)
+    x = np.concatenate([rng.choice(10, 30, p=shares) for shares in rng.dirichlet(np.full(10, 0.3), 2)])
+
+    def log_m(a: int, b: int) -> float:
+        counts = np.bincount(x[a:b], minlength=10)
+        return (special.gammaln(0.1 + counts) - special.gammaln(0.1)).sum() - special.gammaln(1 + b - a)
+
+    return Case(x.astype(float), models.from_numpyro(segment), log_m)
+
+
 CASES: dict[str, Callable[[], Case]] = {
     "a square, two sharp modes": sharp_square,
     "a square, two blunt modes": blunt_square,
@@ -230,4 +277,9 @@ CASES: dict[str, Callable[[], Case]] = {
     "a vague rate": vague_rate,
     "a vague probability": vague_chance,
     "a vague mean and precision": vague_normal,
+    "a level 9 sd into the prior's tail": distant_level,
+    "a level 7 sd into the prior's tail": lambda: distant_level(14.0),
+    "a level lost in a vague prior": lambda: distant_level(prior=1e4),
+    "a box-shaped dip": box_dip,
+    "ten letters, a sparse prior": letters,
 }

@@ -22,6 +22,7 @@ from cppjax.models.base import Model, is_traced, parameter
 from cppjax.models.series import Series, within
 from cppjax.numerics.kinds import Data, Tree, Values
 from cppjax.numerics.loops import Span, at, put
+from cppjax.tables.labels import taken_apart
 
 SIDES = {"both": (1.0, -1.0), "up": (1.0,), "down": (-1.0,)}
 
@@ -103,7 +104,7 @@ def _run(
     hazard: HazardLike = DEFAULT_HAZARD,
     **options: Any,
 ) -> Values:
-    batch = prepare(x, baseline, hazard, lengths)
+    batch = prepare(*taken_apart(x, baseline, hazard, lengths)[1])
     n = padded_length(batch.n)
     if "window" in options:
         options["window"] = min(n, whole_number("window", n if options["window"] is None else options["window"]))

@@ -23,6 +23,7 @@ from cppjax.numerics.kinds import Data, Key, Values
 from cppjax.numerics.loops import Span
 from cppjax.recursions.filter import State, over_slots
 from cppjax.recursions.forward import replay
+from cppjax.tables.labels import taken_apart
 
 
 def _one_sided(series: Series, span: Span, history: Array | None, *, side: str) -> Statistic:
@@ -66,7 +67,7 @@ def cpp(
         >>> cppjax.alarms.cpp(x, cppjax.models.NormalMean(scale=9))[[9, 10]].round().tolist()
         [0.0, 1.0]
     """
-    batch = prepare(x, model, hazard, lengths, others=key, takes_unknowns=True)
+    batch = prepare(*taken_apart(x, model, hazard, lengths)[1], others=key, takes_unknowns=True)
     if averaged.has_priors(batch):
         unknowns.require_none(family_of(model), hazard)
     plain, batch = batch, integration.ready(batch.having(unknowns=None)).evidence

@@ -82,14 +82,20 @@ def silence_output() -> None:
     os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
+def _is_read_from(name: str, path: Path) -> bool:
+    try:
+        return os.path.samestat(os.fstat(sys.stdin.fileno()) if name == "-" else os.stat(name), path.stat())
+    except (OSError, AttributeError):  # one of them is no file
+        return False
+
+
 def check_destinations(inputs: list[str], plot: Path | None, output: Path | None = None) -> None:
     if plot is not None and plot.suffix[1:].lower() not in IMAGE_KINDS:
         raise InputError(f"--plot {plot} must end in one of: {', '.join(IMAGE_KINDS)}.")
-    taken = {Path(name).resolve() for name in inputs}
-    for path in filter(None, (plot, output)):
-        if check_writable(path) in taken:
+    targets = [check_writable(path) for path in (plot, output) if path]
+    for path in targets:
+        if targets.count(path) > 1 or any(_is_read_from(name, path) for name in inputs):
             raise InputError(f"Writing {path} would overwrite an input, or the other output. Choose another name.")
-        taken.add(path.resolve())
 
 
 def save_figure(figure: "Figure", path: Path) -> None:

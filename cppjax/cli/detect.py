@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from cppjax.tables.side import Side
 
 MOST_ERRORS_SHOWN = 20
+OUTPUT_KINDS = (".csv", ".tsv", ".xlsx", ".json", ".parquet", ".nc", ".nc4", ".netcdf")
 
 
 def detect(
@@ -49,7 +50,7 @@ def detect(
     plot: common.Plot = None,
     output: Annotated[
         str | None,
-        Option(help="Save as .csv, .tsv, .xlsx, .json or .parquet, or as NetCDF; with --scheduler, a folder or URL."),
+        Option(help="Save as .csv, .tsv, .xlsx, .json, .parquet or .nc; with --scheduler, a folder or URL."),
     ] = None,
     device: common.Device = None,
     scheduler: Annotated[
@@ -108,6 +109,8 @@ def detect(
         )
         return
     path = None if output is None else Path(output)
+    if path and path.suffix.lower() not in ("", *OUTPUT_KINDS):
+        raise InputError(f"--output {path} must end in one of: {', '.join(OUTPUT_KINDS)}.")
     common.check_destinations(files, plot, path)
     if path and path.suffix.lower() == ".parquet":
         require("pyarrow", "parquet")

@@ -1,6 +1,5 @@
 """`cppjax monitor`."""
 
-import collections
 import contextlib
 import json
 import signal
@@ -14,14 +13,15 @@ from typer import Exit, Option
 
 from cppjax.cli import common
 from cppjax.errors import InputError
-from cppjax.tables.atomic import check_writable
+from cppjax.tables.atomic import locked
 from cppjax.tables.options import ReadOptions
 
 if TYPE_CHECKING:
-    from cppjax.monitoring.setup import Setup
+    import pandas as pd
 
 PATIENCE = 0.2  # seconds between looks at signals and the clock while no input comes
 MOST_ACCOUNTS_SHOWN = 10
+LOOKED_BACK = 100  # rows, to see which way time runs
 
 
 def monitor(
@@ -47,7 +47,8 @@ def monitor(
     arguments = dict(locals())
     names = ("hazard", "false_alarms", "threshold", "recent", "warmup", "candidates", "dtype")
     given = {name: arguments[name] for name in names if arguments[name] is not None}
-    with _noting_signals() as signals, common.running_on(device):
+    common.check_destinations(["-", *([str(history)] if history else [])], None, state)
+    with locked(state) if state else contextlib.nullcontext(), _noting_signals() as signals, common.running_on(device):
         from cppjax.tables.lines import read_lines
 
         watch = _Watch(model, given, common.read_options(arguments), state, history)
@@ -61,7 +62,10 @@ def monitor(
                 if monotonic() >= due:
                     watch.save()
                     due = monotonic() + checkpoint_every
+            watch.flush()
             watch.save()
+            if watch.skipped:
+                common.say(f"{watch.skipped:,} row(s) were skipped, since their times had been seen already.")
             if watch.monitor and not watch.monitor.ready and not state:
                 common.say(f"warning: the input ended during the warm-up, after {watch.monitor.seen} values.")
             raise Exit(128 + signals[0] if signals else int(watch.bad_lines > 0))
@@ -97,14 +101,13 @@ class _Watch:
         self.state, self.parser, self.line_number, self.bad_lines = state, LineParser(options), 0, 0
         self.source = state if state and state.exists() else history  # of the streams' names
         self.monitor: Any = None
-        self.setup: Setup | None = None
         chosen = common.model_from(model)
         self.create = lambda streams: Monitor(chosen, streams=streams, **given)
         family = family_for(chosen)
         if chosen in (None, "auto"):
             Monitor(None, **given)  # refuses a bad option before any input is read
         self.rows = takes_rows(family)
-        if state is not None and check_writable(state).exists():
+        if state is not None and state.exists():
             self.monitor = Monitor.load(state, None if isinstance(chosen, str) else chosen)
             setup = setup_of(self.monitor)
             stored, self.rows = vars(setup.options) | {"model": setup.model}, setup.takes_rows
@@ -121,7 +124,8 @@ class _Watch:
             self.monitor = Monitor.from_history(series, chosen, **given)
             self.save()
             self._introduce(series[0].read or f"{self.monitor.seen:,} rows")
-        self.labels: collections.deque[str | None] = collections.deque()
+        self.held: list[Any] = []  # rows that have been read, and not yet fed
+        self.skipped, self.goes_on = 0, False
 
     def _introduce(self, read: str) -> None:
         common.say(f"History: {read}")
@@ -138,18 +142,37 @@ class _Watch:
         common.say(f"line {number} was skipped: {problem}")
 
     def take(self, lines: list[str]) -> None:
-        parsed = []
         for line in lines:
             self.line_number += 1
             try:
                 if row := self.parser.parse(line):
-                    parsed.append((self.line_number, *row))
+                    self.held.append((self.line_number, *row))
             except InputError:
                 raise
             except ValueError as problem:
                 self._complain(self.line_number, problem)
+        # A file that is newest first can be sorted only once all of it has come.
+        if not (lines and self._runs_backward()):
+            self.flush()
+
+    def flush(self) -> None:
+        parsed, self.held = self.held, []
         if parsed:
             self._feed(parsed)
+
+    def _times(self, parsed: list[Any]) -> "pd.Index | None":
+        import pandas as pd
+
+        name = self.parser.time_name
+        return None if name is None else pd.Index([label for _, label, _ in parsed], object, name=name)
+
+    def _runs_backward(self) -> bool:
+        from cppjax.monitoring.recent_times import ticks_of
+
+        if len(self.held) < 2 or (time := self._times(self.held[-LOOKED_BACK:])) is None:
+            return False
+        ticks = ticks_of(time, False)
+        return bool(ticks[-1] < ticks[0])
 
     def _places(self) -> list[int]:
         """Which column of the input each stream is. Streams resume by name, or by position if either side has none."""
@@ -168,7 +191,7 @@ class _Watch:
         import numpy as np
 
         from cppjax.engine.series_error import SeriesError
-        from cppjax.monitoring.setup import name_streams, setup_of
+        from cppjax.monitoring.setup import feed, name_streams, options_of
         from cppjax.tables.text import plain
 
         places = self._places()
@@ -177,18 +200,14 @@ class _Watch:
         streams = len(names) if len(names) > 1 else None
         self.monitor = self.monitor or self.create(streams)
         name_streams(self.monitor, columns)
-        setup = self.setup = self.setup or setup_of(self.monitor)
-        options, takes_times = setup.options, setup.takes_times
-        if options.streams != streams:
+        if (stored := options_of(self.monitor).streams) != streams:
             raise InputError(
-                f"{self.source} holds {options.streams or 1} stream(s), and the input {len(names)}. "
-                "Choose with --column."
+                f"{self.source} holds {stored or 1} stream(s), and the input {len(names)}. Choose with --column."
             )
         block = np.array([values for _, _, values in parsed])[:, places]
-        labels = [label for _, label, _ in parsed]
-        time = labels if takes_times and labels[0] is not None else None
+        block = block if self.rows else block.T if streams else block[:, 0]
         try:
-            alarms = self.monitor.update(block if self.rows else block.T if streams else block[:, 0], time)
+            alarms, skipped = feed(self.monitor, block, self._times(parsed), self.goes_on)
         except SeriesError as error:
             # A rejected block changes nothing, so halving it finds the bad lines and keeps the rest.
             if len(parsed) == 1:
@@ -197,10 +216,8 @@ class _Watch:
                 self._feed(parsed[: len(parsed) // 2])
                 self._feed(parsed[len(parsed) // 2 :])
             return
-        self.labels.extend(labels)
-        first = self.monitor.seen - len(self.labels)
-        for alarm in alarms:
-            times = [self.labels[index - first] if index >= first else None for index in (alarm.index, alarm.location)]
+        self.skipped, self.goes_on = self.skipped + skipped, skipped < len(parsed)
+        for alarm, *times in alarms:
             fields = alarm._asdict() | {
                 "stream": names[alarm.stream],
                 "kind": alarm.kind,
@@ -208,5 +225,3 @@ class _Watch:
                 "location_time": times[1],
             }
             print(json.dumps({name: plain(value) for name, value in fields.items()}), flush=True)
-        while len(self.labels) > options.recent + options.warmup:
-            self.labels.popleft()

@@ -11,8 +11,8 @@ from cppjax.cluster.partition import ROWS_A_PARTITION, Job, analyse_unless_done,
 from cppjax.engine.arrays import as_array
 from cppjax.engine.batch import ModelLike, takes_rows
 from cppjax.errors import InputError, require
-from cppjax.inference.labels import unlabelled
 from cppjax.models.numerical import suited
+from cppjax.tables.labels import unlabelled
 from cppjax.tables.series import along_time, time_dimension
 from cppjax.tables.text import label
 

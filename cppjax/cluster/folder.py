@@ -39,8 +39,20 @@ def require_in_view(folder: Path) -> None:
 
 
 def read_part(path: Path, columns: list[str] | None = None) -> pd.DataFrame:
-    with path.open("rb") as file:
-        return pd.read_parquet(file, columns=columns)
+    try:
+        with path.open("rb") as file:
+            return pd.read_parquet(file, columns=columns, page_checksum_verification=True)
+    except (OSError, ValueError, NotImplementedError) as error:
+        raise InputError(f"{path} is missing, truncated or damaged. Run the job again to write it anew.") from error
+
+
+def is_whole(part: Path) -> bool:
+    """Whether a rerun may keep this file."""
+    try:
+        read_part(part)
+    except InputError:
+        return False
+    return True
 
 
 def load(output: PathLike, *, storage_options: StorageOptions = None) -> pd.DataFrame:

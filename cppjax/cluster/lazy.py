@@ -22,7 +22,6 @@ from cppjax.errors import InputError, require
 from cppjax.hazards import Chances, Hazard, HazardLike, UnknownRate, read_prior
 from cppjax.inference.exact import exact, pruned
 from cppjax.inference.jacobi import jacobi
-from cppjax.inference.labels import Labels, from_xarray, matched
 from cppjax.inference.smooth import smooth
 from cppjax.inference.view import View
 from cppjax.models.base import Model, map_parameters
@@ -33,6 +32,7 @@ from cppjax.numerics.kinds import Data
 from cppjax.numerics.marginal import Marginal, summaries
 from cppjax.numerics.scope import scope
 from cppjax.recursions.segments import uses_moments
+from cppjax.tables.labels import Labels, from_xarray, matched
 
 if TYPE_CHECKING:
     import xarray

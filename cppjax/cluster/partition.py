@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from cppjax.cluster.folder import FORMAT, VERSION, require_in_view
+from cppjax.cluster.folder import FORMAT, VERSION, is_whole, require_in_view
 from cppjax.cluster.stores import writing
 from cppjax.detection.batches import find_all
 from cppjax.detection.result import Detection
@@ -62,11 +62,12 @@ def analyse(data: Any, job: Job, path: Path) -> None:
         name: arrow.array(list(frame[name]), kinds.get(name, arrow.float64()), from_pandas=True) for name in frame
     }
     with writing(path) as scratch:
-        parquet.write_table(arrow.table(columns, metadata={"format": FORMAT, "version": str(VERSION)}), scratch)
+        table = arrow.table(columns, metadata={"format": FORMAT, "version": str(VERSION)})
+        parquet.write_table(table, scratch, write_page_checksum=True)
 
 
 def analyse_unless_done(data: Any, job: Job, folder: Path, number: int, digest: str) -> tuple[Path, bool]:
     """The partition's file, and whether it was there already."""
-    if not (is_done := (path := folder / f"part-{number:05}-{digest}.parquet").exists()):
+    if not (is_done := is_whole(path := folder / f"part-{number:05}-{digest}.parquet")):
         analyse(data, job, path)
     return path, is_done

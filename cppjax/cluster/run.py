@@ -2,6 +2,7 @@
 
 import contextlib
 import inspect
+import re
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -14,7 +15,7 @@ from cppjax.cluster.arrays import is_dask_frame, with_dimensions, xarray_tasks
 from cppjax.cluster.folder import MANIFEST, STAGING, read_manifest, read_part, write_manifest
 from cppjax.cluster.frames import dask_frame_tasks, in_memory_tasks
 from cppjax.cluster.partition import Job, digest_of
-from cppjax.cluster.stores import StorageOptions, forget_listings, is_location, located, remove_folder
+from cppjax.cluster.stores import StorageOptions, claimed, forget_listings, is_location, located, remove, remove_folder
 from cppjax.cluster.tables import parquet_tasks
 from cppjax.detection import detect as detecting
 from cppjax.detection.settings import Settings, settings_from, wants_rows
@@ -90,6 +91,8 @@ def _as_data(thing: object) -> object:
     """By the names of its fields, since NumPyro lists a distribution's leaves in another order in each process."""
     if isinstance(thing, np.ndarray | jax.Array):
         return np.asarray(thing).tolist()
+    if hasattr(thing, "to_dict"):  # a Series or DataArray, whose labels count too
+        return repr(thing.to_dict())
     if isinstance(thing, list | tuple):
         return [*map(_as_data, thing)]
     if hasattr(thing, "__dict__") and not inspect.isroutine(thing):
@@ -156,8 +159,17 @@ def detect(
     if not hasattr(folder, "fs") and not folder.parent.is_dir():
         raise InputError(f"Cannot write {output}. Name a folder inside one that exists.")
 
-    tasks = _tasks(data, job, folder, salt, storage_options)
-    folder.mkdir(parents=True, exist_ok=True)
+    with contextlib.ExitStack() as stack:
+        # What is done already must be looked up under the lock, but bad input should leave no new folder behind.
+        check = stack.enter_context(claimed(folder)) if folder.exists() else None
+        tasks = _tasks(data, job, folder, salt, storage_options)
+        folder.mkdir(parents=True, exist_ok=True)
+        return _carry_out(tasks, folder, scheduler, check or stack.enter_context(claimed(folder)))
+
+
+def _carry_out(
+    tasks: list["Delayed"], folder: Path, scheduler: "str | Client | None", check: Callable[[], None]
+) -> Run:
     if not (folder / MANIFEST).exists():
         write_manifest(folder, None)
     (folder / STAGING).mkdir(exist_ok=True)
@@ -166,11 +178,12 @@ def detect(
         with progress_bar("Partitions", step=0) as report:
             outcomes += _compute(pending, scheduler, report)
 
-    forget_listings(folder)
+    check()
     parts = sorted(path for path, _ in outcomes)
     write_manifest(folder, [path.name for path in parts])
-    for stale in {*folder.glob("part-*.parquet"), *folder.glob(".part-*.tmp")} - set(parts):
-        stale.unlink()
+    for stale in set(folder.iterdir()) - set(parts):
+        if re.fullmatch(r"part-.*\.parquet|\.part-.*\.tmp", stale.name):
+            remove(stale)
     remove_folder(folder / STAGING)
     return Run(parts, sum(done for _, done in outcomes), *_tally(parts))
 

@@ -1,16 +1,17 @@
 """Files on a disk, or behind an fsspec URL."""
 
 import contextlib
+import hashlib
 import os
 import re
 import tempfile
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, cast
 
 from cppjax.errors import InputError, require
-from cppjax.tables.atomic import PathLike, replacing
+from cppjax.tables.atomic import PathLike, locked, replacing
 
 StorageOptions = Mapping[str, object] | None
 
@@ -47,9 +48,27 @@ def forget_listings(path: Path) -> None:
 
 def version_of(path: Path) -> tuple[object, ...]:
     """What changes when a file is written again."""
+    if not (filesystem := _filesystem(path)):
+        return path.stat().st_size, path.stat().st_mtime_ns
+    # fsspec's own `ukey` may be no more than the URL. A server's time is only to the second, so it will not do either.
+    info = {key.lower(): value for key, value in filesystem.info(cast(Any, path).path).items()}
+    if tag := info.get("etag"):
+        return info["size"], tag
+    with path.open("rb") as file:
+        return (hashlib.file_digest(cast(Any, file), "sha256").hexdigest(),)
+
+
+def files_under(folder: Path) -> list[Path]:
+    """At any depth. Here and below, nothing that fsspec does with a name takes it for a pattern."""
+    found = list(folder.iterdir())
+    return sorted(file for path in found for file in (files_under(path) if path.is_dir() else [path]))
+
+
+def remove(path: Path) -> None:
     if filesystem := _filesystem(path):
-        return (filesystem.ukey(cast(Any, path).path),)
-    return path.stat().st_size, path.stat().st_mtime_ns
+        filesystem.rm_file(cast(Any, path).path)
+    else:
+        path.unlink()
 
 
 @contextlib.contextmanager
@@ -66,7 +85,11 @@ def writing(path: Path) -> Iterator[Path]:
         yield (scratch := Path(folder, "scratch"))
         try:
             filesystem.put_file(str(scratch), partial)
-            filesystem.mv(partial, final)
+            try:
+                filesystem.cp_file(partial, final)
+                filesystem.rm_file(partial)
+            except NotImplementedError:  # a store that cannot copy can rename
+                filesystem.mv(partial, final)
         except (OSError, NotImplementedError) as error:
             raise InputError(f"Cannot write {path}: {error!r}. Name a place that you may write to.") from error
 
@@ -75,5 +98,27 @@ def remove_folder(path: Path) -> None:
     """It holds only files."""
     with contextlib.suppress(OSError):
         for file in list(path.iterdir()):
-            file.unlink()
+            remove(file)
         path.rmdir()
+
+
+@contextlib.contextmanager
+def claimed(folder: Path) -> Iterator[Callable[[], None]]:
+    """Refuses a second run into the folder. Yields a check to call before the results are declared complete.
+
+    A store behind a URL has no locks, so a run from another machine cannot be refused. It takes over the folder's
+    token instead, and the first run then fails that check.
+    """
+    mine, token = uuid.uuid4().hex, folder / ".run"
+    is_local, name = not _filesystem(folder), hashlib.sha256(str(folder).encode()).hexdigest()[:20]
+
+    def check() -> None:
+        forget_listings(folder)
+        if not is_local and not (token.exists() and token.read_text() == mine):
+            raise InputError(f"Another run has taken over {folder}. Give each run a folder of its own.")
+
+    with locked(folder / "run" if is_local else Path(tempfile.gettempdir(), f"cppjax-{name}"), folder):
+        if not is_local:
+            with writing(token) as scratch:
+                scratch.write_text(mine)
+        yield check

@@ -9,9 +9,9 @@ from urllib.parse import unquote
 import numpy as np
 import pandas as pd
 
-from cppjax.cluster.folder import MANIFEST, STAGING, require_in_view
+from cppjax.cluster.folder import MANIFEST, STAGING, is_whole, require_in_view
 from cppjax.cluster.partition import ROWS_A_PARTITION, Job, analyse, digest_of
-from cppjax.cluster.stores import version_of, writing
+from cppjax.cluster.stores import files_under, version_of, writing
 from cppjax.errors import InputError, require
 from cppjax.tables import roles
 from cppjax.tables.cells import spelling
@@ -90,12 +90,12 @@ def _analyse_gathered(
 def _files(paths: list[Path], output: Path) -> Iterator[tuple[Path, dict[str, str | None]]]:
     """Each data file, and its Hive keys as they are written. Folders of results are never input."""
     for root in paths:
-        files = sorted(root.rglob("*")) if root.is_dir() else [root]
+        files = files_under(root) if root.is_dir() else [root]
         results = {output, *(file.parent for file in files if file.name == MANIFEST)}
         for file in files:
             steps = file.parts[len(root.parts) :]
             is_result = any(file.parents[k] in results for k in range(len(steps)))
-            if not file.is_dir() and not is_result and not any(step[0] in "._" and "=" not in step for step in steps):
+            if not is_result and not any(step[0] in "._" and "=" not in step for step in steps):
                 keys = [map(unquote, step.split("=", 1)) for step in steps[:-1] if "=" in step]
                 yield file, {name: None if value == "__HIVE_DEFAULT_PARTITION__" else value for name, value in keys}
 
@@ -175,6 +175,6 @@ def parquet_tasks(paths: list[Path], job: Job, folder: Path, salt: str) -> list[
     parts = [folder / f"part-{k:05}-{digest}.parquet" for k in range(count)]
     shared, every = dask.delayed(job, traverse=False), dask.delayed(staged, traverse=False)
     return [
-        (path, True) if path.exists() else dask.delayed(_analyse_gathered)(k, every, contents, shared, path)
+        (path, True) if is_whole(path) else dask.delayed(_analyse_gathered)(k, every, contents, shared, path)
         for k, path in enumerate(parts)
     ]

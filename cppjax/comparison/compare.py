@@ -16,7 +16,7 @@ from cppjax.engine import evidence as integration
 from cppjax.engine import jobs
 from cppjax.engine.arrays import probability, whole_number
 from cppjax.engine.averaging import jobs as averaged
-from cppjax.engine.batch import DEFAULT_HAZARD, Batch, ModelLike, family_of, prepare, takes_rows
+from cppjax.engine.batch import DEFAULT_HAZARD, Batch, ModelLike, family_of, prepare, prepare_in_float64, takes_rows
 from cppjax.engine.fields import plus_error
 from cppjax.engine.progress import progress_bar
 from cppjax.engine.series_error import SeriesError
@@ -24,11 +24,11 @@ from cppjax.engine.threads import in_threads
 from cppjax.errors import DataWarning, InputError
 from cppjax.hazards import HazardLike
 from cppjax.inference import sampling
-from cppjax.inference.labels import Labels
 from cppjax.inference.posterior import Posterior
 from cppjax.inference.view import View
 from cppjax.numerics.kinds import Data, Key
 from cppjax.tables.labelled import Labelled
+from cppjax.tables.labels import labels_of, matched
 from cppjax.tables.series import collect, stack
 
 LADDER = (2, 5, 10, 20, 50, 100, 200, 500, 1000)  # sweeps tried
@@ -43,11 +43,19 @@ class _Unasked(int):
 AT_FIRST = _Unasked(4)  # series that MCMC is run on for the report
 
 
-def _batch_of(
+def _batches(x: np.ndarray, *given: Any) -> tuple[Batch, Batch]:
+    """For the recursions, and in float64 for MCMC. Some series may be sampled later, so their values are copied."""
+    batch = prepare(x.copy(), *given, takes_unknowns=True)
+    return batch, batch if batch.series.x.dtype == np.float64 else prepare_in_float64(
+        x.copy(), *given, takes_unknowns=True
+    )
+
+
+def _batches_of(
     x: Any, model: ModelLike, hazard: HazardLike, lengths: Data | None
-) -> tuple[Batch, list[Labelled], tuple[str, ...]]:
+) -> tuple[Batch, Batch, list[Labelled], tuple[str, ...]]:
     if hasattr(x, "__array_namespace__"):
-        batch, notes = prepare(np.asarray(x), model, hazard, lengths, takes_unknowns=True), []
+        (batch, precise), notes = _batches(np.asarray(x), model, hazard, lengths), []
         if batch.n <= 10 and batch.size >= 5 * batch.n:
             notes = [
                 f"Time was taken as the last axis, so shape {np.shape(x)} is {batch.size:,} series of "
@@ -59,6 +67,7 @@ def _batch_of(
         values = [row[:n] for row, n in zip(batch.series.x, batch.series.length, strict=True)]
         return (
             batch,
+            precise,
             [Labelled(name, row, pd.RangeIndex(len(row))) for name, row in zip(names, values, strict=True)],
             tuple(notes),
         )
@@ -66,11 +75,12 @@ def _batch_of(
     if failed := [series for series in labelled if series.error]:
         raise InputError(f"{failed[0].name}: {failed[0].error}")
     padded, own_lengths = stack(labelled)
+    model, hazard, lengths = matched(labels_of(labelled), model, hazard, lengths)
     try:
-        batch = prepare(padded, model, hazard, own_lengths if lengths is None else lengths, takes_unknowns=True)
+        batch, precise = _batches(padded, model, hazard, own_lengths if lengths is None else lengths)
     except SeriesError as error:
         raise InputError(f"Series {labelled[error.index % len(labelled)].name!r} {error.reason}") from error
-    return batch, labelled * (batch.size // len(labelled)), ()
+    return batch, precise, labelled * (batch.size // len(labelled)), ()
 
 
 def _sweeps_needed(
@@ -89,10 +99,7 @@ def _sweeps_needed(
 
 
 def _view_of(batch: Batch, labelled: list[Labelled]) -> View:
-    time = labelled[0].time
-    is_shared = len(time) == batch.n and all(series.time.equals(time) for series in labelled)
-    names = pd.Index([series.name for series in labelled], name="series")
-    return View(Labels(time if is_shared else None, (names,)), batch.series.x, batch.series.length)
+    return View(labels_of(labelled), batch.series.x, batch.series.length)
 
 
 def compare(
@@ -137,9 +144,8 @@ def compare(
         probability("tolerance", tolerance),
         Budget(sampler, target, draws, warmup, chains).checked(),
     )
-    batch, labelled, notes = _batch_of(x, model, hazard, lengths)
-    # The rest may be sampled later, so the values must not change meanwhile.
-    batch = dataclasses.replace(batch.having(x=batch.series.x.copy()), shape=(batch.size,))
+    batch, precise, labelled, notes = _batches_of(x, model, hazard, lengths)
+    batch, precise = (dataclasses.replace(each, shape=(each.size,)) for each in (batch, precise))
     count = batch.size if mcmc_on == "all" else min(whole_number('mcmc_on, unless it is "all",', mcmc_on), batch.size)
     check_size(batch, budget, count)
     with progress_bar("Comparing", step=0.1) as report:
@@ -147,7 +153,7 @@ def compare(
         if batch.series.unknowns:
             ready, approximate = integration.Ready(batch), averaged.run_jacobi(batch, options)
             right, nodes = averaged.run_exact(batch)
-            witness = Witness(batch, batch, key, budget, nodes)
+            witness = Witness(precise, batch, key, budget, nodes)
         else:
             ready = integration.ready(batch)
             recursions = [
@@ -156,7 +162,7 @@ def compare(
             ]
             # In threads, so that they compile side by side.
             approximate, right = in_threads(lambda method: method(ready.evidence), recursions, 2)
-            witness = Witness(batch, ready.evidence, key, budget)
+            witness = Witness(precise, ready.evidence, key, budget)
         gaps = distance(approximate["last"], right["last"])
         report(0.1)
         needed, tried = np.where(gaps > tolerance, math.nan, sweeps), sweeps

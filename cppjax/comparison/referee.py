@@ -3,6 +3,7 @@
 import numpy as np
 
 from cppjax.engine import audit
+from cppjax.models.positioned import is_numerical
 from cppjax.models.series import Series
 
 EXACT, MCMC, NEITHER = "exact", "mcmc", "neither"
@@ -28,6 +29,7 @@ def third_opinion(plain: Series, evidence: Series, history: np.ndarray, mcmc_las
     n = len(plain.x)
     segments = _segments(history[n - 1, :n], mcmc_last[:n], history[:n].argmax(1))
     findings = audit.findings(plain, [evidence], segments, EFFORT)
-    if abs(findings.excess).max() > WRONG:
+    # A formula can be wrong either way, but an integral that finds more has a mode that tempering missed.
+    if (findings.excess if is_numerical(plain.model) else abs(findings.excess)).max() > WRONG:
         return MCMC
     return EXACT if findings.error.max() <= VAGUE else NEITHER

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from cppjax.comparison import referee
-from cppjax.comparison.witness import Testimony, Witness, disagree, distance, is_unconverged
+from cppjax.comparison.witness import Testimony, Witness, are_apart, distance, is_unconverged
 from cppjax.engine.progress import progress_bar
 from cppjax.inference.posterior import Posterior
 from cppjax.numerics.kinds import Values
@@ -119,7 +119,7 @@ class Comparison:
     def to_frame(self) -> pd.DataFrame:
         """A row for each series. `tv`, `largest`, `shift` (of the mode) and `z` (in MCSE) concern P(i+).
 
-        Where exact and MCMC disagree, `third_opinion` says which of them tempering sides with: "exact", "mcmc" or
+        Where exact and MCMC are far apart, `third_opinion` says which of them tempering sides with: "exact", "mcmc" or
         "neither".
         """
         truth, answers = self._testimony.truth, self._answers
@@ -147,7 +147,7 @@ class Comparison:
         verdict = np.select(
             [
                 is_sampled & is_unconverged(truth),
-                disagree(self.exact, truth),
+                are_apart(self.exact, truth),
                 columns["jacobi_exact_tv"] > self.tolerance,
             ],
             [NOT_CONVERGED, MODEL_WRONG, JACOBI_OFF],
@@ -159,6 +159,9 @@ class Comparison:
         return f"{text.label(self._series[row].time[index])} (index {index})" if index else "none"
 
     def _explain(self, row: Any) -> str:
+        if row.verdict == NOT_CONVERGED and row.third_opinion:
+            gap = f"The chains have not converged, so no verdict, but they are {row.exact_mcmc_tv:.2f} from exact."
+            return f"{gap} Do not dismiss that. {self._blame(row.third_opinion)}"
         if row.verdict == NOT_CONVERGED:
             return "The chains have not converged, so no verdict. Raise draws and warmup."
         if row.verdict == MODEL_WRONG:
@@ -179,6 +182,8 @@ class Comparison:
             )
         if opinion != referee.MCMC:
             return f"{third} cannot tell which is right. Trust neither, and try a narrower prior or fewer parameters."
+        if self.exact.last.dtype == np.float32:
+            return f"{third} sides with MCMC, which works in float64. Subtract an offset, or try exact in float64."
         if self.exact.error is not None:
             return f"{third} sides with MCMC, so the numerical integral is off. Raise draws=, or narrow the prior."
         return (

@@ -12,7 +12,7 @@ from cppjax.engine.arrays import as_key
 from cppjax.engine.averaging.integral import at_values
 from cppjax.engine.averaging.nodes import Nodes
 from cppjax.engine.batch import Batch
-from cppjax.engine.evidence import AIM
+from cppjax.engine.tabulation import AIM
 from cppjax.inference.posterior import Posterior
 from cppjax.numerics.kinds import Values
 
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 MAX_MCMC_ERROR = 0.1
 EXPECTED_ERRORS, SLACK = 4, 0.005  # how far apart exact and MCMC may be by chance
+FAR = 0.5  # a gap that calls for a third opinion, whatever the chains say of their error
 
 
 def distance(p: Values, q: Values) -> np.ndarray:
@@ -31,12 +32,13 @@ def is_unconverged(truth: "Truth") -> np.ndarray:
     return ~truth.converged | (truth.error > MAX_MCMC_ERROR)
 
 
-def disagree(exact: Posterior, truth: "Truth") -> np.ndarray:
+def are_apart(exact: Posterior, truth: "Truth") -> np.ndarray:
+    """Whether they differ by more than their errors explain, even if the chains have not converged."""
     assert exact.second_last is not None and truth.second_last is not None
     apart = np.maximum(distance(exact.last, truth.last), distance(exact.second_last, truth.second_last))
     # However doubtful an integral says it is, MCMC does not confirm one that is far from it.
     allowed = EXPECTED_ERRORS * truth.error + SLACK + (0 if exact.error is None else np.minimum(exact.error, AIM))
-    return (apart > allowed) & ~is_unconverged(truth)
+    return apart > np.minimum(allowed, FAR)
 
 
 class Testimony(NamedTuple):
@@ -68,7 +70,7 @@ def _spread_out(truth: "Truth", rows: np.ndarray, size: int, earlier: "Truth | N
 
 
 class Witness(NamedTuple):
-    """`batch` has the model as the user gave it, and `evidence` has it as the recursions saw it."""
+    """`batch` has the model as the user gave it, in float64, and `evidence` has it as the recursions saw it."""
 
     batch: Batch
     evidence: Batch
@@ -98,6 +100,6 @@ class Witness(NamedTuple):
         )
         truth = _spread_out(drawn, rows, self.batch.size, earlier and earlier.truth)._seen_through(exact._view)
         opinions = np.full(self.batch.size, "", object) if earlier is None else earlier.opinions.copy()
-        for row in rows[disagree(exact, truth)[rows]]:
+        for row in rows[are_apart(exact, truth)[rows]]:
             opinions[row] = self._opinion(row, exact, truth)
         return Testimony(truth, rows if earlier is None else np.union1d(rows, earlier.sampled), opinions)

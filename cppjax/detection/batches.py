@@ -1,13 +1,14 @@
 """Works through any number of series in groups, and sets aside those that fail."""
 
 import collections
+import math
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import numpy as np
 
 from cppjax.detection import described, named
-from cppjax.detection.cases import Case, cases_of
+from cppjax.detection.cases import BYTES_A_VALUE, Case, cases_of
 from cppjax.detection.findings import Finding
 from cppjax.detection.settings import Settings
 from cppjax.engine import placement, resources
@@ -21,7 +22,6 @@ from cppjax.tables.labelled import Labelled
 Result = TypeVar("Result")
 
 VALUES_AT_ONCE = 2**17  # on a CPU; an accelerator takes as many as the host can hold
-BYTES_A_VALUE = 400
 
 
 def _failed(series: Labelled, settings: Settings, reason: str) -> Finding:
@@ -72,11 +72,11 @@ def in_groups(
         if not why_unusable(series):
             buckets[padded_length(len(series.values)), series.values.shape[1:]].append(place)
     on_cpu = placement.devices()[0].platform == "cpu"
-    at_once = VALUES_AT_ONCE if on_cpu else int(resources.host_budget() / BYTES_A_VALUE)
+    at_once = int(min(VALUES_AT_ONCE if on_cpu else math.inf, resources.host_budget() / BYTES_A_VALUE))
     groups = [
         places[start : start + size]
-        for (n, _), places in buckets.items()
-        for size in [max(2, at_once // n)]
+        for (n, channels), places in buckets.items()
+        for size in [max(1, at_once // (n * math.prod(channels)))]
         for start in range(0, len(places), size)
     ]
     # While one group is in the recursions, NumPy chooses the accounts of the next.

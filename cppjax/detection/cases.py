@@ -20,7 +20,7 @@ from cppjax.accounts.scales import SMOOTH_SCALES
 from cppjax.detection import readings
 from cppjax.detection.search import Problem, hazard_for
 from cppjax.detection.settings import Settings
-from cppjax.engine import threads
+from cppjax.engine import resources, threads
 from cppjax.engine.batch import takes_rows, value_problem
 from cppjax.errors import InputError
 from cppjax.models import AutoRegressive, Model, Normal
@@ -32,6 +32,8 @@ from cppjax.tables.timeline import positions
 Result = TypeVar("Result")
 
 LARGEST = 1e150  # beyond this, a square overflows
+BYTES_A_VALUE = 400
+MOST_COVARIATES = 0.75  # for each value
 
 
 class Case(NamedTuple):
@@ -96,6 +98,9 @@ def observed_channels(series: Labelled, pins: Pins, known: Mapping[str, float] |
 
     `known` has the next row's side columns.
     """
+    # Channels are searched together, and then once more given each other.
+    needed, what = BYTES_A_VALUE * series.values.size * series.values.ndim, f"A series of shape {series.values.shape}"
+    resources.refuse_above(needed, resources.host_budget(), what, "Use fewer channels, or a stretch of it.")
     values, times, clock = _usable_values(series), positions(series.time), clock_of(series.time)
     if values.shape[1] > 1 and pins.noise in ("histogram", "waveform"):
         raise InputError(f'noise="{pins.noise}" is for one column. Leave it out, or analyse the columns apart.')
@@ -105,6 +110,11 @@ def observed_channels(series: Labelled, pins: Pins, known: Mapping[str, float] |
     precision = float(2 * np.finfo(np.float32).eps) if series.values.dtype == np.float32 else 0.0
     channels = [observe(column, times, clock, covariates, precision=precision, **sizes) for column in values.T]
     for observed in channels:
+        if len(covariates) > MOST_COVARIATES * len(observed.values):
+            raise InputError(
+                f"The series has {len(observed.values):,} values, too few to tell a change from the effects of "
+                f"{len(covariates):,} covariates. Use at most {int(MOST_COVARIATES * len(observed.values)):,} of them."
+            )
         _require_pins_hold(observed, pins)
     rows = Clock.of_rows(len(values)).places
     if not pins.periods or 2 * max(pins.periods) > len(values) or (clock.places == rows).all():

@@ -44,7 +44,7 @@ def to_json(detection: Detection) -> str:
 
 
 def write(detection: Detection, path: Path) -> None:
-    """What the file's extension says; for any other, everything, as NetCDF."""
+    """What the file's extension says; for .nc or none, everything, as NetCDF."""
     kind = path.suffix.lower()
     if kind not in (".csv", ".tsv", ".json", ".parquet", ".xlsx"):
         detection.save(path)

@@ -14,11 +14,11 @@ from cppjax.engine.arrays import as_array
 from cppjax.engine.batch import Family
 from cppjax.errors import InputError
 from cppjax.inference.forecasts import predict
-from cppjax.inference.labels import Labels
 from cppjax.inference.predictive import Predictive
 from cppjax.inference.view import View
 from cppjax.numerics.kinds import Data
 from cppjax.tables.labelled import Labelled
+from cppjax.tables.labels import Labels
 from cppjax.tables.side import COVARIATE
 
 

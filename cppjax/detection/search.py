@@ -24,6 +24,7 @@ from cppjax.engine.sizes import padded_length
 from cppjax.errors import InputError
 from cppjax.hazards import Chances
 from cppjax.numerics.marginal import Marginal
+from cppjax.tables.labels import in_time
 from cppjax.tables.timeline import is_ordered, positions
 
 EXACT_UP_TO = 1024
@@ -63,7 +64,7 @@ def _by_time(time: pd.Index, hazard: str, usual: float) -> hazards.Hazard:
 def hazard_for(time: pd.Index, usual: float, shortest: int, settings: Settings) -> float | Chances:
     """The prior on changes for one series. No segment, not even the last, may be shorter than `shortest`."""
     n, hazard = len(time), usual if settings.hazard is None else settings.known_hazard
-    hazard = _by_time(time, hazard, usual) if isinstance(hazard, str) else hazard
+    hazard = _by_time(time, hazard, usual) if isinstance(hazard, str) else in_time(hazard, time)
     if shortest > n:
         raise InputError(f"min_length is {shortest}, but the series has only {n} values. Lower it.")
     if shortest == 1 and not isinstance(hazard, hazards.Hazard):

@@ -1,9 +1,11 @@
 """`detect`'s full results as NetCDF."""
 
 import dataclasses
+import hashlib
 import io
 import json
 import math
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -23,7 +25,8 @@ from cppjax.tables.text import plain
 if TYPE_CHECKING:
     import xarray
 
-FORMAT, VERSION = "cppjax-detection", 5
+FORMAT, VERSION = "cppjax-detection", 6
+SEAL = b"cppjax-sha256:"  # follows the NetCDF, whose readers ignore it, and is followed by the digest of all before it
 ARRAYS = ("values", "probability", "bands", "forecast")
 SCALARS = ("name", "model", "method", "hazard", "changed", "distance", "notes", "error", "account", "season", "read")
 
@@ -84,6 +87,9 @@ def save(
     # HDF5 can crash the process when a write fails, so it writes to memory.
     content = io.BytesIO()
     xarray.Dataset(variables, attrs=attributes).to_netcdf(content, engine="h5netcdf")
+    digest = hashlib.sha256(content.getbuffer()).digest()
+    content.seek(0, io.SEEK_END)
+    content.write(SEAL + digest)
     with replacing(path) as scratch:
         scratch.write_bytes(content.getbuffer())
 
@@ -92,10 +98,17 @@ def load(path: PathLike) -> Stored:
     import xarray
 
     try:
-        with xarray.open_dataset(path, engine="h5netcdf") as dataset:
+        whole = Path(path).expanduser().read_bytes()
+        end = len(whole) - len(SEAL) - hashlib.sha256().digest_size
+        is_sealed = whole.startswith(SEAL, end)
+        if is_sealed and not whole.endswith(hashlib.sha256(memoryview(whole)[:end]).digest()):
+            raise ValueError("the checksum differs")
+        with xarray.open_dataset(io.BytesIO(whole), engine="h5netcdf") as dataset:
             if dataset.attrs["format"] != FORMAT:
                 raise ValueError("another format")
             check_version(path, int(dataset.attrs["version"]), VERSION)
+            if dataset.attrs["version"] >= 6 and not is_sealed:
+                raise ValueError("the checksum is lost")
             return _rebuild(dataset)
     except (InputError, FileNotFoundError):
         raise

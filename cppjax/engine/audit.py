@@ -102,13 +102,14 @@ def findings(plain: Series, estimates: list[Series], segments: list[tuple[int, i
     )
     theirs = tempered.log_evidences(plain.model, plain.x, bounds, effort, np.random.default_rng(effort))
     # Both sides add up many terms, each rounded.
-    rounding = np.finfo(plain.x.dtype).eps * (abs(ours.value) + np.diff(bounds)[:, 0])
+    rounding = np.finfo(estimates[0].x.dtype).eps * (abs(ours.value) + np.diff(bounds)[:, 0])
     return Findings(bounds, theirs.value - ours.value, np.hypot(theirs.error, ours.error) + rounding)
 
 
-def of_numerical(plain: Series, estimates: list[Series], leads: Leads, effort: int) -> tuple[float, float]:
-    """How far a numerical model's log evidence is shown to be too low, and too high, where that matters.
+def of_numerical(plain: Series, estimates: list[Series], leads: Leads, effort: int) -> float:
+    """How far a numerical model's log evidence is shown to be too low, where that matters.
 
+    Neither method can find evidence that is not there. So where the integrator finds more, tempering missed a mode.
     The whole series is audited too, however unlikely, since a missed mode may be just what made it so.
     """
     n = len(plain.x)
@@ -117,7 +118,7 @@ def of_numerical(plain: Series, estimates: list[Series], leads: Leads, effort: i
     try:
         excess = findings(plain, estimates, [(0, n)] * is_extra + likeliest, effort).excess
     except NotImplementedError:  # a closed form of the user's own, mixed in, has no prior to temper from
-        return 0.0, 0.0
+        return 0.0
     if is_extra and leads.log_none[n - 1] + max(excess[0], 0) < NEGLIGIBLE:
         excess = excess[1:]
-    return float(excess.max(initial=0)), float(-excess.min(initial=0))
+    return float(excess.max(initial=0))

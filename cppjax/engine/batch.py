@@ -312,6 +312,14 @@ def prepare(
         return _flatten(x, family, hazard, lengths, time_axis, (), listed, unit)
 
 
+def prepare_in_float64(data: Data, *arguments: Any, **options: Any) -> Batch:
+    """For ground truth, which must not share the rounding of what it judges. Traced data are left as they are."""
+    with placement.computing_in("float64"):
+        return prepare(
+            np.asarray(data) if isinstance(data, jax.Array) and not is_traced(data) else data, *arguments, **options
+        )
+
+
 def chances_of(hazard: Any, n: int | None, longest: int) -> Any:
     """A hazard as inference takes it, for n values or for a stream. Tables come in few sizes."""
     if not isinstance(hazard, Hazard):

@@ -72,14 +72,17 @@ def on_own_shard(function: Callable[..., Result]) -> Callable[..., Result]:
         axes = frozenset().union(*map(_varying, jax.tree.leaves(arguments)))
         if not axes:
             return inner(*arguments)
+
+        def unmarked(*arguments: object) -> Tree:
+            # Any operation here drops the mark of varying, which nothing computed inside would match.
+            return inner(*jax.tree.map(lambda leaf: jax.lax.max(leaf, leaf), arguments))
+
         with _without_checks_of_varying():
             # Differentiation replays bare operations with the checks on, but leaves a jitted call whole.
-            outputs = jax.jit(inner)(*arguments)
+            outputs = jax.jit(unmarked)(*arguments)
         return _vary(outputs, axes)
 
     def pull_back(arguments: tuple[object, ...], cotangents: object) -> tuple[object, ...]:
-        # Any operation here drops the mark of varying, which nothing computed inside would match.
-        arguments, cotangents = jax.tree.map(lambda leaf: jax.lax.max(leaf, leaf), (arguments, cotangents))
         return _floats(jax.vjp(lambda *given: _floats(function(*given)), *arguments)[1](cotangents))
 
     # JAX's own rule would add up the gradients of all shards.

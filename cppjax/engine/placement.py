@@ -62,8 +62,9 @@ def device_for_call(work: float, width: float, is_64_bit: bool = False) -> jax.D
 
 
 def float_type(given: DTypeLike, device: jax.Device) -> np.dtype:
-    """The dtype to compute in: that of the data, unless another was asked for or the device has no float64."""
-    is_narrow = np.dtype(_asked_dtype.get() or given) == np.float32 or device.platform == "tpu"
+    """The dtype that was asked for, if any; else that of the data, unless the device has no float64."""
+    is_narrow = np.dtype(_asked_dtype.get() or given) == np.float32
+    is_narrow |= device.platform == "tpu" and not _asked_dtype.get()
     return np.dtype(np.float32 if is_narrow else np.float64)
 
 

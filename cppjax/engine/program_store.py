@@ -10,7 +10,7 @@ import os
 import pickle
 import stat
 import sys
-import tempfile
+import uuid
 from pathlib import Path
 
 import jax
@@ -112,9 +112,9 @@ def save(home: Path, key: str, program: Compiled, with_outputs: bool) -> None:
         if _may_lack_code(payload, devices[0]):
             return
         body = pickle.dumps((payload, outputs if with_outputs else None, [device.id for device in devices]))
-        handle, scratch = tempfile.mkstemp(prefix=PREFIX, dir=home)
-        with open(handle, "wb") as file:
-            file.write(_seal(key, body) + body)
+        # On Windows, `tempfile` would try for ever in a protected folder.
+        (scratch := home / (PREFIX + uuid.uuid4().hex)).touch(0o600, exist_ok=False)
+        scratch.write_bytes(_seal(key, body) + body)
         os.replace(scratch, home / (PREFIX + key))
         _trim(home)
     except Exception:  # a full disk, say, or a program that calls back into Python

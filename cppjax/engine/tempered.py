@@ -20,6 +20,7 @@ from cppjax.models.generative import coordinates
 from cppjax.models.generative.exclusive import tracing
 from cppjax.models.rows import contexts
 from cppjax.numerics.clusters import Clusters, clusters_of
+from cppjax.numerics.distant_modes import with_distant_modes
 from cppjax.numerics.scope import scope
 from cppjax.numerics.tempering import WALL, Densities, temper
 
@@ -100,8 +101,9 @@ class Tempering:
 
     def run(self, bounds: np.ndarray, rng: np.random.Generator) -> tuple[Clusters, np.ndarray]:
         """Clusters and a log evidence for each row's pair (start, stop)."""
-        densities = self.densities(bounds)
-        population, log_evidence = temper(densities, self.first, self.moves, coordinates.choices(self.model), rng)
+        densities, given = self.densities(bounds), (self.first, self.moves, coordinates.choices(self.model))
+        population, log_evidence = temper(densities, *given, rng)
+        population = with_distant_modes(densities, population, *given, rng.spawn(1)[0])
         most = min(self.particles // PARTICLES_A_CLUSTER, ROWS // 2)
         return clusters_of(densities, population, most, float(np.finfo(self.dtype).eps)), log_evidence
 
@@ -154,9 +156,10 @@ def _of_one_model(
             Estimates.averaged(log_evidence.reshape(at_once, REPEATS)),
             _refined(tempering, repeated, clusters, rng),
         )
-        # The fine estimate counts only the modes that have clusters. The rough one needs none, so it shows a loss.
-        is_short = rough.value - fine.value > 3 * np.hypot(rough.error, fine.error)
-        pieces.append(np.where(is_short | (fine.error > rough.error), rough, fine))
+        # The fine estimate counts only the modes that have clusters, and the rough one only those that tempering
+        # reached. So where they differ, the greater is right.
+        do_differ = abs(rough.value - fine.value) > 3 * np.hypot(rough.error, fine.error)
+        pieces.append(np.where(np.where(do_differ, rough.value > fine.value, fine.error > rough.error), rough, fine))
     return Estimates(*np.concatenate(pieces, 1)[:, : len(bounds)])
 
 

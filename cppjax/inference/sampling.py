@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING
 
 from cppjax.engine.averaging.jobs import log_prior_of
-from cppjax.engine.batch import DEFAULT_HAZARD, ModelLike
+from cppjax.engine.batch import DEFAULT_HAZARD, ModelLike, prepare_in_float64
 from cppjax.engine.progress import progress_bar
 from cppjax.hazards import HazardLike
 from cppjax.inference import passes
@@ -32,7 +32,7 @@ def mcmc(
 ) -> "Truth":
     """The posterior by NumPyro, from the model's prior and pointwise likelihood alone, for up to 5,000 values.
 
-    Arguments not listed are those of `exact`.
+    It works in float64, whatever the dtype of x. Arguments not listed are those of `exact`.
 
     Args:
         key: A seed or JAX key.
@@ -58,7 +58,7 @@ def mcmc(
     """
     from cppjax.truth.sampler import Budget, check_size, sample
 
-    batch, view = labelled(x, model, hazard, lengths)
+    batch, view = labelled(x, model, hazard, lengths, prepare_in_float64)
     budget = Budget(sampler, target, draws, warmup, chains, changes).checked()
     if budget.changes is not None:
         check_size(batch, budget, batch.size)

@@ -3,7 +3,7 @@
 import dataclasses
 import html
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,12 +12,12 @@ from cppjax.engine.batch import Batch, ModelLike, prepare
 from cppjax.engine.shown import Shown
 from cppjax.errors import InputError
 from cppjax.hazards import HazardLike
-from cppjax.inference.labels import Labels, matched, unlabelled
 from cppjax.models.base import is_traced
 from cppjax.models.rows import values_in
 from cppjax.numerics.kinds import Data, SeriesPick
 from cppjax.numerics.marginal import shared_in_words
 from cppjax.numerics.scope import scope
+from cppjax.tables.labels import Labels, taken_apart
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -165,10 +165,17 @@ class Result(Shown):
         def plot(self, series: SeriesPick = None) -> "Figure": ...
 
 
-def labelled(x: Data, model: ModelLike, hazard: HazardLike, lengths: Data | None, **options: Any) -> tuple[Batch, View]:
+def labelled(
+    x: Data,
+    model: ModelLike,
+    hazard: HazardLike,
+    lengths: Data | None,
+    by: Callable[..., Batch] = prepare,
+    **options: Any,
+) -> tuple[Batch, View]:
     """The checked batch, and the view that its results will have. `options` are those of `prepare`."""
-    x, labels = unlabelled(x, model)
-    batch = prepare(x, *matched(labels, model, hazard, lengths), takes_unknowns=True, **options)
+    labels, given = taken_apart(x, model, hazard, lengths)
+    batch = by(*given, takes_unknowns=True, **options)
     if not batch.is_known:
         return batch, View(labels)
     with scope():

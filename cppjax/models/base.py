@@ -271,8 +271,9 @@ class Model:
             value = getattr(self, name)
             if value is not None and spec.event_ndim is not None:
                 object.__setattr__(self, name, self._checked(name, value, spec))
-                if hasattr(value, "dims"):  # xarray's names, by which it is matched to labelled data
-                    vars(self).setdefault("_labelled", {})[name] = value.copy(data=np.asarray(getattr(self, name)))
+                # A DataArray, or a Series of one number for each series, is matched to labelled data by its labels.
+                if (hasattr(value, "dims") or (hasattr(value, "iloc") and not spec.event_ndim)) and value.ndim:
+                    vars(self).setdefault("_labelled", {})[name] = value.astype(float)
 
     def _checked(self, name: str, value: Any, spec: Spec) -> Any:
         label = f"{type(self).__name__}: {name}"

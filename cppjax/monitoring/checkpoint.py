@@ -3,6 +3,7 @@
 import dataclasses
 import json
 import zipfile
+import zlib
 from typing import Any
 
 import jax
@@ -20,11 +21,13 @@ from cppjax.models.serial import from_plain, name_of, to_plain
 from cppjax.monitoring import migration
 from cppjax.monitoring.history import Form
 from cppjax.monitoring.learning import Latest, Learning
+from cppjax.monitoring.recent_times import RecentTimes
 from cppjax.monitoring.timing import Timing
 from cppjax.numerics.kinds import Values
 from cppjax.tables.atomic import PathLike, check_version, replacing
 
-FORMAT, VERSION = "cppjax-monitor", 3
+FORMAT, VERSION = "cppjax-monitor", 4
+TIME_ARRAYS = ("indices", "ticks", "has_value")
 AUTO = {"family": "auto"}
 
 
@@ -76,6 +79,8 @@ def save(monitor: Any, path: PathLike) -> None:
     header["renews"] = [part.renews for part in parts(memory.model)] if monitor.ready else []
     header |= identity(monitor._family) | {"seen": memory.seen, "ready": monitor.ready}
     header["form"] = monitor._form._asdict()
+    header["times"] = monitor._recent_times.labels
+    arrays |= {f"times.{name}": getattr(monitor._recent_times, name) for name in TIME_ARRAYS}
     if memory.learning:
         header["learning"], more = _stored(memory.learning)
         arrays |= more
@@ -89,15 +94,17 @@ def save(monitor: Any, path: PathLike) -> None:
 def load(cls: Any, path: PathLike, model: ModelLike) -> Any:
     try:
         with open(path, "rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+            if archive.zip.testzip():  # NumPy reads only as far as an array's header says, so it may skip a checksum
+                raise ValueError("a checksum differs")
             arrays = dict(archive)
         header = json.loads(arrays.pop("header").tobytes())
         if header["format"] != FORMAT:
             raise ValueError("another format")
         check_version(path, header["version"], VERSION)
         return _rebuild(cls, header, arrays, path, model)
-    except InputError:
+    except (InputError, FileNotFoundError, PermissionError):
         raise
-    except (zipfile.BadZipFile, EOFError, KeyError, TypeError, ValueError, NotImplementedError) as error:
+    except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, OSError, RuntimeError, TypeError, ValueError) as error:
         raise InputError(
             f"{path} is not a cppjax monitor checkpoint, or is truncated or damaged. Restore a copy, or start afresh."
         ) from error
@@ -151,6 +158,8 @@ def _rebuild(cls: Any, header: dict[str, Any], arrays: dict[str, np.ndarray], pa
         memory = memory.running_as(jax.tree.unflatten(jax.tree.structure(template), leaves))
     monitor._options = dataclasses.replace(monitor._options, threshold=options["threshold"])
     monitor._memory, monitor._names, monitor._learner = memory, header.get("names"), None
+    if "times" in header:  # since version 4
+        monitor._times = RecentTimes(labels=header["times"], **{name: arrays[f"times.{name}"] for name in TIME_ARRAYS})
     if form := header.get("form"):
         monitor._form = Form(**form | {"timing": form["timing"] and Timing(*form["timing"])})
     if monitor._family is Tolerant and not monitor.ready:

@@ -11,8 +11,10 @@ from cppjax.engine.series_error import SeriesError
 from cppjax.errors import InputError
 from cppjax.monitoring.timing import Timing
 from cppjax.tables.aligning import aligned
+from cppjax.tables.dates import is_date
 from cppjax.tables.labelled import Labelled
-from cppjax.tables.series import as_pandas, collect
+from cppjax.tables.names import is_named
+from cppjax.tables.series import as_pandas, collect, time_dimension
 from cppjax.tables.timeline import is_temporal
 
 LONGEST = 2**17  # values that are used, from the history's end
@@ -38,6 +40,12 @@ def _lined_up(series: list[Labelled]) -> tuple[np.ndarray, pd.Index]:
     return alignment.placed([one.values for one in series]), alignment.time
 
 
+def _as_table(values: Any) -> Any:
+    if hasattr(values, "dims") and 1 <= values.ndim <= 2 and any(map(is_temporal, values.indexes.values())):
+        return values.transpose(time_dimension(values, None, False), ...).to_pandas()
+    return as_pandas(values)
+
+
 class Form(NamedTuple):
     """How the history was laid out."""
 
@@ -47,32 +55,37 @@ class Form(NamedTuple):
     columns: list[Hashable] | None = None
     by: list[Hashable] | None = None
 
-    def places(self, time: Any, last: float, count: int, shape: tuple[int, ...]) -> np.ndarray:
+    def places(self, time: pd.Index | None, last: float, count: int, shape: tuple[int, ...]) -> np.ndarray:
         """In the seasons, of so many values that come after the place `last`."""
         if not self.timing or time is None:
             return self.timing.following(last, count) if self.timing else last + np.arange(1.0, count + 1)
-        times = pd.Index(time if np.ndim(time) else [time])
-        if len(times) != count:
-            raise InputError(f"There are {len(times)} times for {count} values. Give one for each.")
-        if not (is_read := np.isfinite(places := self.timing.places_of(times, last))).all():
-            raise SeriesError(0, shape, f"has the time {times[is_read.argmin()]!r}, which is not like the history's.")
+        if not (is_read := np.isfinite(places := self.timing.places_of(time, last))).all():
+            raise SeriesError(0, shape, f"has the time {time[is_read.argmin()]!r}, which is not like the history's.")
         return places
 
     def _time_of(self, table: pd.DataFrame | pd.Series) -> pd.Index | None:
-        if isinstance(table, pd.DataFrame) and self.time and self.time[0] in table:
-            return pd.Index(table[self.time[0]])
-        return (
-            table.index
-            if is_temporal(table.index) or table.index.dtype.kind == "m" or [table.index.name] == self.time
-            else None
-        )
+        if isinstance(table, pd.DataFrame):
+            dated = (name for name, column in table.items() if [name] == self.time or is_temporal(column))
+            if (name := next(dated, None)) is not None:
+                return pd.Index(table[name])
+        index = table.index
+        is_time = index.dtype.kind == "m" or [index.name] == self.time or is_named(index.name, "year")
+        return index if is_time or is_temporal(index) or (len(index) and is_date(str(index[0]))) else None
+
+    def names_in(self, values: object) -> list[str] | None:
+        """The streams or columns of a table with times, for a monitor that has no history to name them."""
+        if not isinstance(values := _as_table(values), pd.DataFrame) or self._time_of(values) is None:
+            return None
+        return [str(name) for name, column in values.items() if not is_temporal(column)]
 
     def unpacked(self, values: object, names: Sequence[str], is_batch: bool, rows: bool) -> tuple[Any, Any]:
         """Labelled values as an array in the streams' order, and their times or None. Others are left as they are."""
-        values, time = as_pandas(values), None
+        values, time = _as_table(values), None
         is_wide = is_batch or rows
         if isinstance(values, pd.Series) and not set(map(str, values.index) if is_wide else values.index) & set(names):
-            return values, None if is_wide else self._time_of(values)
+            return values, (values.name if is_temporal([values.name]) else None) if is_wide else self._time_of(values)
+        if not names:
+            return values, None
         if isinstance(values, pd.Series | Mapping):  # one row, or a block for each name
             time = getattr(values, "name", None)
             time = time if time is not None and is_temporal([time]) else values.get((self.time or [None])[0])
@@ -89,7 +102,7 @@ class Form(NamedTuple):
             block, times = _lined_up(series)
             by_name = {one.name: row for one, row in zip(series, block, strict=True)}
             if strangers := set(by_name) - set(names):
-                raise InputError(f"The history had no stream {min(strangers)!r}. Leave it out, or make a new monitor.")
+                raise InputError(f"The monitor has no stream {min(strangers)!r}. Leave it out, or make a new monitor.")
             by_name, time = (
                 dict.fromkeys(names, np.full(len(times), np.nan)) | by_name,
                 self._time_of(times.to_series()),
@@ -109,6 +122,7 @@ class History(NamedTuple):
     names: list[str]  # of the streams; or of the columns, for one stream of rows
     is_batch: bool
     form: Form
+    time: pd.Index | None  # of the values, if they have times
 
     @classmethod
     def of(
@@ -131,4 +145,12 @@ class History(NamedTuple):
         names = [*map(str, series[0].channel_labels)] if rows and not is_batch else [one.name for one in series]
         clock = clock_of(latest := times if is_whole else times[-LONGEST:])
         form = Form(True, Timing.of(latest, clock), _listed(times.name), _listed(columns), _listed(by))
-        return cls(values[:, -len(latest) :], len(times) - len(latest), clock, names, is_batch, form)
+        return cls(
+            values[:, -len(latest) :],
+            len(times) - len(latest),
+            clock,
+            names,
+            is_batch,
+            form,
+            latest if form.timing else None,
+        )

@@ -3,11 +3,13 @@
 import copy
 import operator
 import threading
+import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, Self, cast
 
 import jax
 import numpy as np
+import pandas as pd
 from jax import Array
 from numpy.typing import DTypeLike
 
@@ -28,7 +30,7 @@ from cppjax.engine.plans import MAX_LENGTH, interval_cost, stats_size
 from cppjax.engine.progress import progress_bar
 from cppjax.engine.proposals import proposed, with_draws
 from cppjax.engine.threads import alongside
-from cppjax.errors import InputError
+from cppjax.errors import DataWarning, InputError
 from cppjax.hazards import STREAM_AGES, Chances, Hazard, HazardLike
 from cppjax.inference.predictive import Predictive, known_columns
 from cppjax.models import Model
@@ -39,6 +41,7 @@ from cppjax.monitoring.calibration import Calibration
 from cppjax.monitoring.history import Form, History
 from cppjax.monitoring.learning import WINDOW, Learner, Learning
 from cppjax.monitoring.options import Options, device_for
+from cppjax.monitoring.recent_times import RecentTimes
 from cppjax.monitoring.running import Memory, Running, Stepper
 from cppjax.numerics.kinds import Data, Values
 from cppjax.numerics.scope import scope
@@ -72,6 +75,7 @@ class Monitor:
 
     _form = Form()  # of the history
     _learner: Learner | None = None
+    _times: RecentTimes | None = None
 
     def __init__(
         self,
@@ -108,9 +112,9 @@ class Monitor:
             placement.float_type(np.dtype(dtype), device).name,
         )
         self._shape = self._options.shape
-        needed = (
-            8.0 * size * (40 * candidates + 4 * recent + 2 * warmup + 4 * max(WINDOW, warmup) * (self._family is Live))
-        )
+        # A default monitor's filter is larger, and exists several times over while an account is chosen.
+        learning = (200 * candidates + 8 * max(WINDOW, warmup)) * (self._family is Live)
+        needed = 8.0 * size * (40 * candidates + 4 * recent + 2 * warmup + learning)
         resources.refuse_above(needed, resources.host_budget(), "This monitor", "Use fewer streams or candidates.")
         self._memory = Memory(0, np.zeros((size, 0)), np.zeros(size, np.int64), np.zeros(0), None)
         if isinstance(self._family, Model) and not awaits_columns(self._family):
@@ -161,7 +165,13 @@ class Monitor:
             memory = monitor._memory._replace(seen=past.skipped, learning=learning)
             monitor._memory = monitor._learning().advanced(memory, past.values, past.clock.places[:-1])[0]
         else:
-            monitor._advance(past.values.reshape(monitor._shape + past.values.shape[1:]), None, count)
+            monitor._advance(
+                monitor._block_of(past.values.reshape(monitor._shape + past.values.shape[1:])), None, count
+            )
+        if past.time is not None:
+            kept = min(recent + monitor._options.warmup, count)
+            latest = past.values[:, -kept:], past.time[-kept:], monitor.seen - kept
+            monitor._times = monitor._recent_times.fresh(*latest, True, False).times.latest(kept)
         return monitor
 
     def __getstate__(self) -> dict[str, object]:
@@ -234,21 +244,45 @@ class Monitor:
     def update(self, values: Data | Mapping[str, Data], time: object = None) -> list[Alarm]:
         """Take one value for each stream, or a block with time after the streams' axis. Returns new alarms.
 
-        NaN is missing. If any value is rejected, the monitor is left as it was.
+        NaN is missing. If any value is rejected, the monitor is left as it was. Values that have times are sorted by
+        them, and those at times already seen are skipped, with a `DataWarning` that counts them.
 
         Args:
-            values: The values. After `from_history` they may also be labelled, as the history was.
-            time: Their time or times, if the history had times. Without any, each value follows the last by one step.
+            values: The values. They may be labelled, as a history may be.
+            time: Their time or times. Without any, each value follows the last by one step.
         """
         with self._updating:
-            if self._form.has_history and not isinstance(values, float | np.ndarray):
-                values, labelled_time = self._form.unpacked(
-                    values, self._names or (), bool(self._shape), takes_rows(self._family)
-                )
-                time = labelled_time if time is None and self._form.timing else time
-            if time is not None and not self._form.timing:
-                raise InputError("time= needs a monitor from a history that had times. Use NaN for each value missed.")
-            return [] if self._took_quietly(values) else self._advance(cast(Data, values), time, self._options.warmup)
+            if time is None and self._took_quietly(values):
+                return []
+            names, are_times = self._names, time is not None
+            if not isinstance(values, float | np.ndarray):
+                names = names or self._form.names_in(values)
+                values, own = self._form.unpacked(values, names or (), bool(self._shape), takes_rows(self._family))
+                time = own if time is None else time
+            alarms, skipped, _ = self._take(cast(Data, values), time, are_times)
+            self._names = names
+        if skipped:
+            warnings.warn(f"{skipped:,} row(s) were skipped, since their times had been seen already.", DataWarning, 2)
+        return alarms
+
+    def _take(
+        self, values: Data, time: Any, are_numbers_times: bool, goes_on: bool = False
+    ) -> tuple[list[Alarm], int, RecentTimes]:
+        """The alarms, how many rows were skipped, and times that cover the alarms. See `RecentTimes.fresh`."""
+        block, times = self._block_of(values), self._recent_times
+        if time is None or not block.size:
+            return self._advance(block, None, self._options.warmup), 0, times
+        time = time if isinstance(time, pd.Index) else pd.Index(time if np.ndim(time) else [time])
+        if len(time) != block.shape[1]:
+            raise InputError(f"There are {len(time)} times for {block.shape[1]} values. Give one for each.")
+        fresh = times.fresh(block, time, self.seen, are_numbers_times or bool(self._form.timing), goes_on)
+        alarms = self._advance(fresh.block, time[fresh.rows], self._options.warmup)
+        self._times = fresh.times.latest(self._options.recent + self._options.warmup)
+        return alarms, len(time) - len(fresh.rows), fresh.times
+
+    @property
+    def _recent_times(self) -> RecentTimes:
+        return self._times or RecentTimes.none(len(self._memory.previous))
 
     def _took_quietly(self, values: object) -> bool:
         stepper, memory = self._stepper, self._memory
@@ -264,14 +298,17 @@ class Monitor:
             return True
         return False
 
-    def _advance(self, values: Data, time: object, warmup: int) -> list[Alarm]:
+    def _block_of(self, values: Data) -> np.ndarray:
         if awaits_columns(self._family):
             rank = np.ndim(values) - len(self._shape)
             is_rows = rank > (not takes_rows(self._family))
             self._family = suited(self._family, (1, np.asarray(values).shape[-1]) if is_rows else ())
             self._start_from_prior()
         is_plain = isinstance(values, float) and not self._shape and self._memory.tail.ndim == 2 and self.ready
-        block, memory = np.array([[values]]) if is_plain else self._as_block(values), self._memory
+        return np.array([[values]]) if is_plain else self._as_block(values)
+
+    def _advance(self, block: np.ndarray, time: pd.Index | None, warmup: int) -> list[Alarm]:
+        memory = self._memory
         if memory.seen + block.shape[1] > MAX_LENGTH:
             raise InputError(f"A monitor counts up to {MAX_LENGTH:,} values. Start a new one.")
         if not block.size:
@@ -335,7 +372,7 @@ class Monitor:
 
     @property
     def names(self) -> tuple[str, ...] | None:
-        """The streams' names, if the history gave any. An alarm's `stream` is a position among them."""
+        """The streams' names, if a history or a table gave any. An alarm's `stream` is a position among them."""
         return None if self._names is None else tuple(self._names)
 
     @property

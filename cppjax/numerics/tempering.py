@@ -81,6 +81,28 @@ def _proposed(
     return moved
 
 
+def move(
+    densities: Densities,
+    population: Population,
+    heat: np.ndarray,
+    first: np.ndarray,
+    moves: int,
+    choices: Choices,
+    rng: np.random.Generator,
+) -> None:
+    """Metropolis steps, in place, with each population's likelihood raised to its `heat`."""
+    others = population.vectors.copy()
+    for _ in range(moves):
+        moved = _proposed(population.vectors, others, first, choices, rng)
+        tried = Population(moved, *densities(moved))
+        with np.errstate(invalid="ignore"):
+            gain = tried.log_prior - population.log_prior
+            gain += heat[:, None] * (tried.log_likelihood - population.log_likelihood)
+        is_taken = (gain > -rng.standard_exponential(gain.shape)) & (gain < np.inf)
+        for old, new in zip(population, tried, strict=True):
+            old[is_taken] = new[is_taken]
+
+
 def temper(
     densities: Densities, first: np.ndarray, moves: int, choices: Choices, rng: np.random.Generator
 ) -> tuple[Population, np.ndarray]:
@@ -98,16 +120,7 @@ def temper(
         log_evidence += rise * peak + np.log(weights.mean(1))
         heat = np.where(rise == room, 1, heat + rise)
         population = _resampled(population, weights, rng)
-        others = population.vectors.copy()
-        for _ in range(moves):
-            moved = _proposed(population.vectors, others, first, choices, rng)
-            tried = Population(moved, *densities(moved))
-            with np.errstate(invalid="ignore"):
-                gain = tried.log_prior - population.log_prior
-                gain += heat[:, None] * (tried.log_likelihood - population.log_likelihood)
-            is_taken = (gain > -rng.standard_exponential(gain.shape)) & (gain < np.inf)
-            for old, new in zip(population, tried, strict=True):
-                old[is_taken] = new[is_taken]
+        move(densities, population, heat, first, moves, choices, rng)
         if (heat == 1).all():
             break
     return population, log_evidence

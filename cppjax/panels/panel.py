@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from cppjax.engine import evidence, jobs
+from cppjax.engine import evidence, jobs, resources
 from cppjax.engine.arrays import as_key, probability, whole_number
 from cppjax.engine.averaging import jobs as averaged
 from cppjax.engine.averaging.integral import integrate
@@ -28,9 +28,11 @@ from cppjax.panels.posterior import joint_posterior, require_short
 from cppjax.panels.result import Panel
 from cppjax.tables.aligning import Alignment, aligned
 from cppjax.tables.labelled import Labelled
+from cppjax.tables.labels import labels_of, matched
 from cppjax.tables.series import collect
 
 FEWEST_DRAWS = 8
+BYTES_A_PLACE = 64  # in a draw of each of four chains, which is copied once; a draw has at most 512 places
 FIXED_UNKNOWNS = "Each unknown was fixed at a typical value, which was inferred from its own series alone."
 
 
@@ -146,8 +148,11 @@ def panel(
         raise InputError(f"{failed.name}: {failed.error}")
     dtype, names = np.result_type(np.float32, *{one.values.dtype for one in series}), _names(x, series)
     alignment = alignment_of(series)
+    kept = BYTES_A_PLACE * (draws or 0) * (min(len(alignment.time), 512) + 64)
+    resources.refuse_above(kept, resources.host_budget(), f"Keeping {draws or 0:,} draws", "Ask for fewer.")
     if len({one.values.shape[1:] for one in series}) > 1:
         raise InputError("The series have different numbers of columns, but one model must take them all.")
+    model, lengths = matched(labels_of(series), model, lengths)
     values = alignment.placed([one.values for one in (series if lengths is None else _cut(series, lengths))])
     try:
         batch = prepare(values, model, 0.5 / len(alignment.time), takes_unknowns=True)

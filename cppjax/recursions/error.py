@@ -24,6 +24,7 @@ def on_table(series: Series, log_evidences: Array) -> Series:
 
 class Scatter(NamedTuple):
     distance: Array  # a bound on the total variation of P(i+), at the worst step
+    by_start: Array  # (n,) the same for each start's own probability
     in_evidence: Array  # a bound on the error in the log evidence
     log_history: Array  # (n, n) of the mean P(i+) after each value
 
@@ -38,7 +39,7 @@ def estimate(series: Series, span: Span, estimates: Array) -> Scatter:
     with at_pace(None):  # this is a small part of the work
         histories, log_evidences = span.map(posterior, estimates)
     scale = STANDARD_ERRORS / math.sqrt(len(estimates))
-    distance = jnp.minimum(scale * jnp.exp(histories).std(0, ddof=1).sum(-1).max() / 2, 1)
-    return Scatter(
-        distance, scale * log_evidences.std(ddof=1), jax.nn.logsumexp(histories, 0) - math.log(len(estimates))
-    )
+    spread = scale * jnp.exp(histories).std(0, ddof=1)
+    distance = jnp.minimum(spread.sum(-1).max() / 2, 1)
+    log_mean = jax.nn.logsumexp(histories, 0) - math.log(len(estimates))
+    return Scatter(distance, spread.max(0), scale * log_evidences.std(ddof=1), log_mean)

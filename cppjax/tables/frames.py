@@ -17,6 +17,7 @@ from cppjax.tables.timeline import in_time_order, is_ordered
 from cppjax.tables.times import Axis
 
 LISTED = 6
+YEARS = 1500, 2200
 
 
 def _listed(names: list[Hashable]) -> str:
@@ -169,10 +170,12 @@ def series_of(
         joint = "+".join(map(str, roles.values))
         remarks[joint] = [remark for name in values for remark in remarks[name]]
         values, errors = {joint: np.column_stack(list(values.values()))}, {joint: next(iter(errors.values()), "")}
-    # An unnamed index of numbers is often left over from filtering or sorting, so it labels but never reorders.
+    # An unnamed index of numbers is often left over from filtering or sorting, so only years reorder the rows.
     index = source.frame.index
     is_rising = index.dtype.kind in "iuf" and index.is_monotonic_increasing and not isinstance(index, pd.RangeIndex)
-    if roles.axis is None and (index.name is not None or (is_rising and source.lines is None and not roles.keys)):
+    is_years = index.dtype.kind in "iu" and index.is_unique and YEARS[0] <= index.min() and index.max() <= YEARS[1]
+    is_time = (is_rising or is_years or index.dtype.kind == "m") and source.lines is None and not roles.keys
+    if roles.axis is None and (index.name is not None or is_time):
         roles = roles._replace(axis=Axis(index))
     members, keys = list(_members(table, roles)), [table.labels(name) for name in roles.keys]
     order = members[0].order if len({member.order for member in members}) == 1 else "sorted by time"

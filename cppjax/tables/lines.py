@@ -81,6 +81,10 @@ class LineParser:
         self._value_places: list[int] = []
         self._time_place: int | None = None
 
+    @property
+    def time_name(self) -> str | None:
+        return None if self._time_place is None else self.header[self._time_place]
+
     def _cells(self, line: str) -> list[str]:
         if len(line) > MAX_LINE:
             raise ValueError(f"it is longer than {MAX_LINE:,} characters")

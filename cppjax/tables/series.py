@@ -12,11 +12,12 @@ from cppjax.errors import InputError
 from cppjax.tables.columns import Columns, is_wordy
 from cppjax.tables.frames import series_of
 from cppjax.tables.labelled import Labelled, channel_names
-from cppjax.tables.names import is_axis_name
+from cppjax.tables.matching import along, as_series, is_unlabelled, places_in
+from cppjax.tables.names import is_axis_name, is_named
 from cppjax.tables.side import COVARIATE, NO_SIDE, Side, with_arrays
 from cppjax.tables.source import Source
 from cppjax.tables.timeline import in_time_order, is_temporal
-from cppjax.tables.times import from_column
+from cppjax.tables.times import Axis, from_column
 
 if TYPE_CHECKING:
     import xarray
@@ -69,12 +70,12 @@ def collect(
         name = "series" if data.name is None else data.name
         data, columns = data.to_frame(name), columns or [name]
     if isinstance(data, pd.DataFrame):
-        data, beside = _with_columns(data, side)
-        return series_of(Source(data), listed(columns), time, listed(by), rows, beside)
+        return _from_frame(data, listed(columns), time, listed(by), rows, side)
     if side.names:
         return _with_variables(data, listed(columns), time, rows, side)
     if side:
-        return with_arrays(collect(data, columns=columns, time=time, by=by, rows=rows), side.arrays)
+        arrays = {key: _beside(data, array, key, time, rows) for key, array in side.arrays.items()}
+        return with_arrays(collect(data, columns=columns, time=time, by=by, rows=rows), arrays)
     if _library(data) == "xarray" and by is None:
         if not hasattr(data, "data_vars"):
             return _from_xarray(data, time, rows)
@@ -91,16 +92,54 @@ def collect(
     return _from_array(np.asarray(as_array(data)), rows)
 
 
-def _with_columns(frame: pd.DataFrame, side: Side) -> tuple[pd.DataFrame, dict[str, Any]]:
-    """Side arrays join the table, so that they are sorted and grouped with its rows."""
+def _from_frame(
+    frame: pd.DataFrame, columns: list[Hashable], time: Hashable, by: list[Hashable], rows: bool, side: Side
+) -> list[Labelled]:
+    """Side arrays join the table, so that they are sorted and grouped with its rows.
+
+    One whose labels are not those of the rows is matched to each series' times instead, once those are known.
+    """
+    joined, by_time = {}, {}
     for key, array in side.arrays.items():
+        if not isinstance(array, np.ndarray) and array.ndim == 1:
+            index = (array := as_series(array)).index
+            has_rows = index.name not in frame.columns and places_in(index, frame.index).min() >= 0
+            if not (has_rows or is_unlabelled(index)):
+                by_time[key] = _in_time(array)
+                continue
+            array = along(array, frame.index, f"The {key}")
         if array.shape not in ((), (len(frame),)):
             raise InputError(
                 f"The {key} has shape {array.shape}, but the table has {len(frame)} rows. Give one for each."
             )
-    names = {key: f"the given {key}" for key in side.arrays}
-    frame = frame.assign(**{names[key]: array for key, array in side.arrays.items()}) if names else frame
-    return frame, dict(sorted({**side.names, **names}.items(), key=lambda item: not item[0].startswith(COVARIATE)))
+        joined[key] = np.asarray(array)
+    names = {key: f"the given {key}" for key in joined}
+    frame = frame.assign(**{names[key]: array for key, array in joined.items()}) if names else frame
+    series = with_arrays(series_of(Source(frame), columns, time, by, rows, {**side.names, **names}), by_time)
+    keys = sorted([*side.names, *side.arrays], key=lambda key: not key.startswith(COVARIATE))
+    return [dataclasses.replace(one, side={key: one.side[key] for key in keys}) for one in series] if keys else series
+
+
+def _in_time(column: pd.Series) -> pd.Series:
+    """With any text in its index read as the data's times are."""
+    is_text = is_wordy(column.index) and not isinstance(column.index, pd.MultiIndex)
+    return column.set_axis(axis_of(column.index).labels) if is_text else column
+
+
+def _beside(data: Any, array: Any, key: str, time: Hashable, rows: bool) -> Any:
+    """A side array for `with_arrays`, which takes plain numbers in time order, and a row for each series."""
+    if hasattr(data, "data_vars"):
+        data = data[along_time(data, time)[0][0]]
+    if not hasattr(data, "dims") or isinstance(array, pd.Series) or not array.ndim:
+        return _in_time(array) if isinstance(array, pd.Series) else array
+    ordered, order, *_ = arranged(data, time, rows)
+    like = ordered.isel({ordered.dims[-1]: 0}, drop=True) if rows else ordered
+    if not hasattr(array, "dims") or not set(array.dims) <= set(like.dims):
+        return np.asarray(array)[..., order] if array.shape[-1] == like.shape[-1] else np.asarray(array)
+    for dim in array.dims:
+        places = along(pd.Series(np.arange(array.sizes[dim]), array.get_index(dim)), data.get_index(dim), f"The {key}")
+        array = array.isel({dim: places[order] if dim == like.dims[-1] and len(places) == like.shape[-1] else places})
+    return array.variable.set_dims({**like.sizes, **array.sizes}).values
 
 
 def _with_variables(data: Any, columns: list[Hashable], time: Hashable, rows: bool, side: Side) -> list[Labelled]:
@@ -116,13 +155,9 @@ def _with_variables(data: Any, columns: list[Hashable], time: Hashable, rows: bo
     for name in columns or [name for name in along_time(data, time)[0] if name not in side.names.values()]:
         if extra := [each for each in side.names.values() if not set(data[each].dims) <= set(data[name].dims)]:
             raise InputError(f"{extra[0]!r} has a dimension that {name!r} lacks. Select along it, or pass columns=.")
-        arrays = {
-            key: data[each].broadcast_like(data[name]).transpose(*data[name].dims) for key, each in side.names.items()
-        }
-        beside = {
-            key: np.array([one.values for one in _from_xarray(array, time, False)]) for key, array in arrays.items()
-        }
-        series += with_arrays(collect(data, columns=[name], time=time), {**beside, **side.arrays})
+        arrays = {key: data[each] for key, each in side.names.items()}
+        beside = {key: _beside(data[name], array, key, time, False) for key, array in (arrays | side.arrays).items()}
+        series += with_arrays(collect(data, columns=[name], time=time), beside)
     return series
 
 
@@ -176,16 +211,39 @@ def along_time(dataset: "xarray.Dataset", time: Hashable) -> tuple[list[Hashable
     return names, [name for name in dataset.data_vars if name not in names]
 
 
-def _from_xarray(array: "xarray.DataArray", time: Hashable, rows: bool, prefix: Hashable = None) -> list[Labelled]:
+def axis_of(labels: pd.Index) -> Axis:
+    """Labels read as a table's time column is."""
+    return from_column(Columns(Source(pd.DataFrame({labels.name: labels}))), labels.name, is_named(labels.name, "date"))
+
+
+def time_order(data: pd.Series | pd.DataFrame) -> np.ndarray | slice | None:
+    """How `collect` would order the rows of these numbers; or None if their index names several series."""
+    index = data.index
+    if is_unlabelled(index):
+        # Only a column that runs backward can stand in for an index, since one named so may be a measurement.
+        times = (each for name, each in data.items() if is_axis_name(name)) if data.ndim > 1 else ()
+        is_backward = any(each.is_monotonic_decreasing and each.is_unique for each in times)
+        return slice(None, None, -1 if is_backward else None)
+    if isinstance(index, pd.DatetimeIndex) and index.is_monotonic_increasing:
+        return slice(None)
+    first, *others = collect(pd.Series(np.arange(len(index), dtype=float), index, name="the rows"))
+    return None if others or len(first.values) < len(index) else first.values.astype(int)
+
+
+def arranged(array: Any, time: Hashable, rows: bool) -> tuple[Any, np.ndarray | slice, pd.Index, list[str]]:
+    """A DataArray, unread, in time order and with time last or before the channels; that order; its times; notes."""
     time = time_dimension(array, time, rows)
-    others = [dim for dim in array.dims if dim != time]
-    channel = [others.pop()] if rows else []
-    axis = array.get_index(time)
-    key = None
+    others, axis, key = [dim for dim in array.dims if dim != time], array.get_index(time), None
     if is_wordy(axis) and type(axis).__name__ != "CFTimeIndex" and not isinstance(axis, pd.MultiIndex):
-        axis, _, key, *_ = from_column(Columns(Source(pd.DataFrame({time: axis}))), time)
+        axis, _, key, *_ = axis_of(axis.rename(time))
     order, notes = in_time_order(axis, key)
-    x, axis = as_array(array.isel({time: order}).transpose(*others, time, *channel).values), axis[order]
+    others.insert(len(others) - rows, time)
+    return array.isel({time: order}).transpose(*others), order, axis[order], notes
+
+
+def _from_xarray(array: "xarray.DataArray", time: Hashable, rows: bool, prefix: Hashable = None) -> list[Labelled]:
+    array, _, axis, notes = arranged(array, time, rows)
+    x, (*others, time), channel = as_array(array.values), array.dims[: array.ndim - rows], array.dims[-1:]
     if x.size == 0:
         raise InputError(f"The data are empty (shape {x.shape}). At least one value is needed.")
     indexes, head = [array.get_index(dim) for dim in others], [] if prefix is None else [str(prefix)]

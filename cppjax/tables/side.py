@@ -5,10 +5,12 @@ from collections.abc import Hashable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from cppjax.engine.arrays import as_array
 from cppjax.errors import InputError
 from cppjax.tables.labelled import Labelled
+from cppjax.tables.matching import along
 
 COVARIATE = "covariate "  # begins the key of each one; the other keys are "errors", "exposure" and "trials"
 
@@ -17,7 +19,7 @@ class Side(NamedTuple):
     """By key: the columns that were named, and those that were given as numbers."""
 
     names: Mapping[str, Hashable] = {}
-    arrays: Mapping[str, np.ndarray] = {}
+    arrays: Mapping[str, Any] = {}  # a Series or DataArray keeps its labels
 
     def __bool__(self) -> bool:
         return bool(self.names or self.arrays)
@@ -45,6 +47,13 @@ def _covariates(given: Any) -> dict[str, Any]:
     }
 
 
+def _numbers(column: Any, key: str) -> Any:
+    array = np.asarray(as_array(column, key), float)
+    if isinstance(column, pd.Series):
+        return pd.Series(array, column.index)
+    return column.copy(data=array) if hasattr(column, "dims") else array
+
+
 def side_from(covariates: Any = None, errors: Any = None, exposure: Any = None, trials: Any = None) -> Side:
     """Each is a column's name, or its numbers."""
     given = {"errors": errors, "exposure": exposure, "trials": trials}
@@ -54,15 +63,17 @@ def side_from(covariates: Any = None, errors: Any = None, exposure: Any = None, 
     given = {COVARIATE + name: column for name, column in _covariates(covariates).items()} | given
     if flags := [key for key, column in given.items() if isinstance(column, bool)]:
         raise InputError(f"{flags[0]} must be a column's name or its numbers, not {given[flags[0]]}.")
-    arrays = {key: np.asarray(as_array(column, key), float) for key, column in given.items() if not _is_name(column)}
+    arrays = {key: _numbers(column, key) for key, column in given.items() if not _is_name(column)}
     return Side({key: column for key, column in given.items() if _is_name(column)}, arrays)
 
 
-def with_arrays(series: list[Labelled], arrays: Mapping[str, np.ndarray]) -> list[Labelled]:
-    """An array serves every series, or has a row for each."""
+def with_arrays(series: list[Labelled], arrays: Mapping[str, Any]) -> list[Labelled]:
+    """An array serves every series, or has a row for each. One that has labels is matched to each series' times."""
 
     def column(key: str, place: int) -> np.ndarray:
         array, n = arrays[key], len(series[place].values)
+        is_labelled = not isinstance(array, np.ndarray) and array.ndim == 1
+        array = along(array, series[place].time, f"The {key}") if is_labelled else np.asarray(array)
         rows = array.reshape(-1, array.shape[-1] if array.ndim else 1)
         if not series[place].error and (len(rows) not in (1, len(series)) or (array.ndim and rows.shape[1] != n)):
             raise InputError(

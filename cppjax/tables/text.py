@@ -2,11 +2,15 @@
 
 import datetime
 import io
+import re
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
+
+# A tab or a newline is safe, since the cell is then quoted.
+_CONTROLS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
 
 
 def printable(text: object) -> str:
@@ -65,12 +69,14 @@ def table(columns: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
 
 
 def to_csv(frame: pd.DataFrame, separator: str = ",") -> str:
-    """CSV in which no name from a user's file can run as a spreadsheet formula."""
+    """CSV in which no name from a user's file can run as a spreadsheet formula, start a row or steer a terminal."""
 
     def inert(cell: object) -> object:
         cell = plain(cell) if isinstance(cell, datetime.datetime) and cell is not pd.NaT else cell
-        risky = isinstance(cell, str) and (cell.lstrip()[:1] in tuple("=+-@") or cell[:1] in ("\t", "\r"))
-        return f"'{cell}" if risky else cell
+        if not isinstance(cell, str):
+            return cell
+        cell = _CONTROLS.sub(lambda found: printable(found[0]), cell)
+        return f"'{cell}" if cell.lstrip()[:1] in tuple("=+-@") or cell[:1] == "\t" else cell
 
     cells = {name: pd.Series([inert(cell) for cell in frame[name]], dtype=object) for name in frame.columns}
     return pd.DataFrame(cells).to_csv(sep=separator, index=False, lineterminator="\n")

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from cppjax.engine import compiling, independence, tempered
-from cppjax.engine.batch import DEFAULT_HAZARD, Batch, ModelLike, prepare
+from cppjax.engine.batch import DEFAULT_HAZARD, Batch, ModelLike, prepare_in_float64
 from cppjax.errors import InputError
 from cppjax.hazards import Chances, HazardLike, Prepared
 from cppjax.models.base import Model, Stats
@@ -18,6 +18,7 @@ from cppjax.models.rows import contexts
 from cppjax.numerics.kinds import Data
 from cppjax.numerics.loops import select
 from cppjax.numerics.scope import scope
+from cppjax.tables.labels import taken_apart
 
 MAX_LENGTH = 16
 EFFORT = 4  # of tempering; it leaves an error of about 0.01 in each log evidence
@@ -90,7 +91,7 @@ def enumerate_segmentations(x: Data, model: ModelLike = None, hazard: HazardLike
         >>> int(cppjax.truth.enumerate_segmentations([0, 0, 9], cppjax.models.NormalMean(scale=9)).last.argmax())
         2
     """
-    batch = prepare(x, model, hazard)
+    batch = prepare_in_float64(*taken_apart(x, model, hazard)[1])
     if batch.shape or batch.n > MAX_LENGTH:
         raise InputError(f"Enumeration takes one series of at most {MAX_LENGTH} values. Use cppjax.exact for more.")
     table, hazard, n = segment_evidences(batch), batch.one(0).hazard, batch.n

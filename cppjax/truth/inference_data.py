@@ -113,4 +113,14 @@ def from_groups(groups: dict[str, "xarray.Dataset"]) -> ForArviz:
     import xarray
 
     is_tree = int(arviz.__version__.split(".")[0]) >= 1
-    return xarray.DataTree.from_dict(groups) if is_tree else arviz.InferenceData(**groups)
+    if not is_tree:
+        return arviz.InferenceData(**groups)
+    # A tree takes a slash for a path, and `handlers.scope` puts one in the names of sites.
+    return xarray.DataTree.from_dict(
+        {
+            title: group.rename(
+                {name: str(name).replace("/", ".") for name in (*group.variables, *group.dims) if "/" in str(name)}
+            )
+            for title, group in groups.items()
+        }
+    )

@@ -107,7 +107,7 @@ def test_a_numerical_model_on_a_gpu_takes_all_its_starts_at_once():
         posterior = cppjax.exact(X, models.from_numpyro(segment), lengths=LENGTHS)
     right = cppjax.exact(X, KNOWN_SIGMA, lengths=LENGTHS)
     assert total_variation(posterior.last, right.last).max() < 0.01
-    assert "engine.evidence._round" in {program.name for program in programs}
+    assert "engine.tabulation._round" in {program.name for program in programs}
 
 
 def test_mcmc_on_a_gpu_is_right_with_one_program_and_no_repeated_scatter():

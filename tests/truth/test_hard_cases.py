@@ -1,7 +1,5 @@
 """Likelihoods with several modes, walls or vague priors: the answer is right, or it says that it may not be."""
 
-import warnings
-
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -12,7 +10,7 @@ from scipy import special
 import cppjax
 from cppjax import models
 from cppjax.engine import evidence, proposals
-from cppjax.models.integration import modes, windows
+from cppjax.models.integration import modes, scouts, windows
 from cppjax.truth import chains, diagnostics
 from tests import reference
 from validation import hard, hard_cases
@@ -31,7 +29,7 @@ def test_the_oracles_give_the_known_answers():
 @pytest.mark.parametrize("name", CASES)
 def test_exact_and_mcmc_are_right_within_their_own_errors(name):
     row = hard.trial(name)
-    assert row["exact"] == "right" or (row["exact"], name) == ("right, but doubts it", "a product, two curved ridges")
+    assert row["exact"] == "right"
     assert row["mcmc"] == "right"
     assert row["exact's TV"] <= row["its error"] + 0.005
     assert abs(row["gap in log evidence"]) < 0.15
@@ -42,8 +40,8 @@ def test_an_integrator_that_misses_a_mode_is_caught_by_its_audit_and_by_compare(
     for effort in ("USUAL", "THOROUGH"):
         monkeypatch.setattr(evidence, effort, modes.ONE_MODE)
     case = hard_cases.sharp_square()
-    with pytest.warns(cppjax.AccuracyWarning, match="audit by tempering"):
-        report = cppjax.compare(case.x, case.model)
+    with pytest.warns(cppjax.AccuracyWarning, match="With 512 draws"):
+        report = cppjax.compare(case.x, case.model.having(draws=512))
     right = case.oracle()[0]
     assert 0.05 < reference.total_variation(report.exact.last[0], right) <= report.exact.error[0]
     assert reference.total_variation(report.mcmc.last[0], right) < 4 * report.mcmc.error[0]
@@ -59,15 +57,44 @@ def test_a_series_that_fails_its_audit_is_searched_again(monkeypatch):
     assert reference.total_variation(posterior.last[1], case.oracle()[0]) < posterior.error[1] + 0.005 < 0.03
 
 
-def test_more_modes_than_the_integrator_keeps_give_a_warning():
+def test_more_modes_than_the_integrator_keeps_are_counted_by_sequential_monte_carlo_or_refused(monkeypatch):
     model = models.Custom({"a": dist.Uniform(0, 200 * np.pi)}, lambda a: dist.Normal(jnp.sin(a), 0.002))
     x = 0.5 + 0.002 * hard_cases.NOISE[:20]
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        posterior = cppjax.exact(x, model, second_last=False)
+    posterior = cppjax.exact(x, model, second_last=False)
     one_turn = models.Custom({"a": dist.Uniform(-np.pi / 2, np.pi / 2)}, lambda a: dist.Normal(jnp.sin(a), 0.002))
-    assert abs(posterior.log_evidence - cppjax.exact(x, one_turn, second_last=False).log_evidence) > 0.5
-    assert [warning.category for warning in caught] == [cppjax.AccuracyWarning]
-    assert posterior.error > 0.05
+    assert abs(posterior.log_evidence - cppjax.exact(x, one_turn, second_last=False).log_evidence) < 0.15
+    assert posterior.error < 0.05
+    monkeypatch.setattr(evidence, "MAX_SEQUENTIAL", 10)
+    with pytest.raises(cppjax.InputError, match=r"could not be integrated.*To accept a rough answer"):
+        cppjax.exact(x, model)
+
+
+def test_tempering_reaches_a_level_far_in_the_priors_tail():
+    case = hard_cases.distant_level()
+    listed = cppjax.truth.enumerate_segmentations(case.x[18:30], case.model, HAZARD)
+    right, log_evidence = case._replace(x=case.x[18:30], log_m=lambda a, b: case.log_m(a + 18, b + 18)).oracle()
+    assert listed.last == pytest.approx(right, abs=0.02)
+    assert listed.log_evidence == pytest.approx(log_evidence, abs=0.1)
+
+
+def test_compare_explains_a_wide_gap_though_its_chains_have_not_converged(monkeypatch):
+    case = hard_cases.distant_level()
+    monkeypatch.setattr(scouts, "best_places", lambda model, data: jnp.zeros((len(data[0]), 1)))
+    monkeypatch.setattr(evidence.audit, "of_numerical", lambda *given, effort: 0.0)
+    monkeypatch.setattr(diagnostics, "MAX_RHAT", 0)
+    report = cppjax.compare(case.x, case.model, draws=100)
+    assert (report.verdict, report.to_frame()["third_opinion"][0]) == ("no verdict", "mcmc")
+    assert "the numerical integral is off" in " ".join(repr(report).split())
+
+
+def test_ground_truth_is_in_float64_whatever_the_data_are():
+    x = (cppjax.datasets.steps([0, 2], 30, seed=0) * 0.01 + 1e5).astype("f4")
+    model, centred = models.NormalMean(0.01, mean=1e5, scale=0.03), x.astype(float) - 1e5
+    right = hard_cases.Case(x, model, reference.normal_mean_evidence(centred / 0.01, scale=3)).oracle()[0]
+    report = cppjax.compare(x, model)
+    for truth in (cppjax.mcmc(x, model), report.mcmc):
+        assert np.all(abs(truth.last - right) <= 4.5 * truth.mcse.last + 1e-3)
+    assert report.verdict != "exact and MCMC disagree"
 
 
 def test_ground_truth_works_with_the_integrator_taken_away(monkeypatch):

@@ -7,7 +7,7 @@ import numpy as np
 
 from cppjax.accounts.observed import Observed
 from cppjax.accounts.pieces import fit_pieces
-from cppjax.accounts.regressors import seasons
+from cppjax.accounts.regressors import seasons, shrinkage
 from cppjax.accounts.regressors.periods import on_grid
 from cppjax.accounts.regressors.seasons import Season, Swell
 from cppjax.accounts.regressors.shared import Covariates, Curve, Regressors
@@ -46,8 +46,8 @@ class Guess(NamedTuple):
     has_own_phases: bool = False  # whether each segment has, in the first season
 
 
-def _least_squares(columns: np.ndarray, target: np.ndarray, times: np.ndarray, guess: Guess) -> tuple[np.ndarray, ...]:
-    """Coefficients and their standard errors, in AR(1) noise, when each segment has its own level or line."""
+def _whitened(columns: np.ndarray, target: np.ndarray, times: np.ndarray, guess: Guess) -> tuple[np.ndarray, ...]:
+    """Rows without their AR(1) noise's memory or each segment's own level or line; their weights; their first sizes."""
     rows, phi = np.column_stack([columns, target]), min(guess.correlation, MOST_CARRIED)
     weights, counts = guess.weights.copy(), np.diff(guess.starts, append=len(target))
     if phi:
@@ -60,10 +60,16 @@ def _least_squares(columns: np.ndarray, target: np.ndarray, times: np.ndarray, g
 
     sizes, rows = weights @ rows**2, without(np.ones(len(rows)), np.column_stack([times, rows]))
     rows = without(rows[:, 0], rows[:, 1:]) if guess.lines or guess.correlation == 1 else rows[:, 1:]
+    return rows, weights, sizes
+
+
+def _least_squares(columns: np.ndarray, target: np.ndarray, times: np.ndarray, guess: Guess) -> tuple[np.ndarray, ...]:
+    """Coefficients, their standard errors, and the noise's variance."""
+    rows, weights, sizes = _whitened(columns, target, times, guess)
     gram = rows.T * weights @ rows
     inverse = np.linalg.inv(gram[:-1, :-1] + np.diag(1e-10 * sizes[:-1] + 1e-200))
     coefficients = inverse @ gram[:-1, -1]
-    variance = abs(gram[-1, -1] - coefficients @ gram[:-1, -1]) / max(len(rows) - len(gram) - len(counts), 1)
+    variance = abs(gram[-1, -1] - coefficients @ gram[:-1, -1]) / max(len(rows) - len(gram) - len(guess.starts), 1)
     return coefficients, np.sqrt(abs(np.diagonal(inverse)) * variance), np.array(variance)
 
 
@@ -172,11 +178,28 @@ def _curve(values: np.ndarray, others: np.ndarray, times: np.ndarray, guess: Gue
     return max(map(scored, range(1, HIGHEST_DEGREE)), key=lambda pair: pair[0])[1]
 
 
+def _are_many(observed: Observed) -> bool:
+    return len(observed.covariate_names) > max(len(observed.values) / shrinkage.VALUES_A_COVARIATE, 2)
+
+
+def _shrunk(columns: np.ndarray, target: np.ndarray, observed: Observed, guess: Guess) -> tuple[np.ndarray, Covariates]:
+    """All the coefficients, and the covariates, which are the first columns."""
+    rows, weights, _ = _whitened(columns, target, observed.seen.times, guess)
+    rows, means = rows * np.sqrt(weights)[:, None], observed.seen.covariates.mean(0)
+    fit, own = shrinkage.ridge(rows[:, :-1], rows[:, -1], np.count_nonzero(weights) - len(guess.starts)), len(means)
+    ahead = observed.frame.covariates[-1] - means
+    widening = np.sqrt((1 + ahead @ fit.covariance[:own, :own] @ ahead) / max(fit.left, 1e-6))
+    return fit.slopes, Covariates(observed.covariate_names, means, fit.slopes[:own], fit.log_prior, float(widening))
+
+
 def _first_guess(values: np.ndarray, observed: Observed) -> Guess:
     """No changes, in noise so correlated that a change spoils only one row; and that row is left out."""
     ones, steps = np.ones(len(values)), np.diff(values, prepend=values[0])
     weights = ones if observed.bars is None else observed.bars[observed.rows] ** -2.0
     guess = Guess(np.zeros(1, int), True, MOST_CARRIED, weights, ones)
+    if _are_many(observed):
+        starts = shrinkage.likely_starts(observed.seen.covariates, values)
+        return guess._replace(starts=starts, lines=False, correlation=0.0)
     if observed.covariate_names:
         columns = observed.seen.covariates - observed.seen.covariates.mean(0)
         rest = values - columns @ _least_squares(columns, values, observed.seen.times, guess)[0]
@@ -198,8 +221,12 @@ def fitted(values: np.ndarray, blur: float, observed: Observed, plan: Plan, gues
         columns = np.hstack([seen.covariates - means, *(_sinusoids(places, period) for period in periods)])
         columns, target = columns * guess.gains[:, None], values - guess.gains * guess.sharp
         curve = _curve(target, columns, seen.times, guess) if plan.curve else None
-        fit = _least_squares(columns, target - (curve.at(seen) if curve else 0), seen.times, guess)[0]
-        covariates = Covariates(observed.covariate_names, means, fit[: len(means)]) if len(means) else None
+        target, covariates = target - (curve.at(seen) if curve else 0), None
+        if _are_many(observed):
+            fit, covariates = _shrunk(columns, target, observed, guess)
+        else:
+            fit = _least_squares(columns, target, seen.times, guess)[0]
+            covariates = Covariates(observed.covariate_names, means, fit[: len(means)]) if len(means) else None
         return Regressors(covariates=covariates, curve=curve), columns[:, len(means) :] @ fit[len(means) :]
 
     def without(others: Regressors) -> np.ndarray:

@@ -9,6 +9,7 @@ from cppjax.accounts.observed import Frame, Observed
 from cppjax.accounts.regressors.seasons import Season, Swell
 
 FINEST = 0.003  # of a cycle's swing. None is fitted perfectly, so nothing finer is believed.
+WORTH_WIDENING = 1.05
 
 
 class Covariates(NamedTuple):
@@ -17,6 +18,8 @@ class Covariates(NamedTuple):
     names: tuple[str, ...]
     means: np.ndarray
     slopes: np.ndarray
+    log_prior: float = 0.0
+    widening: float = 1.0  # of the next value's noise beside the residuals, since the slopes fit these and not that
 
     def at(self, frame: Frame) -> np.ndarray:
         return (frame.covariates - self.means) @ self.slopes
@@ -55,9 +58,12 @@ class Regressors:
         return self.swings(frame) + self.bend(frame) if self else 0.0
 
     def bars(self, observed: Observed) -> np.ndarray | None:
-        if self.swell is None:
-            return observed.bars
-        return self.swell.at(observed.frame.places) * (1.0 if observed.bars is None else observed.bars)
+        factors = [] if observed.bars is None else [observed.bars]
+        if self.swell:
+            factors.append(self.swell.at(observed.frame.places))
+        if self.covariates and self.covariates.widening > WORTH_WIDENING:
+            factors.append(np.append(np.ones(len(observed.frame.places) - 1), self.covariates.widening))
+        return np.prod(factors, 0) if factors else None
 
     @property
     def finest(self) -> float:
@@ -66,7 +72,7 @@ class Regressors:
     @property
     def log_prior(self) -> float:
         """With the Occam factors of what was fitted."""
-        return sum(part.log_prior for part in (*self.seasons, self.swell, self.curve) if part)
+        return sum(part.log_prior for part in (*self.seasons, self.swell, self.covariates, self.curve) if part)
 
     @property
     def words(self) -> list[str]:

@@ -1,5 +1,6 @@
 """A law for each mode of a log density, from climbs that start in many places."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -10,7 +11,7 @@ from jax import Array, lax
 from cppjax.models.integration import optimiser
 from cppjax.models.integration.optimiser import LogDensity, Peak
 from cppjax.models.integration.points import Student
-from cppjax.numerics.sums import LOG_ZERO, is_possible
+from cppjax.numerics.sums import LOG_ZERO, floored, is_possible
 from cppjax.numerics.triangular import solve
 
 WAYPOINTS = np.array([0.23, 0.47, 0.79])  # from a guess to a peak; no simple fractions, as modes may be evenly spaced
@@ -30,7 +31,7 @@ ONE_MODE, USUAL, THOROUGH = Effort(32, 1, 1), Effort(32, 4, 3), Effort(512, 32, 
 
 class _Search(NamedTuple):
     peaks: Peak  # along a leading axis
-    log_mass: Array  # of each, by Laplace's method
+    log_mass: Array  # (peaks, 2) by Laplace's method, and again with half the weight on the prior
     is_open: Array  # for each guess, whether it may yet lead to a new mode
     idle: Array
     climbs: Array
@@ -43,17 +44,28 @@ def _is_same(one: Peak, other: Peak) -> Array:
     return distances.max() < SAME_PEAK * len(gap)
 
 
-def _search(log_density: LogDensity, guesses: Array, widths: Array, effort: Effort) -> _Search:
+def _standing(log_mass: Array, rivals: Array) -> Array:
+    """How far a mode falls short of the greatest, by the kinder of its two masses.
+
+    A stretch's laws serve segments up to twice as long, in which the prior counts for half as much.
+    """
+    return (log_mass - rivals.max(0, initial=LOG_ZERO)).max(-1)
+
+
+def _search(
+    log_density: LogDensity, log_prior: Callable[[Array], Array], guesses: Array, widths: Array, effort: Effort
+) -> _Search:
     heights, ways = log_density(guesses), WAYPOINTS.astype(guesses.dtype)[:, None, None]
 
     def climb_once(search: _Search) -> _Search:
         best = jnp.argmax(jnp.where(search.is_open, heights, -jnp.inf))
         peak = optimiser.climb(log_density, Peak(guesses[best], jnp.diag(widths), heights[best]))
         log_mass = peak.height + jnp.log(jnp.diagonal(peak.root)).sum()
-        is_known = (jax.vmap(_is_same, (0, None))(search.peaks, peak) & is_possible(search.log_mass)).any()
-        slot = jnp.argmin(search.log_mass)
-        least = jnp.maximum(search.log_mass[slot], search.log_mass.max() - NEGLIGIBLE)
-        is_new = (search.climbs == 0) | (~is_known & (log_mass > least))
+        log_mass = floored(jnp.stack([log_mass, log_mass - floored(log_prior(peak.centre)) / 2]))
+        is_known = (jax.vmap(_is_same, (0, None))(search.peaks, peak) & is_possible(search.log_mass[:, 0])).any()
+        standings = _standing(search.log_mass, search.log_mass)
+        slot, least = jnp.argmin(standings), jnp.maximum(standings.min(), -NEGLIGIBLE)
+        is_new = (search.climbs == 0) | (~is_known & (_standing(log_mass, search.log_mass) > least))
         is_taken = is_new & (np.arange(effort.modes) == slot)
 
         def kept(old: Array, new: Array) -> Array:
@@ -66,7 +78,7 @@ def _search(log_density: LogDensity, guesses: Array, widths: Array, effort: Effo
         has_valley = (path[1:] < path[:-1] - DIP).any(0)
         return _Search(
             jax.tree.map(kept, search.peaks, peak),
-            kept(search.log_mass, jnp.maximum(log_mass, LOG_ZERO)),
+            kept(search.log_mass, log_mass),
             search.is_open & has_valley & (np.arange(len(guesses)) != best),
             jnp.where(is_new, 0, search.idle + 1),
             search.climbs + 1,
@@ -78,20 +90,27 @@ def _search(log_density: LogDensity, guesses: Array, widths: Array, effort: Effo
 
     blank = Peak(guesses[0], jnp.diag(widths), heights[0])
     peaks = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (effort.modes, *leaf.shape)), blank)
-    nothing = jnp.full(effort.modes, -jnp.inf, heights.dtype)
+    nothing = jnp.full((effort.modes, 2), -jnp.inf, heights.dtype)
     return lax.while_loop(
         goes_on, climb_once, _Search(peaks, nothing, is_possible(heights), jnp.int32(0), jnp.int32(0))
     )
 
 
-def fit(log_density: LogDensity, guesses: Array, widths: Array, standard: Array, effort: Effort) -> Student:
+def fit(
+    log_density: LogDensity,
+    log_prior: Callable[[Array], Array],
+    guesses: Array,
+    widths: Array,
+    standard: Array,
+    effort: Effort,
+) -> Student:
     """`effort.modes` laws, the weightiest first. If there are fewer modes, their laws come round again.
 
     `guesses` are places to start from, `widths` the prior's, and `standard` holds draws of a standard t.
     """
-    search = _search(log_density, guesses, widths, effort)
-    order = jnp.argsort(-search.log_mass)
-    count = jnp.maximum((search.log_mass > search.log_mass.max() - NEGLIGIBLE).sum(dtype=jnp.int32), 1)
+    search = _search(log_density, log_prior, guesses, widths, effort)
+    standings = _standing(search.log_mass, search.log_mass)
+    order, count = jnp.argsort(-standings), jnp.maximum((standings > -NEGLIGIBLE).sum(dtype=jnp.int32), 1)
 
     def correct(k: Array, laws: Student) -> Student:
         law = Student.of(search.peaks.centre[order[k]], search.peaks.root[order[k]])

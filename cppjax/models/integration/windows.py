@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from cppjax.models.base import Model
 from cppjax.models.generative import coordinates
-from cppjax.models.integration import modes
+from cppjax.models.integration import modes, scouts
 from cppjax.models.integration.modes import Effort
 from cppjax.models.integration.points import Student, student_points
 from cppjax.models.rows import contexts
@@ -27,6 +27,7 @@ BLOCK = 4  # values whose densities are taken together
 AT_ONCE = 16
 WIDTH = 8 * BLOCK * AT_ONCE  # densities that a step of the optimiser takes side by side, at about 8 points a stretch
 CORRECTION_DRAWS = 64
+SCOUTED = 4  # runs of a stretch whose own best places are among its guesses
 
 
 def _levels(n: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -82,12 +83,16 @@ def fit(model: Model, x: Array, effort: Effort) -> Student:
 
     standard = student_points(CORRECTION_DRAWS * max(size // 2, 1), size, jax.random.key(0), dtype)
     guesses, widths = _guesses(model, effort.guesses, standard)
+    suggested = scouts.best_places(model, data)
+
+    def log_prior(vector: Array) -> Array:
+        return coordinates.decode(model, vector)[1]
 
     def fit_one(centres: Array, stretch: Array) -> Student:
         start, stop = stretch[0], jnp.minimum(stretch[0] + stretch[1], seen_until)
 
         def log_density(vectors: Array) -> Array:
-            params, log_prior = jax.vmap(lambda vector: coordinates.decode(model, vector))(vectors)
+            params, log_priors = jax.vmap(lambda vector: coordinates.decode(model, vector))(vectors)
 
             def add(block: Array, total: Array) -> Array:
                 index = start + BLOCK * block + np.arange(BLOCK, dtype=np.int32)
@@ -98,16 +103,16 @@ def fit(model: Model, x: Array, effort: Effort) -> Student:
 
                 return total + jax.vmap(term)(values, missing | (index >= stop), at).sum(0)
 
-            log_prior = jnp.where(log_prior < jnp.inf, log_prior, jnp.nan)
-            return floored(lax.fori_loop(np.int32(0), (stop - start + BLOCK - 1) // BLOCK, add, log_prior))
+            log_priors = jnp.where(log_priors < jnp.inf, log_priors, jnp.nan)
+            return floored(lax.fori_loop(np.int32(0), (stop - start + BLOCK - 1) // BLOCK, add, log_priors))
 
         # A narrow mode, such as a frequency's, is easier to find in half of the stretch, and to follow from there.
         halves = jax.vmap(lambda begin: _places(n, begin)[jnp.maximum(stretch[2] - 1, 0)])(
             jnp.stack([start, start + stretch[1] // 2])
         )
-        return modes.fit(
-            log_density, jnp.concatenate([guesses, centres[halves].reshape(-1, size)]), widths, standard, effort
-        )
+        runs = (start + jnp.maximum(stop - start, 0) * np.arange(SCOUTED, dtype=np.int32) // SCOUTED) // scouts.RUN
+        tried = jnp.concatenate([guesses, centres[halves].reshape(-1, size), suggested[runs]])
+        return modes.fit(log_density, log_prior, tried, widths, standard, effort)
 
     def fit_some(carry: tuple[Array, Array], some: Array) -> tuple[tuple[Array, Array], Student]:
         centres, done = carry

@@ -1,0 +1,104 @@
+"""The times of a monitor's latest values, by which it sorts a block and knows a row that it has had before."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from cppjax.errors import InputError
+from cppjax.tables.names import is_named
+from cppjax.tables.series import axis_of
+from cppjax.tables.text import plain
+from cppjax.tables.timeline import as_index, is_number, is_temporal
+
+
+def _microseconds(time: pd.Index) -> np.ndarray:
+    dates = time.to_timestamp() if isinstance(time, pd.PeriodIndex) else time
+    dates = dates if isinstance(dates, pd.DatetimeIndex) else pd.to_datetime(as_index(dates), utc=True)
+    return np.where(dates.isna(), np.nan, dates.as_unit("us").asi8)
+
+
+def ticks_of(labels: pd.Index, are_numbers_times: bool) -> np.ndarray:
+    """Numbers that put labels in order. They are NaN for what may come round again, such as an hour or a row number."""
+    if is_temporal(labels):
+        return _microseconds(labels)
+    if labels.dtype.kind == "m":
+        return np.asarray(labels / pd.Timedelta(1, "us"))
+    try:
+        axis = axis_of(labels)
+    except InputError:  # the labels so far can be read in several ways
+        return np.full(len(labels), np.nan)
+    if is_temporal(axis.labels):
+        return _microseconds(axis.labels)
+    if is_number(axis.labels) and (are_numbers_times or is_named(labels.name, "year")):
+        return axis.labels.to_numpy(float, na_value=np.nan)
+    return np.full(len(labels), np.nan)
+
+
+class Fresh(NamedTuple):
+    """What is new in a block."""
+
+    rows: np.ndarray  # in time order
+    block: np.ndarray  # those rows, without the values that a stream has had at that time
+    times: "RecentTimes"  # once they have been taken
+
+
+class RecentTimes(NamedTuple):
+    """An entry for each of the latest values that came with a time."""
+
+    indices: np.ndarray
+    labels: list[Any]  # as JSON can hold them
+    ticks: np.ndarray
+    has_value: np.ndarray  # (entries, streams)
+
+    @classmethod
+    def none(cls, streams: int) -> "RecentTimes":
+        return cls(np.zeros(0, np.int64), [], np.zeros(0), np.zeros((0, streams), bool))
+
+    def label_at(self, index: int) -> Any:
+        return next((self.labels[k] for k in np.flatnonzero(self.indices == index)), None)
+
+    def latest(self, count: int) -> "RecentTimes":
+        indices, labels, ticks, has_value = (each[-count:] for each in self)
+        return RecentTimes(indices.copy(), [*map(plain, labels)], ticks.copy(), has_value.copy())
+
+    def _ticks_with(self, time: pd.Index, are_numbers_times: bool) -> tuple[np.ndarray, np.ndarray]:
+        """Its own, and the new ones. Text is read together with the earlier text, which tells a day from a month."""
+        if not self.labels or not isinstance(time[0], str):
+            return self.ticks, ticks_of(time, are_numbers_times)
+        both = ticks_of(pd.Index([*map(str, self.labels), *time], object, name=time.name), are_numbers_times)
+        if np.isnan(both).all():  # the earlier ones may be written in another way
+            return self.ticks, ticks_of(time, are_numbers_times)
+        return both[: len(self.labels)], both[len(self.labels) :]
+
+    def fresh(self, block: np.ndarray, time: pd.Index, seen: int, are_numbers_times: bool, goes_on: bool) -> Fresh:
+        """For a block `(stream, time, ...)` that follows so many values.
+
+        Rows that come together with one time are each a step, as in `detect`. That holds across blocks if this one
+        `goes_on` from the last. A time that comes again later, or lies before all that are kept, has been seen.
+        """
+        known, ticks = self._ticks_with(time, are_numbers_times)
+        has_value = ~np.isnan(block).reshape(*block.shape[:2], -1).all(2).T
+        rows, is_repeat = np.arange(len(ticks)), np.zeros_like(has_value)
+        if not np.isnan(ticks).any():
+            every = np.append(known, ticks)
+            opens = np.append(True, every[1:] != every[:-1])
+            opens[len(known)] |= not goes_on
+            runs, is_new = np.cumsum(opens), ticks >= np.fmin.reduce(known, initial=np.nan)
+            is_new |= np.isnan(known).all()
+            first_run = pd.Series(runs).groupby(every, dropna=False).transform("min").to_numpy()
+            has_had = np.concatenate([self.has_value, has_value])
+            # A stream that had no value at a time may still send one.
+            for k in np.flatnonzero((runs > first_run)[len(known) :] & is_new):
+                is_repeat[k] = has_had[(every == ticks[k]) & (runs < runs[len(known) + k])].any(0)
+                is_new[k] = (has_value[k] & ~is_repeat[k]).any()
+            rows = np.flatnonzero(is_new)[np.argsort(ticks[is_new], kind="stable")]
+        block = block[:, rows]
+        block[is_repeat[rows].T] = np.nan
+        times = RecentTimes(
+            np.append(self.indices, seen + np.arange(len(rows))),
+            [*self.labels, *time[rows]],
+            np.append(known, ticks[rows]),
+            np.concatenate([self.has_value, has_value[rows]]),
+        )
+        return Fresh(rows, block, times)
