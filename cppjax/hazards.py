@@ -3,6 +3,7 @@
 Their arrays broadcast against the batch, and may be traced and differentiated.
 """
 
+import copy
 import dataclasses
 import datetime
 import math
@@ -264,7 +265,7 @@ def per_step(f: Data) -> Hazard:
     _require("per_step: f", "from 0 to 1", f, (f >= 0) & (f <= 1))
     prior = PerStep(f)
     if hasattr(given, "dims") or (hasattr(given, "iloc") and f.ndim == 1):
-        vars(prior)["_labelled"] = given.copy()  # by which it is matched to labelled data
+        vars(prior)["_labelled"] = copy.deepcopy(given)  # by which it is matched to labelled data
     return prior
 
 

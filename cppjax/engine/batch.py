@@ -258,9 +258,11 @@ def _in_working_dtype(x: np.ndarray, time_axis: int) -> np.ndarray:
         typical = np.nansum(moves, time_axis) / (moves > 0).sum(time_axis)
         is_blurred = np.fmax.reduce(abs(narrow - x), time_axis) > HARMLESS_ROUNDING * typical
     if is_blurred.any():
+        if placement.float_type(x.dtype, placement.host()) == np.float64:
+            return x  # nobody asked for float32, so the work goes to the host
         warnings.warn(
             "This is computed in float32, which rounds away part of what these values vary by. Subtract an offset from "
-            "them, or use float64, on a device that has it.",
+            "them, or use float64.",
             AccuracyWarning,
             stacklevel=6,
         )

@@ -132,7 +132,8 @@ def with_sequential(batch: Batch, earlier: Tabulated, rows: np.ndarray, most: in
     for done in range(blocks + most):
         errors = np.add.reduceat(latest["by_start"][rows], np.arange(0, n, BLOCK), 1)
         picked = np.full(len(rows), done) if done < blocks else np.argmax(errors**2 / runs, 1)
-        given = np.int32([BLOCK * picked.repeat(GROUPS), GROUPS * done + np.tile(np.arange(GROUPS), len(rows))])
+        seeds = GROUPS * done + np.tile(np.arange(GROUPS, dtype=np.int32), len(rows))
+        given = BLOCK * picked.repeat(GROUPS).astype(np.int32), seeds
         fresh = run(_sequential_run, copies, plan, {"log_evidences": 1}, *given)["log_evidences"]
         totals[each, picked] = np.logaddexp(totals[each, picked], fresh.reshape(-1, GROUPS, n, BLOCK).swapaxes(1, 3))
         runs[each, picked] += 1

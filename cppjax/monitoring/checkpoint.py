@@ -94,7 +94,8 @@ def save(monitor: Any, path: PathLike) -> None:
 def load(cls: Any, path: PathLike, model: ModelLike) -> Any:
     try:
         with open(path, "rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
-            if archive.zip.testzip():  # NumPy reads only as far as an array's header says, so it may skip a checksum
+            # NumPy reads only as far as an array's header says, so it may skip a checksum.
+            if archive.zip and archive.zip.testzip():
                 raise ValueError("a checksum differs")
             arrays = dict(archive)
         header = json.loads(arrays.pop("header").tobytes())

@@ -59,8 +59,8 @@ class RecentTimes(NamedTuple):
         return next((self.labels[k] for k in np.flatnonzero(self.indices == index)), None)
 
     def latest(self, count: int) -> "RecentTimes":
-        indices, labels, ticks, has_value = (each[-count:] for each in self)
-        return RecentTimes(indices.copy(), [*map(plain, labels)], ticks.copy(), has_value.copy())
+        indices, ticks, has_value = (each[-count:].copy() for each in (self.indices, self.ticks, self.has_value))
+        return RecentTimes(indices, [*map(plain, self.labels[-count:])], ticks, has_value)
 
     def _ticks_with(self, time: pd.Index, are_numbers_times: bool) -> tuple[np.ndarray, np.ndarray]:
         """Its own, and the new ones. Text is read together with the earlier text, which tells a day from a month."""

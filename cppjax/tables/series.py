@@ -156,7 +156,7 @@ def _with_variables(data: Any, columns: list[Hashable], time: Hashable, rows: bo
         if extra := [each for each in side.names.values() if not set(data[each].dims) <= set(data[name].dims)]:
             raise InputError(f"{extra[0]!r} has a dimension that {name!r} lacks. Select along it, or pass columns=.")
         arrays = {key: data[each] for key, each in side.names.items()}
-        beside = {key: _beside(data[name], array, key, time, False) for key, array in (arrays | side.arrays).items()}
+        beside = {key: _beside(data[name], array, key, time, False) for key, array in {**arrays, **side.arrays}.items()}
         series += with_arrays(collect(data, columns=[name], time=time), beside)
     return series
 

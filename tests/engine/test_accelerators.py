@@ -61,9 +61,11 @@ def test_small_jobs_stay_on_the_host_in_float64(on_tpu):
     assert len(on_tpu) == 1
 
 
-def test_values_that_float32_would_blur_get_a_warning(tpu_chosen):
-    prepare(MANY + 100, None, 0.02)
-    with pytest.warns(AccuracyWarning, match="Subtract an offset"):
+def test_values_that_float32_would_blur_stay_in_float64_unless_it_was_asked_for(tpu_chosen):
+    assert prepare(MANY + 100, None, 0.02).series.x.dtype == np.float32
+    batch = prepare(MANY + 1e7, None, 0.02)
+    assert (batch.series.x.dtype, batch.devices_for(1e9)[0].platform) == (np.float64, "cpu")
+    with placement.computing_in("float32"), pytest.warns(AccuracyWarning, match="Subtract an offset"):
         prepare(MANY + 1e7, None, 0.02)
 
 

@@ -186,7 +186,10 @@ def _shrunk(columns: np.ndarray, target: np.ndarray, observed: Observed, guess: 
     """All the coefficients, and the covariates, which are the first columns."""
     rows, weights, _ = _whitened(columns, target, observed.seen.times, guess)
     rows, means = rows * np.sqrt(weights)[:, None], observed.seen.covariates.mean(0)
-    fit, own = shrinkage.ridge(rows[:, :-1], rows[:, -1], np.count_nonzero(weights) - len(guess.starts)), len(means)
+    fit, own = (
+        shrinkage.ridge(rows[:, :-1], rows[:, -1], int(np.count_nonzero(weights)) - len(guess.starts)),
+        len(means),
+    )
     ahead = observed.frame.covariates[-1] - means
     widening = np.sqrt((1 + ahead @ fit.covariance[:own, :own] @ ahead) / max(fit.left, 1e-6))
     return fit.slopes, Covariates(observed.covariate_names, means, fit.slopes[:own], fit.log_prior, float(widening))

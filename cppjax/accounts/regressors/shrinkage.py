@@ -16,7 +16,7 @@ NAMING_A_STEP = 3.0  # log evidence, besides that of its place
 class Ridge(NamedTuple):
     slopes: np.ndarray
     covariance: np.ndarray  # of the slopes, over the noise's variance
-    left: float  # the share of the noise's variance that stays in the residuals
+    left: float  # the residuals' variance, over the posterior mean of the noise's
     log_prior: float  # the Occam factor
 
 
@@ -36,11 +36,11 @@ def ridge(columns: np.ndarray, target: np.ndarray, freedom: int) -> Ridge:
     penalised, log_volumes = outside + (along**2 / (1 + ratios)).sum(1), np.log1p(ratios).sum(1)
     best = np.argmin(freedom * np.log(penalised) + log_volumes)
     variances, kept = PRIOR_VARIANCES[best] / (1 + ratios[best]), 1 / (1 + ratios[best])
-    squares = outside + ((along * kept) ** 2).sum()
+    squares, spare = outside + ((along * kept) ** 2).sum(), max(freedom - (1 - kept).sum(), 4)
     return Ridge(
         (along * singular * variances) @ right,
         right.T * variances @ right,
-        squares / penalised[best] * freedom / len(target),
+        squares / penalised[best] * freedom / len(target) * (spare - 2) / spare,
         -float(log_volumes[best] + len(target) * np.log(penalised[best] / squares)) / 2,
     )
 

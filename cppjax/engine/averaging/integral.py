@@ -1,7 +1,6 @@
 """Finds the posterior of a batch's unknowns, by a lattice or by sampling, and says how exact that is."""
 
 import dataclasses
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple, cast
 
@@ -19,8 +18,9 @@ from cppjax.engine.evidence import Ready, Recipe
 from cppjax.engine.fields import Fields
 from cppjax.engine.progress import progress_bar
 from cppjax.engine.series_error import SeriesError
+from cppjax.engine.tabulation import TOLERANCE
 from cppjax.engine.unknowns import Values, with_values
-from cppjax.errors import AccuracyWarning, InputError
+from cppjax.errors import InputError
 from cppjax.models.positioned import is_numerical
 from cppjax.numerics.sums import is_possible
 
@@ -29,7 +29,6 @@ SEVERAL = lattice.Goal(1e-3, 2e-3)  # the errors along the axes add up
 TIED = lattice.Goal(1e-10, 2e-3)  # NormalSharedSigma stands for a closed form, and is held to one's accuracy
 NOISY = lattice.Goal(2e-3, 2e-2)  # the draws of a numerical model make its density rough at any step
 SAMPLED, SAMPLED_NUMERICALLY = importance.Goal(0.01, 8192), importance.Goal(0.02, 2048)
-TOLERANCE = 0.02  # on the error, above which there is a warning
 CELLS_AT_ONCE = 2**17  # series that are searched together, times their length
 
 AtTimes = Callable[[Nodes, np.ndarray], Mapping[str, object]]
@@ -134,16 +133,19 @@ def _integrated(
     return Integral(Nodes(conditional, *of_nodes), at_end | {"valid": np.ones(batch.size, bool)}, along)
 
 
-def _warn(integral: Integral) -> None:
-    if not (error := integral.fields["error"].max()) <= TOLERANCE * (1 + bool(integral.nodes.conditional.recipe)):
-        names = ", ".join(place.name for place in integral.nodes.conditional.unknowns.places)
-        warnings.warn(
-            f"The integral over {names} has not settled, so probabilities may be off by {error:.2g} in total "
-            "variation. Its posterior may have a sharp edge or several modes. Narrow the prior, or give some unknowns "
-            "as numbers. cppjax.compare holds the answer against MCMC.",
-            AccuracyWarning,
-            stacklevel=6,
+def _require_settled(integral: Integral, shape: tuple[int, ...]) -> None:
+    conditional, errors = integral.nodes.conditional, integral.fields["error"]
+
+    def reason(row: int) -> str:
+        names = ", ".join(place.name for place in conditional.unknowns.places)
+        return (
+            f"has an integral over {names} that has not settled, so its probabilities may be off by {errors[row]:.2g}. "
+            "The posterior may have a sharp edge, several modes, or a spread that goes to 0. Change the prior, give "
+            "some unknowns as numbers, or sample them with cppjax.mcmc."
         )
+
+    if (is_off := ~(errors <= TOLERANCE)).any():
+        raise SeriesError.of_all(is_off, shape, reason)
 
 
 def integrate(
@@ -170,6 +172,6 @@ def integrate(
     else:
         typical = evidence.ready(batch)
         integral = _integrated(Conditional(typical.evidence, typical.proposed, share=typical.share), *options)
-    _warn(integral)
+    _require_settled(integral, batch.shape)
     error = np.minimum(integral.fields["error"] + (0 if typical.error is None else typical.error), 1)
     return integral._replace(fields=integral.fields | {"error": error, "shared": integral.nodes.marginals()})
