@@ -112,7 +112,7 @@ class Form(NamedTuple):
         if len({len(by_name[name]) for name in names}) > 1:
             raise InputError("The streams have different numbers of values. Fill the shorter ones with NaN.")
         block = np.array([by_name[name] for name in names])
-        return block.T if rows else block if is_batch else block[0], time
+        return block.T if rows or (len(names) > 1 and not is_batch) else block if is_batch else block[0], time
 
 
 class History(NamedTuple):

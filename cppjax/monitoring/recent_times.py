@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from cppjax.errors import InputError
+from cppjax.tables.dates import is_date
 from cppjax.tables.names import is_named
 from cppjax.tables.series import axis_of
 from cppjax.tables.text import plain
@@ -15,7 +16,10 @@ from cppjax.tables.timeline import as_index, is_number, is_temporal
 def _microseconds(time: pd.Index) -> np.ndarray:
     dates = time.to_timestamp() if isinstance(time, pd.PeriodIndex) else time
     dates = dates if isinstance(dates, pd.DatetimeIndex) else pd.to_datetime(as_index(dates), utc=True)
-    return np.where(dates.isna(), np.nan, dates.as_unit("us").asi8)
+    ticks = np.where(dates.isna(), np.nan, dates.as_unit("us").asi8)
+    return (
+        pd.Series(ticks).ffill().bfill().to_numpy() if dates.hasnans else ticks
+    )  # such a row goes with the one before
 
 
 def ticks_of(labels: pd.Index, are_numbers_times: bool) -> np.ndarray:
@@ -24,10 +28,11 @@ def ticks_of(labels: pd.Index, are_numbers_times: bool) -> np.ndarray:
         return _microseconds(labels)
     if labels.dtype.kind == "m":
         return np.asarray(labels / pd.Timedelta(1, "us"))
+    is_dated = np.array([isinstance(label, str) and is_date(label) for label in labels])
     try:
-        axis = axis_of(labels)
-    except InputError:  # the labels so far can be read in several ways
-        return np.full(len(labels), np.nan)
+        axis = axis_of(labels.where(is_dated) if is_dated.mean() > 0.5 else labels)
+    except InputError:  # dates that can be read in several ways have no known order, but a repeat still shows
+        return pd.factorize(labels)[0] * 1.0 if is_dated.mean() > 0.5 else np.full(len(labels), np.nan)
     if is_temporal(axis.labels):
         return _microseconds(axis.labels)
     if is_number(axis.labels) and (are_numbers_times or is_named(labels.name, "year")):
@@ -80,18 +85,17 @@ class RecentTimes(NamedTuple):
         known, ticks = self._ticks_with(time, are_numbers_times)
         has_value = ~np.isnan(block).reshape(*block.shape[:2], -1).all(2).T
         rows, is_repeat = np.arange(len(ticks)), np.zeros_like(has_value)
-        if not np.isnan(ticks).any():
-            every = np.append(known, ticks)
+        if not np.isnan(ticks).all():
+            every, new = np.append(known, ticks), slice(len(known), None)
             opens = np.append(True, every[1:] != every[:-1])
             opens[len(known)] |= not goes_on
-            runs, is_new = np.cumsum(opens), ticks >= np.fmin.reduce(known, initial=np.nan)
-            is_new |= np.isnan(known).all()
-            first_run = pd.Series(runs).groupby(every, dropna=False).transform("min").to_numpy()
-            has_had = np.concatenate([self.has_value, has_value])
+            runs, (_, firsts, which) = np.cumsum(opens), np.unique(every, return_index=True, return_inverse=True)
             # A stream that had no value at a time may still send one.
-            for k in np.flatnonzero((runs > first_run)[len(known) :] & is_new):
-                is_repeat[k] = has_had[(every == ticks[k]) & (runs < runs[len(known) + k])].any(0)
-                is_new[k] = (has_value[k] & ~is_repeat[k]).any()
+            first_value = np.full((len(firsts), len(block)), np.inf)
+            np.minimum.at(first_value, which, np.where(np.vstack([self.has_value, has_value]), runs[:, None], np.inf))
+            is_repeat = runs[new, None] > first_value[which[new]]
+            is_new = (runs == runs[firsts][which])[new] | (has_value & ~is_repeat).any(1)
+            is_new &= ~(ticks < np.fmin.reduce(known, initial=np.nan))
             rows = np.flatnonzero(is_new)[np.argsort(ticks[is_new], kind="stable")]
         block = block[:, rows]
         block[is_repeat[rows].T] = np.nan

@@ -53,8 +53,11 @@ def unlabelled(data: Data, model: ModelLike) -> tuple[Any, Labels]:
 
 
 def _warn_if_sorted(order: np.ndarray | slice, n: int) -> None:
-    if not np.array_equal(np.arange(n)[order], np.arange(n)):
-        warnings.warn("The times were out of order. Values were sorted, and results are in time order.", DataWarning, 7)
+    if not np.array_equal(kept := np.arange(n)[order], np.arange(n)):
+        fault = (
+            "The times were out of order" if len(kept) == n else f"{n - len(kept)} row(s) with no time were left out"
+        )
+        warnings.warn(f"{fault}. Values were sorted, and results are in time order.", DataWarning, 7)
 
 
 def from_xarray(data: "xarray.DataArray", rows: bool, time: Hashable = None) -> tuple[Any, Labels]:

@@ -16,7 +16,7 @@ from cppjax.tables.matching import along, as_series, is_unlabelled, places_in
 from cppjax.tables.names import is_axis_name, is_named
 from cppjax.tables.side import COVARIATE, NO_SIDE, Side, with_arrays
 from cppjax.tables.source import Source
-from cppjax.tables.timeline import in_time_order, is_temporal
+from cppjax.tables.timeline import as_index, in_time_order, is_temporal
 from cppjax.tables.times import Axis, from_column
 
 if TYPE_CHECKING:
@@ -224,10 +224,10 @@ def time_order(data: pd.Series | pd.DataFrame) -> np.ndarray | slice | None:
         times = (each for name, each in data.items() if is_axis_name(name)) if data.ndim > 1 else ()
         is_backward = any(each.is_monotonic_decreasing and each.is_unique for each in times)
         return slice(None, None, -1 if is_backward else None)
-    if isinstance(index, pd.DatetimeIndex) and index.is_monotonic_increasing:
-        return slice(None)
+    if is_temporal(index):
+        return in_time_order(as_index(index))[0]
     first, *others = collect(pd.Series(np.arange(len(index), dtype=float), index, name="the rows"))
-    return None if others or len(first.values) < len(index) else first.values.astype(int)
+    return None if others else first.values.astype(int)
 
 
 def arranged(array: Any, time: Hashable, rows: bool) -> tuple[Any, np.ndarray | slice, pd.Index, list[str]]:

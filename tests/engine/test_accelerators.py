@@ -12,6 +12,7 @@ import pytest
 import cppjax
 from benchmarks.stand_in import Accelerator, pretending
 from cppjax import AccuracyWarning, models
+from cppjax.engine import placement
 from cppjax.engine.batch import prepare
 from cppjax.truth import pseudo_prior
 

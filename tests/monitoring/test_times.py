@@ -84,6 +84,12 @@ def test_a_nightly_job_can_be_rerun_and_dates_a_change_of_an_earlier_night(night
     assert "after 400 values" in night("")[1]
 
 
+def test_a_rerun_shows_in_dates_of_unknown_order_and_beside_a_row_with_no_date(night):
+    for text in ("01/02/2024,1\n", "01/02/2024,1\n", *["13/02/2024,1\n?,2\n14/02/2024,3\n"] * 2):
+        night(f"day,load\n{text}")
+    assert "after 4 values" in night("")[1]
+
+
 def test_row_numbers_and_hours_may_come_round_again(night):
     for _ in range(2):
         night("hour,load\n" + "".join(f"{k % 24},{value}\n" for k, value in enumerate(VALUES[:48])))
