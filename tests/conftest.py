@@ -1,3 +1,4 @@
+import gc
 import os
 import subprocess
 import sys
@@ -5,6 +6,9 @@ import sys
 import jax
 import pytest
 from hypothesis import settings
+
+# Tracing makes millions of objects that live on, so frequent collections only cost time.
+gc.set_threshold(100_000)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")

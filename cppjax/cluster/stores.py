@@ -122,3 +122,5 @@ def claimed(folder: Path) -> Iterator[Callable[[], None]]:
             with writing(token) as scratch:
                 scratch.write_text(mine)
         yield check
+        if not is_local:
+            remove(token)

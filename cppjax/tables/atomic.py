@@ -108,9 +108,12 @@ def locked(target: Path, shown: object = None) -> Iterator[None]:
     import filelock
 
     target = check_writable(target)
-    lock = filelock.FileLock(target.with_name(f".{target.name[:100]}.lock"), blocking=False)
+    lock = filelock.FileLock(path := target.with_name(f".{target.name[:100]}.lock"), blocking=False)
     try:
         lock.acquire()
+        if not path.exists():  # its holder removed it between our opening and our locking it
+            lock.release()
+            lock.acquire()
     except filelock.Timeout as error:
         raise InputError(
             f"Another cppjax process is working on {shown or target}. Wait for it to end, or choose another name."
@@ -118,6 +121,8 @@ def locked(target: Path, shown: object = None) -> Iterator[None]:
     try:
         yield
     finally:
+        with contextlib.suppress(OSError):  # on Windows, releasing removes it
+            path.unlink()
         lock.release()
 
 

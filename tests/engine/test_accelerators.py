@@ -39,7 +39,6 @@ CALLS = {
     "jacobi": lambda x: cppjax.jacobi(x, "normal-mean").last,
     "predict": lambda x: cppjax.predict(x, "poisson").mean,
     "alarms": cppjax.alarms.cusum,
-    "enumeration": lambda x: cppjax.truth.enumerate_segmentations(x, "normal-mean").last,
 }
 
 
@@ -50,6 +49,11 @@ def test_a_tpu_is_given_nothing_of_64_bits(name, request):
     texts = [program.lowered("tpu").as_text() for program in programs]
     assert texts
     assert not any(re.search(r"(?<!array<)\b(tensor<[\dx]*(f|ui)64>)", text) for text in texts)
+
+
+def test_ground_truth_stays_off_a_tpu(tpu_chosen):
+    assert cppjax.truth.enumerate_segmentations(STEP, "normal-mean").last.argmax() == cppjax.exact(STEP).last.argmax()
+    assert not [program for program in tpu_chosen if program.name.startswith("truth")]
 
 
 def test_small_jobs_stay_on_the_host_in_float64(on_tpu):

@@ -27,14 +27,15 @@ def test_the_predictive_is_the_mixture_over_the_last_change(method):
     )
     weights, (mean, variance) = np.append(0.9 * last, 0.1), posterior_of_the_mean(X)
     parts, values = stats.norm(mean, np.sqrt(1 + variance)), np.array([-1.0, 2.0, 4.5])
-    forecast = cppjax.predict(X, MODEL, 0.1, method=method, sweeps=1 if method == "jacobi" else None)
+    how = {"method": method, "sweeps": 1 if method == "jacobi" else None}
+    forecast = cppjax.predict(X, MODEL, 0.1, **how)
     assert_allclose(forecast.mean, weights @ mean)
     assert_allclose(forecast.log_prob(values), np.log(parts.pdf(values[:, None]) @ weights))
     assert_allclose(forecast.cdf(values), parts.cdf(values[:, None]) @ weights)
     assert_allclose(forecast.quantile(forecast.cdf(values)), values, atol=1e-6)
     assert forecast.cdf([-np.inf, np.inf]).tolist() == [0, 1]
     assert stats.kstest(forecast.sample(3000, key=0), lambda v: parts.cdf(v[:, None]) @ weights).pvalue > 1e-4
-    assert_allclose(cppjax.score(np.append(X, 2.0), MODEL, 0.1, method=method)[-1], forecast.log_prob(2.0))
+    assert_allclose(cppjax.score(np.append(X, 2.0), MODEL, 0.1, **how)[-1], forecast.log_prob(2.0))
 
 
 def test_scores_sum_to_the_evidence():

@@ -137,7 +137,7 @@ def test_a_named_family_is_scaled_to_the_history():
         (lambda: Monitor.from_history([1.0]), "at least two values"),
         (lambda: Monitor.from_history([1, 2, np.inf, 4]), "infinite at index 2"),
         (lambda: Monitor.from_history(np.ones((2, 9)), streams=3), "the history has 2"),
-        (lambda: Monitor().update(1.0, time="2026-01-01"), "history that had times"),
+        (lambda: Monitor().update([1.0, 2.0], time="2026-01-01"), "1 times for 2 values"),
         (lambda: Monitor.from_history(pd.Series(NOISE, TIMES)[:50], **OPTIONS).update(1.0, "soon"), "'soon'"),
         (lambda: Monitor.from_history(pd.Series(NOISE, TIMES)[:50], **OPTIONS).update(1.0, TIMES), "one for each"),
         (lambda: Monitor.from_history(dict.fromkeys("abc", NOISE[:50]), **OPTIONS).update({"a": 1}), "lack 'b'"),

@@ -95,7 +95,7 @@ def test_truncated_foreign_and_newer_files_get_clear_errors(tmp_path):
         path.write_bytes(content)
         with pytest.raises(InputError, match="truncated"):
             Monitor.load(path)
-    np.savez(path, header=np.frombuffer(json.dumps({"format": "cppjax-monitor", "version": 4}).encode(), np.uint8))
+    np.savez(path, header=np.frombuffer(json.dumps({"format": "cppjax-monitor", "version": 99}).encode(), np.uint8))
     with pytest.raises(InputError, match="Upgrade"):
         Monitor.load(path)
 

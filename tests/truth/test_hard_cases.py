@@ -25,8 +25,27 @@ def test_the_oracles_give_the_known_answers():
     assert short.oracle()[0] == pytest.approx(reference.enumerate_all(9, case.log_m, HAZARD)["last"])
 
 
+# MCMC is slow on these, so only the study runs it. It does not converge on the first, and says so.
+FOR_EXACT = [
+    "a level lost in a vague prior",
+    "a level 7 sd into the prior's tail",
+    "a box-shaped dip",
+    "ten letters, a sparse prior",
+]
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", FOR_EXACT)
+@pytest.mark.filterwarnings("error::cppjax.AccuracyWarning")
+def test_exact_is_right_within_its_own_error(name):
+    case = CASES[name]()
+    posterior, (right, log_evidence) = cppjax.exact(case.x, case.model, HAZARD), case.oracle()
+    assert reference.total_variation(posterior.last, right) <= posterior.error <= 0.05
+    assert posterior.log_evidence == pytest.approx(log_evidence, abs=0.15)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [name for name in CASES if name not in FOR_EXACT])
 def test_exact_and_mcmc_are_right_within_their_own_errors(name):
     row = hard.trial(name)
     assert row["exact"] == "right"

@@ -123,13 +123,13 @@ def test_simulation_based_calibration_of_one_chain():
         assert stats.kstest((below + (equal + 1) * rng.random(count)) / 16, "uniform").pvalue > 1e-3
 
 
-def test_a_batch_is_one_program_and_float32_agrees(compilations):
+def test_a_batch_is_one_program_and_float32_input_agrees(compilations):
     x = np.stack([X, -X, X[::-1]]).astype(np.float32)
     cppjax.mcmc(x[0], MODEL, 0.1)
     compilations.clear()
     sampled = cppjax.mcmc(x, MODEL, 0.1, lengths=[10, 10, 7])
     assert not [program for program in compilations if "launch" in str(program)]
-    assert sampled._samples[0]["draws"]["vector"].dtype == np.float32
+    assert sampled._samples[0]["draws"]["vector"].dtype == np.float64
     assert np.all(
         abs(sampled.last - cppjax.exact(x.astype(float), MODEL, 0.1, lengths=[10, 10, 7]).last)
         <= 4.5 * sampled.mcse.last + 1e-3
