@@ -16,6 +16,7 @@ from cppjax.tables import dates, numbers
 from cppjax.tables.decoding import marked_encoding
 from cppjax.tables.names import is_axis_name, is_named
 from cppjax.tables.options import ReadOptions
+from cppjax.tables.reshaping import is_summary
 
 MAX_LINE = 2**20
 READ_AT_ONCE = 2**16
@@ -157,9 +158,10 @@ class LineParser:
             self._learn(cells)
         if len(cells) < len(self.header) or any(cells[len(self.header) :]):
             raise ValueError(f"it has {len(cells)} cells, not {len(self.header)}")
-        return None if self._time_place is None else cells[self._time_place], [
-            self._number(cells[k]) for k in self._value_places
-        ]
+        time = None if self._time_place is None else cells[self._time_place]
+        if time and is_summary(time):
+            raise ValueError(f"it is marked {time!r}, so it is no measurement")
+        return time, [self._number(cells[k]) for k in self._value_places]
 
     def _number(self, cell: str) -> float:
         options = self.options

@@ -11,6 +11,7 @@ from numpy.testing import assert_array_equal
 import cppjax
 from cppjax import DataWarning, Monitor, models
 from cppjax.tables import lines
+from cppjax.tables.options import ReadOptions
 
 DAYS = pd.date_range("2024-01-01", periods=400, name="day")
 VALUES = pd.Series(cppjax.datasets.steps([0, 4], [350, 50]).round(3), DAYS, name="load")
@@ -88,6 +89,13 @@ def test_a_rerun_shows_in_dates_of_unknown_order_and_beside_a_row_with_no_date(n
     for text in ("01/02/2024,1\n", "01/02/2024,1\n", *["13/02/2024,1\n?,2\n14/02/2024,3\n"] * 2):
         night(f"day,load\n{text}")
     assert "after 4 values" in night("")[1]
+
+
+def test_a_row_of_totals_is_no_value():
+    parser = lines.LineParser(ReadOptions())
+    assert [parser.parse(line) for line in ("day,load", "2024-01-01,3")] == [None, ("2024-01-01", [3])]
+    with pytest.raises(ValueError, match="marked 'Total'"):
+        parser.parse("Total,3")
 
 
 def test_row_numbers_and_hours_may_come_round_again(night):
