@@ -27,7 +27,7 @@ By = Annotated[list[str] | None, Option(help="The column that names the series i
 Missing = Annotated[list[str] | None, Option("--na", help="Another spelling of a missing value, such as -999.")]
 Delimiter = Annotated[str | None, Option(help="The character between cells, or tab or space.")]
 Decimal = Annotated[Literal[".", ","] | None, Option(help="The decimal mark.")]
-Dates = Annotated[Literal["day-first", "month-first"] | None, Option(help="How to read 01/02/2024.")]
+Dates = Annotated[Literal["day-first", "month-first", "year-first"] | None, Option(help="How to read 01/02/24.")]
 Encoding = Annotated[str | None, Option(help="The text encoding, such as cp1251.")]
 Sheet = Annotated[str | None, Option(help="The workbook's sheet, or the archive's file.")]
 Skip = Annotated[int, Option(min=0, help="Lines to ignore at the top.")]

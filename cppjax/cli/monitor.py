@@ -120,7 +120,7 @@ class _Watch:
             common.say(f"Resumed from {state} after {self.monitor.seen} values.")
         self.saved = self.monitor.seen if self.monitor else 0
         if history and not self.monitor:  # a checkpoint has its history already
-            series = read_series(str(history), options, self.rows)
+            series = read_series(str(history), options, self.rows, drops_empty=False)
             self.monitor = Monitor.from_history(series, chosen, **given)
             self.save()
             self._introduce(series[0].read or f"{self.monitor.seen:,} rows")

@@ -15,9 +15,8 @@ from cppjax.cluster.stores import files_under, version_of, writing
 from cppjax.errors import InputError, require
 from cppjax.tables import roles
 from cppjax.tables.cells import spelling
-from cppjax.tables.columns import Columns
+from cppjax.tables.columns import Source
 from cppjax.tables.files import from_arrow
-from cppjax.tables.source import Source
 
 if TYPE_CHECKING:
     import pyarrow
@@ -54,8 +53,7 @@ def scatter(table: "pyarrow.Table", by: list[str], count: int, path: Path) -> li
     require_in_view(path.parent.parent)
     if not len(table):
         return []
-    columns = Columns(Source(from_arrow(table.select(by))))
-    labels = {name: columns.labels(name) for name in by}
+    labels = {name: column.labels for name, column in Source(from_arrow(table.select(by))).typed().items()}
     keys = pd.DataFrame({name: cells.each([*map(spelling, cells.distinct)], object) for name, cells in labels.items()})
     partition = pd.util.hash_pandas_object(keys, index=False).to_numpy() % np.uint64(count)
     present = np.unique(partition).tolist()
@@ -138,7 +136,7 @@ def value_columns(sample: pd.DataFrame, job: Job) -> list[Hashable]:
     """Roles are decided once, on the first rows, so that every partition analyses the same columns."""
     arrow, frame, labels = require("pyarrow", "dask"), from_arrow(sample.slice(0, SAMPLED_ROWS)), job.labels
     measured = roles.decide(
-        Columns(Source(frame)), labels["columns"] or [], labels["time"], labels["by"], job.beside
+        Source(frame).typed(), labels["columns"] or [], labels["time"], labels["by"], job.beside
     ).values
     wordy = [
         field.name
@@ -147,7 +145,7 @@ def value_columns(sample: pd.DataFrame, job: Job) -> list[Hashable]:
         and not arrow.types.is_integer(field.type)
         and frame[field.name].isna().all()
     ]
-    return labels["columns"] or [name for name in measured if name not in wordy]
+    return labels["columns"] or [column.name for column in measured if column.name not in wordy]
 
 
 def parquet_tasks(paths: list[Path], job: Job, folder: Path, salt: str) -> list["Delayed"]:

@@ -1,120 +1,206 @@
-"""The rows of a text table, read a block at a time once their layout is known."""
+"""The rows of a text table, read by pandas' compiled parser once their layout is known.
 
+A sample of the rows says which columns pandas may convert. The others stay text, for `columns.py` to read.
+"""
+
+import contextlib
+import io
 import re
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandas.api.types import union_categoricals
 
-from cppjax.engine import resources
 from cppjax.engine.progress import progress_bar
-from cppjax.engine.threads import in_threads
-from cppjax.tables.blocks import Block, Column, Parser
-from cppjax.tables.columns import whole_if_all_are
-from cppjax.tables.delimited import Text
-from cppjax.tables.layout import OTHER_DELIMITERS, Layout, filled_width, layout_of
+from cppjax.errors import InputError
+from cppjax.tables import numbers
+from cppjax.tables.cells import as_text, kind_of, marks_in, usual_kind
+from cppjax.tables.columns import Source
+from cppjax.tables.contents import BYTES_A_CELL, fits
+from cppjax.tables.delimited import Row, Text, joined, split
+from cppjax.tables.layout import OTHER_DELIMITERS, Layout, filled_width, is_rule, layout_of
+from cppjax.tables.names import is_named
 from cppjax.tables.options import Unclear
-from cppjax.tables.source import Source
 
-BYTES_AT_ONCE = 2**22  # pandas' own chunks would let a row that is too long pass, if it opens one
-FEWEST_BLOCKS = 4  # of a file that is not tiny; a block's tokens take several times its memory
-MOST_THREADS = 4  # each holds a block's tokens
+_TO_THE_LAST_DIGIT = {"float_precision": "round_trip"} if pd.__version__ < "3.1" else {}  # the default from then on
+_STAMP = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d(:\d\d(\.\d{1,6})?)?Z?")
+_BYTES = "S40"  # enough for any time stamp
+_CODE = re.compile(r"-?0\d+|\d{16,}")  # as a number it would lose its zeros, or merge with others beside a blank
+_NO_DATA = r'[-+=|:;,"\s]*?\n|"?#'  # how a blank line, a rule or a comment may begin
+
+
+class _Stretch(io.TextIOBase):
+    """Part of a long text, handed to pandas without a copy. Each piece moves the progress bar and lets Ctrl-C in."""
+
+    def __init__(self, content: str, start: int, stop: int, report: Callable[[float], None]) -> None:
+        self.content, self.place, self.stop, self.report = content, start, stop, report
+
+    def read(self, size: int | None = None) -> str:
+        piece = self.content[self.place : min(self.place + (size or self.stop), self.stop)]
+        self.place += len(piece)
+        self.report(self.place / self.stop)
+        return piece
 
 
 def _names(heading: list[str], width: int) -> list[str]:
     names: dict[str, None] = {}
-    for k in range(width):
-        name = heading[k] if k < len(heading) else ""
+    for k, name in enumerate(heading + [""] * (width - len(heading))):
         name = re.sub(r"^# ?(?=.)", "", name) if not k and not name.startswith("# of") else name
         name = name or (f"Unnamed: {k}" if heading and not k else f"column {k + 1}")
         names[name if name not in names else f"{name} ({k + 1})"] = None
     return list(names)
 
 
-def _blocks(parser: Parser, first: int) -> list[Block]:
-    starts, end = parser.text.starts, parser.end
-    size = min(max(starts[end] // FEWEST_BLOCKS, BYTES_AT_ONCE // 8), BYTES_AT_ONCE)
-    lasts = np.searchsorted(starts, np.arange(starts[first - 1] + size, starts[end], size))
-    lasts = np.unique(np.append(lasts, end)).tolist()
-    spans, blocks = list(zip([first, *(last + 1 for last in lasts)], lasts, strict=False)), []
-    with progress_bar("Reading") as report:
-        threads = min(resources.cores(), MOST_THREADS)
-        attempts = in_threads(lambda span: parser.parsed(*span, parser.width), spans, threads, report)
-    for (start, last), attempt in zip(spans, attempts, strict=True):
-        # After a block that ended inside a quoted cell, the next attempt began inside it.
-        if first <= last:
-            blocks.append(attempt if attempt and start == first else parser.carefully(first, last))
-            first = blocks[-1].last + 1
-    if spoilt := {k for block in blocks for k, column in enumerate(block.columns) if column is None}:
-        parser.forms = {k: form for k, form in parser.forms.items() if k not in spoilt}
-        return _blocks(parser, spans[0][0])
-    return blocks
+def _conversions(content: str, layout: Layout, names: list[str], source: Source) -> dict[str, Any]:
+    """The arguments with which `read_csv` converts plain numbers and time stamps, and leaves the rest as text."""
+    options, missing = source.options, {"", "NA", "NaN", "nan", "null"}
+    samples = {name: [row.cells[k] for row in layout.body if k < len(row.cells)] for k, name in enumerate(names)}
+    marks = {cell for sample in samples.values() for cell in sample if numbers.is_missing(cell, options.na)}
+    missing |= {cell for cell in marks if cell not in numbers.DASHES and not numbers.is_number(cell)}
+    samples = {name: [cell for cell in sample if cell not in missing] for name, sample in samples.items()}
+    source.marks = set().union(*map(marks_in, samples.values()))
+    mark = options.decimal or ("," if source.marks == {","} else ".")
+    is_mark_known = options.decimal or source.marks == {mark} or "." not in content
+
+    def is_plain(name: str, cells: list[str]) -> bool:
+        # Unless the mark is known, a point among whole numbers may mark thousands.
+        is_clear = is_mark_known or (source.delimiter != ";" and all("." in cell for cell in cells))
+        are_codes = any(map(_CODE.fullmatch, cells)) and not (is_named(name, "moment") and cells[0][0] != "0")
+        return bool(
+            is_clear and mark != source.delimiter and not are_codes and all(map(numbers.PLAIN[mark].fullmatch, cells))
+        )
+
+    # Keys must keep their spelling, and a few distinct cells are read quickly anyway.
+    varied = {
+        name: cells for name, cells in samples.items() if len(set(cells)) > len(cells) / 2 and name not in options.by
+    }
+    plain = [name for name, cells in varied.items() if is_plain(name, cells)]
+    stamps = [name for name, cells in varied.items() if _STAMP.fullmatch(cells[0])]
+    # Categories are the quickest, but pandas would turn those that are all numbers into numbers.
+    wordy = [
+        name for name, cells in samples.items() if name not in varied and usual_kind(cells, ()) in ("text", "date")
+    ]
+    return {
+        "dtype": {
+            name: _BYTES if name in stamps else "category" if name in wordy else str
+            for name in names
+            if name not in plain
+        },
+        "na_values": dict.fromkeys(plain, missing),
+        "decimal": mark if plain else ".",
+    }
 
 
-def _joined(blocks: list[Block], k: int) -> Column:
-    pieces: list[Column | None] = [block.columns[k] if k < len(block.columns) else None for block in blocks]
-    model: Column = next(piece for piece in pieces if piece is not None)
-    if isinstance(model, np.ndarray):
-        return np.concatenate(pieces)  # type: ignore[arg-type]
-    blank = pd.Categorical(pd.Index([""], model.categories.dtype))
-    return union_categoricals(
-        [
-            blank.repeat(len(block.lines)) if piece is None else piece
-            for block, piece in zip(blocks, pieces, strict=True)
-        ]
+def _from_stamps(cells: np.ndarray) -> pd.Index:
+    """ISO time stamps, which pandas left as bytes since strings would take longer; or their text, if any is unlike."""
+    first, lengths = cells[0].decode(errors="replace"), np.strings.str_len(cells)
+    is_utc = first.endswith("Z")
+    if _STAMP.fullmatch(first) and (lengths == len(first)).all() and (np.strings.endswith(cells, b"Z") == is_utc).all():
+        with contextlib.suppress(ValueError):
+            # Past 500 values NumPy releases the GIL, and then an impossible date crashes the process.
+            pieces = np.split(cells.astype(f"S{len(first) - is_utc}"), range(400, len(cells), 400))
+            instants = np.concatenate([piece.astype("datetime64[us]") for piece in pieces])
+            return pd.DatetimeIndex(instants, tz="UTC" if is_utc else None)
+    return pd.Index(np.strings.decode(cells, "utf-8", "replace"), object)
+
+
+def _parsed(
+    content: str, start: int, stop: int, delimiter: str, names: list[str], conversions: dict[str, Any]
+) -> pd.DataFrame:
+    """The table in this part of a text; or an empty one, if a row is too wide or a quote is never closed."""
+    with progress_bar("Reading") as report, contextlib.suppress(pd.errors.ParserError):
+        frame = pd.read_csv(
+            _Stretch(content, start, stop, report),
+            sep=r"\s+" if delimiter == " " else delimiter,
+            names=names,
+            keep_default_na=False,
+            skip_blank_lines=False,
+            skipinitialspace=True,
+            low_memory=False,  # or a row that is too wide would pass if it opened a chunk
+            **conversions,
+            **_TO_THE_LAST_DIGIT,
+        )
+        stamps = [name for name, dtype in conversions["dtype"].items() if dtype == _BYTES]
+        return frame.assign(**{name: _from_stamps(np.asarray(frame[name], _BYTES)) for name in stamps})
+    return pd.DataFrame()
+
+
+def _has_cells(column: pd.Series) -> bool:
+    return any(as_text(cell) for cell in column.dropna().unique())
+
+
+def _is_comment(cells: list[str]) -> bool:
+    is_marked = cells[0].startswith("#") and not numbers.is_missing(cells[0])
+    return is_marked and (cells[0] == "#" or not any(map(numbers.is_number, cells)))
+
+
+def _refuse_unless_remark(row: Row, width: int, layout: Layout) -> None:
+    """Words after the last cell are a remark. A number there, or one where words belong, means that cells moved."""
+    last, usual = (kind_of("".join(cells[width - 1 : width]), ()) for cells in (row.cells, layout.body[0].cells))
+    if (
+        kind_of(row.cells[width], ()) in ("number", "date")
+        or numbers.is_number(row.cells[-1])
+        or (last == "number" and usual == "text")
+    ):
+        problem = (
+            f"Line {row.line} has {filled_width(row.cells)} cells, and the {'header' if layout.heading else 'rest'}"
+        )
+        raise Unclear(f"{problem} {width}. Quote cells that hold the delimiter.", *OTHER_DELIMITERS)
+
+
+def _tidied(body: str, text: Text, layout: Layout, width: int, source: Source) -> str:
+    """The body with only its rows of data, cut to this width. Their lines, and what was left out, go to the source."""
+    kept, lines, blank, remarks = [], [], 0, []
+    for row in split(body, text.delimiter, layout.body[0].line):
+        # A row of NA is data, and so is a quoted empty cell in a single column.
+        if not any(row.cells) and len(row.cells) != 1:
+            blank += 1
+        elif row.cells == layout.header or _is_comment(row.cells):
+            layout.skipped.append(row.line)
+        elif not is_rule(row.cells):
+            if any(row.cells[width:]):
+                _refuse_unless_remark(row, width, layout)
+                remarks.append(row)
+            kept.append(joined([row.cells[:width]], text.delimiter))
+            lines.append(row.line)
+    if row.line < row.last_line and body.count('"') % 2:
+        raise InputError(f"Line {row.line} opens a quote that is never closed. Check its quotes.")
+    if blank:
+        source.notes.append(f"{blank} line(s) with no row of their own were skipped. Write NA for a missing value.")
+    if remarks:
+        source.left_out.append(f"a remark after {len(remarks):,} row(s), the first on line {remarks[0].line}")
+    source.lines = np.array(lines)
+    return "".join(kept)
+
+
+def _is_regular(frame: pd.DataFrame, text: Text, layout: Layout, width: int) -> bool:
+    """Whether every line of the body surely was one row of data, with no cell past this width."""
+    first, last = layout.body[0].line, layout.body[-1].last_line
+    if len(frame) != last - first + 1 or any(_has_cells(frame[name]) for name in frame.columns[width:]):
+        return False
+    # Any other line would have left a gap or a word among the numbers.
+    header_again = r"\W*".join(map(re.escape, (layout.header or ["#"])[:3]))
+    return any(column.dtype.kind in "if" and not column.hasnans for _, column in frame.items()) or not re.search(
+        rf'\n(?:{_NO_DATA}|[ "]*{header_again})', text.lines(first, last)
     )
 
 
-def _is_empty(cells: Column) -> np.ndarray:
-    if isinstance(cells, np.ndarray):
-        return np.isnan(cells)
-    return np.asarray(cells.categories.str.strip() == "")[cells.codes]
-
-
-def _blank_lines(columns: list[Column], lines: np.ndarray, text: Text) -> list[int]:
-    """A row of NA is data, and so is a quoted empty cell in a single column."""
-    rows = np.flatnonzero(_is_empty(columns[-1]))
-    for column in columns[:-1]:
-        rows = rows[_is_empty(column[rows])] if len(rows) else rows
-    written = ((line, text.lines(line, line).decode().strip()) for line in lines[rows].tolist())
-    return [line for line, cells in written if cells != '""' and not cells.strip(f'" {text.delimiter}')]
-
-
-def _note_skipped(skipped: list[int], blank: int, source: Source) -> None:
-    if skipped:
-        listed = ", ".join(map(str, sorted(skipped)[:5])) + ", ..." * (len(skipped) > 5)
-        source.notes.append(f"Lines without data were skipped: {listed}.")
-    if blank:
-        source.notes.append(f"{blank} line(s) with no row of their own were skipped. Write NA for a missing value.")
-
-
-def _refuse_wider(column: Column, lines: np.ndarray, text: Text, layout: Layout) -> None:
-    line = int(lines[np.argmin(_is_empty(column))])
-    count = filled_width(text.rows(line, line)[0].cells)
-    problem = f"Line {line} has {count} cells, and the header {filled_width(layout.heading)}."
-    raise Unclear(f"{problem} Quote cells that hold the delimiter.", *OTHER_DELIMITERS)
-
-
 def read(text: Text, source: Source) -> Source:
-    """Fills in the source's table."""
+    """Fill in the source's table."""
     layout = layout_of(text, source)
-    width, heading = max(len(row.cells) for row in layout.body), layout.heading
-    source.delimiter = None if text.delimiter == ";" and width == 1 else text.delimiter
-    parser = Parser(text, layout, _names(heading, max(width, len(heading))), source)
-    blocks = _blocks(parser, layout.body[0].line)
-    columns = [_joined(blocks, k) for k in range(max(len(block.columns) for block in blocks))]
-    lines = np.concatenate([block.lines for block in blocks])
-    remarks = [line for block in blocks for line in block.remarks]
-    blank = _blank_lines(columns, lines, text)
-    _note_skipped(layout.skipped + remarks, len(blank), source)
-    is_kept = ~np.isin(lines, dropped) if (dropped := blank + remarks + layout.rules) else slice(None)
-    source.lines, table = lines[is_kept], {}
-    for k, name in enumerate(_names(heading, len(columns))):
-        column, is_named = columns[k][is_kept], any(heading[k : k + 1])
-        if is_named or not _is_empty(column).all():
-            if k >= len(heading) > 0:
-                _refuse_wider(column, source.lines, text, layout)
-            column = whole_if_all_are(column) if isinstance(column, np.ndarray) else column
-            table[name] = pd.DatetimeIndex(column, tz="UTC") if parser.forms.get(k, "").endswith("Z") else column
-    source.frame = pd.DataFrame(table, copy=False)
+    heading, first, last = layout.heading, layout.body[0].line, layout.body[-1].last_line
+    names = _names(heading, max(len(row.cells) for row in layout.body))
+    fits(BYTES_A_CELL * len(names) * (last - first))
+    source.delimiter = None if text.delimiter == ";" and len(names) == 1 else text.delimiter
+    source.lines, width = np.arange(first, last + 1, dtype=np.int32), len(heading or names)
+    conversions = _conversions(text.content, layout, names, source)
+    frame = _parsed(text.content, text.start(first), text.start(last + 1), text.delimiter, names, conversions)
+    if not _is_regular(frame, text, layout, width):
+        body = _tidied(text.lines(first, last), text, layout, width, source)
+        frame = _parsed(body, 0, len(body), text.delimiter, names, conversions)
+    if skipped := sorted(layout.skipped):
+        listed = ", ".join(map(str, skipped[:5])) + ", ..." * (len(skipped) > 5)
+        source.notes.insert(0, f"Lines without data were skipped: {listed}.")
+    source.frame = frame[[name for k, name in enumerate(names) if any(heading[k : k + 1]) or _has_cells(frame[name])]]
     return source

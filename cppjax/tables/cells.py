@@ -3,9 +3,9 @@
 import collections
 import datetime
 import decimal
-import functools
 import unicodedata
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -28,13 +28,17 @@ def usual_kind(cells: Sequence[str], na: Sequence[str]) -> str:
     """What most cells are; a tie goes to values, since a stray word among them deserves an error."""
     counts = collections.Counter[str]()
     # Cells of one shape are of one kind, nearly always.
-    present = [cell for cell in cells if cell not in na]
-    shapes = [*map(dates.shape_of, present)]
-    alike = dict(zip(shapes, present, strict=True))
-    for shape, count in collections.Counter(shapes).items():
+    alike = {numbers.shape_of(cell): cell for cell in cells if cell not in na}
+    for shape, count in collections.Counter(numbers.shape_of(cell) for cell in cells if cell not in na).items():
         counts[kind_of(alike[shape], na)] += count
     usual = max(("number", "date", "text"), key=lambda kind: counts[kind])
     return usual if counts[usual] else "missing"
+
+
+def marks_in(cells: Sequence[str]) -> set[str]:
+    """The decimal marks that a column of numbers shows, whatever their units."""
+    digits = [units.quantity(cell)[1] for cell in numbers.unlike(cells)]
+    return set(numbers.marks_shown(digits)) if usual_kind(cells[:20], ()) == "number" else set()
 
 
 def as_text(cell: object) -> str:
@@ -56,46 +60,27 @@ def spelling(name: str, form: str = "NFKC") -> str:
     return " ".join(unicodedata.normalize(form, name).translate(_INVISIBLE).split())  # type: ignore[arg-type]
 
 
-class Cells:
+class Cells(NamedTuple):
     """`distinct` is in order of first appearance, and `codes` has each row's place in it."""
 
-    def __init__(self, distinct: list[str], codes: np.ndarray) -> None:
-        self.distinct, self.codes = distinct, codes
+    distinct: list[str]
+    codes: np.ndarray
 
     @classmethod
     def of(cls, column: pd.Series | pd.Index, write: Callable[[object], str] = as_text) -> "Cells":
         try:
             codes, distinct = pd.factorize(
-                column.array if column.dtype != object else column.to_numpy(), False, False, 1024
+                np.asarray(column) if column.dtype == object else column.array, False, False, 1024
             )
         except TypeError:  # lists, from JSON
             return cls.of(column.map(write))
         return cls([*map(write, distinct.tolist())], codes.astype(np.int32))
 
-    @functools.cached_property
-    def shapes(self) -> set[str]:
-        return dates.shapes_of(self.distinct)
-
     def each(self, values: Sequence[object] | np.ndarray, dtype: type | None = None) -> np.ndarray:
-        """By row, from a value for each distinct cell."""
+        """Spread a value for each distinct cell over the rows."""
         return np.asarray(values, dtype)[self.codes]
 
-    def where(self, test: Callable[[str], object]) -> np.ndarray:
-        """Which distinct cells pass a test to which all digits are alike."""
-        if not any(map(test, self.shapes)):
-            return np.zeros(len(self.distinct), bool)
-        return np.array([bool(test(cell)) for cell in self.distinct])
-
-    def first_row(self, place: int) -> int:
-        return int(np.argmax(self.codes == place))
-
-    def sample(self, codes: np.ndarray | None = None) -> list[str]:
-        """An odd stride does not fall in step with alternating series."""
-        codes = self.codes if codes is None else codes
+    def sample(self) -> list[str]:
+        """Return cells that are not empty, from all over. An odd stride is not in step with alternating series."""
+        codes = self.codes if all(self.distinct) else self.codes[self.each([*map(bool, self.distinct)])]
         return [self.distinct[code] for code in codes[:: len(codes) // SAMPLED_ROWS | 1].tolist()]
-
-    def merged(self) -> "Cells":
-        """As names. An empty one is "nan"."""
-        names = [spelling(cell, "NFC") or "nan" for cell in self.distinct]
-        codes = pd.factorize(np.array([*map(spelling, names)], object))[0]
-        return Cells([names[k] for k in np.unique(codes, return_index=True)[1]], self.each(codes, np.int32))

@@ -1,7 +1,11 @@
-"""Dates as people write them. pandas parses; this decides what it must not guess."""
+"""Dates as people write them. pandas parses; this decides what it must not guess: the order of the fields, the
+century of a short year, and the offset of a zone's name."""
 
+import collections
+import datetime
 import functools
 import re
+import zoneinfo
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -9,7 +13,9 @@ import pandas as pd
 from pandas.tseries.api import guess_datetime_format
 
 from cppjax.errors import InputError
+from cppjax.tables.numbers import shape_of
 from cppjax.tables.options import Flag, Unclear
+from cppjax.tables.timeline import direction_of
 
 Place = Callable[[int], str]  # names the row of a cell
 
@@ -21,142 +27,159 @@ _DATE = re.compile(
     rf"|\d{{4}}[- ]{_MONTH}|\d{{4}}\u5e74\d\d?\u6708",
     re.IGNORECASE,
 )
-_DAY_AND_MONTH = re.compile(r"(\d\d?)([-/.])(\d\d?)\2(\d{4}|\d\d)\b")
-_YEAR_FIRST = re.compile(r"\d{4}[-/.]?(\d\d?)")
-_UTC_OFFSET = re.compile(r"(?::|\dT)\d\d.*?(Z\b|[+-]\d[\d:]*)")
-
+# A range ends with a date, an ISO 8601 duration, or a clock that follows another.
+_END_OF_RANGE = re.compile(
+    rf"(?<=.{{6}})(?: +(?:[-\u2013]|to) +|[/\u2013]|--)(?={_DATE.pattern}|P[\dT]).*"
+    r"|(?<=:\d\d)(?: +[-\u2013] +|[/\u2013])\d\d?:\d\d.*",
+    re.IGNORECASE,
+)
+_THREE_FIELDS = re.compile(r"(\d\d?)([-/.])(\d\d?)\2(\d{4}|\d\d)(?!\d)")
+_UTC_OFFSET = re.compile(r"(?::|\dT|\d{4}-\d\d-\d\d )\d\d.*?([Zz]\b|[+-]\d[\d:]*|\b[A-Z]{3,5}\b)")
+_ZONE = re.compile(r"(?<=[\dM])\s+([A-Z]{3,4})(?=\s+\d{4}$|$)")
 _EAST_ASIAN = str.maketrans("\u5e74\u6708", "--", "\u65e5")
-_ZONE = re.compile(r"\s+([A-Z]{3,4})(?=\s+\d{4}$|$)")
-_HOURS = {
-    -10: "HST", -9: "AKST", -8: "PST AKDT", -7: "PDT MST", -6: "MDT CST", -5: "CDT EST", -4: "EDT AST", -3: "ADT",
-    0: "UTC GMT WET", 1: "BST CET WEST MEZ", 2: "CEST EET MESZ SAST", 3: "EEST MSK", 8: "AWST SGT HKT", 9: "JST KST",
-    10: "AEST", 11: "AEDT", 12: "NZST", 13: "NZDT",
-}  # fmt: skip
-_OFFSETS = {zone: f" {hours:+03}:00" for hours, zones in _HOURS.items() for zone in zones.split()}
 
-
-_DIGITS, _SHAPES_AT_ONCE = str.maketrans("123456789", "0" * 9), 2**14
+ORDERS = {"day-first": (2, 1, 0), "month-first": (2, 0, 1), "year-first": (0, 1, 2)}  # places of year, month and day
 EVEN, UNEVEN = 3, 10  # the longest step over the usual one, in a calendar that is regular and in one that is not
-
-
-def shape_of(cell: str) -> str:
-    return cell.translate(_DIGITS)
-
-
-def shapes_of(cells: Sequence[str]) -> set[str]:
-    """With every digit as 0. A million dates have only a few shapes, and most questions can be put to those."""
-    pieces = ("\0".join(cells[low : low + _SHAPES_AT_ONCE]) for low in range(0, len(cells), _SHAPES_AT_ONCE))
-    return {shape for piece in pieces for shape in set(shape_of(piece).split("\0"))}
-
-
-def _without_zone_names(cells: Sequence[str], place: Place) -> list[str]:
-    """Some names mean several zones, so a column with only one stays in its own clock time."""
-    matches = [_ZONE.search(cell) if ":" in cell else None for cell in cells]
-    zones = {match[1] for match in matches if match}
-    for row, match in enumerate(matches if len(zones) > 1 else ()):
-        if match and match[1] not in _OFFSETS:
-            raise InputError(
-                f"{place(row)}: the zone of {cells[row]!r} is not known. Write it as an offset, such as +02:00."
-            )
-    offsets = _OFFSETS if len(zones) > 1 else {}
-    return [
-        _ZONE.sub("", cell) + offsets.get(match[1], "") if match else cell
-        for cell, match in zip(cells, matches, strict=True)
-    ]
 
 
 def is_date(cell: str) -> bool:
     return bool(_DATE.match(cell))
 
 
-def _unevenness(years: np.ndarray, months: np.ndarray, days: np.ndarray) -> float:
-    steps = np.diff(np.unique((12 * years + months) * 31 + days))
+def full_years(written: np.ndarray) -> np.ndarray:
+    """Give any years of two digits the centuries that make them one stretch, which ends by next year at the latest."""
+    if not len(short := written[written < 100]):
+        return written
+    steps = (np.diff(short) + 50) % 100 - 50
+    if (abs(steps) <= 10).all():  # rows that follow one another may span centuries
+        years = short[0] + np.append(0, steps.cumsum())
+    else:  # the stretch begins after the widest gap
+        distinct = np.unique(short)
+        first = distinct[np.diff(distinct, prepend=distinct[-1] - 100).argmax()]
+        years = first + (short - first) % 100
+    full = written.copy()
+    full[written < 100] = years + (datetime.date.today().year + 1 - years.max()) // 100 * 100
+    return full
+
+
+def _days(years: np.ndarray, months: np.ndarray, days: np.ndarray) -> pd.DatetimeIndex:
+    return pd.to_datetime(
+        [*map("{}-{}-{}".format, full_years(years), months, days)], format="%Y-%m-%d", errors="coerce"
+    )
+
+
+def _unevenness(days: pd.DatetimeIndex) -> float:
+    steps = np.diff(np.unique(days.dropna().asi8))
     return steps.max() / np.median(steps) if len(steps) > 2 else np.nan
 
 
-def _day_first(cells: Sequence[str], place: Place, choice: str | None) -> bool:
-    starts = dict.fromkeys(cell[:10] for cell in cells)
-    matches = [match for start in starts if (match := _DAY_AND_MONTH.match(start))]
-    if not matches:
-        return False
-    first, second, years = np.array([match.group(1, 3, 4) for match in matches], int).T
+def _mean_step(days: pd.DatetimeIndex) -> float:
+    """From row to row. It is infinite if more than a stray cell is no date."""
+    steps = abs(np.diff(days.dropna().asi8).astype(float))
+    return steps.mean() if len(steps) and days.isna().mean() <= 0.1 else np.inf
+
+
+def _likeliest_order(days: dict[str, pd.DatetimeIndex], is_dotted: bool) -> str | None:
+    """The order of the fields that makes the most regular calendar; or None, if day and month could be swapped."""
+    usual = by_day, by_month = days["day-first"], days["month-first"]
+    # Read day first, the days of one month in yy.mm.dd are a year apart. Only a month's start or end recurs so.
+    rival = min(0 if (each.is_month_start | each.is_month_end).all() else _mean_step(each) for each in usual)
+    if _mean_step(days["year-first"]) < rival and (rival == np.inf or direction_of(np.diff(days["year-first"].asi8))):
+        return "year-first"
+    day_fit, month_fit = ((each.notna().sum(), each.isna().argmax()) for each in usual)
+    if day_fit != month_fit or is_dotted or by_day.equals(by_month):  # dotted dates are day first everywhere
+        return "month-first" if month_fit > day_fit else "day-first"
+    # The first of every month could also be twelve days of every January, but no one keeps such a calendar.
+    day_gap, month_gap = map(_unevenness, usual)
+    is_clear = min(day_gap, month_gap) <= EVEN and max(day_gap, month_gap) >= UNEVEN
+    return None if not is_clear else "day-first" if day_gap < month_gap else "month-first"
+
+
+def _as_iso(cells: Sequence[str], place: Place, order: str | None) -> tuple[list[str], str]:
+    """The cells with any date such as 01/02/24 written as 2024-02-01, and the order in which its fields were read."""
+    matches = [*map(_THREE_FIELDS.match, cells)]
+    written = {match[0]: match for match in matches if match}
+    fields = np.array([match.group(1, 3, 4) for match in written.values()], int).T
+    days = {each: _days(*fields[list(places)]) for each, places in ORDERS.items()}
 
     def example(is_one: np.ndarray) -> str:
-        row = next(row for row, cell in enumerate(cells) if cell[:10] == matches[is_one.argmax()].string)
-        return f"{place(row)}: {cells[row]!r}"
+        cell = list(written.values())[is_one.argmax()].string
+        return f"{place(cells.index(cell))}: {cell!r}"
 
-    proofs = {order: proof for order, proof in (("day-first", first > 12), ("month-first", second > 12)) if proof.any()}
-    choice = choice or min(proofs, key=lambda order: proofs[order].argmax(), default=None)
-    for order in proofs.keys() - {choice}:
-        raise Unclear(
-            f"{example(proofs[order])} is {order}, but the column is read {choice}. Mend it.", Flag("dates", order)
+    if not (order := order or _likeliest_order(days, all("." in date for date in written))):
+        problem = f"{example(fields[0] != fields[1])} may have the day or the month first. Write the year first."
+        raise Unclear(problem, Flag("dates", "day-first"), Flag("dates", "month-first"))
+    if (is_bad := days[order].isna()).any():
+        others = [other for other in ORDERS if days[other].notna()[is_bad.argmax()]]
+        problem = (
+            f"is {others[0]}, but the column is read {order}. Mend it" if others else "is not a date. Mend the row"
         )
-    if choice or matches[0][2] == "." or (first == second).all():  # dotted dates are day first everywhere
-        return choice != "month-first"
-    # The first of every month could also be twelve days of every January, but no one keeps such a calendar.
-    by_day, by_month = _unevenness(years, second, first), _unevenness(years, first, second)
-    if min(by_day, by_month) <= EVEN and max(by_day, by_month) >= UNEVEN:
-        return by_day < by_month
-    flags = Flag("dates", "day-first"), Flag("dates", "month-first")
-    raise Unclear(f"{example(first != second)} may have the day or the month first. Write the year first.", *flags)
+        raise Unclear(f"{example(is_bad)} {problem}.", *(Flag("dates", other) for other in others))
+    iso = dict(zip(written, days[order].strftime("%Y-%m-%d"), strict=True))
+    return [
+        iso[match[0]] + cell[match.end() :] if match else cell for cell, match in zip(cells, matches, strict=True)
+    ], order
 
 
-def _has_mixed_offsets(cells: Sequence[str], shapes: set[str]) -> bool:
-    """As across daylight saving. pandas 2 would warn of them, and a warning cannot be caught in one thread alone."""
-
-    def offsets(texts: Sequence[str] | set[str]) -> set[str | None]:
-        return {match and match[1].replace(":", "") for match in map(_UTC_OFFSET.search, texts)}
-
-    return len(offsets(shapes if offsets(shapes) <= {None, "Z"} else cells)) > 1
-
-
-def _guessed_layout(cell: str, day_first: bool) -> str | None:
-    """pandas warns if a cell's order is not the one that it was told, so it is told the cell's own."""
-    if match := _YEAR_FIRST.match(cell):
-        day_first = int(match[1]) > 12
-    return guess_datetime_format(cell, dayfirst=day_first) if is_date(cell) else None
+def _offsets(names: set[str]) -> dict[str, str]:
+    """Look up zones' names in the tz database. One with several meanings takes that of the zones that use them all."""
+    votes = collections.Counter[tuple[str, str]]()
+    for key in zoneinfo.available_timezones():
+        seasons = [datetime.datetime(2020, month, 1, tzinfo=zoneinfo.ZoneInfo(key)) for month in (1, 7)]
+        own = {f"{season:%Z}": f"{season: %z}" for season in seasons}
+        votes.update(dict.fromkeys(own.items(), 100 ** len(names & own.keys())))
+    offsets = dict(pair for pair, _ in reversed(votes.most_common()))
+    return offsets | {"MEZ": " +0100", "MESZ": " +0200"}  # as German programs write them
 
 
-def _convert(cells: pd.Series, layout: str, day_first: bool, in_utc: bool) -> pd.Series:
-    convert = functools.partial(pd.to_datetime, cells, format=layout, dayfirst=day_first, errors="coerce", cache=False)
-    try:
-        return convert(utc=in_utc)
-    except ValueError:  # offsets that differ, in a spelling of their own
-        return convert(utc=True)
+def _without_zone_names(cells: Sequence[str], place: Place) -> list[str]:
+    """Some names mean several zones, so a column with only one stays in its own clock time."""
+    names = [match[1] if ":" in cell and (match := _ZONE.search(cell)) else "" for cell in cells]
+    zones = set(names) - {""}
+    offsets = _offsets(zones) if len(zones) > 1 else dict.fromkeys(zones, "")
+    for row in sorted(map(names.index, zones - offsets.keys())):
+        raise InputError(
+            f"{place(row)}: the zone of {cells[row]!r} is not known. Write it as an offset, such as +02:00."
+        )
+    return [_ZONE.sub("", cell) + offsets[name] if name else cell for cell, name in zip(cells, names, strict=True)]
 
 
-def parse(cells: Sequence[str], place: Place, choice: str | None, shapes: set[str] | None = None) -> pd.Series:
-    """The cells as timestamps; every cell must be one. Their `shapes` may be known already."""
-    shapes = shapes or shapes_of(cells)
-    if not all(shape.isascii() and not (":" in shape and _ZONE.search(shape)) for shape in shapes):
-        cells = _without_zone_names([cell.translate(_EAST_ASIAN).rstrip("-") for cell in cells], place)
-        shapes = shapes_of(cells)
-    day_first = any(map(_DAY_AND_MONTH.match, shapes)) and _day_first(cells, place, choice)
-    column, convert = (
-        pd.Series(cells, dtype=object),
-        functools.partial(_convert, in_utc=_has_mixed_offsets(cells, shapes)),
-    )
+def _converted(cells: Sequence[str]) -> pd.Series:
+    """Cells whose fields are in no doubt as timestamps, with NaT for any that is not one."""
+    # Offsets that differ, as across daylight saving, have no common clock but UTC.
+    shapes = set(map(shape_of, cells))
+    has_offsets = any(match and match[1][0] in "+-" for match in map(_UTC_OFFSET.search, shapes))
+    offsets = {
+        match and match[1].replace(":", "") for match in map(_UTC_OFFSET.search, cells if has_offsets else shapes)
+    }
+    column = pd.Series(cells, dtype=object)
+    convert = functools.partial(pd.to_datetime, errors="coerce", cache=False, utc=len(offsets) > 1)
     # "Jan-21" from a spreadsheet is a month and year, which a general parser reads as a day.
-    layouts = filter(None, ["ISO8601", "%b-%y", "%b %y", _guessed_layout(cells[0], day_first)])
-    layout = next((each for each in layouts if convert(column[:1], each, day_first).notna().all()), None)
-    parsed = convert(column, layout, day_first) if layout else None
-    if parsed is None or parsed.hasnans:
-        # One cell that is no date at all must not send all the others through the slowest parser.
-        _refuse_any(cells, place, [] if parsed is None else np.flatnonzero(parsed.isna()).tolist(), is_date)
-        is_year_first = column.str.match(r"\d{4}").astype(bool)
-        parsed = convert(column, "mixed", False).where(is_year_first, convert(column, "mixed", day_first))
-    _refuse_any(cells, place, np.flatnonzero(parsed.isna()).tolist(), lambda cell: False)
-    _refuse_any(
-        cells, place, () if all(is_date(shape.replace("0", "1")) for shape in shapes) else range(len(cells)), is_date
-    )
-    match = _DAY_AND_MONTH.match(cells[0])
-    if match and len(match[4]) == 2 and (leap := abs(parsed.dt.year.diff()) > 90).any():
-        row = int(leap.argmax())
-        raise InputError(f"{place(row)}: the century of {cells[row]!r} is unclear. Save the years with four digits.")
+    guess = guess_datetime_format(cells[0], dayfirst=bool(re.match(r"\d{4}\D?(1[3-9]|[23]\d)", cells[0])))
+    layouts = filter(None, ["ISO8601", "%b-%y", "%b %y", guess])
+    layout = next((each for each in layouts if convert(cells[0], format=each) is not pd.NaT), "mixed")
+    parsed = convert(column, format=layout)
+    parsed = convert(column, format="mixed") if parsed.hasnans else parsed
+    if not parsed.hasnans and not re.search(r"\d{4}", cells[0]):
+        shifts = full_years(parsed.dt.year.to_numpy() % 100) - parsed.dt.year
+        parsed = parsed.groupby(shifts).transform(lambda dates: dates + pd.DateOffset(years=int(dates.name)))
     return parsed
 
 
-def _refuse_any(cells: Sequence[str], place: Place, rows: Sequence[int], is_sound: Callable[[str], bool]) -> None:
-    for row in rows:
-        if not is_sound(cells[row]):
-            raise InputError(f"{place(row)}: {cells[row]!r} is not a date. Mend or remove the row.")
+def parse(cells: Sequence[str], place: Place, order: str | None = None) -> tuple[pd.Series, str | None]:
+    """Return the cells as timestamps, and the order in which day, month and year were read, if that was in doubt.
+
+    Every cell must be a date. A range of times is read as its start.
+    """
+    examples, text = dict(zip(map(shape_of, cells), cells, strict=True)).values(), cells
+    if all(map(is_date, examples)):
+        if any(not cell.isascii() or _ZONE.search(cell) or _END_OF_RANGE.search(cell) for cell in examples):
+            starts = [_END_OF_RANGE.sub("", cell).translate(_EAST_ASIAN).rstrip("-") for cell in cells]
+            text = _without_zone_names(starts, place)
+        text, order = _as_iso(text, place, order) if any(map(_THREE_FIELDS.match, examples)) else (text, None)
+        if not (parsed := _converted(text)).hasnans:
+            return parsed, order
+        row = int(parsed.isna().argmax())
+    else:
+        row = [*map(is_date, cells)].index(False)
+    raise InputError(f"{place(row)}: {cells[row]!r} is not a date. Mend or remove the row.")

@@ -1,21 +1,19 @@
-"""Delimited text: its delimiter, and the cells of any of its lines."""
+"""Delimited text: its delimiter, a sample of its rows, and the cells of any of its lines."""
 
 import csv
 import io
 import itertools
 import re
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
-
-import numpy as np
 
 from cppjax.errors import InputError
 from cppjax.tables import dates, numbers, units
 from cppjax.tables.options import Flag, ReadOptions, Unclear
 
 DELIMITERS = "\t;|, "
-SNIFFED_LINES = 200
+SNIFFED_LINES, SNIFFED_CHARACTERS = 32, 2**15  # lines from each end of the head
 HEAD_LINES, TAIL_LINES = 600, 60  # from which the layout is decided; the head must outlast any preamble
-_STARTS_AT_ONCE = 2**20  # bytes searched for line ends
 
 
 class Row(NamedTuple):
@@ -24,27 +22,27 @@ class Row(NamedTuple):
     last_line: int  # a quoted cell may hold line ends
 
 
-def split(text: str, delimiter: str, first_line: int = 1) -> list[Row]:
-    """A blank line gives a row with no cells."""
-    text = (
-        re.sub(r"(?m)^ +| +$", "", text.replace("\t", " ")) if delimiter == " " else re.sub(r"(?m)^[^\S\n]+$", "", text)
-    )
-    reader, rows, line = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True), [], first_line
+def split(text: str, delimiter: str, first_line: int = 1) -> Iterator[Row]:
+    """Yield the rows of a text. A blank line gives a row with no cells."""
+    lines = (line.replace("\t", " ").strip() + "\n" if delimiter == " " else line for line in io.StringIO(text))
+    reader = csv.reader((line if line.strip() else "\n" for line in lines), delimiter=delimiter, skipinitialspace=True)
+    line = first_line
     try:
         for cells in reader:
-            rows.append(Row(line, [cell.strip().strip("\u200b") for cell in cells], first_line + reader.line_num - 1))
+            yield Row(line, [cell.strip().strip("\u200b") for cell in cells], first_line + reader.line_num - 1)
             line = first_line + reader.line_num
     except csv.Error as error:
         raise InputError(f"Line {line} cannot be split ({error}). Check its quotes.") from error
-    return rows
 
 
-def _is_value(cell: str) -> bool:
-    return dates.is_date(cell) or numbers.is_number(cell) or units.split(cell) is not None
+def joined(rows: Iterable[list[str]], delimiter: str) -> str:
+    csv.writer(sink := io.StringIO(), delimiter=delimiter, lineterminator="\n").writerows(rows)
+    return sink.getvalue()
 
 
-def _splits_numbers(lines: list[str], rows: list[list[str]], delimiter: str) -> bool:
+def _splits_numbers(lines: list[str], delimiter: str) -> bool:
     """Whether a comma or a space is a decimal mark or a thousands separator, in a table of one column."""
+    rows = [row.cells for row in split("\n".join(lines), delimiter)]
     is_alone = [
         numbers.is_number(line)
         or numbers.is_missing(line)
@@ -52,66 +50,62 @@ def _splits_numbers(lines: list[str], rows: list[list[str]], delimiter: str) -> 
         for line in lines
     ]
     first = is_alone.index(True) if any(is_alone) else len(lines)
-    if first > len(lines) / 2 or not all(is_alone[first:]):
+    header, widths = rows[first - 1] if 0 < first <= len(rows) else [], {len(cells) for cells in rows[first:]}
+    if first > len(lines) / 2 or not all(is_alone[first:]) or (len(header) > 1 and delimiter == ","):
         return False
-    header, widths = rows[first - 1] if first else [], {len(cells) for cells in rows[first:]}
     leads = [numbers.parse(cells[0], ".") or 0 for cells in rows[first:] if len(cells) > 1]
     counts_rows = len(leads) > 2 and {b - a for a, b in itertools.pairwise(leads)} in ({1}, {-1})
-    is_headed = len(header) > 1 and widths == {len(header)}
-    if (len(header) > 1 and delimiter == ",") or ((counts_rows or is_headed) and numbers.is_number(lines[-1])):
+    if (counts_rows or (len(header) > 1 and widths == {len(header)})) and numbers.is_number(lines[-1]):
         return False
-    if not header and len(widths) == 1 and numbers.is_number(lines[0]):
+    if not header and len(widths) == 1 and widths != {1} and numbers.is_number(lines[0]):
         flags = Flag("delimiter", delimiter, "for several"), Flag("delimiter", ";", "for one")
         raise Unclear(f"Line 1: {lines[0]!r} may be one number or several. Add a header.", *flags)
     return True
 
 
-def _sniff(text: str) -> str:
-    """The delimiter that splits most lines alike, into cells some of which are values.
+def _delimiter_of(head: list[str]) -> str:
+    """CleverCSV chooses among the marks that most lines have. A single column gets a delimiter that it lacks."""
+    lines = [line for line in head if line.strip() and line[0] != "#"]
+    del lines[SNIFFED_LINES:-SNIFFED_LINES]
+    found = [mark for mark in DELIMITERS if 2 * sum(mark in line for line in lines) >= max(len(lines) - 1, 1)]
+    # It would take the spaces of "1 May 2024 10:00,5" over the comma, so spaces count only if nothing else does.
+    delimiter, *rivals = [mark for mark in found if mark != " "] or found or [","]
+    if rivals:
+        import clevercsv
 
-    General sniffers go by evenness alone, which decimal commas and title rows defeat.
-    """
-    lines = [line for line in text.split("\n") if line.strip() and line[0] != "#"][:SNIFFED_LINES]
-    sample, lines = "\n".join(lines), [line.strip() for line in lines]
-    for delimiter in DELIMITERS:
-        rows = [row.cells for row in split(sample, delimiter)]
-        count = sum(len(cells) > 1 and any(map(_is_value, cells)) for cells in rows)
-        if count and 2 * count >= len(rows) - 1:
-            if delimiter not in ", " or not _splits_numbers(lines, rows, delimiter):
-                return delimiter
-            break
-    # One column, perhaps of decimal commas, or of quoted cells.
-    return "," if all(len(row.cells) == 1 for row in split(sample, ",")) or not any(map(_is_value, lines)) else ";"
+        dialect = clevercsv.Sniffer().sniff("\n".join(lines)[:SNIFFED_CHARACTERS], [delimiter, *rivals])
+        delimiter = (dialect and dialect.delimiter) or delimiter
+    return ";" if delimiter in ", " and _splits_numbers([line.strip() for line in lines], delimiter) else delimiter
 
 
 class Text:
-    """UTF-8 with line feeds. Lines count from 1, and `first` to `last` may hold the table."""
+    """Text with line feeds. Lines count from 1, and `first` to `last` may hold the table."""
 
-    def __init__(self, data: bytes, options: ReadOptions) -> None:
-        self.data, self.is_cut, codes = data, not data.endswith(b"\n"), np.frombuffer(data, np.uint8)
-        pieces = range(0, len(data), _STARTS_AT_ONCE)
-        starts = [np.flatnonzero(codes[low : low + _STARTS_AT_ONCE] == ord("\n")) + low + 1 for low in pieces]
-        self.starts = np.concatenate([[0], *starts, np.full(int(self.is_cut), len(data))])
-        self.first, self.last, delimiter = options.skip + 1, len(self.starts) - 1, options.separator
-        self.delimiter = ""
-        if declared := re.fullmatch(r'"?sep=(.)"?\s*', self.lines(self.first, self.first).decode()):
-            self.first, delimiter = self.first + 1, delimiter or declared[1]
-        self.delimiter = delimiter or _sniff(self.lines(self.first, self.first + HEAD_LINES).decode())
+    def __init__(self, content: str, options: ReadOptions) -> None:
+        self.content, self.is_cut = content, not content.endswith("\n")
+        self.first, self.last = options.skip + 1, content.count("\n") + 1
+        if declared := re.fullmatch(r'"?sep=(.)"?\s*', self.lines(self.first, self.first)):
+            self.first += 1
+        head = self.lines(self.first, self.first + HEAD_LINES)
+        self.delimiter = options.separator or (declared[1] if declared else _delimiter_of(head.split("\n")))
 
-    def lines(self, first: int, last: int) -> bytes:
-        chosen = self.data[self.starts[min(first - 1, self.last)] : self.starts[min(last, self.last)]]
-        chosen += b"\n" * (self.is_cut and last >= self.last)
-        return chosen.replace(b"\t", b" ") if self.delimiter == " " else chosen
+    def start(self, line: int) -> int:
+        """Where a line begins. It is counted from the nearer end, since those between are never asked for."""
+        is_early = line <= self.last / 2
+        end = -1 if is_early else len(self.content)  # of the line before
+        for _ in range(line - 1 if is_early else self.last - line + 1):
+            end = self.content.find("\n", end + 1) if is_early else self.content.rfind("\n", 0, end)
+        return end + 1
 
-    def rows(self, first: int, last: int) -> list[Row]:
-        return split(self.lines(first, last).decode(), self.delimiter, first)
+    def lines(self, first: int, last: int) -> str:
+        return self.content[self.start(first) : self.start(last + 1)]
 
     def sample(self) -> list[Row]:
-        """The first rows and the last, without blank lines."""
-        tail = self.last - TAIL_LINES
-        if tail <= self.first + HEAD_LINES + TAIL_LINES:
-            return [row for row in self.rows(self.first, self.last) if row.cells]
+        """Return the first rows and the last."""
+        if self.last <= self.first + HEAD_LINES + 2 * TAIL_LINES:
+            return list(split(self.lines(self.first, self.last), self.delimiter, self.first))
         # The head may end inside a quoted cell, and the tail must not begin in one.
-        is_outside = (k for k in range(tail, tail - TAIL_LINES, -1) if self.lines(k, self.last).count(b'"') % 2 == 0)
-        rows = self.rows(self.first, self.first + HEAD_LINES)[:-1] + self.rows(next(is_outside, tail), self.last)
-        return [row for row in rows if row.cells]
+        *head, _ = split(self.lines(self.first, self.first + HEAD_LINES), self.delimiter, self.first)
+        starts = range(self.last - TAIL_LINES, self.last - 2 * TAIL_LINES, -1)
+        tail = next((line for line in starts if self.lines(line, self.last).count('"') % 2 == 0), starts[0])
+        return [*head, *split(self.lines(tail, self.last), self.delimiter, tail)]

@@ -4,98 +4,91 @@ import dataclasses
 import functools
 import io
 import re
-import sys
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cppjax.errors import InputError, require
-from cppjax.tables import body, containers, json_tables, workbooks
-from cppjax.tables.containers import fits
-from cppjax.tables.decoding import as_utf8
+from cppjax.tables import body, json_tables, workbooks
+from cppjax.tables.columns import Source
+from cppjax.tables.contents import decoded, fits, read_bytes, unpacked
 from cppjax.tables.delimited import Text
 from cppjax.tables.frames import series_of
 from cppjax.tables.labelled import Labelled
-from cppjax.tables.options import ReadOptions, Unclear
+from cppjax.tables.options import Flag, ReadOptions
 from cppjax.tables.series import collect
 from cppjax.tables.side import NO_SIDE, Side
-from cppjax.tables.source import Source
-
-if TYPE_CHECKING:
-    import pyarrow
 
 TEXT_EXPANSION, JSON_EXPANSION = 10, 50  # bytes of memory for a byte of the file
-MOST_TRIALS = 12  # readings of one file, to learn which flags to advise
+MOST_ADVISED = 6  # columns that failed; the file is read again to learn which flags to advise for each
 
-Reading = Callable[[ReadOptions], tuple[list[Labelled], dict[Hashable, InputError]]]
-
-
-class _Adviser:
-    """Adds to an error the flags with which the file can be read."""
-
-    def __init__(self, read: Reading) -> None:
-        self.read, self.failures = read, dict[ReadOptions, dict[Hashable, InputError]]()
-
-    def _works(self, options: ReadOptions, column: Hashable) -> bool:
-        """For one column, or for the whole file if that is None. It will do if the next error's flag works."""
-        if options not in self.failures and len(self.failures) < MOST_TRIALS:
-            try:
-                series, failures = self.read(options)
-                is_lost = column is None and all(one.error for one in series)
-                self.failures[options] = {None: next(iter(failures.values()))} if is_lost else failures
-            except InputError as error:
-                self.failures[options] = {None: error}
-            failure = self.failures[options].get(None) or self.failures[options].get(column)
-            further = [flag.added_to(options) for flag in getattr(failure, "flags", ()) if flag.option != "delimiter"]
-            if any(each not in self.failures and self._works(each, column) for each in further):
-                self.failures[options] = {}
-        return options in self.failures and not {None, column} & self.failures[options].keys()
-
-    def advised(self, error: InputError, options: ReadOptions, column: Hashable = None) -> str:
-        flags = error.flags if isinstance(error, Unclear) else ()
-        working = [str(flag) for flag in flags if self._works(flag.added_to(options), column)]
-        return f"{str(error).removesuffix('.')}, or pass {', or '.join(working)}." if working else str(error)
+Failures = dict[Hashable, InputError]  # by the column's name, or under None for the whole file
 
 
-def read_series(path: str, options: ReadOptions, rows: bool = False, side: Side = NO_SIDE) -> list[Labelled]:
-    """The series in a file, or in standard input for "-". Its kind is told by content, whatever its name."""
+def _working_flags(
+    error: InputError,
+    options: ReadOptions,
+    column: Hashable,
+    failures_with: Callable[[ReadOptions], Failures],
+    depth: int = 3,
+) -> Iterator[Flag]:
+    """Yield the flags of an error that mend it. One will do if it leads to another error whose flag works."""
+    for flag in getattr(error, "flags", ()) if depth else ():
+        failures = failures_with(trial := flag.added_to(options))
+        later = failures.get(None) or failures.get(column)
+        further = _working_flags(later, trial, column, failures_with, depth - 1) if later else None
+        if further is None or any(
+            each.option not in ("delimiter", flag.option) or each.option == "na" for each in further
+        ):
+            yield flag
+
+
+def read_series(
+    path: str, options: ReadOptions, rows: bool = False, side: Side = NO_SIDE, drops_empty: bool = True
+) -> list[Labelled]:
+    """Read the series in a file, or in standard input for "-". Its kind is told by content, whatever its name."""
     # What can be read again is not kept, since it may be larger than its table.
-    load: Callable[[], bytes] = functools.partial(_read_bytes, path)
-    load = load if path != "-" and Path(path).is_file() else functools.cache(load)
+    load = read_bytes if path != "-" and Path(path).is_file() else functools.cache(read_bytes)
 
-    def read(options: ReadOptions) -> tuple[list[Labelled], dict[Hashable, InputError]]:
-        columns, by = list[Hashable](options.columns), list[Hashable](options.by)
-        source = Source(pd.DataFrame(), options)
-        array = _read_into(source, containers.unpacked(load(), options.sheet, TEXT_EXPANSION))
-        if array is not None:
-            return collect(array, columns=columns or None, time=options.time, by=by or None, rows=rows, side=side), {}
-        return series_of(source, columns, options.time, by, rows, side.names), source.failures
+    def read(options: ReadOptions) -> tuple[list[Labelled], Failures]:
+        source, columns, by = (
+            Source(pd.DataFrame(), options, drops_empty),
+            list[Hashable](options.columns),
+            list[Hashable](options.by),
+        )
+        try:
+            if (array := _read_into(source, unpacked(load(path), options.sheet))) is not None:
+                return collect(
+                    array, columns=columns or None, time=options.time, by=by or None, rows=rows, side=side
+                ), {}
+            return series_of(source, columns, options.time, by, rows, side.names), source.failures
+        except InputError as error:
+            return [], {None: error}
 
-    adviser = _Adviser(read)
-    try:
+    @functools.cache
+    def failures_with(options: ReadOptions) -> Failures:
         series, failures = read(options)
-    except InputError as error:
-        raise InputError(f"{'standard input' if path == '-' else path}: {adviser.advised(error, options)}") from error
-    advice = {str(error): adviser.advised(error, options, name) for name, error in failures.items()}
+        return (
+            {None: next(iter(failures.values()))} | failures
+            if series and None in first and all(one.error for one in series)
+            else failures
+        )
+
+    series, first = read(options)
+    advice = {}
+    for column, error in list(first.items())[:MOST_ADVISED]:
+        flags = ", or ".join(map(str, _working_flags(error, options, column, failures_with)))
+        advice[str(error)] = f"{str(error).removesuffix('.')}, or pass {flags}." if flags else str(error)
+    if None in first:
+        raise InputError(f"{'standard input' if path == '-' else path}: {advice[str(first[None])]}") from first[None]
     return [dataclasses.replace(one, error=advice[one.error]) if one.error in advice else one for one in series]
 
 
-def _read_bytes(path: str) -> bytes:
-    if path == "-":
-        return containers.read_within_budget(sys.stdin.buffer)
-    try:
-        fits(4 * Path(path).stat().st_size)
-        with open(path, "rb") as file:
-            return file.read() if Path(path).is_file() else containers.read_within_budget(file)
-    except OSError as error:
-        raise InputError(f"{error.strerror}. Check the path.") from error
-
-
 def _read_into(source: Source, data: bytes) -> np.ndarray | None:
-    """Fills in the source's table; or returns an array, if that is what the file holds."""
+    """Fill in the source's table; or return an array, if that is what the file holds."""
     options, frame = source.options, None
     if data.startswith(b"\x93NUMPY"):
         return _read_npy(data)
@@ -107,12 +100,13 @@ def _read_into(source: Source, data: bytes) -> np.ndarray | None:
         frame = _read_arrow(data)
     else:
         fits(TEXT_EXPANSION * len(data))
-        data = as_utf8(data, options.encoding, source.notes)
-        if re.match(rb"\s*[{\[]", data) and not (options.skip or options.delimiter):
-            fits(JSON_EXPANSION * len(data))
-            frame = json_tables.read(data.decode())
+        text, source.encoding = decoded(data, options.encoding)
+        del data  # so that the parser has its memory
+        if re.match(r"\s*[{\[]", text) and not (options.skip or options.delimiter):
+            fits(JSON_EXPANSION * len(text))
+            frame = json_tables.read(text)
         else:
-            body.read(Text(data, options), source)
+            body.read(Text(text, options), source)
     if frame is not None:
         source.frame = frame if frame.columns.nlevels > 1 else frame.rename(columns=lambda name: str(name).strip())
     return None
@@ -125,8 +119,8 @@ def _read_npy(data: bytes) -> np.ndarray:
         raise InputError(f"It is not a whole .npy file of plain numbers ({error}). Save it again.") from error
 
 
-def from_arrow(table: "pyarrow.Table") -> pd.DataFrame:
-    """Integers with nulls stay integers, so that long ids do not merge."""
+def from_arrow(table: Any) -> pd.DataFrame:
+    """Convert an Arrow table. Integers with nulls stay integers, so that long ids do not merge."""
     return table.to_pandas(integer_object_nulls=True)
 
 

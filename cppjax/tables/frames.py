@@ -1,6 +1,8 @@
-"""A table's series, and one line that says how it was read."""
+"""A table's way to its series: it is reshaped, its columns are typed and given roles, and the series are built."""
 
-from collections.abc import Hashable, Iterator, Mapping
+import codecs
+import dataclasses
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,11 +10,10 @@ import pandas as pd
 
 from cppjax.errors import InputError
 from cppjax.tables import reshaping
-from cppjax.tables.columns import Columns
+from cppjax.tables.columns import Column, Source
 from cppjax.tables.keys import codes_of, groups_of
 from cppjax.tables.labelled import Labelled, channel_names
 from cppjax.tables.roles import Roles, decide
-from cppjax.tables.source import Source
 from cppjax.tables.timeline import in_time_order, is_ordered
 from cppjax.tables.times import Axis
 
@@ -20,55 +21,51 @@ LISTED = 6
 YEARS = 1500, 2200
 
 
-def _listed(names: list[Hashable]) -> str:
-    return ", ".join(map(str, names[:LISTED])) + f" and {len(names) - LISTED:,} more" * (len(names) > LISTED)
+def _listed(columns: list[Column]) -> str:
+    names = ", ".join(str(column.name) for column in columns[:LISTED])
+    return names + f" and {len(columns) - LISTED:,} more" * (len(columns) > LISTED)
 
 
-def _upright(
-    source: Source, columns: list[Hashable], time: Hashable, by: list[Hashable], may_turn: bool
-) -> tuple[Columns, bool]:
-    """The table with its times down the rows and no labelled totals, and whether it was turned round."""
-    if source.frame.empty:
-        raise InputError("The table is empty. At least one row and one column are needed.")
-    source.frame = frame = reshaping.with_index_as_columns(source.frame, [*by, time])
-    if not frame.columns.is_unique:
-        raise InputError(f"Two columns are named {frame.columns[frame.columns.duplicated()][0]!r}. Rename one.")
-    if has_totals := (totals := reshaping.labelled_totals(table := Columns(source))).any():
-        source.left_out.append("a Total row" if totals.sum() == 1 else f"{totals.sum()} Total rows")
-        source.keep(~totals)
-    is_turned = may_turn and reshaping.turn_round(source, [*columns, *by])
-    is_unrolled = may_turn and not columns and reshaping.unroll(source)
-    return Columns(source) if has_totals or is_turned or is_unrolled else table, is_turned and not is_unrolled
-
-
-def _rows_to_keep(table: Columns, roles: Roles) -> np.ndarray:
-    source, axis = table.source, roles.axis
+def _rows_to_keep(source: Source, roles: Roles) -> np.ndarray:
+    axis = roles.axis
     timeless = np.zeros(len(source.frame), bool) if axis is None else np.asarray(axis.labels.isna())
     has_no_label = axis is None or timeless[-1] or not axis.columns or not is_ordered(axis.labels)
-    readable = (values.astype(float) for name in roles.values if (values := table.numbers_if_any(name)) is not None)
+    readable = (column.numbers.astype(float) for column in roles.values if column.numbers is not None)
     if has_no_label and source.lines is not None and reshaping.is_unlabelled_total([*readable]):
         source.left_out.append("a last row that is the Total of the others")
         return np.arange(len(timeless)) < len(timeless) - 1
     if axis and timeless.all():
-        raise InputError(f"The time column {_listed(list(axis.columns))} is empty. Fill it in, or remove it.")
+        raise InputError(f"The time column {' + '.join(map(str, axis.columns))} is empty. Fill it in, or remove it.")
     if timeless.any():
-        source.left_out.append(
-            f"{timeless.sum()} row(s) with no time, the first being {source[int(timeless.argmax())].lower()}"
-        )
+        first = source.row_name(int(timeless.argmax())).lower()
+        source.left_out.append(f"{timeless.sum()} row(s) with no time, the first being {first}")
     return ~timeless
 
 
 def understand(
-    source: Source, columns: list[Hashable], time: Hashable, by: list[Hashable], side: list[Hashable]
-) -> tuple[Columns, Roles, bool]:
-    """The table without what is not data, its columns' roles, and whether it was turned round."""
-    table, is_turned = _upright(source, columns, time, by, time is None and not side)
-    if is_turned:
-        time, by, columns = source.frame.columns[0], [], columns or list(source.frame.columns[1:])
-    while not (kept := _rows_to_keep(table, roles := decide(table, columns, time, by, side))).all():
-        source.keep(kept)
-        table = _upright(source, columns, time, by, False)[0]
-    return table, roles, is_turned
+    source: Source, columns: list[Hashable], time: Hashable, by: list[Hashable], side: Sequence[Hashable] = ()
+) -> tuple[dict[Hashable, Column], Roles, bool]:
+    """Return the typed columns without what is not data, their roles, and whether the table was turned round."""
+    if source.frame.empty:
+        raise InputError("The table is empty. At least one row and one column are needed.")
+    source.frame = frame = reshaping.with_index_as_columns(source.frame, [*by, time])
+    for name in frame.columns[frame.columns.duplicated()]:
+        raise InputError(f"Two columns are named {name!r}. Rename one.")
+    if (totals := reshaping.labelled_totals(frame, table := source.typed())).any():
+        source.left_out.append("a Total row" if totals.sum() == 1 else f"{totals.sum()} Total rows")
+        source.keep(~totals)
+    may_turn = time is None and not side
+    is_turned = may_turn and reshaping.turn_round(source, [*columns, *by])
+    is_turned &= not (may_turn and not columns and reshaping.unroll(source))
+    names = source.frame.columns
+    time, by = (names[0], []) if is_turned else (time, by)
+    while True:
+        table = table if source.frame is frame else source.typed()
+        filled = [name for name in names[1:] if not (source.drops_empty and table[name].is_empty)] if is_turned else []
+        roles = decide(table, columns or filled, time, by, side)
+        if (kept := _rows_to_keep(source, roles)).all():
+            return table, roles, is_turned
+        source.keep(kept)  # those rows may have spoilt a column's type, so the rest are read anew
 
 
 def _summary(source: Source, roles: Roles, is_turned: bool, count: int, order: str) -> str:
@@ -82,33 +79,32 @@ def _summary(source: Source, roles: Roles, is_turned: bool, count: int, order: s
         reason if reason == "row numbers" else f"{_listed(names)} ({reason})"
         for reason, names in roles.left_out.items()
     ]
-    return "; ".join(parts + [f"left out: {', '.join([*left, *source.left_out])}"] * bool(left or source.left_out))
+    parts += [f"left out: {', '.join([*left, *source.left_out])}"] * bool(left or source.left_out)
+    return "; ".join(parts + [f"encoding = {source.encoding}"] * (codecs.lookup(source.encoding).name != "utf-8"))
 
 
-def _doubts(table: Columns, roles: Roles) -> Iterator[str]:
+def _doubts(roles: Roles) -> Iterator[str]:
     """Where the table could have meant something else."""
     if roles.axis and roles.axis.doubt:
         yield roles.axis.doubt
-    for name in roles.left_out.get("mixed labels", [])[:1]:
-        yield f"{name} has words among its numbers, so it was left out. If it is a series, pass --column {str(name)!r}."
-    for name in [] if roles.keys else roles.left_out.get("labels", []) + roles.left_out.get("ids", []):
-        if 2 <= len(table.labels(name).distinct) <= len(table.source.frame) / 8:
-            yield f"{name} was taken as a label on one series. If it names several, pass --by {str(name)!r} (by=)."
-            return
+    for name in [str(column.name) for column in roles.left_out.get("mixed labels", [])[:1]]:
+        yield f"{name} has words among its numbers, so it was left out. If it is a series, pass --column {name!r}."
+    labels = [] if roles.keys else roles.left_out.get("labels", []) + roles.left_out.get("ids", [])
+    for name in [str(each.name) for each in labels if 2 <= len(each.labels.distinct) <= len(each.written) / 8][:1]:
+        yield f"{name} was taken as a label on one series. If it names several, pass --by {name!r} (by=)."
 
 
-def _values(table: Columns, roles: Roles) -> dict[Hashable, np.ndarray]:
+def _values(column: Column, roles: Roles) -> np.ndarray:
     """A column that cannot be read is all missing, and its failure is noted in the source."""
-    source, values = table.source, {}
-    for name in roles.values:
-        try:
-            values[name] = table.values(name)
-        except InputError as error:
-            # The first column is so often the time that going on without it could misorder every series.
-            if not roles.axis and name == source.frame.columns[0] and roles.values[1:] and source.lines is not None:
-                raise
-            values[name], source.failures[name] = np.full(len(source.frame), np.nan), error
-    return values
+    source = column.source
+    try:
+        return column.values()
+    except InputError as error:
+        # The first column is so often the time that going on without it could misorder every series.
+        if not roles.axis and column.name == source.frame.columns[0] and roles.values[1:] and source.lines is not None:
+            raise
+        source.failures[column.name] = error
+        return np.full(len(source.frame), np.nan)
 
 
 class _Member(NamedTuple):
@@ -120,23 +116,20 @@ class _Member(NamedTuple):
     order: str
 
 
-def _members(table: Columns, roles: Roles) -> Iterator[_Member]:
-    source, axis, groups = table.source, roles.axis, groups_of(table, roles.keys)
-    every = (
-        np.arange(len(source.frame))
-        if groups is None
-        else np.argsort(groups.astype(np.min_scalar_type(groups.max())), kind="stable")
-    )
-    is_known = axis is not None and (axis.order is not None or is_ordered(axis.labels))
-    ticks, before = (
-        axis and (axis.order if axis.order is not None else codes_of(axis.labels) if roles.keys else every),
-        None,
-    )
-    for rows in [every] if groups is None else np.split(every, np.cumsum(np.bincount(groups))[:-1]):
-        if not axis or ticks is None:
-            is_plain = roles.keys or source.lines is not None
-            yield _Member(rows, pd.RangeIndex(len(rows)) if is_plain else source.frame.index, [], "in the order given")
-            continue
+def _members(source: Source, roles: Roles) -> Iterator[_Member]:
+    axis, groups, every = roles.axis, groups_of(roles.keys), [np.arange(len(source.frame))]
+    if groups is not None:
+        by_key = np.argsort(groups.astype(np.min_scalar_type(groups.max())), kind="stable")
+        every = np.split(by_key, np.cumsum(np.bincount(groups))[:-1])
+    if axis is None:
+        is_plain = roles.keys or source.lines is not None
+        yield from (
+            _Member(rows, pd.RangeIndex(len(rows)) if is_plain else source.frame.index, [], "in the order given")
+            for rows in every
+        )
+        return
+    ticks, before = axis.order if axis.order is not None else codes_of(axis.labels) if roles.keys else every[0], None
+    for rows in every:
         # Most series have the same times as the one before, and then share its axis.
         if before is None or not np.array_equal(ticks[rows], before):
             time = axis.labels if groups is None else axis.labels[rows]
@@ -148,10 +141,20 @@ def _members(table: Columns, roles: Roles) -> Iterator[_Member]:
                 if order.step
                 else "oldest first"
             )
+            said = (
+                said
+                if axis.order is not None or is_ordered(time)
+                else "in the order given (their labels have no known order)"
+            )
             before, time = ticks[rows], time[order]
-        yield _Member(
-            rows[order], time, notes, said if is_known else "in the order given (their labels have no known order)"
-        )
+        yield _Member(rows[order], time, notes, said)
+
+
+def _is_time(index: pd.Index) -> bool:
+    """An unnamed index of numbers is often left over from filtering or sorting, so only years reorder the rows."""
+    is_rising = index.dtype.kind in "iuf" and index.is_monotonic_increasing and not isinstance(index, pd.RangeIndex)
+    is_years = index.dtype.kind in "iu" and index.is_unique and YEARS[0] <= index.min() and index.max() <= YEARS[1]
+    return is_rising or is_years or index.dtype.kind == "m"
 
 
 def series_of(
@@ -162,39 +165,49 @@ def series_of(
     rows: bool,
     side: Mapping[str, Hashable],
 ) -> list[Labelled]:
-    """`side` names the columns that go beside each series."""
+    """Build the table's series. `side` names the columns that go beside each series."""
     table, roles, is_turned = understand(source, columns, time, by, list(side.values()))
-    beside, values = {key: table.values(name).astype(float) for key, name in side.items()}, _values(table, roles)
-    errors, remarks = {name: str(error) for name, error in source.failures.items()}, table.remarks
-    if rows:
-        joint = "+".join(map(str, roles.values))
-        remarks[joint] = [remark for name in values for remark in remarks[name]]
-        values, errors = {joint: np.column_stack(list(values.values()))}, {joint: next(iter(errors.values()), "")}
-    # An unnamed index of numbers is often left over from filtering or sorting, so only years reorder the rows.
     index = source.frame.index
-    is_rising = index.dtype.kind in "iuf" and index.is_monotonic_increasing and not isinstance(index, pd.RangeIndex)
-    is_years = index.dtype.kind in "iu" and index.is_unique and YEARS[0] <= index.min() and index.max() <= YEARS[1]
-    is_time = (is_rising or is_years or index.dtype.kind == "m") and source.lines is None and not roles.keys
-    if roles.axis is None and (index.name is not None or is_time):
+    if roles.axis is None and (index.name is not None or (source.lines is None and not roles.keys and _is_time(index))):
         roles = roles._replace(axis=Axis(index))
-    members, keys = list(_members(table, roles)), [table.labels(name) for name in roles.keys]
+    beside = {key: table[name].values().astype(float) for key, name in side.items()}
+    members, values = list(_members(source, roles)), {column: _values(column, roles) for column in roles.values}
     order = members[0].order if len({member.order for member in members}) == 1 else "sorted by time"
-    read = _summary(source, roles, is_turned, len(members) * len(values), order)
+    read = _summary(source, roles, is_turned, len(members) * (1 if rows else len(values)), order)
     read += "".join(f"; {key.split()[0]} = {name}" for key, name in side.items())
-    notes, side_notes = (
-        [*source.notes, *_doubts(table, roles)],
-        [note for name in side.values() for note in remarks[name]],
-    )
-    series, channels = [], channel_names(roles.values) if rows else ()
-    for member in members:
-        group = ",".join(key.distinct[key.codes[member.rows[0]]] for key in keys)
-        its_side = {key: column[member.rows] for key, column in beside.items()}
-        for name, column in values.items():
-            title = str(name) if not keys else group if len(values) == 1 else f"{group}/{name}"
-            noted = (*notes, *remarks[name], *side_notes, *member.notes)
-            series.append(
-                Labelled(
-                    title, column[member.rows], member.time, noted, errors.get(name) or None, read, its_side, channels
-                )
+    series, doubts = [], [*source.notes, *_doubts(roles)]
+    for parts in [roles.values] if rows else [[column] for column in roles.values]:
+        names, array = [part.name for part in parts], np.column_stack([*values.values()]) if rows else values[parts[0]]
+        notes = [
+            *doubts,
+            *(note for column in [*parts, *(table[name] for name in side.values())] for note in column.notes),
+        ]
+        error = next((str(source.failures[name]) for name in names if name in source.failures), None)
+        series.append(
+            Labelled(
+                "+".join(map(str, names)),
+                array,
+                index,
+                tuple(notes),
+                error,
+                read,
+                {},
+                channel_names(names) if rows else (),
             )
-    return series
+        )
+    return [_of_member(whole, member, roles.keys, beside, len(series) > 1) for member in members for whole in series]
+
+
+def _of_member(
+    whole: Labelled, member: _Member, keys: list[Column], beside: dict[str, np.ndarray], has_others: bool
+) -> Labelled:
+    """The part of a column of values that belongs to one key."""
+    group = ",".join(key.labels.distinct[key.labels.codes[member.rows[0]]] for key in keys)
+    return dataclasses.replace(
+        whole,
+        name=whole.name if not keys else f"{group}/{whole.name}" if has_others else group,
+        values=whole.values[member.rows],
+        time=member.time,
+        notes=(*whole.notes, *member.notes),
+        side={key: column[member.rows] for key, column in beside.items()},
+    )

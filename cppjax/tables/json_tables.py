@@ -27,7 +27,7 @@ def read(text: str) -> pd.DataFrame:
     document = documents[0] if len(documents) == 1 else documents
     try:
         frame = _table(document)
-    except (TypeError, ValueError, AttributeError):
+    except (TypeError, ValueError, AttributeError, StopIteration):
         frame = None
     size, path = _longest_list(document, "")
     if frame is None or (size > len(frame) and frame.map(lambda cell: isinstance(cell, list | dict)).any(axis=None)):

@@ -1,6 +1,7 @@
 """From a sample of a text's rows: which are the header, which are data, and which are neither."""
 
 import collections
+import itertools
 import re
 from typing import NamedTuple
 
@@ -10,14 +11,15 @@ import pandas as pd
 from cppjax.errors import InputError
 from cppjax.tables import dates, numbers, times
 from cppjax.tables.cells import SAMPLED_ROWS, kind_of, usual_kind
+from cppjax.tables.columns import Source
 from cppjax.tables.delimited import DELIMITERS, Row, Text
 from cppjax.tables.names import is_axis_name, is_named
 from cppjax.tables.options import Flag, Unclear
 from cppjax.tables.reshaping import FEWEST_ACROSS, header_time, is_summary
-from cppjax.tables.source import Source
 
 OTHER_DELIMITERS = [Flag("delimiter", each) for each in DELIMITERS.strip(" ")]
 _HAS_NUMBER = re.compile(r"(?<![^\W\d])\d")
+_TERM = re.compile(r"\d[\d.]*[- ]?[^\W\d_]+")  # as 3M or 10 cm
 _UNIT = re.compile(r"-?|[\[(]\D.*[\])]")
 _RULE = re.compile(r"[-+=|: ]*[-=]{3}[-+=|: ]*")
 _WIDTH = re.compile(r"\d+[sdn]")  # the row under the header of an RDB file
@@ -26,10 +28,9 @@ _PROSE = re.compile(r"\D*:.*|\S+ \S+ .+|[*\u00a9].+")
 
 class Layout(NamedTuple):
     heading: list[str]
-    header: Row | None  # as it stands in the file, where it may be repeated
+    header: list[str] | None  # as it stands in the file, where it may be repeated
     body: list[Row]  # those of the sample
     skipped: list[int]  # lines above and below it
-    rules: list[int]  # lines that are drawn, and need no mention
 
 
 def filled_width(cells: list[str]) -> int:
@@ -44,23 +45,28 @@ class _Usual:
         self.na, self.width = na, collections.Counter(map(len, body)).most_common(1)[0][0]
         columns = [[cells[k] for cells in body if k < len(cells)] for k in range(self.width)]
         kinds = [usual_kind(column, na) for column in columns]
-        self.typed = {k: kind for k, kind in enumerate(kinds) if kind in ("number", "date")}
-        self.typed = self.typed or dict.fromkeys(range(self.width), "number")
+        typed = {k: kind for k, kind in enumerate(kinds) if kind in ("number", "date")}
+        self.typed = typed or dict.fromkeys(range(self.width), "number")
+        self.bare = [k for k in typed if self.width > 1 and not any(map(_TERM.fullmatch, columns[k]))]
         shapes = {
-            k: collections.Counter(map(dates.shape_of, columns[k])) for k in range(self.width) if k not in self.typed
+            k: collections.Counter(map(numbers.shape_of, columns[k])) for k in range(self.width) if k not in self.typed
         }
         self.labels = {
             k: {shape for shape, count in counts.items() if shape and count > 2} for k, counts in shapes.items()
         }
 
     def kinds(self, cells: list[str]) -> list[str]:
-        """Of a row's cells, in the columns that hold numbers or dates."""
-        return [kind_of(cells[k], self.na) if k < len(cells) else "missing" for k in self.typed]
+        """The kinds of a row's cells, in the columns that hold numbers or dates."""
+        kinds = {k: kind_of(cells[k], self.na) if k < len(cells) else "missing" for k in self.typed}
+        values = [k for k, kind in kinds.items() if kind in ("number", "date")]
+        # Over columns of bare numbers, a row of terms such as 3M and 6M names them.
+        are_terms = all(k in self.bare and _TERM.fullmatch(cells[k]) for k in values)
+        return ["text" if are_terms and k in values else kind for k, kind in kinds.items()]
 
     def has_labels(self, cells: list[str]) -> bool:
         """Whether a row's labels are like those of the data, which makes it data whatever its values."""
         are_like = [
-            dates.shape_of(cells[k]) in shapes for k, shapes in self.labels.items() if shapes and k < len(cells)
+            numbers.shape_of(cells[k]) in shapes for k, shapes in self.labels.items() if shapes and k < len(cells)
         ]
         return len(cells) == self.width and bool(are_like) and all(are_like)
 
@@ -112,7 +118,13 @@ def _find_header(rows: list[Row], usual: _Usual) -> tuple[int | None, int]:
     # Of the rows above the data, the header is the last with no value where values belong, and the most names.
     named = [place for place in wordy if not {"number", "date"} & set(kinds[place])]
     # Straight under a header, "about 12" is a spoilt value, not a better header.
-    named = [p for p in named if p - 1 not in named or not all(map(_HAS_NUMBER.search, rows[p].cells))]
+    named = [
+        place
+        for place in named
+        if place - 1 not in named
+        or kinds[place].count("text") > kinds[place - 1].count("text")
+        or not all(_HAS_NUMBER.search(cell) for k, cell in enumerate(rows[place].cells) if k in usual.typed)
+    ]
     fullest = max(wordy, key=lambda place: filled_width(rows[place].cells), default=None)
     header = max(named, key=lambda place: (kinds[place].count("text"), place), default=fullest)
     if header is None:
@@ -124,10 +136,8 @@ def _find_header(rows: list[Row], usual: _Usual) -> tuple[int | None, int]:
 
 def _heading(rows: list[Row], header: int, usual: _Usual, source: Source) -> tuple[list[str], int, int]:
     """The names; and the places where the rows that give them, and their units, begin and end."""
-    width, model = (
-        max(filled_width(row.cells) for row in rows[header + 1 :][:SAMPLED_ROWS] or rows[-1:]),
-        rows[header].cells,
-    )
+    model = rows[header].cells
+    width = max(filled_width(row.cells) for row in rows[header + 1 :][:SAMPLED_ROWS] or rows[-1:])
 
     def is_part(place: int) -> bool:
         cells = rows[place].cells
@@ -135,8 +145,20 @@ def _heading(rows: list[Row], header: int, usual: _Usual, source: Source) -> tup
         is_wordy = {kind_of(cell, usual.na) for cell in cells} <= {"text", "missing"} and not usual.has_labels(cells)
         return is_like and is_wordy and sum(map(bool, cells[1:])) >= max((width - 1) // 2, 1)
 
+    def is_title(cells: list[str]) -> bool:
+        """Names that are complete need no row above them that has gaps."""
+        return (
+            bool(cells[0]) and not is_axis_name(cells[0]) and not all(cells[:width]) and len(set(model) - {""}) >= width
+        )
+
     top, end = header, header + 1
-    while top and header - top < 2 and rows[top - 1].last_line == rows[top].line - 1 and is_part(top - 1):
+    while (
+        top
+        and header - top < 2
+        and rows[top - 1].last_line == rows[top].line - 1
+        and is_part(top - 1)
+        and not is_title(rows[top - 1].cells)
+    ):
         top -= 1
     while end < len(rows) - 1 and end - header < 3 and is_part(end):
         end += 1
@@ -157,17 +179,19 @@ def _heading(rows: list[Row], header: int, usual: _Usual, source: Source) -> tup
     return block[chosen], top + chosen, end
 
 
-def _rules(rows: list[Row], source: Source) -> list[int]:
-    """The lines that are drawn around text tables, and the widths under an RDB file's header."""
-    lines = []
-    for row in rows[:60] + rows[-2:]:
-        joined, is_one = "".join(row.cells), len(row.cells) == 1
-        if len(joined) > 3 and _RULE.fullmatch(joined) and (is_one or row.cells[0] not in ("-", "--", "---", ":")):
-            lines.append(row.line)
-        elif len(row.cells) > 2 and all(map(_WIDTH.fullmatch, row.cells)) and "#" in rows[0].cells[0] and not lines:
-            lines.append(row.line)
-            source.left_out.append("a row of widths")
-    return lines
+def is_rule(cells: list[str]) -> bool:
+    """Whether a row is a line that is drawn around or across a text table, and no row of marks for missing."""
+    is_drawn = len(joined := "".join(cells)) > 3 and bool(_RULE.fullmatch(joined))
+    return is_drawn and (len(cells) == 1 or cells[0] not in ("-", "--", "---", ":"))
+
+
+def _are_units(cells: list[str], heading: list[str], usual: _Usual) -> bool:
+    """Whether a row under the header gives units: in brackets, or only for the columns that have one."""
+    are_bracketed = len(cells) > 1 and all(map(_UNIT.fullmatch, cells)) and cells[0] != "-"
+    kinds = [kind_of(cell, usual.na) for cell in cells]
+    is_short = sum(map(bool, cells)) < sum(map(bool, heading)) and not usual.has_labels(cells)
+    is_misplaced = len(cells) < len(heading) or (not cells[0] and 0 in usual.typed)
+    return are_bracketed or (is_short and is_misplaced and set(kinds) - {"missing"} == {"text"})
 
 
 def _completed(header: Row, below: list[Row], is_spaced: bool, source: Source) -> list[str]:
@@ -188,13 +212,15 @@ def _completed(header: Row, below: list[Row], is_spaced: bool, source: Source) -
     return ["", *header.cells]
 
 
-def _tidied(text: Text, source: Source) -> tuple[list[Row], list[int]]:
-    """The sample without empty rows, rules and a cut last line; and the lines of those rules."""
+def _sample(text: Text, source: Source) -> list[Row]:
+    """The text's sample without empty rows, rules, an RDB file's widths and a cut last line."""
     # In a single column, a quoted empty cell is how a missing value is written.
-    rows = [row for row in text.sample() if any(row.cells) or len(row.cells) == 1]
-    rows = rows[next((k for k, row in enumerate(rows) if any(row.cells)), len(rows)) :]
-    rules = _rules(rows, source)
-    rows = [row for row in rows if row.line not in rules]
+    rows = [row for row in text.sample() if (any(row.cells) or len(row.cells) == 1) and not is_rule(row.cells)]
+    rows = list(itertools.dropwhile(lambda row: not any(row.cells), rows))
+    for row in rows[:60] if rows and "#" in rows[0].cells[0] else ():
+        if len(row.cells) > 2 and all(map(_WIDTH.fullmatch, row.cells)):
+            source.left_out.append("a row of widths")
+            rows.remove(row)
     if not rows:
         raise InputError("There is nothing in it. A table needs at least one row of numbers.")
     is_short = len(rows) > 3 and len(rows[-1].cells) < min(len(row.cells) for row in rows[len(rows) // 2 : -1])
@@ -204,7 +230,7 @@ def _tidied(text: Text, source: Source) -> tuple[list[Row], list[int]]:
     for row in rows if text.delimiter == " " else ():
         if row.cells[0] == "#":
             row.cells[:2] = ["".join(row.cells[:2])]
-    return rows, rules
+    return rows
 
 
 def _refuse_prose(rows: list[Row], header: int | None, na: tuple[str, ...]) -> None:
@@ -231,7 +257,7 @@ def _lacks_a_name(rows: list[Row], usual: _Usual, is_spaced: bool) -> bool:
 
 
 def layout_of(text: Text, source: Source) -> Layout:
-    (rows, rules), is_spaced = _tidied(text, source), text.delimiter == " "
+    rows, is_spaced = _sample(text, source), text.delimiter == " "
     usual = _Usual(rows, source.options.na)
     if _lacks_a_name(rows, usual, is_spaced):
         if is_spaced and rows[1].cells[0] != "1":
@@ -244,9 +270,9 @@ def layout_of(text: Text, source: Source) -> Layout:
     end = len(rows)
     while end > first and usual.is_footer(rows[end - 1].cells, rows[end - 1].line > rows[end - 2].last_line + 1):
         end -= 1
-    units = rows[first].cells if heading and first < end else []
-    has_units = len(units) > 1 and all(map(_UNIT.fullmatch, units)) and units[0] != "-"
+    has_units = bool(heading) and first < end and _are_units(rows[first].cells, heading, usual)
+    source.left_out += ["a row of units"] * has_units
     if not (body := rows[first + has_units : end]):
         raise Unclear("It has no rows of numbers. A table needs at least one.", *OTHER_DELIMITERS)
-    skipped = [row.line for row in rows[:top] + rows[first : first + has_units] + rows[end:]]
-    return Layout([*map(_plain_name, heading)], None if header is None else rows[header], body, skipped, rules)
+    skipped = [row.line for row in rows[:top] + rows[end:]]
+    return Layout([*map(_plain_name, heading)], None if header is None else rows[header].cells, body, skipped)

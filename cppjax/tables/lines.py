@@ -11,9 +11,10 @@ import select
 import threading
 from collections.abc import Iterator
 
+from bs4.dammit import EncodingDetector
+
 from cppjax.errors import InputError
 from cppjax.tables import dates, numbers
-from cppjax.tables.decoding import marked_encoding
 from cppjax.tables.names import is_axis_name, is_named
 from cppjax.tables.options import ReadOptions
 from cppjax.tables.reshaping import is_summary
@@ -60,12 +61,10 @@ def read_lines(descriptor: int, patience: float) -> Iterator[list[str]]:
         if decoder is None:
             if data and len(head := head + data) < 2:
                 continue
-            decoder = codecs.getincrementaldecoder(marked_encoding(head) or "utf-8-sig")("replace")
-            text = decoder.decode(head, not data)
-        else:
-            text = decoder.decode(data, not data)
-        *lines, pending = re.split(r"\r*\n|\r(?=[^\r\n])", pending + text)
-        pending = pending[: MAX_LINE + 1]
+            head, marked = EncodingDetector.strip_byte_order_mark(head)
+            decoder = codecs.getincrementaldecoder(marked or "utf-8-sig")("replace")
+        *lines, pending = re.split(r"\r*\n|\r(?=[^\r\n])", pending + decoder.decode(head or data, not data))
+        head, pending = b"", pending[: MAX_LINE + 1]
         yield lines if data or not pending else [*lines, pending]
         if not data:
             return

@@ -20,7 +20,8 @@ _NAMES = {
     r"|when|yyyy ?mm ?(dd)?",
     "moment": r"(.* )?(ts|time|time ?stamp|date ?time|date|datum|fecha|epoch|unix ?(time)?|at|ds|dt|t|zeit)( .*)?"
     r"|created|updated|index",
-    "axis": r"(time|t|elapsed( time)?|wall ?time|relative time|time ?stamp|ts)( (in )?(s|ms|us|ns|sec|seconds|min|h))?"
+    "axis": r"(time|t|elapsed( time)?|wall ?time|relative time|time ?stamp|ts|time ?point)"
+    r"( (in )?(s|ms|us|ns|sec|seconds|min|minutes|h|hrs?|hours|d|days|weeks|months|years))?"
     r"|date|datum|date ?time|epoch|period|(global |time ?)?step|iter|iteration|decimal( date| year)?"
     r"|frame|tick|cycle|round|episode",
     "row": r"index|idx|row|row (no|number|id)|#|unnamed \d+|no|nr|obs|seq|id|level \d|index level \d+|",

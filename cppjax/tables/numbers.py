@@ -10,15 +10,18 @@ from cppjax.tables.options import Flag, Unclear
 
 _MISSING = re.compile(
     r"[-*:.?_/\u2013\u2014\u2026]*|n[./]?a\.?|-?nan|nat|null|none|nil|undefined|no data|missing|<na>|\\n|\(blank\)"
-    r"|#(n/?a|nv|null!|div/0!|value!|num!|ref!)",
+    r"|#(n/?a|nv|null!|div/0!|value!|num!|ref!)|: ?[a-z]{1,3}",  # the last is Eurostat's mark, with its flags
     re.IGNORECASE,
 )
+DASHES = "-", "\u2013", "\u2014"  # missing in most tables, but zero in those of accountants and of some statisticians
 PLAIN = {mark: re.compile(rf"-?[0-9]+(?:[{mark}][0-9]+)?(?:[eE][-+]?[0-9]+)?") for mark in ".,"}
 EXACT = re.compile(r"-?\d\.\d{17}e[-+]\d+")  # as `exactly` writes; its point says nothing of the file's other cells
 _CURRENCY = r"(?:[$\u20ac\u00a3\u00a5\u20b9]|USD|EUR|GBP|CHF)"
 _DRESSING = re.compile(rf"^([-+]?)\s*{_CURRENCY}\s*|\s*(?:{_CURRENCY}|%)$")
+FOOTNOTE = re.compile(r"(?<=[\d%]) ?(?:[*#\u2020\u2021]+|\([a-zA-Z]{1,3}\)|\[[a-zA-Z]{1,3}\])$")
 _NO_NUMBER = re.compile(r"\d[-/:]\d")  # spares dates the slower tests
 _INFINITY = re.compile(r"[-+]?inf(inity)?", re.IGNORECASE)
+_DIGITS = str.maketrans("123456789", "0" * 9)
 _BOOLEANS = {"true": 1.0, "false": 0.0}
 
 
@@ -35,11 +38,14 @@ _TYPOGRAPHY = str.maketrans({"\u2212": "-", "\u2013": "-", "\u2019": "'"})
 
 
 def _bare(cell: str) -> str:
-    cell = unicodedata.normalize("NFKC", cell).translate(_TYPOGRAPHY).removeprefix("'")
+    """The cell without its currency, percent sign and footnote mark, and with its sign in front."""
+    cell = unicodedata.normalize("NFKC", FOOTNOTE.sub("", cell)).translate(_TYPOGRAPHY).removeprefix("'")
     if cell[:1] == "(" and cell[-1:] == ")":
         cell = f"-{cell[1:-1]}"  # an accountant's negative
-    cell = _DRESSING.sub(lambda match: match[1] or "", cell)
-    return f"-{cell[:-1]}" if cell.endswith("-") else cell
+    bare = _DRESSING.sub(lambda match: match[1] or "", cell)
+    if bare == "-" != cell:  # Excel's accounting format writes zero as $-
+        return "0"
+    return f"-{bare[:-1]}" if bare.endswith("-") else bare
 
 
 def parse(cell: str, decimal: str) -> float | None:
@@ -63,18 +69,30 @@ def is_number(cell: str) -> bool:
 
 
 def is_missing(cell: str, extra: Sequence[str] = ()) -> bool:
-    return bool(_MISSING.fullmatch(cell)) or cell in extra
+    return cell in extra or (not cell[-1:].isdigit() and bool(_MISSING.fullmatch(cell)))
+
+
+def shape_of(cell: str) -> str:
+    """The cell with every digit as 0. A million cells have few shapes, and most questions can be put to those."""
+    return cell.translate(_DIGITS)
+
+
+def unlike(cells: Sequence[str]) -> list[str]:
+    """The first cell of each shape. A leading zero counts as a shape, since 0,125 cannot be thousands."""
+    firsts: dict[tuple[str, bool], str] = {}
+    for cell in cells:
+        firsts.setdefault((shape_of(cell), cell.lstrip("+-")[:1] == "0"), cell)
+    return list(firsts.values())
 
 
 def marks_shown(cells: Sequence[str]) -> dict[str, int]:
     """Each decimal mark that some cell can only be read with, and the first such cell."""
-    shown: dict[str, int] = {}
-    for mark, other in (".,", ",."):
-        for row, cell in enumerate(cells):
-            if (mark in cell or other in cell) and parse(cell, other) is None and parse(cell, mark) is not None:
-                shown[mark] = row
-                break
-    return shown
+    return {
+        mark: cells.index(cell)
+        for cell in reversed(unlike(cells))
+        for mark, other in (".,", ",.")
+        if parse(cell, other) is None and parse(cell, mark) is not None
+    }
 
 
 def decimal_mark(cells: Sequence[str], place: Callable[[int], str], elsewhere: set[str], delimiter: str | None) -> str:
@@ -89,12 +107,13 @@ def decimal_mark(cells: Sequence[str], place: Callable[[int], str], elsewhere: s
     if shown:
         return next(iter(shown))
     # What is left has no separator, or one followed by three digits.
-    doubtful = [row for row, cell in enumerate(cells) if ("." in cell or "," in cell) and is_number(cell)]
-    doubtful = [row for row in doubtful if not EXACT.fullmatch(cells[row])]
-    if not doubtful:
-        return "."
-    if len(elsewhere) == 1:
-        return next(iter(elsewhere))
+    doubtful = [
+        row
+        for row, cell in enumerate(cells)
+        if {".", ","} & set(cell) and is_number(cell) and not EXACT.fullmatch(cell)
+    ]
+    if not doubtful or len(elsewhere) == 1:
+        return next(iter(elsewhere)) if doubtful else "."
     mark, other = ".," if "." in cells[doubtful[0]] else ",."
     whole = [abs(value) for cell in cells if mark not in cell and (value := parse(cell, mark)) is not None]
     typical = statistics.median(abs(parse(cells[row], mark) or 0) for row in doubtful)

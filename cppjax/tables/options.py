@@ -17,7 +17,7 @@ class ReadOptions:
     na: tuple[str, ...] = ()
     delimiter: str | None = None
     decimal: str | None = None
-    dates: str | None = None  # "day-first" or "month-first"
+    dates: str | None = None  # "day-first", "month-first" or "year-first"
     encoding: str | None = None
     sheet: str | None = None
     skip: int = 0

@@ -1,19 +1,19 @@
 """Times that are split over several columns, such as a year, a month and a day."""
 
+import itertools
 import re
-from collections.abc import Hashable
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from cppjax.errors import InputError
-from cppjax.tables import times
-from cppjax.tables.columns import Columns
-from cppjax.tables.keys import REPEATED, codes_of, groups_of, paired, repeats
-from cppjax.tables.names import hints_at, is_named
-from cppjax.tables.timeline import is_rising
-from cppjax.tables.times import Axis, direction_of
+from cppjax.tables import dates, times
+from cppjax.tables.columns import Column, is_whole
+from cppjax.tables.keys import REPEATED, codes_of, groups_of, repeats
+from cppjax.tables.names import hints_at
+from cppjax.tables.timeline import direction_of, is_rising
+from cppjax.tables.times import Axis
 
 
 class Part(NamedTuple):
@@ -41,6 +41,7 @@ PARTS = {
     "minute": Part(0, 59, (60,), ("second",), 60),
     "second": Part(0, 60, (60,), (), 1),
 }
+CYCLES = {"month": 12, "week": 53, "day of year": 366, "day": 31, "hour": 24}  # parts that may lack their year
 _NAMED = "year", "quarter", "month", "week", "day", "day of year", "hour", "minute", "second", "weekday", "clock"
 _LETTERS = {"m": "month", "q": "quarter", "w": "week", "s": "half", "h": "half"}
 _WORDS = {
@@ -66,39 +67,51 @@ def spelt_part(cell: str) -> tuple[str, float]:
     return "clock" if times.is_clock([cell]) else "", np.nan
 
 
-def values_as(part: str, table: Columns, name: Hashable) -> np.ndarray | None:
-    """None unless the column holds what this part can."""
-    cells = table.texts.get(name)
-    if part == "clock" or (cells and times.is_clock(cells.distinct)):
-        return times.clock_seconds(cells) if cells and part == "clock" and times.is_clock(cells.distinct) else None
-    if cells and table.kinds[name] == "text" and len(cells.distinct) < 100:
+def values_as(part: str, column: Column) -> np.ndarray | None:
+    """The column as this part; or None, unless it holds what the part can."""
+    cells, numbers = column.cells, column.numbers
+    if (is_clock := times.is_clock(cells.distinct)) or part == "clock":
+        return times.clock_seconds(cells) if is_clock and part == "clock" else None
+    if column.kind == "text" and 0 < len(cells.distinct) < 100:
         spelt = [spelt_part(cell) for cell in cells.distinct]
         values = cells.each([value if kind == part else np.nan for kind, value in spelt], float)
         is_stray = cells.each([kind != part for kind, _ in spelt])
         return values if is_stray.mean() <= MOST_STRAYS and np.isnan(values).mean() <= 1 / 3 else None
-    numbers = table.numbers_if_any(name)
-    if numbers is None or not len(known := numbers[~np.isnan(numbers)]):
+    if numbers is None or not PARTS[part].low <= np.fmin.reduce(numbers) <= np.fmax.reduce(numbers) <= PARTS[part].high:
         return None
-    fits = PARTS[part].low <= known.min() and known.max() <= PARTS[part].high and (known == np.rint(known)).all()
-    return numbers.astype(float) if fits else None
+    return numbers.astype(float) if is_whole(numbers) else None
 
 
-def named_parts(table: Columns, names: list[Hashable]) -> dict[str, Hashable]:
-    """Columns that are named as parts of a date, and hold what such a part can."""
-    parts: dict[str, Hashable] = {}
-    for name in names:
-        roles = [part for part in _NAMED if is_named(name, part)]
-        if str(name).strip().lower() == "period":  # its cells say which
-            roles = ["half"] * (table.kinds[name] == "text") + ["quarter", "month", "week"]
-        if table.source.delimiter == " " and name == "column 2":  # a log's time stamp holds the delimiter
+def named_parts(columns: list[Column]) -> dict[str, Column]:
+    """Return the columns that are named as parts of a date, and hold what such a part can."""
+    parts: dict[str, Column] = {}
+    for column in columns:
+        roles = [part for part in _NAMED if column.is_named(part)]
+        if str(column.name).strip().lower() == "period":  # its cells say which
+            roles = ["half"] * (column.kind == "text") + ["quarter", "month", "week"]
+        if column.source.delimiter == " " and column.name == "column 2":  # a log's time stamp holds the delimiter
             roles = ["clock"]
         # Abbreviations such as "min" and "mm" have other meanings, away from the larger parts.
-        needs = {"minute": "hour", "second": "minute"} | ({"month": "year"} if name == "mm" else {})
-        for part in roles:
-            if part not in parts and needs.get(part, "") in ("", *parts) and values_as(part, table, name) is not None:
-                parts[part] = name
-                break
+        needs = {"minute": "hour", "second": "minute"} | ({"month": "year"} if column.name == "mm" else {})
+        free = [part for part in roles if part not in parts and needs.get(part, "") in ("", *parts)]
+        parts |= dict.fromkeys([part for part in free if values_as(part, column) is not None][:1], column)
     return parts
+
+
+def from_years(column: Column) -> Axis:
+    """A printed table gives each year only on its first row."""
+    years = pd.Series(column.required_numbers())
+    return Axis(pd.Index(years.ffill() if years.isna().mean() >= 0.5 else years), (column.name,))
+
+
+def from_cycle(part: str, column: Column) -> Axis | None:
+    """A part that lacks its year, in the order in which the rows go round it."""
+    if (values := values_as(part, column)) is None or np.nanmax(values) > CYCLES[part]:
+        return None
+    is_sorted = len(pd.unique(values)) > 2 and not ((np.diff(values) < 0).any() and (np.diff(values) > 0).any())
+    order, labels = values if is_sorted else times.unwrapped(values, CYCLES[part]), times.from_column(column).labels
+    is_plain = labels.dtype != object and np.array_equal(order, values)  # type: ignore[arg-type]
+    return None if order is None else Axis(labels, (column.name,), None if is_plain else order)
 
 
 def _as_labels(axis: Axis, order: np.ndarray, values: np.ndarray, pattern: str) -> Axis:
@@ -109,8 +122,7 @@ def _as_labels(axis: Axis, order: np.ndarray, values: np.ndarray, pattern: str) 
 
 def _in_years(axis: Axis, part: str, values: np.ndarray) -> Axis:
     """A part of a year as labels; or as days, if it is a calendar year."""
-    years = np.asarray(axis.labels.year if isinstance(axis.labels, pd.DatetimeIndex) else axis.labels, float)
-    years = np.where(years < 100, years + np.where(years < 50, 2000, 1900), years)
+    years = dates.full_years(np.asarray(getattr(axis.labels, "year", axis.labels), float))
     # A fiscal year turns between two months that follow one another.
     turns = values[1:][(np.diff(years) == 1) & (np.diff(values) == 1)]
     first = turns[0] if part == "month" and len(turns) and (np.diff(years)[np.diff(values) == -11] == 0).all() else 1
@@ -123,16 +135,17 @@ def _in_years(axis: Axis, part: str, values: np.ndarray) -> Axis:
     return axis._replace(labels=days if part == "month" else days + pd.to_timedelta(values - 1, "D").as_unit("us"))
 
 
-def joined(axis: Axis, part: str, values: np.ndarray, name: Hashable) -> Axis:
-    """With one more part. A day that its month lacks has no time."""
-    is_dated = isinstance(axis.labels, pd.DatetimeIndex)
+def _is_hhmm(hours: np.ndarray) -> bool:
+    return bool(np.nanmax(hours) > 24 and np.nanmax(hours % 100) < 60)
+
+
+def _joined(axis: Axis, part: str, values: np.ndarray, column: Column) -> Axis:
+    """The axis with one more part. A day that its month lacks has no time."""
     if part in PARTS["year"].finer:
         axis = _in_years(axis, part, values)
-    elif is_dated:
-        is_hhmm = part == "hour" and np.nanmax(values) > 24
-        seconds = (
-            values // 100 * 3600 + values % 100 * 60 if is_hhmm else (values - PARTS[part].low) * PARTS[part].seconds
-        )
+    elif isinstance(axis.labels, pd.DatetimeIndex):
+        seconds = (values - PARTS[part].low) * PARTS[part].seconds
+        seconds = values // 100 * 3600 + values % 100 * 60 if part == "hour" and _is_hhmm(values) else seconds
         labels = axis.labels + pd.to_timedelta(np.rint(seconds * 1e6).astype("timedelta64[us]"))
         axis = axis._replace(labels=labels.where(labels.month == axis.labels.month) if part == "day" else labels)
     else:
@@ -141,8 +154,8 @@ def joined(axis: Axis, part: str, values: np.ndarray, name: Hashable) -> Axis:
             (values // 3600 * 100 + values // 60 % 60, "{} {:04}") if part == "clock" else (values, "{}-{:02}")
         )
         axis = _as_labels(axis, order, shown, pattern)
-    columns = (*axis.columns, name)
-    return axis._replace(labels=axis.labels.rename(" + ".join(map(str, columns))), columns=columns)
+    names = (*axis.columns, column.name)
+    return axis._replace(labels=axis.labels.rename(" + ".join(map(str, names))), columns=names)
 
 
 def _impossible_rows(axis: Axis, longer: Axis, values: np.ndarray) -> np.ndarray:
@@ -150,12 +163,14 @@ def _impossible_rows(axis: Axis, longer: Axis, values: np.ndarray) -> np.ndarray
     return np.flatnonzero(longer.labels.isna() & axis.labels.notna() & ~np.isnan(values))
 
 
-def finer_than(axis: Axis) -> tuple[str, ...]:
+def _lacking(axis: Axis, clock: Column | None) -> tuple[str, ...]:
     """The parts that a column of dates lacks."""
-    if not isinstance(axis.labels, pd.DatetimeIndex) or is_rising(axis.labels):
-        return ()
-    if len(days := axis.labels.unique().dropna()) == len(axis.labels):
-        return ()
+    if not isinstance(axis.labels, pd.DatetimeIndex) or is_rising(axis.labels) or axis.labels.dropna().is_unique:
+        # A clock with no name of its own belongs to the day before it, even if no day has two rows.
+        return ("clock",) * bool(
+            clock and axis.order is None and re.fullmatch(r"column \d|time of day", str(clock.name))
+        )
+    days = axis.labels.unique().dropna()
     if (days != days.normalize()).any():
         return () if (days.minute + days.second).any() else PARTS["hour"].finer
     is_first = (days.day == 1).all()
@@ -163,75 +178,59 @@ def finer_than(axis: Axis) -> tuple[str, ...]:
     return tuple(part for unit, does in lacks.items() if does for part in PARTS[unit].finer)
 
 
-def _steps(axis: Axis) -> np.ndarray:
-    """Between the distinct times, in the order in which they first come."""
-    return np.diff(pd.unique(axis.labels.dropna().asi8 if axis.order is None else axis.order[~np.isnan(axis.order)]))
-
-
-def _is_smoother(table: Columns, others: list[Hashable], values: np.ndarray) -> bool:
+def _is_smoother(others: list[Column], values: np.ndarray) -> bool:
     """Whether measurements move less from row to row than between rows with the same value of a would-be part."""
-    measured = next((each for name in others[::-1] if (each := table.numbers_if_any(name)) is not None), values)
-    series = pd.Series(measured, dtype=float)
+    series = pd.Series(next((each.numbers for each in others[::-1] if each.numbers is not None), values), dtype=float)
     return bool(series.diff().abs().mean() < SMOOTHER * series.groupby(values).diff().abs().mean())
 
 
-def _is_told_apart(table: Columns, axis: Axis, others: list[Hashable]) -> bool:
-    """Whether the rows of one time differ in their labels, so that the time needs no further part."""
-    rows = codes_of(axis.sortable)
-    labels = [
-        name for name in others if table.kinds[name] == "text" and len(table.labels(name).distinct) <= len(rows) / 4
-    ]
-    groups = groups_of(table, labels)
-    return repeats(rows if groups is None else paired(rows, groups)) <= REPEATED
-
-
-def _guessed(table: Columns, axis: Axis, part: str, name: Hashable, others: list[Hashable]) -> Axis | None:
-    """With a column that is not named as this part, if the two make one calendar."""
-    is_hinted = hints_at(name, part)
-    if (is_named(name, "key", "id", "thing") and not is_hinted) or (values := values_as(part, table, name)) is None:
+def _guessed(axis: Axis, part: str, column: Column, others: list[Column]) -> Axis | None:
+    """The axis with a column that is not named as this part, if the two make one calendar."""
+    is_hinted = hints_at(column.name, part)
+    if (column.is_named("key", "id", "thing") and not is_hinted) or (values := values_as(part, column)) is None:
         return None
-    longer, distinct = joined(axis, part, values, name), np.unique(values[~np.isnan(values)])
-    if len(distinct) < 2 or len(_impossible_rows(axis, longer, values)) or _is_told_apart(table, axis, others):
+    longer, distinct = _joined(axis, part, values, column), np.unique(values[~np.isnan(values)])
+    # If the rows of one time differ in their labels, the time needs no further part.
+    labels = [each for each in others if each.kind == "text" and len(each.labels.distinct) <= len(values) / 4]
+    is_told_apart = repeats(np.asarray(groups_of(labels, codes_of(axis.sortable)))) <= REPEATED
+    if len(distinct) < 2 or len(_impossible_rows(axis, longer, values)) or is_told_apart:
         return None
-    steps, is_unbroken = _steps(longer), np.ptp(distinct) + 1 == len(distinct)
-    is_whole = is_unbroken and len(distinct) in PARTS[part].counts
+    steps = np.diff(
+        pd.unique(longer.labels.dropna().asi8 if longer.order is None else longer.order[~np.isnan(longer.order)])
+    )
+    is_unbroken = np.ptp(distinct) + 1 == len(distinct)
+    is_complete = is_unbroken and len(distinct) in PARTS[part].counts
     if is_hinted or part == "clock":
-        return longer if direction_of(steps) or is_whole else None
-    if table.kinds[name] == "text":  # M1 to M5 are machines, and S1 and S2 sensors
-        return longer if is_whole or part == "quarter" or table.texts[name].distinct[0].isalpha() else None
+        return longer if direction_of(steps) or is_complete else None
+    if column.kind == "text":  # M1 to M5 are machines, and S1 and S2 sensors
+        return longer if is_complete or part == "quarter" or column.spelt.distinct[0].isalpha() else None
     # Series may be numbered 1 to 4, or 1 to 20, so there the values must show that the rows follow one another.
     is_spanning = part == "month" or axis.labels.nunique() > 1
     is_regular = longer.order is None and is_spanning and abs(steps).max() <= LONGEST_MONTH * abs(steps).min()
     is_partial = distinct[0] <= 1 and is_unbroken and len(distinct) in PARTIAL.get(part, ())
-    if direction_of(steps) and (is_whole or is_regular or (is_partial and _is_smoother(table, others, values))):
-        return longer._replace(
-            doubt=f"{name} was read as the {part}. If it names series, pass --by {str(name)!r} (by=)."
-        )
+    # From 0040 to 0100 is one step like the others only on a clock.
+    is_clock = part == "hour" and distinct[-1] >= 100 and _is_hhmm(values) and np.mean(steps == np.median(steps)) > 0.7
+    if direction_of(steps) and (is_complete or is_regular or is_clock or (is_partial and _is_smoother(others, values))):
+        doubt = f"{column.name} was read as the {part}. If it names series, pass --by {str(column.name)!r} (by=)."
+        return longer._replace(doubt=doubt)
     return None
 
 
-def refined(
-    table: Columns, axis: Axis, finer: tuple[str, ...], parts: dict[str, Hashable], names: list[Hashable]
-) -> Axis:
-    """With every part that the other columns give. `finer` are those that may come next."""
-    while finer:
-        rest = [name for name in names if name not in axis.columns]
-        # Beside a year alone, a day is that of the year.
-        named = {"day of year": parts.get("day")} | parts if "month" in finer else parts
-        for part in (part for part in finer if named.get(part) in rest and named.get(part) is not None):
-            values = values_as(part, table, named[part])
-            assert values is not None
-            longer = joined(axis, part, values, named[part])
+def refined(axis: Axis, part: str | None, named: dict[str, Column], columns: list[Column]) -> Axis:
+    """Join to an axis every finer part that the columns give. `part` is its finest so far, or None for dates."""
+    finer = PARTS[part].finer if part else _lacking(axis, named.get("clock"))
+    rest = [column for column in columns if column.name not in axis.columns]
+    # Beside a year alone, a day is that of the year.
+    given = {"day of year": named.get("day")} | named if "month" in finer else named
+    for part in finer:
+        if (column := given.get(part)) in rest and column and (values := values_as(part, column)) is not None:
+            longer = _joined(axis, part, values, column)
             for row in _impossible_rows(axis, longer, values)[:1]:
-                raise InputError(f"{table.source[row]}: {longer.labels.name} is not a date. Mend or remove the row.")
-            break
-        else:
-            has_repeats = not pd.Index(axis.sortable).is_unique
-            guesses = (
-                (part, _guessed(table, axis, part, name, [other for other in rest if other != name]))
-                for part in (finer if has_repeats else ())
-                for name in rest
-            )
-            part, longer = next(((part, guess) for part, guess in guesses if guess), ("", axis))
-        axis, finer = longer, PARTS[part].finer if part else ()
+                raise InputError(
+                    f"{column.source.row_name(row)}: {longer.labels.name} is not a date. Mend or remove the row."
+                )
+            return refined(longer, part, named, columns)
+    for part, column in itertools.product(finer, rest) if finer and not pd.Index(axis.sortable).is_unique else ():
+        if guess := _guessed(axis, part, column, [other for other in rest if other is not column]):
+            return refined(guess, part, named, columns)
     return axis

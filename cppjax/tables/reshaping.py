@@ -8,10 +8,9 @@ import pandas as pd
 
 from cppjax.tables import dates, numbers, times
 from cppjax.tables.cells import Cells, as_text
-from cppjax.tables.columns import Columns, is_wordy
+from cppjax.tables.columns import Column, Source, is_wordy
 from cppjax.tables.names import is_named
 from cppjax.tables.parts import PARTS, spelt_part
-from cppjax.tables.source import Source
 from cppjax.tables.timeline import is_number, is_temporal
 
 _SUMMARY = re.compile(
@@ -50,15 +49,14 @@ def is_summary(cell: str) -> bool:
     return bool(_SUMMARY.fullmatch(cell.strip("0123456789-/ ")))
 
 
-def labelled_totals(table: Columns) -> np.ndarray:
+def labelled_totals(frame: pd.DataFrame, table: dict[Hashable, Column]) -> np.ndarray:
     """A label such as Total marks a summary at the foot of a table, or among times. Elsewhere it names a series."""
-    frame = table.source.frame
-    totals, columns = (
+    totals, labels = (
         np.zeros(len(frame), bool),
-        [table.texts[name] for name in frame.columns[:3] if name in table.texts],
+        [table[name].spelt for name in frame.columns[:3] if table[name].spelt.distinct],
     )
-    for cells in columns + ([Cells.of(frame.index)] if is_wordy(frame.index) else []):
-        is_marked = cells.each(cells.where(is_summary))
+    for cells in labels + ([Cells.of(frame.index)] if is_wordy(frame.index) else []):
+        is_marked = cells.each([*map(is_summary, cells.distinct)])
         if len(frame) > 2 and 0 < (count := is_marked.sum()) < len(frame) / 2:
             is_timed = header_time(cells.distinct[cells.codes[is_marked.argmin()]]) is not None
             totals |= is_marked & (is_timed or (count <= 3 and is_marked[-count:].all()))
@@ -80,38 +78,38 @@ def is_unlabelled_total(values: list[np.ndarray]) -> bool:
     return bool(present) and all(map(is_sum, present))
 
 
+def _cells_of(body: pd.DataFrame) -> np.ndarray:
+    return body.to_numpy(float, na_value=np.nan) if all(map(is_number, body.dtypes)) else body.to_numpy(object)
+
+
 def turn_round(source: Source, wanted: list[Hashable]) -> bool:
     """If times run across the header, make each row a column."""
     frame = source.frame
     across = {name: time for name in frame.columns if (time := header_time(name))}
-    rest = [name for name in frame.columns if name not in across]
     enough = len(across) >= max(3, frame.shape[1] / 2) and (len(across) >= FEWEST_ACROSS or len(across) > len(frame))
     if not enough or is_temporal(frame.index) or set(wanted) & set(across):
         return False
-    table = Columns(Source(frame[rest], source.options))
-    if any(table.kinds[name] == "date" and frame[name].is_unique and len(frame) > 1 for name in rest):
+    rest = [Column(name, written, source) for name, written in frame.items() if name not in across]
+    if any(column.kind == "date" and column.written.is_unique and len(frame) > 1 for column in rest):
         return False
-    naming = [name for name in rest if name in wanted] or [
-        name
-        for name in rest
-        if table.kinds[name] == "text" or (name == frame.columns[0] and table.kinds[name] == "number")
+    naming = [column for column in rest if column.name in wanted] or [
+        column
+        for column in rest
+        if column.kind == "text" or (column.name == frame.columns[0] and column.kind == "number")
     ]
-    labels = [cells.each(cells.distinct, object) for cells in map(table.labels, naming)] or [
+    labels = [column.labels.each(column.labels.distinct, object) for column in naming] or [
         np.array([*map(str, frame.index)])
     ]
     # The first labels that tell the rows apart name them.
     labels = [labelling for labelling in labels if len(set(labelling)) > 1] or labels[:1]
     count = next((k for k in range(1, len(labels)) if len({*zip(*labels[:k], strict=True)}) == len(frame)), len(labels))
     names = pd.Series([",".join(cell for cell in row if cell != "nan") for row in zip(*labels[:count], strict=True)])
-    names = names.where(~names.duplicated(keep=False), names + " (" + (names.index + 1).astype(str) + ")")
-    body = frame[list(across)]
-    is_typed = all(is_number(column) for _, column in body.items())
-    turned = pd.DataFrame(
-        body.to_numpy(float, na_value=np.nan).T if is_typed else body.to_numpy(object).T, columns=list(names)
+    names = names.where(
+        ~(names.duplicated(keep=False) | names.isin(["year", "time"])),
+        names + " (" + (names.index + 1).astype(str) + ")",
     )
-    turned.insert(
-        0, "year" if all(map(str.isdigit, across.values())) else "time", list(across.values()), allow_duplicates=True
-    )
+    turned = pd.DataFrame(_cells_of(frame[list(across)]).T, columns=list(names))
+    turned.insert(0, "year" if all(map(str.isdigit, across.values())) else "time", list(across.values()))
     source.frame, source.lines = turned, None
     return True
 
@@ -143,11 +141,10 @@ def unroll(source: Source) -> bool:
     coarse = [header_time(column.iloc[0]) or "" for _, column in before.items()]
     if not any(time and (part == "day" or time.isdigit() == (part in PARTS["year"].finer)) for time in coarse):
         return False
-    body, rows = frame[across], np.arange(len(frame)).repeat(len(across))
-    values = body.to_numpy(float, na_value=np.nan) if all(map(is_number, body.dtypes)) else body.to_numpy(object)
+    rows = np.arange(len(frame)).repeat(len(across))
     cells = {
         "time of day" if part == "clock" else part: np.tile([*map(str, across)], len(frame)),
-        "value": values.ravel(),
+        "value": _cells_of(frame[across]).ravel(),
     }
     source.frame = before.take(rows).reset_index(drop=True).assign(**cells)
     source.lines = None if source.lines is None else source.lines[rows]

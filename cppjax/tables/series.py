@@ -9,13 +9,12 @@ import pandas as pd
 
 from cppjax.engine.arrays import as_array
 from cppjax.errors import InputError
-from cppjax.tables.columns import Columns, is_wordy
+from cppjax.tables.columns import Column, Source, is_wordy
 from cppjax.tables.frames import series_of
 from cppjax.tables.labelled import Labelled, channel_names
 from cppjax.tables.matching import along, as_series, is_unlabelled, places_in
-from cppjax.tables.names import is_axis_name, is_named
+from cppjax.tables.names import is_axis_name
 from cppjax.tables.side import COVARIATE, NO_SIDE, Side, with_arrays
-from cppjax.tables.source import Source
 from cppjax.tables.timeline import as_index, in_time_order, is_temporal
 from cppjax.tables.times import Axis, from_column
 
@@ -213,7 +212,8 @@ def along_time(dataset: "xarray.Dataset", time: Hashable) -> tuple[list[Hashable
 
 def axis_of(labels: pd.Index) -> Axis:
     """Labels read as a table's time column is."""
-    return from_column(Columns(Source(pd.DataFrame({labels.name: labels}))), labels.name, is_named(labels.name, "date"))
+    column = Column(labels.name, pd.Series(labels), Source(pd.DataFrame()))
+    return from_column(column, column.is_named("date"))
 
 
 def time_order(data: pd.Series | pd.DataFrame) -> np.ndarray | slice | None:

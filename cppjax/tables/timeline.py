@@ -7,6 +7,8 @@ from pandas.api import types
 from cppjax.errors import InputError
 from cppjax.tables.text import label
 
+MOSTLY = 0.9  # of the steps go one way, in rows that are in order
+
 
 def is_temporal(values: pd.Index | pd.Series) -> bool:
     kinds = ("datetime64", "datetime", "date", "period")
@@ -47,6 +49,12 @@ def in_time_order(time: pd.Index, key: np.ndarray | None = None) -> tuple[np.nda
         where = label(time[int(gaps.argmax())])
         notes.append(f"{gaps.sum()} gap(s) in time, first after {where}. No row was added for them.")
     return order, notes
+
+
+def direction_of(steps: np.ndarray) -> int:
+    """1 or -1 if nearly all steps go that way, and otherwise 0."""
+    forward, backward = np.count_nonzero(steps > 0), np.count_nonzero(steps < 0)
+    return int(np.sign(forward - backward)) if max(forward, backward) >= MOSTLY * (forward + backward) else 0
 
 
 def is_ordered(time: pd.Index) -> bool:

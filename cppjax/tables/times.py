@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from cppjax.tables import dates, numbers, units
+from cppjax.tables import dates
 from cppjax.tables.cells import Cells
-from cppjax.tables.columns import Columns
-from cppjax.tables.timeline import as_index
+from cppjax.tables.columns import Column
+from cppjax.tables.timeline import as_index, direction_of
 
 MONTH_NAMES = (
     "january", "february", "march", "april", "may", "june",
@@ -18,7 +18,9 @@ MONTH_NAMES = (
 )  # fmt: skip
 MONTHS = tuple(name[:3] for name in MONTH_NAMES)
 _LIKE_A_MONTH = "|".join(name[:length] for name in MONTH_NAMES for length in range(3, len(name) + 1))
-_CLOCK = re.compile(r"\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[AaPp][Mm])?")
+_CLOCK = re.compile(
+    r"(\d\d?):(\d\d)(?::(\d\d(?:[.,]\d+)?))? ?([AaPp][Mm])?(?: ?[-\u2013/] ?\d\d?:\d\d.{0,6})?"
+)  # or a range
 _NO_YEAR = re.compile(
     rf"(?=.*\d|(?:{_LIKE_A_MONTH})\.?$)"  # Mark and Jane are no months
     rf"(?:(\d\d?)[- ]?)?({'|'.join(MONTHS)})[a-z]*\.?(?:[- ](\d\d?))?(?:,? (\d\d?:\d\d\S*))?",
@@ -30,7 +32,6 @@ _PERIOD = re.compile(
     r"|\d[QH] ?\d{2,4}|(?:FY|CY) ?'?[\d/-]{2,9}|\d{4}[-/\u2013](?:\d\d){1,2}",
     re.IGNORECASE,
 )
-MOSTLY = 0.9  # of the steps go one way, in rows that are in order
 
 
 class Axis(NamedTuple):
@@ -47,12 +48,6 @@ class Axis(NamedTuple):
         return self.labels if self.order is None else self.order
 
 
-def direction_of(steps: np.ndarray) -> int:
-    """1 or -1 if nearly all steps go that way, and otherwise 0."""
-    forward, backward = np.count_nonzero(steps > 0), np.count_nonzero(steps < 0)
-    return int(np.sign(forward - backward)) if max(forward, backward) >= MOSTLY * (forward + backward) else 0
-
-
 def unwrapped(values: np.ndarray, period: float) -> np.ndarray | None:
     """An order for places in a cycle, such as months without a year; None unless the rows run one way through it."""
     is_known = ~np.isnan(values)
@@ -67,13 +62,11 @@ def is_clock(cells: Sequence[str]) -> bool:
 
 
 def clock_seconds(cells: Cells) -> np.ndarray:
-    def seconds(cell: str) -> float:
-        clock, noon = cell.lower().rstrip("apm "), cell.lower()[-2:]
-        parts = units.split(clock if clock.count(":") > 1 else f"{clock}:00") if _CLOCK.fullmatch(cell) else None
-        total = float(parts[1]) if parts else np.nan
-        return total % 43200 + 43200 * (noon == "pm") if noon in ("am", "pm") else total
+    def seconds(match: re.Match[str]) -> float:
+        hours = int(match[1]) % 12 + 12 * (match[4].lower() == "pm") if match[4] else int(match[1])
+        return 3600 * hours + 60 * int(match[2]) + float((match[3] or "0").replace(",", "."))
 
-    return cells.each([*map(seconds, cells.distinct)])
+    return cells.each([seconds(match) if match else np.nan for match in map(_CLOCK.fullmatch, cells.distinct)], float)
 
 
 def from_numbers(values: np.ndarray, is_date: bool) -> tuple[pd.Index, str] | None:
@@ -99,99 +92,92 @@ def from_numbers(values: np.ndarray, is_date: bool) -> tuple[pd.Index, str] | No
 
 def is_period(cells: Sequence[str]) -> bool:
     """Quarters, weeks and fiscal years, which keep their own labels. Plain months are dates."""
-    if not any(cells) or not all(_PERIOD.fullmatch(cell) for cell in cells if cell):
-        return False
     present = [cell for cell in cells if cell]
-    return not all(re.fullmatch(r"\d{4}[-/](0[1-9]|1[0-2])", cell) for cell in present) or all(
-        (int(cell[:4]) + 1) % 100 == int(cell[5:]) for cell in present
+    return (
+        bool(present)
+        and all(map(_PERIOD.fullmatch, present))
+        and (
+            not all(re.fullmatch(r"\d{4}[-/](0[1-9]|1[0-2])", cell) for cell in present)
+            or all((int(cell[:4]) + 1) % 100 == int(cell[5:]) for cell in present)
+        )
     )
 
 
-def _period_order(cell: str) -> float:
-    fields = [*map(int, re.findall(r"\d+", cell))]
-    year_last = len(fields) > 1 and re.match(r"[QHWK]|\d[QH]", cell, re.IGNORECASE)
-    year, part = (fields[-1], fields[0]) if year_last else (fields[0], fields[-1] * (len(fields) > 1))
-    return (year if year > 99 else year + (2000 if year < 70 else 1900)) * 1e4 + part
+def _year_and_part(period: str) -> tuple[float, float]:
+    fields = [*map(float, re.findall(r"\d+", period))] or [np.nan]
+    year_last = len(fields) > 1 and re.match(r"[QHWK]|\d[QH]", period, re.IGNORECASE)
+    return (fields[-1], fields[0]) if year_last else (fields[0], fields[-1] * (len(fields) > 1))
 
 
 def _without_year(cells: Cells) -> np.ndarray | None:
     """Places in the year, for labels such as Nov 22; None for any other labels."""
     if not all(map(_NO_YEAR.fullmatch, cells.distinct)):
         return None
-    matches = [match for cell in cells.distinct if (match := _NO_YEAR.fullmatch(cell))]
+    matches = [*filter(None, map(_NO_YEAR.fullmatch, cells.distinct))]
     months = np.array([MONTHS.index(match[2].lower()) for match in matches])
     days = np.array([int(match[1] or match[3] or 0) for match in matches])
-    if any(match[1] and match[3] for match in matches) or days.max() > 31:
-        return None
     # Jan-21 is a year if it is the month that moves from row to row, or if it could not be a day.
     is_after, moves = any(match[3] and not match[4] for match in matches), np.count_nonzero(np.diff(days))
-    if is_after and (
+    are_years = is_after and (
         not days.min() or moves < 0.9 * np.count_nonzero(np.diff(months)) or len(set(days)) <= len(days) / 8 + 1
-    ):
-        return None
-    return cells.each(months * 31 + days, float)
+    )
+    has_year = are_years or days.max() > 31 or any(match[1] and match[3] for match in matches)
+    return None if has_year else cells.each(months * 31 + days, float)
 
 
-def _numbered(cells: list[str]) -> list[float] | None:
-    """An order for labels such as Week 7, which differ only in one number."""
-    if len({re.sub(r"\d+", "0", cell, count=1) for cell in cells if cell}) != 1 or not re.search(r"\d", max(cells)):
-        return None
-    return [float(match[0]) if (match := re.search(r"\d+", cell)) else np.nan for cell in cells]
-
-
-def is_calendar(table: Columns, name: Hashable) -> bool:
+def is_calendar(column: Column) -> bool:
     """Whether a column's cells are times, whatever its name."""
-    cells = table.texts[name].distinct[:500] if name in table.texts else [""]
-    kind = table.kinds[name]
-    return kind == "date" or (kind == "text" and (is_period(cells) or all(map(_NO_YEAR.fullmatch, cells))))
+    cells = column.cells.distinct[:500] or [""]
+    return column.kind == "date" or (
+        column.kind == "text" and (is_period(cells) or all(map(_NO_YEAR.fullmatch, cells)))
+    )
 
 
-def _from_dates(table: Columns, name: Hashable, cells: Cells) -> Axis:
-    present = np.flatnonzero(np.array(cells.distinct, object) != "")
-    texts = cells.distinct if len(present) == len(cells.distinct) else [*filter(None, cells.distinct)]
-    parsed = dates.parse(texts, lambda k: table.place(name, present[k]), table.options.dates, cells.shapes - {""})
-    places = np.full(len(cells.distinct), -1)
-    places[present] = np.arange(len(present))
-    return Axis(pd.Index(parsed, name=name).take(places[cells.codes], fill_value=pd.NaT), (name,))
+def _from_dates(column: Column) -> Axis:
+    cells = column.cells
+    present = np.flatnonzero([*map(bool, cells.distinct)])
+    parsed, order = dates.parse(
+        [*filter(None, cells.distinct)], lambda k: column.place(present[k]), column.source.options.dates
+    )
+    labels = pd.Index(parsed.set_axis(present).reindex(range(len(cells.distinct))), name=column.name)
+    return Axis(labels[cells.codes], (column.name,), how="year first" * (order == "year-first"))
 
 
-def _from_text(table: Columns, name: Hashable, cells: Cells) -> Axis | None:
-    """None for plain numbers."""
-
-    def labelled(order: np.ndarray | None) -> Axis:
-        return Axis(
-            pd.Index(cells.each([cell or None for cell in cells.distinct], object), object, name=name), (name,), order
-        )
-
+def _order_of_labels(column: Column) -> np.ndarray | None:
+    """Numbers that sort a column of clock times, periods, days without a year or numbered labels."""
+    cells = column.cells
     if is_clock(cells.distinct):
-        seconds = clock_seconds(cells)
+        steps = np.diff(seconds := clock_seconds(cells), prepend=0)
         # A clock that only runs on, past midnight too, is in order already.
-        wraps = (
-            np.cumsum(np.diff(seconds, prepend=0) < -43200) if (np.diff(seconds) < 0).sum() < len(seconds) / 10 else 0
-        )
-        return labelled(seconds + 86400 * wraps)
+        return seconds + 86400 * np.cumsum(steps < -43200) * ((steps < 0).sum() < len(steps) / 10)
     if is_period(cells.distinct):
-        return labelled(cells.each([_period_order(cell) if cell else np.nan for cell in cells.distinct]))
-    if table.kinds[name] == "number":
-        return None
+        years, parts = np.transpose([*map(_year_and_part, cells.distinct)])
+        return cells.each(1e4 * dates.full_years(years) + parts)
     if (places := _without_year(cells)) is not None:
         order = unwrapped(places, 372)
-        return labelled(None if order is None else np.arange(len(order)) * np.sign(order[-1] - order[0]))
-    if table.kinds[name] == "date":
-        return _from_dates(table, name, cells)
-    if getattr((column := table.source.frame[name]).dtype, "ordered", False):
-        return labelled(column.cat.codes.to_numpy(float))
-    return labelled(None if (numbered := _numbered(cells.distinct)) is None else cells.each(numbered))
+        return None if order is None else np.arange(len(order)) * np.sign(order[-1] - order[0])
+    if getattr(column.written.dtype, "ordered", False):
+        return column.written.cat.codes.to_numpy(float)
+    # Labels such as Week 7 differ only in one number.
+    if len({re.sub(r"\d+", "0", cell, count=1) for cell in cells.distinct if cell}) == 1 and re.search(
+        r"\d", max(cells.distinct)
+    ):
+        return cells.each(
+            [float(match[0]) if (match := re.search(r"\d+", cell)) else np.nan for cell in cells.distinct]
+        )
+    return None
 
 
-def from_column(table: Columns, name: Hashable, is_date: bool = True) -> Axis:
-    """Any column as an axis."""
-    column, cells = table.source.frame[name], table.texts.get(name)
-    if (not cells and table.kinds[name] != "number") or column.dtype.kind == "m":
-        return Axis(as_index(column), (name,))
-    if cells and (is_missing := cells.where(numbers.is_missing)).any():
-        cells = Cells(np.where(is_missing, "", np.array(cells.distinct, object)).tolist(), cells.codes)
-    if cells and (axis := _from_text(table, name, cells)):
-        return axis
-    index, how = from_numbers(values := table.numbers(name), is_date) or (pd.Index(values), "")
-    return Axis(index.rename(name), (name,), None, how)
+def from_column(column: Column, may_be_serial: bool = False) -> Axis:
+    """Any column as an axis. With `may_be_serial`, numbers may be a spreadsheet's days."""
+    cells, name = column.cells, column.name
+    if not cells.distinct and (column.kind != "number" or column.written.dtype.kind == "m"):
+        return Axis(as_index(column.written), (name,))
+    is_label = is_clock(cells.distinct) or is_period(cells.distinct)
+    if column.kind == "number" and not is_label:
+        index, how = from_numbers(values := column.required_numbers(), may_be_serial) or (pd.Index(values), "")
+        return Axis(index.rename(name), (name,), None, how)
+    if column.kind == "date" and not is_label and _without_year(cells) is None:
+        return _from_dates(column)
+    labels = pd.Index(cells.each([cell or None for cell in cells.distinct], object), object, name=name)
+    return Axis(labels, (name,), _order_of_labels(column))

@@ -13,6 +13,11 @@ _NOT_A_UNIT = re.compile(
     re.IGNORECASE,
 )
 
+# Statistical offices flag a value with letters, such as p for provisional. In 3b or 12E they are part of a label.
+FLAG = re.compile(
+    r"(?:(?<=[\d%]) +|(?<=[.,]\d)|(?<=[.,]\d\d)|(?<=[.,]\d{3}))(?!sec|[nu]s)([bcdefnprsuz]{1,3}|[A-FPRSU])$"
+)
+
 _MAGNITUDES = {
     "": 1,
     "k": 1e3,
@@ -67,15 +72,18 @@ def split(cell: str) -> tuple[str, str, str] | None:
     return match[1] or "", match[2], match[3] or ""
 
 
+def quantity(cell: str) -> tuple[str, str, str]:
+    """As `split`, but a plain number, or a cell that is none, is kept whole as the number."""
+    return (not numbers.is_number(cell) and split(cell)) or ("", cell, "")
+
+
 def scales(counts: collections.Counter[str]) -> tuple[dict[str, float], str] | None:
     """What to multiply each unit by, and the unit that results; None if they do not measure one thing."""
-    usual = counts.most_common(1)[0][0]
     if set(counts) <= set(_MAGNITUDES):
         return {unit: _MAGNITUDES[unit] for unit in counts}, ""
-    if len(counts) == 1:
-        return {usual: 1.0}, usual
+    usual = counts.most_common(1)[0][0]
     bases = [usual[k:] for k in reversed(range(min(len(usual), 3)))]
     for table in (_SECONDS, *({prefix + base: size for prefix, size in _PREFIXES.items()} for base in bases)):
         if set(counts) <= set(table):
             return {unit: table[unit] / table[usual] for unit in counts}, usual
-    return (dict.fromkeys(counts, 1.0), usual) if len({unit.rstrip("s") for unit in counts}) == 1 else None
+    return (dict.fromkeys(counts, 1.0), usual) if len({unit.rstrip("s") or unit for unit in counts}) == 1 else None

@@ -1,6 +1,5 @@
 """A workbook's sheet of series as a text table, and a frame as a workbook."""
 
-import csv
 import dataclasses
 import datetime
 import io
@@ -12,14 +11,13 @@ import pandas as pd
 
 from cppjax.errors import InputError, require
 from cppjax.tables import body
-from cppjax.tables.blocks import BYTES_A_CELL
 from cppjax.tables.cells import as_text, kind_of
-from cppjax.tables.containers import fits
-from cppjax.tables.delimited import Text
+from cppjax.tables.columns import Source
+from cppjax.tables.contents import BYTES_A_CELL, fits
+from cppjax.tables.delimited import Text, joined
 from cppjax.tables.frames import understand
 from cppjax.tables.options import ReadOptions
 from cppjax.tables.roles import NoValues
-from cppjax.tables.source import Source
 from cppjax.tables.text import label, plain
 
 FEWEST_ROWS = 8  # a sheet with fewer rows of numbers is a cover, if another has more
@@ -28,25 +26,20 @@ WORTH_OF_A_LIST = 3  # rows of numbers, however long it is
 
 
 def _as_table(rows: list[list[str]], options: ReadOptions) -> Text:
-    width, sink = max(map(len, rows)), io.StringIO()
-    fits(BYTES_A_CELL * width * len(rows))
-    csv.writer(sink, delimiter="\t", lineterminator="\n").writerows(
-        row + [""] * (width - len(row)) if any(row) else [] for row in rows
-    )
-    return Text(sink.getvalue().encode(), dataclasses.replace(options, delimiter="tab"))
+    fits(BYTES_A_CELL * (width := max(map(len, rows))) * len(rows))
+    text = joined((row + [""] * (width - len(row)) if any(row) else [] for row in rows), "\t")
+    return Text(text, dataclasses.replace(options, delimiter="tab"))
 
 
 def _is_a_list(rows: list[list[str]], options: ReadOptions) -> bool:
     """Whether each row has a name of its own and no time of its own, as in a table of contents."""
     try:
-        table, roles, _ = understand(
-            body.read(_as_table(rows, options), Source(pd.DataFrame(), options)), [], None, [], []
-        )
+        roles = understand(body.read(_as_table(rows, options), Source(pd.DataFrame(), options)), [], None, [])[1]
     except InputError as error:
         return isinstance(error, NoValues)
     times = roles.axis.labels if roles.axis else pd.Index([1])
     is_timed = bool(roles.keys) or (times.is_unique and times[0] != 1)
-    names = [table.labels(name) for name in roles.left_out.get("labels", [])]
+    names = [column.labels for column in roles.left_out.get("labels", [])]
     return not is_timed and any(len(cells.distinct) > 0.9 * len(cells.codes) for cells in names)
 
 

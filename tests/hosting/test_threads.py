@@ -67,7 +67,7 @@ def test_nothing_in_the_package_touches_the_warning_filters():
     ],
 )
 def test_dates_are_read_without_a_warning_to_catch(cells, second):
-    assert str(dates.parse(cells, str, None)[1]) == str(pd.Timestamp(second))
+    assert str(dates.parse(cells, str)[0][1]) == str(pd.Timestamp(second))
 
 
 def test_calls_leave_nothing_global_changed(command, tmp_path):

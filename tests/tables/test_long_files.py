@@ -11,7 +11,6 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from cppjax import InputError
-from cppjax.tables import body
 from cppjax.tables.files import read_series
 from cppjax.tables.options import ReadOptions
 
@@ -23,12 +22,10 @@ ROWS = [[f"{time:%FT%T}", "ok", repr(value)] for time, value in zip(TIMES, VALUE
 HEADER = ["time", "remark", "load"]
 
 
-def read(folder, rows, delimiter=",", block=body.BYTES_AT_ONCE, header=HEADER):
+def read(folder, rows, delimiter=",", header=HEADER):
     csv.writer(text := io.StringIO(), delimiter=delimiter).writerows([header, *rows])
     (folder / "file").write_text(text.getvalue())
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(body, "BYTES_AT_ONCE", block)
-        return read_series(str(folder / "file"), ReadOptions())
+    return read_series(str(folder / "file"), ReadOptions())
 
 
 ODDITIES = {
@@ -38,6 +35,8 @@ ODDITIES = {
     "the header again": lambda row: [HEADER, row],
     "trailing delimiters": lambda row: [[*row, "", ""]],
     "lines in a cell": lambda row: [[row[0], 'one\n\n"two", three\n' * 3, row[2]]],
+    "a cell that ends a line": lambda row: [[row[0], "one\n", row[2]]],
+    "a remark": lambda row: [[*row, "checked"]],
     "a currency": lambda row: [[row[0], row[1], f"${row[2]}"]],
 }
 
@@ -45,11 +44,10 @@ ODDITIES = {
 @given(
     st.dictionaries(st.integers(5, N - 2), st.sampled_from(list(ODDITIES)), max_size=4),
     st.sampled_from(",;\t"),
-    st.integers(3000, 60_000),
 )
-def test_oddities_anywhere_change_no_value(tmp_path_factory, oddities, delimiter, block):
+def test_oddities_anywhere_change_no_value(tmp_path_factory, oddities, delimiter):
     rows = [each for k, row in enumerate(ROWS) for each in (ODDITIES[oddities[k]](row) if k in oddities else [row])]
-    (series,) = read(tmp_path_factory.mktemp("long"), rows, delimiter, block)
+    (series,) = read(tmp_path_factory.mktemp("long"), rows, delimiter)
     assert_array_equal(series.values, VALUES)
     assert (series.time == TIMES).all()
 
@@ -68,13 +66,19 @@ def test_a_fault_is_named_by_its_line(tmp_path, row, spoil, message):
     """A cell of three lines and a blank line come before it."""
     rows = [*ROWS[:700], [], [ROWS[700][0], "a\nb\nc", "1"], *ROWS[701:row], spoil(ROWS[row]), *ROWS[row + 1 :]]
     with pytest.raises(InputError, match=f"Line {row + 5}{message}"):
-        raise InputError(read(tmp_path, rows, block=5000)[0].error)
+        raise InputError(read(tmp_path, rows)[0].error)
 
 
-def test_a_long_row_is_refused_wherever_a_block_begins(tmp_path):
-    for row in range(5, 17):
-        with pytest.raises(InputError, match=f"Line {row + 2} has 4 cells"):
-            read(tmp_path, [*ROWS[:row], [*ROWS[row], "7"], *ROWS[row + 1 : 40]], block=200)
+def test_a_long_row_is_refused_where_pandas_would_begin_a_chunk(tmp_path):
+    rows = [[k, k * k % 1009, k % 7] for k in range(2**18 + 100)]
+    rows[2**18].append(7)
+    with pytest.raises(InputError, match=f"Line {2**18 + 2} has 4 cells"):
+        read(tmp_path, rows, header=["t", "a", "b"])
+
+
+def test_every_cell_may_end_a_line_in_a_file_of_many_buffers(tmp_path):
+    (series,) = read(tmp_path, [[row[0], "text " * 100 + "\n", row[2]] for row in ROWS])
+    assert_array_equal(series.values, VALUES)
 
 
 def test_whole_numbers_are_not_misread_where_the_sample_ends(tmp_path):
@@ -89,4 +93,4 @@ def test_whole_numbers_are_not_misread_where_the_sample_ends(tmp_path):
 def test_a_vast_row_is_refused_before_it_takes_memory(tmp_path, monkeypatch):
     monkeypatch.setenv("CPPJAX_MEMORY_GB", "1")
     with pytest.raises(InputError, match="budget"):
-        read(tmp_path, [*ROWS[:1000], [""] * 10**5, *ROWS[1000:]])
+        read(tmp_path, [*ROWS[:100], [*ROWS[100], *[""] * 10**5], *ROWS[101:]])
