@@ -6,7 +6,7 @@ A sample of the rows says which columns pandas may convert. The others stay text
 import contextlib
 import io
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -75,21 +75,14 @@ def _conversions(content: str, layout: Layout, names: list[str], source: Source)
     varied = {
         name: cells for name, cells in samples.items() if len(set(cells)) > len(cells) / 2 and name not in options.by
     }
-    plain = [name for name, cells in varied.items() if is_plain(name, cells)]
-    stamps = [name for name, cells in varied.items() if _STAMP.fullmatch(cells[0])]
+    plain = {name for name, cells in varied.items() if is_plain(name, cells)}
     # Categories are the quickest, but pandas would turn those that are all numbers into numbers.
     wordy = [
         name for name, cells in samples.items() if name not in varied and usual_kind(cells, ()) in ("text", "date")
     ]
-    return {
-        "dtype": {
-            name: _BYTES if name in stamps else "category" if name in wordy else str
-            for name in names
-            if name not in plain
-        },
-        "na_values": dict.fromkeys(plain, missing),
-        "decimal": mark if plain else ".",
-    }
+    dtypes = {name: "category" if name in wordy else str for name in names if name not in plain}
+    dtypes |= {name: _BYTES for name, cells in varied.items() if _STAMP.fullmatch(cells[0])}
+    return {"dtype": dtypes, "na_values": dict.fromkeys(plain, missing), "decimal": mark if plain else "."}
 
 
 def _from_stamps(cells: np.ndarray) -> pd.Index:
@@ -121,8 +114,9 @@ def _parsed(
             **conversions,
             **_TO_THE_LAST_DIGIT,
         )
-        stamps = [name for name, dtype in conversions["dtype"].items() if dtype == _BYTES]
-        return frame.assign(**{name: _from_stamps(np.asarray(frame[name], _BYTES)) for name in stamps})
+        for name in (name for name, dtype in conversions["dtype"].items() if dtype == _BYTES):
+            frame[name] = _from_stamps(np.asarray(frame[name], _BYTES))
+        return frame
     return pd.DataFrame()
 
 
@@ -136,22 +130,17 @@ def _is_comment(cells: list[str]) -> bool:
 
 
 def _refuse_unless_remark(row: Row, width: int, layout: Layout) -> None:
-    """Words after the last cell are a remark. A number there, or one where words belong, means that cells moved."""
-    last, usual = (kind_of("".join(cells[width - 1 : width]), ()) for cells in (row.cells, layout.body[0].cells))
-    if (
-        kind_of(row.cells[width], ()) in ("number", "date")
-        or numbers.is_number(row.cells[-1])
-        or (last == "number" and usual == "text")
-    ):
-        problem = (
-            f"Line {row.line} has {filled_width(row.cells)} cells, and the {'header' if layout.heading else 'rest'}"
-        )
-        raise Unclear(f"{problem} {width}. Quote cells that hold the delimiter.", *OTHER_DELIMITERS)
+    """Words after a row's last value are a remark. A number, or words after words, may be a cell that was split."""
+    usual = kind_of("".join(layout.body[0].cells[width - 1 : width]), ())
+    if usual == "text" or kind_of(row.cells[width], ()) in ("number", "date") or numbers.is_number(row.cells[-1]):
+        others = "the header" if layout.heading else "the others"
+        problem = f"Line {row.line} has {filled_width(row.cells)} cells, and {others} {width}."
+        raise Unclear(f"{problem} Quote cells that hold the delimiter.", *OTHER_DELIMITERS)
 
 
-def _tidied(body: str, text: Text, layout: Layout, width: int, source: Source) -> str:
-    """The body with only its rows of data, cut to this width. Their lines, and what was left out, go to the source."""
-    kept, lines, blank, remarks = [], [], 0, []
+def _rows_of_data(body: str, text: Text, layout: Layout, width: int, source: Source) -> Iterator[list[str]]:
+    """Yield the body's rows of data, cut to this width. Their lines, and what was left out, go to the source."""
+    lines, blank, remarks = [], 0, []
     for row in split(body, text.delimiter, layout.body[0].line):
         # A row of NA is data, and so is a quoted empty cell in a single column.
         if not any(row.cells) and len(row.cells) != 1:
@@ -162,8 +151,8 @@ def _tidied(body: str, text: Text, layout: Layout, width: int, source: Source) -
             if any(row.cells[width:]):
                 _refuse_unless_remark(row, width, layout)
                 remarks.append(row)
-            kept.append(joined([row.cells[:width]], text.delimiter))
             lines.append(row.line)
+            yield row.cells[:width]
     if row.line < row.last_line and body.count('"') % 2:
         raise InputError(f"Line {row.line} opens a quote that is never closed. Check its quotes.")
     if blank:
@@ -171,7 +160,6 @@ def _tidied(body: str, text: Text, layout: Layout, width: int, source: Source) -
     if remarks:
         source.left_out.append(f"a remark after {len(remarks):,} row(s), the first on line {remarks[0].line}")
     source.lines = np.array(lines)
-    return "".join(kept)
 
 
 def _is_regular(frame: pd.DataFrame, text: Text, layout: Layout, width: int) -> bool:
@@ -179,11 +167,10 @@ def _is_regular(frame: pd.DataFrame, text: Text, layout: Layout, width: int) -> 
     first, last = layout.body[0].line, layout.body[-1].last_line
     if len(frame) != last - first + 1 or any(_has_cells(frame[name]) for name in frame.columns[width:]):
         return False
-    # Any other line would have left a gap or a word among the numbers.
+    if any(column.dtype.kind in "if" and not column.hasnans for _, column in frame.items()):
+        return True  # any other line would have left a gap or a word among the numbers
     header_again = r"\W*".join(map(re.escape, (layout.header or ["#"])[:3]))
-    return any(column.dtype.kind in "if" and not column.hasnans for _, column in frame.items()) or not re.search(
-        rf'\n(?:{_NO_DATA}|[ "]*{header_again})', text.lines(first, last)
-    )
+    return not re.search(rf'\n(?:{_NO_DATA}|[ "]*{header_again})', text.lines(first, last))
 
 
 def read(text: Text, source: Source) -> Source:
@@ -197,7 +184,7 @@ def read(text: Text, source: Source) -> Source:
     conversions = _conversions(text.content, layout, names, source)
     frame = _parsed(text.content, text.start(first), text.start(last + 1), text.delimiter, names, conversions)
     if not _is_regular(frame, text, layout, width):
-        body = _tidied(text.lines(first, last), text, layout, width, source)
+        body = joined(_rows_of_data(text.lines(first, last), text, layout, width, source), text.delimiter)
         frame = _parsed(body, 0, len(body), text.delimiter, names, conversions)
     if skipped := sorted(layout.skipped):
         listed = ", ".join(map(str, skipped[:5])) + ", ..." * (len(skipped) > 5)

@@ -44,7 +44,7 @@ def marks_in(cells: Sequence[str]) -> set[str]:
 def as_text(cell: object) -> str:
     if isinstance(cell, str):
         return cell.strip()
-    if cell is None or cell is pd.NA or cell is pd.NaT:
+    if cell is None or cell is pd.NA or cell is pd.NaT or (isinstance(cell, float) and np.isnan(cell)):
         return ""
     if isinstance(cell, datetime.date):
         return cell.isoformat()

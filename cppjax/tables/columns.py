@@ -87,7 +87,7 @@ class Column:
 
     def __init__(self, name: Hashable, written: pd.Series, source: Source) -> None:
         self.name, self.written, self.source, self.notes = name, written, source, list[str]()
-        self.spelt = Cells.of(written if is_wordy(written) else pd.Series([], dtype=object))
+        self.spelt = Cells.of(written) if is_wordy(written) else Cells([], np.zeros(0, int))
         present = ["" if numbers.is_missing(cell, source.options.na) else cell for cell in self.spelt.distinct]
         self.cells = Cells(present, self.spelt.codes)
         if present:

@@ -12,6 +12,8 @@ from cppjax.tables.options import Flag, Unclear
 
 BINARY_EXPANSION = 4  # bytes of memory for a byte of any file
 BYTES_A_CELL = 32  # while a table is put together
+# cchardet takes the few signs and accents of a Western header for these, in which tables are seldom saved.
+_SELDOM = ["big5", "ibm852", "ibm865", *(f"iso-8859-{part}" for part in (3, 4, 10, 13, 16))]
 
 
 def fits(size: float) -> None:
@@ -69,8 +71,7 @@ def decoded(data: bytes, encoding: str | None) -> tuple[str, str]:
     from bs4 import UnicodeDammit
 
     if encoding is None:
-        # Its detector, cchardet, takes the degree sign of a Western file for Big5.
-        found = UnicodeDammit(data, user_encodings=["utf-8"], exclude_encodings=["big5"])
+        found = UnicodeDammit(data, user_encodings=["utf-8"], exclude_encodings=_SELDOM)
         text, encoding = found.unicode_markup, found.original_encoding
     else:
         try:

@@ -46,6 +46,10 @@ def is_date(cell: str) -> bool:
     return bool(_DATE.match(cell))
 
 
+def _shapes(cells: Sequence[str]) -> list[str]:
+    return shape_of("\0".join(cells)).split("\0")
+
+
 def full_years(written: np.ndarray) -> np.ndarray:
     """Give any years of two digits the centuries that make them one stretch, which ends by next year at the latest."""
     if not len(short := written[written < 100]):
@@ -147,7 +151,7 @@ def _without_zone_names(cells: Sequence[str], place: Place) -> list[str]:
 def _converted(cells: Sequence[str]) -> pd.Series:
     """Cells whose fields are in no doubt as timestamps, with NaT for any that is not one."""
     # Offsets that differ, as across daylight saving, have no common clock but UTC.
-    shapes = set(map(shape_of, cells))
+    shapes = set(_shapes(cells))
     has_offsets = any(match and match[1][0] in "+-" for match in map(_UTC_OFFSET.search, shapes))
     offsets = {
         match and match[1].replace(":", "") for match in map(_UTC_OFFSET.search, cells if has_offsets else shapes)
@@ -155,8 +159,9 @@ def _converted(cells: Sequence[str]) -> pd.Series:
     column = pd.Series(cells, dtype=object)
     convert = functools.partial(pd.to_datetime, errors="coerce", cache=False, utc=len(offsets) > 1)
     # "Jan-21" from a spreadsheet is a month and year, which a general parser reads as a day.
+    # The layouts with a colon after the year are those of web servers' logs.
     guess = guess_datetime_format(cells[0], dayfirst=bool(re.match(r"\d{4}\D?(1[3-9]|[23]\d)", cells[0])))
-    layouts = filter(None, ["ISO8601", "%b-%y", "%b %y", guess])
+    layouts = filter(None, ["ISO8601", "%b-%y", "%b %y", "%d/%b/%Y:%H:%M:%S", "%d/%b/%Y:%H:%M:%S %z", guess])
     layout = next((each for each in layouts if convert(cells[0], format=each) is not pd.NaT), "mixed")
     parsed = convert(column, format=layout)
     parsed = convert(column, format="mixed") if parsed.hasnans else parsed
@@ -171,7 +176,7 @@ def parse(cells: Sequence[str], place: Place, order: str | None = None) -> tuple
 
     Every cell must be a date. A range of times is read as its start.
     """
-    examples, text = dict(zip(map(shape_of, cells), cells, strict=True)).values(), cells
+    examples, text = dict(zip(_shapes(cells), cells, strict=False)).values(), cells
     if all(map(is_date, examples)):
         if any(not cell.isascii() or _ZONE.search(cell) or _END_OF_RANGE.search(cell) for cell in examples):
             starts = [_END_OF_RANGE.sub("", cell).translate(_EAST_ASIAN).rstrip("-") for cell in cells]

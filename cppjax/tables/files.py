@@ -39,10 +39,9 @@ def _working_flags(
     for flag in getattr(error, "flags", ()) if depth else ():
         failures = failures_with(trial := flag.added_to(options))
         later = failures.get(None) or failures.get(column)
-        further = _working_flags(later, trial, column, failures_with, depth - 1) if later else None
-        if further is None or any(
-            each.option not in ("delimiter", flag.option) or each.option == "na" for each in further
-        ):
+        further = _working_flags(later, trial, column, failures_with, depth - 1) if later else ()
+        # A second value of the same flag would only undo the first, unless it adds a code for missing.
+        if not later or any(each.option == "na" or each.option not in ("delimiter", flag.option) for each in further):
             yield flag
 
 
@@ -53,29 +52,22 @@ def read_series(
     # What can be read again is not kept, since it may be larger than its table.
     load = read_bytes if path != "-" and Path(path).is_file() else functools.cache(read_bytes)
 
+    columns, by = list[Hashable](options.columns), list[Hashable](options.by)
+
     def read(options: ReadOptions) -> tuple[list[Labelled], Failures]:
-        source, columns, by = (
-            Source(pd.DataFrame(), options, drops_empty),
-            list[Hashable](options.columns),
-            list[Hashable](options.by),
-        )
+        source = Source(pd.DataFrame(), options, drops_empty)
         try:
-            if (array := _read_into(source, unpacked(load(path), options.sheet))) is not None:
-                return collect(
-                    array, columns=columns or None, time=options.time, by=by or None, rows=rows, side=side
-                ), {}
-            return series_of(source, columns, options.time, by, rows, side.names), source.failures
+            if (array := _read_into(source, unpacked(load(path), options.sheet))) is None:
+                return series_of(source, columns, options.time, by, rows, side.names), source.failures
+            return collect(array, columns=columns or None, time=options.time, by=by or None, rows=rows, side=side), {}
         except InputError as error:
             return [], {None: error}
 
     @functools.cache
     def failures_with(options: ReadOptions) -> Failures:
         series, failures = read(options)
-        return (
-            {None: next(iter(failures.values()))} | failures
-            if series and None in first and all(one.error for one in series)
-            else failures
-        )
+        is_still_lost = None in first and failures and all(one.error for one in series)
+        return {None: next(iter(failures.values()))} if is_still_lost else failures
 
     series, first = read(options)
     advice = {}

@@ -19,6 +19,7 @@ from cppjax.tables.times import Axis
 
 LISTED = 6
 YEARS = 1500, 2200
+UNORDERED = "in the order given (their labels have no known order)"
 
 
 def _listed(columns: list[Column]) -> str:
@@ -116,6 +117,12 @@ class _Member(NamedTuple):
     order: str
 
 
+def _said(order: np.ndarray | slice) -> str:
+    return (
+        ("newest first, reversed" if order.step else "oldest first") if isinstance(order, slice) else "sorted by time"
+    )
+
+
 def _members(source: Source, roles: Roles) -> Iterator[_Member]:
     axis, groups, every = roles.axis, groups_of(roles.keys), [np.arange(len(source.frame))]
     if groups is not None:
@@ -134,19 +141,8 @@ def _members(source: Source, roles: Roles) -> Iterator[_Member]:
         if before is None or not np.array_equal(ticks[rows], before):
             time = axis.labels if groups is None else axis.labels[rows]
             order, notes = in_time_order(time, None if axis.order is None else axis.order[rows])
-            said = (
-                "sorted by time"
-                if not isinstance(order, slice)
-                else "newest first, reversed"
-                if order.step
-                else "oldest first"
-            )
-            said = (
-                said
-                if axis.order is not None or is_ordered(time)
-                else "in the order given (their labels have no known order)"
-            )
             before, time = ticks[rows], time[order]
+            said = _said(order) if axis.order is not None or is_ordered(time) else UNORDERED
         yield _Member(rows[order], time, notes, said)
 
 
@@ -175,27 +171,22 @@ def series_of(
     order = members[0].order if len({member.order for member in members}) == 1 else "sorted by time"
     read = _summary(source, roles, is_turned, len(members) * (1 if rows else len(values)), order)
     read += "".join(f"; {key.split()[0]} = {name}" for key, name in side.items())
-    series, doubts = [], [*source.notes, *_doubts(roles)]
-    for parts in [roles.values] if rows else [[column] for column in roles.values]:
-        names, array = [part.name for part in parts], np.column_stack([*values.values()]) if rows else values[parts[0]]
-        notes = [
-            *doubts,
-            *(note for column in [*parts, *(table[name] for name in side.values())] for note in column.notes),
-        ]
-        error = next((str(source.failures[name]) for name in names if name in source.failures), None)
-        series.append(
-            Labelled(
-                "+".join(map(str, names)),
-                array,
-                index,
-                tuple(notes),
-                error,
-                read,
-                {},
-                channel_names(names) if rows else (),
-            )
+    doubts, side_notes = (
+        [*source.notes, *_doubts(roles)],
+        [note for name in side.values() for note in table[name].notes],
+    )
+
+    def over_all_rows(parts: list[Column]) -> Labelled:
+        names = [part.name for part in parts]
+        array, channels = (
+            (np.column_stack([*values.values()]), channel_names(names)) if rows else (values[parts[0]], ())
         )
-    return [_of_member(whole, member, roles.keys, beside, len(series) > 1) for member in members for whole in series]
+        notes = (*doubts, *(note for part in parts for note in part.notes), *side_notes)
+        error = next((str(source.failures[name]) for name in names if name in source.failures), None)
+        return Labelled("+".join(map(str, names)), array, index, notes, error, read, channels=channels)
+
+    wholes = [over_all_rows(roles.values)] if rows else [over_all_rows([column]) for column in roles.values]
+    return [_of_member(whole, member, roles.keys, beside, len(wholes) > 1) for member in members for whole in wholes]
 
 
 def _of_member(

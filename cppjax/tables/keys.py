@@ -61,6 +61,8 @@ def _telling_apart(rows: np.ndarray, columns: list[Column]) -> list[Column]:
 
 def _groups_of_an_experiment(times: pd.Series, columns: list[Column], are_repeated: bool) -> list[Column]:
     """Labels whose groups each span the times, though they have replicates or times of their own."""
+    if times.is_monotonic_increasing and not are_repeated:
+        return []
     keys, count = list[Column](), 1
     for column in (each for each in columns if each.kind == "text" or each.is_named("key", "id", "thing")):
         within = times.groupby(groups_of([*keys, column]))
@@ -81,15 +83,9 @@ def find_keys(axis: Axis, columns: list[Column]) -> list[Column]:
     rows = None if is_rising(axis.labels) else codes_of(axis.sortable if axis.columns[1:] else axis.labels)
     are_repeated = rows is not None and repeats(rows) > REPEATED
     keys = _telling_apart(rows, columns) if rows is not None and are_repeated else []
-    restarts = (
-        not (axis.labels.is_monotonic_increasing or is_named(axis.labels.name, "row"))
-        if is_number(axis.labels)
-        else False
-    )
-    if not keys and (restarts or (are_repeated and is_number(axis.labels))):
+    if not keys and is_number(axis.labels) and not is_named(axis.labels.name, "row"):
         keys = _groups_of_an_experiment(pd.Series(axis.labels), columns, are_repeated)
     if not keys and not are_repeated:
-        keys = [each for each in columns if each.kind == "text" and each.is_named("key") and _takes_turns(each, axis)][
-            :1
-        ]
+        named = [each for each in columns if each.kind == "text" and each.is_named("key")]
+        keys = [each for each in named if _takes_turns(each, axis)][:1]
     return [column for column in columns if column in keys]

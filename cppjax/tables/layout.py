@@ -73,7 +73,9 @@ class _Usual:
     def is_data(self, cells: list[str]) -> bool:
         kinds = self.kinds(cells)
         fits = all(kind in (usual, "missing") for kind, usual in zip(kinds, self.typed.values(), strict=True))
-        return (fits and set(kinds) != {"missing"}) or self.has_labels(cells)
+        # A column may be named as one of its labels, but a row of data seldom has several words for values.
+        words = {cells[k] for k, kind in zip(self.typed, kinds, strict=True) if kind == "text"}
+        return (fits and set(kinds) != {"missing"}) or (self.has_labels(cells) and len(words) < 2)
 
     def is_footer(self, cells: list[str], follows_gap: bool) -> bool:
         if self.width == 1 or kind_of(cells[0], self.na) != "text":

@@ -5,6 +5,7 @@ possible readings are listed by the strength of what suggests them: cells that a
 counts only if it gives the order that such a suggestion needs, and the best of those gives the fullest time axis.
 """
 
+import itertools
 import re
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
@@ -26,6 +27,13 @@ SHARED = 1.1  # times in all, for each of the longest series, if the series have
 _OTHER_CALENDAR = re.compile(r"\D{0,2}\d+([-./])\d+\1\d+")  # as H31.4.8, of a Japanese era
 
 Order = Callable[[np.ndarray, np.ndarray | None], bool]  # a test of times as numbers, given each row's series
+
+
+class Axes(NamedTuple):
+    """Time axes that are suggested equally strongly, and the order that they must give, if any."""
+
+    axes: Sequence[Axis | None]
+    order: Order | None = None
 
 
 class Reading(NamedTuple):
@@ -72,11 +80,12 @@ def _recurs(values: np.ndarray) -> bool:
     return FEWEST_STEPS <= len(distinct) <= len(values) / 1.5 and bool(direction_of(np.diff(distinct)))
 
 
-def _is_shared(values: np.ndarray, groups: np.ndarray | None) -> bool:
+def _is_even_or_shared(values: np.ndarray, groups: np.ndarray | None) -> bool:
     """Visits at 0, 1, 2, 4 and 8 hours are uneven, but every series has the same ones."""
     steps = _steps(values, groups)
     is_one_way = bool((steps > 0).all() or (steps < 0).all())
-    return groups is not None and is_one_way and len(pd.unique(values)) <= SHARED * np.bincount(groups).max()
+    is_shared = groups is not None and len(pd.unique(values)) <= SHARED * np.bincount(groups).max()
+    return moves_evenly(values, groups) or (is_one_way and is_shared)
 
 
 def _fullest(columns: list[Column]) -> list[Column]:
@@ -85,9 +94,9 @@ def _fullest(columns: list[Column]) -> list[Column]:
     return [each for each, count in zip(columns, counts, strict=True) if count >= max(counts) / 2][:1]
 
 
-def _are_dates(column: Column, values: np.ndarray, is_first: bool) -> bool:
+def _are_dates(column: Column, values: np.ndarray) -> bool:
     """Whether numbers stand for dates. Unless the name says so, they must be in order too."""
-    is_named_so = column.is_named("moment", "date")
+    is_named_so, is_first = column.is_named("moment", "date"), column.name == column.source.frame.columns[0]
     is_bare = is_first and re.fullmatch(r"column \d+|\d|Unnamed: 0|x", str(column.name))
     if not (is_named_so or is_first or (values.dtype.kind == "i" and not column.is_named("id"))):
         return False
@@ -104,81 +113,68 @@ def _are_years(values: np.ndarray, earliest: int) -> bool:
     return bool(earliest <= np.nanmin(values) <= np.nanmax(values) <= 2200)
 
 
-def _possible_axes(
-    columns: list[Column], named: dict[str, Column], groups: np.ndarray | None
-) -> Iterator[tuple[Sequence[Axis | None], Order | None]]:
-    """Yield axes from the strongest suggestion to the weakest, with the order that they must give, if any."""
-    first, names = columns[0], columns[0].source.frame.columns
+def _numeric(columns: list[Column], named: dict[str, Column]) -> dict[Column, np.ndarray]:
+    """The columns whose numbers could be times."""
+    numbers = {each: each.numbers for each in columns if each.numbers is not None and each is not named.get("clock")}
+    return {
+        each: values for each, values in numbers.items() if np.isfinite(values).any() and not np.isinf(values).any()
+    }
+
+
+def _dated_axes(columns: list[Column], named: dict[str, Column]) -> Iterator[Axes]:
+    """Dates in text, and then dates as numbers."""
 
     def dated(column: Column) -> Axis | None:
-        axis = parts.refined(times.from_column(column, True), None, named, columns)
+        axis = parts.refined(times.from_column(column, may_be_serial=True), None, named, columns)
         return axis if len(axis.labels) == 1 or axis.columns[1:] or (axis.labels != axis.labels[0]).any() else None
 
     # Month names alone say less than a year does.
     unnamed = [each for each in columns if each not in named.values()]
     calendars = [each for each in unnamed if times.is_calendar(each) and parts.values_as("month", each) is None]
-    yield [*map(dated, _fullest(calendars))], None
-    if len(names) == 1 and not first.is_named("row"):
-        return
-    numeric = {
-        each: values
-        for each in columns
-        if each is not named.get("clock") and (values := each.numbers) is not None
-        if np.isfinite(values).any() and not np.isinf(values).any()
-    }
-    stamps = [each for each in unnamed if each in numeric and _are_dates(each, numeric[each], each.name == names[0])]
-    yield [*map(dated, _fullest(stamps))], None
-    years = [
-        each for each in numeric if (hints_at(each.name, "year") or each is first) and _are_years(numeric[each], 1800)
-    ]
-    starts = [(parts.from_years(each), "year") for each in ([named["year"]] if "year" in named else years[:1])]
+    yield Axes([*map(dated, _fullest(calendars))])
+    stamps = [each for each, values in _numeric(unnamed, named).items() if _are_dates(each, values)]
+    yield Axes([*map(dated, _fullest(stamps))])
+
+
+def _named_axes(columns: list[Column], named: dict[str, Column]) -> Iterator[Axes]:
+    """Several parts of a date, and then one column of numbers that is named as the time."""
+    numeric = _numeric(columns, named)
+    years = [each for each in numeric if hints_at(each.name, "year") or each is columns[0]]
+    years = [each for each in years if _are_years(numeric[each], 1800)]
     cycles = {part: parts.from_cycle(part, named[part]) for part in parts.CYCLES if part in named}
+    starts = [(parts.from_years(each), "year") for each in ([named["year"]] if "year" in named else years[:1])]
     starts += [(axis, part) for part, axis in cycles.items() if axis and named.get("year") not in years]
-    yield [axis for start, part in starts if (axis := parts.refined(start, part, named, columns)).columns[1:]][:1], None
+    joined = (parts.refined(start, part, named, columns) for start, part in starts)
+    yield Axes([next((axis for axis in joined if axis.columns[1:]), None)])
     # A column may be named as a time and hold how long something took, so a name needs order. A year needs none.
     cyclic = {named[part]: axis for part, axis in cycles.items()}
     timed = [each for each in numeric if is_axis_name(each.name) and not each.is_named("row")]
-    yield [cyclic.get(each) or times.from_column(each) for each in timed], is_in_order
-    yield [times.from_column(each) for each in timed if each.is_named("year") and _are_years(numeric[each], 1000)], None
+    yield Axes([cyclic.get(each) or times.from_column(each) for each in timed], is_in_order)
+    yield Axes([times.from_column(each) for each in timed if each.is_named("year") and _are_years(numeric[each], 1000)])
+
+
+def _holds_labels_of_time(column: Column, is_first: bool) -> bool:
+    cells = column.cells.distinct
+    are_days = is_first and all(map(_OTHER_CALENDAR.fullmatch, column.cells.sample()))
+    is_suggested = column.kind == "text" and (is_axis_name(column.name) or are_days)
+    return bool((cells and is_suggested) or (cells[1:] and times.is_calendar(column)))
+
+
+def _other_axes(columns: list[Column], named: dict[str, Column], groups: np.ndarray | None) -> Iterator[Axes]:
+    """An even first column; a clock; labels; any column that is even in each series; and row numbers."""
+    numeric, first = _numeric(columns, named), columns[0]
     if first in numeric and not first.is_named("row"):
         is_even = len(numeric) > 1 and moves_evenly(numeric[first], groups, ROUNDING)
-        yield [times.from_column(first)] * (is_even or counts_rows(numeric[first], groups)), None
-    clocks = [
-        each
-        for each in columns
-        if each is named.get("clock") or (each is first and times.is_clock(each.cells.distinct))
-    ]
-    yield [*map(times.from_column, clocks)], is_in_order
-    labels = [
-        each
-        for each in columns
-        if each not in clocks
-        and (
-            (each.kind == "text" and each.cells.distinct and is_axis_name(each.name))
-            or (times.is_calendar(each) and each.cells.distinct[1:])
-            or (
-                each is first
-                and each.kind == "text"
-                and all(map(_OTHER_CALENDAR.fullmatch, each.cells.sample() or [""]))
-            )
-        )
-    ]
-    yield [*map(times.from_column, labels[:1])], None
+        yield Axes([times.from_column(first) if is_even or counts_rows(numeric[first], groups) else None])
+    clocks = [each for each in columns if each in (first, named.get("clock")) and times.is_clock(each.cells.distinct)]
+    yield Axes([*map(times.from_column, clocks)], is_in_order)
+    labels = [each for each in columns if each not in clocks and _holds_labels_of_time(each, each is first)]
+    yield Axes([*map(times.from_column, labels[:1])])
     measured = [each for each in numeric if len(numeric) > 1 and not each.is_named("row", "id", "key", "thing")]
-    yield (
-        [
-            times.from_column(each)
-            for each in measured
-            if moves_evenly(numeric[each], groups) or (groups is None and _recurs(numeric[each]))
-        ],
-        lambda values, groups: moves_evenly(values, groups) or _is_shared(values, groups),
-    )
-    yield (
-        [times.from_column(each) for each in numeric if each.is_named("row") and is_in_order(numeric[each], groups)][
-            :1
-        ],
-        None,
-    )
+    regular = [each for each in measured if moves_evenly(numeric[each], groups) or _recurs(numeric[each])]
+    yield Axes([*map(times.from_column, regular)], _is_even_or_shared)
+    rows = [each for each in numeric if each.is_named("row") and is_in_order(numeric[each], groups)]
+    yield Axes([*map(times.from_column, rows[:1])])
 
 
 def _gives(order: Order, reading: Reading, columns: list[Column]) -> bool:
@@ -193,19 +189,22 @@ def _gives(order: Order, reading: Reading, columns: list[Column]) -> bool:
 
 def _score(reading: Reading) -> tuple[bool, int]:
     """Numbered series rise evenly within each time too, so a hint decides, and then the greater count of times."""
-    name = reading.axis.columns[0]
-    return is_axis_name(name) or bool(
-        re.search("(?i)time|day|week|visit|step", str(name))
-    ), reading.axis.labels.nunique()
+    name = str(reading.axis.columns[0])
+    is_hinted = is_axis_name(name) or bool(re.search("(?i)time|day|week|visit|step", name))
+    return is_hinted, reading.axis.labels.nunique()
 
 
 def best_reading(columns: list[Column], named: dict[str, Column], by: list[Column]) -> Reading | None:
     """Choose among the columns that have no role yet. `named` are the parts of a date, and `by` the user's keys."""
-    for axes, order in _possible_axes(columns, named, groups_of(by)) if columns else ():
+    possible = itertools.chain(
+        _dated_axes(columns, named), _named_axes(columns, named), _other_axes(columns, named, groups_of(by))
+    )
+    # Numbers that stand alone are values.
+    is_alone = columns[0].source.frame.shape[1] == 1 and not columns[0].is_named("row")
+    for axes, order in itertools.islice(possible, 1 if is_alone else None):
         readings = [
             Reading(axis, by or find_keys(axis, [each for each in columns if each.name not in axis.columns]))
-            for axis in axes
-            if axis
+            for axis in filter(None, axes)
         ]
         readings = [reading for reading in readings if not order or _gives(order, reading, columns)]
         if len(readings) > 1:

@@ -93,7 +93,7 @@ def decide(
         axis = Axis(as_index(index)) if time is None else times.from_column(table[time], table[time].is_named("date"))
         keys = keys or find_keys(axis, free)
     else:
-        axis, keys = best_reading(free, parts, keys) or (None, keys)
+        axis, keys = (best_reading(free, parts, keys) if free else None) or (None, keys)
     rest = [column for column in free if not axis or column.name not in axis.columns]
     if (
         not by

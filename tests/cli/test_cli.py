@@ -223,3 +223,12 @@ def test_each_part_of_an_account_has_a_flag(command, tmp_path, flags, words):
     pd.DataFrame(table).to_csv(tmp_path / "shop.csv", index=False, sep=";", decimal=",")
     code, out, _ = command("detect", tmp_path / "shop.csv", "--column", "sold", *flags)
     assert (code, words in out, "sold: 1 change in" in out) == (0, True, True)
+
+
+def test_an_empty_column_does_not_fail_the_command(command, tmp_path):
+    values = cppjax.datasets.steps([0, 9], 10)
+    (tmp_path / "in.csv").write_text("load,spare\n" + "".join(f"{value},\n" for value in values))
+    code, out, _ = command("detect", tmp_path / "in.csv")
+    assert code == 0
+    assert "left out: spare (empty columns)" in out
+    assert command("detect", tmp_path / "in.csv", "--column", "load", "--column", "spare")[0] == 1

@@ -55,6 +55,8 @@ TIMED = {
     "the year first, long ago": timed("{:%y.%m.%d}", times("1987-11-02", "D")),
     "the day first, by the hour": timed("{:%d.%m.%y %H:%M}", HOURS),
     "the day first, by the month": timed("{:%d.%m.%y}", MONTHS),
+    "a web server's log": timed("{:%d/%b/%Y:%H:%M:%S}", HOURS),
+    "a column named as one of its labels": (table("city,day,load", "city,{:%F},{}".format, DAYS), DAYS),
     "ranges": timed("{:%FT%T}/{:%FT%T}", HOURS),
     "ranges of days": timed("{:%F}/{:%F}", DAYS),
     "ranges with a dash": timed("{:%d.%m.%Y %H:%M} - {:%d.%m.%Y %H:%M} (CET)", HOURS),
