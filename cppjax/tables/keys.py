@@ -11,7 +11,7 @@ from cppjax.tables.times import Axis
 REPEATED = 0.1  # the share of repeated times from which keys are looked for
 LEAST_GAIN = 0.02  # the share of the rows that one more key must tell apart
 TAKING_TURNS = 0.4  # the share of rows at which a name changes, if its series take turns
-FEWEST_TIMES = 4  # in a group of an experiment
+FEWEST_TIMES = 3  # in a group of an experiment
 
 
 def codes_of(values: np.ndarray | pd.Index) -> np.ndarray:

@@ -18,6 +18,7 @@ PLAIN = {mark: re.compile(rf"-?[0-9]+(?:[{mark}][0-9]+)?(?:[eE][-+]?[0-9]+)?") f
 EXACT = re.compile(r"-?\d\.\d{17}e[-+]\d+")  # as `exactly` writes; its point says nothing of the file's other cells
 _CURRENCY = r"(?:[$\u20ac\u00a3\u00a5\u20b9]|USD|EUR|GBP|CHF)"
 _DRESSING = re.compile(rf"^([-+]?)\s*{_CURRENCY}\s*|\s*(?:{_CURRENCY}|%)$")
+_BRACKETED = re.compile(rf"^({_CURRENCY}?)\s*\((.*)\)(\s*{_CURRENCY})?$")  # an accountant's negative
 FOOTNOTE = re.compile(r"(?<=[\d%]) ?(?:[*#\u2020\u2021]+|\([a-zA-Z]{1,3}\)|\[[a-zA-Z]{1,3}\])$")
 _NO_NUMBER = re.compile(r"\d[-/:]\d")  # spares dates the slower tests
 _INFINITY = re.compile(r"[-+]?inf(inity)?", re.IGNORECASE)
@@ -40,9 +41,7 @@ _TYPOGRAPHY = str.maketrans({"\u2212": "-", "\u2013": "-", "\u2019": "'"})
 def _bare(cell: str) -> str:
     """The cell without its currency, percent sign and footnote mark, and with its sign in front."""
     cell = unicodedata.normalize("NFKC", FOOTNOTE.sub("", cell)).translate(_TYPOGRAPHY).removeprefix("'")
-    if cell[:1] == "(" and cell[-1:] == ")":
-        cell = f"-{cell[1:-1]}"  # an accountant's negative
-    bare = _DRESSING.sub(lambda match: match[1] or "", cell)
+    bare = _DRESSING.sub(r"\1", _BRACKETED.sub(r"-\1\2\3", cell))
     if bare == "-" != cell:  # Excel's accounting format writes zero as $-
         return "0"
     return f"-{bare[:-1]}" if bare.endswith("-") else bare

@@ -44,10 +44,13 @@ PARTS = {
 CYCLES = {"month": 12, "week": 53, "day of year": 366, "day": 31, "hour": 24}  # parts that may lack their year
 _NAMED = "year", "quarter", "month", "week", "day", "day of year", "hour", "minute", "second", "weekday", "clock"
 _LETTERS = {"m": "month", "q": "quarter", "w": "week", "s": "half", "h": "half"}
-_WORDS = {
-    "month": times.MONTH_NAMES,
-    "weekday": ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday"),
-}
+_WORDS = (
+    ("month", " ".join(times.MONTH_NAMES)),
+    ("weekday", "monday tuesday wednesday thursday friday saturday sunday"),
+    ("month", "januar februar märz april mai juni juli august september oktober november dezember"),
+    ("month", "janvier février mars avril mai juin juillet août septembre octobre novembre décembre"),
+    ("month", "enero febrero marzo abril mayo junio julio agosto septiembre octubre noviembre diciembre"),
+)
 MOST_STRAYS = 0.1  # the share of a part's cells that may be something else, such as Annual among months
 LONGEST_MONTH = 31 / 28  # over the shortest
 PARTIAL = {"quarter": range(4, 5), "day": range(7, 30), "hour": range(7, 24)}  # counts of values that might be a part
@@ -56,9 +59,9 @@ SMOOTHER = 0.8  # values in the order of a true part move by less than this shar
 
 def spelt_part(cell: str) -> tuple[str, float]:
     """The part that a cell spells, such as Mar, Q01 or 13:30, and its value. M13 is an average, and has none."""
-    word = cell.lower().rstrip(".")
-    for part, names in _WORDS.items():
-        for number, name in enumerate(names, 1):
+    word = cell.lower().rstrip(".").replace("mrz", "mär")
+    for part, names in _WORDS:
+        for number, name in enumerate(names.split(), 1):
             if len(word) > 2 and name.startswith(word):
                 return part, number
     if match := re.fullmatch(r"([mqwsh])(?:tr|k|eek)? ?(\d\d?)", word):

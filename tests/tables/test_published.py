@@ -24,6 +24,7 @@ def times(start, step):
 
 DAYS, HOURS, MONTHS = times("2023-06-10", "D"), times("2023-06-10", "h"), times("2016-01-01", "MS")
 SELDOM, CENTURIES, THIRDS = times("1958-03-07", "250D"), times("1850-03-07", "600D"), times("2022-07-19", "15min")
+GERMAN = ["Januar", "Februar", "Mrz", "April", "Mai", "Juni", "Juli", "August", "Sep.", "Okt", "November", "Dezember"]
 
 
 def newest_first(content):
@@ -57,6 +58,7 @@ TIMED = {
     "the day first, by the month": timed("{:%d.%m.%y}", MONTHS),
     "a web server's log": timed("{:%d/%b/%Y:%H:%M:%S}", HOURS),
     "a column named as one of its labels": (table("city,day,load", "city,{:%F},{}".format, DAYS), DAYS),
+    "German months": (table("Jahr;Monat;load", lambda t, v: f"{t.year};{GERMAN[t.month - 1]};{v}", MONTHS), MONTHS),
     "ranges": timed("{:%FT%T}/{:%FT%T}", HOURS),
     "ranges of days": timed("{:%F}/{:%F}", DAYS),
     "ranges with a dash": timed("{:%d.%m.%Y %H:%M} - {:%d.%m.%Y %H:%M} (CET)", HOURS),
@@ -159,6 +161,7 @@ def test_how_long_something_took_is_no_time(read):
     ("cells", "options", "values", "note"),
     [
         ("$1.50|$-| $ -   |-$2.25|-  \u20ac", {}, [1.5, 0, 0, -2.25, 0], ""),
+        ("$(1,200.50)|($3)|(4.5) \u20ac|(2)|$7", {}, [-1200.5, -3, -4.5, -2, 7], ""),
         (".|-|+0.3|-|-0.2", {}, [np.nan, 0, 0.3, 0, -0.2], "2 value(s) of v are dashes, which were read as 0"),
         (".|-|+0.3|-|-0.2", {"na": ("-",)}, [np.nan, np.nan, 0.3, np.nan, -0.2], ""),
         ("4|-|1|\u2013|7", {}, [4, np.nan, 1, np.nan, 7], "2 value(s) of v are dashes, which were read as missing"),
