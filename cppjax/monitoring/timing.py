@@ -9,8 +9,10 @@ import pandas as pd
 
 from cppjax.accounts.clock import WEEK, Clock, habitual_skips, wall_seconds
 from cppjax.errors import InputError
+from cppjax.tables.dates import start_of
 from cppjax.tables.timeline import is_number, is_temporal
 
+_ORDERS = {"dayfirst": False}, {"dayfirst": True}, {"yearfirst": True}
 EPOCH_UNITS = (1.0, 1e-3, 1e-6, 1e-9)  # in seconds
 
 
@@ -70,13 +72,10 @@ class Timing(NamedTuple):
             number = float(label)
             dates = pd.to_datetime([number * unit for unit in EPOCH_UNITS], unit="s", utc=True, errors="coerce")
             readings += [*wall_seconds(dates, self.zone)] if self.is_dated else [number]
-        for is_day_first in (False, True)[: 2 - bool(re.match(r"\d{4}", str(label)))] if self.is_dated else ():
+        text = start_of(str(label))
+        for order in _ORDERS[: 1 if re.match(r"\d{4}", text) else None] if self.is_dated else ():
             with contextlib.suppress(ValueError, OverflowError):
-                readings += [
-                    *wall_seconds(
-                        pd.Index([pd.to_datetime(str(label), dayfirst=is_day_first, format="mixed")]), self.zone
-                    )
-                ]
+                readings += [*wall_seconds(pd.Index([pd.to_datetime(text, format="mixed", **order)]), self.zone)]
         return min((each for each in readings if np.isfinite(each)), key=lambda each: abs(each - near), default=np.nan)
 
     def places_of(self, time: pd.Index, last_place: float) -> np.ndarray:

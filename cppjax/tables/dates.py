@@ -39,11 +39,17 @@ _ZONE = re.compile(r"(?<=[\dM])\s+([A-Z]{3,4})(?=\s+\d{4}$|$)")
 _EAST_ASIAN = str.maketrans("\u5e74\u6708", "--", "\u65e5")
 
 ORDERS = {"day-first": (2, 1, 0), "month-first": (2, 0, 1), "year-first": (0, 1, 2)}  # places of year, month and day
+NEARER = 1.2  # how much shorter the steps must be for the year to be first; leap days alone must not decide
 EVEN, UNEVEN = 3, 10  # the longest step over the usual one, in a calendar that is regular and in one that is not
 
 
 def is_date(cell: str) -> bool:
     return bool(_DATE.match(cell))
+
+
+def start_of(cell: str) -> str:
+    """A range of times as its start, and any other cell as it is."""
+    return _END_OF_RANGE.sub("", cell)
 
 
 def _shapes(cells: Sequence[str]) -> list[str]:
@@ -88,7 +94,9 @@ def _likeliest_order(days: dict[str, pd.DatetimeIndex], is_dotted: bool) -> str 
     usual = by_day, by_month = days["day-first"], days["month-first"]
     # Read day first, the days of one month in yy.mm.dd are a year apart. Only a month's start or end recurs so.
     rival = min(0 if (each.is_month_start | each.is_month_end).all() else _mean_step(each) for each in usual)
-    if _mean_step(days["year-first"]) < rival and (rival == np.inf or direction_of(np.diff(days["year-first"].asi8))):
+    if NEARER * _mean_step(days["year-first"]) < rival and (
+        rival == np.inf or direction_of(np.diff(days["year-first"].asi8))
+    ):
         return "year-first"
     day_fit, month_fit = ((each.notna().sum(), each.isna().argmax()) for each in usual)
     if day_fit != month_fit or is_dotted or by_day.equals(by_month):  # dotted dates are day first everywhere
@@ -179,7 +187,7 @@ def parse(cells: Sequence[str], place: Place, order: str | None = None) -> tuple
     examples, text = dict(zip(_shapes(cells), cells, strict=False)).values(), cells
     if all(map(is_date, examples)):
         if any(not cell.isascii() or _ZONE.search(cell) or _END_OF_RANGE.search(cell) for cell in examples):
-            starts = [_END_OF_RANGE.sub("", cell).translate(_EAST_ASIAN).rstrip("-") for cell in cells]
+            starts = [start_of(cell).translate(_EAST_ASIAN).rstrip("-") for cell in cells]
             text = _without_zone_names(starts, place)
         text, order = _as_iso(text, place, order) if any(map(_THREE_FIELDS.match, examples)) else (text, None)
         if not (parsed := _converted(text)).hasnans:

@@ -10,6 +10,7 @@ from numpy.testing import assert_array_equal
 
 import cppjax
 from cppjax import DataWarning, Monitor, models
+from cppjax.monitoring.history import History
 from cppjax.tables import lines
 from cppjax.tables.options import ReadOptions
 
@@ -108,3 +109,11 @@ def test_a_version_4_checkpoint_knows_its_times():
     monitor = Monitor.load("tests/fixtures/monitor_v4.npz")
     with pytest.warns(DataWarning, match="340 row"):
         assert [alarm.location for alarm in monitor.update(VALUES)] == [350]
+
+
+@pytest.mark.parametrize("form", ["{0:%y.%m.%d %H:%M}", "{0:%FT%T}/{1:%FT%T}"])
+def test_later_times_are_read_as_those_of_the_history_were(form):
+    hours = pd.date_range("2023-06-10", periods=60, freq="h")
+    labels = [form.format(hour, hour + hours.freq) for hour in hours]
+    past = History.of(pd.DataFrame({"when": labels[:50], "load": np.arange(50.0) ** 2}), False, None, None, None, True)
+    assert past.form.places(pd.Index(labels[55:]), 49, 5, ()).tolist() == [55, 56, 57, 58, 59]

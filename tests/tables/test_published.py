@@ -106,6 +106,7 @@ def test_the_order_of_short_dates_is_shown_and_can_be_overruled(read):
     assert read(content, dates="day-first")[0].time[0] == pd.Timestamp("2010-06-23")
     yearly = "".join(f"31.12.{year},{year % 7}\n" for year in range(10, 22))
     assert read(yearly)[0].time[0] == pd.Timestamp("2010-12-31")
+    assert read("d,v\n15.01.24,5\n15.02.24,3\n15.03.24,4\n")[0].time[0] == pd.Timestamp("2024-01-15")
     with pytest.raises(InputError, match=r"Line 22: '31\.06\.23' is year-first"):
         read(timed("{:%d.%m.%y}", DAYS)[0].replace("30.06.23", "31.06.23"))
 
