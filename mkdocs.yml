@@ -33,7 +33,7 @@ plugins:
           options:
             show_source: false
             show_root_heading: true
-            show_root_full_path: false
+            show_root_full_path: true
             heading_level: 3
             filters: ["!^_"]
             docstring_options:

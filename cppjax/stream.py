@@ -35,8 +35,7 @@ def _row_shape(model: Model) -> tuple[int, ...]:
 
 def _cast(model: Model, dtype: np.dtype) -> tuple[Model, Model]:
     """The model as a batch of one, and by itself."""
-    flat = flatten_model(recorded(suited(model, ()), dtype), (), dtype, jnp)
-    flat = stamped(flat.adapted(jnp.full((1, 1, *_row_shape(flat)), jnp.nan, dtype)), dtype)
+    flat = stamped(flatten_model(recorded(suited(model, ()), dtype), (), dtype, jnp), dtype)
     return flat, jax.tree.map(lambda leaf: leaf[0], flat)
 
 

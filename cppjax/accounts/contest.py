@@ -25,7 +25,7 @@ from cppjax.accounts.rounds import Climb
 from cppjax.accounts.scales import SMOOTH_SCALES, LogOfExcess, Ranks, Scale, View
 from cppjax.accounts.shapes import Reshaped, Resized, Shape
 
-NOISES = ("independent", "correlated", "walk", "ranks", "histogram", "waveform")
+NOISES = ("independent", "correlated", "walk", "histogram", "waveform")
 SHAPES = ("level", "line")
 PINNED_LAWS: dict[str, type[Noise]] = {"histogram": Histogram, "waveform": Waveform}
 
@@ -79,7 +79,7 @@ class _Search:
     def __init__(self, observed: Observed, pins: Pins) -> None:
         self.observed, self.pins, self.span = observed, pins, observed.seen.places[-1] - observed.seen.places[0] + 1
         self.calendar = [period for period in observed.calendar if FEWEST_CALENDAR_CYCLES * period <= self.span]
-        self.is_ranked = "ranks" in (pins.scale, pins.noise)
+        self.is_ranked = pins.scale == "ranks"
         self.is_open = pins.noise == "auto" and not self.is_ranked
 
     def scales(self) -> Iterable[Scale]:

@@ -1,4 +1,4 @@
-"""The default model of release 0.2's monitors, which their checkpoints and pickles go on with."""
+"""The default model of release 0.2's monitors, which their checkpoints go on with."""
 
 from typing import Any, Self
 

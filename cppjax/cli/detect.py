@@ -36,7 +36,7 @@ def detect(
         str | None, Option(help="The chance of a change at each value; elapsed; or a time such as 30D.")
     ] = None,
     season: Annotated[str, Option(help="A period in values, or several as 24,168; none; or auto.")] = "auto",
-    noise: Annotated[str, Option(help="auto, independent, correlated, walk, ranks, histogram or waveform.")] = "auto",
+    noise: Annotated[str, Option(help="auto, independent, correlated, walk, histogram or waveform.")] = "auto",
     shape: Annotated[Literal["auto", "level", "line"], Option(help="Whether segments may be lines.")] = "auto",
     scale: Annotated[str, Option(help="auto, linear, log, sqrt or ranks.")] = "auto",
     covariates: Annotated[

@@ -52,12 +52,6 @@ class Comparison:
     _notes: tuple[str, ...]
     _witness: Witness | None = None  # while some series are still to be sampled
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if "mcmc" in state:  # as release 0.2 pickled it
-            opinions = np.full(len(state["_series"]), "", object)
-            state["_testimony"] = Testimony(state.pop("mcmc"), state.pop("sampled"), opinions)
-        vars(self).update(state)
-
     @property
     def mcmc(self) -> "Truth":
         """The `Truth` from NumPyro. Reading it samples the series that the report left out.

@@ -76,7 +76,7 @@ def detect(
             `cppjax.hazards`. "elapsed" makes it follow the time between values, as does a mean time between
             changes such as "30D".
         season: A period in values, or several; None for no season; or "auto" to look for them.
-        noise: Pins the default model's noise: "independent", "correlated", "walk", "ranks", "histogram" or "waveform".
+        noise: Pins the default model's noise: "independent", "correlated", "walk", "histogram" or "waveform".
         shape: Pins its segments to be each a "level", or to be free to be a "line".
         scale: Pins the scale on which it sees the values: "linear", "log", "sqrt" or "ranks".
         covariates: Columns whose effect on the values is to be allowed for. This and the next three are each given

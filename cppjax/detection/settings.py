@@ -117,7 +117,7 @@ def settings_from(model: ModelLike, **given: Any) -> Settings:
         checked.season not in (AUTO, None) or {checked.noise, checked.shape, checked.scale} != {AUTO}
     ):
         raise InputError("A named model is used as given. Leave out the model, or season, noise, shape and scale.")
-    scale_of = {"ranks": (AUTO, "ranks"), "histogram": (AUTO, "linear"), "waveform": (AUTO, "linear", "log", "sqrt")}
+    scale_of = {"histogram": (AUTO, "linear"), "waveform": (AUTO, "linear", "log", "sqrt")}
     if checked.scale not in scale_of.get(checked.noise, (checked.scale,)):
         raise InputError(f'noise="{checked.noise}" cannot be used with scale="{checked.scale}". Leave one of them out.')
     return checked

@@ -427,7 +427,7 @@ def _flatten(
         x = jnp.where(valid.reshape(-1, *[1] * len(event)), x, jnp.nan)
         hazard = jax.tree.map(lambda chance: jnp.where(valid[:, None, None] if varies else valid, chance, 0.5), hazard)
     shared = unknowns.flattened(listed, model, unit, shape, x.dtype)
-    series = Series(x, stamped(model.adapted(x), x.dtype), hazard, xp.clip(lengths.astype(np.int32), 1, n), shared)
+    series = Series(x, stamped(model, x.dtype), hazard, xp.clip(lengths.astype(np.int32), 1, n), shared)
     return Batch(series, valid, shape, on_host)
 
 

@@ -389,10 +389,6 @@ class Model:
 
     # Hooks for families that integrate numerically.
 
-    def adapted(self, x: Values) -> Self:
-        """The model made ready for a flat batch of series, before any inference."""
-        return self
-
     def pool(self, stats: Stats, log_weight: Array) -> tuple[Stats, Array]:
         """Fewer weighted segments, along the last axis, with the same mixture of predictives."""
         return stats, log_weight

@@ -163,9 +163,6 @@ class Mixture(_Composite):
     def stand_in(self) -> ArrayLike:
         return self.models[0].stand_in()
 
-    def adapted(self, x: Values) -> Self:
-        return self._with([part.adapted(x) for part in self.models])
-
     def is_resolved(self, stats: Stats) -> Array | bool:
         parts = [part.is_resolved(part_stats) for part, (part_stats, _) in zip(self.models, stats, strict=True)]
         return functools.reduce(operator.and_, parts)
@@ -263,9 +260,6 @@ class Channels(_Composite):
 
     def stand_in(self) -> ArrayLike:
         return jnp.array([part.stand_in() for part in self.models])
-
-    def adapted(self, x: Values) -> Self:
-        return self._with([part.adapted(x[..., k]) for k, part in enumerate(self.models)])
 
     @classmethod
     def scaled(cls, x: Data, *, family: type[Model] = Normal) -> Self:

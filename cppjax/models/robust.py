@@ -7,14 +7,14 @@ import numpy as np
 from jax import Array
 
 from cppjax.errors import InputError
-from cppjax.models import numerical
 from cppjax.models.base import Context, Distribution, Stats, is_traced, parameter
 from cppjax.models.lazy import dist, laws, numpyro
+from cppjax.models.numerical import Numerical
 from cppjax.numerics.kinds import Data
 from cppjax.numerics.summaries import as_floats, namespace, positive_or, quantile
 
 
-class Robust(numerical.Numerical):
+class Robust(Numerical):
     """Normal values, any of which may instead be an outlier that says nothing about its segment.
 
     mu ~ Normal(mean, scale^2) and log(sigma) ~ Normal(log(noise), 1) change between segments. With probability
@@ -55,6 +55,3 @@ class Robust(numerical.Numerical):
         distance = xp.abs(x - centre[..., None])
         reach = positive_or(quantile(distance, 0.9), positive_or(quantile(distance, 1.0), 1.0))
         return cls(centre, 2 * reach, positive_or(1.05 * quantile(abs(xp.diff(x)), 0.5), reach / 2))
-
-
-numerical.Robust = Robust  # type: ignore[attr-defined]  # pickles from release 0.2 look for it there

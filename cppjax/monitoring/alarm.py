@@ -16,17 +16,8 @@ from cppjax.recursions import filter as filtering
 from cppjax.recursions.filter import State
 
 
-class _Fields(NamedTuple):
-    stream: int
-    index: int  # type: ignore[assignment]
-    location: int
-    probability: float
-    direction: str
-    size: float
-
-
-class Alarm(_Fields):
-    """One change, reported once. It unpacks as a tuple of all but `kind`.
+class Alarm(NamedTuple):
+    """One change, reported once.
 
     Attributes:
         stream: Which stream it is in; 0 if there is only one.
@@ -40,10 +31,13 @@ class Alarm(_Fields):
         kind: What changed: "level", "spread", "slope" or "season". It is judged from few values, so it may be wrong.
     """
 
-    kind: str = "level"
-
-    def __repr__(self) -> str:
-        return f"{super().__repr__()[:-1]}, kind={self.kind!r})"
+    stream: int
+    index: int  # type: ignore[assignment]
+    location: int
+    probability: float
+    direction: str
+    size: float
+    kind: str
 
 
 class Raised(NamedTuple):
@@ -55,9 +49,7 @@ class Raised(NamedTuple):
     probability: float
 
     def of(self, kind: str, size: float) -> Alarm:
-        alarm = Alarm(*self, "down" if size < 0 else "up", float(size))
-        alarm.kind = kind
-        return alarm
+        return Alarm(*self, "down" if size < 0 else "up", float(size), kind)
 
 
 def news(state: State, quiet_until: Array, recent: int) -> tuple[Array, Array]:

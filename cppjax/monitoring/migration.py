@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array
 
 from cppjax.engine import compiling
-from cppjax.errors import InputError
 from cppjax.models.base import Stats
 from cppjax.models.generative import coordinates
 from cppjax.models.integration.sampled import Draws, Numerical
@@ -74,19 +73,6 @@ def with_stored_points(template: Running, arrays: dict[str, np.ndarray], renews:
         return arrays[name] if ".cloud" in name or name.endswith((".points", ".log_mass")) else leaf
 
     return jax.tree.map_with_path(stored, template)
-
-
-def from_pickle_of_0_2(memory: Memory) -> Running | None:
-    """That release pickled the state as it lay on the device. None if the monitor was in its warm-up."""
-    if not memory.running:
-        return None
-    if any(vector.dtype != name for part in memory.running for name, vector in part.vectors.items()):
-        raise InputError(
-            "This monitor was pickled by cppjax 0.2, and JAX has narrowed its float64 state. Unpickle it "
-            "inside `with jax.enable_x64(True):`, and pickle it again."
-        )
-    running = Running.of(memory.running)
-    return running._replace(log_odds=np.full(len(running.quiet_until), running.log_odds))
 
 
 def learning_instead(memory: Memory, options: Options) -> Memory:

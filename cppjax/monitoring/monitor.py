@@ -35,7 +35,6 @@ from cppjax.hazards import STREAM_AGES, Chances, Hazard, HazardLike
 from cppjax.inference.predictive import Predictive, known_columns
 from cppjax.models import Model
 from cppjax.models.numerical import awaits_columns, suited
-from cppjax.monitoring import migration
 from cppjax.monitoring.alarm import Alarm
 from cppjax.monitoring.calibration import Calibration
 from cppjax.monitoring.history import Form, History
@@ -184,10 +183,8 @@ class Monitor:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _updating=threading.Lock())
-        if running := vars(self).pop("running", None) or migration.from_pickle_of_0_2(self._memory):
+        if running := vars(self).pop("running", None):
             self._memory = self._memory.running_as(running)
-        elif self._family is Tolerant:
-            self._family, self._memory = Live, migration.learning_instead(self._memory, self._options)
 
     def _learning(self) -> Learner:
         if self._learner is None:

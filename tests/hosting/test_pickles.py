@@ -15,7 +15,7 @@ import pandas as pd
 import pytest
 
 import cppjax
-from cppjax import InputError, Monitor, hazards, models
+from cppjax import Monitor, hazards, models
 from cppjax.models.serial import to_plain
 
 X = cppjax.datasets.steps([0, 3], 10)
@@ -151,18 +151,6 @@ def test_an_unpickled_monitor_carries_on_exactly():
     np.testing.assert_array_equal(again.starts, monitor.starts)
 
 
-def test_a_monitor_as_release_two_pickled_it_is_never_narrowed_in_silence(monkeypatch):
-    monitor = warmed(Monitor(models.Normal(mean=1e8), threshold=0.99, candidates=16), FAR[:60])
-    with monkeypatch.context() as patch:
-        patch.setattr(Monitor, "__getstate__", lambda self: vars(self) | {"_stepper": None, "_updating": None})
-        stored = pickle.dumps(monitor)
-    with pytest.raises(InputError, match="enable_x64"):
-        pickle.loads(stored)
-    with jax.enable_x64(True):
-        again = pickle.loads(stored)
-    assert again.update(FAR[60:]) == monitor.update(FAR[60:]) != []
-
-
 def test_a_result_whose_function_has_since_changed_says_so_elsewhere(python, tmp_path):
     sd = [1.0]
 
@@ -181,8 +169,3 @@ except cppjax.InputError as error:
     print(monitor.seen, error)
 """
     assert python(code).startswith("0 Your model no longer computes")
-
-
-@pytest.mark.quick
-def test_a_pickle_may_name_robust_where_earlier_releases_had_it():
-    assert pickle.loads(b"ccppjax.models.numerical\nRobust\n.") is cppjax.models.Robust

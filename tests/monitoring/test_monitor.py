@@ -150,11 +150,12 @@ def test_a_version_2_checkpoint_in_its_warm_up_loses_no_value():
     assert_array_equal(resumed.last, fresh.last)
 
 
-def test_an_alarm_is_still_a_tuple_of_six_and_keeps_its_kind():
+def test_an_alarm_is_a_tuple_that_ends_with_its_kind():
     x = np.random.default_rng(0).normal(size=120) * np.repeat([0.1, 0.001], [80, 40])
     (alarm,) = Monitor(models.Normal(beta=1e-4, kappa=0.1), 0.01, **OPTIONS).update(x)
-    *_, direction, size = alarm
-    assert (len(alarm), direction, pickle.loads(pickle.dumps(alarm)).kind) == (6, "down", "spread")
+    *_, direction, size, kind = alarm
+    assert (direction, kind) == ("down", "spread")
+    assert alarm == pickle.loads(pickle.dumps(alarm)) != alarm._replace(kind="level")
     assert size == pytest.approx(-0.1, abs=0.04)
 
 

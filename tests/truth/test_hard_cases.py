@@ -145,11 +145,12 @@ def test_chains_that_each_know_one_of_two_like_modes_are_not_converged(monkeypat
 
 
 @pytest.mark.slow
-def test_nuts_is_right_on_two_modes_or_says_that_it_is_not():
+def test_nuts_is_right_on_two_modes():
+    """The modes mirror each other, so the changes are right even if the chains keep to different ones."""
     case = hard_cases.blunt_square()
     case = case._replace(x=case.x[:12])
     truth = cppjax.mcmc(case.x, case.model, sampler="nuts", draws=250, warmup=100)
-    assert not truth.converged or reference.total_variation(truth.last, case.oracle()[0]) < 4 * truth.error
+    assert reference.total_variation(truth.last, case.oracle()[0]) < 4 * truth.error < 0.01
 
 
 def test_a_prior_beyond_the_reach_of_any_coordinate_is_still_counted():
