@@ -71,8 +71,10 @@ def decoded(data: bytes, encoding: str | None) -> tuple[str, str]:
     from bs4 import UnicodeDammit
 
     if encoding is None:
-        found = UnicodeDammit(data, user_encodings=["utf-8"], exclude_encodings=_SELDOM)
+        found = UnicodeDammit(data or b"\n", user_encodings=["utf-8"], exclude_encodings=_SELDOM)
         text, encoding = found.unicode_markup, found.original_encoding
+        if found.contains_replacement_characters and text and b"\0" not in data:  # names could merge
+            raise InputError("Its encoding could not be found. Save it as UTF-8, or pass one, as in --encoding cp932.")
     else:
         try:
             text = data.decode(encoding)

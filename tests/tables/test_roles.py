@@ -18,6 +18,7 @@ import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from xopen import xopen
 
 from cppjax import InputError
 from cppjax.tables import stored_times
@@ -44,6 +45,12 @@ def zipped(**members):
     with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED) as archive:
         for name, text in members.items():
             archive.writestr(name, text)
+    return buffer.getvalue()
+
+
+def zstandard(data):
+    with xopen(buffer := io.BytesIO(), "wb", format="zst", threads=0) as packing:
+        packing.write(data)
     return buffer.getvalue()
 
 
@@ -84,6 +91,7 @@ ONE_SERIES = {
     "durations": table("day,load", lambda k, d, v: f"{d:%F},0:00:{v:05.2f}"),
     "gzip": gzip.compress(PLAIN.encode()),
     "bzip2": bz2.compress(PLAIN.encode()),
+    "zstandard": zstandard(PLAIN.encode()),
     "xz": lzma.compress(PLAIN.encode()),
     "zip": zipped(**{"README.txt": "hello", "a.csv": PLAIN}),
     "feather": written(FRAME, "to_feather"),
