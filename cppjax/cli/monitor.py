@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import math
 import signal
 import sys
 from collections.abc import Iterator
@@ -171,8 +172,8 @@ class _Watch:
 
         if len(self.held) < 2 or (time := self._times(self.held[-LOOKED_BACK:])) is None:
             return False
-        ticks = ticks_of(time, False)
-        return bool(ticks[-1] < ticks[0])
+        ticks = [tick for tick in ticks_of(time, False).tolist() if not math.isnan(tick)]
+        return bool(ticks) and ticks[-1] < ticks[0]
 
     def _places(self) -> list[int]:
         """Which column of the input each stream is. Streams resume by name, or by position if either side has none."""

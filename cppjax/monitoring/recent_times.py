@@ -16,10 +16,12 @@ from cppjax.tables.timeline import as_index, is_number, is_temporal
 def _microseconds(time: pd.Index) -> np.ndarray:
     dates = time.to_timestamp() if isinstance(time, pd.PeriodIndex) else time
     dates = dates if isinstance(dates, pd.DatetimeIndex) else pd.to_datetime(as_index(dates), utc=True)
-    ticks = np.where(dates.isna(), np.nan, dates.as_unit("us").asi8)
-    return (
-        pd.Series(ticks).ffill().bfill().to_numpy() if dates.hasnans else ticks
-    )  # such a row goes with the one before
+    return np.where(dates.isna(), np.nan, dates.as_unit("us").asi8)
+
+
+def _filled(ticks: np.ndarray) -> np.ndarray:
+    """A row with no date goes with its neighbour in the same block. By itself it cannot be known for a repeat."""
+    return pd.Series(ticks).ffill().bfill().to_numpy() if np.isnan(ticks).any() else ticks
 
 
 def ticks_of(labels: pd.Index, are_numbers_times: bool) -> np.ndarray:
@@ -82,7 +84,7 @@ class RecentTimes(NamedTuple):
         Rows that come together with one time are each a step, as in `detect`. That holds across blocks if this one
         `goes_on` from the last. A time that comes again later, or lies before all that are kept, has been seen.
         """
-        known, ticks = self._ticks_with(time, are_numbers_times)
+        known, ticks = map(_filled, self._ticks_with(time, are_numbers_times))
         has_value = ~np.isnan(block).reshape(*block.shape[:2], -1).all(2).T
         rows, is_repeat = np.arange(len(ticks)), np.zeros_like(has_value)
         if not np.isnan(ticks).all():

@@ -29,7 +29,6 @@ def test_just_the_true_changes_are_found(kind):
         ("independent", NOISE + 4 * LATER, "independent"),
         ("correlated", lfilter([1], [1, -0.6], NOISE) + 8 * LATER, "correlat"),
         ("walk", NOISE.cumsum() + 15 * LATER, "walk"),
-        ("ranks", np.exp(2 * NOISE + 7 * LATER), "rank"),
         ("histogram", np.where(LATER, 3 * np.sign(NOISE), 0) + 0.3 * NOISE, "any shape"),
         ("waveform", np.sin(np.where(LATER, 1.3, 0.4) * TIME) + 0.05 * NOISE, "oscillation"),
     ],
@@ -38,6 +37,12 @@ def test_just_the_true_changes_are_found(kind):
 def test_a_pinned_noise_is_used_and_finds_its_change(noise, x, words):
     finding = cppjax.detect(x, noise=noise, season=None)[0]
     assert words in finding.account
+    assert kinds.is_right(finding.changepoints, [100], 4)
+
+
+def test_pinned_ranks_are_used_and_find_their_change():
+    finding = cppjax.detect(np.exp(2 * NOISE + 7 * LATER), scale="ranks", season=None)[0]
+    assert "rank" in finding.account
     assert kinds.is_right(finding.changepoints, [100], 4)
 
 

@@ -99,6 +99,12 @@ def test_a_row_of_totals_is_no_value():
         parser.parse("Total,3")
 
 
+def test_a_row_with_no_date_is_no_repeat_of_the_night_before(night):
+    for text in ("2024-02-13,1\n2024-02-14,2\n", "?,3\n", "?,4\n2024-02-17,5\n"):
+        night(f"day,load\n{text}")
+    assert "after 5 values" in night("")[1]
+
+
 def test_row_numbers_and_hours_may_come_round_again(night):
     for _ in range(2):
         night("hour,load\n" + "".join(f"{k % 24},{value}\n" for k, value in enumerate(VALUES[:48])))
