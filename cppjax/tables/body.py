@@ -87,12 +87,14 @@ def _conversions(content: str, layout: Layout, names: list[str], source: Source)
 
 def _from_stamps(cells: np.ndarray) -> pd.Index:
     """ISO time stamps, which pandas left as bytes since strings would take longer; or their text, if any is unlike."""
-    first, lengths = cells[0].decode(errors="replace"), np.strings.str_len(cells)
-    is_utc = first.endswith("Z")
-    if _STAMP.fullmatch(first) and (lengths == len(first)).all() and (np.strings.endswith(cells, b"Z") == is_utc).all():
+    first = cells[0].decode(errors="replace")
+    is_utc, size = first.endswith("Z"), len(cells[0])
+    # The two bytes at the first stamp's end show whether every cell has its length and its zone.
+    ends = cells.view(np.uint8).reshape(len(cells), -1)[:, size - 1 : size + 1].T.copy()
+    if _STAMP.fullmatch(first) and ends[0].all() and not ends[1].any() and ((ends[0] == ord("Z")) == is_utc).all():
         with contextlib.suppress(ValueError):
             # Past 500 values NumPy releases the GIL, and then an impossible date crashes the process.
-            pieces = np.split(cells.astype(f"S{len(first) - is_utc}"), range(400, len(cells), 400))
+            pieces = np.split(cells.astype(f"S{size - 1}") if is_utc else cells, range(400, len(cells), 400))
             instants = np.concatenate([piece.astype("datetime64[us]") for piece in pieces])
             return pd.DatetimeIndex(instants, tz="UTC" if is_utc else None)
     return pd.Index(np.strings.decode(cells, "utf-8", "replace"), object)
@@ -115,7 +117,7 @@ def _parsed(
             **_TO_THE_LAST_DIGIT,
         )
         for name in (name for name, dtype in conversions["dtype"].items() if dtype == _BYTES):
-            frame[name] = _from_stamps(np.asarray(frame[name], _BYTES))
+            frame[name] = _from_stamps(np.ascontiguousarray(frame[name], _BYTES))
         return frame
     return pd.DataFrame()
 
