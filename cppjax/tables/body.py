@@ -25,6 +25,7 @@ from cppjax.tables.options import Unclear
 
 _TO_THE_LAST_DIGIT = {"float_precision": "round_trip"} if pd.__version__ < "3.1" else {}  # the default from then on
 _STAMP = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d(:\d\d(\.\d{1,6})?)?Z?")
+_WITHOUT_DIGITS = bytes.maketrans(b"123456789", b"0" * 9)
 _BYTES = "S40"  # enough for any time stamp
 _CODE = re.compile(r"-?0\d+|\d{16,}")  # as a number it would lose its zeros, or merge with others beside a blank
 _NO_DATA = r'[-+=|:;,"\s]*?\n|"?#'  # how a blank line, a rule or a comment may begin
@@ -80,18 +81,18 @@ def _conversions(content: str, layout: Layout, names: list[str], source: Source)
     wordy = [
         name for name, cells in samples.items() if name not in varied and usual_kind(cells, ()) in ("text", "date")
     ]
-    dtypes = {name: "category" if name in wordy else str for name in names if name not in plain}
+    dtypes: dict[str, Any] = {name: "category" if name in wordy else str for name in names if name not in plain}
     dtypes |= {name: _BYTES for name, cells in varied.items() if _STAMP.fullmatch(cells[0])}
+    dtypes |= {name: np.int64 if _CODE.fullmatch(varied[name][0]) else np.float64 for name in plain}
     return {"dtype": dtypes, "na_values": dict.fromkeys(plain, missing), "decimal": mark if plain else "."}
 
 
 def _from_stamps(cells: np.ndarray) -> pd.Index:
     """ISO time stamps, which pandas left as bytes since strings would take longer; or their text, if any is unlike."""
-    first = cells[0].decode(errors="replace")
-    is_utc, size = first.endswith("Z"), len(cells[0])
-    # The two bytes at the first stamp's end show whether every cell has its length and its zone.
-    ends = cells.view(np.uint8).reshape(len(cells), -1)[:, size - 1 : size + 1].T.copy()
-    if _STAMP.fullmatch(first) and ends[0].all() and not ends[1].any() and ((ends[0] == ord("Z")) == is_utc).all():
+    is_utc, size = cells[0].endswith(b"Z"), len(cells[0])
+    # One byte more than the first has shows a cell that is longer.
+    shapes = cells.astype(f"S{size + 1}").tobytes().translate(_WITHOUT_DIGITS)
+    if _STAMP.fullmatch(cells[0].decode(errors="replace")) and shapes == shapes[: size + 1] * len(cells):
         with contextlib.suppress(ValueError):
             # Past 500 values NumPy releases the GIL, and then an impossible date crashes the process.
             pieces = np.split(cells.astype(f"S{size - 1}") if is_utc else cells, range(400, len(cells), 400))
@@ -100,11 +101,12 @@ def _from_stamps(cells: np.ndarray) -> pd.Index:
     return pd.Index(np.strings.decode(cells, "utf-8", "replace"), object)
 
 
+@np.errstate(invalid="ignore")  # pandas checks its own casts
 def _parsed(
     content: str, start: int, stop: int, delimiter: str, names: list[str], conversions: dict[str, Any]
 ) -> pd.DataFrame:
-    """The table in this part of a text; or an empty one, if a row is too wide or a quote is never closed."""
-    with progress_bar("Reading") as report, contextlib.suppress(pd.errors.ParserError):
+    """The table in this part of a text; or an empty one, if a row is too wide or a cell is not of its type."""
+    with progress_bar("Reading") as report, contextlib.suppress(ValueError, OverflowError):
         frame = pd.read_csv(
             _Stretch(content, start, stop, report),
             sep=r"\s+" if delimiter == " " else delimiter,
@@ -112,12 +114,11 @@ def _parsed(
             keep_default_na=False,
             skip_blank_lines=False,
             skipinitialspace=True,
-            low_memory=False,  # or a row that is too wide would pass if it opened a chunk
             **conversions,
             **_TO_THE_LAST_DIGIT,
         )
         for name in (name for name, dtype in conversions["dtype"].items() if dtype == _BYTES):
-            frame[name] = _from_stamps(np.ascontiguousarray(frame[name], _BYTES))
+            frame[name] = _from_stamps(np.asarray(frame[name], _BYTES))
         return frame
     return pd.DataFrame()
 
@@ -157,6 +158,8 @@ def _rows_of_data(body: str, text: Text, layout: Layout, width: int, source: Sou
             yield row.cells[:width]
     if row.line < row.last_line and body.count('"') % 2:
         raise InputError(f"Line {row.line} opens a quote that is never closed. Check its quotes.")
+    if not lines:
+        raise InputError("It has no rows of numbers. A table needs at least one.")
     if blank:
         source.notes.append(f"{blank} line(s) with no row of their own were skipped. Write NA for a missing value.")
     if remarks:
@@ -184,10 +187,14 @@ def read(text: Text, source: Source) -> Source:
     source.delimiter = None if text.delimiter == ";" and len(names) == 1 else text.delimiter
     source.lines, width = np.arange(first, last + 1, dtype=np.int32), len(heading or names)
     conversions = _conversions(text.content, layout, names, source)
-    frame = _parsed(text.content, text.start(first), text.start(last + 1), text.delimiter, names, conversions)
+    # pandas lets a row that is too wide pass if it opens a chunk, so a spare column catches its next cell.
+    with_spare = conversions | {"dtype": conversions["dtype"] | {"": "category"}}
+    frame = _parsed(text.content, text.start(first), text.start(last + 1), text.delimiter, [*names, ""], with_spare)
     if not _is_regular(frame, text, layout, width):
         body = joined(_rows_of_data(text.lines(first, last), text, layout, width, source), text.delimiter)
-        frame = _parsed(body, 0, len(body), text.delimiter, names, conversions)
+        # Now a column that should have been numbers stays text if it must.
+        texts = {name: dtype for name, dtype in conversions["dtype"].items() if name not in conversions["na_values"]}
+        frame = _parsed(body, 0, len(body), text.delimiter, names, conversions | {"dtype": texts, "low_memory": False})
     if skipped := sorted(layout.skipped):
         listed = ", ".join(map(str, skipped[:5])) + ", ..." * (len(skipped) > 5)
         source.notes.insert(0, f"Lines without data were skipped: {listed}.")

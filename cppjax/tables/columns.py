@@ -72,7 +72,9 @@ def is_whole(values: np.ndarray) -> bool:
 
 
 def _as_integers(values: np.ndarray) -> np.ndarray:
-    return values.astype(np.int64) if abs(values).max() < 2**53 and is_whole(values) else values
+    return (
+        values.astype(np.int64) if is_whole(values[:100]) and abs(values).max() < 2**53 and is_whole(values) else values
+    )
 
 
 class Column:
@@ -126,7 +128,7 @@ class Column:
     @functools.cached_property
     def is_mixed(self) -> bool:
         """Whether it holds labels of which some are numbers, as stages WU, 1, 2 and CD are."""
-        if self.kind != "number" or self.numbers is not None:
+        if self.kind != "number" or self.numbers is not None or len(self.written) < 2:
             return False
         cells = self.cells.sample()
         written = [parts[2] if (parts := units.split(cell)) else None for cell in cells]

@@ -172,7 +172,10 @@ def _converted(cells: Sequence[str]) -> pd.Series:
     layouts = filter(None, ["ISO8601", "%b-%y", "%b %y", "%d/%b/%Y:%H:%M:%S", "%d/%b/%Y:%H:%M:%S %z", guess])
     layout = next((each for each in layouts if convert(cells[0], format=each) is not pd.NaT), "mixed")
     parsed = convert(column, format=layout)
-    parsed = convert(column, format="mixed") if parsed.hasnans else parsed
+    try:
+        parsed = convert(column, format="mixed") if parsed.hasnans else parsed
+    except ValueError:  # offsets that differ, in a spelling of their own
+        parsed = convert(column, format="mixed", utc=True)
     if not parsed.hasnans and not re.search(r"\d{4}", cells[0]):
         shifts = full_years(parsed.dt.year.to_numpy() % 100) - parsed.dt.year
         parsed = parsed.groupby(shifts).transform(lambda dates: dates + pd.DateOffset(years=int(dates.name)))

@@ -94,6 +94,8 @@ def test_values_and_time_axes(read, content, options, values, time):
         ("v\nabout 7.5\n1\n4\n2\n", "Line 2: 'about 7.5'"),
         ("", "nothing in it"),
         ("{}", "not a table"),
+        (": Hut\n# missing: -999\n#", "no rows of numbers"),
+        ("2.345;10024;-24\n", "Line 1.*--decimal"),
         (b"t,\x81\n1,5\n2,3\n", "encoding could not be found.*--encoding"),
         (CLEAN.encode("utf-16-le"), "pass --encoding utf-16-le"),
         ("a,b\n", "no rows of numbers"),
