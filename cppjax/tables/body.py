@@ -19,7 +19,7 @@ from cppjax.tables.cells import as_text, kind_of, marks_in, usual_kind
 from cppjax.tables.columns import Source
 from cppjax.tables.contents import BYTES_A_CELL, fits
 from cppjax.tables.delimited import Row, Text, joined, split
-from cppjax.tables.layout import OTHER_DELIMITERS, Layout, filled_width, is_rule, layout_of
+from cppjax.tables.layout import NO_ROWS, OTHER_DELIMITERS, Layout, filled_width, is_rule, layout_of
 from cppjax.tables.names import is_named
 from cppjax.tables.options import Unclear
 
@@ -159,7 +159,7 @@ def _rows_of_data(body: str, text: Text, layout: Layout, width: int, source: Sou
     if row.line < row.last_line and body.count('"') % 2:
         raise InputError(f"Line {row.line} opens a quote that is never closed. Check its quotes.")
     if not lines:
-        raise InputError("It has no rows of numbers. A table needs at least one.")
+        raise InputError(NO_ROWS)
     if blank:
         source.notes.append(f"{blank} line(s) with no row of their own were skipped. Write NA for a missing value.")
     if remarks:

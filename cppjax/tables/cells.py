@@ -37,8 +37,9 @@ def usual_kind(cells: Sequence[str], na: Sequence[str]) -> str:
 
 def marks_in(cells: Sequence[str]) -> set[str]:
     """The decimal marks that a column of numbers shows, whatever their units."""
-    digits = [units.quantity(cell)[1] for cell in numbers.unlike(cells)]
-    return set(numbers.marks_shown(digits)) if usual_kind(cells[:20], ()) == "number" else set()
+    if usual_kind(cells[:20], ()) != "number":
+        return set()
+    return set(numbers.marks_shown([units.quantity(cell)[1] for cell in numbers.unlike(cells)]))
 
 
 def as_text(cell: object) -> str:

@@ -128,17 +128,17 @@ class Column:
     @functools.cached_property
     def is_mixed(self) -> bool:
         """Whether it holds labels of which some are numbers, as stages WU, 1, 2 and CD are."""
-        if self.kind != "number" or self.numbers is not None or len(self.written) < 2:
+        if self.kind != "number" or self.numbers is not None:
             return False
         cells = self.cells.sample()
         written = [parts[2] if (parts := units.split(cell)) else None for cell in cells]
         usual = collections.Counter(unit for unit in written if unit is not None).most_common(1)
         odd = [cell for cell, unit in zip(cells, written, strict=True) if not usual or unit != usual[0][0]]
+        if len(odd) < 2 or any(re.search(r"\d[.,]\d", cell) for cell in cells):
+            return False
         # A few words among counts are codes for missing, unless the column keeps each value for a while.
-        are_labels = np.mean(np.diff(self.cells.codes) == 0) > LASTING or (
-            len(set(odd)) > 1 and len(odd) >= MANY_WORDS * len(cells)
-        )
-        return bool(are_labels and len(odd) > 1 and not any(re.search(r"\d[.,]\d", cell) for cell in cells))
+        is_lasting = np.mean(np.diff(self.cells.codes) == 0) > LASTING
+        return bool(is_lasting or (len(set(odd)) > 1 and len(odd) >= MANY_WORDS * len(cells)))
 
     def required_numbers(self) -> np.ndarray:
         """Return `numbers`, or raise an error that names the first cell that is not one."""

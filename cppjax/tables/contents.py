@@ -68,9 +68,9 @@ def unpacked(data: bytes, member: str | None) -> bytes:
 
 def decoded(data: bytes, encoding: str | None) -> tuple[str, str]:
     """Return the text, with every line ended by a line feed alone, and the name of its encoding."""
-    from bs4 import UnicodeDammit
-
     if encoding is None:
+        from bs4 import UnicodeDammit
+
         found = UnicodeDammit(data or b"\n", user_encodings=["utf-8"], exclude_encodings=_SELDOM)
         text, encoding = found.unicode_markup, found.original_encoding
         if found.contains_replacement_characters and text and b"\0" not in data:  # names could merge

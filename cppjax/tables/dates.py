@@ -133,7 +133,8 @@ def _as_iso(cells: Sequence[str], place: Place, order: str | None) -> tuple[list
     ], order
 
 
-def _offsets(names: set[str]) -> dict[str, str]:
+@functools.lru_cache(16)  # a monitor asks again at every update
+def _offsets(names: frozenset[str]) -> dict[str, str]:
     """Look up zones' names in the tz database. One with several meanings takes that of the zones that use them all."""
     votes = collections.Counter[tuple[str, str]]()
     for key in zoneinfo.available_timezones():
@@ -147,9 +148,10 @@ def _offsets(names: set[str]) -> dict[str, str]:
 def _without_zone_names(cells: Sequence[str], place: Place) -> list[str]:
     """Some names mean several zones, so a column with only one stays in its own clock time."""
     names = [match[1] if ":" in cell and (match := _ZONE.search(cell)) else "" for cell in cells]
-    zones = set(names) - {""}
+    zones = frozenset(names) - {""}
     offsets = _offsets(zones) if len(zones) > 1 else dict.fromkeys(zones, "")
-    for row in sorted(map(names.index, zones - offsets.keys())):
+    if unknown := zones - offsets.keys():
+        row = min(map(names.index, unknown))
         raise InputError(
             f"{place(row)}: the zone of {cells[row]!r} is not known. Write it as an offset, such as +02:00."
         )

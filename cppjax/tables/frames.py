@@ -50,8 +50,8 @@ def understand(
     if source.frame.empty:
         raise InputError("The table is empty. At least one row and one column are needed.")
     source.frame = frame = reshaping.with_index_as_columns(source.frame, [*by, time])
-    for name in frame.columns[frame.columns.duplicated()]:
-        raise InputError(f"Two columns are named {name!r}. Rename one.")
+    if not frame.columns.is_unique:
+        raise InputError(f"Two columns are named {frame.columns[frame.columns.duplicated()][0]!r}. Rename one.")
     if (totals := reshaping.labelled_totals(frame, table := source.typed())).any():
         source.left_out.append("a Total row" if totals.sum() == 1 else f"{totals.sum()} Total rows")
         source.keep(~totals)

@@ -17,6 +17,7 @@ from cppjax.tables.names import is_axis_name, is_named
 from cppjax.tables.options import Flag, Unclear
 from cppjax.tables.reshaping import FEWEST_ACROSS, header_time, is_summary
 
+NO_ROWS = "It has no rows of numbers. A table needs at least one."
 OTHER_DELIMITERS = [Flag("delimiter", each) for each in DELIMITERS.strip(" ")]
 _HAS_NUMBER = re.compile(r"(?<![^\W\d])\d")
 _TERM = re.compile(r"\d[\d.]*[- ]?[^\W\d_]+")  # as 3M or 10 cm
@@ -275,6 +276,6 @@ def layout_of(text: Text, source: Source) -> Layout:
     has_units = bool(heading) and first < end and _are_units(rows[first].cells, heading, usual)
     source.left_out += ["a row of units"] * has_units
     if not (body := rows[first + has_units : end]):
-        raise Unclear("It has no rows of numbers. A table needs at least one.", *OTHER_DELIMITERS)
+        raise Unclear(NO_ROWS, *OTHER_DELIMITERS)
     skipped = [row.line for row in rows[:top] + rows[end:]]
     return Layout([*map(_plain_name, heading)], None if header is None else rows[header].cells, body, skipped)

@@ -193,10 +193,11 @@ def _guessed(axis: Axis, part: str, column: Column, others: list[Column]) -> Axi
     if (column.is_named("key", "id", "thing") and not is_hinted) or (values := values_as(part, column)) is None:
         return None
     longer, distinct = _joined(axis, part, values, column), np.unique(values[~np.isnan(values)])
+    if len(distinct) < 2 or len(_impossible_rows(axis, longer, values)):
+        return None
     # If the rows of one time differ in their labels, the time needs no further part.
     labels = [each for each in others if each.kind == "text" and len(each.labels.distinct) <= len(values) / 4]
-    is_told_apart = repeats(np.asarray(groups_of(labels, codes_of(axis.sortable)))) <= REPEATED
-    if len(distinct) < 2 or len(_impossible_rows(axis, longer, values)) or is_told_apart:
+    if repeats(np.asarray(groups_of(labels, codes_of(axis.sortable)))) <= REPEATED:
         return None
     steps = np.diff(
         pd.unique(longer.labels.dropna().asi8 if longer.order is None else longer.order[~np.isnan(longer.order)])

@@ -59,11 +59,13 @@ def _reason_to_leave(column: Column, is_timed: bool, groups: np.ndarray | None) 
         return "row numbers"
     if _is_id(column, values, groups):
         return "ids"
+    if not is_timed:
+        return None
     is_stamp = column.is_named("moment") and times.from_numbers(values, False)
-    if is_timed and (is_stamp or (is_axis_name(name) and is_in_order(values, groups))):
+    if is_stamp or (is_axis_name(name) and is_in_order(values, groups)):
         return "other times"
     ends = (max(FIRST_ROWS, len(values) // 20), None)
-    is_even = is_timed and all(moves_evenly(values[:end], None if groups is None else groups[:end]) for end in ends)
+    is_even = all(moves_evenly(values[:end], None if groups is None else groups[:end]) for end in ends)
     return "even steps" if is_even else None
 
 
@@ -84,9 +86,10 @@ def decide(
     side: Sequence[Hashable] = (),
 ) -> Roles:
     """Give the typed columns their roles, beside those that the user has named. Columns in `side` get none."""
-    for name in (name for name in (*columns, *by, *side, *[time] * (time is not None)) if name not in table):
-        raise InputError(f"There is no column {name!r}. The columns are: {', '.join(map(str, [*table][:30]))}.")
-    taken, keys, first = {*columns, *by, *side, time}, [table[name] for name in by], next(iter(table.values()))
+    named = [*columns, *by, *side, *([] if time is None else [time])]
+    if absent := [name for name in named if name not in table]:
+        raise InputError(f"There is no column {absent[0]!r}. The columns are: {', '.join(map(str, [*table][:30]))}.")
+    taken, keys, first = {*named, time}, [table[name] for name in by], next(iter(table.values()))
     parts = named_parts(free := [column for name, column in table.items() if name not in taken])
     axis: Axis | None
     if time is not None or is_temporal(index := first.source.frame.index):
