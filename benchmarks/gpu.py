@@ -25,7 +25,7 @@ from benchmarks import peers
 from benchmarks.workloads import counts, levels, long_tailed
 from cppjax import models
 from cppjax.cli import checkup
-from cppjax.engine import resources
+from cppjax.runtime import resources
 
 SECONDS = 450  # for everything, which leaves room for starting and stopping within 8 minutes
 FOR_CHECKS = 0.35  # the most of that which the checks may take

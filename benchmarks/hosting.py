@@ -16,7 +16,7 @@ from benchmarks.measure import peak_megabytes
 
 START = """
 import signal, numpy as np, cppjax
-from cppjax.engine import threads
+from cppjax.runtime import threads
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell starts background jobs deaf to it
 x = cppjax.datasets.steps([0, 2, 0, 1], 25_000)
 print(flush=True)

@@ -13,7 +13,7 @@ import cppjax
 from benchmarks import peers
 from benchmarks.measure import peak_megabytes, race
 from cppjax import models
-from cppjax.engine import threads
+from cppjax.runtime import threads
 
 MODEL = models.Normal()
 

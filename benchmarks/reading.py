@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.measure import isolated, race
-from cppjax.tables.files import read_series
-from cppjax.tables.options import ReadOptions
+from cppjax.io.files import read_series
+from cppjax.io.options import ReadOptions
 
 
 def _long(rows: int, rng: np.random.Generator) -> pd.DataFrame:

@@ -9,7 +9,7 @@ from unittest import mock
 
 import jax
 
-from cppjax.engine import compiling, placement
+from cppjax.runtime import compiling, placement
 
 
 @dataclasses.dataclass(frozen=True)

@@ -7,7 +7,7 @@ import importlib
 import time
 from typing import TYPE_CHECKING, Any
 
-from cppjax import forks as _forks  # noqa: F401  It must be listening before any fork.
+from cppjax.numerics import forks as _forks  # noqa: F401  It must be listening before any fork.
 
 if TYPE_CHECKING:
     from cppjax import alarms, cluster, datasets, hazards, models, stream, testing, truth
@@ -21,12 +21,11 @@ if TYPE_CHECKING:
     from cppjax.inference.factor import factor
     from cppjax.inference.fit import Fit, fit
     from cppjax.inference.forecasts import predict, score, track
-    from cppjax.inference.jacobi import jacobi
+    from cppjax.inference.ground_truth import mcmc
+    from cppjax.inference.jacobi import at_most_one, exactly_one, jacobi
     from cppjax.inference.posterior import Posterior
     from cppjax.inference.predictive import Predictive
     from cppjax.inference.rank import rank
-    from cppjax.inference.sampling import mcmc
-    from cppjax.inference.single import at_most_one, exactly_one
     from cppjax.inference.smooth import Smoothed, smooth
     from cppjax.monitoring.alarm import Alarm
     from cppjax.monitoring.monitor import Monitor
@@ -49,12 +48,11 @@ _HOMES = {
     "inference.factor": ("factor",),
     "inference.fit": ("Fit", "fit"),
     "inference.forecasts": ("predict", "score", "track"),
-    "inference.jacobi": ("jacobi",),
+    "inference.jacobi": ("at_most_one", "exactly_one", "jacobi"),
     "inference.posterior": ("Posterior",),
     "inference.predictive": ("Predictive",),
     "inference.rank": ("rank",),
-    "inference.sampling": ("mcmc",),
-    "inference.single": ("at_most_one", "exactly_one"),
+    "inference.ground_truth": ("mcmc",),
     "inference.smooth": ("Smoothed", "smooth"),
     "monitoring.alarm": ("Alarm",),
     "monitoring.monitor": ("Monitor",),

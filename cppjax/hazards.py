@@ -1,6 +1,7 @@
 """Priors on where changes fall. Each can stand wherever `hazard=` takes a number.
 
-Their arrays broadcast against the batch, and may be traced and differentiated.
+The probability of a change may depend on the index, on the time that has elapsed, or on the length of the segment so
+far. Their arrays broadcast against the batch, and may be traced and differentiated.
 """
 
 import copy
@@ -21,10 +22,10 @@ from cppjax.errors import InputError
 from cppjax.models.base import is_traced
 from cppjax.models.lazy import Distribution
 from cppjax.models.priors import Unknown, is_prior
-from cppjax.numerics.kinds import Data, Prior, Values
 from cppjax.numerics.scope import scope
+from cppjax.numerics.special import log_chance
 from cppjax.numerics.summaries import namespace
-from cppjax.numerics.sums import log_chance
+from cppjax.numerics.types import Data, Prior, Values
 
 __all__ = ["elapsed", "lengths", "min_length", "per_step"]
 
@@ -33,7 +34,7 @@ STREAM_AGES = 2**14  # on a stream, the hazard of a distribution of lengths is t
 EVEN_CHANCE = 0.5  # stands in for a hazard that is unknown
 
 
-class Chances(NamedTuple):
+class HazardTables(NamedTuple):
     """Any prior, as inference sees it. Each table has a row for "change" and one for "no change".
 
     The chance of a change is the product of the two tables' entries. Both rows are held since either may be too
@@ -44,17 +45,17 @@ class Chances(NamedTuple):
     by_age: Values | None  # (2, lengths), for a segment that has 1, 2, ... values; None if its length does not matter
 
 
-Prepared: TypeAlias = Values | Chances
+Prepared: TypeAlias = Values | HazardTables
 """The prior as a recursion takes it: one probability, or tables."""
 
 
 def depends_on_age(hazard: object) -> bool:
-    return isinstance(hazard, Chances) and hazard.by_age is not None
+    return isinstance(hazard, HazardTables) and hazard.by_age is not None
 
 
 def log_chances(hazard: Prepared, index: Array | int, age: Array | int) -> tuple[Array, Array]:
-    """The log chances of a change at `index`, and of none, given the number of values that the segment has."""
-    if not isinstance(hazard, Chances):
+    """Return the log probabilities of a change at `index`, and of none, in a segment that has `age` values."""
+    if not isinstance(hazard, HazardTables):
         return jnp.log(hazard), jnp.log1p(-hazard)
     change, stay = jnp.take(hazard.by_time, index, axis=1, mode="clip")
     if hazard.by_age is not None:
@@ -70,14 +71,14 @@ def _powered(stay: Values, factor: Values | float) -> Values:
     return xp.stack([xp.where(stay > 0, -xp.expm1(log_stay), 1), xp.where(stay > 0, xp.exp(log_stay), 0)], -2)
 
 
-def quickened(hazard: Any, factor: Values) -> Any:
-    """A number, `Chances` or a prior, with the rate of changes multiplied by `factor`."""
-    if isinstance(hazard, Chances):
+def with_rate_scaled(hazard: Any, factor: Values) -> Any:
+    """Multiply the rate of changes by `factor`, in a number, in tables or in a prior."""
+    if isinstance(hazard, HazardTables):
         return hazard._replace(by_time=_powered(hazard.by_time[..., 1, :], factor))
     if isinstance(hazard, Elapsed):
         return dataclasses.replace(hazard, rate=hazard.rate * factor)
     if isinstance(hazard, MinLength):
-        return dataclasses.replace(hazard, hazard=quickened(hazard.hazard, factor))
+        return dataclasses.replace(hazard, hazard=with_rate_scaled(hazard.hazard, factor))
     if isinstance(hazard, PerStep):
         return PerStep(_powered(1 - hazard.f, np.asarray(factor)[..., None])[..., 0, :])
     xp = namespace(hazard, factor)
@@ -87,7 +88,7 @@ def quickened(hazard: Any, factor: Values) -> Any:
 class Hazard:
     """A prior on changes that is more than one number."""
 
-    def chances(self, n: int | None, longest: int) -> Chances:
+    def chances(self, n: int | None, longest: int) -> HazardTables:
         """The tables for n values, or for a stream, with the batch's axes leading. No segment passes `longest`."""
         raise NotImplementedError
 
@@ -115,8 +116,8 @@ def _along(name: str, table: Values, n: int | None) -> Values:
 class PerStep(Hazard):
     f: Values
 
-    def chances(self, n: int | None, longest: int) -> Chances:
-        return Chances(_along("per_step", namespace(self.f).stack([self.f, 1 - self.f], -2), n), None)
+    def chances(self, n: int | None, longest: int) -> HazardTables:
+        return HazardTables(_along("per_step", namespace(self.f).stack([self.f, 1 - self.f], -2), n), None)
 
 
 @jax.tree_util.register_dataclass
@@ -125,10 +126,10 @@ class Elapsed(Hazard):
     gaps: Values = dataclasses.field(repr=False)
     rate: Values | float  # changes a unit of time; for dates, a day
 
-    def chances(self, n: int | None, longest: int) -> Chances:
+    def chances(self, n: int | None, longest: int) -> HazardTables:
         xp = namespace(self.gaps, self.rate)
         log_stay = -xp.asarray(self.rate)[..., None] * self.gaps
-        return Chances(_along("elapsed", xp.stack([-xp.expm1(log_stay), xp.exp(log_stay)], -2), n), None)
+        return HazardTables(_along("elapsed", xp.stack([-xp.expm1(log_stay), xp.exp(log_stay)], -2), n), None)
 
 
 @jax.tree_util.register_dataclass
@@ -136,7 +137,7 @@ class Elapsed(Hazard):
 class Lengths(Hazard):
     pmf: Any
 
-    def chances(self, n: int | None, longest: int) -> Chances:
+    def chances(self, n: int | None, longest: int) -> HazardTables:
         pmf, total = self.pmf, 1.0
         if hasattr(pmf, "log_prob"):
             pmf = _tabulated(pmf, longest)
@@ -149,7 +150,7 @@ class Lengths(Hazard):
         by_age = xp.stack([xp.where(survival > 0, pmf / safe, 1), beyond / safe], -2)[..., :longest]
         # Under a trace nothing can raise, so a pmf that is not one spoils the table.
         usable = (abs(total - 1) < 1e-4) & (pmf >= 0).all(-1)[..., None, None]
-        return Chances(np.array([[1.0], [0.0]]), xp.where(usable, by_age, xp.nan))
+        return HazardTables(np.array([[1.0], [0.0]]), xp.where(usable, by_age, xp.nan))
 
 
 def _tabulated(law: Distribution, longest: int) -> Any:
@@ -172,15 +173,15 @@ class MinLength(Hazard):
     k: int = dataclasses.field(metadata={"static": True})
     hazard: Values | Hazard
 
-    def chances(self, n: int | None, longest: int) -> Chances:
+    def chances(self, n: int | None, longest: int) -> HazardTables:
         able = np.arange(1, self.k + 1) >= self.k
         by_age = np.stack([able, ~able]) * 1.0
         if not isinstance(self.hazard, Hazard):
-            return Chances(namespace(self.hazard).stack([self.hazard, 1 - self.hazard], -1)[..., None], by_age)
+            return HazardTables(namespace(self.hazard).stack([self.hazard, 1 - self.hazard], -1)[..., None], by_age)
         by_time = self.hazard.chances(n, longest).by_time
         xp, index = namespace(by_time), np.arange(by_time.shape[-1])
         if not isinstance(self.hazard, PerStep):
-            return Chances(by_time, by_age)
+            return HazardTables(by_time, by_age)
         forced = (by_time[..., 1, :] == 0) & (index > 0)
         so_far = xp.cumsum(forced, -1)
         crowded = so_far[..., np.minimum(index + self.k - 1, index[-1])] > so_far
@@ -192,7 +193,7 @@ class MinLength(Hazard):
             )
         # A change just before a forced one would leave too short a segment.
         by_time = xp.where(crowded[..., None, :], np.array([[0.0], [1.0]], by_time.dtype), by_time)
-        return Chances(xp.where(clash[..., None, :], xp.nan, by_time), by_age)
+        return HazardTables(xp.where(clash[..., None, :], xp.nan, by_time), by_age)
 
 
 @jax.tree_util.register_dataclass
@@ -204,7 +205,7 @@ class UnknownRate(Hazard):
     prior: Unknown
     unit: Values | None = None
 
-    def chances(self, n: int | None, longest: int) -> Chances:
+    def chances(self, n: int | None, longest: int) -> HazardTables:
         raise self.prior.refusal("hazard")
 
 
@@ -222,10 +223,10 @@ def read_prior(hazard: Any) -> Any:
 
 def with_value(hazard: Any, value: Values, unit: Values | None) -> Any:
     """The `known` part of an `UnknownRate`, as it is or as inference takes it, with a value for the unknown."""
-    if not isinstance(hazard, Chances | Hazard):
+    if not isinstance(hazard, HazardTables | Hazard):
         return value
     factor = namespace(value).log1p(-value) / math.log(1 - EVEN_CHANCE) if unit is None else value / unit
-    return quickened(hazard, factor[..., None] if isinstance(hazard, Chances) else factor)
+    return with_rate_scaled(hazard, factor[..., None] if isinstance(hazard, HazardTables) else factor)
 
 
 def _numbers(name: str, values: Any, axes: int = 0) -> Any:

@@ -9,22 +9,22 @@ import numpy as np
 from jax import Array
 from numpy.typing import DTypeLike
 
-from cppjax import forks
-from cppjax.engine import compiling, independence, unknowns
-from cppjax.engine.arrays import whole_number
-from cppjax.engine.batch import DEFAULT_HAZARD, along_time, chances_of, flatten_model, prepare, unusable_values
-from cppjax.engine.proposals import fitted_to, seeded
 from cppjax.hazards import STREAM_AGES, HazardLike, Prepared
+from cppjax.integration import independence
+from cppjax.integration.modes import ONE_MODE
+from cppjax.integration.proposals import fitted_to, for_stream, seeded
 from cppjax.models import Model
-from cppjax.models.integration.modes import ONE_MODE
-from cppjax.models.integration.sampled import Numerical
-from cppjax.models.numerical import recorded, suited
-from cppjax.models.positioned import is_numerical, map_parts
-from cppjax.models.stamps import stamped
-from cppjax.numerics.kinds import Data
+from cppjax.models.numerical import is_numerical, map_parts
+from cppjax.models.tracing.fingerprints import fingerprinted
+from cppjax.models.user_models import recorded, suited
+from cppjax.numerics import forks
 from cppjax.numerics.scope import scope
+from cppjax.numerics.types import Data
 from cppjax.recursions import filter as filtering
 from cppjax.recursions.filter import State
+from cppjax.runtime import compiling, unknowns
+from cppjax.runtime.arguments import whole_number
+from cppjax.runtime.preparation import DEFAULT_HAZARD, along_time, chances_of, flatten_model, prepare, unusable_values
 
 __all__ = ["State", "init", "step"]
 
@@ -35,7 +35,7 @@ def _row_shape(model: Model) -> tuple[int, ...]:
 
 def _cast(model: Model, dtype: np.dtype) -> tuple[Model, Model]:
     """The model as a batch of one, and by itself."""
-    flat = stamped(flatten_model(recorded(suited(model, ()), dtype), (), dtype, jnp), dtype)
+    flat = fingerprinted(flatten_model(recorded(suited(model, ()), dtype), (), dtype, jnp), dtype)
     return flat, jax.tree.map(lambda leaf: leaf[0], flat)
 
 
@@ -44,7 +44,7 @@ def _with_points(model: Model, dtype: np.dtype) -> Model:
     if not is_numerical(model):
         return model
     nothing = jnp.full((1, *_row_shape(model)), jnp.nan, dtype)
-    return map_parts(Numerical.for_stream, seeded(fitted_to(model, nothing, ONE_MODE), 0, 1.0))
+    return map_parts(for_stream, seeded(fitted_to(model, nothing, ONE_MODE), 0, 1.0))
 
 
 def _init(model: Model, *, slots: int, dtype: np.dtype) -> State:

@@ -1,39 +1,40 @@
-"""Checks for the authors of a new family."""
+"""`check_model`, for the authors of a new family.
+
+A model's two faces share no formula, so they can check each other. Its evidence is compared with tempering of its prior
+and likelihood, and its posterior with enumeration and MCMC.
+"""
 
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.typing import ArrayLike
 
-from cppjax.engine import compiling
-from cppjax.engine.arrays import as_array
-from cppjax.engine.batch import batch_shape, prepare
 from cppjax.errors import InputError
 from cppjax.inference.exact import exact
 from cppjax.inference.forecasts import predict, score
-from cppjax.inference.sampling import mcmc as run_mcmc
+from cppjax.inference.ground_truth import enumerate_segmentations
+from cppjax.inference.ground_truth import mcmc as run_mcmc
+from cppjax.integration.audit import SEGMENTS
+from cppjax.integration.tempering.evidence import log_evidences
 from cppjax.models import Model
 from cppjax.models.base import Spec, map_parameters
-from cppjax.models.generative import coordinates
-from cppjax.models.numerical import suited
-from cppjax.models.positioned import is_numerical
-from cppjax.models.rows import contexts, values_in
-from cppjax.numerics.kinds import Data, Key, Values
-from cppjax.numerics.scope import scope
-from cppjax.truth import enumerate_segmentations, fit_pseudo_prior, simulate
+from cppjax.models.numerical import is_numerical
+from cppjax.models.series import values_in
+from cppjax.models.user_models import suited
+from cppjax.numerics.types import Data, Key, Values
+from cppjax.runtime.arguments import as_array
+from cppjax.runtime.preparation import batch_shape, prepare
 from cppjax.truth.enumeration import segment_evidences
-from cppjax.truth.pseudo_prior import Gaussians
+from cppjax.truth.simulation import simulate
 
 __all__ = ["check_model"]
 
 LENGTH = 10
 HAZARD = 0.15
 SAMPLED_TOLERANCE = 0.1
-PARTICLES = 100_000
-PROPOSAL_DF = 5.0  # heavy tails keep the weights' variance finite
+
+
+EFFORT = 4  # of tempering
 
 
 def _expect(check: str, ours: Any, theirs: Any, tolerance: ArrayLike, advice: str) -> None:
@@ -42,43 +43,17 @@ def _expect(check: str, ours: Any, theirs: Any, tolerance: ArrayLike, advice: st
         raise AssertionError(f"{check}: off by {np.max(gap):.3g}, where {np.max(tolerance):.3g} is allowed. {advice}")
 
 
-def _importance_weights(model: Model, x: Array, fits: tuple[Gaussians, ...], draws: list[Array]) -> Array:
-    """Weights whose mean is the evidence of x as one segment, from Student-t draws for each alternative."""
-    log_weights = []
-    for (log_share, part), fit, z in zip(model.alternatives(), fits, draws, strict=True):
-        vectors, _ = Gaussians(fit.centre[0], fit.factor[0]).place(z)
-        log_proposal = jax.scipy.stats.t.logpdf(z, PROPOSAL_DF).sum(-1) - jnp.log(jnp.diagonal(fit.factor[0])).sum()
-        params, log_prior = jax.vmap(lambda vector, part=part: coordinates.decode(part, vector))(vectors)
-        data = contexts(model, x)
-        fit_of = jax.vmap(
-            lambda point, part=part, data=data: coordinates.along_series(part, point, jnp.zeros(()), data).sum()
-        )
-        log_weights.append(jnp.nan_to_num(log_share + log_prior + fit_of(params) - log_proposal, nan=-jnp.inf))
-    return jax.nn.logsumexp(jnp.stack(log_weights), 0)
-
-
 def _check_evidence(model: Model, x: np.ndarray, tolerance: float) -> None:
-    batch = prepare(x, model, HAZARD)
-    series, claimed = batch.one(0), segment_evidences(batch)[0, -1]
-    with scope():
-        fits, rng = fit_pseudo_prior(x, series.model, 1e-200), np.random.default_rng(0)
-        # JAX's own sampler would take seconds to compile and run.
-        draws = [rng.standard_t(PROPOSAL_DF, (PARTICLES, fit.centre.shape[-1])) for fit in fits]
-        log_weights = compiling.call(_importance_weights, series.model, x, fits, draws)
-    weights = np.exp(log_weights - log_weights.max())
-    error = weights.std() / weights.mean() / np.sqrt(PARTICLES)
+    batch, bounds = prepare(x, model, HAZARD), np.tile([0, len(x)], (SEGMENTS, 1))
+    values, errors = log_evidences(batch.one(0).model, x, bounds, EFFORT, np.random.default_rng(0))
+    error = np.linalg.norm(errors) / len(errors)
     _expect(
-        "The numerical integral's own error",
-        error,
-        0,
-        0.05,
-        "Check that prior and likelihood agree with the data.",
+        "The numerical integral's own error", error, 0, 0.05, "Check that prior and likelihood agree with the data."
     )
-    integral = log_weights.max() + np.log(weights.mean())
     _expect(
         "log_evidence against numerical integration",
-        claimed,
-        integral,
+        segment_evidences(batch)[0, -1],
+        values.mean(),
         5 * error + tolerance,
         "Check add and log_evidence against prior and likelihood.",
     )
@@ -146,7 +121,7 @@ def check_model(
 ) -> None:
     """Raise `AssertionError`, naming the check, unless the model's two faces agree.
 
-    It checks the evidence against importance sampling of prior times likelihood, the predictive against ratios
+    It checks the evidence against a Monte Carlo integral of prior times likelihood, the predictive against ratios
     of evidence, missing values, float32, batching, and the posterior against MCMC.
 
     Args:
@@ -172,7 +147,8 @@ def check_model(
     if not 6 <= len(x) <= 16:
         raise InputError(f"check_model takes a series of 6 to 16 values, not {len(x)}.")
     model, tolerance = suited(model, x.shape), max(tolerance, SAMPLED_TOLERANCE * is_numerical(model))
-    _check_evidence(model, x, tolerance)
+    if not is_numerical(model):  # the next check holds a numerical evidence against tempering
+        _check_evidence(model, x, tolerance)
     for check in (_check_predictive, _check_missing, _check_dtypes_and_batching):
         check(model, x, tolerance)
     if mcmc:

@@ -19,7 +19,7 @@ from numpy.testing import assert_array_equal
 import cppjax
 from cppjax import InputError, Monitor, cluster, models
 from cppjax.cluster import run, stores
-from cppjax.tables import atomic
+from cppjax.io import atomic
 
 X = cppjax.datasets.steps([0, 9], 10)
 TEXT = pd.Series(X, name="load").to_csv(index=False)
@@ -83,7 +83,7 @@ def other_process(code, *arguments):
 
 HOLDING = """
 import pathlib, sys, time
-from cppjax.tables import atomic
+from cppjax.io import atomic
 with getattr(atomic, sys.argv[1])(pathlib.Path(sys.argv[2])) as scratch:
     print(scratch and scratch.write_text("half"), flush=True)
     time.sleep(60)

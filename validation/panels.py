@@ -11,7 +11,7 @@ from numpy.random import Generator
 from scipy.signal import lfilter
 
 import cppjax
-from cppjax.engine.event_prior import EventPrior
+from cppjax.models.event_prior import EventPrior
 from validation.common import Study, main, steps_of
 
 N, EVENTS, MARGIN = 120, (40, 85), 5

@@ -10,9 +10,9 @@ import jaxlib
 import numpy as np
 
 import cppjax
-from cppjax.engine import placement
 from cppjax.models.lazy import dist, numpyro
-from cppjax.numerics.kinds import Values
+from cppjax.numerics.types import Values
+from cppjax.runtime import placement
 
 ROUNDING = {"float64": 1e-8, "float32": 2e-3}  # allowed in any one probability
 LENGTHS = {"float64": 43, "float32": 71}  # each is padded, and differently on a CPU and on an accelerator

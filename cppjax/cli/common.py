@@ -10,14 +10,14 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 from typer import Option
 
 from cppjax.errors import InputError
-from cppjax.tables.atomic import check_writable, replacing
-from cppjax.tables.options import ReadOptions
+from cppjax.io.atomic import check_writable, replacing
+from cppjax.io.options import ReadOptions
 
 if TYPE_CHECKING:
     import jax
     from matplotlib.figure import Figure
 
-    from cppjax.engine.batch import ModelLike
+    from cppjax.runtime.preparation import ModelLike
 
 IMAGE_KINDS = ("png", "svg", "pdf", "jpg", "jpeg")
 
@@ -122,7 +122,7 @@ def _device_named(device: str) -> "jax.Device":
 def running_on(device: str | None, dtype: str | None = None) -> Iterator[None]:
     import jax
 
-    from cppjax.engine import placement
+    from cppjax.runtime import placement
 
     with jax.default_device(placement.chosen() if device is None else _device_named(device)):
         if dtype == "float64" and placement.devices()[0].platform == "tpu":

@@ -42,8 +42,8 @@ def compare(
 
     from cppjax.comparison.compare import compare as run
     from cppjax.detection.exports import VERSION
-    from cppjax.engine.batch import family_of, takes_rows
-    from cppjax.tables import files, text
+    from cppjax.io import files, text
+    from cppjax.runtime.preparation import family_of, takes_rows
 
     with common.running_on(device, dtype):
         series = files.read_series(file, options, takes_rows(family_of(family := common.model_from(model))))

@@ -8,12 +8,12 @@ from typer import Argument, Exit, Option
 
 from cppjax.cli import common
 from cppjax.errors import InputError, require
-from cppjax.tables.options import ReadOptions
+from cppjax.io.options import ReadOptions
 
 if TYPE_CHECKING:
-    from cppjax.engine.batch import ModelLike
-    from cppjax.tables.labelled import Labelled
-    from cppjax.tables.side import Side
+    from cppjax.io.labelled import Labelled
+    from cppjax.io.side import Side
+    from cppjax.runtime.preparation import ModelLike
 
 MOST_ERRORS_SHOWN = 20
 OUTPUT_KINDS = (".csv", ".tsv", ".xlsx", ".json", ".parquet", ".nc", ".nc4", ".netcdf")
@@ -120,8 +120,8 @@ def detect(
     from cppjax.detection import exports
     from cppjax.detection.detect import detection_of
     from cppjax.detection.settings import settings_from, wants_rows
-    from cppjax.tables.side import side_from
-    from cppjax.tables.text import label, to_csv
+    from cppjax.io.side import side_from
+    from cppjax.io.text import label, to_csv
 
     with common.running_on(device, dtype):
         checked = settings_from(common.model_from(model), **settings)
@@ -155,8 +155,8 @@ def _number_if_one(flag: str | None) -> float | str | None:
 
 
 def _read_all(files: list[str], options: ReadOptions, rows: bool, side: "Side") -> list["Labelled"]:
-    from cppjax.tables.files import read_series
-    from cppjax.tables.labelled import Labelled
+    from cppjax.io.files import read_series
+    from cppjax.io.labelled import Labelled
 
     if len(files) == 1:
         return read_series(files[0], options, rows, side)

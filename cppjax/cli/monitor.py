@@ -14,8 +14,8 @@ from typer import Exit, Option
 
 from cppjax.cli import common
 from cppjax.errors import InputError
-from cppjax.tables.atomic import locked
-from cppjax.tables.options import ReadOptions
+from cppjax.io.atomic import locked
+from cppjax.io.options import ReadOptions
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -50,7 +50,7 @@ def monitor(
     given = {name: arguments[name] for name in names if arguments[name] is not None}
     common.check_destinations(["-", *([str(history)] if history else [])], None, state)
     with locked(state) if state else contextlib.nullcontext(), _noting_signals() as signals, common.running_on(device):
-        from cppjax.tables.lines import read_lines
+        from cppjax.io.lines import read_lines
 
         watch = _Watch(model, given, common.read_options(arguments), state, history)
         due = monotonic() + checkpoint_every
@@ -92,12 +92,12 @@ class _Watch:
     def __init__(
         self, model: str | None, given: dict[str, Any], options: ReadOptions, state: Path | None, history: Path | None
     ) -> None:
-        from cppjax.engine.batch import takes_rows
+        from cppjax.io.files import read_series
+        from cppjax.io.lines import LineParser
         from cppjax.monitoring.checkpoint import identity
         from cppjax.monitoring.monitor import Monitor, family_for
         from cppjax.monitoring.setup import setup_of
-        from cppjax.tables.files import read_series
-        from cppjax.tables.lines import LineParser
+        from cppjax.runtime.preparation import takes_rows
 
         self.state, self.parser, self.line_number, self.bad_lines = state, LineParser(options), 0, 0
         self.source = state if state and state.exists() else history  # of the streams' names
@@ -191,9 +191,9 @@ class _Watch:
     def _feed(self, parsed: list[Any]) -> None:
         import numpy as np
 
-        from cppjax.engine.series_error import SeriesError
+        from cppjax.io.text import plain
         from cppjax.monitoring.setup import feed, name_streams, options_of
-        from cppjax.tables.text import plain
+        from cppjax.runtime.batch import SeriesError
 
         places = self._places()
         columns = [self.parser.names[k] for k in places]

@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from cppjax.cluster.partition import ROWS_A_PARTITION, Job, analyse_unless_done, digest_of
-from cppjax.engine.arrays import as_array
-from cppjax.engine.batch import ModelLike, takes_rows
 from cppjax.errors import InputError, require
-from cppjax.models.numerical import suited
-from cppjax.tables.labels import unlabelled
-from cppjax.tables.series import along_time, time_dimension
-from cppjax.tables.text import label
+from cppjax.io.labels import unlabelled
+from cppjax.io.series import along_time, time_dimension
+from cppjax.io.text import label
+from cppjax.models.user_models import suited
+from cppjax.runtime.arguments import as_array
+from cppjax.runtime.preparation import ModelLike, takes_rows
 
 if TYPE_CHECKING:
     import xarray

@@ -8,7 +8,7 @@ import pandas as pd
 
 from cppjax.cluster.stores import StorageOptions, forget_listings, located, writing
 from cppjax.errors import InputError
-from cppjax.tables.atomic import PathLike, check_version
+from cppjax.io.atomic import PathLike, check_version
 
 FORMAT, VERSION = "cppjax-partitions", 4
 MANIFEST = "_cppjax.json"

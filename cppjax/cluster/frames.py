@@ -11,8 +11,8 @@ from cppjax.cluster.folder import STAGING
 from cppjax.cluster.partition import ROWS_A_PARTITION, Job, analyse_unless_done, digest_of
 from cppjax.cluster.tables import gathered, scatter, value_columns
 from cppjax.errors import InputError, require
-from cppjax.tables.labelled import Labelled
-from cppjax.tables.series import collect
+from cppjax.io.labelled import Labelled
+from cppjax.io.series import collect
 
 if TYPE_CHECKING:
     import pyarrow

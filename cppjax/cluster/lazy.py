@@ -12,27 +12,27 @@ import numpy as np
 import pandas as pd
 
 from cppjax.cluster.arrays import as_data_array
-from cppjax.engine import unknowns
-from cppjax.engine.arrays import as_array, as_key
-from cppjax.engine.batch import DEFAULT_HAZARD, ModelLike, chances_of, family_of, joint_shape, takes_rows
-from cppjax.engine.jobs import TIME_AXES, JacobiOptions
-from cppjax.engine.series_error import SeriesError
-from cppjax.engine.sizes import padded_length
 from cppjax.errors import InputError, require
-from cppjax.hazards import Chances, Hazard, HazardLike, UnknownRate, read_prior
+from cppjax.hazards import Hazard, HazardLike, HazardTables, UnknownRate, read_prior
 from cppjax.inference.exact import exact, pruned
 from cppjax.inference.jacobi import jacobi
+from cppjax.inference.results import View
 from cppjax.inference.smooth import smooth
-from cppjax.inference.view import View
+from cppjax.io.labels import Labels, from_xarray, matched
 from cppjax.models.base import Model, map_parameters
-from cppjax.models.numerical import suited
-from cppjax.models.positioned import is_numerical
+from cppjax.models.numerical import is_numerical
 from cppjax.models.priors import is_unknown
-from cppjax.numerics.kinds import Data
+from cppjax.models.user_models import suited
 from cppjax.numerics.marginal import Marginal, summaries
 from cppjax.numerics.scope import scope
-from cppjax.recursions.segments import uses_moments
-from cppjax.tables.labels import Labels, from_xarray, matched
+from cppjax.numerics.types import Data
+from cppjax.recursions.open_segments import uses_moments
+from cppjax.runtime import unknowns
+from cppjax.runtime.arguments import as_array, as_key
+from cppjax.runtime.batch import SeriesError
+from cppjax.runtime.jobs import TIME_AXES, JacobiOptions
+from cppjax.runtime.layout import padded_length
+from cppjax.runtime.preparation import DEFAULT_HAZARD, ModelLike, chances_of, family_of, joint_shape, takes_rows
 
 if TYPE_CHECKING:
     import xarray
@@ -53,7 +53,7 @@ class _Call(NamedTuple):
 
     function: Callable[..., Any]
     model: ModelLike
-    hazard: np.ndarray | Chances
+    hazard: np.ndarray | HazardTables
     lengths: np.ndarray
     options: dict[str, Any]
     axes: tuple[pd.Index, ...]
@@ -72,7 +72,7 @@ class _Call(NamedTuple):
             model = map_parameters(
                 lambda _, leaf, spec: leaf if is_unknown(leaf) else cut(leaf, spec.event_ndim), model
             )
-        hazard = jax.tree.map(lambda table: cut(table, 2), hazard) if isinstance(hazard, Chances) else cut(hazard)
+        hazard = jax.tree.map(lambda table: cut(table, 2), hazard) if isinstance(hazard, HazardTables) else cut(hazard)
         axes = tuple(axis[part] for axis, part in zip(self.axes, place, strict=True))
         return self._replace(model=model, hazard=hazard, lengths=cut(self.lengths), axes=axes, number=number)
 

@@ -14,9 +14,9 @@ from cppjax.detection.batches import find_all
 from cppjax.detection.result import Detection
 from cppjax.detection.settings import Settings
 from cppjax.errors import require
-from cppjax.tables.series import collect
-from cppjax.tables.side import Side
-from cppjax.tables.text import label
+from cppjax.io.series import collect
+from cppjax.io.side import Side
+from cppjax.io.text import label
 
 ROWS_A_PARTITION = 500_000
 

@@ -19,15 +19,15 @@ from cppjax.cluster.stores import StorageOptions, claimed, forget_listings, is_l
 from cppjax.cluster.tables import parquet_tasks
 from cppjax.detection import detect as detecting
 from cppjax.detection.settings import Settings, settings_from, wants_rows
-from cppjax.engine import unknowns
-from cppjax.engine.batch import ModelLike
-from cppjax.engine.progress import progress_bar
 from cppjax.errors import InputError, require
-from cppjax.models.serial import to_plain
-from cppjax.numerics.kinds import Data
-from cppjax.tables.atomic import PathLike
-from cppjax.tables.series import listed
-from cppjax.tables.side import side_from
+from cppjax.io.atomic import PathLike
+from cppjax.io.series import listed
+from cppjax.io.side import side_from
+from cppjax.io.stored_models import to_plain
+from cppjax.numerics.types import Data
+from cppjax.runtime import unknowns
+from cppjax.runtime.preparation import ModelLike
+from cppjax.runtime.progress import progress_bar
 
 if TYPE_CHECKING:
     from dask.delayed import Delayed

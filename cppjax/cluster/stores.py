@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, cast
 
 from cppjax.errors import InputError, require
-from cppjax.tables.atomic import PathLike, locked, replacing
+from cppjax.io.atomic import PathLike, locked, replacing
 
 StorageOptions = Mapping[str, object] | None
 

@@ -13,10 +13,10 @@ from cppjax.cluster.folder import MANIFEST, STAGING, is_whole, require_in_view
 from cppjax.cluster.partition import ROWS_A_PARTITION, Job, analyse, digest_of
 from cppjax.cluster.stores import files_under, version_of, writing
 from cppjax.errors import InputError, require
-from cppjax.tables import roles
-from cppjax.tables.cells import spelling
-from cppjax.tables.columns import Source
-from cppjax.tables.files import from_arrow
+from cppjax.io import roles
+from cppjax.io.cells import spelling
+from cppjax.io.columns import Source
+from cppjax.io.files import from_arrow
 
 if TYPE_CHECKING:
     import pyarrow

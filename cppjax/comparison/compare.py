@@ -1,4 +1,8 @@
-"""Runs Jacobi, exact and MCMC on the same series."""
+"""`compare`, which runs Jacobi, exact and MCMC on the same series.
+
+Jacobi and exact run on every series. Where they differ, Jacobi is run again with more and more sweeps, to find how many
+would do. MCMC is slow, so at first it runs only on the series where Jacobi is worst.
+"""
 
 import dataclasses
 import functools
@@ -10,37 +14,38 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cppjax.comparison.mcmc_check import McmcCheck, distance
 from cppjax.comparison.result import Comparison
-from cppjax.comparison.witness import Witness, distance
-from cppjax.engine import evidence as integration
-from cppjax.engine import jobs
-from cppjax.engine.arrays import probability, whole_number
-from cppjax.engine.averaging import jobs as averaged
-from cppjax.engine.batch import DEFAULT_HAZARD, Batch, ModelLike, family_of, prepare, prepare_in_float64, takes_rows
-from cppjax.engine.fields import plus_error
-from cppjax.engine.progress import progress_bar
-from cppjax.engine.series_error import SeriesError
-from cppjax.engine.threads import in_threads
 from cppjax.errors import DataWarning, InputError
 from cppjax.hazards import HazardLike
-from cppjax.inference import sampling
+from cppjax.inference import ground_truth
 from cppjax.inference.posterior import Posterior
-from cppjax.inference.view import View
-from cppjax.numerics.kinds import Data, Key
-from cppjax.tables.labelled import Labelled
-from cppjax.tables.labels import labels_of, matched
-from cppjax.tables.series import collect, stack
+from cppjax.inference.results import View
+from cppjax.integration import evidence as integration
+from cppjax.integration.unknowns import averaged
+from cppjax.io.labelled import Labelled
+from cppjax.io.labels import labels_of, matched
+from cppjax.io.series import collect, stack
+from cppjax.numerics.types import Data, Key
+from cppjax.runtime import jobs
+from cppjax.runtime.arguments import probability, whole_number
+from cppjax.runtime.batch import Batch, SeriesError
+from cppjax.runtime.driver import with_added_error
+from cppjax.runtime.preparation import DEFAULT_HAZARD, ModelLike, family_of, prepare, prepare_in_float64, takes_rows
+from cppjax.runtime.progress import progress_bar
+from cppjax.runtime.threads import in_threads
+from cppjax.truth.sampler import Budget, check_size
 
 LADDER = (2, 5, 10, 20, 50, 100, 200, 500, 1000)  # sweeps tried
 LADDER_WORK = 4e10  # matrix entries read at one rung
 NODES_AN_UNKNOWN = 15  # about
 
 
-class _Unasked(int):
+class _DefaultCount(int):
     """A default that can be told from the same number given by the caller."""
 
 
-AT_FIRST = _Unasked(4)  # series that MCMC is run on for the report
+AT_FIRST = _DefaultCount(4)  # series that MCMC is run on for the report
 
 
 def _batches(x: np.ndarray, *given: Any) -> tuple[Batch, Batch]:
@@ -113,10 +118,10 @@ def compare(
     tolerance: float = 0.05,
     key: Key = 0,
     sampler: str = "auto",
-    target: float = sampling.TARGET,
-    draws: int = sampling.DRAWS,
-    warmup: int = sampling.WARMUP,
-    chains: int = sampling.CHAINS,
+    target: float = ground_truth.TARGET,
+    draws: int = ground_truth.DRAWS,
+    warmup: int = ground_truth.WARMUP,
+    chains: int = ground_truth.CHAINS,
     lengths: Data | None = None,
     mcmc_on: int | str = AT_FIRST,
 ) -> Comparison:
@@ -138,7 +143,6 @@ def compare(
         >>> int(cppjax.compare(x, tolerance=0.5).exact.last.argmax())
         10
     """
-    from cppjax.truth.sampler import Budget, check_size
 
     tolerance, budget = (
         probability("tolerance", tolerance),
@@ -151,18 +155,18 @@ def compare(
     with progress_bar("Comparing", step=0.1) as report:
         options = jobs.JacobiOptions(sweeps=sweeps, order=order, evidence=evidence, key=key, history=True)
         if batch.series.unknowns:
-            ready, approximate = integration.Ready(batch), averaged.run_jacobi(batch, options)
+            ready, approximate = integration.Integrated(batch), averaged.run_jacobi(batch, options)
             right, nodes = averaged.run_exact(batch)
-            witness = Witness(precise, batch, key, budget, nodes)
+            check = McmcCheck(precise, batch, key, budget, nodes)
         else:
-            ready = integration.ready(batch)
+            ready = integration.integrated(batch)
             recursions = [
                 functools.partial(jobs.run_jacobi, options=options),
                 functools.partial(jobs.run_exact, second_last=True, history=True),
             ]
             # In threads, so that they compile side by side.
             approximate, right = in_threads(lambda method: method(ready.evidence), recursions, 2)
-            witness = Witness(precise, ready.evidence, key, budget)
+            check = McmcCheck(precise, ready.evidence, key, budget)
         gaps = distance(approximate["last"], right["last"])
         report(0.1)
         needed, tried = np.where(gaps > tolerance, math.nan, sweeps), sweeps
@@ -173,8 +177,8 @@ def compare(
         rows = np.sort(np.argsort(-gaps, kind="stable")[:count])
         view = _view_of(batch, labelled)
         by_jacobi, by_exact = (
-            Posterior(**plus_error(outputs, ready.error))._seen_through(view) for outputs in (approximate, right)
+            Posterior(**with_added_error(outputs, ready.error))._seen_through(view) for outputs in (approximate, right)
         )
-        testimony = witness.testify(rows, by_exact, lambda done: report(0.2 + 0.8 * done))
-    later = witness if mcmc_on is AT_FIRST and count < batch.size else None
-    return Comparison(by_jacobi, by_exact, testimony, tolerance, labelled, needed, tried, notes, later)
+        checked = check.run(rows, by_exact, lambda done: report(0.2 + 0.8 * done))
+    later = check if mcmc_on is AT_FIRST and count < batch.size else None
+    return Comparison(by_jacobi, by_exact, checked, tolerance, labelled, needed, tried, notes, later)

@@ -24,10 +24,10 @@ def one(report: Comparison, row: int) -> Figure:
 
     middle.plot(time, report.exact.last[row, :n], color=BLUE, drawstyle="steps-mid", label="exact")
     middle.plot(time, report.jacobi.last[row, :n], "x", color=ORANGE, markersize=5, label="Jacobi")
-    bars = 2 * report._testimony.truth.mcse.last[row, :n]
+    bars = 2 * report._mcmc.truth.mcse.last[row, :n]
     middle.errorbar(
         time,
-        report._testimony.truth.last[row, :n],
+        report._mcmc.truth.last[row, :n],
         bars,
         fmt=".",
         color=GREEN,

@@ -1,26 +1,30 @@
-"""Jacobi, exact and MCMC side by side, with a verdict."""
+"""`Comparison`: Jacobi, exact and MCMC side by side, with a verdict.
+
+Jacobi is judged by its total variation from exact. Exact is judged by whether MCMC agrees with it to within Monte Carlo
+error.
+"""
 
 import dataclasses
-import html
 import textwrap
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from cppjax.comparison import referee
-from cppjax.comparison.witness import Testimony, Witness, are_apart, distance, is_unconverged
-from cppjax.engine.progress import progress_bar
+from cppjax.comparison.mcmc_check import EXACT, MCMC, McmcCheck, McmcResults, are_apart, distance, is_unconverged
 from cppjax.inference.posterior import Posterior
-from cppjax.numerics.kinds import Values
-from cppjax.tables import text
-from cppjax.tables.labelled import Labelled
+from cppjax.io import text
+from cppjax.io.labelled import Labelled
+from cppjax.io.report import Paragraph, Printable
+from cppjax.numerics.types import Values
+from cppjax.runtime.progress import progress_bar
 
 if TYPE_CHECKING:
     import xarray
     from matplotlib.figure import Figure
 
     from cppjax.truth import Truth
+
 
 AGREES, JACOBI_OFF, NOT_CONVERGED, MODEL_WRONG = (
     "agrees",
@@ -32,7 +36,7 @@ SHOWN = 10
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Comparison:
+class Comparison(Printable):
     """Three answers to one question. Every array has one leading axis, with a row for each series.
 
     Attributes:
@@ -44,13 +48,13 @@ class Comparison:
 
     jacobi: Posterior
     exact: Posterior
-    _testimony: Testimony
+    _mcmc: McmcResults
     tolerance: float
     _series: list[Labelled]
     sweeps_needed: np.ndarray
     _most_sweeps: int
     _notes: tuple[str, ...]
-    _witness: Witness | None = None  # while some series are still to be sampled
+    _pending: McmcCheck | None = None  # while some series are still to be sampled
 
     @property
     def mcmc(self) -> "Truth":
@@ -58,16 +62,16 @@ class Comparison:
 
         If `mcmc_on` was given, they stay NaN instead.
         """
-        if (witness := self._witness) is not None:
+        if (check := self._pending) is not None:
             rest = np.setdiff1d(np.arange(len(self._series)), self.sampled)
             with progress_bar("Sampling", step=0.01) as report:
-                vars(self).update(_testimony=witness.testify(rest, self.exact, report, self._testimony), _witness=None)
-        return self._testimony.truth
+                vars(self).update(_mcmc=check.run(rest, self.exact, report, self._mcmc), _pending=None)
+        return self._mcmc.truth
 
     @property
     def sampled(self) -> np.ndarray:
         """The positions of the series that MCMC has been run on so far: those on which Jacobi is worst."""
-        return self._testimony.sampled
+        return self._mcmc.sampled
 
     @property
     def share_within_tolerance(self) -> float:
@@ -85,7 +89,7 @@ class Comparison:
         dataset = self.exact.to_xarray()[["last"]].rename(last="exact")
         arrays = {
             "jacobi": self.jacobi.last,
-            "mcmc": self._testimony.truth.last,
+            "mcmc": self._mcmc.truth.last,
             "error_over_time": self.error_over_time,
         }
         return dataset.assign({name: (dataset["exact"].dims, array) for name, array in arrays.items()})
@@ -108,7 +112,7 @@ class Comparison:
 
     @property
     def _answers(self) -> dict[str, Values]:
-        return {"jacobi": self.jacobi.last, "exact": self.exact.last, "mcmc": self._testimony.truth.last}
+        return {"jacobi": self.jacobi.last, "exact": self.exact.last, "mcmc": self._mcmc.truth.last}
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each series. `tv`, `largest`, `shift` (of the mode) and `z` (in MCSE) concern P(i+).
@@ -116,7 +120,7 @@ class Comparison:
         Where exact and MCMC are far apart, `third_opinion` says which of them tempering sides with: "exact", "mcmc" or
         "neither".
         """
-        truth, answers = self._testimony.truth, self._answers
+        truth, answers = self._mcmc.truth, self._answers
         columns: dict[str, Any] = {"series": [series.name for series in self._series]}
         for name, last in answers.items():
             columns[f"{name}_mode"] = last.argmax(-1)
@@ -147,7 +151,7 @@ class Comparison:
             [NOT_CONVERGED, MODEL_WRONG, JACOBI_OFF],
             AGREES,
         )
-        return pd.DataFrame(columns | {"verdict": verdict, "third_opinion": self._testimony.opinions})
+        return pd.DataFrame(columns | {"verdict": verdict, "third_opinion": self._mcmc.opinions})
 
     def _place(self, row: int, index: int) -> str:
         return f"{text.label(self._series[row].time[index])} (index {index})" if index else "none"
@@ -169,12 +173,12 @@ class Comparison:
 
     def _blame(self, opinion: str) -> str:
         third = "A third method, tempering on the segments in dispute,"
-        if opinion == referee.EXACT:
+        if opinion == EXACT:
             return (
                 f"{third} confirms the evidence that exact uses, so it is the sampler that is off. Try another key, "
                 "more chains, or another sampler."
             )
-        if opinion != referee.MCMC:
+        if opinion != MCMC:
             return f"{third} cannot tell which is right. Trust neither, and try a narrower prior or fewer parameters."
         if self.exact.last.dtype == np.float32:
             return f"{third} sides with MCMC, which works in float64. Subtract an offset, or try exact in float64."
@@ -195,7 +199,7 @@ class Comparison:
         short = f" on {np.isinf(needed).sum():,} of them" * (len(needed) > 1)
         return f"No practical number of sweeps would do: {most:,} still miss the tolerance{short}. Use exact."
 
-    def _batch_report(self, rows: list[Any]) -> str:
+    def _batch_report(self, rows: list[Any]) -> list[Paragraph]:
         def figure(value: float) -> str:
             return "" if np.isnan(value) else f"{value:.3f}"
 
@@ -229,18 +233,15 @@ class Comparison:
             *[self._remedy()] * (share < 1),
             f"MCMC was run on {names}. {outcome}",
         ]
-        return "\n".join(
-            [*(textwrap.fill(line, 100) for line in lines), "", "The worst series:", text.table(headings, cells)]
-        )
+        summary = Paragraph(remarks=[textwrap.fill(line, 100) for line in lines])
+        return [summary, Paragraph("The worst series:", headings, cells)]
 
-    def __repr__(self) -> str:
-        return "\n\n".join([*(f"Note: {note}" for note in self._notes), self._report()])
+    def _paragraphs(self) -> list[Paragraph]:
+        rows, notes = list(self.to_frame().itertuples()), [Paragraph(remarks=[f"Note: {note}"]) for note in self._notes]
+        return notes + (self._batch_report(rows) if len(rows) > 1 else self._report_of_one(rows[0]))
 
-    def _report(self) -> str:
-        rows = list(self.to_frame().itertuples())
-        if len(rows) > 1:
-            return self._batch_report(rows)
-        row, fields = rows[0], rows[0]._asdict()
+    def _report_of_one(self, row: Any) -> list[Paragraph]:
+        fields = row._asdict()
         names = {"jacobi": "Jacobi", "exact": "exact", "mcmc": "MCMC"}
         modes = [
             (title, self._place(0, fields[f"{name}_mode"]), f"{self._answers[name][0].max():.3f}")
@@ -255,17 +256,15 @@ class Comparison:
             )
             for pair in ("jacobi_exact", "jacobi_mcmc", "exact_mcmc")
         ]
-        return "\n\n".join(
-            [
-                f"{text.printable(row.series)}: {len(self._series[0].values)} values",
-                text.table(("method", "likeliest last change", "P(i+)"), modes),
-                text.table(("P(i+)", "total variation", "largest error", "mode shift", "largest error / MCSE"), gaps),
-                f"Jacobi's error over time: mean {row.mean_tv_over_time:.3f}, worst {row.worst_tv_over_time:.3f}.\n"
-                f"MCMC: {row.draws} draws a chain, stopped by its {row.stopped}; expected error {row.mcmc_error:.4f},\n"
-                f"R-hat {row.rhat:.3f}, ESS {row.ess:.0f}, {row.divergences} divergences.",
-                textwrap.fill(f"Verdict: {self._explain(row)}", 100),
-            ]
-        )
-
-    def _repr_html_(self) -> str:
-        return f"<pre>{html.escape(repr(self))}</pre>"
+        diagnostics = [
+            f"Jacobi's error over time: mean {row.mean_tv_over_time:.3f}, worst {row.worst_tv_over_time:.3f}.",
+            f"MCMC: {row.draws} draws a chain, stopped by its {row.stopped}; expected error {row.mcmc_error:.4f},",
+            f"R-hat {row.rhat:.3f}, ESS {row.ess:.0f}, {row.divergences} divergences.",
+        ]
+        return [
+            Paragraph(f"{text.printable(row.series)}: {len(self._series[0].values)} values"),
+            Paragraph("", ("method", "likeliest last change", "P(i+)"), modes),
+            Paragraph("", ("P(i+)", "total variation", "largest error", "mode shift", "largest error / MCSE"), gaps),
+            Paragraph(remarks=diagnostics),
+            Paragraph(textwrap.fill(f"Verdict: {self._explain(row)}", 100)),
+        ]

@@ -11,13 +11,13 @@ from cppjax.detection import described, named
 from cppjax.detection.cases import BYTES_A_VALUE, Case, cases_of
 from cppjax.detection.findings import Finding
 from cppjax.detection.settings import Settings
-from cppjax.engine import placement, resources
-from cppjax.engine.progress import progress_bar
-from cppjax.engine.series_error import SeriesError
-from cppjax.engine.sizes import padded_length
-from cppjax.engine.threads import in_threads
 from cppjax.errors import InputError
-from cppjax.tables.labelled import Labelled
+from cppjax.io.labelled import Labelled
+from cppjax.runtime import placement, resources
+from cppjax.runtime.batch import SeriesError
+from cppjax.runtime.layout import padded_length
+from cppjax.runtime.progress import progress_bar
+from cppjax.runtime.threads import in_threads
 
 Result = TypeVar("Result")
 

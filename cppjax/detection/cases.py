@@ -8,26 +8,26 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from cppjax.accounts import contest
-from cppjax.accounts.account import Account, Pins
-from cppjax.accounts.clock import Clock, clock_of
-from cppjax.accounts.coupling import Coupling, coupling_of
-from cppjax.accounts.joint import search_for
-from cppjax.accounts.noises.given_start import GivenStart
-from cppjax.accounts.observed import Observed, observe
-from cppjax.accounts.rounds import run_together
-from cppjax.accounts.scales import SMOOTH_SCALES
 from cppjax.detection import readings
 from cppjax.detection.search import Problem, hazard_for
 from cppjax.detection.settings import Settings
-from cppjax.engine import resources, threads
-from cppjax.engine.batch import takes_rows, value_problem
 from cppjax.errors import InputError
+from cppjax.io.labelled import Labelled
+from cppjax.io.side import COVARIATE
+from cppjax.io.stored_models import name_of
+from cppjax.io.timeline import positions
 from cppjax.models import AutoRegressive, Model, Normal
-from cppjax.models.serial import name_of
-from cppjax.tables.labelled import Labelled
-from cppjax.tables.side import COVARIATE
-from cppjax.tables.timeline import positions
+from cppjax.runtime import resources, threads
+from cppjax.runtime.preparation import takes_rows, value_problem
+from cppjax.selection import contest
+from cppjax.selection.account import Account, Pins
+from cppjax.selection.clock import Clock, clock_of
+from cppjax.selection.coupling import Coupling, coupling_of
+from cppjax.selection.joint import search_for
+from cppjax.selection.noises.given_start import GivenStart
+from cppjax.selection.observed import Observed, observe
+from cppjax.selection.rounds import run_together
+from cppjax.selection.scales import SMOOTH_SCALES
 
 Result = TypeVar("Result")
 

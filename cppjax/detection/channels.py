@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cppjax.accounts.account import Account
-from cppjax.accounts.coupling import Coupling
 from cppjax.detection import prominence
 from cppjax.detection.contrasts import PLAIN, Nature
 from cppjax.detection.fits import among, fit_at, natures_at
+from cppjax.selection.account import Account
+from cppjax.selection.coupling import Coupling
 
 SURE = 0.9  # the probability from which a channel is named, unless it is the likeliest
 BEYOND_CHANCE = 2.0  # standard errors, beyond the largest that so many channels would show by chance

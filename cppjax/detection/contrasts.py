@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cppjax.accounts.account import Account, Fit
-from cppjax.accounts.pieces import Pieces, fit_pieces
+from cppjax.selection.account import Account, Fit
+from cppjax.selection.pieces import Pieces, fit_pieces
 
 FAINT, PLAIN = 2.0, 3.0  # standard errors
 CLEAR_STEP = 2.0  # standard deviations; a step as large as this is what one sees, whatever else changed with it

@@ -4,9 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cppjax.accounts.account import Account, Fit
-from cppjax.accounts.coupling import Coupling
-from cppjax.accounts.noises.base import Bands
 from cppjax.detection import channels, prominence, sampled, search
 from cppjax.detection.cases import Case
 from cppjax.detection.contrasts import strongest_of
@@ -16,9 +13,12 @@ from cppjax.detection.fits import among, bands_of, fit_at, natures_at
 from cppjax.detection.search import Problem, Searched
 from cppjax.detection.settings import Settings
 from cppjax.detection.summary import finding_of
-from cppjax.engine import threads
-from cppjax.hazards import Chances
-from cppjax.tables.labelled import Labelled
+from cppjax.hazards import HazardTables
+from cppjax.io.labelled import Labelled
+from cppjax.runtime import threads
+from cppjax.selection.account import Account, Fit
+from cppjax.selection.coupling import Coupling
+from cppjax.selection.noises.base import Bands
 
 
 class Ranked(NamedTuple):
@@ -35,7 +35,7 @@ def _held(case: Case, problem: Problem, posterior: Searched, settings: Settings)
     indices = np.flatnonzero(posterior["best"][:n]).tolist()
     if not settings.is_free:
         return indices
-    minds_lengths = isinstance(problem.hazard, Chances) and problem.hazard.by_age is not None
+    minds_lengths = isinstance(problem.hazard, HazardTables) and problem.hazard.by_age is not None
     if not minds_lengths and "moved" not in posterior:
         indices = with_diffuse_changes(indices, posterior["change"][:n])
     seen = [account.view.observed.rows for account in case.accounts]

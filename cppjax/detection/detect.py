@@ -7,13 +7,13 @@ from cppjax.detection.batches import find_all
 from cppjax.detection.result import Detection
 from cppjax.detection.settings import Settings, settings_from, wants_rows
 from cppjax.detection.shared_events import findings_in_panel
-from cppjax.engine.batch import ModelLike
 from cppjax.errors import DataWarning, InputError
 from cppjax.hazards import HazardLike
-from cppjax.numerics.kinds import Data
-from cppjax.tables.labelled import Labelled
-from cppjax.tables.series import collect
-from cppjax.tables.side import side_from
+from cppjax.io.labelled import Labelled
+from cppjax.io.series import collect
+from cppjax.io.side import side_from
+from cppjax.numerics.types import Data
+from cppjax.runtime.preparation import ModelLike
 
 
 def detection_of(labelled: list[Labelled], settings: Settings, panel: bool = False) -> Detection:

@@ -7,9 +7,9 @@ from typing import Any
 from cppjax.detection.findings import Finding
 from cppjax.detection.result import Detection
 from cppjax.detection.storage import SCALARS
-from cppjax.tables import workbooks
-from cppjax.tables.atomic import replacing
-from cppjax.tables.text import label, plain, to_csv
+from cppjax.io import workbooks
+from cppjax.io.atomic import replacing
+from cppjax.io.text import label, plain, to_csv
 
 VERSION = 1  # fields are only ever added
 

@@ -10,8 +10,8 @@ import pandas as pd
 
 from cppjax.detection.contrasts import Nature
 from cppjax.errors import InputError
-from cppjax.numerics.credible import shortest_interval
 from cppjax.numerics.marginal import Marginal
+from cppjax.numerics.quantiles import shortest_interval
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

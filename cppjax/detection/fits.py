@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cppjax.accounts.account import Account, Fit
-from cppjax.accounts.noises.base import Bands
-from cppjax.accounts.observed import places_among
 from cppjax.detection.contrasts import Nature, at_indices, natures_under
+from cppjax.selection.account import Account, Fit
+from cppjax.selection.noises.base import Bands
+from cppjax.selection.observed import places_among
 
 
 def fit_at(account: Account, indices: list[int]) -> Fit:

@@ -2,9 +2,6 @@
 
 import numpy as np
 
-from cppjax.accounts.account import Pins
-from cppjax.accounts.observed import places_among
-from cppjax.accounts.pieces import fit_pieces
 from cppjax.detection import search
 from cppjax.detection.cases import Case, observed_channels, winners_of
 from cppjax.detection.contrasts import NOTHING, Nature, at_indices, natures_of, shifts_of, strongest_of
@@ -12,10 +9,13 @@ from cppjax.detection.findings import Finding, read_changes, segments_between
 from cppjax.detection.search import Searched
 from cppjax.detection.settings import Settings
 from cppjax.detection.summary import finding_of
-from cppjax.engine import jobs
 from cppjax.errors import InputError
-from cppjax.models.serial import OF_ONE_PARAMETER, OF_RATES
-from cppjax.tables.labelled import Labelled
+from cppjax.io.labelled import Labelled
+from cppjax.io.stored_models import OF_ONE_PARAMETER, OF_RATES
+from cppjax.runtime import jobs
+from cppjax.selection.account import Pins
+from cppjax.selection.observed import places_among
+from cppjax.selection.pieces import fit_pieces
 
 MISFIT = 0.1  # log evidence a value, by which another account must beat a named model to be worth a note
 LEAST_MISFIT = 10.0

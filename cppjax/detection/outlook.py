@@ -5,21 +5,21 @@ import functools
 
 import numpy as np
 
-from cppjax.accounts.account import Pins
-from cppjax.accounts.joint import outlook_for
 from cppjax.detection.cases import model_for, observed_channels, winners_of
 from cppjax.detection.findings import Finding, measured
 from cppjax.detection.search import CANDIDATES
-from cppjax.engine.arrays import as_array
-from cppjax.engine.batch import Family
 from cppjax.errors import InputError
 from cppjax.inference.forecasts import predict
 from cppjax.inference.predictive import Predictive
-from cppjax.inference.view import View
-from cppjax.numerics.kinds import Data
-from cppjax.tables.labelled import Labelled
-from cppjax.tables.labels import Labels
-from cppjax.tables.side import COVARIATE
+from cppjax.inference.results import View
+from cppjax.io.labelled import Labelled
+from cppjax.io.labels import Labels
+from cppjax.io.side import COVARIATE
+from cppjax.numerics.types import Data
+from cppjax.runtime.arguments import as_array
+from cppjax.runtime.preparation import Family
+from cppjax.selection.account import Pins
+from cppjax.selection.joint import outlook_for
 
 
 def _next_side(finding: Finding, known: Data | None) -> dict[str, float]:

@@ -9,11 +9,11 @@ from matplotlib.figure import Figure
 
 from cppjax.detection.findings import Finding, largest_size, measured, windows_of
 from cppjax.detection.shared_events import SharedEvents
+from cppjax.io.aligning import aligned
+from cppjax.io.labelled import Labelled
+from cppjax.io.text import shortened
 from cppjax.panels.plot import plot_panel
 from cppjax.plots.style import BLUE, GREY, ORANGE, draw_values, literal, name_ticks, new_figure, time_axis
-from cppjax.tables.aligning import aligned
-from cppjax.tables.labelled import Labelled
-from cppjax.tables.text import shortened
 
 MOST_SERIES = 6
 MOST_LABELS = 12

@@ -12,14 +12,14 @@ from collections.abc import Callable, Iterable, Sequence
 import numpy as np
 from scipy.special import gammaln, ndtri
 
-from cppjax.accounts.account import NAMING_A_CHANGE, Account, Fit
-from cppjax.accounts.noises.gaussian import Gaussian
-from cppjax.accounts.observed import places_among
-from cppjax.accounts.pieces import fit_pieces
-from cppjax.accounts.robust import has_long_tails, spread
-from cppjax.accounts.scales import View
-from cppjax.accounts.shapes import VALUES_A_COLUMN, Shape
 from cppjax.detection.contrasts import PLAIN, natures_of, shifts_of, shifts_of_walk
+from cppjax.selection.account import NAMING_A_CHANGE, Account, Fit
+from cppjax.selection.noises.gaussian import Gaussian
+from cppjax.selection.observed import places_among
+from cppjax.selection.pieces import fit_pieces
+from cppjax.selection.robust import has_long_tails, spread
+from cppjax.selection.scales import View
+from cppjax.selection.shapes import VALUES_A_COLUMN, Shape
 
 NEGLIGIBLE = 0.01  # of a series' variance
 ABRUPT = 8.0  # standard deviations of the noise

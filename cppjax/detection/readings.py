@@ -8,19 +8,19 @@ from collections.abc import Callable
 
 import numpy as np
 
-from cppjax.accounts.account import HIGHEST_HAZARDS, Account, Pins, hazards_tried
-from cppjax.accounts.noises import motifs
-from cppjax.accounts.noises.base import Entry
-from cppjax.accounts.noises.gaussian import Gaussian
-from cppjax.accounts.noises.outline import Outline
-from cppjax.accounts.noises.waveform import Waveform
-from cppjax.accounts.pieces import fit_pieces
-from cppjax.accounts.regressors.shared import Regressors
-from cppjax.accounts.robust import is_normal, lag_correlation, spread
-from cppjax.accounts.rounds import Climb
-from cppjax.accounts.scales import Scale
-from cppjax.accounts.shapes import Shape
 from cppjax.detection.prominence import ABRUPT, NEGLIGIBLE, SMOOTH
+from cppjax.selection.account import HIGHEST_HAZARDS, Account, Pins, hazards_tried
+from cppjax.selection.noises import motifs
+from cppjax.selection.noises.base import Entry
+from cppjax.selection.noises.gaussian import Gaussian
+from cppjax.selection.noises.outline import Outline
+from cppjax.selection.noises.waveform import Waveform
+from cppjax.selection.pieces import fit_pieces
+from cppjax.selection.regressors.shared import Regressors
+from cppjax.selection.robust import is_normal, lag_correlation, spread
+from cppjax.selection.rounds import Climb
+from cppjax.selection.scales import Scale
+from cppjax.selection.shapes import Shape
 
 SHORTEST_STEP, MOST_STEPS = 6, 30
 UNEQUAL = 0.15  # of a period

@@ -1,18 +1,16 @@
 """Findings in words and tables, for a terminal or a notebook."""
 
-import html
 import textwrap
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from cppjax.detection.findings import Change, Finding, largest_size
 from cppjax.detection.shared_events import SharedEvents
+from cppjax.io import text
+from cppjax.io.report import Paragraph
 from cppjax.numerics.marginal import shared_in_words, summaries
 from cppjax.panels import words
-from cppjax.tables import text
 
 FEW = 4  # series, each of which gets a paragraph whatever was found
 LARGEST = 10  # changes that lead a batch's report
@@ -22,13 +20,6 @@ LEADING = ("series", "time", "before", "after", "size", "what changed")
 OF_CHANNELS = ("index", "time", "probability", "90% of index", "size", "what changed", "channels")
 FEW_CHANNELS = 3  # whose next values are shown
 WIDTH, NAME_WIDTH, CHANNELS_WIDTH = 100, 40, 26  # characters, for a series of many channels
-
-
-class Paragraph(NamedTuple):
-    headline: str
-    headings: Sequence[str] = ()
-    rows: Sequence[Sequence[str]] = ()
-    remarks: Sequence[str] = ()
 
 
 def _counted(count: int, noun: str) -> str:
@@ -148,7 +139,7 @@ def _of_quiet(findings: Sequence[Finding]) -> Paragraph:
     return Paragraph(f"{len(findings):,} series with no change: {_names(findings)}.", remarks=remarks)
 
 
-def _paragraphs(findings: Sequence[Finding], shared: SharedEvents | None, most: int | None) -> list[Paragraph]:
+def paragraphs(findings: Sequence[Finding], shared: SharedEvents | None, most: int | None) -> list[Paragraph]:
     listed, lead, tail = list(findings), [], []
     if len(findings) > FEW:
         is_quiet = [not (each.error or each.changes) and (each.changed < 0.5 or bool(each.minor)) for each in findings]
@@ -172,19 +163,3 @@ def _paragraphs(findings: Sequence[Finding], shared: SharedEvents | None, most: 
         *rest,
         *tail,
     ]
-
-
-def as_text(findings: Sequence[Finding], shared: SharedEvents | None, most: int | None) -> str:
-    return "\n\n".join(
-        "\n".join(filter(None, [headline, text.table(headings, rows) if rows else "", *remarks]))
-        for headline, headings, rows, remarks in _paragraphs(findings, shared, most)
-    )
-
-
-def as_html(findings: Sequence[Finding], shared: SharedEvents | None, most: int | None) -> str:
-    blocks = []
-    for headline, headings, rows, remarks in _paragraphs(findings, shared, most):
-        blocks += [f"<p><b>{html.escape(headline)}</b></p>"] * bool(headline)
-        blocks += [pd.DataFrame(rows, columns=headings).to_html(index=False, escape=True)] if rows else []
-        blocks += [f"<p>{html.escape(remark)}</p>" for remark in remarks]
-    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(blocks)}</div>'

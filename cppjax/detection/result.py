@@ -7,27 +7,29 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 
-from cppjax.accounts.account import Pins
 from cppjax.detection import report
 from cppjax.detection.findings import Finding, measured
 from cppjax.detection.outlook import predictive_of
 from cppjax.detection.shared_events import SharedEvents
 from cppjax.errors import InputError
 from cppjax.inference.predictive import Predictive
-from cppjax.numerics.kinds import Data
+from cppjax.io.atomic import PathLike
+from cppjax.io.report import Paragraph, Printable, as_text
+from cppjax.numerics.types import Data
 from cppjax.panels.events import Event
-from cppjax.tables.atomic import PathLike
+from cppjax.selection.account import Pins
 
 if TYPE_CHECKING:
     import xarray
     from matplotlib.figure import Figure
+
 
 SHOWN = 20
 CHANGE_COLUMNS = ("index", "time", "probability", "first", "last", "before", "after")
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Detection:
+class Detection(Printable):
     """The changes found. Iterate over it, or index it by position or name, for each series' `Finding`."""
 
     series: tuple[Finding, ...]
@@ -169,10 +171,7 @@ class Detection:
 
         For five series or more, the largest changes come first, and the series that have none are summed up.
         """
-        return report.as_text(self.series, self._shared, most)
+        return as_text(report.paragraphs(self.series, self._shared, most))
 
-    def __repr__(self) -> str:
-        return self.report(SHOWN)
-
-    def _repr_html_(self) -> str:
-        return report.as_html(self.series, self._shared, SHOWN)
+    def _paragraphs(self) -> list[Paragraph]:
+        return report.paragraphs(self.series, self._shared, SHOWN)

@@ -5,19 +5,19 @@ That is a panel of its channels, in which none changes by itself.
 
 import numpy as np
 
-from cppjax.accounts.account import EXPECTED_CHANGES
-from cppjax.accounts.joint import search_for
 from cppjax.detection.cases import Case
 from cppjax.detection.search import Problem, Searched, alike, stacked
 from cppjax.detection.settings import Settings
-from cppjax.engine.event_prior import EventPrior
-from cppjax.engine.series_error import SeriesError
 from cppjax.errors import InputError
-from cppjax.hazards import Chances
+from cppjax.hazards import HazardTables
+from cppjax.models.event_prior import EventPrior
 from cppjax.panels.events import windows_of
 from cppjax.panels.links import Members
 from cppjax.panels.panel import ready_of
 from cppjax.panels.posterior import joint_posterior
+from cppjax.runtime.batch import SeriesError
+from cppjax.selection.account import EXPECTED_CHANGES
+from cppjax.selection.joint import search_for
 
 LONGEST = 4096  # values; the time grows with their square
 NEXT_TO_NONE = 1e-6  # changes that a channel is expected to make by itself; the links need some
@@ -35,7 +35,7 @@ def members_of(problems: list[Problem], settings: Settings) -> Members:
 def applies(case: Case, settings: Settings) -> bool:
     """Otherwise every channel starts anew at each change, which lets the recursions count changes and prune."""
     is_open = settings.is_free and settings.hazard is None and settings.min_length is None
-    is_open = is_open and not isinstance(case.problems[0].hazard, Chances)  # as when a panel's events are in it
+    is_open = is_open and not isinstance(case.problems[0].hazard, HazardTables)  # as when a panel's events are in it
     return case.coupling is not None and is_open and 1 < len(case.series.values) <= LONGEST
 
 

@@ -14,18 +14,19 @@ from numpy.typing import DTypeLike
 
 from cppjax import hazards
 from cppjax.detection.settings import Settings
-from cppjax.engine import evidence, jobs, plans, small_jobs
-from cppjax.engine.averaging import jobs as averaged
-from cppjax.engine.averaging.integral import integrate
-from cppjax.engine.batch import Batch, prepare
-from cppjax.engine.fields import Fields
-from cppjax.engine.series_error import SeriesError
-from cppjax.engine.sizes import padded_length
 from cppjax.errors import InputError
-from cppjax.hazards import Chances
+from cppjax.hazards import HazardTables
+from cppjax.integration import evidence
+from cppjax.integration.unknowns import averaged
+from cppjax.integration.unknowns.integral import integrate
+from cppjax.io.labels import in_time
+from cppjax.io.timeline import is_ordered, positions
 from cppjax.numerics.marginal import Marginal
-from cppjax.tables.labels import in_time
-from cppjax.tables.timeline import is_ordered, positions
+from cppjax.runtime import jobs, plans, small_jobs
+from cppjax.runtime.batch import Batch, SeriesError
+from cppjax.runtime.driver import Fields
+from cppjax.runtime.layout import padded_length
+from cppjax.runtime.preparation import prepare
 
 EXACT_UP_TO = 1024
 COUNTED_EXACTLY_UP_TO = 4096  # pruning keeps the starts that are likely without the constraint
@@ -37,7 +38,7 @@ class Problem(NamedTuple):
 
     x: np.ndarray
     model: Any
-    hazard: Any  # a number, or `Chances`
+    hazard: Any  # a number, or `HazardTables`
 
 
 class Searched(TypedDict):
@@ -61,7 +62,7 @@ def _by_time(time: pd.Index, hazard: str, usual: float) -> hazards.Hazard:
     return hazards.elapsed(positions(time, exact=True), -np.log1p(-usual))
 
 
-def hazard_for(time: pd.Index, usual: float, shortest: int, settings: Settings) -> float | Chances:
+def hazard_for(time: pd.Index, usual: float, shortest: int, settings: Settings) -> float | HazardTables:
     """The prior on changes for one series. No segment, not even the last, may be shorter than `shortest`."""
     n, hazard = len(time), usual if settings.hazard is None else settings.known_hazard
     hazard = _by_time(time, hazard, usual) if isinstance(hazard, str) else in_time(hazard, time)
@@ -79,7 +80,7 @@ def hazard_for(time: pd.Index, usual: float, shortest: int, settings: Settings) 
     if (by_time[1, late] == 0).any():
         raise InputError(f"A change is forced within the last {shortest} values, which min_length forbids.")
     by_time[:, late] = [[0], [1]]
-    return Chances(by_time, by_age)
+    return HazardTables(by_time, by_age)
 
 
 def _by_jacobi(batch: Batch, exact: Fields) -> dict[str, object]:
@@ -122,7 +123,7 @@ def _slots(batch: Batch, allowed: np.ndarray | None) -> int | None:
     return plans.slots_needed(batch, CANDIDATES if batch.n > longest else None)
 
 
-def search(batch: Batch, settings: Settings) -> tuple[list[Searched], evidence.Ready]:
+def search(batch: Batch, settings: Settings) -> tuple[list[Searched], evidence.Integrated]:
     """Each series' posterior, and the batch made ready for further passes, with its unknowns at typical values."""
     by_jacobi = settings.method == "jacobi"
     slots = None if by_jacobi else _slots(batch, settings.allowed)
@@ -135,7 +136,7 @@ def search(batch: Batch, settings: Settings) -> tuple[list[Searched], evidence.R
         smoothing, fields, nodes = averaged.run_smooth(batch, slots, allowed)
         outputs, ready = {**smoothing, "shared": fields["shared"]}, averaged.typical(nodes)
     else:
-        ready = evidence.ready(batch)
+        ready = evidence.integrated(batch)
         if by_jacobi:
             outputs = _by_jacobi(ready.evidence, jobs.run_exact(ready.evidence))
         elif allowed is None:

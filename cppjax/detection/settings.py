@@ -6,16 +6,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cppjax import hazards
-from cppjax.accounts.account import SHORT, Pins
-from cppjax.accounts.contest import NOISES, SHAPES
-from cppjax.accounts.scales import SCALES
 from cppjax.detection.findings import Change
-from cppjax.engine.arrays import one_of, positive, probability, whole_number
-from cppjax.engine.batch import Family, ModelLike, batch_shape, family_of, takes_rows
 from cppjax.errors import InputError
+from cppjax.io.side import Side
+from cppjax.io.stored_models import name_of
 from cppjax.models import Model
-from cppjax.models.serial import name_of
-from cppjax.tables.side import Side
+from cppjax.runtime.arguments import one_of, positive, probability, whole_number
+from cppjax.runtime.preparation import Family, ModelLike, batch_shape, family_of, takes_rows
+from cppjax.selection.account import SHORT, Pins
+from cppjax.selection.contest import NOISES, SHAPES
+from cppjax.selection.scales import SCALES
 
 AUTO = "auto"
 

@@ -11,20 +11,20 @@ from cppjax.detection.findings import Finding, measured
 from cppjax.detection.sampled import members_of
 from cppjax.detection.search import Problem
 from cppjax.detection.settings import Settings
-from cppjax.engine.batch import chances_of
-from cppjax.engine.event_prior import EXPECTED_EVENTS, EventPrior
-from cppjax.engine.progress import progress_bar
-from cppjax.engine.series_error import SeriesError
-from cppjax.engine.sizes import padded_length
 from cppjax.errors import InputError
-from cppjax.hazards import Chances, per_step
+from cppjax.hazards import HazardTables, per_step
+from cppjax.io.aligning import Alignment
+from cppjax.io.labelled import Labelled
+from cppjax.models.event_prior import EXPECTED_EVENTS, EventPrior
 from cppjax.panels import shared_noise
 from cppjax.panels.events import Event
 from cppjax.panels.outcome import Outcome
 from cppjax.panels.panel import alignment_of, spans_of
 from cppjax.panels.posterior import joint_posterior
-from cppjax.tables.aligning import Alignment
-from cppjax.tables.labelled import Labelled
+from cppjax.runtime.batch import SeriesError
+from cppjax.runtime.layout import padded_length
+from cppjax.runtime.preparation import chances_of
+from cppjax.runtime.progress import progress_bar
 
 
 class SharedEvents(NamedTuple):
@@ -52,12 +52,12 @@ def _with_events(problem: Problem, added: np.ndarray, rows: np.ndarray) -> Probl
     """An event between two of the series' own times acts at the later."""
     n, log_stays = len(rows), np.cumsum(np.log1p(-added))[rows]
     chances = problem.hazard
-    if not isinstance(chances, Chances):
+    if not isinstance(chances, HazardTables):
         chances = chances_of(per_step(np.full(n, chances)), n, padded_length(n))
     by_time = np.array(chances.by_time)
     by_time[1, 1:n] *= np.where(by_time[0, 1:n] > 0, np.exp(np.diff(log_stays)), 1)
     by_time[0, 1:n] = 1 - by_time[1, 1:n]
-    return problem._replace(hazard=Chances(by_time, chances.by_age))
+    return problem._replace(hazard=HazardTables(by_time, chances.by_age))
 
 
 def _pooled(cases: list[Case], settings: Settings) -> Pooled:

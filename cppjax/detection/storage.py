@@ -10,17 +10,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cppjax.accounts.account import Pins
 from cppjax.detection.findings import Change, Finding, Segment
 from cppjax.detection.shared_events import SharedEvents
-from cppjax.engine.batch import Family
 from cppjax.errors import InputError
-from cppjax.models.serial import from_plain, to_plain
+from cppjax.io import stored_times
+from cppjax.io.atomic import PathLike, check_version, replacing
+from cppjax.io.stored_models import from_plain, to_plain
+from cppjax.io.text import plain
 from cppjax.numerics.marginal import Marginal
 from cppjax.panels.events import Event
-from cppjax.tables import stored_times
-from cppjax.tables.atomic import PathLike, check_version, replacing
-from cppjax.tables.text import plain
+from cppjax.runtime.preparation import Family
+from cppjax.selection.account import Pins
 
 if TYPE_CHECKING:
     import xarray

@@ -8,8 +8,8 @@ from cppjax.detection.cases import Case
 from cppjax.detection.findings import Change, Finding, Segment
 from cppjax.detection.search import Searched
 from cppjax.detection.settings import Settings
-from cppjax.hazards import Chances, UnknownRate, with_value
-from cppjax.tables.timeline import is_uneven
+from cppjax.hazards import HazardTables, UnknownRate, with_value
+from cppjax.io.timeline import is_uneven
 
 
 def _typical_hazard(case: Case, settings: Settings, posterior: Searched) -> float:
@@ -17,7 +17,7 @@ def _typical_hazard(case: Case, settings: Settings, posterior: Searched) -> floa
     if isinstance(settings.hazard, UnknownRate):
         assert posterior["shared"]
         hazard = with_value(hazard, np.asarray(posterior["shared"]["hazard"].mean), settings.hazard.unit)
-    if isinstance(hazard, Chances):
+    if isinstance(hazard, HazardTables):
         by_age = 1.0 if hazard.by_age is None else 1 / (1 + np.cumprod(hazard.by_age[1, :n]).sum())
         hazard = 1 / (1 / max(hazard.by_time[0, 1:n].mean() if n > 1 else 0, 1e-300) + 1 / by_age - 1)
     return float(hazard)

@@ -1,34 +1,37 @@
-"""Independent draws from the whole posterior: the unknowns, then the changes, then each segment's parameters."""
+"""Independent draws from the whole posterior, by ancestral sampling.
+
+The unknowns are drawn first, from their nodes. The changes are then drawn by backward sampling, and each segment's
+parameters from their posterior given its values.
+"""
 
 import dataclasses
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import NamedTuple, TypedDict
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cppjax.engine import plans, resources
-from cppjax.engine.arrays import as_key
-from cppjax.engine.averaging.conditional import joined
-from cppjax.engine.averaging.density import firsts
-from cppjax.engine.averaging.nodes import Nodes
-from cppjax.engine.batch import Batch
-from cppjax.engine.driver import Along, run
-from cppjax.engine.evidence import Ready
-from cppjax.engine.progress import progress_bar
-from cppjax.engine.proposals import seeded, with_draws
-from cppjax.engine.unknowns import with_values
 from cppjax.errors import AccuracyWarning, InputError
-from cppjax.inference import passes
+from cppjax.inference import further_passes
+from cppjax.integration.evidence import Integrated
+from cppjax.integration.proposals import seeded, with_draws
+from cppjax.integration.unknowns.conditional import joined
+from cppjax.integration.unknowns.density import series_starts
+from cppjax.integration.unknowns.nodes import Nodes
 from cppjax.models.base import Model, is_users_class
-from cppjax.models.series import Series
-from cppjax.numerics.kinds import Key, Values
+from cppjax.models.series import Output, Series
 from cppjax.numerics.loops import Span
 from cppjax.numerics.scope import scope
+from cppjax.numerics.types import Key, Values
 from cppjax.recursions.segmented import parameters_in_force
+from cppjax.runtime import plans, resources
+from cppjax.runtime.arguments import as_key
+from cppjax.runtime.batch import Batch
+from cppjax.runtime.driver import Along, run
+from cppjax.runtime.progress import progress_bar
+from cppjax.runtime.unknowns import with_values
 
 SHARE = 2.0  # of a numerical model's usual number of points, among which one draw is chosen
 BYTES_AT_ONCE = 2**26  # of the series, and the model, repeated for each draw
@@ -38,14 +41,14 @@ TRIAL_SIZE, FEWEST_SEGMENTS = 128, 16  # so that few programs serve any number o
 class Source(NamedTuple):
     """A smoothed flat batch. If it has unknowns, `nodes` stand for their posterior."""
 
-    ready: Ready
+    ready: Integrated
     nodes: Nodes | None
     slots: int | None
     changes: int | None
 
     def of_row(self, row: int) -> "Source":
         ready, rows = self.ready, np.array([row])
-        ready = Ready(ready.evidence.rows(rows), None, ready.proposed and ready.proposed.rows(rows))
+        ready = Integrated(ready.evidence.rows(rows), None, ready.proposed and ready.proposed.rows(rows))
         return self._replace(ready=ready, nodes=self.nodes and self.nodes.at(self.nodes.row == row))
 
 
@@ -68,11 +71,11 @@ def pieces(source: Source, count: int, key: Key) -> Iterator[Piece]:
     nodes, rng = source.nodes, _generator(key)
     if nodes is None:
         batch = source.ready.proposed or source.ready.evidence
-        drawn = passes.segmentations(source.ready.evidence, source.slots, source.changes, count, key)
+        drawn = further_passes.segmentations(source.ready.evidence, source.slots, source.changes, count, key)
         place = np.arange(batch.size * count)
         yield Piece(place, drawn.swapaxes(1, 2).reshape(-1, batch.n), {}, batch, place // count)
         return
-    each = np.split(np.arange(len(nodes.row)), firsts(nodes.row)[1:])
+    each = np.split(np.arange(len(nodes.row)), series_starts(nodes.row)[1:])
     picked = np.concatenate([rng.choice(some, count, p=nodes.weight[some]) for some in each])
     shared = nodes.values_near(picked, rng.random((len(picked), nodes.vector.shape[1])))
     used, which, copies = np.unique(picked, return_inverse=True, return_counts=True)
@@ -80,7 +83,9 @@ def pieces(source: Source, count: int, key: Key) -> Iterator[Piece]:
     turn[order] = np.arange(len(which)) - np.repeat(copies.cumsum() - copies, copies)
     most = 1 << int(copies.max() - 1).bit_length()
     for some, ready in nodes.at(used).pieces(most * source.ready.evidence.n / 4):
-        drawn = passes.segmentations(ready.evidence, source.slots, source.changes, most, int(rng.integers(2**31)))
+        drawn = further_passes.segmentations(
+            ready.evidence, source.slots, source.changes, most, int(rng.integers(2**31))
+        )
         place = np.flatnonzero((which >= some.start) & (which < some.stop))
         row, values = which[place] - some.start, {name: value[place] for name, value in shared.items()}
         batch = ready.proposed or ready.evidence
@@ -88,18 +93,10 @@ def pieces(source: Source, count: int, key: Key) -> Iterator[Piece]:
         yield Piece(place, drawn[row, :, turn[place]], values, batch.having(unknowns=unknowns), row)
 
 
-class _InForce(TypedDict):
-    parameters: Mapping[str, Values]
-    valid: Values
-
-
-def _kernel(series: Series, span: Span, changes: Array, key: Array, *, most: int) -> _InForce:
+def _kernel(series: Series, span: Span, changes: Array, key: Array, *, most: int) -> Output[dict[str, Array]]:
     # Each draw has points of its own, or many would coincide.
     series = series._replace(model=seeded(series.model, key[0], SHARE))
-    return {
-        "parameters": parameters_in_force(series, changes, jax.random.wrap_key_data(key), most),
-        "valid": jnp.array(True),
-    }
+    return {"value": parameters_in_force(series, changes, jax.random.wrap_key_data(key), most)}
 
 
 def _warn_if_marginal(model: Model, names: list[str]) -> None:
@@ -146,7 +143,7 @@ def drawn(source: Source, count: int, key: Key, times: np.ndarray | None = None)
                 batch = dataclasses.replace(batch, series=series, trial_size=TRIAL_SIZE)
                 plan = plans.one_pass("Drawing", with_draws(batch.rows(np.arange(1)), share=SHARE), segments=most)
                 keys = rng.integers(2**32, size=(batch.size, 2), dtype=np.uint32)
-                parameters = run(_kernel, batch, plan, {"parameters": 1}, Along(change), keys, most=most)["parameters"]
+                parameters = run(_kernel, batch, plan, {"value": 1}, Along(change), keys, most=most)["value"]
                 if times is not None:
                     cells = np.arange(batch.size)[:, None], times[piece.place[some] // count]
                     change, parameters = jax.tree.map(lambda leaf, cells=cells: leaf[cells], (change, parameters))

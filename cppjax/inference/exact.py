@@ -1,4 +1,8 @@
-"""The exact posterior, and its pruned form for long series."""
+"""`exact`, and its pruned form for long series.
+
+A model with a closed form goes straight to `runtime/jobs.py`. A numerical model is first integrated to a table of
+evidences, and shared unknowns are averaged over.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -6,19 +10,21 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from cppjax.engine import evidence as integration
-from cppjax.engine import jobs, plans
-from cppjax.engine.averaging import jobs as averaged
-from cppjax.engine.averaging.integral import integrate, is_cheap_at_every_time
-from cppjax.engine.batch import DEFAULT_HAZARD, Batch, ModelLike
-from cppjax.engine.fields import Fields, only, plus_error
-from cppjax.engine.meshes import anywhere
 from cppjax.hazards import HazardLike
 from cppjax.inference.posterior import Posterior, when_read
-from cppjax.inference.view import labelled
-from cppjax.numerics.kinds import Data, Values
+from cppjax.inference.results import labelled
+from cppjax.integration import evidence as integration
+from cppjax.integration.unknowns import averaged
+from cppjax.integration.unknowns.integral import integrate, is_cheap_at_every_time
+from cppjax.models.numerical import is_numerical
 from cppjax.numerics.scope import scope
 from cppjax.numerics.summaries import namespace
+from cppjax.numerics.types import Data, Values
+from cppjax.runtime import jobs, plans
+from cppjax.runtime.batch import Batch
+from cppjax.runtime.driver import Fields, fields_in, with_added_error
+from cppjax.runtime.meshes import anywhere
+from cppjax.runtime.preparation import DEFAULT_HAZARD, ModelLike
 
 
 def _averaged_fields(batch: Batch, slots: int | None, second_last: bool, history: bool) -> Fields:
@@ -29,26 +35,30 @@ def _averaged_fields(batch: Batch, slots: int | None, second_last: bool, history
     nodes, fields, along = (
         averaged.with_history(batch) if history else integrate(batch, slots, every_time=is_cheap_at_every_time(batch))
     )
-    fields = batch.unflatten(fields | only(along, "changed", "history"))
+    fields = batch.unflatten(fields | fields_in(along, "changed", "history"))
     later: dict[str, Callable[[], Values]] = {}
     if "changed" not in fields:
         later["changed"] = lambda: batch.unflatten(integrate(batch, slots, every_time=True).along["changed"])
     if second_last:
         later["second_last"] = lambda: batch.unflatten(averaged.second_last_of(nodes, slots))
-    is_now = bool(batch.series.model._stamps)  # a subclass's methods may compute something else later
-    return fields | only({name: compute() if is_now else when_read(compute) for name, compute in later.items()}, *later)
+    is_now = bool(batch.series.model._fingerprints)  # a subclass's methods may compute something else later
+    return fields | fields_in(
+        {name: compute() if is_now else when_read(compute) for name, compute in later.items()}, *later
+    )
 
 
 def _fields(batch: Batch, candidates: int | None, second_last: bool, history: bool) -> Fields:
     slots = plans.slots_needed(batch, candidates)
     if batch.series.unknowns:
         return _averaged_fields(batch, slots, second_last, history)
-    ready = integration.ready(batch)
+    if is_numerical(batch.series.model):
+        ready = integration.integrated(batch)
+        outputs = jobs.run_exact(ready.evidence, slots, second_last=second_last, history=history)
+        return batch.unflatten(with_added_error(outputs, ready.error))
     if second_last and not history and jobs.can_defer(batch, slots):
         outputs, second_pass = jobs.run_deferring(batch, slots)
         return batch.unflatten(outputs) | {"second_last": when_read(lambda: batch.unflatten(second_pass()))}
-    outputs = jobs.run_exact(ready.evidence, slots, second_last=second_last, history=history)
-    return batch.unflatten(plus_error(outputs, ready.error))
+    return batch.unflatten(jobs.run_exact(batch, slots, second_last=second_last, history=history))
 
 
 @anywhere

@@ -1,4 +1,8 @@
-"""Changepoint series as an observation inside the user's own NumPyro model."""
+"""`factor`, which observes changepoint series inside a user's own NumPyro model.
+
+The segmentation and the segments' parameters are summed out by `exact`, whose log evidence is differentiable. So NUTS
+or SVI sees only the user's own latent variables.
+"""
 
 import math
 from typing import Any
@@ -9,15 +13,15 @@ import numpyro
 import numpyro.distributions as dist
 from jax import Array
 
-from cppjax.engine import unknowns
-from cppjax.engine.arrays import as_key
-from cppjax.engine.batch import DEFAULT_HAZARD, ModelLike, chances_of, joint_shape
 from cppjax.errors import InputError
 from cppjax.hazards import Hazard, HazardLike
 from cppjax.inference.exact import exact
 from cppjax.models.base import Model, is_traced
-from cppjax.numerics.kinds import Data, Values
 from cppjax.numerics.scope import scope
+from cppjax.numerics.types import Data, Values
+from cppjax.runtime import unknowns
+from cppjax.runtime.arguments import as_key
+from cppjax.runtime.preparation import DEFAULT_HAZARD, ModelLike, chances_of, joint_shape
 from cppjax.truth.simulation import drawn, given_columns
 
 

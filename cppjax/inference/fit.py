@@ -1,51 +1,52 @@
-"""Choosing the hazard and the prior by their evidence."""
+"""`fit`, which chooses the hazard and the prior by maximising the evidence (empirical Bayes).
+
+BFGS runs on the gradient of the exact recursion, for each series or for a pooled batch. It works on steps from the
+starting values, which are squashed so that a fit cannot run off to a boundary.
+"""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, NotRequired, TypedDict
+from typing import Any, NamedTuple, TypedDict
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from cppjax.engine import compiling, plans, resources, unknowns
-from cppjax.engine.averaging import in_trace
-from cppjax.engine.averaging import jobs as averaged
-from cppjax.engine.averaging.integral import integrate
-from cppjax.engine.batch import DEFAULT_HAZARD, Batch, ModelLike, family_of
-from cppjax.engine.driver import run
-from cppjax.engine.evidence import MAX_TABLE
-from cppjax.engine.progress import progress_bar
-from cppjax.engine.proposals import proposed, with_draws
 from cppjax.errors import InputError
 from cppjax.hazards import (
-    Chances,
     Hazard,
     HazardLike,
+    HazardTables,
     Lengths,
     Prepared,
     UnknownRate,
-    quickened,
     read_prior,
+    with_rate_scaled,
     with_value,
 )
 from cppjax.inference.exact import exact
-from cppjax.inference.view import labelled
+from cppjax.inference.results import labelled
+from cppjax.integration.evidence import MAX_TABLE
+from cppjax.integration.proposals import proposed, with_draws
+from cppjax.integration.table import log_evidences, on_table
+from cppjax.integration.unknowns import averaged, in_trace
+from cppjax.integration.unknowns.integral import integrate
 from cppjax.models import Model
 from cppjax.models.base import Spec, is_traced, list_parameters, map_parameters, unchecked
-from cppjax.models.integration.sampled import Numerical
-from cppjax.models.integration.table import log_evidences
-from cppjax.models.numerical import UsersOwn, suited
-from cppjax.models.positioned import is_numerical
+from cppjax.models.numerical import Numerical, is_numerical
 from cppjax.models.series import Series
-from cppjax.models.stamps import unstamped
-from cppjax.numerics.kinds import Data, Values
-from cppjax.numerics.loops import Span
-from cppjax.numerics.pacing import repeated
+from cppjax.models.tracing.fingerprints import without_fingerprints
+from cppjax.models.user_models import FromNumPyro, suited
+from cppjax.numerics.loops import Heartbeat, Span
 from cppjax.numerics.scope import scope
 from cppjax.numerics.summaries import centre_and_spread
+from cppjax.numerics.types import Data, Values
 from cppjax.recursions import exact as recursion
-from cppjax.recursions.error import on_table
+from cppjax.runtime import compiling, plans, resources, unknowns
+from cppjax.runtime.batch import Batch
+from cppjax.runtime.driver import run
+from cppjax.runtime.preparation import DEFAULT_HAZARD, ModelLike, family_of
+from cppjax.runtime.progress import progress_bar
 
 # The evidence often keeps rising toward a hazard of 0 or an infinitely sharp prior. A fit goes at most this
 # far from its start: in logs for a positive parameter, and in the data's standard deviations for a location.
@@ -69,7 +70,7 @@ Steps = tuple[Array, list[Array], dict[str, Array]]  # of the hazard, a family's
 
 def _shared(model: Model, names: Sequence[str] | None = None) -> dict[str, tuple[Array, bool]]:
     """The numbers in a user's own model that can be learnt, and whether each must stay positive."""
-    learnable = model.learnable() if isinstance(model, UsersOwn) else {}
+    learnable = model.learnable() if isinstance(model, FromNumPyro) else {}
     return {name: number for name, number in learnable.items() if names is None or name in names}
 
 
@@ -95,8 +96,8 @@ def _moved(series: Series, steps: Steps, names: tuple[str, ...], unit: Array) ->
                 for name, (value, positive) in shared.items()
             }
         )
-    if "hazard" in names and isinstance(hazard, Chances):
-        hazard = quickened(hazard, jnp.exp(hazard_step))
+    if "hazard" in names and isinstance(hazard, HazardTables):
+        hazard = with_rate_scaled(hazard, jnp.exp(hazard_step))
     elif "hazard" in names:
         hazard = jax.nn.sigmoid(jax.scipy.special.logit(hazard) + hazard_step)
     return series._replace(model=model, hazard=hazard), jnp.exp(hazard_step)
@@ -111,7 +112,9 @@ def _log_evidence(series: Series) -> Values:
     return recursion.kernel(series, span, slots=None, second_last=False, history=False)["log_evidence"]
 
 
-def _maximise(objective: Callable[[Steps], Values], series: Series, names: tuple[str, ...]) -> tuple[Steps, Array]:
+def _maximise(
+    objective: Callable[[Steps], Values], series: Series, names: tuple[str, ...], heartbeat: Heartbeat | None
+) -> tuple[Steps, Array]:
     import optimistix
 
     parameters = [
@@ -122,15 +125,19 @@ def _maximise(objective: Callable[[Steps], Values], series: Series, names: tuple
     shared = {name: jnp.zeros_like(value) for name, (value, _) in _shared(series.model, names).items()}
     # An estimated evidence is not worth maximising to many digits.
     tolerance = max(float(jnp.finfo(series.x.dtype).eps) ** 0.35, 1e-3 * is_numerical(series.model))
-    solver = optimistix.BFGS(rtol=tolerance, atol=tolerance, norm=optimistix.rms_norm)
+
+    def norm(change: Any) -> Array:
+        """Measure a step. The solver does so twice a step, and stops at 0, which is how an abandoned fit ends."""
+        return optimistix.rms_norm(change) * (heartbeat.beat(len(series.x) / 2) if heartbeat else 1)
+
+    solver = optimistix.BFGS(rtol=tolerance, atol=tolerance, norm=norm)
     start = (jnp.zeros((), series.x.dtype), parameters, shared)
 
     def loss(steps: Steps, _: object) -> Values:
         # A slight pull toward the start gives a flat or ever-rising evidence a maximum to converge on.
         return sum((step**2).sum() for step in jax.tree.leaves(steps)) * 1e-4 - objective(steps)
 
-    with repeated(USUAL_STEPS):
-        solution = optimistix.minimise(loss, solver, start, max_steps=MAX_STEPS, throw=False)
+    solution = optimistix.minimise(loss, solver, start, max_steps=MAX_STEPS, throw=False)
     return solution.value, solution.result == optimistix.RESULTS.successful
 
 
@@ -143,25 +150,25 @@ class _Fitted(TypedDict):
     hazard: Prepared
     factor: Values
     converged: Values
-    valid: NotRequired[Values]  # the engine asks for it, and a pooled fit does not pass through the engine
 
 
 def _fit_one(series: Series, span: Span, *, names: tuple[str, ...]) -> _Fitted:
     unit = _unit(series.x)
-    steps, converged = _maximise(lambda steps: _log_evidence(_moved(series, steps, names, unit)[0]), series, names)
+    steps, converged = _maximise(
+        lambda steps: _log_evidence(_moved(series, steps, names, unit)[0]), series, names, span.heartbeat
+    )
     best, factor = _moved(series, steps, names, unit)
     return {
         "model": best.model,
         "hazard": best.hazard,
         "factor": factor,
         "converged": converged,
-        "valid": jnp.array(True),
     }
 
 
-def _fit_pooled(series: Series, *, names: tuple[str, ...]) -> _Fitted:
+def _fit_pooled(series: Series, heartbeat: Heartbeat | None = None, *, names: tuple[str, ...]) -> _Fitted:
     def common(name: str, leaf: Array, spec: Spec) -> Array:
-        if name not in names or isinstance(leaf, Chances):
+        if name not in names or isinstance(leaf, HazardTables):
             return leaf
         return jnp.broadcast_to(jnp.exp(jnp.log(leaf).mean(0)) if spec.positive else leaf.mean(0), leaf.shape)
 
@@ -172,10 +179,9 @@ def _fit_pooled(series: Series, *, names: tuple[str, ...]) -> _Fitted:
         # Recomputing each series in the backward pass keeps memory to that of a few.
         one = jax.checkpoint(lambda one_series: _log_evidence(_moved(one_series, steps, names, unit)[0]))
         at_once = 1 if series.x.shape[1] > 300 or is_numerical(series.model) else 8
-        with repeated(len(series.x) / at_once):
-            return lax.map(one, series, batch_size=at_once).mean()
+        return lax.map(one, series, batch_size=at_once).mean()
 
-    steps, converged = _maximise(mean_evidence, jax.tree.map(lambda leaf: leaf[0], series), names)
+    steps, converged = _maximise(mean_evidence, jax.tree.map(lambda leaf: leaf[0], series), names, heartbeat)
     best, factor = jax.vmap(lambda one_series: _moved(one_series, steps, names, unit))(series)
     return {"model": best.model, "hazard": best.hazard, "factor": factor, "converged": converged}
 
@@ -187,13 +193,8 @@ def _names(batch: Batch, hazard: HazardLike, learn: str | Sequence[str] | None, 
     known = tuple(dict.fromkeys([*["hazard"] * (not isinstance(hazard, Lengths)), *declared, *shared]))
     # An array among the keywords is more likely data than a parameter.
     arrays = [name for name, (value, _) in _shared(model).items() if np.ndim(value) > 1]
-    names = (
-        tuple(name for name in known if name not in arrays)
-        if learn is None
-        else (learn,)
-        if isinstance(learn, str)
-        else tuple(learn)
-    )
+    default = [name for name in known if name not in arrays]
+    names = tuple(default if learn is None else [learn] if isinstance(learn, str) else learn)
     if not names or set(names) - set(known):
         hint = " What a whole batch shares needs pooled=True." * bool(set(names) & set(_shared(model)) and not shared)
         raise InputError(f"learn must name some of: {', '.join(known) or 'nothing'}; not {learn!r}.{hint}")
@@ -217,22 +218,27 @@ def _fit_once(
         alternative="Fit on shorter stretches.",
         stages=1,
         slowness=8,
+        loops=USUAL_STEPS,
     )
     if pooled:
         resources.refuse_above(8 * plan.held, resources.host_budget(), "This fit", plan.alternative)
         with scope():
             work, width = plan.step * batch.n * batch.size, plan.width * batch.size
-            outputs = compiling.call(_fit_pooled, batch.series, work=work, width=width, names=names)
+            outputs = compiling.call(
+                _fit_pooled, batch.series, work=work, width=width, values=USUAL_STEPS * batch.n, names=names
+            )
     else:
         outputs = run(_fit_one, batch, plan, {}, names=names)
 
     def shaped(name: str, leaf: Values, spec: Spec) -> Values:
         return leaf[0] if spec.event_ndim is None or (pooled and name in names) else batch.unflatten(leaf)
 
-    best = _restored(family_of(model), map_parameters(shaped, unstamped(outputs["model"])))
+    best = _restored(family_of(model), map_parameters(shaped, without_fingerprints(outputs["model"])))
     if isinstance(hazard, Hazard):
         hazard = (
-            quickened(hazard, np.asarray(shaped("hazard", outputs["factor"], Spec()))) if "hazard" in names else hazard
+            with_rate_scaled(hazard, np.asarray(shaped("hazard", outputs["factor"], Spec())))
+            if "hazard" in names
+            else hazard
         )
     else:
         hazard = shaped("hazard", outputs["hazard"], Spec())
@@ -243,10 +249,10 @@ def _restored(given: Any, fitted: Any) -> Model:
     """The fitted model without what inference put into it."""
     if fitted._tied:
         return unchecked(type(fitted), vars(fitted) | {fitted._tied: None})
-    if isinstance(fitted, UsersOwn):
+    if isinstance(fitted, FromNumPyro):
         return given.with_learnt({name: value for name, (value, _) in fitted.learnable().items()})
     if isinstance(fitted, Numerical):
-        return fitted.having(proposals=None, standard=None, fitted_length=0)
+        return fitted.having(proposals=None)
     if is_numerical(fitted) and hasattr(fitted, "_with"):
         return fitted._with([_restored(*pair) for pair in zip(given.models, fitted.models, strict=True)])
     return fitted

@@ -1,29 +1,33 @@
-"""Forecasts, scores and parameter estimates, under the exact, pruned or Jacobi weights."""
+"""Forecasts, scores and tracked parameters: what the filter says after each value.
+
+Each is a mixture over the start of the current segment, whose weights are those of the exact, the pruned or the Jacobi
+recursion.
+"""
 
 from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
 
-from cppjax.engine import evidence as integration
-from cppjax.engine import jobs, plans
-from cppjax.engine.arrays import one_of, probability
-from cppjax.engine.averaging import forecasts as averaged
-from cppjax.engine.averaging.integral import integrate
-from cppjax.engine.batch import DEFAULT_HAZARD, Batch, ModelLike
-from cppjax.engine.driver import Along, Kernel, Outputs, run
-from cppjax.engine.meshes import anywhere
-from cppjax.engine.shown import Parts
-from cppjax.engine.sizes import padded_length
 from cppjax.errors import InputError
 from cppjax.hazards import HazardLike
 from cppjax.inference.predictive import Predictive, known_columns
-from cppjax.inference.view import Result, labelled
-from cppjax.numerics.kinds import Data, Values
+from cppjax.inference.results import Parts, Result, labelled
+from cppjax.integration import evidence as integration
+from cppjax.integration.unknowns import averaged
+from cppjax.integration.unknowns.integral import integrate
 from cppjax.numerics.marginal import Marginal
+from cppjax.numerics.types import Data, Values
 from cppjax.recursions import tracking
 from cppjax.recursions.predictive import Forecast
 from cppjax.recursions.tracking import Estimate
+from cppjax.runtime import jobs, plans
+from cppjax.runtime.arguments import one_of, probability
+from cppjax.runtime.batch import Batch
+from cppjax.runtime.driver import Along, Kernel, Outputs, run
+from cppjax.runtime.layout import padded_length
+from cppjax.runtime.meshes import anywhere
+from cppjax.runtime.preparation import DEFAULT_HAZARD, ModelLike
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -54,7 +58,7 @@ class Tracked(Result, dict[str, Estimate]):
         return next(iter(along.values())).shape[:-1], along, {}
 
     def _finding(self, fields: dict[str, np.ndarray], time: "pd.Index") -> str:
-        from cppjax.tables.text import label, number
+        from cppjax.io.text import label, number
 
         last = fields["length"] - 1
         numbers = {
@@ -97,7 +101,7 @@ def _run(
     kernel: Kernel[Outputs], batch: Batch, method: str, sweeps: int | None, slots: int | None, *extra: Values
 ) -> tuple[Batch, Outputs]:
     """The batch that the kernel ran on, and its outputs."""
-    ready, history = integration.ready(batch), None
+    ready, history = integration.integrated(batch), None
     batch = ready.evidence if kernel is tracking.score_kernel else ready.full
     if method == "jacobi":
         history = jobs.run_jacobi(ready.evidence, jobs.JacobiOptions(sweeps, history=True))["history"]
@@ -109,7 +113,7 @@ def _run(
         plan = plan._replace(kept=plan.step)
     if kernel is tracking.track_kernel:
         plan = plans.tracking(batch, slots, held)
-    return batch, run(kernel, batch, plan, {"along": 1}, Along(history, 2), *extra, slots=slots)
+    return batch, run(kernel, batch, plan, {"value": 1}, Along(history, 2), *extra, slots=slots)
 
 
 @anywhere
@@ -188,7 +192,7 @@ def score(
     slots = _slots(batch, method, sweeps, candidates)
     if batch.series.unknowns:
         return batch.unflatten(integrate(batch, slots, every_time=True).along["scores"])
-    return batch.unflatten(_run(tracking.score_kernel, batch, method, sweeps, slots)[1]["along"])
+    return batch.unflatten(_run(tracking.score_kernel, batch, method, sweeps, slots)[1]["value"])
 
 
 @anywhere
@@ -225,5 +229,5 @@ def track(
         estimates, shared = averaged.track(batch, slots, coverage)
     else:
         coverages = batch.xp.full(batch.size, coverage, batch.series.x.dtype)
-        estimates = _run(tracking.track_kernel, batch, method, sweeps, slots, coverages)[1]["along"]
+        estimates = _run(tracking.track_kernel, batch, method, sweeps, slots, coverages)[1]["value"]
     return _tracked(len(batch.shape), batch.unflatten((estimates, shared)))._seen_through(view)

@@ -1,17 +1,21 @@
-"""Draws from a smoothed posterior, as a Dataset, as a table of segments, and as bands for a plot."""
+"""Summaries of posterior draws: a Dataset, a table of segments, and bands for a plot.
+
+Each interval is of the parameter in force at a time, so it allows for doubt about where the changes are.
+"""
 
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from cppjax.inference import draws
-from cppjax.inference.view import View
-from cppjax.models.integration.sampled import angles_of
-from cppjax.numerics.kinds import Key
+from cppjax.inference.results import View, as_coordinates
+from cppjax.models.numerical import angles_of
+from cppjax.numerics.types import Key
 
 if TYPE_CHECKING:
     import pandas as pd
     import xarray
+
 
 DRAWS_FOR_A_TABLE, DRAWS_FOR_A_PLOT = 4000, 1000  # a 5% quantile is then off by 0.03 and 0.07 standard deviations
 PLOTTED_COVERAGE, PLOTTED_TIMES = 0.9, 2000
@@ -35,9 +39,7 @@ def dataset(source: draws.Source, view: View, count: int, key: Key) -> "xarray.D
             dims = ("draw", *axes, *["time"] * has_time)
             shaped = array.swapaxes(0, 1).reshape(count, *batch.shape, *array.shape[2:])
             variables[title] = (*dims, *(f"{title}_dim_{k}" for k in range(shaped.ndim - len(dims)))), shaped
-    indexes = {
-        dim: (dim, index.to_flat_index().rename(dim)) for dim, index in (axes | {"time": view.time(batch.n)}).items()
-    }
+    indexes = as_coordinates(axes | {"time": view.time(batch.n)})
     return xarray.Dataset(variables, indexes | {"draw": ("draw", np.arange(count))})
 
 

@@ -1,15 +1,22 @@
-"""Downey's Jacobi recursion."""
+"""The paper's methods: the Jacobi recursion, and the direct ones for a series with at most one change.
 
-from cppjax.engine import evidence as integration
-from cppjax.engine import jobs
-from cppjax.engine.averaging import jobs as averaged
-from cppjax.engine.batch import DEFAULT_HAZARD, ModelLike
-from cppjax.engine.fields import plus_error
-from cppjax.engine.meshes import anywhere
+The equations are in `recursions/jacobi/` and `recursions/open_segments.py`.
+"""
+
+from cppjax.errors import InputError
 from cppjax.hazards import HazardLike
 from cppjax.inference.posterior import Posterior
-from cppjax.inference.view import labelled
-from cppjax.numerics.kinds import Data, Key
+from cppjax.inference.results import labelled
+from cppjax.integration import evidence as integration
+from cppjax.integration.unknowns import averaged
+from cppjax.integration.unknowns.averaged import has_priors
+from cppjax.models.base import is_traced
+from cppjax.models.numerical import is_numerical
+from cppjax.numerics.types import Data, Key
+from cppjax.runtime import jobs, plans
+from cppjax.runtime.driver import Fields, with_added_error
+from cppjax.runtime.meshes import anywhere
+from cppjax.runtime.preparation import DEFAULT_HAZARD, ModelLike
 
 
 class _Unasked(str):
@@ -73,6 +80,75 @@ def jacobi(
     """
     batch, view = labelled(x, model, hazard, lengths, others=key, takes_resident=True)
     options = jobs.JacobiOptions(sweeps, asked(order), tol, window, asked(evidence), key, bool(history))
-    ready = integration.Ready(batch) if batch.series.unknowns else integration.ready(batch)
-    outputs = plus_error(averaged.run_jacobi(ready.evidence, options), ready.error)
+    if batch.series.unknowns:
+        outputs = averaged.run_jacobi(batch, options)
+    elif is_numerical(batch.series.model):
+        ready = integration.integrated(batch)
+        outputs = with_added_error(jobs.run_jacobi(ready.evidence, options), ready.error)
+    else:
+        outputs = jobs.run_jacobi(batch, options)
     return Posterior(**batch.unflatten(outputs))._seen_through(view)
+
+
+def _direct(
+    x: Data, model: ModelLike, hazard: HazardLike, evidence: str, key: Key | None, lengths: Data | None, certain: bool
+) -> Posterior:
+    batch, view = labelled(x, model, hazard, lengths, others=key)
+    if certain and not is_traced(batch.series.length) and (batch.series.length < 2).any():
+        raise InputError("A series of one value has no room for a change. Use at_most_one.")
+    if has_priors(batch):
+        raise InputError(
+            "The direct methods take no unknowns. Use smooth(x, model, changes=1), whose .change is the same."
+        )
+    plans.slots_needed(batch, None)
+    ready = integration.integrated(batch.having(unknowns=None))
+    outputs = Fields(**jobs.run_single(ready.evidence, evidence, key, certain))
+    return Posterior(**batch.unflatten(with_added_error(outputs, ready.error)))._seen_through(view)
+
+
+@anywhere
+def exactly_one(
+    x: Data, model: ModelLike = None, *, evidence: str = "marginal", key: Key | None = None, lengths: Data | None = None
+) -> Posterior:
+    """`.last` given that there is exactly one change, equally likely anywhere (the paper's Section 3.1).
+
+    The arguments are those of `jacobi`.
+
+    Returns:
+        A `Posterior`, whose `last[0]` is 0.
+
+    Raises:
+        InputError: If an option is out of range, or a value is infinite or does not suit the model.
+
+    Examples:
+        >>> x = cppjax.datasets.steps([0, 9], 10)
+        >>> int(cppjax.exactly_one(x).last.argmax())
+        10
+    """
+    return _direct(x, model, DEFAULT_HAZARD, evidence, key, lengths, True)
+
+
+@anywhere
+def at_most_one(
+    x: Data,
+    model: ModelLike = None,
+    hazard: HazardLike = DEFAULT_HAZARD,
+    *,
+    evidence: str = "marginal",
+    key: Key | None = None,
+    lengths: Data | None = None,
+) -> Posterior:
+    """`.last` given that there is no change or one (the paper's Section 3.2). The arguments are those of `jacobi`.
+
+    Returns:
+        A `Posterior`, whose `last[0]` is the probability of no change.
+
+    Raises:
+        InputError: If an option is out of range, or a value is infinite or does not suit the model.
+
+    Examples:
+        >>> x = cppjax.datasets.steps([0, 9], 10)
+        >>> int(cppjax.at_most_one(x).last.argmax())
+        10
+    """
+    return _direct(x, model, hazard, evidence, key, lengths, False)

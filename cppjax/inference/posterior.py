@@ -1,4 +1,8 @@
-"""What the forward recursions return."""
+"""`Posterior`, the result of the forward recursions.
+
+P(i++) takes a second pass over the series, which most callers never need. So a field may be given as a function, which
+is called when the field is first read.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -7,11 +11,10 @@ from typing import TYPE_CHECKING, Any, cast
 import jax
 import numpy as np
 
-from cppjax.engine.jobs import TIME_AXES
-from cppjax.engine.shown import Parts
-from cppjax.inference.view import Result, with_error
-from cppjax.numerics.kinds import Values
+from cppjax.inference.results import Parts, Result, with_error
 from cppjax.numerics.marginal import Marginal, summaries
+from cppjax.numerics.types import Values
+from cppjax.runtime.jobs import TIME_AXES
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -104,7 +107,7 @@ class Posterior(Result):
         )
 
     def _finding(self, fields: dict[str, np.ndarray], time: "pd.Index") -> str:
-        finding = with_error(self._viewer.last_change(fields["last"], time), fields)
+        finding = with_error(self._view.last_change(fields["last"], time), fields)
         if "solved" not in fields:
             return finding
         count = fields["solved"].sum()

@@ -1,7 +1,10 @@
-"""The distribution of the next value: a mixture over P(i+), and over a change at the next step."""
+"""`Predictive`, the distribution of each series' next value.
+
+It holds the filter's final state, and evaluates the mixture of `recursions/predictive.py` at whatever arguments it is
+given, a bounded number at a time.
+"""
 
 import dataclasses
-import html
 from collections.abc import Callable
 from types import ModuleType
 from typing import TYPE_CHECKING, Any, Protocol
@@ -11,29 +14,32 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from cppjax.engine import compiling, placement, plans, resources, surprises
-from cppjax.engine.arrays import as_array, as_key, whole_number
-from cppjax.engine.meshes import anywhere
-from cppjax.engine.placement import Home
-from cppjax.engine.progress import progress_bar
-from cppjax.engine.sizes import padded_count
-from cppjax.engine.threads import in_threads
 from cppjax.errors import InputError
-from cppjax.inference.view import SHOWN, Result
+from cppjax.inference.results import SHOWN, Result, and_more
+from cppjax.integration import surprises
+from cppjax.io.report import Paragraph
 from cppjax.models.base import Model, is_traced
 from cppjax.models.lazy import recorded_laws
-from cppjax.models.numerical import lacks
-from cppjax.models.positioned import is_numerical
-from cppjax.numerics.kinds import Alike, Data, Key, SeriesPick, Values
+from cppjax.models.numerical import is_numerical
+from cppjax.models.user_models import lacks
 from cppjax.numerics.marginal import Marginal
 from cppjax.numerics.scope import scope
+from cppjax.numerics.types import Alike, Data, Key, SeriesPick, Values
 from cppjax.recursions import predictive
 from cppjax.recursions.predictive import Forecast
+from cppjax.runtime import compiling, placement, plans, resources
+from cppjax.runtime.arguments import as_array, as_key, whole_number
+from cppjax.runtime.layout import padded_count
+from cppjax.runtime.meshes import anywhere
+from cppjax.runtime.placement import Origin
+from cppjax.runtime.progress import progress_bar
+from cppjax.runtime.threads import in_threads
 
 if TYPE_CHECKING:
     import pandas as pd
     import xarray
     from matplotlib.figure import Figure
+
 
 CELLS_AT_ONCE = 2**22
 WORK_A_LAUNCH = 1e9  # about a second, so that Ctrl-C is heard between launches
@@ -82,7 +88,7 @@ class Predictive(Result):
     _forecasts: Forecast = dataclasses.field(repr=False)
     batch_shape: tuple[int, ...] = dataclasses.field(metadata={"static": True})
     _from_host: bool = dataclasses.field(metadata={"static": True})
-    _home: Home | None = dataclasses.field(default=None, metadata={"static": True})
+    _home: Origin | None = dataclasses.field(default=None, metadata={"static": True})
     _restoring: Restoring | None = dataclasses.field(default=None, metadata={"static": True})
     shared: dict[str, Marginal] | None = None
 
@@ -225,7 +231,7 @@ class Predictive(Result):
 
     def _names(self) -> list[str]:
         channels = [f"[{k}]" for k in range(*self._event)] if self._event else [""]
-        return [name + channel for name in self._viewer.names(self.batch_shape) for channel in channels]
+        return [name + channel for name in self._view.names(self.batch_shape) for channel in channels]
 
     def to_frame(self) -> "pd.DataFrame":
         """A DataFrame with a row for each series: the next value's quantiles, and its mean if the model has one."""
@@ -238,13 +244,13 @@ class Predictive(Result):
     def to_xarray(self) -> "xarray.Dataset":
         """The same as a Dataset. Its one `time` is that of the last value, from which the forecast is made."""
         n = int(np.max(self._forecasts.state.seen))
-        return self.to_frame().to_xarray().expand_dims(time=self._viewer.time(n)[-1:].rename("time"), axis=-1)
+        return self.to_frame().to_xarray().expand_dims(time=self._view.time(n)[-1:].rename("time"), axis=-1)
 
     def plot(self, series: SeriesPick = None) -> "Figure":
         """One series, by position or name, followed by its next value's intervals; or every series' intervals."""
         from cppjax.plots import results
 
-        view, quantiles, names = self._viewer, self._quantiles(), self._names()
+        view, quantiles, names = self._view, self._quantiles(), self._names()
         if self._event or (series is None and len(names) > 1):
             return results.forecast(quantiles, None, None, names)
         row = view.row(self.batch_shape, series or 0)
@@ -252,25 +258,23 @@ class Predictive(Result):
         time = None if values is None else view.time(len(values))[: len(values)]
         return results.forecast(quantiles[:, [row]], values, time, [names[row]])
 
-    def __repr__(self) -> str:
-        from cppjax.tables.text import number
+    def _paragraphs(self) -> list[Paragraph]:
+        from cppjax.io.text import number
 
         try:
             quantiles = None if is_traced(self) else self._quantiles()
         except InputError:
             quantiles = None
         if quantiles is None:
-            return f"Predictive of a batch of shape {self.batch_shape}"
+            return [Paragraph(f"Predictive of a batch of shape {self.batch_shape}")]
         lines = [
             f"{name}: next value about {number(middle, high - low)}; 90% between {number(low, high - low)} and "
             f"{number(high, high - low)}"
             for name, (low, _, middle, _, high) in zip(self._names()[:SHOWN], quantiles.T, strict=False)
         ]
-        rest = [f"... and {quantiles.shape[1] - SHOWN:,} more; see .to_frame()"] * (quantiles.shape[1] > SHOWN)
-        return f"Predictive of {lines[0]}" if len(lines) == 1 else "\n  ".join(["Predictive", *lines, *rest])
-
-    def _repr_html_(self) -> str:
-        return f"<pre>{html.escape(repr(self))}</pre>"
+        if len(lines) == 1:
+            return [Paragraph(f"Predictive of {lines[0]}")]
+        return [Paragraph("Predictive", remarks=[*(f"  {line}" for line in lines), *and_more(quantiles.shape[1])])]
 
 
 def known_columns(model: Model, known: Data | None, shape: tuple[int, ...], dtype: np.dtype, xp: ModuleType) -> Any:

@@ -1,4 +1,8 @@
-"""Choosing among models by their evidence."""
+"""`rank`, which compares models by their marginal likelihood.
+
+Evidences compare only if they are of the same values and against the same measure. So this module refuses to mix
+probabilities with densities, and hides from every model the values that any one of them skips.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -9,21 +13,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cppjax.engine import compiling, jobs, plans
-from cppjax.engine import evidence as integration
-from cppjax.engine.averaging.integral import integrate
-from cppjax.engine.batch import DEFAULT_HAZARD, Batch, ModelLike, family_of
 from cppjax.errors import InputError
 from cppjax.hazards import HazardLike
-from cppjax.inference.view import labelled
-from cppjax.models import Custom, Model
-from cppjax.models.generative import coordinates
+from cppjax.inference.results import labelled
+from cppjax.integration import evidence as integration
+from cppjax.integration.unknowns.integral import integrate
+from cppjax.io.stored_models import name_of
+from cppjax.models import Custom, Model, coordinates
 from cppjax.models.lazy import laws
-from cppjax.models.positioned import is_numerical
-from cppjax.models.rows import contexts
-from cppjax.models.serial import name_of
-from cppjax.numerics.kinds import Data, Values
+from cppjax.models.numerical import is_numerical
+from cppjax.models.series import contexts
 from cppjax.numerics.scope import scope
+from cppjax.numerics.types import Data, Values
+from cppjax.runtime import compiling, jobs, plans
+from cppjax.runtime.batch import Batch
+from cppjax.runtime.preparation import DEFAULT_HAZARD, ModelLike, family_of
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -93,7 +97,7 @@ def _log_evidence(batch: Batch) -> Values:
     slots = plans.slots_needed(batch, None)
     if batch.series.unknowns:
         return integrate(batch, slots).fields["log_evidence"]
-    return jobs.run_exact(integration.ready(batch).evidence, slots)["log_evidence"]
+    return jobs.run_exact(integration.integrated(batch).evidence, slots)["log_evidence"]
 
 
 def rank(

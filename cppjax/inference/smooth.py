@@ -1,4 +1,8 @@
-"""What the whole series says about every change."""
+"""`smooth`, the posterior of every change given the whole series, and its result.
+
+The call computes P(i) and the likeliest segmentation. `Smoothed` keeps the batch, and makes a further pass over it for
+anything else that is asked: counts, draws and parameters.
+"""
 
 import dataclasses
 from typing import TYPE_CHECKING
@@ -6,29 +10,30 @@ from typing import TYPE_CHECKING
 import jax
 import numpy as np
 
-from cppjax.engine import evidence as integration
-from cppjax.engine import jobs, plans
-from cppjax.engine.arrays import probability, whole_number
-from cppjax.engine.averaging import jobs as averaged
-from cppjax.engine.averaging.nodes import Nodes
-from cppjax.engine.batch import DEFAULT_HAZARD, Batch, ModelLike
-from cppjax.engine.evidence import Ready
-from cppjax.engine.meshes import anywhere
-from cppjax.engine.shown import Parts
 from cppjax.errors import InputError
 from cppjax.hazards import HazardLike
-from cppjax.inference import intervals, passes
+from cppjax.inference import further_passes, intervals
 from cppjax.inference.draws import Source, pieces
-from cppjax.inference.view import Result, labelled, with_error
+from cppjax.inference.results import Parts, Result, labelled, with_error
+from cppjax.integration import evidence as integration
+from cppjax.integration.evidence import Integrated
+from cppjax.integration.unknowns import averaged
+from cppjax.integration.unknowns.nodes import Nodes
 from cppjax.models.base import is_traced
-from cppjax.models.integration.sampled import angles_of
-from cppjax.models.rows import values_in
-from cppjax.numerics.kinds import Data, ForArviz, Key, Values
+from cppjax.models.numerical import angles_of
+from cppjax.models.series import values_in
 from cppjax.numerics.marginal import Marginal, summaries
+from cppjax.numerics.types import Data, ForArviz, Key, Values
+from cppjax.runtime import jobs, plans
+from cppjax.runtime.arguments import probability, whole_number
+from cppjax.runtime.batch import Batch
+from cppjax.runtime.meshes import anywhere
+from cppjax.runtime.preparation import DEFAULT_HAZARD, ModelLike
 
 if TYPE_CHECKING:
     import pandas as pd
     import xarray
+
 
 CHAINS = 4  # into which independent draws are cut, since ArviZ compares chains
 MOST_LISTED = 8
@@ -64,7 +69,7 @@ class Smoothed(Result):
     def _source(self) -> Source:
         if self._nodes is not None and is_traced(self):
             raise InputError("A result with unknowns cannot make further passes under jit. Call this outside it.")
-        return Source(Ready(self._batch.fetched(), None, self._proposed), self._nodes, self._slots, self._changes)
+        return Source(Integrated(self._batch.fetched(), None, self._proposed), self._nodes, self._slots, self._changes)
 
     @property
     def changepoints(self) -> list[int]:
@@ -85,15 +90,17 @@ class Smoothed(Result):
             certain = np.arange(most + 1) == min(self._changes, most)
             return batch.unflatten(batch.xp.tile(certain.astype(batch.series.x.dtype), (batch.size, 1)))
         if self._nodes and (nodes := self._source.nodes):
-            return batch.unflatten(nodes.average(lambda ready: passes.counts(ready.evidence, self._slots, most)))
-        return batch.unflatten(passes.counts(batch, self._slots, most))
+            return batch.unflatten(
+                nodes.average(lambda ready: further_passes.counts(ready.evidence, self._slots, most))
+            )
+        return batch.unflatten(further_passes.counts(batch, self._slots, most))
 
     @anywhere
     def sample(self, draws: int, *, key: Key) -> Values:
         """`(draws, ..., n)` Independent segmentations from the posterior, True at each change."""
         batch, draws = self._batch, whole_number("draws", draws)
         if self._nodes is None:
-            flat = passes.segmentations(batch, self._slots, self._changes, draws, key)
+            flat = further_passes.segmentations(batch, self._slots, self._changes, draws, key)
         else:
             flat = np.empty((batch.size, batch.n, draws), bool)
             for piece in pieces(self._source, draws, key):
@@ -106,7 +113,7 @@ class Smoothed(Result):
 
         Each unknown is there too, without `time`. If a parameter has its name, it is `shared_` and then that name.
         """
-        return intervals.dataset(self._source, self._viewer, whole_number("count", count), key)
+        return intervals.dataset(self._source, self._view, whole_number("count", count), key)
 
     def segments(self, coverage: float = 0.9, *, key: Key = 0) -> "pd.DataFrame":
         """A row for each segment of the likeliest segmentation, with each parameter's median and credible interval.
@@ -114,7 +121,7 @@ class Smoothed(Result):
         These are of the parameter in force at the segment's middle, so they allow for doubt about the changes.
         """
         best = np.asarray(self.best).reshape(self._batch.size, -1)
-        return intervals.table(self._source, self._viewer, best, probability("coverage", coverage), key)
+        return intervals.table(self._source, self._view, best, probability("coverage", coverage), key)
 
     def to_arviz(self, count: int = 1000, *, key: Key = 0) -> ForArviz:
         """Four chains of `count` independent `draws`, as ArviZ's `InferenceData` (0.x) or `DataTree` (1.x).
@@ -147,12 +154,12 @@ class Smoothed(Result):
         (ready, nodes, slots, changes), batch = self._source, self._batch
         if nodes is None:
             return batch.unflatten(
-                passes.parameter_means(ready, slots, changes, self.change.reshape(batch.size, batch.n))
+                further_passes.parameter_means(ready, slots, changes, self.change.reshape(batch.size, batch.n))
             )
         angles = angles_of((self._proposed or batch).series.model)
 
-        def means_at(ready: Ready) -> dict[str, Values]:
-            means = passes.parameter_means(ready, slots, changes)
+        def means_at(ready: Integrated) -> dict[str, Values]:
+            means = further_passes.parameter_means(ready, slots, changes)
             return means | {name: np.stack([np.cos(means[name]), np.sin(means[name])], -1) for name in angles}
 
         means = nodes.average(means_at, 32 * batch.n)
@@ -168,7 +175,7 @@ class Smoothed(Result):
         return shape, {"change": self.change, "best": self.best}, rest | summaries(self.shared, len(shape))
 
     def _finding(self, fields: dict[str, np.ndarray], time: "pd.Index") -> str:
-        from cppjax.tables.text import label
+        from cppjax.io.text import label
 
         changes = np.flatnonzero(fields["best"])
         listed = ", ".join(f"{label(time[k])} (probability {fields['change'][k]:.2f})" for k in changes[:MOST_LISTED])
@@ -209,12 +216,15 @@ def smooth(
         # The result's methods read the data again, so it must not change under them.
         batch = batch.having(x=batch.series.x.copy())
     slots = plans.slots_needed(batch, candidates)
-    allowed = None if changes is None else passes.exactly(changes, batch.n)
+    allowed = None if changes is None else further_passes.exactly(changes, batch.n)
     if batch.series.unknowns:
         outputs, fields, nodes = averaged.run_smooth(batch, slots, allowed)
-        ready, shared = Ready(nodes.conditional.batch, fields["error"], nodes.conditional.proposed), fields["shared"]
+        ready, shared = (
+            Integrated(nodes.conditional.batch, fields["error"], nodes.conditional.proposed),
+            fields["shared"],
+        )
     else:
-        ready, nodes, shared = integration.ready(batch), None, None
+        ready, nodes, shared = integration.integrated(batch), None, None
         outputs = (
             jobs.run_smooth(ready.evidence, slots)
             if allowed is None

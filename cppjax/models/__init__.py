@@ -4,17 +4,14 @@ from cppjax.models.base import Context, Model, parameter, setting
 from cppjax.models.binomial import Bernoulli, Binomial, NegativeBinomial
 from cppjax.models.categorical import Categorical, Histogram
 from cppjax.models.composite import Channels, Mixture
-from cppjax.models.gamma import Exponential, Gamma
-from cppjax.models.log_normal import LogNormal
+from cppjax.models.gamma import Exponential, Gamma, Poisson
 from cppjax.models.multivariate import MultivariateNormal
-from cppjax.models.normal import Normal
-from cppjax.models.normal_mean import NormalMean
+from cppjax.models.normal import LogNormal, Normal
+from cppjax.models.normal_mean import NormalMean, NormalSharedSigma
 from cppjax.models.normal_variance import NormalVariance
-from cppjax.models.numerical import Custom, from_numpyro
-from cppjax.models.poisson import Poisson
 from cppjax.models.regression import AutoRegressive, Regression, Trend
 from cppjax.models.robust import Robust
-from cppjax.models.shared_sigma import NormalSharedSigma
+from cppjax.models.user_models import Custom, from_numpyro
 
 FAMILIES: dict[str, type[Model]] = {
     "normal": Normal,

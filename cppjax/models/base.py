@@ -1,4 +1,9 @@
-"""The protocol that every family of likelihoods follows."""
+"""The protocol that every family of likelihoods follows.
+
+A model is a small immutable pytree that describes one segment. Its numeric fields are the leaves, so they broadcast
+over a batch and can be differentiated, and its settings are the structure. This module turns subclasses into such
+pytrees, checks their fields, and lets any parameter be given as a prior.
+"""
 
 import dataclasses
 import functools
@@ -15,9 +20,9 @@ from jax.typing import ArrayLike
 from cppjax.errors import InputError
 from cppjax.models.lazy import Distribution, laws
 from cppjax.models.priors import Unknown, is_prior, is_traced, is_unknown
-from cppjax.numerics.kinds import Data, Values
 from cppjax.numerics.scope import scope
 from cppjax.numerics.summaries import namespace
+from cppjax.numerics.types import Data, Values
 
 Stats = Any
 """A pytree of arrays that sums up one segment."""
@@ -97,19 +102,19 @@ def _is_model(node: object) -> bool:
     return isinstance(node, Model)
 
 
-def _own_stamp(model: "Model") -> tuple[Any, ...]:
-    return (vars(model)["_stamp"],) if "_stamp" in vars(model) else ()
+def _own_fingerprint(model: "Model") -> tuple[Any, ...]:
+    return (vars(model)["_fingerprint"],) if "_fingerprint" in vars(model) else ()
 
 
 def unchecked(cls: type, fields: dict[str, Any]) -> Any:
-    """A model from its fields, unvalidated: JAX rebuilds pytrees with placeholders for leaves."""
+    """Make a model from its fields without checking them. JAX rebuilds pytrees with placeholders for leaves."""
     model: Any = object.__new__(cls)
     model.__dict__.update(fields)
     return model
 
 
 def map_parameters(function: Callable[[str, Any, Spec], Any], model: Any) -> Any:
-    """The model with function(name, array, spec) in place of each array, those of nested models included."""
+    """Replace each array of a model, and of the models in it, with `function(name, array, spec)`."""
 
     def convert(name: str, spec: Spec) -> Any:
         return jax.tree.map(
@@ -122,7 +127,7 @@ def map_parameters(function: Callable[[str, Any, Spec], Any], model: Any) -> Any
 
 
 def map_models(function: Callable[["Model"], "Model"], model: "Model") -> "Model":
-    """The model with function(part) in place of each model in it, itself included."""
+    """Replace each model within a model, and then the model itself, with `function(part)`."""
     inner = {
         name: jax.tree.map(
             lambda node: map_models(function, node) if _is_model(node) else node,
@@ -162,7 +167,7 @@ def _are_equal(ours: object, theirs: object) -> bool:
 
 
 def _taking_priors(init: Callable[..., None]) -> Callable[..., None]:
-    """Lets a parameter be a distribution. The family's own checks are run on values from both ends of it."""
+    """Let a parameter be a distribution. The family's own checks are run on values from both ends of its support."""
 
     @functools.wraps(init)
     def wrapper(model: "Model", *args: object, **kwargs: object) -> None:
@@ -234,10 +239,13 @@ class Model:
         return is_users_class(type(self)) or holds_users_code(inner)
 
     @property
-    def _stamps(self) -> tuple[Any, ...]:
-        """Its own, from `stamps.stamped`, and those of the models in it."""
+    def _fingerprints(self) -> tuple[Any, ...]:
+        """Its own, from `fingerprinted`, and those of the models in it."""
         inner = jax.tree.leaves([getattr(self, name) for name in _specs(type(self))], _is_model)
-        return (*_own_stamp(self), *(stamp for part in inner if _is_model(part) for stamp in part._stamps))
+        return (
+            *_own_fingerprint(self),
+            *(fingerprint for part in inner if _is_model(part) for fingerprint in part._fingerprints),
+        )
 
     @property
     def _value_shape(self) -> tuple[int, ...]:
@@ -259,10 +267,10 @@ class Model:
             cls,
             lambda model: (
                 [(jax.tree_util.GetAttrKey(name), getattr(model, name)) for name in arrays],
-                tuple(getattr(model, name) for name in settings) + _own_stamp(model),
+                tuple(getattr(model, name) for name in settings) + _own_fingerprint(model),
             ),
             lambda fixed, leaves: unchecked(
-                cls, dict(zip((*arrays, *settings, "_stamp"), (*leaves, *fixed), strict=False))
+                cls, dict(zip((*arrays, *settings, "_fingerprint"), (*leaves, *fixed), strict=False))
             ),
         )
 
@@ -396,3 +404,7 @@ class Model:
     def is_resolved(self, stats: Stats) -> Array | bool:
         """Whether the numerical integral over this segment's parameters can still be trusted."""
         return True
+
+
+def is_count(x: Values) -> Values:
+    return (x >= 0) & (x % 1 == 0)

@@ -1,4 +1,8 @@
-"""Counts governed by a probability with a Beta prior."""
+"""Families whose probability of success changes, with a conjugate Beta prior.
+
+Bernoulli, binomial and negative binomial likelihoods are all a power of p times a power of 1 - p. So they share one
+update, which adds those two powers to the Beta's parameters.
+"""
 
 from typing import Any, Self
 
@@ -8,12 +12,11 @@ from jax import Array
 from jax.scipy.special import gammaln
 
 from cppjax.errors import InputError
-from cppjax.models._totals import Totals, is_count
-from cppjax.models.base import Context, Distribution, Model, is_traced, parameter
+from cppjax.models.base import Context, Distribution, Model, is_count, is_traced, parameter
 from cppjax.models.lazy import dist, laws, numpyro
-from cppjax.numerics.kinds import Data, Values
 from cppjax.numerics.special import log, log_rising
-from cppjax.numerics.summaries import as_floats, average, centre_and_spread, namespace, noise, positive_or
+from cppjax.numerics.summaries import Totals, as_floats, average, centre_and_spread, namespace, noise_sd, positive_or
+from cppjax.numerics.types import Data, Values
 
 
 def _log_beta_ratio(alpha: Array, beta: Array, left: Array | float, right: Array | float) -> Array:
@@ -167,6 +170,6 @@ class NegativeBinomial(_BetaPrior):
         mean, spread = centre_and_spread(x)
         mean = positive_or(mean, 1.0)
         if dispersion is None:
-            dispersion = mean**2 / namespace(x).maximum(noise(x, spread) ** 2 - mean, mean / 100)
+            dispersion = mean**2 / namespace(x).maximum(noise_sd(x, spread) ** 2 - mean, mean / 100)
         alpha, beta = _weak_beta(dispersion / (dispersion + mean))
         return cls(alpha + 1, beta, dispersion)

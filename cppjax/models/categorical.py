@@ -1,4 +1,8 @@
-"""Values that fall into classes whose shares change: labels, or the bins of a histogram."""
+"""Values that fall into classes whose shares change, with a conjugate Dirichlet prior.
+
+The classes are labels in `Categorical`, and the bins of a continuous value in `Histogram`. The statistics are the count
+of each class.
+"""
 
 from typing import Any, NamedTuple, Self
 
@@ -9,17 +13,16 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from cppjax.errors import InputError
-from cppjax.models._totals import is_count
-from cppjax.models.base import Context, Distribution, Model, is_traced, parameter
+from cppjax.models.base import Context, Distribution, Model, is_count, is_traced, parameter
 from cppjax.models.lazy import dist, laws, numpyro
-from cppjax.numerics.kinds import Data, Values
-from cppjax.numerics.special import log, log_rising, retention
+from cppjax.numerics.special import forgetting_factor, log, log_rising
 from cppjax.numerics.summaries import as_floats, largest, namespace, positive_or, quantile
+from cppjax.numerics.types import Data, Values
 
 MAX_CLASSES = 1000
 
 
-class Tally(NamedTuple):
+class ClassCounts(NamedTuple):
     count: Array  # type: ignore[assignment]
     counts: Array
     log_widths: Array
@@ -37,34 +40,34 @@ class _Dirichlet(Model):
     def _law(self, shares: Array) -> Distribution:
         raise NotImplementedError
 
-    def empty(self, first: Array) -> Tally:
+    def empty(self, first: Array) -> ClassCounts:
         counts = namespace(self._pseudocounts).zeros_like(self._pseudocounts)
-        return Tally(counts[0], counts, counts[0])
+        return ClassCounts(counts[0], counts, counts[0])
 
-    def add(self, stats: Tally, value: Array, at: Context) -> Tally:
+    def add(self, stats: ClassCounts, value: Array, at: Context) -> ClassCounts:
         index, log_width = self._locate(value)
-        keep = retention(stats.count)
+        keep = forgetting_factor(stats.count)
         hit = (np.arange(stats.counts.shape[-1], dtype=np.int32) == index).astype(value.dtype)
-        return Tally(stats.count * keep + 1, stats.counts * keep + hit, stats.log_widths + log_width)
+        return ClassCounts(stats.count * keep + 1, stats.counts * keep + hit, stats.log_widths + log_width)
 
-    def log_evidence(self, stats: Tally) -> Array:
+    def log_evidence(self, stats: ClassCounts) -> Array:
         prior = self._pseudocounts
         return log_rising(prior, stats.counts).sum() - log_rising(prior.sum(), stats.count) - stats.log_widths
 
-    def log_predictive(self, stats: Tally, value: Array, at: Context) -> Array:
+    def log_predictive(self, stats: ClassCounts, value: Array, at: Context) -> Array:
         index, log_width = self._locate(value)
         prior = self._pseudocounts
         return log((prior[index] + stats.counts[..., index]) / (prior.sum() + stats.count)) - log_width
 
-    def predictive(self, stats: Tally, at: Context) -> Distribution:
+    def predictive(self, stats: ClassCounts, at: Context) -> Distribution:
         counts = self._pseudocounts + stats.counts
         return self._law(counts / counts.sum())
 
-    def posterior(self, stats: Tally) -> dict[str, Distribution]:
+    def posterior(self, stats: ClassCounts) -> dict[str, Distribution]:
         counts = self._pseudocounts + stats.counts
         return {"shares": dist.Beta(counts, counts.sum() - counts)}
 
-    def posterior_draw(self, stats: Tally, key: Array) -> dict[str, Array]:
+    def posterior_draw(self, stats: ClassCounts, key: Array) -> dict[str, Array]:
         counts = self._pseudocounts + stats.counts
         return {"shares": jax.random.dirichlet(key, counts, dtype=counts.dtype)}
 
@@ -139,7 +142,7 @@ class Histogram(_Dirichlet):
     def _law(self, shares: Array) -> Distribution:
         return laws.PiecewiseUniform(self.edges, shares)
 
-    def band(self, stats: Tally, at: Context) -> tuple[Array, Array, Array]:
+    def band(self, stats: ClassCounts, at: Context) -> tuple[Array, Array, Array]:
         # The prior's share of a few very wide bins would swamp a mean, and the tails of a short segment.
         counts = jnp.where(stats.count > 0, stats.counts, 1) + 1e-6
         median, low, high = self._law(counts / counts.sum()).icdf(jnp.array([0.5, 0.025, 0.975], counts.dtype))

@@ -1,4 +1,8 @@
-"""Models made of other models."""
+"""Models made of other models.
+
+In a `Mixture` each segment follows one of several models, so its evidence is their weighted sum. In `Channels` each
+column follows its own, so its evidence is their product.
+"""
 
 import functools
 import operator
@@ -15,10 +19,10 @@ from cppjax.models.base import Context, Distribution, Model, Stats, parameter, u
 from cppjax.models.lazy import dist, laws, numpyro
 from cppjax.models.normal import Normal
 from cppjax.models.regression import Trend
-from cppjax.numerics.kinds import Data, Values
 from cppjax.numerics.loops import select
 from cppjax.numerics.special import log
 from cppjax.numerics.summaries import as_floats, namespace
+from cppjax.numerics.types import Data, Values
 
 
 class _Composite(Model):
@@ -101,7 +105,7 @@ class Mixture(_Composite):
             part.predictive(part_stats, self._context_of(part, at))
             for part, (part_stats, _) in zip(self.models, stats, strict=True)
         ]
-        return laws.Blend(parts, self._choice(stats))
+        return laws.FiniteMixture(parts, self._choice(stats))
 
     def band(self, stats: Stats, at: Context) -> tuple[Array, Array, Array]:
         bands = [
@@ -213,7 +217,7 @@ class Channels(_Composite):
         return functools.reduce(operator.add, terms)
 
     def predictive(self, stats: Stats, at: Context) -> Distribution:
-        return laws.SideBySide(
+        return laws.IndependentChannels(
             [part.predictive(part_stats, at) for part, part_stats in zip(self.models, stats, strict=True)]
         )
 
@@ -244,7 +248,7 @@ class Channels(_Composite):
 
     def likelihood(self, params: dict[str, Any], at: Context) -> Distribution:
         parts = [part.likelihood(params[str(k)], at) for k, part in enumerate(self.models)]
-        return laws.SideBySide(parts, [part.stand_in() for part in self.models])
+        return laws.IndependentChannels(parts, [part.stand_in() for part in self.models])
 
     @property
     def columns(self) -> int:

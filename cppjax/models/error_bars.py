@@ -1,4 +1,8 @@
-"""Normal values that come with error bars: a value's standard deviation is its segment's sigma times its bar."""
+"""Error bars for the families with normal noise.
+
+With `errors=True` each row ends with an error bar, and a value's standard deviation is its segment's sigma times that
+bar. This is weighted least squares, so the statistics gain only a sum of weights and a sum of log bars.
+"""
 
 import dataclasses
 from typing import Any, NamedTuple, Self
@@ -7,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from cppjax.models.base import Context, Model
-from cppjax.numerics.kinds import Data, Values
 from cppjax.numerics.summaries import as_floats, average, largest, namespace, normal_prior, positive_or, quantile
+from cppjax.numerics.types import Data, Values
 
 NEEDS_ERRORS = "finite numbers, with a positive error bar in the last column"
 

@@ -1,17 +1,21 @@
-"""Waiting times and other positive amounts whose rate changes."""
+"""Families whose rate changes, with a conjugate Gamma prior: Poisson counts, and exponential or Gamma amounts.
+
+The posterior of the rate is Gamma(shape + left, rate + right), where `left` and `right` are two running totals of the
+data. For counts those are the events and the exposure.
+"""
 
 from typing import Any, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln, xlogy
 
-from cppjax.models._totals import Totals
-from cppjax.models.base import Context, Distribution, Model, parameter
+from cppjax.models.base import Context, Distribution, Model, is_count, parameter, setting
 from cppjax.models.lazy import dist, laws, numpyro
-from cppjax.numerics.kinds import Data, Values
-from cppjax.numerics.special import log, log1p, log_rising
-from cppjax.numerics.summaries import as_floats, average, centre_and_spread, noise, positive_or
+from cppjax.numerics.special import log, log1p, log_rising, log_split
+from cppjax.numerics.summaries import Totals, as_floats, average, centre_and_spread, noise_sd, positive_or
+from cppjax.numerics.types import Data, Values
 
 
 class _GammaRate(Model):
@@ -94,5 +98,73 @@ class Gamma(_GammaRate):
         mean, spread = centre_and_spread(x)
         mean = positive_or(mean, 1.0)
         if known_shape is None:
-            known_shape = (mean / noise(x, spread)) ** 2
+            known_shape = (mean / noise_sd(x, spread)) ** 2
         return cls(2.0, mean / known_shape, known_shape)
+
+
+class Poisson(Model):
+    """Counts with lambda ~ Gamma(shape, rate).
+
+    With `exposure=True` the data are rows (count, exposure), and a count's mean is lambda x exposure.
+    """
+
+    shape: Any = parameter(default=1.0, positive=True)
+    rate: Any = parameter(default=1.0, positive=True)
+    exposure: bool = setting(default=False)
+
+    support = "whole numbers from 0 up, and positive exposures"
+
+    def _exposure(self, at: Context) -> Any:
+        return at.known[0] if self.exposure else 1.0
+
+    def empty(self, first: Array) -> Totals:
+        return Totals.zero(self.shape)
+
+    def add(self, stats: Totals, value: Array, at: Context) -> Totals:
+        exposure = self._exposure(at)
+        return stats.plus(value, exposure, value * jnp.log(exposure) - gammaln(value + 1))
+
+    def log_evidence(self, stats: Totals) -> Array:
+        rates = self.shape * jnp.log1p(stats.right / self.rate) + stats.left * jnp.log(self.rate + stats.right)
+        return log_rising(self.shape, stats.left) - rates + stats.log_constant
+
+    def log_predictive(self, stats: Totals, value: Array, at: Context) -> Array:
+        shape, rate, exposure = self.shape + stats.left, self.rate + stats.right, self._exposure(at)
+        count = jnp.maximum(value, 1)
+        some = log_split(shape, count, rate, exposure) - jnp.log(count)
+        return jnp.where(value > 0, some, -shape * log1p(exposure / rate))
+
+    def predictive(self, stats: Totals, at: Context) -> Distribution:
+        return dist.GammaPoisson(self.shape + stats.left, (self.rate + stats.right) / self._exposure(at))
+
+    def posterior(self, stats: Totals) -> dict[str, Distribution]:
+        return {"rate": dist.Gamma(self.shape + stats.left, self.rate + stats.right)}
+
+    def simulate_after(self, seen: np.ndarray, rng: np.random.Generator, shape: tuple[int, int]) -> np.ndarray | None:
+        if self.exposure:
+            return None
+        rates = rng.gamma(self.shape + np.nansum(seen), 1 / (self.rate + np.sum(~np.isnan(seen))), (shape[0], 1))
+        return rng.poisson(np.minimum(rates, 1e18), shape)
+
+    def prior(self) -> dict[str, Array]:
+        return {"rate": numpyro.sample("rate", dist.Gamma(self.shape, self.rate))}
+
+    def likelihood(self, params: dict[str, Array], at: Context) -> Distribution:
+        return dist.Poisson(params["rate"] * self._exposure(at))
+
+    @property
+    def columns(self) -> int | None:
+        return 2 if self.exposure else None
+
+    @property
+    def given(self) -> int:
+        return int(self.exposure)
+
+    def supports(self, x: Values) -> Values | bool:
+        return is_count(x[..., 0]) & (x[..., 1] > 0) if self.exposure else is_count(x)
+
+    @classmethod
+    def scaled(cls, x: Data, *, exposure: bool = False) -> Self:
+        x = as_floats(x)
+        counts, exposures = (x[..., 0], positive_or(average(x[..., 1]), 1.0)) if exposure else (x, 1.0)
+        return cls(1.0, exposures / positive_or(average(counts), 1.0), exposure)

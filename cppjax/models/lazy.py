@@ -1,6 +1,7 @@
-"""NumPyro and what builds on it, imported at first use: inference alone never pays for them."""
+"""NumPyro and the modules that build on it, imported at first use, so that inference alone never pays for them."""
 
 import importlib
+import threading
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -22,7 +23,11 @@ class _LazyModule:
 numpyro = _LazyModule("numpyro")
 dist = _LazyModule("numpyro.distributions")
 laws = _LazyModule("cppjax.models.laws")
-sites = _LazyModule("cppjax.models.generative.sites")
-recorded_laws = _LazyModule("cppjax.models.generative.recorded_laws")
-anatomy = _LazyModule("cppjax.models.generative.anatomy")
-program = _LazyModule("cppjax.models.generative.program")
+sites = _LazyModule("cppjax.models.tracing.sites")
+recorded_laws = _LazyModule("cppjax.models.tracing.recorded_laws")
+structure = _LazyModule("cppjax.models.tracing.structure")
+program = _LazyModule("cppjax.models.tracing.program")
+
+
+# NumPyro keeps one stack of handlers for the whole process, so two threads must not trace a model at once.
+tracing = threading.RLock()

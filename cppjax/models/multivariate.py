@@ -1,4 +1,8 @@
-"""Correlated normal channels."""
+"""Correlated normal channels, with the conjugate normal-inverse-Wishart prior.
+
+The statistics hold a square root of the inverse scale matrix, which each row updates in O(d^2) time by Potter's method.
+The predictive is a multivariate Student t.
+"""
 
 import math
 from typing import Any, NamedTuple, Self
@@ -11,10 +15,10 @@ from jax import Array
 from cppjax.errors import InputError
 from cppjax.models.base import Context, Distribution, Model, is_traced, parameter
 from cppjax.models.lazy import dist, laws, numpyro
-from cppjax.numerics.kinds import Data
-from cppjax.numerics.special import log, log1p, log_rising, retention
+from cppjax.numerics.linalg import cholesky, solve
+from cppjax.numerics.special import forgetting_factor, log, log1p, log_rising
 from cppjax.numerics.summaries import as_floats, namespace, normal_prior
-from cppjax.numerics.triangular import cholesky, solve
+from cppjax.numerics.types import Data
 
 
 class WishartStats(NamedTuple):
@@ -82,7 +86,7 @@ class MultivariateNormal(Model):
         # Potter's update of a square root cannot lose positive definiteness.
         stretch = jnp.sqrt(1 + distance)
         root = stats.root - whitened[:, None] * (whitened[:, None] * stats.root).sum(0) / (stretch * (1 + stretch))
-        keep = retention(stats.count)
+        keep = forgetting_factor(stats.count)
         dilution = self.columns * log1p((2 / keep - 1) / (1 + stats.count))
         return WishartStats(
             stats.count * keep + 1,

@@ -1,4 +1,9 @@
-"""Normal values whose mean and variance both change."""
+"""Normal and log-normal values whose mean and variance both change.
+
+The prior is the conjugate normal-inverse-gamma, so the predictive is a Student t. The statistics are a running
+posterior mean and a sum of squared residuals, in the prior's units, which stay accurate however far the data lie from
+zero. `Normal` also has the `merge` method that lets it be filtered in tiles.
+"""
 
 import dataclasses
 from typing import Any, NamedTuple, Self
@@ -7,20 +12,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cppjax.models._gaussian import Spread, UnknownVariance
-from cppjax.models.base import Context, Distribution, parameter
+from cppjax.models.base import Context, Distribution, Stats, parameter
 from cppjax.models.error_bars import Bars, WithErrorBars, errors_setting, prior_for
-from cppjax.models.lazy import dist, numpyro
+from cppjax.models.lazy import dist, laws, numpyro
+from cppjax.models.normal_variance import UnknownVariance, VarianceStats
 from cppjax.models.paper import PaperEvidence, log_marginal, normal_fit
-from cppjax.numerics.kinds import Data
-from cppjax.numerics.products import materialised
-from cppjax.numerics.special import LOG_2PI, log, log1p, retention, stirling_error
-from cppjax.numerics.summaries import normal_prior
-from cppjax.numerics.sums import Moments
+from cppjax.numerics.linalg import materialised
+from cppjax.numerics.special import LOG_2PI, forgetting_factor, log, log1p, stirling_error
+from cppjax.numerics.summaries import Moments, as_floats, namespace, normal_prior
+from cppjax.numerics.types import Data, Values
 
 
 class NormalStats(NamedTuple):
-    spread: Spread
+    spread: VarianceStats
     mean: Array  # the posterior mean, from the prior's and in its units
     bars: Bars | None = None
 
@@ -53,7 +57,7 @@ class NormalInverseGamma(UnknownVariance, WithErrorBars):
     def add(self, stats: NormalStats, value: Array, at: Context) -> NormalStats:
         residual = self._standard(value) - stats.mean
         gain, shrink = self._gain(stats, at)
-        bars = stats.bars and stats.bars.plus(self._bar(at), retention(stats.spread.count))
+        bars = stats.bars and stats.bars.plus(self._bar(at), forgetting_factor(stats.spread.count))
         return NormalStats(self._add_residual(stats.spread, residual, shrink), stats.mean + gain * residual, bars)
 
     def log_evidence(self, stats: NormalStats) -> Array:
@@ -143,3 +147,52 @@ class Normal(NormalInverseGamma, PaperEvidence):
 
         before_key, after_key = jax.random.split(key)
         return score(before, before_key) + score(after, after_key)
+
+
+class LogNormal(NormalInverseGamma):
+    """`Normal` for log(x), with the same fields.
+
+    The evidence is a density of x, Jacobian included, so it compares with other families'.
+    The predictive has no finite mean: use its median.
+    """
+
+    support = "positive numbers"
+
+    def empty(self, first: Array) -> Stats:
+        stats = super().empty(first)
+        return stats, jnp.zeros_like(stats.mean)
+
+    def add(self, stats: Stats, value: Array, at: Context) -> Stats:
+        return super().add(stats[0], jnp.log(value), at), stats[1] + jnp.log(value)
+
+    def log_evidence(self, stats: Stats) -> Array:
+        return super().log_evidence(stats[0]) - stats[1]
+
+    def log_predictive(self, stats: Stats, value: Array, at: Context) -> Array:
+        return super().log_predictive(stats[0], jnp.log(value), at) - jnp.log(value)
+
+    def predictive(self, stats: Stats, at: Context) -> Distribution:
+        return laws.Exponentiated(super().predictive(stats[0], at))
+
+    def band(self, stats: Stats, at: Context) -> tuple[Array, Array, Array]:
+        logs = super().predictive(stats[0], at)
+        factor = jnp.exp(1.96 * jnp.sqrt(logs.variance))
+        return jnp.exp(logs.loc), jnp.exp(logs.loc) / factor, jnp.exp(logs.loc) * factor
+
+    def posterior(self, stats: Stats) -> dict[str, Distribution]:
+        return super().posterior(stats[0])
+
+    def posterior_draw(self, stats: Stats, key: Array) -> dict[str, Array]:
+        return super().posterior_draw(stats[0], key)
+
+    def likelihood(self, params: dict[str, Array], at: Context) -> Distribution:
+        return dist.LogNormal(params["mean"], params["sigma"])
+
+    def supports(self, x: Values) -> Values | bool:
+        return x > 0
+
+    @classmethod
+    def scaled(cls, x: Data) -> Self:
+        x = as_floats(x)
+        xp = namespace(x)
+        return cls(**normal_prior(xp.log(xp.where(x > 0, x, xp.nan))))

@@ -1,4 +1,9 @@
-"""Normal values of known variance whose mean changes."""
+"""Normal values whose mean changes while their variance does not.
+
+The mean has a conjugate normal prior, so each update is that of a Kalman filter with a constant state. In `NormalMean`
+the variance is known. In `NormalSharedSigma` it is one unknown for the whole series, which is integrated out
+numerically.
+"""
 
 import dataclasses
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
@@ -10,10 +15,11 @@ from jax import Array
 from cppjax.models.base import Context, Distribution, parameter
 from cppjax.models.error_bars import Bars, WithErrorBars, errors_setting, prior_for
 from cppjax.models.lazy import dist, numpyro
-from cppjax.models.paper import PaperEvidence
-from cppjax.numerics.kinds import Data
-from cppjax.numerics.special import LOG_2PI, log, retention
-from cppjax.numerics.sums import Moments
+from cppjax.models.numerical import working
+from cppjax.models.paper import PaperEvidence, log_scale_marginal, normal_fit, shrunk
+from cppjax.numerics.special import LOG_2PI, forgetting_factor, log
+from cppjax.numerics.summaries import Moments, normal_prior
+from cppjax.numerics.types import Data
 
 
 class MeanStats(NamedTuple):
@@ -59,7 +65,7 @@ class GivenSigma(WithErrorBars, PaperEvidence):
 
     def add(self, stats: MeanStats, value: Array, at: Context) -> MeanStats:
         residual, variance = self.standardised(value) - stats.mean, self._variance(stats)
-        whole, keep = self._next_variance(stats, at), retention(stats.count)
+        whole, keep = self._next_variance(stats, at), forgetting_factor(stats.count)
         return stats._replace(
             count=stats.count * keep + 1,
             mean=stats.mean + residual * variance / whole,
@@ -144,3 +150,49 @@ class NormalMean(GivenSigma):
         prior = prior_for(x, errors)
         model = cls(prior["beta"] ** 0.5, prior["mean"], (prior["beta"] / prior["kappa"]) ** 0.5)
         return dataclasses.replace(model, errors=True) if errors else model
+
+
+class NormalSharedSigma(GivenSigma):
+    """Normal values; the mean changes, and one unknown variance holds throughout (the paper's Section 3.6).
+
+    var ~ InverseGamma(alpha, beta) once, and mu | var ~ Normal(mean, var / kappa) for each segment. The posterior of
+    the square root of var is `.shared["sigma"]`.
+    """
+
+    mean: Any = parameter(default=0.0)
+    kappa: Any = parameter(default=1.0, positive=True)
+    alpha: Any = parameter(default=1.0, positive=True)
+    beta: Any = parameter(default=1.0, positive=True)
+    sigma: Any = working(0)
+
+    first_mean = None
+    merge = GivenSigma.merge
+    _tied = "sigma"
+
+    def _tied_prior(self) -> Array:
+        return numpyro.sample("precision", dist.Gamma(self.alpha, self.beta)) ** -0.5
+
+    @property  # type: ignore[misc]
+    def scale(self) -> Array:  # type: ignore[override]
+        return self.sigma / jnp.sqrt(self.kappa)
+
+    def pair_scores(self, before: Moments, after: Moments, first: Array, evidence: str, key: Array) -> Array:
+        """The two segments in view pool their residuals to estimate the variance, so `sigma` plays no part."""
+        ratio = self.sigma * jnp.sqrt(self.alpha / self.beta)
+        before, after = (Moments(run.count, run.mean * ratio, run.squares * ratio**2) for run in (before, after))
+        count = before.count + after.count
+        (left, left_occam), (right, right_occam) = shrunk(before, self.kappa), shrunk(after, self.kappa)
+        marginal = left_occam + right_occam + log_scale_marginal(count, left + right, self.alpha)
+        if evidence == "marginal":
+            return marginal
+        means = jnp.sign(before.count) + jnp.sign(after.count)
+        fitted = normal_fit(count, before.squares + after.squares, means, evidence, key)
+        return jnp.where(count > means, fitted, marginal)
+
+    def prior(self) -> dict[str, Array]:
+        mean = super().prior()["mean"]
+        return {"mean": mean, "offset": (mean - self.mean) / self.sigma, "sigma": self.sigma}
+
+    @classmethod
+    def scaled(cls, x: Data) -> Self:
+        return cls(**normal_prior(x))

@@ -1,11 +1,15 @@
-"""The paper's way to score normal segments: at estimates or posterior draws, with no prior."""
+"""The paper's way to score normal segments: by the likelihood at estimates, or at one posterior draw.
+
+Both use the data twice, and so favour changes. They are here so that `jacobi(evidence=...)` can reproduce the paper.
+All the functions work on `Moments` of standardised values.
+"""
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from cppjax.numerics.special import LOG_2PI, log, log_rising
-from cppjax.numerics.sums import Moments
+from cppjax.numerics.summaries import Moments
 
 
 def shrunk(moments: Moments, kappa: Array | float) -> tuple[Array, Array]:

@@ -1,4 +1,8 @@
-"""A NumPyro distribution in the place of a number."""
+"""Priors that are given in the place of a number.
+
+Any parameter of a model may be a NumPyro distribution. It is then wrapped as an `Unknown`, one value of which all the
+segments of a series share. The helpers here look inside distributions without importing NumPyro until one is met.
+"""
 
 import dataclasses
 from typing import Self
@@ -17,6 +21,7 @@ MOST_VALUES = 256  # of a discrete prior; each costs a pass over the series
 # How far out, in unconstrained coordinates, a prior is shown to its family's own checks. A matrix goes less far, since
 # it would round to a singular one.
 FAR_FOR_NUMBERS, FAR_FOR_ARRAYS = 15.0, 2.0
+BUMP = 0.1  # the width of a discrete value's coordinate; under 1e-6 of it lies nearer to a neighbour
 
 
 def is_prior(value: object) -> bool:

@@ -1,4 +1,8 @@
-"""Linear regression with normal noise: on covariates, on time, or on the series' own past."""
+"""Bayesian linear regression in each segment: on covariates, on time, or on the series' own past.
+
+The prior is the conjugate normal-inverse-gamma. The statistics are a factorisation of the normal equations, which each
+row updates by Givens rotations. The three families differ only in their design matrix.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -10,14 +14,14 @@ import numpy as np
 from jax import Array
 
 from cppjax.errors import InputError
-from cppjax.models._gaussian import Spread, UnknownVariance
 from cppjax.models.base import Context, Distribution, is_traced, parameter, setting
 from cppjax.models.error_bars import Bars, WithErrorBars, errors_setting, prior_for
 from cppjax.models.lazy import dist, numpyro
-from cppjax.numerics.kinds import Data, Tree
-from cppjax.numerics.special import retention
+from cppjax.models.normal_variance import UnknownVariance, VarianceStats
+from cppjax.numerics.linalg import solve
+from cppjax.numerics.special import forgetting_factor
 from cppjax.numerics.summaries import as_floats, centre_and_spread, namespace, normal_prior
-from cppjax.numerics.triangular import solve
+from cppjax.numerics.types import Data, Tree
 
 MAX_SLOPES = 16
 
@@ -28,7 +32,7 @@ class LinearStats(NamedTuple):
     Row k of `upper` holds U right of the diagonal, then the rotated response. Plain scalars let XLA fuse it all.
     """
 
-    spread: Spread
+    spread: VarianceStats
     diagonal: tuple[Array, ...]
     upper: tuple[tuple[Array, ...], ...]
     bars: Bars | None = None
@@ -58,7 +62,7 @@ class _Linear(UnknownVariance, WithErrorBars):
         """Gentleman's Givens rotations, which stay accurate where the plain normal equations do not."""
         offset, columns = self._design(at)
         row = [*columns, (value - offset) / self._unit]
-        shrink, keep = jnp.ones_like(value) / self._bar(at) ** 2, retention(stats.spread.count)
+        shrink, keep = jnp.ones_like(value) / self._bar(at) ** 2, forgetting_factor(stats.spread.count)
         diagonal, upper = [], []
         for pivot, entries in zip(stats.diagonal, stats.upper, strict=True):
             head, *row = row
@@ -89,7 +93,7 @@ class _Linear(UnknownVariance, WithErrorBars):
     def log_predictive(self, stats: LinearStats, value: Array, at: Context) -> Array:
         return self._log_student(stats.spread, *self._rotate(stats, value, at)[1:])
 
-    def _prediction(self, stats: LinearStats, at: Context) -> tuple[Spread, Array, Array]:
+    def _prediction(self, stats: LinearStats, at: Context) -> tuple[VarianceStats, Array, Array]:
         _, residual, shrink = self._rotate(stats, jnp.asarray(self.mean), at)
         return stats.spread, self.mean - self._unit * residual, shrink
 

@@ -1,4 +1,8 @@
-"""Normal values with spikes, whose evidence is integrated numerically."""
+"""Normal values with outliers, as a contaminated normal likelihood.
+
+Each value comes from its segment's normal or, rarely, from one wide Cauchy. There is no conjugate prior, so the
+evidence is integrated numerically, as for a user's own model.
+"""
 
 from typing import Any, Self
 
@@ -9,9 +13,9 @@ from jax import Array
 from cppjax.errors import InputError
 from cppjax.models.base import Context, Distribution, Stats, is_traced, parameter
 from cppjax.models.lazy import dist, laws, numpyro
-from cppjax.models.numerical import Numerical
-from cppjax.numerics.kinds import Data
+from cppjax.models.user_models import Numerical
 from cppjax.numerics.summaries import as_floats, namespace, positive_or, quantile
+from cppjax.numerics.types import Data
 
 
 class Robust(Numerical):
@@ -40,7 +44,9 @@ class Robust(Numerical):
 
     def likelihood(self, params: dict[str, Array], at: Context) -> Distribution:
         clean, wild = dist.Normal(params["mean"], params["sigma"]), dist.Cauchy(self.mean, 10 * self.scale)
-        return laws.Centred(laws.Blend([clean, wild], jnp.stack([1 - self.outliers, self.outliers])), clean)
+        return laws.Contaminated(
+            laws.FiniteMixture([clean, wild], jnp.stack([1 - self.outliers, self.outliers])), clean
+        )
 
     def band(self, stats: Stats, at: Context) -> tuple[Array, Array, Array]:
         law = self.predictive(stats, at)

@@ -10,8 +10,8 @@ from cppjax.hazards import Prepared
 from cppjax.models.base import Model
 from cppjax.models.series import is_sound
 from cppjax.monitoring.packed import Packed
+from cppjax.numerics.linalg import materialised
 from cppjax.numerics.loops import at
-from cppjax.numerics.products import materialised
 from cppjax.recursions import filter as filtering
 from cppjax.recursions.filter import State
 

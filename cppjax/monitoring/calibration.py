@@ -9,15 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from cppjax.engine import compiling, plans, resources
-from cppjax.engine.threads import in_threads
-from cppjax.hazards import Chances, Prepared
+from cppjax.hazards import HazardTables, Prepared
 from cppjax.models.base import Context, Model
-from cppjax.models.positioned import is_numerical
-from cppjax.models.rows import remember, split_row
+from cppjax.models.numerical import is_numerical
+from cppjax.models.series import remember, split_row
 from cppjax.monitoring import alarm
 from cppjax.numerics.loops import select
 from cppjax.recursions import filter as filtering
+from cppjax.runtime import compiling, plans, resources
+from cppjax.runtime.threads import in_threads
 
 LANES, STEPS = 16, 1550  # copies of one stream in a launch, and their length
 SLOTS = 16  # merging keeps the mass of recent starts, so few of them give nearly the same odds
@@ -75,9 +75,9 @@ def _count_alarms(
     return counts, ~jnp.isnan(state.log_weight).any(-1)
 
 
-def _usual_hazard(hazard: Array | Chances) -> np.ndarray:
+def _usual_hazard(hazard: Array | HazardTables) -> np.ndarray:
     """`(streams,)` The chance of a change at each value, once a stream is old."""
-    if not isinstance(hazard, Chances):
+    if not isinstance(hazard, HazardTables):
         return np.asarray(hazard, float)
     by_time, by_age = np.asarray(hazard.by_time, float)[:, 0, -1], np.asarray(hazard.by_age, float)
     mean_length = 1 + np.cumprod(by_age[:, 1], -1).sum(-1)

@@ -9,22 +9,22 @@ from typing import Any
 import jax
 import numpy as np
 
-from cppjax.accounts.live.gauges import Gauge, Gauges, Profiles
-from cppjax.accounts.live.model import Live
-from cppjax.accounts.stream import Tolerant
-from cppjax.engine.batch import ModelLike, family_of
 from cppjax.errors import InputError
-from cppjax.hazards import Chances
-from cppjax.models.numerical import suited
-from cppjax.models.positioned import parts
-from cppjax.models.serial import from_plain, name_of, to_plain
+from cppjax.hazards import HazardTables
+from cppjax.io.atomic import PathLike, check_version, replacing
+from cppjax.io.stored_models import from_plain, name_of, to_plain
+from cppjax.models.numerical import parts
+from cppjax.models.user_models import suited
 from cppjax.monitoring import migration
 from cppjax.monitoring.history import Form
 from cppjax.monitoring.learning import Latest, Learning
 from cppjax.monitoring.recent_times import RecentTimes
 from cppjax.monitoring.timing import Timing
-from cppjax.numerics.kinds import Values
-from cppjax.tables.atomic import PathLike, check_version, replacing
+from cppjax.numerics.types import Values
+from cppjax.runtime.preparation import ModelLike, family_of
+from cppjax.selection.live.gauges import Gauge, Gauges, Profiles
+from cppjax.selection.live.model import Live
+from cppjax.selection.stream import Tolerant
 
 FORMAT, VERSION = "cppjax-monitor", 4
 TIME_ARRAYS = ("indices", "ticks", "has_value")
@@ -73,7 +73,7 @@ def _live_model(arrays: dict[str, np.ndarray]) -> Live:
 def save(monitor: Any, path: PathLike) -> None:
     memory, options = monitor._memory, vars(monitor._options)
     arrays = {"tail": memory.tail, "previous": memory.previous, "warm": memory.warm}
-    if isinstance(options["hazard"], Chances):
+    if isinstance(options["hazard"], HazardTables):
         arrays, options = arrays | options["hazard"]._asdict(), options | {"hazard": None}
     header = {"format": FORMAT, "version": VERSION, "options": options, "names": monitor._names}
     header["renews"] = [part.renews for part in parts(memory.model)] if monitor.ready else []
@@ -129,7 +129,9 @@ def _rebuild(cls: Any, header: dict[str, Any], arrays: dict[str, np.ndarray], pa
         if identity(family) != {name: header[name] for name in ("model", "model_name")}:
             raise InputError(f"{path} was saved with a different model. Leave out model=, or pass the same one.")
     options = {"dtype": "float64"} | header["options"]
-    options["hazard"] = Chances(arrays["by_time"], arrays["by_age"]) if options["hazard"] is None else options["hazard"]
+    options["hazard"] = (
+        HazardTables(arrays["by_time"], arrays["by_age"]) if options["hazard"] is None else options["hazard"]
+    )
     # Any threshold will do here, and spares a calibration: the stored one replaces it.
     monitor = cls(None if family is Live else family, **options | {"threshold": 0.5})
     learning = _learning(header["learning"], arrays) if "learning" in header else None

@@ -6,16 +6,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from cppjax.accounts.clock import Clock, clock_of
-from cppjax.engine.series_error import SeriesError
 from cppjax.errors import InputError
+from cppjax.io.aligning import aligned
+from cppjax.io.dates import is_date
+from cppjax.io.labelled import Labelled
+from cppjax.io.names import is_named
+from cppjax.io.series import as_pandas, collect, time_dimension
+from cppjax.io.timeline import is_temporal
 from cppjax.monitoring.timing import Timing
-from cppjax.tables.aligning import aligned
-from cppjax.tables.dates import is_date
-from cppjax.tables.labelled import Labelled
-from cppjax.tables.names import is_named
-from cppjax.tables.series import as_pandas, collect, time_dimension
-from cppjax.tables.timeline import is_temporal
+from cppjax.runtime.batch import SeriesError
+from cppjax.selection.clock import Clock, clock_of
 
 LONGEST = 2**17  # values that are used, from the history's end
 

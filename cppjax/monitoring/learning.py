@@ -10,13 +10,6 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from cppjax.accounts.live.choice import Choice, choose
-from cppjax.accounts.live.gauges import Gauges, Restoring
-from cppjax.accounts.live.model import FARTHEST, Live
-from cppjax.engine import compiling
-from cppjax.engine.batch import value_problem
-from cppjax.engine.progress import progress_bar
-from cppjax.engine.series_error import SeriesError
 from cppjax.hazards import Prepared
 from cppjax.models import Normal
 from cppjax.monitoring import shifts
@@ -27,6 +20,13 @@ from cppjax.monitoring.running import Memory, Running, Stepper, described
 from cppjax.numerics.scope import scope
 from cppjax.recursions import filter as filtering
 from cppjax.recursions.filter import State
+from cppjax.runtime import compiling
+from cppjax.runtime.batch import SeriesError
+from cppjax.runtime.preparation import value_problem
+from cppjax.runtime.progress import progress_bar
+from cppjax.selection.live.choice import Choice, choose
+from cppjax.selection.live.gauges import Gauges, Restoring
+from cppjax.selection.live.model import FARTHEST, Live
 
 WINDOW = 2000  # values, unless the history or the warm-up is longer
 LARGEST = 1e150  # beyond this, a square overflows

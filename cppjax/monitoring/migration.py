@@ -9,17 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cppjax.engine import compiling
+from cppjax.models import coordinates
 from cppjax.models.base import Stats
-from cppjax.models.generative import coordinates
-from cppjax.models.integration.sampled import Draws, Numerical
-from cppjax.models.positioned import Positioned, map_parts
+from cppjax.models.numerical import Numerical, Particles, Positioned, map_parts
 from cppjax.monitoring.learning import Learning
 from cppjax.monitoring.options import Options
 from cppjax.monitoring.running import Memory, Running
-from cppjax.numerics.kinds import Values
 from cppjax.numerics.scope import scope
-from cppjax.numerics.sums import floored
+from cppjax.numerics.special import floored
+from cppjax.numerics.types import Values
+from cppjax.runtime import compiling
 
 
 def _cloud(model: Numerical, grid: Array) -> tuple[Array, Array]:
@@ -46,14 +45,14 @@ def from_version_1(template: Running, arrays: dict[str, np.ndarray]) -> tuple[Ru
         return part.having(cloud=clouds[-1], renews=False)
 
     def with_points(stats: Stats) -> Stats:
-        if not isinstance(stats, Draws):
+        if not isinstance(stats, Particles):
             return stats
         slots = stats.log_mass.shape[-1]
         points, log_mass = jax.tree.map(lambda array: np.repeat(array[..., None], slots, -1), clouds.pop(0))
-        return Draws(points, log_mass, stats.log_evidence)
+        return Particles(points, log_mass, stats.log_evidence)
 
     model = map_parts(with_grid, template.model)
-    stats = jax.tree.map(with_points, template.state.stats, is_leaf=lambda node: isinstance(node, Draws))
+    stats = jax.tree.map(with_points, template.state.stats, is_leaf=lambda node: isinstance(node, Particles))
     template = template._replace(model=model, state=template.state._replace(stats=stats))
     named = {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(template)}
     # A fresh state has what is new: the points, and no rounding lost yet.

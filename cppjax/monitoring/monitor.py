@@ -13,28 +13,13 @@ import pandas as pd
 from jax import Array
 from numpy.typing import DTypeLike
 
-from cppjax.accounts.live.model import Live
-from cppjax.accounts.stream import Tolerant
-from cppjax.engine import compiling, placement, resources, unknowns
-from cppjax.engine.arrays import as_array, probability, whole_number
-from cppjax.engine.batch import (
-    Batch,
-    Family,
-    ModelLike,
-    chances_of,
-    family_of,
-    prepare,
-    takes_rows,
-)
-from cppjax.engine.plans import MAX_LENGTH, interval_cost, stats_size
-from cppjax.engine.progress import progress_bar
-from cppjax.engine.proposals import proposed, with_draws
-from cppjax.engine.threads import alongside
 from cppjax.errors import DataWarning, InputError
-from cppjax.hazards import STREAM_AGES, Chances, Hazard, HazardLike
+from cppjax.hazards import STREAM_AGES, Hazard, HazardLike, HazardTables
 from cppjax.inference.predictive import Predictive, known_columns
+from cppjax.integration.proposals import proposed, with_draws
+from cppjax.io.atomic import PathLike
 from cppjax.models import Model
-from cppjax.models.numerical import awaits_columns, suited
+from cppjax.models.user_models import awaits_columns, suited
 from cppjax.monitoring.alarm import Alarm
 from cppjax.monitoring.calibration import Calibration
 from cppjax.monitoring.history import Form, History
@@ -42,13 +27,21 @@ from cppjax.monitoring.learning import WINDOW, Learner, Learning
 from cppjax.monitoring.options import Options, device_for
 from cppjax.monitoring.recent_times import RecentTimes
 from cppjax.monitoring.running import Memory, Running, Stepper
-from cppjax.numerics.kinds import Data, Values
 from cppjax.numerics.scope import scope
+from cppjax.numerics.types import Data, Values
 from cppjax.recursions import filter as filtering
 from cppjax.recursions.filter import State
 from cppjax.recursions.predictive import Forecast
 from cppjax.recursions.tracking import Estimate, estimates
-from cppjax.tables.atomic import PathLike
+from cppjax.runtime import compiling, placement, resources, unknowns
+from cppjax.runtime.arguments import as_array, probability, whole_number
+from cppjax.runtime.batch import Batch
+from cppjax.runtime.plans import MAX_LENGTH, interval_cost, stats_size
+from cppjax.runtime.preparation import Family, ModelLike, chances_of, family_of, prepare, takes_rows
+from cppjax.runtime.progress import progress_bar
+from cppjax.runtime.threads import alongside
+from cppjax.selection.live.model import Live
+from cppjax.selection.stream import Tolerant
 
 
 def family_for(model: ModelLike) -> Family:
@@ -101,7 +94,7 @@ class Monitor:
         size = 1 if streams is None else whole_number("streams", streams)
         device = device_for(size, whole_number("candidates", candidates, 8))
         self._options = Options(
-            hazard if isinstance(hazard, Chances) else np.asarray(as_array(hazard, "hazard"), np.float64).tolist(),
+            hazard if isinstance(hazard, HazardTables) else np.asarray(as_array(hazard, "hazard"), np.float64).tolist(),
             None if streams is None else size,
             int(candidates),
             probability("false_alarms", false_alarms),

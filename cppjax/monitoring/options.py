@@ -6,10 +6,10 @@ from typing import Any
 
 import jax
 
-from cppjax.engine import placement
 from cppjax.monitoring.packed import Packed
 from cppjax.monitoring.running import Stepper
 from cppjax.recursions import filter as filtering
+from cppjax.runtime import placement
 
 ROUND_TRIP = 16  # steps of a loop on an accelerator that take as long as sending it a value and reading its alarms
 

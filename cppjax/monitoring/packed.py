@@ -9,10 +9,10 @@ import numpy as np
 from jax import lax
 
 from cppjax.models.base import holds_users_code
-from cppjax.models.stamps import Stamp, stamps_in
-from cppjax.numerics.kinds import Values
-from cppjax.numerics.products import materialised
+from cppjax.models.tracing.fingerprints import Fingerprint, _fingerprints_in
+from cppjax.numerics.linalg import materialised
 from cppjax.numerics.summaries import namespace
+from cppjax.numerics.types import Values
 
 
 @jax.tree_util.register_dataclass
@@ -23,7 +23,7 @@ class Packed:
     vectors: dict[str, Values]
     layout: Any = dataclasses.field(metadata={"static": True})
     _is_users_code: bool = dataclasses.field(default=False, metadata={"static": True})
-    _stamps: tuple[Stamp, ...] = dataclasses.field(default=(), metadata={"static": True})
+    _fingerprints: tuple[Fingerprint, ...] = dataclasses.field(default=(), metadata={"static": True})
 
     @classmethod
     def of(cls, tree: object, dtype: np.dtype) -> "Packed":
@@ -36,7 +36,7 @@ class Packed:
             for home in set(homes)
         }
         kinds = tuple((home, leaf.shape, leaf.dtype) for home, leaf in zip(homes, leaves, strict=True))
-        return cls(vectors, (structure, kinds), holds_users_code(tree), stamps_in(tree))
+        return cls(vectors, (structure, kinds), holds_users_code(tree), _fingerprints_in(tree))
 
     def unpacked(self) -> Any:
         (structure, kinds), used = self.layout, dict.fromkeys(self.vectors, 0)

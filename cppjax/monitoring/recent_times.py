@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from cppjax.errors import InputError
-from cppjax.tables.dates import is_date
-from cppjax.tables.names import is_named
-from cppjax.tables.series import axis_of
-from cppjax.tables.text import plain
-from cppjax.tables.timeline import as_index, is_number, is_temporal
+from cppjax.io.dates import is_date
+from cppjax.io.names import is_named
+from cppjax.io.series import axis_of
+from cppjax.io.text import plain
+from cppjax.io.timeline import as_index, is_number, is_temporal
 
 
 def _microseconds(time: pd.Index) -> np.ndarray:

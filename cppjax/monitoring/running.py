@@ -12,11 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cppjax import forks
-from cppjax.engine import compiling
-from cppjax.engine.batch import along_time, unusable_values, value_problem
-from cppjax.engine.progress import progress_bar
-from cppjax.engine.series_error import SeriesError
 from cppjax.errors import AccuracyWarning
 from cppjax.hazards import Prepared
 from cppjax.models import Model
@@ -24,9 +19,14 @@ from cppjax.models.error_bars import takes_any_number
 from cppjax.monitoring import alarm, shifts
 from cppjax.monitoring.alarm import Alarm, Raised
 from cppjax.monitoring.packed import Packed
-from cppjax.numerics.kinds import Values
+from cppjax.numerics import forks
 from cppjax.numerics.scope import is_guarded, scope
+from cppjax.numerics.types import Values
 from cppjax.recursions.filter import State
+from cppjax.runtime import compiling
+from cppjax.runtime.batch import SeriesError
+from cppjax.runtime.preparation import along_time, unusable_values, value_problem
+from cppjax.runtime.progress import progress_bar
 
 if TYPE_CHECKING:
     from cppjax.monitoring.learning import Learning

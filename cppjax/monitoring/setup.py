@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from cppjax.engine.batch import takes_rows
 from cppjax.monitoring.alarm import Alarm
 from cppjax.monitoring.checkpoint import identity
 from cppjax.monitoring.monitor import Monitor
 from cppjax.monitoring.options import Options
+from cppjax.runtime.preparation import takes_rows
 
 
 class Setup(NamedTuple):

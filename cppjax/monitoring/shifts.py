@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cppjax.accounts.account import NAMING_A_CHANGE
-from cppjax.accounts.live.gauges import Gauges, Restoring
-from cppjax.accounts.live.model import Live
-from cppjax.accounts.scales import HANDICAP
+from cppjax.io.stored_models import OF_ONE_PARAMETER, name_of
 from cppjax.models import Model
-from cppjax.models.serial import OF_ONE_PARAMETER, name_of
 from cppjax.numerics.summaries import average
+from cppjax.selection.account import NAMING_A_CHANGE
+from cppjax.selection.live.gauges import Gauges, Restoring
+from cppjax.selection.live.model import Live
+from cppjax.selection.scales import HANDICAP
 
 FEWEST_FOR_A_FIT = 8  # values before the change, for their slope or their spread
 COSTS = {"level": 0.0, "spread": HANDICAP, "slope": HANDICAP, "season": NAMING_A_CHANGE}  # in log likelihood

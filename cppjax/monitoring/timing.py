@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from cppjax.accounts.clock import WEEK, Clock, habitual_skips, wall_seconds
 from cppjax.errors import InputError
-from cppjax.tables.dates import start_of
-from cppjax.tables.timeline import is_number, is_temporal
+from cppjax.io.dates import start_of
+from cppjax.io.timeline import is_number, is_temporal
+from cppjax.selection.clock import WEEK, Clock, habitual_skips, wall_seconds
 
 _ORDERS = {"dayfirst": False}, {"dayfirst": True}, {"yearfirst": True}
 EPOCH_UNITS = (1.0, 1e-3, 1e-6, 1e-9)  # in seconds

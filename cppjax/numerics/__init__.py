@@ -1,1 +1,1 @@
-"""Special functions, sums and small solves. Nothing here knows of a model."""
+"""Array routines that know nothing of changepoints or models: special functions, small solves, loops and summaries."""

@@ -1,4 +1,8 @@
-"""The posterior of one unknown, as its mean and a table of quantiles."""
+"""The marginal posterior of one shared unknown, as results report it.
+
+It is held as a mean and a table of quantiles, which is small enough to keep for every series of a batch and to store.
+The table is built from weighted points, which may be quadrature nodes or MCMC draws.
+"""
 
 import dataclasses
 from collections.abc import Mapping

@@ -1,9 +1,15 @@
-"""Quantiles of a mixture, which has a CDF but no formula for its inverse."""
+"""Quantiles, credible intervals and quasi-random levels.
+
+Forecasts and tracked parameters are mixtures, which have a CDF but no formula for its inverse, so `invert` brackets the
+quantile and bisects. `shortest_interval` gives the credible interval of a change's position. `lattice` gives evenly
+spread levels in several dimensions, which importance sampling turns into draws.
+"""
 
 from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 MAX_DOUBLINGS = 400
@@ -11,7 +17,7 @@ MAX_HALVINGS = 200
 
 
 def invert(cdf: Callable[[Array], Array], level: Array | float, guess: Array) -> Array:
-    """The least value at which an elementwise CDF reaches `level`. A jump at a whole number is found exactly."""
+    """Return the least value at which an elementwise CDF reaches `level`. A jump at a whole number is found exactly."""
     guess = jnp.where(jnp.isfinite(guess), guess, 0)
     eps = jnp.finfo(guess.dtype).eps
 
@@ -44,3 +50,28 @@ def invert(cdf: Callable[[Array], Array], level: Array | float, guess: Array) ->
     _, (low, high, below, above) = lax.while_loop(loose, halve, (jnp.int32(0), bounds))
     whole = jnp.round(high)
     return jnp.where(jnp.isnan(below + above), jnp.nan, jnp.where((low < whole) & (whole <= high), whole + 0, high))
+
+
+def shortest_interval(mass: np.ndarray, inside: int, coverage: float = 0.9) -> tuple[int, int]:
+    """Return the ends of the shortest run of indices that includes `inside` and holds `coverage` of the mass."""
+    if mass[inside] >= coverage:
+        return inside, inside
+    below = np.zeros(len(mass) + 1)
+    mass.cumsum(out=below[1:])
+    lows = np.arange(inside + 1)
+    highs = np.maximum(np.searchsorted(below, below[lows] + coverage * min(below[-1], 1)) - 1, inside)
+    held = below[np.minimum(highs + 1, len(mass))] - below[lows]
+    best = int(np.argmin(np.where(highs < len(mass), highs - lows - held / (1 + below[-1]), np.inf)))
+    return best, int(highs[best])
+
+
+def lattice(count: int, size: int) -> np.ndarray:
+    """Return `(count, size)` points of Roberts' R_d sequence in the unit cube, with equal steps along the first axis.
+
+    They are even at any count, where Sobol points need a power of two. A random shift modulo 1 makes each a fair draw.
+    """
+    golden_ratio = 2.0  # generalised to the root of x^size = x + 1
+    for _ in range(60):
+        golden_ratio = (1 + golden_ratio) ** (1 / max(size, 2))
+    steps = np.append(1 / count, golden_ratio ** -np.arange(1.0, size))
+    return (np.arange(count)[:, None] + 0.5) * steps % 1

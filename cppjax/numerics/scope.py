@@ -1,4 +1,8 @@
-"""JAX's settings for the length of a call. Each holds for one thread, so nothing global changes."""
+"""JAX's settings for the length of one call.
+
+A result must not depend on what the caller has configured, and cppjax must not change that configuration. So public
+functions run inside `scope`, which sets each option by a context manager that holds for one thread.
+"""
 
 import contextlib
 from collections.abc import Iterator
@@ -7,7 +11,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from cppjax import forks
+from cppjax.numerics import forks
 
 GENERATOR = "threefry2x32"  # a seed gives the same answer whichever generator the caller prefers
 
@@ -21,9 +25,9 @@ def is_guarded() -> bool:
 
 @contextlib.contextmanager
 def scope(on_host: bool = True) -> Iterator[None]:
-    """Our own settings, whatever the caller's are. NaN marks missing values here, so it is no fault.
+    """Apply cppjax's own settings, whatever the caller's are. NaN marks missing values here, so it is no fault.
 
-    Values on the host are computed at once and in their own dtype, whatever trace, mesh or flag the caller has set.
+    With `on_host`, values are computed at once and in their own dtype, outside any trace or mesh of the caller's.
     """
     if on_host:
         forks.refuse_if_stranded()

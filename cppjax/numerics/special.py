@@ -1,7 +1,13 @@
-"""Special functions that stay fast on a CPU and accurate in float32."""
+"""Special functions and arithmetic in log space, which stay fast on a CPU and accurate in float32.
+
+The recursions spend most of their time in `log` and `exp`, for which XLA's float64 code does not vectorise, so these
+are polynomial versions that do. The functions of gamma are written as differences that do not cancel. An impossible
+event has the finite logarithm `LOG_ZERO`, so that differences and gradients never become NaN.
+"""
 
 import math
 from types import ModuleType
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,15 +17,17 @@ from jax.scipy.special import gammaln
 
 LOG_2PI = math.log(2 * math.pi)
 FLOAT32_MEMORY = 2.0**20
+LOG_ZERO = -1e30
+"""Stands for the log of an impossible event. It is finite, so that differences and gradients stay numbers."""
 
 
 def library_of(x: object) -> ModuleType:
-    """NumPy for its own arrays; JAX for anything else, plain numbers included."""
+    """Return NumPy for its own arrays, and JAX for anything else, plain numbers included."""
     return np if isinstance(x, np.ndarray | np.generic) else jnp
 
 
 def _polynomial(x: Array, terms: list[float]) -> Array | float:
-    """By Horner's rule, from the constant term up. Unlike `polyval`, it makes no loop."""
+    """Evaluate a polynomial by Horner's rule, from the constant term up. Unlike `polyval`, it makes no loop."""
     return terms[0] + x * _polynomial(x, terms[1:]) if len(terms) > 1 else terms[0]
 
 
@@ -83,7 +91,7 @@ _fast_log1p.defjvps(lambda tangent, _, x: tangent / (1 + x))
 
 @jax.jit
 def stirling_error(z: Array) -> Array:
-    """gammaln(z) less Stirling's formula."""
+    """Return gammaln(z) less Stirling's approximation to it."""
     large, small = jnp.maximum(z, 20), jnp.minimum(z, 20)
     w = 1 / (large * large)
     series = (1 / 12 - w * (1 / 360 - w * (1 / 1260 - w * (1 / 1680 - w / 1188)))) / large
@@ -93,7 +101,7 @@ def stirling_error(z: Array) -> Array:
 
 @jax.jit
 def log_rising(a: Array, step: Array | float) -> Array:
-    """gammaln(a + step) - gammaln(a), without the cancellation that ruins it for large a."""
+    """Return the log rising factorial, gammaln(a + step) - gammaln(a), without cancellation at large a."""
     top = a + step
     return (a - 0.5) * log1p(step / a) + step * (log(top) - 1) + stirling_error(top) - stirling_error(a)
 
@@ -132,19 +140,19 @@ def log_split(a: Array, b: Array, left: Array, right: Array) -> Array:
     return (log(a * (b / total)) - LOG_2PI) / 2 + errors - deviance(a, -gap, left) - deviance(b, gap, right)
 
 
-def retention(count: Array) -> Array | float:
-    """What to multiply a segment's sums by before adding a value.
+def forgetting_factor(count: Array) -> Array | float:
+    """Return what to multiply a segment's sums by before a value is added.
 
-    float32 cannot add one value to a sum of many millions, so there the sums are halved whenever they hold 2^20
-    values; otherwise this is 1. Halving is exact, while a slight decay at every step would always round one way.
+    float32 cannot add one value to a sum of many millions, so there the sums are halved whenever they hold 2^20 values.
+    Otherwise the factor is 1. Halving is exact, while a slight decay at every step would always round one way.
     """
     if count.dtype == jnp.float64:
         return 1.0
     return jnp.where(count < FLOAT32_MEMORY, jnp.ones_like(count), 0.5)
 
 
-def direction(resultant: Array, low: float) -> Array:
-    """The angle, from `low` to one turn above it, of a mean cosine and sine along the last axis."""
+def circular_mean(resultant: Array, low: float) -> Array:
+    """Return the angle, from `low` to one turn above it, of a mean cosine and sine along the last axis."""
     return low + (jnp.arctan2(resultant[..., 1], resultant[..., 0]) - low) % (2 * math.pi)
 
 
@@ -152,3 +160,19 @@ def log_add(a: Array, b: Array) -> Array:
     """log(exp(a) + exp(b)) for finite numbers, by the fast logarithm."""
     larger = jnp.where(a > b, a, b)
     return larger + log1p(jnp.exp(jnp.where(a > b, b - a, a - b)))
+
+
+Terms = TypeVar("Terms", Array, np.ndarray)
+
+
+def floored(log_terms: Array) -> Array:
+    """Replace NaN, and any term below `LOG_ZERO`, with `LOG_ZERO`."""
+    return jnp.where(log_terms > LOG_ZERO, log_terms, LOG_ZERO)
+
+
+def is_possible(log_terms: Terms) -> Terms:
+    return log_terms > LOG_ZERO / 10
+
+
+def log_chance(chance: Array) -> Array:
+    return jnp.where(chance > 0, jnp.log(jnp.where(chance > 0, chance, 1)), LOG_ZERO)

@@ -1,22 +1,28 @@
-"""Summaries of each series, from which families scale their priors. They work on NumPy and JAX arrays."""
+"""Summary statistics of a series, for NumPy and JAX arrays alike.
+
+The functions reduce the last axis and skip missing values. Families use them to scale a weak prior to each series. The
+two classes are running summaries, which a recursion updates one value at a time: `Moments` by Welford's method, and
+`Totals` by Kahan's compensated summation.
+"""
 
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from cppjax.numerics.kinds import Alike, Data
+from cppjax.numerics.types import Alike, Data
 
 
 def namespace(*arrays: object) -> ModuleType:
-    """jax.numpy if any of the arrays is JAX's, otherwise NumPy."""
+    """Return `jax.numpy` if any of the arrays is JAX's, and otherwise NumPy."""
     return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
 
 
 def as_floats(x: Data) -> Any:
-    """x as an array to take summaries of: float64 on the host, and constant to JAX's gradients."""
+    """Convert x for summarising: to float64 on the host, and to a constant for JAX's gradients."""
     return jax.lax.stop_gradient(x * 1.0) if isinstance(x, jax.Array) else np.asarray(x, np.float64)
 
 
@@ -56,15 +62,62 @@ def centre_and_spread(x: Alike) -> tuple[Alike, Alike]:
     return anchor + mean, positive_or(average((shifted - mean[..., None]) ** 2), 1.0) ** 0.5
 
 
-def noise(x: Alike, spread: Alike) -> Alike:
-    """The standard deviation within segments, from steps between neighbours, which changes hardly touch."""
+def noise_sd(x: Alike, spread: Alike) -> Alike:
+    """Estimate the standard deviation within segments from first differences, which changes hardly affect."""
     estimate = average(namespace(x).abs(x[..., 1:] - x[..., :-1])) * (np.pi**0.5 / 2)
     return namespace(x).minimum(positive_or(estimate, spread), spread)
 
 
 def normal_prior(x: Data) -> dict[str, Any]:
-    """A weak normal-inverse-gamma prior: variance near the noise, means as wide as the whole series."""
+    """Return a weak normal-inverse-gamma prior, with the variance near the noise's and means as wide as the series."""
     x = as_floats(x)
     mean, spread = centre_and_spread(x)
-    within = noise(x, spread)
+    within = noise_sd(x, spread)
     return {"mean": mean, "kappa": (within / spread) ** 2, "alpha": 1.0, "beta": within**2}
+
+
+def _kahan_sum(total: Array, lost: Array, amount: Array) -> tuple[Array, Array]:
+    """Add an amount to a total. Return the new total, and the part of it that rounding has dropped so far."""
+    owed = amount + lost
+    grown = total + owed
+    return grown, owed - (grown - total)
+
+
+class Moments(NamedTuple):
+    """The count of some values, their mean, and the sum of their squared deviations from it."""
+
+    count: Array  # type: ignore[assignment]
+    mean: Array
+    squares: Array
+
+    def add(self, value: Array) -> "Moments":
+        count = self.count + 1
+        step = value - self.mean
+        return Moments(count, self.mean + step / count, self.squares + step**2 * self.count / count)
+
+    def joined(self, other: "Moments") -> "Moments":
+        count, step = self.count + other.count, other.mean - self.mean
+        share = other.count / jnp.maximum(count, 1)
+        return Moments(count, self.mean + step * share, self.squares + other.squares + step**2 * self.count * share)
+
+
+class Totals(NamedTuple):
+    """What the data add to the prior's two parameters, and the evidence's factor that is free of both.
+
+    A repeated fraction always rounds the same way, so each of the two keeps what rounding has dropped.
+    """
+
+    left: Array
+    right: Array
+    log_constant: Array
+    left_lost: Array
+    right_lost: Array
+
+    @classmethod
+    def zero(cls, like: Array | float) -> "Totals":
+        return cls(*[jnp.zeros_like(like)] * 5)
+
+    def plus(self, left: Any, right: Any, log_constant: Any) -> "Totals":
+        left, left_lost = _kahan_sum(self.left, self.left_lost, left)
+        right, right_lost = _kahan_sum(self.right, self.right_lost, right)
+        return Totals(left, right, self.log_constant + log_constant, left_lost, right_lost)

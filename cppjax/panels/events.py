@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from cppjax.numerics.credible import shortest_interval
+from cppjax.numerics.quantiles import shortest_interval
 from cppjax.panels.posterior import Joint
 
 LIKELY = 0.5

@@ -10,11 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cppjax.engine import small_jobs
-from cppjax.engine.batch import Batch
-from cppjax.engine.progress import progress_bar
-from cppjax.engine.series_error import SeriesError
 from cppjax.recursions.links import Links as Solved
+from cppjax.runtime import small_jobs
+from cppjax.runtime.batch import Batch, SeriesError
+from cppjax.runtime.progress import progress_bar
 
 WIDTHS = (32, 64, 128, 512)  # places that a program takes
 CHEAP_SOLVE = 2e9  # cells of a batch's links, times places; a dozen such passes take as long as compiling does

@@ -6,18 +6,18 @@ import jax
 import numpy as np
 import pandas as pd
 
-from cppjax.engine import evidence, jobs, resources
-from cppjax.engine.arrays import as_key, probability, whole_number
-from cppjax.engine.averaging import jobs as averaged
-from cppjax.engine.averaging.integral import integrate
-from cppjax.engine.batch import Batch, ModelLike, family_of, prepare, takes_rows
-from cppjax.engine.event_prior import EventPrior
-from cppjax.engine.evidence import Ready
-from cppjax.engine.progress import progress_bar
-from cppjax.engine.series_error import SeriesError
 from cppjax.errors import InputError
+from cppjax.integration import evidence
+from cppjax.integration.evidence import Integrated
+from cppjax.integration.unknowns import averaged
+from cppjax.integration.unknowns.integral import integrate
+from cppjax.io.aligning import Alignment, aligned
+from cppjax.io.labelled import Labelled
+from cppjax.io.labels import labels_of, matched
+from cppjax.io.series import collect
 from cppjax.models.base import is_traced
-from cppjax.models.rows import values_in
+from cppjax.models.event_prior import EventPrior
+from cppjax.models.series import values_in
 from cppjax.numerics.scope import scope
 from cppjax.panels import shared_noise
 from cppjax.panels.changes import changes_of
@@ -26,10 +26,11 @@ from cppjax.panels.links import Members
 from cppjax.panels.outcome import Outcome
 from cppjax.panels.posterior import joint_posterior, require_short
 from cppjax.panels.result import Panel
-from cppjax.tables.aligning import Alignment, aligned
-from cppjax.tables.labelled import Labelled
-from cppjax.tables.labels import labels_of, matched
-from cppjax.tables.series import collect
+from cppjax.runtime import jobs, resources
+from cppjax.runtime.arguments import as_key, probability, whole_number
+from cppjax.runtime.batch import Batch, SeriesError
+from cppjax.runtime.preparation import ModelLike, family_of, prepare, takes_rows
+from cppjax.runtime.progress import progress_bar
 
 FEWEST_DRAWS = 8
 BYTES_A_PLACE = 64  # in a draw of each of four chains, which is copied once; a draw has at most 512 places
@@ -55,9 +56,9 @@ def spans_of(x: np.ndarray) -> np.ndarray:
     return np.column_stack([is_seen.argmax(1), x.shape[1] - 1 - is_seen[:, ::-1].argmax(1)]) * is_seen.any(1)[:, None]
 
 
-def ready_of(batch: Batch) -> Ready:
+def ready_of(batch: Batch) -> Integrated:
     """Each series' unknowns are fixed at values that are typical of its own posterior."""
-    return averaged.typical(integrate(batch, None)[0]) if batch.series.unknowns else evidence.ready(batch)
+    return averaged.typical(integrate(batch, None)[0]) if batch.series.unknowns else evidence.integrated(batch)
 
 
 def _cut(series: list[Labelled], lengths: object) -> list[Labelled]:
@@ -84,7 +85,7 @@ def _names(x: object, series: list[Labelled]) -> pd.Index:
     )
 
 
-def _residuals(ready: Ready, change: np.ndarray, events: Sequence[Event]) -> np.ndarray:
+def _residuals(ready: Integrated, change: np.ndarray, events: Sequence[Event]) -> np.ndarray:
     """Of each series' first channel, from the model's fit between the events and that series' own likely changes."""
     is_change, batch = change > LIKELY, ready.full
     is_change[:, [event.index for event in events]] = True

@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cppjax.engine.event_prior import EventPrior
-from cppjax.engine.progress import progress_bar
 from cppjax.errors import InputError
+from cppjax.models.event_prior import EventPrior
 from cppjax.panels.changes import moved_by
 from cppjax.panels.convergence import is_enough
 from cppjax.panels.links import Members
 from cppjax.panels.sampler import Chain, Sampler, State
 from cppjax.panels.survey import steps_for, survey
+from cppjax.runtime.progress import progress_bar
 
 LONGEST = 10_000  # a series' n x n links are held at once
 FIRST_STEPS, MOST_STEPS = 400, 10_000  # of each chain

@@ -1,26 +1,27 @@
 """The result of `panel`, as text, tables and arrays."""
 
 import dataclasses
-import html
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from cppjax.io import text
+from cppjax.io.report import Paragraph, Printable
 from cppjax.panels import words
 from cppjax.panels.convergence import Diagnostics
 from cppjax.panels.events import Event
-from cppjax.tables import text
 
 if TYPE_CHECKING:
     import xarray
     from matplotlib.figure import Figure
 
+
 EVENT_COLUMNS = ("index", "time", "probability", "first", "last", "moved")
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Panel:
+class Panel(Printable):
     """The events that some of many series share.
 
     Attributes:
@@ -70,29 +71,14 @@ class Panel:
 
         return plot_panel(self.time, list(self.names), np.asarray(self.change), np.asarray(self.event), self.events)
 
-    @property
-    def _headline(self) -> str:
-        return f"{words.headline(self.events, len(self.names))} of {len(self.time):,} values"
-
-    @property
-    def _remarks(self) -> list[str]:
+    def _paragraphs(self) -> list[Paragraph]:
         converged, rhat, ess, *_ = self.diagnostics
         chains = (
             f"The chains {'have' if converged else 'have not'} converged: R-hat {rhat:.2f}, {ess:,.0f} effective draws."
         )
-        return [
+        remarks = [
             f"Background hazard {self.hazard:.2g}. {chains}",
             *(f"Note: {text.printable(note)}" for note in self.notes),
         ]
-
-    def __repr__(self) -> str:
-        table = [text.table(words.HEADINGS, words.rows(self.events, self.time))] * bool(self.events)
-        return "\n".join([self._headline, *table, *self._remarks])
-
-    def _repr_html_(self) -> str:
-        table = pd.DataFrame(words.rows(self.events, self.time), columns=words.HEADINGS).to_html(
-            index=False, escape=True
-        )
-        remarks = "".join(f"<p>{html.escape(remark)}</p>" for remark in self._remarks)
-        body = f"<p><b>{self._headline}</b></p>{table * bool(self.events)}{remarks}"
-        return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
+        headline = f"{words.headline(self.events, len(self.names))} of {len(self.time):,} values"
+        return [Paragraph(headline, words.HEADINGS, words.rows(self.events, self.time), remarks)]

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cppjax.engine import resources, threads
-from cppjax.engine.event_prior import EventPrior
+from cppjax.models.event_prior import EventPrior
 from cppjax.panels.links import Links, Members, flow, flow_at_events, lifts_of, log_gains
+from cppjax.runtime import resources, threads
 
 LEFT_WHOLE = 0.25  # the share of steps that take no event out, and so can only add one
 REMEMBERED_CELLS = 2**23  # of conditionals; states recur, most of all in large panels

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from cppjax.engine.event_prior import EventPrior
-from cppjax.engine.progress import progress_bar
+from cppjax.models.event_prior import EventPrior
 from cppjax.panels.links import WIDTHS, Members, flow, lifts_of, log_gains
 from cppjax.panels.sampler import Chain, Sampler, State, log_odds_of_more
+from cppjax.runtime.progress import progress_bar
 
 CHAINS = 4
 WARM_UP, FEWEST_DRAWS = 150, 5  # steps of each chain in a round, and draws where there are many events

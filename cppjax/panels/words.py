@@ -4,8 +4,8 @@ from collections.abc import Hashable, Iterable, Sequence
 
 import pandas as pd
 
+from cppjax.io import text
 from cppjax.panels.events import Event
-from cppjax.tables import text
 
 HEADINGS = ("index", "time", "probability", "90% interval", "series moved", "surest")
 NAMES_WIDTH = 32  # characters

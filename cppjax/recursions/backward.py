@@ -1,8 +1,9 @@
-"""Messages passed from a series' end to its beginning.
+"""The backward pass of smoothing, with checkpoints.
 
-Given that a segment ends before k, it began at j with probability P_k(j+). So the posterior over segmentations
-is a Markov chain that runs backward through the filter's outputs. These are recomputed from checkpoints, a
-stretch at a time, instead of being stored.
+Given that a segment ends before k, it began at j with probability P_k(j+). So the posterior over segmentations is a
+Markov chain that runs backward, and the filter's outputs are its transition probabilities. Storing them all would take
+O(n^2) memory, so they are recomputed from checkpoints, a stretch at a time. The messages may be those of any semiring:
+sums give marginals, and maxima the likeliest segmentation.
 """
 
 import math
@@ -14,9 +15,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from cppjax.models.series import Series, within
-from cppjax.numerics import pacing
-from cppjax.numerics.kinds import Tree
 from cppjax.numerics.loops import Span, at, buffers_for, put
+from cppjax.numerics.types import Tree
 from cppjax.recursions import filter as filtering
 from cppjax.recursions.exact import log_endings, log_history
 from cppjax.recursions.filter import State
@@ -30,8 +30,8 @@ Carry = TypeVar("Carry")
 Message = TypeVar("Message")
 
 
-class Rule(NamedTuple, Generic[Message]):
-    """A semiring. extend(message at k, log P_k(.+) by slot, k) gives each slot's part; join adds parts up."""
+class Semiring(NamedTuple, Generic[Message]):
+    """How messages combine. `extend(message at k, log P_k(.+) by slot, k)` gives each slot's part, and `join` adds."""
 
     seed: Message
     zero: Message
@@ -40,15 +40,18 @@ class Rule(NamedTuple, Generic[Message]):
 
 
 class Block(NamedTuple):
-    """Row r of `links` is `log_links` after the value at index `low` + r. `starts` has each slot's start."""
+    """Row r of `transitions` is `log_transitions` after the value at index `low` + r.
+
+    `starts` has each slot's start.
+    """
 
     low: Array
-    links: Array
+    transitions: Array
     starts: Array
 
 
 def checkpoint_spacing(n: int, slots: int | None) -> tuple[int, int]:
-    """The steps in a block, and the blocks in a stretch."""
+    """Return the number of steps in a block, and of blocks from one checkpoint to the next."""
     block = filtering.block_size(slots) if slots else EXACT_BLOCK
     most = max(2, STRETCH_CELLS // (block * (slots or n)))
     if slots is None:  # memory is least when the checkpoints take about as much as a stretch
@@ -60,14 +63,14 @@ def keeps_history(n: int, slots: int | None) -> bool:
     return slots is None and n == math.prod(checkpoint_spacing(n, slots))
 
 
-def log_links(series: Series, state: State) -> Array:
+def log_transitions(series: Series, state: State) -> Array:
     """log P(the segment that ends here began at each slot's start). The series' end says nothing of a length."""
     ended = filtering.log_ended(series.hazard, state.log_weight, state.start, state.seen)
     return jnp.where(state.seen < series.length, ended, state.log_weight)
 
 
-def dense_links(series: Series, span: Span) -> tuple[Array, Pass]:
-    """`log_links` after every value, from an exact pass."""
+def dense_transitions(series: Series, span: Span) -> tuple[Array, Pass]:
+    """Return `log_transitions` after every value, and the exact pass that gave them."""
     done, ends = log_history(series, span), jnp.arange(1, len(series.x) + 1, dtype=jnp.int32)[:, None]
     rows = jnp.where(ends < series.length, log_endings(series.hazard, done.observed), done.observed)
     return within(series, rows, -jnp.inf), done
@@ -80,16 +83,18 @@ def _pick(tree: Tree, index: Array) -> Tree:
 def through_blocks(
     series: Series, span: Span, slots: int | None, absorb: Callable[[Carry, Block], Carry], carry: Carry
 ) -> tuple[Carry, Array, Array]:
-    """The carry once it has absorbed every block, from the last; the log evidence; and log P(no change)."""
+    """Fold `absorb` over the blocks, from the last. Return the carry, the log evidence and log P(no change)."""
     n, dtype = len(series.x), series.x.dtype
     width, (block, blocks) = slots or n, checkpoint_spacing(n, slots)
     stretch, step = block * blocks, filtering.stepper(series.model, series.hazard, dtype)
-    offsets = jnp.arange(block, dtype=jnp.int32)
+    offsets, by_stretch = jnp.arange(block, dtype=jnp.int32), span.in_blocks(stretch)
+    # A stretch of a pruned pass is too brief to report from inside.
+    by_block = (span.without_heartbeat() if slots else span).in_blocks(block)
 
     def replay(state: State, index: Array) -> tuple[State, tuple[Block, Array]]:
         def one_step(state: State, t: Array) -> tuple[State, Any]:
             state, score = step(state, at(series.x, t), t < series.length)
-            return state, (log_links(series, state), jnp.where(t < series.length, score, 0))
+            return state, (log_transitions(series, state), jnp.where(t < series.length, score, 0))
 
         def one_block(state: State, low: Array) -> tuple[State, tuple[Block, Array]]:
             if slots:
@@ -97,9 +102,7 @@ def through_blocks(
             state, (rows, scores) = lax.scan(one_step, state, low + offsets)
             return state, (Block(low, rows, filtering.live_starts(state, n + 1)), scores.sum())
 
-        return pacing.scan(
-            one_block, state, index.astype(jnp.int32) * stretch + block * jnp.arange(blocks, dtype=jnp.int32)
-        )
+        return by_block.scan(one_block, state, index * stretch + block * jnp.arange(blocks, dtype=jnp.int32))
 
     def checkpoint(index: Array, carry: tuple[State, State]) -> tuple[State, State]:
         state, _ = replay(carry[0], index)
@@ -110,26 +113,27 @@ def through_blocks(
 
     def absorb_stretch(count: Array, so_far: tuple[Carry, Array, Array]) -> tuple[Carry, Array, Array]:
         carry, log_evidence, log_none = so_far
-        index = stretches - 1 - count
+        index = by_stretch.limit - 1 - count
         state, (recorded, scores) = replay(_pick(checkpoints, index), index)
-        carry, _ = pacing.scan(absorb_block, carry, recorded, reverse=True)
+        carry, _ = by_block.scan(absorb_block, carry, recorded, reverse=True)
         return carry, log_evidence + scores.sum(), jnp.where(count == 0, state.log_weight[0], log_none)
 
     if keeps_history(n, slots):
         # The whole history is small enough to keep, and the forward pass can then skip the empty triangle.
-        (rows, done), index = dense_links(series, span), jnp.arange(n, dtype=jnp.int32)
+        (rows, done), index = dense_transitions(series, span), jnp.arange(n, dtype=jnp.int32)
         recorded = Block(index[::block], rows.reshape(blocks, block, n), jnp.tile(index, (blocks, 1)))
         return lax.scan(absorb_block, carry, recorded, reverse=True)[0], done.scores.sum(), done.state.log_weight[0]
 
-    stretches, state = span.in_blocks(stretch).limit, filtering.init(series.model, width, dtype)
+    state = filtering.init(series.model, width, dtype)
     checkpoints = put(buffers_for(state, n // stretch), state, jnp.int32(0))
-    _, checkpoints = lax.fori_loop(0, stretches - 1, pacing.paced(checkpoint, n // stretch), (state, checkpoints))
+    all_but_last = by_stretch._replace(limit=by_stretch.limit - 1)
+    _, checkpoints = all_but_last.loop(checkpoint, (state, checkpoints), 0, n // stretch)
     zero = jnp.zeros((), dtype)
-    return lax.fori_loop(0, stretches, pacing.paced(absorb_stretch, n // stretch), (carry, zero, zero))
+    return by_stretch.loop(absorb_stretch, (carry, zero, zero), 0, n // stretch)
 
 
-def backward(series: Series, span: Span, slots: int | None, rule: Rule[Message]) -> tuple[Message, Array, Array]:
-    """The message at each start, the log evidence, and log P(no change)."""
+def backward(series: Series, span: Span, slots: int | None, rule: Semiring[Message]) -> tuple[Message, Array, Array]:
+    """Return the message at each start, the log evidence, and log P(no change)."""
 
     def filled(size: int) -> Message:
         return jax.tree.map(lambda zero: jnp.broadcast_to(zero, (size, *zero.shape)), rule.zero)

@@ -1,4 +1,9 @@
-"""The exact recursion as a filter over candidate starts, with merging to keep their number fixed."""
+"""Bayesian online changepoint detection: one step of the exact recursion, over candidate starts.
+
+Each slot holds a candidate start of the current segment, the sufficient statistics of the values since then, and its
+posterior weight. A step opens a slot, multiplies each weight by the new value's predictive density, and normalises. To
+keep memory fixed, `merge` joins neighbouring starts, and the filter is then approximate.
+"""
 
 import functools
 from collections.abc import Callable
@@ -9,16 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from cppjax.hazards import Chances, Prepared, depends_on_age, log_chances
+from cppjax.hazards import HazardTables, Prepared, depends_on_age, log_chances
 from cppjax.models.base import Context, Model, Stats
-from cppjax.models.positioned import is_numerical, opened
-from cppjax.models.rows import is_unscored, remember, split_row
-from cppjax.numerics.kinds import Tree
+from cppjax.models.numerical import is_numerical, opened
+from cppjax.models.series import is_unscored, remember, split_row
+from cppjax.numerics.linalg import total
 from cppjax.numerics.loops import extended, select
-from cppjax.numerics.products import total
-from cppjax.numerics.special import exp, log, log1p
+from cppjax.numerics.special import LOG_ZERO, exp, is_possible, log, log1p
 from cppjax.numerics.summaries import namespace
-from cppjax.numerics.sums import LOG_ZERO, is_possible
+from cppjax.numerics.types import Tree
 
 
 class State(NamedTuple):
@@ -45,12 +49,12 @@ class State(NamedTuple):
 
 
 def block_size(slots: int) -> int:
-    """How many slots one round of merging frees. Rounds are rare enough to cost little."""
+    """Return how many slots one round of merging frees. Rounds are rare enough to cost little."""
     return min(max(slots // 8, 1), 64)
 
 
 def slots_for(candidates: int) -> int:
-    """The smallest number of slots, from `candidates` up, that is a whole number of blocks."""
+    """Round a number of candidates up to a whole number of blocks."""
     while candidates % block_size(candidates):
         candidates += 1
     return candidates
@@ -72,7 +76,7 @@ def initial_states(model: Model, *, slots: int, dtype: np.dtype) -> State:
 
 
 def widen(state: State, slots: int) -> State:
-    """More free slots, for a filter that has merged nothing."""
+    """Add free slots to a filter that has merged nothing."""
     spare = slots - len(state.start)
     return state._replace(
         stats=jax.tree.map(lambda leaf: jnp.concatenate([leaf, jnp.repeat(leaf[..., :1], spare, -1)], -1), state.stats),
@@ -82,7 +86,7 @@ def widen(state: State, slots: int) -> State:
 
 
 def over_slots(function: Callable[[Stats, Context], Tree], state: State, known: Array, axis: int = -1) -> Tree:
-    """function(stats, context of the next value) for every slot."""
+    """Evaluate `function(stats, context of the next value)` for every slot."""
     age = jnp.maximum(state.seen - state.start, 0).astype(state.log_weight.dtype)
     at = Context(age, state.start == 0, state.past, known)
     return jax.vmap(function, (-1, Context(0, 0, None, None)), axis)(state.stats, at)  # type: ignore[arg-type]
@@ -115,14 +119,14 @@ def absorb(model: Model, state: State, row: Array) -> tuple[State, Array]:
 
 
 def log_prior_step(hazard: Prepared, state: State) -> tuple[Array, Array]:
-    """The log probabilities that the next value opens a segment, and that it continues each slot's."""
+    """Return the log prior probabilities that the next value opens a segment, and that it continues each slot's."""
     log_change, log_stay = log_chances(hazard, state.seen, state.seen - state.start)
     opening = jax.nn.logsumexp(state.log_weight + log_change) if depends_on_age(hazard) else log_change
     return opening, state.log_weight + log_stay
 
 
 def log_ended(hazard: Prepared, log_weight: Array, start: Array, end: Array) -> Array:
-    """log P(i+) given that a segment opens at `end`. That is news only if lengths have a law of their own."""
+    """Condition log P(i+) on a segment opening at `end`. That changes it only if the hazard depends on age."""
     if not depends_on_age(hazard):
         return log_weight
     joint = log_weight + log_chances(hazard, end, end - start)[0]
@@ -139,7 +143,7 @@ def stepper(
     """
     # What does not change from step to step is worked out once.
     blank = None if is_numerical(model) or model._follows else blank_stats(model, jnp.int32(1), dtype)
-    constant = None if isinstance(hazard, Chances) else log_chances(hazard, 0, 0)
+    constant = None if isinstance(hazard, HazardTables) else log_chances(hazard, 0, 0)
 
     def step(state: State, row: Array, active: Array | int) -> tuple[State, Array]:
         seen = state.seen
@@ -167,8 +171,8 @@ def is_full(state: State) -> Array:
     return (state.seen >= slots) & (lax.rem(state.seen, np.int32(block_size(slots))) == 0)
 
 
-def _pooled(older: Array, newer: Array) -> tuple[Array, Array]:
-    """The log of the sum of two weights, and the lesser weight over the greater."""
+def _added_weights(older: Array, newer: Array) -> tuple[Array, Array]:
+    """Return the log of the sum of two weights, and the lesser weight over the greater."""
     xp = namespace(older)
     ratio = xp.exp(xp.where(older == newer, 0, -abs(older - newer)))
     return xp.maximum(older, newer) + log1p(ratio), ratio
@@ -198,7 +202,7 @@ def merge(state: State, due: Array) -> State:
         return xp.where(first == 1, array[1 : 1 + 2 * pairs], array[2 : 2 + 2 * pairs]).reshape(pairs, 2).T
 
     older_start, newer_start = paired(state.start)
-    cost, _ = _pooled(*paired(state.log_weight))
+    cost, _ = _added_weights(*paired(state.log_weight))
     cost += log((newer_start - older_start).astype(dtype) / (state.seen - older_start).astype(dtype))
     chosen = _least(cost, block)
 
@@ -210,7 +214,7 @@ def merge(state: State, due: Array) -> State:
     free = index >= slots - block
     low = xp.where(free, state.seen + index - (slots - block), take(state.low, source))
     older, newer = take(state.log_weight, source), xp.where(merges, take(state.log_weight, source + 1), -np.inf)
-    together, ratio = _pooled(older, newer)
+    together, ratio = _added_weights(older, newer)
     source += older < newer
     log_weight = xp.where(free, -np.inf, xp.where(merges, together, older))
     unmerged = xp.where(free, 1, take(state.own, source) / xp.where(merges, 1 + ratio, 1))
@@ -245,7 +249,7 @@ def live_starts(state: State, beyond: int) -> Array:
 
 
 def by_index(state: State, n: int, low: int = 0) -> Any:
-    """P(i+) for i from `low` to n, in JAX or NumPy arrays. What came by merging is spread where it came from."""
+    """Return P(i+) for i from `low` to n. Mass that came by merging is spread over the indices that it came from."""
     xp = namespace(state.log_weight)
     index, mass = xp.arange(low, n, dtype=np.int32), xp.exp(state.log_weight)
     widths = xp.diff(xp.minimum(xp.append(state.low, state.seen), state.seen))

@@ -1,4 +1,9 @@
-"""One pass of the filter over a series, exact or pruned."""
+"""The loop of the filter over one series, exact or pruned.
+
+Everything that needs the filter's states along the way, such as tracked parameters and P(i++), is a hook of this one
+loop. An exact pass adds slots in a few stages, since at first most would be empty. A pruned pass merges slots between
+blocks of values.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple

@@ -14,9 +14,9 @@ import numpy as np
 from jax import Array, lax
 
 from cppjax.models.series import Series, is_sound, within
-from cppjax.numerics.kinds import Values
+from cppjax.numerics.linalg import product
 from cppjax.numerics.loops import Span, at
-from cppjax.numerics.products import product
+from cppjax.numerics.types import Values
 from cppjax.recursions.exact import log_history
 
 BLOCK = 32  # the padded length must be a multiple; a larger block costs more to invert than its fewer turns save

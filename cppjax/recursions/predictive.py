@@ -1,4 +1,9 @@
-"""The distribution of the next value: a mixture over P(i+), and over a change at the next step."""
+"""The posterior predictive distribution of the next value.
+
+It is a mixture with a component for each start of the current segment, weighted by P(i+), and one for a change at the
+next step. With unknowns it is also a mixture over their values. Each function takes a `Forecast` for one series and one
+argument, so that they can all be mapped in the same way.
+"""
 
 import functools
 from collections.abc import Callable
@@ -11,12 +16,13 @@ from jax import Array
 from cppjax.hazards import Prepared
 from cppjax.models.base import Model
 from cppjax.models.lazy import Distribution, laws
-from cppjax.models.rows import contexts
-from cppjax.models.series import Series
+from cppjax.models.series import Series, contexts
 from cppjax.numerics.quantiles import invert
 from cppjax.recursions.filter import State, log_prior_step, next_stats, over_slots
 
-YOUNG = 3  # values in the oldest segment for which a numerical model places its draws anew; see `engine.surprises`
+YOUNG = (
+    3  # values in the oldest segment for which a numerical model places its draws anew; see `integration/surprises.py`
+)
 
 
 class Recent(NamedTuple):
@@ -54,7 +60,7 @@ Question = Callable[[Forecast, Array], Array]
 
 
 def mixing(in_logs: bool) -> Callable[[Question], Question]:
-    """Lets a question whose answer is an expectation, or the log of one, be put to a mixture."""
+    """Extend a function whose result is an expectation, or the log of one, to a mixture over unknowns."""
 
     def decorator(question: Question) -> Question:
         @functools.wraps(question)
@@ -77,7 +83,7 @@ def pooled(model: Model, state: State) -> State:
 
 
 def with_next_start(forecast: Forecast) -> State:
-    """The filter with one more slot, for a change at the next value, and the weights that hold before it is seen."""
+    """Return the filter with a slot for a change at the next value, and the weights before that is seen."""
     model, state, hazard = forecast[:3]
     opening, staying = log_prior_step(hazard, state)
     blank = next_stats(model, state)
@@ -91,7 +97,7 @@ def with_next_start(forecast: Forecast) -> State:
 def _components(
     forecast: Forecast, state: State | None = None
 ) -> tuple[Array, Callable[[Callable[[Distribution], Array]], Array]]:
-    """The log weights of the mixture, and a function that evaluates something of each component."""
+    """Return the mixture's log weights, and a function that evaluates something of each component."""
     model, known = forecast.model, forecast.known
     state = pooled(model, with_next_start(forecast) if state is None else state)
     return state.log_weight, lambda what: over_slots(

@@ -1,4 +1,9 @@
-"""What the whole series says about every change: the backward chain, under one rule or another."""
+"""The posterior of every change given the whole series.
+
+Each kernel runs the backward chain of `backward.py` with another kind of message: sum-product for P(i), max-product
+(Viterbi) for the likeliest segmentation, and polynomials for the number of changes. Segmentations are drawn by forward
+filtering and backward sampling.
+"""
 
 from typing import TypedDict
 
@@ -7,12 +12,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from cppjax.models.base import Stats
-from cppjax.models.integration.sampled import angles_of
-from cppjax.models.series import Series, is_sound, within
-from cppjax.numerics import pacing
-from cppjax.numerics.kinds import Values
+from cppjax.models.numerical import angles_of
+from cppjax.models.series import Output, Series, is_sound, within
 from cppjax.numerics.loops import Span, at, select
-from cppjax.numerics.special import direction, exp
+from cppjax.numerics.special import circular_mean, exp
+from cppjax.numerics.types import Values
 from cppjax.recursions import backward
 from cppjax.recursions.filter import State, over_slots
 from cppjax.recursions.forward import forward
@@ -23,12 +27,12 @@ MassAndBest = tuple[Array, tuple[Array, Array]]  # the second is the best path's
 
 
 def _changes_only(series: Series, values: Array) -> Array:
-    """Messages without the series' two ends, which bound segments but are not changes."""
+    """Drop the messages at the series' two ends, which bound segments but are not changes."""
     return within(series, values[:-1], jnp.zeros((), values.dtype)).at[0].set(jnp.zeros((), values.dtype))
 
 
 def _through_blocks(series: Series, span: Span, slots: int | None) -> tuple[Array, Array, Array, Array]:
-    """The mass at each start, the best segmentation's changes, the log evidence, and log P(no change)."""
+    """Return the mass at each start, the best segmentation's changes, the log evidence, and log P(no change)."""
 
     def extend(message: MassAndBest, log_weight: Array, k: Array) -> MassAndBest:
         mass, (score, _) = message
@@ -38,7 +42,7 @@ def _through_blocks(series: Series, span: Span, slots: int | None) -> tuple[Arra
         return ours[0] + theirs[0], select(theirs[1][0] > ours[1][0], theirs[1], ours[1])
 
     zero, n = jnp.zeros((), series.x.dtype), len(series.x)
-    rule = backward.Rule((zero + 1, (zero, jnp.int32(n))), (zero, (zero - jnp.inf, jnp.int32(n))), extend, join)
+    rule = backward.Semiring((zero + 1, (zero, jnp.int32(n))), (zero, (zero - jnp.inf, jnp.int32(n))), extend, join)
     (mass, (_, following)), log_evidence, log_none = backward.backward(series, span, slots, rule)
 
     def follow(upcoming: Array, t: Array) -> tuple[Array, Array]:
@@ -49,22 +53,25 @@ def _through_blocks(series: Series, span: Span, slots: int | None) -> tuple[Arra
 
 
 def _through_history(series: Series, span: Span) -> tuple[Array, Array, Array, Array]:
-    """The same from a history that is kept whole, which is faster: the best path is read back from it afterwards."""
-    (links, done), n, dtype = backward.dense_links(series, span), len(series.x), series.x.dtype
+    """Return the same from a history that is kept whole. That is faster, since the best path is read back later."""
+    (transitions, done), n, dtype = backward.dense_transitions(series, span), len(series.x), series.x.dtype
     index = jnp.arange(n + 1, dtype=jnp.int32)
     is_last = index == series.length
     messages = jnp.stack([is_last.astype(dtype), jnp.where(is_last, 0, -jnp.inf).astype(dtype)])  # mass, and best score
 
     def absorb(messages: Array, end: Array) -> tuple[Array, None]:
-        (mass, score), row = lax.dynamic_slice_in_dim(messages, end, 1, 1), at(links, end - 1)[: messages.shape[1] - 1]
+        (mass, score), row = (
+            lax.dynamic_slice_in_dim(messages, end, 1, 1),
+            at(transitions, end - 1)[: messages.shape[1] - 1],
+        )
         row = jnp.append(row, jnp.full(1, -jnp.inf, dtype))
         return jnp.stack([messages[0] + mass * exp(row), jnp.maximum(messages[1], score + row)]), None
 
     # Rows reach no further than their own end, so the messages in play get fewer.
     for high in range(n, 0, -(stage := max(n // STAGES, backward.EXACT_BLOCK))):
         ends = jnp.arange(high, max(high - stage, 0), -1, dtype=jnp.int32)
-        messages = messages.at[:, : high + 1].set(pacing.scan(absorb, messages[:, : high + 1], ends)[0])
-    scores, table = lax.stop_gradient((messages[1, 1:], links))
+        messages = messages.at[:, : high + 1].set(lax.scan(absorb, messages[:, : high + 1], ends)[0])
+    scores, table = lax.stop_gradient((messages[1, 1:], transitions))
 
     def follow(path: tuple[Array, Array]) -> tuple[Array, Array]:
         start, best = path
@@ -99,30 +106,22 @@ def kernel(series: Series, span: Span, *, slots: int | None) -> Smoothing:
     }
 
 
-class Counts(TypedDict):
-    count: Values
-    valid: Values
+def count_kernel(series: Series, span: Span, *, slots: int | None, most: int) -> Output[Array]:
+    """Compute the probability of each number of changes. The last entry is `most` or more."""
 
-
-def count_kernel(series: Series, span: Span, *, slots: int | None, most: int) -> Counts:
     def extend(segments: Array, log_weight: Array, k: Array) -> Array:
         one_more = jnp.append(jnp.zeros_like(segments[0]), segments[:-1]).at[-1].add(segments[-1])
         return jnp.exp(log_weight)[:, None] * one_more
 
     zero = jnp.zeros(most + 2, series.x.dtype)
     segments, log_evidence, _ = backward.backward(
-        series, span, slots, backward.Rule(zero.at[0].set(1), zero, extend, jnp.add)
+        series, span, slots, backward.Semiring(zero.at[0].set(1), zero, extend, jnp.add)
     )
-    return {"count": segments[0, 1:], "valid": is_sound(log_evidence)}
+    return {"value": segments[0, 1:], "valid": is_sound(log_evidence)}
 
 
-class Samples(TypedDict):
-    sample: Values
-    valid: Values
-
-
-def sample_kernel(series: Series, span: Span, key: Array, *, slots: int | None, draws: int) -> Samples:
-    """Each draw holds the end of its earliest segment so far, and picks that segment's start when it gets there."""
+def sample_kernel(series: Series, span: Span, key: Array, *, slots: int | None, draws: int) -> Output[Array]:
+    """Draw segmentations backward. Each draw picks a segment's start when the pass reaches that segment's end."""
 
     def absorb(carry: tuple[Array, Array], block: backward.Block) -> tuple[Array, Array]:
         def step(end: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -133,25 +132,21 @@ def sample_kernel(series: Series, span: Span, key: Array, *, slots: int | None, 
             possible = lax.cummax(jnp.where(row[1] > -jnp.inf, jnp.arange(len(cumulative), dtype=jnp.int32), 0))
             return jnp.where(end == k, block.starts[possible[slot]], end), end == k
 
-        stops = block.low + 1 + jnp.arange(len(block.links), dtype=jnp.int32)
-        end, is_end = lax.scan(step, carry[0], (stops, block.links), reverse=True)
+        stops = block.low + 1 + jnp.arange(len(block.transitions), dtype=jnp.int32)
+        end, is_end = lax.scan(step, carry[0], (stops, block.transitions), reverse=True)
         return end, lax.dynamic_update_slice_in_dim(carry[1], is_end, block.low + 1, 0)
 
     first = jnp.full(draws, series.length, jnp.int32), jnp.zeros((len(series.x) + 1, draws), bool)
     (_, starts), log_evidence, _ = backward.through_blocks(series, span, slots, absorb, first)
-    return {"sample": _changes_only(series, starts), "valid": is_sound(log_evidence)}
-
-
-class Averages(TypedDict):
-    parameters: dict[str, Values]
-    valid: Values
+    return {"value": _changes_only(series, starts), "valid": is_sound(log_evidence)}
 
 
 def parameter_kernel(
     series: Series, span: Span, change: Array, segments: Array | None, *, slots: int | None
-) -> Averages:
-    """A segment's posterior mean, times its probability, enters a running sum at its start and leaves at its end.
+) -> Output[dict[str, Array]]:
+    """Compute the posterior mean of the parameters in force at each time.
 
+    A segment's posterior mean, times its probability, enters a running sum at its start and leaves at its end.
     `segments` holds that probability by last index and slot, if it does not follow from P(i) and the filter.
     """
     ends, angles = jnp.append(change[1:], 0).at[series.length - 1].set(1), angles_of(series.model)
@@ -169,7 +164,7 @@ def parameter_kernel(
 
     def credit(state: State, t: Array) -> dict[str, Array]:
         if segments is None:
-            chance = at(ends, t) * jnp.exp(backward.log_links(series, state))
+            chance = at(ends, t) * jnp.exp(backward.log_transitions(series, state))
         else:
             chance = at(segments, t)[: len(state.start)]
         return jax.tree.map(
@@ -184,5 +179,5 @@ def parameter_kernel(
 
     done = forward(series, span, slots, observe=leaving, credit=credit)
     averages = jax.tree.map(total, done.credited, done.observed, typical)
-    averages |= {name: direction(averages[name], low) for name, low in angles.items()}
-    return {"parameters": averages, "valid": is_sound(done.scores.sum())}
+    averages |= {name: circular_mean(averages[name], low) for name, low in angles.items()}
+    return {"value": averages, "valid": is_sound(done.scores.sum())}

@@ -1,7 +1,8 @@
-"""The exact recursion, a tile of values at a time, for families whose evidence follows from moments.
+"""The exact recursion, a tile of 16 values at a time, for families whose evidence follows from moments.
 
 The density of a tile's first k values under an earlier start does not depend on the recursion. So all of those are
-taken at once, and only the starts inside the tile are worked one by one.
+taken at once, in vector arithmetic, and only the starts inside the tile are worked one by one. A family opts in by
+defining `merge` and `length_term`. The results equal those of `forward.py`.
 """
 
 import functools
@@ -14,13 +15,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from cppjax.hazards import Chances, Prepared
+from cppjax.hazards import HazardTables, Prepared
 from cppjax.models.base import Model
 from cppjax.models.series import Series, within
+from cppjax.numerics.linalg import materialised, product, total
 from cppjax.numerics.loops import Span, at, extended, put
-from cppjax.numerics.products import materialised, product, total
-from cppjax.numerics.special import exp, log_add
-from cppjax.numerics.sums import LOG_ZERO, Moments, is_possible
+from cppjax.numerics.special import LOG_ZERO, exp, is_possible, log_add
+from cppjax.numerics.summaries import Moments
 from cppjax.recursions import filter as filtering
 from cppjax.recursions.filter import State
 from cppjax.recursions.forward import Pass
@@ -32,7 +33,7 @@ MAX_LENGTH = 2**17 + 2**10  # beyond it the table of length terms is too large, 
 
 def applies(model: Model, hazard: Prepared, n: int) -> bool:
     # A subclass may have changed the evidence, so it does not inherit `merge`.
-    return "merge" in vars(type(model)) and not model.given and not isinstance(hazard, Chances) and n <= MAX_LENGTH
+    return "merge" in vars(type(model)) and not model.given and not isinstance(hazard, HazardTables) and n <= MAX_LENGTH
 
 
 def fits(series: Series, slots: int | None) -> bool:
@@ -46,15 +47,16 @@ class Tile(NamedTuple):
     state: State
 
 
-class Runs(NamedTuple):
-    """What a tile's own values say, whatever came before."""
+class TileMoments(NamedTuple):
+    """The moments of the runs of values within one tile, which do not depend on what came before."""
 
     heads: Moments  # of its first 1, 2, ... values
     tails: Moments  # from each of its values to its end
     openings: Array  # log r m(j, k + 1) at [j, k]
 
 
-def _runs(series: Series, length_terms: Array, values: Array, low: Array) -> Runs:
+def _tile_moments(series: Series, length_terms: Array, values: Array, low: Array) -> TileMoments:
+    """Compute the moments, and the evidence, of every run within the tile that begins at index `low`."""
     size, dtype = len(values), values.dtype
     upper = np.triu(np.ones((size, size), bool))
     is_seen = ~jnp.isnan(values)
@@ -72,10 +74,12 @@ def _runs(series: Series, length_terms: Array, values: Array, low: Array) -> Run
     log_odds = jnp.log(series.hazard) - jnp.log1p(-series.hazard)
     opens = upper & ((time > 0) & (time < series.length))[:, None]
     openings = jnp.where(opens, log_odds + series.model.merge(Moments(zero, zero, zero), runs, False) + terms, LOG_ZERO)
-    return Runs(jax.tree.map(lambda leaf: leaf[0], runs), jax.tree.map(lambda leaf: leaf[:, -1], runs), openings)
+    return TileMoments(jax.tree.map(lambda leaf: leaf[0], runs), jax.tree.map(lambda leaf: leaf[:, -1], runs), openings)
 
 
-def _earlier(series: Series, length_terms: Array, state: State, heads: Moments, size: int, consecutive: bool) -> Array:
+def _earlier_log_weights(
+    series: Series, length_terms: Array, state: State, heads: Moments, size: int, consecutive: bool
+) -> Array:
     """`(heads, slots)` Each earlier start's log weight, times the density of some of a tile's first values."""
     model, before, dtype, width = series.model, state.stats, length_terms.dtype, len(state.start)
 
@@ -97,14 +101,14 @@ def _earlier(series: Series, length_terms: Array, state: State, heads: Moments, 
     return materialised(state.log_weight - so_far) + terms + gains
 
 
-def _inside(runs: Runs, log_totals: Array) -> Array:
+def _inner_log_weights(runs: TileMoments, log_totals: Array) -> Array:
     """`(values, starts)` The log weights of the starts inside a tile. `log_totals` is log Z, less that before it."""
     log_before = jnp.append(jnp.zeros_like(log_totals[:1]), log_totals[:-1])
     return jnp.where(is_possible(runs.openings), log_before[:, None] + runs.openings, -jnp.inf).T
 
 
 def _placed(series: Series, low: Array, old: Array, new: Array) -> Array:
-    """Entries by slot, with `new` for the starts inside the tile that begins at `low`."""
+    """Write `new` into the slots of the starts inside the tile that begins at `low`."""
     size = new.shape[-1]
     slot, taken = (
         jnp.minimum(low, old.shape[-1] - size),
@@ -114,32 +118,34 @@ def _placed(series: Series, low: Array, old: Array, new: Array) -> Array:
     return lax.dynamic_update_slice_in_dim(old, new, slot, old.ndim - 1)
 
 
-def _after(series: Series, state: State, runs: Runs, low: Array, earlier: Array, log_totals: Array) -> State:
-    """The state after a tile, given the last row of `_earlier`."""
+def _state_after(
+    series: Series, state: State, runs: TileMoments, low: Array, earlier: Array, log_totals: Array
+) -> State:
+    """The state after a tile, given the last row of `_earlier_log_weights`."""
     stats = state.stats.joined(jax.tree.map(lambda leaf: leaf[-1], runs.heads))
     return state._replace(
         stats=jax.tree.map(functools.partial(_placed, series, low), stats, runs.tails),
-        log_weight=_placed(series, low, earlier, _inside(runs, log_totals)[-1]) - log_totals[-1],
+        log_weight=_placed(series, low, earlier, _inner_log_weights(runs, log_totals)[-1]) - log_totals[-1],
         seen=jnp.clip(series.length, state.seen, low + len(log_totals)),
     )
 
 
-class Earlier(NamedTuple):
-    """What the starts before a tile say, after each of its values."""
+class EarlierStarts(NamedTuple):
+    """The weights of the starts before a tile, after each of its values."""
 
     log_totals: Array  # their part of log Z
     first: Array  # the log weight of start 0
     rows: Array  # every start's log weight; perhaps only after the last value
 
 
-def _all_at_once(weigh: Callable[[State], Array], state: State) -> Earlier:
+def _all_at_once(weigh: Callable[[State], Array], state: State) -> EarlierStarts:
     rows = weigh(state)
     peak = lax.stop_gradient(rows.max(1))
-    return Earlier(peak + jnp.log(total(exp(rows - peak[:, None]))), rows[:, 0], rows)
+    return EarlierStarts(peak + jnp.log(total(exp(rows - peak[:, None]))), rows[:, 0], rows)
 
 
-def _in_strips(weigh: Callable[[State], Array], state: State, low: Array) -> Earlier:
-    """A strip of starts at a time, up to `low`. That skips the empty triangle with one loop to compile."""
+def _in_strips(weigh: Callable[[State], Array], state: State, low: Array) -> EarlierStarts:
+    """Weigh the starts up to `low` a strip at a time. That skips the empty triangle with one loop to compile."""
     n, dtype = len(state.start), state.log_weight.dtype
     width = math.gcd(n, min(max(n // 4, 4 * TILE), WIDEST_STRIP))
 
@@ -165,10 +171,10 @@ def _in_strips(weigh: Callable[[State], Array], state: State, low: Array) -> Ear
     peak, sums, first, last = lax.fori_loop(
         jnp.int32(0), strips, include, (zeros + LOG_ZERO, zeros, zeros, state.log_weight)
     )
-    return Earlier(peak + jnp.log(sums), first, last[None])
+    return EarlierStarts(peak + jnp.log(sums), first, last[None])
 
 
-def _advance(series: Series, state: State, runs: Runs, low: Array, earlier: Earlier, on_cpu: bool) -> Tile:
+def _advance(series: Series, state: State, runs: TileMoments, low: Array, earlier: EarlierStarts, on_cpu: bool) -> Tile:
     """Take the tile that begins at index `low`."""
     size, log_totals = len(runs.heads.count), earlier.log_totals
 
@@ -186,8 +192,8 @@ def _advance(series: Series, state: State, runs: Runs, low: Array, earlier: Earl
         unroll=1 if on_cpu else TILE,
     )
     kept = slice(size - len(earlier.rows), size)
-    log_weight = _placed(series, low, earlier.rows, _inside(runs, log_totals)[kept]) - log_totals[kept, None]
-    state = _after(series, state, runs, low, earlier.rows[-1], log_totals)
+    log_weight = _placed(series, low, earlier.rows, _inner_log_weights(runs, log_totals)[kept]) - log_totals[kept, None]
+    state = _state_after(series, state, runs, low, earlier.rows[-1], log_totals)
     stays = jnp.where(low + np.arange(size, dtype=np.int32) > 0, jnp.log1p(-series.hazard), 0)
     scores = jnp.diff(log_totals, prepend=jnp.zeros_like(log_totals[:1])) + stays
     return Tile(log_weight, jnp.stack([scores, earlier.first - log_totals]), state)
@@ -200,17 +206,17 @@ def _widened(state: State, slots: int) -> State:
 
 
 def _beginning(series: Series, size: int) -> tuple[Array, Array, State]:
-    """The standardised values in tiles, the table of length terms, and the state before any value."""
+    """Return the standardised values in tiles, the table of length terms, and the state before any value."""
     missing, zero = jnp.isnan(series.x), jnp.zeros(1, series.x.dtype)
     values = jnp.where(missing, jnp.nan, series.model.standardised(jnp.where(missing, 0, series.x))).reshape(-1, size)
     length_terms = series.model.length_term(jnp.arange(len(series.x) + size + 1, dtype=zero.dtype))
     return values, length_terms, State(Moments(zero, zero, zero), zero, zero, jnp.int32(0), zero[:0], zero, zero)
 
 
-def _all_runs(series: Series, length_terms: Array, values: Array) -> Callable[[Array], Runs]:
+def _all_tile_moments(series: Series, length_terms: Array, values: Array) -> Callable[[Array], TileMoments]:
     """The runs of a tile, by its index. Taken ahead, they are compiled once, and not for every stage."""
     lows = values.shape[1] * jnp.arange(len(values), dtype=jnp.int32)
-    runs = jax.vmap(functools.partial(_runs, series, length_terms))(values, lows)
+    runs = jax.vmap(functools.partial(_tile_moments, series, length_terms))(values, lows)
     return lambda index: jax.tree.map(lambda leaf: at(leaf, index), runs)
 
 
@@ -224,19 +230,22 @@ def credited(series: Series, span: Span, scores: Array, ends: Array) -> Array:
     time = jnp.arange(n, dtype=jnp.int32)
     steps = jnp.where((time > 0) & (time < series.length), scores - jnp.log1p(-series.hazard), scores)
     log_totals, ends = jnp.cumsum(steps.reshape(-1, TILE), 1), ends.reshape(-1, TILE)
-    matters, runs_of = ends.sum(1) > jnp.finfo(ends.dtype).eps / len(ends), _all_runs(series, length_terms, values)
+    matters, runs_of = (
+        ends.sum(1) > jnp.finfo(ends.dtype).eps / len(ends),
+        _all_tile_moments(series, length_terms, values),
+    )
 
     def body(index: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
         (state, totals), low = carry, index * TILE
         runs, log_total = runs_of(index), at(log_totals, index)
 
         def earlier(heads: Moments) -> Array:
-            return _earlier(series, length_terms, state, heads, TILE, span.is_whole)
+            return _earlier_log_weights(series, length_terms, state, heads, TILE, span.is_whole)
 
         def credit() -> Array:
             old, new = (
                 exp(jnp.maximum(logs - log_total[:, None], LOG_ZERO))
-                for logs in (earlier(runs.heads), _inside(runs, log_total))
+                for logs in (earlier(runs.heads), _inner_log_weights(runs, log_total))
             )
             # Rounding in the first pass's Z would add up from tile to tile, so each row is made to sum to 1.
             shares = at(ends, index) / (total(old) + total(new))
@@ -244,7 +253,7 @@ def credited(series: Series, span: Span, scores: Array, ends: Array) -> Array:
 
         totals += lax.cond(at(matters, index), credit, lambda: jnp.zeros_like(totals))
         carried = earlier(jax.tree.map(lambda leaf: leaf[-1:], runs.heads))[0]
-        return _after(series, state, runs, low, carried, log_total), totals
+        return _state_after(series, state, runs, low, carried, log_total), totals
 
     blocks, totals = span.in_blocks(TILE), jnp.zeros(0, ends.dtype)
     for low, high in blocks.bounds(n // TILE):
@@ -260,16 +269,21 @@ def forward(series: Series, span: Span, slots: int | None, *, history: bool = Fa
     # A loop of unknown length is only for a CPU, outside the caller's trace.
     in_strips = span.stages > 1 and not (span.is_static or slots or history)
     # A CPU keeps one tile's runs in cache, while an accelerator saves launches by taking all of them ahead.
-    runs_of = None if span.on_cpu else _all_runs(series, length_terms, values)
+    runs_of = None if span.on_cpu else _all_tile_moments(series, length_terms, values)
 
     def body(index: Array, carry: Any) -> Any:
         state, records, rows, totals = carry
         low = index * size
         if slots:
             state = filtering.merge(state, filtering.is_full(state) & (low < series.length))
-        runs = runs_of(index) if runs_of else _runs(series, length_terms, at(values, index), low)
+        runs = runs_of(index) if runs_of else _tile_moments(series, length_terms, at(values, index), low)
         weigh = functools.partial(
-            _earlier, series, length_terms, heads=runs.heads, size=size, consecutive=span.is_whole and not slots
+            _earlier_log_weights,
+            series,
+            length_terms,
+            heads=runs.heads,
+            size=size,
+            consecutive=span.is_whole and not slots,
         )
         earlier = _in_strips(weigh, state, low) if in_strips else _all_at_once(weigh, state)
         tile = _advance(series, state, runs, low, earlier, span.on_cpu)

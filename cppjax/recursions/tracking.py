@@ -1,4 +1,8 @@
-"""What the filter says as it goes: its final state, each value's score, and the current parameters."""
+"""What the filter says as it goes: its final state, each value's score, and the current segment's parameters.
+
+A parameter's posterior is a mixture over the start of the current segment, so each credible interval inverts a
+mixture's CDF. The weights are the exact ones, unless a history of P(i+) from Jacobi is given.
+"""
 
 import math
 from collections.abc import Callable
@@ -10,14 +14,13 @@ from jax import Array, lax
 
 from cppjax.hazards import Prepared
 from cppjax.models.base import Model
-from cppjax.models.integration.sampled import angles_of
 from cppjax.models.lazy import Distribution, laws
-from cppjax.models.positioned import is_numerical
-from cppjax.models.series import Series, is_sound, within
-from cppjax.numerics.kinds import Values
+from cppjax.models.numerical import angles_of, is_numerical
+from cppjax.models.series import Output, Series, is_sound, within
 from cppjax.numerics.loops import Span, at
 from cppjax.numerics.quantiles import invert
-from cppjax.numerics.special import direction
+from cppjax.numerics.special import circular_mean
+from cppjax.numerics.types import Values
 from cppjax.recursions.filter import State, over_slots
 from cppjax.recursions.forward import replay
 from cppjax.recursions.predictive import Recent, pooled
@@ -47,7 +50,9 @@ def estimates(
 
         levels = jnp.stack([1 - coverage, 1 + coverage]).astype(shares.dtype) / 2
         if name in angles_of(model):
-            mean = direction(mix(laws.weighted_sum(shares, each(lambda law: law.resultant))), angles_of(model)[name])
+            mean = circular_mean(
+                mix(laws.weighted_sum(shares, each(lambda law: law.resultant))), angles_of(model)[name]
+            )
             guess, below = mean, lambda law, value: law.turned(mean - math.pi).cdf(value)
         else:
             means = each(lambda law: law.mean)
@@ -73,32 +78,24 @@ def state_kernel(series: Series, span: Span, history: Array | None, *, slots: in
     return {"state": done.state, "recent": recent, "valid": is_sound(done.scores.sum())}
 
 
-class Scores(TypedDict):
-    along: Values
-    valid: Values
-
-
-def score_kernel(series: Series, span: Span, history: Array | None, *, slots: int | None) -> Scores:
+def score_kernel(series: Series, span: Span, history: Array | None, *, slots: int | None) -> Output[Array]:
     scores = replay(series, span, history, slots).scores
-    return {"along": scores, "valid": is_sound(scores.sum())}
+    return {"value": scores, "valid": is_sound(scores.sum())}
 
 
-class Tracks(TypedDict):
-    along: dict[str, Estimate]
-    valid: Values
-
-
-def track_kernel(series: Series, span: Span, history: Array | None, coverage: Array, *, slots: int | None) -> Tracks:
+def track_kernel(
+    series: Series, span: Span, history: Array | None, coverage: Array, *, slots: int | None
+) -> Output[dict[str, Estimate]]:
     done = replay(series, span, history, slots, observe=lambda state, t: estimates(series.model, state, coverage))
     return {
-        "along": jax.tree.map(lambda leaf: within(series, leaf), done.observed),
+        "value": jax.tree.map(lambda leaf: within(series, leaf), done.observed),
         "valid": is_sound(done.scores.sum()),
     }
 
 
 def mixed_kernel(
     series: Series, span: Span, given: tuple[Model, Prepared], shares: Array, coverage: Array, *, slots: int | None
-) -> Tracks:
+) -> Output[dict[str, Estimate]]:
     """`track_kernel` for several models and hazards, along a leading axis, which have `shares` at each time."""
 
     def one(model: Model, hazard: Prepared, share: Array) -> dict[str, Estimate]:
@@ -111,4 +108,4 @@ def mixed_kernel(
         return replay(series._replace(model=model, hazard=hazard), span, None, slots, observe=observe).observed
 
     observed = jax.vmap(one, (0, 0, 1), axis_name="node")(*given, shares)
-    return {"along": jax.tree.map(lambda leaf: within(series, leaf[0]), observed), "valid": jnp.array(True)}
+    return {"value": jax.tree.map(lambda leaf: within(series, leaf[0]), observed)}

@@ -49,11 +49,8 @@ def _forward(series: Series, slots: int) -> tuple[Rows, float]:
     for t, row in enumerate(series.x):
         if used == slots:
             state, used = _merged(state, t), slots - filtering.block_size(slots)
-            leaves, log_weight, starts = (
-                jax.tree.leaves(state.stats),
-                np.asarray(state.log_weight),
-                np.asarray(state.start),
-            )
+            leaves = jax.tree.leaves(state.stats)
+            log_weight, starts = np.asarray(state.log_weight), np.asarray(state.start)
             for leaf, empty in zip(leaves, blank, strict=True):
                 leaf[used:] = empty
         log_weight[used], used = log_odds * (t > 0), used + 1
@@ -71,7 +68,7 @@ def _forward(series: Series, slots: int) -> tuple[Rows, float]:
     return links, log_evidence
 
 
-def _best(links: Rows) -> np.ndarray:
+def _viterbi(links: Rows) -> np.ndarray:
     """Whether each index is a change in the likeliest segmentation."""
     scores, origins = np.zeros(len(links) + 1), [0]
     for end, (starts, log_weight) in enumerate(links, 1):
@@ -94,7 +91,7 @@ def smooth(series: Series, slots: int | None) -> Smoothing:
         for end in range(n, 0, -1):
             starts, log_weight = links[end - 1]
             mass[starts] += mass[end] * np.exp(log_weight)
-        best = _best(links)
+        best = _viterbi(links)
     return {
         "change": np.append(0, np.minimum(mass[1:n], 1)),
         "best": best,

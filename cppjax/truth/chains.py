@@ -1,4 +1,8 @@
-"""The multiple-try sampler as a source of draws for some of a batch's series, a round at a time."""
+"""Runs the multiple-try sampler of `tries.py` on some of a batch's series, a round of draws at a time.
+
+It fits each chain's proposals, keeps the chains' states on the host between rounds, and renews the candidates that come
+from the prior. With unknowns, a few pilot runs first find the values for which the proposals are fitted.
+"""
 
 import math
 from collections.abc import Callable, Iterator
@@ -8,20 +12,19 @@ import jax
 import numpy as np
 from jax import Array
 
-from cppjax.engine import compiling, resources, unknowns
-from cppjax.engine.batch import Batch
-from cppjax.engine.driver import Along, run
-from cppjax.engine.layout import Plan
-from cppjax.engine.sizes import padded_length
-from cppjax.engine.tempered import DRAWN_AT_ONCE, Tempering, prior_draws, rows_of
-from cppjax.engine.threads import in_threads
+from cppjax.integration.tempering.evidence import DRAWN_AT_ONCE, Tempering, prior_draws, rows_of
+from cppjax.models import coordinates
 from cppjax.models.base import Model
-from cppjax.models.generative import coordinates
 from cppjax.models.series import Series
+from cppjax.runtime import compiling, resources, unknowns
+from cppjax.runtime.batch import Batch
+from cppjax.runtime.driver import Along, run
+from cppjax.runtime.layout import Plan, padded_length
+from cppjax.runtime.threads import in_threads
 from cppjax.truth import proposals, shared_moves, tries
 from cppjax.truth.diagnostics import IN_FORCE, PROBABILITIES, Draws
 from cppjax.truth.joint import standing_alone
-from cppjax.truth.proposals import Proposals
+from cppjax.truth.proposals import StartProposals
 from cppjax.truth.shared_moves import Reference
 
 ALONG_TIME: Final = IN_FORCE + PROBABILITIES
@@ -52,7 +55,7 @@ def _first_references(series: Series, chains: int, rng: np.random.Generator) -> 
     return Reference._make(array.astype(series.x.dtype) for array in arrays), np.maximum((high - low) / 2, 1e-30)
 
 
-class Tries:
+class MultipleTryChains:
     """One compiled program serves every chain of every series. Arrays have a row for each (series, chain)."""
 
     def __init__(
@@ -77,7 +80,16 @@ class Tries:
         densities = self.round * n * (sum(map(tries.candidates_for, self.sizes)) + 2 * (changes or 0))
         width, kept = batch.n * sum(size * tries.candidates_for(size) for size in self.sizes), 8 * self.round * n
         self.plan = Plan(
-            "Sampling", advice, 1e8, width, held, kept, stages=1, slowness=densities / 1e7, rows=batch.size * chains
+            "Sampling",
+            advice,
+            1e8,
+            width,
+            held,
+            kept,
+            stages=1,
+            slowness=densities / 1e7,
+            loops=self.round,
+            rows=batch.size * chains,
         )
         self.reference: Reference | None = None
         if batch.series.unknowns:
@@ -102,7 +114,7 @@ class Tries:
         ]
         together, fitted = self.chains // len(parts[0][0]), np.zeros(batch.size)
 
-        def fit(row: int) -> tuple[Proposals, ...]:
+        def fit(row: int) -> tuple[StartProposals, ...]:
             def gained(fraction: float) -> None:
                 fitted[row] += fraction * together / (self.chains * len(self.sizes))
                 report(fitted.mean())
@@ -150,7 +162,7 @@ class Tries:
             state = self.state | {"vector": actual}
             rows = batch.rows(np.repeat(everyone, self.chains))
             curvature = run(shared_moves.curvature_kernel, rows, plan, {}, self.shared, *map(Along, state.values()))
-            each = zip(self.shared, curvature["curvature"], np.repeat(spreads, self.chains, 0), strict=True)
+            each = zip(self.shared, curvature["value"], np.repeat(spreads, self.chains, 0), strict=True)
             references = tuple(shared_moves.reference_at(*given, len(self.sizes)) for given in each)
             reference = jax.tree.map(lambda *leaves: np.stack(leaves), *references)
             moves = np.linalg.pinv(reference.root) @ (reference.vector - before.vector)[..., None]

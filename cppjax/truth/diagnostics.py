@@ -1,10 +1,14 @@
-"""Whether chains have converged, and the Monte Carlo error of their averages."""
+"""Convergence diagnostics, and the Monte Carlo error of the chains' averages.
+
+R-hat and the effective sample size are NumPyro's, on rank-normalised split chains (Vehtari and others, 2021).
+"""
 
 from typing import Final, NamedTuple, NotRequired, TypedDict
 
 import numpy as np
 from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 from scipy.special import ndtri
+from scipy.stats import rankdata
 
 IN_FORCE: Final = ("start", "alternative", "vector")
 PROBABILITIES: Final = ("last", "second_last", "change")
@@ -52,7 +56,9 @@ class Diagnosis(NamedTuple):
 
 
 def _ess(draws: np.ndarray) -> np.ndarray:
-    """For each column of (chain, draw, column), with chains split in two so that a drift shows."""
+    """Return the effective sample size of each column of (chain, draw, column). Chains are split, so that a drift
+    shows.
+    """
     half = draws.shape[1] // 2
     with np.errstate(invalid="ignore", divide="ignore"):
         sizes = effective_sample_size(np.concatenate([draws[:, :half], draws[:, -half:]]))
@@ -61,7 +67,7 @@ def _ess(draws: np.ndarray) -> np.ndarray:
 
 
 def mcse_of(draws: np.ndarray) -> np.ndarray:
-    """For the mean of each column of (chain, draw, column)."""
+    """Return the Monte Carlo standard error of the mean of each column of (chain, draw, column)."""
     spread = draws.std((0, 1), dtype=np.float64)
     ess, varies = np.full(len(spread), draws[..., 0].size, float), spread > 1e-9
     if varies.any():
@@ -70,13 +76,9 @@ def mcse_of(draws: np.ndarray) -> np.ndarray:
 
 
 def _normal_scores(draws: np.ndarray) -> np.ndarray:
-    """Each column's ranks as normal quantiles, with ties sharing theirs (Vehtari and others 2021)."""
-    columns = draws.reshape(-1, draws.shape[-1]).T
-    ranks = [
-        (np.searchsorted(order, column, "left") + np.searchsorted(order, column, "right")) / 2
-        for column, order in zip(columns, np.sort(columns), strict=True)
-    ]
-    return ndtri(np.transpose(ranks) / columns.shape[1]).reshape(draws.shape)
+    """Replace each column's values with the normal quantiles of their ranks."""
+    ranks = rankdata(draws.reshape(-1, draws.shape[-1]), axis=0)
+    return ndtri((ranks - 0.5) / len(ranks)).reshape(draws.shape)
 
 
 def _varying(draws: np.ndarray) -> np.ndarray:
@@ -89,14 +91,14 @@ def _rhat(scores: np.ndarray) -> float:
 
 
 def _parameter_rhat(vectors: np.ndarray) -> float:
-    """Chains in different but like modes are wrong alike, and agree on every probability. Their parameters do not."""
+    """Return the parameters' R-hat. Chains in different but like modes agree on every probability, but not on these."""
     times = np.unique(np.linspace(0, vectors.shape[2] - 1, WATCHED_TIMES).astype(int))
     watched = _varying(vectors[:, :, times].reshape(*vectors.shape[:2], -1))
     return _rhat(_normal_scores(watched)) if watched.size else 1.0
 
 
 def undecided(probabilities: np.ndarray) -> np.ndarray:
-    """Some of the columns. Rank statistics of a probability that is all but constant say nothing about the answer."""
+    """Keep the columns whose mean is not near 0 or 1. The ranks of an almost constant probability say nothing."""
     means = probabilities.mean((0, 1))
     return probabilities[..., (means > 0.02) & (means < 0.98)]
 

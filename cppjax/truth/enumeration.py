@@ -1,4 +1,8 @@
-"""The posterior by listing every segmentation."""
+"""The posterior of a short series, by listing all 2^(n - 1) of its segmentations.
+
+It is the simplest ground truth. Each segment's evidence comes from the model's `log_evidence`, which the recursions do
+not use, or from tempering if the model has no formula.
+"""
 
 from typing import NamedTuple
 
@@ -7,18 +11,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from cppjax.engine import compiling, independence, tempered
-from cppjax.engine.batch import DEFAULT_HAZARD, Batch, ModelLike, prepare_in_float64
 from cppjax.errors import InputError
-from cppjax.hazards import Chances, HazardLike, Prepared
+from cppjax.hazards import HazardTables, Prepared
+from cppjax.integration import independence
+from cppjax.integration.tempering import evidence
+from cppjax.models import coordinates
 from cppjax.models.base import Model, Stats
-from cppjax.models.generative import coordinates
-from cppjax.models.positioned import is_numerical
-from cppjax.models.rows import contexts
-from cppjax.numerics.kinds import Data
+from cppjax.models.numerical import is_numerical
+from cppjax.models.series import contexts
 from cppjax.numerics.loops import select
 from cppjax.numerics.scope import scope
-from cppjax.tables.labels import taken_apart
+from cppjax.runtime import compiling
+from cppjax.runtime.batch import Batch
 
 MAX_LENGTH = 16
 EFFORT = 4  # of tempering; it leaves an error of about 0.01 in each log evidence
@@ -40,7 +44,7 @@ def _closed_forms(model: Model, x: Array) -> Array:
     data = contexts(model, x)
 
     def from_start(start: Array) -> Array:
-        def extend(stats: Stats, row: coordinates.Data) -> tuple[Stats, Array]:
+        def extend(stats: Stats, row: coordinates.SeriesRows) -> tuple[Stats, Array]:
             value, missing, at = row
             inside = at._replace(age=jnp.maximum(at.age - start, 0), first=start == 0)
             stats = select(missing | (at.age < start), stats, model.add(stats, value, inside))
@@ -52,23 +56,20 @@ def _closed_forms(model: Model, x: Array) -> Array:
 
 
 def segment_evidences(batch: Batch) -> np.ndarray:
-    """log m(a, b + 1) at [a, b] for one series.
-
-    It comes from the model's `log_evidence`, which the recursions do not use; or by tempering, if that is no formula.
-    """
+    """Return log m(a, b + 1) at [a, b], for one series."""
     series = independence.checked(batch).one(0)
     if not is_numerical(series.model):
         with scope():
             return np.asarray(compiling.call(_closed_forms, series.model, series.x), np.float64)
     table, (first, last) = np.zeros((batch.n, batch.n)), np.triu_indices(batch.n)
     bounds, rng = np.column_stack([first, last + 1]), np.random.default_rng(0)
-    table[first, last] = tempered.log_evidences(series.model, series.x, bounds, EFFORT, rng).value
+    table[first, last] = evidence.log_evidences(series.model, series.x, bounds, EFFORT, rng).value
     return table
 
 
 def _log_priors(hazard: Prepared, changes: np.ndarray, start: np.ndarray) -> np.ndarray:
     index = np.arange(1, changes.shape[1])
-    if not isinstance(hazard, Chances):
+    if not isinstance(hazard, HazardTables):
         return np.where(changes[:, 1:], np.log(hazard), np.log1p(-hazard)).sum(1)
     change, stay = hazard.by_time.take(index, 1, mode="clip")
     if hazard.by_age is not None:
@@ -78,20 +79,8 @@ def _log_priors(hazard: Prepared, changes: np.ndarray, start: np.ndarray) -> np.
         return np.log(np.where(changes[:, 1:], change, stay)).sum(1)
 
 
-def enumerate_segmentations(x: Data, model: ModelLike = None, hazard: HazardLike = DEFAULT_HAZARD) -> Enumeration:
-    """The posterior of one series of up to 16 values, summed over all its segmentations.
-
-    Returns:
-        An `Enumeration`.
-
-    Raises:
-        InputError: If there is more than one series, or it is too long.
-
-    Examples:
-        >>> int(cppjax.truth.enumerate_segmentations([0, 0, 9], cppjax.models.NormalMean(scale=9)).last.argmax())
-        2
-    """
-    batch = prepare_in_float64(*taken_apart(x, model, hazard)[1])
+def enumerated(batch: Batch) -> Enumeration:
+    """Sum over every segmentation of a batch of one series."""
     if batch.shape or batch.n > MAX_LENGTH:
         raise InputError(f"Enumeration takes one series of at most {MAX_LENGTH} values. Use cppjax.exact for more.")
     table, hazard, n = segment_evidences(batch), batch.one(0).hazard, batch.n
@@ -104,5 +93,5 @@ def enumerate_segmentations(x: Data, model: ModelLike = None, hazard: HazardLike
     probability = np.exp(log_joint - log_evidence)
     last = start[:, -1]
     second_last = start[np.arange(len(start)), np.maximum(last - 1, 0)]
-    marginals = (np.bincount(which, probability, n) for which in (last, second_last))
-    return Enumeration(next(marginals), next(marginals), probability @ changes, log_evidence, changes, probability)
+    of_last, of_second_last = (np.bincount(which, probability, n) for which in (last, second_last))
+    return Enumeration(of_last, of_second_last, probability @ changes, log_evidence, changes, probability)

@@ -1,4 +1,8 @@
-"""NUTS, alone or within Gibbs, as a source of draws for some of a batch's series, a round at a time."""
+"""Runs NUTS, alone or within Gibbs, on some of a batch's series, a round of draws at a time.
+
+It samples the NumPyro models of `numpyro_models.py`. It is slower than the multiple-try sampler, but copes with
+segments that have many parameters.
+"""
 
 import functools
 from collections.abc import Mapping
@@ -11,16 +15,15 @@ import numpyro
 from jax import Array, lax
 from numpyro.infer import NUTS, DiscreteHMCGibbs, init_to_sample
 
-from cppjax.engine import compiling, placement, resources
-from cppjax.engine.batch import Batch
-from cppjax.engine.tempered import prior_draws
-from cppjax.engine.threads import in_threads
 from cppjax.errors import InputError
+from cppjax.integration.tempering.evidence import prior_draws
+from cppjax.models import coordinates
 from cppjax.models.base import Model
-from cppjax.models.generative import coordinates
-from cppjax.models.rows import contexts
-from cppjax.models.series import Series
+from cppjax.models.series import Series, contexts
 from cppjax.numerics.loops import Span
+from cppjax.runtime import compiling, placement, resources
+from cppjax.runtime.batch import Batch
+from cppjax.runtime.threads import in_threads
 from cppjax.truth import pseudo_prior, segmentations
 from cppjax.truth.diagnostics import PROBABILITIES, Draws
 from cppjax.truth.joint import standing_alone
@@ -52,9 +55,9 @@ def _advance(state: Any, arguments: Any, *, sampler: str, warmup: int, draws: in
             x, model, hazard = given[:3]
             options = sample_starts(model, len(x), fit)
         data, key = contexts(model, x), jax.random.fold_in(hmc.rng_key, 1)
-        links = segmentations.sum_out(options, data, hazard, len(x), Span(len(x)))[1]
-        uniform = jax.random.uniform(key, (2, len(x)), links.dtype)
-        kept = segmentations.in_force(options, *segmentations.draw(options, data, links, len(x), uniform))
+        transitions = segmentations.sum_out(options, data, hazard, len(x), Span(len(x)))[1]
+        uniform = jax.random.uniform(key, (2, len(x)), transitions.dtype)
+        kept = segmentations.in_force(options, *segmentations.draw(options, data, transitions, len(x), uniform))
         kept |= {name: sites[name].astype(np.float32) for name in PROBABILITIES}
         statistics = {"diverging": hmc.diverging, "energy": hmc.energy, "acceptance_rate": hmc.accept_prob}
         return state, kept | statistics | {"n_steps": hmc.num_steps, "log_joint": sites["log_joint"], "shared": shared}
@@ -76,7 +79,7 @@ def _require_reach(series: Series) -> None:
             )
 
 
-class Gradients:
+class NutsChains:
     """Each length of series is compiled for itself.
 
     The chains run on the host, whichever device was chosen. A launch has one chain, which waits at every leapfrog

@@ -1,4 +1,8 @@
-"""One series' draws for ArviZ. This is the one place that knows how ArviZ 0.x and 1.x differ."""
+"""Converts one series' MCMC draws for ArviZ.
+
+The draws hold only each segment's unconstrained vector, so the parameters, the pointwise log likelihoods and the
+replicates are computed here. This is the one place that knows how ArviZ 0.x and 1.x differ.
+"""
 
 from collections.abc import Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Final
@@ -8,14 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cppjax.engine import compiling
-from cppjax.engine.unknowns import with_values
 from cppjax.errors import InputError
-from cppjax.models.generative import coordinates
-from cppjax.models.rows import contexts, values_in
-from cppjax.models.series import Series
-from cppjax.numerics.kinds import ForArviz, Values
+from cppjax.models import coordinates
+from cppjax.models.series import Series, contexts, values_in
 from cppjax.numerics.scope import scope
+from cppjax.numerics.types import ForArviz, Values
+from cppjax.runtime import compiling
+from cppjax.runtime.unknowns import with_values
 from cppjax.truth.diagnostics import IN_FORCE, PROBABILITIES, Draws
 
 if TYPE_CHECKING:

@@ -1,4 +1,8 @@
-"""A segment that stands alone, and so has its own copy of the unknowns."""
+"""One segment together with its own copy of the shared unknowns, as a single model.
+
+Tempering and the pseudo-priors fit one segment at a time, and know nothing of unknowns. `Joint` appends the unknowns to
+the segment's vector of parameters, so that they need not.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cppjax.engine import unknowns
-from cppjax.engine.batch import chances_of
+from cppjax.models import coordinates
 from cppjax.models.base import Context, Distribution, Model, parameter, setting
-from cppjax.models.generative import coordinates
-from cppjax.models.numerical import recorded, suited
 from cppjax.models.series import Series
+from cppjax.models.user_models import recorded, suited
+from cppjax.runtime import unknowns
+from cppjax.runtime.preparation import chances_of
 
 
 class Joint(Model):
@@ -22,7 +26,7 @@ class Joint(Model):
     series: Any = parameter(event_ndim=None)
     index: int = setting()
 
-    def _part(self, values: unknowns.Values | None = None) -> Model:
+    def _part(self, values: unknowns.NamedValues | None = None) -> Model:
         series = self.series if values is None else unknowns.with_values(self.series, values)
         return series.model.alternatives()[self.index][1]
 

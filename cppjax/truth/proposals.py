@@ -13,26 +13,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from cppjax.engine.sizes import padded_length
-from cppjax.engine.tempered import ROWS, Tempering
-from cppjax.numerics.clusters import FREEDOM, Clusters
-from cppjax.numerics.products import materialised, total
-from cppjax.numerics.special import exp, log
-from cppjax.numerics.sums import LOG_ZERO
+from cppjax.integration.tempering.evidence import ROWS, Tempering
+from cppjax.integration.tempering.mixtures import FREEDOM, StudentMixture
+from cppjax.numerics.linalg import materialised, small_product, total
+from cppjax.numerics.special import LOG_ZERO, exp, log
+from cppjax.runtime.layout import padded_length
 
 OVERLAP = 4  # stretches of one length that cover an index
 LAWS_A_LENGTH = 2  # that a start keeps on average, at the least effort
 NARROWING = 0.9  # a t law is wider than its scale says
 
 
-def _times(matrix: Array, vector: Array) -> Array:
-    """Written out, since on a CPU a sum along so short an axis takes longer than all else in a draw."""
-    return sum(
-        (matrix[..., k] * vector[..., k, None] for k in range(1, vector.shape[-1])), matrix[..., 0] * vector[..., :1]
-    )
-
-
-class Proposals(NamedTuple):
+class StartProposals(NamedTuple):
     """A mixture of multivariate t laws for each start, along axes (start, law)."""
 
     below: Array  # the running sum of the laws' shares
@@ -59,10 +51,10 @@ class Proposals(NamedTuple):
             lax.erf_inv(2 * uniform[1 : 1 + self.size] - 1) * jnp.sqrt(2 * FREEDOM / chi_square), 0, -1
         )
         picks, standard = materialised((picks, standard))
-        return self.centre[index, picks] + _times(self.root[index, picks], standard)
+        return self.centre[index, picks] + small_product(self.root[index, picks], standard)
 
     def log_prob(self, vectors: Array) -> Array:
-        standard = _times(self.inverse, vectors[:, :, None] - self.centre)
+        standard = small_product(self.inverse, vectors[:, :, None] - self.centre)
         spread = sum((standard[..., k] ** 2 / FREEDOM for k in range(self.size)), jnp.ones((), standard.dtype))
         log_parts = self.log_factor - (FREEDOM + self.size) / 2 * log(jnp.minimum(spread, jnp.finfo(spread.dtype).max))
         log_parts = materialised(log_parts)
@@ -90,7 +82,7 @@ def fit(
     effort: int,
     rng: np.random.Generator,
     gained: Callable[[float], None],
-) -> Proposals:
+) -> StartProposals:
     """Proposals along axes (chain, start, law), for a series of n values in a batch whose longest has `starts`.
 
     `gained` hears of each further fraction of the work that is done.
@@ -100,7 +92,7 @@ def fit(
     launches = np.pad(rows, [(0, -len(rows) % ROWS), (0, 0)], "edge").reshape(-1, ROWS, 2)
     clusters, lengths = [], np.diff(launches).max((1, 2))
     for some, length in zip(launches, lengths, strict=True):
-        clusters.append(tempering.run(some, rng)[0])
+        clusters.append(tempering.run(some, rng)[0][:3])
         gained(length / lengths.sum())
     share, centre, root = (np.concatenate(leaves) for leaves in zip(*clusters, strict=True))
 
@@ -111,7 +103,9 @@ def fit(
     order = np.argsort(-share[own_rows].reshape(chains, starts, -1), -1, kind="stable")
     level, cluster = np.divmod(order[..., : LAWS_A_LENGTH * effort * places.shape[1]], share.shape[1])
     picked = np.take_along_axis(own_rows, level, -1), cluster
-    kept = Clusters(share[picked] / share[picked].sum(-1, keepdims=True), centre[picked], NARROWING * root[picked])
+    kept = StudentMixture(
+        share[picked] / share[picked].sum(-1, keepdims=True), centre[picked], NARROWING * root[picked]
+    )
     below = np.cumsum(kept.share, -1)
     leaves = (
         below / below[..., -1:],
@@ -121,4 +115,4 @@ def fit(
         np.linalg.inv(kept.root),
     )
     largest = np.finfo(tempering.dtype).max
-    return Proposals._make(np.clip(leaf, -largest, largest).astype(tempering.dtype) for leaf in leaves)
+    return StartProposals._make(np.clip(leaf, -largest, largest).astype(tempering.dtype) for leaf in leaves)

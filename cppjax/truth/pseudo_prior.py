@@ -13,19 +13,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from cppjax import forks
-from cppjax.engine import compiling
-from cppjax.engine.arrays import as_key
-from cppjax.hazards import Chances, HazardLike
+from cppjax.hazards import HazardLike, HazardTables
+from cppjax.models import coordinates
 from cppjax.models.base import Model
-from cppjax.models.generative import coordinates
-from cppjax.models.rows import contexts
-from cppjax.models.series import Series
-from cppjax.models.stamps import stamped
-from cppjax.numerics import pacing
-from cppjax.numerics.kinds import Data, Key
+from cppjax.models.series import Series, contexts
+from cppjax.models.tracing.fingerprints import fingerprinted
+from cppjax.numerics import forks
+from cppjax.numerics.linalg import cholesky
+from cppjax.numerics.loops import Heartbeat, Span
 from cppjax.numerics.scope import scope
-from cppjax.numerics.triangular import cholesky
+from cppjax.numerics.types import Data, Key
+from cppjax.runtime import compiling
+from cppjax.runtime.arguments import as_key
 from cppjax.truth.joint import series_of, standing_alone
 
 PARTICLES = 384
@@ -72,7 +71,7 @@ def _refit(fit: Gaussians, vectors: Array, log_weight: Array) -> Gaussians:
     return Gaussians(jnp.where(sound, centre, fit.centre), jnp.where(sound, factor, fit.factor))
 
 
-def _fit(series: Series, hazard: Array, key: Array) -> tuple[Gaussians, ...]:
+def _fit(series: Series, hazard: Array, key: Array, heartbeat: Heartbeat | None = None) -> tuple[Gaussians, ...]:
     x, model = series.x, series.model
     n, data, key = len(x), contexts(model, x), jax.random.wrap_key_data(key)
     starts = jnp.arange(n)
@@ -106,10 +105,11 @@ def _fit(series: Series, hazard: Array, key: Array) -> tuple[Gaussians, ...]:
             total = jax.nn.logsumexp(jnp.stack(totals)) + log_odds
             return log_rest.at[start - 1].set(total.astype(log_rest.dtype)), tuple(refitted)
 
-        return pacing.scan(one_start, jnp.zeros(n, x.dtype), (starts, fits), reverse=True)[1], None
+        return Span(n, heartbeat=heartbeat).scan(one_start, jnp.zeros(n, x.dtype), (starts, fits), reverse=True)[
+            1
+        ], None
 
-    with pacing.repeated(ROUNDS):
-        fits, _ = lax.scan(improve, tuple(initial(part) for _, part in alternatives), jax.random.split(key, ROUNDS))
+    fits, _ = lax.scan(improve, tuple(initial(part) for _, part in alternatives), jax.random.split(key, ROUNDS))
     sizes = [coordinates.dimension(part) for _, part in model.alternatives()]
     return tuple(Gaussians(fit.centre[:, :d], fit.factor[:, :d, :d]) for fit, d in zip(fits, sizes, strict=True))
 
@@ -127,7 +127,7 @@ def fit_pseudo_prior(x: Data, model: Model, hazard: HazardLike, *, key: Key = 0)
     """
     forks.refuse_if_stranded()
     series = series_of(x, model, hazard)
-    model = series.model if series.model._stamps else stamped(series.model, series.x.dtype, batch_axes=0)
+    model = series.model if series.model._fingerprints else fingerprinted(series.model, series.x.dtype, batch_axes=0)
     return jax.tree.map(jnp.asarray, fitted(series._replace(model=model), as_key(key)))
 
 
@@ -135,7 +135,7 @@ def fitted(series: Series, key: Array) -> tuple[Gaussians, ...]:
     x, hazard = series.x, series.hazard
     if series.unknowns and series.unknowns.of_hazard():
         hazard = min(2 / len(x), 0.5)
-    elif isinstance(hazard, Chances):
+    elif isinstance(hazard, HazardTables):
         hazard = jnp.clip(hazard.by_time[0].mean() if hazard.by_age is None else 2 / len(x), 1e-4, 0.5)
     given = series._replace(length=None), jnp.asarray(hazard, x.dtype), jax.random.key_data(key)
-    return compiling.call(_fit, *given, work=PARTICLES * ROUNDS * 10.0 * len(x) ** 2)
+    return compiling.call(_fit, *given, work=PARTICLES * ROUNDS * 10.0 * len(x) ** 2, values=ROUNDS * len(x))

@@ -1,28 +1,31 @@
-"""Runs the NumPyro models, a round at a time, until the answer is precise enough or the budget is spent."""
+"""Runs MCMC on a batch, a round at a time, until each series' answer is precise enough or the budget is spent.
+
+It chooses the sampler, diagnoses the chains each time that the number of draws has doubled, and drops the series that
+are done. Chains that have not converged get a second run, with better proposals.
+"""
 
 import dataclasses
-from collections.abc import Callable, Hashable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
-from cppjax.engine import independence, resources
-from cppjax.engine.arrays import as_key, one_of, positive, whole_number
-from cppjax.engine.batch import Batch
-from cppjax.engine.shown import Parts, Shown
 from cppjax.errors import InputError
+from cppjax.integration import independence
+from cppjax.models import coordinates
 from cppjax.models.base import is_traced
-from cppjax.models.generative import coordinates
-from cppjax.models.positioned import parts
-from cppjax.numerics.kinds import ForArviz, Key
-from cppjax.numerics.marginal import Marginal, shared_in_words, summaries
+from cppjax.models.numerical import parts
+from cppjax.numerics.marginal import Marginal
 from cppjax.numerics.scope import scope
-from cppjax.truth import inference_data
-from cppjax.truth.chains import Tries
-from cppjax.truth.diagnostics import PROBABILITIES, Diagnosis, Draws, Errors, diagnose
-from cppjax.truth.gradient_chains import Gradients
+from cppjax.numerics.types import Key
+from cppjax.runtime import resources
+from cppjax.runtime.arguments import as_key, one_of, positive, whole_number
+from cppjax.runtime.batch import Batch
+from cppjax.truth.chains import MultipleTryChains
+from cppjax.truth.diagnostics import PROBABILITIES, Diagnosis, Draws, diagnose
+from cppjax.truth.gradient_chains import NutsChains
 
 MAX_LENGTH = {"tries": 5000, "nuts": 1000, "gibbs": 1000}
 MAX_TRIED_PARAMETERS = 12  # beyond this, too few candidates fit a long segment
@@ -51,71 +54,7 @@ class Budget(NamedTuple):
         )
 
 
-@dataclasses.dataclass(frozen=True, repr=False)
-class Truth(Shown):
-    """MCMC estimates, as NumPy arrays with the batch's leading axes.
-
-    Attributes:
-        last: `(..., n)` P(i+).
-        second_last: `(..., n)` P(i++).
-        change: `(..., n)` P(i).
-        mcse: Their Monte Carlo standard errors: `mcse.last`, `mcse.second_last` and `mcse.change`.
-        error: The total variation from the truth that those errors lead one to expect.
-        rhat: The worst R-hat among the log joint density, the probabilities between 0.02 and 0.98, the
-            unknowns, and the parameters in force at a few times.
-        ess: The least bulk effective sample size among the first three of those.
-        divergences: Divergent transitions after warm-up.
-        draws: Draws kept from each chain.
-        converged: Every draw is finite, R-hat is at most 1.05, ESS at least 100, and at most 2% of
-            transitions diverged.
-        stopped: "target" if `error` reached the target, or "budget" if the draws ran out first.
-        sampler: "tries", "nuts" or "gibbs".
-        shared: The posterior of each unknown, as in `Posterior`.
-    """
-
-    last: np.ndarray
-    second_last: np.ndarray
-    change: np.ndarray
-    mcse: Errors
-    error: np.ndarray
-    rhat: np.ndarray
-    ess: np.ndarray
-    divergences: np.ndarray
-    draws: np.ndarray
-    converged: np.ndarray
-    stopped: np.ndarray
-    _samples: np.ndarray
-    sampler: str = "nuts"
-    shared: dict[str, Marginal] | None = None
-
-    def to_arviz(self, series: int | tuple[int, ...] = ()) -> ForArviz:
-        """One series' draws, as ArviZ's `InferenceData` (0.x) or `DataTree` (1.x). A batch needs its index.
-
-        The posterior has the drawn `indicator` of a change and the parameters in force along `time`, their number
-        `changes`, any unknowns, and along `index` the conditional probabilities `last`, `second_last` and `change`.
-        """
-        if isinstance(samples := self._samples[series], np.ndarray):
-            raise InputError(f"Series have their own chains. Pass the index of one, in shape {self._samples.shape}.")
-        if samples is None:
-            raise InputError('MCMC was not run on this series. Pass mcmc_on="all" to compare.')
-        n = len(samples["series"].x)
-        time = np.arange(n) if self._view is None else self._view.time(n)[:n].to_flat_index().rename("time")
-        return inference_data.to_arviz(samples["series"], samples["draws"], time)
-
-    def _parts(self) -> Parts:
-        along = {name: getattr(self, name) for name in PROBABILITIES}
-        along |= {f"{name}_mcse": errors for name, errors in self.mcse._asdict().items()}
-        rest = ("error", "rhat", "ess", "divergences", "draws", "converged", "stopped")
-        shape = self.last.shape[:-1]
-        return shape, along, {name: getattr(self, name) for name in rest} | summaries(self.shared, len(shape))
-
-    def _finding(self, fields: dict[str, np.ndarray], time: Sequence[Hashable]) -> str:
-        state = "converged" if fields["converged"] else "NOT converged"
-        words = self._viewer.last_change(fields["last"], time) + shared_in_words(fields)
-        return f"{words} ({state}: R-hat {fields['rhat']:.3f}, ESS {fields['ess']:.0f}, error {fields['error']:.3f})"
-
-
-class Summary(NamedTuple):
+class SeriesSummary(NamedTuple):
     """One series' part of a `Truth`."""
 
     last: np.ndarray
@@ -169,12 +108,12 @@ def _check_memory(count: int, n: int, draws: float) -> None:
     )
 
 
-def _summary(draws: Draws, target: float) -> Summary:
+def _summary(draws: Draws, target: float) -> SeriesSummary:
     diagnostics = diagnose(draws)
     last, second_last, change = (draws[name].mean((0, 1), dtype=np.float64) for name in PROBABILITIES)
     stopped = "target" if diagnostics.converged and diagnostics.error <= target else "budget"
     diverging = draws["diverging"]
-    return Summary(last, second_last, change, diagnostics, diverging.sum(), diverging.shape[1], stopped)
+    return SeriesSummary(last, second_last, change, diagnostics, diverging.sum(), diverging.shape[1], stopped)
 
 
 def _marginals(batch: Batch, draws: Draws) -> dict[str, Marginal]:
@@ -189,15 +128,15 @@ def _marginals(batch: Batch, draws: Draws) -> dict[str, Marginal]:
 
 def _run(
     batch: Batch, key: Array, budget: Budget, sampler: str, effort: int, report: Callable[[float], None]
-) -> list[tuple[Summary, Draws]]:
+) -> list[tuple[SeriesSummary, Draws]]:
     """Each series' summary and draws."""
     rounds: dict[int, list[Draws]] = {row: [] for row in range(batch.size)}
-    results: dict[int, tuple[Summary, Draws]] = {}
+    results: dict[int, tuple[SeriesSummary, Draws]] = {}
     given = batch, key, budget.chains, budget.warmup
     chains = (
-        Tries(*given, effort, budget.changes, lambda done: report(PREPARING * done))
+        MultipleTryChains(*given, effort, budget.changes, lambda done: report(PREPARING * done))
         if sampler == "tries"
-        else Gradients(*given, sampler)
+        else NutsChains(*given, sampler)
     )
     # A small job is all compiling, so it may as well have more draws before the first look.
     plenty = FIRST_LOOK / (batch.size * batch.n**2 * budget.chains) if sampler == "tries" else 250
@@ -221,8 +160,8 @@ def _run(
     return [results[row] for row in range(batch.size)]
 
 
-def sample(batch: Batch, key: Key, budget: Budget, report: Callable[[float], None]) -> Truth:
-    """Sample every series until it is done. `report` hears roughly what fraction of the work has been."""
+def sample(batch: Batch, key: Key, budget: Budget, report: Callable[[float], None]) -> dict[str, Any]:
+    """Sample every series, and return the fields of a `Truth`. `report` is told roughly what fraction is done."""
     budget = budget.checked()
     sampler = check_size(batch, budget, batch.size)
     batch = independence.checked(dataclasses.replace(batch, home=None))
@@ -242,4 +181,4 @@ def sample(batch: Batch, key: Key, budget: Budget, report: Callable[[float], Non
     fields |= fields.pop("diagnosis")._asdict()
     each = [_marginals(batch, draws) for _, draws in results]
     shared = batch.unflatten(jax.tree.map(lambda *leaves: np.stack(leaves), *each)) or None
-    return Truth(**fields, _samples=samples.reshape(batch.shape), sampler=sampler, shared=shared)
+    return fields | {"_samples": samples.reshape(batch.shape), "sampler": sampler, "shared": shared}

@@ -5,21 +5,19 @@ with it, along the line on which the density falls least. The sampler holds them
 of the unknowns, for which its proposals were fitted.
 """
 
-from typing import NamedTuple, TypedDict
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from cppjax.engine import unknowns
 from cppjax.hazards import log_chances
-from cppjax.models.generative import coordinates
-from cppjax.models.rows import contexts
-from cppjax.models.series import Series, within
-from cppjax.numerics.kinds import Values
+from cppjax.models import coordinates
+from cppjax.models.series import Output, Series, contexts, within
 from cppjax.numerics.loops import Span
-from cppjax.numerics.sums import floored
+from cppjax.numerics.special import floored
+from cppjax.runtime import unknowns
 
 MOVES_A_DIMENSION = 12
 SCALES = (-2.0, 1.0)  # each move's size is the usual one times e to a power between these, so that none is tuned
@@ -58,7 +56,7 @@ def moved(
     size, choices, dtype = len(vector), series.unknowns.choices.astype(np.int32), vector.dtype
     uniform = jax.random.uniform(key, (MOVES_A_DIMENSION * (size + 1), size + 3), dtype, np.finfo(dtype).eps)
 
-    def height(vector: Array) -> Array:
+    def log_target(vector: Array) -> Array:
         return log_density(series, vector, start, alternative, held + reference.shifts(vector)[alternative])
 
     def move(carry: tuple[Array, Array], uniform: Array) -> tuple[tuple[Array, Array], None]:
@@ -71,32 +69,26 @@ def moved(
             ]
             jump = jnp.floor(uniform[:size] * choices) - jnp.round(vector)
             step = jnp.where(uniform[size + 1] < 0.5, step, jnp.where(np.arange(size) == axis, jump, 0))
-        new = height(vector + step)
+        new = log_target(vector + step)
         is_taken = jnp.log(uniform[size + 2]) < new - old
         return (jnp.where(is_taken, vector + step, vector), jnp.where(is_taken, new, old)), None
 
-    return lax.scan(move, (vector, height(vector)), uniform)[0][0]
-
-
-class Curvature(TypedDict):
-    curvature: Values
-    valid: Values
+    return lax.scan(move, (vector, log_target(vector)), uniform)[0][0]
 
 
 def curvature_kernel(
     series: Series, span: Span, vector: Array, start: Array, alternative: Array, segments: Array
-) -> Curvature:
+) -> Output[Array]:
     """Minus the Hessian in the unknowns, and then in a shift of each alternative's vectors."""
     size, shape = len(vector), (len(series.model.alternatives()), segments.shape[1])
 
-    def depth(point: Array) -> Array:
+    def negative_log_density(point: Array) -> Array:
         return -log_density(
             series, point[:size], start, alternative, segments + point[size:].reshape(shape)[alternative]
         )
 
     return {
-        "curvature": jax.hessian(depth)(jnp.append(vector, jnp.zeros(shape, vector.dtype))),
-        "valid": jnp.array(True),
+        "value": jax.hessian(negative_log_density)(jnp.append(vector, jnp.zeros(shape, vector.dtype))),
     }
 
 
@@ -104,14 +96,13 @@ def reference_at(vector: np.ndarray, curvature: np.ndarray, widest: np.ndarray, 
     """For one chain. No move need be longer than `widest`, which is the prior's spread."""
     size, curvature = len(vector), np.nan_to_num(curvature.astype(float), posinf=0, neginf=0)
     unit = np.where(np.diag(curvature) > 0, np.diag(curvature), 1)[size:] ** -0.5
-    inverse = np.linalg.pinv(curvature[size:, size:] * np.outer(unit, unit), 1e-10, hermitian=True) * np.outer(
-        unit, unit
-    )
+    units = np.outer(unit, unit)
+    inverse = np.linalg.pinv(curvature[size:, size:] * units, 1e-10, hermitian=True) * units
     coupling = -inverse @ curvature[size:, :size]
-    bends, axes = np.linalg.eigh(
+    curvatures, axes = np.linalg.eigh(
         (curvature[:size, :size] + curvature[:size, size:] @ coupling) * np.outer(widest, widest)
     )
-    root = widest[:, None] * axes / np.sqrt(np.maximum(abs(bends), 1))
+    root = widest[:, None] * axes / np.sqrt(np.maximum(abs(curvatures), 1))
     return Reference._make(
         part.astype(vector.dtype) for part in (vector, coupling.reshape(alternatives, -1, size), root)
     )

@@ -1,4 +1,8 @@
-"""Series drawn from a model's prior and likelihood."""
+"""Draws series from a model's prior and likelihood, by ancestral sampling.
+
+Each index is a change with the hazard's probability, each new segment draws its parameters, and each value is drawn
+given them.
+"""
 
 import math
 from typing import Any
@@ -8,25 +12,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cppjax.engine import compiling, unknowns
-from cppjax.engine.arrays import as_array, as_key, probability, whole_number
-from cppjax.engine.batch import DEFAULT_HAZARD, chances_of, flatten_model
 from cppjax.errors import InputError
-from cppjax.hazards import Chances, Hazard, HazardLike, log_chances
+from cppjax.hazards import Hazard, HazardLike, HazardTables, log_chances
 from cppjax.models.base import Context, Model
-from cppjax.models.generative.coordinates import draw
-from cppjax.models.numerical import recorded, suited
+from cppjax.models.coordinates import draw
 from cppjax.models.priors import is_prior, is_traced
-from cppjax.models.rows import remember
-from cppjax.models.series import Series
-from cppjax.models.stamps import stamped
-from cppjax.numerics import pacing
-from cppjax.numerics.kinds import Data, Key
-from cppjax.numerics.loops import select
+from cppjax.models.series import Series, remember
+from cppjax.models.tracing.fingerprints import fingerprinted
+from cppjax.models.user_models import recorded, suited
+from cppjax.numerics.loops import Heartbeat, Span, select
 from cppjax.numerics.scope import scope
+from cppjax.numerics.types import Data, Key
+from cppjax.runtime import compiling, unknowns
+from cppjax.runtime.arguments import as_array, as_key, probability, whole_number
+from cppjax.runtime.preparation import DEFAULT_HAZARD, chances_of, flatten_model
 
 
-def _one(series: Series, key: Array) -> tuple[Array, Array]:
+def _one(series: Series, key: Array, heartbeat: Heartbeat | None) -> tuple[Array, Array]:
     """`series.x` holds only the given columns."""
     shared_key, key = jax.random.split(jax.random.wrap_key_data(key))
     known, model, hazard = (
@@ -59,11 +61,11 @@ def _one(series: Series, key: Array) -> tuple[Array, Array]:
     # The first value opens a segment, so the one before it needs only a shape.
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(new_segment, key, jnp.array(0)))
     start = (blank, jnp.full(model.lags, jnp.nan))
-    return pacing.scan(one_value, start, (jnp.arange(len(known)), known))[1]
+    return Span(len(known), heartbeat=heartbeat).scan(one_value, start, (jnp.arange(len(known)), known))[1]
 
 
-def _many(series: Series, keys: Array) -> tuple[Array, Array]:
-    return jax.vmap(_one, (Series(None, 0, 0, None, 0), 0))(series, keys)
+def _many(series: Series, keys: Array, heartbeat: Heartbeat | None = None) -> tuple[Array, Array]:
+    return jax.vmap(_one, (Series(None, 0, 0, None, 0), 0, None))(series, keys, heartbeat)
 
 
 def given_columns(model: Model, n: int, known: Data | None) -> tuple[Model, Any]:
@@ -84,14 +86,16 @@ def drawn(
     hazard, count = chances_of(hazard, len(known), len(known)), math.prod(shape)
 
     def for_each(table: Any) -> Any:
-        event = np.shape(table)[-2:] if isinstance(hazard, Chances) else ()
+        event = np.shape(table)[-2:] if isinstance(hazard, HazardTables) else ()
         return xp.broadcast_to(xp.asarray(table, dtype), shape + event).reshape(count, *event)
 
     flat = unknowns.with_room_for_tied(flatten_model(recorded(model, dtype), shape, dtype, xp), xp.ones(count, dtype))
     shared = unknowns.flattened(listed, flat, unit, shape, dtype)
-    series = Series(known.astype(dtype), stamped(flat, dtype), jax.tree.map(for_each, hazard), None, shared)
+    series = Series(known.astype(dtype), fingerprinted(flat, dtype), jax.tree.map(for_each, hazard), None, shared)
     keys = jax.random.key_data(jax.random.split(key, count))
-    values, changes = compiling.call(_many, series, keys, work=1000.0 * len(known) * count, width=count)
+    values, changes = compiling.call(
+        _many, series, keys, work=1000.0 * len(known) * count, width=count, values=len(known)
+    )
     return values.reshape(shape + values.shape[1:]), changes.reshape(shape + changes.shape[1:])
 
 

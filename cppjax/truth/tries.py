@@ -17,18 +17,16 @@ from jax import Array
 from numpyro.infer import MCMC
 from numpyro.infer.mcmc import MCMCKernel
 
-from cppjax.engine import unknowns
+from cppjax.models import coordinates
 from cppjax.models.base import Model
-from cppjax.models.generative import coordinates
-from cppjax.models.rows import contexts
-from cppjax.models.series import Series
+from cppjax.models.series import Series, contexts
+from cppjax.numerics.linalg import materialised
 from cppjax.numerics.loops import Span
-from cppjax.numerics.pacing import repeated
-from cppjax.numerics.products import materialised
-from cppjax.numerics.sums import LOG_ZERO, floored
-from cppjax.truth import counted, segmentations, shared_moves
-from cppjax.truth.proposals import Proposals
-from cppjax.truth.segmentations import Options
+from cppjax.numerics.special import LOG_ZERO, floored
+from cppjax.runtime import unknowns
+from cppjax.truth import segmentations, shared_moves
+from cppjax.truth.proposals import StartProposals
+from cppjax.truth.segmentations import Candidates
 from cppjax.truth.shared_moves import Reference
 
 PRIOR_SAY = 0.1  # the prior's candidate against a fitted one. It lasts a whole round, so it is kept from swaying much.
@@ -42,13 +40,13 @@ def candidates_for(size: int) -> int:
 def _options(
     log_share: Array,
     part: Model,
-    proposals: Proposals,
+    proposals: StartProposals,
     from_prior: Array,
     uniform: Array,
     kept: Array,
     is_used: Array,
     moved: tuple[Model, Array] | None,
-) -> Options:
+) -> Candidates:
     """One alternative's candidates. The first is `from_prior`, and `kept` is among them where it `is_used`.
 
     With unknowns, `part` is the model at their reference. `moved` has it as it is now, and the shift in its vectors.
@@ -77,16 +75,16 @@ def _options(
         jnp.where(is_first, 0, jnp.full_like(log_fitted, LOG_ZERO)),
     )
     log_weight = jnp.where(is_first, log_weight, log_weight - math.log(PRIOR_SAY))
-    return Options(part, vectors, *materialised((params, floored(log_weight + log_share))))
+    return Candidates(part, vectors, *materialised((params, floored(log_weight + log_share))))
 
 
-class State(NamedTuple):
+class ChainState(NamedTuple):
     z: dict[str, Array]
     rng_key: Array
 
 
 class MultipleTry(MCMCKernel):
-    """Its arguments are a `Series`; for each alternative, `Proposals` and prior draws `(n, d)`; and a `Reference`.
+    """Its arguments are a `Series`; for each alternative, `StartProposals` and prior draws `(n, d)`; and a `Reference`.
 
     With `changes`, there are exactly so many.
     """
@@ -96,20 +94,20 @@ class MultipleTry(MCMCKernel):
     def __init__(self, span: Span, changes: int | None) -> None:
         self.span, self.changes = span, changes
 
-    def init(self, rng_key: Array, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any) -> State:
-        return State(init_params, rng_key)
+    def init(self, rng_key: Array, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any) -> ChainState:
+        return ChainState(init_params, rng_key)
 
-    def _segmented(self, options: list[Options], series: Series, uniform: Array) -> dict[str, Array]:
+    def _segmented(self, options: list[Candidates], series: Series, uniform: Array) -> dict[str, Array]:
         data, length, span = contexts(series.model, series.x), series.length, self.span
         if self.changes is not None:
-            sums, drawn = counted.sum_and_draw(options, data, series.hazard, length, span, uniform, self.changes)
+            sums, drawn = segmentations.given_count(options, data, series.hazard, length, span, uniform, self.changes)
         else:
             log_joint, links = segmentations.sum_out(options, data, series.hazard, length, span)
             drawn = segmentations.draw(options, data, links, length, uniform)
             sums = segmentations.probabilities(links, length, span) | {"log_joint": log_joint}
         return sums | segmentations.in_force(options, *drawn)
 
-    def sample(self, state: State, model_args: Any, model_kwargs: Any) -> State:
+    def sample(self, state: ChainState, model_args: Any, model_kwargs: Any) -> ChainState:
         (series, proposals, from_prior, reference), z = model_args, state.z
         n, (key, own_key) = len(series.x), jax.random.split(state.rng_key)
         rows = np.cumsum([2, *((candidates_for(laws.size) - 1) * laws.uniforms_a_draw for laws in proposals)])
@@ -137,7 +135,7 @@ class MultipleTry(MCMCKernel):
         if reference:
             given = drawn["start"], drawn["alternative"], drawn["vector"], jax.random.fold_in(own_key, 1)
             drawn["unknowns"] = shared_moves.moved(series, reference, z["unknowns"], *given)
-        return State(drawn, key)
+        return ChainState(drawn, key)
 
 
 class Round(TypedDict):
@@ -150,7 +148,6 @@ class Round(TypedDict):
     second_last: Array
     change: Array
     log_joint: Array
-    valid: Array
     unknowns: NotRequired[Array]  # as the sampler holds them
     shared: NotRequired[dict[str, Array]]  # the same, decoded
 
@@ -158,7 +155,7 @@ class Round(TypedDict):
 def advance(
     series: Series,
     span: Span,
-    proposals: tuple[Proposals, ...],
+    proposals: tuple[StartProposals, ...],
     from_prior: tuple[Array, ...],
     key: Array,
     start: Array,
@@ -175,8 +172,7 @@ def advance(
     z = {"start": start, "alternative": alternative, "vector": vector, "log_joint": zeros[0]}
     z |= dict.fromkeys(("last", "second_last", "change"), zeros) | ({} if shared is None else {"unknowns": shared})
     sampler = MCMC(MultipleTry(span, changes), num_warmup=0, num_samples=draws, progress_bar=False)
-    with repeated(draws):
-        sampler.run(jax.random.wrap_key_data(key), series, proposals, from_prior, reference, init_params=z)
+    sampler.run(jax.random.wrap_key_data(key), series, proposals, from_prior, reference, init_params=z)
     drawn = sampler.get_samples()
     outputs = Round(
         start=drawn["start"].T,
@@ -186,7 +182,6 @@ def advance(
         second_last=drawn["second_last"].T,
         change=drawn["change"].T,
         log_joint=drawn["log_joint"],
-        valid=jnp.array(True),
     )
     if reference:
         outputs["unknowns"] = drawn["unknowns"]

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from cppjax.accounts.clock import clock_of
+from cppjax.selection.clock import clock_of
 
 HOURS = pd.date_range("2024-01-01", periods=400, freq="h")
 

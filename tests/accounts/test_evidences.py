@@ -12,19 +12,19 @@ from scipy import integrate, stats
 from scipy.special import gammaln, logsumexp
 
 import cppjax
-from cppjax.accounts import scoring
-from cppjax.accounts.account import Account, Pins, hazards_tried
-from cppjax.accounts.clock import Clock
-from cppjax.accounts.noises.base import Entry, stretches
-from cppjax.accounts.noises.gaussian import Gaussian
-from cppjax.accounts.noises.histogram import log_evidences
-from cppjax.accounts.noises.rates import Amounts, Counts, Shares
-from cppjax.accounts.observed import observe
-from cppjax.accounts.regressors.seasons import Harmonics
-from cppjax.accounts.regressors.shared import Regressors
-from cppjax.accounts.scales import HANDICAP, Log, LogOfExcess, Ranks, Scale, SquareRoot
-from cppjax.accounts.shapes import Reshaped, Resized, Shape
 from cppjax.numerics.special import log_gamma
+from cppjax.selection import scoring
+from cppjax.selection.account import Account, Pins, hazards_tried
+from cppjax.selection.clock import Clock
+from cppjax.selection.noises.base import Entry, stretches
+from cppjax.selection.noises.gaussian import Gaussian
+from cppjax.selection.noises.histogram import log_evidences
+from cppjax.selection.noises.rates import Amounts, Counts, Shares
+from cppjax.selection.observed import observe
+from cppjax.selection.regressors.seasons import Harmonics
+from cppjax.selection.regressors.shared import Regressors
+from cppjax.selection.scales import HANDICAP, Log, LogOfExcess, Ranks, Scale, SquareRoot
+from cppjax.selection.shapes import Reshaped, Resized, Shape
 from tests import reference
 
 RNG = np.random.default_rng(0)

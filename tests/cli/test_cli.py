@@ -14,7 +14,7 @@ import pytest
 
 import cppjax
 from cppjax.cli import checkup
-from cppjax.tables import atomic, lines
+from cppjax.io import atomic, lines
 
 NILE = resources.files("cppjax.datasets") / "nile.csv"
 MONITOR = [sys.executable, "-m", "cppjax", "monitor", "--threshold", "0.99", "--candidates", "32", "--warmup", "20"]

@@ -13,7 +13,7 @@ import xarray as xr
 
 import cppjax
 from cppjax import InputError, cluster
-from cppjax.engine import resources
+from cppjax.runtime import resources
 
 X = cppjax.datasets.steps([0, 4], 15, batch=(12,))
 ARRAY = xr.DataArray(X, {"site": [f"s{k:02}" for k in range(12)], "time": np.arange(30)})

@@ -6,7 +6,7 @@ from scipy.signal import lfilter
 
 import cppjax
 from cppjax import InputError, hazards
-from cppjax.accounts import contest
+from cppjax.selection import contest
 from tests import reference
 
 RNG = np.random.default_rng(0)

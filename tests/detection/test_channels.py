@@ -13,11 +13,11 @@ from scipy.signal import lfilter
 
 import cppjax
 from cppjax import cluster
-from cppjax.accounts.account import Pins
-from cppjax.accounts.coupling import coupling_of
 from cppjax.detection import exports, prominence
 from cppjax.detection.cases import observed_channels, winners_of
-from cppjax.tables.series import collect
+from cppjax.io.series import collect
+from cppjax.selection.account import Pins
+from cppjax.selection.coupling import coupling_of
 from validation import channel_kinds, channels
 from validation.channel_kinds import CUT, LATER, TIME, noise
 

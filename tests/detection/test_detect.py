@@ -15,8 +15,8 @@ from scipy import stats
 import cppjax
 from cppjax import InputError, datasets
 from cppjax.detection import cases, exports, search, storage
-from cppjax.tables.series import collect
-from cppjax.tables.text import to_csv
+from cppjax.io.series import collect
+from cppjax.io.text import to_csv
 
 YEARS, NILE = datasets.nile()
 NOISE = datasets.steps([0], 100, seed=8)

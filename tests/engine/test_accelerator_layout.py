@@ -14,8 +14,8 @@ from numpy.testing import assert_allclose
 import cppjax
 from benchmarks.stand_in import Accelerator, Arrived, pretending, program_for
 from cppjax import alarms, hazards, models
-from cppjax.engine import layout, plans
-from cppjax.engine.batch import prepare
+from cppjax.runtime import layout, plans
+from cppjax.runtime.preparation import prepare
 from tests.reference import total_variation
 
 MODEL, KNOWN_SIGMA, UNKNOWN_SIGMA = models.Normal(), models.NormalMean(scale=3), models.NormalMean(dist.HalfNormal(2))

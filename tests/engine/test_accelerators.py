@@ -12,8 +12,8 @@ import pytest
 import cppjax
 from benchmarks.stand_in import Accelerator, pretending
 from cppjax import AccuracyWarning, models
-from cppjax.engine import placement
-from cppjax.engine.batch import prepare
+from cppjax.runtime import placement
+from cppjax.runtime.preparation import prepare
 from cppjax.truth import pseudo_prior
 
 STEP = [1, 2, 1, 8, 9, 8]

@@ -14,8 +14,8 @@ import pytest
 
 import cppjax
 from cppjax import alarms, models, stream
-from cppjax.engine import compiling, layout, plans, progress, resources
-from cppjax.engine.batch import prepare
+from cppjax.runtime import compiling, layout, plans, progress, resources
+from cppjax.runtime.preparation import prepare
 
 MODEL = models.Normal()
 
@@ -64,7 +64,7 @@ def test_meshes_and_debugging_modes(python):
     code = """
 import jax, numpy as np, cppjax
 from jax.sharding import NamedSharding, PartitionSpec as P
-from cppjax.engine import compiling
+from cppjax.runtime import compiling
 x, model = cppjax.datasets.steps([0, 3], 8, batch=(8,)).astype(np.float32), cppjax.models.Normal()
 def last(x): return cppjax.exact(x, model, second_last=False).last
 def same(actual): np.testing.assert_allclose(actual, expected, atol=1e-5)

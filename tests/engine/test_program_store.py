@@ -13,7 +13,7 @@ import pytest
 
 import cppjax
 from cppjax import models
-from cppjax.engine import compiling, program_keys, program_store
+from cppjax.runtime import compiling, program_keys, program_store
 from tests import reference
 from tests.conftest import COMPILATIONS
 
@@ -57,7 +57,7 @@ def test_a_second_process_neither_traces_nor_compiles(folder, python):
 def test_a_stored_program_that_calls_lapack_runs_in_a_second_process(folder, python):
     code = """
 import jax, numpy as np
-from cppjax.engine import compiling
+from cppjax.runtime import compiling
 print(compiling.call(jax.numpy.linalg.cholesky, 4 * np.eye(2))[0, 0])
 """
     assert python(code) == "2.0\n"

@@ -1,7 +1,7 @@
 """Each long call here would take minutes. Nothing is timed: the benchmarks say how soon a call stops."""
 
+import contextlib
 import io
-import itertools
 import os
 import signal
 import subprocess
@@ -13,7 +13,7 @@ import pytest
 
 import cppjax
 from cppjax import models
-from cppjax.engine import progress, pulse, threads
+from cppjax.runtime import progress, threads
 
 MODEL = models.Normal()
 X = cppjax.datasets.steps([0, 2, 0, 1], 25_000)
@@ -22,6 +22,7 @@ CALLS = {
     "smooth": lambda: cppjax.smooth(X, MODEL),
     "exact, in several threads": lambda: cppjax.exact(np.tile(abs(X).round(), (3, 1)), models.Poisson()),
     "jacobi": lambda: cppjax.jacobi(X[:3000], MODEL, sweeps=200),
+    "fit": lambda: cppjax.fit(X[24_000:26_000], MODEL),
     "track": lambda: cppjax.track(X[:5000], models.NormalMean()),
 }
 
@@ -31,34 +32,39 @@ def screen(monkeypatch):
     """Every fraction that the bar is told to show. Once it has moved a few times, Ctrl-C is pressed."""
     shown = []
 
-    def draw(description, done, finished):
-        while not finished.wait(0.01):
-            if done[0] > max(shown, default=0) and len(shown) < 3:
-                shown.append(done[0])
-                if len(shown) == 3:
-                    os.kill(os.getpid(), signal.SIGINT)
+    def show(fraction):
+        if fraction > max(shown, default=0) and len(shown) < 3:
+            shown.append(fraction)
+            if len(shown) == 3:
+                os.kill(os.getpid(), signal.SIGINT)
 
-    monkeypatch.setattr(progress, "_draw", draw)
+    monkeypatch.setattr(progress, "_drawn", lambda description: contextlib.nullcontext(show))
     # A shell starts a background job with Ctrl-C ignored.
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     yield shown
     signal.signal(signal.SIGINT, before)
 
 
+@pytest.fixture
+def answers(monkeypatch):
+    """What the host has answered to each heartbeat."""
+    answers, on_beat = [], threads._on_beat
+    monkeypatch.setattr(threads, "_on_beat", lambda *given: answers.append(answer := on_beat(*given)) or answer)
+    return answers
+
+
 @pytest.mark.skipif(os.name != "posix", reason="sends itself a signal")
 @pytest.mark.parametrize("name", CALLS)
-def test_the_bar_moves_and_ctrl_c_ends_the_work(name, screen, monkeypatch, caplog):
+def test_the_bar_moves_and_ctrl_c_ends_the_work(name, screen, answers, monkeypatch, caplog):
     assert threading.current_thread() is threading.main_thread()
     monkeypatch.setattr(sys, "stderr", type("Terminal", (io.StringIO,), {"isatty": lambda self: True})())
-    answers, beat = [], pulse.Pulse.beat
-    monkeypatch.setattr(pulse.Pulse, "beat", lambda self: answers.append(answer := beat(self)) or answer)
     with pytest.raises(KeyboardInterrupt):
         CALLS[name]()
     assert 0 < screen[0] < screen[-1] < 0.3
     for worker in threads.left_behind():
         worker.join()
-    # Each launch was told to stop once, and never asked again.
-    assert 1 <= sum(not answer.size for answer in answers) <= 3
+    # A launch has a few loops. Each was told to stop once, and never asked again.
+    assert 1 <= answers.count(False) <= 20
     assert caplog.records == []
     assert cppjax.exact([0, 0, 0, 9, 9, 9], MODEL).last.argmax() == 3
 
@@ -76,13 +82,14 @@ PACED = {
 
 
 @pytest.mark.parametrize("name", PACED)
-def test_a_pulse_changes_no_answer(name, monkeypatch):
-    expected, beats, beat = PACED[name](), itertools.count(), pulse.Pulse.beat
-    monkeypatch.setattr(pulse.Pulse, "beat", lambda self: (next(beats), beat(self))[1])
-    monkeypatch.setattr(pulse, "LONG", 1e4)
-    monkeypatch.setattr(pulse, "BETWEEN_BEATS", 1e4)
+def test_a_heartbeat_changes_no_answer(name, answers, monkeypatch):
+    expected = PACED[name]()
+    assert answers == []
+    monkeypatch.setattr(threads, "LONG_LAUNCH", 1e4)
+    monkeypatch.setattr(threads, "BETWEEN_BEATS", 1e4)
     np.testing.assert_allclose(PACED[name](), expected, atol=1e-9)
-    assert next(beats) > 1
+    assert len(answers) > 1
+    assert all(answers)
 
 
 @pytest.mark.skipif(os.name != "posix", reason="sends itself a signal")
@@ -91,7 +98,7 @@ def test_a_pulse_changes_no_answer(name, monkeypatch):
 def test_ctrl_c_while_compiling_ends_a_script_as_any_other(in_a_worker):
     code = f"""
 import os, signal, threading, cppjax
-from cppjax.engine import compiling, threads
+from cppjax.runtime import compiling, threads
 signal.signal(signal.SIGINT, signal.default_int_handler)
 def pressing(*given, compile=compiling._compile):
     threading.Timer(0.05, os.kill, (os.getpid(), signal.SIGINT)).start()

@@ -16,7 +16,7 @@ import pytest
 
 import cppjax
 from cppjax import Monitor, hazards, models
-from cppjax.models.serial import to_plain
+from cppjax.io.stored_models import to_plain
 
 X = cppjax.datasets.steps([0, 3], 10)
 FAR = 1e8 + cppjax.datasets.steps([0, 6], 70)  # float32 would lose all of the noise

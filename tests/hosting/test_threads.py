@@ -14,7 +14,7 @@ import pytest
 
 import cppjax
 from cppjax import models
-from cppjax.tables import dates
+from cppjax.io import dates
 
 X = cppjax.datasets.steps([0, 3], 10)
 

@@ -13,7 +13,7 @@ from scipy.special import logsumexp
 
 import cppjax
 from cppjax import models
-from cppjax.engine import jobs
+from cppjax.runtime import jobs
 from tests import reference
 
 X = cppjax.datasets.steps([0, 9, 0, 1.5], [100, 30, 30, 20], seed=3)

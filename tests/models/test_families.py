@@ -9,9 +9,9 @@ from scipy import special, stats
 
 import cppjax
 from cppjax import models
-from cppjax.models import serial
+from cppjax.io import stored_models
+from cppjax.numerics import linalg as _triangular
 from cppjax.numerics import special as _special
-from cppjax.numerics import triangular as _triangular
 from cppjax.testing import check_model
 from cppjax.truth import enumerate_segmentations, fit_pseudo_prior
 from tests import reference
@@ -33,7 +33,7 @@ def test_each_family_passes_check_model_and_works_everywhere(name):
     listed = enumerate_segmentations(x, model, 0.2)
     assert_allclose(cppjax.jacobi(x, model, 0.2, tol=1e-12).last, listed.last, atol=1e-7)
     assert_allclose(cppjax.smooth(x, model, 0.2).change, listed.change, atol=1e-9)
-    assert repr(serial.from_plain(serial.to_plain(model))) == repr(model)
+    assert repr(stored_models.from_plain(stored_models.to_plain(model))) == repr(model)
 
 
 @pytest.mark.parametrize(
@@ -56,7 +56,7 @@ def test_each_family_scales_a_usable_prior_to_each_series(name):
     x = np.stack([x, x[::-1], np.full_like(x, np.nan)])
     x[0, 2] = np.nan
     together, alone = (
-        cppjax.engine.batch.prepare(data, name, 0.1, takes_unknowns=True).series.model for data in (x, x[1])
+        cppjax.runtime.preparation.prepare(data, name, 0.1, takes_unknowns=True).series.model for data in (x, x[1])
     )
     if name != "robust":
         for ours, theirs in zip(jax.tree.leaves(together), jax.tree.leaves(alone), strict=True):

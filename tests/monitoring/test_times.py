@@ -10,9 +10,9 @@ from numpy.testing import assert_array_equal
 
 import cppjax
 from cppjax import DataWarning, Monitor, models
+from cppjax.io import lines
+from cppjax.io.options import ReadOptions
 from cppjax.monitoring.history import History
-from cppjax.tables import lines
-from cppjax.tables.options import ReadOptions
 
 DAYS = pd.date_range("2024-01-01", periods=400, name="day")
 VALUES = pd.Series(cppjax.datasets.steps([0, 4], [350, 50]).round(3), DAYS, name="load")

@@ -14,12 +14,12 @@ from scipy.special import betaln, logsumexp
 
 import cppjax
 from cppjax import hazards, models, truth
-from cppjax.engine import jobs
-from cppjax.engine.batch import prepare
-from cppjax.engine.event_prior import EventPrior
+from cppjax.models.event_prior import EventPrior
 from cppjax.numerics.loops import Span
 from cppjax.panels.links import Members, flow, lifts_of, log_gains
 from cppjax.recursions import links, uncompiled
+from cppjax.runtime import jobs
+from cppjax.runtime.preparation import prepare
 
 MODEL = models.NormalMean(1.0, 0.0, 2.0)
 

@@ -12,10 +12,10 @@ import pytest
 import cppjax
 from cppjax import models
 from cppjax.detection import exports
+from cppjax.io.aligning import aligned
+from cppjax.io.labelled import Labelled
+from cppjax.io.series import collect
 from cppjax.panels import convergence, posterior
-from cppjax.tables.aligning import aligned
-from cppjax.tables.labelled import Labelled
-from cppjax.tables.series import collect
 
 N = 60
 TIME, DAYS = np.arange(N), pd.date_range("2024-01-01", periods=N)

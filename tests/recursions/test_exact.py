@@ -9,7 +9,7 @@ from scipy import integrate, stats
 
 import cppjax
 from cppjax import models
-from cppjax.engine import layout, sizes
+from cppjax.runtime import layout
 from cppjax.truth import enumerate_segmentations
 from tests import reference
 
@@ -121,7 +121,7 @@ def test_new_values_and_lengths_do_not_recompile(kind, compilations):
     compilations.clear()
     assert isinstance(cppjax.exact(second, models.Normal(3, 2, 5, 7), 0.3).last, type(first))
     assert not compilations
-    assert len({sizes.padded_length(n) for n in range(1, 1001)}) <= 5
+    assert len({layout.padded_length(n) for n in range(1, 1001)}) <= 5
 
 
 @given(st.floats(-9, 9), st.floats(-1e9, 1e9), st.sampled_from([-1, 1]))

@@ -7,9 +7,9 @@ from scipy.special import softmax
 
 import cppjax
 from cppjax import models
-from cppjax.engine.unknowns import with_room_for_tied
 from cppjax.models.paper import _chi_square
-from cppjax.numerics.sums import Moments
+from cppjax.numerics.summaries import Moments
+from cppjax.runtime.unknowns import with_room_for_tied
 from tests import reference
 
 X = cppjax.datasets.steps([0, 2, -1], 6, seed=2)

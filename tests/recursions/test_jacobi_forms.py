@@ -10,11 +10,11 @@ from numpy.testing import assert_allclose
 
 import cppjax
 from cppjax import hazards, models
-from cppjax.engine import compiling
-from cppjax.engine.batch import prepare
 from cppjax.numerics.loops import Span
 from cppjax.recursions.jacobi import kernels
 from cppjax.recursions.jacobi.schedule import Schedule
+from cppjax.runtime import compiling
+from cppjax.runtime.preparation import prepare
 from tests import reference
 
 N, MODEL = 32, models.NormalMean(scale=20)

@@ -5,8 +5,8 @@ from numpy.testing import assert_allclose
 
 import cppjax
 from cppjax import models, stream
-from cppjax.engine import stretches
 from cppjax.recursions import filter as filtering
+from cppjax.runtime import long_series
 
 
 @pytest.mark.quick
@@ -32,7 +32,7 @@ def test_working_in_stretches_changes_nothing(monkeypatch):
     x = cppjax.datasets.steps([0, 2, 0], 30)
     options = {"candidates": 40, "lengths": [33, 90]}
     whole = cppjax.pruned(x, models.Normal(), **options)
-    monkeypatch.setattr(stretches, "STRETCH", 27)
+    monkeypatch.setattr(long_series, "STRETCH", 27)
     parts = cppjax.pruned(x, models.Normal(), **options)
     for name in ("last", "second_last", "changed", "log_evidence", "merged"):
         assert_allclose(getattr(parts, name), getattr(whole, name), atol=1e-12)

@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 
 import cppjax
 from cppjax import models
-from cppjax.engine import compiling
 from cppjax.recursions import backward
+from cppjax.runtime import compiling
 from tests import reference
 
 X = cppjax.datasets.steps([0, 3, 1], [4, 3, 3], seed=3)

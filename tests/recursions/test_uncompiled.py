@@ -10,11 +10,11 @@ from numpy.testing import assert_allclose
 
 import cppjax
 from cppjax import models
-from cppjax.accounts.noises.segment_regression import SegmentRegression
-from cppjax.accounts.noises.uncompiled_rates import Binomial, Poisson
-from cppjax.engine import jobs, small_jobs
-from cppjax.engine.batch import prepare
 from cppjax.recursions import uncompiled
+from cppjax.runtime import jobs, small_jobs
+from cppjax.runtime.preparation import prepare
+from cppjax.selection.noises.segment_regression import SegmentRegression
+from cppjax.selection.noises.uncompiled_rates import Binomial, Poisson
 from tests import reference
 
 X = cppjax.datasets.steps([0, 2, -1, 0.5], 50, seed=5)

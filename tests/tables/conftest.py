@@ -1,7 +1,7 @@
 import pytest
 
-from cppjax.tables.files import read_series
-from cppjax.tables.options import ReadOptions
+from cppjax.io.files import read_series
+from cppjax.io.options import ReadOptions
 
 
 @pytest.fixture

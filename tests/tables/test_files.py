@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from cppjax import InputError
-from cppjax.tables import numbers
+from cppjax.io import numbers
 
 pytestmark = pytest.mark.quick
 

@@ -12,7 +12,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from cppjax import InputError
-from cppjax.tables.series import collect
+from cppjax.io.series import collect
 
 N = 96
 VALUES = np.round(np.random.default_rng(0).uniform(2, 3, N) + 5 * (np.arange(N) >= 40), 2)

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from cppjax import InputError
-from cppjax.tables.files import read_series
-from cppjax.tables.options import ReadOptions
+from cppjax.io.files import read_series
+from cppjax.io.options import ReadOptions
 
 pytestmark = pytest.mark.quick
 

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from cppjax import InputError
-from cppjax.tables import dates
-from cppjax.tables.series import collect
+from cppjax.io import dates
+from cppjax.io.series import collect
 from tests.tables.test_layouts import VALUES, N, grid, table, workbook
 
 pytestmark = pytest.mark.quick

@@ -21,8 +21,8 @@ from numpy.testing import assert_allclose
 from xopen import xopen
 
 from cppjax import InputError
-from cppjax.tables import stored_times
-from cppjax.tables.series import collect
+from cppjax.io import stored_times
+from cppjax.io.series import collect
 
 pytestmark = pytest.mark.quick
 

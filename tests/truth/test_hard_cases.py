@@ -9,8 +9,7 @@ from scipy import special
 
 import cppjax
 from cppjax import models
-from cppjax.engine import evidence, proposals
-from cppjax.models.integration import modes, scouts, windows
+from cppjax.integration import evidence, modes, proposals, stretches
 from cppjax.truth import chains, diagnostics
 from tests import reference
 from validation import hard, hard_cases
@@ -98,7 +97,7 @@ def test_tempering_reaches_a_level_far_in_the_priors_tail():
 
 def test_compare_explains_a_wide_gap_though_its_chains_have_not_converged(monkeypatch):
     case = hard_cases.distant_level()
-    monkeypatch.setattr(scouts, "best_places", lambda model, data: jnp.zeros((len(data[0]), 1)))
+    monkeypatch.setattr(stretches, "_suggested_by_values", lambda model, data: jnp.zeros((len(data[0]), 1)))
     monkeypatch.setattr(evidence.audit, "of_numerical", lambda *given, effort: 0.0)
     monkeypatch.setattr(diagnostics, "MAX_RHAT", 0)
     report = cppjax.compare(case.x, case.model, draws=100)
@@ -117,7 +116,7 @@ def test_ground_truth_is_in_float64_whatever_the_data_are():
 
 
 def test_ground_truth_works_with_the_integrator_taken_away(monkeypatch):
-    monkeypatch.delattr(windows, "fit")
+    monkeypatch.delattr(stretches, "fit")
     monkeypatch.delattr(proposals, "fitted_to")
     case = hard_cases.blunt_square()
     case = case._replace(x=case.x[:8])

@@ -1,4 +1,7 @@
-"""A distribution's typical value, and the band that holds 95% of it."""
+"""A distribution's typical value, and the central band that holds 95% of it.
+
+The quantiles come from the CDF where there is one, from summed probabilities for counts, and otherwise from draws.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -6,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from cppjax.errors import InputError
-from cppjax.models.laws.combined import Weighted
+from cppjax.models.laws.combined import WeightedDraws
 from cppjax.models.laws.evaluating import cdf, log_density
 from cppjax.models.lazy import Distribution
 from cppjax.numerics.quantiles import invert
@@ -30,7 +33,7 @@ def sampled_band(law: Distribution) -> tuple[Array, Array, Array]:
     except InputError:
         return (law.mean * jnp.nan,) * 3
     if getattr(law, "is_circular", False):
-        drawn = Weighted(drawn, drawn).turned(law.mean - np.pi).values
+        drawn = WeightedDraws(drawn, drawn).turned(law.mean - np.pi).values
     low, median, high = jnp.sort(drawn, 0)[(np.array(BAND_LEVELS) * BAND_DRAWS).astype(int)]
     return _mean_or(law, median), low, high
 

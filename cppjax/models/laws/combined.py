@@ -1,4 +1,7 @@
-"""Distributions that are made of others: channels side by side, and mixtures."""
+"""Distributions that are made of others: independent channels, finite mixtures, and weighted draws.
+
+They are the predictives of `Channels`, of `Mixture`, and of numerically integrated models.
+"""
 
 from collections.abc import Callable, Sequence
 
@@ -11,10 +14,10 @@ from jax.typing import ArrayLike
 from cppjax.models.laws.evaluating import cdf, log_density
 from cppjax.models.laws.simple import Law
 from cppjax.models.lazy import Distribution
-from cppjax.numerics.special import direction
+from cppjax.numerics.special import circular_mean
 
 
-class SideBySide(Law):
+class IndependentChannels(Law):
     """Independent channels. A NaN channel is integrated out, and `cdf` is that of each channel."""
 
     def __init__(self, parts: Sequence[Distribution], stand_ins: Sequence[ArrayLike] | None = None) -> None:
@@ -43,7 +46,7 @@ def weighted_sum(shares: Array, terms: Array) -> Array:
     return jnp.where(shares > 0, shares * terms.T, 0).T.sum(0)
 
 
-class Blend(Law):
+class FiniteMixture(Law):
     """A mixture of a list of distributions."""
 
     def __init__(self, parts: list[Distribution], shares: Array) -> None:
@@ -73,7 +76,7 @@ class Blend(Law):
         return self._each(lambda part: part.sample(value_key) * 1.0)[choice]
 
 
-class Centred(Law):
+class Contaminated(Law):
     """A contaminated distribution that reports the moments of its clean part, since its own do not exist."""
 
     def __init__(self, whole: Distribution, clean: Distribution) -> None:
@@ -84,7 +87,7 @@ class Centred(Law):
         return self.whole.cdf(value)
 
 
-class Averaged(Blend):
+class Averaged(FiniteMixture):
     """A likelihood averaged over weighted parameters. each(f) is f of every point's law, and one(k) is point k's."""
 
     def __init__(
@@ -101,7 +104,7 @@ class Averaged(Blend):
     def mean(self) -> Array:
         means = self._each(lambda part: part.mean)
         if self.is_circular:
-            return direction(Weighted(means, self.shares).resultant, -np.pi)
+            return circular_mean(WeightedDraws(means, self.shares).resultant, -np.pi)
         return weighted_sum(self.shares, means)
 
     def sample(self, key: Array) -> Array:
@@ -109,7 +112,7 @@ class Averaged(Blend):
         return self._one(jax.random.choice(choice_key, len(self.shares), p=self.shares)).sample(value_key)
 
 
-class Weighted(Law):
+class WeightedDraws(Law):
     """Draws along a leading axis, each with its share."""
 
     def __init__(self, values: Array, shares: Array) -> None:
@@ -123,9 +126,9 @@ class Weighted(Law):
     def resultant(self) -> Array:
         return weighted_sum(self.shares, jnp.stack([jnp.cos(self.values), jnp.sin(self.values)], -1))
 
-    def turned(self, low: Array) -> "Weighted":
+    def turned(self, low: Array) -> "WeightedDraws":
         """For angles: the same, within one turn above `low`."""
-        return Weighted(low + (self.values - low) % (2 * np.pi), self.shares)
+        return WeightedDraws(low + (self.values - low) % (2 * np.pi), self.shares)
 
     def cdf(self, value: Array) -> Array:
         return weighted_sum(self.shares, (self.values <= value).astype(self.shares.dtype))
@@ -133,8 +136,8 @@ class Weighted(Law):
 
 def measures(law: Distribution) -> tuple[bool | None, ...]:
     """For each channel, whether the law gives probabilities rather than densities; None if that is unknown."""
-    if isinstance(law, SideBySide):
+    if isinstance(law, IndependentChannels):
         return tuple(flag for part in law.parts for flag in measures(part))
-    if isinstance(law, Blend):
+    if isinstance(law, FiniteMixture):
         return measures(law.parts[0])
     return (getattr(law, "is_discrete", None),)

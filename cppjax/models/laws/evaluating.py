@@ -1,4 +1,8 @@
-"""The log density and the CDF of any distribution, also where NumPyro has no formula or a wrong one."""
+"""The log density and the CDF of any distribution.
+
+NumPyro's `log_prob` can give any number outside the support, and many of its distributions have no CDF. These functions
+mask the first, and supply the second by summation or Gauss-Legendre quadrature.
+"""
 
 from typing import Any
 

@@ -13,8 +13,8 @@ from jax import Array
 from jax.scipy.special import betainc, gammaincc, xlogy
 
 from cppjax.models.lazy import Distribution
+from cppjax.numerics.linalg import cholesky, solve
 from cppjax.numerics.special import LOG_2PI, log_rising
-from cppjax.numerics.triangular import cholesky, solve
 
 
 class Law:

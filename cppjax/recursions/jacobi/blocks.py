@@ -15,11 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from cppjax.numerics.linalg import materialised
 from cppjax.numerics.loops import Span, extended, overwritten, rows_at
-from cppjax.numerics.products import materialised
-from cppjax.numerics.sums import LOG_ZERO, is_possible
-from cppjax.recursions.jacobi.priors import TRACE
-from cppjax.recursions.jacobi.segment_weights import SegmentWeights
+from cppjax.numerics.special import LOG_ZERO, is_possible
+from cppjax.recursions.jacobi.segment_weights import TINY_BELIEF, SegmentWeights
 
 ACROSS = 8  # blocks, for the whole series; fewer hold more of the empty triangle, and more give more partial sums
 
@@ -102,7 +101,7 @@ class Blocks(NamedTuple):
         triangle = self.triangle
         log_open, peak, inverse = jnp.unstack(rows_at(self.by_value, t - self.low, len(q)), axis=1)
         unnormalised = jnp.exp(self.log_ended + triangle.by_row(log_open) - triangle.by_column(peak))
-        return triangle.row_sums(unnormalised * triangle.by_column((q + TRACE) * inverse))
+        return triangle.row_sums(unnormalised * triangle.by_column((q + TINY_BELIEF) * inverse))
 
     def times_H(self, p: Array, H: Array) -> Array:
         return self.triangle.column_sums(self.triangle.by_row(p) * H)

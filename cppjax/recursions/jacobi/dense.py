@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from cppjax.numerics.linalg import materialised, product, total
 from cppjax.numerics.loops import Span, grown, rows_at
-from cppjax.numerics.products import materialised, product, total
 from cppjax.numerics.special import exp
 from cppjax.recursions.jacobi.equations import times_C_at
 from cppjax.recursions.jacobi.segment_weights import SegmentWeights

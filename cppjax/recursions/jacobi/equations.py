@@ -11,12 +11,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from cppjax.numerics.linalg import product, total
 from cppjax.numerics.loops import at, grown, put
-from cppjax.numerics.products import product, total
-from cppjax.numerics.sums import LOG_ZERO, is_possible
-from cppjax.recursions.jacobi.priors import TRACE
-from cppjax.recursions.jacobi.schedule import Run, Trail
-from cppjax.recursions.jacobi.segment_weights import SegmentWeights
+from cppjax.numerics.special import LOG_ZERO, is_possible
+from cppjax.recursions.jacobi.schedule import Records, Run
+from cppjax.recursions.jacobi.segment_weights import TINY_BELIEF, SegmentWeights
 
 TimesC = Callable[[Array], Array]  # from q to q C
 
@@ -37,7 +36,7 @@ def times(log_C: Array) -> TimesC:
     """
     peak = lax.stop_gradient(log_C.max(0))
     C = jnp.exp(log_C - jnp.maximum(peak, LOG_ZERO))
-    return lambda q: product(C, jnp.where(is_possible(peak), q + TRACE, 0) / jnp.maximum(C.sum(0), 0.5))
+    return lambda q: product(C, jnp.where(is_possible(peak), q + TINY_BELIEF, 0) / jnp.maximum(C.sum(0), 0.5))
 
 
 def times_C_at(log_m: SegmentWeights, size: int, t: Array) -> TimesC:
@@ -58,19 +57,19 @@ def sweep(p: Array, q: Array, times_C: TimesC, H: Array, gauss_seidel: bool) -> 
     return normalised(new_p), normalised(new_q)
 
 
-def stage(beliefs: Beliefs, log_m: SegmentWeights, low: int, run: Run) -> tuple[Beliefs, Trail]:
+def stage(beliefs: Beliefs, log_m: SegmentWeights, low: int, run: Run) -> tuple[Beliefs, Records]:
     """The loop over time, from the value `low` up to the beliefs' width."""
 
-    def take_value(t: Array, carry: tuple[Beliefs, Trail]) -> tuple[Beliefs, Trail]:
-        (p, q, H), trail = carry
+    def take_value(t: Array, carry: tuple[Beliefs, Records]) -> tuple[Beliefs, Records]:
+        (p, q, H), records = carry
         H = put(H, log_m.as_stored(p, t), t)
         times_C, gauss_seidel = times_C_at(log_m, len(p), t), run.schedule.gauss_seidel
         p, q, effort = run.repeated(
             lambda p, q, _: sweep(p, log_m.from_origin(q, t), times_C, H, gauss_seidel), p, q, t
         )
-        return Beliefs(p, q, H), trail.noted(t - low, 1 - p[0], effort, p)
+        return Beliefs(p, q, H), records.noted(t - low, 1 - p[0], effort, p)
 
-    carry = beliefs, run.blank_trail(len(beliefs.p) - low)
+    carry = beliefs, run.blank_records(len(beliefs.p) - low)
     return run.span.loop(jax.checkpoint(take_value), carry, low, len(beliefs.p))
 
 
@@ -85,10 +84,10 @@ def final(beliefs: Beliefs, run: Run) -> tuple[Array, Array]:
     return grown(p, run.n), grown(q if run.solution is None else normalised(product(p, H)), run.n)
 
 
-def recursion(log_m: SegmentWeights, run: Run) -> tuple[Array, Array, Trail]:
+def recursion(log_m: SegmentWeights, run: Run) -> tuple[Array, Array, Records]:
     """The last p and q. The arrays grow in a few stages, since at first most of their entries would be zero."""
-    beliefs, trails = initial(log_m.open.dtype), []
+    beliefs, staged_records = initial(log_m.open.dtype), []
     for low, high in run.span.bounds(run.n):
-        beliefs, trail = stage(beliefs.widened(high), log_m, low, run)
-        trails.append(trail)
-    return *final(beliefs, run), run.whole_trail(trails)
+        beliefs, records = stage(beliefs.widened(high), log_m, low, run)
+        staged_records.append(records)
+    return *final(beliefs, run), run.joined_records(staged_records)

@@ -1,4 +1,8 @@
-"""Which form of the recursion a call runs, for one series."""
+"""The two kernels of `jacobi`, which choose the form of the recursion for one series.
+
+`marginal` serves the default evidence. It makes an exact pass to get the segments' evidences, and then sweeps by
+`staged.py`, or by `equations.py` under differentiation. `from_summaries` serves the paper's evidence and windows.
+"""
 
 import functools
 from collections.abc import Callable
@@ -9,23 +13,22 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_batching import sequential_vmap
 
-from cppjax.hazards import Chances
+from cppjax.hazards import HazardTables
 from cppjax.models.series import Series, is_sound, within
-from cppjax.numerics.kinds import Values
-from cppjax.numerics.loops import Span, at
-from cppjax.numerics.pacing import at_pace
-from cppjax.numerics.products import in_row_order
-from cppjax.numerics.sums import log_chance
+from cppjax.numerics.linalg import in_row_order
+from cppjax.numerics.loops import Heartbeat, Span, at
+from cppjax.numerics.special import log_chance
+from cppjax.numerics.types import Values
 from cppjax.recursions.exact import log_history
-from cppjax.recursions.jacobi import equations, paper_evidence, staged, window
+from cppjax.recursions.jacobi import equations, paper_evidence, staged
 from cppjax.recursions.jacobi.paper_evidence import Scoring
-from cppjax.recursions.jacobi.schedule import Run, Schedule, Trail, distance
+from cppjax.recursions.jacobi.schedule import Records, Run, Schedule, distance
 from cppjax.recursions.jacobi.segment_weights import SegmentWeights
 
-Swept = tuple[Array, Array, Trail]
+Swept = tuple[Array, Array, Records]
 
 
-class Outputs(TypedDict):
+class JacobiOutputs(TypedDict):
     last: Values
     second_last: Values
     changed: Values
@@ -37,10 +40,10 @@ class Outputs(TypedDict):
     valid: Values
 
 
-def _outputs(series: Series, swept: Swept, is_valid: Array, solves: bool) -> Outputs:
+def _outputs(series: Series, swept: Swept, is_valid: Array, solves: bool) -> JacobiOutputs:
     p, q, (figures, history) = swept
     changed, sweeps, residual, is_solved = in_row_order(figures).T
-    outputs = Outputs(
+    outputs = JacobiOutputs(
         last=p,
         second_last=q,
         changed=within(series, changed),
@@ -62,12 +65,21 @@ def _with_derivative(function: Callable[..., Swept], schedule: Schedule) -> Call
     return wrapped
 
 
-def marginal(series: Series, span: Span, budget: Array, *, schedule: Schedule, history: bool, solves: bool) -> Outputs:
+def marginal(
+    series: Series, span: Span, budget: Array, *, schedule: Schedule, history: bool, solves: bool
+) -> JacobiOutputs:
     """For the marginal evidence. If it `solves`, P(i+) is held to the solution; otherwise its error is measured."""
 
-    def swept(schedule: Schedule, *arrays: Array | Chances) -> Swept:
-        def of_one(rows: Array, hazard: Array | Chances, length: Array, budget: Array, limit: Array) -> Swept:
-            its_span = span if span.is_static else span._replace(limit=limit)
+    def swept(schedule: Schedule, *arrays: object) -> Swept:
+        def of_one(
+            rows: Array,
+            hazard: Array | HazardTables,
+            length: Array,
+            budget: Array,
+            limit: Array,
+            heartbeat: Heartbeat | None,
+        ) -> Swept:
+            its_span = span if span.is_static else span._replace(limit=limit, heartbeat=heartbeat)
             log_m = SegmentWeights.of(rows, hazard, span.on_cpu)
             run = Run(schedule, its_span, len(rows), history, length, budget, log_m.open if solves else None)
             return (equations if schedule.is_differentiable else staged).recursion(log_m, run)
@@ -77,11 +89,11 @@ def marginal(series: Series, span: Span, budget: Array, *, schedule: Schedule, h
         function: Callable[..., Swept] = sequential_vmap(of_one) if in_turn else of_one
         return function(*arrays)
 
-    with at_pace(None):  # this is a small part of the work, and stages compile slowly
-        exact = log_history(series, span._replace(stages=1))
-    arrays = exact.observed, series.hazard, series.length, budget, jnp.int32(span.limit)
-    p, q, trail = _with_derivative(swept, schedule)(*arrays)
-    outputs = _outputs(series, (p, q, trail), is_sound(exact.scores.sum()), solves)
+    # This is a small part of the work, and stages compile slowly.
+    exact = log_history(series, span.without_heartbeat()._replace(stages=1))
+    arrays = exact.observed, series.hazard, series.length, budget, jnp.int32(span.limit), span.heartbeat
+    p, q, records = _with_derivative(swept, schedule)(*arrays)
+    outputs = _outputs(series, (p, q, records), is_sound(exact.scores.sum()), solves)
     if not solves:
         outputs["error"] = distance(p, jnp.exp(at(exact.observed, series.length - 1)))
     return outputs
@@ -98,13 +110,13 @@ def from_summaries(
     history: bool,
     size: int | None,
     evidence: str,
-) -> Outputs:
+) -> JacobiOutputs:
     """For the paper's evidence, or for a window of this size. `solution` is the exact P(i+) after each value."""
 
     def swept(schedule: Schedule, series: Series, budget: Array, key: Array, solution: Array | None) -> Swept:
         scoring = Scoring(series, evidence, key)
         run = Run(schedule, span, len(series.x), history, series.length, budget, solution)
-        return window.recursion(size, scoring, run) if size else paper_evidence.recursion(scoring, run)
+        return paper_evidence.windowed_recursion(size, scoring, run) if size else paper_evidence.recursion(scoring, run)
 
     # Loops that stop at a traced length cannot be differentiated in any case.
     function = _with_derivative(swept, schedule) if span.is_static else functools.partial(swept, schedule)

@@ -1,4 +1,9 @@
-"""How often to sweep after each value, when to take the solution instead, and what is noted on the way."""
+"""How often Jacobi sweeps after each value, and when it takes the exact solution instead.
+
+Every form of the recursion calls `Run.repeated` with its own sweep. That makes the number of sweeps that was asked for,
+or stops at a tolerance, and records the effort. The default call also compares each P(i+) with the solution, and
+replaces it if it is too far off.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -7,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from cppjax.numerics.linalg import total
 from cppjax.numerics.loops import Span, extended, put, rows_at, select
-from cppjax.numerics.products import total
 from cppjax.numerics.special import exp
 
 SUFFICIENT = 0.01  # the total variation from the solution up to which the default keeps a sweep's P(i+)
@@ -37,18 +42,18 @@ class Schedule(NamedTuple):
     is_differentiable: bool = False
 
 
-class Trail(NamedTuple):
-    """A row for each value.
+class Records(NamedTuple):
+    """What is recorded of each value, in one array so that a step makes one write.
 
-    Its figures are P(any change), the sweeps made, how far the last moved the beliefs, and 1 if the solution was taken.
+    The figures are P(any change), the sweeps made, how far the last moved the beliefs, and 1 if the solution was taken.
     """
 
     figures: Array
     history: Array | None
 
-    def noted(self, row: Array, changed: Array, effort: Array, p: Array) -> "Trail":
+    def noted(self, row: Array, changed: Array, effort: Array, p: Array) -> "Records":
         kept = None if self.history is None else extended(p, self.history.shape[1])
-        return put(self, Trail(jnp.append(changed, effort), kept), row)
+        return put(self, Records(jnp.append(changed, effort), kept), row)
 
 
 class _Sweeping(NamedTuple):
@@ -70,13 +75,13 @@ class Run(NamedTuple):
     budget: Array  # the number of sweeps, and the tolerance
     solution: Array | None = None  # at [k, i], the exact log P(i+) after k values, if p is to be held to it
 
-    def blank_trail(self, rows: int) -> Trail:
+    def blank_records(self, rows: int) -> Records:
         dtype = self.budget.dtype
-        return Trail(jnp.zeros((rows, 4), dtype), jnp.zeros((rows, self.n), dtype) if self.keeps_history else None)
+        return Records(jnp.zeros((rows, 4), dtype), jnp.zeros((rows, self.n), dtype) if self.keeps_history else None)
 
-    def whole_trail(self, trails: list[Trail]) -> Trail:
-        rest = self.blank_trail(self.n - sum(len(trail.figures) for trail in trails))
-        return jax.tree.map(lambda *parts: jnp.concatenate(parts), *trails, rest)
+    def joined_records(self, staged_records: list[Records]) -> Records:
+        rest = self.blank_records(self.n - sum(len(records.figures) for records in staged_records))
+        return jax.tree.map(lambda *parts: jnp.concatenate(parts), *staged_records, rest)
 
     def checked(self, p: Array, t: Array) -> tuple[Array, Array]:
         """Rows of p for the values from t on, with the solution in place of any too far from it; and which were."""
@@ -87,7 +92,7 @@ class Run(NamedTuple):
         return jnp.where(is_near[:, None], p, solution), ~is_near
 
     def repeated(self, sweep: Sweep, p: Array, q: Array, t: Array) -> tuple[Array, Array, Array]:
-        """p and q after the sweeps for value t, and the effort that `Trail` notes. Past the end they stay put."""
+        """p and q after the sweeps for value t, and the effort that `Records` notes. Past the end they stay put."""
         schedule, is_active = self.schedule, t < self.length
 
         def once(old: _Sweeping) -> _Sweeping:

@@ -10,11 +10,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cppjax.hazards import Chances, depends_on_age, log_chances
+from cppjax.hazards import HazardTables, depends_on_age, log_chances
+from cppjax.numerics.linalg import in_row_order, total
 from cppjax.numerics.loops import at
-from cppjax.numerics.products import in_row_order
+from cppjax.numerics.special import is_possible
 from cppjax.recursions.exact import log_endings
-from cppjax.recursions.jacobi.priors import gathered_at, given_an_end, is_certain
+
+TINY_BELIEF = 1e-30  # a belief too small to matter, unless every other has become impossible
 
 
 class SegmentWeights(NamedTuple):
@@ -22,11 +24,11 @@ class SegmentWeights(NamedTuple):
 
     ended: Array
     open: Array
-    hazard: Array | Chances
+    hazard: Array | HazardTables
     origins: Array | None = None  # the latest certain change, at each time
 
     @classmethod
-    def of(cls, log_history: Array, hazard: Array | Chances, on_cpu: bool) -> "SegmentWeights":
+    def of(cls, log_history: Array, hazard: Array | HazardTables, on_cpu: bool) -> "SegmentWeights":
         """From log P(i+) after each value."""
         n = len(log_history)
 
@@ -37,7 +39,7 @@ class SegmentWeights(NamedTuple):
 
         log_open = with_row_zero(log_history)
         ended = with_row_zero(log_endings(hazard, log_history)) if depends_on_age(hazard) else log_open
-        if not isinstance(hazard, Chances):
+        if not isinstance(hazard, HazardTables):
             return cls(ended, log_open, hazard)
         index = jnp.arange(n, dtype=jnp.int32)
         is_origin = jax.vmap(is_certain)(log_history, index)
@@ -54,3 +56,23 @@ class SegmentWeights(NamedTuple):
     def from_origin(self, q: Array, t: Array) -> Array:
         """q as C takes it at value t."""
         return q if self.origins is None else gathered_at(q, at(self.origins, t))
+
+
+def given_an_end(p: Array, log_change: Array, log_ended: Array) -> Array:
+    """p, given that a segment ends here. Under a law of lengths that depends on where it began."""
+    weights = (p * jnp.exp(log_change) + TINY_BELIEF) * (is_possible(log_ended) & is_possible(log_change))
+    return weights / jnp.maximum(weights.sum(), TINY_BELIEF)
+
+
+def is_certain(log_open: Array, newest: Array) -> Array:
+    """Whether there must be a change at the newest start, since no segment that began earlier can go on.
+
+    No pair of changes straddles a certain one, so it takes the role of index 0, and is called the origin.
+    """
+    return ~(is_possible(log_open) & (jnp.arange(len(log_open), dtype=jnp.int32) < newest)).any()
+
+
+def gathered_at(q: Array, origin: Array) -> Array:
+    """q, with all that lies before the origin moved onto it."""
+    since = jnp.arange(len(q), dtype=jnp.int32) - origin
+    return jnp.where(since > 0, q, (since == 0) * total(jnp.where(since > 0, 0, q)))

@@ -16,7 +16,7 @@ from cppjax.numerics.loops import at, extended, grown, overwritten
 from cppjax.recursions.jacobi.blocks import Blocks
 from cppjax.recursions.jacobi.dense import Dense
 from cppjax.recursions.jacobi.equations import Beliefs, initial, normalised
-from cppjax.recursions.jacobi.schedule import Run, Trail, distance
+from cppjax.recursions.jacobi.schedule import Records, Run, distance
 from cppjax.recursions.jacobi.segment_weights import SegmentWeights
 
 MULTIPLE = 16  # of the arrays' length, so that stages hold whole blocks and whole pairs
@@ -36,11 +36,11 @@ class Tables(Protocol):
         """The H of the stage before, if there was one, at this stage's size."""
 
 
-def _by_value(beliefs: Beliefs, tables: Tables, log_m: SegmentWeights, low: int, run: Run) -> tuple[Beliefs, Trail]:
+def _by_value(beliefs: Beliefs, tables: Tables, log_m: SegmentWeights, low: int, run: Run) -> tuple[Beliefs, Records]:
     """As `equations.stage`."""
 
-    def take_value(t: Array, carry: tuple[Beliefs, Trail]) -> tuple[Beliefs, Trail]:
-        (p, q, H), trail = carry
+    def take_value(t: Array, carry: tuple[Beliefs, Records]) -> tuple[Beliefs, Records]:
+        (p, q, H), records = carry
         H = tables.stored(H, log_m.as_stored(p, t)[None], t)
 
         def sweep(p: Array, q: Array, _: Array) -> tuple[Array, Array]:
@@ -49,12 +49,12 @@ def _by_value(beliefs: Beliefs, tables: Tables, log_m: SegmentWeights, low: int,
             return normalised(new_p[0]), normalised(new_q[0])
 
         p, q, effort = run.repeated(sweep, p, q, t)
-        return Beliefs(p, q, H), trail.noted(t - low, 1 - p[0], effort, p)
+        return Beliefs(p, q, H), records.noted(t - low, 1 - p[0], effort, p)
 
-    return run.span.loop(take_value, (beliefs, run.blank_trail(len(beliefs.p) - low)), low, len(beliefs.p))
+    return run.span.loop(take_value, (beliefs, run.blank_records(len(beliefs.p) - low)), low, len(beliefs.p))
 
 
-def _by_pair(beliefs: Beliefs, tables: Tables, log_m: SegmentWeights, low: int, run: Run) -> tuple[Beliefs, Trail]:
+def _by_pair(beliefs: Beliefs, tables: Tables, log_m: SegmentWeights, low: int, run: Run) -> tuple[Beliefs, Records]:
     """The same for one Jacobi sweep a value. The loop keeps every belief, and the trail is worked out afterwards."""
     (first_p, first_q, H), high = beliefs, len(beliefs.p)
 
@@ -78,35 +78,35 @@ def _by_pair(beliefs: Beliefs, tables: Tables, log_m: SegmentWeights, low: int, 
     figures = jnp.stack([1 - each_p[1:, 0], jnp.ones_like(moved), moved, is_solved[1:, 0]], 1)
     history = grown(each_p[1:], high - low, run.n) if run.keeps_history else None
     taken = jnp.clip(run.length - low, 0, high - low)
-    return Beliefs(at(each_p, taken), at(each_q, taken), H), Trail(figures, history)
+    return Beliefs(at(each_p, taken), at(each_q, taken), H), Records(figures, history)
 
 
 def _from_stage(
     beliefs: Beliefs, log_m: SegmentWeights, stages: list[tuple[int, int]], run: Run
-) -> tuple[Array, Array, Trail]:
+) -> tuple[Array, Array, Records]:
     """Stages past the longest series are skipped. Each holds those after it, so that no H is copied out of a branch."""
     (low, high), *later = stages
     tables = _form(run).of(log_m, low, high, run.length)
     beliefs = Beliefs(extended(beliefs.p, high), extended(beliefs.q, high), tables.widened(beliefs.H if low else None))
     stage = _by_pair if run.schedule.sweeps == 1 and not run.schedule.gauss_seidel else _by_value
-    beliefs, trail = stage(beliefs, tables, log_m, low, run)
+    beliefs, records = stage(beliefs, tables, log_m, low, run)
     go_on = functools.partial(_from_stage, beliefs, log_m, later, run)
 
-    def stop() -> tuple[Array, Array, Trail]:
+    def stop() -> tuple[Array, Array, Records]:
         p, q, H = beliefs
         q = q if run.solution is None else normalised(tables.times_H(p[None], H)[0])
-        return grown(p, run.n), grown(q, run.n), run.blank_trail(run.n - high)
+        return grown(p, run.n), grown(q, run.n), run.blank_records(run.n - high)
 
     p, q, rest = (
         stop() if not later else go_on() if run.span.is_static else lax.cond(run.span.limit > high, go_on, stop)
     )
-    return p, q, jax.tree.map(lambda *parts: jnp.concatenate(parts), trail, rest)
+    return p, q, jax.tree.map(lambda *parts: jnp.concatenate(parts), records, rest)
 
 
 def _form(run: Run) -> type[Dense] | type[Blocks]:
     return Dense if run.span.on_cpu else Blocks
 
 
-def recursion(log_m: SegmentWeights, run: Run) -> tuple[Array, Array, Trail]:
+def recursion(log_m: SegmentWeights, run: Run) -> tuple[Array, Array, Records]:
     """As `equations.recursion`."""
     return _from_stage(initial(log_m.open.dtype), log_m, _form(run).stages(run.span, run.n), run)

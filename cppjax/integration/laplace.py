@@ -1,0 +1,141 @@
+"""A Laplace approximation with Student-t tails, at one mode of a log density of a few parameters.
+
+Newton's method finds the mode and its curvature, by finite differences on the scale of the fit so far. That needs no
+derivative of the user's code, and sees over kinks. Importance sampling then corrects the fit for skew and for bounds.
+"""
+
+import functools
+import itertools
+import math
+import operator
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from cppjax.numerics.linalg import cholesky, product, small_product, solve
+from cppjax.numerics.quantiles import lattice
+from cppjax.numerics.special import is_possible, log
+
+STEP = 0.2  # of the differences, in standard deviations of the fit
+STRIDES = np.array([8, 3, 1, 0.4, 0.1, 0.02, 0.002])  # tried along Newton's direction
+MAX_STEPS = 60
+CORRECTIONS = 2
+
+
+def student_from(uniform: Array) -> Array:
+    """Quantiles of a t with 4 degrees of freedom, which have a closed form. Its tails keep weights bounded."""
+    root = jnp.sqrt(jnp.maximum(4 * uniform * (1 - uniform), 1e-7))
+    return jnp.where(uniform < 0.5, -2, 2) * jnp.sqrt(jnp.maximum(jnp.cos(jnp.arccos(root) / 3) / root - 1, 0))
+
+
+def student_points(count: int, size: int, key: Array, dtype: np.dtype, copies: tuple[int, ...] = ()) -> Array:
+    """Return quasi-random draws of a standard t. They are shifted at random, so that repeats show the error."""
+    return student_from((lattice(count, size).astype(dtype) + jax.random.uniform(key, (*copies, 1, size), dtype)) % 1)
+
+
+class ProductStudent(NamedTuple):
+    """Independent t coordinates, moved and sheared; or several such laws along leading axes."""
+
+    centre: Array
+    root: Array  # lower triangular
+    inverse: Array
+
+    @classmethod
+    def of(cls, centre: Array, root: Array) -> "ProductStudent":
+        return cls(centre, root, solve(root, jnp.eye(len(root), dtype=root.dtype)).T)
+
+    def place(self, standard: Array) -> Array:
+        return self.centre + small_product(self.root, standard)
+
+    def log_prob(self, vector: Array) -> Array:
+        standard, size = small_product(self.inverse, vector - self.centre), self.centre.shape[-1]
+        volume = jnp.log(jnp.diagonal(self.root, axis1=-2, axis2=-1)).sum(-1)
+        tails = functools.reduce(operator.mul, [1 + standard[..., k] ** 2 / 4 for k in range(size)])
+        return size * math.log(3 / 8) - volume - 2.5 * log(tails)
+
+
+LogDensity = Callable[[Array], Array]
+"""Takes vectors along a leading axis."""
+
+
+class Mode(NamedTuple):
+    centre: Array
+    root: Array  # of the covariance, lower triangular
+    log_peak: Array
+
+
+def _stencil(size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Offsets, and the matrix that turns their values, less the centre's, into the gradient and the Hessian."""
+    axes, pairs = np.eye(size), list(itertools.combinations(range(size), 2))
+    half = np.array([*axes, *(axes[a] + axes[b] for a, b in pairs)]) * STEP
+    offsets = np.concatenate([half, -half])
+    design = np.concatenate([offsets, (offsets[:, :, None] * offsets[:, None] / 2).reshape(len(offsets), -1)], 1)
+    return offsets, np.linalg.pinv(design)
+
+
+def find_mode(log_density: LogDensity, start: Mode) -> Mode:
+    """Maximise the density by Newton's method with a line search, from `start`."""
+    size, dtype = len(start.centre), start.centre.dtype
+    offsets, to_derivatives, strides = (each.astype(dtype) for each in (*_stencil(size), STRIDES))
+    identity = np.eye(size, dtype=dtype)
+
+    def step(carry: Any) -> Any:
+        centre, root, log_peak, count, _ = carry
+        near = centre + product(offsets, root.T)
+        log_densities = log_density(near)
+        gains = log_densities - log_peak
+        allowed = is_possible(gains)
+        derivatives = product(to_derivatives, jnp.where(allowed, gains, 0))
+        slope, curvature = derivatives[:size], -derivatives[size:].reshape(size, size)
+        # The least ridge that makes it positive definite. One step widens the fit at most fourfold.
+        ridges = np.array([0, 0.01, 0.1, 1.0, size + 1], dtype) * abs(curvature).max() + 1 / 16
+        factors = jax.vmap(lambda ridge: cholesky(curvature + ridge * identity))(ridges)
+        inverse = solve(factors[jnp.argmax(jnp.isfinite(factors).all((1, 2)))], identity)
+        spread = product(root, inverse)
+        far = centre + strides[:, None] * product(spread, product(slope, inverse))
+        tried, log_densities = jnp.concatenate([far, near]), jnp.concatenate([log_density(far), log_densities])
+        gains = log_densities - log_peak
+        best, fitted = jnp.argmax(log_densities), cholesky(product(spread, spread.T))
+        gain, smooth = jnp.maximum(gains[best], 0), allowed.all() & jnp.isfinite(fitted).all()
+        # At a wall there is no curvature, so the differences close in until the density is level across them.
+        level = allowed.any() & (jnp.where(allowed, abs(gains[len(far) :]), 0).max() < 0.3)
+        settled = jnp.where(
+            smooth, (gain < 0.02) & (abs(jnp.log(jnp.diagonal(inverse))).max() < 0.5), level & (gain < 0.3)
+        )
+        root = jnp.where(smooth, fitted, jnp.where(level, root, root / 3))
+        # The height is taken afresh: added to one of -1e11, a gain would keep no digit in float32.
+        return (
+            jnp.where(gain > 0, tried[best], centre),
+            root,
+            jnp.maximum(log_peak, log_densities[best]),
+            count + 1,
+            settled,
+        )
+
+    def unsettled(carry: tuple[Array, ...]) -> Array:
+        return ~carry[4] & (carry[3] < MAX_STEPS) & is_possible(carry[2])
+
+    return Mode(*lax.while_loop(unsettled, step, (*start, jnp.int32(0), jnp.array(False)))[:3])
+
+
+def moment_matched(log_density: LogDensity, law: ProductStudent, standard: Array) -> ProductStudent:
+    """Move the distribution toward the moments of the density about it. `standard` holds draws of a standard t."""
+
+    def correct(law: ProductStudent, _: None) -> tuple[ProductStudent, None]:
+        vectors = law.place(standard)
+        log_weight = log_density(vectors) - law.log_prob(vectors)
+        weight = jax.nn.softmax(log_weight)
+        effective = 1 / (weight**2).sum()
+        trust = effective / (effective + 4 * len(law.centre))
+        mean = product(weight, vectors)
+        covariance = product(weight * (vectors - mean).T, vectors - mean)
+        root = cholesky(trust * covariance + (1 - trust) * product(law.root, law.root.T))
+        better = ProductStudent.of(law.centre + trust * (mean - law.centre), root)
+        sound = is_possible(log_weight.max()) & jnp.isfinite(better.inverse).all() & jnp.isfinite(mean).all()
+        return jax.tree.map(lambda new, old: jnp.where(sound, new, old), better, law), None
+
+    return lax.scan(correct, law, length=CORRECTIONS)[0]

@@ -1,0 +1,3 @@
+"""Tempered sequential Monte Carlo, which sees only a model's prior and likelihood, and shares nothing with the
+integrator.
+"""

@@ -1,0 +1,154 @@
+"""Labelled input as one array in time order, for the functions that take a batch. `series.py` decides that order."""
+
+import itertools
+import warnings
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from cppjax import hazards
+from cppjax.errors import DataWarning, InputError
+from cppjax.models.base import Model, map_models, unchecked
+from cppjax.numerics.types import Data
+from cppjax.runtime.preparation import ModelLike, family_of, takes_rows
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray
+
+    from cppjax.io.labelled import Labelled
+
+
+class Labels(NamedTuple):
+    time: Any = None  # a pandas Index
+    axes: tuple[Any, ...] = ()  # a named pandas Index for each batch axis
+    name: str | None = None
+
+
+def taken_apart(data: Data, model: ModelLike, *values: Any) -> tuple[Labels, tuple[Any, ...]]:
+    """The data's labels; and the data, the model and the other values without theirs, all lined up."""
+    array, labels = unlabelled(data, model)
+    return labels, (array, *matched(labels, model, *values))
+
+
+def labels_of(labelled: "list[Labelled]") -> Labels:
+    """With a time axis only if all the series have the same."""
+    import pandas as pd
+
+    time, names = labelled[0].time, pd.Index([series.name for series in labelled], name="series")
+    return Labels(time if all(series.time.equals(time) for series in labelled) else None, (names,))
+
+
+def unlabelled(data: Data, model: ModelLike) -> tuple[Any, Labels]:
+    """The data with time last, or next to last for rows."""
+    library = type(data).__module__.partition(".")[0]
+    if library not in ("pandas", "polars", "xarray"):
+        return data, Labels()
+    rows = takes_rows(family_of(model))
+    if library != "xarray":
+        return _from_table(data, rows)
+    data, labels = from_xarray(data, rows)
+    return data.values, labels
+
+
+def _warn_if_sorted(order: np.ndarray | slice, n: int) -> None:
+    if not np.array_equal(kept := np.arange(n)[order], np.arange(n)):
+        fault = (
+            "The times were out of order" if len(kept) == n else f"{n - len(kept)} row(s) with no time were left out"
+        )
+        warnings.warn(f"{fault}. Values were sorted, and results are in time order.", DataWarning, 7)
+
+
+def from_xarray(data: "xarray.DataArray", rows: bool, time: Hashable = None) -> tuple[Any, Labels]:
+    """A DataArray with time last, or next to last for rows. Its values have not been read."""
+    from cppjax.io.series import along_time, arranged
+
+    if hasattr(data, "data_vars"):
+        data = data[along_time(data, time)[0]].to_dataarray()
+        data = data.transpose(..., "variable") if rows else data
+    data, order, *_ = arranged(data, time, rows)
+    *axes, times = (data.get_index(dim).rename(dim) for dim in data.dims[: data.ndim - rows])
+    _warn_if_sorted(order, len(times))
+    return data, Labels(times, tuple(axes), None if data.name is None else str(data.name))
+
+
+def _from_table(data: Any, rows: bool) -> tuple[Any, Labels]:
+    import pandas as pd
+
+    from cppjax.io.series import as_pandas, collect, stack, time_order
+    from cppjax.io.timeline import is_number
+
+    if not isinstance(data := as_pandas(data), pd.Series | pd.DataFrame):
+        return data, Labels()
+    # A table of numbers alone is taken whole: each column is a series, or a part of the rows.
+    is_whole = data.ndim == 1 or all(is_number(each.infer_objects()) or each.isna().all() for _, each in data.items())
+    if is_whole and (order := time_order(data)) is not None:
+        _warn_if_sorted(order, len(data))
+        data = data.iloc[order]
+        if data.ndim == 1:
+            return data, Labels(data.index, (), None if data.name is None else str(data.name))
+        return data, Labels(data.index, () if rows else (data.columns.rename(data.columns.name or "series"),))
+    labelled = collect(data, rows=rows)
+    if failed := [series for series in labelled if series.error]:
+        raise InputError(f"{failed[0].name}: {failed[0].error}")
+    if (labels := labels_of(labelled)).time is None:
+        raise InputError("These series have different times. Pivot the table to a column a series, or use detect.")
+    if rows and len(labelled) == 1:
+        return labelled[0].values, Labels(labelled[0].time, (), labelled[0].name)
+    return np.asarray(stack(labelled)[0]), labels
+
+
+def _by_name(value: Any, axes: "tuple[pd.Index, ...]") -> Any:
+    """A Series or DataArray over some of these axes, as an array that broadcasts against them. Else it is as it was."""
+    if not axes or type(value).__module__.partition(".")[0] not in ("pandas", "xarray"):
+        return value
+    from cppjax.io.matching import along
+
+    if not hasattr(value, "dims"):
+        is_by_series = len(axes) == 1 and hasattr(value, "index") and value.ndim == 1
+        return along(value, axes[0], "A number for each series") if is_by_series else value
+    named = {axis.name: axis for axis in axes}
+    if len(axes) == 1 == value.ndim and axes[0].name == "series":  # a table's columns, or what `collect` gave
+        value = value.rename({value.dims[0]: "series"})
+    if not set(value.dims) & set(named):
+        return value
+    for dim in set(value.indexes) & set(named):
+        places = along(value[dim].copy(data=np.arange(value.sizes[dim])), named[dim], f"The array along {dim}")
+        value = value.isel({dim: places})
+    # Other dimensions before the batch's add to the batch, and those after them belong to one series' value.
+    extra = list(itertools.takewhile(lambda dim: dim not in named, value.dims))
+    return value.expand_dims([dim for dim in named if dim not in value.dims]).transpose(*extra, *named, ...).values
+
+
+def in_time(hazard: Any, time: "pd.Index | None", axes: "tuple[pd.Index, ...]" = ()) -> Any:
+    """A prior on changes, with any labelled probabilities of `hazards.per_step` matched to the data's times."""
+
+    def probabilities(given: Any) -> np.ndarray:
+        from cppjax.io.matching import along_with_next
+        from cppjax.io.series import time_dimension
+
+        if not hasattr(given, "dims"):
+            return along_with_next(given, time, "hazards.per_step")
+        dim = time_dimension(given, None, False)
+        places = along_with_next(given[dim].copy(data=np.arange(given.sizes[dim])), time, "hazards.per_step")
+        return np.asarray(_by_name(given.isel({dim: places}).transpose(..., dim), axes))
+
+    return hazard if time is None else hazards.relabelled(hazard, probabilities)
+
+
+def matched(labels: Labels, model: ModelLike, *values: Any) -> tuple[Any, ...]:
+    """The model and the other values for each series, with those that have labels lined up with the data."""
+
+    def lined_up(part: Model) -> Model:
+        fields = dict(vars(part))
+        for name, given in fields.pop("_labelled", {}).items():
+            if np.shape(fields[name]) == given.shape:  # a subclass may have changed the value since
+                current = given.copy()
+                current[:] = np.asarray(fields[name])
+                fields[name] = np.asarray(_by_name(current, labels.axes))
+        return unchecked(type(part), fields)
+
+    if labels.axes and isinstance(model, Model):
+        model = map_models(lined_up, model)
+    return model, *(_by_name(in_time(value, labels.time, labels.axes), labels.axes) for value in values)

@@ -1,1 +1,0 @@
-"""Evidence by importance sampling, from a prior and a pointwise likelihood alone."""

@@ -1,0 +1,90 @@
+"""The accounts of a series' channels, as values and one model for the recursions or for forecasts."""
+
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+
+from cppjax.models import Channels, Mixture, Model
+from cppjax.numerics.special import library_of
+from cppjax.numerics.types import Values
+from cppjax.selection.account import Account
+from cppjax.selection.noises.base import Search
+from cppjax.selection.noises.gaussian import Gaussian
+from cppjax.selection.noises.segment_regression import SegmentRegression, joined
+from cppjax.selection.scales import Scale
+
+
+def at_rows(values: np.ndarray, account: Account) -> np.ndarray:
+    """With NaN in the rows that were not observed."""
+    observed = account.view.observed
+    if len(values) == (n := len(observed.frame.times) - 1):
+        return values
+    whole = np.full((n, *values.shape[1:]), np.nan)
+    whole[observed.rows] = values
+    return whole
+
+
+def search_for(accounts: list[Account]) -> Search:
+    """Several channels must all have Gaussian noise."""
+    if len(accounts) == 1:
+        x, model = accounts[0].noise.search(accounts[0])
+        return Search(at_rows(x, accounts[0]), model)
+    width = max(account.noise.columns(account).shape[1] for account in accounts)
+    searches = [cast(Gaussian, account.noise).regression(account, width) for account in accounts]
+    x = np.hstack([at_rows(search.x, account) for search, account in zip(searches, accounts, strict=True)])
+    return Search(x, joined([cast(SegmentRegression, search.model) for search in searches]))
+
+
+class Restoring(NamedTuple):
+    """From a forecaster's values to the series' own, for one channel or several along the last axis."""
+
+    scales: tuple[Scale, ...]
+    shared: tuple[float, ...]
+    unit: float = 1.0
+
+    @property
+    def is_straight(self) -> bool:
+        return all(type(scale) is Scale for scale in self.scales)
+
+    def _channels(self, values: Any) -> Any:
+        each = [values] if len(self.scales) == 1 else [values[..., k] for k in range(len(self.scales))]
+        return zip(self.scales, each, self.shared, strict=True)
+
+    def _stacked(self, channels: list[Any]) -> Values:
+        return channels[0] if len(channels) == 1 else library_of(channels[0]).stack(channels, -1)
+
+    def outward(self, y: Values) -> Values:
+        return self._stacked([scale.restored(each, shared) for scale, each, shared in self._channels(y)]) / self.unit
+
+    def inward(self, x: Values) -> tuple[Any, Any]:
+        x = x if self.unit == 1 else library_of(x).round(x * self.unit, 9)  # a count must come out whole
+        pairs = [scale.reduced(each, shared) for scale, each, shared in self._channels(x)]
+        return self._stacked([pair[0] for pair in pairs]), sum(pair[1] for pair in pairs)
+
+
+class Outlook(NamedTuple):
+    """What `predict` takes, and the way back from what it gives."""
+
+    x: np.ndarray
+    model: Model
+    known: float | None
+    restoring: Restoring
+
+
+def outlook_for(accounts: list[Account]) -> Outlook:
+    forecasters = [account.noise.forecaster(account, account.first_fit) for account in accounts]
+    shared = [
+        float(
+            np.ravel(view.regressors.at(view.observed.frame))[-1] + view.unit * account.first_fit.departure.values[-1]
+        )
+        for account in accounts
+        for view in [account.view]
+    ]
+    restoring = Restoring(tuple(account.view.scale for account in accounts), tuple(shared))
+    if len(accounts) == 1:
+        (x, model, known, unit), account = forecasters[0], accounts[0]
+        return Outlook(at_rows(x, account), model, known, Restoring((Scale(),), (0.0,), unit) if unit else restoring)
+    columns = [each.x.reshape(len(each.x), -1)[:, 0] for each in forecasters]
+    x = np.column_stack([at_rows(column, account) for column, account in zip(columns, accounts, strict=True)])
+    trends = [cast(Gaussian, each.noise).trends(each.view, each.shape.lines, is_alone=False) for each in accounts]
+    return Outlook(x, Mixture([Channels(parts) for parts in zip(*trends, strict=True)]), None, restoring)

@@ -1,0 +1,93 @@
+"""Independent draws from a distribution of any shape: each segment has its own shares of a few bins."""
+
+import dataclasses
+
+import numpy as np
+from scipy.special import gammaln
+
+from cppjax import models
+from cppjax.models.base import unchecked
+from cppjax.numerics.types import Values
+from cppjax.selection import candidates, margins
+from cppjax.selection.account import Account, Fit
+from cppjax.selection.noises.base import Entry, Forecaster, Heat, Noise, Search, stretches
+from cppjax.selection.scales import HANDICAP, View
+from cppjax.selection.shapes import Shape
+
+FEWEST_VALUES = 12
+CONCENTRATION = 4.0  # of a segment's shares about the whole series'
+CLASSES = (8, 32, 96)  # bins are padded to one of these, so that few programs serve all
+EVENNESS = 2.0  # the pseudocount of each bin for shares that never change: the bins were cut to be of like size
+
+
+def pseudocounts(cells: np.ndarray, concentration: float) -> np.ndarray:
+    return concentration * np.bincount(cells) / len(cells)
+
+
+def log_evidences(cells: np.ndarray, edges: np.ndarray, concentration: float) -> np.ndarray:
+    """`(stretch,)` Of shares that are redrawn for each segment."""
+    prior, (first, last), total = pseudocounts(cells, concentration), stretches(len(edges)), 0.0
+    for cell, pseudocount in enumerate(prior):
+        running = np.append(0, np.cumsum(cells == cell))[edges]
+        rising = np.append(0, np.cumsum(np.log(pseudocount + np.arange(running[-1]))))
+        total = total + rising[running[last] - running[first]]
+    return (
+        total
+        - (gammaln(concentration + np.arange(len(cells) + 1)) - gammaln(concentration))[edges[last] - edges[first]]
+    )
+
+
+def categorical(cells: np.ndarray, concentration: float) -> models.Model:
+    prior = pseudocounts(cells, concentration)
+    padding = next(size for size in CLASSES if size >= len(prior)) - len(prior)
+    return unchecked(models.Categorical, {"concentration": np.pad(prior, (0, padding), constant_values=1e-9)})
+
+
+def _log_unchanging(cells: np.ndarray) -> float:
+    counts = np.bincount(cells)
+    whole = EVENNESS * len(counts)
+    return (gammaln(counts + EVENNESS) - gammaln(EVENNESS)).sum() + gammaln(whole) - gammaln(whole + len(cells))
+
+
+def _step(view: View) -> float:
+    return view.observed.atom / view.unit
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Histogram(Noise):
+    cells: np.ndarray  # each value's bin
+
+    @classmethod
+    def suits(cls, view: View) -> bool:
+        return len(view.values) >= FEWEST_VALUES
+
+    @classmethod
+    def heat(cls, entry: Entry) -> Heat:
+        view, n = entry.view, len(entry.view.values)
+        ordered, step = np.sort(view.values), _step(view)
+        ranks = (np.searchsorted(ordered, view.values) + np.searchsorted(ordered, view.values, "right")) / n - 1
+        edges = candidates.edges_for(ranks[None], abs(ranks)[None], candidates.count_for(n, entry.density))[0]
+        bins = [margins.bins_of(ordered, step, min(groups, n // 3)) for groups in margins.GROUPS]
+        cells = [np.searchsorted(each.edges[1:-1], view.values) for each in bins]
+        tables = np.stack([log_evidences(each, edges, CONCENTRATION) for each in cells], 1)
+        # Without a change, the account is the margin itself.
+        whole = np.maximum(tables[1 - len(edges)], [_log_unchanging(each) for each in cells])
+        extras = view.log_extra + margins.margin_of(view.values, step)[1] - whole - 2 * HANDICAP
+        return Heat(edges, (tables,), extras, lambda k: (view, cls(cells[k]), Shape()))
+
+    @classmethod
+    def tables(cls, counts: Values, *sums: Values) -> Values:
+        """They are looked up rather than computed, which the host does best."""
+        return sums[0]
+
+    def search(self, account: Account) -> Search:
+        return Search(self.cells * 1.0, categorical(self.cells, CONCENTRATION))
+
+    def forecaster(self, account: Account, fit: Fit) -> Forecaster:
+        view = account.view
+        values = view.centre + view.unit * view.values if view.regressors else view.observed.values
+        edges = margins.edges_within(margins.margin_of(values, view.observed.atom)[0].edges, values)
+        return Forecaster(values, models.Histogram(edges, 1 / len(edges)))
+
+    def words(self, segments: str, shared: list[str]) -> list[str]:
+        return ["independent draws from a distribution of any shape", *shared]

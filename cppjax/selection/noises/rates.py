@@ -1,0 +1,227 @@
+"""Laws whose spread follows from their level: counts, successes among trials, and amounts that are often zero."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from cppjax import models
+from cppjax.models.base import unchecked
+from cppjax.numerics.special import log, log_gamma
+from cppjax.selection import candidates, margins
+from cppjax.selection.account import Account, Fit
+from cppjax.selection.noises import uncompiled_rates
+from cppjax.selection.noises.base import TAILS, Bands, Entry, Forecaster, Heat, Noise, Search, running_sums, stretches
+from cppjax.selection.scales import HANDICAP, View
+from cppjax.selection.shapes import Shape
+
+LEAST_FACTOR = 0.02  # of the mean rate; a season that is fitted as a sum may dip below zero
+LARGEST_COUNT = 1e9  # beyond this, log gammas lose the digits that tell accounts apart
+FEWEST_ZEROS = 0.2  # of the values; fewer zeros may well be an outage, which is a change
+FEWEST_AMOUNTS = 12
+
+
+def _sizes(view: View) -> np.ndarray:
+    """The exposure or the trials of every row and the next."""
+    observed = view.observed
+    return np.ones(len(observed.frame.times)) if observed.sizes is None else observed.sizes
+
+
+def _counts(view: View) -> np.ndarray:
+    return view.observed.values * _sizes(view)[view.observed.rows]
+
+
+def _are_counts(view: View) -> bool:
+    counts = _counts(view)
+    is_whole = (abs(counts - np.rint(counts)) < 1e-6).all()
+    return bool(is_whole and counts.min() >= 0 and counts.max() < LARGEST_COUNT and not view.observed.has_errors)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Rate(Noise):
+    """Each value adds to two totals, whose ratio is the segment's rate. `prior` is what they start from."""
+
+    prior: tuple[float, float]
+
+    otherwise = "level"
+    trusts_tails = True
+
+    @classmethod
+    def terms(cls, view: View) -> tuple[np.ndarray, float]:
+        """`(n, 2)` What each value adds; and the log of the rest of the evidence, as a density of the values."""
+        raise NotImplementedError
+
+    @classmethod
+    def prior_for(cls, left: float, right: float) -> tuple[float, float]:
+        """An exponential law about the whole series' rate."""
+        return 1.0, right / left
+
+    @classmethod
+    def heat(cls, entry: Entry) -> Heat:
+        view, (terms, log_rest) = entry.view, cls.terms(entry.view)
+        left, right = terms.sum(0)
+        excess = (terms[:, 0] - terms[:, 1] * left / right)[None]
+        # Low values matter as much as high ones, however little they differ from zero.
+        hints = np.log(terms[:, 0] + left / len(terms) / 4) - np.log(terms[:, 1] + right / len(terms) / 4)
+        edges = candidates.edges_for(excess, hints[None], candidates.count_for(len(terms), entry.density))[0]
+        law, extra = cls(cls.prior_for(left, right)), log_rest + view.regressors.log_prior - HANDICAP
+        sums = running_sums(terms, edges), np.array(law.prior)
+        return Heat(edges, sums, np.array([extra]), lambda _: (view, law, Shape()))
+
+    @staticmethod
+    def log_normaliser(left: Any, right: Any) -> Any:
+        """Of the gamma law."""
+        return log_gamma(left) - left * log(right)
+
+    @classmethod
+    def tables(cls, counts: Any, *sums: Any) -> Any:
+        (running, prior), (first, last) = sums, stretches(len(sums[0]))
+        totals = running[last] - running[first] + prior[None]
+        return (cls.log_normaliser(totals[:, 0], totals[:, 1]) - cls.log_normaliser(prior[:1], prior[1:]))[:, None]
+
+    def totals(self, account: Account, fit: Fit) -> np.ndarray:
+        """`(2, rows + 1)` Those of each row's segment."""
+        view, starts = account.view, fit.pieces.starts
+        return np.add.reduceat(self.terms(view)[0], starts)[view.observed.segments_of_rows(starts)].T
+
+
+def _whole_bands(means: np.ndarray, cdf: Any, most: np.ndarray) -> np.ndarray:
+    """Means and quantiles of a law of whole numbers, by bisection. SciPy's own take long to import."""
+    low, high = np.full((len(means), 2), -1.0), np.ceil(most)[:, None] + np.zeros(2)
+    while (high - low > 1).any():
+        middle = (low + high) // 2
+        is_enough = (middle >= 0) & (cdf(np.maximum(middle, 0)) >= TAILS)
+        low, high = np.where(is_enough, low, middle), np.where(is_enough, middle, high)
+    return np.column_stack([means, high])
+
+
+class Counts(_Rate):
+    """Poisson counts. The regressors multiply the rate."""
+
+    largest_count = 1e30
+
+    @classmethod
+    def suits(cls, view: View) -> bool:
+        return _are_counts(view) and not view.observed.has_trials
+
+    @staticmethod
+    def exposures(view: View) -> np.ndarray:
+        """For every row and the next."""
+        observed = view.observed
+        return _sizes(view) * np.maximum(1 + view.regressors.at(observed.frame) / observed.values.mean(), LEAST_FACTOR)
+
+    @classmethod
+    def terms(cls, view: View) -> tuple[np.ndarray, float]:
+        rows = view.observed.rows
+        counts, exposures = np.rint(_counts(view)), cls.exposures(view)[rows]
+        log_rest = counts @ np.log(exposures) - special.gammaln(counts + 1).sum() + np.log(_sizes(view)[rows]).sum()
+        return np.column_stack([counts, exposures]), float(log_rest)
+
+    def search(self, account: Account) -> Search:
+        fields = {"shape": self.prior[0], "rate": self.prior[1], "exposure": True}
+        return Search(self.terms(account.view)[0], unchecked(uncompiled_rates.Poisson, fields))
+
+    def forecaster(self, account: Account, fit: Fit) -> Forecaster:
+        view = account.view
+        return Forecaster(
+            self.terms(view)[0], models.Poisson(*self.prior, exposure=True), self.exposures(view)[-1], _sizes(view)[-1]
+        )
+
+    def words(self, segments: str, shared: list[str]) -> list[str]:
+        return ["rates", *shared, "of Poisson counts"]
+
+    def bands(self, account: Account, fit: Fit) -> Bands:
+        view, (counts, exposures) = account.view, self.totals(account, fit)
+        means = counts / exposures * self.exposures(view)
+        bands = _whole_bands(means, lambda k: special.pdtr(k, means[:, None]), means + 3 * np.sqrt(means) + 3)
+        bend = 1 + view.regressors.bend(view.observed.frame) / view.observed.values.mean()
+        return Bands(counts / exposures * np.maximum(bend, 0), bands / _sizes(view)[:, None])
+
+
+class Shares(_Rate):
+    """Successes among trials, or zeros and ones."""
+
+    largest_count = 1
+
+    @classmethod
+    def suits(cls, view: View) -> bool:
+        observed = view.observed
+        has_trials = observed.has_trials or (observed.sizes is None and observed.values.max() == 1)
+        return has_trials and not (view.regressors or (_sizes(view) % 1).any()) and _are_counts(view)
+
+    @classmethod
+    def terms(cls, view: View) -> tuple[np.ndarray, float]:
+        successes, trials = np.rint(_counts(view)), _sizes(view)[view.observed.rows]
+        ways = -special.betaln(successes + 1, trials - successes + 1) - np.log(trials + 1)
+        return np.column_stack([successes, trials - successes]), float((ways + np.log(trials)).sum())
+
+    @classmethod
+    def prior_for(cls, left: float, right: float) -> tuple[float, float]:
+        """The beta law about the whole series' share whose smaller parameter is 1."""
+        return max(left / right, 1.0), max(right / left, 1.0)
+
+    @staticmethod
+    def log_normaliser(left: Any, right: Any) -> Any:
+        """Of the beta law."""
+        return log_gamma(left) + log_gamma(right) - log_gamma(left + right)
+
+    def search(self, account: Account) -> Search:
+        model = unchecked(uncompiled_rates.Binomial, {"alpha": self.prior[0], "beta": self.prior[1], "trials": None})
+        return Search(np.cumsum(self.terms(account.view)[0], 1), model)
+
+    def forecaster(self, account: Account, fit: Fit) -> Forecaster:
+        trials = _sizes(account.view)[-1]
+        return Forecaster(self.search(account).x, models.Binomial(*self.prior), trials, trials)
+
+    def words(self, segments: str, shared: list[str]) -> list[str]:
+        return ["rates of success in independent trials"]
+
+    def bands(self, account: Account, fit: Fit) -> Bands:
+        (successes, failures), trials = self.totals(account, fit), _sizes(account.view)
+        rates = successes / (successes + failures)
+
+        def cdf(k: np.ndarray) -> np.ndarray:
+            return np.where(k < trials[:, None], special.betainc(trials[:, None] - k, k + 1, 1 - rates[:, None]), 1)
+
+        return Bands(rates, _whole_bands(rates * trials, cdf, trials) / trials[:, None])
+
+
+class Amounts(_Rate):
+    """Such as daily rain: zero with a chance that never changes, and otherwise a gamma amount."""
+
+    @classmethod
+    def suits(cls, view: View) -> bool:
+        values = view.observed.values
+        is_sparse = np.mean(values == 0) >= FEWEST_ZEROS and np.count_nonzero(values) >= FEWEST_AMOUNTS
+        return bool(is_sparse and values.min() == 0) and not view.regressors and view.bars is None
+
+    @staticmethod
+    def form(view: View) -> float:
+        """The gamma law's shape, from the ratios of neighbouring amounts, which changes hardly touch."""
+        amounts = view.observed.values[view.observed.values > 0]
+        blur = (view.observed.step / amounts) ** 2 / 6
+        shares = amounts[1:] / (amounts[1:] + amounts[:-1])
+        return float(max((1 / (np.mean((2 * shares - 1) ** 2) + blur.mean() / 2 + 1e-9) - 1) / 2, 0.1))
+
+    @classmethod
+    def terms(cls, view: View) -> tuple[np.ndarray, float]:
+        values, form = view.observed.values, cls.form(view)
+        amounts, zeros = values[values > 0], np.sum(values == 0)
+        log_rest = (form - 1) * np.log(amounts).sum() - len(amounts) * special.gammaln(form) - np.log(len(amounts)) / 2
+        log_zeros = special.betaln(zeros + 1, len(amounts) + 1) - zeros * np.log(view.observed.atom)
+        return np.column_stack([form * (values > 0), values]), float(log_rest + log_zeros)
+
+    def search(self, account: Account) -> Search:
+        values = account.view.observed.values
+        # In units of the mean amount, so that float32 is safe.
+        fields = {"shape": self.prior[0], "rate": 1.0, "known_shape": self.form(account.view)}
+        return Search(np.where(values > 0, values / self.prior[1], np.nan), unchecked(models.Gamma, fields))
+
+    def forecaster(self, account: Account, fit: Fit) -> Forecaster:
+        values = account.view.observed.values
+        edges = margins.margin_of(values, account.view.observed.atom)[0].edges
+        return Forecaster(values, models.Histogram(margins.edges_within(edges, values), 1 / len(edges)))
+
+    def words(self, segments: str, shared: list[str]) -> list[str]:
+        return ["levels of amounts that are often zero"]
