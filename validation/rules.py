@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 
 import cppjax
-from cppjax.detection import cases, prominence, readings, search
+from cppjax.detection import cases, headline, search
+from cppjax.selection import overrides
 from validation import kinds, metrics, plain, public_data
 from validation.common import Study, main, steps_of
 from validation.everyday import Case
 
-RULES = [*readings.READINGS, *prominence.RULES]
+RULES = [*overrides.OVERRIDES, *headline.RULES]
 LEFT_OUT = {"nothing": []} | {name: [name] for name in RULES} | {"all eight": RULES}
 
 
@@ -40,9 +41,9 @@ def _findings(case: Case) -> list[cppjax.Finding]:
         _remembering(search, "search_each", lambda problems, *_: tuple(problem.x.tobytes() for problem in problems)),
     ):
         for names in LEFT_OUT.values():
-            with mock.patch.dict(readings.READINGS), mock.patch.dict(prominence.RULES):
+            with mock.patch.dict(overrides.OVERRIDES), mock.patch.dict(headline.RULES):
                 for name in names:
-                    (readings.READINGS if name in readings.READINGS else prominence.RULES).pop(name)
+                    (overrides.OVERRIDES if name in overrides.OVERRIDES else headline.RULES).pop(name)
                 findings.append(case.finding())
     return findings
 

@@ -1,4 +1,8 @@
-"""Works through any number of series in groups, and sets aside those that fail."""
+"""Works through any number of series in groups, and sets aside those that fail.
+
+Series of like length share a group, which is small enough to stay in memory. A series that cannot be analysed becomes a
+finding with an error, so that it does not stop the rest.
+"""
 
 import collections
 import math

@@ -1,4 +1,8 @@
-"""All the work on a group of series that comes before the recursions: their checks, and their accounts."""
+"""Prepares a group of series for the recursions.
+
+Each series is checked, and `selection/` chooses its accounts, unless the user has named a model. The result is a
+`Case`: the series, with the values, the model and the hazard that the recursions are to be given.
+"""
 
 import dataclasses
 import functools
@@ -8,7 +12,6 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from cppjax.detection import readings
 from cppjax.detection.search import Problem, hazard_for
 from cppjax.detection.settings import Settings
 from cppjax.errors import InputError
@@ -19,17 +22,16 @@ from cppjax.io.timeline import positions
 from cppjax.models import AutoRegressive, Model, Normal
 from cppjax.runtime import resources, threads
 from cppjax.runtime.preparation import takes_rows, value_problem
-from cppjax.selection import contest
 from cppjax.selection.account import Account, Pins
+from cppjax.selection.choice import ObservedChannels, Selection, select
 from cppjax.selection.clock import Clock, clock_of
-from cppjax.selection.coupling import Coupling, coupling_of
-from cppjax.selection.joint import search_for
-from cppjax.selection.noises.given_start import GivenStart
+from cppjax.selection.coupling import Coupling
+from cppjax.selection.joint import recursion_input_for
+from cppjax.selection.noises.waveform import GivenStart
 from cppjax.selection.observed import Observed, observe
-from cppjax.selection.rounds import run_together
 from cppjax.selection.scales import SMOOTH_SCALES
 
-Result = TypeVar("Result")
+Made = TypeVar("Made")
 
 LARGEST = 1e150  # beyond this, a square overflows
 BYTES_A_VALUE = 400
@@ -93,11 +95,8 @@ def _require_pins_hold(observed: Observed, pins: Pins) -> None:
         )
 
 
-def observed_channels(series: Labelled, pins: Pins, known: Mapping[str, float] | None = None) -> list[list[Observed]]:
-    """For each channel, the ways to observe it. A period that the user gives may count rows or steps of time.
-
-    `known` has the next row's side columns.
-    """
+def observed_channels(series: Labelled, pins: Pins, known: Mapping[str, float] | None = None) -> ObservedChannels:
+    """Check a series, and observe each of its channels. `known` has the next row's side columns."""
     # Channels are searched together, and then once more given each other.
     needed, what = BYTES_A_VALUE * series.values.size * series.values.ndim, f"A series of shape {series.values.shape}"
     resources.refuse_above(needed, resources.host_budget(), what, "Use fewer channels, or a stretch of it.")
@@ -123,27 +122,15 @@ def observed_channels(series: Labelled, pins: Pins, known: Mapping[str, float] |
     return [*map(list, zip(channels, by_rows, strict=True))]
 
 
-def winners_of(series: list[list[list[Observed]]], pins: Pins) -> list[tuple[Account, ...]]:
-    """For each series, the best account of each channel. All are searched for together."""
-    climbs = [
-        contest.climb(observed, pins._replace(joint=len(channels) > 1))
-        for channels in series
-        for ways in channels
-        for observed in ways
-    ]
-    accounts = iter(run_together(climbs))
-    return [tuple(contest.best([next(accounts) for _ in ways]) for ways in channels) for channels in series]
-
-
 def _problem(series: Labelled, accounts: tuple[Account, ...], settings: Settings) -> Problem:
-    x, model = search_for(list(accounts))
+    x, model = recursion_input_for(list(accounts))
     is_free = settings.allowed is None and settings.hazard is None and len(accounts) == 1
     shortest = settings.min_length or (accounts[0].noise.shortest if is_free else 1)
     usual = max(account.hazard * len(account.view.values) / len(x) for account in accounts)
     return Problem(x, model, hazard_for(series.time, usual, shortest, settings))
 
 
-def _or_error(function: Callable[..., Result], *arguments: object) -> Result | InputError:
+def _or_error(function: Callable[..., Made], *arguments: object) -> Made | InputError:
     try:
         return function(*arguments)
     except InputError as error:
@@ -152,20 +139,15 @@ def _or_error(function: Callable[..., Result], *arguments: object) -> Result | I
 
 def _by_accounts(group: list[Labelled], settings: Settings) -> list[Case | InputError]:
     with threads.in_python:
-        pins, observed = settings.pins, [_or_error(observed_channels, series, settings.pins) for series in group]
-    winners = winners_of([each for each in observed if not isinstance(each, InputError)], pins)
-    climbs = [readings.as_read(account, pins._replace(joint=len(each) > 1)) for each in winners for account in each]
-    read = iter(run_together(climbs))
+        observed = [_or_error(observed_channels, series, settings.pins) for series in group]
+    selections = iter(select([each for each in observed if not isinstance(each, InputError)], settings.pins))
 
-    def case(series: Labelled, best: tuple[Account, ...], searched: tuple[Account, ...]) -> Case:
-        has_more = any(other.passes_over(one.changes) for one, other in zip(best, searched, strict=True))
-        coupling = coupling_of(best, searched, pins) if len(best) > 1 else None
-        both = [coupling.accounts if coupling else searched, *[best] * (has_more and settings.is_free)]
-        return Case(series, [_problem(series, accounts, settings) for accounts in both], best, searched, coupling)
+    def case(series: Labelled, selection: Selection) -> Case:
+        searched = [selection.searched, *[selection.winners] * (selection.passes_over_changes and settings.is_free)]
+        return Case(series, [_problem(series, accounts, settings) for accounts in searched], *selection)
 
-    chosen = ((best, tuple(next(read) for _ in best)) for best in winners)
     return [
-        each if isinstance(each, InputError) else _or_error(case, series, *next(chosen))
+        each if isinstance(each, InputError) else _or_error(case, series, next(selections))
         for series, each in zip(group, observed, strict=True)
     ]
 

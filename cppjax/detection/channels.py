@@ -9,9 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cppjax.detection import prominence
-from cppjax.detection.contrasts import PLAIN, Nature
-from cppjax.detection.fits import among, fit_at, natures_at
+from cppjax.detection import headline
+from cppjax.detection.contrasts import PLAIN, Description, among, descriptions_at, fit_at
 from cppjax.selection.account import Account
 from cppjax.selection.coupling import Coupling
 
@@ -21,17 +20,19 @@ TIED = 6.0  # in squared standard errors; a channel that explains a shift this n
 MOST_ACCOUNTS = 3  # in words
 
 
-class Named(NamedTuple):
+class ChannelChange(NamedTuple):
     """One change."""
 
     at: int
-    nature: Nature  # its channels are positions
+    description: Description  # its channels are positions
     is_headline: bool
 
 
-def _natures(accounts: tuple[Account, ...], indices: list[int]) -> list[tuple[Nature, ...]]:
+def _descriptions(accounts: tuple[Account, ...], indices: list[int]) -> list[tuple[Description, ...]]:
     """`[change][channel]`"""
-    return list(zip(*(natures_at(account, fit_at(account, indices), indices) for account in accounts), strict=True))
+    return list(
+        zip(*(descriptions_at(account, fit_at(account, indices), indices) for account in accounts), strict=True)
+    )
 
 
 def _standing(coupling: Coupling, indices: list[int], is_moved: np.ndarray) -> np.ndarray:
@@ -39,11 +40,9 @@ def _standing(coupling: Coupling, indices: list[int], is_moved: np.ndarray) -> n
     stands = np.zeros_like(is_moved)
     for channel in np.flatnonzero(is_moved.any(0)):
         account, moves = coupling.accounts[channel], np.compress(is_moved[:, channel], indices).tolist()
-        stands[:, channel] = np.isin(
-            indices, among(moves, account, prominence.headline(account, fit_at(account, moves)))
-        )
+        stands[:, channel] = np.isin(indices, among(moves, account, headline.headline(account, fit_at(account, moves))))
     moves = {index: np.flatnonzero(row).tolist() for index, row in zip(indices, stands, strict=True) if row.any()}
-    stands[np.isin(indices, list(prominence.faint_among_channels(coupling.accounts, moves)))] = False
+    stands[np.isin(indices, list(headline.faint_among_channels(coupling.accounts, moves)))] = False
     return stands
 
 
@@ -53,10 +52,12 @@ def _effects(coupling: Coupling) -> np.ndarray:
     return (np.eye(len(noises)) - coupling.weights) / (noises[:, None] + 1e-12)
 
 
-def _explaining(effects: np.ndarray, given: tuple[Nature, ...], known: list[int], clear: float) -> list[int]:
+def _explaining(effects: np.ndarray, given: tuple[Description, ...], known: list[int], clear: float) -> list[int]:
     """The channels whose steps, with those of `known`, account for what the search saw. They join one at a time."""
-    signs = [(nature.kind in ("level", "slope")) * (1 if nature.direction == "up" else -1) for nature in given]
-    scores, picked, named = signs * np.array([nature.strength for nature in given]), list(known), []
+    signs = [
+        (description.kind in ("level", "slope")) * (1 if description.direction == "up" else -1) for description in given
+    ]
+    scores, picked, named = signs * np.array([description.strength for description in given]), list(known), []
     effects = effects / np.linalg.norm(effects, axis=0)
     while len(picked) < len(given):
         basis = np.linalg.qr(effects[:, picked])[0]
@@ -79,46 +80,48 @@ def _correlation_rose(coupling: Coupling, channel: int, bounds: list[int]) -> bo
     return bool(after > before)
 
 
-def _nature(
+def _description(
     coupling: Coupling,
     effects: np.ndarray,
-    alone: tuple[Nature, ...],
-    given: tuple[Nature, ...],
+    alone: tuple[Description, ...],
+    given: tuple[Description, ...],
     movers: list[int],
     bounds: list[int],
-) -> Nature:
+) -> Description:
     """Of one change, from each channel's nature there: by itself, and given the earlier ones."""
     clear, is_coupled = np.sqrt(2 * np.log(len(alone))) + BEYOND_CHANCE, coupling.partners >= 0
     is_involved = is_coupled | coupling.weights.any(0)
-    named = [k for k, nature in enumerate(alone) if (nature.strength > clear if is_involved[k] else k in movers)]
+    named = [
+        k for k, description in enumerate(alone) if (description.strength > clear if is_involved[k] else k in movers)
+    ]
     named.sort(key=lambda k: -alone[k].strength)
     lead = max(movers, key=lambda k: given[k].strength)
     if named and (alone[named[0]].strength > clear or not is_involved[lead]):
-        nature = alone[named[0]]
+        description = alone[named[0]]
     elif is_coupled[lead] and given[lead].kind in ("effect", "spread"):
         direction = "up" if _correlation_rose(coupling, lead, bounds) else "down"
         turned = [k for k in movers if is_coupled[k] and given[k].kind in ("effect", "spread")]
         channels = dict.fromkeys([lead, *turned, *coupling.partners[turned].tolist()])
         return given[lead]._replace(kind="correlation", direction=direction, channels=tuple(channels))
     else:
-        nature = given[lead]
+        description = given[lead]
     if is_involved[movers].any():
         named += _explaining(effects, given, named, clear)
-    if nature is given[lead] and lead in named:  # the first channel is the one that the nature describes
+    if description is given[lead] and lead in named:  # the first channel is the one that the nature describes
         named = [lead, *named]
-    elif nature is given[lead] and named and effects[lead, named[0]] < 0:
-        nature = nature._replace(direction="up" if nature.direction == "down" else "down")
-    return nature._replace(channels=tuple(dict.fromkeys(named or [lead])))
+    elif description is given[lead] and named and effects[lead, named[0]] < 0:
+        description = description._replace(direction="up" if description.direction == "down" else "down")
+    return description._replace(channels=tuple(dict.fromkeys(named or [lead])))
 
 
 def named_changes(
     accounts: tuple[Account, ...], coupling: Coupling, indices: list[int], moved: np.ndarray | None, may_rank: bool
-) -> list[Named]:
+) -> list[ChannelChange]:
     """`moved` is `(change, channel)` the probability that the search gave each move, if it gave any."""
     if not indices:
         return []
-    alone, given = _natures(accounts, indices), _natures(coupling.accounts, indices)
-    strengths = np.array([[nature.strength for nature in natures] for natures in given])
+    alone, given = _descriptions(accounts, indices), _descriptions(coupling.accounts, indices)
+    strengths = np.array([[description.strength for description in descriptions] for descriptions in given])
     is_moved = strengths > PLAIN if moved is None else moved > SURE
     is_moved[np.arange(len(indices)), (strengths if moved is None else moved).argmax(1)] = True
     stands = _standing(coupling, indices, is_moved) if may_rank else is_moved
@@ -126,8 +129,10 @@ def named_changes(
     for k, index in enumerate(indices):
         movers = np.flatnonzero(stands[k] if stands[k].any() else is_moved[k]).tolist()
         changes.append(
-            Named(
-                index, _nature(coupling, effects, alone[k], given[k], movers, bounds[k : k + 3]), bool(stands[k].any())
+            ChannelChange(
+                index,
+                _description(coupling, effects, alone[k], given[k], movers, bounds[k : k + 3]),
+                bool(stands[k].any()),
             )
         )
     return changes

@@ -1,8 +1,17 @@
-"""From a posterior's best segmentation to all the changes that it holds."""
+"""Decodes a posterior into a list of changes.
+
+The start is the likeliest segmentation. A change that is likely, but has no one likely place, is then added, and a
+change inside a gap is moved to the first value after it.
+"""
 
 import itertools
 
 import numpy as np
+
+from cppjax.detection.cases import Case
+from cppjax.detection.search import Problem, Searched
+from cppjax.detection.settings import Settings
+from cppjax.hazards import HazardTables
 
 LIKELY = 0.5
 BESIDE = 2  # places either side of a change, in which no other is looked for
@@ -40,3 +49,20 @@ def with_diffuse_changes(best: list[int], probability: np.ndarray) -> list[int]:
             account_for(index, low, high)
             waiting += [(low, index), (index, high)]
     return sorted(accepted)
+
+
+def decoded_changes(case: Case, problem: Problem, posterior: Searched, settings: Settings) -> list[int]:
+    """Return the indices of the changes that a posterior holds."""
+    n = len(case.series.values)
+    indices = np.flatnonzero(posterior["best"][:n]).tolist()
+    if not settings.is_free:
+        return indices
+    minds_lengths = isinstance(problem.hazard, HazardTables) and problem.hazard.by_age is not None
+    if not minds_lengths and "moved" not in posterior:
+        indices = with_diffuse_changes(indices, posterior["change"][:n])
+    seen = [account.view.observed.rows for account in case.accounts]
+    rows = seen[0] if len(seen) == 1 else np.unique(np.concatenate(seen))
+    places = np.searchsorted(rows, indices).tolist()
+    # A change within a gap is reported at the first value after it, unless that could make a segment too short.
+    moved = {place: index for place, index in zip(places, indices, strict=True) if 0 < place < len(rows)}
+    return rows[list(moved)].tolist() if settings.min_length is None else list(moved.values())

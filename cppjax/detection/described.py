@@ -1,24 +1,26 @@
-"""Findings under the default accounts."""
+"""Builds findings under the default accounts.
+
+Each series' posterior is decoded, its changes are ranked as headline or minor, and the segments are fitted between
+those of the headline.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from cppjax.detection import channels, prominence, sampled, search
+from cppjax.detection import channels, sampled, search
+from cppjax.detection import headline as prominence
 from cppjax.detection.cases import Case
-from cppjax.detection.contrasts import strongest_of
-from cppjax.detection.decoding import with_diffuse_changes
-from cppjax.detection.findings import Change, Finding, read_changes, segments_between
-from cppjax.detection.fits import among, bands_of, fit_at, natures_at
-from cppjax.detection.search import Problem, Searched
+from cppjax.detection.contrasts import among, bands_of, descriptions_at, fit_at, strongest_of
+from cppjax.detection.decoding import decoded_changes
+from cppjax.detection.findings import Change, Finding
+from cppjax.detection.search import Searched
 from cppjax.detection.settings import Settings
-from cppjax.detection.summary import finding_of
-from cppjax.hazards import HazardTables
+from cppjax.detection.summary import finding_of, read_changes, segments_between
 from cppjax.io.labelled import Labelled
 from cppjax.runtime import threads
-from cppjax.selection.account import Account, Fit
+from cppjax.selection.account import Account, Bands, SegmentFit
 from cppjax.selection.coupling import Coupling
-from cppjax.selection.noises.base import Bands
 
 
 class Ranked(NamedTuple):
@@ -29,31 +31,14 @@ class Ranked(NamedTuple):
     bands: Bands
 
 
-def _held(case: Case, problem: Problem, posterior: Searched, settings: Settings) -> list[int]:
-    """The changes that a posterior holds."""
-    n = len(case.series.values)
-    indices = np.flatnonzero(posterior["best"][:n]).tolist()
-    if not settings.is_free:
-        return indices
-    minds_lengths = isinstance(problem.hazard, HazardTables) and problem.hazard.by_age is not None
-    if not minds_lengths and "moved" not in posterior:
-        indices = with_diffuse_changes(indices, posterior["change"][:n])
-    seen = [account.view.observed.rows for account in case.accounts]
-    rows = seen[0] if len(seen) == 1 else np.unique(np.concatenate(seen))
-    places = np.searchsorted(rows, indices).tolist()
-    # A change within a gap is reported at the first value after it, unless that could make a segment too short.
-    moved = {place: index for place, index in zip(places, indices, strict=True) if 0 < place < len(rows)}
-    return rows[list(moved)].tolist() if settings.min_length is None else list(moved.values())
-
-
 def _described(
-    series: Labelled, accounts: tuple[Account, ...], fits: list[Fit], indices: list[int], posterior: Searched
+    series: Labelled, accounts: tuple[Account, ...], fits: list[SegmentFit], indices: list[int], posterior: Searched
 ) -> tuple[list[Change], Bands]:
     """With every channel starting anew at each change."""
     bands, probability = bands_of(accounts, fits, series.values.ndim > 1), posterior["change"][: len(series.values)]
-    each = [natures_at(account, fit, indices) for account, fit in zip(accounts, fits, strict=True)]
-    natures = strongest_of(each, series.channel_labels)
-    return read_changes(indices, probability.astype(float), bands.level, series.time, natures), bands
+    each = [descriptions_at(account, fit, indices) for account, fit in zip(accounts, fits, strict=True)]
+    descriptions = strongest_of(each, series.channel_labels)
+    return read_changes(indices, probability.astype(float), bands.level, series.time, descriptions), bands
 
 
 def _of_one_channel(case: Case, held: list[int], posterior: Searched, settings: Settings) -> Ranked:
@@ -72,16 +57,19 @@ def _of_channels(case: Case, coupling: Coupling, held: list[int], posterior: Sea
         moved = posterior["moved"][np.searchsorted(np.flatnonzero(posterior["best"]), held, "right") - 1]
     every = channels.named_changes(case.accounts, coupling, held, moved, settings.is_free)
 
-    def described(some: list[channels.Named]) -> tuple[list[Change], Bands]:
+    def described(some: list[channels.ChannelChange]) -> tuple[list[Change], Bands]:
         """Each channel starts anew only at the changes that name it."""
         fits = [
-            fit_at(account, [each.at for each in some if channel in each.nature.channels])
+            fit_at(account, [each.at for each in some if channel in each.description.channels])
             for channel, account in enumerate(case.accounts)
         ]
         bands, labels = bands_of(case.accounts, fits, True), dict(enumerate(series.channel_labels))
-        natures = [nature._replace(channels=tuple(labels[int(k)] for k in nature.channels)) for _, nature, _ in some]
+        descriptions = [
+            description._replace(channels=tuple(labels[int(k)] for k in description.channels))
+            for _, description, _ in some
+        ]
         probability = posterior["change"][: len(series.values)].astype(float)
-        return read_changes([each.at for each in some], probability, bands.level, series.time, natures), bands
+        return read_changes([each.at for each in some], probability, bands.level, series.time, descriptions), bands
 
     changes, bands = described(every)
     if minor := [change for change, each in zip(changes, every, strict=True) if not each.is_headline]:
@@ -108,7 +96,7 @@ def _by_winners(
 ) -> tuple[list[Change], np.ndarray]:
     """Where a rule had another account searched: the winner's changes that are not among `held`, and its forecast."""
     was_searched = len(posteriors) > 1
-    indices = _held(case, case.problems[1], posteriors[1], settings) if was_searched else held
+    indices = decoded_changes(case, case.problems[1], posteriors[1], settings) if was_searched else held
     fits = [fit_at(winner, indices) for winner in case.winners]
     changes, bands = _described(case.series, case.winners, fits, indices, posteriors[-1])
     reach = max(account.noise.resolution for account in case.accounts)
@@ -116,7 +104,11 @@ def _by_winners(
 
 
 def _finding(case: Case, posteriors: list[Searched], settings: Settings) -> Finding:
-    accounts, coupling, held = case.accounts, case.coupling, _held(case, case.problems[0], posteriors[0], settings)
+    accounts, coupling, held = (
+        case.accounts,
+        case.coupling,
+        decoded_changes(case, case.problems[0], posteriors[0], settings),
+    )
     changes, minor, bands = (
         _of_channels(case, coupling, held, posteriors[0], settings)
         if coupling

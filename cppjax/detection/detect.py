@@ -1,4 +1,7 @@
-"""From labelled series to their changepoints, with nothing to tune."""
+"""`detect`, which finds the changes in labelled series with nothing to tune.
+
+It checks the arguments, has `io/` read the data as series, and hands them to `batches.py`.
+"""
 
 import warnings
 from collections.abc import Hashable, Mapping, Sequence

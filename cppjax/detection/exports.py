@@ -1,4 +1,8 @@
-"""`detect`'s summary as JSON, or as a file of any kind."""
+"""Writes `detect`'s summary for other programs, as JSON, CSV, Parquet or a workbook.
+
+These files hold the changes and not the probabilities, so they cannot be loaded again. `storage.py` writes the kind
+that can.
+"""
 
 import json
 from pathlib import Path

@@ -1,25 +1,31 @@
-"""What `detect` says about one series, and how that is read off its posterior."""
+"""What `detect` says about one series: its changes, its segments and its probabilities.
+
+These are plain data, which are stored as they are. The helpers derive what the report and the figure both need.
+"""
 
 import dataclasses
-import itertools
-from collections.abc import Hashable, Iterator
-from typing import TYPE_CHECKING
+from collections.abc import Hashable, Iterator, Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from cppjax.detection.contrasts import Nature
 from cppjax.errors import InputError
 from cppjax.numerics.marginal import Marginal
-from cppjax.numerics.quantiles import shortest_interval
+from cppjax.panels.events import Event
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+
 NEAR = 5  # the least number of places either side that count as near a change
+
 
 Level = float | list[float]
 """A fitted level; one for each channel of a multivariate series."""
+
+
+MOST_PLOTTED = 6  # series
 
 
 @dataclasses.dataclass(frozen=True)
@@ -128,7 +134,6 @@ class Finding:
 
     def plot(self) -> "Figure":
         """The values, the fitted segments, and the probabilities."""
-        from cppjax.detection.plot import plot_findings
 
         if self.error:
             raise InputError(f"There is nothing to plot. {self.error}")
@@ -157,31 +162,37 @@ def windows_of(indices: list[int], n: int) -> Iterator[tuple[slice, slice]]:
         yield slice(low, high), slice(max(low, index - reach), min(high, index + reach + 1))
 
 
-def read_changes(
-    indices: list[int], probability: np.ndarray, level: np.ndarray, time: pd.Index, natures: list[Nature]
-) -> list[Change]:
-    changes = []
-    for index, (nearest, window), nature in zip(indices, windows_of(indices, len(probability)), natures, strict=False):
-        low, near = nearest.start, probability[window].sum()
-        first, last = shortest_interval(probability[nearest], index - low)
-        kind, direction, size, _, channels = nature
-        levels = level[index - 1].tolist(), level[index].tolist()
-        changes.append(
-            Change(
-                index,
-                time[index],
-                float(min(near, 1)),
-                (low + first, low + last),
-                *levels,
-                kind,
-                direction,
-                size,
-                channels,
-            )
+class SharedEvents(NamedTuple):
+    """What a `Detection` keeps of its panel."""
+
+    time: pd.Index
+    event: np.ndarray
+    events: tuple[Event, ...]
+    notes: tuple[str, ...]
+
+
+def plot_findings(findings: Sequence[Finding]) -> "Figure":
+    """Draw all of a few findings, or those with the largest changes."""
+    from cppjax.plots.findings import Drawing, Mark, figure_of
+
+    def drawing(finding: Finding) -> Drawing:
+        bands, windows = finding.bands.reshape(finding.n, -1, 3), windows_of(finding.changepoints, finding.n)
+        pairs = zip(finding.changes, windows, strict=True)
+        return Drawing(
+            name=finding.name,
+            time=finding.time,
+            values=measured(finding).reshape(finding.n, -1)[:, : bands.shape[1]],
+            bands=bands,
+            probability=finding.probability,
+            changed=finding.changed,
+            changes=[Mark(change.index, change.probability, near, change.channels) for change, (_, near) in pairs],
+            minor=[change.index for change in finding.minor],
+            cuts=[segment.start for segment in finding.segments[1:]],
+            spikes=list(finding.spikes),
+            channels=finding.channels,
+            is_seasonal=bool(finding.season),
         )
-    return changes
 
-
-def segments_between(indices: list[int], level: np.ndarray) -> tuple[Segment, ...]:
-    bounds = itertools.pairwise([0, *indices, len(level)])
-    return tuple(Segment(start, stop, level[start].tolist(), level[stop - 1].tolist()) for start, stop in bounds)
+    by_size = sorted(findings, key=lambda finding: (-largest_size(finding), -finding.changed))
+    shown = findings if len(findings) <= MOST_PLOTTED else by_size[:MOST_PLOTTED]
+    return figure_of([drawing(finding) for finding in shown], len(findings))

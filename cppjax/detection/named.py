@@ -1,19 +1,24 @@
-"""Findings under a model that the user has named."""
+"""Builds findings under a model that the user has named.
+
+The changes are those of the likeliest segmentation, and the bands are the model's own. If the default account explains
+the series far better with far fewer changes, a note says so.
+"""
 
 import numpy as np
 
 from cppjax.detection import search
-from cppjax.detection.cases import Case, observed_channels, winners_of
-from cppjax.detection.contrasts import NOTHING, Nature, at_indices, natures_of, shifts_of, strongest_of
-from cppjax.detection.findings import Finding, read_changes, segments_between
+from cppjax.detection.cases import Case, observed_channels
+from cppjax.detection.contrasts import NOTHING, Description, at_indices, contrasts_of, descriptions_of, strongest_of
+from cppjax.detection.findings import Finding
 from cppjax.detection.search import Searched
 from cppjax.detection.settings import Settings
-from cppjax.detection.summary import finding_of
+from cppjax.detection.summary import finding_of, read_changes, segments_between
 from cppjax.errors import InputError
 from cppjax.io.labelled import Labelled
 from cppjax.io.stored_models import OF_ONE_PARAMETER, OF_RATES
 from cppjax.runtime import jobs
 from cppjax.selection.account import Pins
+from cppjax.selection.choice import winners_of
 from cppjax.selection.observed import places_among
 from cppjax.selection.pieces import fit_pieces
 
@@ -39,7 +44,9 @@ def _misfit(series: Labelled, name: str, count: int, log_evidence: float) -> lis
     return [f"The model {name} does not fit, so these changes may be false: {account} is far likelier. {advice}"]
 
 
-def _channel(values: np.ndarray, weights: np.ndarray, indices: list[int], name: str) -> tuple[list[Nature], np.ndarray]:
+def _channel(
+    values: np.ndarray, weights: np.ndarray, indices: list[int], name: str
+) -> tuple[list[Description], np.ndarray]:
     """Its nature at each change, and the least-squares level at every row."""
     rows = np.flatnonzero(~np.isnan(values * weights))
     if not len(rows):
@@ -51,9 +58,11 @@ def _channel(values: np.ndarray, weights: np.ndarray, indices: list[int], name: 
     kinds, otherwise = (
         (("level",), "level") if name in OF_ONE_PARAMETER else (("level", "slope", "spread"), "distribution")
     )
-    natures = natures_of(shifts_of(pieces, rows * 1.0, least=1e-12 * values[rows].var() + 1e-200), kinds, otherwise)
+    descriptions = descriptions_of(
+        contrasts_of(pieces, rows * 1.0, least=1e-12 * values[rows].var() + 1e-200), kinds, otherwise
+    )
     every = np.arange(len(values))
-    return at_indices(rows, places, natures, indices), pieces.at(
+    return at_indices(rows, places, descriptions, indices), pieces.at(
         np.searchsorted(rows[pieces.starts[1:] - 1], every), every
     )
 
@@ -74,8 +83,8 @@ def _finding(case: Case, settings: Settings, posterior: Searched, bands: np.ndar
     else:
         channels, level = [_channel(column, np.ones(n), indices, name)[0] for column in columns], bands[:-1, ..., 0]
     names = series.channel_labels[: len(channels)] * (len(channels) > 1)
-    natures = strongest_of(channels, names)
-    changes = read_changes(indices, posterior["change"][:n].astype(float), level, series.time, natures)
+    descriptions = strongest_of(channels, names)
+    changes = read_changes(indices, posterior["change"][:n].astype(float), level, series.time, descriptions)
     is_checked = settings.allowed is None and "log_evidence" in posterior
     notes = _misfit(series, name, len(indices), posterior["log_evidence"]) if is_checked else []
     return finding_of(

@@ -1,12 +1,14 @@
-"""Findings in words and tables, for a terminal or a notebook."""
+"""Writes findings as paragraphs, for a terminal or a notebook.
+
+A few series get a paragraph each. A larger batch leads with its largest changes, and sums up the series that have none.
+"""
 
 import textwrap
 from collections.abc import Sequence
 
 import numpy as np
 
-from cppjax.detection.findings import Change, Finding, largest_size
-from cppjax.detection.shared_events import SharedEvents
+from cppjax.detection.findings import Change, Finding, SharedEvents, largest_size
 from cppjax.io import text
 from cppjax.io.report import Paragraph
 from cppjax.numerics.marginal import shared_in_words, summaries
@@ -26,7 +28,7 @@ def _counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
-def _nature(change: Change) -> list[str]:
+def _description(change: Change) -> list[str]:
     size = "" if change.size is None else f"{change.size:.1f} sd" if change.size < 1000 else "over 1000 sd"
     direction = change.direction if change.kind != "distribution" else None
     return [size, " ".join(filter(None, (change.kind, direction)))]
@@ -38,7 +40,7 @@ def _cells(finding: Finding, change: Change) -> list[str]:
     if change.channels:
         levels = levels[:, finding.channels.index(change.channels[0])]
         name = f" in {words.few_names(change.channels, CHANNELS_WIDTH)}"
-    size, what = _nature(change)
+    size, what = _description(change)
     return [*(text.number(level, levels[1] - levels[0]) for level in levels), size, what + name]
 
 
@@ -48,7 +50,7 @@ def _row(finding: Finding, change: Change) -> list[str]:
         return [
             *head,
             "{} to {}".format(*change.interval),
-            *_nature(change),
+            *_description(change),
             words.few_names(change.channels, CHANNELS_WIDTH),
         ]
     return [*head, " to ".join(text.label(finding.time[end]) for end in change.interval), *_cells(finding, change)]

@@ -1,6 +1,11 @@
-"""The result of `detect`, as text, tables and arrays."""
+"""`Detection`, the result of `detect`: its findings as text, tables, arrays and figures, and their forecasts.
+
+It keeps only the findings and the settings. A forecast chooses the series' account again, so that a stored result can
+give one too.
+"""
 
 import dataclasses
+import functools
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, Self
 
@@ -8,16 +13,26 @@ import numpy as np
 import pandas as pd
 
 from cppjax.detection import report
-from cppjax.detection.findings import Finding, measured
-from cppjax.detection.outlook import predictive_of
-from cppjax.detection.shared_events import SharedEvents
+from cppjax.detection.cases import model_for, observed_channels
+from cppjax.detection.findings import Finding, SharedEvents, measured, plot_findings
+from cppjax.detection.search import CANDIDATES
 from cppjax.errors import InputError
+from cppjax.inference.forecasts import predict
 from cppjax.inference.predictive import Predictive
+from cppjax.inference.results import View
+from cppjax.io.aligning import aligned
 from cppjax.io.atomic import PathLike
+from cppjax.io.labelled import Labelled
+from cppjax.io.labels import Labels
 from cppjax.io.report import Paragraph, Printable, as_text
+from cppjax.io.side import COVARIATE
 from cppjax.numerics.types import Data
 from cppjax.panels.events import Event
+from cppjax.runtime.arguments import as_array
+from cppjax.runtime.preparation import Family
 from cppjax.selection.account import Pins
+from cppjax.selection.choice import winners_of
+from cppjax.selection.joint import forecast_input_for
 
 if TYPE_CHECKING:
     import xarray
@@ -84,12 +99,17 @@ class Detection(Printable):
 
         With `panel=True` and no series named, it is a heat map of all of them, with the events above it.
         """
-        from cppjax.detection.plot import plot_events, plot_findings
+        from cppjax.panels.plot import plot_panel
 
         findings = [finding for finding in (self if series is None else [self[series]]) if not finding.error]
         if not findings:
             raise InputError(f"There is nothing to plot. {self[series or 0].error}")
-        return plot_events(findings, self._shared) if self._shared and series is None else plot_findings(findings)
+        if not self._shared or series is not None:
+            return plot_findings(findings)
+        alignment = aligned([Labelled(finding.name, finding.values, finding.time) for finding in findings])
+        change = np.nan_to_num(alignment.placed([finding.probability for finding in findings]))
+        names = [finding.name for finding in findings]
+        return plot_panel(alignment.time, names, change, self._shared.event, self._shared.events)
 
     def save(self, path: PathLike) -> None:
         """Write everything to a versioned NetCDF file, atomically."""
@@ -175,3 +195,33 @@ class Detection(Printable):
 
     def _paragraphs(self) -> list[Paragraph]:
         return report.paragraphs(self.series, self._shared, SHOWN)
+
+
+def _next_side(finding: Finding, known: Data | None) -> dict[str, float]:
+    if known is None:
+        return {}
+    numbers, keys = np.ravel(as_array(known, "known")).astype(float), list(finding._side)
+    is_usable = len(numbers) == len(keys) and all(
+        np.isfinite(number) and (number > 0 or key.startswith(COVARIATE))
+        for key, number in zip(keys, numbers, strict=True)
+    )
+    if not is_usable:
+        need = f"the next row's {', '.join(keys)}" if keys else "nothing, since no column goes with the values"
+        raise InputError(f"known= must hold {need}; not {known!r}.")
+    return dict(zip(keys, numbers.tolist(), strict=True))
+
+
+def predictive_of(finding: Finding, family: Family | None, pins: Pins, known: Data | None) -> Predictive:
+    """Under the family; or if that is None, under the account that wins again."""
+    x, restoring, shown = finding.values, None, measured(finding)
+    if family is None:
+        series = Labelled(finding.name, x, finding.time, side=finding._side)
+        (accounts,) = winners_of([observed_channels(series, pins, _next_side(finding, known))], pins)
+        x, model, known, restoring = forecast_input_for(list(accounts))
+    else:
+        model, shown = model_for(family, list(finding._side)), x
+        model = model(x) if isinstance(model, functools.partial) else model
+    candidates = CANDIDATES if finding.method == "pruned" else None
+    predictive = predict(x, model, np.clip(finding.hazard, 1e-12, 0.5), known=known, candidates=candidates)
+    view = View(Labels(finding.time, (), finding.name), shown[None], np.array([finding.n]))
+    return dataclasses.replace(predictive, _restoring=restoring)._seen_through(view)

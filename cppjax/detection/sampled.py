@@ -17,7 +17,7 @@ from cppjax.panels.panel import ready_of
 from cppjax.panels.posterior import joint_posterior
 from cppjax.runtime.batch import SeriesError
 from cppjax.selection.account import EXPECTED_CHANGES
-from cppjax.selection.joint import search_for
+from cppjax.selection.joint import recursion_input_for
 
 LONGEST = 4096  # values; the time grows with their square
 NEXT_TO_NONE = 1e-6  # changes that a channel is expected to make by itself; the links need some
@@ -43,7 +43,7 @@ def posterior_of(case: Case, settings: Settings) -> Searched:
     """As `search` gives, with the channels that each change moved."""
     assert case.coupling is not None
     accounts, n = case.coupling.accounts, len(case.series.values)
-    members = members_of([Problem(*search_for([account]), None) for account in accounts], settings)
+    members = members_of([Problem(*recursion_input_for([account]), None) for account in accounts], settings)
     prior = EventPrior.of(len(accounts), n, NEXT_TO_NONE / n, settings.sensitivity * EXPECTED_CHANGES[0], moved=1)
     # Where changes are many, no one of them gains by itself, so the sampler would not come upon them.
     hints = [int(account.view.observed.rows[place]) for account in accounts for place in account.changes]

@@ -1,4 +1,8 @@
-"""The posterior of each series' changes, under its model and the user's constraints, and the changes to report."""
+"""Runs the recursions for `detect`, under each series' model and the user's constraints.
+
+The constraints become a prior on changes, or a limit on their number. Series whose models have one structure are
+stacked into a batch. Short series are smoothed exactly, and long ones with pruning.
+"""
 
 import collections
 import dataclasses

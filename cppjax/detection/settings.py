@@ -1,4 +1,7 @@
-"""`detect`'s arguments, checked."""
+"""`detect`'s arguments, checked and gathered in one record.
+
+The command line and the cluster build the same `Settings`, so all three refuse the same combinations.
+"""
 
 import numbers
 from typing import Any, NamedTuple

@@ -1,13 +1,16 @@
-"""`detect(panel=True)`: the events that a batch's series share, each under its own account."""
+"""`detect(panel=True)`: the events that a batch's series share, each under its own account.
+
+The accounts are chosen one series at a time. The sampler of `panels/` then finds the events, and each series is
+searched again with its own events added to its hazard.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from cppjax.detection.batches import find_all, in_groups, why_unusable
 from cppjax.detection.cases import Case, cases_of
-from cppjax.detection.findings import Finding, measured
+from cppjax.detection.findings import Finding, SharedEvents, measured
 from cppjax.detection.sampled import members_of
 from cppjax.detection.search import Problem
 from cppjax.detection.settings import Settings
@@ -17,7 +20,6 @@ from cppjax.io.aligning import Alignment
 from cppjax.io.labelled import Labelled
 from cppjax.models.event_prior import EXPECTED_EVENTS, EventPrior
 from cppjax.panels import shared_noise
-from cppjax.panels.events import Event
 from cppjax.panels.outcome import Outcome
 from cppjax.panels.panel import alignment_of, spans_of
 from cppjax.panels.posterior import joint_posterior
@@ -25,15 +27,6 @@ from cppjax.runtime.batch import SeriesError
 from cppjax.runtime.layout import padded_length
 from cppjax.runtime.preparation import chances_of
 from cppjax.runtime.progress import progress_bar
-
-
-class SharedEvents(NamedTuple):
-    """What a `Detection` keeps of its panel."""
-
-    time: pd.Index
-    event: np.ndarray
-    events: tuple[Event, ...]
-    notes: tuple[str, ...]
 
 
 class Pooled(NamedTuple):

@@ -1,19 +1,24 @@
-"""`detect`'s full results as NetCDF."""
+"""The stored format of a `Detection`: a NetCDF file with a checksum.
+
+The arrays of all the series are concatenated, and everything else about a series is one JSON record. `io/migrations.py`
+brings the records of earlier versions up to date.
+"""
 
 import dataclasses
 import hashlib
 import io
 import json
 import math
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
-from cppjax.detection.findings import Change, Finding, Segment
-from cppjax.detection.shared_events import SharedEvents
+from cppjax.detection.findings import Change, Finding, Segment, SharedEvents
 from cppjax.errors import InputError
-from cppjax.io import stored_times
+from cppjax.io import migrations, stored_times
 from cppjax.io.atomic import PathLike, check_version, replacing
 from cppjax.io.stored_models import from_plain, to_plain
 from cppjax.io.text import plain
@@ -24,6 +29,7 @@ from cppjax.selection.account import Pins
 
 if TYPE_CHECKING:
     import xarray
+
 
 FORMAT, VERSION = "cppjax-detection", 6
 SEAL = b"cppjax-sha256:"  # follows the NetCDF, whose readers ignore it, and is followed by the digest of all before it
@@ -118,41 +124,30 @@ def load(path: PathLike) -> Stored:
 
 def _rebuild(dataset: "xarray.Dataset") -> Stored:
     axes = [stored_times.decode(json.loads(stored)) for stored in dataset["time_axis"].values]
-    remaining, findings = {name: dataset[name].values for name in ARRAYS}, []
-    side = (
-        dataset["side"].values if "side" in dataset else np.zeros(0)
-    )  # since version 4, like minor changes and spikes
-    fields: dict[str, Any]
-    for stored in map(json.loads, dataset["record"].values):
-        time, fields = (
-            axes[stored["axis"]],
-            {name: stored.get(name) for name in SCALARS} | {"notes": tuple(stored["notes"])},
-        )
-        for name, shape in zip(ARRAYS, stored["shapes"], strict=True):
-            size = math.prod(shape)
-            fields[name], remaining[name] = remaining[name][:size].reshape(shape), remaining[name][size:]
-        if shared := stored.get("shared"):  # since version 3
-            fields["shared"] = {name: Marginal._from_plain(**parts) for name, parts in shared.items()}
-        for name in ("changes", "minor"):
-            fields[name] = tuple(
-                Change(
-                    **c
-                    | {
-                        "time": time[c["index"]],
-                        "interval": tuple(c["interval"]),
-                        "channels": tuple(c.get("channels", ())),
-                    }
-                )
-                for c in stored.get(name, ())
-            )
-        fields["channels"] = tuple(stored.get("channels", ()))  # since version 5, like the panel
-        keys = stored.get("side", ())
-        *columns, side = np.split(side, len(time) * np.arange(1, len(keys) + 1))
-        fields |= {"spikes": tuple(stored.get("spikes", ())), "_side": dict(zip(keys, columns, strict=True))}
-        findings.append(Finding(time=time, segments=tuple(Segment(**s) for s in stored["segments"]), **fields))
+    remaining, findings = {name: dataset[name].values for name in (*ARRAYS, "side") if name in dataset}, []
+
+    def take(name: str, shape: Sequence[int]) -> np.ndarray:
+        part, remaining[name] = np.split(remaining[name], [math.prod(shape)])
+        return part.reshape(shape)
+
+    for record in dataset["record"].values:
+        stored = migrations.finding_record(json.loads(record))
+        time = axes[stored["axis"]]
+        fields = {name: stored[name] for name in SCALARS}
+        fields |= {name: tuple(stored[name]) for name in ("notes", "spikes", "channels")}
+        fields |= {name: take(name, shape) for name, shape in zip(ARRAYS, stored["shapes"], strict=True)}
+        fields |= {name: tuple(_change_from(each, time) for each in stored[name]) for name in ("changes", "minor")}
+        fields["segments"] = tuple(Segment(**segment) for segment in stored["segments"])
+        fields["shared"] = {name: Marginal._from_plain(**parts) for name, parts in stored["shared"].items()} or None
+        findings.append(Finding(time=time, _side={key: take("side", [len(time)]) for key in stored["side"]}, **fields))
     model = json.loads(dataset.attrs["model"])
     pins: list[Any] = [
         tuple(pin) if isinstance(pin, list) else pin for pin in json.loads(dataset.attrs.get("pins", "[]"))
     ]
     panel = _shared_from(dataset["panel"].values[0]) if "panel" in dataset else None
     return tuple(findings), model and from_plain(model), Pins(*pins), panel
+
+
+def _change_from(record: dict[str, Any], time: pd.Index) -> Change:
+    fields: dict[str, Any] = record | {name: tuple(record[name]) for name in ("interval", "channels")}
+    return Change(**fields | {"time": time[record["index"]]})

@@ -1,15 +1,26 @@
-"""The parts of a finding that do not depend on whether a model was named."""
+"""Assembles a `Finding` from a posterior and its decoded changes, whether or not a model was named.
 
-from typing import Any
+A change's probability is the posterior mass near it, and its interval is the shortest that holds 90% of the mass that
+is nearer to it than to any other.
+"""
+
+import itertools
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from cppjax.detection.cases import Case
-from cppjax.detection.findings import Change, Finding, Segment
+from cppjax.detection.contrasts import Description
+from cppjax.detection.findings import Change, Finding, Segment, windows_of
 from cppjax.detection.search import Searched
 from cppjax.detection.settings import Settings
 from cppjax.hazards import HazardTables, UnknownRate, with_value
 from cppjax.io.timeline import is_uneven
+from cppjax.numerics.quantiles import shortest_interval
+
+if TYPE_CHECKING:
+    pass
 
 
 def _typical_hazard(case: Case, settings: Settings, posterior: Searched) -> float:
@@ -62,3 +73,35 @@ def finding_of(
         _side=dict(series.side),
         **fields,
     )
+
+
+def read_changes(
+    indices: list[int], probability: np.ndarray, level: np.ndarray, time: pd.Index, descriptions: list[Description]
+) -> list[Change]:
+    changes = []
+    for index, (nearest, window), description in zip(
+        indices, windows_of(indices, len(probability)), descriptions, strict=False
+    ):
+        low, near = nearest.start, probability[window].sum()
+        first, last = shortest_interval(probability[nearest], index - low)
+        kind, direction, size, _, channels = description
+        levels = level[index - 1].tolist(), level[index].tolist()
+        changes.append(
+            Change(
+                index,
+                time[index],
+                float(min(near, 1)),
+                (low + first, low + last),
+                *levels,
+                kind,
+                direction,
+                size,
+                channels,
+            )
+        )
+    return changes
+
+
+def segments_between(indices: list[int], level: np.ndarray) -> tuple[Segment, ...]:
+    bounds = itertools.pairwise([0, *indices, len(level)])
+    return tuple(Segment(start, stop, level[start].tolist(), level[stop - 1].tolist()) for start, stop in bounds)

@@ -17,9 +17,9 @@ from cppjax.models import coordinates
 from cppjax.models.base import Context, Model
 from cppjax.models.lazy import laws
 from cppjax.models.numerical import Particles, opened
-from cppjax.models.series import Output, Series, contexts, within
+from cppjax.models.series import Output, Series, contexts, in_segment, with_row, within
 from cppjax.models.user_models import FromNumPyro
-from cppjax.numerics.loops import Span, select
+from cppjax.numerics.loops import Span
 from cppjax.numerics.types import Key, Values
 from cppjax.recursions import smooth as smoothing
 from cppjax.runtime import jobs, plans
@@ -47,8 +47,7 @@ def _kernel(series: Series, span: Span, segments: Array, count: Array) -> Output
     model, (values, missing, contexts_of_whole) = series.model, contexts(series.model, series.x)
 
     def context(start: Array, t: Array) -> Context:
-        at = jax.tree.map(lambda leaf: leaf[t], contexts_of_whole)
-        return at._replace(age=at.age - start, first=start == 0)
+        return in_segment(jax.tree.map(lambda leaf: leaf[t], contexts_of_whole), start)
 
     def means(stats: Particles, start: Array, t: Array) -> dict[str, Array]:
         def entries(point: Array) -> dict[str, Array]:
@@ -61,7 +60,9 @@ def _kernel(series: Series, span: Span, segments: Array, count: Array) -> Output
         start, stop, weight = segments[k]
 
         def grow(t: Array, stats: Particles) -> Particles:
-            return select(missing[t], stats, model.add(stats, values[t], context(start, t)))
+            return with_row(
+                model, stats, start, jax.tree.map(lambda leaf: leaf[t], (values, missing, contexts_of_whole))
+            )
 
         def credit(t: Array, totals: dict[str, Array]) -> dict[str, Array]:
             return jax.tree.map(lambda total, mean: total.at[t].add(weight * mean), totals, means(whole, start, t))

@@ -16,8 +16,7 @@ from cppjax.integration.tempering import evidence
 from cppjax.models.base import Model
 from cppjax.models.composite import with_own_data
 from cppjax.models.numerical import opened
-from cppjax.models.series import Series, contexts
-from cppjax.numerics.loops import select
+from cppjax.models.series import Series, contexts, in_segment, with_row
 from cppjax.numerics.scope import scope
 from cppjax.numerics.types import Values
 from cppjax.runtime import compiling
@@ -74,10 +73,9 @@ def _summed_predictives(model: Model, x: Array, bounds: Array) -> Array:
 
     def of_segment(start: Array, stop: Array) -> Array:
         def add(t: Array, carry: tuple[object, Array]) -> tuple[object, Array]:
-            value, missing, at = jax.tree.map(lambda leaf: leaf[t], data)
-            at, (stats, total) = at._replace(age=at.age - start, first=start == 0), carry
-            grown = model.add(stats, value, at), total + model.log_predictive(stats, value, at).astype(x.dtype)
-            return select(missing, carry, grown)
+            (stats, total), (value, missing, at) = carry, (row := jax.tree.map(lambda leaf: leaf[t], data))
+            score = model.log_predictive(stats, value, in_segment(at, start)).astype(x.dtype)
+            return with_row(model, stats, start, row), total + jnp.where(missing, 0, score)
 
         empty = jax.tree.map(lambda leaf: jnp.asarray(leaf, x.dtype), opened(model, start))
         return lax.fori_loop(start, stop, add, (empty, jnp.zeros((), x.dtype)))[1]

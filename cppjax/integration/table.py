@@ -14,8 +14,8 @@ from jax import Array, lax
 
 from cppjax.models.base import Context, Model, Stats, parameter, unchecked
 from cppjax.models.numerical import Positioned, opened
-from cppjax.models.series import Series, contexts, within
-from cppjax.numerics.loops import Span, at, put, select
+from cppjax.models.series import Series, contexts, with_row, within
+from cppjax.numerics.loops import Span, at, put
 from cppjax.numerics.special import LOG_ZERO, is_possible
 from cppjax.numerics.summaries import namespace
 from cppjax.recursions.exact import log_history
@@ -30,9 +30,7 @@ def log_evidences(model: Model, x: Array, span: Span) -> Array:
     n, data = len(x), contexts(model, x)
 
     def extend(stats: Stats, start: Array, t: Array) -> tuple[Stats, Array]:
-        value, missing, context = jax.tree.map(lambda leaf: at(leaf, t), data)
-        in_segment = context._replace(age=jnp.maximum(context.age - start, 0), first=start == 0)
-        stats = select(missing | (t < start), stats, model.add(stats, value, in_segment))
+        stats = with_row(model, stats, start, jax.tree.map(lambda leaf: at(leaf, t), data))
         return stats, model.log_evidence(stats)
 
     def from_starts(starts: Array) -> Array:

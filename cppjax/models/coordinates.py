@@ -14,6 +14,7 @@ from jax import Array
 
 from cppjax.models.base import Context, Model
 from cppjax.models.lazy import laws, sites
+from cppjax.models.series import in_segment
 from cppjax.numerics.special import floored
 
 ModelOrPrior = Model | Callable[[], dict[str, Array]]
@@ -62,8 +63,8 @@ def log_likelihood(
     model: Model, params: dict[str, Array], start: Array, value: Array, missing: Array, at: Context
 ) -> Array:
     """Return one value's log density in a segment that began at `start`, or 0 if it is missing or comes earlier."""
-    in_segment = at._replace(age=jnp.maximum(at.age - start, 0), first=start == 0, past=at.past[: model.lags])
-    return jnp.where(missing | (at.age < start), 0, log_density(model, params, value, in_segment))
+    context = in_segment(at, start)._replace(past=at.past[: model.lags])
+    return jnp.where(missing | (at.age < start), 0, log_density(model, params, value, context))
 
 
 def along_series(model: Model, params: dict[str, Array], start: Array, data: SeriesRows) -> Array:

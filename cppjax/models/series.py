@@ -13,7 +13,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from cppjax.models.base import Context, Model
+from cppjax.models.base import Context, Model, Stats
+from cppjax.numerics.loops import select
 from cppjax.numerics.special import is_possible
 from cppjax.numerics.summaries import namespace
 from cppjax.numerics.types import Tree, Values
@@ -73,6 +74,17 @@ def remember(past: Array, value: Array, missing: Array) -> Array:
 def is_unscored(model: Model, past: Array) -> Array:
     """Whether the value that follows these is only given. That then holds for every model of a mixture alike."""
     return jnp.isnan(past[..., : model._unscored * math.prod(model._value_shape)]).any(-1)
+
+
+def in_segment(at: Context, start: Array) -> Context:
+    """Turn a value's context in the whole series into its context in a segment that began at `start`."""
+    return at._replace(age=jnp.maximum(at.age - start, 0), first=start == 0)
+
+
+def with_row(model: Model, stats: Stats, start: Array, row: tuple[Array, Array, Context]) -> Stats:
+    """Add one row of `contexts` to the segment that began at `start`, unless the row is missing or comes earlier."""
+    value, missing, at = row
+    return select(missing | (at.age < start), stats, model.add(stats, value, in_segment(at, start)))
 
 
 def contexts(model: Model, x: Array) -> tuple[Array, Array, Context]:

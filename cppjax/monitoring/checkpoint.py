@@ -1,4 +1,8 @@
-"""A monitor's checkpoint: NumPy's .npz, holding plain arrays and one JSON header, and no pickle."""
+"""A monitor's checkpoint: NumPy's .npz, which holds plain arrays and one JSON header, and no pickle.
+
+The filter's arrays are stored by their paths in its pytree. Loading starts a fresh monitor with the stored options, and
+fills its state by those paths, so a model's field names are part of the format.
+"""
 
 import dataclasses
 import json
@@ -11,20 +15,22 @@ import numpy as np
 
 from cppjax.errors import InputError
 from cppjax.hazards import HazardTables
+from cppjax.io import migrations
 from cppjax.io.atomic import PathLike, check_version, replacing
+from cppjax.io.migrations import Tolerant
 from cppjax.io.stored_models import from_plain, name_of, to_plain
 from cppjax.models.numerical import parts
 from cppjax.models.user_models import suited
-from cppjax.monitoring import migration
 from cppjax.monitoring.history import Form
 from cppjax.monitoring.learning import Latest, Learning
+from cppjax.monitoring.options import Options
 from cppjax.monitoring.recent_times import RecentTimes
+from cppjax.monitoring.running import Memory
 from cppjax.monitoring.timing import Timing
 from cppjax.numerics.types import Values
 from cppjax.runtime.preparation import ModelLike, family_of
-from cppjax.selection.live.gauges import Gauge, Gauges, Profiles
 from cppjax.selection.live.model import Live
-from cppjax.selection.stream import Tolerant
+from cppjax.selection.live.standardising import Profiles, Standardiser, Standardisers
 
 FORMAT, VERSION = "cppjax-monitor", 4
 TIME_ARRAYS = ("indices", "ticks", "has_value")
@@ -47,9 +53,13 @@ def _stored(learning: Learning) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """Its part of the header, and its arrays."""
     header = {name: getattr(learning, name) for name in ("first", "window", "calendar", "accounts", "settled")}
     arrays = {"values": learning.values, "places": learning.places}
-    if learning.gauges and learning.latest:
-        header["origin"] = learning.gauges.origin
-        arrays |= learning.gauges.each._asdict() | learning.gauges.profiles._asdict() | learning.latest._asdict()
+    if learning.standardisers and learning.latest:
+        header["origin"] = learning.standardisers.origin
+        arrays |= (
+            learning.standardisers.each._asdict()
+            | learning.standardisers.profiles._asdict()
+            | learning.latest._asdict()
+        )
     return header, {f"learning.{name}": array for name, array in arrays.items()}
 
 
@@ -61,9 +71,13 @@ def _learning(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Learning
     learning = Learning(values, places, header["first"], header["window"], tuple(header["calendar"]))
     if "origin" not in header:
         return learning
-    gauges = Gauges(Gauge(*stored(*Gauge._fields)), Profiles(*stored(*Profiles._fields)), header["origin"])
+    standardisers = Standardisers(
+        Standardiser(*stored(*Standardiser._fields)), Profiles(*stored(*Profiles._fields)), header["origin"]
+    )
     latest, accounts = Latest(*stored(*Latest._fields)), tuple(header["accounts"])
-    return learning._replace(gauges=gauges, latest=latest, accounts=accounts, settled=tuple(header["settled"]))
+    return learning._replace(
+        standardisers=standardisers, latest=latest, accounts=accounts, settled=tuple(header["settled"])
+    )
 
 
 def _live_model(arrays: dict[str, np.ndarray]) -> Live:
@@ -102,7 +116,7 @@ def load(cls: Any, path: PathLike, model: ModelLike) -> Any:
         if header["format"] != FORMAT:
             raise ValueError("another format")
         check_version(path, header["version"], VERSION)
-        return _rebuild(cls, header, arrays, path, model)
+        return _rebuild(cls, migrations.monitor_header(header), arrays, path, model)
     except (InputError, FileNotFoundError, PermissionError):
         raise
     except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, OSError, RuntimeError, TypeError, ValueError) as error:
@@ -119,22 +133,17 @@ def _rebuild(cls: Any, header: dict[str, Any], arrays: dict[str, np.ndarray], pa
     if model is None:
         family = Live if header["model"] == AUTO else from_plain(header["model"])
     else:
-        family = (
-            Live
-            if model == "auto"
-            else suited(family_of(model), arrays["warm"].shape[1:])
-            if header["ready"]
-            else family_of(model)
-        )
+        family = Live if model == "auto" else family_of(model)
+        family = suited(family, arrays["warm"].shape[1:]) if header["ready"] else family
         if identity(family) != {name: header[name] for name in ("model", "model_name")}:
             raise InputError(f"{path} was saved with a different model. Leave out model=, or pass the same one.")
-    options = {"dtype": "float64"} | header["options"]
+    options = dict(header["options"])
     options["hazard"] = (
         HazardTables(arrays["by_time"], arrays["by_age"]) if options["hazard"] is None else options["hazard"]
     )
     # Any threshold will do here, and spares a calibration: the stored one replaces it.
     monitor = cls(None if family is Live else family, **options | {"threshold": 0.5})
-    learning = _learning(header["learning"], arrays) if "learning" in header else None
+    learning = _learning(header["learning"], arrays) if header["learning"] else None
     memory = monitor._memory._replace(
         seen=header["seen"], learning=learning, **{name: arrays[name] for name in ("tail", "previous", "warm")}
     )
@@ -145,12 +154,7 @@ def _rebuild(cls: Any, header: dict[str, Any], arrays: dict[str, np.ndarray], pa
             template = monitor._learning().started(_live_model(arrays))
         else:
             template = monitor._running if monitor.ready else monitor._start(arrays["warm"])
-        if header["version"] < 3:  # all the streams had one threshold
-            arrays[".log_odds"] = np.full(len(memory.previous), arrays[".log_odds"])
-        # A monitor that began in version 1 still has its grid's points.
-        template = migration.with_stored_points(template, arrays, header.get("renews"))
-        if header["version"] == 1:
-            template, arrays = migration.from_version_1(template, arrays)
+        template, arrays = migrations.monitor_state(template, header, arrays)
         wanted = _named_leaves(template)
         leaves = [leaf if ".constants" in name else arrays[name] for name, leaf in wanted.items()]
         if any(
@@ -160,11 +164,18 @@ def _rebuild(cls: Any, header: dict[str, Any], arrays: dict[str, np.ndarray], pa
             raise InputError(f"The arrays in {path} do not fit its model. Pass the model that it was saved with.")
         memory = memory.running_as(jax.tree.unflatten(jax.tree.structure(template), leaves))
     monitor._options = dataclasses.replace(monitor._options, threshold=options["threshold"])
-    monitor._memory, monitor._names, monitor._learner = memory, header.get("names"), None
+    monitor._memory, monitor._names, monitor._learner = memory, header["names"], None
     if "times" in header:  # since version 4
         monitor._times = RecentTimes(labels=header["times"], **{name: arrays[f"times.{name}"] for name in TIME_ARRAYS})
-    if form := header.get("form"):
+    if form := header["form"]:
         monitor._form = Form(**form | {"timing": form["timing"] and Timing(*form["timing"])})
     if monitor._family is Tolerant and not monitor.ready:
-        monitor._family, monitor._memory = Live, migration.learning_instead(memory, monitor._options)
+        monitor._family, monitor._memory = Live, learning_instead(memory, monitor._options)
     return monitor
+
+
+def learning_instead(memory: Memory, options: Options) -> Memory:
+    """For a default monitor of release 0.2 that was still in its warm-up, and so had chosen nothing."""
+    learning = Learning.begun(len(memory.tail), options.warmup, options.recent)
+    learning.values[: memory.seen], learning.places[: memory.seen] = memory.tail.T, np.arange(memory.seen)
+    return memory._replace(learning=learning, tail=memory.tail[:, :0])

@@ -24,9 +24,9 @@ from cppjax.runtime import compiling
 from cppjax.runtime.batch import SeriesError
 from cppjax.runtime.preparation import value_problem
 from cppjax.runtime.progress import progress_bar
-from cppjax.selection.live.choice import Choice, choose
-from cppjax.selection.live.gauges import Gauges, Restoring
+from cppjax.selection.live.choice import StreamAccounts, choose
 from cppjax.selection.live.model import FARTHEST, Live
+from cppjax.selection.live.standardising import Standardisers, StreamScale
 
 WINDOW = 2000  # values, unless the history or the warm-up is longer
 LARGEST = 1e150  # beyond this, a square overflows
@@ -54,7 +54,7 @@ class Learning(NamedTuple):
     first: int
     window: int
     calendar: tuple[float, ...] = ()
-    gauges: Gauges | None = None
+    standardisers: Standardisers | None = None
     latest: Latest | None = None
     accounts: tuple[str, ...] = ()
     settled: tuple[str | None, ...] = ()  # as `Learner._calibrated` gives
@@ -85,22 +85,22 @@ class Learning(NamedTuple):
 
     def known(self, place: float) -> tuple[np.ndarray, np.ndarray]:
         """For a value at this place: what is taken from it, and `(streams, 3)` the rest of its row."""
-        assert self.gauges and self.latest
-        shared, swing, size = (each[0] for each in self.gauges.ahead(np.array([place])))
+        assert self.standardisers and self.latest
+        shared, swing, size = (each[0] for each in self.standardisers.ahead(np.array([place])))
         return shared, np.stack([np.nan_to_num(place - self.latest.place, nan=1), swing, size], -1)
 
-    def levels(self, shape: tuple[int, ...]) -> Restoring:
+    def levels(self, shape: tuple[int, ...]) -> StreamScale:
         """From the model's levels at each stream's last value to its own, without the seasons."""
-        assert self.gauges and self.latest
-        each, places = self.gauges.each, np.nan_to_num(self.latest.place - self.gauges.origin)
-        return self.gauges.restoring(each.centre + each.slope * places, shape)
+        assert self.standardisers and self.latest
+        each, places = self.standardisers.each, np.nan_to_num(self.latest.place - self.standardisers.origin)
+        return self.standardisers.restoring(each.centre + each.slope * places, shape)
 
 
 def _rows(
-    gauges: Gauges, latest: Latest, values: np.ndarray, places: np.ndarray, is_new: bool, farthest: float
+    standardisers: Standardisers, latest: Latest, values: np.ndarray, places: np.ndarray, is_new: bool, farthest: float
 ) -> tuple[np.ndarray, Latest]:
     """`(time, stream, 4)` What `Live` takes."""
-    (y, swing, size), streams = gauges.standard(values, places, is_new), np.arange(values.shape[1])
+    (y, swing, size), streams = standardisers.standard(values, places, is_new), np.arange(values.shape[1])
 
     def carried_forward(first: np.ndarray, column: np.ndarray, is_seen: np.ndarray) -> np.ndarray:
         """What was last seen before each row, and after them all."""
@@ -110,8 +110,8 @@ def _rows(
         return whole[np.maximum.accumulate(np.arange(len(whole))[:, None] * ~np.isnan(whole)), streams]
 
     readings = carried_forward(latest.value, values, is_seen := ~np.isnan(values))
-    if gauges.each.is_held.any():
-        is_seen = is_seen & ~(gauges.each.is_held & (values == readings[:-1]))
+    if standardisers.each.is_held.any():
+        is_seen = is_seen & ~(standardisers.each.is_held & (values == readings[:-1]))
     seen_at, rows = carried_forward(latest.place, places[:, None], is_seen), np.empty((*values.shape, 4))
     gaps = np.maximum(places[:, None] - seen_at[:-1], -LONGEST_GAP)
     rows[..., 0] = np.where(is_seen, np.maximum(np.minimum(y, farthest), -farthest), np.nan)
@@ -136,18 +136,22 @@ class Learner:
     def _filtered(self, memory: Memory, start: int, stop: int, is_new: bool) -> tuple[Memory, list[Raised]]:
         """The values between two indices, which are in the window."""
         learning, running, has_counts = memory.learning, memory.running, memory.model.has_counts
-        assert learning and learning.gauges and learning.latest and running
+        assert learning and learning.standardisers and learning.latest and running
         if has_counts not in self._steppers:
             self._steppers[has_counts] = self.options.stepper(running, (4,))
-        gauges, latest, raised = learning.gauges, learning.latest, []
+        standardisers, latest, raised = learning.standardisers, learning.latest, []
         size = max(CELLS_AT_ONCE // learning.values.shape[1], 1)
         for low in range(start, stop, size):
             part = slice(low - learning.first, min(low + size, stop) - learning.first)
-            gauges = gauges.rescaled(values := learning.values[part])
-            rows, latest = _rows(gauges, latest, values, learning.places[part], is_new, FARTHEST[self.options.dtype])
+            standardisers = standardisers.rescaled(values := learning.values[part])
+            rows, latest = _rows(
+                standardisers, latest, values, learning.places[part], is_new, FARTHEST[self.options.dtype]
+            )
             running, more = self._steppers[has_counts].run(running, rows, low)
             raised += more
-        return memory._replace(running=running, learning=learning._replace(gauges=gauges, latest=latest)), raised
+        return memory._replace(
+            running=running, learning=learning._replace(standardisers=standardisers, latest=latest)
+        ), raised
 
     def _described(self, memory: Memory, raised: list[Raised]) -> tuple[Memory, list[Alarm]]:
         if not raised:
@@ -155,20 +159,20 @@ class Learner:
         learning = memory.learning
 
         def shift(stream: int, first: int, cut: int, stop: int) -> shifts.Shift:
-            assert learning and learning.gauges
+            assert learning and learning.standardisers
             part, cut = (
                 slice(max(first - learning.first, 0), stop - learning.first),
                 cut + min(first - learning.first, 0),
             )
             model = jax.tree.map(lambda leaf: leaf[stream].item(), memory.model)
-            gauges = learning.gauges.of_stream(stream)
-            return shifts.under_account(learning.values[part, stream], learning.places[part], cut, gauges, model)
+            standardisers = learning.standardisers.of_stream(stream)
+            return shifts.under_account(learning.values[part, stream], learning.places[part], cut, standardisers, model)
 
         alarms, previous = described(raised, memory.previous, self.options.recent, shift)
         return memory._replace(previous=previous), alarms
 
     def _calibrated(
-        self, choice: Choice, count: int, memory: Memory, report: Callable[[float], None]
+        self, choice: StreamAccounts, count: int, memory: Memory, report: Callable[[float], None]
     ) -> tuple[np.ndarray, tuple[str | None, ...]]:
         """Each stream's log odds; and the account with which they will hold from now on, if they will.
 
@@ -211,7 +215,7 @@ class Learner:
                 first,
                 old.window,
                 old.calendar,
-                choice.gauges,
+                choice.standardisers,
                 Latest(*np.full((2, streams), np.nan)),
                 tuple(each.words for each in choice.carried),
                 settled,

@@ -18,6 +18,7 @@ from cppjax.hazards import STREAM_AGES, Hazard, HazardLike, HazardTables
 from cppjax.inference.predictive import Predictive, known_columns
 from cppjax.integration.proposals import proposed, with_draws
 from cppjax.io.atomic import PathLike
+from cppjax.io.migrations import Tolerant
 from cppjax.models import Model
 from cppjax.models.user_models import awaits_columns, suited
 from cppjax.monitoring.alarm import Alarm
@@ -41,7 +42,6 @@ from cppjax.runtime.preparation import Family, ModelLike, chances_of, family_of,
 from cppjax.runtime.progress import progress_bar
 from cppjax.runtime.threads import alongside
 from cppjax.selection.live.model import Live
-from cppjax.selection.stream import Tolerant
 
 
 def family_for(model: ModelLike) -> Family:
@@ -434,11 +434,11 @@ class Monitor:
     def predict(self, *, known: Data | None = None) -> Predictive:
         """The distribution of the next value. `known` is as in `cppjax.predict`."""
         running, learning, restoring = self._running, self._memory.learning, None
-        if learning and learning.gauges:
+        if learning and learning.standardisers:
             if known is not None:
                 raise InputError("For a monitor with no model named, known= must hold nothing.")
             shared, known = learning.known(self._form.places(None, learning.place_before(self.seen), 1, self._shape)[0])
-            restoring, known = learning.gauges.restoring(shared, self._shape), known.reshape(*self._shape, -1)
+            restoring, known = learning.standardisers.restoring(shared, self._shape), known.reshape(*self._shape, -1)
         known = known_columns(running.model, known, self._shape, running.log_odds.dtype, np)
         forecast = Forecast(running.model, running.state, running.hazard, known)
         return Predictive(forecast, self._shape, True, _restoring=restoring)

@@ -8,12 +8,12 @@ from cppjax.io.stored_models import OF_ONE_PARAMETER, name_of
 from cppjax.models import Model
 from cppjax.numerics.summaries import average
 from cppjax.selection.account import NAMING_A_CHANGE
-from cppjax.selection.live.gauges import Gauges, Restoring
 from cppjax.selection.live.model import Live
-from cppjax.selection.scales import HANDICAP
+from cppjax.selection.live.standardising import Standardisers, StreamScale
+from cppjax.selection.scales import PENALTY
 
 FEWEST_FOR_A_FIT = 8  # values before the change, for their slope or their spread
-COSTS = {"level": 0.0, "spread": HANDICAP, "slope": HANDICAP, "season": NAMING_A_CHANGE}  # in log likelihood
+COSTS = {"level": 0.0, "spread": PENALTY, "slope": PENALTY, "season": NAMING_A_CHANGE}  # in log likelihood
 FINEST = 1e-4  # of a change's square; a shape that leaves less than this fits it, however slight the noise
 SLOPING = 0.1  # the variance of a stream's first slope, from which its account has lines
 
@@ -50,13 +50,13 @@ def under_family(values: np.ndarray, cut: int, model: Model) -> Shift:
     return level if shift.kind == "level" else shift
 
 
-def under_account(values: np.ndarray, places: np.ndarray, cut: int, gauges: Gauges, model: Live) -> Shift:
+def under_account(values: np.ndarray, places: np.ndarray, cut: int, standardisers: Standardisers, model: Live) -> Shift:
     """For one stream, with its seasons and its trend allowed for."""
     is_seen = ~np.isnan(values)
     values, places, cut = values[is_seen], places[is_seen], int(is_seen[:cut].sum())
     if not 0 < cut < len(values):
         return Shift("level", np.nan)
-    y, swing, size = (each[:, 0] for each in gauges.standard(values[:, None], places))
+    y, swing, size = (each[:, 0] for each in standardisers.standard(values[:, None], places))
     if model.largest:
         return Shift("level", y[cut:].mean() - size[cut:].mean() * y[:cut].sum() / size[:cut].sum())
     is_long, time = cut >= FEWEST_FOR_A_FIT, places - places[cut - 1]
@@ -67,7 +67,7 @@ def under_account(values: np.ndarray, places: np.ndarray, cut: int, gauges: Gaug
     columns = {"level": np.ones(len(y) - cut), "slope": time[cut:], "season": swing[cut:]}
     level = Shift("level", np.mean((y - fit)[cut:]))
     kind, amount = _likeliest(y - fit, cut, columns, float(model.correlation)) if is_long else level
-    outward = Restoring(gauges.each, gauges.ahead(places[cut:])[0]).outward
+    outward = StreamScale(standardisers.each, standardisers.ahead(places[cut:])[0]).outward
     expected = fit[cut:, None]
     if kind == "level":
         return Shift(kind, np.mean(outward(expected + amount) - outward(expected)))

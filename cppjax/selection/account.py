@@ -1,23 +1,42 @@
-"""An account of a series: a scale, regressors, a noise law and a shape; and the hazard that goes with them."""
+"""An account of a series, and the protocol that its noise law follows.
+
+An account is a changepoint model together with a transformation of the data: a scale, regressors that all segments
+share, a noise law, and a shape of segment. Its evidence is a density of the values as they came, so any two accounts
+compare. A noise law gives a table of segment evidences for scoring, a `Model` for the recursions, and bands and words
+for the report.
+"""
 
 import dataclasses
 import functools
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Callable
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import numpy as np
 
+from cppjax.models import Model
+from cppjax.numerics.types import Values
 from cppjax.selection.pieces import Pieces, fit_pieces
 from cppjax.selection.robust import is_normal
-from cppjax.selection.scales import View
+from cppjax.selection.scales import SeriesView
 from cppjax.selection.shapes import Departure, Shape
 
+NEGLIGIBLE = 0.01  # of a series' variance
+
+ABRUPT = 8.0  # standard deviations of the noise
+
+SMOOTH = 0.8  # a correlation from which noise looks like a course that the series takes
+
+
 if TYPE_CHECKING:
-    from cppjax.selection.noises.base import Noise
+    pass
 
 EXPECTED_CHANGES = np.array([0.3, 4.0, 20.0])
 SHORT = 10  # a shorter series gets the hazard of one this long, or every other value would be a change
 HIGHEST_HAZARDS = np.array([0.5, 0.2, 0.2])
 NAMING_A_CHANGE = 4.0  # log evidence, besides that of its place
+REACH = 1.96
+TAILS = (0.025, 0.975)
+FEWEST_FOR_QUANTILES = 20
 
 
 class Pins(NamedTuple):
@@ -35,8 +54,8 @@ class Pins(NamedTuple):
         return () if self.season in ("auto", None) else tuple(map(float, np.ravel(np.asarray(self.season))))
 
 
-class Fit(NamedTuple):
-    """An account's segments between given changes, in its legible view."""
+class SegmentFit(NamedTuple):
+    """An account's least-squares segments between given changes, in the view in which it is described."""
 
     departure: Departure
     values: np.ndarray  # without the departure
@@ -47,7 +66,7 @@ class Fit(NamedTuple):
 class Account:
     """The view holds the scale and the regressors. `changes` is a first guess, and counts observed values."""
 
-    view: View
+    view: SeriesView
     noise: "Noise"
     shape: Shape
     hazard: float
@@ -56,21 +75,21 @@ class Account:
     density: int = 1  # of the candidates on which it was scored
 
     @functools.cached_property
-    def legible(self) -> View:
-        return self.view.scale.legible(self.view)
+    def described_view(self) -> SeriesView:
+        return self.view.scale.described_view(self.view)
 
-    def fit(self, changes: list[int] | tuple[int, ...]) -> Fit:
+    def fit(self, changes: list[int] | tuple[int, ...]) -> SegmentFit:
         return self.first_fit if tuple(changes) == self.changes else self._fitted(changes)
 
-    def _fitted(self, changes: list[int] | tuple[int, ...]) -> Fit:
-        view, starts = self.legible, np.array([0, *changes])
+    def _fitted(self, changes: list[int] | tuple[int, ...]) -> SegmentFit:
+        view, starts = self.described_view, np.array([0, *changes])
         departure = self.shape.departure(view, starts)
         values = view.values - departure.values[view.observed.rows]
         pieces = fit_pieces(values, view.observed.seen.times, view.seen_bars**-2.0, starts, self.shape.lines)
-        return Fit(departure, values, pieces)
+        return SegmentFit(departure, values, pieces)
 
     @functools.cached_property
-    def first_fit(self) -> Fit:
+    def first_fit(self) -> SegmentFit:
         return self._fitted(self.changes)
 
     @functools.cached_property
@@ -83,7 +102,7 @@ class Account:
         )
 
     def passes_over(self, changes: tuple[int, ...]) -> bool:
-        """Whether any of these is far from every one of its own."""
+        """Say whether any of these changes is far from every one of this account's own."""
         reach = self.noise.resolution
         return changes is not self.changes and any(all(abs(a - b) > reach for b in self.changes) for a in changes)
 
@@ -103,8 +122,167 @@ def hazards_tried(n: np.ndarray, sensitivity: float) -> np.ndarray:
 
 
 def hazard_after(changes: int, n: int, sensitivity: float) -> float:
-    """Where changes are many, their number is the best guide to the hazard."""
+    """Choose the hazard from the number of changes that were found, which is the best guide where they are many."""
     least = min(sensitivity * EXPECTED_CHANGES[0] / max(n, SHORT), HIGHEST_HAZARDS[0])
     return float(
         least if changes < 2 else min(sensitivity * (changes - 1) / max(n, SHORT), max(HIGHEST_HAZARDS[1], least))
     )
+
+
+class ScoreRequest(NamedTuple):
+    """A request to score every account with this noise law, view and kind of shape that the pins allow."""
+
+    law: type["Noise"]
+    view: SeriesView
+    shape: Shape
+    pins: Pins
+    density: int = 1  # a factor on the number of candidates
+    starts: np.ndarray | None = None  # of the segments, by an earlier account of this shape
+
+
+class ScoringInput(NamedTuple):
+    """The candidate accounts of one request, with the sufficient statistics that their evidences need.
+
+    `parts(k)` gives the view, the noise law and the shape of the kth.
+    """
+
+    edges: np.ndarray
+    sums: tuple[np.ndarray, ...]  # what the law's `tables` takes
+    log_extras: np.ndarray  # for each account, what is added to its sum over segmentations
+    parts: Callable[[int], tuple[SeriesView, "Noise", Shape]]
+
+
+class RecursionInput(NamedTuple):
+    """Values for the recursions, one for each observed row, and their model."""
+
+    x: np.ndarray
+    model: Model
+
+
+class Forecaster(NamedTuple):
+    """A model for forecasts, and its values. They are on the view's scale, less its regressors.
+
+    But with a `size` they are counts, and the series' next value is the next count over that size.
+    """
+
+    x: np.ndarray
+    model: Model
+    known: float | None = None
+    size: float | None = None
+
+
+class Bands(NamedTuple):
+    """In the series' units, for every row and the next."""
+
+    level: np.ndarray  # without seasons or covariates
+    values: np.ndarray  # (rows + 1, 3) the typical value, and bounds for 95% of values
+
+
+@functools.lru_cache(maxsize=64)
+def stretches(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the first and the last edge of every stretch between `count` edges, in order of the last."""
+    last, first = np.tril_indices(count, -1)
+    return first.astype(np.int32), last.astype(np.int32)
+
+
+def running_sums(terms: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """`(edge, ...)` The sums of `(n, ...)` terms before each edge."""
+    return np.concatenate([np.zeros_like(terms[:1]), np.cumsum(np.add.reduceat(terms, edges[:-1]), 0)])
+
+
+@dataclasses.dataclass(frozen=True)
+class Noise:
+    """A noise law. A class is a family of laws to score, and an instance is one law with its prior."""
+
+    shortest: ClassVar[int] = 1  # values in a segment
+    kinds: ClassVar[tuple[str, ...]] = ("level",)  # of change that it can tell apart
+    otherwise: ClassVar[str] = "distribution"  # the kind of any other change
+    trusts_tails: ClassVar[bool] = False  # whether it is a law of skewed values, rather than a make-do
+    largest_count: ClassVar[float] = 0  # that one trial or one step can give, if it is a law of counts
+    has_lags: ClassVar[bool] = False  # whether a value follows from several before it
+    is_rough: ClassVar[bool] = False  # whether it describes a simplified series, and so has no evidence to compare
+
+    @classmethod
+    def scoring_inputs(cls, requests: list[ScoreRequest]) -> list[ScoringInput]:
+        """For entries with as many values as each other, and as many columns."""
+        return [cls.scoring_input(request) for request in requests]
+
+    @classmethod
+    def scoring_input(cls, request: ScoreRequest) -> ScoringInput:
+        raise NotImplementedError
+
+    @classmethod
+    def tables(cls, counts: Values, *sums: Values) -> Values:
+        """`(stretch, account, series)` log evidences, in NumPy or JAX. Every argument has the series last."""
+        raise NotImplementedError
+
+    @classmethod
+    def suits(cls, view: SeriesView) -> bool:
+        """Whether the values could come from this law at all."""
+        return True
+
+    @property
+    def carried(self) -> float:
+        """The correlation between neighbours."""
+        return 0.0
+
+    @property
+    def resolution(self) -> int:
+        """How many values from the truth it may well place a change."""
+        return 5
+
+    @property
+    def has_changing_variance(self) -> bool:
+        """Whether each segment has a spread of its own."""
+        return False
+
+    @property
+    def is_white(self) -> bool:
+        """Whether it is independent normal noise of one spread."""
+        return False
+
+    def merit(self, account: Account) -> Callable[[int, int, int], float] | None:
+        """If this law overstates its evidence, return a test of the change between three bounds. It passes from 1."""
+        return None
+
+    def columns(self, account: Account) -> np.ndarray:
+        """`(values, columns)` What each segment's values are regressed on, besides a level or a line."""
+        return account.shape.columns(account.view)[account.view.observed.rows]
+
+    def search(self, account: Account) -> RecursionInput:
+        raise NotImplementedError
+
+    def forecaster(self, account: Account, fit: SegmentFit) -> Forecaster:
+        raise NotImplementedError
+
+    def words(self, segments: str, shared: list[str]) -> list[str]:
+        raise NotImplementedError
+
+    def course(self, account: Account, fit: SegmentFit, segments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the fitted level at every row and the next, and the residual of each observed value."""
+        return fit.pieces.at(segments, account.view.observed.frame.times), fit.pieces.residuals
+
+    def next_value(self, account: Account, bands: np.ndarray, residuals: np.ndarray) -> np.ndarray:
+        """The bands of the value after the last, given those that its segment alone would give it."""
+        return bands
+
+    def bands(self, account: Account, fit: SegmentFit) -> Bands:
+        """Return the level, and the band for 95% of values, at every row and the next."""
+        view, pieces = account.described_view, fit.pieces
+        frame, segments = view.observed.frame, view.observed.segments_of_rows(pieces.starts)
+        level, residuals = self.course(account, fit, segments)
+        standard, counts = residuals / view.seen_bars, pieces.counts
+        squares = np.add.reduceat(standard**2, pieces.starts)
+        # A very short segment says nothing of its own spread.
+        spreads = np.sqrt(np.where(counts > 2, squares / counts * (1 + 2 / counts), squares.sum() / len(standard)))
+        bounds = spreads[:, None] * np.array([0, -REACH, REACH])
+        if not account.is_adequate and not is_normal(standard / (spreads.repeat(counts) + 1e-300)):
+            for k in np.flatnonzero(counts >= FEWEST_FOR_QUANTILES):
+                bounds[k, 1:] = np.quantile(standard[pieces.starts[k] :][: counts[k]], TAILS)
+        bands = bounds[segments] if view.bars is None else bounds[segments] * view.bars[:, None]
+        bands += (level + fit.departure.values)[:, None]
+        bands[-1] = self.next_value(account, bands[-1], residuals)
+        bands = view.scale.inverse(view.centre + view.unit * bands + np.reshape(view.regressors.at(frame), (-1, 1)))
+        # A bent scale gives back the median. The average of two points, a deviation either side, is near the mean.
+        level, reach = view.centre + view.unit * level + view.regressors.bend(frame), view.unit * spreads[segments]
+        return Bands((view.scale.inverse(level - reach) + view.scale.inverse(level + reach)) / 2, bands)

@@ -1,4 +1,9 @@
-"""A few places where a series may have changed. Accounts are scored on these alone, which is cheap."""
+"""Chooses a few candidate places at which a series may have changed.
+
+Accounts are scored by summing over segmentations on these places alone, which is cheap. The candidates are the peaks of
+a moving-sum (MOSUM) contrast at every dyadic width, in the values, their steps and their spread, with a few evenly
+spaced places besides. The winning account is then run on every index.
+"""
 
 import numpy as np
 
@@ -13,7 +18,7 @@ def count_for(n: int, density: int, most: int = MOST) -> int:
 
 
 def _strengths(values: np.ndarray) -> np.ndarray:
-    """At each place, how much the means either side differ, at whichever width makes that place a peak."""
+    """Return at each place the contrast between the means either side, at whichever width makes that place a peak."""
     n = values.shape[-1]
     reach = 1 << (max(n // 2, 1).bit_length() - 1)
     size = -(-n // (2 * reach)) * 2 * reach
@@ -39,7 +44,10 @@ def _strengths(values: np.ndarray) -> np.ndarray:
 
 
 def edges_for(values: np.ndarray, hints: np.ndarray, count: int) -> np.ndarray:
-    """`(series, count + 1)` 0, the candidates in order, and the length. `hints` shifts where `values` may not."""
+    """Return `(series, count + 1)` edges: 0, the candidates in order, and the length.
+
+    `hints` is a second series for each, whose mean shifts at changes that leave the mean of `values` as it was.
+    """
     series, n = values.shape
     if count == n:
         return np.tile(np.arange(n + 1), (series, 1))

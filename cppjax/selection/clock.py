@@ -1,4 +1,8 @@
-"""Where each row stands in a season, and which periods its dates suggest."""
+"""Places each row on a regular grid of time, and lists the calendar's periods in that grid's steps.
+
+Seasons repeat in time and not in rows, so gaps and weekends must count. The step is the commonest short gap. Dates are
+read by the wall clock, which people's days follow through summer time.
+"""
 
 from typing import NamedTuple
 

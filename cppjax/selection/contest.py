@@ -1,7 +1,10 @@
-"""Accounts of a series compete, and their evidence alone picks the winner.
+"""Finds the account of one series that has the greatest evidence, by greedy search.
 
-There are too many combinations of parts to score them all, so the search climbs: it changes one part of the leader at
-a time. What is tested here on the way only spares entries that could hardly win.
+There are too many combinations of parts to score them all. So the search starts from the simplest account, and changes
+one part of the best so far at a time: the scale, the seasons, a curve, and last the noise law. Evidence alone decides.
+The tests on the way only skip accounts that could hardly win.
+
+A search is a generator, which yields requests and is sent their best accounts, so that a batch is scored together.
 """
 
 import dataclasses
@@ -10,24 +13,23 @@ from collections.abc import Iterable
 import numpy as np
 
 from cppjax.selection import candidates
-from cppjax.selection.account import Account, Pins, hazard_after
-from cppjax.selection.noises.base import Entry, Noise
+from cppjax.selection.account import Account, Noise, Pins, ScoreRequest, hazard_after
 from cppjax.selection.noises.gaussian import NEARLY_WHITE, SHARED, Gaussian
-from cppjax.selection.noises.histogram import FEWEST_VALUES, Histogram
+from cppjax.selection.noises.histogram import FEWEST_VALUES, HistogramNoise
 from cppjax.selection.noises.rates import Amounts, Counts, Shares
 from cppjax.selection.noises.waveform import Waveform
 from cppjax.selection.observed import Observed
 from cppjax.selection.regressors import fitting, periods
-from cppjax.selection.regressors.fitting import Guess, Plan
+from cppjax.selection.regressors.fitting import EarlierFit, RegressorPlan
 from cppjax.selection.regressors.shared import Regressors
 from cppjax.selection.robust import has_long_tails
-from cppjax.selection.rounds import Climb
-from cppjax.selection.scales import SMOOTH_SCALES, LogOfExcess, Ranks, Scale, View
+from cppjax.selection.scales import SMOOTH_SCALES, LogOfExcess, Ranks, Scale, SeriesView
+from cppjax.selection.scoring import AccountSearch
 from cppjax.selection.shapes import Reshaped, Resized, Shape
 
 NOISES = ("independent", "correlated", "walk", "histogram", "waveform")
 SHAPES = ("level", "line")
-PINNED_LAWS: dict[str, type[Noise]] = {"histogram": Histogram, "waveform": Waveform}
+PINNED_LAWS: dict[str, type[Noise]] = {"histogram": HistogramNoise, "waveform": Waveform}
 
 WORTH_A_ROUND = 1.0  # log evidence that a refit must gain for another to follow
 WITHIN_REACH = 20.0  # log evidence; refits and other parts seldom make up for more
@@ -47,12 +49,13 @@ def best(accounts: Iterable[Account]) -> Account:
     return max(accounts, key=lambda account: account.log_evidence)
 
 
-def _guess(account: Account, scale: Scale) -> Guess:
-    view, fit = account.legible, account.first_fit
+def _guess(account: Account, scale: Scale) -> EarlierFit:
+    """Summarise an account's fit as the starting point for fitting regressors on this scale."""
+    view, fit = account.described_view, account.first_fit
     observed, gains = view.observed, account.shape.gains(fit.departure).repeat(fit.pieces.counts)
     weights = np.ones(len(gains)) if observed.bars is None else observed.bars[observed.rows] ** -2.0
     weights[view.spikes] = 0
-    guess = Guess(fit.pieces.starts, account.shape.lines, account.noise.carried, weights, np.ones(len(gains)))
+    guess = EarlierFit(fit.pieces.starts, account.shape.lines, account.noise.carried, weights, np.ones(len(gains)))
     guess = guess._replace(has_own_phases=account.shape.has_own_phases)
     if scale is not view.scale:
         return guess
@@ -67,13 +70,13 @@ def _are_slight(account: Account) -> np.ndarray:
 
 
 def _may_overtake(seed: Account, leader: Account) -> bool:
-    """A season's first fit is rough. If it is larger than the noise, what it loses by that grows with the length."""
+    """Say whether refitting could make a seasonal account win. A large season's first fit loses much by being rough."""
     view = seed.view
     is_large = view.regressors.seasons[-1].swing > LARGE_SWING * view.unit * seed.first_fit.pieces.residuals.std()
     return seed.log_evidence > leader.log_evidence - WITHIN_REACH - ROUGHNESS * len(view.values) * is_large
 
 
-class _Search:
+class _GreedySearch:
     """For the account of one series."""
 
     def __init__(self, observed: Observed, pins: Pins) -> None:
@@ -88,24 +91,31 @@ class _Search:
         names = [self.pins.scale] if self.pins.scale in SMOOTH_SCALES else ["linear"] if is_linear else SMOOTH_SCALES
         return filter(None, (SMOOTH_SCALES[name].suited_to(self.observed) for name in names))
 
-    def entry(
-        self, scale: Scale, plan: Plan, density: int, guess: Guess | None = None, shape: Shape | None = None
-    ) -> Entry:
+    def request(
+        self,
+        scale: Scale,
+        plan: RegressorPlan,
+        density: int,
+        guess: EarlierFit | None = None,
+        shape: Shape | None = None,
+    ) -> ScoreRequest:
         observed, regressors = self.observed, Regressors()
         if plan.periods or plan.curve or observed.covariate_names:
-            blur = scale.blur * np.mean((np.exp(scale.log_slope(observed.values)) * observed.steps) ** 2)
+            rounding_variance = scale.rounding_variance * np.mean(
+                (np.exp(scale.log_slope(observed.values)) * observed.steps) ** 2
+            )
             plan = plan._replace(fixed=(*self.pins.periods, *self.calendar), pinned=self.pins.periods)
-            regressors = fitting.fitted(scale.forward(observed.values), blur, observed, plan, guess)
+            regressors = fitting.fitted(scale.forward(observed.values), rounding_variance, observed, plan, guess)
         starts = guess.starts if guess and shape else None
-        return Entry(Gaussian, scale.view(observed, regressors), shape or Shape(), self.pins, density, starts)
+        return ScoreRequest(Gaussian, scale.view(observed, regressors), shape or Shape(), self.pins, density, starts)
 
     @staticmethod
-    def plan_of(account: Account) -> Plan:
+    def plan_of(account: Account) -> RegressorPlan:
         regressors = account.view.regressors
-        return Plan(tuple(season.period for season in regressors.seasons), curve=bool(regressors.curve))
+        return RegressorPlan(tuple(season.period for season in regressors.seasons), curve=bool(regressors.curve))
 
-    def refitted(self, account: Account) -> Climb:
-        """The regressors and the changes beneath them are fitted in turn."""
+    def refitted(self, account: Account) -> AccountSearch:
+        """Fit the regressors and the changes in turn, for as long as that gains evidence."""
         for _ in range(MOST_REFITS if account.view.regressors else 0):
             scale, plan = account.view.scale, self.plan_of(account)
             guesses = [guess := _guess(account, scale)]
@@ -116,43 +126,45 @@ class _Search:
             # Slight changes may be only making up for a period that is slightly off, and so keep it from moving.
             if plan.periods and (is_slight := _are_slight(account)).any() and not is_slight.all():
                 guesses.append(guess._replace(starts=guess.starts[np.append(True, ~is_slight)]))
-            again = best((yield [self.entry(scale, plan, account.density, guess, account.shape) for guess in guesses]))
+            again = best(
+                (yield [self.request(scale, plan, account.density, guess, account.shape) for guess in guesses])
+            )
             if again.log_evidence < account.log_evidence + WORTH_A_ROUND or again.changes == account.changes:
                 return best([account, again])
             account = again
         return account
 
-    def changing(self, account: Account, others: list[View]) -> list[Entry]:
+    def changing(self, account: Account, others: list[SeriesView]) -> list[ScoreRequest]:
         """Regressors that change in size or in pattern, for the account's view and for these others.
 
         The scale that leads, or a spread that follows the season, may be only making up for such a change.
         """
-        plan, n, entries = self.plan_of(account), len(account.view.values), []
+        plan, n, requests = self.plan_of(account), len(account.view.values), []
         for view in (account.view, *others):
             if plan.periods or view.regressors.covariates:
-                even = view.scale.view(self.observed, dataclasses.replace(view.regressors, swell=None))
-                entries.append(Entry(Gaussian, even, Resized(), self.pins, account.density))
+                even = view.scale.view(self.observed, dataclasses.replace(view.regressors, seasonal_spread=None))
+                requests.append(ScoreRequest(Gaussian, even, Resized(), self.pins, account.density))
             if plan.periods:
                 # A shift of phase misleads the period's fit, unless each stretch has a phase of its own.
                 stretches = int(np.clip(self.span / plan.periods[0] / 2, 1, min(PHASE_STRETCHES, n)))
                 guess = _guess(account, view.scale)._replace(
                     starts=np.arange(stretches) * n // stretches, has_own_phases=True
                 )
-                entries.append(self.entry(view.scale, plan, account.density, guess)._replace(shape=Reshaped()))
-        return entries
+                requests.append(self.request(view.scale, plan, account.density, guess)._replace(shape=Reshaped()))
+        return requests
 
-    def varied(self, account: Account, scales: list[Scale]) -> Climb:
-        """On each other scale, and with regressors that change."""
+    def varied(self, account: Account, scales: list[Scale]) -> AccountSearch:
+        """Try the account on each other scale, and with regressors that change. Return the best."""
         view, plan = account.view, self.plan_of(account)
         guesses = [
             (scale, _guess(account, scale) if plan.periods else None) for scale in scales if scale is not view.scale
         ]
-        entries = [self.entry(scale, plan, account.density, guess) for scale, guess in guesses]
+        requests = [self.request(scale, plan, account.density, guess) for scale, guess in guesses]
         if not self.pins.joint:
-            entries += self.changing(account, [each.view for each in entries if each.view.scale is scales[0]])
-        if not entries:
+            requests += self.changing(account, [each.view for each in requests if each.view.scale is scales[0]])
+        if not requests:
             return account
-        rivals = yield entries
+        rivals = yield requests
         rival = best(rivals)
         # With the same changes on the same scale, and the same pattern, its regressors would hardly move.
         is_alike = (
@@ -163,7 +175,7 @@ class _Search:
         return best([account, rival])
 
     def proposals(self, account: Account) -> list[float]:
-        """Periods that the account lacks: the calendar's, and those that show in its values or in its changes."""
+        """List periods that the account lacks: the calendar's, and those that show in its values or changes."""
         if self.pins.season != "auto" or self.pins.noise == "waveform":
             return []
         view, places, known = account.view, self.observed.seen.places, list(self.plan_of(account).periods)
@@ -184,14 +196,16 @@ class _Search:
         ]
         return periods.distinct(proposed, known, self.span)
 
-    def with_seasons(self, account: Account, scales: list[Scale]) -> Climb:
-        """One more season at a time, for as long as that gains."""
+    def with_seasons(self, account: Account, scales: list[Scale]) -> AccountSearch:
+        """Add one season at a time, for as long as that gains evidence."""
         for _ in range(MOST_SEASONS):
             scale, known = account.view.scale, self.plan_of(account).periods
             proposed = self.proposals(account)
             added = [(period,) for period in proposed] + periods.nested(proposed) * (not known)
-            entries = [self.entry(scale, Plan((*known, *more)), account.density) for more in added]
-            seeds = yield [entry for entry in entries if all(season.swing for season in entry.view.regressors.seasons)]
+            requests = [self.request(scale, RegressorPlan((*known, *more)), account.density) for more in added]
+            seeds = yield [
+                request for request in requests if all(season.swing for season in request.view.regressors.seasons)
+            ]
             if not seeds or not _may_overtake(seed := best(seeds), account):
                 break
             if len(seed.changes) < CROWDED * candidates.FEWEST:  # the season has explained what crowded the candidates
@@ -203,8 +217,8 @@ class _Search:
             account = rival
         return account
 
-    def with_curve(self, account: Account, scales: list[Scale]) -> Climb:
-        """A curve is tried where lines need changes, or the noise wanders."""
+    def with_curve(self, account: Account, scales: list[Scale]) -> AccountSearch:
+        """Try a polynomial trend, if lines need changes or the noise wanders."""
         is_bent = (account.shape.lines and account.changes) or account.noise.carried
         if not is_bent or self.pins.shape != "auto" or len(account.view.values) < FEWEST_FOR_A_CURVE:
             return account
@@ -214,27 +228,29 @@ class _Search:
             (scale, _guess(account, scale)._replace(starts=np.zeros(1, int), lines=True, correlation=0.0))
             for scale in tried
         ]
-        rival = best((yield [self.entry(scale, plan, account.density, guess) for scale, guess in guesses]))
+        rival = best((yield [self.request(scale, plan, account.density, guess) for scale, guess in guesses]))
         if rival.log_evidence > account.log_evidence - WITHIN_REACH and rival.changes:
             rival = yield from self.refitted(rival)
         return best([account, rival])
 
-    def other_laws(self, view: View, density: int, is_odd: bool) -> list[Entry]:
-        """Entries for a view on the first scale. Those that assume no shape are tried only if the noise `is_odd`."""
+    def other_laws(self, view: SeriesView, density: int, is_odd: bool) -> list[ScoreRequest]:
+        """Request the non-normal laws for a view. The nonparametric ones are tried only if the noise `is_odd`."""
         pins, laws = self.pins, []
         if pins.noise in PINNED_LAWS:
             laws = [PINNED_LAWS[pins.noise]]
         elif self.is_open and pins.shape != "line" and pins.scale in ("auto", "linear"):
             # Channels may be searched as one model, which only the Gaussian laws can be joined into.
-            laws = [] if pins.joint else [Counts, Shares, Amounts] + [Histogram] * (is_odd and view.bars is None)
+            laws = [] if pins.joint else [Counts, Shares, Amounts] + [HistogramNoise] * (is_odd and view.bars is None)
             laws += [Waveform] * (Waveform.suits(view) and not view.regressors.seasons and Waveform.is_promising(view))
-        entries = [Entry(law, view, Shape(), pins, density) for law in laws if law.suits(view)]
+        requests = [ScoreRequest(law, view, Shape(), pins, density) for law in laws if law.suits(view)]
         may_rank = is_odd and pins.scale == "auto" and self.is_open and view.bars is None
         if (self.is_ranked or may_rank) and len(view.values) >= FEWEST_VALUES and pins.noise not in PINNED_LAWS:
-            entries.append(Entry(Gaussian, Ranks().view(self.observed, view.regressors), Shape(), pins, density))
-        return entries
+            requests.append(
+                ScoreRequest(Gaussian, Ranks().view(self.observed, view.regressors), Shape(), pins, density)
+            )
+        return requests
 
-    def last_entries(self, first: Account, leader: Account) -> list[Entry]:
+    def last_requests(self, first: Account, leader: Account) -> list[ScoreRequest]:
         """The other laws, with the regressors that the search began with and with those that it has found."""
         observed, scale, regressors = self.observed, first.view.scale, leader.view.regressors
         has_found_more = self.plan_of(leader) != self.plan_of(first)
@@ -246,73 +262,73 @@ class _Search:
             views.append(
                 scale.view(observed, regressors)
                 if is_on_scale
-                else self.entry(scale, self.plan_of(leader), leader.density, _guess(leader, scale)).view
+                else self.request(scale, self.plan_of(leader), leader.density, _guess(leader, scale)).view
             )
         residuals = leader.first_fit.pieces.residuals / leader.view.seen_bars
-        is_coarse = np.max(leader.view.blur) > COARSE * residuals.var()
+        is_coarse = np.max(leader.view.rounding_variance) > COARSE * residuals.var()
         may_be_odd = is_coarse or len(residuals) < FEWEST_TO_SETTLE or not leader.is_adequate
         # What a perfect fit leaves is no noise to model. Nor is what regressors make of values that were equal.
         is_odd = bool(may_be_odd and residuals.var() > leader.view.floor)
-        entries = [
-            entry
+        requests = [
+            request
             for view in views
-            for entry in self.other_laws(view, leader.density, is_odd and not (is_coarse and view.regressors))
+            for request in self.other_laws(view, leader.density, is_odd and not (is_coarse and view.regressors))
         ]
         is_level = leader.noise.carried < 1 and not (leader.shape.lines or regressors)
         is_free = self.pins.scale == "auto" and self.is_open and observed.bars is None
         if is_level and is_free and has_long_tails(residuals) and (floored := LogOfExcess.suited_to(observed)):
-            entries.append(self.entry(floored, Plan(), leader.density))
-        return entries
+            requests.append(self.request(floored, RegressorPlan(), leader.density))
+        return requests
 
     def is_crowded(self, account: Account) -> bool:
-        """Whether it uses so many of its candidates that it may lack some, and there can be more."""
+        """Say whether the account uses so many of its candidates that it may lack some, and can have more."""
         now, more = (candidates.count_for(len(account.view.values), account.density * factor) for factor in (1, 2))
         return more > now and len(account.changes) > CROWDED * now
 
     def is_settled(self, account: Account) -> bool:
-        """Whether the simplest account leads, and what it leaves over hints at no other."""
+        """Say whether the simplest account's residuals hint at no other, so that the search can stop."""
         view, pieces, places = account.view, account.first_fit.pieces, self.observed.seen.places
         return (
             account.is_adequate
             and not (account.shape.lines or self.is_crowded(account))
-            and np.max(view.blur) < COARSE * pieces.squares.sum() / len(places)
+            and np.max(view.rounding_variance) < COARSE * pieces.squares.sum() / len(places)
             and not periods.has_peak(pieces.residuals, places, self.calendar)
             and not periods.between_changes(places[pieces.starts[1:]], np.diff(pieces.mean))
         )
 
-    def run(self) -> Climb:
-        observed, plan = self.observed, Plan(self.pins.periods)
+    def run(self) -> AccountSearch:
+        observed, plan = self.observed, RegressorPlan(self.pins.periods)
         if observed.is_blank:
             return _blank(observed, self.pins)
         remaining = iter(self.scales())
-        entry = self.entry(next(remaining), plan, 1)
-        if self.is_open and not entry.view.regressors and len(observed.values) >= FEWEST_TO_SETTLE:
-            (first,) = yield [entry._replace(pins=self.pins._replace(noise=NEARLY_WHITE))]
+        request = self.request(next(remaining), plan, 1)
+        if self.is_open and not request.view.regressors and len(observed.values) >= FEWEST_TO_SETTLE:
+            (first,) = yield [request._replace(pins=self.pins._replace(noise=NEARLY_WHITE))]
             if self.is_settled(first):
                 return first
-        (first,) = yield [entry]
+        (first,) = yield [request]
         while self.is_crowded(first):
-            (first,) = yield [entry._replace(density=2 * first.density)]
+            (first,) = yield [request._replace(density=2 * first.density)]
         scales = [first.view.scale, *remaining]
         if first.view.regressors:
             first = yield from self.refitted(first)
             leader = yield from self.varied(first, scales)
         else:
-            leader = best([first, *(yield [self.entry(scale, plan, first.density) for scale in scales[1:]])])
+            leader = best([first, *(yield [self.request(scale, plan, first.density) for scale in scales[1:]])])
         leader = yield from self.with_seasons(leader, scales)
         leader = yield from self.with_curve(leader, scales)
-        rivals = yield self.last_entries(first, leader)
+        rivals = yield self.last_requests(first, leader)
         is_pinned = self.is_ranked or self.pins.noise in PINNED_LAWS
         return best(rivals if rivals and is_pinned else [leader, *rivals])
 
 
 def _blank(observed: Observed, pins: Pins) -> Account:
-    """Nothing can be told from noise, so the noise is taken to be as wide as the values."""
+    """Return an account for a series in which nothing can be told from noise."""
     view = Scale().view(observed, Regressors())
     noise = Gaussian(0.0, SHARED, variance=1.0, level_variance=100.0, slope_variance=1.0)
     return Account(view, noise, Shape(), hazard_after(0, len(view.values), pins.sensitivity))
 
 
-def climb(observed: Observed, pins: Pins) -> Climb:
-    """The search for one series' best account, for `run_together`."""
-    return _Search(observed, pins).run()
+def search_for(observed: Observed, pins: Pins) -> AccountSearch:
+    """Start the search for one series' best account, for `run_together`."""
+    return _GreedySearch(observed, pins).run()

@@ -10,16 +10,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cppjax.selection.account import Account, Pins
+from cppjax.selection.account import Account, Pins, ScoreRequest
 from cppjax.selection.contest import best
 from cppjax.selection.joint import at_rows
-from cppjax.selection.noises.base import Entry
 from cppjax.selection.noises.gaussian import Gaussian
 from cppjax.selection.pieces import fit_pieces
 from cppjax.selection.regressors.shared import Regressors
 from cppjax.selection.robust import spread
-from cppjax.selection.rounds import Climb, run_together
-from cppjax.selection.scales import HANDICAP, Scale, View
+from cppjax.selection.scales import PENALTY, Scale, SeriesView
+from cppjax.selection.scoring import AccountSearch, run_together
 from cppjax.selection.shapes import Coupled, Shape
 
 MOST_FACTORS, MOST_TERMS = 5, 10
@@ -81,14 +80,14 @@ def _terms(noises: np.ndarray, factors: np.ndarray, channel: int) -> _Terms:
     )
 
 
-def _selected(target: np.ndarray, columns: np.ndarray, log_counts: np.ndarray) -> tuple[np.ndarray, float]:
+def _forward_selection(target: np.ndarray, columns: np.ndarray, log_counts: np.ndarray) -> tuple[np.ndarray, float]:
     """The coefficients of the terms that pay for themselves, one at a time; and their cost in log evidence."""
     n, rest, others, picked, cost = len(target), target, columns, [], 0.0
     sizes, least = (columns**2).sum(1), FINEST * target @ target + 1e-300
     for _ in range(min(MOST_TERMS, n // VALUES_A_TERM)):
         squares, left = (others**2).sum(1) + FINEST * sizes + 1e-300, rest @ rest + least
         log_shrinks = np.log(left / np.maximum(left - (others @ rest) ** 2 / squares, least))
-        costs = (np.log(n) + log_shrinks) / 2 + log_counts + HANDICAP
+        costs = (np.log(n) + log_shrinks) / 2 + log_counts + PENALTY
         if (gains := n * log_shrinks / 2 - costs).max() <= 0:
             break
         picked.append(term := int(gains.argmax()))
@@ -99,7 +98,7 @@ def _selected(target: np.ndarray, columns: np.ndarray, log_counts: np.ndarray) -
     return coefficients, float(cost)
 
 
-def _restless(rest: np.ndarray, columns: np.ndarray, log_counts: np.ndarray) -> int | None:
+def _most_variable(rest: np.ndarray, columns: np.ndarray, log_counts: np.ndarray) -> int | None:
     """The term whose correlation with the rest varies most from block to block, if it may vary by more than chance."""
     products, gains, blocks = columns * rest, np.full(len(columns), -np.inf), 2
     products = (products - products.mean(1, keepdims=True)) / (products.std(1, keepdims=True) + 1e-300)
@@ -112,7 +111,9 @@ def _restless(rest: np.ndarray, columns: np.ndarray, log_counts: np.ndarray) -> 
     return int(gains.argmax()) if gains.max() > WORTH_AN_ENTRY else None
 
 
-def _given(view: View, earlier: list[View], weights: np.ndarray, cost: float, variance: float) -> View:
+def _given(
+    view: SeriesView, earlier: list[SeriesView], weights: np.ndarray, cost: float, variance: float
+) -> SeriesView:
     """The view less the weighted earlier channels. A value is less certain where any of those is missing."""
     rows, values, doubts = view.observed.rows, view.values.copy(), np.zeros(len(view.observed.frame.times))
     for k in np.flatnonzero(weights):
@@ -122,39 +123,53 @@ def _given(view: View, earlier: list[View], weights: np.ndarray, cost: float, va
             weights[k] ** 2 * np.diff(other.values).var()
         )
     bars = view.bars if not doubts.any() else np.sqrt((1.0 if view.bars is None else view.bars**2) + doubts / variance)
-    blur = view.blur + FINEST * view.values.var()
-    return View(view.observed, Scale(), Regressors(), values, 0.0, 1.0, blur, bars, view.log_extra - cost, view.floor)
+    rounding_variance = view.rounding_variance + FINEST * view.values.var()
+    return SeriesView(
+        view.observed,
+        Scale(),
+        Regressors(),
+        values,
+        0.0,
+        1.0,
+        rounding_variance,
+        bars,
+        view.log_extra - cost,
+        view.floor,
+    )
 
 
-def _chosen(alone: Account, entries: list[Entry]) -> Climb:
-    return best([alone, *(yield entries)])
+def _chosen(alone: Account, requests: list[ScoreRequest]) -> AccountSearch:
+    return best([alone, *(yield requests)])
 
 
 def coupling_of(winners: tuple[Account, ...], read: tuple[Account, ...], pins: Pins) -> Coupling:
-    """`read` are the accounts that would be searched. One that has no evidence to compare stays independent."""
+    """Model each channel given the earlier ones.
+
+    `read` are the accounts that would be searched. One that has no evidence to compare stays independent.
+    """
     noises, views, count = np.array([*map(_noise_of, winners)]), [each.view for each in winners], len(winners)
-    weights, partners, climbs = np.zeros((count, count)), np.full(count, -1), [_chosen(read[0], [])]
+    weights, partners, searches = np.zeros((count, count)), np.full(count, -1), [_chosen(read[0], [])]
     factors = _factors(noises, winners) if noises.shape[1] >= FEWEST_VALUES else np.zeros((0, count))
     for channel, account in enumerate(read[1:], 1):
-        view, entries = account.view, []
+        view, requests = account.view, []
         if account is winners[channel] and len(view.values) >= FEWEST_VALUES and not view.observed.is_blank:
             terms, rows, phi = _terms(noises, factors, channel), view.observed.rows, account.noise.carried
             target, columns = _whitened(noises[channel, rows], phi), _whitened(terms.noises[:, rows], phi)
-            coefficients, cost = _selected(target, columns, terms.log_counts)
+            coefficients, cost = _forward_selection(target, columns, terms.log_counts)
             weights[channel, :channel], rest = coefficients @ terms.loadings, target - coefficients @ columns
             variance = float(spread(rest)) ** 2 + FINEST * target.var() + 1e-300
             given = _given(view, views, weights[channel], cost, variance)
-            entries += [Entry(Gaussian, given, Shape(), pins)] * bool(cost)
+            requests += [ScoreRequest(Gaussian, given, Shape(), pins)] * bool(cost)
             leaning = weights[channel, :channel]
-            if (term := _restless(rest, columns, terms.log_counts)) is not None:
+            if (term := _most_variable(rest, columns, terms.log_counts)) is not None:
                 named = dataclasses.replace(given, log_extra=given.log_extra - terms.log_counts[term])
-                entries.append(
-                    Entry(Gaussian, named, Coupled(partner=terms.noises[term] / terms.noises[term].std()), pins)
+                requests.append(
+                    ScoreRequest(Gaussian, named, Coupled(partner=terms.noises[term] / terms.noises[term].std()), pins)
                 )
                 leaning = terms.loadings[term]
             partners[channel] = np.argmax(abs(leaning) * noises[:channel].std(1))
-        climbs.append(_chosen(account, entries))
-    accounts = tuple(run_together(climbs))
+        searches.append(_chosen(account, requests))
+    accounts = tuple(run_together(searches))
     is_alone = np.array([account is alone for account, alone in zip(accounts, read, strict=True)])
     weights[is_alone], partners[is_alone] = 0, -1
     return Coupling(accounts, weights, partners, noises, np.where(is_alone, 1, [each.view.unit for each in accounts]))

@@ -1,4 +1,8 @@
-"""The accounts of a series' channels, as values and one model for the recursions or for forecasts."""
+"""Turns the accounts of a series' channels into values and one `Model`, for the recursions or for a forecast.
+
+An account works on its own scale, and only on the rows that were observed. This puts the missing rows back, joins the
+channels, and gives forecasts the way back to the series' units.
+"""
 
 from typing import Any, NamedTuple, cast
 
@@ -7,8 +11,7 @@ import numpy as np
 from cppjax.models import Channels, Mixture, Model
 from cppjax.numerics.special import library_of
 from cppjax.numerics.types import Values
-from cppjax.selection.account import Account
-from cppjax.selection.noises.base import Search
+from cppjax.selection.account import Account, RecursionInput
 from cppjax.selection.noises.gaussian import Gaussian
 from cppjax.selection.noises.segment_regression import SegmentRegression, joined
 from cppjax.selection.scales import Scale
@@ -24,18 +27,18 @@ def at_rows(values: np.ndarray, account: Account) -> np.ndarray:
     return whole
 
 
-def search_for(accounts: list[Account]) -> Search:
+def recursion_input_for(accounts: list[Account]) -> RecursionInput:
     """Several channels must all have Gaussian noise."""
     if len(accounts) == 1:
         x, model = accounts[0].noise.search(accounts[0])
-        return Search(at_rows(x, accounts[0]), model)
+        return RecursionInput(at_rows(x, accounts[0]), model)
     width = max(account.noise.columns(account).shape[1] for account in accounts)
     searches = [cast(Gaussian, account.noise).regression(account, width) for account in accounts]
     x = np.hstack([at_rows(search.x, account) for search, account in zip(searches, accounts, strict=True)])
-    return Search(x, joined([cast(SegmentRegression, search.model) for search in searches]))
+    return RecursionInput(x, joined([cast(SegmentRegression, search.model) for search in searches]))
 
 
-class Restoring(NamedTuple):
+class AccountScale(NamedTuple):
     """From a forecaster's values to the series' own, for one channel or several along the last axis."""
 
     scales: tuple[Scale, ...]
@@ -62,16 +65,16 @@ class Restoring(NamedTuple):
         return self._stacked([pair[0] for pair in pairs]), sum(pair[1] for pair in pairs)
 
 
-class Outlook(NamedTuple):
+class ForecastInput(NamedTuple):
     """What `predict` takes, and the way back from what it gives."""
 
     x: np.ndarray
     model: Model
     known: float | None
-    restoring: Restoring
+    restoring: AccountScale
 
 
-def outlook_for(accounts: list[Account]) -> Outlook:
+def forecast_input_for(accounts: list[Account]) -> ForecastInput:
     forecasters = [account.noise.forecaster(account, account.first_fit) for account in accounts]
     shared = [
         float(
@@ -80,11 +83,13 @@ def outlook_for(accounts: list[Account]) -> Outlook:
         for account in accounts
         for view in [account.view]
     ]
-    restoring = Restoring(tuple(account.view.scale for account in accounts), tuple(shared))
+    restoring = AccountScale(tuple(account.view.scale for account in accounts), tuple(shared))
     if len(accounts) == 1:
         (x, model, known, unit), account = forecasters[0], accounts[0]
-        return Outlook(at_rows(x, account), model, known, Restoring((Scale(),), (0.0,), unit) if unit else restoring)
+        return ForecastInput(
+            at_rows(x, account), model, known, AccountScale((Scale(),), (0.0,), unit) if unit else restoring
+        )
     columns = [each.x.reshape(len(each.x), -1)[:, 0] for each in forecasters]
     x = np.column_stack([at_rows(column, account) for column, account in zip(columns, accounts, strict=True)])
     trends = [cast(Gaussian, each.noise).trends(each.view, each.shape.lines, is_alone=False) for each in accounts]
-    return Outlook(x, Mixture([Channels(parts) for parts in zip(*trends, strict=True)]), None, restoring)
+    return ForecastInput(x, Mixture([Channels(parts) for parts in zip(*trends, strict=True)]), None, restoring)

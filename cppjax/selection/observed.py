@@ -1,4 +1,8 @@
-"""One series as every account sees it: the values that carry evidence, and what is known about their rows."""
+"""One series as every account sees it: the values that carry evidence, and what is known about their rows.
+
+Missing rows are dropped, and so are readings that were only carried forward. A rounded value stands for an interval,
+whose width is found here. Without that, a repeated value could be given unbounded density.
+"""
 
 import dataclasses
 import functools
@@ -27,15 +31,15 @@ def places_among(rows: np.ndarray, indices: list[int]) -> list[int]:
     return sorted(set(np.searchsorted(rows, indices).tolist()) - {0, len(rows)})
 
 
-class Frame(NamedTuple):
+class RowFacts(NamedTuple):
     """What is known of each row beforehand, and last, of the row after the end."""
 
     times: np.ndarray  # along which lines are straight
     places: np.ndarray  # along which seasons repeat
     covariates: np.ndarray  # (n + 1, covariates)
 
-    def take(self, rows: np.ndarray | slice) -> "Frame":
-        return Frame(*(column[rows] for column in self))
+    def take(self, rows: np.ndarray | slice) -> "RowFacts":
+        return RowFacts(*(column[rows] for column in self))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,7 +51,7 @@ class Observed:
 
     values: np.ndarray
     rows: np.ndarray
-    frame: Frame
+    frame: RowFacts
     calendar: tuple[float, ...] = ()
     step: float = 0.0
     bars: np.ndarray | None = None  # in proportion to each value's standard deviation
@@ -57,7 +61,7 @@ class Observed:
     held: int = 0  # rows that only repeat the last reading
 
     @functools.cached_property
-    def seen(self) -> Frame:
+    def seen(self) -> RowFacts:
         return self.frame.take(slice(-1) if len(self.rows) + 1 == len(self.frame.times) else self.rows)
 
     def segments_of_rows(self, starts: np.ndarray) -> np.ndarray:
@@ -159,5 +163,5 @@ def observe(
         bars = bars / np.exp(np.log(bars[rows]).mean())
     times = times if times[rows[-1]] > times[rows[0]] else np.arange(len(x)) * 1.0
     columns = np.reshape([_filled(column, rows) for column in covariates.values()], (-1, len(x) + 1)).T
-    frame = Frame(np.append(times, times[-1] + 1), clock.places, columns)
+    frame = RowFacts(np.append(times, times[-1] + 1), clock.places, columns)
     return Observed(values, rows, frame, clock.calendar, step, bars, sizes, trials is not None, tuple(covariates), held)

@@ -1,4 +1,8 @@
-"""Least-squares levels or lines between given changes, for all segments at once."""
+"""Weighted least-squares levels or lines between given changes, for all the segments at once.
+
+These plain fits serve wherever a posterior is not needed: for residuals, for the first guess of the regressors, and for
+describing a change.
+"""
 
 from typing import NamedTuple
 

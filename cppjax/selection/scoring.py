@@ -1,7 +1,13 @@
-"""The evidence of many accounts of many series at once: in NumPy for a small job, and on the device for a large one."""
+"""Computes the evidence of many accounts of many series at once.
+
+A noise law gives the evidence of every stretch between two candidate places. The exact recursion then sums over
+segmentations at three hazards, and Viterbi's finds the best one of the best account. The same code runs in NumPy for a
+small job, and compiled for a large one. `run_together` advances all of a batch's searches a round at a time, so that
+their requests share launches.
+"""
 
 import collections
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Generator, Iterable
 from typing import Any, TypeVar
 
 import numpy as np
@@ -10,11 +16,10 @@ from jax import lax
 from cppjax.numerics import special
 from cppjax.numerics.special import library_of
 from cppjax.numerics.types import Values
-from cppjax.runtime import compiling, placement
+from cppjax.runtime import compiling, placement, threads
 from cppjax.runtime.threads import stop_if_asked
-from cppjax.selection.account import Account, hazard_after, hazards_tried
-from cppjax.selection.noises.base import Entry, Heat, Noise, stretches
-from cppjax.selection.scales import HANDICAP
+from cppjax.selection.account import Account, Noise, ScoreRequest, ScoringInput, hazard_after, hazards_tried, stretches
+from cppjax.selection.scales import PENALTY
 
 Item = TypeVar("Item")
 
@@ -27,7 +32,7 @@ MOST_WIDTH = {"cpu": 64, "accelerator": 4096}  # series in a launch
 
 
 def _along_edges(step: Callable[[Any, Any], Any], state: tuple[Any, ...], tables: Any) -> tuple[Any, ...]:
-    """Fills each row of the state from step(the rows before it, the tables of the stretches that end there)."""
+    """Fill each row of the state from `step(the rows before it, the tables of the stretches that end there)`."""
     size = len(state[0]) - 1
     if library_of(tables) is np:
         for end in range(1, size + 1):
@@ -92,7 +97,7 @@ def best_changes(table: np.ndarray, log_odds: float, edges: np.ndarray) -> tuple
 def kernel(
     edges: Values, sums: Any, log_extras: Values, log_odds: Values, log_rests: Values, *, law: type[Noise]
 ) -> Any:
-    """For each series, which is the last axis: its best account, that one's log evidence, and its `_origins`."""
+    """Return each series' best account, its log evidence, and its `_origins`. The series are the last axis."""
     xp, (first, last), size = library_of(edges), stretches(len(edges)), len(edges) - 1
     counts = edges[last] - edges[first]
     tables = law.tables(counts, *sums)
@@ -105,28 +110,30 @@ def kernel(
     return winner, evidences.max(0), _origins(table, odds[0], size)
 
 
-def _run(entries: list[Entry], heats: list[Heat], width: int, on_device: bool) -> list[Account]:
-    """On the device, the heats are padded to `width`, so that one program serves."""
-    law, sensitivity = entries[0].law, entries[0].pins.sensitivity
-    padded = heats + heats[-1:] * (width - len(heats)) * on_device
-    edges = np.stack([heat.edges for heat in padded], -1) * 1.0
+def _run(
+    requests: list[ScoreRequest], scoring_inputs: list[ScoringInput], width: int, on_device: bool
+) -> list[Account]:
+    """Score some requests of one shape. On the device they are padded to `width`, so that one program serves."""
+    law, sensitivity = requests[0].law, requests[0].pins.sensitivity
+    padded = scoring_inputs + scoring_inputs[-1:] * (width - len(scoring_inputs)) * on_device
+    edges = np.stack([scoring_input.edges for scoring_input in padded], -1) * 1.0
     n, hazards = edges[-1:], hazards_tried(edges[-1, :, None], sensitivity).T
     log_odds = np.log(hazards / (1 - hazards) * np.minimum(PLACES, n / (len(edges) - 1)))
-    log_rests = (n - 1) * np.log1p(-hazards) - HANDICAP * np.arange(len(hazards))[:, None]
-    sums = tuple(np.stack(parts, -1) for parts in zip(*(heat.sums for heat in padded), strict=True))
-    arguments = edges, sums, np.stack([heat.log_extras for heat in padded], -1), log_odds, log_rests
+    log_rests = (n - 1) * np.log1p(-hazards) - PENALTY * np.arange(len(hazards))[:, None]
+    sums = tuple(np.stack(parts, -1) for parts in zip(*(scoring_input.sums for scoring_input in padded), strict=True))
+    arguments = edges, sums, np.stack([scoring_input.log_extras for scoring_input in padded], -1), log_odds, log_rests
     if on_device:
         size = {"work": placement.SMALL_CALL, "width": len(edges) * edges.size}
         winners, evidences, origins = compiling.call(kernel, *arguments, **size, law=law)
     else:
         winners, evidences, origins = kernel(*arguments, law=law)
     accounts = []
-    for entry, heat, winner, evidence, links in zip(
-        entries, heats, winners.tolist(), evidences.tolist(), origins.T.tolist(), strict=False
+    for request, scoring_input, winner, evidence, links in zip(
+        requests, scoring_inputs, winners.tolist(), evidences.tolist(), origins.T.tolist(), strict=False
     ):
-        changes = _followed(links, heat.edges)
-        hazard = hazard_after(len(changes), heat.edges[-1], sensitivity)
-        accounts.append(Account(*heat.parts(winner), hazard, evidence, changes, entry.density))
+        changes = _followed(links, scoring_input.edges)
+        hazard = hazard_after(len(changes), scoring_input.edges[-1], sensitivity)
+        accounts.append(Account(*scoring_input.parts(winner), hazard, evidence, changes, request.density))
     return accounts
 
 
@@ -137,31 +144,46 @@ def _grouped(items: Iterable[Item], key: Callable[[Item], tuple[Any, ...]]) -> d
     return groups
 
 
-def _heats(entries: list[Entry]) -> list[Heat]:
-    def likeness(entry: Entry) -> tuple[Any, ...]:
-        return entry.law, len(entry.view.values), entry.shape.columns(entry.view).shape[1], entry.pins, entry.density
+def _scoring_inputs(requests: list[ScoreRequest]) -> list[ScoringInput]:
+    def likeness(request: ScoreRequest) -> tuple[Any, ...]:
+        return (
+            request.law,
+            len(request.view.values),
+            request.shape.columns(request.view).shape[1],
+            request.pins,
+            request.density,
+        )
 
-    heats: dict[int, Heat] = {}
-    for (law, n, *_), places in _grouped(entries, likeness).items():
+    scoring_inputs: dict[int, ScoringInput] = {}
+    for (law, n, *_), places in _grouped(requests, likeness).items():
         size = max(VALUES_AT_ONCE // n, 1)
         for some in (places[start : start + size] for start in range(0, len(places), size)):
             stop_if_asked()
-            heats.update(zip(some, law.heats([entries[k] for k in some]), strict=True))
-    return [heats[place] for place in range(len(entries))]
+            scoring_inputs.update(zip(some, law.scoring_inputs([requests[k] for k in some]), strict=True))
+    return [scoring_inputs[place] for place in range(len(requests))]
 
 
-def scored(entries: list[Entry]) -> list[Account]:
-    """The best account of each entry. Series of any lengths share a program, if they have as many candidates."""
+def scored(requests: list[ScoreRequest]) -> list[Account]:
+    """Return the best account of each request.
 
-    def likeness(pair: tuple[Entry, Heat]) -> tuple[Any, ...]:
-        entry, heat = pair
-        return entry.law, entry.pins.sensitivity, len(heat.edges), len(heat.log_extras), *map(np.shape, heat.sums)
+    Series of any lengths share a program, if they have as many candidates.
+    """
 
-    heats = _heats(entries)
+    def likeness(pair: tuple[ScoreRequest, ScoringInput]) -> tuple[Any, ...]:
+        request, scoring_input = pair
+        return (
+            request.law,
+            request.pins.sensitivity,
+            len(scoring_input.edges),
+            len(scoring_input.log_extras),
+            *map(np.shape, scoring_input.sums),
+        )
+
+    scoring_inputs = _scoring_inputs(requests)
     accounts: dict[int, Account] = {}
-    for key, places in _grouped(zip(entries, heats, strict=True), likeness).items():
+    for key, places in _grouped(zip(requests, scoring_inputs, strict=True), likeness).items():
         _, _, edges, count, *_ = key
-        cells = edges * (edges - 1) // 2 * max(count, heats[places[0]].sums[0][0].size)
+        cells = edges * (edges - 1) // 2 * max(count, scoring_inputs[places[0]].sums[0][0].size)
         is_large = cells * len(places) >= LARGE
         kind = "accelerator" if is_large and placement.devices()[0].platform != "cpu" else "cpu"
         # A power of two, so that few programs serve.
@@ -170,6 +192,32 @@ def scored(entries: list[Entry]) -> list[Account]:
             stop_if_asked()
             on_device = is_large and width > 1
             accounts.update(
-                zip(some, _run([entries[k] for k in some], [heats[k] for k in some], width, on_device), strict=True)
+                zip(
+                    some,
+                    _run([requests[k] for k in some], [scoring_inputs[k] for k in some], width, on_device),
+                    strict=True,
+                )
             )
-    return [accounts[place] for place in range(len(entries))]
+    return [accounts[place] for place in range(len(requests))]
+
+
+AccountSearch = Generator[list[ScoreRequest], list[Account], Account]
+"""A search. It yields entries, is sent the best account of each, and in the end returns its choice."""
+
+
+def run_together(searches: list[AccountSearch]) -> list[Account]:
+    """Run the searches side by side, and return the account that each ends with."""
+    winners: dict[int, Account] = {}
+    answers: dict[int, list[Account] | None] = dict.fromkeys(range(len(searches)))
+    while answers:
+        asked = {}
+        with threads.in_python:
+            for place, answer in answers.items():
+                threads.stop_if_asked()
+                try:
+                    asked[place] = next(searches[place]) if answer is None else searches[place].send(answer)
+                except StopIteration as stop:
+                    winners[place] = stop.value
+        accounts = iter(scored([request for requests in asked.values() for request in requests]))
+        answers = {place: [next(accounts) for _ in requests] for place, requests in asked.items()}
+    return [winners[place] for place in range(len(searches))]

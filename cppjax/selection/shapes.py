@@ -1,4 +1,8 @@
-"""What a segment has of its own: a level or a line, and perhaps its own version of what the others share."""
+"""What each segment has of its own: a level or a line, and perhaps its own version of what the segments share.
+
+A shape adds columns to each segment's regression. So a season may change in size or in pattern, and a channel may
+change how closely it follows another.
+"""
 
 import dataclasses
 import itertools
@@ -7,7 +11,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from cppjax.selection.regressors.seasons import Cycle, waves
-from cppjax.selection.scales import HANDICAP, View
+from cppjax.selection.scales import PENALTY, SeriesView
 
 GAIN_VARIANCE = 0.5  # of a segment's multiple of the shared swings, about 1
 OWN_HARMONICS = 4
@@ -26,11 +30,11 @@ class Shape:
     """Levels; or with `lines`, levels and lines, which are as likely as each other for a segment."""
 
     lines: bool = False
-    handicap: ClassVar[float] = 0.0
+    penalty: ClassVar[float] = 0.0
     words: ClassVar[str] = ""
     has_own_phases: ClassVar[bool] = False
 
-    def columns(self, view: View) -> np.ndarray:
+    def columns(self, view: SeriesView) -> np.ndarray:
         """`(rows + 1, columns)` Further regressors of each segment, whose coefficients are standard normal."""
         return np.zeros((len(view.observed.frame.times), 0))
 
@@ -38,12 +42,12 @@ class Shape:
         """Each segment's multiple of the shared swings."""
         return np.ones(len(departure.coefficients))
 
-    def last_seasons(self, view: View, departure: Departure) -> tuple[Cycle, ...]:
+    def last_seasons(self, view: SeriesView, departure: Departure) -> tuple[Cycle, ...]:
         """As the last segment has them."""
         gain = self.gains(departure)[-1]
         return tuple((each.period, lambda places, at=each.at: gain * at(places)) for each in view.regressors.seasons)
 
-    def departure(self, view: View, starts: np.ndarray) -> Departure:
+    def departure(self, view: SeriesView, starts: np.ndarray) -> Departure:
         """By least squares in each segment, with its prior for where the columns say little."""
         columns, rows = self.columns(view), view.observed.rows
         coefficients = np.zeros((len(starts), columns.shape[1]))
@@ -60,7 +64,7 @@ class Shape:
         segments = view.observed.segments_of_rows(starts)
         return Departure(coefficients, (columns * coefficients[segments]).sum(1))
 
-    def rough_departure(self, view: View, starts: np.ndarray | None) -> np.ndarray | float:
+    def rough_departure(self, view: SeriesView, starts: np.ndarray | None) -> np.ndarray | float:
         """At each observed value, so that it is not taken for noise or for spikes. By default it is by blocks."""
         if not (count := self.columns(view).shape[1]):
             return 0.0
@@ -74,10 +78,10 @@ class Shape:
 class Resized(Shape):
     """The seasons and the covariates' effect grow or shrink, as a whole."""
 
-    handicap = HANDICAP
+    penalty = PENALTY
     words = "whose size changes"
 
-    def columns(self, view: View) -> np.ndarray:
+    def columns(self, view: SeriesView) -> np.ndarray:
         return view.regressors.swings(view.observed.frame)[:, None] * np.sqrt(GAIN_VARIANCE) / view.unit
 
     def gains(self, departure: Departure) -> np.ndarray:
@@ -87,20 +91,20 @@ class Resized(Shape):
 class Reshaped(Shape):
     """The first season's low harmonics are redrawn, as when its phase or its pattern changes."""
 
-    handicap = 2 * HANDICAP
+    penalty = 2 * PENALTY
     words = "whose pattern changes"
     has_own_phases = True
 
     @staticmethod
-    def _harmonics(view: View, places: np.ndarray) -> np.ndarray:
+    def _harmonics(view: SeriesView, places: np.ndarray) -> np.ndarray:
         period = view.regressors.seasons[0].period
         orders = np.arange(1, min(max(int(period / 2), 1), OWN_HARMONICS) + 1)
         return waves(places, period, orders).view(float) * np.sqrt(view.values.var() / len(orders))
 
-    def columns(self, view: View) -> np.ndarray:
+    def columns(self, view: SeriesView) -> np.ndarray:
         return self._harmonics(view, view.observed.frame.places)
 
-    def last_seasons(self, view: View, departure: Departure) -> tuple[Cycle, ...]:
+    def last_seasons(self, view: SeriesView, departure: Departure) -> tuple[Cycle, ...]:
         (period, shared), *others = super().last_seasons(view, departure)
         loadings = view.unit * departure.coefficients[-1]
         return (period, lambda places: shared(places) + self._harmonics(view, places) @ loadings), *others
@@ -111,7 +115,7 @@ class Coupled(Shape):
     """A channel's noise follows that of other channels, by a factor that each segment has of its own."""
 
     partner: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0))  # standardised, at every row
-    handicap = HANDICAP
+    penalty = PENALTY
 
-    def columns(self, view: View) -> np.ndarray:
+    def columns(self, view: SeriesView) -> np.ndarray:
         return np.append(self.partner, 0)[:, None] * np.diff(view.values).std() / np.sqrt(2)

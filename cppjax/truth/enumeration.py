@@ -18,8 +18,7 @@ from cppjax.integration.tempering import evidence
 from cppjax.models import coordinates
 from cppjax.models.base import Model, Stats
 from cppjax.models.numerical import is_numerical
-from cppjax.models.series import contexts
-from cppjax.numerics.loops import select
+from cppjax.models.series import contexts, with_row
 from cppjax.numerics.scope import scope
 from cppjax.runtime import compiling
 from cppjax.runtime.batch import Batch
@@ -45,9 +44,7 @@ def _closed_forms(model: Model, x: Array) -> Array:
 
     def from_start(start: Array) -> Array:
         def extend(stats: Stats, row: coordinates.SeriesRows) -> tuple[Stats, Array]:
-            value, missing, at = row
-            inside = at._replace(age=jnp.maximum(at.age - start, 0), first=start == 0)
-            stats = select(missing | (at.age < start), stats, model.add(stats, value, inside))
+            stats = with_row(model, stats, start, row)
             return stats, model.log_evidence(stats)
 
         return lax.scan(extend, jax.tree.map(lambda leaf: jnp.asarray(leaf, x.dtype), model.empty(start == 0)), data)[1]

@@ -14,16 +14,15 @@ from scipy.special import gammaln, logsumexp
 import cppjax
 from cppjax.numerics.special import log_gamma
 from cppjax.selection import scoring
-from cppjax.selection.account import Account, Pins, hazards_tried
+from cppjax.selection.account import Account, Pins, ScoreRequest, hazards_tried, stretches
 from cppjax.selection.clock import Clock
-from cppjax.selection.noises.base import Entry, stretches
 from cppjax.selection.noises.gaussian import Gaussian
 from cppjax.selection.noises.histogram import log_evidences
 from cppjax.selection.noises.rates import Amounts, Counts, Shares
 from cppjax.selection.observed import observe
 from cppjax.selection.regressors.seasons import Harmonics
 from cppjax.selection.regressors.shared import Regressors
-from cppjax.selection.scales import HANDICAP, Log, LogOfExcess, Ranks, Scale, SquareRoot
+from cppjax.selection.scales import PENALTY, Log, LogOfExcess, Ranks, Scale, SquareRoot
 from cppjax.selection.shapes import Reshaped, Resized, Shape
 from tests import reference
 
@@ -40,9 +39,9 @@ def observed(x, **columns):
 
 
 def tables_of(entry):
-    (heat,), (first, last) = entry.law.heats([entry]), stretches(len(entry.view.values) + 1)
-    counts = (heat.edges[last] - heat.edges[first])[:, None] * 1.0
-    return heat, entry.law.tables(counts, *(part[..., None] for part in heat.sums))[..., 0]
+    (scoring_input,), (first, last) = entry.law.scoring_inputs([entry]), stretches(len(entry.view.values) + 1)
+    counts = (scoring_input.edges[last] - scoring_input.edges[first])[:, None] * 1.0
+    return scoring_input, entry.law.tables(counts, *(part[..., None] for part in scoring_input.sums))[..., 0]
 
 
 def student(view, noise, shape, low, high):
@@ -63,13 +62,13 @@ def student(view, noise, shape, low, high):
 def test_the_gaussian_table_and_model_are_scipys_multivariate_t(shape, errors):
     series = observe(VALUES, TIMES, Clock(np.append(TIMES, 10)), errors=errors)
     view = dataclasses.replace(Scale().view(series, SEASON), floor=0.0)
-    heat, tables = tables_of(Entry(Gaussian, view, shape, Pins()))
+    scoring_input, tables = tables_of(ScoreRequest(Gaussian, view, shape, Pins()))
     for option, table in enumerate(tables.T):
-        assert_allclose(table, [student(*heat.parts(option), *pair) for pair in PAIRS], atol=1e-5)
+        assert_allclose(table, [student(*scoring_input.parts(option), *pair) for pair in PAIRS], atol=1e-5)
     for option in (0, 7, 18, 23):
-        view, noise, shape = heat.parts(option)
+        view, noise, shape = scoring_input.parts(option)
         search = noise.search(Account(view, noise, shape, 0.1))
-        expected = reference.segmentations(N, lambda *pair, k=option: student(*heat.parts(k), *pair), 0.1)[2]
+        expected = reference.segmentations(N, lambda *pair, k=option: student(*scoring_input.parts(k), *pair), 0.1)[2]
         log_evidence = cppjax.exact(*search, 0.1, second_last=False).log_evidence - N * np.log(noise.variance) / 2
         assert log_evidence == pytest.approx(expected, abs=1e-7)
 
@@ -82,15 +81,20 @@ def test_the_tables_of_rates_are_their_integrals():
     }
     for law, (columns, likelihood, top) in cases.items():
         view = Scale().view(observed(counts, **columns), Regressors())
-        heat, tables = tables_of(Entry(law, view, Shape(), Pins()))
-        left, right = heat.parts(0)[1].prior
+        scoring_input, tables = tables_of(ScoreRequest(law, view, Shape(), Pins()))
+        left, right = scoring_input.parts(0)[1].prior
         prior = stats.gamma(left, scale=1 / right) if law is Counts else stats.beta(left, right)
         for cut in (2, 5):
             parts = [
                 integrate.quad(lambda r, s=side, f=likelihood, p=prior: f(r)[s].prod() * p.pdf(r), 0, top, epsabs=0)[0]
                 for side in (slice(cut), slice(cut, None))
             ]
-            ours = tables[PAIRS.index((0, cut)), 0] + tables[PAIRS.index((cut, N)), 0] + heat.log_extras[0] + HANDICAP
+            ours = (
+                tables[PAIRS.index((0, cut)), 0]
+                + tables[PAIRS.index((cut, N)), 0]
+                + scoring_input.log_extras[0]
+                + PENALTY
+            )
             # The evidence is a density of rates, which lie 1 / size apart.
             assert ours == pytest.approx(np.log(parts).sum() + np.log(sizes[:-1]).sum(), abs=1e-5)
 
@@ -98,8 +102,8 @@ def test_the_tables_of_rates_are_their_integrals():
 def test_the_table_of_amounts_gives_the_odds_of_a_change_that_quadrature_does():
     x = np.array([0, 1.2, 0.3, 0, 6.1, 9.4])
     view = Scale().view(observed(x), Regressors())
-    heat, tables = tables_of(Entry(Amounts, view, Shape(), Pins()))
-    prior, form = stats.expon(scale=1 / heat.parts(0)[1].prior[1]), Amounts.form(view)
+    scoring_input, tables = tables_of(ScoreRequest(Amounts, view, Shape(), Pins()))
+    prior, form = stats.expon(scale=1 / scoring_input.parts(0)[1].prior[1]), Amounts.form(view)
 
     def log_m(part):
         density = lambda rate: stats.gamma.pdf(part[part > 0], form, scale=1 / rate).prod() * prior.pdf(rate)  # noqa: E731
@@ -121,12 +125,12 @@ def test_the_histograms_table_is_the_dirichlet_multinomial():
 
 @given(st.lists(st.floats(-50, 50), min_size=3, max_size=N, unique=True).filter(lambda x: np.ptp(x) > 1e-3))
 def test_the_winner_is_the_one_that_enumeration_finds(values):
-    entry, n = Entry(Gaussian, Scale().view(observed(values), Regressors()), Shape(), Pins()), len(values)
-    (heat, tables), pairs = tables_of(entry), list(zip(*stretches(n + 1), strict=True))
+    entry, n = ScoreRequest(Gaussian, Scale().view(observed(values), Regressors()), Shape(), Pins()), len(values)
+    (scoring_input, tables), pairs = tables_of(entry), list(zip(*stretches(n + 1), strict=True))
     totals = [
-        reference.segmentations(n, lambda *pair, t=table: t[pairs.index(pair)], hazard)[2] + extra - HANDICAP * k
+        reference.segmentations(n, lambda *pair, t=table: t[pairs.index(pair)], hazard)[2] + extra - PENALTY * k
         for (k, hazard), (table, extra) in itertools.product(
-            enumerate(hazards_tried(np.array(n), 1.0)), zip(tables.T, heat.log_extras, strict=True)
+            enumerate(hazards_tried(np.array(n), 1.0)), zip(tables.T, scoring_input.log_extras, strict=True)
         )
     ]
     assert scoring.scored([entry])[0].log_evidence == pytest.approx(max(totals), abs=1e-8)
@@ -137,7 +141,9 @@ def test_the_device_scores_a_ragged_batch_as_numpy_does(monkeypatch):
     launches, call = [], scoring.compiling.call
     series = [observed(np.random.default_rng(1).poisson(np.repeat([3, 9, 5], 40 + k))) for k in range(5)]
     entries = [
-        Entry(law, Scale().view(one, Regressors()), Shape(), Pins()) for one in series for law in (Gaussian, Counts)
+        ScoreRequest(law, Scale().view(one, Regressors()), Shape(), Pins())
+        for one in series
+        for law in (Gaussian, Counts)
     ]
     monkeypatch.setattr(scoring.compiling, "call", lambda *given, **more: launches.append(1) or call(*given, **more))
     on_host = scoring.scored(entries)
@@ -162,12 +168,12 @@ def test_evidence_on_a_scale_is_that_of_the_bent_values_and_the_jacobian(kind, u
     y = 5 + np.random.default_rng(1).normal(size=150)
     bent, plain = scoring.scored(
         [
-            Entry(Gaussian, scale.view(observed(x), Regressors()), Shape(), Pins())
+            ScoreRequest(Gaussian, scale.view(observed(x), Regressors()), Shape(), Pins())
             for scale, x in ((kind(0.0), undo(y)), (Scale(), y))
         ]
     )
     slopes = (undo(y + 1e-6) - undo(y - 1e-6)) / 2e-6
-    assert bent.log_evidence == pytest.approx(plain.log_evidence - np.log(slopes).sum() - HANDICAP, abs=1e-4)
+    assert bent.log_evidence == pytest.approx(plain.log_evidence - np.log(slopes).sum() - PENALTY, abs=1e-4)
 
 
 def test_the_fast_log_gamma_is_scipys():

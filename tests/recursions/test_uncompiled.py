@@ -13,8 +13,8 @@ from cppjax import models
 from cppjax.recursions import uncompiled
 from cppjax.runtime import jobs, small_jobs
 from cppjax.runtime.preparation import prepare
+from cppjax.selection.noises.rates import NumpyBinomial, NumpyPoisson
 from cppjax.selection.noises.segment_regression import SegmentRegression
-from cppjax.selection.noises.uncompiled_rates import Binomial, Poisson
 from tests import reference
 
 X = cppjax.datasets.steps([0, 2, -1, 0.5], 50, seed=5)
@@ -45,8 +45,8 @@ def lines():
         (X, models.Normal(0, 0.2, 2, 2)),
         (np.clip(np.round(X + 1), 0, 3), models.Categorical([0.5] * 4)),
         lines(),
-        (COUNTS, Poisson(2, 3, exposure=True)),
-        (COUNTS, Binomial(2, 3)),
+        (COUNTS, NumpyPoisson(2, 3, exposure=True)),
+        (COUNTS, NumpyBinomial(2, 3)),
     ],
     ids=["normal", "categorical", "regression", "poisson", "binomial"],
 )

@@ -1,1 +1,5 @@
-"""An account carried on into a live stream: its gauge, its noise, and one Model that serves every account."""
+"""A chosen account, carried on into a live stream.
+
+`choice.py` turns each stream's account into a standardiser (`standardising.py`), the parameters of one `Model` that
+serves every account (`model.py`), and a simulator of its noise for calibration (`residuals.py`).
+"""

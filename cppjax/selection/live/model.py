@@ -69,7 +69,7 @@ class Live(Model):
 
     correlation: Any = parameter(default=0.0)
     wild: Any = parameter(default=0.0)  # the share of values
-    blur: Any = parameter(default=0.0)  # a variance that each value has besides
+    blur: Any = parameter(default=0.0)  # the variance of rounding; checkpoints store it under this name
     jump: Any = parameter(default=1.0)  # the squared scale of a change of level, which has 2 degrees of freedom
     turn: Any = parameter(default=0.0)  # the variance of a change of slope
     first_slope: Any = parameter(default=0.0)  # the variance of the slope at the start

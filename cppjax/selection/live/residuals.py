@@ -1,4 +1,8 @@
-"""What an account's residuals say of the noise to come, and streams without a change that are drawn from them."""
+"""Estimates a stream's noise from its account's residuals, and simulates more of it without a change.
+
+The estimate is an AR(1) coefficient, a scale and a share of outliers. Residuals that are not plainly normal are
+resampled by the stationary bootstrap, so that a monitor's threshold holds for the stream's real noise.
+"""
 
 from typing import NamedTuple
 
@@ -9,7 +13,7 @@ from cppjax.selection.noises.rows import carried_over
 from cppjax.selection.pieces import Pieces
 from cppjax.selection.regressors.seasons import Season
 from cppjax.selection.robust import is_normal, median, spread
-from cppjax.selection.scales import HANDICAP
+from cppjax.selection.scales import PENALTY
 
 HIDDEN = 3.0  # n values may hide wild ones whose share is this over n, and do so with about the same probability
 WILD_SHARES = np.geomspace(1e-4, 0.1, 13)
@@ -105,7 +109,7 @@ def _wild_share(innovations: np.ndarray) -> float:
     usual, wild = np.exp(-squares / 2) / np.sqrt(2 * np.pi), wild_density(squares)
     shares = np.append(1e-12, WILD_SHARES)[:, None]
     fits = np.log((1 - shares) * usual + shares * wild + 1e-300).sum(1)
-    return float(shares[fits.argmax(), 0]) if fits.max() > fits[0] + HANDICAP else 0.0
+    return float(shares[fits.argmax(), 0]) if fits.max() > fits[0] + PENALTY else 0.0
 
 
 def _correlation(rest: np.ndarray, gaps: np.ndarray, follows: np.ndarray, fitted: int) -> tuple[float, float]:
@@ -125,32 +129,34 @@ def residuals_of(
     spikes: np.ndarray,
     places: np.ndarray,
     bars: np.ndarray,
-    blur: float,
+    rounding_variance: float,
     is_walk: bool,
-    is_fitful: bool,
+    has_changing_variance: bool,
 ) -> Residuals:
     """`pieces` were fitted to values without their `spikes`, which has what was taken from each."""
     n, gaps, rest = len(places), np.maximum(np.diff(places), 1), pieces.residuals / bars
     segments = np.arange(len(pieces.starts)).repeat(pieces.counts)
     follows = np.diff(segments) == 0
     if follows.sum() < 2:
-        return Residuals(float(np.sqrt(rest.var() + blur)), 0.0, 0.5, 0.0, n)
+        return Residuals(float(np.sqrt(rest.var() + rounding_variance)), 0.0, 0.5, 0.0, n)
     fitted = len(pieces.starts) + int(np.isfinite(pieces.leverage).sum())
     phi, error = (1.0, 0.0) if is_walk else _correlation(rest, gaps, follows, fitted)
     carried = carried_over(phi, gaps)
     widths = np.sqrt(gaps if phi == 1 else (1 - carried**2) / (1 - phi**2))
-    tame, whole = (((each[1:] - carried * each[:-1]) / widths)[follows] for each in (rest, rest + spikes / bars))
+    cleaned, whole = (((each[1:] - carried * each[:-1]) / widths)[follows] for each in (rest, rest + spikes / bars))
     segments, units = segments[1:][follows], np.full(n, np.nan)
     for segment in np.unique(segments):
         inside = segments == segment
-        centre = median(tame[inside])
-        tame[inside] -= centre
+        centre = median(cleaned[inside])
+        cleaned[inside] -= centre
         whole[inside] -= centre
-        units[segment] = spread(tame[inside]) if is_fitful and inside.sum() >= FEWEST_FOR_A_SPREAD else np.nan
+        units[segment] = (
+            spread(cleaned[inside]) if has_changing_variance and inside.sum() >= FEWEST_FOR_A_SPREAD else np.nan
+        )
     # Where most values are equal, `spread` is 0 and the others are the noise.
-    pooled = np.sqrt((float(spread(tame)) or tame.std()) ** 2 + blur)
+    pooled = np.sqrt((float(spread(cleaned)) or cleaned.std()) ** 2 + rounding_variance)
     units = np.where(np.isnan(units), pooled, np.maximum(units, pooled / 3))
-    unit, tame, whole = float(units[len(pieces.starts) - 1]), tame / units[segments], whole / units[segments]
-    if _is_plain(whole) and blur < pooled**2 / 100:
+    unit, cleaned, whole = float(units[len(pieces.starts) - 1]), cleaned / units[segments], whole / units[segments]
+    if _is_plain(whole) and rounding_variance < pooled**2 / 100:
         return Residuals(unit, phi, error, _wild_share(whole), n)
-    return Residuals(unit, phi, error, _wild_share(whole), n, tame, (spikes / bars)[spikes != 0] / unit)
+    return Residuals(unit, phi, error, _wild_share(whole), n, cleaned, (spikes / bars)[spikes != 0] / unit)

@@ -1,4 +1,9 @@
-"""Normal noise that may be correlated, up to a random walk; whose spread may change; and that has rare spikes."""
+"""The main noise law: normal AR(1) noise, up to a random walk, around a level or a line in each segment.
+
+The noise's variance is nearly shared by the segments, or free in each, and spikes are set aside first. The rows are
+whitened for each correlation that is tried, so each segment is a conjugate linear regression. Its evidence comes from
+differences of running sums of the rows' products.
+"""
 
 import dataclasses
 import itertools
@@ -12,13 +17,22 @@ from cppjax.models.base import unchecked
 from cppjax.numerics import special
 from cppjax.numerics.linalg import materialised
 from cppjax.numerics.special import LOG_2PI, library_of, log, log1p, log_gamma
-from cppjax.selection import candidates, spikes
-from cppjax.selection.account import Account, Fit, Pins
-from cppjax.selection.noises.base import Entry, Forecaster, Heat, Noise, Search, stretches
+from cppjax.selection import candidates, robust
+from cppjax.selection.account import (
+    Account,
+    Forecaster,
+    Noise,
+    Pins,
+    RecursionInput,
+    ScoreRequest,
+    ScoringInput,
+    SegmentFit,
+    stretches,
+)
 from cppjax.selection.noises.rows import (
     LEAST_VARIANCE,
     Priors,
-    Rows,
+    RegressionRows,
     as_rows,
     carried_over,
     eliminated,
@@ -26,7 +40,7 @@ from cppjax.selection.noises.rows import (
     sums_at,
 )
 from cppjax.selection.noises.segment_regression import SegmentRegression
-from cppjax.selection.scales import HANDICAP, View
+from cppjax.selection.scales import PENALTY, SeriesView
 from cppjax.selection.shapes import Shape
 
 CORRELATIONS = (0.0, 0.5, 0.8, 0.9, -0.5, 1.0)
@@ -62,32 +76,37 @@ class Gaussian(Noise):
         return CHOICES.get(pins.noise, CORRELATIONS)
 
     @classmethod
-    def prepared(cls, entries: list[Entry]) -> tuple[list[View], Rows, Priors]:
-        """The views without their spikes, their rows, and their priors."""
-        views = [entry.view for entry in entries]
+    def prepared(cls, requests: list[ScoreRequest]) -> tuple[list[SeriesView], RegressionRows, Priors]:
+        """Return the views without their spikes, their regression rows, and their priors."""
+        views = [request.view for request in requests]
         values = np.stack([view.values for view in views])
-        rough = as_rows(values, [entry.shape.rough_departure(entry.view, entry.starts) for entry in entries])
-        bars, blur = np.stack([view.seen_bars for view in views]), as_rows(values, [view.blur for view in views])
-        tame = spikes.tamed(values - rough, bars, blur)
-        values, units = tame.values + rough, np.array([view.unit for view in views])
+        rough = as_rows(values, [request.shape.rough_departure(request.view, request.starts) for request in requests])
+        bars, rounding_variance = (
+            np.stack([view.seen_bars for view in views]),
+            as_rows(values, [view.rounding_variance for view in views]),
+        )
+        cleaned = robust.despiked(values - rough, bars, rounding_variance)
+        values, units = cleaned.values + rough, np.array([view.unit for view in views])
         views = [
             view.standardised(row, spikes=np.flatnonzero(is_spike), log_extra=view.log_extra + log_cost)
-            for view, row, is_spike, log_cost in zip(views, values, tame.is_spike, tame.log_cost, strict=True)
+            for view, row, is_spike, log_cost in zip(views, values, cleaned.is_spike, cleaned.log_cost, strict=True)
         ]
-        further = [entry.shape.columns(view)[view.observed.rows] for entry, view in zip(entries, views, strict=True)]
-        rows = Rows.of(views, np.stack(further))
-        return views, rows, Priors.of(rows, tame.values * (units / [view.unit for view in views])[:, None])
+        further = [
+            request.shape.columns(view)[view.observed.rows] for request, view in zip(requests, views, strict=True)
+        ]
+        rows = RegressionRows.of(views, np.stack(further))
+        return views, rows, Priors.of(rows, cleaned.values * (units / [view.unit for view in views])[:, None])
 
     @classmethod
-    def heats(cls, entries: list[Entry]) -> list[Heat]:
-        (views, rows, priors), pins = cls.prepared(entries), entries[0].pins
+    def scoring_inputs(cls, requests: list[ScoreRequest]) -> list[ScoringInput]:
+        (views, rows, priors), pins = cls.prepared(requests), requests[0].pins
         values, further, phis = rows.columns[-1], rows.columns[1:-2], cls.correlations(pins)
         if (rows.bars != 1).any():
             precisions = np.minimum(rows.bars**-2.0, np.quantile(rows.bars**-2.0, 0.75, 1, keepdims=True))
             values = (values - np.average(values, 1, precisions, keepdims=True)) * precisions
         hints = values * further[-1] if further else np.sqrt(abs(values))
         most = MOST_CANDIDATES_WITH_COLUMNS if len(further) > 1 else candidates.MOST
-        edges = candidates.edges_for(values, hints, candidates.count_for(values.shape[1], entries[0].density, most))
+        edges = candidates.edges_for(values, hints, candidates.count_for(values.shape[1], requests[0].density, most))
         exact = np.stack([priors.variance(phi) for phi in phis], 1)
         least = LEAST_VARIANCE * (1 + np.abs(phis))  # as for any noise, correlation leaves more in each step
         variances = np.maximum(exact, least)
@@ -95,29 +114,29 @@ class Gaussian(Noise):
             opening_weight(phi, variance / priors.level) for phi, variance in zip(phis, variances.T, strict=True)
         ]
         pairs = [
-            sums_at(edges, rows._replace(blur=rows.blur + floor), phi, weight)
+            sums_at(edges, rows._replace(rounding_variance=rows.rounding_variance + floor), phi, weight)
             for floor, phi, weight in zip(least, phis, weights, strict=True)
         ]
         closing, opened = (np.stack(sums, -1) for sums in zip(*pairs, strict=True))
         origins = np.take_along_axis(rows.columns[-2], edges[:, :-1], 1)
         spreads = np.stack([priors.level, *[np.ones(len(views))] * len(further), priors.slope], 1)
         options, alphas = list(itertools.product(phis, cls.alphas, (False, True))), np.array(cls.alphas)
-        handicaps = np.array([HANDICAP * (bool(phi) + (alpha < alphas[0]) + lines) for phi, alpha, lines in options])
-        handicaps[[pins.shape == ("level" if lines else "line") for *_, lines in options]] = np.inf
+        penalties = np.array([PENALTY * (bool(phi) + (alpha < alphas[0]) + lines) for phi, alpha, lines in options])
+        penalties[[pins.shape == ("level" if lines else "line") for *_, lines in options]] = np.inf
 
-        def heat(k: int) -> Heat:
-            def parts(option: int) -> tuple[View, Noise, Shape]:
+        def scoring_input(k: int) -> ScoringInput:
+            def parts(option: int) -> tuple[SeriesView, Noise, Shape]:
                 phi, alpha, lines = options[option]
                 # White noise is no sign of a poor fit, so changes are sought far below the view's floor.
                 floor = views[k].floor * (1.0 if phi or alpha < SHARED else WHITE_FLOOR)
                 variance = max(exact[k, phis.index(phi)], LEAST_SEARCHED) + floor
                 noise = cls(phi, alpha, variance, priors.level[k], priors.slope[k], floor)
-                return views[k], noise, dataclasses.replace(entries[k].shape, lines=lines)
+                return views[k], noise, dataclasses.replace(requests[k].shape, lines=lines)
 
             sums = closing[k], opened[k], origins[k], spreads[k], variances[k], alphas
-            return Heat(edges[k], sums, views[k].log_extra - entries[k].shape.handicap - handicaps, parts)
+            return ScoringInput(edges[k], sums, views[k].log_extra - requests[k].shape.penalty - penalties, parts)
 
-        return [heat(k) for k in range(len(entries))]
+        return [scoring_input(k) for k in range(len(requests))]
 
     @classmethod
     def tables(cls, counts: Any, *sums: Any) -> Any:
@@ -151,46 +170,53 @@ class Gaussian(Noise):
         return self.correlation
 
     @property
-    def is_fitful(self) -> bool:
+    def has_changing_variance(self) -> bool:
         return self.alpha == FREE
 
     @property
     def is_white(self) -> bool:
         return not self.correlation and self.alpha == SHARED
 
-    def regression(self, account: Account, width: int = 0) -> Search:
-        """The search in its general form. With columns of zeros up to `width`, it can be joined to other channels'."""
+    def regression(self, account: Account, width: int = 0) -> RecursionInput:
+        """Build the general input of the recursions. With zero columns up to `width`, it can join other channels'."""
         columns, phi, sigma = self.columns(account), self.correlation, math.sqrt(self.variance)
-        rows = Rows.of([account.view], np.pad(columns, ((0, 0), (0, max(width - columns.shape[1], 0))))[None])
+        rows = RegressionRows.of([account.view], np.pad(columns, ((0, 0), (0, max(width - columns.shape[1], 0))))[None])
         opening, times = opening_weight(phi, self.variance / self.level_variance) / rows.bars, rows.columns[-2]
         following, weight = rows.following(phi)
 
         def cells(columns: list[np.ndarray], weight: np.ndarray) -> list[np.ndarray]:
-            return [*columns[:-2], columns[-1] / sigma, (rows.blur * weight**2 + self.floor) / sigma**2, weight]
+            return [
+                *columns[:-2],
+                columns[-1] / sigma,
+                (rows.rounding_variance * weight**2 + self.floor) / sigma**2,
+                weight,
+            ]
 
         lean = following[-2] - following[0] * times
         opened = cells([column * opening for column in rows.columns], opening)
         x = np.concatenate([np.diff(times, prepend=times[:, :1]), lean, *opened, *cells(following, weight)]).T
         spreads = np.array([self.level_variance, *[1.0] * (len(following) - 3), self.slope_variance])
-        return Search(x, SegmentRegression([self.variance / spreads], [self.alpha], [float(account.shape.lines)]))
+        return RecursionInput(
+            x, SegmentRegression([self.variance / spreads], [self.alpha], [float(account.shape.lines)])
+        )
 
-    def search(self, account: Account) -> Search:
+    def search(self, account: Account) -> RecursionInput:
         view = account.view
-        is_plain = view.bars is None and np.max(view.blur) + self.floor < 1e-3 * self.variance
+        is_plain = view.bars is None and np.max(view.rounding_variance) + self.floor < 1e-3 * self.variance
         if not is_plain or self.correlation or account.shape.lines or self.columns(account).size:
             return self.regression(account)
         # The same model, but several times faster.
         fields = {"mean": 0.0, "kappa": self.variance / self.level_variance, "alpha": self.alpha, "beta": self.alpha}
-        return Search(view.values / math.sqrt(self.variance), unchecked(Normal, fields))
+        return RecursionInput(view.values / math.sqrt(self.variance), unchecked(Normal, fields))
 
-    def trends(self, view: View, lines: bool, is_alone: bool = True) -> list[Model]:
-        """A level and a line, in the scale's own units."""
+    def trends(self, view: SeriesView, lines: bool, is_alone: bool = True) -> list[Model]:
+        """Return the forecasting models of a level and of a line, in the scale's own units."""
         kappa, beta = self.variance / self.level_variance, self.alpha * self.variance * view.unit**2
         slopes = (None, self.variance / self.slope_variance if lines else 1e12)
         correlation, errors = min(self.correlation, 0.999) if is_alone else None, view.bars is not None and is_alone
         return [Trend(view.centre, kappa, self.alpha, beta, slope, correlation, errors=errors) for slope in slopes]
 
-    def forecaster(self, account: Account, fit: Fit) -> Forecaster:
+    def forecaster(self, account: Account, fit: SegmentFit) -> Forecaster:
         view = account.view
         x = view.centre + view.unit * (view.values - fit.departure.values[view.observed.rows])
         model = Mixture(self.trends(view, account.shape.lines))
@@ -201,9 +227,9 @@ class Gaussian(Noise):
     def words(self, segments: str, shared: list[str]) -> list[str]:
         phi = self.correlation
         noise = "a random walk" if phi == 1 else f"noise of correlation {phi:g}" if phi else "independent noise"
-        return [segments, *shared, f"in {noise}", "of changing spread" * self.is_fitful]
+        return [segments, *shared, f"in {noise}", "of changing spread" * self.has_changing_variance]
 
-    def course(self, account: Account, fit: Fit, segments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def course(self, account: Account, fit: SegmentFit, segments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if self.correlation < 1:
             return super().course(account, fit, segments)
         # A walk has no level but where it last stood.

@@ -1,4 +1,8 @@
-"""Independent draws from a distribution of any shape: each segment has its own shares of a few bins."""
+"""A nonparametric noise law: independent draws from a histogram whose shares change.
+
+The bins hold about equal numbers of the whole series' values, and each segment's shares have a Dirichlet prior about
+the whole series'. So it finds a change of shape that leaves the mean and the variance alone.
+"""
 
 import dataclasses
 
@@ -8,10 +12,18 @@ from scipy.special import gammaln
 from cppjax import models
 from cppjax.models.base import unchecked
 from cppjax.numerics.types import Values
-from cppjax.selection import candidates, margins
-from cppjax.selection.account import Account, Fit
-from cppjax.selection.noises.base import Entry, Forecaster, Heat, Noise, Search, stretches
-from cppjax.selection.scales import HANDICAP, View
+from cppjax.selection import candidates, scales
+from cppjax.selection.account import (
+    Account,
+    Forecaster,
+    Noise,
+    RecursionInput,
+    ScoreRequest,
+    ScoringInput,
+    SegmentFit,
+    stretches,
+)
+from cppjax.selection.scales import PENALTY, SeriesView
 from cppjax.selection.shapes import Shape
 
 FEWEST_VALUES = 12
@@ -49,44 +61,44 @@ def _log_unchanging(cells: np.ndarray) -> float:
     return (gammaln(counts + EVENNESS) - gammaln(EVENNESS)).sum() + gammaln(whole) - gammaln(whole + len(cells))
 
 
-def _step(view: View) -> float:
+def _step(view: SeriesView) -> float:
     return view.observed.atom / view.unit
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Histogram(Noise):
+class HistogramNoise(Noise):
     cells: np.ndarray  # each value's bin
 
     @classmethod
-    def suits(cls, view: View) -> bool:
+    def suits(cls, view: SeriesView) -> bool:
         return len(view.values) >= FEWEST_VALUES
 
     @classmethod
-    def heat(cls, entry: Entry) -> Heat:
-        view, n = entry.view, len(entry.view.values)
+    def scoring_input(cls, request: ScoreRequest) -> ScoringInput:
+        view, n = request.view, len(request.view.values)
         ordered, step = np.sort(view.values), _step(view)
         ranks = (np.searchsorted(ordered, view.values) + np.searchsorted(ordered, view.values, "right")) / n - 1
-        edges = candidates.edges_for(ranks[None], abs(ranks)[None], candidates.count_for(n, entry.density))[0]
-        bins = [margins.bins_of(ordered, step, min(groups, n // 3)) for groups in margins.GROUPS]
+        edges = candidates.edges_for(ranks[None], abs(ranks)[None], candidates.count_for(n, request.density))[0]
+        bins = [scales.bins_of(ordered, step, min(groups, n // 3)) for groups in scales.GROUPS]
         cells = [np.searchsorted(each.edges[1:-1], view.values) for each in bins]
         tables = np.stack([log_evidences(each, edges, CONCENTRATION) for each in cells], 1)
         # Without a change, the account is the margin itself.
         whole = np.maximum(tables[1 - len(edges)], [_log_unchanging(each) for each in cells])
-        extras = view.log_extra + margins.margin_of(view.values, step)[1] - whole - 2 * HANDICAP
-        return Heat(edges, (tables,), extras, lambda k: (view, cls(cells[k]), Shape()))
+        extras = view.log_extra + scales.margin_of(view.values, step)[1] - whole - 2 * PENALTY
+        return ScoringInput(edges, (tables,), extras, lambda k: (view, cls(cells[k]), Shape()))
 
     @classmethod
     def tables(cls, counts: Values, *sums: Values) -> Values:
         """They are looked up rather than computed, which the host does best."""
         return sums[0]
 
-    def search(self, account: Account) -> Search:
-        return Search(self.cells * 1.0, categorical(self.cells, CONCENTRATION))
+    def search(self, account: Account) -> RecursionInput:
+        return RecursionInput(self.cells * 1.0, categorical(self.cells, CONCENTRATION))
 
-    def forecaster(self, account: Account, fit: Fit) -> Forecaster:
+    def forecaster(self, account: Account, fit: SegmentFit) -> Forecaster:
         view = account.view
         values = view.centre + view.unit * view.values if view.regressors else view.observed.values
-        edges = margins.edges_within(margins.margin_of(values, view.observed.atom)[0].edges, values)
+        edges = scales.edges_within(scales.margin_of(values, view.observed.atom)[0].edges, values)
         return Forecaster(values, models.Histogram(edges, 1 / len(edges)))
 
     def words(self, segments: str, shared: list[str]) -> list[str]:

@@ -11,11 +11,10 @@ from collections.abc import Callable
 import numpy as np
 
 from cppjax.selection import scoring
-from cppjax.selection.account import NAMING_A_CHANGE, Account, hazard_after
+from cppjax.selection.account import NAMING_A_CHANGE, Account, Noise, RecursionInput, hazard_after, stretches
 from cppjax.selection.noises import histogram
-from cppjax.selection.noises.base import Noise, Search, stretches
 from cppjax.selection.regressors import periods
-from cppjax.selection.scales import View
+from cppjax.selection.scales import SeriesView
 from cppjax.selection.shapes import Shape
 
 FEWEST_VALUES, FEWEST_CYCLES = 200, 8
@@ -99,9 +98,9 @@ class Motifs(Noise):
     def resolution(self) -> int:
         return SHORTEST * self.width
 
-    def search(self, account: Account) -> Search:
+    def search(self, account: Account) -> RecursionInput:
         used = self.names != UNUSED
-        return Search(np.where(used, self.names, np.nan), histogram.categorical(self.names[used], MOTIFS / 2))
+        return RecursionInput(np.where(used, self.names, np.nan), histogram.categorical(self.names[used], MOTIFS / 2))
 
     def words(self, segments: str, shared: list[str]) -> list[str]:
         return [f"an oscillation, with its own shapes of {self.width} values for each segment"]
@@ -122,7 +121,7 @@ class Motifs(Noise):
         return functools.partial(self._merit, account.view.values)
 
 
-def account_of(view: View, cycle: int, sensitivity: float) -> Account | None:
+def account_of(view: SeriesView, cycle: int, sensitivity: float) -> Account | None:
     """The account by motifs, if it finds a change."""
     values, n = view.values, len(view.values)
     width = cycle * -(-SHORTEST_WINDOW // cycle)

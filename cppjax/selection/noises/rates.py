@@ -1,19 +1,35 @@
-"""Laws whose spread follows from their level: counts, successes among trials, and amounts that are often zero."""
+"""Noise laws whose spread follows from their level: counts, successes among trials, and amounts that are often zero.
+
+Each has a conjugate prior, so a segment's evidence is a ratio of normalising constants at two running totals. The
+models that the recursions run also have a step in NumPy, so that a small job compiles nothing.
+"""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from scipy import special
+from scipy.special import betaln, gammaln
 
 from cppjax import models
-from cppjax.models.base import unchecked
-from cppjax.numerics.special import log, log_gamma
-from cppjax.selection import candidates, margins
-from cppjax.selection.account import Account, Fit
-from cppjax.selection.noises import uncompiled_rates
-from cppjax.selection.noises.base import TAILS, Bands, Entry, Forecaster, Heat, Noise, Search, running_sums, stretches
-from cppjax.selection.scales import HANDICAP, View
+from cppjax.models.base import Context, Model, unchecked
+from cppjax.numerics.special import library_of, log, log_gamma
+from cppjax.selection import candidates, scales
+from cppjax.selection.account import (
+    TAILS,
+    Account,
+    Bands,
+    Forecaster,
+    Noise,
+    RecursionInput,
+    ScoreRequest,
+    ScoringInput,
+    SegmentFit,
+    running_sums,
+    stretches,
+)
+from cppjax.selection.scales import PENALTY, SeriesView
 from cppjax.selection.shapes import Shape
 
 LEAST_FACTOR = 0.02  # of the mean rate; a season that is fitted as a sum may dip below zero
@@ -22,17 +38,69 @@ FEWEST_ZEROS = 0.2  # of the values; fewer zeros may well be an outage, which is
 FEWEST_AMOUNTS = 12
 
 
-def _sizes(view: View) -> np.ndarray:
+class _NumpyTotals(NamedTuple):
+    left: np.ndarray
+    right: np.ndarray
+
+
+class _InNumpy(Model):
+    def _added(self, row: np.ndarray) -> tuple[float, float, float]:
+        """What a row adds to the two totals, and the log of its factor that is free of them."""
+        raise NotImplementedError
+
+    def _log_normaliser(self, stats: _NumpyTotals) -> np.ndarray:
+        raise NotImplementedError
+
+    @property
+    def _is_on_host(self) -> bool:
+        return library_of(jax.tree.leaves(self)[0]) is np
+
+    def empty(self, first: Any) -> Any:
+        return _NumpyTotals(np.zeros(()), np.zeros(())) if self._is_on_host else super().empty(first)
+
+    def _step(self, stats: Any, value: Any, at: Context) -> tuple[Any, Any]:
+        if not isinstance(stats, _NumpyTotals):
+            return super()._step(stats, value, at)
+        left, right, log_factor = self._added(value)
+        grown = stats._replace(left=stats.left + left, right=stats.right + right)
+        return grown, self._log_normaliser(grown) - self._log_normaliser(stats) + log_factor
+
+
+class NumpyPoisson(_InNumpy, models.Poisson):
+    """For rows (count, exposure)."""
+
+    _serves_numpy = True
+
+    def _added(self, row: np.ndarray) -> tuple[float, float, float]:
+        return row[0], row[1], row[0] * np.log(row[1]) - gammaln(row[0] + 1)
+
+    def _log_normaliser(self, stats: _NumpyTotals) -> np.ndarray:
+        return gammaln(self.shape + stats.left) - (self.shape + stats.left) * np.log(self.rate + stats.right)
+
+
+class NumpyBinomial(_InNumpy, models.Binomial):
+    """For rows (successes, trials)."""
+
+    _serves_numpy = True
+
+    def _added(self, row: np.ndarray) -> tuple[float, float, float]:
+        return row[0], row[1] - row[0], -betaln(row[0] + 1, row[1] - row[0] + 1) - np.log(row[1] + 1)
+
+    def _log_normaliser(self, stats: _NumpyTotals) -> np.ndarray:
+        return betaln(self.alpha + stats.left, self.beta + stats.right)
+
+
+def _sizes(view: SeriesView) -> np.ndarray:
     """The exposure or the trials of every row and the next."""
     observed = view.observed
     return np.ones(len(observed.frame.times)) if observed.sizes is None else observed.sizes
 
 
-def _counts(view: View) -> np.ndarray:
+def _counts(view: SeriesView) -> np.ndarray:
     return view.observed.values * _sizes(view)[view.observed.rows]
 
 
-def _are_counts(view: View) -> bool:
+def _are_counts(view: SeriesView) -> bool:
     counts = _counts(view)
     is_whole = (abs(counts - np.rint(counts)) < 1e-6).all()
     return bool(is_whole and counts.min() >= 0 and counts.max() < LARGEST_COUNT and not view.observed.has_errors)
@@ -48,7 +116,7 @@ class _Rate(Noise):
     trusts_tails = True
 
     @classmethod
-    def terms(cls, view: View) -> tuple[np.ndarray, float]:
+    def terms(cls, view: SeriesView) -> tuple[np.ndarray, float]:
         """`(n, 2)` What each value adds; and the log of the rest of the evidence, as a density of the values."""
         raise NotImplementedError
 
@@ -58,16 +126,16 @@ class _Rate(Noise):
         return 1.0, right / left
 
     @classmethod
-    def heat(cls, entry: Entry) -> Heat:
-        view, (terms, log_rest) = entry.view, cls.terms(entry.view)
+    def scoring_input(cls, request: ScoreRequest) -> ScoringInput:
+        view, (terms, log_rest) = request.view, cls.terms(request.view)
         left, right = terms.sum(0)
         excess = (terms[:, 0] - terms[:, 1] * left / right)[None]
         # Low values matter as much as high ones, however little they differ from zero.
         hints = np.log(terms[:, 0] + left / len(terms) / 4) - np.log(terms[:, 1] + right / len(terms) / 4)
-        edges = candidates.edges_for(excess, hints[None], candidates.count_for(len(terms), entry.density))[0]
-        law, extra = cls(cls.prior_for(left, right)), log_rest + view.regressors.log_prior - HANDICAP
+        edges = candidates.edges_for(excess, hints[None], candidates.count_for(len(terms), request.density))[0]
+        law, extra = cls(cls.prior_for(left, right)), log_rest + view.regressors.log_prior - PENALTY
         sums = running_sums(terms, edges), np.array(law.prior)
-        return Heat(edges, sums, np.array([extra]), lambda _: (view, law, Shape()))
+        return ScoringInput(edges, sums, np.array([extra]), lambda _: (view, law, Shape()))
 
     @staticmethod
     def log_normaliser(left: Any, right: Any) -> Any:
@@ -80,7 +148,7 @@ class _Rate(Noise):
         totals = running[last] - running[first] + prior[None]
         return (cls.log_normaliser(totals[:, 0], totals[:, 1]) - cls.log_normaliser(prior[:1], prior[1:]))[:, None]
 
-    def totals(self, account: Account, fit: Fit) -> np.ndarray:
+    def totals(self, account: Account, fit: SegmentFit) -> np.ndarray:
         """`(2, rows + 1)` Those of each row's segment."""
         view, starts = account.view, fit.pieces.starts
         return np.add.reduceat(self.terms(view)[0], starts)[view.observed.segments_of_rows(starts)].T
@@ -102,27 +170,27 @@ class Counts(_Rate):
     largest_count = 1e30
 
     @classmethod
-    def suits(cls, view: View) -> bool:
+    def suits(cls, view: SeriesView) -> bool:
         return _are_counts(view) and not view.observed.has_trials
 
     @staticmethod
-    def exposures(view: View) -> np.ndarray:
+    def exposures(view: SeriesView) -> np.ndarray:
         """For every row and the next."""
         observed = view.observed
         return _sizes(view) * np.maximum(1 + view.regressors.at(observed.frame) / observed.values.mean(), LEAST_FACTOR)
 
     @classmethod
-    def terms(cls, view: View) -> tuple[np.ndarray, float]:
+    def terms(cls, view: SeriesView) -> tuple[np.ndarray, float]:
         rows = view.observed.rows
         counts, exposures = np.rint(_counts(view)), cls.exposures(view)[rows]
         log_rest = counts @ np.log(exposures) - special.gammaln(counts + 1).sum() + np.log(_sizes(view)[rows]).sum()
         return np.column_stack([counts, exposures]), float(log_rest)
 
-    def search(self, account: Account) -> Search:
+    def search(self, account: Account) -> RecursionInput:
         fields = {"shape": self.prior[0], "rate": self.prior[1], "exposure": True}
-        return Search(self.terms(account.view)[0], unchecked(uncompiled_rates.Poisson, fields))
+        return RecursionInput(self.terms(account.view)[0], unchecked(NumpyPoisson, fields))
 
-    def forecaster(self, account: Account, fit: Fit) -> Forecaster:
+    def forecaster(self, account: Account, fit: SegmentFit) -> Forecaster:
         view = account.view
         return Forecaster(
             self.terms(view)[0], models.Poisson(*self.prior, exposure=True), self.exposures(view)[-1], _sizes(view)[-1]
@@ -131,7 +199,7 @@ class Counts(_Rate):
     def words(self, segments: str, shared: list[str]) -> list[str]:
         return ["rates", *shared, "of Poisson counts"]
 
-    def bands(self, account: Account, fit: Fit) -> Bands:
+    def bands(self, account: Account, fit: SegmentFit) -> Bands:
         view, (counts, exposures) = account.view, self.totals(account, fit)
         means = counts / exposures * self.exposures(view)
         bands = _whole_bands(means, lambda k: special.pdtr(k, means[:, None]), means + 3 * np.sqrt(means) + 3)
@@ -145,13 +213,13 @@ class Shares(_Rate):
     largest_count = 1
 
     @classmethod
-    def suits(cls, view: View) -> bool:
+    def suits(cls, view: SeriesView) -> bool:
         observed = view.observed
         has_trials = observed.has_trials or (observed.sizes is None and observed.values.max() == 1)
         return has_trials and not (view.regressors or (_sizes(view) % 1).any()) and _are_counts(view)
 
     @classmethod
-    def terms(cls, view: View) -> tuple[np.ndarray, float]:
+    def terms(cls, view: SeriesView) -> tuple[np.ndarray, float]:
         successes, trials = np.rint(_counts(view)), _sizes(view)[view.observed.rows]
         ways = -special.betaln(successes + 1, trials - successes + 1) - np.log(trials + 1)
         return np.column_stack([successes, trials - successes]), float((ways + np.log(trials)).sum())
@@ -166,18 +234,18 @@ class Shares(_Rate):
         """Of the beta law."""
         return log_gamma(left) + log_gamma(right) - log_gamma(left + right)
 
-    def search(self, account: Account) -> Search:
-        model = unchecked(uncompiled_rates.Binomial, {"alpha": self.prior[0], "beta": self.prior[1], "trials": None})
-        return Search(np.cumsum(self.terms(account.view)[0], 1), model)
+    def search(self, account: Account) -> RecursionInput:
+        model = unchecked(NumpyBinomial, {"alpha": self.prior[0], "beta": self.prior[1], "trials": None})
+        return RecursionInput(np.cumsum(self.terms(account.view)[0], 1), model)
 
-    def forecaster(self, account: Account, fit: Fit) -> Forecaster:
+    def forecaster(self, account: Account, fit: SegmentFit) -> Forecaster:
         trials = _sizes(account.view)[-1]
         return Forecaster(self.search(account).x, models.Binomial(*self.prior), trials, trials)
 
     def words(self, segments: str, shared: list[str]) -> list[str]:
         return ["rates of success in independent trials"]
 
-    def bands(self, account: Account, fit: Fit) -> Bands:
+    def bands(self, account: Account, fit: SegmentFit) -> Bands:
         (successes, failures), trials = self.totals(account, fit), _sizes(account.view)
         rates = successes / (successes + failures)
 
@@ -191,37 +259,37 @@ class Amounts(_Rate):
     """Such as daily rain: zero with a chance that never changes, and otherwise a gamma amount."""
 
     @classmethod
-    def suits(cls, view: View) -> bool:
+    def suits(cls, view: SeriesView) -> bool:
         values = view.observed.values
         is_sparse = np.mean(values == 0) >= FEWEST_ZEROS and np.count_nonzero(values) >= FEWEST_AMOUNTS
         return bool(is_sparse and values.min() == 0) and not view.regressors and view.bars is None
 
     @staticmethod
-    def form(view: View) -> float:
+    def form(view: SeriesView) -> float:
         """The gamma law's shape, from the ratios of neighbouring amounts, which changes hardly touch."""
         amounts = view.observed.values[view.observed.values > 0]
-        blur = (view.observed.step / amounts) ** 2 / 6
+        rounding_variance = (view.observed.step / amounts) ** 2 / 6
         shares = amounts[1:] / (amounts[1:] + amounts[:-1])
-        return float(max((1 / (np.mean((2 * shares - 1) ** 2) + blur.mean() / 2 + 1e-9) - 1) / 2, 0.1))
+        return float(max((1 / (np.mean((2 * shares - 1) ** 2) + rounding_variance.mean() / 2 + 1e-9) - 1) / 2, 0.1))
 
     @classmethod
-    def terms(cls, view: View) -> tuple[np.ndarray, float]:
+    def terms(cls, view: SeriesView) -> tuple[np.ndarray, float]:
         values, form = view.observed.values, cls.form(view)
         amounts, zeros = values[values > 0], np.sum(values == 0)
         log_rest = (form - 1) * np.log(amounts).sum() - len(amounts) * special.gammaln(form) - np.log(len(amounts)) / 2
         log_zeros = special.betaln(zeros + 1, len(amounts) + 1) - zeros * np.log(view.observed.atom)
         return np.column_stack([form * (values > 0), values]), float(log_rest + log_zeros)
 
-    def search(self, account: Account) -> Search:
+    def search(self, account: Account) -> RecursionInput:
         values = account.view.observed.values
         # In units of the mean amount, so that float32 is safe.
         fields = {"shape": self.prior[0], "rate": 1.0, "known_shape": self.form(account.view)}
-        return Search(np.where(values > 0, values / self.prior[1], np.nan), unchecked(models.Gamma, fields))
+        return RecursionInput(np.where(values > 0, values / self.prior[1], np.nan), unchecked(models.Gamma, fields))
 
-    def forecaster(self, account: Account, fit: Fit) -> Forecaster:
+    def forecaster(self, account: Account, fit: SegmentFit) -> Forecaster:
         values = account.view.observed.values
-        edges = margins.margin_of(values, account.view.observed.atom)[0].edges
-        return Forecaster(values, models.Histogram(margins.edges_within(edges, values), 1 / len(edges)))
+        edges = scales.margin_of(values, account.view.observed.atom)[0].edges
+        return Forecaster(values, models.Histogram(scales.edges_within(edges, values), 1 / len(edges)))
 
     def words(self, segments: str, shared: list[str]) -> list[str]:
         return ["levels of amounts that are often zero"]

@@ -1,4 +1,8 @@
-"""The Model of the Gaussian accounts: a regression in each segment, on rows that were whitened beforehand."""
+"""The `Model` that the recursions run for a Gaussian account.
+
+Each segment is a Bayesian regression on rows that were whitened beforehand, and is a level or a line with equal prior
+odds. One sequence of Givens rotations updates both, since the level's fit is a step on the way to the line's.
+"""
 
 from typing import Any, NamedTuple
 
@@ -63,7 +67,9 @@ class SegmentRegression(Model):
         is_seen, opens = ~xp.isnan(cells[0]), stats.count == 0
         # A missing value adds a row of zeros, which changes no fit.
         gap, lean, *cells = xp.where(xp.isnan(cells), 0, cells)
-        *columns, value, blur, weight = (xp.where(opens, cells[k], cells[k + size + 2]) for k in range(size + 2))
+        *columns, value, rounding_variance, weight = (
+            xp.where(opens, cells[k], cells[k + size + 2]) for k in range(size + 2)
+        )
         age = xp.where(opens, 0, stats.age + gap)
         rest, shrink = [*columns, xp.where(opens, 0, columns[0] * age + lean), value], 1.0
         pivots, leans, fits = [], [], []
@@ -78,7 +84,7 @@ class SegmentRegression(Model):
         height = (stats.ratio * xp.where(is_seen, weight, 1)) ** 2
 
         def student(shrink: Array, residual: Array, rate: Array) -> tuple[Array, Array]:
-            added = (shrink * residual**2 + blur) / 2
+            added = (shrink * residual**2 + rounding_variance) / 2
             return log(height * shrink / rate) / 2 - (shape + 0.5) * log1p(added / rate), rate + added
 
         def softplus(odds: Array) -> Array:

@@ -1,18 +1,23 @@
-"""An oscillation, with an autoregression for each segment."""
+"""A noise law for oscillations: an autoregression of order 8, with its own coefficients in each segment.
+
+It finds changes in the spectrum. It is scored as a Gaussian account whose further columns are the lagged values.
+"""
 
 import dataclasses
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from cppjax.models import AutoRegressive
-from cppjax.selection.account import Account, Fit, Pins
-from cppjax.selection.noises.base import Entry, Forecaster, Heat, Search
+from cppjax.models.base import Context, Stats
+from cppjax.numerics.loops import select
+from cppjax.selection.account import Account, Forecaster, Pins, RecursionInput, ScoreRequest, ScoringInput, SegmentFit
 from cppjax.selection.noises.gaussian import FREE, Gaussian
-from cppjax.selection.noises.given_start import GivenStart
-from cppjax.selection.noises.rows import Priors, Rows
+from cppjax.selection.noises.rows import Priors, RegressionRows
 from cppjax.selection.regressors.shared import FINEST
 from cppjax.selection.robust import lag_correlation, median
-from cppjax.selection.scales import HANDICAP, View
+from cppjax.selection.scales import PENALTY, SeriesView
 
 ORDER = 8
 SHORTEST = 8 * ORDER  # values in a segment
@@ -45,11 +50,11 @@ class Waveform(Gaussian):
     alphas = (FREE,)
 
     @classmethod
-    def suits(cls, view: View) -> bool:
+    def suits(cls, view: SeriesView) -> bool:
         return len(view.values) >= 2 * SHORTEST
 
     @staticmethod
-    def is_promising(view: View) -> bool:
+    def is_promising(view: SeriesView) -> bool:
         one, every = _block_misfits(view.values)
         return bool(np.sort(np.log(one / every))[-2:][0] > WORTH_LAGS)
 
@@ -58,8 +63,8 @@ class Waveform(Gaussian):
         return (0.0,)
 
     @classmethod
-    def prepared(cls, entries: list[Entry]) -> tuple[list[View], Rows, Priors]:
-        plain, views = [entry.view.standardised(entry.view.values) for entry in entries], []
+    def prepared(cls, requests: list[ScoreRequest]) -> tuple[list[SeriesView], RegressionRows, Priors]:
+        plain, views = [request.view.standardised(request.view.values) for request in requests], []
         values = np.stack([view.values for view in plain])
         noise = np.array([median(_block_misfits(row)[1]) for row in values])
         for view, variance in zip(plain, noise, strict=True):
@@ -69,27 +74,29 @@ class Waveform(Gaussian):
             fields = {
                 "bars": bars,
                 "floor": (FINEST * np.ptp(view.values)) ** 2,
-                "log_extra": view.log_extra - 3 * HANDICAP,
+                "log_extra": view.log_extra - 3 * PENALTY,
             }
             views.append(dataclasses.replace(view, **fields))
-        rows = Rows.of(views, np.stack([lagged(row) for row in values]))
-        return views, rows, Priors(2 * (noise + rows.blur.mean(1)), values.var(1), np.ones(len(values)))
+        rows = RegressionRows.of(views, np.stack([lagged(row) for row in values]))
+        return views, rows, Priors(2 * (noise + rows.rounding_variance.mean(1)), values.var(1), np.ones(len(values)))
 
     @classmethod
-    def heats(cls, entries: list[Entry]) -> list[Heat]:
-        return super().heats([entry._replace(pins=entry.pins._replace(shape="level")) for entry in entries])
+    def scoring_inputs(cls, requests: list[ScoreRequest]) -> list[ScoringInput]:
+        return super().scoring_inputs(
+            [request._replace(pins=request.pins._replace(shape="level")) for request in requests]
+        )
 
     def columns(self, account: Account) -> np.ndarray:
         return lagged(account.view.values)
 
-    def search(self, account: Account) -> Search:
+    def search(self, account: Account) -> RecursionInput:
         variance = self.variance / self.level_variance
-        return Search(
+        return RecursionInput(
             account.view.values / np.sqrt(self.level_variance),
             GivenStart(0.0, variance, 1.0, variance, variance, ORDER),
         )
 
-    def forecaster(self, account: Account, fit: Fit) -> Forecaster:
+    def forecaster(self, account: Account, fit: SegmentFit) -> Forecaster:
         view = account.view
         kappa, variance = self.variance / self.level_variance, self.variance * view.unit**2
         model = AutoRegressive(view.centre, kappa, 1.0, variance, variance, ORDER)
@@ -97,3 +104,13 @@ class Waveform(Gaussian):
 
     def words(self, segments: str, shared: list[str]) -> list[str]:
         return [f"an oscillation or a drift, with an autoregression of order {ORDER} for each segment", *shared]
+
+
+class GivenStart(AutoRegressive):
+    """The series' first values have no lags, so they are taken as given."""
+
+    def add(self, stats: Stats, value: Array, at: Context) -> Stats:
+        return select(jnp.isnan(at.past[-1]), stats, super().add(stats, value, at))
+
+    def log_predictive(self, stats: Stats, value: Array, at: Context) -> Array:
+        return jnp.where(jnp.isnan(at.past[-1]), 0, super().log_predictive(stats, value, at))

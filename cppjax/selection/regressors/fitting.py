@@ -1,4 +1,9 @@
-"""Fitting an account's regressors, given a guess at its changes. The contest then guesses the changes anew."""
+"""Fits an account's seasons, covariates and curve, given a guess at its changes.
+
+This is one step of a coordinate ascent, in which the search then finds the changes anew. The fit is generalised least
+squares, with each segment's own level or line projected out. A period that is neither the user's nor the calendar's is
+refined by Gauss-Newton steps. Everything that is fitted pays an Occam factor.
+"""
 
 import dataclasses
 from typing import NamedTuple
@@ -9,7 +14,7 @@ from cppjax.selection.observed import Observed
 from cppjax.selection.pieces import fit_pieces
 from cppjax.selection.regressors import seasons, shrinkage
 from cppjax.selection.regressors.periods import on_grid
-from cppjax.selection.regressors.seasons import Season, Swell
+from cppjax.selection.regressors.seasons import Season, SeasonalSpread
 from cppjax.selection.regressors.shared import Covariates, Curve, Regressors
 from cppjax.selection.robust import lag_correlation, median, spread
 
@@ -25,7 +30,7 @@ ROUNDING = 1e-14  # of the variance; what a perfect fit leaves
 WORTH_A_FRACTION = 5.0  # log likelihood, that a period must gain by not being whole
 
 
-class Plan(NamedTuple):
+class RegressorPlan(NamedTuple):
     """Which regressors to fit. A period in `fixed` is the user's or the calendar's; any other is refined."""
 
     periods: tuple[float, ...] = ()
@@ -34,7 +39,7 @@ class Plan(NamedTuple):
     pinned: tuple[float, ...] = ()  # by the user; these stay even if they only repeat a shorter cycle
 
 
-class Guess(NamedTuple):
+class EarlierFit(NamedTuple):
     """What an earlier account found. All but `starts` is for each observed value."""
 
     starts: np.ndarray
@@ -46,8 +51,8 @@ class Guess(NamedTuple):
     has_own_phases: bool = False  # whether each segment has, in the first season
 
 
-def _whitened(columns: np.ndarray, target: np.ndarray, times: np.ndarray, guess: Guess) -> tuple[np.ndarray, ...]:
-    """Rows without their AR(1) noise's memory or each segment's own level or line; their weights; their first sizes."""
+def _whitened(columns: np.ndarray, target: np.ndarray, times: np.ndarray, guess: EarlierFit) -> tuple[np.ndarray, ...]:
+    """Whiten the rows, and project out each segment's level or line. Also return their weights and original sizes."""
     rows, phi = np.column_stack([columns, target]), min(guess.correlation, MOST_CARRIED)
     weights, counts = guess.weights.copy(), np.diff(guess.starts, append=len(target))
     if phi:
@@ -63,8 +68,10 @@ def _whitened(columns: np.ndarray, target: np.ndarray, times: np.ndarray, guess:
     return rows, weights, sizes
 
 
-def _least_squares(columns: np.ndarray, target: np.ndarray, times: np.ndarray, guess: Guess) -> tuple[np.ndarray, ...]:
-    """Coefficients, their standard errors, and the noise's variance."""
+def _least_squares(
+    columns: np.ndarray, target: np.ndarray, times: np.ndarray, guess: EarlierFit
+) -> tuple[np.ndarray, ...]:
+    """Return the coefficients, their standard errors, and the noise's variance."""
     rows, weights, sizes = _whitened(columns, target, times, guess)
     gram = rows.T * weights @ rows
     inverse = np.linalg.inv(gram[:-1, :-1] + np.diag(1e-10 * sizes[:-1] + 1e-200))
@@ -79,8 +86,11 @@ def _sinusoids(places: np.ndarray, period: float) -> np.ndarray:
     return seasons.waves(places, period, orders).view(float)
 
 
-def _refined(values: np.ndarray, observed: Observed, period: float, guess: Guess) -> float:
-    """By Gauss and Newton's steps. A slight error in a period would leave slow waves behind, to pass for changes."""
+def _refined(values: np.ndarray, observed: Observed, period: float, guess: EarlierFit) -> float:
+    """Refine a period by Gauss-Newton steps.
+
+    A slight error in it would leave slow waves behind, to pass for changes.
+    """
     places, times = observed.seen.places - observed.seen.places.mean(), observed.seen.times
     for _ in range(3 * (period > 2.5)):
         columns = _sinusoids(places, period) * guess.gains[:, None]
@@ -95,7 +105,7 @@ def _refined(values: np.ndarray, observed: Observed, period: float, guess: Guess
     return float(max(period, 2))
 
 
-def _refined_in_segments(values: np.ndarray, observed: Observed, period: float, guess: Guess) -> float:
+def _refined_in_segments(values: np.ndarray, observed: Observed, period: float, guess: EarlierFit) -> float:
     """The nearby period that fits best when each segment has a phase of its own."""
     places = observed.seen.places
     pieces = fit_pieces(values, observed.seen.times, guess.weights, guess.starts, guess.lines)
@@ -114,7 +124,7 @@ def _refined_in_segments(values: np.ndarray, observed: Observed, period: float, 
 
 
 def _without_drift(values: np.ndarray, places: np.ndarray, period: float) -> np.ndarray:
-    """The values less their average over one period. A jump that few cycles share goes first, lest it be smeared."""
+    """Subtract the moving average over one period. A jump that few cycles share goes first, lest it be smeared."""
     grid, index = on_grid(values, places), np.rint(places - places.min()).astype(int)
     n, width = len(grid), min(round(period), len(grid))
     odd = np.diff(grid)
@@ -128,7 +138,7 @@ def _without_drift(values: np.ndarray, places: np.ndarray, period: float) -> np.
     return values - (jumps + means[starts] + slope * (np.arange(n) - starts - (width - 1) / 2))[index]
 
 
-def _log_prior_of(period: float, plan: Plan, span: float) -> float:
+def _log_prior_of(period: float, plan: RegressorPlan, span: float) -> float:
     """Most periods are whole, and many are a number of weeks or of dozens."""
     if period in plan.fixed:
         return -NAMING_A_SEASON
@@ -137,23 +147,28 @@ def _log_prior_of(period: float, plan: Plan, span: float) -> float:
 
 
 def _best_season(
-    values: np.ndarray, weights: np.ndarray, places: np.ndarray, periods: set[float], plan: Plan, blur: float
+    values: np.ndarray,
+    weights: np.ndarray,
+    places: np.ndarray,
+    periods: set[float],
+    plan: RegressorPlan,
+    rounding_variance: float,
 ) -> Season:
     def log_posterior(season: Season) -> float:
         residuals = values - season.at(places)
         residuals = (residuals - residuals @ weights / weights.sum()) * np.sqrt(weights)
         variance = residuals @ residuals / len(values) * (1 - max(lag_correlation(residuals), 0) ** 2)
-        return season.log_prior - len(values) * np.log(variance + blur) / 2
+        return season.log_prior - len(values) * np.log(variance + rounding_variance) / 2
 
     forms = [
         dataclasses.replace(form, log_prior=form.log_prior + _log_prior_of(period, plan, np.ptp(places)))
         for period in sorted(periods)
-        for form in seasons.forms_of(values, weights, places, period, blur)
+        for form in seasons.forms_of(values, weights, places, period, rounding_variance)
     ]
     best = max(forms, key=log_posterior)
     if best.repeats == 1 or best.period in plan.pinned:
         return best
-    return _best_season(values, weights, places, {best.period / best.repeats}, plan, blur)
+    return _best_season(values, weights, places, {best.period / best.repeats}, plan, rounding_variance)
 
 
 def _near(proposed: float, refined: float, span: float) -> set[float]:
@@ -162,8 +177,8 @@ def _near(proposed: float, refined: float, span: float) -> set[float]:
     return {refined} | {float(p) for p in whole if p >= 2 and (p == proposed or abs(span / p - span / refined) < 0.25)}
 
 
-def _curve(values: np.ndarray, others: np.ndarray, times: np.ndarray, guess: Guess) -> Curve:
-    """Of the degree that the evidence prefers."""
+def _curve(values: np.ndarray, others: np.ndarray, times: np.ndarray, guess: EarlierFit) -> Curve:
+    """Fit a polynomial trend of the degree that the evidence prefers."""
     domain = times[0], times[-1]
     powers = np.polynomial.legendre.legvander(2 * (times - domain[0]) / np.ptp(times) - 1, HIGHEST_DEGREE)[:, 2:]
 
@@ -171,9 +186,8 @@ def _curve(values: np.ndarray, others: np.ndarray, times: np.ndarray, guess: Gue
         fit, errors, variance = _least_squares(np.column_stack([powers[:, :count], others]), values, times, guess)
         cost = NAMING_A_CURVE + (1 + np.log1p((fit[:count] / (errors[:count] + 1e-100)) ** 2).clip(max=30)).sum() / 2
         polynomial = np.polynomial.Legendre([0, 0, *fit[:count]], domain)
-        return -cost - len(values) * np.log(variance + 1e-24 * values.var() + 1e-300) / 2, Curve(
-            polynomial, -float(cost)
-        )
+        log_fit = -len(values) * np.log(variance + 1e-24 * values.var() + 1e-300) / 2
+        return log_fit - cost, Curve(polynomial, -float(cost))
 
     return max(map(scored, range(1, HIGHEST_DEGREE)), key=lambda pair: pair[0])[1]
 
@@ -182,7 +196,9 @@ def _are_many(observed: Observed) -> bool:
     return len(observed.covariate_names) > max(len(observed.values) / shrinkage.VALUES_A_COVARIATE, 2)
 
 
-def _shrunk(columns: np.ndarray, target: np.ndarray, observed: Observed, guess: Guess) -> tuple[np.ndarray, Covariates]:
+def _shrunk(
+    columns: np.ndarray, target: np.ndarray, observed: Observed, guess: EarlierFit
+) -> tuple[np.ndarray, Covariates]:
     """All the coefficients, and the covariates, which are the first columns."""
     rows, weights, _ = _whitened(columns, target, observed.seen.times, guess)
     rows, means = rows * np.sqrt(weights)[:, None], observed.seen.covariates.mean(0)
@@ -195,11 +211,11 @@ def _shrunk(columns: np.ndarray, target: np.ndarray, observed: Observed, guess: 
     return fit.slopes, Covariates(observed.covariate_names, means, fit.slopes[:own], fit.log_prior, float(widening))
 
 
-def _first_guess(values: np.ndarray, observed: Observed) -> Guess:
+def _first_guess(values: np.ndarray, observed: Observed) -> EarlierFit:
     """No changes, in noise so correlated that a change spoils only one row; and that row is left out."""
     ones, steps = np.ones(len(values)), np.diff(values, prepend=values[0])
     weights = ones if observed.bars is None else observed.bars[observed.rows] ** -2.0
-    guess = Guess(np.zeros(1, int), True, MOST_CARRIED, weights, ones)
+    guess = EarlierFit(np.zeros(1, int), True, MOST_CARRIED, weights, ones)
     if _are_many(observed):
         starts = shrinkage.likely_starts(observed.seen.covariates, values)
         return guess._replace(starts=starts, lines=False, correlation=0.0)
@@ -211,8 +227,10 @@ def _first_guess(values: np.ndarray, observed: Observed) -> Guess:
     return guess
 
 
-def fitted(values: np.ndarray, blur: float, observed: Observed, plan: Plan, guess: Guess | None) -> Regressors:
-    """`values` are on the account's scale, where rounding gives them a variance of about `blur`."""
+def fitted(
+    values: np.ndarray, rounding_variance: float, observed: Observed, plan: RegressorPlan, guess: EarlierFit | None
+) -> Regressors:
+    """Fit the plan's regressors to values on the account's scale, whose rounding has about `rounding_variance`."""
     if not (plan.periods or plan.curve or observed.covariate_names):
         return Regressors()
     seen, is_first, values = observed.seen, guess is None, values - values.mean()
@@ -252,23 +270,28 @@ def fitted(values: np.ndarray, blur: float, observed: Observed, plan: Plan, gues
         trend = (rest := without(others)) - smooth - guess.gains * guess.sharp
         lines = guess.lines or guess.correlation == 1
         rest = rest - trend + fit_pieces(trend, seen.times, guess.weights, guess.starts, lines).residuals
-    cycles, swell = _seasons(rest, places, tried, plan, guess, blur)
-    return dataclasses.replace(others, seasons=cycles, swell=swell)
+    cycles, seasonal_spread = _seasons(rest, places, tried, plan, guess, rounding_variance)
+    return dataclasses.replace(others, seasons=cycles, seasonal_spread=seasonal_spread)
 
 
 def _seasons(
-    rest: np.ndarray, places: np.ndarray, tried: list[set[float]], plan: Plan, guess: Guess, blur: float
-) -> tuple[tuple[Season, ...], Swell | None]:
+    rest: np.ndarray,
+    places: np.ndarray,
+    tried: list[set[float]],
+    plan: RegressorPlan,
+    guess: EarlierFit,
+    rounding_variance: float,
+) -> tuple[tuple[Season, ...], SeasonalSpread | None]:
     """Each season in turn, on what the others leave; and then the spread at each phase."""
     gains = np.where(abs(guess.gains) < 1e-3, 1e-3, guess.gains)
     weights, cycles = guess.weights * gains**2, []
-    blur += ROUNDING * rest.var() + 1e-300
+    rounding_variance += ROUNDING * rest.var() + 1e-300
     for periods in tried:
-        cycles.append(_best_season(rest / gains, weights, places, periods, plan, blur))
+        cycles.append(_best_season(rest / gains, weights, places, periods, plan, rounding_variance))
         rest = rest - gains * cycles[-1].at(places)
     for k, season in enumerate(cycles if len(cycles) > 1 else ()):
         rest = rest + gains * season.at(places)
-        cycles[k] = _best_season(rest / gains, weights, places, {season.period}, plan, blur)
+        cycles[k] = _best_season(rest / gains, weights, places, {season.period}, plan, rounding_variance)
         rest = rest - gains * cycles[k].at(places)
     if guess.has_own_phases:
         columns = _sinusoids(places, cycles[0].period)
@@ -276,7 +299,10 @@ def _seasons(
         rest = np.concatenate([part - waves @ np.linalg.lstsq(waves, part)[0] for waves, part in parts])
     # What the season has failed to fit is no noise. Most of that carries over from one value to the next.
     rest = (rest - rest.mean()) * np.sqrt(guess.weights)
-    swell = seasons.swell_of(
-        rest - max(lag_correlation(rest), 0) * np.roll(rest, 1), places, [each.period for each in cycles], blur
+    seasonal_spread = seasons.seasonal_spread_of(
+        rest - max(lag_correlation(rest), 0) * np.roll(rest, 1),
+        places,
+        [each.period for each in cycles],
+        rounding_variance,
     )
-    return tuple(cycles), swell
+    return tuple(cycles), seasonal_spread

@@ -1,4 +1,8 @@
-"""Periods worth trying. These are only proposals: the evidence decides whether any is a season."""
+"""Proposes periods for a season, from the periodogram, the autocorrelation, and the spacing of the changes.
+
+These are only proposals: the evidence decides whether any is a season. So each method is generous, and between them
+they cover smooth cycles, sharp-edged ones, and ones that keep no steady beat.
+"""
 
 import functools
 

@@ -1,4 +1,8 @@
-"""The forms that a season can take. Each is fitted to values that have lost their levels and lines."""
+"""The forms that a season can take: harmonics, plateaus and a sawtooth, and a spread that follows the phase.
+
+Each is fitted to values that have lost their levels and lines. A whole period is fitted to the mean at each phase, and
+any other by least squares. Each form carries the log prior of what was fitted, so that they compete by evidence.
+"""
 
 import dataclasses
 import functools
@@ -89,7 +93,7 @@ class Ramp(Season):
         return np.array([self.period] * bool(abs(slope + self.slope) < abs(self.slope) / 3))
 
 
-class Swell(NamedTuple):
+class SeasonalSpread(NamedTuple):
     """A spread that follows a season."""
 
     period: float
@@ -194,14 +198,14 @@ def _plateaus(means: np.ndarray, weights: np.ndarray, noise: float, start: int, 
 
 
 def _folded_forms(
-    values: np.ndarray, weights: np.ndarray, places: np.ndarray, period: int, blur: float
+    values: np.ndarray, weights: np.ndarray, places: np.ndarray, period: int, rounding_variance: float
 ) -> list[Season]:
     phase = phases(places, period)
     values = _clipped(values, medians_by(phase, values, period), weights)
     mass = np.bincount(phase, weights, period)
     seen = np.flatnonzero(mass > 1e-9)
     means = np.interp(np.arange(period), seen, np.bincount(phase, weights * values)[seen] / mass[seen], period=period)
-    noise = _Noise.of((values - means[phase]) * np.sqrt(weights), len(seen), blur)
+    noise = _Noise.of((values - means[phase]) * np.sqrt(weights), len(seen), rounding_variance)
     orders = np.arange(1, period // 2 + 1)
     amplitudes = np.fft.rfft(means)[1:] * np.where(2 * orders == period, 1, 2) / period
     ratios = weights.sum() * abs(amplitudes) ** 2 / (4 * noise.at(orders / period))
@@ -213,43 +217,54 @@ def _folded_forms(
     return [smooth, ramp, _plateaus(means, mass, slow, ramp.start, 2 * np.log(period) - smooth.log_prior)]
 
 
-def _unfolded_form(values: np.ndarray, weights: np.ndarray, places: np.ndarray, period: float, blur: float) -> Season:
+def _unfolded_form(
+    values: np.ndarray, weights: np.ndarray, places: np.ndarray, period: float, rounding_variance: float
+) -> Season:
     orders = np.arange(1, np.clip(min(period / 2 - 1e-9, len(values) / 6), 1, MOST_HARMONICS) // 1 + 1, dtype=int)
     columns = waves(places, period, orders).conj().view(float)
     solver = np.linalg.solve(columns.T * weights @ columns + 1e-3 * np.eye(2 * len(orders)), columns.T * weights)
     values = _clipped(values, columns @ (solver @ values), weights)
     coefficients = solver @ values
-    noise = _Noise.of((values - columns @ coefficients) * np.sqrt(weights), len(coefficients), blur)
+    noise = _Noise.of((values - columns @ coefficients) * np.sqrt(weights), len(coefficients), rounding_variance)
     amplitudes = coefficients.view(complex)
     return _harmonics(period, amplitudes, weights.sum() * abs(amplitudes) ** 2 / (4 * noise.at(orders / period)))
 
 
-def forms_of(values: np.ndarray, weights: np.ndarray, places: np.ndarray, period: float, blur: float) -> list[Season]:
-    """A fit of each form that the period allows. `weights` average about 1, and the noise is at least `blur`."""
+def forms_of(
+    values: np.ndarray, weights: np.ndarray, places: np.ndarray, period: float, rounding_variance: float
+) -> list[Season]:
+    """A fit of each form that the period allows.
+
+    `weights` average about 1, and the noise is at least `rounding_variance`.
+    """
     values = values - values @ weights / weights.sum()
     if is_whole(places, period):
-        return _folded_forms(values, weights, places, int(period), blur)
-    return [_unfolded_form(values, weights, places, period, blur)]
+        return _folded_forms(values, weights, places, int(period), rounding_variance)
+    return [_unfolded_form(values, weights, places, period, rounding_variance)]
 
 
-def swell_of(residuals: np.ndarray, places: np.ndarray, periods: list[float], blur: float) -> Swell | None:
+def seasonal_spread_of(
+    residuals: np.ndarray, places: np.ndarray, periods: list[float], rounding_variance: float
+) -> SeasonalSpread | None:
     """None unless the spread differs by phase, in one of these periods, enough to pay for itself."""
-    n, squares, best, best_gain = len(residuals), residuals**2 + blur + 1e-300, None, 0.0
+    n, squares, best, best_gain = len(residuals), residuals**2 + rounding_variance + 1e-300, None, 0.0
     for period, count in sorted({(p, int(min(p, n / VALUES_A_BIN, count))) for p in periods for count in BINS}):
         if count < 2:
             continue
         bins = _bins(places, period, count)
         sizes = np.bincount(bins, minlength=count)
         # A spike must not make its phase look noisy.
-        tame = np.minimum(squares, 4 * OUTLYING**2 * np.maximum(medians_by(bins, squares, count), np.median(squares)))
-        totals = np.bincount(bins, tame, count)
+        cleaned = np.minimum(
+            squares, 4 * OUTLYING**2 * np.maximum(medians_by(bins, squares, count), np.median(squares))
+        )
+        totals = np.bincount(bins, cleaned, count)
         # Each bin borrows one value's worth from its neighbours, so that a few close values do not make it quiet.
-        nearby = (totals + np.roll(totals, 1) + np.roll(totals, -1) + 1e-3 * tame.mean()) / (
+        nearby = (totals + np.roll(totals, 1) + np.roll(totals, -1) + 1e-3 * cleaned.mean()) / (
             sizes + np.roll(sizes, 1) + np.roll(sizes, -1) + 1e-3
         )
         variances = (totals + nearby) / (sizes + 1)
         logs, cost = np.log(variances[bins]), np.log(2 + sizes).sum() / 2 + np.log(count)
-        gain = n * (np.log(tame.mean()) - np.log(np.mean(tame / variances[bins])) - logs.mean()) / 2 - cost
+        gain = n * (np.log(cleaned.mean()) - np.log(np.mean(cleaned / variances[bins])) - logs.mean()) / 2 - cost
         if gain > best_gain:
-            best, best_gain = Swell(period, np.sqrt(variances / np.exp(logs.mean())), -float(cost)), gain
+            best, best_gain = SeasonalSpread(period, np.sqrt(variances / np.exp(logs.mean())), -float(cost)), gain
     return best

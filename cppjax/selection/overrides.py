@@ -1,6 +1,7 @@
-"""Three rules for series that people read otherwise than the evidence does. Each offers another account to search.
+"""Three rules that replace the winning account, for series that people read otherwise than the evidence does.
 
-The report names that account. The winner still gives the forecast, and its own changes are listed as minor.
+They concern a few repeated steps, recordings whose cycles change shape, and series that wander. The report names the
+account that was searched. The winner still gives the forecast, and its own changes are listed as minor.
 """
 
 import dataclasses
@@ -8,20 +9,28 @@ from collections.abc import Callable
 
 import numpy as np
 
-from cppjax.detection.prominence import ABRUPT, NEGLIGIBLE, SMOOTH
-from cppjax.selection.account import HIGHEST_HAZARDS, Account, Pins, hazards_tried
+from cppjax.selection.account import (
+    ABRUPT,
+    HIGHEST_HAZARDS,
+    NEGLIGIBLE,
+    SMOOTH,
+    Account,
+    Pins,
+    ScoreRequest,
+    hazards_tried,
+)
 from cppjax.selection.noises import motifs
-from cppjax.selection.noises.base import Entry
 from cppjax.selection.noises.gaussian import Gaussian
-from cppjax.selection.noises.outline import Outline
+from cppjax.selection.noises.rows import Priors, RegressionRows
 from cppjax.selection.noises.waveform import Waveform
 from cppjax.selection.pieces import fit_pieces
 from cppjax.selection.regressors.shared import Regressors
 from cppjax.selection.robust import is_normal, lag_correlation, spread
-from cppjax.selection.rounds import Climb
-from cppjax.selection.scales import Scale
+from cppjax.selection.scales import Scale, SeriesView
+from cppjax.selection.scoring import AccountSearch
 from cppjax.selection.shapes import Shape
 
+KNOWN = 1e4  # the shape of a prior that leaves the variance as it is set
 SHORTEST_STEP, MOST_STEPS = 6, 30
 UNEQUAL = 0.15  # of a period
 CYCLES_A_CHANGE, FEWEST_CHASED = 8, 4  # of the first guess, which has about half of the changes in single cycles
@@ -32,16 +41,43 @@ MOST_IN_STEPS = 0.05  # of the variance, for a series that is no walk to look li
 COST = 8.0  # of a typical change, in log evidence: for its place, its level and its slope
 LEAST_WANDERING = 0.1  # of the variance, that is left without the sudden jumps
 
-Reading = Callable[[Account, Pins], Climb]
+
+@dataclasses.dataclass(frozen=True)
+class Outline(Gaussian):
+    """It cannot compete by evidence: what it leaves over is far from independent. Each view's blur is the variance."""
+
+    alphas = (KNOWN,)
+    is_rough = True
+
+    @classmethod
+    def correlations(cls, pins: Pins) -> tuple[float, ...]:
+        return (0.0,)
+
+    @classmethod
+    def prepared(cls, requests: list[ScoreRequest]) -> tuple[list[SeriesView], RegressionRows, Priors]:
+        plain = [request.view.standardised(request.view.values) for request in requests]
+        views, variances = (
+            [dataclasses.replace(view, rounding_variance=0.0, bars=None) for view in plain],
+            np.array([view.rounding_variance for view in plain]),
+        )
+        rows = RegressionRows.of(views, np.zeros((len(views), len(views[0].values), 0)))
+        level = rows.columns[-1].var(1)
+        return views, rows, Priors(2 * variances, level, Priors.slope_for(level, rows))
+
+    def words(self, segments: str, shared: list[str]) -> list[str]:
+        return [f"the outline of a series that wanders, as {segments}", *shared]
+
+
+Override = Callable[[Account, Pins], AccountSearch]
 """It returns the account that it was given, if it does not apply."""
 
 
 def _has_side_columns(account: Account) -> bool:
-    """A reading of the values alone would ignore what the user has said about them."""
+    """A rule that sees the values alone would ignore what the user has said about them."""
     return account.view.observed.bars is not None or bool(account.view.observed.covariate_names)
 
 
-def repeated_steps(account: Account, pins: Pins) -> Climb:
+def repeated_steps(account: Account, pins: Pins) -> AccountSearch:
     """Even stairs and teeth repeat, but people see each of a few steps as a change, if they keep to no calendar."""
     view = account.view
     is_open = pins.season == "auto" and pins.shape != "line" and pins.noise in ("auto", "independent")
@@ -57,13 +93,13 @@ def repeated_steps(account: Account, pins: Pins) -> Climb:
     if (season.period % 24 == 0 or season.period % 7 == 0) and np.ptp(lengths) > UNEQUAL * season.period:
         return account
     plain = view.scale.view(view.observed, Regressors(covariates=view.regressors.covariates))
-    (steps,) = yield [Entry(Gaussian, plain, Shape(), pins._replace(noise="independent", shape="level"))]
+    (steps,) = yield [ScoreRequest(Gaussian, plain, Shape(), pins._replace(noise="independent", shape="level"))]
     return dataclasses.replace(
         steps, hazard=max(steps.hazard, min(pins.sensitivity * count / len(places), HIGHEST_HAZARDS[1]))
     )
 
 
-def new_cycles(account: Account, pins: Pins) -> Climb:
+def new_cycles(account: Account, pins: Pins) -> AccountSearch:
     """A recording with many cycles is searched for changes in their shape, which an autoregression may not see.
 
     If it has none, and the winner has spent its changes on single cycles, an autoregression is searched instead.
@@ -79,7 +115,7 @@ def new_cycles(account: Account, pins: Pins) -> Climb:
     is_chasing = len(account.changes) >= max(len(view.values) / cycle / CYCLES_A_CHANGE, FEWEST_CHASED)
     if not is_chasing or account.noise.columns(account).shape[1] > 1 or account.noise.carried < SMOOTH:
         return account
-    (waves,) = yield [Entry(Waveform, view, Shape(), pins)]
+    (waves,) = yield [ScoreRequest(Waveform, view, Shape(), pins)]
     return waves
 
 
@@ -106,42 +142,46 @@ def _is_smooth(steps: np.ndarray) -> bool:
 
 def _wanders(account: Account) -> bool:
     """More smoothly or more fitfully than a walk, and not mostly by sudden jumps."""
-    values, noise = account.legible.values, account.noise
+    values, noise = account.described_view.values, account.noise
     if (noise.carried < SMOOTH and not noise.has_lags) or len(values) < FEWEST_TO_WANDER:
         return False
     steps = np.diff(values) - (values[-1] - values[0]) / (len(values) - 1)
     is_straight, is_noisy = steps.var() < 1e-20 * values.var(), steps.var() > MOST_IN_STEPS * values.var()
     if is_straight or (noise.carried < 1 and is_noisy) or _is_plain_walk(account, steps):
         return False
-    return (_is_smooth(steps) or noise.is_fitful) and _without_jumps(values).var() > LEAST_WANDERING * values.var()
+    return (_is_smooth(steps) or noise.has_changing_variance) and _without_jumps(
+        values
+    ).var() > LEAST_WANDERING * values.var()
 
 
-def outline(account: Account, pins: Pins) -> Climb:
+def outline(account: Account, pins: Pins) -> AccountSearch:
     """The evidence places a wandering series' changes where its steps alter. People look at the lines that it follows.
 
     The variance is that of a long run of residuals, and at least so large that a change must explain 1% of the series'.
     """
     is_open = pins.noise == "auto" and pins.scale != "ranks" and account.view.observed.bars is None
-    if not is_open or not _wanders(account) or motifs.cycle_of(account.legible.values):
+    if not is_open or not _wanders(account) or motifs.cycle_of(account.described_view.values):
         return account
-    view = account.legible.scale.view(account.view.observed, dataclasses.replace(account.view.regressors, curve=None))
+    view = account.described_view.scale.view(
+        account.view.observed, dataclasses.replace(account.view.regressors, curve=None)
+    )
     view = view if view.regressors or pins.scale != "auto" else Scale().view(view.observed, Regressors())
     n, pins = len(view.values), pins._replace(shape="level" if pins.shape == "level" else "line")
     least = NEGLIGIBLE * n * (view.values + view.regressors.swings(view.observed.seen) / view.unit).var() / (2 * COST)
-    (rough,) = yield [Entry(Outline, dataclasses.replace(view, blur=least), Shape(), pins)]
+    (rough,) = yield [ScoreRequest(Outline, dataclasses.replace(view, rounding_variance=least), Shape(), pins)]
     rest = rough.first_fit.pieces.residuals
     phi = np.clip(lag_correlation(rest), 0, 1 - 1 / n)
-    view = dataclasses.replace(view, blur=max(least, rest.var() * (1 + phi) / (1 - phi)))
-    (drawn,) = yield [Entry(Outline, view, Shape(), pins)]
+    view = dataclasses.replace(view, rounding_variance=max(least, rest.var() * (1 + phi) / (1 - phi)))
+    (drawn,) = yield [ScoreRequest(Outline, view, Shape(), pins)]
     return dataclasses.replace(drawn, hazard=float(hazards_tried(np.array(n), pins.sensitivity)[1]))
 
 
-READINGS: dict[str, Reading] = {"repeated steps": repeated_steps, "new cycles": new_cycles, "outline": outline}
+OVERRIDES: dict[str, Override] = {"repeated steps": repeated_steps, "new cycles": new_cycles, "outline": outline}
 
 
-def as_read(account: Account, pins: Pins) -> Climb:
+def with_override(account: Account, pins: Pins) -> AccountSearch:
     """The account of the first rule that applies, or else this one."""
-    for reading in READINGS.values() if not account.view.observed.is_blank else ():
-        if (other := (yield from reading(account, pins))) is not account:
+    for override in OVERRIDES.values() if not account.view.observed.is_blank else ():
+        if (other := (yield from override(account, pins))) is not account:
             return other
     return account

@@ -1,4 +1,8 @@
-"""From streams' own values to the rows that `Live` takes, and back: their scales, lines and seasons as plain arrays."""
+"""Maps streams' own values to the standardised rows that `Live` takes, and back.
+
+A stream's scale, trend and seasons are held as plain arrays, with each season as a table over one period. So a new
+value costs a few array operations for all the streams together, and a checkpoint can store everything.
+"""
 
 import dataclasses
 from collections.abc import Iterator, Sequence
@@ -17,7 +21,7 @@ FINE_POINTS, POINTS_A_STEP = 1024, 8  # in the table of a season whose period is
 UNIT_OF_A_MOVE = 0.3  # of the first move of a stream that has been constant, so that one move is no alarm but two are
 
 
-class Gauge(NamedTuple):
+class Standardiser(NamedTuple):
     """Of one stream; or of many, with an array for each field."""
 
     centre: Any  # NaN until a first value has come
@@ -46,13 +50,16 @@ class Profiles(NamedTuple):
     lengths: np.ndarray
 
     @classmethod
-    def of(cls, seasons: Sequence[Sequence[Cycle]], swells: Sequence[Cycle | None]) -> "Profiles":
+    def of(cls, seasons: Sequence[Sequence[Cycle]], seasonal_spreads: Sequence[Cycle | None]) -> "Profiles":
         """A cycle that a stream lacks is one of the table's first two entries: 0 for a season, and 1 for a spread."""
         pieces, used, shape = [np.array([0.0, 1.0])], 2, (MOST_SEASONS + 1, len(seasons))
         periods, offsets, lengths = np.ones(shape), np.zeros(shape, np.int64), np.ones(shape, np.int64)
         offsets[-1] = 1
-        for stream, (cycles, swell) in enumerate(zip(seasons, swells, strict=True)):
-            for k, (period, at) in [*enumerate(cycles), *([(MOST_SEASONS, swell)] if swell else [])]:
+        for stream, (cycles, seasonal_spread) in enumerate(zip(seasons, seasonal_spreads, strict=True)):
+            for k, (period, at) in [
+                *enumerate(cycles),
+                *([(MOST_SEASONS, seasonal_spread)] if seasonal_spread else []),
+            ]:
                 length = int(period) if period % 1 == 0 else max(int(POINTS_A_STEP * period), FINE_POINTS)
                 pieces.append(at(np.arange(length) * (period / length)))
                 periods[k, stream], offsets[k, stream], lengths[k, stream] = period, used, length
@@ -73,45 +80,47 @@ class Profiles(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Restoring:
+class StreamScale:
     """Between the model's values and the streams' own, given what is `shared` there. Streams are the last axis."""
 
-    gauge: Gauge
+    standardiser: Standardiser
     shared: np.ndarray
 
     @property
     def is_straight(self) -> bool:
-        return not self.gauge.scale.any()
+        return not self.standardiser.scale.any()
 
     @property
     def unit(self) -> np.ndarray:
         """A stream that has never moved has next to no noise."""
-        return np.where(np.isnan(self.gauge.unit), 1e-12 * (abs(self.gauge.centre) + 1e-100), self.gauge.unit)
+        return np.where(
+            np.isnan(self.standardiser.unit), 1e-12 * (abs(self.standardiser.centre) + 1e-100), self.standardiser.unit
+        )
 
     def outward(self, y: Values) -> Any:
         x = y * self.unit + self.shared
-        for has_it, scale in self.gauge.scales():
+        for has_it, scale in self.standardiser.scales():
             x = library_of(x).where(has_it, scale.inverse(x), x)
         return x[()]
 
     def inward(self, x: Alike) -> tuple[Any, Any]:
         xp, y, log_slope = library_of(x), x, 0.0
-        for has_it, scale in self.gauge.scales():
+        for has_it, scale in self.standardiser.scales():
             y, log_slope = xp.where(has_it, scale.forward(x), y), xp.where(has_it, scale.log_slope(x), log_slope)
         return (y - self.shared) / self.unit, log_slope - np.log(self.unit)
 
 
-class Gauges(NamedTuple):
+class Standardisers(NamedTuple):
     """Of all the streams. Time is the first axis here, and places count from `origin`."""
 
-    each: Gauge
+    each: Standardiser
     profiles: Profiles
     origin: float
 
-    def of_stream(self, stream: int) -> "Gauges":
+    def of_stream(self, stream: int) -> "Standardisers":
         table, *cycles = self.profiles
-        each = Gauge(*(field[[stream]] for field in self.each))
-        return Gauges(each, Profiles(table, *(field[:, [stream]] for field in cycles)), self.origin)
+        each = Standardiser(*(field[[stream]] for field in self.each))
+        return Standardisers(each, Profiles(table, *(field[:, [stream]] for field in cycles)), self.origin)
 
     def ahead(self, places: np.ndarray, is_new: bool = True) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """`(place, stream)` What is taken from a value on its scale; and the swing and the size that go with it."""
@@ -133,7 +142,7 @@ class Gauges(NamedTuple):
             scaled = np.where(has_it, bent, scaled)
         return (scaled - shared) / np.where(np.isnan(each.unit), 1, each.unit), swing, size
 
-    def rescaled(self, values: np.ndarray) -> "Gauges":
+    def rescaled(self, values: np.ndarray) -> "Standardisers":
         """A stream that has been constant takes its unit from its first move. Its values so far are 0 in any unit."""
         each, streams = self.each, np.arange(values.shape[1])
         if not np.isnan(each.unit).any():
@@ -144,6 +153,6 @@ class Gauges(NamedTuple):
         unit = np.where(np.isnan(each.unit) & (first > 0), UNIT_OF_A_MOVE * first, each.unit)
         return self._replace(each=each._replace(centre=centre, unit=unit))
 
-    def restoring(self, shared: np.ndarray, shape: tuple[int, ...]) -> Restoring:
+    def restoring(self, shared: np.ndarray, shape: tuple[int, ...]) -> StreamScale:
         """For results with a batch of this shape."""
-        return Restoring(Gauge(*(field.reshape(shape) for field in self.each)), shared.reshape(shape))
+        return StreamScale(Standardiser(*(field.reshape(shape) for field in self.each)), shared.reshape(shape))

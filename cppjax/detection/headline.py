@@ -1,7 +1,7 @@
 """The few rules that tell a headline change from a minor one. None deletes a change.
 
 No account is true of a real series, and a long one gives strong evidence for small departures from it. So a change is
-in the headline only if it also stands by each rule that applies. The first three rules are in `readings.py`.
+in the headline only if it also stands by each rule that applies. The first three rules are in `selection/overrides.py`.
 `python -m validation.rules` measures what each is worth.
 """
 
@@ -12,19 +12,16 @@ from collections.abc import Callable, Iterable, Sequence
 import numpy as np
 from scipy.special import gammaln, ndtri
 
-from cppjax.detection.contrasts import PLAIN, natures_of, shifts_of, shifts_of_walk
-from cppjax.selection.account import NAMING_A_CHANGE, Account, Fit
+from cppjax.detection.contrasts import PLAIN, contrasts_of, contrasts_of_walk, descriptions_of
+from cppjax.selection.account import ABRUPT, NAMING_A_CHANGE, NEGLIGIBLE, SMOOTH, Account, SegmentFit
 from cppjax.selection.noises.gaussian import Gaussian
 from cppjax.selection.observed import places_among
 from cppjax.selection.pieces import fit_pieces
 from cppjax.selection.robust import has_long_tails, spread
-from cppjax.selection.scales import View
+from cppjax.selection.scales import SeriesView
 from cppjax.selection.shapes import VALUES_A_COLUMN, Shape
 
-NEGLIGIBLE = 0.01  # of a series' variance
-ABRUPT = 8.0  # standard deviations of the noise
 DISTINCT = 4.0  # the same, at which two levels no longer overlap
-SMOOTH = 0.8  # a correlation from which noise looks like a course that the series takes
 FEWEST_FOR_A_LEVEL = 4
 FEWEST_FOR_SPIKES = 30  # in a shorter series, one or two values may well be a segment
 RHYTHM = 6  # changes, from which their spacing is taken as known
@@ -32,10 +29,10 @@ MOST_REGULAR = 10.0  # the shape of a gamma law of lengths
 FEWEST_CYCLES = 2  # in a segment that has a pattern of its own
 MOST_BLOCKS = 40
 
-Merit = Callable[[int, int, int], float]
+ChangeTest = Callable[[int, int, int], float]
 """Of the change between two segments, given their three bounds. Below 1, it is minor."""
 
-Rule = Callable[[Account, Fit], Merit | None]
+Rule = Callable[[Account, SegmentFit], ChangeTest | None]
 """None if it does not apply. The fit is between all the changes."""
 
 
@@ -55,21 +52,21 @@ def _is_plainly_no_bend(values: np.ndarray, times: np.ndarray, index: int, phi: 
     """Smooth noise feigns steps, but a walk cannot feign a new size of step."""
     starts, kinds = np.array([0, index]), ("level", "slope", "spread")
     if phi == 1:
-        return bool(abs(shifts_of_walk(values, times, starts)["spread"].score[0]) > 2 * PLAIN)
-    (nature,) = natures_of(
-        shifts_of(fit_pieces(values, times, np.ones(len(values)), starts, True), times, phi), kinds, ""
+        return bool(abs(contrasts_of_walk(values, times, starts)["spread"].score[0]) > 2 * PLAIN)
+    (description,) = descriptions_of(
+        contrasts_of(fit_pieces(values, times, np.ones(len(values)), starts, True), times, phi), kinds, ""
     )
-    return phi < SMOOTH and nature.kind != "slope" and nature.strength > 2 * PLAIN
+    return phi < SMOOTH and description.kind != "slope" and description.strength > 2 * PLAIN
 
 
-def _whole_variance(view: View) -> float:
+def _whole_variance(view: SeriesView) -> float:
     """A curve counts as part of the level."""
     return float((view.values + view.regressors.bend(view.observed.seen) / view.unit).var())
 
 
-def gentle_bends(account: Account, fit: Fit) -> Merit | None:
+def gentle_bends(account: Account, fit: SegmentFit) -> ChangeTest | None:
     """A smooth series has many true bends that nobody would mark. They explain next to nothing of it."""
-    view, phi = account.legible, account.noise.carried
+    view, phi = account.described_view, account.noise.carried
     if not (account.shape.lines or phi >= SMOOTH):
         return None
     values, times, steps = fit.values, view.observed.seen.times, np.diff(fit.values)
@@ -87,9 +84,9 @@ def gentle_bends(account: Account, fit: Fit) -> Merit | None:
     return merit
 
 
-def _is_wild(account: Account, fit: Fit) -> bool:
+def _is_wild(account: Account, fit: SegmentFit) -> bool:
     """Whether the noise has long tails that its law only makes do with."""
-    view, noise = account.legible, account.noise
+    view, noise = account.described_view, account.noise
     if noise.trusts_tails or noise.carried >= SMOOTH or noise.is_rough or noise.columns(account).size:
         return False
     n = len(fit.values)
@@ -97,7 +94,7 @@ def _is_wild(account: Account, fit: Fit) -> bool:
     return has_spikes or (not account.is_adequate and has_long_tails(fit.pieces.residuals / view.seen_bars))
 
 
-def _sides(account: Account, fit: Fit, low: int, index: int, high: int) -> tuple[np.ndarray, np.ndarray]:
+def _sides(account: Account, fit: SegmentFit, low: int, index: int, high: int) -> tuple[np.ndarray, np.ndarray]:
     """The values either side of a change, less the longer side's slope."""
     values, times = fit.values[low:high], account.view.observed.seen.times[low:high]
     if account.shape.lines:
@@ -114,11 +111,11 @@ def _are_distinct(before: np.ndarray, after: np.ndarray, noise: float) -> bool:
     return bool(apart > DISTINCT * max(float(spread(before)), float(spread(after)), noise))
 
 
-def wild_runs(account: Account, fit: Fit) -> Merit | None:
+def wild_runs(account: Account, fit: SegmentFit) -> ChangeTest | None:
     """Where noise has long tails, a few wild values in a row look like a segment. Their ranks do not."""
     if not _is_wild(account, fit):
         return None
-    noise = float(spread(np.diff(fit.values))) / np.sqrt(2) + np.sqrt(np.mean(account.legible.blur))
+    noise = float(spread(np.diff(fit.values))) / np.sqrt(2) + np.sqrt(np.mean(account.described_view.rounding_variance))
 
     def merit(low: int, index: int, high: int) -> float:
         if _are_distinct(*(sides := _sides(account, fit, low, index, high)), noise):
@@ -137,7 +134,7 @@ def wild_runs(account: Account, fit: Fit) -> Merit | None:
     return merit
 
 
-def faint_shifts(account: Account, fit: Fit) -> Merit | None:
+def faint_shifts(account: Account, fit: SegmentFit) -> ChangeTest | None:
     """A long real series drifts by little amounts that are certain, and invisible beside its noise or its range."""
     if not _is_wild(account, fit):
         return None
@@ -158,7 +155,7 @@ def faint_shifts(account: Account, fit: Fit) -> Merit | None:
     return merit
 
 
-def broken_rhythm(account: Account, fit: Fit) -> Merit | None:
+def broken_rhythm(account: Account, fit: SegmentFit) -> ChangeTest | None:
     """Many changes make for a high hazard, which lets in weak ones. Lengths that are alike make those less likely."""
     noise, lengths = account.noise, fit.pieces.counts
     if len(lengths) <= RHYTHM or not noise.is_white or account.shape != Shape():
@@ -184,7 +181,7 @@ def broken_rhythm(account: Account, fit: Fit) -> Merit | None:
     return merit
 
 
-def like_patterns(account: Account, fit: Fit) -> Merit | None:
+def like_patterns(account: Account, fit: SegmentFit) -> ChangeTest | None:
     """No autoregression or few harmonics fit a real oscillation, so two of them must fit much better than one."""
     columns, view = account.noise.columns(account), account.view
     if not (count := columns.shape[1]):
@@ -194,7 +191,11 @@ def like_patterns(account: Account, fit: Fit) -> Merit | None:
 
     def log_misfit(*ranges: tuple[int, int]) -> float:
         size = sum(high - low for low, high in ranges)
-        return size * np.log(misfit(*ranges) / max(size - count - 2, 1) + np.mean(view.blur) + view.floor + 1e-12) / 2
+        return (
+            size
+            * np.log(misfit(*ranges) / max(size - count - 2, 1) + np.mean(view.rounding_variance) + view.floor + 1e-12)
+            / 2
+        )
 
     def gain(before: tuple[int, int], after: tuple[int, int]) -> float:
         return log_misfit(before, after) - log_misfit(before) - log_misfit(after)
@@ -230,7 +231,7 @@ RULES: dict[str, Rule] = {
 }
 
 
-def headline(account: Account, fit: Fit) -> list[int]:
+def headline(account: Account, fit: SegmentFit) -> list[int]:
     """Of the fit's changes. The weakest becomes minor, and its neighbours are weighed anew, until all stand."""
     bounds = [*fit.pieces.starts.tolist(), len(fit.values)]
     if len(bounds) == 2:
@@ -252,7 +253,7 @@ def headline(account: Account, fit: Fit) -> list[int]:
 
 def _explained_shares(account: Account) -> tuple[Callable[..., float], Callable[..., float]]:
     """The share of a channel's variation that is left between some bounds: of its values, and of its steps' sizes."""
-    view = account.legible
+    view = account.described_view
     sloping = [view.observed.seen.times] * (account.shape.lines or account.noise.carried >= SMOOTH)
 
     def share_left(variance: float, *columns: np.ndarray) -> Callable[..., float]:
@@ -278,7 +279,7 @@ def faint_among_channels(accounts: Sequence[Account], moves: dict[int, list[int]
 
     @functools.cache
     def explained(k: int, low: int, place: int, high: int) -> float:
-        account, values = accounts[k], accounts[k].legible.values
+        account, values = accounts[k], accounts[k].described_view.values
         if account.shape.columns(account.view).size or _are_distinct(values[low:place], values[place:high], 0.0):
             return np.inf
         return max(left(low, high) - left(low, place, high) for left in measures[k])
