@@ -102,7 +102,7 @@ def test_intervals(study):
 def test_rules(study):
     worth = rules.run(study).set_index("left out")["plain kinds"]
     assert worth["nothing"] == worth["outline"] == 1 > worth["repeated steps"]
-    assert len(rules.RULES) <= 8
+    assert len(rules.RULES) == 9  # as the manual says. The ninth, for channels, is left out in test_channels.py.
 
 
 def test_unknowns_and_ranks(study):

@@ -9,14 +9,17 @@ import numpy as np
 import pandas as pd
 
 import cppjax
-from cppjax.detection import cases, headline, search
-from cppjax.selection import overrides
+from cppjax.detection import headline, search
+from cppjax.selection import choice, overrides
 from validation import kinds, metrics, plain, public_data
 from validation.common import Study, main, steps_of
 from validation.everyday import Case
 
-RULES = [*overrides.OVERRIDES, *headline.RULES]
-LEFT_OUT = {"nothing": []} | {name: [name] for name in RULES} | {"all eight": RULES}
+OF_ONE_COLUMN = [*overrides.OVERRIDES, *headline.RULES]  # the study's series have one each
+RULES = [*OF_ONE_COLUMN, *headline.CHANNEL_RULES]
+LEFT_OUT = (
+    {"nothing": []} | {name: [name] for name in OF_ONE_COLUMN} | {"all eight": OF_ONE_COLUMN} | {"all eight": RULES}
+)
 
 
 @contextlib.contextmanager
@@ -37,7 +40,7 @@ def _findings(case: Case) -> list[cppjax.Finding]:
     """One for each row of the table."""
     findings = []
     with (
-        _remembering(cases, "winners_of", lambda *_: None),
+        _remembering(choice, "winners_of", lambda *_: None),
         _remembering(search, "search_each", lambda problems, *_: tuple(problem.x.tobytes() for problem in problems)),
     ):
         for names in LEFT_OUT.values():

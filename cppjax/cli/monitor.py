@@ -95,8 +95,8 @@ class _Watch:
         from cppjax.io.files import read_series
         from cppjax.io.lines import LineParser
         from cppjax.monitoring.checkpoint import identity
+        from cppjax.monitoring.feeding import setup_of
         from cppjax.monitoring.monitor import Monitor, family_for
-        from cppjax.monitoring.setup import setup_of
         from cppjax.runtime.preparation import takes_rows
 
         self.state, self.parser, self.line_number, self.bad_lines = state, LineParser(options), 0, 0
@@ -192,7 +192,7 @@ class _Watch:
         import numpy as np
 
         from cppjax.io.text import plain
-        from cppjax.monitoring.setup import feed, name_streams, options_of
+        from cppjax.monitoring.feeding import feed, name_streams, options_of
         from cppjax.runtime.batch import SeriesError
 
         places = self._places()

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from cppjax.comparison.mcmc_check import EXACT, MCMC, McmcCheck, McmcResults, are_apart, distance, is_unconverged
+from cppjax.errors import InputError
 from cppjax.inference.posterior import Posterior
 from cppjax.io import text
 from cppjax.io.labelled import Labelled
@@ -80,9 +81,19 @@ class Comparison(Printable):
 
     def plot(self, series: int | None = None) -> "Figure":
         """One series by position, with the three P(i+) and Jacobi's error over time; or an overview of a batch."""
-        from cppjax.comparison import plot
+        from cppjax.plots import comparison
 
-        return plot.batch(self) if series is None and len(self._series) > 1 else plot.one(self, series or 0)
+        summary, row = self.to_frame(), series or 0
+        if series is None and len(summary) > 1:
+            return comparison.batch(summary, self.error_over_time, self.tolerance)
+        if not 0 <= row < len(summary):
+            raise InputError(f"series must be a position from 0 to {len(summary) - 1}, not {row}.")
+        one, verdict = self._series[row], summary["verdict"][row]
+        words = {AGREES: "Jacobi agrees at the last value", JACOBI_OFF: "Jacobi is off at the last value"}
+        arrays = np.stack([*self._answers.values(), self._mcmc.truth.mcse.last, self.error_over_time])
+        *lasts, mcse, errors = arrays[:, row, : len(one.values)]
+        title = f"{one.name}: {words.get(verdict, verdict)}"
+        return comparison.one(one, title, np.array(lasts), mcse, errors, self.tolerance)
 
     def to_xarray(self) -> "xarray.Dataset":
         """The three P(i+), and Jacobi's error, over (series, time)."""

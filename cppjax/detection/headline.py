@@ -298,3 +298,6 @@ def faint_among_channels(accounts: Sequence[Account], moves: dict[int, list[int]
     while whole and standing and min((each := merits(standing)).values()) < NEGLIGIBLE * whole:
         standing.remove(min(each, key=each.__getitem__))
     return set(moves) - set(standing)
+
+
+CHANNEL_RULES = {"faint among channels": faint_among_channels}

@@ -1,4 +1,8 @@
-"""When a monitor raises an alarm: the rule, and its compiled loop."""
+"""The rule by which a monitor raises an alarm, and its compiled loop.
+
+After each value it takes the posterior odds that the last change is recent, and later than the last alarm. An alarm is
+raised when those pass the stream's threshold, so each change is reported once.
+"""
 
 from typing import Any, NamedTuple
 
@@ -52,11 +56,11 @@ class Raised(NamedTuple):
         return Alarm(*self, "down" if size < 0 else "up", float(size), kind)
 
 
-def news(state: State, quiet_until: Array, recent: int) -> tuple[Array, Array]:
-    """Which starts would be news, and the log odds that the last change is one of them."""
-    is_news = state.start >= jnp.maximum(quiet_until, state.seen - recent)[..., None]
+def odds_of_new_change(state: State, quiet_until: Array, recent: int) -> tuple[Array, Array]:
+    """Mark the starts that are recent and not yet reported, and give the log odds that the last change is one."""
+    is_unreported = state.start >= jnp.maximum(quiet_until, state.seen - recent)[..., None]
     mass = materialised(jnp.exp(state.log_weight))
-    return is_news, jnp.log(jnp.where(is_news, mass, 0).sum(-1) / jnp.where(is_news, 0, mass).sum(-1))
+    return is_unreported, jnp.log(jnp.where(is_unreported, mass, 0).sum(-1) / jnp.where(is_unreported, 0, mass).sum(-1))
 
 
 def step_all(model: Model, hazard: Prepared, state: State, rows: Array) -> tuple[State, Array]:
@@ -80,8 +84,8 @@ def advance(settings: Packed, carry: Packed, block: Array, *, recent: int) -> tu
     def body(k: Array, loop: Any) -> Any:
         (state, quiet_until), records = loop
         state, score = step_all(model, hazard, state, at(block, k))
-        is_news, log_odds = news(state, quiet_until, recent)
-        likeliest = jnp.argmax(jnp.where(is_news, state.log_weight, -jnp.inf), -1, keepdims=True)
+        is_unreported, log_odds = odds_of_new_change(state, quiet_until, recent)
+        likeliest = jnp.argmax(jnp.where(is_unreported, state.log_weight, -jnp.inf), -1, keepdims=True)
         raised = log_odds > threshold
         location = jnp.take_along_axis(state.start, likeliest, -1)[:, 0]
         is_finite = ~jnp.isinf(at(block, k).reshape(len(raised), -1)).any(1)

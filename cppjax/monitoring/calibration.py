@@ -1,4 +1,9 @@
-"""For each stream, the threshold at which simulated copies of it without a change raise a given rate of alarms."""
+"""Calibrates each stream's threshold to a rate of false alarms, by simulation.
+
+Copies of the stream without a change are filtered, and their alarms are counted at many thresholds at once. A rate too
+low to observe is extrapolated, since the chance that a likelihood ratio reaches h falls as 1 / h. A model that is too
+slow to simulate gets that bound itself.
+"""
 
 import math
 from collections.abc import Callable
@@ -30,7 +35,7 @@ ENOUGH_ALARMS = 15
 SLOPE_LEVELS, SLOWEST_FALL = 2, 0.4  # over which the fall in the log of the alarms is measured, and the least believed
 SETTLING = 50  # values of a copy in which its model learns, and whose alarms do not count
 
-Rows = Callable[[int, tuple[int, int], int], np.ndarray]
+Simulator = Callable[[int, tuple[int, int], int], np.ndarray]
 """Of a stream, for `(lanes, steps)` and the number of the launch."""
 
 
@@ -60,7 +65,7 @@ def _count_alarms(
             keys = jax.random.split(jax.random.fold_in(jax.random.key(seed), t), streams)
             sources, row = jax.vmap(next_row, (0, 0, None, 0, 0))(model, sources, t, row, keys)
         state, _ = alarm.step_all(model, hazard, state, row)
-        raised = alarm.news(state, quiet_until, recent)[1] > LEVELS[:, None]
+        raised = alarm.odds_of_new_change(state, quiet_until, recent)[1] > LEVELS[:, None]
         return (
             sources,
             state,
@@ -117,7 +122,12 @@ class Calibration(NamedTuple):
         return np.log(_usual_hazard(self.hazard) / self.rate)
 
     def by_simulation(
-        self, streams: list[int], rows: Rows, launches: int, report: Callable[[float], None], skipped: int = SETTLING
+        self,
+        streams: list[int],
+        rows: Simulator,
+        launches: int,
+        report: Callable[[float], None],
+        skipped: int = SETTLING,
     ) -> np.ndarray:
         """Log odds for these streams. Missing values after the `skipped` are drawn from the model's predictive."""
         slots, dtype = min(self.slots, SLOTS), jax.tree.leaves(self.hazard)[0].dtype

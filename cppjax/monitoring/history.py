@@ -1,4 +1,8 @@
-"""Reading a monitor's history, and later values that come in the same form."""
+"""Reads a monitor's history, and later values that come in the same form.
+
+The history is read as `detect` reads its data. `Form` remembers its layout, so that later rows are matched to the
+streams by name and placed in the seasons by time.
+"""
 
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple

@@ -1,11 +1,10 @@
-"""A monitor with no model named: it chooses each stream's account again and again, from a window of its values.
+"""A monitor with no model named, which chooses each stream's account again and again from a window of its values.
 
-Choices fall at fixed counts of values, so results do not depend on how the values are split into blocks. After each one
-the window is filtered anew.
+Choices fall at fixed counts of values, so results do not depend on how the values are split into blocks. After each
+choice the threshold is calibrated again, and the window is filtered anew.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -15,85 +14,23 @@ from cppjax.models import Normal
 from cppjax.monitoring import shifts
 from cppjax.monitoring.alarm import Alarm, Raised
 from cppjax.monitoring.calibration import Calibration
-from cppjax.monitoring.options import Options
-from cppjax.monitoring.running import Memory, Running, Stepper, described
+from cppjax.monitoring.state import Latest, Learning, Memory, Options, Running
+from cppjax.monitoring.stepper import Stepper, described
 from cppjax.numerics.scope import scope
 from cppjax.recursions import filter as filtering
-from cppjax.recursions.filter import State
 from cppjax.runtime import compiling
 from cppjax.runtime.batch import SeriesError
 from cppjax.runtime.preparation import value_problem
 from cppjax.runtime.progress import progress_bar
 from cppjax.selection.live.choice import StreamAccounts, choose
 from cppjax.selection.live.model import FARTHEST, Live
-from cppjax.selection.live.standardising import Standardisers, StreamScale
+from cppjax.selection.live.standardising import Standardisers
 
-WINDOW = 2000  # values, unless the history or the warm-up is longer
 LARGEST = 1e150  # beyond this, a square overflows
 FEWEST_TO_SETTLE = 400  # values; with fewer, noise that looks plain may not be, and gets a bound instead
 EARLY_MARGIN = 1.0  # in log odds, above that bound
 LONGEST_GAP = 1e5  # steps; the filter knows no more after a longer one, whose square could overflow
 CELLS_AT_ONCE = 2**18  # values that are turned into rows
-
-
-class Latest(NamedTuple):
-    """`(streams,)` Each stream's last reading and its place; or NaN."""
-
-    value: np.ndarray
-    place: np.ndarray
-
-
-class Learning(NamedTuple):
-    """`values` is `(time, stream)`, from the index `first` on, with room for all that come before the next choice.
-
-    An update writes beyond the values seen, and only then counts them. So one that fails has changed nothing.
-    """
-
-    values: np.ndarray
-    places: np.ndarray
-    first: int
-    window: int
-    calendar: tuple[float, ...] = ()
-    standardisers: Standardisers | None = None
-    latest: Latest | None = None
-    accounts: tuple[str, ...] = ()
-    settled: tuple[str | None, ...] = ()  # as `Learner._calibrated` gives
-
-    @classmethod
-    def begun(
-        cls, streams: int, count: int, recent: int, first: int = 0, calendar: tuple[float, ...] = ()
-    ) -> "Learning":
-        """With room for the `count` values that the first choice waits for."""
-        window = max(WINDOW, count, 2 * recent)
-        return cls(np.full((count, streams), np.nan), np.zeros(count), first, window, calendar)
-
-    @property
-    def due(self) -> int:
-        return self.first + len(self.values)
-
-    def place_before(self, seen: int) -> float:
-        return float(self.places[seen - self.first - 1]) if seen > self.first else seen - 1.0
-
-    def from_the_start(self, state: Any, previous: np.ndarray) -> State:
-        """With the streams' own indices. For all that came before the window stands the last alarm's location."""
-        earlier = np.where(previous <= self.first, previous, 0)[:, None]
-        start, low = (
-            np.where(state.start > 0, state.start + self.first, earlier),
-            state.low + self.first * (state.low > 0),
-        )
-        return state._replace(start=start, low=low, seen=state.seen + self.first)
-
-    def known(self, place: float) -> tuple[np.ndarray, np.ndarray]:
-        """For a value at this place: what is taken from it, and `(streams, 3)` the rest of its row."""
-        assert self.standardisers and self.latest
-        shared, swing, size = (each[0] for each in self.standardisers.ahead(np.array([place])))
-        return shared, np.stack([np.nan_to_num(place - self.latest.place, nan=1), swing, size], -1)
-
-    def levels(self, shape: tuple[int, ...]) -> StreamScale:
-        """From the model's levels at each stream's last value to its own, without the seasons."""
-        assert self.standardisers and self.latest
-        each, places = self.standardisers.each, np.nan_to_num(self.latest.place - self.standardisers.origin)
-        return self.standardisers.restoring(each.centre + each.slope * places, shape)
 
 
 def _rows(
@@ -138,7 +75,7 @@ class Learner:
         learning, running, has_counts = memory.learning, memory.running, memory.model.has_counts
         assert learning and learning.standardisers and learning.latest and running
         if has_counts not in self._steppers:
-            self._steppers[has_counts] = self.options.stepper(running, (4,))
+            self._steppers[has_counts] = Stepper(running, self.options, (4,))
         standardisers, latest, raised = learning.standardisers, learning.latest, []
         size = max(CELLS_AT_ONCE // learning.values.shape[1], 1)
         for low in range(start, stop, size):

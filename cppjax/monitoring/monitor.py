@@ -1,4 +1,8 @@
-"""Watching live streams in fixed memory."""
+"""`Monitor`, which watches live streams in fixed memory.
+
+This module checks and orders the values that come in, warms a named model up, and reads results off the filter's state.
+The filtering is in `stepper.py`, and the choice of accounts in `learning.py`.
+"""
 
 import copy
 import operator
@@ -24,10 +28,10 @@ from cppjax.models.user_models import awaits_columns, suited
 from cppjax.monitoring.alarm import Alarm
 from cppjax.monitoring.calibration import Calibration
 from cppjax.monitoring.history import Form, History
-from cppjax.monitoring.learning import WINDOW, Learner, Learning
-from cppjax.monitoring.options import Options, device_for
+from cppjax.monitoring.learning import Learner
 from cppjax.monitoring.recent_times import RecentTimes
-from cppjax.monitoring.running import Memory, Running, Stepper
+from cppjax.monitoring.state import WINDOW, Learning, Memory, Options, Running, device_for
+from cppjax.monitoring.stepper import Stepper
 from cppjax.numerics.scope import scope
 from cppjax.numerics.types import Data, Values
 from cppjax.recursions import filter as filtering
@@ -210,7 +214,7 @@ class Monitor:
             )
             if options.log_odds is not None:
                 return running._replace(log_odds=np.full(len(warm), options.log_odds, dtype))
-            with alongside(lambda: options.stepper(running.packed(), series.x.shape[2:])):
+            with alongside(lambda: Stepper(running.packed(), options, series.x.shape[2:])):
                 calibration = Calibration(options.false_alarms, series.model, series.hazard, slots, options.recent)
                 log_odds = calibration.after(np.asarray(series.x)[:, -options.warmup :], report)
             return running._replace(log_odds=log_odds.astype(dtype))
@@ -322,7 +326,7 @@ class Monitor:
             running: Any = Running.of(memory.running)
             memory = memory.running_as(running._replace(model=running.model.rescaled(block)))
         assert memory.running is not None
-        self._stepper = self._stepper or self._options.stepper(memory.running, block.shape[2:])
+        self._stepper = self._stepper or Stepper(memory.running, self._options, block.shape[2:])
         self._memory, alarms = self._stepper.advanced(memory, block)
         return alarms
 

@@ -1,4 +1,8 @@
-"""A pytree held as one vector. Each array into or out of a compiled call costs as much as a step of the filter."""
+"""Holds a pytree as one vector.
+
+Each array that goes into or out of a compiled call costs as much as a step of the filter, and a monitor's state has
+dozens. So the state is packed on the host, and unpacked inside the program.
+"""
 
 import dataclasses
 import math
@@ -9,7 +13,7 @@ import numpy as np
 from jax import lax
 
 from cppjax.models.base import holds_users_code
-from cppjax.models.tracing.fingerprints import Fingerprint, _fingerprints_in
+from cppjax.models.tracing.fingerprints import Fingerprint, fingerprints_in
 from cppjax.numerics.linalg import materialised
 from cppjax.numerics.summaries import namespace
 from cppjax.numerics.types import Values
@@ -36,7 +40,7 @@ class Packed:
             for home in set(homes)
         }
         kinds = tuple((home, leaf.shape, leaf.dtype) for home, leaf in zip(homes, leaves, strict=True))
-        return cls(vectors, (structure, kinds), holds_users_code(tree), _fingerprints_in(tree))
+        return cls(vectors, (structure, kinds), holds_users_code(tree), fingerprints_in(tree))
 
     def unpacked(self) -> Any:
         (structure, kinds), used = self.layout, dict.fromkeys(self.vectors, 0)

@@ -1,4 +1,8 @@
-"""The times of a monitor's latest values, by which it sorts a block and knows a row that it has had before."""
+"""The times of a monitor's latest values.
+
+A feed may send rows out of order, or again after a restart. By these times the monitor sorts a block, skips the rows
+that it has had, and labels its alarms.
+"""
 
 from typing import Any, NamedTuple
 

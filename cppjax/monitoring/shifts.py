@@ -1,4 +1,8 @@
-"""What changed at an alarm, and by how much."""
+"""Classifies the change behind an alarm, and measures it in the stream's own units.
+
+The values before the change are fitted, and the kind is whichever single change best explains the residuals after it.
+`detect` fits both sides instead, which an alarm cannot do, since it may have only one value after the change.
+"""
 
 from typing import NamedTuple
 

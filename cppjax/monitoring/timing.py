@@ -1,4 +1,8 @@
-"""Where a value falls in the seasons, given its time and the history's."""
+"""Places a new value in the seasons, given its time.
+
+The history fixes a grid: its step, its zone, and the steps that it always skips, such as weekends. Later times are
+rounded to that grid, and values without times follow it.
+"""
 
 import contextlib
 import re

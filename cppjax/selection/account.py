@@ -9,7 +9,7 @@ for the report.
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -26,9 +26,6 @@ ABRUPT = 8.0  # standard deviations of the noise
 
 SMOOTH = 0.8  # a correlation from which noise looks like a course that the series takes
 
-
-if TYPE_CHECKING:
-    pass
 
 EXPECTED_CHANGES = np.array([0.3, 4.0, 20.0])
 SHORT = 10  # a shorter series gets the hazard of one this long, or every other value would be a change

@@ -181,7 +181,7 @@ def fingerprinted(model: Model, dtype: DTypeLike, batch_axes: int = 1) -> Model:
     return map_models(fingerprint, model) if model._is_users_code else model
 
 
-def _fingerprints_in(tree: object) -> tuple[Fingerprint, ...]:
+def fingerprints_in(tree: object) -> tuple[Fingerprint, ...]:
     def has_fingerprints(node: object) -> bool:
         return hasattr(type(node), "_fingerprints")
 
@@ -198,6 +198,6 @@ def require_current(tree: object) -> None:
     # A method that draws random numbers as it is traced never computes the same twice, and so has not changed.
     if any(
         fingerprint.digest != (now := fingerprint.take()) and now == fingerprint.take()
-        for fingerprint in _fingerprints_in(tree)
+        for fingerprint in fingerprints_in(tree)
     ):
         raise InputError(CHANGED_SINCE)

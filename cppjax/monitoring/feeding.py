@@ -1,4 +1,7 @@
-"""What the command that feeds a monitor lines needs of it."""
+"""What a program that feeds a monitor lines needs of it, beyond the public methods.
+
+The command line compares a checkpoint's settings with its flags, and reports alarms by their times.
+"""
 
 from typing import Any, NamedTuple
 
@@ -8,7 +11,7 @@ import pandas as pd
 from cppjax.monitoring.alarm import Alarm
 from cppjax.monitoring.checkpoint import identity
 from cppjax.monitoring.monitor import Monitor
-from cppjax.monitoring.options import Options
+from cppjax.monitoring.state import Options
 from cppjax.runtime.preparation import takes_rows
 
 

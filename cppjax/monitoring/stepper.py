@@ -1,11 +1,14 @@
-"""A monitor's state once its model is known, and how a block of values advances it."""
+"""Advances a monitor's filter by a block of values, and turns what the compiled loop records into alarms.
+
+One program serves every size of block, so no split of the values can change the answer. A step takes microseconds, so a
+single number that raises no alarm skips all but the launch.
+"""
 
 import contextlib
 import functools
 import math
 import warnings
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,62 +16,21 @@ import numpy as np
 from jax import Array
 
 from cppjax.errors import AccuracyWarning
-from cppjax.hazards import Prepared
 from cppjax.models import Model
 from cppjax.models.error_bars import takes_any_number
 from cppjax.monitoring import alarm, shifts
 from cppjax.monitoring.alarm import Alarm, Raised
 from cppjax.monitoring.packed import Packed
+from cppjax.monitoring.state import Memory, Options, Running, device_for
 from cppjax.numerics import forks
 from cppjax.numerics.scope import is_guarded, scope
-from cppjax.numerics.types import Values
 from cppjax.recursions.filter import State
 from cppjax.runtime import compiling
 from cppjax.runtime.batch import SeriesError
-from cppjax.runtime.preparation import along_time, unusable_values, value_problem
+from cppjax.runtime.preparation import unusable_values, value_problem
 from cppjax.runtime.progress import progress_bar
 
-if TYPE_CHECKING:
-    from cppjax.monitoring.learning import Learning
-
 RESOLUTION_CHECK_EVERY = 256
-
-
-class Running(NamedTuple):
-    """The filter once its model is known. Every array has a leading axis of streams."""
-
-    model: Model
-    hazard: Prepared
-    log_odds: Values
-    state: State
-    quiet_until: Values  # starts before this index have been reported, or precede a report
-
-    def packed(self) -> tuple[Packed, Packed]:
-        """What stays fixed and what changes."""
-        dtype = self.state.log_weight.dtype
-        return Packed.of(self[:3], dtype), Packed.of(self[3:], dtype)
-
-    @classmethod
-    def of(cls, packed: tuple[Packed, Packed]) -> "Running":
-        """The inverse of `packed`, in NumPy arrays."""
-        with jax.transfer_guard("allow"):
-            settings, carry = jax.tree.map(np.asarray, packed)
-        return cls(*settings.unpacked(), *carry.unpacked())
-
-
-class Memory(NamedTuple):
-    """All that a monitor knows. An update builds a new one, so a failed update changes nothing."""
-
-    seen: int
-    tail: np.ndarray  # (streams, time, ...) the latest values; all of them during the warm-up
-    previous: np.ndarray  # (streams,) the location of the last alarm
-    warm: np.ndarray  # the values that the model was scaled to
-    running: tuple[Packed, Packed] | None
-    model: Any = None  # on the host, to check values without a trip to the device
-    learning: "Learning | None" = None  # which has the values instead, if no model was named
-
-    def running_as(self, running: Running) -> "Memory":
-        return self._replace(running=running.packed(), model=along_time(running.model))
 
 
 class Stepper:
@@ -77,13 +39,11 @@ class Stepper:
     def __init__(
         self,
         running: tuple[Packed, Packed],
-        shape: tuple[int, ...],
+        options: Options,
         event: tuple[int, ...],
-        dtype: str,
-        recent: int,
-        device: jax.Device,
     ) -> None:
-        self.shape, self.recent, streams = shape, recent, math.prod(shape)
+        shape, dtype, recent, streams = options.shape, options.dtype, options.recent, options.streams or 1
+        self.shape, self.recent, device = shape, recent, device_for(streams, options.candidates, dtype)
         self.size = max(1, min(64, 1024 // streams)) if device.platform == "cpu" else 1
         self.blank = np.zeros((self.size + 1, streams, *event), dtype)
         self.single = self.blank.copy()  # a block that holds one value, which is written over each time
