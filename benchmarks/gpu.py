@@ -136,7 +136,7 @@ def run_race(name: str, is_small: bool) -> None:
 
 def run_check(name: str) -> None:
     agrees = True
-    for outcome in checkup.outcomes([name]):
+    for outcome in checkup.trials([name]):
         print(outcome, flush=True)
         agrees &= outcome.agrees
     sys.exit(not agrees)

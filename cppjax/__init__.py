@@ -30,8 +30,7 @@ if TYPE_CHECKING:
     from cppjax.monitoring.alarm import Alarm
     from cppjax.monitoring.monitor import Monitor
     from cppjax.panels.events import Event
-    from cppjax.panels.panel import panel
-    from cppjax.panels.result import Panel
+    from cppjax.panels.panel import Panel, panel
     from cppjax.recursions.tracking import Estimate
 
 __version__ = "0.3.0"

@@ -1,4 +1,7 @@
-"""What cppjax raises and warns."""
+"""What cppjax raises and warns.
+
+Every fault in a user's data or arguments is an `InputError`. Any other exception is a fault in cppjax.
+"""
 
 import importlib
 from types import ModuleType

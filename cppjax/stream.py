@@ -11,7 +11,7 @@ from numpy.typing import DTypeLike
 
 from cppjax.hazards import STREAM_AGES, HazardLike, Prepared
 from cppjax.integration import independence
-from cppjax.integration.modes import ONE_MODE
+from cppjax.integration.laplace import ONE_MODE
 from cppjax.integration.proposals import fitted_to, for_stream, seeded
 from cppjax.models import Model
 from cppjax.models.numerical import is_numerical, map_parts

@@ -18,7 +18,8 @@ from numpy.testing import assert_array_equal
 
 import cppjax
 from cppjax import InputError, Monitor, cluster, models
-from cppjax.cluster import run, stores
+from cppjax.cluster import folder as stores
+from cppjax.cluster import run
 from cppjax.io import atomic
 
 X = cppjax.datasets.steps([0, 9], 10)

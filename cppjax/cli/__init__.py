@@ -1,4 +1,8 @@
-"""The command line. Commands import the library only when they run, so that --help answers at once."""
+"""The command line: a module for each command, and here the program that holds them.
+
+Commands import the library only when they run, so that --help answers at once. An `InputError` becomes one line on
+standard error, and the exit code 2.
+"""
 
 import atexit
 import gc

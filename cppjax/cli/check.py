@@ -1,4 +1,4 @@
-"""`cppjax check`."""
+"""`cppjax check`, which tests an installation on its own device. The trials are in `checkup.py`."""
 
 from typer import Exit
 
@@ -11,9 +11,9 @@ def check(device: common.Device = None) -> None:
 
     with common.running_on(device):
         print(checkup.heading(), flush=True)
-        outcomes = []
-        for outcome in checkup.outcomes(checkup.METHODS):
-            print(outcome, flush=True)
-            outcomes.append(outcome)
-    print(f"\n{checkup.verdict(outcomes)}")
-    raise Exit(int(not all(outcome.agrees for outcome in outcomes)))
+        done = []
+        for trial in checkup.trials(checkup.METHODS):
+            print(trial, flush=True)
+            done.append(trial)
+    print(f"\n{checkup.verdict(done)}")
+    raise Exit(int(not all(trial.agrees for trial in done)))

@@ -1,4 +1,9 @@
-"""What `cppjax check` runs, and its report."""
+"""What `cppjax check` runs, and its report.
+
+Each main method runs on a small batch on the chosen device, in float64 and in float32. Its answer is held against the
+same call in float64 on the CPU, one series at a time, or against a closed form where the method samples. This module is
+apart from the command because it imports JAX.
+"""
 
 import platform
 import time
@@ -79,7 +84,7 @@ METHODS = {
 }
 
 
-class Outcome(NamedTuple):
+class Trial(NamedTuple):
     method: str
     given: str  # the input's dtype
     dtype: str
@@ -112,11 +117,11 @@ def _reference(method: Method, x: np.ndarray) -> np.ndarray:
         return np.concatenate([(method.truth or method.call)(row[None]) for row in x])
 
 
-def _try(name: str, given: str) -> Outcome:
+def _try(name: str, given: str) -> Trial:
     method, device, n = METHODS[name], placement.devices()[0], LENGTHS[given]
     count, dtype = COMPARED if device.platform == "cpu" else MANY, placement.float_type(given, device).name
     x = cppjax.datasets.steps([0, 3, 1], [n // 3, n // 3, n - n // 3 * 2], batch=(count,)).astype(np.float32)
-    outcome, clock = Outcome(name, given, dtype, max(ROUNDING[dtype], method.error)), []
+    trial, clock = Trial(name, given, dtype, max(ROUNDING[dtype], method.error)), []
     try:
         expected = _reference(method, x[:COMPARED].astype(float))
         # With the device chosen, no job stays on the host for being small.
@@ -125,17 +130,17 @@ def _try(name: str, given: str) -> Outcome:
                 start, answer = time.perf_counter(), method.call(x.astype(given))
                 clock.append(time.perf_counter() - start)
     except Exception as error:
-        return outcome._replace(failure=f"{type(error).__name__}: {error}"[:300])
+        return trial._replace(failure=f"{type(error).__name__}: {error}"[:300])
     error_size = float(abs(answer[:COMPARED] - expected).max())
-    return outcome._replace(error=error_size, first_call=clock[0], rate=len(answer) * n / clock[1])
+    return trial._replace(error=error_size, first_call=clock[0], rate=len(answer) * n / clock[1])
 
 
-def outcomes(names: Iterable[str]) -> Iterator[Outcome]:
+def trials(names: Iterable[str]) -> Iterator[Trial]:
     """float64 is given to a TPU too, since that is what users' arrays hold."""
     return (_try(name, given) for name in names for given in LENGTHS)
 
 
-def verdict(done: list[Outcome]) -> str:
-    if bad := sum(not outcome.agrees for outcome in done):
+def verdict(done: list[Trial]) -> str:
+    if bad := sum(not trial.agrees for trial in done):
         return f"{bad} of {len(done)} disagree with float64 on the CPU. Please report this output."
     return "All agree with float64 on the CPU. Rates are of a small job, so they understate a large one's."

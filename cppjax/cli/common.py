@@ -1,4 +1,8 @@
-"""Flags and set-up that the commands share."""
+"""Flags and set-up that the commands share.
+
+Each flag is declared once, as a type that Typer reads. The functions check a command's destinations before any work is
+done, load a user's model, and choose the device.
+"""
 
 import contextlib
 import os

@@ -1,4 +1,4 @@
-"""`cppjax compare`."""
+"""`cppjax compare`, which reads one table, runs `compare` on its series, and prints the verdicts."""
 
 import dataclasses
 import json

@@ -1,4 +1,7 @@
-"""`cppjax detect`."""
+"""`cppjax detect`, which reads tables, runs `detect` on their series, and prints or saves the findings.
+
+A file or a series that fails does not stop the others. With --scheduler the work goes to `cluster.detect` instead.
+"""
 
 import dataclasses
 from pathlib import Path

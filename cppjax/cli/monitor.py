@@ -1,4 +1,8 @@
-"""`cppjax monitor`."""
+"""`cppjax monitor`, which feeds lines from standard input to a `Monitor`, and prints each alarm as a line of JSON.
+
+Alarms are printed before the values that raised them are checkpointed. So after a crash an alarm may be repeated, but
+none is lost.
+"""
 
 import contextlib
 import json

@@ -1,4 +1,7 @@
-"""A task for each block of a Dask array, or of an xarray that is backed by one."""
+"""Plans a task for each block of a Dask array, or of an xarray that is backed by one.
+
+The array is rechunked so that each block holds whole series.
+"""
 
 import hashlib
 import math

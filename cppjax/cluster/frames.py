@@ -1,4 +1,8 @@
-"""Tasks for a Dask DataFrame, and for data that are already in memory. Each partition is known by its values."""
+"""Plans the tasks for a Dask DataFrame, and for data that are already in memory.
+
+A long table is regrouped by series, and a wide one is split by columns. There is no file whose version could be looked
+up, so each partition is known by a hash of its values.
+"""
 
 import hashlib
 from pathlib import Path

@@ -1,4 +1,8 @@
-"""A recursion over the blocks of a Dask array, as a lazy Dataset."""
+"""`cluster.apply`, which maps a recursion over the blocks of a Dask array, and returns a lazy Dataset.
+
+Dask must know each result's shape and dtype before anything runs, so `_fields` works them out from the function and its
+options. One task computes all the fields of a block.
+"""
 
 import dataclasses
 import inspect

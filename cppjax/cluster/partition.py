@@ -1,4 +1,8 @@
-"""One task: whole series in, one Parquet file out."""
+"""One task: whole series in, one Parquet file out.
+
+A file is named by a digest of its input and the settings, so a task whose file is there, and is whole, has nothing to
+do.
+"""
 
 import hashlib
 import json
@@ -8,14 +12,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from cppjax.cluster.folder import FORMAT, VERSION, is_whole, require_in_view
-from cppjax.cluster.stores import writing
+from cppjax.cluster.folder import FORMAT, VERSION, is_whole, require_in_view, writing
 from cppjax.detection.batches import find_all
 from cppjax.detection.result import Detection
 from cppjax.detection.settings import Settings
 from cppjax.errors import require
+from cppjax.io.labelled import Side
 from cppjax.io.series import collect
-from cppjax.io.side import Side
 from cppjax.io.text import label
 
 ROWS_A_PARTITION = 500_000

@@ -1,4 +1,8 @@
-"""Planning a run, and carrying it out."""
+"""`cluster.detect`, which plans a task for each partition of the data, and has Dask carry them out.
+
+`tables.py` plans them for Parquet files, `frames.py` for DataFrames and data in memory, and `arrays.py` for Dask
+arrays.
+"""
 
 import contextlib
 import inspect
@@ -12,17 +16,29 @@ import numpy as np
 
 from cppjax import __version__
 from cppjax.cluster.arrays import is_dask_frame, with_dimensions, xarray_tasks
-from cppjax.cluster.folder import MANIFEST, STAGING, read_manifest, read_part, write_manifest
+from cppjax.cluster.folder import (
+    MANIFEST,
+    STAGING,
+    StorageOptions,
+    claimed,
+    forget_listings,
+    is_location,
+    located,
+    read_manifest,
+    read_part,
+    remove,
+    remove_folder,
+    write_manifest,
+)
 from cppjax.cluster.frames import dask_frame_tasks, in_memory_tasks
 from cppjax.cluster.partition import Job, digest_of
-from cppjax.cluster.stores import StorageOptions, claimed, forget_listings, is_location, located, remove, remove_folder
 from cppjax.cluster.tables import parquet_tasks
 from cppjax.detection import detect as detecting
 from cppjax.detection.settings import Settings, settings_from, wants_rows
 from cppjax.errors import InputError, require
 from cppjax.io.atomic import PathLike
+from cppjax.io.labelled import side_from
 from cppjax.io.series import listed
-from cppjax.io.side import side_from
 from cppjax.io.stored_models import to_plain
 from cppjax.numerics.types import Data
 from cppjax.runtime import unknowns

@@ -1,4 +1,9 @@
-"""Tasks that regroup a long Parquet table by series, on disk, and then analyse each group."""
+"""Plans the tasks that regroup a long Parquet table by series, and then analyse each group.
+
+Each row group is split by a hash of its keys into one file in the output folder, from which each partition gathers its
+rows in their first order. Dask's own shuffle is no faster, takes more memory, and spills to each worker's temporary
+folder.
+"""
 
 import math
 from collections.abc import Hashable, Iterator
@@ -9,9 +14,8 @@ from urllib.parse import unquote
 import numpy as np
 import pandas as pd
 
-from cppjax.cluster.folder import MANIFEST, STAGING, is_whole, require_in_view
+from cppjax.cluster.folder import MANIFEST, STAGING, files_under, is_whole, require_in_view, version_of, writing
 from cppjax.cluster.partition import ROWS_A_PARTITION, Job, analyse, digest_of
-from cppjax.cluster.stores import files_under, version_of, writing
 from cppjax.errors import InputError, require
 from cppjax.io import roles
 from cppjax.io.cells import spelling
@@ -25,7 +29,7 @@ if TYPE_CHECKING:
 SAMPLED_ROWS = 50_000
 
 
-class Piece(NamedTuple):
+class RowGroup(NamedTuple):
     """One row group of a file, and the values that the folders above it give to their keys."""
 
     path: Path
@@ -33,7 +37,7 @@ class Piece(NamedTuple):
     keys: dict[str, str | None]
 
 
-def _read(piece: Piece, schema: "pyarrow.Schema") -> "pyarrow.Table":
+def _read(piece: RowGroup, schema: "pyarrow.Schema") -> "pyarrow.Table":
     """The row group in the schema that all files share."""
     arrow = require("pyarrow", "dask")
     with piece.path.open("rb") as file:
@@ -63,7 +67,7 @@ def scatter(table: "pyarrow.Table", by: list[str], count: int, path: Path) -> li
     return present
 
 
-def _scatter_piece(piece: Piece, schema: "pyarrow.Schema", by: list[str], count: int, path: Path) -> list[int]:
+def _scatter_piece(piece: RowGroup, schema: "pyarrow.Schema", by: list[str], count: int, path: Path) -> list[int]:
     return scatter(_read(piece, schema), by, count, path)
 
 
@@ -98,7 +102,7 @@ def _files(paths: list[Path], output: Path) -> Iterator[tuple[Path, dict[str, st
                 yield file, {name: None if value == "__HIVE_DEFAULT_PARTITION__" else value for name, value in keys}
 
 
-def _survey(paths: list[Path], output: Path, named: list[str]) -> tuple[list[Piece], pd.DataFrame, int]:
+def _survey(paths: list[Path], output: Path, named: list[str]) -> tuple[list[RowGroup], pd.DataFrame, int]:
     """The row groups, a schema that holds every file's columns, and the number of rows."""
     arrow, parquet = require("pyarrow", "dask"), require("pyarrow.parquet", "dask")
     pieces, schemas, total = [], [], 0
@@ -120,7 +124,7 @@ def _survey(paths: list[Path], output: Path, named: list[str]) -> tuple[list[Pie
         ]
         schemas.append(arrow.schema([field.with_nullable(True).remove_metadata() for field in fields]))
         pieces += [
-            Piece(path, k, {name: key for name, key in keys.items() if name in named})
+            RowGroup(path, k, {name: key for name, key in keys.items() if name in named})
             for k in range(file.num_row_groups)
         ]
         total += file.metadata.num_rows

@@ -1,1 +1,1 @@
-"""`compare`: the verdict on Jacobi, and its plot."""
+"""`compare`: Jacobi, the exact posterior and MCMC on the same series, with a verdict on each."""

@@ -15,8 +15,8 @@ from cppjax.inference.ground_truth import Truth
 from cppjax.inference.posterior import Posterior
 from cppjax.integration import audit
 from cppjax.integration.tabulation import AIM
+from cppjax.integration.unknowns.density import Nodes
 from cppjax.integration.unknowns.integral import at_values
-from cppjax.integration.unknowns.nodes import Nodes
 from cppjax.models.numerical import is_numerical
 from cppjax.models.series import Series
 from cppjax.numerics.types import Values

@@ -40,7 +40,7 @@ def _analyse_what_works(cases: list[Case], settings: Settings) -> list[Finding]:
         return []
     dtype = np.result_type(*(case.series.values.dtype for case in cases))
     try:
-        return (described if settings.family is None else named).findings_of(cases, settings, dtype)
+        return (described.under_accounts if settings.family is None else named.under_model)(cases, settings, dtype)
     except SeriesError as error:
         reasons = error.reasons
     except InputError as error:

@@ -15,8 +15,7 @@ import numpy as np
 from cppjax.detection.search import Problem, hazard_for
 from cppjax.detection.settings import Settings
 from cppjax.errors import InputError
-from cppjax.io.labelled import Labelled
-from cppjax.io.side import COVARIATE
+from cppjax.io.labelled import COVARIATE, Labelled
 from cppjax.io.stored_models import name_of
 from cppjax.io.timeline import positions
 from cppjax.models import AutoRegressive, Model, Normal

@@ -12,11 +12,10 @@ from cppjax.detection import channels, sampled, search
 from cppjax.detection import headline as prominence
 from cppjax.detection.cases import Case
 from cppjax.detection.contrasts import among, bands_of, descriptions_at, fit_at, strongest_of
-from cppjax.detection.decoding import decoded_changes
 from cppjax.detection.findings import Change, Finding
 from cppjax.detection.search import Searched
 from cppjax.detection.settings import Settings
-from cppjax.detection.summary import finding_of, read_changes, segments_between
+from cppjax.detection.summary import decoded_changes, finding_of, read_changes, segments_between
 from cppjax.io.labelled import Labelled
 from cppjax.runtime import threads
 from cppjax.selection.account import Account, Bands, SegmentFit
@@ -137,7 +136,7 @@ def _finding(case: Case, posteriors: list[Searched], settings: Settings) -> Find
     )
 
 
-def findings_of(cases: list[Case], settings: Settings, dtype: np.dtype) -> list[Finding]:
+def under_accounts(cases: list[Case], settings: Settings, dtype: np.dtype) -> list[Finding]:
     by_sampling = {
         place: sampled.posterior_of(case, settings)
         for place, case in enumerate(cases)

@@ -12,9 +12,8 @@ from cppjax.detection.settings import Settings, settings_from, wants_rows
 from cppjax.detection.shared_events import findings_in_panel
 from cppjax.errors import DataWarning, InputError
 from cppjax.hazards import HazardLike
-from cppjax.io.labelled import Labelled
+from cppjax.io.labelled import Labelled, side_from
 from cppjax.io.series import collect
-from cppjax.io.side import side_from
 from cppjax.numerics.types import Data
 from cppjax.runtime.preparation import ModelLike
 

@@ -92,7 +92,7 @@ def _finding(case: Case, settings: Settings, posterior: Searched, bands: np.ndar
     )
 
 
-def findings_of(cases: list[Case], settings: Settings, dtype: np.dtype) -> list[Finding]:
+def under_model(cases: list[Case], settings: Settings, dtype: np.dtype) -> list[Finding]:
     posteriors, ready = search.search(
         search.stacked([case.problems[0] for case in cases], settings, dtype, True), settings
     )

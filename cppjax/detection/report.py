@@ -12,7 +12,7 @@ from cppjax.detection.findings import Change, Finding, SharedEvents, largest_siz
 from cppjax.io import text
 from cppjax.io.report import Paragraph
 from cppjax.numerics.marginal import shared_in_words, summaries
-from cppjax.panels import words
+from cppjax.panels.events import EVENT_HEADINGS, event_headline, event_rows, few_names
 
 FEW = 4  # series, each of which gets a paragraph whatever was found
 LARGEST = 10  # changes that lead a batch's report
@@ -39,7 +39,7 @@ def _cells(finding: Finding, change: Change) -> list[str]:
     levels, name = np.array([change.before, change.after]), ""
     if change.channels:
         levels = levels[:, finding.channels.index(change.channels[0])]
-        name = f" in {words.few_names(change.channels, CHANNELS_WIDTH)}"
+        name = f" in {few_names(change.channels, CHANNELS_WIDTH)}"
     size, what = _description(change)
     return [*(text.number(level, levels[1] - levels[0]) for level in levels), size, what + name]
 
@@ -51,7 +51,7 @@ def _row(finding: Finding, change: Change) -> list[str]:
             *head,
             "{} to {}".format(*change.interval),
             *_description(change),
-            words.few_names(change.channels, CHANNELS_WIDTH),
+            few_names(change.channels, CHANNELS_WIDTH),
         ]
     return [*head, " to ".join(text.label(finding.time[end]) for end in change.interval), *_cells(finding, change)]
 
@@ -101,10 +101,10 @@ def _of_one(finding: Finding) -> Paragraph:
 
 
 def _of_events(shared: SharedEvents, findings: Sequence[Finding]) -> Paragraph:
-    headline = words.headline(shared.events, sum(not finding.error for finding in findings))
+    headline = event_headline(shared.events, sum(not finding.error for finding in findings))
     notes = [f"Note: {text.printable(note)}" for note in shared.notes]
     return Paragraph(
-        headline + (":" if shared.events else "."), words.HEADINGS, words.rows(shared.events, shared.time), notes
+        headline + (":" if shared.events else "."), EVENT_HEADINGS, event_rows(shared.events, shared.time), notes
     )
 
 

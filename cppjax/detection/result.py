@@ -22,10 +22,9 @@ from cppjax.inference.predictive import Predictive
 from cppjax.inference.results import View
 from cppjax.io.aligning import aligned
 from cppjax.io.atomic import PathLike
-from cppjax.io.labelled import Labelled
+from cppjax.io.labelled import COVARIATE, Labelled
 from cppjax.io.labels import Labels
 from cppjax.io.report import Paragraph, Printable, as_text
-from cppjax.io.side import COVARIATE
 from cppjax.numerics.types import Data
 from cppjax.panels.events import Event
 from cppjax.runtime.arguments import as_array
@@ -99,7 +98,7 @@ class Detection(Printable):
 
         With `panel=True` and no series named, it is a heat map of all of them, with the events above it.
         """
-        from cppjax.panels.plot import plot_panel
+        from cppjax.plots.panels import plot_panel
 
         findings = [finding for finding in (self if series is None else [self[series]]) if not finding.error]
         if not findings:

@@ -13,7 +13,7 @@ from cppjax.hazards import HazardTables
 from cppjax.models.event_prior import EventPrior
 from cppjax.panels.events import windows_of
 from cppjax.panels.links import Members
-from cppjax.panels.panel import ready_of
+from cppjax.panels.panel import with_typical_unknowns
 from cppjax.panels.posterior import joint_posterior
 from cppjax.runtime.batch import SeriesError
 from cppjax.selection.account import EXPECTED_CHANGES
@@ -29,7 +29,7 @@ def members_of(problems: list[Problem], settings: Settings) -> Members:
     is_shared = settings.family is not None
     groups = [list(range(len(problems)))] if is_shared else alike(problems)
     batches = [stacked([problems[k] for k in rows], settings, float, is_shared) for rows in groups]
-    return Members([ready_of(batch).evidence for batch in batches], [*map(np.array, groups)])
+    return Members([with_typical_unknowns(batch).evidence for batch in batches], [*map(np.array, groups)])
 
 
 def applies(case: Case, settings: Settings) -> bool:

@@ -11,7 +11,7 @@ import numpy as np
 from cppjax import hazards
 from cppjax.detection.findings import Change
 from cppjax.errors import InputError
-from cppjax.io.side import Side
+from cppjax.io.labelled import Side
 from cppjax.io.stored_models import name_of
 from cppjax.models import Model
 from cppjax.runtime.arguments import one_of, positive, probability, whole_number

@@ -20,7 +20,7 @@ from cppjax.io.aligning import Alignment
 from cppjax.io.labelled import Labelled
 from cppjax.models.event_prior import EXPECTED_EVENTS, EventPrior
 from cppjax.panels import shared_noise
-from cppjax.panels.outcome import Outcome
+from cppjax.panels.events import EventSummary
 from cppjax.panels.panel import alignment_of, spans_of
 from cppjax.panels.posterior import joint_posterior
 from cppjax.runtime.batch import SeriesError
@@ -33,7 +33,7 @@ class Pooled(NamedTuple):
     cases: list[Case]  # with the events that name them in their hazards
     alignment: Alignment
     event: np.ndarray
-    outcome: Outcome
+    outcome: EventSummary
 
 
 def _require_suited(settings: Settings) -> None:
@@ -61,7 +61,7 @@ def _pooled(cases: list[Case], settings: Settings) -> Pooled:
     prior = EventPrior.of(len(cases), members.n, settings.hazard, settings.sensitivity * EXPECTED_EVENTS)
     joint = joint_posterior(members, prior, 0, None, until_enough=True)
     spans = np.concatenate([spans_of(x[None]) for x in placed])
-    windows, events, _ = outcome = Outcome.of(joint, alignment.time, [case.series.name for case in cases], spans)
+    windows, events, _ = outcome = EventSummary.of(joint, alignment.time, [case.series.name for case in cases], spans)
     places = [joint.sampler.places[window.points] for window in windows]
 
     def informed(case: Case, rows: np.ndarray) -> Case:

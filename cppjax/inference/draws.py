@@ -1,13 +1,15 @@
-"""Independent draws from the whole posterior, by ancestral sampling.
+"""Independent draws from the whole posterior, and their summaries as a Dataset, a table of segments or bands for a
+plot.
 
-The unknowns are drawn first, from their nodes. The changes are then drawn by backward sampling, and each segment's
-parameters from their posterior given its values.
+The draws are made by ancestral sampling. The unknowns are drawn first, from their nodes. The changes are then drawn by
+backward sampling, and each segment's parameters from their posterior given its values. Each summary is of the parameter
+in force at a time, so it allows for doubt about where the changes are.
 """
 
 import dataclasses
 import warnings
 from collections.abc import Iterator
-from typing import NamedTuple, TypedDict
+from typing import TYPE_CHECKING, NamedTuple, TypedDict
 
 import jax
 import numpy as np
@@ -15,12 +17,13 @@ from jax import Array
 
 from cppjax.errors import AccuracyWarning, InputError
 from cppjax.inference import further_passes
+from cppjax.inference.results import View, as_coordinates
 from cppjax.integration.evidence import Integrated
 from cppjax.integration.proposals import seeded, with_draws
 from cppjax.integration.unknowns.conditional import joined
-from cppjax.integration.unknowns.density import series_starts
-from cppjax.integration.unknowns.nodes import Nodes
+from cppjax.integration.unknowns.density import Nodes, series_starts
 from cppjax.models.base import Model, is_users_class
+from cppjax.models.numerical import angles_of
 from cppjax.models.series import Output, Series
 from cppjax.numerics.loops import Span
 from cppjax.numerics.scope import scope
@@ -33,12 +36,19 @@ from cppjax.runtime.driver import Along, run
 from cppjax.runtime.progress import progress_bar
 from cppjax.runtime.unknowns import with_values
 
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray
+
 SHARE = 2.0  # of a numerical model's usual number of points, among which one draw is chosen
 BYTES_AT_ONCE = 2**26  # of the series, and the model, repeated for each draw
 TRIAL_SIZE, FEWEST_SEGMENTS = 128, 16  # so that few programs serve any number of draws and of segments
+DRAWS_FOR_A_TABLE, DRAWS_FOR_A_PLOT = 4000, 1000  # a 5% quantile is then off by 0.03 and 0.07 standard deviations
+PLOTTED_COVERAGE, PLOTTED_TIMES = 0.9, 2000
+PLOTTED_CELLS, FEWEST_FOR_A_PLOT = 2e7, 50  # a long series gets fewer draws, so that its plot takes seconds
 
 
-class Source(NamedTuple):
+class SmoothedBatch(NamedTuple):
     """A smoothed flat batch. If it has unknowns, `nodes` stand for their posterior."""
 
     ready: Integrated
@@ -46,13 +56,13 @@ class Source(NamedTuple):
     slots: int | None
     changes: int | None
 
-    def of_row(self, row: int) -> "Source":
+    def of_row(self, row: int) -> "SmoothedBatch":
         ready, rows = self.ready, np.array([row])
         ready = Integrated(ready.evidence.rows(rows), None, ready.proposed and ready.proposed.rows(rows))
         return self._replace(ready=ready, nodes=self.nodes and self.nodes.at(self.nodes.row == row))
 
 
-class Piece(NamedTuple):
+class DrawBlock(NamedTuple):
     """Some draws. `place` is each one's position among (series, draw), flattened."""
 
     place: np.ndarray
@@ -67,13 +77,13 @@ def _generator(key: Key) -> np.random.Generator:
         return np.random.default_rng(np.asarray(jax.random.key_data(as_key(key))))
 
 
-def pieces(source: Source, count: int, key: Key) -> Iterator[Piece]:
+def draw_blocks(source: SmoothedBatch, count: int, key: Key) -> Iterator[DrawBlock]:
     nodes, rng = source.nodes, _generator(key)
     if nodes is None:
         batch = source.ready.proposed or source.ready.evidence
         drawn = further_passes.segmentations(source.ready.evidence, source.slots, source.changes, count, key)
         place = np.arange(batch.size * count)
-        yield Piece(place, drawn.swapaxes(1, 2).reshape(-1, batch.n), {}, batch, place // count)
+        yield DrawBlock(place, drawn.swapaxes(1, 2).reshape(-1, batch.n), {}, batch, place // count)
         return
     each = np.split(np.arange(len(nodes.row)), series_starts(nodes.row)[1:])
     picked = np.concatenate([rng.choice(some, count, p=nodes.weight[some]) for some in each])
@@ -90,7 +100,7 @@ def pieces(source: Source, count: int, key: Key) -> Iterator[Piece]:
         row, values = which[place] - some.start, {name: value[place] for name, value in shared.items()}
         batch = ready.proposed or ready.evidence
         unknowns = jax.tree.map(lambda leaf, some=some: leaf[nodes.row[used[some]]], nodes.conditional.unknowns)
-        yield Piece(place, drawn[row, :, turn[place]], values, batch.having(unknowns=unknowns), row)
+        yield DrawBlock(place, drawn[row, :, turn[place]], values, batch.having(unknowns=unknowns), row)
 
 
 def _kernel(series: Series, span: Span, changes: Array, key: Array, *, most: int) -> Output[dict[str, Array]]:
@@ -121,7 +131,7 @@ class Drawn(TypedDict):
     shared: dict[str, np.ndarray]
 
 
-def drawn(source: Source, count: int, key: Key, times: np.ndarray | None = None) -> Drawn:
+def drawn(source: SmoothedBatch, count: int, key: Key, times: np.ndarray | None = None) -> Drawn:
     """`times` keeps only some indices of each series."""
     whole = source.ready.evidence
     if not whole.on_host:
@@ -130,7 +140,7 @@ def drawn(source: Source, count: int, key: Key, times: np.ndarray | None = None)
     resources.refuse_above(kept, resources.host_budget(), f"{count:,} draws", "Ask for fewer, or use fewer series.")
     rng, places, outputs = _generator(key), [], []
     with progress_bar("Drawing") as report:
-        for piece in pieces(source, count, key):
+        for piece in draw_blocks(source, count, key):
             each = sum(leaf[0].nbytes for leaf in jax.tree.leaves(piece.batch.series)) + 64 * whole.n
             size, most = max(BYTES_AT_ONCE // each, 1), FEWEST_SEGMENTS
             most_changes = piece.change.sum(1).max()
@@ -153,3 +163,81 @@ def drawn(source: Source, count: int, key: Key, times: np.ndarray | None = None)
     _warn_if_marginal(whole.series.model, list(parameters))
     order = np.argsort(np.concatenate(places))
     return jax.tree.map(lambda leaf: leaf[order].reshape(whole.size, count, *leaf.shape[1:]), joined(outputs))
+
+
+def dataset(source: SmoothedBatch, view: View, count: int, key: Key) -> "xarray.Dataset":
+    import xarray
+
+    batch, draws = source.ready.evidence, drawn(source, count, key)
+    axes = {str(axis.name): axis for axis in view.axes(batch.shape)}
+    variables: dict[str, tuple[tuple[str, ...], np.ndarray]] = {}
+    groups = (
+        ({"change": draws["change"]}, "", True),
+        (draws["parameters"], "segment_", True),
+        (draws["shared"], "shared_", False),
+    )
+    for arrays, prefix, has_time in groups:
+        for name, array in arrays.items():
+            title = prefix + name if name in (*variables, *axes, "draw", "time", "chain", "changes") else name
+            dims = ("draw", *axes, *["time"] * has_time)
+            shaped = array.swapaxes(0, 1).reshape(count, *batch.shape, *array.shape[2:])
+            variables[title] = (*dims, *(f"{title}_dim_{k}" for k in range(shaped.ndim - len(dims)))), shaped
+    indexes = as_coordinates(axes | {"time": view.time(batch.n)})
+    return xarray.Dataset(variables, indexes | {"draw": ("draw", np.arange(count))})
+
+
+def _quantiles(values: np.ndarray, levels: list[float]) -> np.ndarray:
+    """Over the first axis, without NaN. NumPy's own function warns of a column that has nothing else."""
+    known = np.count_nonzero(~np.isnan(values), 0)
+    ranks = np.rint(np.multiply.outer(levels, np.maximum(known - 1, 0))).astype(int)
+    return np.take_along_axis(np.sort(values, 0), ranks, 0)
+
+
+def _estimates(
+    source: SmoothedBatch, count: int, key: Key, times: np.ndarray, coverage: float
+) -> dict[str, np.ndarray]:
+    """For each parameter, or entry of one: its median, low and high along axes (3, series, times)."""
+    angles = angles_of((source.ready.proposed or source.ready.evidence).series.model)
+    estimates: dict[str, np.ndarray] = {}
+    for name, values in drawn(source, count, key, times)["parameters"].items():
+        values = values.swapaxes(0, 1)
+        if name in angles:  # the interval runs either side of the circular mean
+            middle = (np.angle(np.exp(1j * values).mean(0)) - angles[name]) % (2 * np.pi) + angles[name]
+            values = (values - middle + np.pi) % (2 * np.pi) + middle - np.pi
+        ends = _quantiles(values, [0.5, (1 - coverage) / 2, (1 + coverage) / 2])
+        estimates |= {
+            f"{name}{list(place) if place else ''}": ends[(..., *place)] for place in np.ndindex(ends.shape[3:])
+        }
+    return estimates
+
+
+def table(source: SmoothedBatch, view: View, best: np.ndarray, coverage: float, key: Key) -> "pd.DataFrame":
+    import pandas as pd
+
+    batch = source.ready.evidence
+    rows, starts = np.nonzero(best | (np.arange(batch.n) == 0))
+    stops = np.where(np.roll(starts, -1) > 0, np.roll(starts, -1), batch.series.length[rows])
+    numbers = np.arange(len(rows)) - np.searchsorted(rows, rows)
+    middles = np.zeros((batch.size, numbers.max() + 1), int)
+    middles[rows, numbers] = (starts + stops - 1) // 2
+    time = view.time(batch.n).to_flat_index()
+    columns = {"first": time[starts], "last": time[stops - 1], "length": stops - starts}
+    for name, ends in _estimates(source, DRAWS_FOR_A_TABLE, key, middles, coverage).items():
+        title = f"segment_{name}" if name in columns else name
+        columns |= {title + end: array[rows, numbers] for end, array in zip(("", "_low", "_high"), ends, strict=True)}
+    index = pd.Index(numbers, name="segment")
+    if batch.shape:
+        places = np.unravel_index(rows, batch.shape)
+        labels = [axis.to_flat_index()[place] for axis, place in zip(view.axes(batch.shape), places, strict=True)]
+        index = pd.MultiIndex.from_arrays([*labels, index])
+    return pd.DataFrame(columns, index)
+
+
+def bands(source: SmoothedBatch, row: int) -> dict[str, np.ndarray]:
+    """For one series, each parameter's median, low and high along time."""
+    source = source.of_row(row)
+    index = np.arange(source.ready.evidence.n)
+    stride = -(-len(index) // PLOTTED_TIMES)
+    count = int(np.clip(PLOTTED_CELLS / len(index), FEWEST_FOR_A_PLOT, DRAWS_FOR_A_PLOT))
+    estimates = _estimates(source, count, 0, index[None, ::stride], PLOTTED_COVERAGE)
+    return {name: ends[:, 0, index // stride] for name, ends in estimates.items()}

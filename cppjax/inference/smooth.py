@@ -12,13 +12,13 @@ import numpy as np
 
 from cppjax.errors import InputError
 from cppjax.hazards import HazardLike
-from cppjax.inference import further_passes, intervals
-from cppjax.inference.draws import Source, pieces
+from cppjax.inference import further_passes
+from cppjax.inference.draws import SmoothedBatch, bands, dataset, draw_blocks, table
 from cppjax.inference.results import Parts, Result, labelled, with_error
 from cppjax.integration import evidence as integration
 from cppjax.integration.evidence import Integrated
 from cppjax.integration.unknowns import averaged
-from cppjax.integration.unknowns.nodes import Nodes
+from cppjax.integration.unknowns.density import Nodes
 from cppjax.models.base import is_traced
 from cppjax.models.numerical import angles_of
 from cppjax.models.series import values_in
@@ -66,10 +66,12 @@ class Smoothed(Result):
     _nodes: Nodes | None = None
 
     @property
-    def _source(self) -> Source:
+    def _source(self) -> SmoothedBatch:
         if self._nodes is not None and is_traced(self):
             raise InputError("A result with unknowns cannot make further passes under jit. Call this outside it.")
-        return Source(Integrated(self._batch.fetched(), None, self._proposed), self._nodes, self._slots, self._changes)
+        return SmoothedBatch(
+            Integrated(self._batch.fetched(), None, self._proposed), self._nodes, self._slots, self._changes
+        )
 
     @property
     def changepoints(self) -> list[int]:
@@ -103,7 +105,7 @@ class Smoothed(Result):
             flat = further_passes.segmentations(batch, self._slots, self._changes, draws, key)
         else:
             flat = np.empty((batch.size, batch.n, draws), bool)
-            for piece in pieces(self._source, draws, key):
+            for piece in draw_blocks(self._source, draws, key):
                 flat[piece.place // draws, :, piece.place % draws] = piece.change
         drawn = batch.unflatten(flat)
         return drawn.transpose(-1, *range(drawn.ndim - 1))
@@ -113,7 +115,7 @@ class Smoothed(Result):
 
         Each unknown is there too, without `time`. If a parameter has its name, it is `shared_` and then that name.
         """
-        return intervals.dataset(self._source, self._view, whole_number("count", count), key)
+        return dataset(self._source, self._view, whole_number("count", count), key)
 
     def segments(self, coverage: float = 0.9, *, key: Key = 0) -> "pd.DataFrame":
         """A row for each segment of the likeliest segmentation, with each parameter's median and credible interval.
@@ -121,7 +123,7 @@ class Smoothed(Result):
         These are of the parameter in force at the segment's middle, so they allow for doubt about the changes.
         """
         best = np.asarray(self.best).reshape(self._batch.size, -1)
-        return intervals.table(self._source, self._view, best, probability("coverage", coverage), key)
+        return table(self._source, self._view, best, probability("coverage", coverage), key)
 
     def to_arviz(self, count: int = 1000, *, key: Key = 0) -> ForArviz:
         """Four chains of `count` independent `draws`, as ArviZ's `InferenceData` (0.x) or `DataTree` (1.x).
@@ -142,7 +144,7 @@ class Smoothed(Result):
         return from_groups({"posterior": drawn, "observed_data": observed})
 
     def _bands(self, row: int) -> dict[str, np.ndarray]:
-        return intervals.bands(self._source, row) if self._batch.is_known else {}
+        return bands(self._source, row) if self._batch.is_known else {}
 
     @anywhere
     def parameters(self) -> dict[str, Values]:

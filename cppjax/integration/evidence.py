@@ -17,10 +17,18 @@ import numpy as np
 
 from cppjax.errors import AccuracyWarning
 from cppjax.integration import audit
-from cppjax.integration.modes import THOROUGH, USUAL, SearchEffort
+from cppjax.integration.laplace import THOROUGH, USUAL, SearchEffort
 from cppjax.integration.proposals import proposed, reproposed, with_draws
-from cppjax.integration.table import Table
-from cppjax.integration.tabulation import AIM, TOLERANCE, Report, Tabulated, by_importance, overall, with_sequential
+from cppjax.integration.tabulation import (
+    AIM,
+    TOLERANCE,
+    Report,
+    Table,
+    Tabulated,
+    by_importance,
+    overall,
+    with_sequential,
+)
 from cppjax.models.base import is_traced
 from cppjax.models.numerical import is_numerical, parts
 from cppjax.models.series import Series, is_sound, within

@@ -1,8 +1,14 @@
-"""Gives a numerically integrated model its proposals, and the draws from them.
+"""Fits importance-sampling proposals for a numerically integrated model, and draws from them.
 
-`proposed` fits the proposals of `stretches.py` to each series of a batch, and `with_draws` adds standard draws. The
-model then starts each segment from `Proposals.weighted_points`. That is multiple importance sampling with the balance
-heuristic, in which the prior is one more proposal, so that the weights are bounded.
+A proposal is fitted to each mode of the posterior of each stretch of 1, 2, 4, ... values. Whatever a segment's length,
+one of the stretches that begin with it is at least half as long, so an equal mixture of their proposals covers its
+posterior. Long stretches change little from one start to the next, so neighbouring starts share them. The search for
+modes starts from draws of the prior, and from points that the values suggest, since a likelihood with room for outliers
+is flat away from the data.
+
+`proposed` fits them to each series of a batch, and `with_draws` adds standard draws. The model then starts each segment
+from `Proposals.weighted_points`. That is multiple importance sampling with the balance heuristic, in which the prior is
+one more proposal, so that the weights are bounded.
 """
 
 import dataclasses
@@ -14,14 +20,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from cppjax.integration import independence, stretches
-from cppjax.integration.laplace import ProductStudent, student_points
-from cppjax.integration.modes import USUAL, SearchEffort
+from cppjax.integration import independence, laplace
+from cppjax.integration.laplace import USUAL, ProductStudent, SearchEffort, student_points
 from cppjax.models import coordinates
 from cppjax.models.base import Model, is_traced
 from cppjax.models.composite import with_own_data
 from cppjax.models.numerical import Numerical, is_numerical, map_parts, parts
-from cppjax.models.series import Output, Series
+from cppjax.models.series import Output, Series, contexts
 from cppjax.numerics.loops import Span
 from cppjax.numerics.scope import scope
 from cppjax.numerics.special import floored
@@ -30,7 +35,145 @@ from cppjax.runtime.batch import Batch
 from cppjax.runtime.driver import run
 from cppjax.runtime.layout import Plan, padded_length
 
+SCATTERED_DRAWS = 1024
+WIDEST = 50.0  # times the prior's spread
+RUN = 4  # values that choose a place together
+LONGEST = 4096
+OVERLAP = 16  # stretches of one length that cover an index
+BLOCK = 4  # values whose densities are taken together
+AT_ONCE = 16
+WIDTH = 8 * BLOCK * AT_ONCE  # densities that a step of the optimiser takes side by side, at about 8 points a stretch
+CORRECTION_DRAWS = 64
+SUGGESTED_RUNS = 4  # runs of a stretch whose own best places are among its guesses
 SURPLUS = 64  # draws from the prior, for each that is kept
+
+
+def _scattered(model: Model, dtype: np.dtype) -> Array:
+    """Draw from the prior, and push some of each draw's coordinates outward."""
+    drawn = jax.vmap(lambda key: coordinates.draw(model, key)[1])(jax.random.split(jax.random.key(1), SCATTERED_DRAWS))
+    rng, centre = np.random.default_rng(0), drawn.mean(0)
+    turns = rng.random(drawn.shape)
+    is_pushed = turns <= np.maximum(rng.random((SCATTERED_DRAWS, 1)), turns.min(1, keepdims=True))
+    is_pushed[:, [place for place, _ in coordinates.choices(model)]] = False
+    factors = np.where(is_pushed, WIDEST ** rng.random((SCATTERED_DRAWS, 1)), 1)
+    return centre.astype(dtype) + factors.astype(dtype) * (drawn - centre).astype(dtype)
+
+
+def _suggested_by_values(model: Model, data: coordinates.SeriesRows) -> Array:
+    """For each run of values, pick the best of many points for a segment whose values were all like those."""
+    n, scattered = len(data[0]), _scattered(model, data[0].dtype)
+
+    def of_run(start: Array) -> Array:
+        rows = jax.tree.map(lambda leaf: leaf[start + np.arange(RUN, dtype=np.int32)], data)
+
+        def best_of(vectors: Array) -> Array:
+            def log_posterior(vector: Array) -> Array:
+                params, log_prior = coordinates.decode(model, vector)
+                return log_prior + coordinates.along_series(model, params, start, rows).sum() * (n / RUN)
+
+            log_densities = jax.vmap(log_posterior)(vectors)
+            return vectors[jnp.argmax(floored(jnp.where(log_densities < jnp.inf, log_densities, jnp.nan)))]
+
+        # Under a vague prior every draw may be far off, so a value itself is tried as each coordinate.
+        best = best_of(scattered)
+        return best_of(jnp.where(np.eye(len(best) + 1, len(best), -1, bool), rows[0].ravel()[0], best))
+
+    return lax.map(of_run, np.arange(0, n, RUN, dtype=np.int32))
+
+
+def _levels(n: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return each level's length, the step between its stretches, and their number."""
+    lengths = 2 ** np.arange((min(n, LONGEST) - 1).bit_length() + 1)
+    strides = np.maximum(lengths // OVERLAP, 1)
+    return lengths, strides, -(-n // strides)
+
+
+def _stretches_for(n: int, start: Array) -> Array:
+    """Return the index of the stretch of each length that serves a start."""
+    _, strides, counts = (each.astype(np.int32) for each in _levels(n))
+    return np.cumsum(counts, dtype=np.int32) - counts + jnp.minimum((start + strides - 1) // strides, counts - 1)
+
+
+def for_start(proposals: ProductStudent, n: int, start: Array) -> ProductStudent:
+    """Pick the proposals for one start, along axes (length, mode), from those that `fit_modes` gave for n values."""
+    places, size = _stretches_for(n, start), proposals.centre.shape[-1]
+    centre, root, inverse = (leaf[places] for leaf in proposals)
+    return ProductStudent(
+        centre.reshape(len(places), -1, size),
+        *(matrix.reshape(len(places), -1, size, size) for matrix in (root, inverse)),
+    )
+
+
+def _guesses(model: Model, count: int, standard: Array) -> tuple[Array, Array]:
+    """Return starting points for the search for modes, and the prior's widths."""
+    drawn = jax.vmap(lambda key: coordinates.draw(model, key)[1])(jax.random.split(jax.random.key(0), count))
+    drawn, size = drawn.astype(standard.dtype), standard.shape[1]
+    moderate = standard[:: max(2 * len(standard) // count, 1)]
+    # A vague prior's own draws may all be absurd, so moderate values are tried too.
+    guesses = jnp.concatenate([drawn, 3 * moderate, jnp.zeros((1, size), drawn.dtype)])
+    widths = jnp.minimum(abs(drawn[1:] - drawn[:-1]), 1e6).mean(0) / 2 + 1e-30
+    for place, values in coordinates.choices(model):  # each is tried, however rare
+        turns = np.random.default_rng(place).permutation(np.resize(values, len(guesses)))
+        guesses, widths = guesses.at[:, place].set(turns.astype(drawn.dtype)), widths.at[place].set(0.1)
+    return guesses, widths
+
+
+def fit_stretches(model: Model, x: Array, span: Span, effort: SearchEffort) -> ProductStudent:
+    """Return proposals along axes (stretch, mode), for one series."""
+    n, dtype, size = len(x), x.dtype, coordinates.dimension(model)
+    model, data = lax.stop_gradient((model, contexts(model, x)))
+    lengths, strides, counts = _levels(n)
+    starts = np.concatenate([stride * np.arange(count) for stride, count in zip(strides, counts, strict=True)])
+    levels = np.repeat(np.arange(len(counts)), counts)
+    stretches = np.stack([starts, lengths[levels], levels], 1).astype(np.int32)
+    stretches = np.pad(stretches, [(0, -len(stretches) % AT_ONCE), (0, 0)], "edge").reshape(-1, AT_ONCE, 3)
+    seen_until = jnp.where(data[1], 0, jnp.arange(1, n + 1, dtype=jnp.int32)).max()
+
+    standard = student_points(CORRECTION_DRAWS * max(size // 2, 1), size, jax.random.key(0), dtype)
+    guesses, widths = _guesses(model, effort.guesses, standard)
+    suggested = _suggested_by_values(model, data)
+
+    def log_prior(vector: Array) -> Array:
+        return coordinates.decode(model, vector)[1]
+
+    def fit_one(centres: Array, stretch: Array) -> ProductStudent:
+        start, stop = stretch[0], jnp.minimum(stretch[0] + stretch[1], seen_until)
+
+        def log_density(vectors: Array) -> Array:
+            params, log_priors = jax.vmap(lambda vector: coordinates.decode(model, vector))(vectors)
+
+            def add(block: Array, total: Array) -> Array:
+                index = start + BLOCK * block + np.arange(BLOCK, dtype=np.int32)
+                values, missing, at = jax.tree.map(lambda leaf: leaf[index], data)
+
+                def term(*row: Any) -> Array:
+                    return jax.vmap(lambda point: coordinates.log_likelihood(model, point, start, *row))(params)
+
+                return total + jax.vmap(term)(values, missing | (index >= stop), at).sum(0)
+
+            log_priors = jnp.where(log_priors < jnp.inf, log_priors, jnp.nan)
+            return floored(lax.fori_loop(np.int32(0), (stop - start + BLOCK - 1) // BLOCK, add, log_priors))
+
+        # A narrow mode, such as a frequency's, is easier to find in half of the stretch, and to follow from there.
+        halves = jax.vmap(lambda begin: _stretches_for(n, begin)[jnp.maximum(stretch[2] - 1, 0)])(
+            jnp.stack([start, start + stretch[1] // 2])
+        )
+        runs = (
+            start + jnp.maximum(stop - start, 0) * np.arange(SUGGESTED_RUNS, dtype=np.int32) // SUGGESTED_RUNS
+        ) // RUN
+        tried = jnp.concatenate([guesses, centres[halves].reshape(-1, size), suggested[runs]])
+        return laplace.fit_modes(log_density, log_prior, tried, widths, standard, effort)
+
+    def fit_some(carry: tuple[Array, Array], some: Array) -> tuple[tuple[Array, Array], ProductStudent]:
+        centres, done = carry
+        laws = jax.vmap(fit_one, (None, 0))(centres, some)
+        return (lax.dynamic_update_slice_in_dim(centres, laws.centre, done, 0), done + AT_ONCE), laws
+
+    centres = jnp.zeros((len(stretches) * AT_ONCE, effort.modes, size), dtype)
+    laws = span.in_blocks(max(n // len(stretches), 1)).scan(fit_some, (centres, jnp.int32(0)), jnp.asarray(stretches))[
+        1
+    ]
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), laws)
 
 
 @jax.tree_util.register_dataclass
@@ -44,7 +187,7 @@ class Proposals:
 
     def weighted_points(self, model: Model, start: Array) -> tuple[Array, Array]:
         """Return the `(parameters, draws)` points of a segment that begins at `start`, and their log weights."""
-        laws = stretches.for_start(self.laws, self.length, start)
+        laws = for_start(self.laws, self.length, start)
         (count, modes, size), each = laws.centre.shape, self.standard.shape[1]
         # The modes of one stretch take its points in turn.
         placed = jax.vmap(ProductStudent.place)(laws, self.standard[:-1].reshape(count, -1, modes, size))
@@ -74,7 +217,7 @@ def _without_spare_modes(part: Numerical) -> Numerical:
 
 
 def _seeded(part: Numerical, key: Array, share: float) -> Numerical:
-    centres = stretches.for_start(part.proposals.laws, part.proposals.length, jnp.int32(0)).centre
+    centres = for_start(part.proposals.laws, part.proposals.length, jnp.int32(0)).centre
     (count, modes, size), dtype = centres.shape, centres.dtype
     asked = part.asked_draws(size)
     draws = asked * min(share, 1) if asked else share * 256 * 2 ** min(size, 4)
@@ -102,7 +245,7 @@ def fitted_to(model: Model, x: Array, effort: SearchEffort = USUAL, span: Span |
     """Fit proposals to one series, in each numerical part of its model."""
 
     def fit(part: Numerical, seen: Array) -> Numerical:
-        proposals = Proposals(stretches.fit(part, seen, span or Span(len(x)), effort), len(x))
+        proposals = Proposals(fit_stretches(part, seen, span or Span(len(x)), effort), len(x))
         return part.having(proposals=proposals, cloud=None, renews=False)
 
     fitted = iter([fit(part, seen) for each, seen in with_own_data(model, x) for part in parts(each)])
@@ -119,7 +262,7 @@ def proposed(batch: Batch, effort: SearchEffort = USUAL) -> Batch:
         return batch
     batch, n = independence.checked(batch), padded_length(batch.n)
     held, kept = 500 * effort.modes * n, 200 * effort.modes * n
-    plan = Plan("Fitting proposals", "Use a shorter series.", 1e5, stretches.WIDTH, held, kept, stages=1, slowness=25)
+    plan = Plan("Fitting proposals", "Use a shorter series.", 1e5, WIDTH, held, kept, stages=1, slowness=25)
     model = run(_kernel, batch, plan, {}, effort=effort)["value"]
     return batch.having(model=model if is_traced(model) else map_parts(_without_spare_modes, model))
 

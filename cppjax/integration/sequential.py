@@ -27,7 +27,7 @@ POWERS = 4.0 ** -np.arange(16)  # the parts of a value's log likelihood that one
 MOST_STAGES = 20  # for one value
 
 
-class _Population(NamedTuple):
+class _BlockParticles(NamedTuple):
     vectors: Array  # (particles, parameters)
     log_prior: Array
     log_before: Array  # (particles, starts) the log likelihood of the values that are wholly in
@@ -38,7 +38,7 @@ class _Population(NamedTuple):
 
 
 class _SamplerState(NamedTuple):
-    particles: _Population
+    particles: _BlockParticles
     log_base: Array  # the density that each particle was drawn from, over the prior's
     power: Array  # to which the latest value's likelihood has been raised
     key: Array
@@ -53,7 +53,7 @@ def _log_evidence(run: _SamplerState, power: Array) -> Array:
     return floored(_log_mean(run.particles.log_likelihood(power) - run.log_base[:, None], 0))
 
 
-def _log_mixture(particles: _Population, power: Array, log_evidence: Array) -> Array:
+def _log_mixture(particles: _BlockParticles, power: Array, log_evidence: Array) -> Array:
     """The mixture's density over the prior's. A start whose segment has become impossible has no part in it."""
     return floored(
         _log_mean(particles.log_likelihood(power) - jnp.where(is_possible(log_evidence), log_evidence, 0), 1)
@@ -81,7 +81,7 @@ def _of_one_model(model: Model, data: coordinates.SeriesRows, first: Array, stop
     dtype, size, starts = data[0].dtype, coordinates.dimension(model), first + np.arange(BLOCK, dtype=np.int32)
     count, zero = max(1024, 2**14 // size), jnp.zeros((), dtype)  # few parameters are cheap, and may hide a narrow mode
 
-    def scored(vectors: Array, since: Array, t: Array) -> _Population:
+    def scored(vectors: Array, since: Array, t: Array) -> _BlockParticles:
         params, log_prior = jax.vmap(lambda vector: coordinates.decode(model, vector))(vectors)
 
         def add(k: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -93,7 +93,7 @@ def _of_one_model(model: Model, data: coordinates.SeriesRows, first: Array, stop
             return sums[0] + sums[1], jax.vmap(terms)(params)
 
         nothing = jnp.zeros((count, BLOCK), dtype)
-        return _Population(vectors, log_prior, *lax.fori_loop(since, t + 1, add, (nothing, nothing)))
+        return _BlockParticles(vectors, log_prior, *lax.fori_loop(since, t + 1, add, (nothing, nothing)))
 
     def stage(run: _SamplerState, t: Array) -> _SamplerState:
         """Take in part of the value, and then resample and move the particles."""
@@ -108,7 +108,7 @@ def _of_one_model(model: Model, data: coordinates.SeriesRows, first: Array, stop
         picks = jnp.minimum(jnp.searchsorted(below, below[-1] * places), count - 1)
         resampled = jax.tree.map(lambda leaf: leaf[picks], (run.particles, log_base))
 
-        def move(old: tuple[_Population, Array], key: Array) -> tuple[tuple[_Population, Array], None]:
+        def move(old: tuple[_BlockParticles, Array], key: Array) -> tuple[tuple[_BlockParticles, Array], None]:
             (step_key, test_key), (particles, log_base) = jax.random.split(key), old
             tried = scored(particles.vectors + _steps(resampled[0].vectors, step_key), first, t)
             log_tried = _log_mixture(tried, power, log_evidence)

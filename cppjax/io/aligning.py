@@ -1,4 +1,8 @@
-"""One time axis for series that each have their own."""
+"""Lines up series that each have their own times on one axis, as a panel needs.
+
+The axis is the union of their times, in which times that are less than half a step apart count as one. Labels with no
+order of their own, such as commits, are sorted topologically by the order in which each series lists them.
+"""
 
 import graphlib
 import itertools
@@ -22,7 +26,7 @@ class Alignment(NamedTuple):
     notes: tuple[str, ...] = ()
 
     def placed(self, arrays: Sequence[np.ndarray], which: Sequence[int] | None = None) -> np.ndarray:
-        """`(series, n, ...)` An array for each series, or for those of `which`, with NaN at other times."""
+        """Stack an array for each series, or for those of `which`, with NaN at the times that it lacks."""
         whole = np.full((len(arrays), len(self.time), *arrays[0].shape[1:]), np.nan)
         for row, array, k in zip(whole, arrays, range(len(arrays)) if which is None else which, strict=True):
             row[self.rows[k]] = array
@@ -55,7 +59,7 @@ def _in_time_order(axes: list[pd.Index]) -> pd.Index:
 
 
 def _rows_of(union: pd.Index, places: list[np.ndarray]) -> np.ndarray:
-    """The row of each time. Near times share one, unless a series has a value at both."""
+    """Return the row of each time. Near times share one, unless a series has a value at both."""
     ticks = ticks_of(union) if is_ordered(union) else None
     if ticks is None or not (steps := [np.median(np.diff(ticks[each])) for each in places if len(each) > 1]):
         return np.arange(len(union))
@@ -70,7 +74,7 @@ def _rows_of(union: pd.Index, places: list[np.ndarray]) -> np.ndarray:
 
 
 def aligned(series: Sequence[Labelled]) -> Alignment:
-    """The union of the series' times. Series that have none start together."""
+    """Line the series up on the union of their times. Series that have none start together."""
     axes = {id(each.time): each.time for each in series}
     longest = max(axes.values(), key=len)
     if all(axis.equals(longest[: len(axis)]) for axis in axes.values()):

@@ -1,4 +1,8 @@
-"""Files that appear whole or not at all, and that only one process works on at a time."""
+"""Files that appear whole or not at all, and that only one process works on at a time.
+
+A file is written beside its destination, flushed to disk, and then renamed over it. On Linux it has no name until it is
+complete, so a killed process leaves nothing behind.
+"""
 
 import contextlib
 import glob
@@ -22,7 +26,7 @@ def _scratch_beside(target: Path) -> Path:
 
 
 def _mode_for(path: PathLike) -> int:
-    """The permissions that the file has, or would get. It is refused if it cannot be written."""
+    """Return the permissions that the file has, or would get, and refuse it if it cannot be written."""
     target = Path(path).resolve()
     advice = "Name a regular file in a folder that exists and is writable."
     if target.exists() and not target.is_file():
@@ -63,7 +67,7 @@ def _open_unnamed(folder: Path) -> int | None:
 
 @contextlib.contextmanager
 def _filling(named: Path) -> Iterator[Path]:
-    """Yields a private file to write, which then has this name."""
+    """Yield a private file to write, which then has this name."""
     if (descriptor := _open_unnamed(named.parent)) is None:
         for left in named.parent.glob(f"{glob.escape(named.name[:-12])}{'?' * 8}.tmp"):
             with contextlib.suppress(OSError):
@@ -85,7 +89,7 @@ def _filling(named: Path) -> Iterator[Path]:
 
 @contextlib.contextmanager
 def replacing(path: PathLike) -> Iterator[Path]:
-    """Yields a scratch path, which takes the place of `path` once it is safely on disk."""
+    """Yield a scratch path, which takes the place of `path` once it is safely on disk."""
     mode, target = _mode_for(path), Path(path).resolve()
     named = _scratch_beside(target)
     try:
@@ -104,7 +108,7 @@ def replacing(path: PathLike) -> Iterator[Path]:
 
 @contextlib.contextmanager
 def locked(target: Path, shown: object = None) -> Iterator[None]:
-    """Refuses a second process. The system holds the lock, so one that was killed blocks nothing."""
+    """Refuse a second process. The system holds the lock, so one that was killed blocks nothing."""
     import filelock
 
     target = check_writable(target)

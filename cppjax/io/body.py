@@ -18,20 +18,20 @@ from cppjax.io.cells import as_text, kind_of, marks_in, usual_kind
 from cppjax.io.columns import Source
 from cppjax.io.contents import BYTES_A_CELL, fits
 from cppjax.io.delimited import Row, Text, joined, split
-from cppjax.io.layout import NO_ROWS, OTHER_DELIMITERS, Layout, filled_width, is_rule, layout_of
+from cppjax.io.layout import NO_ROWS, OTHER_DELIMITERS, TableLayout, filled_width, is_rule, layout_of
 from cppjax.io.names import is_named
 from cppjax.io.options import Unclear
 from cppjax.runtime.progress import progress_bar
 
 _TO_THE_LAST_DIGIT = {"float_precision": "round_trip"} if pd.__version__ < "3.1" else {}  # the default from then on
-_STAMP = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d(:\d\d(\.\d{1,6})?)?Z?")
+_ISO_TIME = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d(:\d\d(\.\d{1,6})?)?Z?")
 _WITHOUT_DIGITS = bytes.maketrans(b"123456789", b"0" * 9)
 _BYTES = "S40"  # enough for any time stamp
 _CODE = re.compile(r"-?0\d+|\d{16,}")  # as a number it would lose its zeros, or merge with others beside a blank
 _NO_DATA = r'[-+=|:;,"\s]*?\n|"?#'  # how a blank line, a rule or a comment may begin
 
 
-class _Stretch(io.TextIOBase):
+class _TextSlice(io.TextIOBase):
     """Part of a long text, handed to pandas without a copy. Each piece moves the progress bar and lets Ctrl-C in."""
 
     def __init__(self, content: str, start: int, stop: int, report: Callable[[float], None]) -> None:
@@ -53,7 +53,7 @@ def _names(heading: list[str], width: int) -> list[str]:
     return list(names)
 
 
-def _conversions(content: str, layout: Layout, names: list[str], source: Source) -> dict[str, Any]:
+def _conversions(content: str, layout: TableLayout, names: list[str], source: Source) -> dict[str, Any]:
     """The arguments with which `read_csv` converts plain numbers and time stamps, and leaves the rest as text."""
     options, missing = source.options, {"", "NA", "NaN", "nan", "null"}
     samples = {name: [row.cells[k] for row in layout.body if k < len(row.cells)] for k, name in enumerate(names)}
@@ -82,17 +82,17 @@ def _conversions(content: str, layout: Layout, names: list[str], source: Source)
         name for name, cells in samples.items() if name not in varied and usual_kind(cells, ()) in ("text", "date")
     ]
     dtypes: dict[str, Any] = {name: "category" if name in wordy else str for name in names if name not in plain}
-    dtypes |= {name: _BYTES for name, cells in varied.items() if _STAMP.fullmatch(cells[0])}
+    dtypes |= {name: _BYTES for name, cells in varied.items() if _ISO_TIME.fullmatch(cells[0])}
     dtypes |= {name: np.int64 if _CODE.fullmatch(varied[name][0]) else np.float64 for name in plain}
     return {"dtype": dtypes, "na_values": dict.fromkeys(plain, missing), "decimal": mark if plain else "."}
 
 
-def _from_stamps(cells: np.ndarray) -> pd.Index:
+def _from_iso_times(cells: np.ndarray) -> pd.Index:
     """ISO time stamps, which pandas left as bytes since strings would take longer; or their text, if any is unlike."""
     is_utc, size = cells[0].endswith(b"Z"), len(cells[0])
     # One byte more than the first has shows a cell that is longer.
     shapes = cells.astype(f"S{size + 1}").tobytes().translate(_WITHOUT_DIGITS)
-    if _STAMP.fullmatch(cells[0].decode(errors="replace")) and shapes == shapes[: size + 1] * len(cells):
+    if _ISO_TIME.fullmatch(cells[0].decode(errors="replace")) and shapes == shapes[: size + 1] * len(cells):
         with contextlib.suppress(ValueError):
             # Past 500 values NumPy releases the GIL, and then an impossible date crashes the process.
             pieces = np.split(cells.astype(f"S{size - 1}") if is_utc else cells, range(400, len(cells), 400))
@@ -108,7 +108,7 @@ def _parsed(
     """The table in this part of a text; or an empty one, if a row is too wide or a cell is not of its type."""
     with progress_bar("Reading") as report, contextlib.suppress(ValueError, OverflowError):
         frame = pd.read_csv(
-            _Stretch(content, start, stop, report),
+            _TextSlice(content, start, stop, report),
             sep=r"\s+" if delimiter == " " else delimiter,
             names=names,
             keep_default_na=False,
@@ -118,7 +118,7 @@ def _parsed(
             **_TO_THE_LAST_DIGIT,
         )
         for name in (name for name, dtype in conversions["dtype"].items() if dtype == _BYTES):
-            frame[name] = _from_stamps(np.asarray(frame[name], _BYTES))
+            frame[name] = _from_iso_times(np.asarray(frame[name], _BYTES))
         return frame
     return pd.DataFrame()
 
@@ -132,7 +132,7 @@ def _is_comment(cells: list[str]) -> bool:
     return is_marked and (cells[0] == "#" or not any(map(numbers.is_number, cells)))
 
 
-def _refuse_unless_remark(row: Row, width: int, layout: Layout) -> None:
+def _refuse_unless_remark(row: Row, width: int, layout: TableLayout) -> None:
     """Words after a row's last value are a remark. A number, or words after words, may be a cell that was split."""
     usual = kind_of("".join(layout.body[0].cells[width - 1 : width]), ())
     if usual == "text" or kind_of(row.cells[width], ()) in ("number", "date") or numbers.is_number(row.cells[-1]):
@@ -141,7 +141,7 @@ def _refuse_unless_remark(row: Row, width: int, layout: Layout) -> None:
         raise Unclear(f"{problem} Quote cells that hold the delimiter.", *OTHER_DELIMITERS)
 
 
-def _rows_of_data(body: str, text: Text, layout: Layout, width: int, source: Source) -> Iterator[list[str]]:
+def _rows_of_data(body: str, text: Text, layout: TableLayout, width: int, source: Source) -> Iterator[list[str]]:
     """Yield the body's rows of data, cut to this width. Their lines, and what was left out, go to the source."""
     lines, blank, remarks = [], 0, []
     for row in split(body, text.delimiter, layout.body[0].line):
@@ -167,7 +167,7 @@ def _rows_of_data(body: str, text: Text, layout: Layout, width: int, source: Sou
     source.lines = np.array(lines)
 
 
-def _is_regular(frame: pd.DataFrame, text: Text, layout: Layout, width: int) -> bool:
+def _is_regular(frame: pd.DataFrame, text: Text, layout: TableLayout, width: int) -> bool:
     """Whether every line of the body surely was one row of data, with no cell past this width."""
     first, last = layout.body[0].line, layout.body[-1].last_line
     if len(frame) != last - first + 1 or any(_has_cells(frame[name]) for name in frame.columns[width:]):

@@ -1,4 +1,8 @@
-"""A column of text, held so that each distinct cell is looked at only once."""
+"""A column of text, held as its distinct cells and a code for each row.
+
+A long column has few distinct cells, or few distinct shapes of cell. So each question about it, such as whether it
+holds dates, is put once to each of those.
+"""
 
 import collections
 import datetime
@@ -10,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from cppjax.io import dates, numbers, units
+from cppjax.io import dates, numbers
 
 SAMPLED_ROWS = 200
 _INVISIBLE = dict.fromkeys(map(ord, "\u00ad\u200b\u200e\u200f\u2060\ufeff"))
@@ -21,11 +25,11 @@ def kind_of(cell: str, na: Sequence[str]) -> str:
         return "missing"
     if numbers.is_number(cell):
         return "number"
-    return "date" if dates.is_date(cell) else "number" if units.split(cell) else "text"
+    return "date" if dates.is_date(cell) else "number" if numbers.split_quantity(cell) else "text"
 
 
 def usual_kind(cells: Sequence[str], na: Sequence[str]) -> str:
-    """What most cells are; a tie goes to values, since a stray word among them deserves an error."""
+    """Return the kind of most cells. A tie goes to values, since a stray word among them deserves an error."""
     counts = collections.Counter[str]()
     # Cells of one shape are of one kind, nearly always.
     alike = {numbers.shape_of(cell): cell for cell in cells if cell not in na}
@@ -36,10 +40,10 @@ def usual_kind(cells: Sequence[str], na: Sequence[str]) -> str:
 
 
 def marks_in(cells: Sequence[str]) -> set[str]:
-    """The decimal marks that a column of numbers shows, whatever their units."""
+    """Return the decimal marks that a column of numbers shows, whatever their units."""
     if usual_kind(cells[:20], ()) != "number":
         return set()
-    return set(numbers.marks_shown([units.quantity(cell)[1] for cell in numbers.unlike(cells)]))
+    return set(numbers.marks_shown([numbers.quantity(cell)[1] for cell in numbers.one_of_each_shape(cells)]))
 
 
 def as_text(cell: object) -> str:
@@ -57,7 +61,7 @@ def as_text(cell: object) -> str:
 
 
 def spelling(name: str, form: str = "NFKC") -> str:
-    """The same for names that look alike, but differ in their kind of space or in how an accent is stored."""
+    """Normalise a name, so that those which differ only in a kind of space or an accent's encoding are equal."""
     return " ".join(unicodedata.normalize(form, name).translate(_INVISIBLE).split())  # type: ignore[arg-type]
 
 

@@ -1,4 +1,9 @@
-"""A table on its way in, and what each of its columns holds: numbers, dates or text. Each column is typed once."""
+"""A table on its way in, and what each of its columns holds: numbers, dates or text.
+
+`Source` carries the frame and all that has been learnt about it. `Column` types one column, by what most of its cells
+are. A column of numbers is converted when that is first needed, with its decimal mark, units, flags and marks for
+missing. A cell that then does not fit is an error that names its line.
+"""
 
 import collections
 import contextlib
@@ -12,7 +17,7 @@ import pandas as pd
 from pandas.api import types
 
 from cppjax.errors import InputError
-from cppjax.io import numbers, units
+from cppjax.io import numbers
 from cppjax.io.cells import SAMPLED_ROWS, Cells, marks_in, spelling, usual_kind
 from cppjax.io.names import is_named
 from cppjax.io.options import Flag, ReadOptions, Unclear
@@ -102,7 +107,7 @@ class Column:
         return is_named(self.name, *roles)
 
     def place(self, distinct: int) -> str:
-        """The name of the first row that has this one of the distinct cells."""
+        """Name the first row that has this one of the distinct cells."""
         return self.source.row_name(int(np.argmax(self.cells.codes == distinct)))
 
     @functools.cached_property
@@ -131,7 +136,7 @@ class Column:
         if self.kind != "number" or self.numbers is not None:
             return False
         cells = self.cells.sample()
-        written = [parts[2] if (parts := units.split(cell)) else None for cell in cells]
+        written = [parts[2] if (parts := numbers.split_quantity(cell)) else None for cell in cells]
         usual = collections.Counter(unit for unit in written if unit is not None).most_common(1)
         odd = [cell for cell, unit in zip(cells, written, strict=True) if not usual or unit != usual[0][0]]
         if len(odd) < 2 or any(re.search(r"\d[.,]\d", cell) for cell in cells):
@@ -185,19 +190,19 @@ class Column:
             self.notes.append(f"{count:,} value(s) of {self.name} " + sentence.format(self.spelt.distinct[which[0]]))
 
     def _from_text(self) -> np.ndarray:
-        """The number in each distinct cell."""
+        """Return the number in each distinct cell."""
         cells, source = self.cells.distinct, self.source
-        parts = [*map(units.quantity, cells)]
+        parts = [*map(numbers.quantity, cells)]
         # The s of "1.5 s" is a unit among other units of time, and a flag among bare numbers.
         written = collections.Counter(unit for _, digits, unit in parts if digits.strip("0"))
-        are_flags = units.scales(written) is None
+        are_flags = numbers.unit_scales(written) is None
         flagged = [
             k
             for k, cell in enumerate(cells)
-            if numbers.FOOTNOTE.search(cell) or (are_flags and units.FLAG.search(cell))
+            if numbers.FOOTNOTE.search(cell) or (are_flags and numbers.FLAG.search(cell))
         ]
         for k in flagged:
-            parts[k] = units.quantity(units.FLAG.sub("", cells[k]))
+            parts[k] = numbers.quantity(numbers.FLAG.sub("", cells[k]))
         bounds, digits, suffixes = zip(*parts, strict=True)
         mark = source.options.decimal or numbers.decimal_mark(digits, self.place, source.marks, source.delimiter)
         values = np.array([numbers.parse(cell, mark) if cell else None for cell in digits], float)
@@ -219,9 +224,9 @@ class Column:
         # Zero is often written without its unit.
         for k in (used := [k for k in np.flatnonzero(~np.isnan(values)).tolist() if values[k] or suffixes[k]]):
             counts[suffixes[k]] += rows[k]
-        if (scales := units.scales(counts)) is None:
+        if (scales := numbers.unit_scales(counts)) is None:
             usual = counts.most_common(1)[0][0]
-            odd = {unit for unit in counts if units.scales(collections.Counter([usual, usual, unit])) is None}
+            odd = {unit for unit in counts if numbers.unit_scales(collections.Counter([usual, usual, unit])) is None}
             raise self._refusal(
                 [k for k in used if suffixes[k] in (odd or counts.keys() - {usual})], "has a unit unlike the rest"
             )

@@ -1,4 +1,8 @@
-"""From a path to the bytes that it holds, unpacked within the memory budget, and from those bytes to text."""
+"""From a path to the bytes that it holds, and from those bytes to text.
+
+Libraries do the unpacking and find the encoding. This module adds the memory budget, so that a file which would not
+fit, or an archive that expands too far, is refused before the memory is taken.
+"""
 
 import io
 import sys

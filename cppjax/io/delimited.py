@@ -1,4 +1,8 @@
-"""Delimited text: its delimiter, a sample of its rows, and the cells of any of its lines."""
+"""Delimited text: its delimiter, a sample of its rows, and the cells of any of its lines.
+
+CleverCSV settles the delimiter when several are possible. The hard case is a table of one column, in which a comma or a
+space may belong to the numbers. Only the head and the tail of a long text are split here, since pandas parses the rest.
+"""
 
 import csv
 import io
@@ -8,7 +12,7 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from cppjax.errors import InputError
-from cppjax.io import dates, numbers, units
+from cppjax.io import dates, numbers
 from cppjax.io.options import Flag, ReadOptions, Unclear
 
 DELIMITERS = "\t;|, "
@@ -46,7 +50,7 @@ def _splits_numbers(lines: list[str], delimiter: str) -> bool:
     is_alone = [
         numbers.is_number(line)
         or numbers.is_missing(line)
-        or (delimiter == " " and not dates.is_date(line) and units.split(line) is not None)
+        or (delimiter == " " and not dates.is_date(line) and numbers.split_quantity(line) is not None)
         for line in lines
     ]
     first = is_alone.index(True) if any(is_alone) else len(lines)
@@ -64,7 +68,7 @@ def _splits_numbers(lines: list[str], delimiter: str) -> bool:
 
 
 def _delimiter_of(head: list[str]) -> str:
-    """CleverCSV chooses among the marks that most lines have. A single column gets a delimiter that it lacks."""
+    """Choose among the marks that most lines have. A single column gets a delimiter that it lacks."""
     lines = [line for line in head if line.strip() and line[0] != "#"]
     del lines[SNIFFED_LINES:-SNIFFED_LINES]
     found = [mark for mark in DELIMITERS if 2 * sum(mark in line for line in lines) >= max(len(lines) - 1, 1)]

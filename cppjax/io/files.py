@@ -1,4 +1,8 @@
-"""From a file of any supported kind to labelled series."""
+"""Reads a file of any supported kind as labelled series.
+
+The kind is told by the file's first bytes. If reading fails, and the error suggests flags, the file is read again with
+each of them, so that the message names only those that work.
+"""
 
 import dataclasses
 import functools
@@ -17,10 +21,9 @@ from cppjax.io.columns import Source
 from cppjax.io.contents import decoded, fits, read_bytes, unpacked
 from cppjax.io.delimited import Text
 from cppjax.io.frames import series_of
-from cppjax.io.labelled import Labelled
+from cppjax.io.labelled import NO_SIDE, Labelled, Side
 from cppjax.io.options import Flag, ReadOptions
 from cppjax.io.series import collect
-from cppjax.io.side import NO_SIDE, Side
 
 TEXT_EXPANSION, JSON_EXPANSION = 10, 50  # bytes of memory for a byte of the file
 MOST_ADVISED = 6  # columns that failed; the file is read again to learn which flags to advise for each

@@ -1,4 +1,8 @@
-"""A table's way to its series: it is reshaped, its columns are typed and given roles, and the series are built."""
+"""Turns a table into its series.
+
+The table is reshaped, and its columns are typed and given roles. Its rows are then grouped by their keys, and sorted by
+time. Each series carries a sentence on how the table was read, and notes on whatever could have been read otherwise.
+"""
 
 import codecs
 import dataclasses
@@ -55,25 +59,30 @@ def understand(
     if (totals := reshaping.labelled_totals(frame, table := source.typed())).any():
         source.left_out.append("a Total row" if totals.sum() == 1 else f"{totals.sum()} Total rows")
         source.keep(~totals)
-    may_turn = time is None and not side
-    is_turned = may_turn and reshaping.turn_round(source, [*columns, *by])
-    is_turned &= not (may_turn and not columns and reshaping.unroll(source))
+    may_transpose = time is None and not side
+    is_transposed = may_transpose and reshaping.transpose(source, [*columns, *by])
+    is_transposed &= not (may_transpose and not columns and reshaping.unroll(source))
     names = source.frame.columns
-    time, by = (names[0], []) if is_turned else (time, by)
+    time, by = (names[0], []) if is_transposed else (time, by)
     while True:
         table = table if source.frame is frame else source.typed()
-        filled = [name for name in names[1:] if not (source.drops_empty and table[name].is_empty)] if is_turned else []
+        filled = (
+            [name for name in names[1:] if not (source.drops_empty and table[name].is_empty)] if is_transposed else []
+        )
         roles = decide(table, columns or filled, time, by, side)
         if (kept := _rows_to_keep(source, roles)).all():
-            return table, roles, is_turned
+            return table, roles, is_transposed
         source.keep(kept)  # those rows may have spoilt a column's type, so the rest are read anew
 
 
-def _summary(source: Source, roles: Roles, is_turned: bool, count: int, order: str) -> str:
-    axis, parts = roles.axis, [f"{len(source.frame):,} {'times across the header' if is_turned else 'rows'}, {order}"]
+def _summary(source: Source, roles: Roles, is_transposed: bool, count: int, order: str) -> str:
+    axis, parts = (
+        roles.axis,
+        [f"{len(source.frame):,} {'times across the header' if is_transposed else 'rows'}, {order}"],
+    )
     if axis is None or not axis.columns:
         parts.append("no time column" if axis is None else "time = the index")
-    elif not is_turned:
+    elif not is_transposed:
         parts.append(f"time = {' + '.join(map(str, axis.columns))}" + f" ({axis.how})" * bool(axis.how))
     parts.append(f"{count:,} series{f' by {_listed(roles.keys)}' * bool(roles.keys)}: {_listed(roles.values)}")
     left = [
@@ -85,7 +94,7 @@ def _summary(source: Source, roles: Roles, is_turned: bool, count: int, order: s
 
 
 def _doubts(roles: Roles) -> Iterator[str]:
-    """Where the table could have meant something else."""
+    """Yield a note wherever the table could have meant something else."""
     if roles.axis and roles.axis.doubt:
         yield roles.axis.doubt
     for name in [str(column.name) for column in roles.left_out.get("mixed labels", [])[:1]]:
@@ -96,7 +105,7 @@ def _doubts(roles: Roles) -> Iterator[str]:
 
 
 def _values(column: Column, roles: Roles) -> np.ndarray:
-    """A column that cannot be read is all missing, and its failure is noted in the source."""
+    """Return a column's values. One that cannot be read is all missing, and its failure is noted in the source."""
     source = column.source
     try:
         return column.values()
@@ -162,14 +171,14 @@ def series_of(
     side: Mapping[str, Hashable],
 ) -> list[Labelled]:
     """Build the table's series. `side` names the columns that go beside each series."""
-    table, roles, is_turned = understand(source, columns, time, by, list(side.values()))
+    table, roles, is_transposed = understand(source, columns, time, by, list(side.values()))
     index = source.frame.index
     if roles.axis is None and (index.name is not None or (source.lines is None and not roles.keys and _is_time(index))):
         roles = roles._replace(axis=Axis(index))
     beside = {key: table[name].values().astype(float) for key, name in side.items()}
     members, values = list(_members(source, roles)), {column: _values(column, roles) for column in roles.values}
     order = members[0].order if len({member.order for member in members}) == 1 else "sorted by time"
-    read = _summary(source, roles, is_turned, len(members) * (1 if rows else len(values)), order)
+    read = _summary(source, roles, is_transposed, len(members) * (1 if rows else len(values)), order)
     read += "".join(f"; {key.split()[0]} = {name}" for key, name in side.items())
     doubts, side_notes = (
         [*source.notes, *_doubts(roles)],
@@ -192,7 +201,7 @@ def series_of(
 def _of_member(
     whole: Labelled, member: _Member, keys: list[Column], beside: dict[str, np.ndarray], has_others: bool
 ) -> Labelled:
-    """The part of a column of values that belongs to one key."""
+    """Cut out the part of a column of values that belongs to one key."""
     group = ",".join(key.labels.distinct[key.labels.codes[member.rows[0]]] for key in keys)
     return dataclasses.replace(
         whole,

@@ -1,4 +1,8 @@
-"""JSON and JSON Lines, in the layouts that hold one table."""
+"""Reads JSON and JSON Lines, in the layouts that hold one table.
+
+Those are a list of numbers, of records or of rows, an object of columns, and the orientations that pandas writes. Cells
+stay as Python objects, so that `columns.py` types them as it does any others.
+"""
 
 import json
 from collections.abc import Collection

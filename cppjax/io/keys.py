@@ -1,4 +1,8 @@
-"""The columns that tell apart the series of a long table."""
+"""Finds the keys of a long table: the columns that tell its series apart.
+
+Where times repeat, columns are added greedily until few times repeat within a series. Where they do not, a column is a
+key only if its groups each span the whole time, or if its series take turns.
+"""
 
 import numpy as np
 import pandas as pd
@@ -31,7 +35,7 @@ def _paired(codes: np.ndarray, key: Column) -> np.ndarray:
 
 
 def repeats(codes: np.ndarray) -> float:
-    """The share of the rows whose code has come before."""
+    """Return the share of the rows whose code has come before."""
     count = len(pd.unique(codes)) if codes.max() > 8 * len(codes) else np.count_nonzero(np.bincount(codes))
     return 1 - count / len(codes)
 
@@ -44,7 +48,7 @@ def _may_be_key(column: Column, most: int) -> bool:
 
 
 def _telling_apart(rows: np.ndarray, columns: list[Column]) -> list[Column]:
-    """One at a time, the column that leaves the fewest times repeated; or none, if too many still are."""
+    """Add, one at a time, the column that leaves the fewest times repeated. Return none if too many still are."""
     share, most, keys = repeats(rows), np.bincount(rows).max(), list[Column]()
     left = dict.fromkeys((column for column in columns if _may_be_key(column, most)), share)
     while left and share:
@@ -60,7 +64,7 @@ def _telling_apart(rows: np.ndarray, columns: list[Column]) -> list[Column]:
 
 
 def _groups_of_an_experiment(times: pd.Series, columns: list[Column], are_repeated: bool) -> list[Column]:
-    """Labels whose groups each span the times, though they have replicates or times of their own."""
+    """Return the labels whose groups each span the times, with replicates or times of their own."""
     if times.is_monotonic_increasing and not are_repeated:
         return []
     keys, count = list[Column](), 1

@@ -1,4 +1,8 @@
-"""Labelled input as one array in time order, for the functions that take a batch. `series.py` decides that order."""
+"""Takes the labels off pandas, Polars and xarray input, for the functions that take a batch as one array.
+
+The array is put in time order, as `series.py` would put it. A hazard, a length or a model's parameter that has labels
+of its own is lined up with the data by them, and not by position. `Labels` keeps the axes for the result.
+"""
 
 import itertools
 import warnings
@@ -27,13 +31,13 @@ class Labels(NamedTuple):
 
 
 def taken_apart(data: Data, model: ModelLike, *values: Any) -> tuple[Labels, tuple[Any, ...]]:
-    """The data's labels; and the data, the model and the other values without theirs, all lined up."""
+    """Return the data's labels; and the data, the model and the other values without theirs, all lined up."""
     array, labels = unlabelled(data, model)
     return labels, (array, *matched(labels, model, *values))
 
 
 def labels_of(labelled: "list[Labelled]") -> Labels:
-    """With a time axis only if all the series have the same."""
+    """Return the series' names, and their time axis if they all have the same one."""
     import pandas as pd
 
     time, names = labelled[0].time, pd.Index([series.name for series in labelled], name="series")
@@ -41,7 +45,7 @@ def labels_of(labelled: "list[Labelled]") -> Labels:
 
 
 def unlabelled(data: Data, model: ModelLike) -> tuple[Any, Labels]:
-    """The data with time last, or next to last for rows."""
+    """Return the data as an array with time last, or next to last for rows, and its labels."""
     library = type(data).__module__.partition(".")[0]
     if library not in ("pandas", "polars", "xarray"):
         return data, Labels()
@@ -61,7 +65,7 @@ def _warn_if_sorted(order: np.ndarray | slice, n: int) -> None:
 
 
 def from_xarray(data: "xarray.DataArray", rows: bool, time: Hashable = None) -> tuple[Any, Labels]:
-    """A DataArray with time last, or next to last for rows. Its values have not been read."""
+    """Arrange a DataArray with time last, or next to last for rows, without reading its values."""
     from cppjax.io.series import along_time, arranged
 
     if hasattr(data, "data_vars"):
@@ -100,10 +104,13 @@ def _from_table(data: Any, rows: bool) -> tuple[Any, Labels]:
 
 
 def _by_name(value: Any, axes: "tuple[pd.Index, ...]") -> Any:
-    """A Series or DataArray over some of these axes, as an array that broadcasts against them. Else it is as it was."""
+    """Turn a Series or DataArray over some of these axes into an array that broadcasts against them.
+
+    Any other value is returned as it is.
+    """
     if not axes or type(value).__module__.partition(".")[0] not in ("pandas", "xarray"):
         return value
-    from cppjax.io.matching import along
+    from cppjax.io.timeline import along
 
     if not hasattr(value, "dims"):
         is_by_series = len(axes) == 1 and hasattr(value, "index") and value.ndim == 1
@@ -122,11 +129,11 @@ def _by_name(value: Any, axes: "tuple[pd.Index, ...]") -> Any:
 
 
 def in_time(hazard: Any, time: "pd.Index | None", axes: "tuple[pd.Index, ...]" = ()) -> Any:
-    """A prior on changes, with any labelled probabilities of `hazards.per_step` matched to the data's times."""
+    """Match any labelled probabilities of `hazards.per_step` to the data's times."""
 
     def probabilities(given: Any) -> np.ndarray:
-        from cppjax.io.matching import along_with_next
         from cppjax.io.series import time_dimension
+        from cppjax.io.timeline import along_with_next
 
         if not hasattr(given, "dims"):
             return along_with_next(given, time, "hazards.per_step")
@@ -138,7 +145,7 @@ def in_time(hazard: Any, time: "pd.Index | None", axes: "tuple[pd.Index, ...]" =
 
 
 def matched(labels: Labels, model: ModelLike, *values: Any) -> tuple[Any, ...]:
-    """The model and the other values for each series, with those that have labels lined up with the data."""
+    """Line up the model and the other values with the data, wherever they have labels."""
 
     def lined_up(part: Model) -> Model:
         fields = dict(vars(part))

@@ -1,4 +1,8 @@
-"""From a sample of a text's rows: which are the header, which are data, and which are neither."""
+"""Decides which rows of a text are its header, which are data, and which are neither.
+
+The rows in the middle of a sample show what data look like. The header is then the last row above them that has names
+where they have values. Titles, comments, rows of units and footers are recognised by how they differ from the data.
+"""
 
 import collections
 import itertools
@@ -27,7 +31,7 @@ _WIDTH = re.compile(r"\d+[sdn]")  # the row under the header of an RDB file
 _PROSE = re.compile(r"\D*:.*|\S+ \S+ .+|[*\u00a9].+")
 
 
-class Layout(NamedTuple):
+class TableLayout(NamedTuple):
     heading: list[str]
     header: list[str] | None  # as it stands in the file, where it may be repeated
     body: list[Row]  # those of the sample
@@ -109,7 +113,7 @@ def _has_times_across(cells: list[str]) -> bool:
 
 
 def _find_header(rows: list[Row], usual: _Usual) -> tuple[int | None, int]:
-    """The places of the header, if there is one, and of the first row of data."""
+    """Return the places of the header, if there is one, and of the first row of data."""
     if _is_default_header(rows[0].cells, rows[1:SAMPLED_ROWS]):
         return 0, 1
     across = [place for place, row in enumerate(rows[:20]) if _has_times_across(row.cells)]
@@ -138,7 +142,7 @@ def _find_header(rows: list[Row], usual: _Usual) -> tuple[int | None, int]:
 
 
 def _heading(rows: list[Row], header: int, usual: _Usual, source: Source) -> tuple[list[str], int, int]:
-    """The names; and the places where the rows that give them, and their units, begin and end."""
+    """Return the names, and the places where the rows that give them, and their units, begin and end."""
     model = rows[header].cells
     width = max(filled_width(row.cells) for row in rows[header + 1 :][:SAMPLED_ROWS] or rows[-1:])
 
@@ -198,7 +202,7 @@ def _are_units(cells: list[str], heading: list[str], usual: _Usual) -> bool:
 
 
 def _completed(header: Row, below: list[Row], is_spaced: bool, source: Source) -> list[str]:
-    """A header that is one name short. R writes its row names so, but any other name may be lost too."""
+    """Complete a header that is one name short. R writes its row names so, but any other name may be lost too."""
     first, second = ([row.cells[k] for row in below if len(row.cells) > 1] for k in (0, 1))
     if is_spaced and dates.is_date(first[0]) and times.is_clock(second):
         return [header.cells[0], "time of day", *header.cells[1:]]
@@ -216,7 +220,7 @@ def _completed(header: Row, below: list[Row], is_spaced: bool, source: Source) -
 
 
 def _sample(text: Text, source: Source) -> list[Row]:
-    """The text's sample without empty rows, rules, an RDB file's widths and a cut last line."""
+    """Return the text's sample without empty rows, rules, an RDB file's widths and a cut last line."""
     # In a single column, a quoted empty cell is how a missing value is written.
     rows = [row for row in text.sample() if (any(row.cells) or len(row.cells) == 1) and not is_rule(row.cells)]
     rows = list(itertools.dropwhile(lambda row: not any(row.cells), rows))
@@ -259,7 +263,8 @@ def _lacks_a_name(rows: list[Row], usual: _Usual, is_spaced: bool) -> bool:
     return not is_title and {kind_of(cell, usual.na) for cell in names} == {"text"} and usual.is_data(rows[1].cells)
 
 
-def layout_of(text: Text, source: Source) -> Layout:
+def layout_of(text: Text, source: Source) -> TableLayout:
+    """Find the layout of a text from a sample of its rows. What is left out is noted in the source."""
     rows, is_spaced = _sample(text, source), text.delimiter == " "
     usual = _Usual(rows, source.options.na)
     if _lacks_a_name(rows, usual, is_spaced):
@@ -278,4 +283,4 @@ def layout_of(text: Text, source: Source) -> Layout:
     if not (body := rows[first + has_units : end]):
         raise Unclear(NO_ROWS, *OTHER_DELIMITERS)
     skipped = [row.line for row in rows[:top] + rows[end:]]
-    return Layout([*map(_plain_name, heading)], None if header is None else rows[header].cells, body, skipped)
+    return TableLayout([*map(_plain_name, heading)], None if header is None else rows[header].cells, body, skipped)

@@ -1,4 +1,8 @@
-"""Values from a live stream of text, one line at a time. Nothing can be sniffed from lines yet to come."""
+"""Reads values from a live stream of text, one line at a time.
+
+Nothing can be learnt from lines that are yet to come, so the layout is taken from the header and the first row. A line
+that does not fit it is reported and skipped, and does not end the stream.
+"""
 
 import codecs
 import contextlib
@@ -52,7 +56,7 @@ def _by_thread(descriptor: int, patience: float) -> Iterator[bytes | None]:
 
 
 def read_lines(descriptor: int, patience: float) -> Iterator[list[str]]:
-    """The whole lines that have arrived, as they arrive; an empty list after `patience` seconds without any."""
+    """Yield the whole lines that have arrived, as they arrive, and an empty list after `patience` seconds of none."""
     decoder, head, pending = None, b"", ""
     for data in (_by_polling if CAN_POLL else _by_thread)(descriptor, patience):
         if data is None:
@@ -142,7 +146,7 @@ class LineParser:
         self.names = [header[k] for k in self._value_places]
 
     def parse(self, line: str) -> tuple[str | None, list[float]] | None:
-        """A line's time label and values; None if it holds no data. A bad line raises `ValueError`."""
+        """Return a line's time label and values, or None if it holds no data. A bad line raises `ValueError`."""
         if not line.strip() or (line[0] == "#" and not numbers.is_missing(line.strip())):
             return None
         cells = self._cells(line)

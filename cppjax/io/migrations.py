@@ -1,8 +1,8 @@
 """Brings what earlier releases stored up to today's formats. Every migration is here.
 
-A stored `Detection` has only gained fields. A monitor's checkpoint has changed more. In version 1, sums were not
-compensated and numerical models had grids. Up to version 2, all the streams had one threshold, and the default model
-was `Tolerant`, with which such a monitor goes on.
+A stored `Detection` and a cluster's folder have only gained fields. A monitor's checkpoint has changed more. In version
+1, sums were not compensated and numerical models had grids. Up to version 2, all the streams had one threshold, and the
+default model was `Tolerant`, with which such a monitor goes on.
 """
 
 from typing import Any, Self
@@ -10,6 +10,7 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jax import Array
 
 from cppjax.models import coordinates
@@ -31,6 +32,11 @@ def finding_record(record: dict[str, Any]) -> dict[str, Any]:
     record = dict.fromkeys(("account", "season", "read")) | {"shared": {}} | record  # by version 3
     record = {"minor": [], "spikes": [], "side": [], "channels": []} | record  # in versions 4 and 5
     return record | {name: [{"channels": []} | change for change in record[name]] for name in ("changes", "minor")}
+
+
+def partitions(frame: pd.DataFrame) -> pd.DataFrame:
+    """Give a folder's rows the columns that versions 2 and 3 added."""
+    return frame.assign(kind=frame.get("kind"), size=frame.get("size", np.nan))
 
 
 def monitor_header(header: dict[str, Any]) -> dict[str, Any]:

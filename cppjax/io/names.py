@@ -1,4 +1,7 @@
-"""What a column's name suggests. It is never more than a suggestion, to be checked against the cells."""
+"""What a column's name suggests about its role, in English and in a few other languages.
+
+A name is never more than a suggestion. Whoever asks also checks it against the cells.
+"""
 
 import functools
 import re

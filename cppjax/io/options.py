@@ -1,4 +1,8 @@
-"""How to read a table, where the file alone cannot say."""
+"""How to read a table, where the file alone cannot say.
+
+`ReadOptions` are the command line's flags. An error that a flag might mend is an `Unclear`, which carries the flags to
+try.
+"""
 
 import dataclasses
 import re

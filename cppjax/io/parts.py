@@ -1,4 +1,9 @@
-"""Times that are split over several columns, such as a year, a month and a day."""
+"""Joins times that are split over several columns, such as a year, a month and a day.
+
+An axis starts from the coarsest part, and `refined` adds each finer one in turn. A column that is named as a part is
+taken at its word. One that is not counts only if times would otherwise repeat, and if the two together make one
+calendar.
+"""
 
 import itertools
 import re
@@ -58,7 +63,7 @@ SMOOTHER = 0.8  # values in the order of a true part move by less than this shar
 
 
 def spelt_part(cell: str) -> tuple[str, float]:
-    """The part that a cell spells, such as Mar, Q01 or 13:30, and its value. M13 is an average, and has none."""
+    """Return the part that a cell spells, such as Mar, Q01 or 13:30, and its value. M13, an average, has none."""
     word = cell.lower().rstrip(".").replace("mrz", "mär")
     for part, names in _WORDS:
         for number, name in enumerate(names.split(), 1):
@@ -71,7 +76,7 @@ def spelt_part(cell: str) -> tuple[str, float]:
 
 
 def values_as(part: str, column: Column) -> np.ndarray | None:
-    """The column as this part; or None, unless it holds what the part can."""
+    """Return the column's values as this part, or None unless it holds what the part can."""
     cells, numbers = column.cells, column.numbers
     if (is_clock := times.is_clock(cells.distinct)) or part == "clock":
         return times.clock_seconds(cells) if is_clock and part == "clock" else None
@@ -102,13 +107,13 @@ def named_parts(columns: list[Column]) -> dict[str, Column]:
 
 
 def from_years(column: Column) -> Axis:
-    """A printed table gives each year only on its first row."""
+    """Make an axis of years. A printed table gives each year only on its first row."""
     years = pd.Series(column.required_numbers())
     return Axis(pd.Index(years.ffill() if years.isna().mean() >= 0.5 else years), (column.name,))
 
 
 def from_cycle(part: str, column: Column) -> Axis | None:
-    """A part that lacks its year, in the order in which the rows go round it."""
+    """Make an axis of a part that lacks its year, in the order in which the rows go round it."""
     if (values := values_as(part, column)) is None or np.nanmax(values) > CYCLES[part]:
         return None
     is_sorted = len(pd.unique(values)) > 2 and not ((np.diff(values) < 0).any() and (np.diff(values) > 0).any())
@@ -124,7 +129,7 @@ def _as_labels(axis: Axis, order: np.ndarray, values: np.ndarray, pattern: str) 
 
 
 def _in_years(axis: Axis, part: str, values: np.ndarray) -> Axis:
-    """A part of a year as labels; or as days, if it is a calendar year."""
+    """Join a part of a year to the years: as dates in a calendar year, and otherwise as labels."""
     years = dates.full_years(np.asarray(getattr(axis.labels, "year", axis.labels), float))
     # A fiscal year turns between two months that follow one another.
     turns = values[1:][(np.diff(years) == 1) & (np.diff(values) == 1)]
@@ -143,7 +148,7 @@ def _is_hhmm(hours: np.ndarray) -> bool:
 
 
 def _joined(axis: Axis, part: str, values: np.ndarray, column: Column) -> Axis:
-    """The axis with one more part. A day that its month lacks has no time."""
+    """Return the axis with one more part. A day that its month lacks has no time."""
     if part in PARTS["year"].finer:
         axis = _in_years(axis, part, values)
     elif isinstance(axis.labels, pd.DatetimeIndex):
@@ -162,12 +167,12 @@ def _joined(axis: Axis, part: str, values: np.ndarray, column: Column) -> Axis:
 
 
 def _impossible_rows(axis: Axis, longer: Axis, values: np.ndarray) -> np.ndarray:
-    """Those that had a time and a further part, but make no time together, as 30 February does not."""
+    """Return the rows whose time and further part make no time together, as 30 February does not."""
     return np.flatnonzero(longer.labels.isna() & axis.labels.notna() & ~np.isnan(values))
 
 
 def _lacking(axis: Axis, clock: Column | None) -> tuple[str, ...]:
-    """The parts that a column of dates lacks."""
+    """Return the parts that a column of dates lacks."""
     if not isinstance(axis.labels, pd.DatetimeIndex) or is_rising(axis.labels) or axis.labels.dropna().is_unique:
         # A clock with no name of its own belongs to the day before it, even if no day has two rows.
         return ("clock",) * bool(
@@ -188,7 +193,7 @@ def _is_smoother(others: list[Column], values: np.ndarray) -> bool:
 
 
 def _guessed(axis: Axis, part: str, column: Column, others: list[Column]) -> Axis | None:
-    """The axis with a column that is not named as this part, if the two make one calendar."""
+    """Join a column that is not named as this part to the axis, if the two make one calendar."""
     is_hinted = hints_at(column.name, part)
     if (column.is_named("key", "id", "thing") and not is_hinted) or (values := values_as(part, column)) is None:
         return None

@@ -1,4 +1,8 @@
-"""Brings a table to the shape that roles are decided on: times down the rows, and no totals."""
+"""Brings a table to the shape that roles are decided on: times down the rows, and no totals.
+
+A table with times across its header is transposed. A grid, such as years down and months across, is unrolled to one row
+for each cell. Rows that sum up the others are found by their labels or by their values.
+"""
 
 import re
 from collections.abc import Hashable
@@ -82,7 +86,7 @@ def _cells_of(body: pd.DataFrame) -> np.ndarray:
     return body.to_numpy(float, na_value=np.nan) if all(map(is_number, body.dtypes)) else body.to_numpy(object)
 
 
-def turn_round(source: Source, wanted: list[Hashable]) -> bool:
+def transpose(source: Source, wanted: list[Hashable]) -> bool:
     """If times run across the header, make each row a column."""
     frame = source.frame
     across = {name: time for name in frame.columns if (time := header_time(name))}

@@ -16,7 +16,7 @@ from cppjax.io.columns import Column, is_whole
 from cppjax.io.keys import find_keys, groups_of
 from cppjax.io.names import is_axis_name
 from cppjax.io.parts import named_parts
-from cppjax.io.readings import best_reading, counts_rows, is_in_order, moves_evenly
+from cppjax.io.time_column import counts_rows, find_time, is_in_order, moves_evenly
 from cppjax.io.timeline import as_index, is_temporal
 from cppjax.io.times import Axis
 
@@ -96,7 +96,7 @@ def decide(
         axis = Axis(as_index(index)) if time is None else times.from_column(table[time], table[time].is_named("date"))
         keys = keys or find_keys(axis, free)
     else:
-        axis, keys = (best_reading(free, parts, keys) if free else None) or (None, keys)
+        axis, keys = (find_time(free, parts, keys) if free else None) or (None, keys)
     rest = [column for column in free if not axis or column.name not in axis.columns]
     if (
         not by

@@ -1,4 +1,8 @@
-"""Arrays, pandas, Polars and xarray objects as named series on their own time axes."""
+"""Turns arrays, pandas, Polars and xarray objects into named series, each on its own time axis.
+
+`collect` dispatches on the container. A table goes to `frames.py`, an xarray object is split along its dimensions, and
+an array along its leading axes. Side columns are matched to the series by their labels where they have any.
+"""
 
 import dataclasses
 from collections.abc import Hashable, Mapping, Sequence
@@ -10,11 +14,9 @@ import pandas as pd
 from cppjax.errors import InputError
 from cppjax.io.columns import Column, Source, is_wordy
 from cppjax.io.frames import series_of
-from cppjax.io.labelled import Labelled, channel_names
-from cppjax.io.matching import along, as_series, is_unlabelled, places_in
+from cppjax.io.labelled import COVARIATE, NO_SIDE, Labelled, Side, channel_names, with_arrays
 from cppjax.io.names import is_axis_name
-from cppjax.io.side import COVARIATE, NO_SIDE, Side, with_arrays
-from cppjax.io.timeline import as_index, in_time_order, is_temporal
+from cppjax.io.timeline import along, as_index, as_series, in_time_order, is_temporal, is_unlabelled, places_in
 from cppjax.io.times import Axis, from_column
 from cppjax.runtime.arguments import as_array
 
@@ -27,7 +29,7 @@ def _library(data: object) -> str:
 
 
 def as_pandas(data: Any) -> Any:
-    """A Polars table or series as pandas'; anything else as it is. Integers with nulls stay integers."""
+    """Convert a Polars table or series to pandas, keeping integers with nulls. Return anything else as it is."""
     if _library(data) != "polars":
         return data
 
@@ -61,7 +63,7 @@ def collect(
     rows: bool = False,
     side: Side = NO_SIDE,
 ) -> list[Labelled]:
-    """The series in `data`. With `rows`, a table's columns, or an array's last axis, make one series."""
+    """Return the series in `data`. With `rows`, a table's columns, or an array's last axis, make one series."""
     if isinstance(data, list) and data and all(isinstance(item, Labelled) for item in data):
         return data
     data = as_pandas(data)
@@ -126,7 +128,7 @@ def _in_time(column: pd.Series) -> pd.Series:
 
 
 def _beside(data: Any, array: Any, key: str, time: Hashable, rows: bool) -> Any:
-    """A side array for `with_arrays`, which takes plain numbers in time order, and a row for each series."""
+    """Arrange a side array for `with_arrays`, which takes plain numbers in time order, and a row for each series."""
     if hasattr(data, "data_vars"):
         data = data[along_time(data, time)[0][0]]
     if not hasattr(data, "dims") or isinstance(array, pd.Series) or not array.ndim:
@@ -142,7 +144,7 @@ def _beside(data: Any, array: Any, key: str, time: Hashable, rows: bool) -> Any:
 
 
 def _with_variables(data: Any, columns: list[Hashable], time: Hashable, rows: bool, side: Side) -> list[Labelled]:
-    """A Dataset whose side columns are among its variables."""
+    """Return the series of a Dataset whose side columns are among its variables."""
     if not hasattr(data, "data_vars") or rows:
         key, name = next(iter(side.names.items()))
         raise InputError(f"{name!r} names the {key.split()[0]} in a table, and this is not one. Pass its numbers.")
@@ -199,7 +201,7 @@ def time_dimension(array: "xarray.DataArray", time: Hashable, rows: bool) -> Has
 
 
 def along_time(dataset: "xarray.Dataset", time: Hashable) -> tuple[list[Hashable], list[Hashable]]:
-    """The variables of a Dataset that are series, and the rest."""
+    """Return the variables of a Dataset that are series, and the rest."""
     numeric = [name for name, variable in dataset.data_vars.items() if variable.dtype.kind in "biuf" and variable.ndim]
     bounds = {variable.attrs.get("bounds") for variable in dataset.variables.values()}
     numeric = [name for name in numeric if name not in bounds and not str(name).endswith(("_bnds", "_bounds"))]
@@ -211,13 +213,13 @@ def along_time(dataset: "xarray.Dataset", time: Hashable) -> tuple[list[Hashable
 
 
 def axis_of(labels: pd.Index) -> Axis:
-    """Labels read as a table's time column is."""
+    """Read labels as a table's time column is read."""
     column = Column(labels.name, pd.Series(labels), Source(pd.DataFrame()))
     return from_column(column, column.is_named("date"))
 
 
 def time_order(data: pd.Series | pd.DataFrame) -> np.ndarray | slice | None:
-    """How `collect` would order the rows of these numbers; or None if their index names several series."""
+    """Return the order in which `collect` would put these rows, or None if their index names several series."""
     index = data.index
     if is_unlabelled(index):
         # Only a column that runs backward can stand in for an index, since one named so may be a measurement.
@@ -231,7 +233,10 @@ def time_order(data: pd.Series | pd.DataFrame) -> np.ndarray | slice | None:
 
 
 def arranged(array: Any, time: Hashable, rows: bool) -> tuple[Any, np.ndarray | slice, pd.Index, list[str]]:
-    """A DataArray, unread, in time order and with time last or before the channels; that order; its times; notes."""
+    """Put a DataArray in time order, with time last or before the channels, without reading it.
+
+    It is returned with that order, its times, and any notes on them.
+    """
     time = time_dimension(array, time, rows)
     others, axis, key = [dim for dim in array.dims if dim != time], array.get_index(time), None
     if is_wordy(axis) and type(axis).__name__ != "CFTimeIndex" and not isinstance(axis, pd.MultiIndex):
@@ -261,7 +266,7 @@ def _from_xarray(array: "xarray.DataArray", time: Hashable, rows: bool, prefix: 
 
 
 def stack(labelled: list[Labelled]) -> tuple[np.ndarray, np.ndarray]:
-    """The series as one float64 array, padded with NaN, and their lengths."""
+    """Return the series as one float64 array, padded with NaN, and their lengths."""
     lengths = np.array([len(series.values) for series in labelled])
     x = np.full((len(labelled), lengths.max(), *labelled[0].values.shape[1:]), np.nan)
     for row, series in zip(x, labelled, strict=True):

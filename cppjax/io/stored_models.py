@@ -1,4 +1,8 @@
-"""Built-in models as plain JSON data, for stored files."""
+"""Built-in models as plain JSON data, for stored files.
+
+A model is stored as its family's name and its fields. A user's own code is never stored, so such a model must be given
+again on loading.
+"""
 
 import dataclasses
 from typing import Any

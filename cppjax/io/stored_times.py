@@ -1,4 +1,8 @@
-"""Any pandas index as plain JSON data, and back."""
+"""Any pandas index as plain JSON data, and back.
+
+Dates are stored as whole ticks with their unit and zone, so that they come back exactly. Labels that JSON cannot hold
+are stored as text.
+"""
 
 import datetime
 import re

@@ -1,4 +1,8 @@
-"""Users' names and labels, made safe to show."""
+"""Users' names, labels and numbers as text that is safe to show.
+
+A name from a file may hold control characters, markup or a spreadsheet's formula. Here it is escaped for a terminal, a
+table or a CSV file, so that it stays text.
+"""
 
 import datetime
 import io

@@ -1,4 +1,10 @@
-"""Finding a table's time axis, and putting rows in its order."""
+"""Time axes as pandas indexes: their order, their spacing, and the matching of one to another.
+
+Rows are sorted by time, with notes on repeats and gaps, and none is added or dropped. A labelled column, such as a
+covariate or a hazard, is lined up with the data by its labels, and by position only if either side has none.
+"""
+
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -29,7 +35,7 @@ def as_index(values: pd.Index | pd.Series) -> pd.Index:
 
 
 def in_time_order(time: pd.Index, key: np.ndarray | None = None) -> tuple[np.ndarray | slice, list[str]]:
-    """How to take the rows so that time runs forward, and what a reader should know about the axis."""
+    """Return how to take the rows so that time runs forward, and what a reader should know about the axis."""
     if time.hasnans:
         raise InputError(f"Value {int(np.argmax(time.isna())) + 1} has no time. Fill it in, or drop it.")
     if not is_ordered(time) and key is None:
@@ -52,7 +58,7 @@ def in_time_order(time: pd.Index, key: np.ndarray | None = None) -> tuple[np.nda
 
 
 def direction_of(steps: np.ndarray) -> int:
-    """1 or -1 if nearly all steps go that way, and otherwise 0."""
+    """Return 1 or -1 if nearly all steps go that way, and otherwise 0."""
     forward, backward = np.count_nonzero(steps > 0), np.count_nonzero(steps < 0)
     return int(np.sign(forward - backward)) if max(forward, backward) >= MOSTLY * (forward + backward) else 0
 
@@ -62,12 +68,12 @@ def is_ordered(time: pd.Index) -> bool:
 
 
 def is_rising(time: pd.Index) -> bool:
-    """A quick proof that no time is repeated."""
+    """Whether dates rise strictly, which is a quick proof that none is repeated."""
     return isinstance(time, pd.DatetimeIndex) and bool((np.diff(time.asi8) > 0).all())
 
 
 def ticks_of(time: pd.Index) -> np.ndarray | None:
-    """Times as numbers from 0, or None if they are only labels."""
+    """Return the times as numbers from 0, or None if they are only labels."""
     if isinstance(time, pd.RangeIndex):
         return None
     if is_temporal(time) and not hasattr(time, "asi8"):
@@ -95,6 +101,52 @@ def is_uneven(time: pd.Index) -> bool:
 
 
 def positions(time: pd.Index, exact: bool = False) -> np.ndarray:
-    """Where each value lies, in units of the mean step. Unless `exact`, times that are nearly even count as even."""
+    """Return where each value lies, in units of the mean step. Unless `exact`, nearly even times count as even."""
     ticks = ticks_of(time) if exact or is_uneven(time) else None
     return np.arange(len(time), dtype=float) if ticks is None or not ticks[-1] else ticks * (len(time) - 1) / ticks[-1]
+
+
+def is_unlabelled(index: pd.Index) -> bool:
+    """Whether it only counts from 0, as the index that pandas gives by default does."""
+    return index.dtype.kind in "iu" and index.equals(pd.RangeIndex(len(index)))
+
+
+def as_series(given: Any) -> pd.Series:
+    return given.to_series() if hasattr(given, "dims") else given
+
+
+def places_in(given: pd.Index, wanted: pd.Index) -> np.ndarray:
+    """Return where each wanted label is, or -1. One that is given twice is nowhere, unless the indexes are equal."""
+    if given.equals(wanted):
+        return np.arange(len(wanted))
+    if is_temporal(given) and is_temporal(wanted):
+        given, wanted = (
+            each if isinstance(each, pd.PeriodIndex) else pd.to_datetime(as_index(each)) for each in (given, wanted)
+        )
+    elif (given.dtype.kind in "iu") != (wanted.dtype.kind in "iu") and "O" in given.dtype.kind + wanted.dtype.kind:
+        given, wanted = given.map(str), wanted.map(str)  # a series' name is text, whatever its key was
+    once = np.flatnonzero(~given.duplicated(keep=False))
+    return np.append(once, -1)[given[once].get_indexer(wanted)]
+
+
+def along(given: Any, wanted: pd.Index, what: str) -> np.ndarray:
+    """Return the values of a Series or DataArray at these labels. If either side has none, they go by position."""
+    series = as_series(given)
+    if (places := places_in(series.index, wanted)).min(initial=0) >= 0:
+        return series.to_numpy()[places]
+    if is_unlabelled(series.index) or is_unlabelled(wanted):
+        return series.to_numpy()
+    lacking = wanted[places.argmin()]
+    raise InputError(
+        f"{what} is matched to the data by its labels, and has no single value for {label(lacking)}. "
+        "Give one for each of the data's labels, or pass an array to match by position."
+    )
+
+
+def along_with_next(given: Any, time: pd.Index, what: str) -> np.ndarray:
+    """Return what `along` does, and then the value at the first later time, if any, which a forecast uses."""
+    series = as_series(given)
+    values, last = along(series, time, what), places_in(series.index, time[-1:])[0]
+    if last < 0 or len(values) != len(time):
+        return values
+    return np.append(values, series[series.index > series.index[last]].sort_index().to_numpy()[:1])

@@ -1,4 +1,9 @@
-"""One column, read as a time axis."""
+"""Reads one column as a time axis.
+
+Its cells may be dates, or numbers that stand for dates, such as 20240131 or seconds since 1970. Or they may be labels
+that have an order but no date: clock times, quarters, or days without a year. Those keep their spelling, and the `Axis`
+holds numbers to sort them by.
+"""
 
 import re
 from collections.abc import Hashable, Sequence
@@ -49,7 +54,7 @@ class Axis(NamedTuple):
 
 
 def unwrapped(values: np.ndarray, period: float) -> np.ndarray | None:
-    """An order for places in a cycle, such as months without a year; None unless the rows run one way through it."""
+    """Order places in a cycle, such as months without a year. Return None unless the rows run one way through it."""
     is_known = ~np.isnan(values)
     known, order = values[is_known], values.astype(float)
     steps = (np.diff(known) + period / 2) % period - period / 2
@@ -70,7 +75,7 @@ def clock_seconds(cells: Cells) -> np.ndarray:
 
 
 def from_numbers(values: np.ndarray, is_date: bool) -> tuple[pd.Index, str] | None:
-    """Dates that are written as numbers. Small ones count only in a column that is named as dates."""
+    """Read dates that are written as numbers. Small ones count only in a column that is named as dates."""
     known = values[~np.isnan(values)]
     if not len(known):
         return None
@@ -91,7 +96,7 @@ def from_numbers(values: np.ndarray, is_date: bool) -> tuple[pd.Index, str] | No
 
 
 def is_period(cells: Sequence[str]) -> bool:
-    """Quarters, weeks and fiscal years, which keep their own labels. Plain months are dates."""
+    """Whether cells are quarters, weeks or fiscal years, which keep their own labels. Plain months are dates."""
     present = [cell for cell in cells if cell]
     return (
         bool(present)
@@ -110,7 +115,7 @@ def _year_and_part(period: str) -> tuple[float, float]:
 
 
 def _without_year(cells: Cells) -> np.ndarray | None:
-    """Places in the year, for labels such as Nov 22; None for any other labels."""
+    """Return places in the year for labels such as Nov 22, and None for any other labels."""
     if not all(map(_NO_YEAR.fullmatch, cells.distinct)):
         return None
     matches = [*filter(None, map(_NO_YEAR.fullmatch, cells.distinct))]
@@ -144,7 +149,7 @@ def _from_dates(column: Column) -> Axis:
 
 
 def _order_of_labels(column: Column) -> np.ndarray | None:
-    """Numbers that sort a column of clock times, periods, days without a year or numbered labels."""
+    """Return numbers that sort a column of clock times, periods, days without a year or numbered labels."""
     cells = column.cells
     if is_clock(cells.distinct):
         steps = np.diff(seconds := clock_seconds(cells), prepend=0)
@@ -169,7 +174,7 @@ def _order_of_labels(column: Column) -> np.ndarray | None:
 
 
 def from_column(column: Column, may_be_serial: bool = False) -> Axis:
-    """Any column as an axis. With `may_be_serial`, numbers may be a spreadsheet's days."""
+    """Read any column as an axis. With `may_be_serial`, numbers may be a spreadsheet's days."""
     cells, name = column.cells, column.name
     if not cells.distinct and (column.kind != "number" or column.written.dtype.kind == "m"):
         return Axis(as_index(column.written), (name,))

@@ -1,4 +1,8 @@
-"""A workbook's sheet of series as a text table, and a frame as a workbook."""
+"""Reads a workbook's sheet of series as a text table, and writes a frame as a workbook.
+
+The sheet is turned into tab-separated text, so that its header and footer are found as any file's are. Unless one is
+named, it is the first visible sheet with enough rows of numbers.
+"""
 
 import dataclasses
 import datetime

@@ -1,4 +1,8 @@
-"""Families of likelihoods, and the protocol for writing another."""
+"""Families of likelihoods, and the protocol for writing another.
+
+A model is a small immutable pytree with two independent faces. For the recursions it has sufficient statistics, a log
+evidence and a predictive. For MCMC it has a prior and a likelihood, as NumPyro distributions.
+"""
 
 from cppjax.models.base import Context, Model, parameter, setting
 from cppjax.models.binomial import Bernoulli, Binomial, NegativeBinomial

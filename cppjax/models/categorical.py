@@ -99,7 +99,7 @@ class Categorical(_Dirichlet):
         return value.astype(jnp.int32), 0.0
 
     def _law(self, shares: Array) -> Distribution:
-        return laws.Labels(shares)
+        return laws.FloatCategorical(shares)
 
     def supports(self, x: Values) -> Values | bool:
         return is_count(x) & (x < self.concentration.shape[-1])

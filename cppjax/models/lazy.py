@@ -23,7 +23,7 @@ class _LazyModule:
 numpyro = _LazyModule("numpyro")
 dist = _LazyModule("numpyro.distributions")
 laws = _LazyModule("cppjax.models.laws")
-sites = _LazyModule("cppjax.models.tracing.sites")
+sites = _LazyModule("cppjax.models.tracing.structure")
 recorded_laws = _LazyModule("cppjax.models.tracing.recorded_laws")
 structure = _LazyModule("cppjax.models.tracing.structure")
 program = _LazyModule("cppjax.models.tracing.program")

@@ -13,7 +13,7 @@ from jax import Array, lax
 from cppjax.hazards import Prepared
 from cppjax.models.base import Model
 from cppjax.models.series import is_sound
-from cppjax.monitoring.packed import Packed
+from cppjax.monitoring.state import Packed
 from cppjax.numerics.linalg import materialised
 from cppjax.numerics.loops import at
 from cppjax.recursions import filter as filtering

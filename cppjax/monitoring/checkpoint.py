@@ -22,9 +22,8 @@ from cppjax.io.stored_models import from_plain, name_of, to_plain
 from cppjax.models.numerical import parts
 from cppjax.models.user_models import suited
 from cppjax.monitoring.history import Form
-from cppjax.monitoring.recent_times import RecentTimes
 from cppjax.monitoring.state import Latest, Learning, Memory, Options
-from cppjax.monitoring.timing import Timing
+from cppjax.monitoring.times import RecentTimes, Timing
 from cppjax.numerics.types import Values
 from cppjax.runtime.preparation import ModelLike, family_of
 from cppjax.selection.live.model import Live

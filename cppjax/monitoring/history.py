@@ -17,7 +17,7 @@ from cppjax.io.labelled import Labelled
 from cppjax.io.names import is_named
 from cppjax.io.series import as_pandas, collect, time_dimension
 from cppjax.io.timeline import is_temporal
-from cppjax.monitoring.timing import Timing
+from cppjax.monitoring.times import Timing
 from cppjax.runtime.batch import SeriesError
 from cppjax.selection.clock import Clock, clock_of
 

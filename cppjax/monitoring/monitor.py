@@ -29,9 +29,9 @@ from cppjax.monitoring.alarm import Alarm
 from cppjax.monitoring.calibration import Calibration
 from cppjax.monitoring.history import Form, History
 from cppjax.monitoring.learning import Learner
-from cppjax.monitoring.recent_times import RecentTimes
 from cppjax.monitoring.state import WINDOW, Learning, Memory, Options, Running, device_for
 from cppjax.monitoring.stepper import Stepper
+from cppjax.monitoring.times import RecentTimes
 from cppjax.numerics.scope import scope
 from cppjax.numerics.types import Data, Values
 from cppjax.recursions import filter as filtering

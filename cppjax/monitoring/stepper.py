@@ -20,8 +20,7 @@ from cppjax.models import Model
 from cppjax.models.error_bars import takes_any_number
 from cppjax.monitoring import alarm, shifts
 from cppjax.monitoring.alarm import Alarm, Raised
-from cppjax.monitoring.packed import Packed
-from cppjax.monitoring.state import Memory, Options, Running, device_for
+from cppjax.monitoring.state import Memory, Options, Packed, Running, device_for
 from cppjax.numerics import forks
 from cppjax.numerics.scope import is_guarded, scope
 from cppjax.recursions.filter import State

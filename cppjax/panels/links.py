@@ -2,7 +2,8 @@
 
 An event of share q at index e multiplies the weight of each segmentation by (1 - q) (1 + lift [a change at e]), where
 lift = q / ((1 - q) f) and f is the background hazard. The changes are a Markov chain, so the mean of a product of such
-factors needs only the probability of a change at one index given a change at another.
+factors needs only the probability of a change at one index given a change at another, which is called a link.
+`messages` takes that mean by a forward and a backward pass over the events.
 """
 
 from collections.abc import Iterator, Sequence
@@ -10,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cppjax.recursions.links import Links as Solved
+from cppjax.recursions.links import LinksOutput
 from cppjax.runtime import small_jobs
 from cppjax.runtime.batch import Batch, SeriesError
 from cppjax.runtime.progress import progress_bar
@@ -24,10 +25,10 @@ CACHED_CELLS = 2**15  # ratios whose products stay in a core's cache
 
 
 class Links(NamedTuple):
-    """Between some points and some columns, both of which are indices in order. The last of each is the series' end.
+    """The links between some points and some columns.
 
-    `earlier[k, c]` is P(a change at point k | one at column c), and `later[k, c]` is P(a change at column c | one at
-    point k). Further axes are series.
+    Both are indices in order, and the last of each is the series' end. `earlier[k, c]` is P(a change at point k | one
+    at column c), and `later[k, c]` is P(a change at column c | one at point k). Further axes are series.
     """
 
     earlier: np.ndarray
@@ -40,10 +41,12 @@ class Links(NamedTuple):
         return cls(table, table.swapaxes(0, 1), np.arange(len(table)))
 
 
-class Flow(NamedTuple):
-    """The events' factors before each column given a change there, and those after it times that change's probability.
+class Messages(NamedTuple):
+    """The forward and backward messages at each column.
 
-    Each event multiplies the evidence by its `scale`, which is divided out so that nothing overflows.
+    `before` is the mean of the earlier events' factors, given a change there. `after` is that of the later ones, times
+    the probability of that change. Each event multiplies the evidence by its `scale`, which is divided out so that
+    nothing overflows.
     """
 
     before: np.ndarray
@@ -60,8 +63,8 @@ def lifts_of(shares: np.ndarray, background: np.ndarray | float) -> np.ndarray:
     return shares / (1 - shares) / background
 
 
-def flow(links: Links, points: Sequence[int], lifts: np.ndarray) -> Flow:
-    """With events at these points, which are in order."""
+def messages(links: Links, points: Sequence[int], lifts: np.ndarray) -> Messages:
+    """Pass the messages forward and backward, for events at these points, which are in order."""
     before, after = np.ones(links.later.shape[1:]), links.later[-1].astype(float)
     scales, columns = np.empty((len(points), *before.shape[1:])), links.columns[list(points)].tolist()
     for k, (point, column, lift) in enumerate(zip(points, columns, lifts, strict=True)):
@@ -73,17 +76,17 @@ def flow(links: Links, points: Sequence[int], lifts: np.ndarray) -> Flow:
         backward = after[:column]
         backward += lift * after[column] * links.later[point, :column]
         backward /= scale
-    return Flow(before, after, scales)
+    return Messages(before, after, scales)
 
 
-def flow_at_events(table: np.ndarray, points: Sequence[int], lifts: np.ndarray) -> Flow:
-    """As `flow`, with only the events themselves and the end for columns."""
+def messages_at_events(table: np.ndarray, points: Sequence[int], lifts: np.ndarray) -> Messages:
+    """Pass the messages with only the events themselves and the end for columns."""
     used = np.array([*points, len(table) - 1])
-    return flow(Links.among_points(table[used[:, None], used]), range(len(points)), lifts)
+    return messages(Links.among_points(table[used[:, None], used]), range(len(points)), lifts)
 
 
 def _symmetric_sums(ratios: np.ndarray) -> np.ndarray:
-    """`(j, column, group)` The sum of the products of every j of a group's `(column, series)` ratios."""
+    """Return the elementary symmetric polynomials of each group's ratios, along (degree, column, group)."""
     padded = np.ones((len(ratios), ratios.shape[1] + -ratios.shape[1] % GROUP))  # a ratio of 1 gains nothing
     padded[:, : ratios.shape[1]] = ratios
     members = padded.reshape(len(ratios), GROUP, -1).swapaxes(0, 1)
@@ -95,10 +98,10 @@ def _symmetric_sums(ratios: np.ndarray) -> np.ndarray:
 
 
 def log_gains(change: np.ndarray, shares: np.ndarray, background: float) -> np.ndarray:
-    """`(share, column)` What one more event would add to the log evidence, given `(column, series)` P(a change).
+    """Return what one more event would add to the log evidence, along (share, column).
 
-    Each series adds log(1 - q + q P / f). The product over a group of series is a polynomial in the share q with no
-    negative term, so one logarithm serves the whole group.
+    `change` is P(a change) along (column, series), and each series adds log(1 - q + q P / f). The product over a group
+    of series is a polynomial in the share q with no negative term, so one logarithm serves the whole group.
     """
     moved, gains = np.arange(GROUP + 1), np.empty((len(shares), len(change)))
     weights = shares[:, None] ** moved * (1 - shares[:, None]) ** (GROUP - moved)
@@ -134,8 +137,8 @@ class Members(NamedTuple):
     def size(self) -> int:
         return sum(map(len, self.rows))
 
-    def _passed(self, places: np.ndarray, background: float) -> Iterator[tuple[np.ndarray, Solved]]:
-        """Some series at a time: their rows, and what `links.kernel` gives for these places and the end."""
+    def _passed(self, places: np.ndarray, background: float) -> Iterator[tuple[np.ndarray, LinksOutput]]:
+        """Yield the rows of some series at a time, and what `links.kernel` gives for these places and the end."""
         points, done = np.append(places, self.n), 0
         widths = [_width_for(batch, len(points)) for batch in self.batches]
         with progress_bar("Linking", min(_series_at_once(self.n, widths[0]) / self.size, 1)) as report:
@@ -153,7 +156,7 @@ class Members(NamedTuple):
                     report(done / self.size)
 
     def links(self, places: np.ndarray, background: float) -> Iterator[tuple[np.ndarray, Links]]:
-        """Some series at a time: their rows, and their links from these places to every index."""
+        """Yield the rows of some series at a time, and their links from these places to every index."""
         points = np.append(places, self.n)
         for rows, outputs in self._passed(places, background):
             earlier, later = (np.zeros((len(points), self.n + 1, len(rows)), np.float32) for _ in range(2))
@@ -162,7 +165,7 @@ class Members(NamedTuple):
             yield rows, Links(earlier, later, points)
 
     def fill(self, table: np.ndarray, places: np.ndarray, background: float) -> float:
-        """Fills a table for `Links.among_points`, and returns the log evidence of all the series without events."""
+        """Fill a table for `Links.among_points`, and return the log evidence of all the series without events."""
         log_evidence, count = 0.0, len(places)
         table[-1] = 0
         for rows, outputs in self._passed(places, background):

@@ -1,6 +1,12 @@
-"""When did several of many series change, and which?"""
+"""`panel`, which finds when several of many series changed and which they were, and its result.
 
+The series are lined up on one time axis, and each has its unknowns fixed at typical values. `posterior.py` then samples
+the events, and the residuals are checked for noise that the series share.
+"""
+
+import dataclasses
 from collections.abc import Hashable, Sequence
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -11,34 +17,103 @@ from cppjax.integration import evidence
 from cppjax.integration.evidence import Integrated
 from cppjax.integration.unknowns import averaged
 from cppjax.integration.unknowns.integral import integrate
+from cppjax.io import text
 from cppjax.io.aligning import Alignment, aligned
 from cppjax.io.labelled import Labelled
 from cppjax.io.labels import labels_of, matched
+from cppjax.io.report import Paragraph, Printable
 from cppjax.io.series import collect
 from cppjax.models.base import is_traced
 from cppjax.models.event_prior import EventPrior
 from cppjax.models.series import values_in
 from cppjax.numerics.scope import scope
 from cppjax.panels import shared_noise
-from cppjax.panels.changes import changes_of
-from cppjax.panels.events import LIKELY, Event
+from cppjax.panels.events import EVENT_HEADINGS, LIKELY, Event, EventSummary, event_headline, event_rows
 from cppjax.panels.links import Members
-from cppjax.panels.outcome import Outcome
-from cppjax.panels.posterior import joint_posterior, require_short
-from cppjax.panels.result import Panel
+from cppjax.panels.posterior import Diagnostics, changes_of, joint_posterior, require_short
 from cppjax.runtime import jobs, resources
 from cppjax.runtime.arguments import as_key, probability, whole_number
 from cppjax.runtime.batch import Batch, SeriesError
 from cppjax.runtime.preparation import ModelLike, family_of, prepare, takes_rows
 from cppjax.runtime.progress import progress_bar
 
+if TYPE_CHECKING:
+    import xarray
+    from matplotlib.figure import Figure
+
+
+EVENT_COLUMNS = ("index", "time", "probability", "first", "last", "moved")
 FEWEST_DRAWS = 8
 BYTES_A_PLACE = 64  # in a draw of each of four chains, which is copied once; a draw has at most 512 places
 FIXED_UNKNOWNS = "Each unknown was fixed at a typical value, which was inferred from its own series alone."
 
 
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Panel(Printable):
+    """The events that some of many series share.
+
+    Attributes:
+        event: `(n,)` The probability that each index is an event.
+        change: `(series, n)` P(i) for each series, given all of them. It is 0 outside the series' own span of time.
+        events: Those that are more likely than not, in order.
+        time: The time axis, on which all the series were lined up.
+        names: The series' names.
+        hazard: The posterior mean of the background hazard, with which series change by themselves.
+        diagnostics: How far the sampler's probabilities can be trusted.
+        notes: What was noticed about the input and the answer.
+    """
+
+    event: np.ndarray
+    change: np.ndarray
+    events: tuple[Event, ...]
+    time: pd.Index
+    names: pd.Index
+    hazard: float
+    diagnostics: Diagnostics
+    notes: tuple[str, ...] = ()
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each series of each event. An event that can name none has one row, with those columns empty.
+
+        `first` and `last` bound the event's credible interval, and `moved` is how many series it is expected to move.
+        """
+        rows = [
+            (event.index, event.time, event.probability, *event.interval, event.moved, name, probability)
+            for event in self.events
+            for name, probability in event.series.items() or [(None, np.nan)]
+        ]
+        frame = pd.DataFrame(rows, columns=[*EVENT_COLUMNS, "series", "series_probability"])
+        return frame.assign(series=pd.Series([row[-2] for row in rows], dtype=object))
+
+    def to_xarray(self) -> "xarray.Dataset":
+        """`event` along time, and `change` along series and time."""
+        import xarray
+
+        variables = {"event": ("time", np.asarray(self.event)), "change": (("series", "time"), np.asarray(self.change))}
+        axes = {"series": self.names, "time": self.time}
+        return xarray.Dataset(variables, {dim: (dim, axis.to_flat_index().rename(dim)) for dim, axis in axes.items()})
+
+    def plot(self) -> "Figure":
+        """A heat map of each series' changes against time, with the events above it."""
+        from cppjax.plots.panels import plot_panel
+
+        return plot_panel(self.time, list(self.names), np.asarray(self.change), np.asarray(self.event), self.events)
+
+    def _paragraphs(self) -> list[Paragraph]:
+        converged, rhat, ess, *_ = self.diagnostics
+        chains = (
+            f"The chains {'have' if converged else 'have not'} converged: R-hat {rhat:.2f}, {ess:,.0f} effective draws."
+        )
+        remarks = [
+            f"Background hazard {self.hazard:.2g}. {chains}",
+            *(f"Note: {text.printable(note)}" for note in self.notes),
+        ]
+        headline = f"{event_headline(self.events, len(self.names))} of {len(self.time):,} values"
+        return [Paragraph(headline, EVENT_HEADINGS, event_rows(self.events, self.time), remarks)]
+
+
 def alignment_of(series: Sequence[Labelled]) -> Alignment:
-    """It raises if these make no panel."""
+    """Line the series up on one time axis, or refuse them if they make no panel."""
     if len(series) < 2:
         raise InputError(
             "A panel needs at least two series, and this is one. For a single series, use detect or smooth."
@@ -51,13 +126,13 @@ def alignment_of(series: Sequence[Labelled]) -> Alignment:
 
 
 def spans_of(x: np.ndarray) -> np.ndarray:
-    """`(series, 2)` The first and the last index at which each has a value; or an empty span."""
+    """Return the first and the last index at which each series has a value, or an empty span."""
     is_seen = ~np.isnan(x).reshape(*x.shape[:2], -1).all(-1)
     return np.column_stack([is_seen.argmax(1), x.shape[1] - 1 - is_seen[:, ::-1].argmax(1)]) * is_seen.any(1)[:, None]
 
 
-def ready_of(batch: Batch) -> Integrated:
-    """Each series' unknowns are fixed at values that are typical of its own posterior."""
+def with_typical_unknowns(batch: Batch) -> Integrated:
+    """Fix each series' unknowns at values that are typical of its own posterior."""
     return averaged.typical(integrate(batch, None)[0]) if batch.series.unknowns else evidence.integrated(batch)
 
 
@@ -86,7 +161,7 @@ def _names(x: object, series: list[Labelled]) -> pd.Index:
 
 
 def _residuals(ready: Integrated, change: np.ndarray, events: Sequence[Event]) -> np.ndarray:
-    """Of each series' first channel, from the model's fit between the events and that series' own likely changes."""
+    """Return each first channel's residuals, from a fit between the events and the series' own likely changes."""
     is_change, batch = change > LIKELY, ready.full
     is_change[:, [event.index for event in events]] = True
     given, bands = values_in(batch.series.model, batch.series.x), jobs.run_fitted(batch, is_change)[0]
@@ -163,17 +238,17 @@ def panel(
         raise InputError(
             f"The model's parameters make a batch of shape {batch.shape}. Give one value, or one a series."
         )
-    ready, prior = ready_of(batch), EventPrior.of(len(series), batch.n, hazard)
+    ready, prior = with_typical_unknowns(batch), EventPrior.of(len(series), batch.n, hazard)
     members = Members([ready.evidence], [np.arange(batch.size)])
     with progress_bar("Panel", 0.85) as report:
-        joint = joint_posterior(members, prior, seed, draws, until_enough=draws is None)
+        posterior = joint_posterior(members, prior, seed, draws, until_enough=draws is None)
         report(0.85)
-        change = changes_of(members, joint.sampler, joint.states)
+        change = changes_of(members, posterior.sampler, posterior.states)
 
     spans, index = spans_of(values), np.arange(batch.n)
     change *= (spans[:, :1] < index) & (index <= spans[:, 1:])
-    _, events, diagnostics = outcome = Outcome.of(joint, alignment.time, names.tolist(), spans)
+    _, events, diagnostics = outcome = EventSummary.of(posterior, alignment.time, names.tolist(), spans)
     doubts = outcome.warned(shared_noise.notes_on(_residuals(ready, change, events), events) if events else [], 2)
-    event, change = _as_given(x, joint.event, dtype), _as_given(x, change, dtype)
+    event, change = _as_given(x, posterior.event, dtype), _as_given(x, change, dtype)
     remarks = (*alignment.notes, *[FIXED_UNKNOWNS] * bool(batch.series.unknowns), *doubts)
-    return Panel(event, change, events, alignment.time, names, joint.background, diagnostics, remarks)
+    return Panel(event, change, events, alignment.time, names, posterior.background, diagnostics, remarks)

@@ -1,4 +1,9 @@
-"""A check that the series' noises are independent, as the panel's model takes them to be."""
+"""Checks that the series' noises are independent, as the panel's model takes them to be.
+
+Noise that they share looks like an event wherever it is large. The check compares the variance of a sum of the
+residuals' signs with what independent series would give. One sum is plain, and one is weighted by the leading principal
+component.
+"""
 
 import itertools
 from collections.abc import Sequence
@@ -15,7 +20,7 @@ POWER_STEPS = 20
 
 
 def _signs(residuals: np.ndarray, events: Sequence[Event]) -> np.ndarray:
-    """Signs are blind to changes of spread. Skewed noise has more of one, so they are centred between events."""
+    """Return the residuals' signs, which are blind to changes of spread, centred between events to allow for skew."""
     signs, is_seen = np.nan_to_num(np.sign(residuals)), ~np.isnan(residuals)
     for event in events:
         is_seen[:, event.interval[0] : event.interval[1]] = False
@@ -27,7 +32,7 @@ def _signs(residuals: np.ndarray, events: Sequence[Event]) -> np.ndarray:
 
 
 def _loadings(signs: np.ndarray) -> np.ndarray:
-    """Of the leading factor."""
+    """Return the loadings of the leading principal component, by power iteration."""
     weights = np.random.default_rng(0).normal(size=len(signs))
     for _ in range(POWER_STEPS):
         weights = signs @ (weights @ signs)
@@ -36,9 +41,9 @@ def _loadings(signs: np.ndarray) -> np.ndarray:
 
 
 def inflation(residuals: np.ndarray, events: Sequence[Event]) -> float | None:
-    """If the `(series, n)` residuals plainly move together: the variance of their sum, over that of independent ones.
+    """Return the variance inflation of a sum over the `(series, n)` residuals, or None unless it is plain to see.
 
-    The sum is plain, or is weighted in each half of the time by the leading factor of the other half.
+    The weights in each half of the time come from the other half, so that they cannot fit the noise.
     """
     signs = _signs(residuals, events)
     if (n := signs.shape[1]) < FEWEST_TIMES:

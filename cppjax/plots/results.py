@@ -1,4 +1,8 @@
-"""The figures of posteriors, tracked parameters and forecasts."""
+"""The figures of posteriors, tracked parameters and forecasts.
+
+One series is drawn as its values above its probabilities, and a batch as a heat map with a row for each series. `along`
+holds a result's arrays that run along time, by their names.
+"""
 
 from typing import Any
 

@@ -1,4 +1,8 @@
-"""What the figures share."""
+"""What the figures share: their colours, their size, the time axis, and the safe drawing of users' text.
+
+Matplotlib reads dollar signs as TeX, and draws a box for a character that its font lacks. So every name that comes from
+a user goes through `literal`.
+"""
 
 import functools
 import io

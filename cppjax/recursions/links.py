@@ -22,7 +22,7 @@ from cppjax.recursions.exact import log_history
 BLOCK = 32  # the padded length must be a multiple; a larger block costs more to invert than its fewer turns save
 
 
-class Links(TypedDict):
+class LinksOutput(TypedDict):
     earlier: Values
     later: Values
     log_evidence: Values
@@ -61,7 +61,7 @@ def _later(steps: Array, inverses: Array, blocks: Span, picked: Array) -> Array:
     return blocks.loop(solve, picked, 0, len(steps))
 
 
-def kernel(series: Series, span: Span, places: Array) -> Links:
+def kernel(series: Series, span: Span, places: Array) -> LinksOutput:
     """For a constant hazard. The series' length may be among `places`, and counts as a change.
 
     "earlier"[i, k] is P(a change at places[k] | one at i), for i at or after that place. "later"[i, k] is P(a change

@@ -74,12 +74,12 @@ def parameters_in_force(series: Series, changes: Array, key: Array, most: int) -
     return {name: within(series, values[number].astype(series.x.dtype)) for name, values in drawn.items()}
 
 
-class Bands(TypedDict):
+class BandsOutput(TypedDict):
     bands: Array
     next: Array
 
 
-def bands_kernel(series: Series, span: Span, changes: Array) -> Bands:
+def bands_kernel(series: Series, span: Span, changes: Array) -> BandsOutput:
     """Compute each value's predictive band given its whole segment, and the next value's if nothing changes."""
     model = series.model
     # Quantiles are costly, and for these models they hold for a whole segment.

@@ -16,7 +16,7 @@ from cppjax.models.base import Context, Model
 from cppjax.models.series import Series, is_sound
 from cppjax.recursions import filter as filtering
 from cppjax.recursions.filter import State
-from cppjax.recursions.links import Links
+from cppjax.recursions.links import LinksOutput
 from cppjax.recursions.smooth import Smoothing
 
 Rows = list[tuple[np.ndarray, np.ndarray]]
@@ -101,7 +101,7 @@ def smooth(series: Series, slots: int | None) -> Smoothing:
     }
 
 
-def links(series: Series, places: np.ndarray) -> Links:
+def links(series: Series, places: np.ndarray) -> LinksOutput:
     """As `links.kernel`, for one series."""
     from scipy.linalg import solve_triangular
 

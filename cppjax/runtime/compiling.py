@@ -24,7 +24,7 @@ from cppjax.models.tracing import fingerprints
 from cppjax.numerics.loops import Heartbeat
 from cppjax.numerics.scope import scope
 from cppjax.numerics.types import Tree
-from cppjax.runtime import meshes, placement, program_keys, program_store, threads
+from cppjax.runtime import meshes, placement, program_store, threads
 
 KEPT = {False: 48, True: 16}  # programs, by whether they hold a user's own code
 WORTH_OPTIMISING = 1e8  # array elements touched over all runs; a quick build takes as long over them as optimising does
@@ -115,7 +115,7 @@ def _built(
         None if isinstance(shapes[-1], Heartbeat) else program_store.folder(),
         jax.tree.structure((shapes, {})),
     )
-    key = home and program_keys.before_tracing(*named, shapes, device, wanted)
+    key = home and program_store.before_tracing(*named, shapes, device, wanted)
     if home and key and (stored := program_store.load(home, key, device, inputs)):
         return stored
     with tracing:
@@ -125,7 +125,7 @@ def _built(
         lowered = entry.jitted.lower(*shapes)
     is_named = bool(key)
     if home and not is_named:
-        key = program_keys.after_tracing(lowered, device, wanted)
+        key = program_store.after_tracing(lowered, device, wanted)
         if key and (stored := program_store.load(home, key, device, inputs, lowered.out_tree)):
             return stored
 

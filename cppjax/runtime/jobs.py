@@ -186,7 +186,7 @@ def run_smooth(batch: Batch, slots: int | None) -> smooth.Smoothing:
     )
 
 
-def run_links(batch: Batch, places: np.ndarray, width: int) -> links.Links:
+def run_links(batch: Batch, places: np.ndarray, width: int) -> links.LinksOutput:
     """Run `links.kernel` at the same places in every series. The last place is repeated up to `width`."""
     places = np.pad(places, (0, width - len(places)), "edge")
     each = np.tile(places.astype(np.int32), (batch.size, 1))

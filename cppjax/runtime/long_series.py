@@ -29,7 +29,7 @@ from cppjax.runtime.progress import progress_bar
 STRETCH = 2**17
 
 
-class _Stretch(TypedDict):
+class _StretchOutput(TypedDict):
     state: State
     changed: Values
     credited: Values  # None without `ends`
@@ -38,7 +38,7 @@ class _Stretch(TypedDict):
     valid: Values
 
 
-def _kernel(series: Series, span: Span, state: State, ends: Array | None, *, slots: int) -> _Stretch:
+def _kernel(series: Series, span: Span, state: State, ends: Array | None, *, slots: int) -> _StretchOutput:
     resumed = functools.partial(forward, series, span, slots, resume=state)
     done = resumed() if ends is None else resumed(credit=credit_for_second_last(series.hazard, ends))
     log_evidence = done.scores.sum()
@@ -57,7 +57,7 @@ def _cut(array: np.ndarray, low: int, size: int, fill: float) -> np.ndarray:
     return np.pad(part, [(0, 0), (0, size - part.shape[1]), (0, 0)][: part.ndim], constant_values=fill)
 
 
-def _passes(batch: Batch, slots: int, last: np.ndarray | None) -> Iterator[tuple[slice, State, _Stretch]]:
+def _passes(batch: Batch, slots: int, last: np.ndarray | None) -> Iterator[tuple[slice, State, _StretchOutput]]:
     """Yield each stretch's slice, the state before it, and its outputs. Given `last`, they include parts of P(i++)."""
     series, size = batch.series, STRETCH - STRETCH % filtering.block_size(slots)
     with scope():

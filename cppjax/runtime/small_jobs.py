@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from cppjax.recursions import uncompiled
-from cppjax.recursions.links import Links
+from cppjax.recursions.links import LinksOutput
 from cppjax.recursions.smooth import Smoothing
 from cppjax.runtime import jobs, placement, plans
 from cppjax.runtime.batch import Batch, SeriesError
@@ -47,7 +47,7 @@ def run_smooth(batch: Batch, slots: int | None) -> Smoothing:
     return _stacked(rows, batch)
 
 
-def run_links(batch: Batch, places: np.ndarray, width: int) -> Links:
+def run_links(batch: Batch, places: np.ndarray, width: int) -> LinksOutput:
     """As `jobs.run_links`. A panel takes several passes, so one that would soon be compiled anyway is compiled now."""
     if plans.PANEL_PASSES * batch.size * batch.n > MOST_VALUES or not _is_small(batch):
         return jobs.run_links(batch, places, width)

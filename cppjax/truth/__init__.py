@@ -1,4 +1,8 @@
-"""The same posterior by other means: NumPyro models, and enumeration. Nothing here uses the recursions."""
+"""The same posterior by other means: NumPyro models with their samplers, and enumeration.
+
+This package sees only a model's prior and likelihood. It uses no recursion and no formula for an evidence, so a mistake
+in either shows up as a disagreement.
+"""
 
 import importlib
 from typing import TYPE_CHECKING, Any

@@ -1,7 +1,7 @@
 """One segment together with its own copy of the shared unknowns, as a single model.
 
-Tempering and the pseudo-priors fit one segment at a time, and know nothing of unknowns. `Joint` appends the unknowns to
-the segment's vector of parameters, so that they need not.
+Tempering and the pseudo-priors fit one segment at a time, and know nothing of unknowns. `SegmentWithUnknowns` appends
+the unknowns to the segment's vector of parameters, so that they need not.
 """
 
 from collections.abc import Callable
@@ -20,7 +20,7 @@ from cppjax.runtime import unknowns
 from cppjax.runtime.preparation import chances_of
 
 
-class Joint(Model):
+class SegmentWithUnknowns(Model):
     """One alternative of a series' model. Its vector holds the segment's parameters, and then the unknowns."""
 
     series: Any = parameter(event_ndim=None)
@@ -66,7 +66,7 @@ def standing_alone(series: Series) -> list[tuple[Any, Model]]:
     if not series.unknowns:
         return alternatives
     bare = series._replace(x=series.x.ravel()[0], length=None)
-    return [(log_share, Joint(bare, index)) for index, (log_share, _) in enumerate(alternatives)]
+    return [(log_share, SegmentWithUnknowns(bare, index)) for index, (log_share, _) in enumerate(alternatives)]
 
 
 def series_of(x: Any, model: Model, hazard: Any) -> Series:

@@ -13,7 +13,7 @@ import pytest
 
 import cppjax
 from cppjax import models
-from cppjax.runtime import compiling, program_keys, program_store
+from cppjax.runtime import compiling, program_store
 from tests import reference
 from tests.conftest import COMPILATIONS
 
@@ -140,7 +140,7 @@ def test_another_processor_or_setting_is_a_miss(folder, compiles, monkeypatch):
     compiles()
     with jax.threefry_partitionable(not jax.config.jax_threefry_partitionable):
         assert compiles()
-    monkeypatch.setattr(program_keys, "_machinery", lambda: "another")
+    monkeypatch.setattr(program_store, "_machinery", lambda: "another")
     assert compiles()
 
 

@@ -16,7 +16,7 @@ import cppjax
 from cppjax import hazards, models, truth
 from cppjax.models.event_prior import EventPrior
 from cppjax.numerics.loops import Span
-from cppjax.panels.links import Members, flow, lifts_of, log_gains
+from cppjax.panels.links import Members, lifts_of, log_gains, messages
 from cppjax.recursions import links, uncompiled
 from cppjax.runtime import jobs
 from cppjax.runtime.preparation import prepare
@@ -98,7 +98,7 @@ def test_links_give_what_smoothing_with_the_events_in_its_hazard_does(seed, plac
     )
     np.testing.assert_array_equal(table, linked.earlier[:, linked.columns])
     log_evidence = cppjax.smooth(x, MODEL, background).log_evidence
-    weighed = flow(linked, range(len(places)), lifts_of(shares, background))
+    weighed = messages(linked, range(len(places)), lifts_of(shares, background))
     expected, others = cppjax.smooth(x, MODEL, hazards.per_step(hazard)), np.setdiff1d(np.arange(1, 40), places)
     log_gain = np.log(weighed.scales * (1 - shares[:, None])).sum(0)
     np.testing.assert_allclose(log_evidence + log_gain, expected.log_evidence, atol=1e-4)
@@ -137,7 +137,7 @@ def test_a_few_candidates_give_what_every_place_does(monkeypatch):
     rng = np.random.default_rng(3)
     x = rng.normal(size=(30, 100)) + 0.9 * (np.arange(100) >= 60) * (np.arange(30) < 6)[:, None]
     few = cppjax.panel(x, MODEL, draws=1500)
-    monkeypatch.setattr("cppjax.panels.survey.WIDTHS", (128, 512))
+    monkeypatch.setattr("cppjax.panels.warm_up.WIDTHS", (128, 512))
     every = cppjax.panel(x, MODEL, draws=1500, key=1)
     assert every.diagnostics.missed == 0 < few.diagnostics.missed
     assert every.event.max() < 0.9 < every.event.sum()

@@ -15,7 +15,7 @@ from cppjax.detection import exports
 from cppjax.io.aligning import aligned
 from cppjax.io.labelled import Labelled
 from cppjax.io.series import collect
-from cppjax.panels import convergence, posterior
+from cppjax.panels import posterior
 
 N = 60
 TIME, DAYS = np.arange(N), pd.date_range("2024-01-01", periods=N)
@@ -179,7 +179,7 @@ def test_short_chains_are_warned_of():
 
 def test_costly_chains_stop_once_they_have_converged(monkeypatch):
     x = stepped(size=1.0)
-    monkeypatch.setattr(convergence, "AIM", 0)
+    monkeypatch.setattr(posterior, "AIM", 0)
     cheap = cppjax.panel(x).diagnostics
     monkeypatch.setattr(posterior, "MOST_WORK", 0)
     monkeypatch.setattr(posterior, "WORK_A_LINK", 10**6)

@@ -9,7 +9,7 @@ from scipy import special
 
 import cppjax
 from cppjax import models
-from cppjax.integration import evidence, modes, proposals, stretches
+from cppjax.integration import evidence, laplace, proposals
 from cppjax.truth import chains, diagnostics
 from tests import reference
 from validation import hard, hard_cases
@@ -56,7 +56,7 @@ def test_exact_and_mcmc_are_right_within_their_own_errors(name):
 
 def test_an_integrator_that_misses_a_mode_is_caught_by_its_audit_and_by_compare(monkeypatch):
     for effort in ("USUAL", "THOROUGH"):
-        monkeypatch.setattr(evidence, effort, modes.ONE_MODE)
+        monkeypatch.setattr(evidence, effort, laplace.ONE_MODE)
     case = hard_cases.sharp_square()
     with pytest.warns(cppjax.AccuracyWarning, match="With 512 draws"):
         report = cppjax.compare(case.x, case.model.having(draws=512))
@@ -67,8 +67,8 @@ def test_an_integrator_that_misses_a_mode_is_caught_by_its_audit_and_by_compare(
 
 
 def test_a_series_that_fails_its_audit_is_searched_again(monkeypatch):
-    monkeypatch.setattr(evidence, "USUAL", modes.ONE_MODE)
-    monkeypatch.setattr(evidence, "THOROUGH", modes.USUAL)
+    monkeypatch.setattr(evidence, "USUAL", laplace.ONE_MODE)
+    monkeypatch.setattr(evidence, "THOROUGH", laplace.USUAL)
     case = hard_cases.sharp_square()
     posterior = cppjax.exact(np.stack([np.full(60, np.nan), case.x]), case.model, second_last=False)
     assert posterior.last[0, 0] == pytest.approx((1 - HAZARD) ** 59)
@@ -97,7 +97,7 @@ def test_tempering_reaches_a_level_far_in_the_priors_tail():
 
 def test_compare_explains_a_wide_gap_though_its_chains_have_not_converged(monkeypatch):
     case = hard_cases.distant_level()
-    monkeypatch.setattr(stretches, "_suggested_by_values", lambda model, data: jnp.zeros((len(data[0]), 1)))
+    monkeypatch.setattr(proposals, "_suggested_by_values", lambda model, data: jnp.zeros((len(data[0]), 1)))
     monkeypatch.setattr(evidence.audit, "of_numerical", lambda *given, effort: 0.0)
     monkeypatch.setattr(diagnostics, "MAX_RHAT", 0)
     report = cppjax.compare(case.x, case.model, draws=100)
@@ -116,7 +116,7 @@ def test_ground_truth_is_in_float64_whatever_the_data_are():
 
 
 def test_ground_truth_works_with_the_integrator_taken_away(monkeypatch):
-    monkeypatch.delattr(stretches, "fit")
+    monkeypatch.delattr(proposals, "fit_stretches")
     monkeypatch.delattr(proposals, "fitted_to")
     case = hard_cases.blunt_square()
     case = case._replace(x=case.x[:8])

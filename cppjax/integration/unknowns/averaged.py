@@ -13,9 +13,8 @@ from cppjax.errors import InputError
 from cppjax.integration.evidence import Integrated
 from cppjax.integration.unknowns import in_trace
 from cppjax.integration.unknowns.conditional import joined
-from cppjax.integration.unknowns.density import series_starts, weighted_sums
+from cppjax.integration.unknowns.density import Nodes, series_starts, weighted_sums
 from cppjax.integration.unknowns.integral import Integral, integrate
-from cppjax.integration.unknowns.nodes import Nodes
 from cppjax.models import NormalMean
 from cppjax.models.base import map_parameters
 from cppjax.models.numerical import is_numerical

@@ -88,7 +88,7 @@ def _matched(proposal: Proposal, vectors: np.ndarray, weight: np.ndarray, effect
     )
 
 
-class _Sampler:
+class _AdaptiveProposal:
     """For one series."""
 
     def __init__(self, conditional: Conditional, density: Density, row: int) -> None:
@@ -135,12 +135,12 @@ def windows(
 ) -> Iterator[Window]:
     """As `lattice.windows`, for one series. The last window is the same with `every_time` or without."""
     length, done = int(conditional.batch.series.length[row]), 0
-    sampler = _Sampler(conditional, density, row)
+    sampler = _AdaptiveProposal(conditional, density, row)
     while every_time and done < length - 1:
         sampler.fit(done + 1)
         counts = np.arange(done + 1, min(2 * done + 4, length))
         yield (window := sampler.window(counts, goal._replace(error=1.0), FEWEST_ON_THE_WAY))
         done = int(window.counts[0, -1])
-    sampler = _Sampler(conditional, density, row)
+    sampler = _AdaptiveProposal(conditional, density, row)
     sampler.fit(length)
     yield sampler.window(np.array([length]), goal, FEWEST_EFFECTIVE)

@@ -19,12 +19,12 @@ from cppjax.integration.unknowns import importance, lattice
 from cppjax.integration.unknowns.conditional import Conditional, joined
 from cppjax.integration.unknowns.density import (
     Density,
+    Nodes,
     Window,
     blank_rows,
     density_of,
     weighted_sums,
 )
-from cppjax.integration.unknowns.nodes import Nodes
 from cppjax.models.numerical import is_numerical
 from cppjax.numerics.special import is_possible
 from cppjax.runtime.batch import Batch, SeriesError

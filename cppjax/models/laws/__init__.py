@@ -1,4 +1,7 @@
-"""Distributions. They need NumPyro, so the rest of the package reaches them through `lazy.laws`."""
+"""The distributions that predictives and posteriors need, and functions that evaluate any distribution.
+
+They build on NumPyro, which takes long to import, so the rest of the package reaches them through `lazy.laws`.
+"""
 
 from cppjax.models.laws.bands import band, sampled_band
 from cppjax.models.laws.combined import (
@@ -15,9 +18,9 @@ from cppjax.models.laws.simple import (
     BetaNegativeBinomial,
     BetaPrime,
     Exponentiated,
+    FloatCategorical,
     JointNormal,
     JointStudentT,
-    Labels,
     PiecewiseUniform,
     RootInverseGamma,
     StudentT,
@@ -25,6 +28,7 @@ from cppjax.models.laws.simple import (
 
 __all__ = [
     "Averaged", "BetaNegativeBinomial", "BetaPrime", "Contaminated", "Exponentiated", "FiniteMixture",
-    "IndependentChannels", "JointNormal", "JointStudentT", "Labels", "PiecewiseUniform", "RootInverseGamma", "StudentT",
-    "WeightedDraws", "band", "cdf", "log_density", "marginal_cdf", "measures", "sampled_band", "weighted_sum",
+    "FloatCategorical", "IndependentChannels", "JointNormal", "JointStudentT", "PiecewiseUniform", "RootInverseGamma",
+    "StudentT", "WeightedDraws", "band", "cdf", "log_density", "marginal_cdf", "measures", "sampled_band",
+    "weighted_sum",
 ]  # fmt: skip

@@ -126,7 +126,7 @@ class BetaNegativeBinomial(Law):
         return dist.NegativeBinomialProbs(self.successes, dist.Beta(self.b, self.a).sample(beta_key)).sample(count_key)
 
 
-class Labels(Law):
+class FloatCategorical(Law):
     """A categorical distribution whose labels are floats, like the rest of a series."""
 
     support = dist.constraints.nonnegative_integer

@@ -25,8 +25,7 @@ from cppjax.models import laws
 from cppjax.models.base import is_traced
 from cppjax.models.priors import unwrapped
 from cppjax.models.tracing.fingerprints import CHANGED_SINCE, digest_of
-from cppjax.models.tracing.sites import Message, Sites
-from cppjax.models.tracing.structure import DEPENDENT, Structure, law_of, structure_of
+from cppjax.models.tracing.structure import DEPENDENT, Message, Sites, Structure, law_of, structure_of
 from cppjax.numerics.scope import scope
 from cppjax.numerics.special import LOG_ZERO, floored, is_possible
 from cppjax.numerics.types import Tree, Values

@@ -14,7 +14,7 @@ from jax import Array, lax
 from cppjax.numerics.linalg import product, total
 from cppjax.numerics.loops import at, grown, put
 from cppjax.numerics.special import LOG_ZERO, is_possible
-from cppjax.recursions.jacobi.schedule import Records, Run
+from cppjax.recursions.jacobi.schedule import Records, SeriesSettings
 from cppjax.recursions.jacobi.segment_weights import TINY_BELIEF, SegmentWeights
 
 TimesC = Callable[[Array], Array]  # from q to q C
@@ -57,7 +57,7 @@ def sweep(p: Array, q: Array, times_C: TimesC, H: Array, gauss_seidel: bool) -> 
     return normalised(new_p), normalised(new_q)
 
 
-def stage(beliefs: Beliefs, log_m: SegmentWeights, low: int, run: Run) -> tuple[Beliefs, Records]:
+def stage(beliefs: Beliefs, log_m: SegmentWeights, low: int, run: SeriesSettings) -> tuple[Beliefs, Records]:
     """The loop over time, from the value `low` up to the beliefs' width."""
 
     def take_value(t: Array, carry: tuple[Beliefs, Records]) -> tuple[Beliefs, Records]:
@@ -78,13 +78,13 @@ def initial(dtype: jnp.dtype) -> Beliefs:
     return Beliefs(jnp.ones(1, dtype), jnp.ones(1, dtype), jnp.ones((1, 1), dtype))
 
 
-def final(beliefs: Beliefs, run: Run) -> tuple[Array, Array]:
+def final(beliefs: Beliefs, run: SeriesSettings) -> tuple[Array, Array]:
     """The p and q to report. A sweep leaves q a value behind, so if p is held to the solution, q is formed from it."""
     p, q, H = beliefs
     return grown(p, run.n), grown(q if run.solution is None else normalised(product(p, H)), run.n)
 
 
-def recursion(log_m: SegmentWeights, run: Run) -> tuple[Array, Array, Records]:
+def recursion(log_m: SegmentWeights, run: SeriesSettings) -> tuple[Array, Array, Records]:
     """The last p and q. The arrays grow in a few stages, since at first most of their entries would be zero."""
     beliefs, staged_records = initial(log_m.open.dtype), []
     for low, high in run.span.bounds(run.n):

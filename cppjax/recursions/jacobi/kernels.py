@@ -22,7 +22,7 @@ from cppjax.numerics.types import Values
 from cppjax.recursions.exact import log_history
 from cppjax.recursions.jacobi import equations, paper_evidence, staged
 from cppjax.recursions.jacobi.paper_evidence import Scoring
-from cppjax.recursions.jacobi.schedule import Records, Run, Schedule, distance
+from cppjax.recursions.jacobi.schedule import Records, Schedule, SeriesSettings, distance
 from cppjax.recursions.jacobi.segment_weights import SegmentWeights
 
 Swept = tuple[Array, Array, Records]
@@ -81,7 +81,7 @@ def marginal(
         ) -> Swept:
             its_span = span if span.is_static else span._replace(limit=limit, heartbeat=heartbeat)
             log_m = SegmentWeights.of(rows, hazard, span.on_cpu)
-            run = Run(schedule, its_span, len(rows), history, length, budget, log_m.open if solves else None)
+            run = SeriesSettings(schedule, its_span, len(rows), history, length, budget, log_m.open if solves else None)
             return (equations if schedule.is_differentiable else staged).recursion(log_m, run)
 
         # On a CPU one series' matrices fit the cache and a batch's do not, so only the exact pass is vectorised.
@@ -115,7 +115,7 @@ def from_summaries(
 
     def swept(schedule: Schedule, series: Series, budget: Array, key: Array, solution: Array | None) -> Swept:
         scoring = Scoring(series, evidence, key)
-        run = Run(schedule, span, len(series.x), history, series.length, budget, solution)
+        run = SeriesSettings(schedule, span, len(series.x), history, series.length, budget, solution)
         return paper_evidence.windowed_recursion(size, scoring, run) if size else paper_evidence.recursion(scoring, run)
 
     # Loops that stop at a traced length cannot be differentiated in any case.

@@ -19,7 +19,7 @@ from cppjax.numerics.special import LOG_ZERO, is_possible
 from cppjax.numerics.summaries import Moments
 from cppjax.recursions.jacobi import equations
 from cppjax.recursions.jacobi.equations import Beliefs
-from cppjax.recursions.jacobi.schedule import Records, Run
+from cppjax.recursions.jacobi.schedule import Records, SeriesSettings
 from cppjax.recursions.jacobi.segment_weights import gathered_at, given_an_end, is_certain
 from cppjax.recursions.open_segments import OpenSegments, pair_scores
 
@@ -65,7 +65,7 @@ def _opened(slots: Slots, series: Series, t: Array, slot: Array) -> Slots:
     return Slots(Beliefs(p, q, put(H, stored, slot)), segments, ended, origin)
 
 
-def take_value(scoring: Scoring, run: Run, t: Array, carry: tuple[Slots, Records]) -> tuple[Slots, Records]:
+def take_value(scoring: Scoring, run: SeriesSettings, t: Array, carry: tuple[Slots, Records]) -> tuple[Slots, Records]:
     series, size = scoring.series, len(carry[0].beliefs.p)
     slots = _opened(carry[0], series, t, slot := jnp.minimum(t, size - 1))
     (p, q, H), segments, (summaries, log_ended), origin = slots
@@ -87,7 +87,7 @@ def take_value(scoring: Scoring, run: Run, t: Array, carry: tuple[Slots, Records
     return slots._replace(beliefs=Beliefs(p, q, H)), carry[1].noted(t, changed, effort, slots.by_index(p, run.n))
 
 
-def up_to(size: int, scoring: Scoring, run: Run) -> tuple[Slots, Records]:
+def up_to(size: int, scoring: Scoring, run: SeriesSettings) -> tuple[Slots, Records]:
     """The loop over the first `size` values."""
     segments, dtype = (
         OpenSegments.initial(scoring.series.model, scoring.evidence, 1, run.budget.dtype),
@@ -102,7 +102,7 @@ def up_to(size: int, scoring: Scoring, run: Run) -> tuple[Slots, Records]:
     return slots, records
 
 
-def recursion(scoring: Scoring, run: Run) -> tuple[Array, Array, Records]:
+def recursion(scoring: Scoring, run: SeriesSettings) -> tuple[Array, Array, Records]:
     """As `equations.recursion`."""
     slots, records = up_to(run.n, scoring, run)
     return *equations.final(slots.beliefs, run), records
@@ -140,7 +140,7 @@ def _slid(slots: Slots) -> Slots:
     )
 
 
-def windowed_recursion(size: int, scoring: Scoring, run: Run) -> tuple[Array, Array, Records]:
+def windowed_recursion(size: int, scoring: Scoring, run: SeriesSettings) -> tuple[Array, Array, Records]:
     """As `equations.windowed_recursion`, with `size` slots."""
 
     def slide_and_take(t: Array, carry: tuple[Slots, Records]) -> tuple[Slots, Records]:

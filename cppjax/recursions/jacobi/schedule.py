@@ -1,8 +1,8 @@
 """How often Jacobi sweeps after each value, and when it takes the exact solution instead.
 
-Every form of the recursion calls `Run.repeated` with its own sweep. That makes the number of sweeps that was asked for,
-or stops at a tolerance, and records the effort. The default call also compares each P(i+) with the solution, and
-replaces it if it is too far off.
+Every form of the recursion calls `SeriesSettings.repeated` with its own sweep. That makes the number of sweeps that was
+asked for, or stops at a tolerance, and records the effort. The default call also compares each P(i+) with the solution,
+and replaces it if it is too far off.
 """
 
 from collections.abc import Callable
@@ -64,7 +64,7 @@ class _Sweeping(NamedTuple):
     is_solved: Array
 
 
-class Run(NamedTuple):
+class SeriesSettings(NamedTuple):
     """One series' settings. It has `length` values in arrays of `n`."""
 
     schedule: Schedule

@@ -16,7 +16,7 @@ from cppjax.numerics.loops import at, extended, grown, overwritten
 from cppjax.recursions.jacobi.blocks import Blocks
 from cppjax.recursions.jacobi.dense import Dense
 from cppjax.recursions.jacobi.equations import Beliefs, initial, normalised
-from cppjax.recursions.jacobi.schedule import Records, Run, distance
+from cppjax.recursions.jacobi.schedule import Records, SeriesSettings, distance
 from cppjax.recursions.jacobi.segment_weights import SegmentWeights
 
 MULTIPLE = 16  # of the arrays' length, so that stages hold whole blocks and whole pairs
@@ -36,7 +36,9 @@ class Tables(Protocol):
         """The H of the stage before, if there was one, at this stage's size."""
 
 
-def _by_value(beliefs: Beliefs, tables: Tables, log_m: SegmentWeights, low: int, run: Run) -> tuple[Beliefs, Records]:
+def _by_value(
+    beliefs: Beliefs, tables: Tables, log_m: SegmentWeights, low: int, run: SeriesSettings
+) -> tuple[Beliefs, Records]:
     """As `equations.stage`."""
 
     def take_value(t: Array, carry: tuple[Beliefs, Records]) -> tuple[Beliefs, Records]:
@@ -54,7 +56,9 @@ def _by_value(beliefs: Beliefs, tables: Tables, log_m: SegmentWeights, low: int,
     return run.span.loop(take_value, (beliefs, run.blank_records(len(beliefs.p) - low)), low, len(beliefs.p))
 
 
-def _by_pair(beliefs: Beliefs, tables: Tables, log_m: SegmentWeights, low: int, run: Run) -> tuple[Beliefs, Records]:
+def _by_pair(
+    beliefs: Beliefs, tables: Tables, log_m: SegmentWeights, low: int, run: SeriesSettings
+) -> tuple[Beliefs, Records]:
     """The same for one Jacobi sweep a value. The loop keeps every belief, and the trail is worked out afterwards."""
     (first_p, first_q, H), high = beliefs, len(beliefs.p)
 
@@ -82,7 +86,7 @@ def _by_pair(beliefs: Beliefs, tables: Tables, log_m: SegmentWeights, low: int, 
 
 
 def _from_stage(
-    beliefs: Beliefs, log_m: SegmentWeights, stages: list[tuple[int, int]], run: Run
+    beliefs: Beliefs, log_m: SegmentWeights, stages: list[tuple[int, int]], run: SeriesSettings
 ) -> tuple[Array, Array, Records]:
     """Stages past the longest series are skipped. Each holds those after it, so that no H is copied out of a branch."""
     (low, high), *later = stages
@@ -103,10 +107,10 @@ def _from_stage(
     return p, q, jax.tree.map(lambda *parts: jnp.concatenate(parts), records, rest)
 
 
-def _form(run: Run) -> type[Dense] | type[Blocks]:
+def _form(run: SeriesSettings) -> type[Dense] | type[Blocks]:
     return Dense if run.span.on_cpu else Blocks
 
 
-def recursion(log_m: SegmentWeights, run: Run) -> tuple[Array, Array, Records]:
+def recursion(log_m: SegmentWeights, run: SeriesSettings) -> tuple[Array, Array, Records]:
     """As `equations.recursion`."""
     return _from_stage(initial(log_m.open.dtype), log_m, _form(run).stages(run.span, run.n), run)

@@ -233,7 +233,12 @@ class Live(Model):
             return laws.FiniteMixture([usual, odd], jnp.stack([1 - share, share]))
         shape, rate = (each * self.dispersion for each in stats.totals[:2])
         chance = jnp.minimum(shape / rate, 1)
-        parts = [usual, odd, laws.Labels(jnp.stack([1 - chance, chance])), dist.GammaPoisson(shape, rate / at.known[2])]
+        parts = [
+            usual,
+            odd,
+            laws.FloatCategorical(jnp.stack([1 - chance, chance])),
+            dist.GammaPoisson(shape, rate / at.known[2]),
+        ]
         is_counted = stats.totals[2]
         is_share = jnp.where(self.largest == 1, is_counted, 0)
         is_real, is_count = 1 - is_counted, is_counted - is_share

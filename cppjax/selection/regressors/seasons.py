@@ -136,14 +136,14 @@ def _clipped(values: np.ndarray, typical: np.ndarray, weights: np.ndarray) -> np
     return typical + np.clip(values - typical, -reach, reach) if reach.min() > 1e-9 * np.ptp(values) else values
 
 
-class _Noise(NamedTuple):
+class _CycleResiduals(NamedTuple):
     """What a complete cycle leaves over, as AR(1) noise."""
 
     variance: float
     correlation: float
 
     @classmethod
-    def of(cls, residuals: np.ndarray, parameters: int, least: float) -> "_Noise":
+    def of(cls, residuals: np.ndarray, parameters: int, least: float) -> "_CycleResiduals":
         variance = residuals @ residuals / max(len(residuals) - parameters, 1) + least + 1e-300
         return cls(variance, float(np.clip(lag_correlation(residuals), 0, 0.95)))
 
@@ -205,7 +205,7 @@ def _folded_forms(
     mass = np.bincount(phase, weights, period)
     seen = np.flatnonzero(mass > 1e-9)
     means = np.interp(np.arange(period), seen, np.bincount(phase, weights * values)[seen] / mass[seen], period=period)
-    noise = _Noise.of((values - means[phase]) * np.sqrt(weights), len(seen), rounding_variance)
+    noise = _CycleResiduals.of((values - means[phase]) * np.sqrt(weights), len(seen), rounding_variance)
     orders = np.arange(1, period // 2 + 1)
     amplitudes = np.fft.rfft(means)[1:] * np.where(2 * orders == period, 1, 2) / period
     ratios = weights.sum() * abs(amplitudes) ** 2 / (4 * noise.at(orders / period))
@@ -225,7 +225,9 @@ def _unfolded_form(
     solver = np.linalg.solve(columns.T * weights @ columns + 1e-3 * np.eye(2 * len(orders)), columns.T * weights)
     values = _clipped(values, columns @ (solver @ values), weights)
     coefficients = solver @ values
-    noise = _Noise.of((values - columns @ coefficients) * np.sqrt(weights), len(coefficients), rounding_variance)
+    noise = _CycleResiduals.of(
+        (values - columns @ coefficients) * np.sqrt(weights), len(coefficients), rounding_variance
+    )
     amplitudes = coefficients.view(complex)
     return _harmonics(period, amplitudes, weights.sum() * abs(amplitudes) ** 2 / (4 * noise.at(orders / period)))
 

@@ -1,8 +1,8 @@
-"""Which column is the time.
+"""Decides which column of a table is its time.
 
-A reading is a time axis, joined to any finer parts, with the keys that split the rows into series along it. The
-possible readings are listed by the strength of what suggests them: cells that are dates, then names, then place. One
-counts only if it gives the order that such a suggestion needs, and the best of those gives the fullest time axis.
+A candidate is a time axis, joined to any finer parts, with the keys that split the rows into series along it.
+Candidates are listed by the strength of what suggests them: cells that are dates, then names, then place. One counts
+only if it gives the order that such a suggestion needs. Among equals, the one with the most distinct times is taken.
 """
 
 import itertools
@@ -36,14 +36,14 @@ class Axes(NamedTuple):
     order: Order | None = None
 
 
-class Reading(NamedTuple):
+class TimeAndKeys(NamedTuple):
     axis: Axis
     keys: list[Column]
 
 
 @np.errstate(invalid="ignore", over="ignore")
 def _steps(values: np.ndarray, groups: np.ndarray | None) -> np.ndarray:
-    """From each row to the next of its series."""
+    """Return the step from each row to the next of its series."""
     steps = np.diff(values.astype(float)) if groups is None else pd.Series(values, dtype=float).groupby(groups).diff()
     return np.asarray(steps)[~np.isnan(steps)]
 
@@ -67,7 +67,7 @@ def counts_rows(values: np.ndarray, groups: np.ndarray | None = None) -> bool:
 
 
 def moves_evenly(values: np.ndarray, groups: np.ndarray | None = None, rounding: float = 1e-6) -> bool:
-    """No measurement does. A few steps may be several of the usual ones."""
+    """Whether numbers move by equal steps, as no measurement does. A few steps may be several of the usual ones."""
     steps = _steps(values, groups)
     if len(steps) < FEWEST_STEPS or np.isinf(steps).any() or not ((steps > 0).all() or (steps < 0).all()):
         return False
@@ -89,7 +89,7 @@ def _is_even_or_shared(values: np.ndarray, groups: np.ndarray | None) -> bool:
 
 
 def _fullest(columns: list[Column]) -> list[Column]:
-    """The first with many distinct times, since exports often repeat a query's bounds or the day beside the time."""
+    """Return the first column with many distinct times. Exports often put a query's bounds or the day beside it."""
     counts = [each.written.nunique() if columns[1:] else 0 for each in columns]
     return [each for each, count in zip(columns, counts, strict=True) if count >= max(counts) / 2][:1]
 
@@ -114,7 +114,7 @@ def _are_years(values: np.ndarray, earliest: int) -> bool:
 
 
 def _numeric(columns: list[Column], named: dict[str, Column]) -> dict[Column, np.ndarray]:
-    """The columns whose numbers could be times."""
+    """Return the columns whose numbers could be times."""
     numbers = {each: each.numbers for each in columns if each.numbers is not None and each is not named.get("clock")}
     return {
         each: values for each, values in numbers.items() if np.isfinite(values).any() and not np.isinf(values).any()
@@ -122,7 +122,7 @@ def _numeric(columns: list[Column], named: dict[str, Column]) -> dict[Column, np
 
 
 def _dated_axes(columns: list[Column], named: dict[str, Column]) -> Iterator[Axes]:
-    """Dates in text, and then dates as numbers."""
+    """Yield dates in text, and then dates as numbers."""
 
     def dated(column: Column) -> Axis | None:
         axis = parts.refined(times.from_column(column, may_be_serial=True), None, named, columns)
@@ -137,7 +137,7 @@ def _dated_axes(columns: list[Column], named: dict[str, Column]) -> Iterator[Axe
 
 
 def _named_axes(columns: list[Column], named: dict[str, Column]) -> Iterator[Axes]:
-    """Several parts of a date, and then one column of numbers that is named as the time."""
+    """Yield several parts of a date, and then one column of numbers that is named as the time."""
     numeric = _numeric(columns, named)
     years = [each for each in numeric if hints_at(each.name, "year") or each is columns[0]]
     years = [each for each in years if _are_years(numeric[each], 1800)]
@@ -161,7 +161,7 @@ def _holds_labels_of_time(column: Column, is_first: bool) -> bool:
 
 
 def _other_axes(columns: list[Column], named: dict[str, Column], groups: np.ndarray | None) -> Iterator[Axes]:
-    """An even first column; a clock; labels; any column that is even in each series; and row numbers."""
+    """Yield an even first column; a clock; labels; any column that is even in each series; and row numbers."""
     numeric, first = _numeric(columns, named), columns[0]
     if first in numeric and not first.is_named("row"):
         is_even = len(numeric) > 1 and moves_evenly(numeric[first], groups, ROUNDING)
@@ -177,9 +177,9 @@ def _other_axes(columns: list[Column], named: dict[str, Column], groups: np.ndar
     yield Axes([*map(times.from_column, rows[:1])])
 
 
-def _gives(order: Order, reading: Reading, columns: list[Column]) -> bool:
+def _gives(order: Order, candidate: TimeAndKeys, columns: list[Column]) -> bool:
     """Whether the times have this order, over all rows or within each series, and leave numbers to analyse."""
-    axis, keys = reading
+    axis, keys = candidate
     values = np.asarray(axis.sortable.asi8 if isinstance(axis.sortable, pd.DatetimeIndex) else axis.sortable)
     has_values = any(
         each.numbers is not None and each not in keys and each.name not in axis.columns for each in columns
@@ -187,14 +187,14 @@ def _gives(order: Order, reading: Reading, columns: list[Column]) -> bool:
     return order(values, None) or (has_values and order(values, groups_of(keys)))
 
 
-def _score(reading: Reading) -> tuple[bool, int]:
+def _score(candidate: TimeAndKeys) -> tuple[bool, int]:
     """Numbered series rise evenly within each time too, so a hint decides, and then the greater count of times."""
-    name = str(reading.axis.columns[0])
+    name = str(candidate.axis.columns[0])
     is_hinted = is_axis_name(name) or bool(re.search("(?i)time|day|week|visit|step", name))
-    return is_hinted, reading.axis.labels.nunique()
+    return is_hinted, candidate.axis.labels.nunique()
 
 
-def best_reading(columns: list[Column], named: dict[str, Column], by: list[Column]) -> Reading | None:
+def find_time(columns: list[Column], named: dict[str, Column], by: list[Column]) -> TimeAndKeys | None:
     """Choose among the columns that have no role yet. `named` are the parts of a date, and `by` the user's keys."""
     possible = itertools.chain(
         _dated_axes(columns, named), _named_axes(columns, named), _other_axes(columns, named, groups_of(by))
@@ -202,15 +202,15 @@ def best_reading(columns: list[Column], named: dict[str, Column], by: list[Colum
     # Numbers that stand alone are values.
     is_alone = columns[0].source.frame.shape[1] == 1 and not columns[0].is_named("row")
     for axes, order in itertools.islice(possible, 1 if is_alone else None):
-        readings = [
-            Reading(axis, by or find_keys(axis, [each for each in columns if each.name not in axis.columns]))
+        candidates = [
+            TimeAndKeys(axis, by or find_keys(axis, [each for each in columns if each.name not in axis.columns]))
             for axis in filter(None, axes)
         ]
-        readings = [reading for reading in readings if not order or _gives(order, reading, columns)]
-        if len(readings) > 1:
-            (axis, keys), other, *_ = sorted(readings, key=_score, reverse=True)
+        candidates = [candidate for candidate in candidates if not order or _gives(order, candidate, columns)]
+        if len(candidates) > 1:
+            (axis, keys), other, *_ = sorted(candidates, key=_score, reverse=True)
             doubt = f"{axis.columns[0]} was taken as the time, and not {other.axis.columns[0]}."
-            return Reading(axis._replace(doubt=f"{doubt} To choose, pass --time (time=)."), keys)
-        if readings:
-            return readings[0]
+            return TimeAndKeys(axis._replace(doubt=f"{doubt} To choose, pass --time (time=)."), keys)
+        if candidates:
+            return candidates[0]
     return None

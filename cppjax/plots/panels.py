@@ -1,17 +1,20 @@
 """The figure of a panel: a heat map of series against time, with the events above it."""
 
 from collections.abc import Hashable, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from cppjax.panels.events import Event
 from cppjax.plots.style import ORANGE, name_ticks, new_figure, time_axis
 
 MOST_ROWS, MOST_COLUMNS = 300, 250  # cells that can each be seen; more are pooled
 MOST_NAMED = 30
 LABEL_WIDTH = 0.1  # of the time axis
+
+
+Event = Any  # `cppjax.Event`, which is defined above this package
 
 
 def _order(names: Sequence[Hashable], events: Sequence[Event]) -> np.ndarray:
