@@ -9,16 +9,16 @@ unexport PYTHONDONTWRITEBYTECODE
 install = $(BIN)/uv pip install --quiet --python $(BIN)/python -e "$(1)" \
 	|| $(BIN)/python -m pip install --quiet -e "$(1)"
 
-.PHONY: demo test slow quick strict lint docs examples notebooks bench gpu gpu-report
+.PHONY: demo test validate quick strict lint docs examples notebooks bench gpu gpu-report
 
 demo: $(VENV)/.core
 	$(BIN)/cppjax compare cppjax/datasets/nile.csv --plot nile.png
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -q -n auto --maxprocesses 8 --dist worksteal
+	$(BIN)/pytest -q -n auto --maxprocesses 8 --dist worksteal -m "not slow"
 
-slow: $(VENV)/.dev
-	$(BIN)/pytest -q -n auto --maxprocesses 8 -m slow
+validate: $(VENV)/.dev
+	$(BIN)/pytest -q -n auto --maxprocesses 8 --dist worksteal -m slow
 
 quick: $(VENV)/.test
 	$(BIN)/pytest -q -n auto --maxprocesses 4 -m quick

@@ -29,8 +29,10 @@ if TYPE_CHECKING:
     from cppjax.inference.smooth import Smoothed, smooth
     from cppjax.monitoring.alarm import Alarm
     from cppjax.monitoring.monitor import Monitor
+    from cppjax.numerics.marginal import Marginal
     from cppjax.panels.events import Event
     from cppjax.panels.panel import Panel, panel
+    from cppjax.panels.posterior import PanelDiagnostics
     from cppjax.recursions.tracking import Estimate
 
 __version__ = "0.3.0"
@@ -56,17 +58,19 @@ _HOMES = {
     "monitoring.alarm": ("Alarm",),
     "monitoring.monitor": ("Monitor",),
     "panels.events": ("Event",),
-    "panels.panel": ("panel",),
-    "panels.result": ("Panel",),
+    "numerics.marginal": ("Marginal",),
+    "panels.panel": ("Panel", "panel"),
+    "panels.posterior": ("PanelDiagnostics",),
     "recursions.tracking": ("Estimate",),
 }
 _MODULES = ("alarms", "cluster", "datasets", "hazards", "models", "stream", "testing", "truth")
 
 __all__ = [
     "AccuracyWarning", "Alarm", "Change", "Comparison", "DataWarning", "Detection", "Estimate", "Event", "Finding",
-    "Fit", "InputError", "Monitor", "Panel", "Posterior", "Predictive", "Segment", "Smoothed", "alarms", "at_most_one",
-    "cluster", "compare", "datasets", "detect", "exact", "exactly_one", "factor", "fit", "hazards", "jacobi", "mcmc",
-    "models", "panel", "predict", "pruned", "rank", "score", "smooth", "stream", "testing", "track", "truth",
+    "Fit", "InputError", "Marginal", "Monitor", "Panel", "PanelDiagnostics", "Posterior", "Predictive", "Segment",
+    "Smoothed", "alarms", "at_most_one", "cluster", "compare", "datasets", "detect", "exact", "exactly_one", "factor",
+    "fit", "hazards", "jacobi", "mcmc", "models", "panel", "predict", "pruned", "rank", "score", "smooth", "stream",
+    "testing", "track", "truth",
 ]  # fmt: skip
 
 

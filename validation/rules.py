@@ -17,9 +17,7 @@ from validation.everyday import Case
 
 OF_ONE_COLUMN = [*overrides.OVERRIDES, *headline.RULES]  # the study's series have one each
 RULES = [*OF_ONE_COLUMN, *headline.CHANNEL_RULES]
-LEFT_OUT = (
-    {"nothing": []} | {name: [name] for name in OF_ONE_COLUMN} | {"all eight": OF_ONE_COLUMN} | {"all eight": RULES}
-)
+LEFT_OUT = {"nothing": []} | {name: [name] for name in OF_ONE_COLUMN} | {"all eight": OF_ONE_COLUMN}
 
 
 @contextlib.contextmanager

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from cppjax.detection import channels, sampled, search
-from cppjax.detection import headline as prominence
 from cppjax.detection.cases import Case
 from cppjax.detection.contrasts import among, bands_of, descriptions_at, fit_at, strongest_of
 from cppjax.detection.findings import Change, Finding
+from cppjax.detection.headline import headline
 from cppjax.detection.search import Searched
 from cppjax.detection.settings import Settings
 from cppjax.detection.summary import decoded_changes, finding_of, read_changes, segments_between
@@ -43,7 +43,7 @@ def _described(
 def _of_one_channel(case: Case, held: list[int], posterior: Searched, settings: Settings) -> Ranked:
     fit, indices = fit_at(account := case.accounts[0], held), held
     changes, bands = _described(case.series, case.accounts, [fit], held, posterior)
-    if settings.is_free and len(places := prominence.headline(account, fit)) < len(held):
+    if settings.is_free and len(places := headline(account, fit)) < len(held):
         indices = among(held, account, places)
     if minor := [change for change in changes if change.index not in indices]:
         changes, bands = _described(case.series, case.accounts, [fit_at(account, indices)], indices, posterior)

@@ -15,7 +15,7 @@ import pandas as pd
 from cppjax.errors import AccuracyWarning, DataWarning
 from cppjax.io import text
 from cppjax.numerics.quantiles import shortest_interval
-from cppjax.panels.posterior import Diagnostics, PanelPosterior, diagnose
+from cppjax.panels.posterior import PanelDiagnostics, PanelPosterior, diagnose
 
 LIKELY = 0.5
 NEAR, FARTHEST = 5, 1 / 20  # places either side that may be the same event: at least so many, or this share of all
@@ -127,7 +127,7 @@ class EventSummary(NamedTuple):
 
     windows: list[EventWindow]
     events: tuple[Event, ...]  # one for each window
-    diagnostics: Diagnostics
+    diagnostics: PanelDiagnostics
 
     @classmethod
     def of(

@@ -30,7 +30,7 @@ from cppjax.numerics.scope import scope
 from cppjax.panels import shared_noise
 from cppjax.panels.events import EVENT_HEADINGS, LIKELY, Event, EventSummary, event_headline, event_rows
 from cppjax.panels.links import Members
-from cppjax.panels.posterior import Diagnostics, changes_of, joint_posterior, require_short
+from cppjax.panels.posterior import PanelDiagnostics, changes_of, joint_posterior, require_short
 from cppjax.runtime import jobs, resources
 from cppjax.runtime.arguments import as_key, probability, whole_number
 from cppjax.runtime.batch import Batch, SeriesError
@@ -69,7 +69,7 @@ class Panel(Printable):
     time: pd.Index
     names: pd.Index
     hazard: float
-    diagnostics: Diagnostics
+    diagnostics: PanelDiagnostics
     notes: tuple[str, ...] = ()
 
     def to_frame(self) -> pd.DataFrame:

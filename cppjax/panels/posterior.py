@@ -25,7 +25,7 @@ MOST_WORK = 2e10  # of the sampler, after which the chains are costly; about a m
 WORK_A_LINK = 32  # costly chains may go on for about as long as the passes over the data took
 
 
-class Diagnostics(NamedTuple):
+class PanelDiagnostics(NamedTuple):
     """How far a panel's probabilities can be trusted.
 
     Attributes:
@@ -59,7 +59,7 @@ class Diagnostics(NamedTuple):
         ]
 
 
-def diagnose(chains: list[Chain], missed: float = 0.0) -> Diagnostics:
+def diagnose(chains: list[Chain], missed: float = 0.0) -> PanelDiagnostics:
     from cppjax.truth import diagnostics  # it loads NumPyro
 
     event = np.stack([chain.event for chain in chains])
@@ -67,7 +67,7 @@ def diagnose(chains: list[Chain], missed: float = 0.0) -> Diagnostics:
     others = np.stack([counts, [chain.log_joint for chain in chains]], -1)
     rhat, ess = diagnostics.mixing(np.concatenate([diagnostics.undecided(event), others], -1))
     converged = rhat <= diagnostics.MAX_RHAT and ess >= diagnostics.MIN_ESS and missed <= TOO_MUCH_MISSED
-    return Diagnostics(converged, rhat, ess, float(diagnostics.mcse_of(event).max()), missed, event.shape[1])
+    return PanelDiagnostics(converged, rhat, ess, float(diagnostics.mcse_of(event).max()), missed, event.shape[1])
 
 
 def is_enough(chains: list[Chain], is_costly: bool) -> bool:

@@ -44,7 +44,7 @@ LEAST_WANDERING = 0.1  # of the variance, that is left without the sudden jumps
 
 @dataclasses.dataclass(frozen=True)
 class Outline(Gaussian):
-    """It cannot compete by evidence: what it leaves over is far from independent. Each view's blur is the variance."""
+    """Straight lines in noise whose variance is given. It cannot compete, as its residuals are not independent."""
 
     alphas = (KNOWN,)
     is_rough = True

@@ -14,9 +14,10 @@ from scipy.signal import lfilter
 import cppjax
 from cppjax import cluster
 from cppjax.detection import exports, headline
-from cppjax.detection.cases import observed_channels, winners_of
+from cppjax.detection.cases import observed_channels
 from cppjax.io.series import collect
 from cppjax.selection.account import Pins
+from cppjax.selection.choice import winners_of
 from cppjax.selection.coupling import coupling_of
 from validation import channel_kinds, channels
 from validation.channel_kinds import CUT, LATER, TIME, noise

@@ -14,9 +14,10 @@ from scipy import stats
 
 import cppjax
 from cppjax import InputError, datasets
-from cppjax.detection import cases, exports, search, storage
+from cppjax.detection import exports, search, storage
 from cppjax.io.series import collect
 from cppjax.io.text import to_csv
+from cppjax.selection import contest
 
 YEARS, NILE = datasets.nile()
 NOISE = datasets.steps([0], 100, seed=8)
@@ -231,8 +232,8 @@ def test_the_band_of_many_trials_has_scipys_quantiles():
 def test_bad_series_cost_no_second_search(monkeypatch):
     x, searches = cppjax.datasets.steps([0, 5], 20, batch=(30,)), []
     x[::3, 7] = np.inf
-    climb = cases.contest.climb
-    monkeypatch.setattr(cases.contest, "climb", lambda *given: searches.append(1) or climb(*given))
+    search_for = contest.search_for
+    monkeypatch.setattr(contest, "search_for", lambda *given: searches.append(1) or search_for(*given))
     with pytest.warns(cppjax.DataWarning, match="10 of 30"):
         detection = cppjax.detect(x)
     assert len(searches) == 20

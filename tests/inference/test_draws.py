@@ -11,8 +11,8 @@ from scipy import stats
 
 import cppjax
 from cppjax import InputError, models
-from tests.unknowns.cases import CASES, segment
-from tests.unknowns.test_integrals import level_laws
+from tests.integration.cases import CASES, segment
+from tests.integration.test_integrals import level_laws
 from validation import ranks
 from validation.examples import EXAMPLES, example
 

@@ -11,10 +11,10 @@ from scipy import stats
 import cppjax
 from cppjax import InputError, hazards, models
 from tests import reference
+from tests.integration import oracle
+from tests.integration.cases import CASES, HAZARD
+from tests.integration.oracle import X
 from tests.reference import total_variation
-from tests.unknowns import oracle
-from tests.unknowns.cases import CASES, HAZARD
-from tests.unknowns.oracle import X
 
 SAMPLED = {"keyword": 0.02, "four": 0.02}  # other cases are held to the promise for a lattice
 LATTICE = 0.005

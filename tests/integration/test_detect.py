@@ -5,8 +5,8 @@ import pytest
 
 import cppjax
 from cppjax import cluster, models
+from tests.integration.cases import CASES
 from tests.reference import total_variation
-from tests.unknowns.cases import CASES
 
 STEP = cppjax.datasets.steps([0, 4], 25, sigma=0.5)
 MODEL = models.NormalMean(dist.HalfNormal(2), scale=3)

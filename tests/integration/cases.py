@@ -10,8 +10,8 @@ import numpyro.distributions as dist
 from scipy import stats
 
 from cppjax import hazards, models
-from tests.unknowns import oracle
-from tests.unknowns.oracle import COUNTS, X, chance, even, grid, positive
+from tests.integration import oracle
+from tests.integration.oracle import COUNTS, X, chance, even, grid, positive
 
 HAZARD = 0.15
 TIMES = np.array([0, 1, 2, 10, 11, 11.5, 13, 20])

@@ -5,8 +5,8 @@ import pytest
 
 import cppjax
 from cppjax import InputError, models
+from tests.integration.cases import CASES
 from tests.reference import total_variation
-from tests.unknowns.cases import CASES
 
 
 @pytest.mark.parametrize(

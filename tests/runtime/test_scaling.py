@@ -3,12 +3,12 @@ import pytest
 
 import cppjax
 from cppjax import models
-from cppjax.runtime import preparation
+from cppjax.runtime import scaling
 from cppjax.runtime.preparation import prepare
 
 
 def test_a_large_batch_is_scaled_on_the_device_as_on_the_host(monkeypatch):
-    monkeypatch.setattr(preparation, "ON_DEVICE_FROM", 1)
+    monkeypatch.setattr(scaling, "ON_DEVICE_FROM", 1)
     x = np.random.default_rng(0).normal(1e6, 2, (2100, 50))
     x[0], x[1], x[2, ::3] = 7, np.nan, np.nan
     for data in (x, x.astype(np.float32)):

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from cppjax import InputError
 from cppjax.io import dates
 from cppjax.io.series import collect
-from tests.tables.test_layouts import VALUES, N, grid, table, workbook
+from tests.io.test_layouts import VALUES, N, grid, table, workbook
 
 pytestmark = pytest.mark.quick
 
