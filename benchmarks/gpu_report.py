@@ -98,7 +98,7 @@ CASES = {
     "exact, Poisson": Case(_poisson, (8192, 1024), EXACT, Cost(12_000, 0, 300, 1), counts),
     "pruned": Case(cppjax.pruned, (1024, 8192), EXACT, Cost(17_000, 0, 110, 5)),
     "smooth": Case(cppjax.smooth, (8192, 512), "recursions.smooth.kernel", Cost(11_000, 0, 250, 16)),
-    "from_numpyro, a round": Case(_integrated, (16, 40), "engine.tabulation._round", Cost(1100, 0, 2, 0.1)),
+    "from_numpyro, a round": Case(_integrated, (16, 40), "integration.tabulation._round", Cost(1100, 0, 2, 0.1)),
     "mcmc, 16 chains of 50 draws": Case(_sampled, (8, 50), "truth.tries.advance", Cost(46_000, 400, 34, 0.1)),
     "predict, a quantile": Case(_quantile, (2048, 64), "recursions.predictive.quantile", Cost(80, 7, 0.12, 0.1)),
     "Monitor, one value": Case(_monitor, (4096, 1), "monitoring.alarm.advance", Cost(38, 0, 0.45, 0.1)),

@@ -16,11 +16,10 @@ settings.load_profile("seeded")
 
 @pytest.fixture(scope="session", autouse=True)
 def own_cache(tmp_path_factory):
-    """Compiled programs are kept as for any user, but in a folder that starts empty."""
+    """Compiled programs are kept as for any user, but in a folder that starts empty. CI names one for all its runs."""
     folder = tmp_path_factory.getbasetemp()
-    os.environ["CPPJAX_CACHE_DIR"] = str(
-        (folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder) / "compiled"
-    )
+    shared = (folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder) / "compiled"
+    os.environ["CPPJAX_CACHE_DIR"] = os.environ.get("CPPJAX_TEST_CACHE") or str(shared)
 
 
 @pytest.fixture

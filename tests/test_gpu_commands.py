@@ -74,6 +74,7 @@ def rehearsal(*words, hidden):
     )
 
 
+@pytest.mark.slow
 def test_the_cards_benchmark_can_be_rehearsed(tmp_path):
     done = rehearsal("--small", "--only", "exact", hidden=tmp_path)
     assert done.returncode == 0, done.stdout + done.stderr
@@ -82,6 +83,7 @@ def test_the_cards_benchmark_can_be_rehearsed(tmp_path):
         assert words in done.stdout
 
 
+@pytest.mark.slow
 def test_the_cards_benchmark_needs_a_card(tmp_path):
     done = rehearsal(hidden=tmp_path)
     assert done.returncode == 1

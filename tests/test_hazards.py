@@ -97,6 +97,7 @@ def test_smoothing_equals_enumeration(case):
 
 
 @pytest.mark.parametrize("case", ["per_step", "lengths"])
+@pytest.mark.slow
 def test_the_other_methods_follow_the_prior(case):
     hazard, prior = CASES[case]
     expected, one_sweep = listed(prior), cppjax.jacobi(X, MODEL, hazard, sweeps=1, history=True)

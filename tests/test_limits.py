@@ -53,6 +53,7 @@ def test_more_covariates_than_values_can_bear_are_refused():
 
 
 @pytest.mark.quick
+@pytest.mark.slow
 def test_a_scoped_site_reaches_arviz():
     def segment(y):
         with numpyro.handlers.scope(prefix="a"):

@@ -17,7 +17,7 @@ from validation.manual import EXAMPLE, rerun
 
 ROOT = Path(__file__).parent.parent
 PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in page.read_text()]
-SLOW = ("comparing", "streams")
+SLOW = ("comparing", "extending", "hazards", "streams", "unknowns")
 
 
 def execute(blocks, name):
@@ -65,6 +65,7 @@ def public_functions(module):
 
 
 @pytest.mark.parametrize("function", list(public_functions(cppjax)), ids=lambda function: function.__name__)
+@pytest.mark.slow
 def test_every_public_function_has_an_example_that_holds(function):
     returns = inspect.signature(function).return_annotation
     assert returns is None or "Returns:" in function.__doc__

@@ -31,6 +31,8 @@ from validation import (
 )
 from validation.common import Study
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def study(tmp_path):
@@ -83,7 +85,6 @@ def test_channels(study):
     assert channels.run(study)["right"].min() == 1
 
 
-@pytest.mark.slow
 def test_panels(study):
     calibration, false, faint = panels.run(study)
     common = calibration[calibration["count"] >= 200]
@@ -111,7 +112,6 @@ def test_unknowns_and_ranks(study):
     assert ranks.run(study)["least p"][0] > 1e-4
 
 
-@pytest.mark.slow
 def test_likelihoods(study):
     closed, sampled = (frame.iloc[0] for frame in likelihoods.run(study))
     assert closed["mean TV"] < 0.01
@@ -119,13 +119,11 @@ def test_likelihoods(study):
     assert sampled["TV from MCMC"] < 4 * sampled["MCMC's error"] + sampled["estimated error"]
 
 
-@pytest.mark.slow
 def test_delay(study):
     delays = delay.run(study).set_index("method")["delay"]
     assert 1 < delays["Shiryaev (bound)"] < delays["GLR"]
 
 
-@pytest.mark.slow
 def test_paper(study):
     medians = paper.run(study).set_index("median of")
     # The paper's evidence favours changes: it doubts an old one, and sees a second where exact does not.
@@ -134,18 +132,15 @@ def test_paper(study):
     assert (study.output / "paper.png").exists()
 
 
-@pytest.mark.slow
 def test_atlas(study):
     errors = atlas.run(study).groupby(["jump", "sweeps"])["error"].mean()
     assert errors[0.5, 20] < errors[0.5, 1] < errors[8, 1]
 
 
-@pytest.mark.slow
 def test_calibration(study):
     assert abs(calibration.run(study)["90% interval covers"][0] - 0.9) < 4 * np.sqrt(0.09 / 500)
 
 
-@pytest.mark.slow
 def test_open_questions(study):
     tracking, collapse, correlation = open_questions.run(study)
     assert tracking["RMS error of the mean"][0] < tracking["RMS error of the mean"][2]
@@ -153,20 +148,17 @@ def test_open_questions(study):
     assert correlation["within segments"][0] < correlation["median lag-1 correlation, whole"][0]
 
 
-@pytest.mark.slow
 def test_families(study):
     row = families.run(study).iloc[0]
     assert row["TV from exact"] < 4 * row["expected TV"]
 
 
-@pytest.mark.slow
 def test_streams(study):
     pruning, precision = streams.run(study)
     assert float(pruning["worst"][0]) < 0.05
     assert precision["mode's distance from it"].abs().max() <= 5
 
 
-@pytest.mark.slow
 def test_monitors(study):
     nulls, delays, further = monitors.run(study)
     # tests/monitoring/test_false_alarms.py holds every kind to the promised rate, at a size that can show a miss.

@@ -14,8 +14,7 @@ from cppjax.errors import InputError, require
 from cppjax.io.options import ReadOptions
 
 if TYPE_CHECKING:
-    from cppjax.io.labelled import Labelled
-    from cppjax.io.side import Side
+    from cppjax.io.labelled import Labelled, Side
     from cppjax.runtime.preparation import ModelLike
 
 MOST_ERRORS_SHOWN = 20
@@ -123,7 +122,7 @@ def detect(
     from cppjax.detection import exports
     from cppjax.detection.detect import detection_of
     from cppjax.detection.settings import settings_from, wants_rows
-    from cppjax.io.side import side_from
+    from cppjax.io.labelled import side_from
     from cppjax.io.text import label, to_csv
 
     with common.running_on(device, dtype):

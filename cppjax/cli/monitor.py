@@ -172,7 +172,7 @@ class _Watch:
         return None if name is None else pd.Index([label for _, label, _ in parsed], object, name=name)
 
     def _runs_backward(self) -> bool:
-        from cppjax.monitoring.recent_times import ticks_of
+        from cppjax.monitoring.times import ticks_of
 
         if len(self.held) < 2 or (time := self._times(self.held[-LOOKED_BACK:])) is None:
             return False

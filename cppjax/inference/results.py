@@ -130,7 +130,7 @@ class Result(Printable):
             return self._finding(fields, view.time(n)) if fields.get("valid", True) else "not valid"
 
         if not shape:
-            return [Paragraph(f"{title}: {finding(0)}")]
+            return [Paragraph(f"{title}: {finding(0)}", caption=view.labels.name or "")]
         lines = [f"  {name}: {finding(row)}" for row, name in enumerate(view.names(shape, SHOWN))]
         return [Paragraph(title, remarks=[*lines, *and_more(count)])]
 

@@ -14,6 +14,7 @@ class Paragraph(NamedTuple):
     headings: Sequence[str] = ()
     rows: Sequence[Sequence[str]] = ()
     remarks: Sequence[str] = ()
+    caption: str = ""  # shown only in a notebook
 
 
 def as_text(paragraphs: Iterable[Paragraph]) -> str:
@@ -21,7 +22,7 @@ def as_text(paragraphs: Iterable[Paragraph]) -> str:
 
     return "\n\n".join(
         "\n".join(filter(None, [headline, table(headings, rows) if rows else "", *remarks]))
-        for headline, headings, rows, remarks in paragraphs
+        for headline, headings, rows, remarks, _ in paragraphs
     )
 
 
@@ -38,8 +39,8 @@ class Printable:
         import pandas as pd
 
         blocks = []
-        for headline, headings, rows, remarks in self._paragraphs():
-            blocks += [f"<p><b>{html.escape(headline)}</b></p>"] * bool(headline)
+        for headline, headings, rows, remarks, caption in self._paragraphs():
+            blocks += [f"<p><b>{html.escape(line)}</b></p>" for line in (caption, headline) if line]
             blocks += [pd.DataFrame(rows, columns=headings).to_html(index=False, escape=True)] if rows else []
             blocks += [f"<p>{html.escape(remark)}</p>" for remark in remarks]
         # These classes keep a notebook from reading dollar signs as TeX.

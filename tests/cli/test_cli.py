@@ -163,6 +163,7 @@ def test_monitor_resumes_by_name(command, tmp_path, monkeypatch):
     assert "holds the streams cpu, mem" in feed(["disk", "cpu"])[2]
 
 
+@pytest.mark.slow
 def test_check_passes_here_and_fails_on_a_disagreement(command, monkeypatch):
     code, out, _ = command("check", "--device", "cpu")
     assert (code, out.count(" ok")) == (0, 24)

@@ -5,7 +5,7 @@ import pytest
 
 import cppjax
 from cppjax import models
-from cppjax.truth import sampler
+from cppjax.comparison import mcmc_check
 from tests import reference
 from tests.truth.test_truth import MODEL, X
 from validation.hard_cases import vague_rate
@@ -39,8 +39,8 @@ def test_compare_catches_a_wrong_evidence_formula():
 
 
 def test_a_sampler_that_is_wrong_gets_the_blame_itself(monkeypatch):
-    honest = sampler.sample
-    monkeypatch.setattr(sampler, "sample", lambda batch, *rest: honest(batch.having(hazard=np.array([0.4])), *rest))
+    honest = mcmc_check.sample
+    monkeypatch.setattr(mcmc_check, "sample", lambda batch, *rest: honest(batch.having(hazard=np.array([0.4])), *rest))
     report = cppjax.compare(X, MODEL, 0.1)
     assert report.verdict == "exact and MCMC disagree"
     assert report.to_frame()["third_opinion"][0] == "exact"
@@ -48,6 +48,7 @@ def test_a_sampler_that_is_wrong_gets_the_blame_itself(monkeypatch):
     assert "formula" not in repr(report)
 
 
+@pytest.mark.slow
 def test_a_vague_prior_is_sampled_whole():
     report = cppjax.compare([3] * 30 + [0] * 30, models.Poisson(0.001, 0.001))
     right = vague_rate().oracle()[0]
@@ -56,6 +57,7 @@ def test_a_vague_prior_is_sampled_whole():
     assert "MCMC confirms exact" in " ".join(repr(report).split())
 
 
+@pytest.mark.slow
 def test_the_rest_of_a_batch_is_sampled_when_mcmc_is_read():
     x = cppjax.datasets.steps([0, 2], 5, batch=(6,))
     right = [reference.enumerate_all(10, reference.normal_mean_evidence(row, scale=2), 0.1)["last"] for row in x]

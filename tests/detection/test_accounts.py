@@ -54,6 +54,7 @@ def test_a_day_with_sharp_edges_is_a_season(case):
     assert (finding.season, finding.changepoints, finding.changed > 0.5) == (288, DAYS[case][1], bool(DAYS[case][1]))
 
 
+@pytest.mark.slow
 def test_a_new_shape_of_cycle_is_found_where_mean_and_spectrum_stay():
     angle = 2 * np.pi * np.arange(40) / 40 + 0.15 * LONG_NOISE[:50, None]
     x = (np.sin(angle) + 0.6 * np.sin(2 * angle + np.pi * (np.arange(50) >= 30)[:, None])).ravel()
@@ -88,6 +89,7 @@ def test_a_slight_shift_among_long_tails_is_minor_only_beside_a_large_one():
     assert (alone.changepoints, beside.changepoints) == ([pytest.approx(300, abs=30)], [700])
 
 
+@pytest.mark.slow
 def test_even_teeth_are_seldom_given_an_extra_change():
     x = np.repeat([0, 1] * 7, 10) + 0.4 * np.random.default_rng(3).normal(size=(100, 140))
     # Under a constant hazard alone, over a fifth of them get one.

@@ -98,6 +98,7 @@ def test_a_restless_channel_does_not_drown_the_others(monkeypatch):
 
 
 @pytest.mark.parametrize("options", [{}, {"hazard": 0.003}])
+@pytest.mark.slow
 def test_oscillating_channels_are_not_chased_and_set_no_least_length(options):
     x = np.random.default_rng(1).normal(size=(400, 3))
     x[:, :2] = lfilter([1], [1, -1.7, 0.9], x[:, :2], axis=0)

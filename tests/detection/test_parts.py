@@ -33,6 +33,7 @@ LONG = np.arange(1000)
 BESIDE_A_LARGE_ONE = np.random.default_rng(1).standard_t(3, 1000) + 1.0 * (LONG >= 300) + 60 * (LONG >= 700)
 
 
+@pytest.mark.slow
 def test_growth_is_found_on_logs_and_reported_in_its_own_units():
     detection = cppjax.detect(GROWTH)
     (change,) = detection[0].changes

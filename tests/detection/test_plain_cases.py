@@ -9,6 +9,8 @@ from scipy.signal import lfilter
 import cppjax
 from validation import kinds, plain
 
+pytestmark = pytest.mark.slow
+
 MISSED = ("a sensor that sticks for a while",)
 KNOWN_MISS = pytest.mark.xfail(strict=True, raises=AssertionError, reason="detect adds a false change to one of these")
 RNG = np.random.default_rng(0)

@@ -55,6 +55,7 @@ def answers(monkeypatch):
 
 @pytest.mark.skipif(os.name != "posix", reason="sends itself a signal")
 @pytest.mark.parametrize("name", CALLS)
+@pytest.mark.slow
 def test_the_bar_moves_and_ctrl_c_ends_the_work(name, screen, answers, monkeypatch, caplog):
     assert threading.current_thread() is threading.main_thread()
     monkeypatch.setattr(sys, "stderr", type("Terminal", (io.StringIO,), {"isatty": lambda self: True})())
@@ -82,6 +83,7 @@ PACED = {
 
 
 @pytest.mark.parametrize("name", PACED)
+@pytest.mark.slow
 def test_a_heartbeat_changes_no_answer(name, answers, monkeypatch):
     expected = PACED[name]()
     assert answers == []

@@ -119,6 +119,7 @@ def assert_same(ours, theirs):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_copies_give_the_same_answers(kind):
     things = {name: make() for name, (make, _) in KINDS[kind].items()}
     copies = [pickle.loads(pickle.dumps(things)), copy.deepcopy(things)]

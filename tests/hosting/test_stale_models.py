@@ -11,6 +11,7 @@ import pytest
 import cppjax
 from cppjax import InputError, models, stream
 from cppjax.models.base import parameter
+from tests.marks import slow_but_for
 
 X = cppjax.datasets.steps([0, 3], 8)
 SD = 1.0
@@ -60,7 +61,7 @@ CALLS = {
 }
 
 
-@pytest.mark.parametrize("name", CALLS)
+@pytest.mark.parametrize("name", slow_but_for(CALLS, "under jit", "simulate"))
 def test_a_subclass_follows_its_globals(name, monkeypatch):
     for sd in (1.0, 2.0, 1.0):
         monkeypatch.setitem(globals(), "SD", sd)

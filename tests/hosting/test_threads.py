@@ -19,6 +19,7 @@ from cppjax.io import dates
 X = cppjax.datasets.steps([0, 3], 10)
 
 
+@pytest.mark.slow
 def test_threads_share_numpyro_with_each_other_and_with_the_user():
     def of_the_user():
         return numpyro.sample("mine", dist.Normal(), obs=1.5)

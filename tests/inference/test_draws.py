@@ -13,6 +13,7 @@ import cppjax
 from cppjax import InputError, models
 from tests.integration.cases import CASES, segment
 from tests.integration.test_integrals import level_laws
+from tests.marks import slow_but_for
 from validation import ranks
 from validation.examples import EXAMPLES, example
 
@@ -20,6 +21,7 @@ LEAST_P = 1e-4
 
 
 @pytest.mark.parametrize("name", ranks.TRIALS)
+@pytest.mark.slow
 def test_simulation_based_calibration(name):
     assert min(ranks.trial(name, 32 if "numpyro" in name else 128 if "unknown" in name else 256).values()) > LEAST_P
 
@@ -30,6 +32,7 @@ def test_calibration_would_notice_draws_that_are_too_narrow():
 
 
 @pytest.mark.parametrize("changes", [None, 2])
+@pytest.mark.slow
 def test_draws_follow_the_joint_posterior(changes):
     case = CASES["sigma"]()
     drawn = cppjax.smooth(*case[:3], changes=changes).draws(4000, key=1)
@@ -44,7 +47,10 @@ def test_draws_follow_the_joint_posterior(changes):
     assert abs(np.corrcoef(drawn["sigma"][1:], drawn["sigma"][:-1])[0, 1]) < 4 / np.sqrt(4000)
 
 
-@pytest.mark.parametrize("name", [name for name in EXAMPLES if name.split()[-1] not in ("Laplace", "Weibull", "Mises")])
+@pytest.mark.parametrize(
+    "name",
+    slow_but_for([name for name in EXAMPLES if name.split()[-1] not in ("Laplace", "Weibull", "Mises")], "normal"),
+)
 def test_every_family_draws_around_its_posterior_means(name):
     model, x = example(name, 12)
     smoothed = cppjax.smooth(x, model, 0.1)

@@ -68,6 +68,7 @@ def test_it_is_computed_once_and_not_for_printing(monkeypatch):
     assert cppjax.exact(X, models.Normal(), second_last=False).second_last is None
 
 
+@pytest.mark.slow
 def test_ragged_float32_jax_pruned_and_traced_series(right):
     ragged = cppjax.exact(np.stack([X, X]), models.Normal(), lengths=[180, 135]).second_last
     assert_allclose(ragged, [right, np.pad(by_the_equations(X[:135]), (0, 45))], atol=1e-10)

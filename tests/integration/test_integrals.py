@@ -20,7 +20,9 @@ SAMPLED = {"keyword": 0.02, "four": 0.02}  # other cases are held to the promise
 LATTICE = 0.005
 
 
-@pytest.mark.parametrize("name", [pytest.param(name, marks=[pytest.mark.quick] * (name == "hazard")) for name in CASES])
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=pytest.mark.quick if name == "hazard" else pytest.mark.slow) for name in CASES]
+)
 def test_exact_is_the_integral_and_says_how_nearly(name):
     with jax.transfer_guard("allow"):  # under make strict, NumPyro could not make a Beta
         case, tolerance = CASES[name](), SAMPLED.get(name, LATTICE)
@@ -168,6 +170,7 @@ def test_any_units_and_any_width_of_prior(log_unit, centre, width, seed):
     assert total_variation(posterior.last, right.last) < min(LATTICE, posterior.error + 1e-4)
 
 
+@pytest.mark.slow
 def test_under_jit_and_grad():
     def log_evidence(scale):
         return cppjax.exact(X, models.NormalMean(dist.HalfNormal(2), scale=scale), HAZARD).log_evidence

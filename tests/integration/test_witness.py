@@ -8,6 +8,8 @@ from cppjax import InputError, models
 from tests.integration.cases import CASES
 from tests.reference import total_variation
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize(
     ("name", "options"),
@@ -16,7 +18,7 @@ from tests.reference import total_variation
         ("discrete", {}),
         ("keyword", {}),
         ("sigma", {"changes": 2}),
-        pytest.param("two", {"sampler": "nuts", "draws": 500}, marks=pytest.mark.slow),
+        ("two", {"sampler": "nuts", "draws": 500}),
     ],
 )
 def test_mcmc_agrees_with_quadrature(name, options):

@@ -32,6 +32,7 @@ def test_special_charts_are_numpyros_own_wherever_that_reaches(a, b, c, u, v):
     ],
     ids=["gamma", "inverse gamma", "beta", "binomial"],
 )
+@pytest.mark.slow
 def test_the_density_holds_all_of_a_prior_and_the_draws_follow_it(family, parameters):
     chart, grid = transform_for(family(*parameters)), np.sinh(np.linspace(-10.5, 10.5, 20_001))
     with jax.enable_x64(True):

@@ -49,6 +49,7 @@ def test_against_scipy(name):
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.slow
 def test_the_prior_and_likelihood_describe_the_same_model(name):
     check_model(MODELS[name], rows_for(name, bars=np.nan_to_num(BARS, nan=1)), mcmc=False)
 

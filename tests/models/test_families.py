@@ -15,6 +15,7 @@ from cppjax.numerics import special as _special
 from cppjax.testing import check_model
 from cppjax.truth import enumerate_segmentations, fit_pseudo_prior
 from tests import reference
+from tests.marks import slow_but_for
 from validation.examples import EXAMPLES, example
 
 CLOSED_FORM = [name for name in EXAMPLES if name not in ("normal-shared-sigma", "robust") and "custom" not in name]
@@ -24,7 +25,7 @@ def test_every_family_has_an_example():
     assert set(models.FAMILIES) <= set(EXAMPLES)
 
 
-@pytest.mark.parametrize("name", CLOSED_FORM)
+@pytest.mark.parametrize("name", slow_but_for(CLOSED_FORM, "normal", "poisson"))
 def test_each_family_passes_check_model_and_works_everywhere(name):
     model, x = example(name, 10)
     check_model(model, x, mcmc=False)

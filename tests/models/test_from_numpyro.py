@@ -34,6 +34,7 @@ def level(y, sigma=1.0):
     numpyro.sample("y", dist.Normal(numpyro.sample("mean", dist.Normal(0, 2)), sigma), obs=y)
 
 
+@pytest.mark.slow
 def test_a_regression_with_five_parameters_meets_its_closed_form():
     rows = regression_rows(np.random.default_rng(1), 102)
     posterior, right = (
@@ -67,6 +68,7 @@ def test_it_works_wherever_a_family_does():
     assert repr(ours) == "from_numpyro(exposed)"
 
 
+@pytest.mark.slow
 def test_a_monitor_follows_a_narrowing_posterior_and_resumes(tmp_path):
     x, model = cppjax.datasets.steps([1, 3], [300, 20], sigma=0.3), models.from_numpyro(level, sigma=0.3)
     watch = cppjax.Monitor(model, candidates=16)
@@ -76,6 +78,7 @@ def test_a_monitor_follows_a_narrowing_posterior_and_resumes(tmp_path):
     assert [alarm.location for alarm in cppjax.Monitor.load(tmp_path / "state", model).update(x[300:])] == [300]
 
 
+@pytest.mark.slow
 def test_lags_are_earlier_values_as_columns():
     def follows(y, *columns):
         slope = numpyro.sample("slope", dist.Normal(0, 0.5))
@@ -96,6 +99,7 @@ def test_lags_are_earlier_values_as_columns():
     )
 
 
+@pytest.mark.slow
 def test_a_short_outlying_segment_and_a_vague_prior():
     outlying = np.append(RNG.poisson(20, 148), [3000, 3350])
     for x, prior in ((outlying, (1.0, 0.001)), (np.append(np.zeros(50), RNG.poisson(5, 100)), (0.001, 0.001))):
@@ -105,6 +109,7 @@ def test_a_short_outlying_segment_and_a_vague_prior():
         assert abs(posterior.log_evidence - right.log_evidence) < 0.2
 
 
+@pytest.mark.slow
 def test_a_support_that_moves_with_the_parameter():
     x = np.array([0.4, 1.8, 1.1, 0.2, 7.0, 3.0, 5.5, 6.1])
 
@@ -166,6 +171,7 @@ def test_factor_counts_each_series_once(plates):
     assert log_density(hierarchy, (), {}, {})[0] == pytest.approx(expected, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_an_angle_has_a_circular_mean():
     x = stats.vonmises(8, np.pi).rvs(30, random_state=1)
     model = models.Custom({"loc": dist.Uniform(-np.pi, np.pi)}, lambda loc: dist.VonMises(loc, 8))
@@ -179,6 +185,7 @@ def test_an_angle_has_a_circular_mean():
     [models.Exponential(), models.Custom({"rate": dist.Gamma(1, 1)}, dist.Exponential)],
     ids=["family", "custom"],
 )
+@pytest.mark.slow
 def test_a_skewed_likelihood_has_a_band_of_quantiles(model):
     x = np.random.default_rng(3).exponential(2, 60)
     bands = cppjax.detect(x, model, sensitivity=1e-6)[0].bands

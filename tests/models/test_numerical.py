@@ -29,6 +29,7 @@ def test_custom_normal_and_poisson_match_their_closed_forms():
         assert_allclose(posterior.log_evidence, right.log_evidence, atol=0.05)
 
 
+@pytest.mark.slow
 def test_the_draws_follow_a_posterior_far_narrower_than_the_prior():
     x = 300 + cppjax.datasets.steps([0, 0.02], 30, sigma=0.01)
     custom = models.Custom({"loc": dist.Normal(0, 1000)}, lambda loc: dist.Normal(loc, 0.01))
@@ -37,12 +38,14 @@ def test_the_draws_follow_a_posterior_far_narrower_than_the_prior():
     assert abs(cppjax.smooth(x, custom).change - cppjax.smooth(x, closed).change).max() < 0.01
 
 
+@pytest.mark.slow
 def test_too_few_draws_warn():
     prior = {"loc": dist.Normal(0, 10), "scale": dist.LogNormal(0, 1)}
     with pytest.warns(cppjax.AccuracyWarning, match="4 nodes"):
         cppjax.exact(cppjax.datasets.steps([0, 1, 0, 1], 15), models.Custom(prior, dist.Normal, nodes=4), 0.2)
 
 
+@pytest.mark.slow
 def test_three_parameters_match_monte_carlo():
     prior = {"loc": dist.Normal(0, 2), "scale": dist.LogNormal(0, 0.5), "df": dist.Uniform(2, 10)}
     x, rng = np.array([0.3, -1.0, 4.0, 0.8]), np.random.default_rng(0)
@@ -76,6 +79,7 @@ def test_the_robust_model_passes_check_model():
     check_model(*example("robust", 10), tolerance=0.02, mcmc=False)
 
 
+@pytest.mark.slow
 def test_the_audits_own_noise_gives_a_batch_no_false_warning():
     # Among the many segments audited, a few lie four standard errors out by chance.
     rng, (count, n) = np.random.default_rng(0), (200, 12)

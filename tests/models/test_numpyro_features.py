@@ -18,6 +18,8 @@ from tests.reference import total_variation
 from validation import hard_cases
 from validation.hard_cases import LATER, NOISE
 
+pytestmark = pytest.mark.slow
+
 PAIRS = np.column_stack([X, 1 - X[::-1]])
 CLOSED = models.NormalMean(1, 0, 2)
 

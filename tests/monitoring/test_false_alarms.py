@@ -7,6 +7,8 @@ from scipy import stats
 import cppjax
 from validation.stream_kinds import KINDS, hourly_rates
 
+pytestmark = pytest.mark.slow
+
 _rng = np.random.default_rng(0)
 STREAMS = {kind: draw(_rng, (64, 2000)) for kind, draw in KINDS.items()}
 

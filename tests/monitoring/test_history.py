@@ -48,6 +48,7 @@ CHANGES = {
 
 
 @pytest.mark.parametrize("name", CHANGES)
+@pytest.mark.slow
 def test_one_change_gives_one_alarm_in_the_streams_units(name):
     x, kind, size = CHANGES[name]
     (alarm,) = alarms_of(x)
@@ -55,6 +56,7 @@ def test_one_change_gives_one_alarm_in_the_streams_units(name):
     assert (alarm.kind, alarm.size) == (kind, pytest.approx(size, rel=0.45))
 
 
+@pytest.mark.slow
 def test_forecasts_and_parameters_are_in_the_streams_units():
     rng = np.random.default_rng(1)
     x = np.stack([DAILY, np.exp(3 + 0.5 * NOISE), rng.poisson(2, 900)])[:, :486]

@@ -63,6 +63,7 @@ def test_a_resumed_monitor_continues_bit_for_bit(tmp_path, cut, model):
     assert [path.name for path in tmp_path.iterdir()] == ["state"]
 
 
+@pytest.mark.slow
 def test_a_custom_model_is_passed_again_and_warns_when_its_points_are_outgrown(tmp_path):
     model = models.Custom({"loc": dist.Normal(0, 5)}, lambda loc: dist.Normal(loc, 1), nodes=16)
     watch = Monitor(model, **OPTIONS)
@@ -110,6 +111,7 @@ def test_a_version_1_checkpoint_still_resumes():
     assert_allclose(resumed.last, fresh.last, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_the_calibrated_false_alarm_rate_holds_on_fresh_draws():
     watch = Monitor(models.NormalMean(), 0.01, streams=64, candidates=32, false_alarms=0.002, recent=30)
     count = len(watch.update(cppjax.truth.simulate(models.NormalMean(), 1500, 0, batch=(64,), key=5)[0]))

@@ -54,6 +54,7 @@ def enumerated(x, hazard):
 
 
 @pytest.mark.parametrize(("series", "hazard"), [(6, None), (6, 0.02), (2, None)])
+@pytest.mark.slow
 def test_a_tiny_panel_is_as_enumerated(series, hazard):
     x = tiny(series, 5)
     x[1, 3] = np.nan

@@ -86,6 +86,7 @@ def test_a_large_panel_does_not_make_events_of_its_background():
     assert panel.hazard == pytest.approx(is_change.mean(), rel=0.1)
 
 
+@pytest.mark.slow
 def test_a_shift_that_no_series_shows_alone_is_found_in_all():
     x = np.random.default_rng(0).normal(size=(200, N)) + 0.4 * (TIME >= 30)
     (event,) = cppjax.panel(x, "normal-mean").events
@@ -104,6 +105,7 @@ def test_a_small_event_right_beside_a_large_one_is_part_of_it(place, expected):
     assert {name for event in events for name in event.series} >= set(range(53))
 
 
+@pytest.mark.slow
 def test_both_ends_of_a_brief_event_are_found():
     x = np.random.default_rng(0).normal(size=(200, N)) + 0.9 * ((TIME >= 28) & (TIME < 33))
     assert [event.index for event in cppjax.panel(x, "normal-mean").events] == [28, 33]
@@ -177,6 +179,7 @@ def test_short_chains_are_warned_of():
         assert not cppjax.panel(stepped(size=1.0), draws=8).diagnostics.converged
 
 
+@pytest.mark.slow
 def test_costly_chains_stop_once_they_have_converged(monkeypatch):
     x = stepped(size=1.0)
     monkeypatch.setattr(posterior, "AIM", 0)

@@ -16,6 +16,7 @@ from benchmarks.stand_in import Accelerator, Arrived, pretending, program_for
 from cppjax import alarms, hazards, models
 from cppjax.runtime import layout, plans
 from cppjax.runtime.preparation import prepare
+from tests.marks import slow_but_for
 from tests.reference import total_variation
 
 MODEL, KNOWN_SIGMA, UNKNOWN_SIGMA = models.Normal(), models.NormalMean(scale=3), models.NormalMean(dist.HalfNormal(2))
@@ -75,7 +76,7 @@ CALLS = {
 }
 
 
-@pytest.mark.parametrize("name", CALLS)
+@pytest.mark.parametrize("name", slow_but_for(CALLS, "jacobi", "exact", "detect"))
 def test_a_gpu_gives_what_a_cpu_does(name):
     expected = jax.tree.leaves(CALLS[name]())
     with on_gpu(is_chosen=True) as programs:
@@ -93,6 +94,7 @@ def test_a_panel_on_a_gpu():
     assert "recursions.links.kernel" in {program.name for program in programs}
 
 
+@pytest.mark.slow
 def test_draws_on_a_gpu():
     with on_gpu(is_chosen=True):
         smoothed = cppjax.smooth(X, MODEL, lengths=LENGTHS)
@@ -102,14 +104,16 @@ def test_draws_on_a_gpu():
     )
 
 
+@pytest.mark.slow
 def test_a_numerical_model_on_a_gpu_takes_all_its_starts_at_once():
     with on_gpu(is_chosen=True) as programs:
         posterior = cppjax.exact(X, models.from_numpyro(segment), lengths=LENGTHS)
     right = cppjax.exact(X, KNOWN_SIGMA, lengths=LENGTHS)
     assert total_variation(posterior.last, right.last).max() < 0.01
-    assert "engine.tabulation._round" in {program.name for program in programs}
+    assert "integration.tabulation._round" in {program.name for program in programs}
 
 
+@pytest.mark.slow
 def test_mcmc_on_a_gpu_is_right_with_one_program_and_no_repeated_scatter():
     with on_gpu(is_chosen=True) as programs:
         report = cppjax.compare(
@@ -158,6 +162,7 @@ SERIAL = {
 
 
 @pytest.mark.parametrize("name", SERIAL)
+@pytest.mark.slow
 def test_long_but_narrow_work_stays_on_the_host(name):
     assert sent_to_the_gpu(SERIAL[name]) is None
 
@@ -195,6 +200,7 @@ def nothing_fetched(monkeypatch, least):
 
 
 @pytest.mark.parametrize("function", [cppjax.exact, cppjax.jacobi, cppjax.smooth], ids=lambda each: each.__name__)
+@pytest.mark.slow
 def test_jax_input_stays_on_the_gpu(function, monkeypatch):
     x = np.tile(X, 4)[:, :131].astype(np.float32)
     expected, placed = function(x, lengths=LENGTHS + 94), jnp.asarray(x)

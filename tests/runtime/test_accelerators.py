@@ -15,6 +15,7 @@ from cppjax import AccuracyWarning, models
 from cppjax.runtime import placement
 from cppjax.runtime.preparation import prepare
 from cppjax.truth import pseudo_prior
+from tests.marks import slow_but_for
 
 STEP = [1, 2, 1, 8, 9, 8]
 MANY = cppjax.datasets.steps([0, 3], 8, batch=(1024,))
@@ -42,7 +43,7 @@ CALLS = {
 }
 
 
-@pytest.mark.parametrize("name", CALLS)
+@pytest.mark.parametrize("name", slow_but_for(CALLS, "exact"))
 def test_a_tpu_is_given_nothing_of_64_bits(name, request):
     expected, programs = CALLS[name](STEP), request.getfixturevalue("tpu_chosen")
     np.testing.assert_allclose(CALLS[name](STEP), expected, rtol=1e-4, atol=1e-4)

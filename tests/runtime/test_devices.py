@@ -38,6 +38,7 @@ KERNELS = {
 
 
 @pytest.mark.parametrize("name", KERNELS)
+@pytest.mark.slow
 def test_float32_kernels_lower_for_accelerators_in_full_float32(name, monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")  # take the paths that an accelerator takes
     with jax.enable_x64(True):  # otherwise no float64 could appear
@@ -175,6 +176,7 @@ def test_chunks_shrink_with_the_devices_memory(monkeypatch):
 
 
 @pytest.mark.skipif(not Path("/proc/self/maps").exists(), reason="counts Linux's memory maps")
+@pytest.mark.slow
 def test_dropped_programs_give_back_their_memory_maps(monkeypatch):
     monkeypatch.setitem(compiling.KEPT, True, 2)
     monkeypatch.setitem(compiling._programs, True, collections.OrderedDict())
@@ -228,4 +230,5 @@ def test_long_work_shows_progress_on_a_terminal(monkeypatch):
         deadline = time.monotonic() + 60
         while "50%" not in screen.getvalue() and time.monotonic() < deadline:
             time.sleep(0.01)
+            progress.refresh()
     assert "Working:  50%" in screen.getvalue()

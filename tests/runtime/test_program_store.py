@@ -64,6 +64,7 @@ print(compiling.call(jax.numpy.linalg.cholesky, 4 * np.eye(2))[0, 0])
     assert list(folder.iterdir()) and python(code) == "2.0\n"
 
 
+@pytest.mark.slow
 def test_many_processes_at_once_leave_one_sound_program(folder, python):
     started = [
         subprocess.Popen([sys.executable, "-c", SCRIPT], stdout=subprocess.PIPE, stderr=subprocess.PIPE)
@@ -74,6 +75,7 @@ def test_many_processes_at_once_leave_one_sound_program(folder, python):
     assert python(SCRIPT) == "3 False\n"
 
 
+@pytest.mark.slow
 def test_changed_source_is_a_miss_even_under_a_running_process(folder, python, tmp_path, monkeypatch):
     shutil.copytree(Path(cppjax.__file__).parent, tmp_path / "cppjax")
     monkeypatch.chdir(tmp_path)
@@ -164,6 +166,7 @@ def test_a_patched_family_neither_gets_nor_spoils_the_stored_program(folder, com
     assert not compiles()
 
 
+@pytest.mark.slow
 def test_the_users_own_jax_cache_is_left_alone_and_does_no_harm(folder, python, tmp_path):
     theirs = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax"), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
     code = "import jax\nfrom cppjax.cli.common import running_on\n"

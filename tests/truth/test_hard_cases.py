@@ -15,6 +15,8 @@ from tests import reference
 from validation import hard, hard_cases
 from validation.hard_cases import CASES, HAZARD
 
+pytestmark = pytest.mark.slow
+
 
 def test_the_oracles_give_the_known_answers():
     assert hard_cases.sharp_square().oracle()[0][0] == pytest.approx(0.712, abs=5e-4)
@@ -33,7 +35,6 @@ FOR_EXACT = [
 ]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", FOR_EXACT)
 @pytest.mark.filterwarnings("error::cppjax.AccuracyWarning")
 def test_exact_is_right_within_its_own_error(name):
@@ -43,7 +44,6 @@ def test_exact_is_right_within_its_own_error(name):
     assert posterior.log_evidence == pytest.approx(log_evidence, abs=0.15)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in CASES if name not in FOR_EXACT])
 def test_exact_and_mcmc_are_right_within_their_own_errors(name):
     row = hard.trial(name)
@@ -143,7 +143,6 @@ def test_chains_that_each_know_one_of_two_like_modes_are_not_converged(monkeypat
     assert not truth.converged
 
 
-@pytest.mark.slow
 def test_nuts_is_right_on_two_modes():
     """The modes mirror each other, so the changes are right even if the chains keep to different ones."""
     case = hard_cases.blunt_square()

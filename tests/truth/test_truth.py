@@ -15,6 +15,7 @@ from cppjax import models, truth
 from cppjax.testing import check_model
 from cppjax.truth import diagnostics
 from tests import reference
+from tests.marks import slow_but_for
 from validation.examples import example
 
 X = cppjax.datasets.steps([0, 2.5, 0], [4, 3, 3], seed=6)
@@ -46,7 +47,7 @@ def check_in_arviz(sampled, energy):
     pyplot.close("all")
 
 
-@pytest.mark.parametrize("sampler", [pytest.param("auto", marks=pytest.mark.quick), "nuts", "gibbs"])
+@pytest.mark.parametrize("sampler", [pytest.param("auto", marks=pytest.mark.quick), *slow_but_for(["nuts", "gibbs"])])
 def test_the_samplers_match_enumeration_within_their_standard_errors(sampler):
     sampled = cppjax.mcmc(X, MODEL, 0.1, sampler=sampler)
     assert sampled.converged
@@ -108,6 +109,7 @@ def test_nuts_recovers_a_hazard_shared_by_a_batch():
     assert abs(draws.mean() - 0.1) < 4 * draws.std()
 
 
+@pytest.mark.slow
 def test_simulation_based_calibration_of_one_chain():
     """A series' true segmentation and mean are one more draw from its posterior, so their ranks are uniform."""
     rng, count, n = np.random.default_rng(0), 120, 8
