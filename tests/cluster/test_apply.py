@@ -39,6 +39,7 @@ def assert_same(lazy, result):
     ],
     ids=["jacobi", "sweeps", "exact", "pruned", "smooth"],
 )
+@pytest.mark.slow
 def test_two_workers_give_what_one_machine_does(function, options, client):
     # By position, a sigma for each latitude would fall on the longitudes. Its labels are in another order, too.
     sigma = xr.DataArray(SIGMA, {"lat": COORDS["lat"]})[::-1]

@@ -36,11 +36,9 @@ MARKS = {"a step of 1.5 sd in one channel of 200": [MISSED]}
 
 @pytest.mark.parametrize(
     "kind",
-    [
-        pytest.param(kind, marks=[pytest.mark.slow] * ("200" in kind) + MARKS.get(kind, []))
-        for kind in channel_kinds.KINDS
-    ],
+    [pytest.param(kind, marks=MARKS.get(kind, [])) for kind in channel_kinds.KINDS],
 )
+@pytest.mark.slow
 def test_just_the_true_changes_are_found_with_their_channels(kind):
     for case in channels.cases_of(kind, 1 if "200" in kind else 3):
         assert case.is_met_by(case.finding())

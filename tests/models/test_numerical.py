@@ -14,6 +14,7 @@ from validation.examples import example
 from validation.hard_cases import by_quadrature, nodes
 
 
+@pytest.mark.slow
 def test_custom_normal_and_poisson_match_their_closed_forms():
     x = cppjax.datasets.steps([0, 1, 0.2], [70, 70, 60], seed=1)
     x[50] = np.nan
