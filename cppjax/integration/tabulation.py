@@ -6,6 +6,7 @@ tables. Rounds of importance sampling add to each group until that is small. Whe
 replaces a series' estimates with those of sequential Monte Carlo.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypedDict
@@ -154,7 +155,10 @@ def _round(series: Series, span: Span, so_far: Array, done: Array) -> Tabulated:
     fresh = span.map(lambda seed: log_evidences(seeded(series.model, seed, 1 / GROUPS), series.x, span), seeds)
     fresh, done = fresh.transpose(1, 2, 0), done.astype(fresh.dtype)
     groups = jnp.where(done > 0, jnp.logaddexp(so_far + jnp.log(done), fresh) - jnp.log1p(done), fresh)
-    return _pooled(series, span, groups)
+    pooled = functools.partial(_pooled, series, span, groups)
+    if span.heartbeat is None:
+        return pooled()
+    return lax.cond(span.is_wanted(groups), pooled, lambda: jax.tree.map(jnp.zeros_like, jax.eval_shape(pooled)))
 
 
 def _plan(batch: Batch) -> Plan:

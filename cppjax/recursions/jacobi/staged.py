@@ -101,9 +101,10 @@ def _from_stage(
         q = q if run.solution is None else normalised(tables.times_H(p[None], H)[0])
         return grown(p, run.n), grown(q, run.n), run.blank_records(run.n - high)
 
-    p, q, rest = (
-        stop() if not later else go_on() if run.span.is_static else lax.cond(run.span.limit > high, go_on, stop)
-    )
+    if not later or run.span.is_static:
+        p, q, rest = go_on() if later else stop()
+    else:
+        p, q, rest = lax.cond((run.span.limit > high) & run.span.is_wanted(beliefs.p), go_on, stop)
     return p, q, jax.tree.map(lambda *parts: jnp.concatenate(parts), records, rest)
 
 
