@@ -104,7 +104,7 @@ class Span(NamedTuple):
         outputs = buffers_for(jax.eval_shape(step_at, carry, jnp.int32(0))[1], count)
         return self._replace(limit=count).loop(body, (carry, outputs), 0, count)
 
-    def is_wanted(self, result: Array) -> ArrayLike:
+    def is_wanted(self, result: Array) -> bool | Array:
         """Whether the host still wants the launch, asked once this result of a loop is ready. Costly work checks it."""
         # No result is +inf, so this reports no progress. Reading it keeps XLA from asking before the loop has ended.
         return self.heartbeat is None or self.heartbeat.beat(jnp.isposinf(result.ravel()[0]))
