@@ -12,9 +12,10 @@ from jax import Array
 from jax.scipy.special import gammaln
 
 from cppjax.errors import InputError
-from cppjax.models.base import Context, Distribution, Model, is_count, is_traced, parameter
+from cppjax.models.base import Context, Distribution, is_count, is_traced, parameter
+from cppjax.models.conjugate import Pair, TwoTotals
 from cppjax.models.lazy import dist, laws, numpyro
-from cppjax.numerics.special import log, log_rising
+from cppjax.numerics.special import log, log1p, log_poisson_peak, log_ratio, log_rising, stirling_error, stirling_error_of_total
 from cppjax.numerics.summaries import Totals, as_floats, average, centre_and_spread, namespace, noise_sd, positive_or
 from cppjax.numerics.types import Data, Values
 
@@ -23,29 +24,36 @@ def _log_beta_ratio(alpha: Array, beta: Array, left: Array | float, right: Array
     return log_rising(alpha, left) + log_rising(beta, right) - log_rising(alpha + beta, left + right)
 
 
-class _BetaPrior(Model):
+class _BetaPrior(TwoTotals):
+    """A value's outcomes are the powers of p and of 1 - p. By default their sum is a given number of trials."""
+
     alpha: Any = parameter(default=1.0, positive=True)
     beta: Any = parameter(default=1.0, positive=True)
 
-    def _outcomes(self, value: Array, at: Context) -> tuple[Array | float, Array | float, Array | float]:
-        """The powers of p and of 1 - p in the value's probability, and the log of the remaining factor."""
-        raise NotImplementedError
+    @property
+    def _pseudocounts(self) -> Pair:
+        return self.alpha, self.beta
 
-    def _updated(self, stats: Totals) -> tuple[Array, Array]:
-        return self.alpha + stats.left, self.beta + stats.right
+    def _log_saturated(self, value: Array, at: Context) -> Array:
+        left, right = self._outcomes(value, at)
+        return log_poisson_peak(left) + log_poisson_peak(right) - log_poisson_peak(left + right)
 
-    def empty(self, first: Array) -> Totals:
-        return Totals.zero(self.alpha)
+    def _log_ratios(self, totals: Pair, base: Pair, gap: Array) -> Pair:
+        total = totals[0] + totals[1]
+        return log_ratio(totals[0], total * base[0], gap), log_ratio(totals[1], total * base[1], -gap)
 
-    def add(self, stats: Totals, value: Array, at: Context) -> Totals:
-        return stats.plus(*self._outcomes(value, at))
+    def _small_terms(self, totals: Pair, logs: Pair) -> Array:
+        errors = stirling_error_of_total(totals[0], self.alpha) + stirling_error_of_total(totals[1], self.beta)
+        return errors - (logs[0] + logs[1]) / 2
+
+    def _small_fixed_terms(self, totals: Pair) -> Array:
+        return -stirling_error(totals[0] + totals[1]) - log(totals[0] + totals[1]) / 2
 
     def log_evidence(self, stats: Totals) -> Array:
         return _log_beta_ratio(self.alpha, self.beta, stats.left, stats.right) + stats.log_constant
 
     def log_predictive(self, stats: Totals, value: Array, at: Context) -> Array:
-        left, right, log_constant = self._outcomes(value, at)
-        return _log_beta_ratio(*self._updated(stats), left, right) + log_constant
+        return _log_beta_ratio(*self._updated(stats), *self._outcomes(value, at)) + self._log_constant(value, at)
 
     def posterior(self, stats: Totals) -> dict[str, Distribution]:
         return {"probability": dist.Beta(*self._updated(stats))}
@@ -66,8 +74,11 @@ class Bernoulli(_BetaPrior):
 
     support = "0 and 1"
 
-    def _outcomes(self, value: Array, at: Context) -> tuple[Array | float, Array | float, Array | float]:
-        return value, 1 - value, 0.0
+    def _outcomes(self, value: Array, at: Context) -> Pair:
+        return value, 1 - value
+
+    def _log_constant(self, value: Array, at: Context) -> Array:
+        return jnp.zeros_like(value)
 
     def log_predictive(self, stats: Totals, value: Array, at: Context) -> Array:
         alpha, beta = self._updated(stats)
@@ -112,9 +123,11 @@ class Binomial(_BetaPrior):
     def _trials(self, at: Context) -> Array:
         return at.known[0] if self.trials is None else self.trials
 
-    def _outcomes(self, value: Array, at: Context) -> tuple[Array | float, Array | float, Array | float]:
-        failures = self._trials(at) - value
-        return value, failures, log_rising(failures + 1, value) - gammaln(value + 1)
+    def _outcomes(self, value: Array, at: Context) -> Pair:
+        return value, self._trials(at) - value
+
+    def _log_constant(self, value: Array, at: Context) -> Array:
+        return log_rising(self._trials(at) - value + 1, value) - gammaln(value + 1)
 
     def predictive(self, stats: Totals, at: Context) -> Distribution:
         return dist.BetaBinomial(*self._updated(stats), self._trials(at).astype(int))
@@ -151,8 +164,20 @@ class NegativeBinomial(_BetaPrior):
 
     support = "whole numbers from 0 up"
 
-    def _outcomes(self, value: Array, at: Context) -> tuple[Array | float, Array | float, Array | float]:
-        return self.dispersion, value, log_rising(self.dispersion, value) - gammaln(value + 1)
+    def _outcomes(self, value: Array, at: Context) -> Pair:
+        return self.dispersion, value
+
+    def _log_constant(self, value: Array, at: Context) -> Array:
+        return log_rising(self.dispersion, value) - gammaln(value + 1)
+
+    def _log_saturated(self, value: Array, at: Context) -> Array:
+        return super()._log_saturated(value, at) - log1p(value / self.dispersion)
+
+    def _small_terms(self, totals: Pair, logs: Pair) -> Array:
+        return stirling_error_of_total(totals[1], self.beta) - stirling_error(totals[0] + totals[1]) - logs[1] / 2
+
+    def _small_fixed_terms(self, totals: Pair) -> Array:
+        return stirling_error(totals[0]) - log(totals[0]) / 2
 
     def predictive(self, stats: Totals, at: Context) -> Distribution:
         alpha, beta = self._updated(stats)

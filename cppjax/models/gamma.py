@@ -11,48 +11,73 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln, xlogy
 
-from cppjax.models.base import Context, Distribution, Model, is_count, parameter, setting
+from cppjax.models.base import Context, Distribution, is_count, parameter, setting
+from cppjax.models.conjugate import LEAST_TOTAL, Pair, TwoTotals
 from cppjax.models.lazy import dist, laws, numpyro
-from cppjax.numerics.special import log, log1p, log_rising, log_split
+from cppjax.numerics.special import (
+    log,
+    log1p,
+    log_poisson_peak,
+    log_ratio,
+    log_rising,
+    log_split,
+    stirling_error,
+    stirling_error_of_total,
+)
 from cppjax.numerics.summaries import Totals, as_floats, average, centre_and_spread, noise_sd, positive_or
 from cppjax.numerics.types import Data, Values
 
 
-class _GammaRate(Model):
+class _GammaPrior(TwoTotals):
     shape: Any = parameter(default=1.0, positive=True)
     rate: Any = parameter(default=1.0, positive=True)
 
     @property
-    def _form(self) -> Array | float:
-        """The shape of the values' own distribution."""
-        raise NotImplementedError
+    def _pseudocounts(self) -> Pair:
+        return self.shape, self.rate
 
-    def _log_constant(self, value: Array) -> Array:
-        return xlogy(self._form - 1, value) - gammaln(self._form)
-
-    def empty(self, first: Array) -> Totals:
-        return Totals.zero(self.shape)
-
-    def add(self, stats: Totals, value: Array, at: Context) -> Totals:
-        return stats.plus(self._form, value, self._log_constant(value))
+    def _log_ratios(self, totals: Pair, base: Pair, gap: Array) -> Pair:
+        bottom = totals[1] * base[0]
+        return log_ratio(totals[0] * base[1], bottom, gap), -gap * (1 / bottom) * (base[0] / base[1])
 
     def log_evidence(self, stats: Totals) -> Array:
         rates = self.shape * jnp.log1p(stats.right / self.rate) + stats.left * jnp.log(self.rate + stats.right)
         return log_rising(self.shape, stats.left) - rates + stats.log_constant
 
-    def log_predictive(self, stats: Totals, value: Array, at: Context) -> Array:
-        shape, rate = self.shape + stats.left, self.rate + stats.right
-        rates = shape * log1p(value / rate) + self._form * log(rate + value)
-        return log_rising(shape, self._form) - rates + self._log_constant(value)
-
-    def predictive(self, stats: Totals, at: Context) -> Distribution:
-        return laws.BetaPrime(self._form, self.shape + stats.left, self.rate + stats.right)
-
     def posterior(self, stats: Totals) -> dict[str, Distribution]:
-        return {"rate": dist.Gamma(self.shape + stats.left, self.rate + stats.right)}
+        return {"rate": dist.Gamma(*self._updated(stats))}
 
     def prior(self) -> dict[str, Array]:
         return {"rate": numpyro.sample("rate", dist.Gamma(self.shape, self.rate))}
+
+
+class _GammaRate(_GammaPrior):
+    @property
+    def _form(self) -> Array:
+        """The shape of the values' own distribution."""
+        raise NotImplementedError
+
+    def _outcomes(self, value: Array, at: Context) -> Pair:
+        return self._form, value
+
+    def _log_constant(self, value: Array, at: Context) -> Array:
+        return xlogy(self._form - 1, value) - gammaln(self._form)
+
+    def _log_saturated(self, value: Array, at: Context) -> Array:
+        form, amount = self._form, self._at_least((self._form, value), LEAST_TOTAL)[1]
+        share = value / amount  # 1, unless the value is next to zero
+        return log_poisson_peak(form) + log(form / amount) + xlogy(form - 1, share) + form * (1 - share)
+
+    def _small_fixed_terms(self, totals: Pair) -> Array:
+        return stirling_error(totals[0]) - log(totals[0]) / 2
+
+    def log_predictive(self, stats: Totals, value: Array, at: Context) -> Array:
+        shape, rate = self._updated(stats)
+        rates = shape * log1p(value / rate) + self._form * log(rate + value)
+        return log_rising(shape, self._form) - rates + self._log_constant(value, at)
+
+    def predictive(self, stats: Totals, at: Context) -> Distribution:
+        return laws.BetaPrime(self._form, *self._updated(stats))
 
 
 class Exponential(_GammaRate):
@@ -61,7 +86,7 @@ class Exponential(_GammaRate):
     support = "numbers from 0 up"
 
     @property
-    def _form(self) -> Array | float:
+    def _form(self) -> Array:
         return jnp.ones_like(self.shape)
 
     def likelihood(self, params: dict[str, Array], at: Context) -> Distribution:
@@ -83,7 +108,7 @@ class Gamma(_GammaRate):
     support = "positive numbers"
 
     @property
-    def _form(self) -> Array | float:
+    def _form(self) -> Array:
         return self.known_shape
 
     def likelihood(self, params: dict[str, Array], at: Context) -> Distribution:
@@ -102,34 +127,36 @@ class Gamma(_GammaRate):
         return cls(2.0, mean / known_shape, known_shape)
 
 
-class Poisson(Model):
+class Poisson(_GammaPrior):
     """Counts with lambda ~ Gamma(shape, rate).
 
     With `exposure=True` the data are rows (count, exposure), and a count's mean is lambda x exposure.
     """
 
-    shape: Any = parameter(default=1.0, positive=True)
-    rate: Any = parameter(default=1.0, positive=True)
     exposure: bool = setting(default=False)
 
     support = "whole numbers from 0 up, and positive exposures"
 
     def _exposure(self, at: Context) -> Any:
-        return at.known[0] if self.exposure else 1.0
+        return at.known[0] if self.exposure else jnp.ones_like(self.rate)
 
-    def empty(self, first: Array) -> Totals:
-        return Totals.zero(self.shape)
+    def _outcomes(self, value: Array, at: Context) -> Pair:
+        return value, self._exposure(at)
 
-    def add(self, stats: Totals, value: Array, at: Context) -> Totals:
-        exposure = self._exposure(at)
-        return stats.plus(value, exposure, value * jnp.log(exposure) - gammaln(value + 1))
+    def _log_constant(self, value: Array, at: Context) -> Array:
+        return value * jnp.log(self._exposure(at)) - gammaln(value + 1)
 
-    def log_evidence(self, stats: Totals) -> Array:
-        rates = self.shape * jnp.log1p(stats.right / self.rate) + stats.left * jnp.log(self.rate + stats.right)
-        return log_rising(self.shape, stats.left) - rates + stats.log_constant
+    def _log_saturated(self, value: Array, at: Context) -> Array:
+        return log_poisson_peak(value)
+
+    def _small_terms(self, totals: Pair, logs: Pair) -> Array:
+        return stirling_error_of_total(totals[0], self.shape) - logs[0] / 2
+
+    def _small_fixed_terms(self, totals: Pair) -> Array:
+        return -log(totals[1]) / 2
 
     def log_predictive(self, stats: Totals, value: Array, at: Context) -> Array:
-        shape, rate, exposure = self.shape + stats.left, self.rate + stats.right, self._exposure(at)
+        (shape, rate), exposure = self._updated(stats), self._exposure(at)
         count = jnp.maximum(value, 1)
         some = log_split(shape, count, rate, exposure) - jnp.log(count)
         return jnp.where(value > 0, some, -shape * log1p(exposure / rate))
@@ -137,17 +164,11 @@ class Poisson(Model):
     def predictive(self, stats: Totals, at: Context) -> Distribution:
         return dist.GammaPoisson(self.shape + stats.left, (self.rate + stats.right) / self._exposure(at))
 
-    def posterior(self, stats: Totals) -> dict[str, Distribution]:
-        return {"rate": dist.Gamma(self.shape + stats.left, self.rate + stats.right)}
-
     def simulate_after(self, seen: np.ndarray, rng: np.random.Generator, shape: tuple[int, int]) -> np.ndarray | None:
         if self.exposure:
             return None
         rates = rng.gamma(self.shape + np.nansum(seen), 1 / (self.rate + np.sum(~np.isnan(seen))), (shape[0], 1))
         return rng.poisson(np.minimum(rates, 1e18), shape)
-
-    def prior(self) -> dict[str, Array]:
-        return {"rate": numpyro.sample("rate", dist.Gamma(self.shape, self.rate))}
 
     def likelihood(self, params: dict[str, Array], at: Context) -> Distribution:
         return dist.Poisson(params["rate"] * self._exposure(at))

@@ -2,7 +2,7 @@
 
 The prior is the conjugate normal-inverse-gamma, so the predictive is a Student t. The statistics are a running
 posterior mean and a sum of squared residuals, in the prior's units, which stay accurate however far the data lie from
-zero. `Normal` also has the `merge` method that lets it be filtered in tiles.
+zero.
 """
 
 import dataclasses
@@ -119,11 +119,8 @@ class Normal(NormalInverseGamma, PaperEvidence):
         model = cls(**prior_for(x, errors))
         return dataclasses.replace(model, errors=True) if errors else model
 
-    def merge(self, before: Moments, run: Moments, first: Array) -> Array:
-        """The log density of a run of standardised values after those `before`, less the rise in `length_term`.
-
-        It is written as the change in the variance's estimate, so that no two large terms cancel.
-        """
+    def _log_gain(self, before: Moments, shared: None, run: Moments, first: Array) -> Array:
+        """It is written as the change in the variance's estimate, so that no two large terms cancel."""
         weight, shape, half = self.kappa + before.count, self.alpha + before.count / 2, run.count / 2
         mean = before.mean * (before.count / weight)
         variance = (self.alpha + (before.squares + self.kappa * mean * before.mean) / 2) / shape
@@ -135,7 +132,7 @@ class Normal(NormalInverseGamma, PaperEvidence):
         ratio = excess / (heavier * grown * variance)
         return -grown * log1p(ratio) - half * each
 
-    def length_term(self, count: Array) -> Array:
+    def _length_term(self, count: Array) -> Array:
         shape = self.alpha + count / 2
         return stirling_error(shape) - log(shape * (self.kappa + count)) / 2
 

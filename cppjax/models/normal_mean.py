@@ -95,16 +95,12 @@ class GivenSigma(WithErrorBars, PaperEvidence):
         reach = 1.96 * self.sigma * jnp.sqrt(self._next_variance(stats, at))
         return centre, centre - reach, centre + reach
 
-    def merge(self, before: Moments, run: Moments, first: Array) -> Array:
-        """The log density of a run of standardised values after those `before`."""
+    def _log_gain(self, before: Moments, shared: None, run: Moments, first: Array) -> Array:
         prior = self.empty(first)
         variance = prior.prior_variance / (1 + before.count * prior.prior_variance)
         mean = prior.mean + before.count * variance * (before.mean - prior.mean)
         misfit = run.squares + run.count * (run.mean - mean) ** 2 / (1 + run.count * variance)
         return -(misfit + log(1 + run.count * variance) + run.count * (LOG_2PI + 2 * jnp.log(self.sigma))) / 2
-
-    def length_term(self, count: Array) -> Array:
-        return jnp.zeros_like(count)
 
     def prior(self) -> dict[str, Array]:
         return {"mean": numpyro.sample("mean", dist.Normal(self.mean, self.scale))}
@@ -126,8 +122,6 @@ class NormalMean(GivenSigma):
     scale: Any = parameter(default=1.0, positive=True)
     first_mean: Any = parameter(default=None, learn=False)
     errors: bool = errors_setting()
-
-    merge = GivenSigma.merge  # a family takes the fast path only if it names this itself
 
     def pair_scores(self, before: Moments, after: Moments, first: Array, evidence: str, key: Array) -> Array:
         # A mean drawn z standard errors off costs z^2 / 2. Each row is normalised by itself, so one draw
@@ -166,7 +160,6 @@ class NormalSharedSigma(GivenSigma):
     sigma: Any = working(0)
 
     first_mean = None
-    merge = GivenSigma.merge
     _tied = "sigma"
 
     def _tied_prior(self) -> Array:

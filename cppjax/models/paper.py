@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from cppjax.models.runs import NormalRuns
 from cppjax.numerics.special import LOG_2PI, log, log_rising
 from cppjax.numerics.summaries import Moments
 
@@ -23,11 +24,8 @@ def log_marginal(moments: Moments, kappa: Array | float, alpha: Array | float) -
     return occam + log_scale_marginal(moments.count, squares, alpha)
 
 
-class PaperEvidence:
+class PaperEvidence(NormalRuns):
     """Marks a family that `jacobi` can score with `evidence="draw"` or `"plugin"`."""
-
-    def standardised(self, value: Array) -> Array:
-        raise NotImplementedError
 
     def pair_scores(self, before: Moments, after: Moments, first: Array, evidence: str, key: Array) -> Array:
         """Log scores of segment pairs, up to a constant in each row.

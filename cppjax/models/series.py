@@ -90,10 +90,8 @@ def with_row(model: Model, stats: Stats, start: Array, row: tuple[Array, Array, 
 def contexts(model: Model, x: Array) -> tuple[Array, Array, Context]:
     """Return a series' values, a mask of those that carry no evidence, and their contexts were it all one segment."""
     values, known, missing = jax.vmap(lambda row: split_row(model, row))(x)
-    _, past = jax.lax.scan(
-        lambda past, seen: (remember(past, *seen), past),
-        jnp.full(model.lags, jnp.nan, x.dtype),
-        (values, missing),
-    )
+    past = jnp.full((len(x), model.lags), jnp.nan, x.dtype)
+    if model.lags:
+        _, past = jax.lax.scan(lambda past, seen: (remember(past, *seen), past), past[0], (values, missing))
     missing |= is_unscored(model, past)
     return values, missing, Context(jnp.arange(len(x), dtype=x.dtype), jnp.ones(len(x), bool), past, known)

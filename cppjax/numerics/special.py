@@ -13,12 +13,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import gammaln
+
+from cppjax.numerics.linalg import materialised
 
 LOG_2PI = math.log(2 * math.pi)
 FLOAT32_MEMORY = 2.0**20
 LOG_ZERO = -1e30
 """Stands for the log of an impossible event. It is finite, so that differences and gradients stay numbers."""
+
+# Chebyshev fits, for z >= 1, of (z + 1/2) `stirling_error(z)` as a polynomial in 1 / (z + 1/2). Each is good to rounding.
+_STIRLING_32 = [0.083333278, 0.041672599, 0.017953013, 0.0068912984, 4.4075873e-05, 0.0033976248]
+_STIRLING_64 = [
+    *(0.08333333333331906, 0.041666666675079005, 0.01805555472656053, 0.006250032442607164, 0.0018346498715748954),
+    *(0.0011243522356586514, 0.0010121062562468482, 0.000581067985004743, -0.002098868457112678),
+    *(0.0033933666908864068, -0.0028467437276659883, 0.0014799710757173433, -0.0004129947201382325),
+    5.376586133040442e-05,
+]
 
 
 def library_of(x: object) -> ModuleType:
@@ -60,6 +70,12 @@ def _fast_log1p(x: Array) -> Array:
     return _log(1 + x, x)
 
 
+@jax.custom_jvp
+def log_ratio(top: Array, bottom: Array, gap: Array) -> Array:
+    """log(top / bottom), where `gap` is top - bottom, and may be known more precisely than either."""
+    return _log(top * (1 / bottom), gap * (1 / bottom))
+
+
 def log(x: Array) -> Array:
     """log(x) for x > 0, in JAX or NumPy."""
     return _fast_log(x) if library_of(x) is jnp else library_of(x).log(x)
@@ -87,16 +103,33 @@ def exp(x: Array) -> Array:
 exp.defjvps(lambda tangent, value, _: tangent * value)
 _fast_log.defjvps(lambda tangent, _, x: tangent / x)
 _fast_log1p.defjvps(lambda tangent, _, x: tangent / (1 + x))
+log_ratio.defjvp(lambda given, tangents: (log_ratio(*given), tangents[0] / given[0] - tangents[1] / given[1]))
+
+
+@jax.jit
+def stirling_error_from_one(z: Array) -> Array:
+    """`stirling_error` for z >= 1, which takes no logarithm."""
+    t = 1 / (z + 0.5)
+    terms = _STIRLING_64 if z.dtype == jnp.float64 else _STIRLING_32
+    return t * (_polynomial(t * t, terms[::2]) + t * _polynomial(t * t, terms[1::2]))
 
 
 @jax.jit
 def stirling_error(z: Array) -> Array:
-    """Return gammaln(z) less Stirling's approximation to it."""
-    large, small = jnp.maximum(z, 20), jnp.minimum(z, 20)
-    w = 1 / (large * large)
-    series = (1 / 12 - w * (1 / 360 - w * (1 / 1260 - w * (1 / 1680 - w / 1188)))) / large
-    direct = gammaln(small) - (small - 0.5) * log(small) + small - LOG_2PI / 2
-    return jnp.where(z > 20, series, direct)
+    """Return gammaln(z) less Stirling's approximation to it, for z > 0."""
+    step = jnp.where(z < 1, (z + 0.5) * log1p(1 / z) - 1, 0)
+    return stirling_error_from_one(jnp.where(z < 1, z + 1, z)) + step
+
+
+def stirling_error_of_total(total: Array, prior: Array) -> Array:
+    """`stirling_error` of a prior's parameter plus a whole number. That is below 1 only if the number is zero."""
+    return jnp.where(total < 1, materialised(stirling_error(prior)), stirling_error_from_one(total))
+
+
+def log_poisson_peak(count: Array) -> Array:
+    """Return the log probability of a count under the Poisson law that has that mean."""
+    some = jnp.where(count > 0, count, 1)
+    return jnp.where(count > 0, -(LOG_2PI + log(some)) / 2 - stirling_error(some), 0)
 
 
 @jax.jit
@@ -175,4 +208,4 @@ def is_possible(log_terms: Terms) -> Terms:
 
 
 def log_chance(chance: Array) -> Array:
-    return jnp.where(chance > 0, jnp.log(jnp.where(chance > 0, chance, 1)), LOG_ZERO)
+    return jnp.where(chance > 0, log(jnp.where(chance > 0, chance, 1)), LOG_ZERO)

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cppjax.hazards import Prepared
+from cppjax.hazards import Prepared, depends_on_age
 from cppjax.models.series import Output, Series, is_sound, within
 from cppjax.numerics.linalg import product
 from cppjax.numerics.loops import Span, extended
@@ -82,7 +82,7 @@ def kernel(series: Series, span: Span, *, slots: int | None, second_last: bool, 
 def by_second_pass(series: Series, span: Span, slots: int | None, last: Array, scores: Array | None) -> Array:
     """Compute P(i++) from `last`, which is P_n(i+). An exact pass also needs the first pass's `scores`."""
     ends = jnp.append(last[1:], 0)
-    if not tiles.fits(series, slots):
+    if depends_on_age(series.hazard) or not tiles.fits(series, slots):
         earlier = forward(series, span, slots, credit=credit_for_second_last(series.hazard, ends)).credited
     elif slots:
         earlier = tiles.forward(series, span, slots, ends=ends).credited

@@ -1,8 +1,11 @@
-"""The exact recursion, a tile of 16 values at a time, for families whose evidence follows from moments.
+"""The exact recursion, a tile of 16 values at a time, for families whose statistics add.
 
 The density of a tile's first k values under an earlier start does not depend on the recursion. So all of those are
-taken at once, in vector arithmetic, and only the starts inside the tile are worked one by one. A family opts in by
-defining `merge` and `length_term`. The results equal those of `forward.py`.
+taken at once, in vector arithmetic, and only the starts inside the tile are worked one by one. `models/runs.py` says what
+that needs of a family. The results equal those of `forward.py`.
+
+The prior on changes treats all earlier starts alike, unless it depends on a segment's age. Then the young starts, whose
+ages are within its table, are weighed apart from the old ones.
 """
 
 import functools
@@ -15,13 +18,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from cppjax.hazards import HazardTables, Prepared
-from cppjax.models.base import Model
-from cppjax.models.series import Series, within
+from cppjax.hazards import Prepared, depends_on_age, log_chances
+from cppjax.models.base import Model, Stats
+from cppjax.models.runs import running_sums, scoring_of
+from cppjax.models.series import Series, contexts, within
 from cppjax.numerics.linalg import materialised, product, total
 from cppjax.numerics.loops import Span, at, extended, put
-from cppjax.numerics.special import LOG_ZERO, exp, is_possible, log_add
-from cppjax.numerics.summaries import Moments
+from cppjax.numerics.special import LOG_ZERO, exp, log_add
 from cppjax.recursions import filter as filtering
 from cppjax.recursions.filter import State
 from cppjax.recursions.forward import Pass
@@ -29,278 +32,292 @@ from cppjax.recursions.forward import Pass
 TILE = 16
 WIDEST_STRIP = 256  # starts; wider would leave the cache, and narrower would be mostly the cost of a loop's turn
 MAX_LENGTH = 2**17 + 2**10  # beyond it the table of length terms is too large, and float32 too coarse
+MOST_YOUNG = 256  # starts; each costs as much as in `forward.py`
 
 
-def applies(model: Model, hazard: Prepared, n: int) -> bool:
-    # A subclass may have changed the evidence, so it does not inherit `merge`.
-    return "merge" in vars(type(model)) and not model.given and not isinstance(hazard, HazardTables) and n <= MAX_LENGTH
+def _young_starts(hazard: Any) -> int:
+    return TILE * math.ceil(hazard.by_age.shape[-1] / TILE) if depends_on_age(hazard) else 0
+
+
+def applies(model: Model, hazard: Prepared, n: int, slots: int | None) -> bool:
+    return scoring_of(model) is not None and n <= MAX_LENGTH and _young_starts(hazard) <= (0 if slots else MOST_YOUNG)
 
 
 def fits(series: Series, slots: int | None) -> bool:
     n, size = len(series.x), filtering.block_size(slots) if slots else TILE
-    return applies(series.model, series.hazard, n) and n % size == 0
+    return applies(series.model, series.hazard, n, slots) and n % size == 0
+
+
+class Runs(NamedTuple):
+    """What can be worked out from one tile's values, whatever came before. Index k stands for its values up to k."""
+
+    shared: Any  # what the heads have in common
+    heads: tuple[Array, Stats]  # the count and the summary of the values up to each k
+    tails: tuple[Array, Stats]  # those of the values from each start inside the tile to its end
+    openings: Array  # at [k, j], the log probability that a segment from j lasts through k, and has those values
+    log_ending: Array  # at [k, j], the log probability that such a segment then ends
+    log_old_lasting: Array  # the same two, at k, for a segment that began long before the tile
+    log_old_ending: Array
+
+
+class Sums(NamedTuple):
+    """The log of some starts' total weight after each value of a tile, and of the part that ends there."""
+
+    log_total: Array
+    log_ended: Array
 
 
 class Tile(NamedTuple):
-    log_weight: Array  # (tile, slots) log P(i+) after each value
-    records: Array  # (2, tile) each value's score, and log P(no change)
-    state: State
+    log_weight: Array  # (tile, slots) log P(i+) after each value; perhaps only after the last
+    scores: Array
+    log_none: Array
 
 
-class TileMoments(NamedTuple):
-    """The moments of the runs of values within one tile, which do not depend on what came before."""
-
-    heads: Moments  # of its first 1, 2, ... values
-    tails: Moments  # from each of its values to its end
-    openings: Array  # log r m(j, k + 1) at [j, k]
+Carry = tuple[State, Array]
+"""The filter, whose statistics are each start's count and summary; and the log probability of a change coming next."""
 
 
-def _tile_moments(series: Series, length_terms: Array, values: Array, low: Array) -> TileMoments:
-    """Compute the moments, and the evidence, of every run within the tile that begins at index `low`."""
-    size, dtype = len(values), values.dtype
-    upper = np.triu(np.ones((size, size), bool))
-    is_seen = ~jnp.isnan(values)
-    inside, time = upper & is_seen, low + np.arange(size, dtype=np.int32)
-    # Sums are taken about each run's own first value, so that they do not cancel.
-    values = jnp.where(is_seen, values, 0)
-    anchor = materialised(values[jnp.where(inside, np.arange(size, dtype=np.int32), size - 1).min(1)])[:, None]
-    offsets = jnp.where(inside, values - anchor, 0)
-    sums, squares = (product(powers, upper.astype(dtype)) for powers in materialised((offsets, offsets**2)))
-    so_far = materialised(product(is_seen.astype(dtype), upper.astype(dtype)))
-    count = jnp.maximum(so_far - (so_far - is_seen)[:, None], 0)
-    mean = sums / jnp.maximum(count, 1)
-    runs, zero = Moments(count, anchor + mean, jnp.maximum(squares - sums * mean, 0)), jnp.zeros((), dtype)
-    terms = materialised(length_terms[: size + 1].at[count.astype(jnp.int32)].get(mode="clip")) - length_terms[0]
-    log_odds = jnp.log(series.hazard) - jnp.log1p(-series.hazard)
-    opens = upper & ((time > 0) & (time < series.length))[:, None]
-    openings = jnp.where(opens, log_odds + series.model.merge(Moments(zero, zero, zero), runs, False) + terms, LOG_ZERO)
-    return TileMoments(jax.tree.map(lambda leaf: leaf[0], runs), jax.tree.map(lambda leaf: leaf[:, -1], runs), openings)
+def _log_sums(rows: Array) -> Array:
+    """The log-sum-exp of each row. It is about `LOG_ZERO`, and not -inf, for a row that is all impossible."""
+    peak = lax.stop_gradient(jnp.maximum(rows.max(1), LOG_ZERO))
+    return peak + jnp.log(jnp.maximum(total(exp(rows - peak[:, None])), 0.5))
 
 
-def _earlier_log_weights(
-    series: Series, length_terms: Array, state: State, heads: Moments, size: int, consecutive: bool
-) -> Array:
-    """`(heads, slots)` Each earlier start's log weight, times the density of some of a tile's first values."""
-    model, before, dtype, width = series.model, state.stats, length_terms.dtype, len(state.start)
-
-    def slices(table: Array, firsts: Array, length: int) -> Array:
-        one = functools.partial(lax.dynamic_slice_in_dim, table, slice_size=length, allow_negative_indices=False)
-        return jax.vmap(one)(materialised(firsts.astype(jnp.int32)))
-
-    # The length terms are taken as slices, since a CPU gathers one number at a time.
-    if consecutive:
-        # Counts fall by one from each start to the next.
-        falling = jnp.concatenate([length_terms[::-1], jnp.zeros(len(series.x), dtype)])
-        last = len(length_terms) - 1 - state.seen + state.start[0]
-        so_far, terms = slices(falling, last[None], width)[0], slices(falling, last - heads.count, width)
-    else:
-        rising = materialised(slices(length_terms, before.count, size + 1))
-        rising = materialised(rising.T)
-        so_far, terms = rising[0], slices(rising, heads.count, 1)[:, 0]
-    gains = model.merge(before, jax.tree.map(lambda leaf: leaf[:, None], heads), state.start == 0)
-    return materialised(state.log_weight - so_far) + terms + gains
+def _slices(table: Array, firsts: Array, length: int) -> Array:
+    """Take slices of a table, since a CPU gathers only one number at a time."""
+    one = functools.partial(lax.dynamic_slice_in_dim, table, slice_size=length, allow_negative_indices=False)
+    return jax.vmap(one)(materialised(firsts.astype(jnp.int32)))
 
 
-def _inner_log_weights(runs: TileMoments, log_totals: Array) -> Array:
-    """`(values, starts)` The log weights of the starts inside a tile. `log_totals` is log Z, less that before it."""
-    log_before = jnp.append(jnp.zeros_like(log_totals[:1]), log_totals[:-1])
-    return jnp.where(is_possible(runs.openings), log_before[:, None] + runs.openings, -jnp.inf).T
+def _some_starts(state: State, first: Array, width: int) -> State:
+    """Cut out some slots of a filter that has merged nothing."""
+    cut = functools.partial(lax.dynamic_slice_in_dim, start_index=first, slice_size=width, allow_negative_indices=False)
+    stats, log_weight = jax.tree.map(lambda leaf: cut(leaf, axis=leaf.ndim - 1), (state.stats, state.log_weight))
+    return state._replace(stats=stats, log_weight=log_weight, start=first + np.arange(width, dtype=np.int32))
 
 
-def _placed(series: Series, low: Array, old: Array, new: Array) -> Array:
-    """Write `new` into the slots of the starts inside the tile that begins at `low`."""
-    size = new.shape[-1]
-    slot, taken = (
-        jnp.minimum(low, old.shape[-1] - size),
-        (low + np.arange(size, dtype=np.int32) > 0) & (low < series.length),
-    )
-    new = jnp.where(taken, new, lax.dynamic_slice_in_dim(old, slot, size, -1))
-    return lax.dynamic_update_slice_in_dim(old, new, slot, old.ndim - 1)
+def _in_strips(weigh: Callable[[State], Array], state: State, stop: Array) -> tuple[Array, Array, Array]:
+    """Weigh the starts before `stop` a strip at a time. That skips the empty triangle with one loop to compile.
 
-
-def _state_after(
-    series: Series, state: State, runs: TileMoments, low: Array, earlier: Array, log_totals: Array
-) -> State:
-    """The state after a tile, given the last row of `_earlier_log_weights`."""
-    stats = state.stats.joined(jax.tree.map(lambda leaf: leaf[-1], runs.heads))
-    return state._replace(
-        stats=jax.tree.map(functools.partial(_placed, series, low), stats, runs.tails),
-        log_weight=_placed(series, low, earlier, _inner_log_weights(runs, log_totals)[-1]) - log_totals[-1],
-        seen=jnp.clip(series.length, state.seen, low + len(log_totals)),
-    )
-
-
-class EarlierStarts(NamedTuple):
-    """The weights of the starts before a tile, after each of its values."""
-
-    log_totals: Array  # their part of log Z
-    first: Array  # the log weight of start 0
-    rows: Array  # every start's log weight; perhaps only after the last value
-
-
-def _all_at_once(weigh: Callable[[State], Array], state: State) -> EarlierStarts:
-    rows = weigh(state)
-    peak = lax.stop_gradient(rows.max(1))
-    return EarlierStarts(peak + jnp.log(total(exp(rows - peak[:, None]))), rows[:, 0], rows)
-
-
-def _in_strips(weigh: Callable[[State], Array], state: State, low: Array) -> EarlierStarts:
-    """Weigh the starts up to `low` a strip at a time. That skips the empty triangle with one loop to compile."""
-    n, dtype = len(state.start), state.log_weight.dtype
+    Return the log of each row's sum, the first column, and the last row.
+    """
+    n, zeros = len(state.start), jnp.zeros(TILE, state.log_weight.dtype)
     width = math.gcd(n, min(max(n // 4, 4 * TILE), WIDEST_STRIP))
 
     def include(strip: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        peak, sums, first, last = carry
-        cut = functools.partial(
-            lax.dynamic_slice_in_dim, start_index=strip * width, slice_size=width, allow_negative_indices=False
-        )
-        stats, log_weight = jax.tree.map(cut, (state.stats, state.log_weight))
-        rows = weigh(
-            state._replace(stats=stats, log_weight=log_weight, start=strip * width + np.arange(width, dtype=np.int32))
-        )
+        (peak, sums, first, last), rows = carry, weigh(_some_starts(state, strip * width, width))
         higher = jnp.maximum(peak, rows.max(1))
         sums = sums * jnp.exp(peak - higher) + total(exp(rows - higher[:, None]))
-        return (
-            higher,
-            sums,
-            jnp.where(strip == 0, rows[:, 0], first),
-            lax.dynamic_update_slice_in_dim(last, rows[-1], strip * width, 0),
+        last = lax.dynamic_update_slice_in_dim(last, rows[-1], strip * width, 0)
+        return higher, sums, jnp.where(strip == 0, rows[:, 0], first), last
+
+    strips, carry = jnp.maximum((stop + width - 1) // width, 1), (zeros + LOG_ZERO, zeros, zeros, state.log_weight)
+    peak, sums, first, last = lax.fori_loop(jnp.int32(0), strips, include, carry)
+    return peak + jnp.log(jnp.maximum(sums, 0.5)), first, last[None]
+
+
+class Tiling:
+    """One series, cut into tiles of `size` values. With `slots`, the filter is pruned to so many starts."""
+
+    def __init__(self, series: Series, span: Span, size: int, slots: int | None, *, is_ahead: bool = False) -> None:
+        self.series, self.span, self.size, self.slots = series, span, size, slots
+        self.scoring: Any = scoring_of(series.model)
+        n, self.dtype, self.offsets = len(series.x), series.x.dtype, np.arange(size, dtype=np.int32)
+        self.rows = jax.tree.map(
+            lambda leaf: leaf.reshape(n // size, size, *leaf.shape[1:]), contexts(series.model, series.x)
         )
+        self.length_terms = self.scoring._length_term(jnp.arange(n + size + 1, dtype=self.dtype))
+        # A CPU keeps one tile's runs in cache, while an accelerator saves launches by taking all of them ahead.
+        is_ahead = is_ahead or not span.on_cpu
+        self.all_runs = jax.vmap(self._runs)(jnp.arange(n // size, dtype=jnp.int32)) if is_ahead else None
 
-    zeros, strips = jnp.zeros(TILE, dtype), jnp.maximum((low + width - 1) // width, 1)
-    peak, sums, first, last = lax.fori_loop(
-        jnp.int32(0), strips, include, (zeros + LOG_ZERO, zeros, zeros, state.log_weight)
-    )
-    return EarlierStarts(peak + jnp.log(sums), first, last[None])
+    def initial(self, width: int) -> Carry:
+        zero = jnp.zeros(1, self.dtype)
+        summary = jax.tree.map(lambda leaf: leaf[..., None], self.scoring._no_values(jnp.array(True), self.dtype))
+        state = State((zero, summary), zero, zero, jnp.int32(0), zero[:0], zero, zero)
+        return self.widened((state, zero[0] + LOG_ZERO), width)
 
+    def widened(self, carry: Carry, width: int) -> Carry:
+        state = filtering.widen(carry[0], width)
+        return state._replace(low=state.start, own=jnp.ones_like(state.log_weight)), carry[1]
 
-def _advance(series: Series, state: State, runs: TileMoments, low: Array, earlier: EarlierStarts, on_cpu: bool) -> Tile:
-    """Take the tile that begins at index `low`."""
-    size, log_totals = len(runs.heads.count), earlier.log_totals
+    def _log_prior(self, low: Array, starts: Array) -> tuple[Array, Array]:
+        """At [k, start], the log probabilities that a segment lasts through the tile's value k, and then ends."""
+        hazard, length, time = self.series.hazard, self.series.length, (low + self.offsets)[:, None]
+        age = time - starts
+        log_stay = jnp.where((time > 0) & (age > 0) & (time < length), log_chances(hazard, time, age)[1], 0)
+        log_change = jnp.where(time + 1 < length, log_chances(hazard, time + 1, age + 1)[0], LOG_ZERO)
+        lasting = product(np.tri(self.size, dtype=self.dtype), materialised(log_stay))
+        return lasting, jnp.broadcast_to(log_change, lasting.shape)
 
-    def open_start(k: Array, log_totals: Array) -> Array:
-        """Z(t) gains the term of a start inside the tile, whose weight is r Z(that start)."""
-        log_z = jnp.where(k > 0, at(log_totals, jnp.maximum(k - 1, 0)), 0)
-        return log_add(log_totals, log_z + at(runs.openings, k))
+    def _runs(self, index: Array) -> Runs:
+        low, scoring = index * self.size, self.scoring
+        values, missing, context = jax.tree.map(lambda leaf: at(leaf, index), self.rows)
+        is_begun, blank = np.tri(self.size, dtype=bool), scoring._no_values(jnp.array(False), self.dtype)
 
-    # An accelerator launches three kernels for each turn of a loop, however little it does.
-    log_totals = lax.fori_loop(
-        np.int32(0),
-        np.int32(size),
-        lambda k, logs: open_start(k.astype(jnp.int32), logs),
-        log_totals,
-        unroll=1 if on_cpu else TILE,
-    )
-    kept = slice(size - len(earlier.rows), size)
-    log_weight = _placed(series, low, earlier.rows, _inner_log_weights(runs, log_totals)[kept]) - log_totals[kept, None]
-    state = _state_after(series, state, runs, low, earlier.rows[-1], log_totals)
-    stays = jnp.where(low + np.arange(size, dtype=np.int32) > 0, jnp.log1p(-series.hazard), 0)
-    scores = jnp.diff(log_totals, prepend=jnp.zeros_like(log_totals[:1])) + stays
-    return Tile(log_weight, jnp.stack([scores, earlier.first - log_totals]), state)
+        def from_start(inside: Array) -> tuple[Any, tuple[Array, Stats], Stats, Array]:
+            shared, runs = scoring._runs(values, context, inside)
+            count = running_sums(inside, jnp.ones(self.size, self.dtype))[0]
+            gains = jax.vmap(lambda run: scoring._log_gain(blank, shared, run, jnp.array(False)))(runs)
+            if self.length_terms is not None:
+                terms = self.length_terms[: self.size + 1]
+                gains += materialised(terms.at[count.astype(jnp.int32)].get(mode="clip")) - terms[0]
+            tail = count[-1], scoring._joined(blank, jax.tree.map(lambda leaf: leaf[-1], runs))
+            return shared, (count, runs), tail, jnp.where(count > 0, gains, 0)
 
+        shared, heads, tails, gains = jax.vmap(from_start, out_axes=(0, 0, -1, 0))(is_begun.T & ~missing)
+        lasting, ending = self._log_prior(low, jnp.append(low + self.offsets, np.int32(-(2**30))))
+        openings = jnp.where(is_begun, gains.T + lasting[:, :-1], LOG_ZERO)
+        shared, heads = jax.tree.map(lambda leaf: leaf[0], (shared, heads))
+        return Runs(shared, heads, tails, openings, ending[:, :-1], lasting[:, -1], ending[:, -1])
 
-def _widened(state: State, slots: int) -> State:
-    index, stats = jnp.arange(slots, dtype=jnp.int32), jax.tree.map(lambda leaf: extended(leaf, slots), state.stats)
-    log_weight = extended(state.log_weight, slots, -np.inf)
-    return state._replace(stats=stats, log_weight=log_weight, start=index, low=index, own=jnp.ones_like(log_weight))
+    def runs(self, index: Array) -> Runs:
+        return self._runs(index) if self.all_runs is None else jax.tree.map(lambda leaf: at(leaf, index), self.all_runs)
 
+    def weighed(self, state: State, runs: Runs, log_lasting: Array) -> Array:
+        """`(heads, slots)` Each earlier start's log weight, times the chance of lasting and the density of a head."""
+        (counts, summaries), (added, heads), width = state.stats, runs.heads, len(state.start)
 
-def _beginning(series: Series, size: int) -> tuple[Array, Array, State]:
-    """Return the standardised values in tiles, the table of length terms, and the state before any value."""
-    missing, zero = jnp.isnan(series.x), jnp.zeros(1, series.x.dtype)
-    values = jnp.where(missing, jnp.nan, series.model.standardised(jnp.where(missing, 0, series.x))).reshape(-1, size)
-    length_terms = series.model.length_term(jnp.arange(len(series.x) + size + 1, dtype=zero.dtype))
-    return values, length_terms, State(Moments(zero, zero, zero), zero, zero, jnp.int32(0), zero[:0], zero, zero)
+        def gains_of(run: Stats) -> Array:
+            def gain(before: Stats, first: Array) -> Array:
+                return self.scoring._log_gain(before, runs.shared, run, first)
 
+            return jax.vmap(gain, (-1, 0))(summaries, state.start == 0)
 
-def _all_tile_moments(series: Series, length_terms: Array, values: Array) -> Callable[[Array], TileMoments]:
-    """The runs of a tile, by its index. Taken ahead, they are compiled once, and not for every stage."""
-    lows = values.shape[1] * jnp.arange(len(values), dtype=jnp.int32)
-    runs = jax.vmap(functools.partial(_tile_moments, series, length_terms))(values, lows)
-    return lambda index: jax.tree.map(lambda leaf: at(leaf, index), runs)
+        gains = jax.vmap(gains_of)(heads)
+        if self.length_terms is not None and self.span.is_whole and not self.slots:
+            # Counts fall by one from each start to the next.
+            falling = jnp.concatenate([self.length_terms[::-1], jnp.zeros(len(self.series.x), self.dtype)])
+            last = len(self.length_terms) - 1 - state.seen + state.start[0]
+            gains += _slices(falling, last - added, width) - _slices(falling, last[None], width)
+        elif self.length_terms is not None:
+            rising = materialised(materialised(_slices(self.length_terms, counts, self.size + 1)).T)
+            gains += _slices(rising, added, 1)[:, 0] - rising[0]
+        return state.log_weight + log_lasting + jnp.where(added[:, None] > 0, gains, 0)
+
+    def _earlier(self, state: State, runs: Runs, low: Array, in_strips: bool) -> tuple[Sums, Array, Array]:
+        """Weigh the starts before a tile. Return their sums, the log weights of start 0, and the rows that are kept."""
+        width = min(_young_starts(self.series.hazard), len(state.start))
+        first_young, old = jnp.maximum(low - width, 0), state
+        if width:
+            old = state._replace(log_weight=jnp.where(state.start < first_young, state.log_weight, -jnp.inf))
+        weigh = functools.partial(self.weighed, runs=runs, log_lasting=runs.log_old_lasting[:, None])
+        if in_strips:
+            log_total, first, rows = _in_strips(weigh, old, first_young)
+        else:
+            rows = weigh(old)
+            log_total, first = _log_sums(rows), rows[:, 0]
+        sums = Sums(log_total, log_total + runs.log_old_ending)
+        if not width:
+            return sums, first, rows
+        young = _some_starts(state, first_young, width)
+        lasting, ending = self._log_prior(low, young.start)
+        its_rows = materialised(self.weighed(young, runs, lasting))
+        sums = Sums(*map(log_add, sums, (_log_sums(its_rows), _log_sums(its_rows + ending))))
+        rows = lax.dynamic_update_slice_in_dim(rows, its_rows[-len(rows) :], first_young, 1)
+        return sums, jnp.where(first_young > 0, first, its_rows[:, 0]), rows
+
+    def _log_entries(self, runs: Runs, log_entry: Array, log_ended: Array) -> Array:
+        """Return the log weight of a change at each index of a tile, and just after it. Each rests on those before."""
+        gains = jnp.pad(runs.openings + runs.log_ending, [(1, 0), (0, 0)], constant_values=LOG_ZERO).T
+
+        def open_start(j: Array, entries: Array) -> Array:
+            return log_add(entries, at(entries, j.astype(jnp.int32)) + at(gains, j.astype(jnp.int32)))
+
+        # An accelerator launches three kernels for each turn of a loop, however little it does.
+        entries, unroll = jnp.append(log_entry, log_ended), 1 if self.span.on_cpu else TILE
+        return lax.fori_loop(np.int32(0), np.int32(self.size), open_start, entries, unroll=unroll)
+
+    def placed(self, low: Array, old: Array, new: Array) -> Array:
+        """Write `new` into the slots of the starts inside the tile that begins at `low`."""
+        slot = jnp.minimum(low, old.shape[-1] - self.size)
+        is_taken = (low + self.offsets > 0) & (low < self.series.length)
+        new = jnp.where(is_taken, new, lax.dynamic_slice_in_dim(old, slot, self.size, -1))
+        return lax.dynamic_update_slice_in_dim(old, new, slot, old.ndim - 1)
+
+    def inner_rows(self, runs: Runs, low: Array, log_entries: Array) -> Array:
+        """`(values, starts)` The log weights of the starts inside a tile. A slot that is not yet in use has -inf."""
+        is_open = np.tri(self.size, dtype=bool) & (low + self.offsets > 0) & (low + self.offsets < self.series.length)
+        return jnp.where(is_open, log_entries + runs.openings, -jnp.inf)
+
+    def after(self, state: State, runs: Runs, low: Array, log_weight: Array) -> State:
+        (counts, summaries), (added, run) = state.stats, jax.tree.map(lambda leaf: leaf[-1], runs.heads)
+        stats = counts + added, jax.vmap(self.scoring._joined, (-1, None), -1)(summaries, run)
+        stats = jax.tree.map(functools.partial(self.placed, low), stats, runs.tails)
+        seen = jnp.clip(self.series.length, state.seen, low + self.size)
+        return state._replace(stats=stats, log_weight=log_weight, seen=seen)
+
+    def step(self, carry: Carry, index: Array, in_strips: bool = False) -> tuple[Carry, Tile]:
+        """Take one tile. In strips, only the last row of its weights is kept."""
+        (state, log_entry), low, runs = carry, index * self.size, self.runs(index)
+        if self.slots:
+            state = filtering.merge(state, filtering.is_full(state) & (low < self.series.length))
+        sums, first, earlier = self._earlier(state, runs, low, in_strips)
+        log_entries = self._log_entries(runs, log_entry, sums.log_ended)
+        inner = self.inner_rows(runs, low, log_entries[:-1])
+        log_totals, kept = log_add(sums.log_total, _log_sums(inner)), len(earlier)
+        rows = self.placed(low, earlier, inner[-kept:]) - log_totals[-kept:, None]
+        scores = jnp.diff(log_totals, prepend=jnp.zeros_like(log_totals[:1]))
+        carry = self.after(state, runs, low, rows[-1]), log_entries[-1] - log_totals[-1]
+        return carry, Tile(rows, scores, first - log_totals)
 
 
 def credited(series: Series, span: Span, scores: Array, ends: Array) -> Array:
-    """The sum over t of ends[t] P(.+) after value t, given the `scores` of an exact pass.
+    """The sum over t of ends[t] P(.+) after value t, given the `scores` of an exact pass whose hazard ignores age.
 
     Those give every Z, so nothing has to be summed or waited for. A tile whose ends are all below rounding only carries
     the weights across, at a sixteenth of the cost.
     """
-    n, (values, length_terms, state) = len(series.x), _beginning(series, TILE)
-    time = jnp.arange(n, dtype=jnp.int32)
-    steps = jnp.where((time > 0) & (time < series.length), scores - jnp.log1p(-series.hazard), scores)
-    log_totals, ends = jnp.cumsum(steps.reshape(-1, TILE), 1), ends.reshape(-1, TILE)
-    matters, runs_of = (
-        ends.sum(1) > jnp.finfo(ends.dtype).eps / len(ends),
-        _all_tile_moments(series, length_terms, values),
-    )
+    n, tiling = len(series.x), Tiling(series, span, TILE, None, is_ahead=True)  # so that runs are compiled only once
+    log_totals, ends = jnp.cumsum(scores.reshape(-1, TILE), 1), ends.reshape(-1, TILE)
+    matters = ends.sum(1) > jnp.finfo(ends.dtype).eps / len(ends)
 
-    def body(index: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
-        (state, totals), low = carry, index * TILE
-        runs, log_total = runs_of(index), at(log_totals, index)
-
-        def earlier(heads: Moments) -> Array:
-            return _earlier_log_weights(series, length_terms, state, heads, TILE, span.is_whole)
+    def body(index: Array, so_far: tuple[Carry, Array]) -> tuple[Carry, Array]:
+        ((state, log_entry), totals), low = so_far, index * TILE
+        runs, log_total = tiling.runs(index), at(log_totals, index)
+        log_entries, lasting = jnp.append(log_entry, log_total + runs.log_old_ending), runs.log_old_lasting[:, None]
+        inner = tiling.inner_rows(runs, low, log_entries[:-1])
 
         def credit() -> Array:
-            old, new = (
-                exp(jnp.maximum(logs - log_total[:, None], LOG_ZERO))
-                for logs in (earlier(runs.heads), _inner_log_weights(runs, log_total))
-            )
+            earlier = tiling.weighed(state, runs, lasting)
+            old, new = (exp(jnp.maximum(rows - log_total[:, None], LOG_ZERO)) for rows in (earlier, inner))
             # Rounding in the first pass's Z would add up from tile to tile, so each row is made to sum to 1.
             shares = at(ends, index) / (total(old) + total(new))
-            return _placed(series, low, product(shares, old), product(shares, new))
+            return tiling.placed(low, product(shares, old), product(shares, new))
 
         totals += lax.cond(at(matters, index), credit, lambda: jnp.zeros_like(totals))
-        carried = earlier(jax.tree.map(lambda leaf: leaf[-1:], runs.heads))[0]
-        return _state_after(series, state, runs, low, carried, log_total), totals
+        whole = runs._replace(heads=jax.tree.map(lambda leaf: leaf[-1:], runs.heads))
+        log_weight = tiling.placed(low, tiling.weighed(state, whole, lasting[-1:])[0], inner[-1]) - log_total[-1]
+        return (tiling.after(state, runs, low, log_weight), runs.log_old_ending[-1]), totals
 
-    blocks, totals = span.in_blocks(TILE), jnp.zeros(0, ends.dtype)
+    blocks, carry, totals = span.in_blocks(TILE), tiling.initial(1), jnp.zeros(0, ends.dtype)
     for low, high in blocks.bounds(n // TILE):
-        state, totals = blocks.loop(body, (_widened(state, high * TILE), extended(totals, high * TILE)), low, high)
+        wider = tiling.widened(carry, high * TILE), extended(totals, high * TILE)
+        carry, totals = blocks.loop(body, wider, low, high)
     return extended(totals, n)
 
 
 def forward(series: Series, span: Span, slots: int | None, *, history: bool = False, ends: Array | None = None) -> Pass:
     """As `forward.forward`. It can observe the history of log P(i+), and if pruned, credit P(i++) given the `ends`."""
-    n, dtype = len(series.x), series.x.dtype
-    size = filtering.block_size(slots) if slots else TILE
-    values, length_terms, state = _beginning(series, size)
+    n, dtype, size = len(series.x), series.x.dtype, filtering.block_size(slots) if slots else TILE
+    tiling, blocks = Tiling(series, span, size, slots), span.in_blocks(size)
     # A loop of unknown length is only for a CPU, outside the caller's trace.
     in_strips = span.stages > 1 and not (span.is_static or slots or history)
-    # A CPU keeps one tile's runs in cache, while an accelerator saves launches by taking all of them ahead.
-    runs_of = None if span.on_cpu else _all_tile_moments(series, length_terms, values)
 
-    def body(index: Array, carry: Any) -> Any:
-        state, records, rows, totals = carry
-        low = index * size
-        if slots:
-            state = filtering.merge(state, filtering.is_full(state) & (low < series.length))
-        runs = runs_of(index) if runs_of else _tile_moments(series, length_terms, at(values, index), low)
-        weigh = functools.partial(
-            _earlier_log_weights,
-            series,
-            length_terms,
-            heads=runs.heads,
-            size=size,
-            consecutive=span.is_whole and not slots,
-        )
-        earlier = _in_strips(weigh, state, low) if in_strips else _all_at_once(weigh, state)
-        tile = _advance(series, state, runs, low, earlier, span.on_cpu)
+    def body(index: Array, so_far: Any) -> Any:
+        carry, records, rows, totals = so_far
+        carry, tile = tiling.step(carry, index, in_strips)
         if history:
-            rows = lax.dynamic_update_slice(rows, tile.log_weight, (low, jnp.int32(0)))
+            rows = lax.dynamic_update_slice(rows, tile.log_weight, (index * size, jnp.int32(0)))
         if ends is not None:
             owed = product(at(ends.reshape(-1, size), index), exp(jnp.maximum(tile.log_weight, LOG_ZERO)))
-            totals = totals.at[state.start].add(owed, mode="drop")
-        return tile.state, put(records, tile.records, index), rows, totals
+            totals = totals.at[carry[0].start].add(owed, mode="drop")
+        return carry, put(records, jnp.stack([tile.scores, tile.log_none]), index), rows, totals
 
-    blocks = span.in_blocks(size)
-    kept: Any = (
-        jnp.zeros((n // size, 2, size), dtype),
-        jnp.full((n, n), -jnp.inf, dtype) if history else None,
-        None if ends is None else jnp.zeros(n, dtype),
-    )
+    carry, records = tiling.initial(1), jnp.zeros((n // size, 2, size), dtype)
+    rows, totals = jnp.full((n, n), -jnp.inf, dtype) if history else None, None if ends is None else jnp.zeros(n, dtype)
     for low, high in [(0, n // size)] if slots or in_strips else blocks.bounds(n // size):
-        state, *kept = blocks.loop(body, (_widened(state, slots or high * size), *kept), low, high)
-    scores, log_none = kept[0].swapaxes(0, 1).reshape(2, n)
-    return Pass(state, within(series, scores, 0), jnp.minimum(log_none, 0), kept[1], kept[2])
+        wider = tiling.widened(carry, slots or high * size)
+        carry, records, rows, totals = blocks.loop(body, (wider, records, rows, totals), low, high)
+    scores, log_none = records.swapaxes(0, 1).reshape(2, n)
+    return Pass(carry[0], within(series, scores, 0), jnp.minimum(log_none, 0), rows, totals)

@@ -68,7 +68,7 @@ def forward(name: str, batch: Batch, slots: int | None, *, held: float = 0, kept
 
 def in_tiles(plan: Plan, batch: Batch, slots: int | None) -> Plan:
     """Adjust the plan of a pass that goes a tile at a time, if this model allows that."""
-    if not tiles.applies(batch.series.model, batch.series.hazard, batch.n):
+    if not tiles.applies(batch.series.model, batch.series.hazard, batch.n, slots):
         return plan
     size = filtering.block_size(slots) if slots else tiles.TILE
     cells = size * (slots or padded_length(batch.n))
