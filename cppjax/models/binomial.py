@@ -15,7 +15,16 @@ from cppjax.errors import InputError
 from cppjax.models.base import Context, Distribution, is_count, is_traced, parameter
 from cppjax.models.conjugate import Pair, TwoTotals
 from cppjax.models.lazy import dist, laws, numpyro
-from cppjax.numerics.special import log, log1p, log_poisson_peak, log_ratio, log_rising, stirling_error, stirling_error_of_total
+from cppjax.numerics.special import (
+    log,
+    log1p,
+    log_and_deviance,
+    log_poisson_peak,
+    log_rising,
+    stirling_error,
+    stirling_error_from_one,
+    stirling_error_of_total,
+)
 from cppjax.numerics.summaries import Totals, as_floats, average, centre_and_spread, namespace, noise_sd, positive_or
 from cppjax.numerics.types import Data, Values
 
@@ -38,16 +47,20 @@ class _BetaPrior(TwoTotals):
         left, right = self._outcomes(value, at)
         return log_poisson_peak(left) + log_poisson_peak(right) - log_poisson_peak(left + right)
 
-    def _log_ratios(self, totals: Pair, base: Pair, gap: Array) -> Pair:
-        total = totals[0] + totals[1]
-        return log_ratio(totals[0], total * base[0], gap), log_ratio(totals[1], total * base[1], -gap)
+    def _size(self, totals: Pair) -> Array:
+        return totals[0] + totals[1]
 
-    def _small_terms(self, totals: Pair, logs: Pair) -> Array:
+    def _deviance(self, totals: Pair, base: Pair, gap: Array) -> tuple[Array, Pair]:
+        log_left, left = log_and_deviance(totals[0], self._size(totals) * base[0], gap)
+        log_right, right = log_and_deviance(totals[1], self._size(totals) * base[1], -gap)
+        return left + right, (log_left, log_right)
+
+    def _small_terms(self, totals: Pair, logs: Pair, fixed: list[Array]) -> Array:
         errors = stirling_error_of_total(totals[0], self.alpha) + stirling_error_of_total(totals[1], self.beta)
-        return errors - (logs[0] + logs[1]) / 2
+        return fixed[0] + errors - (logs[0] + logs[1]) / 2
 
-    def _small_fixed_terms(self, totals: Pair) -> Array:
-        return -stirling_error(totals[0] + totals[1]) - log(totals[0] + totals[1]) / 2
+    def _fixed_terms(self, totals: Pair) -> list[Array]:
+        return [-stirling_error(totals[0] + totals[1]) - log(totals[0] + totals[1]) / 2]
 
     def log_evidence(self, stats: Totals) -> Array:
         return _log_beta_ratio(self.alpha, self.beta, stats.left, stats.right) + stats.log_constant
@@ -73,6 +86,7 @@ class Bernoulli(_BetaPrior):
     """Zeros and ones, with P(1) ~ Beta(alpha, beta)."""
 
     support = "0 and 1"
+    _gains_from_tiles = False  # its predictive is one ratio
 
     def _outcomes(self, value: Array, at: Context) -> Pair:
         return value, 1 - value
@@ -173,11 +187,14 @@ class NegativeBinomial(_BetaPrior):
     def _log_saturated(self, value: Array, at: Context) -> Array:
         return super()._log_saturated(value, at) - log1p(value / self.dispersion)
 
-    def _small_terms(self, totals: Pair, logs: Pair) -> Array:
-        return stirling_error_of_total(totals[1], self.beta) - stirling_error(totals[0] + totals[1]) - logs[1] / 2
+    def _small_terms(self, totals: Pair, logs: Pair, fixed: list[Array]) -> Array:
+        errors = stirling_error_from_one(totals[1]) - stirling_error_from_one(totals[0] + totals[1])
+        return fixed[0] + jnp.where(totals[1] < 1, fixed[1], errors) - logs[1] / 2
 
-    def _small_fixed_terms(self, totals: Pair) -> Array:
-        return stirling_error(totals[0]) - log(totals[0]) / 2
+    def _fixed_terms(self, totals: Pair) -> list[Array]:
+        """The second serves a segment of zeros alone, which is the only kind whose totals can be below 1."""
+        of_zeros = stirling_error(self.beta) - stirling_error(totals[0] + self.beta)
+        return [stirling_error(totals[0]) - log(totals[0]) / 2, of_zeros]
 
     def predictive(self, stats: Totals, at: Context) -> Distribution:
         alpha, beta = self._updated(stats)

@@ -1,10 +1,9 @@
 """What the families with a Gamma or a Beta prior share: a posterior whose two parameters are running totals.
 
-Each value adds something to the `left` parameter and to the `right` one. Its log likelihood is `left * u + right * v`
-and a constant: u and v are log(rate) and -rate, or log(p) and log(1 - p). By Stirling's formula a segment's log evidence
-has the same form, at the posterior mean, and some small terms besides. So evidences can be compared through ratios of
-means, which takes one or two logarithms and no `gammaln`. These are deviances, as in Loader (2000), and stay accurate in
-float32 however large the counts are.
+Each value adds something to the `left` parameter and to the `right` one, and their ratio estimates the family's own
+parameter. By Stirling's formula a segment's log evidence is its log likelihood at any fixed estimate, plus the deviance
+of its totals from that estimate, plus some small terms. That takes one or two logarithms and no `gammaln`. With an
+estimate that is near the data, nothing large cancels, so it stays accurate in float32 however large the counts are.
 """
 
 from typing import Any
@@ -15,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from cppjax.models.base import Context, Model
-from cppjax.models.runs import RunScoring, running_sums
+from cppjax.models.runs import Before, RunScoring, first_of, running_sums
 from cppjax.numerics.linalg import materialised
 from cppjax.numerics.summaries import Totals
 
@@ -25,17 +24,9 @@ Pair = tuple[Any, Any]
 LEAST_ANCHOR, LEAST_TOTAL = 1e-2, 1e-15  # in the prior's units; they stand in for a total of zero
 
 
-def _shares(left: Array, right: Array) -> Pair:
-    return lax.stop_gradient((left / (left + right), right / (left + right)))
-
-
 def _gap(totals: Pair, base: Pair) -> Array:
     """Return a cross product that is zero when two pairs give the same estimate. It is linear in each."""
     return totals[0] * base[1] - totals[1] * base[0]
-
-
-def _dot(totals: Pair, logs: Pair) -> Array:
-    return totals[0] * logs[0] + totals[1] * logs[1]
 
 
 class TwoTotals(Model, RunScoring):
@@ -58,20 +49,31 @@ class TwoTotals(Model, RunScoring):
         """Return a value's log likelihood at the parameter that suits it best."""
         raise NotImplementedError
 
-    def _log_ratios(self, totals: Pair, base: Pair, gap: Array) -> Pair:
-        """Return u and v for these totals, less those for `base`, which sums to 1. `gap` is `_gap` of the two."""
+    def _size(self, totals: Pair) -> Array:
+        """Return what the left total is a rate or a share of."""
         raise NotImplementedError
 
-    def _small_terms(self, totals: Pair, logs: Pair) -> Array | float:
-        """Return the small terms of Stirling's formula that depend on the values. `logs` are u and v."""
-        return 0.0
+    def _deviance(self, totals: Pair, base: Pair, gap: Array) -> tuple[Array, Pair]:
+        """Return the totals' log likelihood at their own estimate less that at `base`, and each one's log ratio to it.
 
-    def _small_fixed_terms(self, totals: Pair) -> Array:
-        """Return those that depend only on the number of values, unless there are given columns."""
+        `base` has the size 1, and `gap` is `_gap` of the two.
+        """
         raise NotImplementedError
+
+    def _fixed_terms(self, totals: Pair) -> list[Array]:
+        """Return the small terms of Stirling's formula that follow from the number of values and the given columns."""
+        raise NotImplementedError
+
+    def _small_terms(self, totals: Pair, logs: Pair, fixed: list[Array]) -> Array:
+        """Return all of the small terms, given the `logs` of `_deviance`, and the `_fixed_terms`."""
+        return fixed[0]
 
     def _updated(self, stats: Totals) -> Pair:
         return self._pseudocounts[0] + stats.left, self._pseudocounts[1] + stats.right
+
+    def _estimate(self, left: Array, right: Array) -> Pair:
+        size = self._size((left, right))
+        return materialised(lax.stop_gradient((left / size, right / size)))
 
     def _at_least(self, totals: Pair, least: float) -> Pair:
         left, right = (least * jnp.minimum(prior, 1) for prior in self._pseudocounts)
@@ -86,39 +88,41 @@ class TwoTotals(Model, RunScoring):
     def _no_values(self, first: Array, dtype: np.dtype) -> Totals:
         return self.empty(first)
 
-    def _runs(self, values: Array, at: Context, inside: Array) -> tuple[Pair, list[Array]]:
+    def _runs(self, values: Array, at: Context, inside: Array, count: Array) -> tuple[Pair, list[Array]]:
         """A run is its two totals and its log likelihood at an anchor, which is the estimate from its first value.
 
         If the run is likely under some parameter, that is near the anchor, so what is left to compute is small.
         """
         each = jax.vmap(self._outcomes)(values, at)
-        left, right = (total[jnp.argmax(inside)] for total in self._at_least(each, LEAST_ANCHOR))
+        left, right = (total[first_of(inside)] for total in self._at_least(each, LEAST_ANCHOR))
         # A small left total says little. It is then made to err toward a low rate, whose terms cannot be large.
         anchor = materialised(lax.stop_gradient((left, right + jnp.exp(-left) * jnp.where(inside, each[1], 0).sum())))
-        own, base = self._at_least(each, LEAST_TOTAL), _shares(*anchor)
-        misfit = _dot(each, self._log_ratios(own, base, _gap(own, base)))
+        own, base = self._at_least(each, LEAST_TOTAL), self._estimate(*anchor)
+        misfit = self._deviance(own, base, _gap(own, base))[0]
         return anchor, running_sums(inside, *each, jax.vmap(self._log_saturated)(values, at) - misfit)
 
     def _joined(self, before: Totals, run: list[Array]) -> Totals:
         return before.plus(run[0], run[1], 0)
 
-    def _log_gain(self, before: Totals, anchor: Pair, run: list[Array], first: Array) -> Array:
-        totals, added, base = self._updated(before), (run[0], run[1]), _shares(*anchor)
-        # Logarithms are taken about the posterior mean after a value like the anchor.
-        centre = materialised(_shares(totals[0] + anchor[0], totals[1] + anchor[1]))
+    def _length_terms(self, count: Array) -> list[Array]:
+        if self.given:
+            return []
+        left, right = self._outcomes(jnp.ones((), count.dtype), Context._make([count[:0]] * 4))
+        return self._fixed_terms((self._pseudocounts[0] + count * left, self._pseudocounts[1] + count * right))
 
-        def log_evidence(totals: Pair, gap: Array) -> Array:
-            logs = self._log_ratios(totals, centre, gap)
-            fixed = self._small_fixed_terms(totals) if self.given else 0
-            return _dot(totals, logs) + self._small_terms(totals, logs) + fixed
+    def _log_gain(self, before: Before, anchor: Pair, run: list[Array], terms: list[Array]) -> Array:
+        totals, added, base = self._updated(before.summary), (run[0], run[1]), self._estimate(*anchor)
+        # The fixed estimate is the posterior mean after a value like the anchor.
+        centre = self._estimate(totals[0] + anchor[0], totals[1] + anchor[1])
+
+        def log_evidence(totals: Pair, gap: Array, tabulated: list[Array]) -> Array:
+            deviance, logs = self._deviance(totals, centre, gap)
+            return deviance + self._small_terms(totals, logs, tabulated or self._fixed_terms(totals))
 
         gap = materialised(_gap(totals, centre))
-        so_far, slopes = materialised((log_evidence(totals, gap), self._log_ratios(centre, base, _gap(centre, base))))
-        after = log_evidence((totals[0] + added[0], totals[1] + added[1]), gap + _gap(added, centre))
-        return after - so_far + _dot(added, slopes) + run[2]
-
-    def _length_term(self, count: Array) -> Array | None:
-        if self.given:
-            return None
-        left, right = self._outcomes(jnp.ones((), count.dtype), Context._make([count[:0]] * 4))
-        return self._small_fixed_terms((self._pseudocounts[0] + count * left, self._pseudocounts[1] + count * right))
+        earlier = materialised(log_evidence(totals, gap, before.terms))
+        later = log_evidence((totals[0] + added[0], totals[1] + added[1]), gap + _gap(added, centre), terms)
+        # The run's log likelihood is moved from the anchor to that estimate.
+        apart, logs = self._deviance(base, centre, _gap(base, centre))
+        apart, log_odds = materialised((apart, logs[0] - logs[1]))
+        return later - earlier + run[2] - self._size(added) * apart - _gap(added, base) * log_odds

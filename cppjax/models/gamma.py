@@ -17,8 +17,8 @@ from cppjax.models.lazy import dist, laws, numpyro
 from cppjax.numerics.special import (
     log,
     log1p,
+    log_and_deviance,
     log_poisson_peak,
-    log_ratio,
     log_rising,
     log_split,
     stirling_error,
@@ -36,9 +36,12 @@ class _GammaPrior(TwoTotals):
     def _pseudocounts(self) -> Pair:
         return self.shape, self.rate
 
-    def _log_ratios(self, totals: Pair, base: Pair, gap: Array) -> Pair:
-        bottom = totals[1] * base[0]
-        return log_ratio(totals[0] * base[1], bottom, gap), -gap * (1 / bottom) * (base[0] / base[1])
+    def _size(self, totals: Pair) -> Array:
+        return totals[1]
+
+    def _deviance(self, totals: Pair, base: Pair, gap: Array) -> tuple[Array, Pair]:
+        log_ratio, deviance = log_and_deviance(totals[0], totals[1] * base[0], gap)
+        return deviance, (log_ratio, 0.0)
 
     def log_evidence(self, stats: Totals) -> Array:
         rates = self.shape * jnp.log1p(stats.right / self.rate) + stats.left * jnp.log(self.rate + stats.right)
@@ -65,11 +68,10 @@ class _GammaRate(_GammaPrior):
 
     def _log_saturated(self, value: Array, at: Context) -> Array:
         form, amount = self._form, self._at_least((self._form, value), LEAST_TOTAL)[1]
-        share = value / amount  # 1, unless the value is next to zero
-        return log_poisson_peak(form) + log(form / amount) + xlogy(form - 1, share) + form * (1 - share)
+        return log_poisson_peak(form) + log(form / amount) + xlogy(form - 1, value / amount)
 
-    def _small_fixed_terms(self, totals: Pair) -> Array:
-        return stirling_error(totals[0]) - log(totals[0]) / 2
+    def _fixed_terms(self, totals: Pair) -> list[Array]:
+        return [stirling_error(totals[0]) - log(totals[0]) / 2]
 
     def log_predictive(self, stats: Totals, value: Array, at: Context) -> Array:
         shape, rate = self._updated(stats)
@@ -149,11 +151,11 @@ class Poisson(_GammaPrior):
     def _log_saturated(self, value: Array, at: Context) -> Array:
         return log_poisson_peak(value)
 
-    def _small_terms(self, totals: Pair, logs: Pair) -> Array:
-        return stirling_error_of_total(totals[0], self.shape) - logs[0] / 2
+    def _small_terms(self, totals: Pair, logs: Pair, fixed: list[Array]) -> Array:
+        return fixed[0] + stirling_error_of_total(totals[0], self.shape) - logs[0] / 2
 
-    def _small_fixed_terms(self, totals: Pair) -> Array:
-        return -log(totals[1]) / 2
+    def _fixed_terms(self, totals: Pair) -> list[Array]:
+        return [-log(totals[1]) / 2]
 
     def log_predictive(self, stats: Totals, value: Array, at: Context) -> Array:
         (shape, rate), exposure = self._updated(stats), self._exposure(at)

@@ -17,6 +17,7 @@ from cppjax.models.error_bars import Bars, WithErrorBars, errors_setting, prior_
 from cppjax.models.lazy import dist, laws, numpyro
 from cppjax.models.normal_variance import UnknownVariance, VarianceStats
 from cppjax.models.paper import PaperEvidence, log_marginal, normal_fit
+from cppjax.models.runs import Before
 from cppjax.numerics.linalg import materialised
 from cppjax.numerics.special import LOG_2PI, forgetting_factor, log, log1p, stirling_error
 from cppjax.numerics.summaries import Moments, as_floats, namespace, normal_prior
@@ -119,22 +120,23 @@ class Normal(NormalInverseGamma, PaperEvidence):
         model = cls(**prior_for(x, errors))
         return dataclasses.replace(model, errors=True) if errors else model
 
-    def _log_gain(self, before: Moments, shared: None, run: Moments, first: Array) -> Array:
+    def _length_terms(self, count: Array) -> list[Array]:
+        shape = self.alpha + count / 2
+        return [stirling_error(shape) - log(shape * (self.kappa + count)) / 2]
+
+    def _log_gain(self, before: Before, shared: None, run: Moments, terms: list[Array]) -> Array:
         """It is written as the change in the variance's estimate, so that no two large terms cancel."""
-        weight, shape, half = self.kappa + before.count, self.alpha + before.count / 2, run.count / 2
-        mean = before.mean * (before.count / weight)
-        variance = (self.alpha + (before.squares + self.kappa * mean * before.mean) / 2) / shape
+        seen: Moments = before.summary
+        weight, shape, half = self.kappa + seen.count, self.alpha + seen.count / 2, run.count / 2
+        mean = seen.mean * (seen.count / weight)
+        variance = (self.alpha + (seen.squares + self.kappa * mean * seen.mean) / 2) / shape
         each = log(variance) + (1 + LOG_2PI + 2 * jnp.log(self._unit))
         mean, variance, each = materialised((mean, variance, each))
         # Both divisions are made as one.
         grown, heavier = shape + half, weight + run.count
         excess = (run.squares / 2 - half * variance) * heavier + weight * half * (run.mean - mean) ** 2
         ratio = excess / (heavier * grown * variance)
-        return -grown * log1p(ratio) - half * each
-
-    def _length_term(self, count: Array) -> Array:
-        shape = self.alpha + count / 2
-        return stirling_error(shape) - log(shape * (self.kappa + count)) / 2
+        return terms[0] - before.terms[0] - grown * log1p(ratio) - half * each
 
     def pair_scores(self, before: Moments, after: Moments, first: Array, evidence: str, key: Array) -> Array:
         def score(moments: Moments, key: Array) -> Array:

@@ -17,6 +17,7 @@ from cppjax.models.error_bars import Bars, WithErrorBars, errors_setting, prior_
 from cppjax.models.lazy import dist, numpyro
 from cppjax.models.numerical import working
 from cppjax.models.paper import PaperEvidence, log_scale_marginal, normal_fit, shrunk
+from cppjax.models.runs import Before
 from cppjax.numerics.special import LOG_2PI, forgetting_factor, log
 from cppjax.numerics.summaries import Moments, normal_prior
 from cppjax.numerics.types import Data
@@ -95,10 +96,10 @@ class GivenSigma(WithErrorBars, PaperEvidence):
         reach = 1.96 * self.sigma * jnp.sqrt(self._next_variance(stats, at))
         return centre, centre - reach, centre + reach
 
-    def _log_gain(self, before: Moments, shared: None, run: Moments, first: Array) -> Array:
-        prior = self.empty(first)
-        variance = prior.prior_variance / (1 + before.count * prior.prior_variance)
-        mean = prior.mean + before.count * variance * (before.mean - prior.mean)
+    def _log_gain(self, before: Before, shared: None, run: Moments, terms: list[Array]) -> Array:
+        prior, seen = self.empty(before.is_first), before.summary
+        variance = prior.prior_variance / (1 + seen.count * prior.prior_variance)
+        mean = prior.mean + seen.count * variance * (seen.mean - prior.mean)
         misfit = run.squares + run.count * (run.mean - mean) ** 2 / (1 + run.count * variance)
         return -(misfit + log(1 + run.count * variance) + run.count * (LOG_2PI + 2 * jnp.log(self.sigma))) / 2
 

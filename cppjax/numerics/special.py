@@ -7,7 +7,7 @@ event has the finite logarithm `LOG_ZERO`, so that differences and gradients nev
 
 import math
 from types import ModuleType
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +21,7 @@ FLOAT32_MEMORY = 2.0**20
 LOG_ZERO = -1e30
 """Stands for the log of an impossible event. It is finite, so that differences and gradients stay numbers."""
 
-# Chebyshev fits, for z >= 1, of (z + 1/2) `stirling_error(z)` as a polynomial in 1 / (z + 1/2). Each is good to rounding.
+# Chebyshev fits, for z >= 1, of (z + 1/2) `stirling_error(z)` as a polynomial in 1 / (z + 1/2).
 _STIRLING_32 = [0.083333278, 0.041672599, 0.017953013, 0.0068912984, 4.4075873e-05, 0.0033976248]
 _STIRLING_64 = [
     *(0.08333333333331906, 0.041666666675079005, 0.01805555472656053, 0.006250032442607164, 0.0018346498715748954),
@@ -36,54 +36,50 @@ def library_of(x: object) -> ModuleType:
     return np if isinstance(x, np.ndarray | np.generic) else jnp
 
 
-def _polynomial(x: Array, terms: list[float]) -> Array | float:
-    """Evaluate a polynomial by Horner's rule, from the constant term up. Unlike `polyval`, it makes no loop."""
-    return terms[0] + x * _polynomial(x, terms[1:]) if len(terms) > 1 else terms[0]
+def _polynomial(x: Array, terms: list[Any]) -> Array:
+    """Evaluate a polynomial from its constant term up, by Estrin's scheme, whose steps do not wait for each other."""
+    pairs = [terms[k] + x * terms[k + 1] if k + 1 < len(terms) else terms[k] for k in range(0, len(terms), 2)]
+    return _polynomial(x * x, pairs) if len(pairs) > 1 else pairs[0]
 
 
+@jax.custom_jvp
 @jax.jit
-def _log(x: Array, excess: Array | None) -> Array:
-    """log(x). `excess` is x - 1, where that is known more precisely.
+def log_and_deviance(top: Array, bottom: Array | float, gap: Array) -> tuple[Array, Array]:
+    """Return log(top / bottom), and `top` times that less `gap`, without cancellation (Loader 2000).
 
-    XLA calls libm one float64 at a time. Taking the exponent and an atanh series vectorises, and is three times faster.
+    `gap` is top - bottom, which the caller may know more precisely than either.
+
+    XLA calls libm one float64 at a time. Taking out a power of two and summing an atanh series vectorises, and is three
+    times faster. The series needs a division, which serves for the ratio too.
     """
-    info, whole = np.finfo(x.dtype), np.dtype(f"i{x.dtype.itemsize}")
-    bias = info.maxexp - 1
-    one, root_half = np.array([1, np.sqrt(0.5)], x.dtype).view(whole)
-    bits = lax.bitcast_convert_type(x, whole)
-    biased = lax.shift_right_logical(bits + (one - root_half), whole.type(info.nmant))
-    mantissa = lax.bitcast_convert_type(bits - ((biased - bias) << info.nmant), x.dtype)
-    exponent = (biased.astype(jnp.int32) - bias).astype(x.dtype)
-    offset = mantissa - 1 if excess is None else jnp.where(exponent == 0, excess, mantissa - 1)
-    s = offset / (2 + offset)
-    series = _polynomial(s * s, [2 / odd for odd in range(1, 21 if x.dtype == jnp.float64 else 11, 2)])
-    return jnp.where(x < jnp.inf, exponent * math.log(2) + s * series, x)
+    info, whole, bottom = np.finfo(top.dtype), np.dtype(f"i{top.dtype.itemsize}"), jnp.asarray(bottom, top.dtype)
+    # The bits of a float, read as an integer, are within a tenth of its binary logarithm.
+    bits, bias = lax.bitcast_convert_type(top, whole), 2 * info.maxexp
+    rounded = bits - lax.bitcast_convert_type(bottom, whole) + whole.type(np.iinfo(whole).min + 2 ** (info.nmant - 1))
+    biased = lax.shift_right_logical(rounded, whole.type(info.nmant))
+    near = lax.bitcast_convert_type(bits - ((biased - bias) << info.nmant), top.dtype)
+    exponent = (biased.astype(jnp.int32) - bias).astype(top.dtype)
+    s = jnp.where(exponent == 0, gap, near - bottom) / (near + bottom)
+    terms = [2 / odd for odd in range(3, 23 if top.dtype == jnp.float64 else 13, 2)]
+    tail = s * s * s * _polynomial(s * s, terms)
+    logarithm = jnp.where(top < jnp.inf, exponent * math.log(2) + (2 * s + tail), top)
+    return logarithm, jnp.where(exponent == 0, gap * s + top * tail, top * logarithm - gap)
 
 
-@jax.custom_jvp
-def _fast_log(x: Array) -> Array:
-    return _log(x, None)
-
-
-@jax.custom_jvp
-def _fast_log1p(x: Array) -> Array:
-    return _log(1 + x, x)
-
-
-@jax.custom_jvp
-def log_ratio(top: Array, bottom: Array, gap: Array) -> Array:
-    """log(top / bottom), where `gap` is top - bottom, and may be known more precisely than either."""
-    return _log(top * (1 / bottom), gap * (1 / bottom))
+@log_and_deviance.defjvp
+def _log_and_deviance_jvp(given: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[tuple[Array, Array], ...]:
+    (top, bottom, gap), (of_top, of_bottom, _), results = given, tangents, log_and_deviance(*given)
+    return results, (of_top / top - of_bottom / bottom, of_top * results[0] - of_bottom * (gap / bottom))
 
 
 def log(x: Array) -> Array:
     """log(x) for x > 0, in JAX or NumPy."""
-    return _fast_log(x) if library_of(x) is jnp else library_of(x).log(x)
+    return log_and_deviance(x, 1.0, x - 1)[0] if library_of(x) is jnp else library_of(x).log(x)
 
 
 def log1p(x: Array) -> Array:
     """log(1 + x) for x > -1, in JAX or NumPy."""
-    return _fast_log1p(x) if library_of(x) is jnp else library_of(x).log1p(x)
+    return log_and_deviance(1 + x, 1.0, x)[0] if library_of(x) is jnp else library_of(x).log1p(x)
 
 
 @jax.custom_jvp
@@ -96,14 +92,11 @@ def exp(x: Array) -> Array:
     bits = lax.bitcast_convert_type(x * (1 / math.log(2)) + (1.5 * 2**52 + 1023), np.int64)
     power = (bits.astype(jnp.int32) - 1023).astype(x.dtype)
     rest = x - power * 0.6931471803691238 - power * 1.9082149292705877e-10  # log 2, in two parts
-    even, odd = (_polynomial(rest * rest, [1 / math.factorial(k) for k in range(first, 13, 2)]) for first in (0, 1))
-    return jnp.where(x < -708, 0, (even + rest * odd) * lax.bitcast_convert_type(bits << 52, x.dtype))
+    series = _polynomial(rest, [1 / math.factorial(k) for k in range(13)])
+    return jnp.where(x < -708, 0, series * lax.bitcast_convert_type(bits << 52, x.dtype))
 
 
 exp.defjvps(lambda tangent, value, _: tangent * value)
-_fast_log.defjvps(lambda tangent, _, x: tangent / x)
-_fast_log1p.defjvps(lambda tangent, _, x: tangent / (1 + x))
-log_ratio.defjvp(lambda given, tangents: (log_ratio(*given), tangents[0] / given[0] - tangents[1] / given[1]))
 
 
 @jax.jit
@@ -111,7 +104,7 @@ def stirling_error_from_one(z: Array) -> Array:
     """`stirling_error` for z >= 1, which takes no logarithm."""
     t = 1 / (z + 0.5)
     terms = _STIRLING_64 if z.dtype == jnp.float64 else _STIRLING_32
-    return t * (_polynomial(t * t, terms[::2]) + t * _polynomial(t * t, terms[1::2]))
+    return t * _polynomial(t, terms)
 
 
 @jax.jit
@@ -161,16 +154,11 @@ def log_split(a: Array, b: Array, left: Array, right: Array) -> Array:
 
     Written with gammaln it is a small difference of terms that grow with a and b.
     """
-    total = a + b
-    gap = (a * right - b * left) / (left + right)
-
-    def deviance(count: Array, shift: Array, share: Array) -> Array:
-        ratio = shift / count
-        near = log1p(jnp.maximum(ratio, -0.5))
-        return shift - count * jnp.where(ratio > -0.5, near, log(total * share / (count * (left + right))))
-
+    total, whole = a + b, left + right
+    gap = (a * right - b * left) / whole
+    misfit = log_and_deviance(a, total * (left / whole), gap)[1] + log_and_deviance(b, total * (right / whole), -gap)[1]
     errors = stirling_error(total) - stirling_error(a) - stirling_error(b)
-    return (log(a * (b / total)) - LOG_2PI) / 2 + errors - deviance(a, -gap, left) - deviance(b, gap, right)
+    return (log(a * (b / total)) - LOG_2PI) / 2 + errors - misfit
 
 
 def forgetting_factor(count: Array) -> Array | float:

@@ -14,10 +14,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from cppjax.hazards import depends_on_age
 from cppjax.models.series import Series, within
 from cppjax.numerics.loops import Span, at, buffers_for, put
 from cppjax.numerics.types import Tree
 from cppjax.recursions import filter as filtering
+from cppjax.recursions import tiles
 from cppjax.recursions.exact import log_endings, log_history
 from cppjax.recursions.filter import State
 from cppjax.recursions.forward import Pass
@@ -80,43 +82,47 @@ def _pick(tree: Tree, index: Array) -> Tree:
     return jax.tree.map(lambda leaf: at(leaf, index), tree)
 
 
+TakeBlock = Callable[[tiles.Carry, Array], tuple[tiles.Carry, tuple[Block, Array]]]
+"""Filters the block that begins at an index, and also gives the log density of its values."""
+
+
+def _by_value(series: Series, span: Span, size: int, slots: int | None) -> tuple[tiles.Carry, TakeBlock]:
+    n, step = len(series.x), filtering.stepper(series.model, series.hazard, series.x.dtype)
+
+    def take_value(state: State, t: Array) -> tuple[State, Any]:
+        state, score = step(state, at(series.x, t), t < series.length)
+        return state, (log_transitions(series, state), jnp.where(t < series.length, score, 0))
+
+    def take_block(carry: tiles.Carry, low: Array) -> tuple[tiles.Carry, tuple[Block, Array]]:
+        state = filtering.merge(carry[0], filtering.is_full(carry[0]) & (low < series.length)) if slots else carry[0]
+        state, (rows, scores) = lax.scan(take_value, state, low + jnp.arange(size, dtype=jnp.int32))
+        return (state, carry[1]), (Block(low, rows, filtering.live_starts(state, n + 1)), scores.sum())
+
+    return (filtering.init(series.model, slots or n, series.x.dtype), jnp.zeros(0)), take_block
+
+
+def _by_tile(series: Series, span: Span, size: int, slots: int | None) -> tuple[tiles.Carry, TakeBlock]:
+    n, tiling = len(series.x), tiles.Tiling(series, span, size, slots)
+
+    def take_block(carry: tiles.Carry, low: Array) -> tuple[tiles.Carry, tuple[Block, Array]]:
+        carry, tile = tiling.step(carry, low // size)
+        return carry, (Block(low, tile.log_weight, filtering.live_starts(carry[0], n + 1)), tile.scores.sum())
+
+    return tiling.initial(slots or n), take_block
+
+
 def through_blocks(
     series: Series, span: Span, slots: int | None, absorb: Callable[[Carry, Block], Carry], carry: Carry
 ) -> tuple[Carry, Array, Array]:
     """Fold `absorb` over the blocks, from the last. Return the carry, the log evidence and log P(no change)."""
     n, dtype = len(series.x), series.x.dtype
-    width, (block, blocks) = slots or n, checkpoint_spacing(n, slots)
-    stretch, step = block * blocks, filtering.stepper(series.model, series.hazard, dtype)
-    offsets, by_stretch = jnp.arange(block, dtype=jnp.int32), span.in_blocks(stretch)
+    block, blocks = checkpoint_spacing(n, slots)
+    stretch, by_stretch = block * blocks, span.in_blocks(block * blocks)
     # A stretch of a pruned pass is too brief to report from inside.
     by_block = (span.without_heartbeat() if slots else span).in_blocks(block)
 
-    def replay(state: State, index: Array) -> tuple[State, tuple[Block, Array]]:
-        def one_step(state: State, t: Array) -> tuple[State, Any]:
-            state, score = step(state, at(series.x, t), t < series.length)
-            return state, (log_transitions(series, state), jnp.where(t < series.length, score, 0))
-
-        def one_block(state: State, low: Array) -> tuple[State, tuple[Block, Array]]:
-            if slots:
-                state = filtering.merge(state, filtering.is_full(state) & (low < series.length))
-            state, (rows, scores) = lax.scan(one_step, state, low + offsets)
-            return state, (Block(low, rows, filtering.live_starts(state, n + 1)), scores.sum())
-
-        return by_block.scan(one_block, state, index * stretch + block * jnp.arange(blocks, dtype=jnp.int32))
-
-    def checkpoint(index: Array, carry: tuple[State, State]) -> tuple[State, State]:
-        state, _ = replay(carry[0], index)
-        return state, put(carry[1], state, index + 1)
-
     def absorb_block(carry: Carry, recorded: Block) -> tuple[Carry, None]:
         return absorb(carry, recorded), None
-
-    def absorb_stretch(count: Array, so_far: tuple[Carry, Array, Array]) -> tuple[Carry, Array, Array]:
-        carry, log_evidence, log_none = so_far
-        index = by_stretch.limit - 1 - count
-        state, (recorded, scores) = replay(_pick(checkpoints, index), index)
-        carry, _ = by_block.scan(absorb_block, carry, recorded, reverse=True)
-        return carry, log_evidence + scores.sum(), jnp.where(count == 0, state.log_weight[0], log_none)
 
     if keeps_history(n, slots):
         # The whole history is small enough to keep, and the forward pass can then skip the empty triangle.
@@ -124,10 +130,26 @@ def through_blocks(
         recorded = Block(index[::block], rows.reshape(blocks, block, n), jnp.tile(index, (blocks, 1)))
         return lax.scan(absorb_block, carry, recorded, reverse=True)[0], done.scores.sum(), done.state.log_weight[0]
 
-    state = filtering.init(series.model, width, dtype)
-    checkpoints = put(buffers_for(state, n // stretch), state, jnp.int32(0))
+    is_tiled = tiles.fits(series, slots) and not depends_on_age(series.hazard)
+    first, take_block = (_by_tile if is_tiled else _by_value)(series, span, block, slots)
+
+    def replay(state: tiles.Carry, index: Array) -> tuple[tiles.Carry, tuple[Block, Array]]:
+        return by_block.scan(take_block, state, index * stretch + block * jnp.arange(blocks, dtype=jnp.int32))
+
+    def checkpoint(index: Array, carry: tuple[tiles.Carry, tiles.Carry]) -> tuple[tiles.Carry, tiles.Carry]:
+        state, _ = replay(carry[0], index)
+        return state, put(carry[1], state, index + 1)
+
+    def absorb_stretch(count: Array, so_far: tuple[Carry, Array, Array]) -> tuple[Carry, Array, Array]:
+        carry, log_evidence, log_none = so_far
+        index = by_stretch.limit - 1 - count
+        (state, _), (recorded, scores) = replay(_pick(checkpoints, index), index)
+        carry, _ = by_block.scan(absorb_block, carry, recorded, reverse=True)
+        return carry, log_evidence + scores.sum(), jnp.where(count == 0, state.log_weight[0], log_none)
+
+    checkpoints = put(buffers_for(first, n // stretch), first, jnp.int32(0))
     all_but_last = by_stretch._replace(limit=by_stretch.limit - 1)
-    _, checkpoints = all_but_last.loop(checkpoint, (state, checkpoints), 0, n // stretch)
+    _, checkpoints = all_but_last.loop(checkpoint, (first, checkpoints), 0, n // stretch)
     zero = jnp.zeros((), dtype)
     return by_stretch.loop(absorb_stretch, (carry, zero, zero), 0, n // stretch)
 

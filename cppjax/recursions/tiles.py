@@ -1,8 +1,8 @@
 """The exact recursion, a tile of 16 values at a time, for families whose statistics add.
 
 The density of a tile's first k values under an earlier start does not depend on the recursion. So all of those are
-taken at once, in vector arithmetic, and only the starts inside the tile are worked one by one. `models/runs.py` says what
-that needs of a family. The results equal those of `forward.py`.
+taken at once, in vector arithmetic, and only the starts inside the tile are worked one by one. `models/runs.py` says
+what that needs of a family. The results equal those of `forward.py`.
 
 The prior on changes treats all earlier starts alike, unless it depends on a segment's age. Then the young starts, whose
 ages are within its table, are weighed apart from the old ones.
@@ -11,16 +11,16 @@ ages are within its table, are weighed apart from the old ones.
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from cppjax.hazards import Prepared, depends_on_age, log_chances
+from cppjax.hazards import HazardTables, Prepared, depends_on_age, log_chances
 from cppjax.models.base import Model, Stats
-from cppjax.models.runs import running_sums, scoring_of
+from cppjax.models.runs import Before, RunScoring, scoring_of
 from cppjax.models.series import Series, contexts, within
 from cppjax.numerics.linalg import materialised, product, total
 from cppjax.numerics.loops import Span, at, extended, put
@@ -54,8 +54,8 @@ class Runs(NamedTuple):
     shared: Any  # what the heads have in common
     heads: tuple[Array, Stats]  # the count and the summary of the values up to each k
     tails: tuple[Array, Stats]  # those of the values from each start inside the tile to its end
-    openings: Array  # at [k, j], the log probability that a segment from j lasts through k, and has those values
-    log_ending: Array  # at [k, j], the log probability that such a segment then ends
+    openings: Array  # at [j, k], the log probability that a segment from j lasts through k, and has those values
+    log_ending: Array  # at [j, k], the log probability that such a segment then ends
     log_old_lasting: Array  # the same two, at k, for a segment that began long before the tile
     log_old_ending: Array
 
@@ -102,7 +102,7 @@ def _in_strips(weigh: Callable[[State], Array], state: State, stop: Array) -> tu
     Return the log of each row's sum, the first column, and the last row.
     """
     n, zeros = len(state.start), jnp.zeros(TILE, state.log_weight.dtype)
-    width = math.gcd(n, min(max(n // 4, 4 * TILE), WIDEST_STRIP))
+    width = math.gcd(n, min(max(n // 16, 4 * TILE), WIDEST_STRIP))
 
     def include(strip: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         (peak, sums, first, last), rows = carry, weigh(_some_starts(state, strip * width, width))
@@ -121,12 +121,12 @@ class Tiling:
 
     def __init__(self, series: Series, span: Span, size: int, slots: int | None, *, is_ahead: bool = False) -> None:
         self.series, self.span, self.size, self.slots = series, span, size, slots
-        self.scoring: Any = scoring_of(series.model)
+        self.scoring = cast(RunScoring, scoring_of(series.model))
         n, self.dtype, self.offsets = len(series.x), series.x.dtype, np.arange(size, dtype=np.int32)
         self.rows = jax.tree.map(
             lambda leaf: leaf.reshape(n // size, size, *leaf.shape[1:]), contexts(series.model, series.x)
         )
-        self.length_terms = self.scoring._length_term(jnp.arange(n + size + 1, dtype=self.dtype))
+        self.length_terms = self.scoring._length_terms(jnp.arange(n + size + 1, dtype=self.dtype))
         # A CPU keeps one tile's runs in cache, while an accelerator saves launches by taking all of them ahead.
         is_ahead = is_ahead or not span.on_cpu
         self.all_runs = jax.vmap(self._runs)(jnp.arange(n // size, dtype=jnp.int32)) if is_ahead else None
@@ -144,10 +144,17 @@ class Tiling:
     def _log_prior(self, low: Array, starts: Array) -> tuple[Array, Array]:
         """At [k, start], the log probabilities that a segment lasts through the tile's value k, and then ends."""
         hazard, length, time = self.series.hazard, self.series.length, (low + self.offsets)[:, None]
-        age = time - starts
-        log_stay = jnp.where((time > 0) & (age > 0) & (time < length), log_chances(hazard, time, age)[1], 0)
-        log_change = jnp.where(time + 1 < length, log_chances(hazard, time + 1, age + 1)[0], LOG_ZERO)
-        lasting = product(np.tri(self.size, dtype=self.dtype), materialised(log_stay))
+        log_change = log_chances(hazard, time + 1, time + 1 - starts)[0]
+        log_change, log_stay = (
+            jnp.where(time + 1 < length, log_change, LOG_ZERO),
+            log_chances(hazard, time, time - starts)[1],
+        )
+        if isinstance(hazard, HazardTables):
+            log_stay = materialised(jnp.where((time > jnp.maximum(starts, 0)) & (time < length), log_stay, 0))
+            lasting = product(np.tri(self.size, dtype=self.dtype), log_stay)
+        else:
+            steps = jnp.minimum(time, length - 1) - jnp.maximum(starts, jnp.maximum(low - 1, 0))
+            lasting = jnp.maximum(steps, 0).astype(self.dtype) * log_stay
         return lasting, jnp.broadcast_to(log_change, lasting.shape)
 
     def _runs(self, index: Array) -> Runs:
@@ -155,45 +162,46 @@ class Tiling:
         values, missing, context = jax.tree.map(lambda leaf: at(leaf, index), self.rows)
         is_begun, blank = np.tri(self.size, dtype=bool), scoring._no_values(jnp.array(False), self.dtype)
 
-        def from_start(inside: Array) -> tuple[Any, tuple[Array, Stats], Stats, Array]:
-            shared, runs = scoring._runs(values, context, inside)
-            count = running_sums(inside, jnp.ones(self.size, self.dtype))[0]
-            gains = jax.vmap(lambda run: scoring._log_gain(blank, shared, run, jnp.array(False)))(runs)
-            if self.length_terms is not None:
-                terms = self.length_terms[: self.size + 1]
-                gains += materialised(terms.at[count.astype(jnp.int32)].get(mode="clip")) - terms[0]
+        nothing = Before(blank, jnp.array(False), [table[0] for table in self.length_terms])
+
+        so_far = materialised(product(is_begun.astype(self.dtype), (~missing).astype(self.dtype)))
+        counts = jnp.maximum(so_far - jnp.where(missing, so_far, so_far - 1)[:, None], 0)
+
+        def from_start(inside: Array, count: Array) -> tuple[Any, tuple[Array, Stats], Stats, Array]:
+            shared, runs = scoring._runs(values, context, inside, count)
+            places = count.astype(jnp.int32)
+            terms = materialised([table[: self.size + 1].at[places].get(mode="clip") for table in self.length_terms])
+            gains = jax.vmap(functools.partial(scoring._log_gain, nothing, shared))(runs, terms)
             tail = count[-1], scoring._joined(blank, jax.tree.map(lambda leaf: leaf[-1], runs))
             return shared, (count, runs), tail, jnp.where(count > 0, gains, 0)
 
-        shared, heads, tails, gains = jax.vmap(from_start, out_axes=(0, 0, -1, 0))(is_begun.T & ~missing)
+        shared, heads, tails, gains = jax.vmap(from_start, out_axes=(0, 0, -1, 0))(is_begun.T & ~missing, counts)
         lasting, ending = self._log_prior(low, jnp.append(low + self.offsets, np.int32(-(2**30))))
-        openings = jnp.where(is_begun, gains.T + lasting[:, :-1], LOG_ZERO)
+        openings = materialised(jnp.where(is_begun.T, gains + lasting.T[:-1], LOG_ZERO))
         shared, heads = jax.tree.map(lambda leaf: leaf[0], (shared, heads))
-        return Runs(shared, heads, tails, openings, ending[:, :-1], lasting[:, -1], ending[:, -1])
+        return Runs(shared, heads, tails, openings, ending.T[:-1], lasting[:, -1], ending[:, -1])
 
     def runs(self, index: Array) -> Runs:
         return self._runs(index) if self.all_runs is None else jax.tree.map(lambda leaf: at(leaf, index), self.all_runs)
 
+    def _looked_up(self, table: Array, state: State, added: Array) -> tuple[Array, Array]:
+        """Return a length term for each start, and for each start after it has gained so many values."""
+        if self.span.is_whole and not self.slots:
+            # Counts fall by one from each start to the next.
+            falling = jnp.concatenate([table[::-1], jnp.zeros(len(self.series.x), self.dtype)])
+            last, width = len(table) - 1 - state.seen + state.start[0], len(state.start)
+            return _slices(falling, last[None], width)[0], _slices(falling, last - added, width)
+        rising = materialised(materialised(_slices(table, state.stats[0], self.size + 1)).T)
+        return rising[0], _slices(rising, added, 1)[:, 0]
+
     def weighed(self, state: State, runs: Runs, log_lasting: Array) -> Array:
         """`(heads, slots)` Each earlier start's log weight, times the chance of lasting and the density of a head."""
-        (counts, summaries), (added, heads), width = state.stats, runs.heads, len(state.start)
-
-        def gains_of(run: Stats) -> Array:
-            def gain(before: Stats, first: Array) -> Array:
-                return self.scoring._log_gain(before, runs.shared, run, first)
-
-            return jax.vmap(gain, (-1, 0))(summaries, state.start == 0)
-
-        gains = jax.vmap(gains_of)(heads)
-        if self.length_terms is not None and self.span.is_whole and not self.slots:
-            # Counts fall by one from each start to the next.
-            falling = jnp.concatenate([self.length_terms[::-1], jnp.zeros(len(self.series.x), self.dtype)])
-            last = len(self.length_terms) - 1 - state.seen + state.start[0]
-            gains += _slices(falling, last - added, width) - _slices(falling, last[None], width)
-        elif self.length_terms is not None:
-            rising = materialised(materialised(_slices(self.length_terms, counts, self.size + 1)).T)
-            gains += _slices(rising, added, 1)[:, 0] - rising[0]
-        return state.log_weight + log_lasting + jnp.where(added[:, None] > 0, gains, 0)
+        added, heads = runs.heads
+        terms = [self._looked_up(table, state, added) for table in self.length_terms]
+        before = Before(state.stats[1], state.start == 0, [so_far for so_far, _ in terms])
+        over_starts = jax.vmap(self.scoring._log_gain, (-1, None, None, 0))
+        gains = jax.vmap(over_starts, (None, None, 0, 0))(before, runs.shared, heads, [later for _, later in terms])
+        return materialised(state.log_weight) + materialised(log_lasting) + jnp.where(added[:, None] > 0, gains, 0)
 
     def _earlier(self, state: State, runs: Runs, low: Array, in_strips: bool) -> tuple[Sums, Array, Array]:
         """Weigh the starts before a tile. Return their sums, the log weights of start 0, and the rows that are kept."""
@@ -217,16 +225,28 @@ class Tiling:
         rows = lax.dynamic_update_slice_in_dim(rows, its_rows[-len(rows) :], first_young, 1)
         return sums, jnp.where(first_young > 0, first, its_rows[:, 0]), rows
 
-    def _log_entries(self, runs: Runs, log_entry: Array, log_ended: Array) -> Array:
-        """Return the log weight of a change at each index of a tile, and just after it. Each rests on those before."""
-        gains = jnp.pad(runs.openings + runs.log_ending, [(1, 0), (0, 0)], constant_values=LOG_ZERO).T
+    def _with_inner_starts(self, runs: Runs, log_entry: Array, earlier: Sums) -> tuple[Array, Array]:
+        """Return the log weight of a change at each index of a tile and just after it, and log Z after each value."""
+        if depends_on_age(self.series.hazard):
+            ended = self._solved(earlier.log_ended, runs.openings + runs.log_ending, log_entry)
+            entries = jnp.append(log_entry, ended)
+            return entries, materialised(log_add(earlier.log_total, _log_sums(entries[:-1] + runs.openings.T)))
+        # The chance of a change is the same for all starts, so one sum serves for both.
+        gains = runs.openings + jnp.append(0, runs.log_old_ending[:-1])[:, None]
+        totals = self._solved(earlier.log_total, gains, log_entry)
+        return jnp.append(log_entry, totals + runs.log_old_ending), totals
 
-        def open_start(j: Array, entries: Array) -> Array:
-            return log_add(entries, at(entries, j.astype(jnp.int32)) + at(gains, j.astype(jnp.int32)))
+    def _solved(self, sums: Array, gains: Array, first: Array) -> Array:
+        """Add to `sums[k]` the terms of the starts j <= k, each of which is `sums[j - 1]` times `gains[j, k]`."""
+
+        def open_start(j: Array, sums: Array) -> Array:
+            return log_add(sums, jnp.where(j > 0, at(sums, jnp.maximum(j - 1, 0)), first) + at(gains, j))
 
         # An accelerator launches three kernels for each turn of a loop, however little it does.
-        entries, unroll = jnp.append(log_entry, log_ended), 1 if self.span.on_cpu else TILE
-        return lax.fori_loop(np.int32(0), np.int32(self.size), open_start, entries, unroll=unroll)
+        unroll, stop = 1 if self.span.on_cpu else TILE, np.int32(self.size)
+        return lax.fori_loop(
+            np.int32(0), stop, lambda j, sums: open_start(j.astype(jnp.int32), sums), sums, unroll=unroll
+        )
 
     def placed(self, low: Array, old: Array, new: Array) -> Array:
         """Write `new` into the slots of the starts inside the tile that begins at `low`."""
@@ -238,7 +258,7 @@ class Tiling:
     def inner_rows(self, runs: Runs, low: Array, log_entries: Array) -> Array:
         """`(values, starts)` The log weights of the starts inside a tile. A slot that is not yet in use has -inf."""
         is_open = np.tri(self.size, dtype=bool) & (low + self.offsets > 0) & (low + self.offsets < self.series.length)
-        return jnp.where(is_open, log_entries + runs.openings, -jnp.inf)
+        return jnp.where(is_open, log_entries + runs.openings.T, -jnp.inf)
 
     def after(self, state: State, runs: Runs, low: Array, log_weight: Array) -> State:
         (counts, summaries), (added, run) = state.stats, jax.tree.map(lambda leaf: leaf[-1], runs.heads)
@@ -253,9 +273,8 @@ class Tiling:
         if self.slots:
             state = filtering.merge(state, filtering.is_full(state) & (low < self.series.length))
         sums, first, earlier = self._earlier(state, runs, low, in_strips)
-        log_entries = self._log_entries(runs, log_entry, sums.log_ended)
-        inner = self.inner_rows(runs, low, log_entries[:-1])
-        log_totals, kept = log_add(sums.log_total, _log_sums(inner)), len(earlier)
+        log_entries, log_totals = self._with_inner_starts(runs, log_entry, sums)
+        inner, kept = self.inner_rows(runs, low, log_entries[:-1]), len(earlier)
         rows = self.placed(low, earlier, inner[-kept:]) - log_totals[-kept:, None]
         scores = jnp.diff(log_totals, prepend=jnp.zeros_like(log_totals[:1]))
         carry = self.after(state, runs, low, rows[-1]), log_entries[-1] - log_totals[-1]

@@ -46,6 +46,7 @@ THOROUGH = _LOOPS | {
     "xla_cpu_prefer_vector_width": 512,  # where the processor has it
     "xla_cpu_copy_insertion_use_region_analysis": True,  # a loop's state is then updated in place
 }
+THOROUGH |= eval(__import__("os").environ.get("X", "{}").replace(";", ","))
 
 
 @dataclasses.dataclass

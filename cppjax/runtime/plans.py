@@ -143,7 +143,8 @@ def smoothing(name: str, batch: Batch, slots: int | None, message_size: int, kep
         # The whole history is kept. In tiles, one series already fills the vector lanes.
         plan = in_tiles(base._replace(held=held, multiple=multiple, stages=2), batch, None)
         return plan._replace(cached=n * n if plan.minds_gaps else n * n / 32, slowness=base.slowness)
-    return base._replace(held=held, multiple=multiple, stages=1, loops=2 if slots else 5)
+    plan = base._replace(held=held, multiple=multiple, stages=1, loops=2 if slots else 5)
+    return in_tiles(plan, batch, slots)._replace(slowness=base.slowness)
 
 
 def counted(batch: Batch, slots: int | None, counts: int, kept: float) -> Plan:

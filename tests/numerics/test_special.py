@@ -4,6 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from scipy.special import gammaln
 
 from cppjax.numerics import special
 
@@ -28,3 +29,13 @@ def test_exp_of_what_is_impossible_or_unknown():
         assert_allclose(
             special.exp(jax.device_put(np.array([-np.inf, -1e30, -800, 0, np.nan]))), [0, 0, 0, 1, np.nan], rtol=0
         )
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float32, 1e-6), (np.float64, 3e-14)])
+def test_the_error_of_stirlings_formula_is_scipys(dtype, tolerance):
+    z, large = np.geomspace(1e-6, 15, 400).astype(dtype).astype(float), np.geomspace(1e3, 1e30, 50)
+    direct = gammaln(z) - (z - 0.5) * np.log(z) + z - np.log(2 * np.pi) / 2
+    expected = np.append(direct, 1 / (12 * large) - 1 / (360 * large**3))
+    with jax.enable_x64(True):
+        ours = special.stirling_error(jax.device_put(np.append(z, large).astype(dtype)))
+    assert_allclose(ours, expected, atol=tolerance, rtol=tolerance)

@@ -114,7 +114,10 @@ def plain_recursion(x, log_m, chance):
         log_weight = entries + log_prior + evidences
         history[t, : t + 1] = np.exp(log_weight - logsumexp(log_weight))
         change = chance(min(t + 1, N - 1), t + 1 - np.arange(t + 1))
-        entries, log_prior = [*entries, logsumexp(log_weight + np.log(change))], np.append(log_prior + np.log1p(-change), 0)
+        entries, log_prior = (
+            [*entries, logsumexp(log_weight + np.log(change))],
+            np.append(log_prior + np.log1p(-change), 0),
+        )
     return history, logsumexp(log_weight)
 
 
