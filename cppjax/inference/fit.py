@@ -28,7 +28,8 @@ from cppjax.inference.exact import exact
 from cppjax.inference.results import labelled
 from cppjax.integration.evidence import MAX_TABLE
 from cppjax.integration.proposals import proposed, with_draws
-from cppjax.integration.tabulation import log_evidences, on_table
+from cppjax.integration.segments import log_evidences
+from cppjax.integration.tabulation import on_table
 from cppjax.integration.unknowns import averaged, in_trace
 from cppjax.integration.unknowns.integral import integrate
 from cppjax.models import Model

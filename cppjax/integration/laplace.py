@@ -20,7 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from cppjax.numerics.linalg import cholesky, product, small_product, solve
+from cppjax.numerics.linalg import cholesky, materialised, product, small_product, solve
 from cppjax.numerics.quantiles import lattice
 from cppjax.numerics.special import LOG_ZERO, floored, is_possible, log
 
@@ -59,11 +59,14 @@ class ProductStudent(NamedTuple):
     def place(self, standard: Array) -> Array:
         return self.centre + small_product(self.root, standard)
 
-    def log_prob(self, vector: Array) -> Array:
-        standard, size = small_product(self.inverse, vector - self.centre), self.centre.shape[-1]
-        volume = jnp.log(jnp.diagonal(self.root, axis1=-2, axis2=-1)).sum(-1)
-        tails = functools.reduce(operator.mul, [1 + standard[..., k] ** 2 / 4 for k in range(size)])
-        return size * math.log(3 / 8) - volume - 2.5 * log(tails)
+    def log_prob(self, points: Array) -> Array:
+        """Return the log density of `(parameters, points)`."""
+        standard = sum(
+            column[:, None] * row for column, row in zip(self.inverse.T, points - self.centre[:, None], strict=True)
+        )
+        volume = materialised(jnp.log(jnp.diagonal(self.root)).sum())
+        tails = functools.reduce(operator.mul, [1 + row**2 / 4 for row in standard])
+        return len(standard) * math.log(3 / 8) - volume - 2.5 * log(tails)
 
 
 LogDensity = Callable[[Array], Array]
@@ -135,7 +138,7 @@ def moment_matched(log_density: LogDensity, law: ProductStudent, standard: Array
 
     def correct(law: ProductStudent, _: None) -> tuple[ProductStudent, None]:
         vectors = law.place(standard)
-        log_weight = log_density(vectors) - law.log_prob(vectors)
+        log_weight = log_density(vectors) - law.log_prob(vectors.T)
         weight = jax.nn.softmax(log_weight)
         effective = 1 / (weight**2).sum()
         trust = effective / (effective + 4 * len(law.centre))

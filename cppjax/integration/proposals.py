@@ -27,9 +27,10 @@ from cppjax.models.base import Model, is_traced
 from cppjax.models.composite import with_own_data
 from cppjax.models.numerical import Numerical, is_numerical, map_parts, parts
 from cppjax.models.series import Output, Series, contexts
+from cppjax.numerics.linalg import materialised
 from cppjax.numerics.loops import Span
 from cppjax.numerics.scope import scope
-from cppjax.numerics.special import floored
+from cppjax.numerics.special import floored, log_sums
 from cppjax.runtime import compiling
 from cppjax.runtime.batch import Batch
 from cppjax.runtime.driver import run
@@ -88,20 +89,11 @@ def _levels(n: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return lengths, strides, -(-n // strides)
 
 
-def _stretches_for(n: int, start: Array) -> Array:
-    """Return the index of the stretch of each length that serves a start."""
-    _, strides, counts = (each.astype(np.int32) for each in _levels(n))
-    return np.cumsum(counts, dtype=np.int32) - counts + jnp.minimum((start + strides - 1) // strides, counts - 1)
-
-
-def for_start(proposals: ProductStudent, n: int, start: Array) -> ProductStudent:
-    """Pick the proposals for one start, along axes (length, mode), from those that `fit_modes` gave for n values."""
-    places, size = _stretches_for(n, start), proposals.centre.shape[-1]
-    centre, root, inverse = (leaf[places] for leaf in proposals)
-    return ProductStudent(
-        centre.reshape(len(places), -1, size),
-        *(matrix.reshape(len(places), -1, size, size) for matrix in (root, inverse)),
-    )
+def _stretch_for(n: int, level: Array | np.ndarray, start: Array) -> Array:
+    """Return the index of the first stretch of a level that begins no earlier than `start`."""
+    _, strides, counts = (jnp.asarray(each, np.int32) for each in _levels(n))
+    place = jnp.minimum((start + strides[level] - 1) // strides[level], counts[level] - 1)
+    return (jnp.cumsum(counts, dtype=np.int32) - counts)[level] + place
 
 
 def _guesses(model: Model, count: int, standard: Array) -> tuple[Array, Array]:
@@ -146,18 +138,15 @@ def fit_stretches(model: Model, x: Array, span: Span, effort: SearchEffort) -> P
                 index = start + BLOCK * block + np.arange(BLOCK, dtype=np.int32)
                 values, missing, at = jax.tree.map(lambda leaf: leaf[index], data)
 
-                def term(*row: Any) -> Array:
-                    return jax.vmap(lambda point: coordinates.log_likelihood(model, point, start, *row))(params)
-
-                return total + jax.vmap(term)(values, missing | (index >= stop), at).sum(0)
+                return total + coordinates.log_likelihoods(
+                    model, params, start, (values, missing | (index >= stop), at)
+                ).sum(0)
 
             log_priors = jnp.where(log_priors < jnp.inf, log_priors, jnp.nan)
             return floored(lax.fori_loop(np.int32(0), (stop - start + BLOCK - 1) // BLOCK, add, log_priors))
 
         # A narrow mode, such as a frequency's, is easier to find in half of the stretch, and to follow from there.
-        halves = jax.vmap(lambda begin: _stretches_for(n, begin)[jnp.maximum(stretch[2] - 1, 0)])(
-            jnp.stack([start, start + stretch[1] // 2])
-        )
+        halves = _stretch_for(n, jnp.maximum(stretch[2] - 1, 0), jnp.stack([start, start + stretch[1] // 2]))
         runs = (
             start + jnp.maximum(stop - start, 0) * np.arange(SUGGESTED_RUNS, dtype=np.int32) // SUGGESTED_RUNS
         ) // RUN
@@ -185,22 +174,27 @@ class Proposals:
     length: int = dataclasses.field(metadata={"static": True})  # of the series that they were fitted to
     standard: Any = None  # t draws for each length of stretch, and then draws from the prior
 
-    def weighted_points(self, model: Model, start: Array) -> tuple[Array, Array]:
-        """Return the `(parameters, draws)` points of a segment that begins at `start`, and their log weights."""
-        laws = for_start(self.laws, self.length, start)
-        (count, modes, size), each = laws.centre.shape, self.standard.shape[1]
+    def weighted_points(self, model: Model, start: Array, levels: slice = slice(None)) -> tuple[Array, Array]:
+        """Return the `(parameters, draws)` points of a segment that begins at `start`, and their log weights.
+
+        They come from the prior, and from the stretches of 2^k values for each k among the `levels`.
+        """
+        places = _stretch_for(self.length, np.arange(len(self.standard) - 1)[levels], start)
+        laws, (_, each, size) = jax.tree.map(lambda leaf: leaf[places], self.laws), self.standard.shape
         # The modes of one stretch take its points in turn.
-        placed = jax.vmap(ProductStudent.place)(laws, self.standard[:-1].reshape(count, -1, modes, size))
-        points = jnp.concatenate([placed.reshape(-1, size), self.standard[-1]])
+        standard = self.standard[:-1][levels].reshape(len(places), -1, modes := laws.centre.shape[1], size)
+        placed = jax.vmap(ProductStudent.place)(laws, standard).reshape(-1, size)
+        points = materialised(jnp.concatenate([placed, self.standard[-1]]).T)
         laws = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), laws)
-        log_prior = jax.vmap(lambda point: coordinates.decode(model, point)[1])(points)
+        log_prior = materialised(jax.vmap(lambda point: coordinates.decode(model, point)[1], 1)(points))
         is_regular = jnp.isfinite(log_prior)
         log_prior = jnp.where(is_regular, log_prior, 0)
-        log_fitted = jax.vmap(lambda law: law.log_prob(points))(laws) - math.log(modes)
-        log_weight = log_prior - lax.stop_gradient(jax.nn.logsumexp(jnp.concatenate([log_fitted, log_prior[None]]), 0))
+        log_fitted = jax.vmap(ProductStudent.log_prob, (0, None))(laws, points) - math.log(modes)
+        log_proposal = log_sums(materialised(jnp.concatenate([log_fitted, log_prior[None]])).T)
+        log_weight = log_prior - lax.stop_gradient(log_proposal)
         # The prior's draws alone stand for what lies beyond the range of floats.
-        beyond = jnp.where(jnp.arange(len(points)) >= len(points) - each, 0, -jnp.inf).astype(points.dtype)
-        return points.T, floored(jnp.where(is_regular, log_weight, beyond) - math.log(each))
+        beyond = np.where(np.arange(len(log_prior)) >= len(log_prior) - each, 0, -np.inf).astype(points.dtype)
+        return points, floored(jnp.where(is_regular, log_weight, beyond) - math.log(each))
 
 
 def _with_proposals(part: Numerical, **fields: Any) -> Numerical:
@@ -217,8 +211,8 @@ def _without_spare_modes(part: Numerical) -> Numerical:
 
 
 def _seeded(part: Numerical, key: Array, share: float) -> Numerical:
-    centres = for_start(part.proposals.laws, part.proposals.length, jnp.int32(0)).centre
-    (count, modes, size), dtype = centres.shape, centres.dtype
+    (_, modes, size), dtype = part.proposals.laws.centre.shape, part.proposals.laws.centre.dtype
+    count = len(_levels(part.proposals.length)[0])
     asked = part.asked_draws(size)
     draws = asked * min(share, 1) if asked else share * 256 * 2 ** min(size, 4)
     each, (student_key, prior_key) = modes * math.ceil(draws / (count + 1) / modes), jax.random.split(key)

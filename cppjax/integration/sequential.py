@@ -2,7 +2,7 @@
 
 This is iterated batch importance sampling (Chopin, 2002). Particles are drawn from the prior, and take in one value
 after another. Whenever too few stay effective, they are resampled and moved by Metropolis steps. It fits no law to the
-posterior, so it copes with jumps, ridges and long tails, at many times the cost of `table.log_evidences`.
+posterior, so it copes with jumps, ridges and long tails, at many times the cost of `segments.log_evidences`.
 
 The particles follow an equal mixture of the starts' posteriors. Neighbours then share most of their error, which
 cancels from the odds between them.

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from cppjax.integration.proposals import fitted_to, seeded
-from cppjax.integration.tabulation import log_evidences
+from cppjax.integration.segments import log_evidences
 from cppjax.models.base import Context, Model
 from cppjax.models.numerical import Particles
 from cppjax.numerics.loops import Span

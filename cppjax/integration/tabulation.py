@@ -18,11 +18,12 @@ from jax import Array, lax
 
 from cppjax.integration import sequential
 from cppjax.integration.proposals import seeded
+from cppjax.integration.segments import MOST_STARTS_AT_ONCE, log_evidences
 from cppjax.integration.sequential import BLOCK
-from cppjax.models.base import Context, Model, Stats, is_traced, parameter, unchecked
-from cppjax.models.numerical import Positioned, opened
-from cppjax.models.series import Output, Series, contexts, with_row, within
-from cppjax.numerics.loops import Span, at, put
+from cppjax.models.base import Context, Model, is_traced, parameter, unchecked
+from cppjax.models.numerical import Positioned
+from cppjax.models.series import Output, Series, within
+from cppjax.numerics.loops import Span
 from cppjax.numerics.special import LOG_ZERO, is_possible
 from cppjax.numerics.summaries import namespace
 from cppjax.numerics.types import Values
@@ -31,41 +32,13 @@ from cppjax.runtime.batch import Batch, SeriesError
 from cppjax.runtime.driver import Along, run
 from cppjax.runtime.layout import Plan, padded_length
 
-STARTS_AT_ONCE = 4  # on a CPU, so that their draws stay in cache
-MOST_STARTS_AT_ONCE = 256  # on an accelerator, which takes as long over a narrow step as over a wide one
 STANDARD_ERRORS = 2.0
 GROUPS = 4
 DRAWS = 1024  # of all groups for one start, with two parameters
+SHARE = 2.0  # of the usual number of draws, in one round; a segment uses little more than half of them
 AIM, TOLERANCE = 0.02, 0.05  # on the error; a log evidence may be off by ten times as much
 FURTHER_MODE = 0.3  # in log evidence
 TIMED = {"groups": 2, "possible": 1, "leads": 1, "by_start": 1}
-
-
-def log_evidences(model: Model, x: Array, span: Span) -> Array:
-    """Return log m(a, b + 1) at [a, b], from the model's `add` and `log_evidence`, and 0 where b < a."""
-    n, data = len(x), contexts(model, x)
-
-    def extend(stats: Stats, start: Array, t: Array) -> tuple[Stats, Array]:
-        stats = with_row(model, stats, start, jax.tree.map(lambda leaf: at(leaf, t), data))
-        return stats, model.log_evidence(stats)
-
-    def from_starts(starts: Array) -> Array:
-        def body(t: Array, carry: tuple[Stats, Array]) -> tuple[Stats, Array]:
-            stats, evidences = jax.vmap(extend, (0, 0, None))(carry[0], starts, t)
-            return stats, put(carry[1], evidences.astype(x.dtype), t)
-
-        stats = jax.vmap(lambda start: jax.tree.map(lambda leaf: jnp.asarray(leaf, x.dtype), opened(model, start)))(
-            starts
-        )
-        carry = (stats, jnp.zeros((n, len(starts)), x.dtype))
-        first, stop = (np.int32(0), np.int32(min(n, span.limit))) if span.is_static else (starts[0], span.limit)
-        return lax.fori_loop(first, stop, lambda t, carry: body(t.astype(jnp.int32), carry), carry)[1].T
-
-    groups = math.ceil(n / (STARTS_AT_ONCE if span.on_cpu else MOST_STARTS_AT_ONCE))
-    at_once = STARTS_AT_ONCE if span.on_cpu else math.ceil(n / groups)
-    starts = np.arange(groups * at_once, dtype=np.int32).reshape(groups, at_once)
-    tables = span.in_blocks(at_once).scan(lambda _, some: (None, jax.checkpoint(from_starts)(some)), None, starts)[1]
-    return tables.reshape(-1, n)[:n]
 
 
 class Table(Positioned):
@@ -152,7 +125,10 @@ def _pooled(series: Series, span: Span, groups: Array) -> Tabulated:
 def _round(series: Series, span: Span, so_far: Array, done: Array) -> Tabulated:
     """Add one more estimate to each group's running mean."""
     seeds = GROUPS * done + np.arange(GROUPS, dtype=np.int32)
-    fresh = span.map(lambda seed: log_evidences(seeded(series.model, seed, 1 / GROUPS), series.x, span), seeds)
+    fresh = span.map(
+        lambda seed: log_evidences(seeded(series.model, seed, SHARE / GROUPS), series.x, span),
+        seeds,
+    )
     fresh, done = fresh.transpose(1, 2, 0), done.astype(fresh.dtype)
     groups = jnp.where(done > 0, jnp.logaddexp(so_far + jnp.log(done), fresh) - jnp.log1p(done), fresh)
     pooled = functools.partial(_pooled, series, span, groups)
@@ -178,22 +154,22 @@ def _require_possible(is_possible: Values, shape: tuple[int, ...]) -> None:
 
 
 def by_importance(batch: Batch, least: int, most: float, report: Report) -> tuple[Tabulated, int]:
-    """Sample in rounds until the error is small, or plainly never will be. Return the tables and the rounds made."""
-    groups, done = batch.xp.zeros((batch.size, 1, 1, GROUPS), batch.series.x.dtype), 0
-    while True:
-        outputs = run(_round, batch, _plan(batch), TIMED, Along(groups, 2), batch.xp.full(batch.size, done, np.int32))
-        groups, done = outputs["groups"], done + 1
-        if not batch.trial_size:
-            _require_possible(outputs["possible"], batch.shape)
-        if done < least:
-            continue
-        if is_traced(groups) or done >= most:
-            return outputs, done
+    """Sample each series until its error is small, or plainly never will be. Return the tables and the most rounds."""
+    nothing, plan = batch.xp.zeros((batch.size, 1, 1, GROUPS), batch.series.x.dtype), _plan(batch)
+    outputs, done = run(_round, batch, plan, TIMED, Along(nothing, 2), batch.xp.zeros(batch.size, np.int32)), 1
+    if not batch.trial_size:
+        _require_possible(outputs["possible"], batch.shape)
+    while done < most and not is_traced(outputs["groups"]):
         errors = overall(outputs["distance"], outputs["in_evidence"])
         is_hopeless = (done >= 4) & (errors * math.sqrt(done / most) > 2 * TOLERANCE)
-        if ((errors <= AIM) | is_hopeless).all():
-            return outputs, done
-        report(done / most)
+        if not len(rows := np.flatnonzero((done < least) | ~((errors <= AIM) | is_hopeless))):
+            break
+        given = Along(outputs["groups"][rows], 2), np.full(len(rows), done, np.int32)
+        fresh = run(_round, batch.rows(rows), plan._replace(rows=batch.size), TIMED, *given)
+        for whole, part in zip(jax.tree.leaves(outputs), jax.tree.leaves(fresh), strict=True):
+            whole[rows] = part
+        report((done := done + 1) / most)
+    return outputs, done
 
 
 def _sequential_run(series: Series, span: Span, first: Array, seed: Array) -> Output[Array]:

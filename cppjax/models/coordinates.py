@@ -16,6 +16,7 @@ from cppjax.models.base import Context, Model
 from cppjax.models.lazy import laws, sites
 from cppjax.models.series import in_segment
 from cppjax.numerics.special import floored
+from cppjax.numerics.vectorising import vectorised
 
 ModelOrPrior = Model | Callable[[], dict[str, Array]]
 """A model, or a function like its `prior`."""
@@ -69,3 +70,8 @@ def log_likelihood(
 
 def along_series(model: Model, params: dict[str, Array], start: Array, data: SeriesRows) -> Array:
     return jax.vmap(lambda *row: log_likelihood(model, params, start, *row))(*data)
+
+
+def log_likelihoods(model: Model, params: dict[str, Array], start: Array, data: SeriesRows) -> Array:
+    """`(values, draws)` `log_likelihood` for some rows of a series, and for parameters along a leading axis."""
+    return vectorised(lambda: jax.vmap(lambda one: along_series(model, one, start, data), out_axes=1)(params))

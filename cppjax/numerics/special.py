@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from cppjax.numerics.linalg import materialised
+from cppjax.numerics.linalg import materialised, total
 
 LOG_2PI = math.log(2 * math.pi)
 FLOAT32_MEMORY = 2.0**20
@@ -36,10 +36,10 @@ def library_of(x: object) -> ModuleType:
     return np if isinstance(x, np.ndarray | np.generic) else jnp
 
 
-def _polynomial(x: Array, terms: list[Any]) -> Array:
+def polynomial(x: Array, terms: list[Any]) -> Array:
     """Evaluate a polynomial from its constant term up, by Estrin's scheme, whose steps do not wait for each other."""
     pairs = [terms[k] + x * terms[k + 1] if k + 1 < len(terms) else terms[k] for k in range(0, len(terms), 2)]
-    return _polynomial(x * x, pairs) if len(pairs) > 1 else pairs[0]
+    return polynomial(x * x, pairs) if len(pairs) > 1 else pairs[0]
 
 
 @jax.custom_jvp
@@ -61,7 +61,7 @@ def log_and_deviance(top: Array, bottom: Array | float, gap: Array) -> tuple[Arr
     exponent = (biased.astype(jnp.int32) - bias).astype(top.dtype)
     s = jnp.where(exponent == 0, gap, near - bottom) / (near + bottom)
     terms = [2 / odd for odd in range(3, 23 if top.dtype == jnp.float64 else 13, 2)]
-    tail = s * s * s * _polynomial(s * s, terms)
+    tail = s * s * s * polynomial(s * s, terms)
     logarithm = jnp.where(top < jnp.inf, exponent * math.log(2) + (2 * s + tail), top)
     return logarithm, jnp.where(exponent == 0, gap * s + top * tail, top * logarithm - gap)
 
@@ -92,7 +92,7 @@ def exp(x: Array) -> Array:
     bits = lax.bitcast_convert_type(x * (1 / math.log(2)) + (1.5 * 2**52 + 1023), np.int64)
     power = (bits.astype(jnp.int32) - 1023).astype(x.dtype)
     rest = x - power * 0.6931471803691238 - power * 1.9082149292705877e-10  # log 2, in two parts
-    series = _polynomial(rest, [1 / math.factorial(k) for k in range(13)])
+    series = polynomial(rest, [1 / math.factorial(k) for k in range(13)])
     return jnp.where(x < -708, 0, series * lax.bitcast_convert_type(bits << 52, x.dtype))
 
 
@@ -104,7 +104,7 @@ def stirling_error_from_one(z: Array) -> Array:
     """`stirling_error` for z >= 1, which takes no logarithm."""
     t = 1 / (z + 0.5)
     terms = _STIRLING_64 if z.dtype == jnp.float64 else _STIRLING_32
-    return t * _polynomial(t, terms)
+    return t * polynomial(t, terms)
 
 
 @jax.jit
@@ -114,9 +114,9 @@ def stirling_error(z: Array) -> Array:
     return stirling_error_from_one(jnp.where(z < 1, z + 1, z)) + step
 
 
-def stirling_error_of_total(total: Array, prior: Array) -> Array:
+def stirling_error_of_total(z: Array, prior: Array) -> Array:
     """`stirling_error` of a prior's parameter plus a whole number. That is below 1 only if the number is zero."""
-    return jnp.where(total < 1, materialised(stirling_error(prior)), stirling_error_from_one(total))
+    return jnp.where(z < 1, materialised(stirling_error(prior)), stirling_error_from_one(z))
 
 
 def log_poisson_peak(count: Array) -> Array:
@@ -154,11 +154,11 @@ def log_split(a: Array, b: Array, left: Array, right: Array) -> Array:
 
     Written with gammaln it is a small difference of terms that grow with a and b.
     """
-    total, whole = a + b, left + right
+    both, whole = a + b, left + right
     gap = (a * right - b * left) / whole
-    misfit = log_and_deviance(a, total * (left / whole), gap)[1] + log_and_deviance(b, total * (right / whole), -gap)[1]
-    errors = stirling_error(total) - stirling_error(a) - stirling_error(b)
-    return (log(a * (b / total)) - LOG_2PI) / 2 + errors - misfit
+    misfit = log_and_deviance(a, both * (left / whole), gap)[1] + log_and_deviance(b, both * (right / whole), -gap)[1]
+    errors = stirling_error(both) - stirling_error(a) - stirling_error(b)
+    return (log(a * (b / both)) - LOG_2PI) / 2 + errors - misfit
 
 
 def forgetting_factor(count: Array) -> Array | float:
@@ -181,6 +181,12 @@ def log_add(a: Array, b: Array) -> Array:
     """log(exp(a) + exp(b)) for finite numbers, by the fast logarithm."""
     larger = jnp.where(a > b, a, b)
     return larger + log1p(jnp.exp(jnp.where(a > b, b - a, a - b)))
+
+
+def log_sums(rows: Array) -> Array:
+    """The log-sum-exp along the last axis. It is about `LOG_ZERO`, and not -inf, for a row that is all impossible."""
+    peak = lax.stop_gradient(jnp.maximum(rows.max(-1), LOG_ZERO))
+    return peak + jnp.log(jnp.maximum(total(exp(rows - peak[..., None])), 0.5))
 
 
 Terms = TypeVar("Terms", Array, np.ndarray)

@@ -24,7 +24,7 @@ from cppjax.models.runs import Before, RunScoring, scoring_of
 from cppjax.models.series import Series, contexts, within
 from cppjax.numerics.linalg import materialised, product, total
 from cppjax.numerics.loops import Span, at, extended, put
-from cppjax.numerics.special import LOG_ZERO, exp, log_add
+from cppjax.numerics.special import LOG_ZERO, exp, log_add, log_sums
 from cppjax.recursions import filter as filtering
 from cppjax.recursions.filter import State
 from cppjax.recursions.forward import Pass
@@ -75,12 +75,6 @@ class Tile(NamedTuple):
 
 Carry = tuple[State, Array]
 """The filter, whose statistics are each start's count and summary; and the log probability of a change coming next."""
-
-
-def _log_sums(rows: Array) -> Array:
-    """The log-sum-exp of each row. It is about `LOG_ZERO`, and not -inf, for a row that is all impossible."""
-    peak = lax.stop_gradient(jnp.maximum(rows.max(1), LOG_ZERO))
-    return peak + jnp.log(jnp.maximum(total(exp(rows - peak[:, None])), 0.5))
 
 
 def _slices(table: Array, firsts: Array, length: int) -> Array:
@@ -214,14 +208,14 @@ class Tiling:
             log_total, first, rows = _in_strips(weigh, old, first_young)
         else:
             rows = weigh(old)
-            log_total, first = _log_sums(rows), rows[:, 0]
+            log_total, first = log_sums(rows), rows[:, 0]
         sums = Sums(log_total, log_total + runs.log_old_ending)
         if not width:
             return sums, first, rows
         young = _some_starts(state, first_young, width)
         lasting, ending = self._log_prior(low, young.start)
         its_rows = materialised(self.weighed(young, runs, lasting))
-        sums = Sums(*map(log_add, sums, (_log_sums(its_rows), _log_sums(its_rows + ending))))
+        sums = Sums(*map(log_add, sums, (log_sums(its_rows), log_sums(its_rows + ending))))
         rows = lax.dynamic_update_slice_in_dim(rows, its_rows[-len(rows) :], first_young, 1)
         return sums, jnp.where(first_young > 0, first, its_rows[:, 0]), rows
 
@@ -230,7 +224,7 @@ class Tiling:
         if depends_on_age(self.series.hazard):
             ended = self._solved(earlier.log_ended, runs.openings + runs.log_ending, log_entry)
             entries = jnp.append(log_entry, ended)
-            return entries, materialised(log_add(earlier.log_total, _log_sums(entries[:-1] + runs.openings.T)))
+            return entries, materialised(log_add(earlier.log_total, log_sums(entries[:-1] + runs.openings.T)))
         # The chance of a change is the same for all starts, so one sum serves for both.
         gains = runs.openings + jnp.append(0, runs.log_old_ending[:-1])[:, None]
         totals = self._solved(earlier.log_total, gains, log_entry)

@@ -19,12 +19,14 @@ from cppjax.integration.tempering.smc import IMPOSSIBLE, Densities, temper, with
 from cppjax.models import Channels, Model, coordinates
 from cppjax.models.lazy import tracing
 from cppjax.models.series import contexts
+from cppjax.numerics.linalg import product
 from cppjax.numerics.scope import scope
 from cppjax.runtime import compiling, placement
 from cppjax.runtime.layout import padded_length
 from cppjax.runtime.threads import stop_if_asked
 
 ROWS = 64  # populations at a launch
+VALUES_AT_ONCE = 16
 DRAWN_AT_ONCE = 3072
 REPEATS = 8  # independent temperings of a stretch, whose scatter is the error of their evidence
 REFINING_ROUNDS = 4  # of draws from the clusters, for one of draws from the prior
@@ -47,20 +49,21 @@ def prior_draws(model: Model, shape: tuple[int, ...], rng: np.random.Generator) 
 
 
 def _log_densities(model: Model, data: coordinates.SeriesRows, bounds: Array, vectors: Array) -> tuple[Array, Array]:
+    """Return each particle's log prior, and its log likelihood of its own population's stretch."""
+
+    def of_population(bounds: Array, params: dict[str, Array]) -> Array:
+        def add(block: Array, total: Array) -> Array:
+            index = bounds[0] + VALUES_AT_ONCE * block + np.arange(VALUES_AT_ONCE, dtype=np.int32)
+            values, missing, at = jax.tree.map(lambda leaf: leaf[index], data)
+            terms = coordinates.log_likelihoods(model, params, bounds[0], (values, missing | (index >= bounds[1]), at))
+            return total + product(np.ones(VALUES_AT_ONCE, terms.dtype), jnp.clip(terms, IMPOSSIBLE, -IMPOSSIBLE))
+
+        blocks = (bounds[1] - bounds[0] + VALUES_AT_ONCE - 1) // VALUES_AT_ONCE
+        return lax.fori_loop(np.int32(0), blocks, add, jnp.zeros(vectors.shape[1], vectors.dtype))
+
     params, log_prior = jax.vmap(jax.vmap(lambda vector: coordinates.decode(model, vector)))(vectors)
-
-    def terms(params: dict[str, Array], bounds: Array, age: Array) -> Array:
-        start, stop = bounds
-        value, missing, at = jax.tree.map(lambda leaf: leaf[start + age], data)
-        missing |= start + age >= stop
-        return jax.vmap(lambda one: coordinates.log_likelihood(model, one, start, value, missing, at))(params)
-
-    def add(age: Array, total: Array) -> Array:
-        return total + jnp.clip(jax.vmap(terms, (0, 0, None))(params, bounds, age), IMPOSSIBLE, -IMPOSSIBLE)
-
-    longest = (bounds[:, 1] - bounds[:, 0]).max()
-    log_prior = jnp.where(log_prior < jnp.inf, log_prior, -jnp.inf)
-    return log_prior, lax.fori_loop(np.int32(0), longest, add, jnp.zeros_like(log_prior))
+    log_likelihood = lax.map(lambda row: of_population(*row), (bounds, params))
+    return jnp.where(log_prior < jnp.inf, log_prior, -jnp.inf), log_likelihood
 
 
 def rows_of(model: Model, x: np.ndarray) -> coordinates.SeriesRows:

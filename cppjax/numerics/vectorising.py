@@ -1,0 +1,56 @@
+"""Puts the polynomial functions of `special.py` in place of XLA's own, inside code that cppjax did not write.
+
+A user's likelihood is evaluated for many draws and many values at once. On a CPU, XLA takes a float64 logarithm one
+number at a time, and that slows the whole loop around it. So the likelihood is traced, and its jaxpr is rewritten.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import ClosedJaxpr, JaxprEqn, jaxpr_as_fun
+
+from cppjax.numerics import special
+
+
+def _on_domain(logarithm: Array, argument: Array) -> Array:
+    return jnp.where(argument > 0, logarithm, jnp.where(argument == 0, -jnp.inf, jnp.nan))
+
+
+def _log_gamma(x: Array) -> Array:
+    """Use Stirling's formula from 1 up. Below that it takes one step of the recurrence, or is reflected."""
+    z = jnp.where(x >= 1, x, 1 + abs(x))
+    stirling = (z - 0.5) * (special.log(z) - 1) + (special.LOG_2PI - 1) / 2 + special.stirling_error_from_one(z)
+    turn = abs(x - jnp.round(x))
+    sine = turn * special.polynomial(turn**2, [(-(math.pi**2)) ** k / math.factorial(2 * k + 1) for k in range(11)])
+    factor = jnp.where(x > 0, jnp.minimum(x, 1), sine)
+    return jnp.where(x > 0, stirling, -stirling) - _on_domain(special.log(factor), factor)
+
+
+REPLACEMENTS: dict[str, Callable[[Array], Array]] = {
+    "log": lambda x: _on_domain(special.log(x), x),
+    "log1p": lambda x: _on_domain(special.log1p(x), 1 + x),
+    "exp": lambda x: jnp.where(x > 709, jnp.inf, special.exp(x)),
+    "lgamma": _log_gamma,
+}
+
+
+def _rewritten(closed: ClosedJaxpr, least: int) -> ClosedJaxpr:
+    def rewrite(equation: JaxprEqn) -> JaxprEqn:
+        kind: Any = equation.outvars[0].aval if equation.primitive.name in REPLACEMENTS else None
+        if kind is not None and kind.dtype == jnp.float64 and kind.size >= least:
+            (call,) = jax.make_jaxpr(jax.jit(REPLACEMENTS[equation.primitive.name]))(kind).eqns
+            return call.replace(invars=equation.invars, outvars=equation.outvars)
+        inner = {name: _rewritten(p, least) for name, p in equation.params.items() if isinstance(p, ClosedJaxpr)}
+        return equation.replace(params=equation.params | inner)
+
+    return closed.replace(jaxpr=closed.jaxpr.replace(eqns=[rewrite(equation) for equation in closed.eqns]))
+
+
+def vectorised(compute: Callable[[], Array]) -> Array:
+    """Return `compute()`. Operations on arrays smaller than the result are left alone, so that XLA does them once."""
+    closed = jax.make_jaxpr(compute)()
+    return jaxpr_as_fun(_rewritten(closed, closed.out_avals[0].size))()[0]
