@@ -19,6 +19,7 @@ from cppjax.integration.tempering.evidence import log_evidences
 from cppjax.models import Model
 from cppjax.models.base import Spec, map_parameters
 from cppjax.models.numerical import is_numerical
+from cppjax.models.runs import scoring_of
 from cppjax.models.series import values_in
 from cppjax.models.user_models import suited
 from cppjax.numerics.types import Data, Key, Values
@@ -67,6 +68,7 @@ def _check_predictive(model: Model, x: np.ndarray, tolerance: float) -> None:
         tolerance,
         "Check log_predictive.",
     )
+    x = np.concatenate([x] * 3) if scoring_of(model) else x  # long enough for runs to be joined
     value, known = values_in(model, x[-1]), x[-1, -model.given :] if model.given else None
     forecast = predict(x, model, HAZARD, known=known, lengths=len(x) - 1)
     _expect(
@@ -74,7 +76,7 @@ def _check_predictive(model: Model, x: np.ndarray, tolerance: float) -> None:
         forecast.log_prob(value),
         score(x, model, HAZARD)[-1],
         tolerance,
-        "Check predictive.",
+        "Check predictive, and join if the model has it.",
     )
 
 

@@ -18,7 +18,7 @@ import numpy as np
 from cppjax.errors import AccuracyWarning
 from cppjax.integration import audit
 from cppjax.integration.laplace import THOROUGH, USUAL, SearchEffort
-from cppjax.integration.proposals import proposed, reproposed, with_draws
+from cppjax.integration.proposals import proposed, proposed_after, reproposed, with_draws
 from cppjax.integration.tabulation import (
     AIM,
     TOLERANCE,
@@ -26,10 +26,11 @@ from cppjax.integration.tabulation import (
     Table,
     Tabulated,
     by_importance,
+    one_estimate,
     overall,
     with_sequential,
 )
-from cppjax.models.base import is_traced
+from cppjax.models.base import Model, is_traced
 from cppjax.models.numerical import is_numerical, parts
 from cppjax.models.series import Series, is_sound, within
 from cppjax.numerics.loops import Span
@@ -92,12 +93,15 @@ class _Attempt(NamedTuple):
     tables: Tabulated | None = None
 
 
-def _tabled(batch: Batch, outputs: Tabulated, workload: Workload) -> _Attempt:
-    spare, groups, xp = padded_length(batch.n) - batch.n, outputs["groups"], batch.xp
+def _on_tables(batch: Batch, tables: Model, workload: Workload, error: Values | None = None) -> Integrated:
+    xp = batch.xp
     x = xp.where(xp.arange(batch.n) < batch.series.length[:, None], 0, xp.nan).astype(batch.series.x.dtype)
-    tabled = Integrated(
-        batch.having(x=x, model=outputs["model"]), outputs["distance"], batch, min(workload.rounds, 4), workload
-    )
+    return Integrated(batch.having(x=x, model=tables), error, batch, min(workload.rounds, 4), workload)
+
+
+def _tabled(batch: Batch, outputs: Tabulated, workload: Workload) -> _Attempt:
+    spare, groups = padded_length(batch.n) - batch.n, outputs["groups"]
+    tabled = _on_tables(batch, outputs["model"], workload, outputs["distance"])
 
     def estimates(row: int) -> list[Series]:
         tables = np.pad(groups[row].transpose(2, 0, 1), [(0, 0), (0, spare), (0, spare)])
@@ -217,7 +221,19 @@ def with_workload(batch: Batch, workload: Workload) -> Integrated:
     tables = by_importance(fitted, workload.rounds, workload.rounds, lambda done: None)[0]
     if workload.is_sequential:
         tables = with_sequential(fitted, tables, np.arange(batch.size), SEQUENTIAL_ROUNDS, lambda done: None)
-    return _tabled(fitted, tables, workload).ready._replace(error=None)
+    return _on_tables(fitted, tables["model"], workload)
+
+
+def at_samples(batch: Batch, workload: Workload, leaders: np.ndarray) -> Integrated:
+    """As `with_workload`, for values that importance sampling has drawn. `leaders` is as in `proposed_after`.
+
+    This is the pseudo-marginal method. Each row gets one rough estimate with noise of its own, which averages out over
+    the rows, and which shows in the scatter of their weights.
+    """
+    if batch.n > MAX_TABLE or workload.is_sequential:
+        return with_workload(batch, workload)
+    fitted = proposed_after(batch, leaders, workload.effort)
+    return _on_tables(fitted, one_estimate(fitted, workload.rounds), workload)
 
 
 def integrated(batch: Batch) -> Integrated:

@@ -61,9 +61,8 @@ class ProductStudent(NamedTuple):
 
     def log_prob(self, points: Array) -> Array:
         """Return the log density of `(parameters, points)`."""
-        standard = sum(
-            column[:, None] * row for column, row in zip(self.inverse.T, points - self.centre[:, None], strict=True)
-        )
+        offsets = points - self.centre[:, None]
+        standard = functools.reduce(operator.add, map(jnp.outer, self.inverse.T, offsets))
         volume = materialised(jnp.log(jnp.diagonal(self.root)).sum())
         tails = functools.reduce(operator.mul, [1 + row**2 / 4 for row in standard])
         return len(standard) * math.log(3 / 8) - volume - 2.5 * log(tails)

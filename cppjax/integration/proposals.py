@@ -12,6 +12,7 @@ one more proposal, so that the weights are bounded.
 """
 
 import dataclasses
+import functools
 import math
 from typing import Any
 
@@ -110,47 +111,49 @@ def _guesses(model: Model, count: int, standard: Array) -> tuple[Array, Array]:
     return guesses, widths
 
 
-def fit_stretches(model: Model, x: Array, span: Span, effort: SearchEffort) -> ProductStudent:
-    """Return proposals along axes (stretch, mode), for one series."""
-    n, dtype, size = len(x), x.dtype, coordinates.dimension(model)
-    model, data = lax.stop_gradient((model, contexts(model, x)))
+def _stretches(n: int) -> Array:
+    """List each stretch's start, length and level, in groups that are fitted together."""
     lengths, strides, counts = _levels(n)
     starts = np.concatenate([stride * np.arange(count) for stride, count in zip(strides, counts, strict=True)])
     levels = np.repeat(np.arange(len(counts)), counts)
     stretches = np.stack([starts, lengths[levels], levels], 1).astype(np.int32)
-    stretches = np.pad(stretches, [(0, -len(stretches) % AT_ONCE), (0, 0)], "edge").reshape(-1, AT_ONCE, 3)
-    seen_until = jnp.where(data[1], 0, jnp.arange(1, n + 1, dtype=jnp.int32)).max()
+    return jnp.asarray(np.pad(stretches, [(0, -len(stretches) % AT_ONCE), (0, 0)], "edge").reshape(-1, AT_ONCE, 3))
 
-    standard = student_points(CORRECTION_DRAWS * max(size // 2, 1), size, jax.random.key(0), dtype)
-    guesses, widths = _guesses(model, effort.guesses, standard)
-    suggested = _suggested_by_values(model, data)
+
+def _stop_of(stretch: Array, data: coordinates.SeriesRows) -> Array:
+    seen_until = jnp.where(data[1], 0, jnp.arange(1, len(data[1]) + 1, dtype=jnp.int32)).max()
+    return jnp.minimum(stretch[0] + stretch[1], seen_until)
+
+
+def _log_posterior(model: Model, data: coordinates.SeriesRows, start: Array, stop: Array, vectors: Array) -> Array:
+    params, log_priors = jax.vmap(lambda vector: coordinates.decode(model, vector))(vectors)
+    log_priors = jnp.where(log_priors < jnp.inf, log_priors, jnp.nan)
+
+    def add(block: Array, total: Array) -> Array:
+        index = start + BLOCK * block + np.arange(BLOCK, dtype=np.int32)
+        values, missing, at = jax.tree.map(lambda leaf: leaf[index], data)
+        return total + coordinates.log_likelihoods(model, params, start, (values, missing | (index >= stop), at)).sum(0)
+
+    return floored(lax.fori_loop(np.int32(0), (stop - start + BLOCK - 1) // BLOCK, add, log_priors))
+
+
+def fit_stretches(model: Model, x: Array, span: Span, effort: SearchEffort) -> ProductStudent:
+    """Return proposals along axes (stretch, mode), for one series."""
+    n, size, stretches = len(x), coordinates.dimension(model), _stretches(len(x))
+    model, data = lax.stop_gradient((model, contexts(model, x)))
+    standard = student_points(CORRECTION_DRAWS * max(size // 2, 1), size, jax.random.key(0), x.dtype)
+    (guesses, widths), suggested = _guesses(model, effort.guesses, standard), _suggested_by_values(model, data)
 
     def log_prior(vector: Array) -> Array:
         return coordinates.decode(model, vector)[1]
 
     def fit_one(centres: Array, stretch: Array) -> ProductStudent:
-        start, stop = stretch[0], jnp.minimum(stretch[0] + stretch[1], seen_until)
-
-        def log_density(vectors: Array) -> Array:
-            params, log_priors = jax.vmap(lambda vector: coordinates.decode(model, vector))(vectors)
-
-            def add(block: Array, total: Array) -> Array:
-                index = start + BLOCK * block + np.arange(BLOCK, dtype=np.int32)
-                values, missing, at = jax.tree.map(lambda leaf: leaf[index], data)
-
-                return total + coordinates.log_likelihoods(
-                    model, params, start, (values, missing | (index >= stop), at)
-                ).sum(0)
-
-            log_priors = jnp.where(log_priors < jnp.inf, log_priors, jnp.nan)
-            return floored(lax.fori_loop(np.int32(0), (stop - start + BLOCK - 1) // BLOCK, add, log_priors))
-
+        (start, length, level), stop = stretch, _stop_of(stretch, data)
         # A narrow mode, such as a frequency's, is easier to find in half of the stretch, and to follow from there.
-        halves = _stretch_for(n, jnp.maximum(stretch[2] - 1, 0), jnp.stack([start, start + stretch[1] // 2]))
-        runs = (
-            start + jnp.maximum(stop - start, 0) * np.arange(SUGGESTED_RUNS, dtype=np.int32) // SUGGESTED_RUNS
-        ) // RUN
-        tried = jnp.concatenate([guesses, centres[halves].reshape(-1, size), suggested[runs]])
+        halves = _stretch_for(n, jnp.maximum(level - 1, 0), jnp.stack([start, start + length // 2]))
+        spaced = start + jnp.maximum(stop - start, 0) * np.arange(SUGGESTED_RUNS, dtype=np.int32) // SUGGESTED_RUNS
+        tried = jnp.concatenate([guesses, centres[halves].reshape(-1, size), suggested[spaced // RUN]])
+        log_density = functools.partial(_log_posterior, model, data, start, stop)
         return laplace.fit_modes(log_density, log_prior, tried, widths, standard, effort)
 
     def fit_some(carry: tuple[Array, Array], some: Array) -> tuple[tuple[Array, Array], ProductStudent]:
@@ -158,10 +161,26 @@ def fit_stretches(model: Model, x: Array, span: Span, effort: SearchEffort) -> P
         laws = jax.vmap(fit_one, (None, 0))(centres, some)
         return (lax.dynamic_update_slice_in_dim(centres, laws.centre, done, 0), done + AT_ONCE), laws
 
-    centres = jnp.zeros((len(stretches) * AT_ONCE, effort.modes, size), dtype)
-    laws = span.in_blocks(max(n // len(stretches), 1)).scan(fit_some, (centres, jnp.int32(0)), jnp.asarray(stretches))[
-        1
-    ]
+    carry = jnp.zeros((len(stretches) * AT_ONCE, effort.modes, size), x.dtype), jnp.int32(0)
+    _, laws = span.in_blocks(max(n // len(stretches), 1)).scan(fit_some, carry, stretches)
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), laws)
+
+
+def follow_stretches(model: Numerical, x: Array, span: Span) -> ProductStudent:
+    """As `fit_stretches`, for a model that has the proposals of one much like it. Each only follows its own mode."""
+    data = contexts(model, x)
+
+    def follow(stretch: Array, law: ProductStudent) -> ProductStudent:
+        log_density = functools.partial(_log_posterior, model, data, stretch[0], _stop_of(stretch, data))
+        mode = laplace.find_mode(log_density, laplace.Mode(law.centre, law.root, log_density(law.centre[None])[0]))
+        return ProductStudent.of(mode.centre, mode.root)
+
+    def follow_some(some: tuple[Array, ProductStudent]) -> ProductStudent:
+        is_padding = some[0][:, 0].min() >= span.limit
+        return lax.cond(is_padding, lambda _, laws: laws, jax.vmap(jax.vmap(follow, (None, 0))), *some)
+
+    groups = jax.tree.map(lambda leaf: leaf.reshape(-1, AT_ONCE, *leaf.shape[1:]), model.proposals.laws)
+    laws = lax.map(follow_some, (_stretches(len(x)), groups))
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), laws)
 
 
@@ -235,30 +254,42 @@ def for_stream(part: Numerical) -> Numerical:
     return part.having(cloud=cloud, proposals=None, renews=renews)
 
 
-def fitted_to(model: Model, x: Array, effort: SearchEffort = USUAL, span: Span | None = None) -> Model:
-    """Fit proposals to one series, in each numerical part of its model."""
+def fitted_to(model: Model, x: Array, effort: SearchEffort | None = USUAL, span: Span | None = None) -> Model:
+    """Fit proposals to one series, in each numerical part of its model. With no `effort`, follow those that it has."""
 
     def fit(part: Numerical, seen: Array) -> Numerical:
-        proposals = Proposals(fit_stretches(part, seen, span or Span(len(x)), effort), len(x))
+        given = part, seen, span or Span(len(x))
+        proposals = Proposals(fit_stretches(*given, effort) if effort else follow_stretches(*given), len(x))
         return part.having(proposals=proposals, cloud=None, renews=False)
 
     fitted = iter([fit(part, seen) for each, seen in with_own_data(model, x) for part in parts(each)])
     return map_parts(lambda _: next(fitted), model)
 
 
-def _kernel(series: Series, span: Span, *, effort: SearchEffort) -> Output[Model]:
+def _kernel(series: Series, span: Span, *, effort: SearchEffort | None) -> Output[Model]:
     return {"value": fitted_to(series.model, series.x, effort, span)}
+
+
+def _plan(batch: Batch, effort: SearchEffort) -> Plan:
+    held, kept = (numbers * effort.modes * padded_length(batch.n) for numbers in (500, 200))
+    return Plan("Fitting proposals", "Use a shorter series.", 1e5, WIDTH, held, kept, stages=1, slowness=25)
 
 
 def proposed(batch: Batch, effort: SearchEffort = USUAL) -> Batch:
     """Return the batch with proposals fitted in any numerical model."""
     if not is_numerical(batch.series.model):
         return batch
-    batch, n = independence.checked(batch), padded_length(batch.n)
-    held, kept = 500 * effort.modes * n, 200 * effort.modes * n
-    plan = Plan("Fitting proposals", "Use a shorter series.", 1e5, WIDTH, held, kept, stages=1, slowness=25)
-    model = run(_kernel, batch, plan, {}, effort=effort)["value"]
+    batch = independence.checked(batch)
+    model = run(_kernel, batch, _plan(batch, effort), {}, effort=effort)["value"]
     return batch.having(model=model if is_traced(model) else map_parts(_without_spare_modes, model))
+
+
+def proposed_after(batch: Batch, leaders: np.ndarray, effort: SearchEffort) -> Batch:
+    """As `proposed`, but modes are searched for only in some rows. Each other row follows those of its leader."""
+    searched, which = np.unique(leaders, return_inverse=True)
+    found = iter(parts(proposed(batch.rows(searched), effort).rows(which).series.model))
+    batch = batch.having(model=map_parts(lambda part: part.having(proposals=next(found).proposals), batch.series.model))
+    return batch.having(model=run(_kernel, batch, _plan(batch, effort), {}, effort=None)["value"])
 
 
 def reproposed(plain: Batch, earlier: Batch, rows: np.ndarray, effort: SearchEffort) -> Batch:

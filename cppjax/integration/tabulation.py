@@ -172,6 +172,16 @@ def by_importance(batch: Batch, least: int, most: float, report: Report) -> tupl
     return outputs, done
 
 
+def _estimate(series: Series, span: Span, seed: Array, *, share: float) -> Output[Model]:
+    return {"value": Table.of(log_evidences(seeded(series.model, seed, share), series.x, span))}
+
+
+def one_estimate(batch: Batch, rounds: int) -> Model:
+    """Return a `Table` for each row, from other draws in each, and as many as one group gets in so many rounds."""
+    seeds, share = np.arange(batch.size, dtype=np.int32), rounds * SHARE / GROUPS
+    return run(_estimate, batch, _plan(batch)._replace(loops=1), {}, seeds, share=share)["value"]
+
+
 def _sequential_run(series: Series, span: Span, first: Array, seed: Array) -> Output[Array]:
     key = jax.random.fold_in(jax.random.key(1), seed)
     estimates = sequential.log_evidences(series.model, series.x, first, jnp.int32(series.length), key)

@@ -322,6 +322,14 @@ class Model:
         """The log density of the next value. Override it where the ratio of evidences is slow or cancels."""
         return self.log_evidence(self.add(stats, value, at)) - self.log_evidence(stats)
 
+    def join(self, earlier: Stats, later: Stats) -> Stats:
+        """The statistics of two neighbouring runs of values as one. For sums, that is `jax.tree.map(jnp.add, ...)`.
+
+        A family that defines it is filtered 16 values at a time, which is faster. Its `add` must then ignore `at.age`
+        and `at.first`. A subclass does not inherit this, as it may have other statistics.
+        """
+        raise NotImplementedError
+
     def posterior(self, stats: Stats) -> dict[str, Distribution]:
         """The marginal posterior of each parameter that is worth tracking."""
         return {}

@@ -67,7 +67,7 @@ def log_and_deviance(top: Array, bottom: Array | float, gap: Array) -> tuple[Arr
 
 
 @log_and_deviance.defjvp
-def _log_and_deviance_jvp(given: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[tuple[Array, Array], ...]:
+def _log_and_deviance_jvp(given: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Any, Any]:
     (top, bottom, gap), (of_top, of_bottom, _), results = given, tangents, log_and_deviance(*given)
     return results, (of_top / top - of_bottom / bottom, of_top * results[0] - of_bottom * (gap / bottom))
 

@@ -1,7 +1,8 @@
-"""Puts the polynomial functions of `special.py` in place of XLA's own, inside code that cppjax did not write.
+"""Speeds up a user's likelihood where it is evaluated for many draws and many values at once.
 
-A user's likelihood is evaluated for many draws and many values at once. On a CPU, XLA takes a float64 logarithm one
-number at a time, and that slows the whole loop around it. So the likelihood is traced, and its jaxpr is rewritten.
+The likelihood is traced, and its jaxpr is rewritten in two ways. On a CPU, XLA takes a float64 logarithm one number at
+a time, so the polynomial functions of `special.py` take the place of its own. And XLA would compute terms of a value
+alone, such as a factorial, again for every draw, so whatever is broadcast is first `materialised`.
 """
 
 import math
@@ -14,6 +15,7 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr, JaxprEqn, jaxpr_as_fun
 
 from cppjax.numerics import special
+from cppjax.numerics.linalg import materialised
 
 
 def _on_domain(logarithm: Array, argument: Array) -> Array:
@@ -38,11 +40,18 @@ REPLACEMENTS: dict[str, Callable[[Array], Array]] = {
 }
 
 
+def _replacement(equation: Any, least: int) -> Callable[[Array], Array] | None:
+    """Return what to call instead of an operation, where the arrays of all draws and values have `least` elements."""
+    if (name := equation.primitive.name) == "broadcast_in_dim" and 1 < equation.invars[0].aval.size < least:
+        return lambda x: equation.primitive.bind(materialised(x), **equation.params)
+    is_large = name in REPLACEMENTS and (kind := equation.invars[0].aval).size >= least and kind.dtype == jnp.float64
+    return REPLACEMENTS[name] if is_large else None
+
+
 def _rewritten(closed: ClosedJaxpr, least: int) -> ClosedJaxpr:
     def rewrite(equation: JaxprEqn) -> JaxprEqn:
-        kind: Any = equation.outvars[0].aval if equation.primitive.name in REPLACEMENTS else None
-        if kind is not None and kind.dtype == jnp.float64 and kind.size >= least:
-            (call,) = jax.make_jaxpr(jax.jit(REPLACEMENTS[equation.primitive.name]))(kind).eqns
+        if function := _replacement(equation, least):
+            (call,) = jax.make_jaxpr(jax.jit(function))(equation.invars[0].aval).eqns
             return call.replace(invars=equation.invars, outvars=equation.outvars)
         inner = {name: _rewritten(p, least) for name, p in equation.params.items() if isinstance(p, ClosedJaxpr)}
         return equation.replace(params=equation.params | inner)
@@ -51,6 +60,6 @@ def _rewritten(closed: ClosedJaxpr, least: int) -> ClosedJaxpr:
 
 
 def vectorised(compute: Callable[[], Array]) -> Array:
-    """Return `compute()`. Operations on arrays smaller than the result are left alone, so that XLA does them once."""
+    """Return `compute()`, which has a result for each draw and value."""
     closed = jax.make_jaxpr(compute)()
     return jaxpr_as_fun(_rewritten(closed, closed.out_avals[0].size))()[0]

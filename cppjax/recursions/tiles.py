@@ -25,6 +25,7 @@ from cppjax.models.series import Series, contexts, within
 from cppjax.numerics.linalg import materialised, product, total
 from cppjax.numerics.loops import Span, at, extended, put
 from cppjax.numerics.special import LOG_ZERO, exp, log_add, log_sums
+from cppjax.numerics.types import Tree
 from cppjax.recursions import filter as filtering
 from cppjax.recursions.filter import State
 from cppjax.recursions.forward import Pass
@@ -77,6 +78,11 @@ Carry = tuple[State, Array]
 """The filter, whose statistics are each start's count and summary; and the log probability of a change coming next."""
 
 
+def _per_series(tree: Tree, count: Array) -> Tree:
+    """Make a loop's first carry depend on the series. `vmap` would otherwise trace the loop again to find that out."""
+    return jax.tree.map(lambda leaf: leaf + (0 * count).astype(leaf.dtype), tree)
+
+
 def _slices(table: Array, firsts: Array, length: int) -> Array:
     """Take slices of a table, since a CPU gathers only one number at a time."""
     one = functools.partial(lax.dynamic_slice_in_dim, table, slice_size=length, allow_negative_indices=False)
@@ -95,7 +101,7 @@ def _in_strips(weigh: Callable[[State], Array], state: State, stop: Array) -> tu
 
     Return the log of each row's sum, the first column, and the last row.
     """
-    n, zeros = len(state.start), jnp.zeros(TILE, state.log_weight.dtype)
+    n, zeros = len(state.start), _per_series(jnp.zeros(TILE, state.log_weight.dtype), state.seen)
     width = math.gcd(n, min(max(n // 16, 4 * TILE), WIDEST_STRIP))
 
     def include(strip: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -128,8 +134,9 @@ class Tiling:
     def initial(self, width: int) -> Carry:
         zero = jnp.zeros(1, self.dtype)
         summary = jax.tree.map(lambda leaf: leaf[..., None], self.scoring._no_values(jnp.array(True), self.dtype))
-        state = State((zero, summary), zero, zero, jnp.int32(0), zero[:0], zero, zero)
-        return self.widened((state, zero[0] + LOG_ZERO), width)
+        first = (zero, summary), zero, jnp.int32(0), zero[0] + LOG_ZERO
+        stats, log_weight, seen, log_entry = _per_series(first, self.series.length)
+        return self.widened((State(stats, log_weight, zero, seen, zero[:0], zero, zero), log_entry), width)
 
     def widened(self, carry: Carry, width: int) -> Carry:
         state = filtering.widen(carry[0], width)
@@ -329,6 +336,7 @@ def forward(series: Series, span: Span, slots: int | None, *, history: bool = Fa
 
     carry, records = tiling.initial(1), jnp.zeros((n // size, 2, size), dtype)
     rows, totals = jnp.full((n, n), -jnp.inf, dtype) if history else None, None if ends is None else jnp.zeros(n, dtype)
+    records, rows, totals = _per_series((records, rows, totals), series.length)
     for low, high in [(0, n // size)] if slots or in_strips else blocks.bounds(n // size):
         wider = tiling.widened(carry, slots or high * size)
         carry, records, rows, totals = blocks.loop(body, (wider, records, rows, totals), low, high)

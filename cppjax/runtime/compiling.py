@@ -43,10 +43,10 @@ QUICK = _LOOPS | {
 THOROUGH = _LOOPS | {
     # Otherwise barriers are dropped before fusing, and `materialised` does nothing.
     "xla_disable_hlo_passes": _LOOPS["xla_disable_hlo_passes"] + ",cse_barrier_expander",
+    "xla_backend_optimization_level": 1,  # higher levels compile more slowly, and these loops run no faster
     "xla_cpu_prefer_vector_width": 512,  # where the processor has it
     "xla_cpu_copy_insertion_use_region_analysis": True,  # a loop's state is then updated in place
 }
-THOROUGH |= eval(__import__("os").environ.get("X", "{}").replace(";", ","))
 
 
 @dataclasses.dataclass

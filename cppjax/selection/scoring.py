@@ -7,6 +7,7 @@ their requests share launches.
 """
 
 import collections
+import itertools
 from collections.abc import Callable, Generator, Iterable
 from typing import Any, TypeVar
 
@@ -16,7 +17,7 @@ from jax import lax
 from cppjax.numerics import special
 from cppjax.numerics.special import library_of
 from cppjax.numerics.types import Values
-from cppjax.runtime import compiling, placement, threads
+from cppjax.runtime import compiling, placement, resources, threads
 from cppjax.runtime.threads import stop_if_asked
 from cppjax.selection.account import Account, Noise, ScoreRequest, ScoringInput, hazard_after, hazards_tried, stretches
 from cppjax.selection.scales import PENALTY
@@ -179,8 +180,7 @@ def scored(requests: list[ScoreRequest]) -> list[Account]:
             *map(np.shape, scoring_input.sums),
         )
 
-    scoring_inputs = _scoring_inputs(requests)
-    accounts: dict[int, Account] = {}
+    scoring_inputs, launches = _scoring_inputs(requests), []
     for key, places in _grouped(zip(requests, scoring_inputs, strict=True), likeness).items():
         _, _, edges, count, *_ = key
         cells = edges * (edges - 1) // 2 * max(count, scoring_inputs[places[0]].sums[0][0].size)
@@ -188,16 +188,17 @@ def scored(requests: list[ScoreRequest]) -> list[Account]:
         kind = "accelerator" if is_large and placement.devices()[0].platform != "cpu" else "cpu"
         # A power of two, so that few programs serve.
         width = 1 << (max(min(CELLS_AT_ONCE[kind] // cells, MOST_WIDTH[kind], len(places)), 1).bit_length() - 1)
-        for some in (places[start : start + width] for start in range(0, len(places), width)):
-            stop_if_asked()
-            on_device = is_large and width > 1
-            accounts.update(
-                zip(
-                    some,
-                    _run([requests[k] for k in some], [scoring_inputs[k] for k in some], width, on_device),
-                    strict=True,
-                )
-            )
+        launches += [(places[k : k + width], width, is_large) for k in range(0, len(places), width)]
+
+    def launch(given: tuple[list[int], int, bool]) -> Iterable[tuple[int, Account]]:
+        stop_if_asked()
+        some, width, is_large = given
+        accounts = _run([requests[k] for k in some], [scoring_inputs[k] for k in some], width, is_large and width > 1)
+        return zip(some, accounts, strict=True)
+
+    # Only large arrays let go of Python's lock for long enough to gain from more threads.
+    workers = resources.cores() if any(is_large for *_, is_large in launches) else 1
+    accounts = dict(itertools.chain.from_iterable(threads.in_threads(launch, launches, workers)))
     return [accounts[place] for place in range(len(requests))]
 
 

@@ -5,7 +5,6 @@ change how closely it follows another.
 """
 
 import dataclasses
-import itertools
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -50,17 +49,15 @@ class Shape:
     def departure(self, view: SeriesView, starts: np.ndarray) -> Departure:
         """By least squares in each segment, with its prior for where the columns say little."""
         columns, rows = self.columns(view), view.observed.rows
-        coefficients = np.zeros((len(starts), columns.shape[1]))
         if not columns.size:
-            return Departure(coefficients, np.zeros(len(columns)))
+            return Departure(np.zeros((len(starts), columns.shape[1])), np.zeros(len(columns)))
         design = np.column_stack([columns[rows], np.ones(len(rows)), view.observed.seen.times / len(columns)])
         design, values = design[:, : None if self.lines else -1] / view.seen_bars[:, None], view.values / view.seen_bars
         ridge = np.where(np.arange(design.shape[1]) < columns.shape[1], np.diff(values).var() / 4 + 1e-12, 1e-12)
-        for k, (low, high) in enumerate(itertools.pairwise([*starts, len(rows)])):
-            part = design[low:high]
-            coefficients[k] = np.linalg.solve(
-                part.T @ part + np.diag(ridge + 1e-12 * (part**2).sum(0)), part.T @ values[low:high]
-            )[: columns.shape[1]]
+        grams = np.stack([np.add.reduceat(design * column[:, None], starts) for column in design.T], 1)
+        grams += np.eye(len(ridge)) * (ridge + 1e-12 * grams)
+        sums = np.add.reduceat(design * values[:, None], starts)
+        coefficients = np.linalg.solve(grams, sums[..., None])[:, : columns.shape[1], 0]
         segments = view.observed.segments_of_rows(starts)
         return Departure(coefficients, (columns * coefficients[segments]).sum(1))
 

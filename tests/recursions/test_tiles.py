@@ -9,6 +9,7 @@ from scipy.special import betaln, gammaln, logsumexp, xlogy
 
 import cppjax
 from cppjax import hazards, models
+from cppjax.recursions import backward
 from cppjax.runtime import layout
 
 N = 150
@@ -183,3 +184,16 @@ def test_gradients_equal_finite_differences_of_the_plain_recursion():
     expected = [(plain(*(point + step)) - plain(*(point - step))) / 2e-6 for step in 1e-6 * np.eye(4)]
     with jax.enable_x64(True):
         assert_allclose(jax.jit(jax.grad(ours))(point), expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize("candidates", [None, 64])
+def test_smoothing_from_checkpoints_is_the_same_in_tiles(candidates, monkeypatch):
+    class ValueByValue(models.Poisson):
+        """A subclass is not tiled."""
+
+    monkeypatch.setattr(backward, "STRETCH_CELLS", 1)
+    monkeypatch.setattr(backward, "NUMBERS_A_CHECKPOINT", 0)
+    monkeypatch.setenv("CPPJAX_CACHE_DIR", "")
+    x = np.tile(drawn("poisson", True), 2)
+    ours, theirs = (cppjax.smooth(x, kind(0.3, 0.1), candidates=candidates) for kind in (models.Poisson, ValueByValue))
+    assert_allclose([*ours.change, ours.log_evidence], [*theirs.change, theirs.log_evidence], atol=1e-9)

@@ -137,7 +137,7 @@ def _refined(tempering: Tempering, bounds: np.ndarray, clusters: StudentMixture,
             else clusters.draw(tempering.particles, rng)
         )
         log_prior, log_likelihood = densities(vectors)
-        log_fitted = np.stack([pooled.log_prob(vectors[k::REPEATS]) for k in range(REPEATS)], 1).reshape(ROWS, -1)
+        log_fitted = pooled.log_prob(vectors.reshape(ROWS // REPEATS, -1, vectors.shape[-1])).reshape(ROWS, -1)
         # Only the prior's draws stand for what lies beyond the reach of the coordinates.
         is_regular = np.isfinite(log_prior)
         log_ratio = np.where(

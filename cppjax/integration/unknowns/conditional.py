@@ -25,12 +25,13 @@ from cppjax.runtime.layout import padded_length
 from cppjax.runtime.threads import stop_if_asked
 from cppjax.runtime.unknowns import NamedValues, Unknowns
 
-DECODED_AT_ONCE, CENTRED_AT_ONCE = 1024, 8
+MOST_DIMENSIONS = 3  # of a lattice; more unknowns are sampled
+DECODED_AT_ONCE, CENTRED_AT_ONCE = 256, 8
 CELLS_AT_ONCE = 2**24  # numbers that the rows of one job may hold
 DISTANCES = 2.0 ** np.arange(-30, 51, 1.0)  # the distances over which a prior is searched for its mode and width
 ASCENT_STEPS = 24  # each comes at least three times nearer to the mode
 CUT_BY = 8  # the factor by which a series is shortened, where only its start is needed
-SHORT, FEWEST_SHORT_TRIALS = 64, 16  # a launch takes longer than so short a series, so several share one
+SHORT, FEWEST_SHORT_TRIALS = 256, 16  # a launch takes longer than so short a series, so several share one
 
 
 def joined(pieces: list[Tree]) -> Tree:
@@ -67,6 +68,14 @@ def prior_mode_and_width(series: Series) -> tuple[Array, Array]:
     return lax.fori_loop(
         np.int32(0), np.int32(ASCENT_STEPS * size), ascend, (jnp.zeros(size, dtype), jnp.ones(size, dtype))
     )
+
+
+def _most_central(rows: np.ndarray, values: NamedValues) -> np.ndarray:
+    """For each trial value, return the place of the one whose ranks are nearest the middle of its series' trials."""
+    numbers, central = np.column_stack([value.reshape(len(rows), -1) for value in values.values()]), np.zeros_like(rows)
+    for trials in (np.flatnonzero(rows == row) for row in np.unique(rows)):
+        central[trials] = trials[abs(numbers[trials].argsort(0).argsort(0) - len(trials) / 2).sum(1).argmin()]
+    return central
 
 
 def _mapped(*arguments: object, of_one: Callable[..., Tree]) -> Tree:
@@ -134,6 +143,8 @@ class Conditional:
 
     def ready(self, rows: np.ndarray, values: NamedValues, stops: np.ndarray | None = None) -> Integrated:
         batch = self.given(self.batch, rows, values, stops)
+        if self.workload and self.unknowns.size > MOST_DIMENSIONS:
+            return evidence.at_samples(batch, self.workload, _most_central(rows, values))
         if self.workload:
             return evidence.with_workload(batch, self.workload)
         return Integrated(batch, None, self.proposed and self.given(self.proposed, rows, values, stops), self.share)

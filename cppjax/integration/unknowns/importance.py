@@ -47,11 +47,16 @@ def _equal_mixture(proposals: list[Proposal]) -> StudentMixture:
 def _fitted(log_density: Callable[[np.ndarray], np.ndarray], proposal: Proposal, rng: np.random.Generator) -> Proposal:
     """Move the proposal to the mode and the curvature of a quadratic fit, until it settles."""
     size = len(proposal.centre)
-    upper, stride = np.triu_indices(size), 2 * math.sqrt(size)
+    upper, first_stride = np.triu_indices(size), 2 * math.sqrt(size)
+    stride, highest, best = first_stride, -np.inf, proposal.centre
     for _ in range(MOST_FITS):
         z = rng.normal(size=(max(DRAWS_A_COEFFICIENT * (len(upper[0]) + size + 1), 64), size))
-        evaluations = log_density(proposal.centre + z @ proposal.root.T)
-        drop = evaluations.max() - evaluations
+        evaluations = log_density(vectors := proposal.centre + z @ proposal.root.T)
+        if evaluations.max() < highest - size:  # the last move overshot, so look more closely at where it began
+            proposal, stride, highest = Proposal(best, proposal.root / 2), first_stride, -np.inf
+            continue
+        highest, best = evaluations.max(), vectors[evaluations.argmax()]
+        drop = highest - evaluations
         # Far from the mode a density may fall much faster than a quadratic, and must not have all the say.
         trust = 1 / (1 + (drop / max(2 * np.median(drop), 1)) ** 2)
         terms = np.column_stack([np.ones(len(z)), z, z[:, upper[0]] * z[:, upper[1]]])

@@ -16,7 +16,7 @@ from cppjax.integration import evidence
 from cppjax.integration.evidence import Integrated, Workload
 from cppjax.integration.tabulation import TOLERANCE
 from cppjax.integration.unknowns import importance, lattice
-from cppjax.integration.unknowns.conditional import Conditional, joined
+from cppjax.integration.unknowns.conditional import MOST_DIMENSIONS, Conditional, joined
 from cppjax.integration.unknowns.density import (
     Density,
     Nodes,
@@ -76,10 +76,10 @@ def _lattice_goal(conditional: Conditional) -> lattice.Tolerances:
 
 def _groups(conditional: Conditional, density: Density, every_time: bool, by_stages: bool) -> list[Iterator[Window]]:
     batch, size = conditional.batch, conditional.unknowns.size
-    if size > lattice.MOST_DIMENSIONS:
+    if size > MOST_DIMENSIONS:
         if conditional.unknowns.choices.any():
             raise InputError(
-                f"A discrete unknown can be one of at most {lattice.MOST_DIMENSIONS}, and there are {size}. Give each "
+                f"A discrete unknown can be one of at most {MOST_DIMENSIONS}, and there are {size}. Give each "
                 "of its values a model, and compare them with cppjax.rank."
             )
         goal = SAMPLED_NUMERICALLY if conditional.workload else SAMPLED
@@ -178,7 +178,9 @@ def integrate(
         integral = _integrated(Conditional(batch, workload=Workload()), *options)
         # A typical value is audited as a plain call would be, and shows how many draws all of them need.
         typical: Integrated = evidence.integrated(at_values(batch, integral.nodes.typical()))
-        if typical.workload != Workload():
+        # More draws are needed only on a lattice. Among samples their noise averages out.
+        is_sampled = batch.series.unknowns.size > MOST_DIMENSIONS
+        if (typical.workload._replace(rounds=1) if is_sampled else typical.workload) != Workload():
             integral = _integrated(Conditional(batch, workload=typical.workload), *options)
     else:
         typical = evidence.integrated(batch)

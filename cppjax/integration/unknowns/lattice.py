@@ -27,11 +27,11 @@ from cppjax.integration.unknowns.density import (
 )
 from cppjax.models.priors import BUMP
 
-MOST_DIMENSIONS = 3
 FIRST_STEP, FIRST_STEP_IN_U = 2**44, 0.75  # in places, which are whole numbers, and in u
 FIRST_REACH = (4, 3, 2)  # steps either side of the prior's mode, by dimension
 FARTHEST = 60 * FIRST_STEP  # sinh is then 1e19
 GROWTH = 3  # of the number of values, from one window to the next
+FIRST_WINDOW = 12  # values at least, for one unknown; with more, one lattice could not be both wide and fine enough
 MOST_NODES = (3_000, 12_000, 40_000)  # for a series in a window, by dimension
 MOST_ROUNDS = 300
 CHECKED_TIMES = 8  # of a window, at which the rule's error is estimated
@@ -299,10 +299,10 @@ class _Lattice:
         )
 
 
-def _stops(is_seen: np.ndarray, lengths: np.ndarray) -> list[np.ndarray]:
+def _stops(is_seen: np.ndarray, lengths: np.ndarray, fewest: int) -> list[np.ndarray]:
     """Return where each window ends in each series. Only values that are seen sharpen a posterior."""
     seen = is_seen.cumsum(1)
-    count = int(math.log(max(seen.max(), 1), GROWTH))
+    count = int(math.log(max(seen.max() / fewest, 1), GROWTH))
     shares = (np.maximum(seen[:, -1:] // GROWTH**k, 1) for k in range(count, 0, -1))
     return [*(np.minimum((seen < share).sum(1) + 1, lengths) for share in shares), lengths]
 
@@ -319,7 +319,8 @@ def windows(
     """Yield the posterior in windows of time. With `every_time` they cover all times, and otherwise only the last."""
     batch = conditional.batch
     lengths, x = batch.series.length[series].astype(int), batch.series.x[series]
-    stops = _stops(~blank_rows(x), lengths) if by_stages else [lengths]
+    fewest = FIRST_WINDOW if conditional.unknowns.size == 1 else 1
+    stops = _stops(~blank_rows(x), lengths, fewest) if by_stages else [lengths]
     step = np.tile(np.where(conditional.unknowns.choices > 0, 1, FIRST_STEP), (len(series), 1))
     begun = np.zeros_like(lengths)
     seeds: tuple[np.ndarray, np.ndarray] | None = None
