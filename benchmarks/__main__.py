@@ -8,7 +8,7 @@ from pathlib import Path
 
 import jax
 
-from benchmarks import hosting, races, reading, scale, scripts
+from benchmarks import families, hosting, races, reading, scale, scripts
 from benchmarks.measure import isolated
 from validation.common import RESULTS, Study, steps_of
 
@@ -20,6 +20,10 @@ TABLES = {
         (races.compete, "jacobi", 256, 200, 8, 3),
         (races.compete, "detect", 1000, 500, 32, 2),
     ],
+    "family_speeds": [(families.closed_forms, 3)],
+    "beyond_closed_forms": [(families.own_likelihood,), (families.seasons,)],
+    "seven_unknowns": [(families.with_seven_unknowns,)],
+    "larger_families": [(families.tenfold, work) for work in families.TENFOLD],
     "detect_shares": [(races.detect_shares, 1000, 500, 2)],
     "defaults": [(races.defaults, 256, 1000, 5)],
     "unknowns_cost": [(races.unknowns, *size) for size in ((1, 200, 5), (64, 1000, 2))],

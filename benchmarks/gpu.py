@@ -72,12 +72,18 @@ def _monitored(x: np.ndarray) -> np.ndarray:
     return monitor.changed
 
 
-POISSON = functools.partial(_exact, model="poisson")
+def _of_counts(family: str) -> Race:
+    call = functools.partial(_exact, model=family)
+    return Race(call, (8192, 1024), "1e8 a second", data=counts, takes_jax=True, share=0.7)
+
+
 RACES = {
     # Each side is within 0.01 of the solution.
     "jacobi": Race(_jacobi, (8192, 256), "2e7 a second, and 10 times the host", 0.02, takes_jax=True),
     "exact": Race(_exact, (8192, 1024), "1e8 a second", takes_jax=True, has_peers=True, share=1.5),
-    "exact, Poisson": Race(POISSON, (8192, 1024), "1e8 a second", data=counts, takes_jax=True),
+    "exact, Poisson": _of_counts("poisson"),
+    "exact, exponential": _of_counts("exponential"),
+    "exact, negative binomial": _of_counts("negative-binomial"),
     "smooth": Race(_smooth, (8192, 512), "4e7 a second", takes_jax=True),
     # These are about as small as a job on the card gets.
     "small exact": Race(_exact, (32, 512), share=0.5),

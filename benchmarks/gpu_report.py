@@ -75,8 +75,8 @@ def _swept(budget: Cost, **options: Any) -> Case:
     return Case(functools.partial(cppjax.jacobi, **options), (8192, 256), "recursions.jacobi.kernels.marginal", budget)
 
 
-def _poisson(x: np.ndarray) -> object:
-    return cppjax.exact(x, "poisson")
+def _of_counts(budget: Cost, family: str) -> Case:
+    return Case(functools.partial(cppjax.exact, model=family), (8192, 1024), EXACT, budget, counts)
 
 
 def _sampled(x: np.ndarray) -> object:
@@ -95,7 +95,12 @@ CASES = {
     "jacobi, Gauss-Seidel": _swept(Cost(5400, 0, 480, 12), order="gauss-seidel"),
     "jacobi, min_length": _swept(Cost(8500, 0, 430, 14), hazard=hazards.min_length(5)),
     "exact": Case(cppjax.exact, (8192, 1024), EXACT, Cost(3300, 0, 170, 3)),
-    "exact, Poisson": Case(_poisson, (8192, 1024), EXACT, Cost(12_000, 0, 300, 1), counts),
+    "exact, Poisson": _of_counts(Cost(12_000, 0, 300, 9), "poisson"),
+    "exact, exponential": _of_counts(Cost(12_000, 0, 300, 9), "exponential"),
+    "exact, negative binomial": _of_counts(Cost(12_000, 0, 300, 9), "negative-binomial"),
+    "exact, min_length": Case(
+        functools.partial(cppjax.exact, hazard=hazards.min_length(10)), (8192, 1024), EXACT, Cost(12_000, 0, 300, 9)
+    ),
     "pruned": Case(cppjax.pruned, (1024, 8192), EXACT, Cost(17_000, 0, 110, 5)),
     "smooth": Case(cppjax.smooth, (8192, 512), "recursions.smooth.kernel", Cost(11_000, 0, 250, 16)),
     "from_numpyro, a round": Case(_integrated, (16, 40), "integration.tabulation._round", Cost(1100, 0, 2, 0.1)),

@@ -1,4 +1,4 @@
-"""The other side of each comparison. All Bayesian ones use `Normal()`'s prior and a hazard of 0.02."""
+"""The other side of each comparison. By default the Bayesian ones use `Normal()`'s prior, and a hazard of 0.02."""
 
 import functools
 
@@ -6,21 +6,22 @@ import numpy as np
 from scipy.special import gammaln
 
 HAZARD = 0.02
+NORMAL = "GaussianNIG", 0, 1, 1, 1
 LOG_ODDS = np.log(HAZARD / (1 - HAZARD))
 
 
-def fast_bocpd(x: np.ndarray, run_length: int) -> object:
+def fast_bocpd(x: np.ndarray, run_length: int, model: tuple = NORMAL) -> object:
     """A detector that has seen all but the last value."""
     import fast_bocpd as peer
 
-    detector = peer.BOCPD(peer.GaussianNIG(0, 1, 1, 1), peer.ConstantHazard(1 / HAZARD), run_length)
+    detector = peer.BOCPD(getattr(peer, model[0])(*model[1:]), peer.ConstantHazard(1 / HAZARD), run_length)
     detector.batch_update(x[:-1])
     return detector
 
 
-def fast_bocpd_last(x: np.ndarray, run_length: int) -> np.ndarray:
+def fast_bocpd_last(x: np.ndarray, run_length: int, model: tuple = NORMAL) -> np.ndarray:
     """P(i+) for the latest starts, the newest first. Its run length 0 is a segment of one value."""
-    return fast_bocpd(x, run_length).update(x[-1])[0]
+    return fast_bocpd(x, run_length, model).update(x[-1])[0]
 
 
 def rust_changepoint_last(x: np.ndarray) -> np.ndarray:

@@ -1,16 +1,19 @@
 """Brings what earlier releases stored up to today's formats. Every migration is here.
 
-A stored `Detection` and a cluster's folder have only gained fields. A monitor's checkpoint has changed more. In version
-1, sums were not compensated and numerical models had grids. Up to version 2, all the streams had one threshold, and the
-default model was `Tolerant`, with which such a monitor goes on.
+A stored `Detection` and a cluster's folder have gained fields, and version 1 kept some kinds of time as text. A
+monitor's checkpoint has changed more. In version 1, sums were not compensated and numerical models had grids. Up to
+version 2, all the streams had one threshold, and the default model was `Tolerant`, with which such a monitor goes on.
 """
 
+import datetime
+import re
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from dateutil import tz
 from jax import Array
 
 from cppjax.models import coordinates
@@ -32,6 +35,29 @@ def finding_record(record: dict[str, Any]) -> dict[str, Any]:
     record = dict.fromkeys(("account", "season", "read")) | {"shared": {}} | record  # by version 3
     record = {"minor": [], "spikes": [], "side": [], "channels": []} | record  # in versions 4 and 5
     return record | {name: [{"channels": []} | change for change in record[name]] for name in ("changes", "minor")}
+
+
+def zone_in_dtype(text: str) -> datetime.tzinfo | str | None:
+    """Read a time zone from its description, which is all that a `Detection` of version 1 has."""
+    if match := re.fullmatch(r"tzfile\('(?:.*zoneinfo/)?(.*)'\)", text):
+        return tz.gettz(match[1]) or "UTC"
+    if match := re.fullmatch(r"tzoffset\(.*, (-?\d+)\)", text):
+        return tz.tzoffset(None, int(match[1]))
+    if match := re.fullmatch(r"pytz.FixedOffset\((-?\d+)\)", text):
+        return datetime.timezone(datetime.timedelta(minutes=int(match[1])))
+    try:
+        return pd.Timestamp(0, tz=text).tz
+    except (KeyError, TypeError, ValueError):
+        return "UTC"
+
+
+def intervals_in_text(labels: list[Any], dtype: str) -> pd.Index | None:
+    """Read an index of intervals, which version 1 wrote as text. Return None for any other kind of labels."""
+    if not (match := re.fullmatch(r"interval\[(datetime|timedelta|).*, (\w+)\]", dtype)):
+        return None
+    convert = {"datetime": pd.to_datetime, "timedelta": pd.to_timedelta, "": pd.to_numeric}[match[1]]
+    left, right = zip(*(label[1:-1].split(", ") for label in labels), strict=True)
+    return pd.IntervalIndex.from_arrays(convert(list(left)), convert(list(right)), match[2])
 
 
 def partitions(frame: pd.DataFrame) -> pd.DataFrame:
@@ -174,3 +200,8 @@ class Tolerant(NormalInverseGamma):
             type(self),
             vars(self) | {name: np.where(first > 0, field, getattr(self, name)) for name, field in fields.items()},
         )
+
+
+def awaits_scale(model: object) -> bool:
+    """Whether this is a `Tolerant` model of which some stream has not yet moved, so that it must be `rescaled`."""
+    return type(model) is Tolerant and bool(np.count_nonzero(model.is_unscaled))

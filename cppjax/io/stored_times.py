@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from dateutil import tz
 
+from cppjax.io import migrations
 from cppjax.io.text import plain
 
 
@@ -35,20 +36,6 @@ def _decode_zone(stored: dict[str, Any]) -> datetime.tzinfo | str | None:
     offset = datetime.timedelta(seconds=stored["offset"])
     is_unnamed = stored["label"] in (None, datetime.timezone(offset).tzname(None))
     return datetime.timezone(offset) if is_unnamed else datetime.timezone(offset, stored["label"])
-
-
-def _zone_in_dtype(text: str) -> datetime.tzinfo | str | None:
-    """Files of version 1 have only the zone's description."""
-    if match := re.fullmatch(r"tzfile\('(?:.*zoneinfo/)?(.*)'\)", text):
-        return tz.gettz(match[1]) or "UTC"
-    if match := re.fullmatch(r"tzoffset\(.*, (-?\d+)\)", text):
-        return tz.tzoffset(None, int(match[1]))
-    if match := re.fullmatch(r"pytz.FixedOffset\((-?\d+)\)", text):
-        return datetime.timezone(datetime.timedelta(minutes=int(match[1])))
-    try:
-        return pd.Timestamp(0, tz=text).tz
-    except (KeyError, TypeError, ValueError):
-        return "UTC"
 
 
 def encode(time: pd.Index) -> dict[str, Any]:
@@ -80,16 +67,8 @@ def encode(time: pd.Index) -> dict[str, Any]:
 
 
 def _from_labels(labels: list[Any], dtype: str) -> pd.Index:
-    if match := re.fullmatch(r"interval\[(.*), (\w+)\]", dtype):  # version 1 wrote intervals as text
-        left, right = zip(*(label[1:-1].split(", ") for label in labels), strict=True)
-        convert = (
-            pd.to_datetime
-            if match[1].startswith("datetime")
-            else pd.to_timedelta
-            if match[1].startswith("timedelta")
-            else pd.to_numeric
-        )
-        return pd.IntervalIndex.from_arrays(convert(list(left)), convert(list(right)), match[2])
+    if (intervals := migrations.intervals_in_text(labels, dtype)) is not None:
+        return intervals
     try:
         return pd.Index(labels, dtype=dtype, tupleize_cols=False)
     except (TypeError, ValueError, ImportError):
@@ -112,7 +91,7 @@ def decode(stored: dict[str, Any]) -> pd.Index:
     elif "labels" in stored:
         time = _from_labels(stored["labels"], stored["dtype"])
     elif zoned := re.fullmatch(r"datetime64\[(\w+), (.*)\]", stored["dtype"]):
-        zone = _decode_zone(stored["zone"]) if "zone" in stored else _zone_in_dtype(zoned[2])
+        zone = _decode_zone(stored["zone"]) if "zone" in stored else migrations.zone_in_dtype(zoned[2])
         time = pd.DatetimeIndex(np.array(stored["ticks"], f"datetime64[{zoned[1]}]"), tz="UTC").tz_convert(zone)
     elif isinstance(dtype := pd.api.types.pandas_dtype(stored["dtype"]), pd.PeriodDtype):
         time = pd.PeriodIndex.from_ordinals(stored["ticks"], freq=dtype.freq)

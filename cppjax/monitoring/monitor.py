@@ -22,7 +22,7 @@ from cppjax.hazards import STREAM_AGES, Hazard, HazardLike, HazardTables
 from cppjax.inference.predictive import Predictive, known_columns
 from cppjax.integration.proposals import proposed, with_draws
 from cppjax.io.atomic import PathLike
-from cppjax.io.migrations import Tolerant
+from cppjax.io.migrations import awaits_scale
 from cppjax.models import Model
 from cppjax.models.user_models import awaits_columns, suited
 from cppjax.monitoring.alarm import Alarm
@@ -285,7 +285,7 @@ class Monitor:
             and stepper.is_scalar
             and isinstance(values, float)
             and memory.seen < MAX_LENGTH
-            and not _is_unscaled(memory.model)
+            and not awaits_scale(memory.model)
             and (after := stepper.quietly(memory, values))
         ):
             self._memory = after
@@ -322,7 +322,7 @@ class Monitor:
                 self._memory = memory._replace(seen=warm.shape[1], tail=warm.copy())
                 return []
             memory = Memory(0, block[:, :0], memory.previous, warm.copy(), None).running_as(self._start(warm))
-        if memory.running and _is_unscaled(memory.model):
+        if memory.running and awaits_scale(memory.model):
             running: Any = Running.of(memory.running)
             memory = memory.running_as(running._replace(model=running.model.rescaled(block)))
         assert memory.running is not None
@@ -446,10 +446,6 @@ class Monitor:
         known = known_columns(running.model, known, self._shape, running.log_odds.dtype, np)
         forecast = Forecast(running.model, running.state, running.hazard, known)
         return Predictive(forecast, self._shape, True, _restoring=restoring)
-
-
-def _is_unscaled(model: Model | None) -> bool:
-    return type(model) is Tolerant and bool(np.count_nonzero(model.is_unscaled))
 
 
 def _estimates(model: Model, state: State, coverage: Array | float) -> dict[str, Estimate]:

@@ -33,6 +33,7 @@ from cppjax.recursions.forward import Pass
 TILE = 16
 WIDEST_STRIP = 256  # starts; wider would leave the cache, and narrower would be mostly the cost of a loop's turn
 MAX_LENGTH = 2**17 + 2**10  # beyond it the table of length terms is too large, and float32 too coarse
+LONG_AGO = np.int32(-(2**30))  # a start that is older than any table of ages
 MOST_YOUNG = 256  # starts; each costs as much as in `forward.py`
 
 
@@ -145,11 +146,8 @@ class Tiling:
     def _log_prior(self, low: Array, starts: Array) -> tuple[Array, Array]:
         """At [k, start], the log probabilities that a segment lasts through the tile's value k, and then ends."""
         hazard, length, time = self.series.hazard, self.series.length, (low + self.offsets)[:, None]
-        log_change = log_chances(hazard, time + 1, time + 1 - starts)[0]
-        log_change, log_stay = (
-            jnp.where(time + 1 < length, log_change, LOG_ZERO),
-            log_chances(hazard, time, time - starts)[1],
-        )
+        log_change = jnp.where(time + 1 < length, log_chances(hazard, time + 1, time + 1 - starts)[0], LOG_ZERO)
+        log_stay = log_chances(hazard, time, time - starts)[1]
         if isinstance(hazard, HazardTables):
             log_stay = materialised(jnp.where((time > jnp.maximum(starts, 0)) & (time < length), log_stay, 0))
             lasting = product(np.tri(self.size, dtype=self.dtype), log_stay)
@@ -162,9 +160,7 @@ class Tiling:
         low, scoring = index * self.size, self.scoring
         values, missing, context = jax.tree.map(lambda leaf: at(leaf, index), self.rows)
         is_begun, blank = np.tri(self.size, dtype=bool), scoring._no_values(jnp.array(False), self.dtype)
-
         nothing = Before(blank, jnp.array(False), [table[0] for table in self.length_terms])
-
         so_far = materialised(product(is_begun.astype(self.dtype), (~missing).astype(self.dtype)))
         counts = jnp.maximum(so_far - jnp.where(missing, so_far, so_far - 1)[:, None], 0)
 
@@ -177,7 +173,7 @@ class Tiling:
             return shared, (count, runs), tail, jnp.where(count > 0, gains, 0)
 
         shared, heads, tails, gains = jax.vmap(from_start, out_axes=(0, 0, -1, 0))(is_begun.T & ~missing, counts)
-        lasting, ending = self._log_prior(low, jnp.append(low + self.offsets, np.int32(-(2**30))))
+        lasting, ending = self._log_prior(low, jnp.append(low + self.offsets, LONG_AGO))
         openings = materialised(jnp.where(is_begun.T, gains + lasting.T[:-1], LOG_ZERO))
         shared, heads = jax.tree.map(lambda leaf: leaf[0], (shared, heads))
         return Runs(shared, heads, tails, openings, ending.T[:-1], lasting[:, -1], ending[:, -1])
@@ -240,14 +236,12 @@ class Tiling:
     def _solved(self, sums: Array, gains: Array, first: Array) -> Array:
         """Add to `sums[k]` the terms of the starts j <= k, each of which is `sums[j - 1]` times `gains[j, k]`."""
 
-        def open_start(j: Array, sums: Array) -> Array:
+        def open_start(turn: Array, sums: Array) -> Array:
+            j = turn.astype(jnp.int32)
             return log_add(sums, jnp.where(j > 0, at(sums, jnp.maximum(j - 1, 0)), first) + at(gains, j))
 
         # An accelerator launches three kernels for each turn of a loop, however little it does.
-        unroll, stop = 1 if self.span.on_cpu else TILE, np.int32(self.size)
-        return lax.fori_loop(
-            np.int32(0), stop, lambda j, sums: open_start(j.astype(jnp.int32), sums), sums, unroll=unroll
-        )
+        return lax.fori_loop(np.int32(0), np.int32(self.size), open_start, sums, unroll=1 if self.span.on_cpu else TILE)
 
     def placed(self, low: Array, old: Array, new: Array) -> Array:
         """Write `new` into the slots of the starts inside the tile that begins at `low`."""
