@@ -192,12 +192,14 @@ def with_sequential(batch: Batch, earlier: Tabulated, rows: np.ndarray, most: in
     """The tables, with these series' evidences estimated anew by sequential Monte Carlo.
 
     Every block of starts gets one run for each group. Up to `most` more rounds go to the blocks that add most to the
-    error. A segment keeps its earlier estimate only if every group of that was higher, and so had found a further mode.
+    error. A segment keeps its earlier estimate only if that was clearly higher, and so had found a further mode.
     """
     copies, n, blocks = batch.rows(rows.repeat(GROUPS)), batch.n, math.ceil(batch.n / BLOCK)
     plan = _plan(copies)._replace(step=1e7, width=1, cached=np.inf, slowness=1)
     latest, groups, each = earlier, np.array(earlier["groups"]), np.arange(len(rows))
     totals, runs = np.full((len(rows), blocks, BLOCK, n, GROUPS), LOG_ZERO), np.zeros((len(rows), blocks))
+    # Among so many segments a few are high in every group by chance, so the groups' own range is allowed for.
+    at_least = (sampled := groups[rows]).min(-1) - np.ptp(sampled, axis=-1)
     for done in range(blocks + most):
         errors = np.add.reduceat(latest["by_start"][rows], np.arange(0, n, BLOCK), 1)
         picked = np.full(len(rows), done) if done < blocks else np.argmax(errors**2 / runs, 1)
@@ -210,8 +212,7 @@ def with_sequential(batch: Batch, earlier: Tabulated, rows: np.ndarray, most: in
         if done + 1 < blocks:
             continue
         means = (totals - np.log(runs)[..., None, None, None]).reshape(len(rows), -1, n, GROUPS)[:, :n]
-        is_kept = earlier["groups"][rows].min(-1) > means.mean(-1) + FURTHER_MODE
-        groups[rows] = np.where(is_kept[..., None], earlier["groups"][rows], means)
+        groups[rows] = np.where((at_least > means.mean(-1) + FURTHER_MODE)[..., None], sampled, means)
         latest = run(_pooled, batch, _plan(batch), TIMED, Along(groups, 2))
         if overall(latest["distance"], latest["in_evidence"])[rows].max() <= 0.8 * TOLERANCE:
             break
