@@ -28,7 +28,7 @@ def _log_gamma(x: Array) -> Array:
     stirling = (z - 0.5) * (special.log(z) - 1) + (special.LOG_2PI - 1) / 2 + special.stirling_error_from_one(z)
     turn = abs(x - jnp.round(x))
     sine = turn * special.polynomial(turn**2, [(-(math.pi**2)) ** k / math.factorial(2 * k + 1) for k in range(11)])
-    factor = jnp.where(x > 0, jnp.minimum(x, 1), sine)
+    factor = jnp.where(x >= 1, 1, jnp.where(x > 0, x, sine))
     return jnp.where(x > 0, stirling, -stirling) - _on_domain(special.log(factor), factor)
 
 
