@@ -93,17 +93,17 @@ CASES = {
     "jacobi": _swept(Cost(2500, 0, 300, 12)),
     "jacobi, 5 sweeps": _swept(Cost(23_000, 0, 2000, 12), sweeps=5),
     "jacobi, Gauss-Seidel": _swept(Cost(5400, 0, 480, 12), order="gauss-seidel"),
-    "jacobi, min_length": _swept(Cost(8500, 0, 430, 14), hazard=hazards.min_length(5)),
+    "jacobi, min_length": _swept(Cost(4600, 0, 430, 14), hazard=hazards.min_length(5)),
     "exact": Case(cppjax.exact, (8192, 1024), EXACT, Cost(3300, 0, 170, 3)),
-    "exact, Poisson": _of_counts(Cost(12_000, 0, 300, 9), "poisson"),
-    "exact, exponential": _of_counts(Cost(12_000, 0, 300, 9), "exponential"),
-    "exact, negative binomial": _of_counts(Cost(12_000, 0, 300, 9), "negative-binomial"),
+    "exact, Poisson": _of_counts(Cost(4200, 0, 200, 2.4), "poisson"),
+    "exact, exponential": _of_counts(Cost(4200, 0, 200, 2.4), "exponential"),
+    "exact, negative binomial": _of_counts(Cost(4300, 0, 260, 2.4), "negative-binomial"),
     "exact, min_length": Case(
-        functools.partial(cppjax.exact, hazard=hazards.min_length(10)), (8192, 1024), EXACT, Cost(12_000, 0, 300, 9)
+        functools.partial(cppjax.exact, hazard=hazards.min_length(10)), (8192, 1024), EXACT, Cost(4700, 0, 240, 3)
     ),
     "pruned": Case(cppjax.pruned, (1024, 8192), EXACT, Cost(17_000, 0, 110, 5)),
     "smooth": Case(cppjax.smooth, (8192, 512), "recursions.smooth.kernel", Cost(11_000, 0, 250, 16)),
-    "from_numpyro, a round": Case(_integrated, (16, 40), "integration.tabulation._round", Cost(1100, 0, 2, 0.1)),
+    "from_numpyro, a round": Case(_integrated, (16, 40), "integration.tabulation._round", Cost(760, 0, 1.4, 0.1)),
     "mcmc, 16 chains of 50 draws": Case(_sampled, (8, 50), "truth.tries.advance", Cost(46_000, 400, 34, 0.1)),
     "predict, a quantile": Case(_quantile, (2048, 64), "recursions.predictive.quantile", Cost(80, 7, 0.12, 0.1)),
     "Monitor, one value": Case(_monitor, (4096, 1), "monitoring.alarm.advance", Cost(38, 0, 0.45, 0.1)),

@@ -105,7 +105,9 @@ def _with_shared_draws(model: Numerical, x: Array, span: Span) -> Array:
     def of_block(block: Array) -> Array:
         starts = SHARING * block + np.arange(SHARING, dtype=np.int32)
         ages = np.arange(n, dtype=np.int32) - starts[:, None]
-        short = jnp.take_along_axis(span.map(short_from, starts), ages.clip(0, STRETCH - 1), 1)
+        # These terms are the largest arrays, so an accelerator takes only half of the starts at once.
+        short = lax.map(short_from, starts, batch_size=None if span.on_cpu else SHARING // 2)
+        short = jnp.take_along_axis(short, ages.clip(0, STRETCH - 1), 1)
         return floored(jnp.where(ages < STRETCH, short, long_from(starts[0])) if n > STRETCH else short)
 
     count = math.ceil(n / SHARING)

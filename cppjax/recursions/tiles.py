@@ -34,6 +34,7 @@ TILE = 16
 WIDEST_STRIP = 256  # starts; wider would leave the cache, and narrower would be mostly the cost of a loop's turn
 MAX_LENGTH = 2**17 + 2**10  # beyond it the table of length terms is too large, and float32 too coarse
 LONG_AGO = np.int32(-(2**30))  # a start that is older than any table of ages
+PARTS_AHEAD = 4  # working out all tiles' runs at once would take several times the memory of the result
 MOST_YOUNG = 256  # starts; each costs as much as in `forward.py`
 
 
@@ -84,6 +85,10 @@ def _per_series(tree: Tree, count: Array) -> Tree:
     return jax.tree.map(lambda leaf: leaf + (0 * count).astype(leaf.dtype), tree)
 
 
+def _taken(table: Array, places: Array) -> Array:
+    return table.at[places].get(mode="clip", wrap_negative_indices=False)
+
+
 def _slices(table: Array, firsts: Array, length: int) -> Array:
     """Take slices of a table, since a CPU gathers only one number at a time."""
     one = functools.partial(lax.dynamic_slice_in_dim, table, slice_size=length, allow_negative_indices=False)
@@ -129,8 +134,10 @@ class Tiling:
         )
         self.length_terms = self.scoring._length_terms(jnp.arange(n + size + 1, dtype=self.dtype))
         # A CPU keeps one tile's runs in cache, while an accelerator saves launches by taking all of them ahead.
-        is_ahead = is_ahead or not span.on_cpu
-        self.all_runs = jax.vmap(self._runs)(jnp.arange(n // size, dtype=jnp.int32)) if is_ahead else None
+        self.all_runs = None
+        if is_ahead or not span.on_cpu:
+            tiles = jnp.arange(n // size, dtype=jnp.int32)
+            self.all_runs = lax.map(self._runs, tiles, batch_size=len(tiles) // math.gcd(len(tiles), PARTS_AHEAD))
 
     def initial(self, width: int) -> Carry:
         zero = jnp.zeros(1, self.dtype)
@@ -166,8 +173,8 @@ class Tiling:
 
         def from_start(inside: Array, count: Array) -> tuple[Any, tuple[Array, Stats], Stats, Array]:
             shared, runs = scoring._runs(values, context, inside, count)
-            places = count.astype(jnp.int32)
-            terms = materialised([table[: self.size + 1].at[places].get(mode="clip") for table in self.length_terms])
+            terms = [_taken(table[: self.size + 1], count.astype(jnp.int32)) for table in self.length_terms]
+            terms = materialised(terms) if self.span.on_cpu else terms
             gains = jax.vmap(functools.partial(scoring._log_gain, nothing, shared))(runs, terms)
             tail = count[-1], scoring._joined(blank, jax.tree.map(lambda leaf: leaf[-1], runs))
             return shared, (count, runs), tail, jnp.where(count > 0, gains, 0)
@@ -183,6 +190,9 @@ class Tiling:
 
     def _looked_up(self, table: Array, state: State, added: Array) -> tuple[Array, Array]:
         """Return a length term for each start, and for each start after it has gained so many values."""
+        if not self.span.on_cpu:  # an accelerator gathers inside the kernel that uses the terms
+            counts = state.stats[0].astype(jnp.int32)
+            return _taken(table, counts), _taken(table, counts + added.astype(jnp.int32)[:, None])
         if self.span.is_whole and not self.slots:
             # Counts fall by one from each start to the next.
             falling = jnp.concatenate([table[::-1], jnp.zeros(len(self.series.x), self.dtype)])
@@ -262,15 +272,15 @@ class Tiling:
         seen = jnp.clip(self.series.length, state.seen, low + self.size)
         return state._replace(stats=stats, log_weight=log_weight, seen=seen)
 
-    def step(self, carry: Carry, index: Array, in_strips: bool = False) -> tuple[Carry, Tile]:
-        """Take one tile. In strips, only the last row of its weights is kept."""
+    def step(self, carry: Carry, index: Array, all_rows: bool = True, in_strips: bool = False) -> tuple[Carry, Tile]:
+        """Take one tile. Strips can give only the last row of its weights."""
         (state, log_entry), low, runs = carry, index * self.size, self.runs(index)
         if self.slots:
             state = filtering.merge(state, filtering.is_full(state) & (low < self.series.length))
         sums, first, earlier = self._earlier(state, runs, low, in_strips)
         log_entries, log_totals = self._with_inner_starts(runs, log_entry, sums)
-        inner, kept = self.inner_rows(runs, low, log_entries[:-1]), len(earlier)
-        rows = self.placed(low, earlier, inner[-kept:]) - log_totals[-kept:, None]
+        inner, kept = self.inner_rows(runs, low, log_entries[:-1]), self.size if all_rows else 1
+        rows = self.placed(low, earlier[-kept:], inner[-kept:]) - log_totals[-kept:, None]
         scores = jnp.diff(log_totals, prepend=jnp.zeros_like(log_totals[:1]))
         carry = self.after(state, runs, low, rows[-1]), log_entries[-1] - log_totals[-1]
         return carry, Tile(rows, scores, first - log_totals)
@@ -320,7 +330,7 @@ def forward(series: Series, span: Span, slots: int | None, *, history: bool = Fa
 
     def body(index: Array, so_far: Any) -> Any:
         carry, records, rows, totals = so_far
-        carry, tile = tiling.step(carry, index, in_strips)
+        carry, tile = tiling.step(carry, index, history or ends is not None, in_strips)
         if history:
             rows = lax.dynamic_update_slice(rows, tile.log_weight, (index * size, jnp.int32(0)))
         if ends is not None:
