@@ -10,17 +10,18 @@ The first line is computed by `filter.py`, or by `tiles.py` for families that al
 it takes a second pass unless the series is short enough to keep them.
 """
 
-from typing import NotRequired, TypedDict
+from typing import NotRequired, TypedDict, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cppjax.hazards import Prepared, depends_on_age
+from cppjax.hazards import HazardTables, Prepared, depends_on_age
 from cppjax.models.series import Output, Series, is_sound, within
-from cppjax.numerics.linalg import product
-from cppjax.numerics.loops import Span, extended
+from cppjax.numerics.linalg import materialised, product
+from cppjax.numerics.loops import Span, at, extended, rows_at
+from cppjax.numerics.special import log_chance
 from cppjax.numerics.types import Values
 from cppjax.recursions import filter as filtering
 from cppjax.recursions import tiles
@@ -38,8 +39,18 @@ def log_history(series: Series, span: Span) -> Pass:
 
 def log_endings(hazard: Prepared, rows: Array) -> Array:
     """Condition row k - 1 of the history, log P_k(j+), on there being a change at k."""
-    index = jnp.arange(len(rows), dtype=jnp.int32)
-    return jax.vmap(lambda row, t: filtering.log_ended(hazard, row, index, t + 1))(rows, index)
+    if not depends_on_age(hazard):
+        return rows
+    (by_time, by_age), n = cast(HazardTables, hazard), len(rows)
+    # The chance of a change is a product, and each row's factors for age are a slice of one table.
+    index, ages = np.arange(n, dtype=np.int32), np.arange(n - 1, -n, -1, dtype=np.int32).clip(0)
+    at_time = log_chance(jnp.take(by_time[0], index + 1, mode="clip"))
+    falling = materialised(log_chance(jnp.take(by_age[0], ages, mode="clip")))
+
+    def ended(row: Array, t: Array) -> Array:
+        return filtering.conditioned(row + at(at_time, t) + rows_at(falling, n - 1 - t, n))
+
+    return jax.vmap(ended)(rows, index)
 
 
 def _filter(series: Series, span: Span, slots: int | None) -> Pass:

@@ -20,7 +20,7 @@ from cppjax.models.numerical import is_numerical, opened
 from cppjax.models.series import is_unscored, remember, split_row
 from cppjax.numerics.linalg import total
 from cppjax.numerics.loops import extended, select
-from cppjax.numerics.special import LOG_ZERO, exp, is_possible, log, log1p
+from cppjax.numerics.special import LOG_ZERO, exp, is_possible, log, log1p, log_sums
 from cppjax.numerics.summaries import namespace
 from cppjax.numerics.types import Tree
 
@@ -129,9 +129,12 @@ def log_ended(hazard: Prepared, log_weight: Array, start: Array, end: Array) -> 
     """Condition log P(i+) on a segment opening at `end`. That changes it only if the hazard depends on age."""
     if not depends_on_age(hazard):
         return log_weight
-    joint = log_weight + log_chances(hazard, end, end - start)[0]
-    log_total = jax.nn.logsumexp(jnp.maximum(joint, LOG_ZERO))
-    return jnp.where(is_possible(joint), joint - log_total, jnp.minimum(joint, LOG_ZERO))
+    return conditioned(log_weight + log_chances(hazard, end, end - start)[0])
+
+
+def conditioned(log_joint: Array) -> Array:
+    """Normalise some log weights. Those that are impossible stay so, even if all are."""
+    return jnp.where(is_possible(log_joint), log_joint - log_sums(log_joint), jnp.minimum(log_joint, LOG_ZERO))
 
 
 def stepper(

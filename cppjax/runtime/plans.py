@@ -140,9 +140,9 @@ def smoothing(name: str, batch: Batch, slots: int | None, message_size: int, kep
     checkpoints = n // (block * blocks) * base.step
     held = base.held + checkpoints + 2 * block * blocks * (slots or n) + 3 * message_size * (n + (slots or n))
     if slots is None and n == block * blocks:
-        # The whole history is kept. In tiles, one series already fills the vector lanes.
+        # The whole history is kept. One series already fills the vector lanes if it is long, or taken in tiles.
         plan = in_tiles(base._replace(held=held, multiple=multiple, stages=2), batch, None)
-        return plan._replace(cached=n * n if plan.minds_gaps else n * n / 32, slowness=base.slowness)
+        return plan._replace(cached=n * n if plan.minds_gaps or n > 256 else n * n / 32, slowness=base.slowness)
     plan = base._replace(held=held, multiple=multiple, stages=1, loops=2 if slots else 5)
     return in_tiles(plan, batch, slots)._replace(slowness=base.slowness)
 
