@@ -145,16 +145,14 @@ def _compare_seeds(batch: Batch, effort: SearchEffort, may_grow: bool) -> _Attem
 
 def _audited(batch: Batch, attempt: _Attempt, rows: np.ndarray, report: Report) -> np.ndarray:
     """Return how far the audit shows the log evidence of each of these series to be too low."""
+    errors = np.asarray(attempt.ready.error)
 
     def of_series(row: int) -> float:
         given = batch.one(row), attempt.estimates(row), audit.Likeliest(*(leaf[row] for leaf in attempt.leads))
         gap = audit.of_numerical(*given, effort=1)
-        # Among a batch's many segments, a few show a small gap by chance.
-        return (
-            audit.of_numerical(*given, effort=CLOSER_AUDIT)
-            if _probability_error(gap) > AIM and gap < BEYOND_CHANCE
-            else gap
-        )
+        # Among a batch's many segments, a few show a small gap by chance. That matters if the series may yet pass.
+        is_in_doubt = _probability_error(gap) > AIM and gap < BEYOND_CHANCE and errors[row] <= TOLERANCE
+        return audit.of_numerical(*given, effort=CLOSER_AUDIT) if is_in_doubt else gap
 
     return np.array(in_threads(of_series, rows.tolist(), resources.cores(), report))
 
