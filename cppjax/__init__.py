@@ -11,7 +11,10 @@ from cppjax.numerics import forks as _forks  # noqa: F401  It must be listening 
 
 if TYPE_CHECKING:
     from cppjax import alarms, cluster, datasets, hazards, models, stream, testing, truth
+    from cppjax.comparison.calibration import Calibration, calibration
     from cppjax.comparison.compare import compare
+    from cppjax.comparison.method_result import MethodComparison
+    from cppjax.comparison.methods import from_run_lengths
     from cppjax.comparison.result import Comparison
     from cppjax.detection.detect import detect
     from cppjax.detection.findings import Change, Finding, Segment
@@ -26,6 +29,7 @@ if TYPE_CHECKING:
     from cppjax.inference.posterior import Posterior
     from cppjax.inference.predictive import Predictive
     from cppjax.inference.rank import rank
+    from cppjax.inference.segment_evidence import segment_evidence
     from cppjax.inference.smooth import Smoothed, smooth
     from cppjax.monitoring.alarm import Alarm
     from cppjax.monitoring.monitor import Monitor
@@ -39,7 +43,10 @@ __version__ = "0.3.0"
 _IMPORTED_AT = time.time()  # source files that change later do not describe the code in memory
 
 _HOMES = {
+    "comparison.calibration": ("Calibration", "calibration"),
     "comparison.compare": ("compare",),
+    "comparison.method_result": ("MethodComparison",),
+    "comparison.methods": ("from_run_lengths",),
     "comparison.result": ("Comparison",),
     "detection.detect": ("detect",),
     "detection.findings": ("Change", "Finding", "Segment"),
@@ -54,6 +61,7 @@ _HOMES = {
     "inference.predictive": ("Predictive",),
     "inference.rank": ("rank",),
     "inference.ground_truth": ("mcmc",),
+    "inference.segment_evidence": ("segment_evidence",),
     "inference.smooth": ("Smoothed", "smooth"),
     "monitoring.alarm": ("Alarm",),
     "monitoring.monitor": ("Monitor",),
@@ -66,11 +74,11 @@ _HOMES = {
 _MODULES = ("alarms", "cluster", "datasets", "hazards", "models", "stream", "testing", "truth")
 
 __all__ = [
-    "AccuracyWarning", "Alarm", "Change", "Comparison", "DataWarning", "Detection", "Estimate", "Event", "Finding",
-    "Fit", "InputError", "Marginal", "Monitor", "Panel", "PanelDiagnostics", "Posterior", "Predictive", "Segment",
-    "Smoothed", "alarms", "at_most_one", "cluster", "compare", "datasets", "detect", "exact", "exactly_one", "factor",
-    "fit", "hazards", "jacobi", "mcmc", "models", "panel", "predict", "pruned", "rank", "score", "smooth", "stream",
-    "testing", "track", "truth",
+    "AccuracyWarning", "Alarm", "Calibration", "Change", "Comparison", "DataWarning", "Detection", "Estimate", "Event",
+    "Finding", "Fit", "InputError", "Marginal", "MethodComparison", "Monitor", "Panel", "PanelDiagnostics", "Posterior",
+    "Predictive", "Segment", "Smoothed", "alarms", "at_most_one", "calibration", "cluster", "compare", "datasets",
+    "detect", "exact", "exactly_one", "factor", "fit", "from_run_lengths", "hazards", "jacobi", "mcmc", "models",
+    "panel", "predict", "pruned", "rank", "score", "segment_evidence", "smooth", "stream", "testing", "track", "truth",
 ]  # fmt: skip
 
 

@@ -55,24 +55,29 @@ def read_options(arguments: dict[str, Any]) -> ReadOptions:
     return ReadOptions(**options)
 
 
-def model_from(flag: str | None) -> "ModelLike":
-    """A family's name as it is; or for file.py:name, the model or NumPyro function of that name."""
-    path, _, name = (flag or "").rpartition(":")
-    if not path:
-        return flag
-    if not Path(path).is_file():
-        raise InputError(f"--model {flag}: there is no file {path}. Write it as file.py:function.")
+def defined_in(option: str, flag: str) -> Any:
+    """Run the file of a flag file.py:name, and return what it defines under that name."""
     import runpy
 
-    from cppjax import models
-
+    path, _, name = flag.rpartition(":")
+    if not Path(path).is_file():
+        raise InputError(f"{option} {flag}: there is no file {path or flag}. Write it as file.py:function.")
     try:
         defined = runpy.run_path(path)
     except Exception as error:
-        raise InputError(f"--model {flag}: running {path} raised {type(error).__name__}: {error}") from error
+        raise InputError(f"{option} {flag}: running {path} raised {type(error).__name__}: {error}") from error
     if name not in defined:
-        raise InputError(f"--model {flag}: {path} defines no {name!r}.")
-    chosen = defined[name]
+        raise InputError(f"{option} {flag}: {path} defines no {name!r}.")
+    return defined[name]
+
+
+def model_from(flag: str | None) -> "ModelLike":
+    """A family's name as it is; or for file.py:name, the model or NumPyro function of that name."""
+    if not flag or ":" not in flag[1:]:
+        return flag
+    from cppjax import models
+
+    chosen = defined_in("--model", flag)
     return chosen if isinstance(chosen, models.Model | type) else models.from_numpyro(chosen)
 
 

@@ -13,6 +13,9 @@ def compare(
     file: Annotated[str, Argument(help="A table, or - for standard input.")],
     model: common.Model = None,
     hazard: Annotated[float, Option(help="The prior probability of a change at each index.")] = 0.02,
+    method: Annotated[
+        list[str] | None, Option(help="file.py:function, a method to hold against exact; repeat it for more.")
+    ] = None,
     sweeps: Annotated[int, Option(help="Jacobi sweeps after each value.")] = 1,
     tolerance: Annotated[float, Option(help="The total variation up to which Jacobi counts as right.")] = 0.05,
     sampler: Annotated[Literal["auto", "tries", "nuts", "gibbs"], Option(help="The MCMC sampler.")] = "auto",
@@ -36,7 +39,7 @@ def compare(
     skip: common.Skip = 0,
     dtype: common.Dtype = None,
 ) -> None:
-    """Hold the Jacobi recursion against the exact posterior and MCMC."""
+    """Hold the Jacobi recursion, or methods of your own, against the exact posterior and MCMC."""
     options = common.read_options(locals())
     common.check_destinations([file], plot)
 
@@ -54,10 +57,14 @@ def compare(
             common.say(f"note: {note}")
         if tail:
             series = [dataclasses.replace(one, values=one.values[-tail:], time=one.time[-tail:]) for one in series]
+        names = [flag.rpartition(":")[2] for flag in method or ()]
+        names = names if len(set(names)) == len(names) else method or []
+        methods = {name: common.defined_in("--method", flag) for name, flag in zip(names, method or (), strict=True)}
         report = run(
             series,
             family,
             hazard,
+            methods=methods or None,
             sweeps=sweeps,
             tolerance=tolerance,
             key=key,
@@ -70,7 +77,7 @@ def compare(
         common.save_figure(report.plot(), plot)
     if output_format == "json":
         rows = json.loads(report.to_frame().to_json(orient="records"))
-        print(json.dumps({"version": VERSION, "read": read, "series": rows}))
+        print(json.dumps({"version": VERSION, "read": read, "methods" if methods else "series": rows}))
     elif output_format == "csv":
         print(text.to_csv(report.to_frame()), end="")
     else:

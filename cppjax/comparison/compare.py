@@ -1,4 +1,4 @@
-"""`compare`, which runs Jacobi, exact and MCMC on the same series.
+"""`compare`, which runs Jacobi, exact and MCMC on the same series, and any other methods that the user enters.
 
 Jacobi and exact run on every series. Where they differ, Jacobi is run again with more and more sweeps, to find how many
 would do. MCMC is slow, so at first it runs only on the series where Jacobi is worst.
@@ -8,13 +8,16 @@ import dataclasses
 import functools
 import math
 import warnings
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
 
 from cppjax.comparison.mcmc_check import McmcCheck, distance
+from cppjax.comparison.method_result import Measured, MethodComparison, measured
+from cppjax.comparison.methods import Methods, Problem, require_methods, timed
 from cppjax.comparison.result import Comparison
 from cppjax.errors import DataWarning, InputError
 from cppjax.hazards import HazardLike
@@ -22,11 +25,13 @@ from cppjax.inference import ground_truth
 from cppjax.inference.posterior import Posterior
 from cppjax.inference.results import View
 from cppjax.integration import evidence as integration
+from cppjax.integration.evidence_table import tabled
 from cppjax.integration.unknowns import averaged
 from cppjax.io.labelled import Labelled
-from cppjax.io.labels import labels_of, matched
+from cppjax.io.labels import coded, labels_of, matched, with_replicates_joined
 from cppjax.io.series import collect, stack
-from cppjax.numerics.types import Data, Key
+from cppjax.models import Model
+from cppjax.numerics.types import Data, Key, Values
 from cppjax.runtime import jobs
 from cppjax.runtime.arguments import probability, whole_number
 from cppjax.runtime.batch import Batch, SeriesError
@@ -48,44 +53,59 @@ class _DefaultCount(int):
 AT_FIRST = _DefaultCount(4)  # series that MCMC is run on for the report
 
 
-def _batches(x: np.ndarray, *given: Any) -> tuple[Batch, Batch]:
-    """For the recursions, and in float64 for MCMC. Some series may be sampled later, so their values are copied."""
-    batch = prepare(x.copy(), *given, takes_unknowns=True)
-    return batch, batch if batch.series.x.dtype == np.float64 else prepare_in_float64(
-        x.copy(), *given, takes_unknowns=True
-    )
+class _Input(NamedTuple):
+    """The series, and what `methods` are given. Their `shape` is the user's, and the batches are flat."""
+
+    batch: Batch
+    precise: Batch  # in float64, for MCMC
+    labelled: list[Labelled]
+    notes: tuple[str, ...]
+    problem: Problem
 
 
-def _batches_of(
-    x: Any, model: ModelLike, hazard: HazardLike, lengths: Data | None
-) -> tuple[Batch, Batch, list[Labelled], tuple[str, ...]]:
-    if hasattr(x, "__array_namespace__"):
-        (batch, precise), notes = _batches(np.asarray(x), model, hazard, lengths), []
+def _input_of(x: Any, model: ModelLike, hazard: HazardLike, lengths: Data | None) -> _Input:
+    x, model, _ = coded(x, model)
+    labelled, time, notes = [], None, []
+    if not hasattr(x, "__array_namespace__"):
+        labelled = collect(x, rows=takes_rows(family_of(model)))
+        if failed := [series for series in labelled if series.error]:
+            raise InputError(f"{failed[0].name}: {failed[0].error}")
+        (x, own_lengths), labels = stack(labelled), labels_of(labelled)
+        model, hazard, lengths = matched(labels, model, hazard, lengths)
+        lengths, time = own_lengths if lengths is None else lengths, labels.time
+
+    def prepared(by: Callable[..., Batch]) -> Batch:
+        # Some series may be sampled later, so their values are copied.
+        return with_replicates_joined(by(np.array(x), model, hazard, lengths, takes_unknowns=True), time, hazard)
+
+    try:
+        batch = prepared(prepare)
+        precise = batch if batch.series.x.dtype == np.float64 else prepared(prepare_in_float64)
+    except SeriesError as error:
+        if not labelled:
+            raise
+        raise InputError(f"Series {labelled[error.index % len(labelled)].name!r} {error.reason}") from error
+    shape = () if labelled and batch.size == 1 else batch.shape
+    if not labelled:
         if batch.n <= 10 and batch.size >= 5 * batch.n:
-            notes = [
+            notes.append(
                 f"Time was taken as the last axis, so shape {np.shape(x)} is {batch.size:,} series of "
-                f"{batch.n} values. "
-                "If time runs down the rows, pass x.T."
-            ]
+                f"{batch.n} values. If time runs down the rows, pass x.T."
+            )
             warnings.warn(notes[0], DataWarning, stacklevel=3)
         names = [",".join(map(str, place)) or "series" for place in np.ndindex(batch.shape)]
         values = [row[:n] for row, n in zip(batch.series.x, batch.series.length, strict=True)]
-        return (
-            batch,
-            precise,
-            [Labelled(name, row, pd.RangeIndex(len(row))) for name, row in zip(names, values, strict=True)],
-            tuple(notes),
-        )
-    labelled = collect(x, rows=takes_rows(family_of(model)))
-    if failed := [series for series in labelled if series.error]:
-        raise InputError(f"{failed[0].name}: {failed[0].error}")
-    padded, own_lengths = stack(labelled)
-    model, hazard, lengths = matched(labels_of(labelled), model, hazard, lengths)
-    try:
-        batch, precise = _batches(padded, model, hazard, own_lengths if lengths is None else lengths)
-    except SeriesError as error:
-        raise InputError(f"Series {labelled[error.index % len(labelled)].name!r} {error.reason}") from error
-    return batch, precise, labelled * (batch.size // len(labelled)), ()
+        labelled = [Labelled(name, row, pd.RangeIndex(len(row))) for name, row in zip(names, values, strict=True)]
+
+    def shaped(leaf: np.ndarray) -> np.ndarray:
+        return leaf.reshape(shape + leaf.shape[1:])
+
+    # The methods see no labels, so a prior that depends on those goes as its tables.
+    has_replicates = time is not None and not time.is_unique and not batch.series.unknowns
+    prior = jax.tree.map(shaped, batch.series.hazard) if has_replicates else hazard
+    problem = Problem(shaped(batch.series.x), family_of(model), prior, shape, batch.series.length)
+    flat, precise = (dataclasses.replace(each, shape=(each.size,)) for each in (batch, precise))
+    return _Input(flat, precise, labelled * (batch.size // len(labelled)), tuple(notes), problem)
 
 
 def _sweeps_needed(
@@ -103,6 +123,19 @@ def _sweeps_needed(
     return needed, tried
 
 
+def _exact_history(batch: Batch) -> Values:
+    if batch.series.unknowns:
+        return averaged.run_exact(batch)[0]["history"]
+    return jobs.run_exact(integration.integrated(batch).evidence, history=True)["history"]
+
+
+def _measured(methods: Methods, problem: Problem, right: Values) -> dict[str, Measured]:
+    if not isinstance(problem.model, Model):
+        problem = problem._replace(model=problem.model.scaled(problem.x))
+    history = np.asarray(right)
+    return {name: measured(timed(name, method, problem), history, problem.lengths) for name, method in methods.items()}
+
+
 def _view_of(batch: Batch, labelled: list[Labelled]) -> View:
     return View(labels_of(labelled), batch.series.x, batch.series.length)
 
@@ -112,6 +145,7 @@ def compare(
     model: ModelLike = None,
     hazard: HazardLike = DEFAULT_HAZARD,
     *,
+    methods: Methods | None = None,
     sweeps: int = 1,
     order: str = "jacobi",
     evidence: str = "marginal",
@@ -132,11 +166,17 @@ def compare(
     out, the report rests on the worst four, and the others are sampled when the result's `mcmc` is first read.
     The other arguments are those of `jacobi` and `mcmc`.
 
+    `methods` holds other approximations by name, and the report is then about those. Each is an array of P(i+),
+    `(..., n)` after the last value or `(..., n, n)` after each; or a function that returns one, or a `Posterior`. It is
+    called as `f(x, model, hazard)`, with x an array and the model scaled to it, and with `history=True` if it takes
+    that. It is called up to three times, to time it.
+
     Returns:
-        A `Comparison`, which prints as a report.
+        A `Comparison`, which prints as a report; with `methods`, a `MethodComparison`.
 
     Raises:
-        InputError: If an option is out of range, or a value is infinite or does not suit the model.
+        InputError: If an option is out of range, or a value is infinite or does not suit the model, or a
+            method's answer is no distribution over the last change.
 
     Examples:
         >>> x = cppjax.datasets.steps([0, 9], 10)
@@ -148,8 +188,12 @@ def compare(
         probability("tolerance", tolerance),
         Budget(sampler, target, draws, warmup, chains).checked(),
     )
-    batch, precise, labelled, notes = _batches_of(x, model, hazard, lengths)
-    batch, precise = (dataclasses.replace(each, shape=(each.size,)) for each in (batch, precise))
+    if methods is not None:
+        require_methods(methods)
+    batch, precise, labelled, notes, problem = _input_of(x, model, hazard, lengths)
+    view, is_wide = _view_of(batch, labelled), batch.series.x.dtype == np.float64
+    precise = tabled(precise)
+    batch = precise if is_wide else tabled(batch)
     count = batch.size if mcmc_on == "all" else min(whole_number('mcmc_on, unless it is "all",', mcmc_on), batch.size)
     check_size(batch, budget, count)
     with progress_bar("Comparing", step=0.1) as report:
@@ -168,17 +212,20 @@ def compare(
             approximate, right = in_threads(lambda method: method(ready.evidence), recursions, 2)
             check = McmcCheck(precise, ready.evidence, key, budget)
         gaps = distance(approximate["last"], right["last"])
+        entered = (
+            _measured(methods, problem, right["history"] if is_wide else _exact_history(precise)) if methods else {}
+        )
         report(0.1)
         needed, tried = np.where(gaps > tolerance, math.nan, sweeps), sweeps
-        if evidence == "marginal":  # no number of sweeps mends the paper's evidence
+        if evidence == "marginal" and not methods:  # no number of sweeps mends the paper's evidence
             needed, tried = _sweeps_needed(
                 ready.evidence, np.asarray(right["last"]), gaps > tolerance, sweeps, tolerance, order
             )
         rows = np.sort(np.argsort(-gaps, kind="stable")[:count])
-        view = _view_of(batch, labelled)
         by_jacobi, by_exact = (
             Posterior(**with_added_error(outputs, ready.error))._seen_through(view) for outputs in (approximate, right)
         )
         checked = check.run(rows, by_exact, lambda done: report(0.2 + 0.8 * done))
     later = check if mcmc_on is AT_FIRST and count < batch.size else None
-    return Comparison(by_jacobi, by_exact, checked, tolerance, labelled, needed, tried, notes, later)
+    fields = by_jacobi, by_exact, checked, tolerance, labelled, needed, tried, notes, later
+    return MethodComparison(*fields, entered) if methods else Comparison(*fields)

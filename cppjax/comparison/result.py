@@ -79,15 +79,18 @@ class Comparison(Printable):
         """The share of series on which Jacobi's final P(i+) is within the tolerance of exact."""
         return float(np.mean(distance(self.jacobi.last, self.exact.last) <= self.tolerance))
 
+    def _position(self, row: int) -> int:
+        if not 0 <= row < len(self._series):
+            raise InputError(f"series must be a position from 0 to {len(self._series) - 1}, not {row}.")
+        return row
+
     def plot(self, series: int | None = None) -> "Figure":
         """One series by position, with the three P(i+) and Jacobi's error over time; or an overview of a batch."""
         from cppjax.plots import comparison
 
-        summary, row = self.to_frame(), series or 0
+        summary, row = self.to_frame(), self._position(series or 0)
         if series is None and len(summary) > 1:
             return comparison.batch(summary, self.error_over_time, self.tolerance)
-        if not 0 <= row < len(summary):
-            raise InputError(f"series must be a position from 0 to {len(summary) - 1}, not {row}.")
         one, verdict = self._series[row], summary["verdict"][row]
         words = {AGREES: "Jacobi agrees at the last value", JACOBI_OFF: "Jacobi is off at the last value"}
         arrays = np.stack([*self._answers.values(), self._mcmc.truth.mcse.last, self.error_over_time])
@@ -104,6 +107,19 @@ class Comparison(Printable):
             "error_over_time": self.error_over_time,
         }
         return dataset.assign({name: (dataset["exact"].dims, array) for name, array in arrays.items()})
+
+    @property
+    def _errors(self) -> dict[str, np.ndarray]:
+        return {"jacobi": self.error_over_time}
+
+    @property
+    def errors(self) -> "xarray.DataArray":
+        """`(method, series, time)` Each method's total variation from exact. It is NaN where the method gives none.
+
+        Pick one by `errors.loc[name]`, since `sel` has a keyword `method` of its own.
+        """
+        like, errors = self.exact.to_xarray()["last"], self._errors
+        return like.expand_dims(method=list(errors)).copy(data=np.stack([*errors.values()])).rename("errors")
 
     @property
     def error_over_time(self) -> np.ndarray:
@@ -131,6 +147,9 @@ class Comparison(Printable):
         Where exact and MCMC are far apart, `third_opinion` says which of them tempering sides with: "exact", "mcmc" or
         "neither".
         """
+        return self._by_series()
+
+    def _by_series(self) -> pd.DataFrame:
         truth, answers = self._mcmc.truth, self._answers
         columns: dict[str, Any] = {"series": [series.name for series in self._series]}
         for name, last in answers.items():

@@ -4,21 +4,19 @@ These are plain data, which are stored as they are. The helpers derive what the 
 """
 
 import dataclasses
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from cppjax.errors import InputError
+from cppjax.numerics.locations import windows_of
 from cppjax.numerics.marginal import Marginal
 from cppjax.panels.events import Event
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-
-NEAR = 5  # the least number of places either side that count as near a change
 
 
 Level = float | list[float]
@@ -150,16 +148,6 @@ def measured(finding: Finding) -> np.ndarray:
     if sizes is None or finding.account is None:
         return finding.values
     return (finding.values.T / np.where(sizes > 0, sizes, np.nan)).T
-
-
-def windows_of(indices: list[int], n: int) -> Iterator[tuple[slice, slice]]:
-    """For each change, the places that are nearer to it than to any other; and those of them that count as near."""
-    bounds = [0, *indices, n]
-    for previous, index, following in zip(bounds, indices, bounds[2:], strict=False):
-        low = (previous + index) // 2 + 1 if previous else 1
-        high = (index + following) // 2 + 1 if following < n else following
-        reach = max(NEAR, min(index - previous, following - index) // 10)
-        yield slice(low, high), slice(max(low, index - reach), min(high, index + reach + 1))
 
 
 class SharedEvents(NamedTuple):

@@ -1,31 +1,26 @@
 """Decodes a posterior into a list of changes, and assembles a `Finding` from them.
 
 Decoding starts from the likeliest segmentation. A change that is likely, but has no one likely place, is then added,
-and a change inside a gap is moved to the first value after it. A change's probability is the posterior mass near it.
-Its interval is the shortest that holds 90% of the mass that is nearer to it than to any other change.
+and a change inside a gap is moved to the first value after it.
 """
 
 import itertools
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cppjax.detection.cases import Case
 from cppjax.detection.contrasts import Description
-from cppjax.detection.findings import Change, Finding, Segment, windows_of
+from cppjax.detection.findings import Change, Finding, Segment
 from cppjax.detection.search import Problem, Searched
 from cppjax.detection.settings import Settings
 from cppjax.hazards import HazardTables, UnknownRate, with_value
 from cppjax.io.timeline import is_uneven
-from cppjax.numerics.quantiles import shortest_interval
+from cppjax.numerics.locations import locations_of
 
 LIKELY = 0.5
 BESIDE = 2  # places either side of a change, in which no other is looked for
-
-
-if TYPE_CHECKING:
-    pass
 
 
 def _typical_hazard(case: Case, settings: Settings, posterior: Searched) -> float:
@@ -84,26 +79,10 @@ def read_changes(
     indices: list[int], probability: np.ndarray, level: np.ndarray, time: pd.Index, descriptions: list[Description]
 ) -> list[Change]:
     changes = []
-    for index, (nearest, window), description in zip(
-        indices, windows_of(indices, len(probability)), descriptions, strict=False
-    ):
-        low, near = nearest.start, probability[window].sum()
-        first, last = shortest_interval(probability[nearest], index - low)
+    for index, location, description in zip(indices, locations_of(indices, probability), descriptions, strict=False):
         kind, direction, size, _, channels = description
         levels = level[index - 1].tolist(), level[index].tolist()
-        changes.append(
-            Change(
-                index,
-                time[index],
-                float(min(near, 1)),
-                (low + first, low + last),
-                *levels,
-                kind,
-                direction,
-                size,
-                channels,
-            )
-        )
+        changes.append(Change(index, time[index], *location, *levels, kind, direction, size, channels))
     return changes
 
 

@@ -25,6 +25,7 @@ from cppjax.integration.unknowns.density import Nodes, series_starts
 from cppjax.models.base import Model, is_users_class
 from cppjax.models.numerical import angles_of
 from cppjax.models.series import Output, Series
+from cppjax.numerics.locations import Location, locations_of
 from cppjax.numerics.loops import Span
 from cppjax.numerics.scope import scope
 from cppjax.numerics.types import Key, Values
@@ -183,7 +184,8 @@ def dataset(source: SmoothedBatch, view: View, count: int, key: Key) -> "xarray.
             shaped = array.swapaxes(0, 1).reshape(count, *batch.shape, *array.shape[2:])
             variables[title] = (*dims, *(f"{title}_dim_{k}" for k in range(shaped.ndim - len(dims)))), shaped
     indexes = as_coordinates(axes | {"time": view.time(batch.n)})
-    return xarray.Dataset(variables, indexes | {"draw": ("draw", np.arange(count))})
+    classes = {"shares_dim_0": list(view.labels.classes)} if len(view.labels.classes) > 1 else {}
+    return xarray.Dataset(variables, indexes | classes | {"draw": ("draw", np.arange(count))})
 
 
 def _quantiles(values: np.ndarray, levels: list[float]) -> np.ndarray:
@@ -194,7 +196,7 @@ def _quantiles(values: np.ndarray, levels: list[float]) -> np.ndarray:
 
 
 def _estimates(
-    source: SmoothedBatch, count: int, key: Key, times: np.ndarray, coverage: float
+    source: SmoothedBatch, view: View, count: int, key: Key, times: np.ndarray, coverage: float
 ) -> dict[str, np.ndarray]:
     """For each parameter, or entry of one: its median, low and high along axes (3, series, times)."""
     angles = angles_of((source.ready.proposed or source.ready.evidence).series.model)
@@ -205,13 +207,13 @@ def _estimates(
             middle = (np.angle(np.exp(1j * values).mean(0)) - angles[name]) % (2 * np.pi) + angles[name]
             values = (values - middle + np.pi) % (2 * np.pi) + middle - np.pi
         ends = _quantiles(values, [0.5, (1 - coverage) / 2, (1 + coverage) / 2])
-        estimates |= {
-            f"{name}{list(place) if place else ''}": ends[(..., *place)] for place in np.ndindex(ends.shape[3:])
-        }
+        estimates |= {view.entry(name, place): ends[(..., *place)] for place in np.ndindex(ends.shape[3:])}
     return estimates
 
 
-def table(source: SmoothedBatch, view: View, best: np.ndarray, coverage: float, key: Key) -> "pd.DataFrame":
+def table(
+    source: SmoothedBatch, view: View, best: np.ndarray, change: np.ndarray, coverage: float, key: Key
+) -> "pd.DataFrame":
     import pandas as pd
 
     batch = source.ready.evidence
@@ -222,9 +224,15 @@ def table(source: SmoothedBatch, view: View, best: np.ndarray, coverage: float, 
     middles[rows, numbers] = (starts + stops - 1) // 2
     time = view.time(batch.n).to_flat_index()
     columns = {"first": time[starts], "last": time[stops - 1], "length": stops - starts}
-    for name, ends in _estimates(source, DRAWS_FOR_A_TABLE, key, middles, coverage).items():
+    for name, ends in _estimates(source, view, DRAWS_FOR_A_TABLE, key, middles, coverage).items():
         title = f"segment_{name}" if name in columns else name
         columns |= {title + end: array[rows, numbers] for end, array in zip(("", "_low", "_high"), ends, strict=True)}
+    located = []
+    for marks, chances, n in zip(best, change, batch.series.length, strict=True):
+        located += [Location(np.nan, (0, 0)), *locations_of(np.flatnonzero(marks).tolist(), chances[:n], coverage)]
+    lows, highs = np.array([location.interval for location in located]).T
+    opening = {"change_probability": [location.probability for location in located]}
+    columns |= opening | {"first_low": time[lows], "first_high": time[highs]}
     index = pd.Index(numbers, name="segment")
     if batch.shape:
         places = np.unravel_index(rows, batch.shape)
@@ -233,11 +241,11 @@ def table(source: SmoothedBatch, view: View, best: np.ndarray, coverage: float, 
     return pd.DataFrame(columns, index)
 
 
-def bands(source: SmoothedBatch, row: int) -> dict[str, np.ndarray]:
+def bands(source: SmoothedBatch, view: View, row: int) -> dict[str, np.ndarray]:
     """For one series, each parameter's median, low and high along time."""
     source = source.of_row(row)
     index = np.arange(source.ready.evidence.n)
     stride = -(-len(index) // PLOTTED_TIMES)
     count = int(np.clip(PLOTTED_CELLS / len(index), FEWEST_FOR_A_PLOT, DRAWS_FOR_A_PLOT))
-    estimates = _estimates(source, count, 0, index[None, ::stride], PLOTTED_COVERAGE)
+    estimates = _estimates(source, view, count, 0, index[None, ::stride], PLOTTED_COVERAGE)
     return {name: ends[:, 0, index // stride] for name, ends in estimates.items()}

@@ -14,7 +14,6 @@ from jax import Array, lax
 
 from cppjax.errors import InputError
 from cppjax.hazards import (
-    Hazard,
     HazardLike,
     HazardTables,
     Lengths,
@@ -235,7 +234,7 @@ def _fit_once(
         return leaf[0] if spec.event_ndim is None or (pooled and name in names) else batch.unflatten(leaf)
 
     best = _restored(family_of(model), map_parameters(shaped, without_fingerprints(outputs["model"])))
-    if isinstance(hazard, Hazard):
+    if isinstance(batch.series.hazard, HazardTables):
         hazard = (
             with_rate_scaled(hazard, np.asarray(shaped("hazard", outputs["factor"], Spec())))
             if "hazard" in names

@@ -50,7 +50,7 @@ class Tracked(Result, dict[str, Estimate]):
         lead = self._batch_axes + 1
         for name, estimate in self.items():
             for place in np.ndindex(estimate.mean.shape[lead:]):
-                title = f"{name}{list(place)}" if place else name
+                title = self._view.entry(name, place)
                 along |= {
                     title + end: bound[(..., *place)]
                     for end, bound in zip(("", "_low", "_high"), estimate, strict=True)

@@ -12,8 +12,8 @@ from cppjax.errors import InputError
 from cppjax.hazards import HazardLike
 from cppjax.inference import further_passes
 from cppjax.inference.results import Parts, Result, labelled
+from cppjax.integration.evidence_table import tabled
 from cppjax.integration.unknowns.averaged import log_prior_of
-from cppjax.io.labels import taken_apart
 from cppjax.numerics.marginal import Marginal, shared_in_words, summaries
 from cppjax.numerics.types import Data, ForArviz, Key
 from cppjax.runtime.preparation import DEFAULT_HAZARD, ModelLike, prepare_in_float64
@@ -69,6 +69,7 @@ def mcmc(
 
     batch, view = labelled(x, model, hazard, lengths, prepare_in_float64)
     budget = Budget(sampler, target, draws, warmup, chains, changes).checked()
+    batch = tabled(batch)
     if budget.changes is not None:
         check_size(batch, budget, batch.size)
         # This refuses a number that the prior on changes rules out.
@@ -154,4 +155,4 @@ def enumerate_segmentations(x: Data, model: ModelLike = None, hazard: HazardLike
         >>> int(cppjax.truth.enumerate_segmentations([0, 0, 9], cppjax.models.NormalMean(scale=9)).last.argmax())
         2
     """
-    return enumerated(prepare_in_float64(*taken_apart(x, model, hazard)[1]))
+    return enumerated(tabled(labelled(x, model, hazard, None, prepare_in_float64, takes_unknowns=False)[0]))

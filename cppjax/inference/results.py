@@ -14,9 +14,10 @@ import numpy as np
 
 from cppjax.errors import InputError
 from cppjax.hazards import HazardLike
-from cppjax.io.labels import Labels, taken_apart
+from cppjax.io.labels import Labels, taken_apart, with_replicates_joined
 from cppjax.io.report import Paragraph, Printable
 from cppjax.models.base import is_traced
+from cppjax.models.conjugate import TwoTotals
 from cppjax.models.series import values_in
 from cppjax.numerics.marginal import shared_in_words
 from cppjax.numerics.scope import scope
@@ -39,11 +40,20 @@ Parts = tuple[tuple[int, ...], dict[str, Values], dict[str, Values]]
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class View:
-    """`values` and `lengths` are those of the flat batch, or None if they are not known."""
+    """`values` and `lengths` are those of the flat batch, or None if they are not known.
+
+    `exposures` are what the values are counts out of, if the rows give that.
+    """
 
     labels: Labels = dataclasses.field(default_factory=Labels)
     values: Any = None
     lengths: Any = None
+    exposures: Any = None
+
+    def entry(self, name: str, place: tuple[int, ...]) -> str:
+        """Name one entry of a parameter: by its class if the values came as labels, or else by its position."""
+        classes = dict(enumerate(self.labels.classes))
+        return f"{name}[{', '.join(str(classes.get(k, k)) for k in place)}]" if place else name
 
     def time(self, n: int) -> "pd.Index":
         import pandas as pd
@@ -117,6 +127,10 @@ class Result(Printable):
         """Return each parameter's middle, low and high along time, for one series' plot."""
         return {}
 
+    def _fitted(self, row: int) -> np.ndarray | None:
+        """Return the line to draw through one series' values, if there is one."""
+        return None
+
     def _paragraphs(self) -> list[Paragraph]:
         (shape, along, rest), view, kind = self._parts_in_words(), self._view, type(self).__name__
         if is_traced((along, rest)):
@@ -173,8 +187,10 @@ class Result(Printable):
         n = n if view.lengths is None else view.lengths[row]
         fields = {name: leaf[row][(slice(n),) * (leaf.ndim - 1)] for name, leaf in along.items()}
         values = None if view.values is None else np.asarray(view.values[row, :n])
+        exposures = None if view.exposures is None else np.asarray(view.exposures[row, :n])
+        shown = None if values is None else results.Observed(values, exposures, self._fitted(row), view.labels.classes)
         bands = {name: band[:, :n] for name, band in self._bands(row).items()}
-        return results.one_series(fields, view.time(n)[:n], values, view.names(shape, row + 1)[row], bands)
+        return results.one_series(fields, view.time(n)[:n], shown, view.names(shape, row + 1)[row], bands)
 
 
 def as_coordinates(indexes: "dict[str, pd.Index]") -> "dict[str, tuple[str, pd.Index]]":
@@ -197,11 +213,13 @@ def labelled(
 ) -> tuple[Batch, View]:
     """The checked batch, and the view that its results will have. `options` are those of `prepare`."""
     labels, given = taken_apart(x, model, hazard, lengths)
-    batch = by(*given, takes_unknowns=True, **options)
+    batch = with_replicates_joined(by(*given, **{"takes_unknowns": True} | options), labels.time, hazard)
     if not batch.is_known:
         return batch, View(labels)
+    x, model = batch.series.x, batch.series.model
     with scope():
-        return batch, View(labels, values_in(batch.series.model, batch.series.x), np.asarray(batch.series.length))
+        exposures = x[..., 1] if isinstance(model, TwoTotals) and model.given else None
+        return batch, View(labels, values_in(model, x), np.asarray(batch.series.length), exposures)
 
 
 def with_error(finding: str, fields: dict[str, np.ndarray]) -> str:

@@ -19,9 +19,12 @@ from cppjax.integration import evidence as integration
 from cppjax.integration.evidence import Integrated
 from cppjax.integration.unknowns import averaged
 from cppjax.integration.unknowns.density import Nodes
+from cppjax.models import Regression, Trend
 from cppjax.models.base import is_traced
+from cppjax.models.given_evidence import Tabled
 from cppjax.models.numerical import angles_of
 from cppjax.models.series import values_in
+from cppjax.numerics.locations import locations_of
 from cppjax.numerics.marginal import Marginal, summaries
 from cppjax.numerics.types import Data, ForArviz, Key, Values
 from cppjax.runtime import jobs, plans
@@ -121,9 +124,11 @@ class Smoothed(Result):
         """A row for each segment of the likeliest segmentation, with each parameter's median and credible interval.
 
         These are of the parameter in force at the segment's middle, so they allow for doubt about the changes.
+        `change_probability` is the posterior mass near the change that opens the segment, and `first_low` and
+        `first_high` bound a credible interval for its place.
         """
-        best = np.asarray(self.best).reshape(self._batch.size, -1)
-        return table(self._source, self._view, best, probability("coverage", coverage), key)
+        best, change = (np.asarray(field).reshape(self._batch.size, -1) for field in (self.best, self.change))
+        return table(self._source, self._view, best, change, probability("coverage", coverage), key)
 
     def to_arviz(self, count: int = 1000, *, key: Key = 0) -> ForArviz:
         """Four chains of `count` independent `draws`, as ArviZ's `InferenceData` (0.x) or `DataTree` (1.x).
@@ -141,10 +146,17 @@ class Smoothed(Result):
             drawn[["change"]].drop_vars("change").assign(y=(dims, values.reshape(batch.shape + values.shape[1:])))
         )
         drawn = drawn.assign_coords(chain=np.arange(CHAINS), draw=np.arange(count))
-        return from_groups({"posterior": drawn, "observed_data": observed})
+        has_values = not isinstance(batch.series.model, Tabled)
+        return from_groups({"posterior": drawn} | ({"observed_data": observed} if has_values else {}))
 
     def _bands(self, row: int) -> dict[str, np.ndarray]:
-        return bands(self._source, row) if self._batch.is_known else {}
+        return bands(self._source, self._view, row) if self._batch.is_known else {}
+
+    def _fitted(self, row: int) -> np.ndarray | None:
+        if not isinstance(self._batch.series.model, Regression | Trend) or self._nodes or not self._batch.is_known:
+            return None
+        best = np.asarray(self.best).reshape(self._batch.size, -1)[[row]]
+        return np.asarray(jobs.run_fitted(self._batch.fetched().rows(np.array([row])), best)[0])[0, :, 0]
 
     @anywhere
     def parameters(self) -> dict[str, Values]:
@@ -180,7 +192,11 @@ class Smoothed(Result):
         from cppjax.io.text import label
 
         changes = np.flatnonzero(fields["best"])
-        listed = ", ".join(f"{label(time[k])} (probability {fields['change'][k]:.2f})" for k in changes[:MOST_LISTED])
+        located = locations_of(changes.tolist(), fields["change"][: fields["length"]])
+        listed = ", ".join(
+            f"{label(time[k])} (probability {near:.2f}; 90% between {label(time[low])} and {label(time[high])})"
+            for k, (near, (low, high)) in zip(changes[:MOST_LISTED], located, strict=False)
+        )
         best = f"{len(changes)} change{'s' * (len(changes) > 1)}, at {listed}" if len(changes) else "no change"
         more = ", ..." * (len(changes) > MOST_LISTED)
         return with_error(f"most probably {best}{more}; {fields['change'].sum():.1f} changes expected", fields)

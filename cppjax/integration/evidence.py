@@ -17,6 +17,7 @@ import numpy as np
 
 from cppjax.errors import AccuracyWarning
 from cppjax.integration import audit
+from cppjax.integration.evidence_table import tabled
 from cppjax.integration.laplace import THOROUGH, USUAL, SearchEffort
 from cppjax.integration.proposals import proposed, proposed_after, reproposed, with_draws
 from cppjax.integration.tabulation import (
@@ -31,6 +32,7 @@ from cppjax.integration.tabulation import (
     with_sequential,
 )
 from cppjax.models.base import Model, is_traced
+from cppjax.models.given_evidence import FromEvidence, Tabled, refuse
 from cppjax.models.numerical import is_numerical, parts
 from cppjax.models.series import Series, is_sound, within
 from cppjax.numerics.loops import Span
@@ -80,6 +82,8 @@ class Integrated(NamedTuple):
     @property
     def full(self) -> Batch:
         """The batch for whatever needs parameters or forecasts too."""
+        if isinstance(self.evidence.series.model, Tabled):
+            refuse()
         return with_draws(self.proposed, share=self.share) if self.proposed and self.is_table else self.evidence
 
 
@@ -101,13 +105,13 @@ def _on_tables(batch: Batch, tables: Model, workload: Workload, error: Values | 
 
 def _tabled(batch: Batch, outputs: Tabulated, workload: Workload) -> _Attempt:
     spare, groups = padded_length(batch.n) - batch.n, outputs["groups"]
-    tabled = _on_tables(batch, outputs["model"], workload, outputs["distance"])
+    ready = _on_tables(batch, outputs["model"], workload, outputs["distance"])
 
     def estimates(row: int) -> list[Series]:
         tables = np.pad(groups[row].transpose(2, 0, 1), [(0, 0), (0, spare), (0, spare)])
-        return [tabled.evidence.one(row)._replace(model=Table.of(table)) for table in tables]
+        return [ready.evidence.one(row)._replace(model=Table.of(table)) for table in tables]
 
-    return _Attempt(tabled, outputs["in_evidence"], audit.Likeliest(*outputs["leads"]), estimates, outputs)
+    return _Attempt(ready, outputs["in_evidence"], audit.Likeliest(*outputs["leads"]), estimates, outputs)
 
 
 class _Probe(TypedDict):
@@ -238,6 +242,8 @@ def integrated(batch: Batch) -> Integrated:
     """Integrate a batch's model if it is numerical. Raise, or with fixed draws warn, if the error stays large."""
     if not is_numerical(model := batch.series.model):
         return Integrated(batch)
+    if isinstance(model, FromEvidence):
+        return Integrated(tabled(batch))
     fixed = [
         f"{count} {name}" for part in parts(model) for name in ("nodes", "draws") if (count := getattr(part, name, 0))
     ]

@@ -31,7 +31,7 @@ TRIALS = 4  # parameters drawn from the prior, and as many moderate ones, since 
 def agreement(model: FromNumPyro, x: Array) -> tuple[Array, dict[str, Array]]:
     """Whether a long run of these rows has the density of each by itself; and the same for each site along them."""
     values, missing, at = contexts(model, x)
-    rows = jnp.column_stack([values, at.known, at.past[:, : model.lags]])
+    rows = jnp.column_stack([values, at.known, at.past[:, : model.lags], *[at.age] * model.elapsed])
     is_usable, index = ~missing & ~jnp.isnan(rows).any(-1), np.arange(model.code.probed, dtype=np.int32)
     count = is_usable.sum(dtype=jnp.int32)
     picks = jnp.argsort(~is_usable)[index % jnp.maximum(count, 1)]

@@ -123,6 +123,6 @@ def _with_shared_draws(model: Numerical, x: Array, span: Span) -> Array:
 
 def log_evidences(model: Model, x: Array, span: Span) -> Array:
     """A numerical model must have its draws. Starts can share those only if no value's law depends on its age."""
-    if isinstance(model, Numerical) and not is_users_class(type(model)):
+    if isinstance(model, Numerical) and not is_users_class(type(model)) and not getattr(model, "elapsed", False):
         return _with_shared_draws(model, x, span)
     return _value_by_value(model, x, span)

@@ -7,14 +7,17 @@ of its own is lined up with the data by them, and not by position. `Labels` keep
 import itertools
 import warnings
 from collections.abc import Hashable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
 
 from cppjax import hazards
 from cppjax.errors import DataWarning, InputError
-from cppjax.models.base import Model, map_models, unchecked
+from cppjax.models.base import Model, is_traced, map_models, unchecked
+from cppjax.models.categorical import Categorical
 from cppjax.numerics.types import Data
+from cppjax.runtime.batch import Batch
+from cppjax.runtime.layout import padded_length
 from cppjax.runtime.preparation import ModelLike, family_of, takes_rows
 
 if TYPE_CHECKING:
@@ -28,12 +31,62 @@ class Labels(NamedTuple):
     time: Any = None  # a pandas Index
     axes: tuple[Any, ...] = ()  # a named pandas Index for each batch axis
     name: str | None = None
+    classes: tuple[Any, ...] = ()  # what the values 0, 1, ... stand for, if they came as labels
 
 
 def taken_apart(data: Data, model: ModelLike, *values: Any) -> tuple[Labels, tuple[Any, ...]]:
     """Return the data's labels; and the data, the model and the other values without theirs, all lined up."""
+    data, model, classes = coded(data, model)
     array, labels = unlabelled(data, model)
-    return labels, (array, *matched(labels, model, *values))
+    return labels._replace(classes=classes), (array, *matched(labels, model, *values))
+
+
+def coded(data: Any, model: ModelLike) -> tuple[Any, ModelLike, tuple[Any, ...]]:
+    """Number the classes of text that is given to the categorical family. Return the data, the model and the classes.
+
+    They are in sorted order, or in that of a `pandas.Categorical`.
+    """
+    is_named = (family := family_of(model)) is Categorical
+    is_numeric = getattr(getattr(data, "dtype", None), "kind", "O") in "biuf"
+    if not (is_named or isinstance(family, Categorical)) or is_numeric or is_traced(data):
+        return data, model, ()
+    import pandas as pd
+
+    from cppjax.io.series import as_pandas
+
+    data = list(data) if isinstance(data, str) else as_pandas(data)
+    cells, declared = np.asarray(data, object), getattr(getattr(data, "dtype", None), "categories", None)
+    if pd.api.types.infer_dtype(cells.ravel()) not in ("string", "bytes") and not (is_named and declared is not None):
+        return data, model, ()
+    found = pd.Categorical(cells.ravel(), declared)
+    classes, codes = tuple(found.categories), np.where(found.codes < 0, np.nan, found.codes).reshape(cells.shape)
+    if is_named:
+        model = Categorical.scaled(codes, classes=max(len(classes), 2))
+    elif (count := cast(Categorical, family).concentration.shape[-1]) != len(classes):
+        raise InputError(
+            f"The model has {count} classes, and the data {len(classes)}. Pass a pandas.Categorical with them all."
+        )
+    if isinstance(data, pd.Series):
+        return pd.Series(codes, data.index, name=data.name), model, classes
+    if isinstance(data, pd.DataFrame):
+        return pd.DataFrame(codes, data.index, data.columns), model, classes
+    return data.copy(data=codes) if hasattr(data, "dims") else codes, model, classes
+
+
+def with_replicates_joined(batch: Batch, time: "pd.Index | None", hazard: object) -> Batch:
+    """Rule out a change between values that have the same time, unless `hazards.per_step` has said where one can be."""
+    if time is None or time.is_unique or isinstance(getattr(hazard, "hazard", hazard), hazards.PerStep):
+        return batch
+    from cppjax.io.timeline import is_ordered
+
+    if not is_ordered(time) or time.nunique() == 1:
+        return batch
+    index, given, xp = np.arange(padded_length(batch.n) + 1), batch.series.hazard, batch.xp
+    is_tables = isinstance(given, hazards.HazardTables)
+    tables = given if is_tables else hazards.HazardTables(xp.stack([given, 1 - given], -1)[..., None], None)
+    is_repeat = np.isin(index, 1 + np.flatnonzero(time[1:] == time[:-1]))
+    by_time, none = xp.take(tables.by_time, index, -1, mode="clip"), np.array([[0], [1]], batch.series.x.dtype)
+    return batch.having(hazard=tables._replace(by_time=xp.where(is_repeat, none, by_time)))
 
 
 def labels_of(labelled: "list[Labelled]") -> Labels:

@@ -23,8 +23,8 @@ OF_ONE_PARAMETER = (*OF_RATES, "bernoulli", "negative-binomial", "exponential", 
 def name_of(model: object) -> str:
     """The name of a model or a family."""
     family = model if isinstance(model, type) else type(model)
-    if family.__name__ == "FromNumPyro":
-        return repr(model).removeprefix("from_numpyro(").partition(",")[0].rstrip(")")
+    if family.__name__ in ("FromNumPyro", "FromEvidence"):
+        return repr(model).partition("(")[2].partition(",")[0].rstrip(")")
     if family.__name__ == "Mixture" and not isinstance(model, type):
         return "mixture"
     return _NAMES.get(family, family.__name__)

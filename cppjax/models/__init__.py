@@ -9,6 +9,7 @@ from cppjax.models.binomial import Bernoulli, Binomial, NegativeBinomial
 from cppjax.models.categorical import Categorical, Histogram
 from cppjax.models.composite import Channels, Mixture
 from cppjax.models.gamma import Exponential, Gamma, Poisson
+from cppjax.models.given_evidence import from_evidence
 from cppjax.models.multivariate import MultivariateNormal
 from cppjax.models.normal import LogNormal, Normal
 from cppjax.models.normal_mean import NormalMean, NormalSharedSigma
@@ -41,5 +42,5 @@ FAMILIES: dict[str, type[Model]] = {
 }
 """The names that `model=` accepts. A name stands for its family, scaled to each series."""
 
-__all__ = ["FAMILIES", "Context", "Custom", "Model", "from_numpyro", "parameter", "setting"]
+__all__ = ["FAMILIES", "Context", "Custom", "Model", "from_evidence", "from_numpyro", "parameter", "setting"]
 __all__ += [family.__name__ for family in FAMILIES.values()]

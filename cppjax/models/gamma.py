@@ -137,7 +137,7 @@ class Poisson(_GammaPrior):
 
     exposure: bool = setting(default=False)
 
-    support = "whole numbers from 0 up, and positive exposures"
+    support = "whole numbers from 0 up, with exposures that are positive, or zero beside a count of zero"
 
     def _exposure(self, at: Context) -> Any:
         return at.known[0] if self.exposure else jnp.ones_like(self.rate)
@@ -184,7 +184,13 @@ class Poisson(_GammaPrior):
         return int(self.exposure)
 
     def supports(self, x: Values) -> Values | bool:
-        return is_count(x[..., 0]) & (x[..., 1] > 0) if self.exposure else is_count(x)
+        if not self.exposure:
+            return is_count(x)
+        return is_count(x[..., 0]) & ((x[..., 1] > 0) | ((x[..., 0] == 0) & (x[..., 1] == 0)))
+
+    def is_missing(self, row: Array) -> Array:
+        """Where nothing was exposed, a count of zero says nothing."""
+        return super().is_missing(row) | (row[1] == 0 if self.exposure else False)
 
     @classmethod
     def scaled(cls, x: Data, *, exposure: bool = False) -> Self:

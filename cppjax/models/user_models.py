@@ -62,8 +62,8 @@ def _is_number(value: object) -> bool:
     return isinstance(value, float) or (hasattr(value, "dtype") and jnp.issubdtype(value.dtype, jnp.floating))
 
 
-def _name(function: object) -> str:
-    return getattr(function, "__name__", None) or _name(getattr(function, "func", type(function)))
+def function_name(function: object) -> str:
+    return getattr(function, "__name__", None) or function_name(getattr(function, "func", type(function)))
 
 
 class FromNumPyro(Numerical):
@@ -79,6 +79,7 @@ class FromNumPyro(Numerical):
     extra: int | None = setting(default=0)  # given columns; None until the data show how many
     draws: int | None = setting(default=None)
     channels: int | None = setting(default=None)
+    elapsed: bool = setting(default=False)
     support = "values that its likelihood can produce"
     may_be_dependent = True  # whether the user's code must be checked for dependence among the values
 
@@ -147,16 +148,16 @@ class FromNumPyro(Numerical):
         return self.fixed or {}
 
     def _segment(self, shared: Any, rows: Array) -> Array:
-        """Run the user's sample statements on rows of values, given columns and lags, and return the values."""
+        """Run the user's sample statements on rows of values, given columns, lags and any age. Return the values."""
         shape, width = (len(rows), *self._value_shape), self.channels or 1
-        values, known = rows[:, :width].reshape(shape), rows[:, width : width + self.given]
-        past = rows[:, width + self.given :].reshape(len(rows), self.order, *self._value_shape)
-        self.function(values, *known.T, *past.swapaxes(0, 1), **self._as_passed(shared))
+        values, known, past, ages = jnp.split(rows, np.cumsum([width, self.given, self.lags]), 1)
+        values, past = values.reshape(shape), past.reshape(len(rows), self.order, *self._value_shape)
+        self.function(values, *known.T, *past.swapaxes(0, 1), *ages.T, **self._as_passed(shared))
         return values
 
     @property
     def _width(self) -> int:
-        return (self.columns or 1) + self.lags
+        return (self.columns or 1) + self.lags + self.elapsed
 
     def recorded(self, dtype: np.dtype, length: int = 1) -> Self:
         if self.code is not None:
@@ -196,6 +197,7 @@ class FromNumPyro(Numerical):
         # Until the series has all its lags, a value is given rather than modelled.
         unknown = jnp.isnan(at.past)
         columns = jnp.concatenate([at.known, jnp.where(unknown, 1, at.past)])
+        columns = jnp.append(columns, at.age) if self.elapsed else columns
         return recorded_laws.RecordedLikelihood(
             model._call, model.code, params, columns, self._value_shape, unknown.any()
         )
@@ -265,13 +267,14 @@ class FromNumPyro(Numerical):
         return jnp.isnan(row[: self.channels]).all() | jnp.isnan(row[self.channels :]).any()
 
     def __repr__(self) -> str:
-        settings = {"lags": self.order, "draws": self.draws, "channels": self.channels}
-        return f"from_numpyro({self._describe(_name(self.function), *(f'{k}={v}' for k, v in settings.items() if v))})"
+        settings = {"lags": self.order, "draws": self.draws, "channels": self.channels, "elapsed": self.elapsed}
+        shown = (f"{name}={value}" for name, value in settings.items() if value)
+        return f"from_numpyro({self._describe(function_name(self.function), *shown)})"
 
 
 def recorded(model: Any, dtype: np.dtype, length: int = 1) -> Any:
     """The model with what the user's functions compute at this moment in place of the functions."""
-    return map_parts(lambda part: part.recorded(dtype, length) if isinstance(part, FromNumPyro) else part, model)
+    return map_parts(lambda part: part.recorded(dtype, length) if hasattr(part, "recorded") else part, model)
 
 
 def lacks(model: Model, name: str) -> bool:
@@ -393,7 +396,7 @@ def _takes_keyword(signature: inspect.Signature, name: str) -> bool:
 
 
 def from_numpyro(
-    segment: Callable[..., Any], *, lags: int = 0, draws: int | None = None, **fixed: object
+    segment: Callable[..., Any], *, lags: int = 0, elapsed: bool = False, draws: int | None = None, **fixed: object
 ) -> FromNumPyro:
     """A model from an ordinary NumPyro model of one segment.
 
@@ -405,6 +408,7 @@ def from_numpyro(
         segment: The NumPyro model. It may have up to 20 parameters, with proper priors. A discrete latent, of the
             segment or of each value, needs a finite range.
         lags: Append this many previous values as columns, the latest first. The first `lags` values carry no evidence.
+        elapsed: Append one more column, the last, with the steps since the segment began. It is 0 at the first value.
         draws: The number of draws for each start. By default they are added until the estimated error is small.
         **fixed: Passed on to `segment`. Floats may be traced, and `fit` can learn them. A NumPyro
             distribution is one unknown for all the segments, and `segment` gets a value of it, unless `segment`
@@ -431,6 +435,8 @@ def from_numpyro(
         raise InputError(f"from_numpyro takes a function, such as def segment(y): ...; not {segment!r:.60}.")
     if not isinstance(lags, int | np.integer) or not 0 <= lags <= MAX_COLUMNS:
         raise InputError(f"lags must be a whole number from 0 to {MAX_COLUMNS}, not {lags!r}.")
+    if not isinstance(elapsed, bool):
+        raise InputError("elapsed must be True or False. Give a keyword of that name to segment by functools.partial.")
     if draws is not None and (not isinstance(draws, int | np.integer) or not 4 <= draws <= MAX_DRAWS):
         raise InputError(f"draws must be a whole number from 4 to {MAX_DRAWS:,}, not {draws!r}.")
     signature = inspect.signature(segment)
@@ -440,20 +446,23 @@ def from_numpyro(
     try:
         signature.bind_partial(**fixed)
     except TypeError as error:
-        raise InputError(f"{_name(segment)}{signature} does not take these keywords: {error}.") from error
+        raise InputError(f"{function_name(segment)}{signature} does not take these keywords: {error}.") from error
     arguments = [argument for argument in signature.parameters.values() if argument.name not in fixed]
     positional = [argument for argument in arguments if argument.kind <= argument.POSITIONAL_OR_KEYWORD]
-    needed = max(sum(argument.default is argument.empty for argument in positional), min(1 + lags, len(positional)))
+    supplied = 1 + int(lags) + elapsed
+    needed = max(sum(argument.default is argument.empty for argument in positional), min(supplied, len(positional)))
     is_open = any(argument.kind is argument.VAR_POSITIONAL for argument in arguments)
-    if needed < 1 + lags and not is_open:
-        raise InputError(f"{_name(segment)}{signature} must take the values, then each column, then {lags} lag(s).")
-    extra = None if is_open else needed - 1 - int(lags)
+    if needed < supplied and not is_open:
+        wanted = f"the values, then each column, then {lags} lag(s){', then the steps elapsed' * elapsed}"
+        raise InputError(f"{function_name(segment)}{signature} must take {wanted}.")
+    extra = None if is_open else needed - supplied
     model = FromNumPyro(
         function=segment,
         order=int(lags),
         extra=extra,
         draws=None if draws is None else int(draws),
         channels=None if channels is None else int(channels),
+        elapsed=elapsed,
     )
     model._keep(fixed)
     return model if is_open else model._with_laws_sorted()

@@ -1,8 +1,8 @@
-"""Quantiles, credible intervals and quasi-random levels.
+"""Quantiles, and quasi-random levels.
 
 Forecasts and tracked parameters are mixtures, which have a CDF but no formula for its inverse, so `invert` brackets the
-quantile and bisects. `shortest_interval` gives the credible interval of a change's position. `lattice` gives evenly
-spread levels in several dimensions, which importance sampling turns into draws.
+quantile and bisects. `lattice` gives evenly spread levels in several dimensions, which importance sampling turns into
+draws.
 """
 
 from collections.abc import Callable
@@ -50,19 +50,6 @@ def invert(cdf: Callable[[Array], Array], level: Array | float, guess: Array) ->
     _, (low, high, below, above) = lax.while_loop(loose, halve, (jnp.int32(0), bounds))
     whole = jnp.round(high)
     return jnp.where(jnp.isnan(below + above), jnp.nan, jnp.where((low < whole) & (whole <= high), whole + 0, high))
-
-
-def shortest_interval(mass: np.ndarray, inside: int, coverage: float = 0.9) -> tuple[int, int]:
-    """Return the ends of the shortest run of indices that includes `inside` and holds `coverage` of the mass."""
-    if mass[inside] >= coverage:
-        return inside, inside
-    below = np.zeros(len(mass) + 1)
-    mass.cumsum(out=below[1:])
-    lows = np.arange(inside + 1)
-    highs = np.maximum(np.searchsorted(below, below[lows] + coverage * min(below[-1], 1)) - 1, inside)
-    held = below[np.minimum(highs + 1, len(mass))] - below[lows]
-    best = int(np.argmin(np.where(highs < len(mass), highs - lows - held / (1 + below[-1]), np.inf)))
-    return best, int(highs[best])
 
 
 def lattice(count: int, size: int) -> np.ndarray:

@@ -14,7 +14,7 @@ import pandas as pd
 
 from cppjax.errors import AccuracyWarning, DataWarning
 from cppjax.io import text
-from cppjax.numerics.quantiles import shortest_interval
+from cppjax.numerics.locations import shortest_interval
 from cppjax.panels.posterior import PanelDiagnostics, PanelPosterior, diagnose
 
 LIKELY = 0.5

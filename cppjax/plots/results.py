@@ -4,7 +4,7 @@ One series is drawn as its values above its probabilities, and a batch as a heat
 holds a result's arrays that run along time, by their names.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,9 +14,33 @@ from matplotlib.figure import Figure
 
 from cppjax.plots.style import BLUE, GREEN, GREY, ORANGE, draw_values, literal, name_ticks, new_figure, time_axis
 
-MOST_NAMES = 30
+MOST_NAMES, MOST_CLASSES = 30, 10
 MOST_PARAMETERS = 6
+LEAST_TOP = 0.01  # of an axis of probabilities, so that mere noise does not fill it
 TITLES = {"change": "P(change here)", "last": "P(last change here)", "changed": "P(changed so far)"}
+
+
+class Observed(NamedTuple):
+    """One series' values, and whatever else is known of them."""
+
+    values: np.ndarray
+    exposures: np.ndarray | None
+    fitted: np.ndarray | None
+    classes: tuple[object, ...]
+
+
+def _draw_observed(axis: Axes, time: np.ndarray, observed: Observed, changes: np.ndarray) -> None:
+    values, exposures, fitted, classes = observed
+    draw_values(axis, time, values if exposures is None else values / np.where(exposures > 0, exposures, np.nan))
+    if exposures is not None:
+        axis.set_ylabel("observed rate")
+    if 0 < len(classes) <= MOST_CLASSES:
+        name_ticks(axis.yaxis, [str(name) for name in classes])
+    if fitted is not None:
+        for piece in np.split(np.arange(len(time)), changes):
+            axis.plot(time[piece], fitted[piece], color=BLUE)
+    for index in changes:
+        axis.axvline(time[index], color=ORANGE, linewidth=0.8)
 
 
 def _tracked(along: dict[str, np.ndarray]) -> list[str]:
@@ -52,7 +76,7 @@ def _draw_band(axis: Axes, time: np.ndarray, name: str, middle: np.ndarray, low:
 
 
 def one_series(
-    along: dict[str, np.ndarray], labels: pd.Index, values: np.ndarray | None, name: str, bands: dict[str, np.ndarray]
+    along: dict[str, np.ndarray], labels: pd.Index, values: Observed | None, name: str, bands: dict[str, np.ndarray]
 ) -> Figure:
     """`bands` has parameters' middles, lows and highs. Those of tracked parameters are in `along`."""
     tracked = {title: np.stack([along[title + end] for end in ("", "_low", "_high")]) for title in _tracked(along)}
@@ -64,17 +88,16 @@ def one_series(
     time = time_axis(labels, axes[-1])
     axes[0].title.set(**literal(name))
     for panel, axis in zip(panels, axes, strict=False):
-        if panel == "values":
-            draw_values(axis, time, values)
-            for index in np.flatnonzero(along.get("best", [])):
-                axis.axvline(time[index], color=ORANGE, linewidth=0.8)
+        if panel == "values" and values is not None:
+            _draw_observed(axis, time, values, np.flatnonzero(along.get("best", [])))
         elif panel == "last":
             _draw_starts(axis, time, along)
         elif panel == "history":
             _draw_history(axis, time, along[panel])
         else:
             axis.fill_between(time, along[panel], step="mid", color=ORANGE, alpha=0.7)
-            axis.set(ylabel=TITLES[panel].replace(" ", "\n", 1), ylim=(0, 1.05))
+            top = max(along[panel].max(), LEAST_TOP) if panel == "change" else 1
+            axis.set(ylabel=TITLES[panel].replace(" ", "\n", 1), ylim=(0, 1.05 * top))
     for (title, band), axis in zip(bands.items(), axes[len(panels) :], strict=True):
         _draw_band(axis, time, title, *band)
     return figure

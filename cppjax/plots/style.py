@@ -23,6 +23,7 @@ from cppjax.io.text import printable
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 GREY, BLUE, ORANGE, GREEN = "#777777", "#0072B2", "#D55E00", "#009E73"
+PALETTE = BLUE, ORANGE, GREEN, "#CC79A7", "#56B4E9", "#E69F00", "#000000", "#999999"
 
 
 class _NotebookFigure(Figure):
@@ -34,9 +35,9 @@ class _NotebookFigure(Figure):
         return image.getvalue()
 
 
-def new_figure(heights: list[float], **options: Any) -> tuple[Figure, Any]:
+def new_figure(heights: list[float], columns: int = 1, **options: Any) -> tuple[Figure, Any]:
     figure = _NotebookFigure(figsize=(9, sum(heights) + 0.5), layout="constrained")
-    axes = figure.subplots(len(heights), 1, height_ratios=heights, squeeze=False, **options)[:, 0]
+    axes = figure.subplots(len(heights), columns, height_ratios=heights, squeeze=False, **options).ravel()
     for axis in axes:
         axis.spines[["top", "right"]].set_visible(False)
     return figure, axes

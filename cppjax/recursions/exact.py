@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cppjax.hazards import HazardTables, Prepared, depends_on_age
+from cppjax.hazards import Prepared, depends_on_age
 from cppjax.models.series import Output, Series, is_sound, within
 from cppjax.numerics.linalg import materialised, product
 from cppjax.numerics.loops import Span, at, extended, rows_at
@@ -41,9 +41,9 @@ def log_endings(hazard: Prepared, rows: Array) -> Array:
     """Condition row k - 1 of the history, log P_k(j+), on there being a change at k."""
     if not depends_on_age(hazard):
         return rows
-    (by_time, by_age), n = cast(HazardTables, hazard), len(rows)
+    (by_time, by_age), n = cast(tuple[Array, Array], hazard), len(rows)
     # The chance of a change is a product, and each row's factors for age are a slice of one table.
-    index, ages = np.arange(n, dtype=np.int32), np.arange(n - 1, -n, -1, dtype=np.int32).clip(0)
+    index, ages = jnp.arange(n, dtype=jnp.int32), np.arange(n - 1, -n, -1, dtype=np.int32).clip(0)
     at_time = log_chance(jnp.take(by_time[0], index + 1, mode="clip"))
     falling = materialised(log_chance(jnp.take(by_age[0], ages, mode="clip")))
 

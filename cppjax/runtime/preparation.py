@@ -63,7 +63,7 @@ def family_of(model: ModelLike) -> Family:
 
 def takes_rows(family: Any) -> bool:
     if awaits_columns(family):
-        return bool(family.channels) or not family.lags
+        return bool(family.channels) or not (family.lags or family.elapsed)
     return family.columns is not None if isinstance(family, Model) else family.takes_rows
 
 
