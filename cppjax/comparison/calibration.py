@@ -60,7 +60,7 @@ class Calibration(Printable):
     def _paragraphs(self) -> list[Paragraph]:
         cells = []
         for name, rows in self._bins.groupby("method", sort=False):
-            gaps = ((rows["came_true"] - rows["stated"]).abs() * rows["count"]).where(~rows["within"])
+            gaps = (rows["came_true"] - rows["stated"]).abs().where(~rows["within"])
             worst = (
                 ""
                 if rows["within"].all()

@@ -132,7 +132,7 @@ class MethodComparison(Comparison):
         return comparison.methods(self.to_frame(), errors, time, title, self.tolerance)
 
     def _paragraphs(self) -> list[Paragraph]:
-        formats = {"other_change": ".0%", "lag": ".1f", "seconds": ".2g", "compiling": ".1f"}
+        formats = {"other_change": ".0%", "lag": "z.1f", "seconds": ".2g", "compiling": ".1f"}
         cells = [
             (
                 row["method"],

@@ -13,6 +13,7 @@ from cppjax.detection.shared_events import findings_in_panel
 from cppjax.errors import DataWarning, InputError
 from cppjax.hazards import HazardLike
 from cppjax.io.labelled import Labelled, side_from
+from cppjax.io.labels import coded
 from cppjax.io.series import collect
 from cppjax.numerics.types import Data
 from cppjax.runtime.preparation import ModelLike
@@ -100,6 +101,8 @@ def detect(
         [10]
     """
     given = locals()
+    if not hasattr(data, "columns"):  # a table's text may be its times or its keys
+        data, model, _ = coded(data, model)
     settings = settings_from(model, **{name: given[name] for name in Settings._fields[1:]})
     side = side_from(covariates, errors, exposure, trials)
     rows = wants_rows(settings.family, multivariate, side)

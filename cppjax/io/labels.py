@@ -48,15 +48,17 @@ def coded(data: Any, model: ModelLike) -> tuple[Any, ModelLike, tuple[Any, ...]]
     """
     is_named = (family := family_of(model)) is Categorical
     is_numeric = getattr(getattr(data, "dtype", None), "kind", "O") in "biuf"
-    if not (is_named or isinstance(family, Categorical)) or is_numeric or is_traced(data):
+    if not (is_named or isinstance(family, Categorical)) or is_numeric or is_traced(data) or hasattr(data, "data_vars"):
         return data, model, ()
     import pandas as pd
 
     from cppjax.io.series import as_pandas
 
-    data = list(data) if isinstance(data, str) else as_pandas(data)
+    # A string is its letters, unless it looks like the name of a file.
+    data = list(data) if isinstance(data, str) and "." not in data else as_pandas(data)
     cells, declared = np.asarray(data, object), getattr(getattr(data, "dtype", None), "categories", None)
-    if pd.api.types.infer_dtype(cells.ravel()) not in ("string", "bytes") and not (is_named and declared is not None):
+    is_text = cells.ndim and pd.api.types.infer_dtype(cells.ravel()) in ("string", "bytes")
+    if not is_text and not (is_named and declared is not None):
         return data, model, ()
     found = pd.Categorical(cells.ravel(), declared)
     classes, codes = tuple(found.categories), np.where(found.codes < 0, np.nan, found.codes).reshape(cells.shape)
@@ -69,6 +71,11 @@ def coded(data: Any, model: ModelLike) -> tuple[Any, ModelLike, tuple[Any, ...]]
     if isinstance(data, pd.Series):
         return pd.Series(codes, data.index, name=data.name), model, classes
     if isinstance(data, pd.DataFrame):
+        if not all(np.isin(column, codes[:, 0]).any() for column in codes.T):
+            raise InputError(
+                "Each column is taken as a series, but these have no class in common. Make the times the index, and "
+                "give each series a column."
+            )
         return pd.DataFrame(codes, data.index, data.columns), model, classes
     return data.copy(data=codes) if hasattr(data, "dims") else codes, model, classes
 

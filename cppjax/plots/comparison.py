@@ -112,5 +112,5 @@ def reliability(bins: pd.DataFrame) -> Figure:
         axis.title.set(**literal(name[:30]))
     for axis in axes[len(groups) :]:
         axis.remove()
-    figure.supylabel("share that came true (orange: outside its band)", fontsize="medium")
+    figure.supylabel("share that came true\norange: outside its band", fontsize="medium", multialignment="center")
     return figure

@@ -34,6 +34,8 @@ def _draw_observed(axis: Axes, time: np.ndarray, observed: Observed, changes: np
     draw_values(axis, time, values if exposures is None else values / np.where(exposures > 0, exposures, np.nan))
     if exposures is not None:
         axis.set_ylabel("observed rate")
+    if classes:
+        axis.lines[0].set(linestyle="", marker="|", markersize=8, markeredgewidth=min(1, 300 / len(time)))
     if 0 < len(classes) <= MOST_CLASSES:
         name_ticks(axis.yaxis, [str(name) for name in classes])
     if fitted is not None:

@@ -45,6 +45,12 @@ def test_declared_classes_keep_their_order_and_unseen_ones_count():
         cppjax.exact("ACT", models.Categorical(np.ones(4)))
 
 
+def test_detect_takes_letters_and_a_column_of_dates_is_no_series_of_them():
+    assert cppjax.detect(pd.Series(list("AB" * 20 + "CD" * 20)), model="categorical").changepoints == [40]
+    with pytest.raises(cppjax.InputError, match="Make the times the index"):
+        cppjax.exact(pd.DataFrame({"day": ["2020-01-01", "2020-01-02"], "base": ["A", "C"]}), "categorical")
+
+
 def test_an_empty_row_of_a_life_table_carries_no_evidence_and_rates_are_drawn():
     rows = np.array([[0, 0], [3, 100], [2, 50], [0, 0], [9, 20], [4, 10], [0, 0]], float)
     model = models.Poisson(1, 10, exposure=True)
