@@ -8,7 +8,7 @@ from collections.abc import Hashable, Mapping, Sequence
 
 from cppjax.detection.batches import find_all
 from cppjax.detection.result import Detection
-from cppjax.detection.settings import Settings, settings_from, wants_rows
+from cppjax.detection.settings import AUTO, Settings, settings_from, wants_rows
 from cppjax.detection.shared_events import findings_in_panel
 from cppjax.errors import DataWarning, InputError
 from cppjax.hazards import HazardLike
@@ -101,7 +101,7 @@ def detect(
         [10]
     """
     given = locals()
-    if not hasattr(data, "columns"):  # a table's text may be its times or its keys
+    if model != AUTO and not hasattr(data, "columns"):  # a table's text may be its times or its keys
         data, model, _ = coded(data, model)
     settings = settings_from(model, **{name: given[name] for name in Settings._fields[1:]})
     side = side_from(covariates, errors, exposure, trials)
