@@ -13,6 +13,7 @@ import numpyro.distributions as dist
 from jax import Array
 
 from cppjax.errors import InputError
+from cppjax.models.laws.limits import stable
 from cppjax.models.lazy import Distribution
 from cppjax.models.priors import unwrapped
 
@@ -38,7 +39,7 @@ def log_density(law: Distribution, value: Array) -> Array:
         safe = by_event(inside, inner.support.feasible_like(value)) if inner.is_discrete else value
         # These look their value up, so it must be an integer.
         is_label = isinstance(getattr(inner, "base_dist", inner), dist.CategoricalProbs | dist.CategoricalLogits)
-        terms = jnp.where(inside, inner.log_prob(safe.astype(jnp.int32) if is_label else safe), -jnp.inf)
+        terms = jnp.where(inside, stable(inner).log_prob(safe.astype(jnp.int32) if is_label else safe), -jnp.inf)
     terms = jnp.broadcast_to(terms, shape[: len(shape) - inner.event_dim])
     return terms if terms.shape == outer else terms.reshape(*outer, -1).sum(-1)
 
