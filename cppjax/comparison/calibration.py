@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from cppjax.comparison.methods import Methods, Problem, last_of, require_methods
+from cppjax.comparison.methods import MethodInput, Methods, last_of, require_methods
 from cppjax.errors import InputError
 from cppjax.hazards import HazardLike
 from cppjax.inference.exact import exact
@@ -130,7 +130,7 @@ def calibration(
     if whole_number("series", series) > MOST_SERIES:
         raise InputError(f"series must be at most {MOST_SERIES:,}, not {series:,}.")
     x, changes = simulate(model, n, hazard, batch=(series,), known=known, key=key)
-    problem, truth = Problem(x, model, hazard, (series,), np.full(series, n)), (changes * np.arange(n)).max(1)
+    problem, truth = MethodInput(x, model, hazard, (series,), np.full(series, n)), (changes * np.arange(n)).max(1)
     entered: dict[str, Any] = {"exact": exact, **methods}
     rows = [row for name, method in entered.items() for row in _binned(name, last_of(name, method, problem), truth)]
     return Calibration(pd.DataFrame(rows), f"P(i+) on {series:,} series of {n:,} values from the prior:")

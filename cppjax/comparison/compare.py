@@ -17,7 +17,7 @@ import pandas as pd
 
 from cppjax.comparison.mcmc_check import McmcCheck, distance
 from cppjax.comparison.method_result import Measured, MethodComparison, measured
-from cppjax.comparison.methods import Methods, Problem, require_methods, timed
+from cppjax.comparison.methods import MethodInput, Methods, require_methods, timed
 from cppjax.comparison.result import Comparison
 from cppjax.errors import DataWarning, InputError
 from cppjax.hazards import HazardLike
@@ -25,7 +25,7 @@ from cppjax.inference import ground_truth
 from cppjax.inference.posterior import Posterior
 from cppjax.inference.results import View
 from cppjax.integration import evidence as integration
-from cppjax.integration.evidence_table import tabled
+from cppjax.integration.given_evidence import tabled
 from cppjax.integration.unknowns import averaged
 from cppjax.io.labelled import Labelled
 from cppjax.io.labels import coded, labels_of, matched, with_replicates_joined
@@ -60,7 +60,7 @@ class _Input(NamedTuple):
     precise: Batch  # in float64, for MCMC
     labelled: list[Labelled]
     notes: tuple[str, ...]
-    problem: Problem
+    problem: MethodInput
 
 
 def _input_of(x: Any, model: ModelLike, hazard: HazardLike, lengths: Data | None) -> _Input:
@@ -103,7 +103,7 @@ def _input_of(x: Any, model: ModelLike, hazard: HazardLike, lengths: Data | None
     # The methods see no labels, so a prior that depends on those goes as its tables.
     has_replicates = time is not None and not time.is_unique and not batch.series.unknowns
     prior = jax.tree.map(shaped, batch.series.hazard) if has_replicates else hazard
-    problem = Problem(shaped(batch.series.x), family_of(model), prior, shape, batch.series.length)
+    problem = MethodInput(shaped(batch.series.x), family_of(model), prior, shape, batch.series.length)
     flat, precise = (dataclasses.replace(each, shape=(each.size,)) for each in (batch, precise))
     return _Input(flat, precise, labelled * (batch.size // len(labelled)), tuple(notes), problem)
 
@@ -129,7 +129,7 @@ def _exact_history(batch: Batch) -> Values:
     return jobs.run_exact(integration.integrated(batch).evidence, history=True)["history"]
 
 
-def _measured(methods: Methods, problem: Problem, right: Values) -> dict[str, Measured]:
+def _measured(methods: Methods, problem: MethodInput, right: Values) -> dict[str, Measured]:
     if not isinstance(problem.model, Model):
         problem = problem._replace(model=problem.model.scaled(problem.x))
     history = np.asarray(right)

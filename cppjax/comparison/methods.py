@@ -30,7 +30,7 @@ CONVENTION = (
 )
 
 
-class Problem(NamedTuple):
+class MethodInput(NamedTuple):
     """What every method is given. `x` has the batch's `shape`, and `lengths` is flat."""
 
     x: np.ndarray
@@ -54,7 +54,7 @@ def require_methods(methods: object) -> None:
         raise InputError('methods must be a dict of functions or arrays by name, such as {"pruned": cppjax.pruned}.')
 
 
-def _checked(name: str, answer: object, problem: Problem) -> np.ndarray:
+def _checked(name: str, answer: object, problem: MethodInput) -> np.ndarray:
     array, size, n = np.array(as_array(answer, f"The answer of {name!r}"), np.float64), len(problem.lengths), problem.n
     if array.shape in ((*problem.shape, n), (size, n)):
         array, is_used, is_past = array.reshape(size, n), np.ones(size, bool), problem.is_inside
@@ -76,7 +76,7 @@ def _checked(name: str, answer: object, problem: Problem) -> np.ndarray:
     return array
 
 
-def _call_of(name: str, method: Callable[..., Any], problem: Problem, history: bool) -> Callable[[], Any]:
+def _call_of(name: str, method: Callable[..., Any], problem: MethodInput, history: bool) -> Callable[[], Any]:
     parameters = inspect.signature(method).parameters
     options: dict[str, Any] = {"history": True} if history and "history" in parameters else {}
     if not problem.is_inside.all():
@@ -93,7 +93,7 @@ def _ready(answer: Any) -> Any:
     return jax.block_until_ready(answer)
 
 
-def last_of(name: str, method: Callable[..., Any], problem: Problem) -> np.ndarray:
+def last_of(name: str, method: Callable[..., Any], problem: MethodInput) -> np.ndarray:
     """`(series, n)` Return a function's P(i+) after the last value."""
     answer = _checked(name, _call_of(name, method, problem, False)(), problem)
     return answer[:, -1] if answer.ndim > 2 else answer
@@ -105,7 +105,7 @@ class Timed(NamedTuple):
     compiling: float = math.nan  # how much longer the first call took
 
 
-def timed(name: str, method: Any, problem: Problem) -> Timed:
+def timed(name: str, method: Any, problem: MethodInput) -> Timed:
     """Run a method, and again for its time. A stored answer has no time."""
     if not callable(method):
         return Timed(_checked(name, _ready(method), problem))

@@ -12,7 +12,7 @@ from cppjax.errors import InputError
 from cppjax.hazards import HazardLike
 from cppjax.inference import further_passes
 from cppjax.inference.results import Parts, Result, labelled
-from cppjax.integration.evidence_table import tabled
+from cppjax.integration.given_evidence import tabled
 from cppjax.integration.unknowns.averaged import log_prior_of
 from cppjax.numerics.marginal import Marginal, shared_in_words, summaries
 from cppjax.numerics.types import Data, ForArviz, Key

@@ -188,7 +188,9 @@ class Result(Printable):
         fields = {name: leaf[row][(slice(n),) * (leaf.ndim - 1)] for name, leaf in along.items()}
         values = None if view.values is None else np.asarray(view.values[row, :n])
         exposures = None if view.exposures is None else np.asarray(view.exposures[row, :n])
-        shown = None if values is None else results.Observed(values, exposures, self._fitted(row), view.labels.classes)
+        shown = (
+            None if values is None else results.PlottedValues(values, exposures, self._fitted(row), view.labels.classes)
+        )
         bands = {name: band[:, :n] for name, band in self._bands(row).items()}
         return results.one_series(fields, view.time(n)[:n], shown, view.names(shape, row + 1)[row], bands)
 

@@ -7,8 +7,8 @@ from jax import Array
 from cppjax.inference.results import labelled
 from cppjax.integration import evidence as integration
 from cppjax.integration.segments import log_evidences
-from cppjax.integration.tabulation import Table
 from cppjax.models.series import Output, Series
+from cppjax.models.table import Table
 from cppjax.numerics.loops import Span
 from cppjax.numerics.special import is_possible
 from cppjax.numerics.types import Data, Values

@@ -21,9 +21,9 @@ from cppjax.integration.unknowns import averaged
 from cppjax.integration.unknowns.density import Nodes
 from cppjax.models import Regression, Trend
 from cppjax.models.base import is_traced
-from cppjax.models.given_evidence import Tabled
 from cppjax.models.numerical import angles_of
 from cppjax.models.series import values_in
+from cppjax.models.table import Table
 from cppjax.numerics.locations import locations_of
 from cppjax.numerics.marginal import Marginal, summaries
 from cppjax.numerics.types import Data, ForArviz, Key, Values
@@ -146,7 +146,7 @@ class Smoothed(Result):
             drawn[["change"]].drop_vars("change").assign(y=(dims, values.reshape(batch.shape + values.shape[1:])))
         )
         drawn = drawn.assign_coords(chain=np.arange(CHAINS), draw=np.arange(count))
-        has_values = not isinstance(batch.series.model, Tabled)
+        has_values = not isinstance(batch.series.model, Table)
         return from_groups({"posterior": drawn} | ({"observed_data": observed} if has_values else {}))
 
     def _bands(self, row: int) -> dict[str, np.ndarray]:

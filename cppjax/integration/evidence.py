@@ -17,24 +17,25 @@ import numpy as np
 
 from cppjax.errors import AccuracyWarning
 from cppjax.integration import audit
-from cppjax.integration.evidence_table import tabled
+from cppjax.integration.given_evidence import tabled
 from cppjax.integration.laplace import THOROUGH, USUAL, SearchEffort
 from cppjax.integration.proposals import proposed, proposed_after, reproposed, with_draws
 from cppjax.integration.tabulation import (
     AIM,
     TOLERANCE,
     Report,
-    Table,
     Tabulated,
     by_importance,
+    on_tables,
     one_estimate,
     overall,
     with_sequential,
 )
 from cppjax.models.base import Model, is_traced
-from cppjax.models.given_evidence import FromEvidence, Tabled, refuse
+from cppjax.models.given_evidence import FromEvidence
 from cppjax.models.numerical import is_numerical, parts
 from cppjax.models.series import Series, is_sound, within
+from cppjax.models.table import Table, refuse
 from cppjax.numerics.loops import Span
 from cppjax.numerics.types import Values
 from cppjax.recursions import filter as filtering
@@ -82,7 +83,7 @@ class Integrated(NamedTuple):
     @property
     def full(self) -> Batch:
         """The batch for whatever needs parameters or forecasts too."""
-        if isinstance(self.evidence.series.model, Tabled):
+        if self.proposed is None and isinstance(self.evidence.series.model, Table):
             refuse()
         return with_draws(self.proposed, share=self.share) if self.proposed and self.is_table else self.evidence
 
@@ -98,9 +99,7 @@ class _Attempt(NamedTuple):
 
 
 def _on_tables(batch: Batch, tables: Model, workload: Workload, error: Values | None = None) -> Integrated:
-    xp = batch.xp
-    x = xp.where(xp.arange(batch.n) < batch.series.length[:, None], 0, xp.nan).astype(batch.series.x.dtype)
-    return Integrated(batch.having(x=x, model=tables), error, batch, min(workload.rounds, 4), workload)
+    return Integrated(on_tables(batch, tables), error, batch, min(workload.rounds, 4), workload)
 
 
 def _tabled(batch: Batch, outputs: Tabulated, workload: Workload) -> _Attempt:

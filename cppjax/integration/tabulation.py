@@ -9,7 +9,7 @@ replaces a series' estimates with those of sequential Monte Carlo.
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypedDict
+from typing import NamedTuple, TypedDict
 
 import jax
 import jax.numpy as jnp
@@ -20,12 +20,11 @@ from cppjax.integration import sequential
 from cppjax.integration.proposals import seeded
 from cppjax.integration.segments import MOST_STARTS_AT_ONCE, log_evidences
 from cppjax.integration.sequential import BLOCK
-from cppjax.models.base import Context, Model, is_traced, parameter, unchecked
-from cppjax.models.numerical import Positioned
+from cppjax.models.base import Model, is_traced
 from cppjax.models.series import Output, Series, within
+from cppjax.models.table import Table
 from cppjax.numerics.loops import Span
 from cppjax.numerics.special import LOG_ZERO, is_possible
-from cppjax.numerics.summaries import namespace
 from cppjax.numerics.types import Values
 from cppjax.recursions.exact import log_history
 from cppjax.runtime.batch import Batch, SeriesError
@@ -41,32 +40,17 @@ FURTHER_MODE = 0.3  # in log evidence
 TIMED = {"groups": 2, "possible": 1, "leads": 1, "by_start": 1}
 
 
-class Table(Positioned):
-    """Stands in for a model whose evidence is costly. It ignores the values, and has only the face for evidence."""
-
-    log_densities: Any = parameter(default=None, event_ndim=2, learn=False)  # of value b from start a, at [a, b]
-
-    def empty(self, first: Array) -> Array:
-        return jnp.asarray(self.start, self.log_densities.dtype)
-
-    def add(self, stats: Array, value: Array, at: Context) -> Array:
-        return stats
-
-    def log_predictive(self, stats: Array, value: Array, at: Context) -> Array:
-        return self.log_densities.at[stats.astype(jnp.int32), (stats + at.age).astype(jnp.int32)].get(mode="clip")
-
-    @classmethod
-    def of(cls, evidences: Array) -> "Table":
-        """From `log_evidences`. A segment that has become impossible stays so."""
-        xp = namespace(evidences)
-        before = xp.pad(evidences[:, :-1], [(0, 0), (1, 0)])
-        return unchecked(cls, {"log_densities": xp.where(is_possible(evidences), evidences - before, LOG_ZERO)})
-
-
 def on_table(series: Series, log_evidences: Array) -> Series:
     """Put a table in place of the series' model. Missing values are in the table already."""
-    x = within(series, jnp.zeros(len(series.x), series.x.dtype))
+    x = within(series, jnp.arange(len(series.x), dtype=series.x.dtype))
     return series._replace(x=x, model=Table.of(log_evidences))
+
+
+def on_tables(batch: Batch, tables: Model) -> Batch:
+    """`on_table` for a batch, given a `Table` for each series."""
+    xp, index = batch.xp, np.arange(batch.n)
+    x = xp.where(index < batch.series.length[:, None], index, xp.nan)
+    return batch.having(x=x.astype(batch.series.x.dtype), model=tables)
 
 
 class Scatter(NamedTuple):

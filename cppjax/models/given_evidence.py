@@ -1,11 +1,11 @@
 """`from_evidence`, which makes a model of a function for a segment's log evidence.
 
-Such a function need not factor over the values, so no recursion can call it. `integration/evidence_table.py` evaluates
-it for every segment first, and the recursions and the samplers then see only `Tabled`.
+Such a function need not factor over the values, so no recursion can call it. `integration.given_evidence.py` evaluates
+it for every segment first, and the recursions and the samplers then see only `Table`.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, NoReturn, Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,23 +13,13 @@ import numpy as np
 from jax import Array
 
 from cppjax.errors import InputError
-from cppjax.models.base import Context, Model, parameter, setting
-from cppjax.models.lazy import dist, numpyro, program
+from cppjax.models.base import setting
+from cppjax.models.lazy import program
 from cppjax.models.numerical import Positioned, hidden, working
+from cppjax.models.table import refuse
 from cppjax.models.user_models import MAX_COLUMNS, Portable, function_name
 
 MAX_LENGTH = 2048
-
-
-class EvidenceOnly(InputError, NotImplementedError):
-    """A call needs more of a model than its evidence."""
-
-
-def refuse(*_: Any, **__: Any) -> NoReturn:
-    raise EvidenceOnly(
-        "A from_evidence model gives only each segment's evidence, and this needs its parameters or its predictive. "
-        "Use it alone, in exact, jacobi, smooth, rank, mcmc or compare; or write the model for from_numpyro."
-    )
 
 
 class FromEvidence(Positioned):
@@ -79,43 +69,6 @@ class FromEvidence(Positioned):
         if shape := code.jaxpr.out_avals[0].shape:
             raise InputError(f"{self} must return one number, but it returns the shape {shape}. Sum its terms.")
         return self.having(code=code, constants=constants, function=None)
-
-
-class _Density(NamedTuple):
-    """As much of a distribution as the samplers need."""
-
-    log_prob: Callable[[Array], Array]
-    sample: Callable[..., Array] = refuse
-
-
-class Tabled(Model):
-    """A model whose evidences are known. The series that goes with it holds each value's index."""
-
-    log_densities: Any = parameter(event_ndim=2, learn=False)  # of value b after those from a on, at [a, b]
-
-    predictive = posterior = refuse
-
-    def log_predictive(self, stats: Array | None, value: Array, at: Context) -> Array:
-        return self.log_densities.at[(value - at.age).astype(jnp.int32), value.astype(jnp.int32)].get(mode="clip")
-
-    def empty(self, first: Array) -> Array:
-        return jnp.zeros((), self.log_densities.dtype)
-
-    def add(self, stats: Array, value: Array, at: Context) -> Array:
-        return stats + self.log_predictive(stats, value, at)
-
-    def log_evidence(self, stats: Array) -> Array:
-        return stats
-
-    def posterior_draw(self, stats: Array, key: Array) -> dict[str, Array]:
-        return {}
-
-    def prior(self) -> dict[str, Array]:
-        """The samplers expect a segment to have a parameter, so it gets one on which nothing depends."""
-        return {"unused": jnp.atleast_1d(numpyro.sample("unused", dist.Normal()))[:0]}
-
-    def likelihood(self, params: dict[str, Array], at: Context) -> Any:
-        return _Density(lambda value: self.log_predictive(None, value, at))
 
 
 def from_evidence(log_m: Callable[[Array, Array], Array], *, columns: int | None = None) -> FromEvidence:

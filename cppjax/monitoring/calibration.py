@@ -102,7 +102,7 @@ def _level_for(counts: np.ndarray, wanted: float) -> float:
     return float((LEVELS[trusted:] + np.log(surely / wanted) / np.clip(fall, SLOWEST_FALL, 1)).max())
 
 
-class Calibration(NamedTuple):
+class CalibrationInput(NamedTuple):
     """`model` and `hazard` are a flat batch."""
 
     rate: float

@@ -13,7 +13,7 @@ from cppjax.hazards import Prepared
 from cppjax.models import Normal
 from cppjax.monitoring import shifts
 from cppjax.monitoring.alarm import Alarm, Raised
-from cppjax.monitoring.calibration import Calibration
+from cppjax.monitoring.calibration import CalibrationInput
 from cppjax.monitoring.state import Latest, Learning, Memory, Options, Running
 from cppjax.monitoring.stepper import Stepper, described
 from cppjax.numerics.scope import scope
@@ -120,7 +120,7 @@ class Learner:
             return np.full(streams, options.log_odds), ()
         # Copies are in units of the noise, so float32 will do, and is faster.
         model, hazard = jax.tree.map(lambda leaf: leaf.astype(np.float32), (choice.model, self.hazard))
-        calibration = Calibration(options.false_alarms, model, hazard, options.slots, options.recent)
+        calibration = CalibrationInput(options.false_alarms, model, hazard, options.slots, options.recent)
         is_plain, is_long = np.array([each.is_plain for each in choice.carried]), count >= FEWEST_TO_SETTLE
         log_odds, is_due = calibration.bounds() + EARLY_MARGIN, ~is_plain | is_long
         settled = tuple(each.words if each.is_plain and is_long else None for each in choice.carried)

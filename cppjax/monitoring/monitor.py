@@ -26,7 +26,7 @@ from cppjax.io.migrations import awaits_scale
 from cppjax.models import Model
 from cppjax.models.user_models import awaits_columns, suited
 from cppjax.monitoring.alarm import Alarm
-from cppjax.monitoring.calibration import Calibration
+from cppjax.monitoring.calibration import CalibrationInput
 from cppjax.monitoring.history import Form, History
 from cppjax.monitoring.learning import Learner
 from cppjax.monitoring.state import WINDOW, Learning, Memory, Options, Running, device_for
@@ -215,7 +215,7 @@ class Monitor:
             if options.log_odds is not None:
                 return running._replace(log_odds=np.full(len(warm), options.log_odds, dtype))
             with alongside(lambda: Stepper(running.packed(), options, series.x.shape[2:])):
-                calibration = Calibration(options.false_alarms, series.model, series.hazard, slots, options.recent)
+                calibration = CalibrationInput(options.false_alarms, series.model, series.hazard, slots, options.recent)
                 log_odds = calibration.after(np.asarray(series.x)[:, -options.warmup :], report)
             return running._replace(log_odds=log_odds.astype(dtype))
 

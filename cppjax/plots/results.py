@@ -20,7 +20,7 @@ LEAST_TOP = 0.01  # of an axis of probabilities, so that mere noise does not fil
 TITLES = {"change": "P(change here)", "last": "P(last change here)", "changed": "P(changed so far)"}
 
 
-class Observed(NamedTuple):
+class PlottedValues(NamedTuple):
     """One series' values, and whatever else is known of them."""
 
     values: np.ndarray
@@ -29,7 +29,7 @@ class Observed(NamedTuple):
     classes: tuple[object, ...]
 
 
-def _draw_observed(axis: Axes, time: np.ndarray, observed: Observed, changes: np.ndarray) -> None:
+def _draw_observed(axis: Axes, time: np.ndarray, observed: PlottedValues, changes: np.ndarray) -> None:
     values, exposures, fitted, classes = observed
     draw_values(axis, time, values if exposures is None else values / np.where(exposures > 0, exposures, np.nan))
     if exposures is not None:
@@ -78,7 +78,11 @@ def _draw_band(axis: Axes, time: np.ndarray, name: str, middle: np.ndarray, low:
 
 
 def one_series(
-    along: dict[str, np.ndarray], labels: pd.Index, values: Observed | None, name: str, bands: dict[str, np.ndarray]
+    along: dict[str, np.ndarray],
+    labels: pd.Index,
+    values: PlottedValues | None,
+    name: str,
+    bands: dict[str, np.ndarray],
 ) -> Figure:
     """`bands` has parameters' middles, lows and highs. Those of tracked parameters are in `along`."""
     tracked = {title: np.stack([along[title + end] for end in ("", "_low", "_high")]) for title in _tracked(along)}

@@ -14,8 +14,8 @@ from jax import Array
 
 from cppjax.errors import InputError
 from cppjax.models import coordinates
-from cppjax.models.given_evidence import Tabled
 from cppjax.models.series import Series, contexts, values_in
+from cppjax.models.table import Table
 from cppjax.numerics.scope import scope
 from cppjax.numerics.types import ForArviz, Values
 from cppjax.runtime import compiling
@@ -107,7 +107,7 @@ def to_arviz(series: Series, draws: Draws, time: np.ndarray | Sequence[Hashable]
         "log_likelihood": group({"y": at_times["log_likelihood"]}).isel(seen),
         "observed_data": group({"y": values}, lead=()).isel(seen),
     }
-    if isinstance(series.model, Tabled):  # its values are mere indices
+    if isinstance(series.model, Table):  # its values are mere indices
         del groups["log_likelihood"], groups["observed_data"]
     if "replicate" in at_times:
         groups["posterior_predictive"] = group({"y": at_times["replicate"]}).isel(seen)

@@ -103,6 +103,7 @@ import os, signal, threading, cppjax
 from cppjax.runtime import compiling, threads
 signal.signal(signal.SIGINT, signal.default_int_handler)
 def pressing(*given, compile=compiling._compile):
+    compiling._compile = compile  # it calls itself if XLA lacks an option, and Ctrl-C must be pressed only once
     threading.Timer(0.05, os.kill, (os.getpid(), signal.SIGINT)).start()
     return compile(*given)
 compiling._compile = pressing

@@ -13,10 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from cppjax.integration.tabulation import Table
-from cppjax.models.base import is_traced, unchecked
-from cppjax.models.given_evidence import FromEvidence, Tabled
+from cppjax.integration.tabulation import on_tables
+from cppjax.models.base import is_traced
+from cppjax.models.given_evidence import FromEvidence
 from cppjax.models.series import Series
+from cppjax.models.table import Table
 from cppjax.numerics.loops import Span
 from cppjax.numerics.special import floored
 from cppjax.numerics.types import Values
@@ -36,7 +37,7 @@ FAULTS = (
 
 
 class _Evaluated(TypedDict):
-    log_densities: Values
+    model: Table
     faults: Values  # whether it has each of FAULTS
 
 
@@ -75,19 +76,17 @@ def _kernel(series: Series, span: Span, *, n: int) -> _Evaluated:
     is_off = ~jnp.isclose(lax.stop_gradient(probed), lax.stop_gradient(usual), slack, slack, equal_nan=True)
     revives = jnp.isneginf(table[:n, : n - 1]) & jnp.isfinite(table[:n, 1:n])
     faults = jnp.stack([is_off.any(), ~(table < jnp.inf).all(), revives.any()])
-    return {"log_densities": Table.of(floored(table)).log_densities, "faults": faults}
+    return {"model": Table.of(floored(table)), "faults": faults}
 
 
 def tabled(batch: Batch) -> Batch:
     """Replace a `from_evidence` model with its table. Under a trace, a series that would be refused is not valid."""
     if not isinstance(batch.series.model, FromEvidence):
         return batch
-    n, xp, cells = batch.n, batch.xp, padded_length(batch.n) ** 2
+    n, cells = batch.n, padded_length(batch.n) ** 2
     held, advice = 8 * cells + 4 * CELLS_AT_ONCE, "Use fewer series a call."
     plan = Plan("Evaluating log_m", advice, n**2, n**2, held, cells, cached=math.inf, stages=1, slowness=n)
     outputs = run(_kernel, batch, plan, {}, n=n)
     if not is_traced(faults := outputs["faults"]) and faults.any():
         raise SeriesError.of_all(faults.any(1), batch.shape, lambda row: FAULTS[faults[row].argmax()])
-    x = xp.where(xp.arange(n) < batch.series.length[:, None], xp.arange(n), xp.nan).astype(batch.series.x.dtype)
-    batch = batch.having(x=x, model=unchecked(Tabled, {"log_densities": outputs["log_densities"]}))
-    return dataclasses.replace(batch, valid=batch.valid & ~faults.any(1))
+    return dataclasses.replace(on_tables(batch, outputs["model"]), valid=batch.valid & ~faults.any(1))
