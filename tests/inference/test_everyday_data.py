@@ -47,6 +47,7 @@ def test_declared_classes_keep_their_order_and_unseen_ones_count():
 
 def test_detect_takes_letters_and_a_column_of_dates_is_no_series_of_them():
     assert cppjax.detect(pd.Series(list("AB" * 20 + "CD" * 20)), model="categorical").changepoints == [40]
+    assert cppjax.detect(cppjax.datasets.steps([0, 9], 10), model="auto").changepoints == [10]
     with pytest.raises(cppjax.InputError, match="Make the times the index"):
         cppjax.exact(pd.DataFrame({"day": ["2020-01-01", "2020-01-02"], "base": ["A", "C"]}), "categorical")
 
