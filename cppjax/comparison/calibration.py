@@ -77,14 +77,10 @@ def _binned(name: str, stated: np.ndarray, truth: np.ndarray) -> list[dict[str, 
     tail = FALSE_ALARMS / (2 * (len(EDGES) - 1))
     for k in np.unique(bins):
         is_in = bins == k
-        chances, count, hits = (
-            (stated * is_in).sum(1).clip(0, 1),
-            is_in.sum(),
-            is_in[np.arange(len(truth)), truth].sum(),
-        )
-        low, high = np.searchsorted(
-            functools.reduce(np.convolve, np.c_[1 - chances, chances]).cumsum(), [tail, 1 - tail]
-        )
+        count, hits = is_in.sum(), is_in[np.arange(len(truth)), truth].sum()
+        chances = (stated * is_in).sum(1).clip(0, 1)
+        law_of_hits = functools.reduce(np.convolve, np.c_[1 - chances, chances])
+        low, high = np.searchsorted(law_of_hits.cumsum(), [tail, 1 - tail])
         shares = {"stated": chances.sum(), "came_true": hits, "low": low, "high": high}
         row = {"method": name, "from": EDGES[k], "to": EDGES[k + 1], "count": count}
         rows.append(row | {key: total / count for key, total in shares.items()} | {"within": low <= hits <= high})

@@ -1,7 +1,6 @@
 """`MethodComparison`: any number of approximations, each held against the exact posterior after every value."""
 
 import dataclasses
-import itertools
 import textwrap
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -12,6 +11,7 @@ from cppjax.comparison.mcmc_check import distance
 from cppjax.comparison.methods import Timed
 from cppjax.comparison.result import AGREES, MODEL_WRONG, NOT_CONVERGED, Comparison
 from cppjax.io.report import Paragraph
+from cppjax.numerics.locations import chain_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -35,7 +35,6 @@ COLUMNS = {
 
 class Measured(NamedTuple):
     errors: np.ndarray  # (series, n) total variations; NaN where the method gives nothing
-    end: np.ndarray  # (series,)
     other_change: float
     lag: float
     seconds: float
@@ -48,11 +47,8 @@ def _lags(history: np.ndarray, right: np.ndarray) -> list[int]:
     The changes are the likeliest last one, the likeliest before that, and so on. One is believed in once the last
     change is more likely than not to lie past the middle of the segment before it.
     """
-    starts = [len(right)]
-    while starts[-1]:
-        starts.append(int(right[starts[-1] - 1].argmax()))
     lags = []
-    for change, previous in itertools.pairwise(starts[1:]):
+    for previous, change in chain_of(right.argmax(1))[1:]:
         beliefs = (each[change:, (previous + change) // 2 + 1 :].sum(1) > 0.5 for each in (history, right))
         ours, theirs = (int(np.append(belief, True).argmax()) for belief in beliefs)
         lags.append(ours - theirs)
@@ -61,26 +57,20 @@ def _lags(history: np.ndarray, right: np.ndarray) -> list[int]:
 
 def measured(run: Timed, right: np.ndarray, lengths: np.ndarray) -> Measured:
     """Hold a method's answer against `right`, which is exact's history."""
-    ends, is_inside = (np.arange(len(right)), lengths - 1), np.arange(right.shape[1]) < lengths[:, None]
+    index, lags = np.arange(right.shape[1]), []
     if run.answer.ndim == 3:
-        answer, is_known, right_there = run.answer[is_inside], is_inside, right[is_inside]
-        lags = [
-            lag
-            for ours, theirs, n in zip(run.answer, right, lengths, strict=True)
-            for lag in _lags(ours[:n], theirs[:n])
-        ]
+        is_known = index < lengths[:, None]
+        answer = run.answer[is_known]
+        for ours, theirs, n in zip(run.answer, right, lengths, strict=True):
+            lags += _lags(ours[:n], theirs[:n])
     else:
-        answer, is_known, right_there, lags = (
-            run.answer,
-            np.arange(right.shape[1]) == lengths[:, None] - 1,
-            right[ends],
-            [],
-        )
+        is_known, answer = index == lengths[:, None] - 1, run.answer
+    right_there = right[is_known]
     errors = np.full(is_known.shape, np.nan)
     errors[is_known] = distance(answer, right_there)
     names_another = right_there[np.arange(len(answer)), answer.argmax(1)] < right_there.max(1) - TIE
     lag = float(np.mean(lags)) if lags else np.nan
-    return Measured(errors, errors[ends], float(names_another.mean()), lag, run.seconds, run.compiling)
+    return Measured(errors, float(names_another.mean()), lag, run.seconds, run.compiling)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -106,9 +96,10 @@ class MethodComparison(Comparison):
         `lag` is how many values later than exact it believes in a change, on average. `seconds` is the time of one
         call on all the series, and `compiling` how much longer the first call took. What is not known is NaN.
         """
-        rows, values = [], sum(len(series.values) for series in self._series)
-        for name, (errors, end, *rest) in self._methods.items():
-            is_whole, worst = np.isfinite(errors).sum() == values, np.nanmax(errors)
+        rows, lengths = [], self.exact._view.lengths
+        for name, (errors, *rest) in self._methods.items():
+            end, worst = errors[np.arange(len(errors)), lengths - 1], np.nanmax(errors)
+            is_whole = np.isfinite(errors).sum() == lengths.sum()
             verdict = OFF_EARLIER if worst > self.tolerance else AGREES if is_whole else ONLY_THE_END
             figures = end.mean(), np.nanmean(errors) if is_whole else np.nan, worst, *rest
             rows.append((name, *figures, OFF if end.max() > self.tolerance else verdict))

@@ -211,11 +211,12 @@ def labelled(
     hazard: HazardLike,
     lengths: Data | None,
     by: Callable[..., Batch] = prepare,
+    takes_unknowns: bool = True,
     **options: Any,
 ) -> tuple[Batch, View]:
     """The checked batch, and the view that its results will have. `options` are those of `prepare`."""
     labels, given = taken_apart(x, model, hazard, lengths)
-    batch = with_replicates_joined(by(*given, **{"takes_unknowns": True} | options), labels.time, hazard)
+    batch = with_replicates_joined(by(*given, takes_unknowns=takes_unknowns, **options), labels.time, hazard)
     if not batch.is_known:
         return batch, View(labels)
     x, model = batch.series.x, batch.series.model

@@ -17,6 +17,7 @@ from cppjax.models.base import Model
 from cppjax.models.composite import with_own_data
 from cppjax.models.numerical import opened
 from cppjax.models.series import Series, contexts, in_segment, with_row
+from cppjax.numerics.locations import chain_of
 from cppjax.numerics.scope import scope
 from cppjax.numerics.types import Values
 from cppjax.runtime import compiling
@@ -59,10 +60,7 @@ def prepare(batch: Batch) -> None:
 
 def likeliest_segments(starts: np.ndarray) -> list[tuple[int, int]]:
     """List the segments of the likeliest chain of starts, from the last, and then the likeliest at other times."""
-    chain, stop, n = [], len(starts), len(starts)
-    while stop:
-        chain.append((int(starts[stop - 1]), stop))
-        stop = chain[-1][0]
+    chain, n = chain_of(starts), len(starts)
     spread = np.unique(np.linspace(0, len(chain) - 1, SEGMENTS // 2).round().astype(int))
     stops = np.ceil(n * np.array([0.5, 0.75, 0.25, 0.875, 0.125, 0.625, 0.375])).astype(int).tolist()
     return list(dict.fromkeys([*(chain[k] for k in spread), *((int(starts[stop - 1]), stop) for stop in stops)]))

@@ -1,6 +1,6 @@
 """`from_evidence`, which makes a model of a function for a segment's log evidence.
 
-Such a function need not factor over the values, so no recursion can call it. `integration.given_evidence.py` evaluates
+Such a function need not factor over the values, so no recursion can call it. `integration/given_evidence.py` evaluates
 it for every segment first, and the recursions and the samplers then see only `Table`.
 """
 

@@ -12,6 +12,15 @@ import numpy as np
 NEAR = 5  # the least number of places either side that count as near a change
 
 
+def chain_of(starts: np.ndarray) -> list[tuple[int, int]]:
+    """Follow the likeliest start after each value back from the end. Return the segments' bounds, the last first."""
+    chain, stop = [], len(starts)
+    while stop:
+        chain.append((int(starts[stop - 1]), stop))
+        stop = chain[-1][0]
+    return chain
+
+
 def windows_of(indices: list[int], n: int) -> Iterator[tuple[slice, slice]]:
     """For each change, the places that are nearer to it than to any other; and those of them that count as near."""
     bounds = [0, *indices, n]

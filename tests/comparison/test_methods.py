@@ -84,6 +84,9 @@ def test_a_ragged_batch_passes_its_lengths():
     options = QUICKLY | {"lengths": [N, 8]}
     errors = cppjax.compare(X, MODEL, HAZARD, methods={"exact": cppjax.exact}, **options).errors
     assert errors.max() < 1e-12 and errors.notnull().sum() == N + 8
+    frame = pd.DataFrame(X.T, columns=["a", "b"])
+    cut = cppjax.compare(frame, MODEL, HAZARD, methods={"exact": cppjax.exact}, **options)
+    assert cut.verdict == {"exact": "agrees"}
     with pytest.raises(cppjax.InputError, match="must take lengths="):
         cppjax.compare(X, MODEL, HAZARD, methods={"blind": blind}, **options)
 
