@@ -77,7 +77,7 @@ def with_rate_scaled(hazard: Any, factor: Values) -> Any:
         return hazard._replace(by_time=_powered(hazard.by_time[..., 1, :], factor))
     if isinstance(hazard, Elapsed):
         return dataclasses.replace(hazard, rate=hazard.rate * factor)
-    if isinstance(hazard, MinLength):
+    if isinstance(hazard, MinLength | Replicated):
         return dataclasses.replace(hazard, hazard=with_rate_scaled(hazard.hazard, factor))
     if isinstance(hazard, PerStep):
         return PerStep(_powered(1 - hazard.f, np.asarray(factor)[..., None])[..., 0, :])
@@ -207,6 +207,41 @@ class UnknownRate(Hazard):
 
     def chances(self, n: int | None, longest: int) -> HazardTables:
         raise self.prior.refusal("hazard")
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Replicated(Hazard):
+    """Another prior, except that no change falls at a value that has the same time as the one before it."""
+
+    is_repeat: Values = dataclasses.field(repr=False)
+    hazard: Values | Hazard
+
+    def chances(self, n: int | None, longest: int) -> HazardTables:
+        if isinstance(self.hazard, Hazard):
+            by_time, by_age = self.hazard.chances(n, longest)
+        else:
+            by_time, by_age = namespace(self.hazard).stack([self.hazard, 1 - self.hazard], -1)[..., None], None
+        xp, index = namespace(by_time, self.is_repeat), np.arange(len(self.is_repeat) + 1)
+        by_time, none = xp.take(by_time, index, -1, mode="clip"), np.array([[0], [1]], by_time.dtype)
+        return HazardTables(xp.where(xp.append(self.is_repeat, False), none, by_time), by_age)
+
+
+def between_times(hazard: Any, is_repeat: np.ndarray) -> Any:
+    """Rule out a change between replicates, unless `per_step` has said where one can be."""
+    if isinstance(hazard := read_prior(hazard), UnknownRate):
+        return dataclasses.replace(hazard, known=between_times(hazard.known, is_repeat))
+    if isinstance(getattr(hazard, "hazard", hazard), PerStep):
+        return hazard
+    return Replicated(is_repeat, _checked("hazard", hazard))
+
+
+def _checked(name: str, hazard: Any) -> Any:
+    """Return a prior as it is, and anything else as probabilities."""
+    if not isinstance(hazard, Hazard):
+        hazard = _numbers(name, hazard)
+        _require(name, "strictly between 0 and 1", hazard, (hazard > 0) & (hazard < 1))
+    return hazard
 
 
 def read_prior(hazard: Any) -> Any:
@@ -399,7 +434,4 @@ def min_length(k: int, hazard: HazardLike = 0.02) -> Hazard:
         return MinLength(max(int(k), hazard.k), hazard.hazard)
     if isinstance(hazard, Lengths):
         raise InputError("A law of lengths already fixes the shortest. Put zeros at the start of its pmf instead.")
-    if not isinstance(hazard, Hazard):
-        hazard = _numbers("min_length: hazard", hazard)
-        _require("min_length: hazard", "strictly between 0 and 1", hazard, (hazard > 0) & (hazard < 1))
-    return MinLength(int(k), hazard)
+    return MinLength(int(k), _checked("min_length: hazard", hazard))

@@ -11,7 +11,6 @@ import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -28,7 +27,7 @@ from cppjax.integration import evidence as integration
 from cppjax.integration.given_evidence import tabled
 from cppjax.integration.unknowns import averaged
 from cppjax.io.labelled import Labelled
-from cppjax.io.labels import coded, labels_of, matched, with_replicates_joined
+from cppjax.io.labels import coded, labels_of, matched
 from cppjax.io.series import collect, stack
 from cppjax.models import Model
 from cppjax.numerics.types import Data, Key, Values
@@ -65,18 +64,18 @@ class _Input(NamedTuple):
 
 def _input_of(x: Any, model: ModelLike, hazard: HazardLike, lengths: Data | None) -> _Input:
     x, model, _ = coded(x, model)
-    labelled, time, notes = [], None, []
+    labelled, notes = [], []
     if not hasattr(x, "__array_namespace__"):
         labelled = collect(x, rows=takes_rows(family_of(model)))
         if failed := [series for series in labelled if series.error]:
             raise InputError(f"{failed[0].name}: {failed[0].error}")
-        (x, own_lengths), labels = stack(labelled), labels_of(labelled)
-        model, hazard, lengths = matched(labels, model, hazard, lengths)
-        lengths, time = own_lengths if lengths is None else lengths, labels.time
+        x, own_lengths = stack(labelled)
+        model, hazard, lengths = matched(labels_of(labelled), model, hazard, lengths)
+        lengths = own_lengths if lengths is None else lengths
 
     def prepared(by: Callable[..., Batch]) -> Batch:
         # Some series may be sampled later, so their values are copied.
-        return with_replicates_joined(by(np.array(x), model, hazard, lengths, takes_unknowns=True), time, hazard)
+        return by(np.array(x), model, hazard, lengths, takes_unknowns=True)
 
     try:
         batch = prepared(prepare)
@@ -96,14 +95,8 @@ def _input_of(x: Any, model: ModelLike, hazard: HazardLike, lengths: Data | None
         names = [",".join(map(str, place)) or "series" for place in np.ndindex(batch.shape)]
         values = [row[:n] for row, n in zip(batch.series.x, batch.series.length, strict=True)]
         labelled = [Labelled(name, row, pd.RangeIndex(len(row))) for name, row in zip(names, values, strict=True)]
-
-    def shaped(leaf: np.ndarray) -> np.ndarray:
-        return leaf.reshape(shape + leaf.shape[1:])
-
-    # The methods see no labels, so a prior that depends on those goes as its tables.
-    has_replicates = time is not None and not time.is_unique and not batch.series.unknowns
-    prior = jax.tree.map(shaped, batch.series.hazard) if has_replicates else hazard
-    problem = MethodInput(shaped(batch.series.x), family_of(model), prior, shape, batch.series.length)
+    values = batch.series.x.reshape(shape + batch.series.x.shape[1:])
+    problem = MethodInput(values, family_of(model), hazard, shape, batch.series.length)
     flat, precise = (dataclasses.replace(each, shape=(each.size,)) for each in (batch, precise))
     return _Input(flat, precise, labelled * (batch.size // len(labelled)), tuple(notes), problem)
 

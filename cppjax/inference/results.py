@@ -14,7 +14,7 @@ import numpy as np
 
 from cppjax.errors import InputError
 from cppjax.hazards import HazardLike
-from cppjax.io.labels import Labels, taken_apart, with_replicates_joined
+from cppjax.io.labels import Labels, taken_apart
 from cppjax.io.report import Paragraph, Printable
 from cppjax.models.base import is_traced
 from cppjax.models.conjugate import TwoTotals
@@ -216,7 +216,7 @@ def labelled(
 ) -> tuple[Batch, View]:
     """The checked batch, and the view that its results will have. `options` are those of `prepare`."""
     labels, given = taken_apart(x, model, hazard, lengths)
-    batch = with_replicates_joined(by(*given, takes_unknowns=takes_unknowns, **options), labels.time, hazard)
+    batch = by(*given, takes_unknowns=takes_unknowns, **options)
     if not batch.is_known:
         return batch, View(labels)
     x, model = batch.series.x, batch.series.model

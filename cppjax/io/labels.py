@@ -16,8 +16,6 @@ from cppjax.errors import DataWarning, InputError
 from cppjax.models.base import Model, is_traced, map_models, unchecked
 from cppjax.models.categorical import Categorical
 from cppjax.numerics.types import Data
-from cppjax.runtime.batch import Batch
-from cppjax.runtime.layout import padded_length
 from cppjax.runtime.preparation import ModelLike, family_of, takes_rows
 
 if TYPE_CHECKING:
@@ -34,11 +32,11 @@ class Labels(NamedTuple):
     classes: tuple[Any, ...] = ()  # what the values 0, 1, ... stand for, if they came as labels
 
 
-def taken_apart(data: Data, model: ModelLike, *values: Any) -> tuple[Labels, tuple[Any, ...]]:
-    """Return the data's labels; and the data, the model and the other values without theirs, all lined up."""
+def taken_apart(data: Data, model: ModelLike, hazard: Any, lengths: Any) -> tuple[Labels, tuple[Any, ...]]:
+    """Return the data's labels, and the four arguments without theirs, all lined up."""
     data, model, classes = coded(data, model)
     array, labels = unlabelled(data, model)
-    return labels._replace(classes=classes), (array, *matched(labels, model, *values))
+    return labels._replace(classes=classes), (array, *matched(labels, model, hazard, lengths))
 
 
 def coded(data: Any, model: ModelLike) -> tuple[Any, ModelLike, tuple[Any, ...]]:
@@ -80,20 +78,13 @@ def coded(data: Any, model: ModelLike) -> tuple[Any, ModelLike, tuple[Any, ...]]
     return data.copy(data=codes) if hasattr(data, "dims") else codes, model, classes
 
 
-def with_replicates_joined(batch: Batch, time: "pd.Index | None", hazard: object) -> Batch:
-    """Rule out a change between values that have the same time, unless `hazards.per_step` has said where one can be."""
-    if time is None or time.is_unique or isinstance(getattr(hazard, "hazard", hazard), hazards.PerStep):
-        return batch
+def repeats_in(time: "pd.Index | None") -> np.ndarray | None:
+    """Mark the replicates, which are the rows that have the same time as the one before. Return None if none is."""
+    if time is None or time.is_unique:
+        return None
     from cppjax.io.timeline import is_ordered
 
-    if not is_ordered(time) or time.nunique() == 1:
-        return batch
-    index, given, xp = np.arange(padded_length(batch.n) + 1), batch.series.hazard, batch.xp
-    is_tables = isinstance(given, hazards.HazardTables)
-    tables = given if is_tables else hazards.HazardTables(xp.stack([given, 1 - given], -1)[..., None], None)
-    is_repeat = np.isin(index, 1 + np.flatnonzero(time[1:] == time[:-1]))
-    by_time, none = xp.take(tables.by_time, index, -1, mode="clip"), np.array([[0], [1]], batch.series.x.dtype)
-    return batch.having(hazard=tables._replace(by_time=xp.where(is_repeat, none, by_time)))
+    return np.append(False, time[1:] == time[:-1]) if is_ordered(time) and time.nunique() > 1 else None
 
 
 def labels_of(labelled: "list[Labelled]") -> Labels:
@@ -204,8 +195,8 @@ def in_time(hazard: Any, time: "pd.Index | None", axes: "tuple[pd.Index, ...]" =
     return hazard if time is None else hazards.relabelled(hazard, probabilities)
 
 
-def matched(labels: Labels, model: ModelLike, *values: Any) -> tuple[Any, ...]:
-    """Line up the model and the other values with the data, wherever they have labels."""
+def matched(labels: Labels, model: ModelLike, hazard: Any, lengths: Any) -> tuple[Any, Any, Any]:
+    """Line up the other arguments with the data, wherever they have labels, and keep replicates together."""
 
     def lined_up(part: Model) -> Model:
         fields = dict(vars(part))
@@ -218,4 +209,7 @@ def matched(labels: Labels, model: ModelLike, *values: Any) -> tuple[Any, ...]:
 
     if labels.axes and isinstance(model, Model):
         model = map_models(lined_up, model)
-    return model, *(_by_name(in_time(value, labels.time, labels.axes), labels.axes) for value in values)
+    hazard = _by_name(in_time(hazard, labels.time, labels.axes), labels.axes)
+    if hazard is not None and (is_repeat := repeats_in(labels.time)) is not None:
+        hazard = hazards.between_times(hazard, is_repeat)
+    return model, hazard, _by_name(lengths, labels.axes)

@@ -11,9 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cppjax.hazards import Replicated
 from cppjax.recursions.links import LinksOutput
 from cppjax.runtime import small_jobs
 from cppjax.runtime.batch import Batch, SeriesError
+from cppjax.runtime.preparation import chances_of
 from cppjax.runtime.progress import progress_bar
 
 WIDTHS = (32, 64, 128, 512)  # places that a program takes
@@ -128,6 +130,7 @@ class Members(NamedTuple):
 
     batches: Sequence[Batch]
     rows: Sequence[np.ndarray]
+    is_repeat: np.ndarray | None = None  # whether each index has the same time as the one before
 
     @property
     def n(self) -> int:
@@ -137,13 +140,24 @@ class Members(NamedTuple):
     def size(self) -> int:
         return sum(map(len, self.rows))
 
+    @property
+    def is_open(self) -> np.ndarray:
+        """Whether there can be a change at each index."""
+        return (np.arange(self.n) > 0) & (True if self.is_repeat is None else ~self.is_repeat)
+
+    def _with_background(self, batch: Batch, background: float) -> Batch:
+        hazard = np.full(batch.size, background, batch.series.x.dtype)
+        if self.is_repeat is None:
+            return batch.having(hazard=hazard)
+        return batch.having(hazard=chances_of(Replicated(self.is_repeat, hazard), self.n, self.n))
+
     def _passed(self, places: np.ndarray, background: float) -> Iterator[tuple[np.ndarray, LinksOutput]]:
         """Yield the rows of some series at a time, and what `links.kernel` gives for these places and the end."""
         points, done = np.append(places, self.n), 0
         widths = [_width_for(batch, len(points)) for batch in self.batches]
         with progress_bar("Linking", min(_series_at_once(self.n, widths[0]) / self.size, 1)) as report:
             for batch, rows, width in zip(self.batches, self.rows, widths, strict=True):
-                batch = batch.having(hazard=np.full(batch.size, background, batch.series.x.dtype))
+                batch = self._with_background(batch, background)
                 # Pieces of one size share a program.
                 for some in np.array_split(np.arange(batch.size), -(-batch.size // _series_at_once(self.n, width))):
                     try:

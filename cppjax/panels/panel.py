@@ -20,7 +20,7 @@ from cppjax.integration.unknowns.integral import integrate
 from cppjax.io import text
 from cppjax.io.aligning import Alignment, aligned
 from cppjax.io.labelled import Labelled
-from cppjax.io.labels import labels_of, matched
+from cppjax.io.labels import labels_of, matched, repeats_in
 from cppjax.io.report import Paragraph, Printable
 from cppjax.io.series import collect
 from cppjax.models.base import is_traced
@@ -228,7 +228,7 @@ def panel(
     resources.refuse_above(kept, resources.host_budget(), f"Keeping {draws or 0:,} draws", "Ask for fewer.")
     if len({one.values.shape[1:] for one in series}) > 1:
         raise InputError("The series have different numbers of columns, but one model must take them all.")
-    model, lengths = matched(labels_of(series), model, lengths)
+    model, _, lengths = matched(labels_of(series), model, None, lengths)
     values = alignment.placed([one.values for one in (series if lengths is None else _cut(series, lengths))])
     try:
         batch = prepare(values, model, 0.5 / len(alignment.time), takes_unknowns=True)
@@ -238,8 +238,9 @@ def panel(
         raise InputError(
             f"The model's parameters make a batch of shape {batch.shape}. Give one value, or one a series."
         )
-    ready, prior = with_typical_unknowns(batch), EventPrior.of(len(series), batch.n, hazard)
-    members = Members([ready.evidence], [np.arange(batch.size)])
+    ready = with_typical_unknowns(batch)
+    members = Members([ready.evidence], [np.arange(batch.size)], repeats_in(alignment.time))
+    prior = EventPrior.of(len(series), 1 + int(members.is_open.sum()), hazard)
     with progress_bar("Panel", 0.85) as report:
         posterior = joint_posterior(members, prior, seed, draws, until_enough=draws is None)
         report(0.85)

@@ -102,7 +102,7 @@ def _scan(members: Members, prior: EventPrior, states: Sequence[EventState], bac
 
     def log_odds(base: EventState) -> np.ndarray:
         each = np.logaddexp.reduce(log_odds_of_more(prior, base, gains[base]))
-        each[[0, *base.indices]] = -np.inf
+        each[base.indices] = each[~members.is_open] = -np.inf
         return each
 
     moves = np.reshape([log_odds(base) for each in bases for base in each[1:]], (-1, members.n))
@@ -126,9 +126,10 @@ def _at_best_level(members: Members, prior: EventPrior, states: Sequence[EventSt
     return curve
 
 
-def _likeliest(wanted: np.ndarray, most: int) -> np.ndarray:
-    count = np.clip(np.sum(wanted[1:] > WORTH_A_PLACE), WIDTHS[0] - 1, min(most, WIDTHS[-1] - 1))
-    return np.sort(1 + np.argsort(-wanted[1:], kind="stable")[:count])
+def _likeliest(wanted: np.ndarray, is_open: np.ndarray, most: int) -> np.ndarray:
+    places = np.flatnonzero(is_open)
+    count = np.clip(np.sum(wanted[places] > WORTH_A_PLACE), WIDTHS[0] - 1, min(most, WIDTHS[-1] - 1))
+    return np.sort(places[np.argsort(-wanted[places], kind="stable")[:count]])
 
 
 def steps_for(states: Sequence[EventState]) -> int:
@@ -159,11 +160,11 @@ def _next_levels(sampler: EventSampler, chains: list[Chain], log_levels: np.ndar
     return range(min(wanted), max(wanted) + 1), False
 
 
-def _next_places(sampler: EventSampler, chains: list[Chain], scan: Scan) -> np.ndarray:
+def _next_places(sampler: EventSampler, chains: list[Chain], scan: Scan, is_open: np.ndarray) -> np.ndarray:
     wanted = scan.new + scan.moves.max(0, initial=0)
     wanted[sampler.places] += np.mean([chain.event for chain in chains], (0, 1))
     wanted[[index for chain in chains for index in chain.states[-1].indices]] += 1
-    return _likeliest(wanted, 2 * len(sampler.places) + 1)
+    return _likeliest(wanted, is_open, 2 * len(sampler.places) + 1)
 
 
 def warm_up(members: Members, prior: EventPrior, hints: Sequence[int], rng: np.random.Generator) -> WarmUp:
@@ -180,7 +181,10 @@ def warm_up(members: Members, prior: EventPrior, hints: Sequence[int], rng: np.r
         level = int(curve.log_levels(prior, members.size).argmax())
         wanted[list(hints)] = 1
         peaks = np.flatnonzero(wanted > 0.5)
-        places, levels = _likeliest(wanted, max(WIDTHS[0] - 1, 2 * len(peaks))), range(level, level + 1)
+        places, levels = (
+            _likeliest(wanted, members.is_open, max(WIDTHS[0] - 1, 2 * len(peaks))),
+            range(level, level + 1),
+        )
         crowded = EventState(level, tuple((int(index), len(prior.shares) // 2) for index in peaks))
         states = [EventState(level), crowded] * (CHAINS // 2)
         earlier: EventSampler | None = None
@@ -193,7 +197,7 @@ def warm_up(members: Members, prior: EventPrior, hints: Sequence[int], rng: np.r
             levels, has_levels = _next_levels(sampler, chains, curve.log_levels(prior, members.size))
             # The more events there are, the more the worst of them misses by chance alone.
             if scan.missed(places) > min(MOST_MISSED * max(len(scan.moves) / FEW_MOVES, 1), TOO_MUCH_MISSED):
-                places = _next_places(sampler, chains, scan)
+                places = _next_places(sampler, chains, scan, members.is_open)
             if has_levels and np.array_equal(places, sampler.places):
                 break
     elsewhere = scan.new

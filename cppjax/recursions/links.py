@@ -62,7 +62,7 @@ def _later(steps: Array, inverses: Array, blocks: Span, picked: Array) -> Array:
 
 
 def kernel(series: Series, span: Span, places: Array) -> LinksOutput:
-    """For a constant hazard. The series' length may be among `places`, and counts as a change.
+    """For a hazard that ignores a segment's length. The series' length may be among `places`, and counts as a change.
 
     "earlier"[i, k] is P(a change at places[k] | one at i), for i at or after that place. "later"[i, k] is P(a change
     at i | one at places[k]), for i at or before it.

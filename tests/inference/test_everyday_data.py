@@ -104,6 +104,23 @@ def test_replicates_stay_together_under_other_priors_and_in_fit_and_compare():
     assert cppjax.compare(REPLICATES, model, methods={"exact": cppjax.exact}, draws=200).errors.max() < 1e-12
 
 
+@pytest.mark.slow
+def test_replicates_stay_together_in_lazy_arrays_alarms_and_panels():
+    model, is_open = models.NormalMean(scale=3), np.arange(9) % 3 == 0
+    by_hand, table = hazards.per_step(0.1 * is_open), pd.DataFrame({"a": REPLICATES, "b": 0.1 - REPLICATES})
+    lazy = cppjax.cluster.apply(cppjax.smooth, table, model, 0.1)
+    assert_allclose(lazy["change"], cppjax.smooth(table.values.T, model, by_hand).change, atol=1e-12)
+    for alarm in (cppjax.alarms.cpp, cppjax.alarms.shiryaev):
+        assert_allclose(alarm(REPLICATES, hazard=0.1), alarm(REPLICATES.values, hazard=by_hand), atol=1e-12)
+    # Three values at one time say what their mean does, with a third of the variance.
+    whole = cppjax.panel(table, model, 0.05, draws=2000)
+    means = cppjax.panel(table.groupby(level=0).mean(), models.NormalMean(3**-0.5, scale=3), 0.05, draws=2000)
+    assert whole.event[~is_open].max() == whole.change[:, ~is_open].max() == 0
+    assert_allclose(whole.event[is_open], means.event, atol=4 * (whole.diagnostics.mcse + means.diagnostics.mcse))
+    with pytest.raises(cppjax.InputError, match="strictly between 0 and 1"):
+        cppjax.smooth(REPLICATES, model, 1.0)
+
+
 def test_known_regimes_are_a_hidden_markov_model():
     x, levels, hazard = cppjax.datasets.steps([0, 2, 0, 2], 8), np.array([0, 2]), 0.2
     moves, fits = (1 - hazard) * np.eye(2) + hazard / 2, np.exp(-((x[:, None] - levels) ** 2) / 2)
