@@ -222,9 +222,10 @@ class Replicated(Hazard):
             by_time, by_age = self.hazard.chances(n, longest)
         else:
             by_time, by_age = namespace(self.hazard).stack([self.hazard, 1 - self.hazard], -1)[..., None], None
-        xp, index = namespace(by_time, self.is_repeat), np.arange(len(self.is_repeat) + 1)
+        xp, index = namespace(by_time, self.is_repeat), np.arange(self.is_repeat.shape[-1] + 1)
         by_time, none = xp.take(by_time, index, -1, mode="clip"), np.array([[0], [1]], by_time.dtype)
-        return HazardTables(xp.where(xp.append(self.is_repeat, False), none, by_time), by_age)
+        is_repeat = xp.pad(self.is_repeat, [(0, 0)] * (self.is_repeat.ndim - 1) + [(0, 1)])
+        return HazardTables(xp.where(is_repeat[..., None, :], none, by_time), by_age)
 
 
 def between_times(hazard: Any, is_repeat: np.ndarray) -> Any:

@@ -20,21 +20,23 @@ from cppjax.comparison.methods import MethodInput, Methods, require_methods, tim
 from cppjax.comparison.result import Comparison
 from cppjax.errors import DataWarning, InputError
 from cppjax.hazards import HazardLike
-from cppjax.inference import ground_truth
+from cppjax.inference import ground_truth, joined
 from cppjax.inference.posterior import Posterior
 from cppjax.inference.results import View
 from cppjax.integration import evidence as integration
 from cppjax.integration.given_evidence import tabled
+from cppjax.integration.joined import filter_alone
 from cppjax.integration.unknowns import averaged
 from cppjax.io.labelled import Labelled
-from cppjax.io.labels import coded, labels_of, matched
+from cppjax.io.labels import Labels, coded, labels_of, matched, with_times
 from cppjax.io.series import collect, stack
 from cppjax.models import Model
+from cppjax.models.joined import is_joined
 from cppjax.numerics.types import Data, Key, Values
 from cppjax.runtime import jobs
 from cppjax.runtime.arguments import probability, whole_number
 from cppjax.runtime.batch import Batch, SeriesError
-from cppjax.runtime.driver import with_added_error
+from cppjax.runtime.driver import Fields, with_added_error
 from cppjax.runtime.preparation import DEFAULT_HAZARD, ModelLike, family_of, prepare, prepare_in_float64, takes_rows
 from cppjax.runtime.progress import progress_bar
 from cppjax.runtime.threads import in_threads
@@ -70,12 +72,16 @@ def _input_of(x: Any, model: ModelLike, hazard: HazardLike, lengths: Data | None
         if failed := [series for series in labelled if series.error]:
             raise InputError(f"{failed[0].name}: {failed[0].error}")
         x, own_lengths = stack(labelled)
-        model, hazard, lengths = matched(labels_of(labelled), model, hazard, lengths)
+        labels = labels_of(labelled)
+        model = with_times(model, x[0] if len(x) == 1 else x, labels.time)
+        model, hazard, lengths = matched(labels, model, hazard, lengths)
         lengths = own_lengths if lengths is None else lengths
+    else:
+        model, hazard, lengths = matched(Labels(), model, hazard, lengths)
 
     def prepared(by: Callable[..., Batch]) -> Batch:
         # Some series may be sampled later, so their values are copied.
-        return by(np.array(x), model, hazard, lengths, takes_unknowns=True)
+        return by(np.array(x), model, hazard, lengths, takes_unknowns=True, takes_joined=True)
 
     try:
         batch = prepared(prepare)
@@ -117,6 +123,8 @@ def _sweeps_needed(
 
 
 def _exact_history(batch: Batch) -> Values:
+    if is_joined(batch.series.model):
+        return joined.posterior_fields(batch, None, False, True)["history"]
     if batch.series.unknowns:
         return averaged.run_exact(batch)[0]["history"]
     return jobs.run_exact(integration.integrated(batch).evidence, history=True)["history"]
@@ -162,7 +170,8 @@ def compare(
     `methods` holds other approximations by name, and the report is then about those. Each is an array of P(i+),
     `(..., n)` after the last value or `(..., n, n)` after each; or a function that returns one, or a `Posterior`. It is
     called as `f(x, model, hazard)`, with x an array and the model scaled to it, and with `history=True` if it takes
-    that. It is called up to three times, to time it.
+    that. It is called up to three times, to time it. Jacobi cannot take a `JoinedTrend`, so that model's own filter,
+    without the draws that correct it, stands in for Jacobi and is the default method.
 
     Returns:
         A `Comparison`, which prints as a report; with `methods`, a `MethodComparison`.
@@ -191,7 +200,14 @@ def compare(
     check_size(batch, budget, count)
     with progress_bar("Comparing", step=0.1) as report:
         options = jobs.JacobiOptions(sweeps=sweeps, order=order, evidence=evidence, key=key, history=True)
-        if batch.series.unknowns:
+        if is_joined(batch.series.model):
+            # Jacobi needs independent segments. What approximates this model is its own filter, without the draws.
+            history = joined.history_of(batch, filter_alone)
+            last = history[np.arange(batch.size), batch.series.length - 1]
+            ready, approximate = integration.Integrated(batch), Fields(last=last, valid=batch.valid, history=history)
+            right, check = joined.posterior_fields(batch, None, True, True), McmcCheck(precise, batch, key, budget)
+            methods = methods or {"the filter alone": history}
+        elif batch.series.unknowns:
             ready, approximate = integration.Integrated(batch), averaged.run_jacobi(batch, options)
             right, nodes = averaged.run_exact(batch)
             check = McmcCheck(precise, batch, key, budget, nodes)

@@ -17,6 +17,7 @@ from cppjax.integration import audit
 from cppjax.integration.tabulation import AIM
 from cppjax.integration.unknowns.density import Nodes
 from cppjax.integration.unknowns.integral import at_values
+from cppjax.models.joined import is_joined
 from cppjax.models.numerical import is_numerical
 from cppjax.models.series import Series
 from cppjax.numerics.types import Values
@@ -89,6 +90,8 @@ class McmcCheck(NamedTuple):
 
     def _opinion(self, row: int, exact: Posterior, truth: Truth) -> str:
         assert exact.history is not None
+        if is_joined(self.batch.series.model):  # tempering takes one segment at a time
+            return NEITHER
         history = np.asarray(exact.history[row])
         if self.nodes is None:
             return third_opinion(self.batch.one(row), self.evidence.one(row), history, truth.last[row])

@@ -23,17 +23,17 @@ from cppjax.integration.proposals import seeded, with_draws
 from cppjax.integration.unknowns.conditional import joined
 from cppjax.integration.unknowns.density import Nodes, series_starts
 from cppjax.models.base import Model, is_users_class
+from cppjax.models.joined import is_joined
 from cppjax.models.numerical import angles_of
 from cppjax.models.series import Output, Series
 from cppjax.numerics.locations import Location, locations_of
 from cppjax.numerics.loops import Span
-from cppjax.numerics.scope import scope
 from cppjax.numerics.types import Key, Values
+from cppjax.recursions.joined.lines import draw_kernel
 from cppjax.recursions.segmented import parameters_in_force
 from cppjax.runtime import plans, resources
-from cppjax.runtime.arguments import as_key
 from cppjax.runtime.batch import Batch
-from cppjax.runtime.driver import Along, run
+from cppjax.runtime.driver import Along, Kernel, run
 from cppjax.runtime.progress import progress_bar
 from cppjax.runtime.unknowns import with_values
 
@@ -47,6 +47,9 @@ TRIAL_SIZE, FEWEST_SEGMENTS = 128, 16  # so that few programs serve any number o
 DRAWS_FOR_A_TABLE, DRAWS_FOR_A_PLOT = 4000, 1000  # a 5% quantile is then off by 0.03 and 0.07 standard deviations
 PLOTTED_COVERAGE, PLOTTED_TIMES = 0.9, 2000
 PLOTTED_CELLS, FEWEST_FOR_A_PLOT = 2e7, 50  # a long series gets fewer draws, so that its plot takes seconds
+
+
+LineKernel = Kernel[Output[dict[str, Array]]]
 
 
 class SmoothedBatch(NamedTuple):
@@ -73,13 +76,8 @@ class DrawBlock(NamedTuple):
     row: np.ndarray  # of `batch`, for each draw
 
 
-def _generator(key: Key) -> np.random.Generator:
-    with scope():
-        return np.random.default_rng(np.asarray(jax.random.key_data(as_key(key))))
-
-
 def draw_blocks(source: SmoothedBatch, count: int, key: Key) -> Iterator[DrawBlock]:
-    nodes, rng = source.nodes, _generator(key)
+    nodes, rng = source.nodes, further_passes.generator(key)
     if nodes is None:
         batch = source.ready.proposed or source.ready.evidence
         drawn = further_passes.segmentations(source.ready.evidence, source.slots, source.changes, count, key)
@@ -132,14 +130,28 @@ class Drawn(TypedDict):
     shared: dict[str, np.ndarray]
 
 
-def drawn(source: SmoothedBatch, count: int, key: Key, times: np.ndarray | None = None) -> Drawn:
-    """`times` keeps only some indices of each series."""
+def _given_changes(
+    batch: Batch, change: Values, most: int, keys: np.ndarray, of_lines: LineKernel
+) -> dict[str, Values]:
+    """Draw the parameters of each row, which has fewer than `most` changes."""
+    if is_joined(batch.series.model):
+        return dict(
+            run(of_lines, batch, plans.joined_lines("Drawing", batch), {"value": 1}, Along(change), keys)["value"]
+        )
+    plan = plans.one_pass("Drawing", with_draws(batch.rows(np.arange(1)), share=SHARE), segments=most)
+    return dict(run(_kernel, batch, plan, {"value": 1}, Along(change), keys, most=most)["value"])
+
+
+def drawn(
+    source: SmoothedBatch, count: int, key: Key, times: np.ndarray | None = None, of_lines: LineKernel = draw_kernel
+) -> Drawn:
+    """`times` keeps only some indices of each series. `of_lines` says what to draw of a `JoinedTrend`."""
     whole = source.ready.evidence
     if not whole.on_host:
         raise InputError("Parameters cannot be drawn under jit. Use .sample and .parameters there.")
     kept = 32.0 * whole.size * count * (whole.n if times is None else times.shape[1] + whole.n / 16)
     resources.refuse_above(kept, resources.host_budget(), f"{count:,} draws", "Ask for fewer, or use fewer series.")
-    rng, places, outputs = _generator(key), [], []
+    rng, places, outputs = further_passes.generator(key), [], []
     with progress_bar("Drawing") as report:
         for piece in draw_blocks(source, count, key):
             each = sum(leaf[0].nbytes for leaf in jax.tree.leaves(piece.batch.series)) + 64 * whole.n
@@ -152,14 +164,13 @@ def drawn(source: SmoothedBatch, count: int, key: Key, times: np.ndarray | None 
                 shared = {name: value[some] for name, value in piece.shared.items()}
                 series = with_values(batch.series, shared) if shared else batch.series
                 batch = dataclasses.replace(batch, series=series, trial_size=TRIAL_SIZE)
-                plan = plans.one_pass("Drawing", with_draws(batch.rows(np.arange(1)), share=SHARE), segments=most)
                 keys = rng.integers(2**32, size=(batch.size, 2), dtype=np.uint32)
-                parameters = run(_kernel, batch, plan, {"value": 1}, Along(change), keys, most=most)["value"]
+                parameters = _given_changes(batch, change, most, keys, of_lines)
                 if times is not None:
                     cells = np.arange(batch.size)[:, None], times[piece.place[some] // count]
                     change, parameters = jax.tree.map(lambda leaf, cells=cells: leaf[cells], (change, parameters))
                 places.append(piece.place[some])
-                outputs.append({"change": change, "parameters": parameters, "shared": shared})
+                outputs.append({"change": change > 0, "parameters": parameters, "shared": shared})
                 report(sum(map(len, places)) / (whole.size * count))
     _warn_if_marginal(whole.series.model, list(parameters))
     order = np.argsort(np.concatenate(places))

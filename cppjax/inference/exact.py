@@ -11,11 +11,13 @@ import jax
 import numpy as np
 
 from cppjax.hazards import HazardLike
+from cppjax.inference import joined
 from cppjax.inference.posterior import Posterior, when_read
 from cppjax.inference.results import labelled
 from cppjax.integration import evidence as integration
 from cppjax.integration.unknowns import averaged
 from cppjax.integration.unknowns.integral import integrate, is_cheap_at_every_time
+from cppjax.models.joined import is_joined
 from cppjax.models.numerical import is_numerical
 from cppjax.numerics.scope import scope
 from cppjax.numerics.summaries import namespace
@@ -49,6 +51,8 @@ def _averaged_fields(batch: Batch, slots: int | None, second_last: bool, history
 
 def _fields(batch: Batch, candidates: int | None, second_last: bool, history: bool) -> Fields:
     slots = plans.slots_needed(batch, candidates)
+    if is_joined(batch.series.model):
+        return joined.posterior_fields(batch, slots, second_last, history)
     if batch.series.unknowns:
         return _averaged_fields(batch, slots, second_last, history)
     if is_numerical(batch.series.model):
@@ -98,7 +102,7 @@ def exact(
         >>> int(cppjax.exact(x).last.argmax())
         10
     """
-    batch, view = labelled(x, model, hazard, lengths, takes_resident=True)
+    batch, view = labelled(x, model, hazard, lengths, takes_resident=True, takes_joined=True)
     return Posterior(**_fields(batch, None, second_last, history))._seen_through(view)
 
 
@@ -128,8 +132,9 @@ def pruned(
         >>> int(cppjax.pruned(x, candidates=8).last.argmax())
         10
     """
-    batch, view = labelled(x, model, hazard, lengths, takes_resident=True)
+    batch, view = labelled(x, model, hazard, lengths, takes_resident=True, takes_joined=True)
     fields = _fields(batch, candidates, second_last, False)
-    with scope(batch.is_known):
-        fields.setdefault("merged", 0 * namespace(fields["log_evidence"]).abs(fields["log_evidence"]))
+    if not is_joined(batch.series.model):  # its filter does not keep count
+        with scope(batch.is_known):
+            fields.setdefault("merged", 0 * namespace(fields["log_evidence"]).abs(fields["log_evidence"]))
     return Posterior(**fields)._seen_through(view)

@@ -11,11 +11,13 @@ import numpy as np
 
 from cppjax.errors import InputError
 from cppjax.hazards import HazardLike
+from cppjax.inference import joined
 from cppjax.inference.predictive import Predictive, known_columns
 from cppjax.inference.results import Parts, Result, labelled
 from cppjax.integration import evidence as integration
 from cppjax.integration.unknowns import averaged
 from cppjax.integration.unknowns.integral import integrate
+from cppjax.models.joined import is_joined
 from cppjax.numerics.marginal import Marginal
 from cppjax.numerics.types import Data, Values
 from cppjax.recursions import tracking
@@ -149,10 +151,12 @@ def predict(
         >>> bool(7 < cppjax.predict(x).mean < 10)
         True
     """
-    batch, view = labelled(x, model, hazard, lengths, others=known)
+    batch, view = labelled(x, model, hazard, lengths, others=known, takes_joined=method != "jacobi")
     known = known_columns(batch.series.model, known, batch.shape, batch.series.x.dtype, batch.xp)
     slots, shared = _slots(batch, method, sweeps, candidates), None
-    if batch.series.unknowns:
+    if is_joined(batch.series.model):
+        forecast, shared = joined.forecast(batch, slots, known)
+    elif batch.series.unknowns:
         forecast, shared = averaged.forecast(batch, slots, known)
     else:
         batch, outputs = _run(tracking.state_kernel, batch, method, sweeps, slots)

@@ -10,20 +10,24 @@ import numpy as np
 from jax import Array, lax
 
 from cppjax.errors import InputError
+from cppjax.integration import joined
 from cppjax.integration.evidence import Integrated
 from cppjax.integration.independence import agreement
 from cppjax.integration.proposals import with_draws
 from cppjax.models import coordinates
 from cppjax.models.base import Context, Model
+from cppjax.models.joined import is_joined
 from cppjax.models.lazy import laws
 from cppjax.models.numerical import Particles, opened
 from cppjax.models.series import Output, Series, contexts, in_segment, with_row, within
 from cppjax.models.user_models import FromNumPyro
 from cppjax.numerics.loops import Span
+from cppjax.numerics.scope import scope
 from cppjax.numerics.types import Key, Values
 from cppjax.recursions import smooth as smoothing
+from cppjax.recursions.joined import lines
 from cppjax.runtime import jobs, plans
-from cppjax.runtime.arguments import whole_number
+from cppjax.runtime.arguments import as_key, whole_number
 from cppjax.runtime.batch import Batch
 from cppjax.runtime.driver import Along, run
 from cppjax.runtime.layout import Plan, padded_length
@@ -102,6 +106,11 @@ def means_along(batch: Batch, changes: np.ndarray) -> dict[str, Values]:
     return {name: total / len(changes) for name, total in totals.items()}
 
 
+def generator(key: Key) -> np.random.Generator:
+    with scope():
+        return np.random.default_rng(np.asarray(jax.random.key_data(as_key(key))))
+
+
 def exactly(changes: int, n: int) -> np.ndarray:
     """The `allowed` of `jobs.run_counted`, for n values."""
     if whole_number("changes", changes, 0) >= n:
@@ -110,12 +119,18 @@ def exactly(changes: int, n: int) -> np.ndarray:
 
 
 def counts(batch: Batch, slots: int | None, most: int) -> Values:
+    if is_joined(batch.series.model):
+        each = np.pad(joined.weighted(batch, slots, None, "count").estimates["count"], [(0, 0), (0, most)])
+        return np.column_stack([each[:, :most], each[:, most:].sum(1)])
     plan = plans.smoothing("count", batch, slots, most + 2, most + 1)
     return run(smoothing.count_kernel, batch, plan, {}, slots=slots, most=most)["value"]
 
 
 def segmentations(batch: Batch, slots: int | None, changes: int | None, draws: int, key: Key) -> Values:
-    """`(series, n, draws)`"""
+    """Return masks of changes along (series, index, draw); or for a `JoinedTrend`, their kinds."""
+    if is_joined(batch.series.model):
+        allowed = None if changes is None else exactly(changes, batch.n)
+        return joined.segmentations(batch, slots, allowed, draws, generator(key))
     if changes is not None:
         return jobs.run_counted(batch, slots, exactly(changes, batch.n), key=key, draws=draws)["sample"]
     plan, keys = plans.smoothing("sample", batch, slots, 1, draws * batch.n / 4), jobs.keys_for(key, batch)
@@ -130,6 +145,10 @@ def parameter_means(
 ) -> dict[str, Values]:
     """`change` is P(i), if that is at hand."""
     batch = with_draws(ready.proposed, share=2.0) if ready.proposed and ready.is_table else ready.evidence
+    if is_joined(batch.series.model):
+        kinds = segmentations(batch, slots, changes, segmentations_for(batch), 0)
+        plan = plans.joined_lines("parameters", batch, kinds.shape[-1])
+        return dict(run(lines.mean_kernel, batch, plan, {"value": 1}, Along(kinds))["value"])
     segments = None
     # The weights must be those of the pass that takes the means.
     if changes is not None:

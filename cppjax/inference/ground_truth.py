@@ -48,7 +48,7 @@ def mcmc(
         key: A seed or JAX key.
         sampler: "tries" is a multiple-try Gibbs sampler. "nuts" sums the segmentation out, and "gibbs" samples a change
             indicator at every index; these two take up to 1,000 values. "auto" is "tries", unless a segment has
-            more than 12 parameters.
+            more than 12 parameters. For `JoinedTrend` it is "metropolis", which takes up to 1,000 values.
         target: Stop once the chains have converged and the expected total variation is this small.
         draws: The budget: stop after this many draws a chain, whatever the error.
         warmup: Tuning draws a chain, which are discarded. "tries" tunes nothing, and discards a tenth as many.
@@ -67,7 +67,7 @@ def mcmc(
         10
     """
 
-    batch, view = labelled(x, model, hazard, lengths, prepare_in_float64)
+    batch, view = labelled(x, model, hazard, lengths, prepare_in_float64, takes_joined=True)
     budget = Budget(sampler, target, draws, warmup, chains, changes).checked()
     batch = tabled(batch)
     if budget.changes is not None:
@@ -96,7 +96,7 @@ class Truth(Result):
         converged: Every draw is finite, R-hat is at most 1.05, ESS at least 100, and at most 2% of
             transitions diverged.
         stopped: "target" if `error` reached the target, or "budget" if the draws ran out first.
-        sampler: "tries", "nuts" or "gibbs".
+        sampler: "tries", "nuts", "gibbs" or "metropolis".
         shared: The posterior of each unknown, as in `Posterior`.
     """
 
@@ -155,4 +155,5 @@ def enumerate_segmentations(x: Data, model: ModelLike = None, hazard: HazardLike
         >>> int(cppjax.truth.enumerate_segmentations([0, 0, 9], cppjax.models.NormalMean(scale=9)).last.argmax())
         2
     """
-    return enumerated(tabled(labelled(x, model, hazard, None, prepare_in_float64, takes_unknowns=False)[0]))
+    batch, _ = labelled(x, model, hazard, None, prepare_in_float64, takes_unknowns=False, takes_joined=True)
+    return enumerated(tabled(batch))

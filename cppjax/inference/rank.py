@@ -17,9 +17,11 @@ from cppjax.errors import InputError
 from cppjax.hazards import HazardLike
 from cppjax.inference.results import labelled
 from cppjax.integration import evidence as integration
+from cppjax.integration import joined
 from cppjax.integration.unknowns.integral import integrate
 from cppjax.io.stored_models import name_of
 from cppjax.models import Custom, Model, coordinates
+from cppjax.models.joined import is_joined
 from cppjax.models.lazy import laws
 from cppjax.models.numerical import is_numerical
 from cppjax.models.series import contexts
@@ -48,6 +50,8 @@ def _measures(model: Model, x: Array) -> tuple[bool | None, ...]:
 
 def _is_discrete(batch: Batch) -> tuple[bool | None, ...]:
     """For each channel, whether the model gives it a probability rather than a density; None if that is unknown."""
+    if is_joined(batch.series.model):
+        return (False,)
     flags: list[bool | None] = []
     one = jax.tree.map(lambda leaf: leaf[0], batch.series)
     with scope():
@@ -95,6 +99,8 @@ def _on_the_same_values(batches: list[Batch]) -> list[Batch]:
 
 def _log_evidence(batch: Batch) -> Values:
     slots = plans.slots_needed(batch, None)
+    if is_joined(batch.series.model):
+        return joined.weighted(batch, slots, None, "last").log_evidence
     if batch.series.unknowns:
         return integrate(batch, slots).fields["log_evidence"]
     return jobs.run_exact(integration.integrated(batch).evidence, slots)["log_evidence"]
@@ -130,7 +136,7 @@ def rank(
     if isinstance(models, str) or not len(models):
         raise InputError('models must be a list or dict of models or names, such as ["normal", "trend"].')
     named = list(models.items()) if isinstance(models, Mapping) else list(zip(_names(models), models, strict=True))
-    batches = [labelled(x, model, hazard, lengths)[0] for _, model in named]
+    batches = [labelled(x, model, hazard, lengths, takes_joined=True)[0] for _, model in named]
     _check_comparable([(name, batch) for (name, _), batch in zip(named, batches, strict=True)])
     evidences = np.array([_log_evidence(batch) for batch in _on_the_same_values(batches)])
     totals = evidences.sum(1)

@@ -127,8 +127,8 @@ class Result(Printable):
         """Return each parameter's middle, low and high along time, for one series' plot."""
         return {}
 
-    def _fitted(self, row: int) -> np.ndarray | None:
-        """Return the line to draw through one series' values, if there is one."""
+    def _fitted(self, row: int, bands: dict[str, np.ndarray]) -> np.ndarray | None:
+        """Return the line to draw through one series' values, if there is one. It may be taken out of `bands`."""
         return None
 
     def _paragraphs(self) -> list[Paragraph]:
@@ -188,10 +188,9 @@ class Result(Printable):
         fields = {name: leaf[row][(slice(n),) * (leaf.ndim - 1)] for name, leaf in along.items()}
         values = None if view.values is None else np.asarray(view.values[row, :n])
         exposures = None if view.exposures is None else np.asarray(view.exposures[row, :n])
-        shown = (
-            None if values is None else results.PlottedValues(values, exposures, self._fitted(row), view.labels.classes)
-        )
         bands = {name: band[:, :n] for name, band in self._bands(row).items()}
+        fitted = self._fitted(row, bands)
+        shown = None if values is None else results.PlottedValues(values, exposures, fitted, view.labels.classes)
         return results.one_series(fields, view.time(n)[:n], shown, view.names(shape, row + 1)[row], bands)
 
 

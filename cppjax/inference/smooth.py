@@ -16,15 +16,17 @@ from cppjax.inference import further_passes
 from cppjax.inference.draws import SmoothedBatch, bands, dataset, draw_blocks, table
 from cppjax.inference.results import Parts, Result, labelled, with_error
 from cppjax.integration import evidence as integration
+from cppjax.integration import joined
 from cppjax.integration.evidence import Integrated
 from cppjax.integration.unknowns import averaged
 from cppjax.integration.unknowns.density import Nodes
 from cppjax.models import Regression, Trend
 from cppjax.models.base import is_traced
+from cppjax.models.joined import is_joined
 from cppjax.models.numerical import angles_of
 from cppjax.models.series import values_in
 from cppjax.models.table import Table
-from cppjax.numerics.locations import locations_of
+from cppjax.numerics.locations import locations_of, windows_of
 from cppjax.numerics.marginal import Marginal, summaries
 from cppjax.numerics.types import Data, ForArviz, Key, Values
 from cppjax.runtime import jobs, plans
@@ -52,8 +54,10 @@ class Smoothed(Result):
         best: `(..., n)` True at the changes of the most probable segmentation.
         log_evidence: `(...)` The log density of the whole series; with `changes=`, given that number.
         valid: `(...)` False for a series that was unusable under `jit`.
-        error: `(...)` For a numerical model or unknowns, as in `Posterior`.
+        error: `(...)` For a numerical model or unknowns, as in `Posterior`. For a `JoinedTrend`, an estimated bound on
+            the error of any one P(i).
         shared: The posterior of each unknown, as in `Posterior`.
+        jump: `(..., n)` For a `JoinedTrend`, the probability of a change at i with a new level. The rest are bends.
     """
 
     change: Values
@@ -67,6 +71,7 @@ class Smoothed(Result):
     error: Values | None = None
     shared: dict[str, Marginal] | None = None
     _nodes: Nodes | None = None
+    jump: Values | None = None
 
     @property
     def _source(self) -> SmoothedBatch:
@@ -105,7 +110,7 @@ class Smoothed(Result):
         """`(draws, ..., n)` Independent segmentations from the posterior, True at each change."""
         batch, draws = self._batch, whole_number("draws", draws)
         if self._nodes is None:
-            flat = further_passes.segmentations(batch, self._slots, self._changes, draws, key)
+            flat = further_passes.segmentations(batch, self._slots, self._changes, draws, key) > 0
         else:
             flat = np.empty((batch.size, batch.n, draws), bool)
             for piece in draw_blocks(self._source, draws, key):
@@ -152,7 +157,10 @@ class Smoothed(Result):
     def _bands(self, row: int) -> dict[str, np.ndarray]:
         return bands(self._source, self._view, row) if self._batch.is_known else {}
 
-    def _fitted(self, row: int) -> np.ndarray | None:
+    def _fitted(self, row: int, bands: dict[str, np.ndarray]) -> np.ndarray | None:
+        if self.jump is not None:
+            bands.pop("jump", None)
+            return bands.pop("level")
         if not isinstance(self._batch.series.model, Regression | Trend) or self._nodes or not self._batch.is_known:
             return None
         best = np.asarray(self.best).reshape(self._batch.size, -1)[[row]]
@@ -186,20 +194,36 @@ class Smoothed(Result):
             name: field for name in ("log_evidence", "valid", "error") if (field := getattr(self, name)) is not None
         }
         shape = self.change.shape[:-1]
-        return shape, {"change": self.change, "best": self.best}, rest | summaries(self.shared, len(shape))
+        along = {"change": self.change, "best": self.best} | ({} if self.jump is None else {"jump": self.jump})
+        return shape, along, rest | summaries(self.shared, len(shape))
 
     def _finding(self, fields: dict[str, np.ndarray], time: "pd.Index") -> str:
         from cppjax.io.text import label
 
         changes = np.flatnonzero(fields["best"])
         located = locations_of(changes.tolist(), fields["change"][: fields["length"]])
+        kinds = [""] * len(changes)
+        if "jump" in fields:
+            shares = [
+                fields["jump"][near].sum() / fields["change"][near].sum()
+                for _, near in windows_of(changes.tolist(), fields["length"])
+            ]
+            kinds = ["a jump; " if share > 0.5 else "a bend; " for share in shares]
         listed = ", ".join(
-            f"{label(time[k])} (probability {near:.2f}; 90% between {label(time[low])} and {label(time[high])})"
-            for k, (near, (low, high)) in zip(changes[:MOST_LISTED], located, strict=False)
+            f"{label(time[k])} ({kind}probability {near:.2f}; 90% between {label(time[low])} and {label(time[high])})"
+            for k, kind, (near, (low, high)) in zip(changes[:MOST_LISTED], kinds, located, strict=False)
         )
         best = f"{len(changes)} change{'s' * (len(changes) > 1)}, at {listed}" if len(changes) else "no change"
         more = ", ..." * (len(changes) > MOST_LISTED)
         return with_error(f"most probably {best}{more}; {fields['change'].sum():.1f} changes expected", fields)
+
+
+def _of_joined(batch: Batch, slots: int | None, changes: int | None, allowed: np.ndarray | None) -> Smoothed:
+    log_prior = 0 if allowed is None else averaged.log_prior_of(batch, slots, allowed)
+    found = joined.weighted(batch, slots, allowed, "change", "jump")
+    arrays = found.estimates | {"log_evidence": found.log_evidence - log_prior, "valid": batch.valid}
+    fields = batch.unflatten(arrays | {"best": np.greater(found.best, 0), "error": found.error, "shared": found.shared})
+    return Smoothed(**fields, _batch=batch, _slots=slots, _changes=changes, _nodes=found.nodes)
 
 
 @anywhere
@@ -229,12 +253,14 @@ def smooth(
         >>> cppjax.smooth(x).changepoints
         [10]
     """
-    batch, view = labelled(x, model, hazard, lengths, takes_resident=changes is None)
+    batch, view = labelled(x, model, hazard, lengths, takes_resident=changes is None, takes_joined=True)
     if batch.on_host:
         # The result's methods read the data again, so it must not change under them.
         batch = batch.having(x=batch.series.x.copy())
     slots = plans.slots_needed(batch, candidates)
     allowed = None if changes is None else further_passes.exactly(changes, batch.n)
+    if is_joined(batch.series.model):
+        return _of_joined(batch, slots, changes, allowed)._seen_through(view)
     if batch.series.unknowns:
         outputs, fields, nodes = averaged.run_smooth(batch, slots, allowed)
         ready, shared = (

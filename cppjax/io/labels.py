@@ -15,7 +15,9 @@ from cppjax import hazards
 from cppjax.errors import DataWarning, InputError
 from cppjax.models.base import Model, is_traced, map_models, unchecked
 from cppjax.models.categorical import Categorical
+from cppjax.models.joined import JoinedTrend, is_joined
 from cppjax.numerics.types import Data
+from cppjax.runtime.arguments import as_array
 from cppjax.runtime.preparation import ModelLike, family_of, takes_rows
 
 if TYPE_CHECKING:
@@ -36,6 +38,7 @@ def taken_apart(data: Data, model: ModelLike, hazard: Any, lengths: Any) -> tupl
     """Return the data's labels, and the four arguments without theirs, all lined up."""
     data, model, classes = coded(data, model)
     array, labels = unlabelled(data, model)
+    model = with_times(model, array, labels.time)
     return labels._replace(classes=classes), (array, *matched(labels, model, hazard, lengths))
 
 
@@ -76,6 +79,20 @@ def coded(data: Any, model: ModelLike) -> tuple[Any, ModelLike, tuple[Any, ...]]
             )
         return pd.DataFrame(codes, data.index, data.columns), model, classes
     return data.copy(data=codes) if hasattr(data, "dims") else codes, model, classes
+
+
+def with_times(model: ModelLike, data: Any, time: "pd.Index | None") -> ModelLike:
+    """Give a `JoinedTrend` the data's times, unless it has its own. If it is a family, it is scaled to them."""
+    if time is None or not is_joined(family := family_of(model)) or getattr(family, "times", None) is not None:
+        return model
+    from cppjax.io.timeline import elapsed
+
+    if isinstance(family, Model):
+        return unchecked(type(family), vars(family) | {"times": elapsed(time).times})
+    values = np.asarray(as_array(data))
+    return cast(type[JoinedTrend], family).scaled(
+        values.T if hasattr(data, "columns") else values, times=elapsed(time).times
+    )
 
 
 def repeats_in(time: "pd.Index | None") -> np.ndarray | None:
@@ -210,6 +227,9 @@ def matched(labels: Labels, model: ModelLike, hazard: Any, lengths: Any) -> tupl
     if labels.axes and isinstance(model, Model):
         model = map_models(lined_up, model)
     hazard = _by_name(in_time(hazard, labels.time, labels.axes), labels.axes)
-    if hazard is not None and (is_repeat := repeats_in(labels.time)) is not None:
+    is_repeat = repeats_in(labels.time)
+    if isinstance(model, JoinedTrend) and model.times is not None and not is_traced(model.times):
+        is_repeat = np.diff(model.times, prepend=-np.inf) == 0
+    if hazard is not None and is_repeat is not None and is_repeat.any():
         hazard = hazards.between_times(hazard, is_repeat)
     return model, hazard, _by_name(lengths, labels.axes)

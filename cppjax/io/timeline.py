@@ -4,7 +4,7 @@ Rows are sorted by time, with notes on repeats and gaps, and none is added or dr
 covariate or a hazard, is lined up with the data by its labels, and by position only if either side has none.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,8 @@ from cppjax.errors import InputError
 from cppjax.io.text import label
 
 MOSTLY = 0.9  # of the steps go one way, in rows that are in order
+DAYS = {"year": 365.2425, "quarter": 365.2425 / 4, "month": 365.2425 / 12, "week": 7, "day": 1}
+SECONDS = {unit: 86400 * days for unit, days in DAYS.items()} | {"hour": 3600, "minute": 60, "second": 1}
 
 
 def is_temporal(values: pd.Index | pd.Series) -> bool:
@@ -104,6 +106,31 @@ def positions(time: pd.Index, exact: bool = False) -> np.ndarray:
     """Return where each value lies, in units of the mean step. Unless `exact`, nearly even times count as even."""
     ticks = ticks_of(time) if exact or is_uneven(time) else None
     return np.arange(len(time), dtype=float) if ticks is None or not ticks[-1] else ticks * (len(time) - 1) / ticks[-1]
+
+
+class NumericTimes(NamedTuple):
+    times: np.ndarray  # from the first
+    unit: str | None = None  # of dates or durations
+
+
+def elapsed(time: pd.Index) -> NumericTimes:
+    """Return the times as numbers in which to quote a slope. Labels that have no order count as steps.
+
+    Dates count in the longest of the calendar's units that is no longer than their usual step.
+    """
+    if is_number(time) or not is_ordered(time) or len(time) < 2:
+        ticks = ticks_of(pd.Index(time.to_numpy())) if is_number(time) else None
+        return NumericTimes(np.arange(len(time), dtype=float) if ticks is None or not ticks[-1] else ticks)
+    if is_temporal(time) and not isinstance(time, pd.DatetimeIndex):
+        time = time.to_timestamp() if isinstance(time, pd.PeriodIndex) else pd.to_datetime(time, utc=True)
+    seconds = np.asarray((time - time[0]).total_seconds())
+    if not (steps := np.diff(seconds)).any():
+        return NumericTimes(np.arange(len(time), dtype=float))
+    unit = next((name for name, length in SECONDS.items() if MOSTLY * length <= np.median(steps[steps > 0])), "second")
+    if SECONDS[unit] < SECONDS["month"] or not is_temporal(time):
+        return NumericTimes(seconds / SECONDS[unit], unit)
+    months = np.asarray(12 * time.year + time.month + (time.day - time.is_month_end * (time.day - 31)) / 31, float)
+    return NumericTimes((months - months[0]) / round(SECONDS[unit] / SECONDS["month"]), unit)  # months count as equal
 
 
 def is_unlabelled(index: pd.Index) -> bool:

@@ -10,6 +10,7 @@ from cppjax.models.categorical import Categorical, Histogram
 from cppjax.models.composite import Channels, Mixture
 from cppjax.models.gamma import Exponential, Gamma, Poisson
 from cppjax.models.given_evidence import from_evidence
+from cppjax.models.joined import JoinedTrend
 from cppjax.models.multivariate import MultivariateNormal
 from cppjax.models.normal import LogNormal, Normal
 from cppjax.models.normal_mean import NormalMean, NormalSharedSigma
@@ -34,6 +35,7 @@ FAMILIES: dict[str, type[Model]] = {
     "histogram": Histogram,
     "regression": Regression,
     "trend": Trend,
+    "joined-trend": JoinedTrend,
     "autoregressive": AutoRegressive,
     "multivariate-normal": MultivariateNormal,
     "channels": Channels,

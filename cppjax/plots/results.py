@@ -25,7 +25,7 @@ class PlottedValues(NamedTuple):
 
     values: np.ndarray
     exposures: np.ndarray | None
-    fitted: np.ndarray | None
+    fitted: np.ndarray | None  # lines that break at the changes; or the middle, low and high of one that does not
     classes: tuple[object, ...]
 
 
@@ -38,7 +38,10 @@ def _draw_observed(axis: Axes, time: np.ndarray, observed: PlottedValues, change
         axis.lines[0].set(linestyle="", marker="|", markersize=8, markeredgewidth=min(1, 300 / len(time)))
     if 0 < len(classes) <= MOST_CLASSES:
         name_ticks(axis.yaxis, [str(name) for name in classes])
-    if fitted is not None:
+    if fitted is not None and fitted.ndim == 2:
+        axis.plot(time, fitted[0], color=BLUE)
+        axis.fill_between(time, *fitted[1:], color=BLUE, alpha=0.2, linewidth=0)
+    elif fitted is not None:
         for piece in np.split(np.arange(len(time)), changes):
             axis.plot(time[piece], fitted[piece], color=BLUE)
     for index in changes:

@@ -21,6 +21,7 @@ from cppjax.recursions import counted, exact, links, open_segments, segmented, s
 from cppjax.recursions.jacobi import kernels as jacobi
 from cppjax.recursions.jacobi import staged
 from cppjax.recursions.jacobi.schedule import Schedule
+from cppjax.recursions.joined import filter as joined
 from cppjax.recursions.open_segments import uses_moments
 from cppjax.runtime import long_series, placement, plans
 from cppjax.runtime.arguments import as_key, one_of, positive, whole_number
@@ -41,6 +42,16 @@ def run_scored(batch: Batch, slots: int | None, second_last: bool = False, histo
     """Compute the fields of a `Posterior`, and each value's log predictive density as "scores"."""
     options = {"slots": slots, "second_last": second_last, "history": history}
     return run(exact.kernel, batch, plans.exact(batch, slots, history), TIME_AXES | {"scores": 1}, **options)
+
+
+def for_each(allowed: np.ndarray | None, batch: Batch) -> np.ndarray | None:
+    return None if allowed is None else np.tile(allowed, (batch.size, 1))
+
+
+def run_merging(batch: Batch, slots: int | None, allowed: np.ndarray | None = None) -> joined.Filtered:
+    """Run the filter of a `JoinedTrend`. Its answer is approximate, and `integration/joined.py` has the right one."""
+    plan, timed = plans.joined(batch, slots, allowed), TIME_AXES | {"scores": 1}
+    return run(joined.kernel, batch, plan, timed, for_each(allowed, batch), slots=slots)
 
 
 def _first_pass(batch: Batch, slots: int | None, second_last: bool, history: bool) -> tuple[Fields, Values | None]:
@@ -199,7 +210,7 @@ def run_counted(
     """Smooth as `run_smooth` does, given that the number of changes is one at which `allowed` is true."""
     plan = plans.counted(batch, slots, len(allowed) + 1, batch.n * (draws + keep * (slots or batch.n)))
     timed = {"change": 1, "best": 1, "sample": 1, "segments": 1 if slots else 2}
-    keys, rows = keys_for(key, batch) if draws else None, np.tile(allowed, (batch.size, 1))
+    keys, rows = keys_for(key, batch) if draws else None, for_each(allowed, batch)
     outputs = run(counted.kernel, batch, plan, timed, rows, keys, slots=slots, draws=draws, keep=keep)
     possible, count = outputs["possible"], len(allowed) - 1
     if is_traced(possible):

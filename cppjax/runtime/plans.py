@@ -9,15 +9,18 @@ import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from cppjax.errors import InputError
 from cppjax.models import Model
+from cppjax.models.joined import is_joined
 from cppjax.models.lazy import tracing
 from cppjax.models.numerical import is_numerical, opened
 from cppjax.numerics.scope import scope
 from cppjax.recursions import backward, links, tiles
 from cppjax.recursions import filter as filtering
 from cppjax.recursions.exact import SHORT
+from cppjax.recursions.joined.filter import BLOCK
 from cppjax.runtime import resources
 from cppjax.runtime.arguments import whole_number
 from cppjax.runtime.batch import Batch
@@ -30,6 +33,8 @@ MAX_LENGTH = 2**31 - 2**27  # indices are int32, with room for padding
 
 def slots_needed(batch: Batch, candidates: int | None) -> int | None:
     """Return the number of slots of a pruned pass, or None where the pass is exact."""
+    if candidates is not None and is_joined(batch.series.model):  # its slots come in blocks
+        candidates = 2 * BLOCK * math.ceil(whole_number("candidates", candidates, 8) / (2 * BLOCK))
     if candidates is not None and batch.n > filtering.slots_for(whole_number("candidates", candidates, 8)):
         if batch.n > MAX_LENGTH:
             raise InputError(f"A series may have at most {MAX_LENGTH:,} values, not {batch.n:,}. Split it.")
@@ -145,6 +150,23 @@ def smoothing(name: str, batch: Batch, slots: int | None, message_size: int, kep
         return plan._replace(cached=n * n if plan.minds_gaps or n > 256 else n * n / 32, slowness=base.slowness)
     plan = base._replace(held=held, multiple=multiple, stages=1, loops=2 if slots else 5)
     return in_tiles(plan, batch, slots)._replace(slowness=base.slowness)
+
+
+def joined(batch: Batch, slots: int | None, allowed: np.ndarray | None, tables: int = 0, kept: float = 0) -> Plan:
+    """Plan a pass of the filter for lines that join, which holds so many `tables` of every slot after every value."""
+    n, layers = padded_length(batch.n), (1 if allowed is None else len(allowed)) * (1 + bool(batch.series.model.jumps))
+    cells, advice = layers * (slots or n), "Pass candidates=128, or use a shorter series."
+    held = 20 * cells + 12 * n + tables * n * (cells + 100) + kept
+    # Each series' draws take their own number of steps, so on a CPU none waits for another.
+    return Plan(
+        "JoinedTrend", advice, 10 * cells, cells, held, 50 * n + kept, BLOCK, math.inf, stages=1 if slots else 4
+    )
+
+
+def joined_lines(name: str, batch: Batch, copies: int = 1) -> Plan:
+    """Plan following `copies` segmentations of lines that join through a series."""
+    held = 16 * copies * padded_length(batch.n)
+    return Plan(name, "Use a shorter series.", 64 * copies, copies, held, 3 * batch.n, cached=64 * copies, stages=1)
 
 
 def counted(batch: Batch, slots: int | None, counts: int, kept: float) -> Plan:

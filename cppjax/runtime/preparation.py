@@ -18,7 +18,7 @@ import numpy as np
 
 from cppjax.errors import AccuracyWarning, DataWarning, InputError
 from cppjax.hazards import Hazard, HazardLike, HazardTables, Prepared, UnknownRate
-from cppjax.models import FAMILIES, Model, Normal
+from cppjax.models import FAMILIES, Model, Normal, joined
 from cppjax.models.base import Spec, is_traced, is_usable, list_parameters, map_parameters
 from cppjax.models.numerical import Positioned, is_numerical
 from cppjax.models.priors import is_prior, is_unknown
@@ -176,7 +176,7 @@ def _can_stay(x: jax.Array, family: Family, time_axis: int) -> bool:
     """Whether JAX input can be worked on where it is. The host steers a numerical model, and a search for unknowns."""
     devices = Origin.of(x).devices if x.committed else (_likely_device(x, time_axis),)
     is_steered = family._tied or is_numerical(family) or (isinstance(family, type) and issubclass(family, Positioned))
-    return len(devices) == 1 and devices[0].platform != "cpu" and not is_steered
+    return len(devices) == 1 and devices[0].platform != "cpu" and not (is_steered or joined.is_joined(family))
 
 
 def _in_working_dtype(x: np.ndarray, time_axis: int) -> np.ndarray:
@@ -215,6 +215,7 @@ def prepare(
     others: object = None,
     takes_unknowns: bool = False,
     takes_resident: bool = False,
+    takes_joined: bool = False,
 ) -> Batch:
     """Check every input and flatten the batch. Traced inputs cannot raise, so they mark series invalid."""
     forks.refuse_if_stranded()
@@ -232,6 +233,8 @@ def prepare(
     time_axis = x.ndim - 1 - takes_rows(family)
     lengths = _read_lengths(lengths, x.shape[time_axis])
     on_host = not is_traced((x, family, hazard, lengths, others, listed)) and getattr(x, "is_fully_addressable", True)
+    if joined.is_joined(family) and not (takes_joined and on_host):
+        joined.refuse()
     if on_host and isinstance(x, np.ndarray):
         x = _in_working_dtype(x, time_axis)
     if is_numerical(family) and on_host:
@@ -357,6 +360,7 @@ def _flatten(
         model = flatten_model(family, shape, x.dtype, xp)
     else:
         model = flatten_model(recorded(scaled_to_each(family, x, shape, devices), x.dtype), (len(x),), x.dtype, xp)
+    model = model.with_times_for(n, padded_length(n)) if isinstance(model, joined.JoinedTrend) else model
     shared = None
     if listed or model._tied:
         model = unknowns.with_room_for_tied(model, xp.ones(len(x), x.dtype))

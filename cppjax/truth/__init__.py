@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from cppjax.inference.ground_truth import Truth, enumerate_segmentations
     from cppjax.truth.enumeration import Enumeration
+    from cppjax.truth.joined import joined_model
     from cppjax.truth.numpyro_models import indicator_model, marginal_model, panel_model
     from cppjax.truth.pseudo_prior import fit_pseudo_prior
     from cppjax.truth.simulation import simulate
@@ -18,13 +19,14 @@ if TYPE_CHECKING:
 _HOMES = {
     "inference.ground_truth": ("Truth", "enumerate_segmentations"),
     "truth.enumeration": ("Enumeration",),
+    "truth.joined": ("joined_model",),
     "truth.numpyro_models": ("indicator_model", "marginal_model", "panel_model"),
     "truth.pseudo_prior": ("fit_pseudo_prior",),
     "truth.simulation": ("simulate",),
 }
 __all__ = [
-    "Enumeration", "Truth", "enumerate_segmentations", "fit_pseudo_prior", "indicator_model", "marginal_model",
-    "panel_model", "simulate",
+    "Enumeration", "Truth", "enumerate_segmentations", "fit_pseudo_prior", "indicator_model", "joined_model",
+    "marginal_model", "panel_model", "simulate",
 ]  # fmt: skip
 
 

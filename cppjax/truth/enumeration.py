@@ -17,11 +17,13 @@ from cppjax.integration import independence
 from cppjax.integration.tempering import evidence
 from cppjax.models import coordinates
 from cppjax.models.base import Model, Stats
+from cppjax.models.joined import is_joined
 from cppjax.models.numerical import is_numerical
 from cppjax.models.series import contexts, with_row
 from cppjax.numerics.scope import scope
 from cppjax.runtime import compiling
 from cppjax.runtime.batch import Batch
+from cppjax.truth import joined
 
 MAX_LENGTH = 16
 EFFORT = 4  # of tempering; it leaves an error of about 0.01 in each log evidence
@@ -80,12 +82,15 @@ def enumerated(batch: Batch) -> Enumeration:
     """Sum over every segmentation of a batch of one series."""
     if batch.shape or batch.n > MAX_LENGTH:
         raise InputError(f"Enumeration takes one series of at most {MAX_LENGTH} values. Use cppjax.exact for more.")
-    table, hazard, n = segment_evidences(batch), batch.one(0).hazard, batch.n
-    index = np.arange(n)
+    series, n, index = batch.one(0), batch.n, np.arange(batch.n)
     changes = (2 * np.arange(2 ** (n - 1))[:, None] >> index) & 1 == 1
     start = np.maximum.accumulate(changes * index, axis=1)
-    ends = np.roll(changes | (index == 0), -1, axis=1)
-    log_joint = np.where(ends, table[start, index], 0).sum(1) + _log_priors(hazard, changes, start)
+    if is_joined(series.model):
+        log_joint = joined.listed(series)
+    else:
+        ends = np.roll(changes | (index == 0), -1, axis=1)
+        log_joint = np.where(ends, segment_evidences(batch)[start, index], 0).sum(1)
+        log_joint += _log_priors(series.hazard, changes, start)
     log_evidence = np.logaddexp.reduce(log_joint)
     probability = np.exp(log_joint - log_evidence)
     last = start[:, -1]

@@ -14,6 +14,7 @@ from jax import Array
 
 from cppjax.errors import InputError
 from cppjax.models import coordinates
+from cppjax.models.joined import is_joined
 from cppjax.models.series import Series, contexts, values_in
 from cppjax.models.table import Table
 from cppjax.numerics.scope import scope
@@ -67,9 +68,11 @@ def to_arviz(series: Series, draws: Draws, time: np.ndarray | Sequence[Hashable]
     chains, count, n = draws["start"].shape
     kept = {name: draws[name] for name in IN_FORCE}, draws.get("shared", {})
     flat, work = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), kept), 100.0 * chains * count * n
+    at_times: dict[str, np.ndarray] = {}
     with scope():
         try:
-            at_times = compiling.call(_at_each_time, series, *flat, work=work, width=work, predict=True)
+            if not is_joined(series.model):  # its lines were integrated out
+                at_times = compiling.call(_at_each_time, series, *flat, work=work, width=work, predict=True)
         except (InputError, NotImplementedError):
             at_times = compiling.call(_at_each_time, series, *flat, work=work, width=work, predict=False)
     at_times = {name: array.reshape(chains, count, *array.shape[1:]) for name, array in at_times.items()}
@@ -92,6 +95,7 @@ def to_arviz(series: Series, draws: Draws, time: np.ndarray | Sequence[Hashable]
     averaged = {name: draws[name] for name in (*PROBABILITIES, "log_joint")}
     drawn = {"changes": indicator.sum(-1, dtype=np.int64), "indicator": indicator}
     drawn |= {"alternative": draws["alternative"]} if len(series.model.alternatives()) > 1 else {}
+    drawn |= {"jump": indicator * draws["alternative"]} if getattr(series.model, "jumps", 0) else {}
     for name in [name for name in at_times if name.startswith("parameter ")]:
         bare = name.removeprefix("parameter ")
         drawn[bare + "_parameter" * (bare in (*averaged, *drawn, "time", "index", "chain", "draw"))] = at_times[name]
@@ -104,11 +108,10 @@ def to_arviz(series: Series, draws: Draws, time: np.ndarray | Sequence[Hashable]
     groups = {
         "posterior": posterior,
         "sample_stats": group({name: draws[name] for name in STATISTICS if name in draws} | {"lp": draws["log_joint"]}),
-        "log_likelihood": group({"y": at_times["log_likelihood"]}).isel(seen),
-        "observed_data": group({"y": values}, lead=()).isel(seen),
     }
-    if isinstance(series.model, Table):  # its values are mere indices
-        del groups["log_likelihood"], groups["observed_data"]
+    if not isinstance(series.model, Table):  # its values are mere indices
+        groups |= {"log_likelihood": group({"y": at_times["log_likelihood"]}).isel(seen)} if at_times else {}
+        groups |= {"observed_data": group({"y": values}, lead=()).isel(seen)}
     if "replicate" in at_times:
         groups["posterior_predictive"] = group({"y": at_times["replicate"]}).isel(seen)
     return from_groups(groups)

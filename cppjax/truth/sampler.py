@@ -16,6 +16,7 @@ from cppjax.errors import InputError
 from cppjax.integration import independence
 from cppjax.models import coordinates
 from cppjax.models.base import is_traced
+from cppjax.models.joined import is_joined
 from cppjax.models.numerical import parts
 from cppjax.numerics.marginal import Marginal
 from cppjax.numerics.scope import scope
@@ -26,8 +27,9 @@ from cppjax.runtime.batch import Batch
 from cppjax.truth.chains import MultipleTryChains
 from cppjax.truth.diagnostics import PROBABILITIES, Diagnosis, Draws, diagnose
 from cppjax.truth.gradient_chains import NutsChains
+from cppjax.truth.joined import MetropolisChains
 
-MAX_LENGTH = {"tries": 5000, "nuts": 1000, "gibbs": 1000}
+MAX_LENGTH = {"tries": 5000, "nuts": 1000, "gibbs": 1000, "metropolis": 1000}
 MAX_TRIED_PARAMETERS = 12  # beyond this, too few candidates fit a long segment
 MORE_EFFORT = 8  # times the particles behind the proposals, for chains that did not converge
 FEWEST_TO_JUDGE = 200  # draws a chain; with a smaller budget, poor proposals are not the likely cause
@@ -68,6 +70,10 @@ class SeriesSummary(NamedTuple):
 
 def _choose(batch: Batch, sampler: str, changes: int | None) -> str:
     series = batch.one(0)
+    if is_joined(series.model) and sampler in ("auto", "metropolis"):
+        return "metropolis"
+    if is_joined(series.model) or sampler == "metropolis":
+        raise InputError('JoinedTrend takes sampler="metropolis", and no other model does. Leave out sampler=.')
     with scope():
         size = max(coordinates.dimension(part) for _, part in series.model.alternatives())
         is_discrete = any(coordinates.choices(part) for part in parts(series.model))
@@ -133,11 +139,11 @@ def _run(
     rounds: dict[int, list[Draws]] = {row: [] for row in range(batch.size)}
     results: dict[int, tuple[SeriesSummary, Draws]] = {}
     given = batch, key, budget.chains, budget.warmup
-    chains = (
-        MultipleTryChains(*given, effort, budget.changes, lambda done: report(PREPARING * done))
-        if sampler == "tries"
-        else NutsChains(*given, sampler)
-    )
+    chains: MultipleTryChains | MetropolisChains | NutsChains
+    if sampler == "tries":
+        chains = MultipleTryChains(*given, effort, budget.changes, lambda done: report(PREPARING * done))
+    else:
+        chains = MetropolisChains(*given, budget.changes) if sampler == "metropolis" else NutsChains(*given, sampler)
     # A small job is all compiling, so it may as well have more draws before the first look.
     plenty = FIRST_LOOK / (batch.size * batch.n**2 * budget.chains) if sampler == "tries" else 250
     due, made = min(budget.draws, int(np.clip(plenty, 60 if batch.n > 256 else 200, 1000))), 0

@@ -9,14 +9,15 @@ The trapezoid rule needs only about one node in a standard deviation, which is t
 """
 
 import dataclasses
-from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from cppjax.integration.evidence import Integrated
 from cppjax.integration.unknowns.conditional import Conditional, joined
+from cppjax.models.joined import is_joined
 from cppjax.numerics.marginal import Marginal
 from cppjax.numerics.special import LOG_ZERO, is_possible
 from cppjax.numerics.types import Tree
@@ -64,8 +65,13 @@ def density_of(conditional: Conditional, slots: int | None, allowed: np.ndarray 
         shortened = conditional.cut_to(counts.max()) if allowed is None else conditional
         for some, ready in shortened.pieces(rows, values, counts[:, -1]):
             times, batch = counts[some] - 1, ready.evidence
-            if allowed is None:
-                outputs = jobs.run_scored(batch, slots if slots and slots < batch.n else None)
+            if allowed is None or is_joined(batch.series.model):
+                pruning = slots if slots and slots < batch.n else None
+                outputs: Mapping[str, Any] = (
+                    jobs.run_merging(batch, pruning, allowed)
+                    if is_joined(batch.series.model)
+                    else jobs.run_scored(batch, pruning)
+                )
                 with np.errstate(invalid="ignore"):
                     log_evidence = np.take_along_axis(outputs["scores"].cumsum(1, dtype=float), times, 1)
                 changed = np.take_along_axis(outputs["changed"], times, 1)
