@@ -8,7 +8,7 @@ import dataclasses
 import functools
 import inspect
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 
@@ -16,9 +16,11 @@ from cppjax.detection.search import Problem, hazard_for
 from cppjax.detection.settings import Settings
 from cppjax.errors import InputError
 from cppjax.io.labelled import COVARIATE, Labelled
+from cppjax.io.labels import with_times
 from cppjax.io.stored_models import name_of
-from cppjax.io.timeline import positions
+from cppjax.io.timeline import elapsed, positions
 from cppjax.models import AutoRegressive, Model, Normal
+from cppjax.models.joined import JoinedTrend, is_joined
 from cppjax.runtime import resources, threads
 from cppjax.runtime.preparation import takes_rows, value_problem
 from cppjax.selection.account import Account, Pins
@@ -102,6 +104,8 @@ def observed_channels(series: Labelled, pins: Pins, known: Mapping[str, float] |
     values, times, clock = _usable_values(series), positions(series.time), clock_of(series.time)
     if values.shape[1] > 1 and pins.noise in ("histogram", "waveform"):
         raise InputError(f'noise="{pins.noise}" is for one column. Leave it out, or analyse the columns apart.')
+    if values.shape[1] > 1 and pins.shape == "joined":
+        raise InputError('shape="joined" is for one column. Use shape="line", or analyse the columns apart.')
     side = {key: np.append(column, (known or {}).get(key, np.nan)) for key, column in series.side.items()}
     covariates = {key.removeprefix(COVARIATE): column for key, column in side.items() if key.startswith(COVARIATE)}
     sizes = {key: column for key, column in side.items() if not key.startswith(COVARIATE)}
@@ -126,7 +130,11 @@ def _problem(series: Labelled, accounts: tuple[Account, ...], settings: Settings
     is_free = settings.allowed is None and settings.hazard is None and len(accounts) == 1
     shortest = settings.min_length or (accounts[0].noise.shortest if is_free else 1)
     usual = max(account.hazard * len(account.view.values) / len(x) for account in accounts)
-    return Problem(x, model, hazard_for(series.time, usual, shortest, settings))
+    if not accounts[0].shape.joins:
+        return Problem(x, model, hazard_for(series.time, usual, shortest, settings))
+    # Lines go on through rows that have no value, so those keep their times.
+    x = np.column_stack([x[:, :-1], np.diff(accounts[0].view.observed.frame.times[:-1], prepend=0)])
+    return Problem(x, model, hazard_for(series.time, usual, shortest, settings, x[:, -1] == 0))
 
 
 def _or_error(function: Callable[..., Made], *arguments: object) -> Made | InputError:
@@ -136,10 +144,14 @@ def _or_error(function: Callable[..., Made], *arguments: object) -> Made | Input
         return error
 
 
-def _by_accounts(group: list[Labelled], settings: Settings) -> list[Case | InputError]:
+def _by_accounts(group: list[Labelled], settings: Settings, in_panel: bool) -> list[Case | InputError]:
     with threads.in_python:
         observed = [_or_error(observed_channels, series, settings.pins) for series in group]
-    selections = iter(select([each for each in observed if not isinstance(each, InputError)], settings.pins))
+    usable, may_join = (
+        [each for each in observed if not isinstance(each, InputError)],
+        settings.method == "exact" and not in_panel,
+    )
+    selections = iter(select(usable, settings.pins, may_join))
 
     def case(series: Labelled, selection: Selection) -> Case:
         searched = [selection.searched, *[selection.winners] * (selection.passes_over_changes and settings.is_free)]
@@ -164,17 +176,31 @@ def model_for(family: Any, side: list[str]) -> Any:
     )
 
 
+def _joined_problem(series: Labelled, family: Any, settings: Settings) -> Problem:
+    """Each series has a model of its own, which holds its times."""
+    x = np.column_stack([series.values, *series.side.values()]) if series.side else series.values
+    model = with_times(
+        family(x, times=elapsed(series.time).times) if series.side and callable(family) else family, x, series.time
+    )
+    is_repeat = np.diff(cast(JoinedTrend, model).times, prepend=-np.inf)[: len(x)] == 0
+    return Problem(
+        x, model, hazard_for(series.time, settings.usual_hazard(len(x)), settings.min_length or 1, settings, is_repeat)
+    )
+
+
 def _by_model(series: Labelled, settings: Settings) -> Case:
     # A first value has nothing to follow from, and would look like a segment of its own.
     family = GivenStart if settings.family is AutoRegressive else model_for(settings.family, list(series.side))
+    if is_joined(settings.family):
+        return Case(series, [_joined_problem(series, family, settings)])
     if series.side:
         series = dataclasses.replace(series, values=np.column_stack([series.values, *series.side.values()]))
     hazard = hazard_for(series.time, settings.usual_hazard(len(series.time)), settings.min_length or 1, settings)
     return Case(series, [Problem(series.values, family, hazard)])
 
 
-def cases_of(group: list[Labelled], settings: Settings) -> list[Case | InputError]:
+def cases_of(group: list[Labelled], settings: Settings, in_panel: bool = False) -> list[Case | InputError]:
     """An error stands in for each series that cannot be used."""
     if settings.family is None:
-        return _by_accounts(group, settings)
+        return _by_accounts(group, settings, in_panel)
     return [_or_error(_by_model, series, settings) for series in group]

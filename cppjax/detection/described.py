@@ -15,8 +15,10 @@ from cppjax.detection.findings import Change, Finding
 from cppjax.detection.headline import headline
 from cppjax.detection.search import Searched
 from cppjax.detection.settings import Settings
+from cppjax.detection.slopes import with_slopes
 from cppjax.detection.summary import decoded_changes, finding_of, read_changes, segments_between
 from cppjax.io.labelled import Labelled
+from cppjax.io.timeline import elapsed
 from cppjax.runtime import threads
 from cppjax.selection.account import Account, Bands, SegmentFit
 from cppjax.selection.coupling import Coupling
@@ -28,9 +30,10 @@ class Ranked(NamedTuple):
     headline: list[Change]
     minor: list[Change]
     bands: Bands
+    fit: SegmentFit | None = None  # of a series that has one channel
 
 
-def _described(
+def described_changes(
     series: Labelled, accounts: tuple[Account, ...], fits: list[SegmentFit], indices: list[int], posterior: Searched
 ) -> tuple[list[Change], Bands]:
     """With every channel starting anew at each change."""
@@ -42,12 +45,13 @@ def _described(
 
 def _of_one_channel(case: Case, held: list[int], posterior: Searched, settings: Settings) -> Ranked:
     fit, indices = fit_at(account := case.accounts[0], held), held
-    changes, bands = _described(case.series, case.accounts, [fit], held, posterior)
+    changes, bands = described_changes(case.series, case.accounts, [fit], held, posterior)
     if settings.is_free and len(places := headline(account, fit)) < len(held):
         indices = among(held, account, places)
     if minor := [change for change in changes if change.index not in indices]:
-        changes, bands = _described(case.series, case.accounts, [fit_at(account, indices)], indices, posterior)
-    return Ranked(changes, minor, bands)
+        fit = fit_at(account, indices)
+        changes, bands = described_changes(case.series, case.accounts, [fit], indices, posterior)
+    return Ranked(changes, minor, bands, fit)
 
 
 def _of_channels(case: Case, coupling: Coupling, held: list[int], posterior: Searched, settings: Settings) -> Ranked:
@@ -97,7 +101,7 @@ def _by_winners(
     was_searched = len(posteriors) > 1
     indices = decoded_changes(case, case.problems[1], posteriors[1], settings) if was_searched else held
     fits = [fit_at(winner, indices) for winner in case.winners]
-    changes, bands = _described(case.series, case.winners, fits, indices, posteriors[-1])
+    changes, bands = described_changes(case.series, case.winners, fits, indices, posteriors[-1])
     reach = max(account.noise.resolution for account in case.accounts)
     return [each for each in changes if all(abs(each.index - index) > reach for index in held)], bands.values[-1]
 
@@ -108,7 +112,7 @@ def _finding(case: Case, posteriors: list[Searched], settings: Settings) -> Find
         case.coupling,
         decoded_changes(case, case.problems[0], posteriors[0], settings),
     )
-    changes, minor, bands = (
+    changes, minor, bands, fit = (
         _of_channels(case, coupling, held, posteriors[0], settings)
         if coupling
         else _of_one_channel(case, held, posteriors[0], settings)
@@ -120,12 +124,14 @@ def _finding(case: Case, posteriors: list[Searched], settings: Settings) -> Find
     # A rough account says nothing against the winner's seasons, which still shape the forecast.
     seasonal = case.winners if accounts[0].noise.is_rough else accounts
     periods = [season.period for account in seasonal for season in account.view.regressors.seasons]
+    duration = elapsed(case.series.time).times[-1] if accounts[0].slopes else 0.0
+    segments = segments_between([change.index for change in changes], bands.level[:-1])
     return finding_of(
         case,
         settings,
         posteriors[0],
         changes,
-        segments_between([change.index for change in changes], bands.level[:-1]),
+        with_slopes(segments, accounts[0], fit, duration) if fit and case.series.values.ndim == 1 else segments,
         bands.values,
         _notes(case),
         account=channels.in_words(accounts, coupling) if coupling else str(accounts[0]),

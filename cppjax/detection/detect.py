@@ -80,7 +80,7 @@ def detect(
             changes such as "30D".
         season: A period in values, or several; None for no season; or "auto" to look for them.
         noise: Pins the default model's noise: "independent", "correlated", "walk", "histogram" or "waveform".
-        shape: Pins its segments to be each a "level", or to be free to be a "line".
+        shape: Pins its segments to be each a "level", to be free to be a "line", or to be lines that are "joined".
         scale: Pins the scale on which it sees the values: "linear", "log", "sqrt" or "ranks".
         covariates: Columns whose effect on the values is to be allowed for. This and the next three are each given
             by name, or as numbers.

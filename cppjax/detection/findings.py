@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from cppjax.errors import InputError
+from cppjax.io.timeline import elapsed
 from cppjax.numerics.locations import windows_of
 from cppjax.numerics.marginal import Marginal
 from cppjax.panels.events import Event
@@ -44,6 +45,8 @@ class Change:
         size: How far it went, in standard deviations of the noise; never negative. None in a result stored by cppjax
             0.2 or earlier.
         channels: Which channels of a multivariate series moved, the plainest first: by name, or else by position.
+        time_interval: The ends of `interval` as labels of the time axis. A line may bend as early as the value before
+            its change, so for a change of slope it begins there.
     """
 
     index: int
@@ -56,16 +59,37 @@ class Change:
     direction: str | None = None
     size: float | None = None
     channels: tuple[str | int, ...] = ()
+    time_interval: tuple[Hashable, Hashable] = (None, None)
+
+
+def with_labels(change: Change, time: pd.Index) -> Change:
+    """Fill in the fields that follow from the time axis."""
+    low, high = change.interval
+    return dataclasses.replace(
+        change, time=time[change.index], time_interval=(time[low - (change.kind == "slope")], time[high])
+    )
 
 
 @dataclasses.dataclass(frozen=True)
 class Segment:
-    """The values from `start` up to, but not including, `stop`, and the fitted level at the `first` and `last`."""
+    """The values from `start` up to, but not including, `stop`, and the fitted level at the `first` and `last`.
+
+    Attributes:
+        slope: The level's mean rise in each unit of time; see `Finding.time_unit`. None for several channels, for a
+            named model other than "joined-trend", and in a result stored by cppjax 0.3 or earlier.
+        slope_interval: A 90% interval for it.
+        growth: On a log scale, the percent by which the level grows in each unit of time; otherwise None.
+        growth_interval: A 90% interval for that.
+    """
 
     start: int
     stop: int
     first: Level
     last: Level
+    slope: float | None = None
+    slope_interval: tuple[float, float] | None = None
+    growth: float | None = None
+    growth_interval: tuple[float, float] | None = None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -127,6 +151,11 @@ class Finding:
         return len(self.values)
 
     @property
+    def time_unit(self) -> str | None:
+        """What slopes are quoted for if the times are dates, such as "day" or "year". Otherwise it is the axis' own."""
+        return elapsed(self.time).unit
+
+    @property
     def changepoints(self) -> list[int]:
         return [change.index for change in self.changes]
 
@@ -166,6 +195,7 @@ def plot_findings(findings: Sequence[Finding]) -> "Figure":
     def drawing(finding: Finding) -> Drawing:
         bands, windows = finding.bands.reshape(finding.n, -1, 3), windows_of(finding.changepoints, finding.n)
         pairs = zip(finding.changes, windows, strict=True)
+        bends = {change.index for change in finding.changes if change.kind == "slope"}
         return Drawing(
             name=finding.name,
             time=finding.time,
@@ -175,7 +205,7 @@ def plot_findings(findings: Sequence[Finding]) -> "Figure":
             changed=finding.changed,
             changes=[Mark(change.index, change.probability, near, change.channels) for change, (_, near) in pairs],
             minor=[change.index for change in finding.minor],
-            cuts=[segment.start for segment in finding.segments[1:]],
+            cuts=[segment.start for segment in finding.segments[1:] if segment.start not in bends],
             spikes=list(finding.spikes),
             channels=finding.channels,
             is_seasonal=bool(finding.season),

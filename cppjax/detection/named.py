@@ -4,23 +4,40 @@ The changes are those of the likeliest segmentation, and the bands are the model
 the series far better with far fewer changes, a note says so.
 """
 
+import dataclasses
+
 import numpy as np
 
 from cppjax.detection import search
 from cppjax.detection.cases import Case, observed_channels
-from cppjax.detection.contrasts import NOTHING, Description, at_indices, contrasts_of, descriptions_of, strongest_of
-from cppjax.detection.findings import Finding
+from cppjax.detection.contrasts import (
+    NOTHING,
+    Description,
+    at_indices,
+    contrasts_of,
+    descriptions_of,
+    fit_at,
+    strongest_of,
+)
+from cppjax.detection.described import described_changes
+from cppjax.detection.findings import Change, Finding, with_labels
 from cppjax.detection.search import Searched
 from cppjax.detection.settings import Settings
+from cppjax.detection.slopes import with_slopes
 from cppjax.detection.summary import finding_of, read_changes, segments_between
 from cppjax.errors import InputError
 from cppjax.io.labelled import Labelled
 from cppjax.io.stored_models import OF_ONE_PARAMETER, OF_RATES
+from cppjax.numerics.locations import jump_shares
 from cppjax.runtime import jobs
-from cppjax.selection.account import Pins
+from cppjax.selection.account import Account, Pins
 from cppjax.selection.choice import winners_of
+from cppjax.selection.noises.joined import AboutJoined
 from cppjax.selection.observed import places_among
 from cppjax.selection.pieces import fit_pieces
+from cppjax.selection.regressors.shared import Regressors
+from cppjax.selection.scales import Scale
+from cppjax.selection.shapes import Joined
 
 MISFIT = 0.1  # log evidence a value, by which another account must beat a named model to be worth a note
 LEAST_MISFIT = 10.0
@@ -92,7 +109,33 @@ def _finding(case: Case, settings: Settings, posterior: Searched, bands: np.ndar
     )
 
 
+def _of_joined(case: Case, settings: Settings, posterior: Searched) -> Finding:
+    """Describe the changes by least squares, with lines that join except where a jump is the likelier kind."""
+    series, indices = case.series, np.flatnonzero(posterior["best"]).tolist()
+    ((observed,),), times = observed_channels(series, Pins()), case.problems[0].model.times
+    observed = dataclasses.replace(
+        observed,
+        frame=observed.frame._replace(times=np.append(times, 2 * times[-1] - times[-2:][0])[: len(series.values) + 1]),
+    )
+    shares = jump_shares(indices, posterior["change"], posterior["jump"])
+    jumps = [index for index, share in zip(indices, shares, strict=True) if share > 0.5]
+    shape = Joined(breaks=tuple(places_among(observed.rows, jumps)))
+    account = Account(Scale().view(observed, Regressors()), AboutJoined(0.0, 1.0, 1.0, 1.0, 1.0), shape, 0.0)
+    changes, bands = described_changes(series, (account,), [fit := fit_at(account, indices)], indices, posterior)
+
+    def of_its_kind(change: Change) -> Change:
+        way = "up" if np.greater(change.after, change.before) else "down"
+        return with_labels(dataclasses.replace(change, kind="level", direction=way), series.time)
+
+    changes = [of_its_kind(change) if change.index in jumps else change for change in changes]
+    segments = with_slopes(segments_between(indices, bands.level[:-1]), account, fit, times[len(series.values) - 1])
+    return finding_of(case, settings, posterior, changes, segments, bands.values, [])
+
+
 def under_model(cases: list[Case], settings: Settings, dtype: np.dtype) -> list[Finding]:
+    if settings.joins:
+        posteriors = search.search_each([case.problems[0] for case in cases], list(range(len(cases))), settings, dtype)
+        return [_of_joined(case, settings, posterior) for case, posterior in zip(cases, posteriors, strict=True)]
     posteriors, ready = search.search(
         search.stacked([case.problems[0] for case in cases], settings, dtype, True), settings
     )

@@ -8,9 +8,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cppjax.detection.findings import Change, Finding, SharedEvents, largest_size
+from cppjax.detection.findings import Change, Finding, Segment, SharedEvents, largest_size
 from cppjax.io import text
 from cppjax.io.report import Paragraph
+from cppjax.io.timeline import is_number, is_unlabelled
 from cppjax.numerics.marginal import shared_in_words, summaries
 from cppjax.panels.events import EVENT_HEADINGS, event_headline, event_rows, few_names
 
@@ -20,6 +21,7 @@ NAMED = 8  # series without a change
 HEADINGS = ("index", "time", "probability", "90% interval", "before", "after", "size", "what changed")
 LEADING = ("series", "time", "before", "after", "size", "what changed")
 OF_CHANNELS = ("index", "time", "probability", "90% of index", "size", "what changed", "channels")
+MOST_SLOPES = 8
 FEW_CHANNELS = 3  # whose next values are shown
 WIDTH, NAME_WIDTH, CHANNELS_WIDTH = 100, 40, 26  # characters, for a series of many channels
 
@@ -34,6 +36,35 @@ def _description(change: Change) -> list[str]:
     return [size, " ".join(filter(None, (change.kind, direction)))]
 
 
+def _unit(finding: Finding) -> str:
+    return finding.time_unit or ("step" if is_unlabelled(finding.time) or not is_number(finding.time) else "unit")
+
+
+def _slope(segment: Segment) -> list[str]:
+    """Return the slope and its interval's ends; as percent growth, if the segment has that."""
+    slope, interval = (
+        (segment.growth, segment.growth_interval)
+        if segment.growth_interval
+        else (segment.slope, segment.slope_interval)
+    )
+    assert slope is not None and interval is not None
+    return [f"{each:+z.3g}" + "%" * bool(segment.growth_interval) for each in (slope, *interval)]
+
+
+def _slopes(finding: Finding) -> list[str]:
+    """List the latest segments' slopes, if any has one."""
+    if not any(segment.slope for segment in finding.segments):
+        return []
+    unit, title = _unit(finding), "Growth" if finding.segments[0].growth_interval else "Slope"
+    unit += f" of {text.printable(str(finding.time.name or 'time'))}" * (unit == "unit")
+    lines = [
+        f"  {text.label(finding.time[segment.start])} to {text.label(finding.time[segment.stop - 1])}: "
+        + "{} ({} to {})".format(*_slope(segment))
+        for segment in finding.segments[-MOST_SLOPES:]
+    ]
+    return [f"{title} in each {unit}, with 90% intervals:", *["  ..."] * (len(finding.segments) > MOST_SLOPES), *lines]
+
+
 def _cells(finding: Finding, change: Change) -> list[str]:
     """The last four of `HEADINGS` and of `LEADING`. Of several channels, they show the one that moved most plainly."""
     levels, name = np.array([change.before, change.after]), ""
@@ -41,6 +72,9 @@ def _cells(finding: Finding, change: Change) -> list[str]:
         levels = levels[:, finding.channels.index(change.channels[0])]
         name = f" in {few_names(change.channels, CHANNELS_WIDTH)}"
     size, what = _description(change)
+    sides = [segment for segment in finding.segments if change.index in (segment.start, segment.stop)]
+    if change.kind == "slope" and len(sides) == 2 and sides[0].slope is not None:
+        return [*(f"{_slope(side)[0]}/{_unit(finding)}" for side in sides), size, what]
     return [*(text.number(level, levels[1] - levels[0]) for level in levels), size, what + name]
 
 
@@ -53,7 +87,7 @@ def _row(finding: Finding, change: Change) -> list[str]:
             *_description(change),
             few_names(change.channels, CHANNELS_WIDTH),
         ]
-    return [*head, " to ".join(text.label(finding.time[end]) for end in change.interval), *_cells(finding, change)]
+    return [*head, " to ".join(map(text.label, change.time_interval)), *_cells(finding, change)]
 
 
 def _verdict(finding: Finding) -> str:
@@ -92,7 +126,7 @@ def _of_one(finding: Finding) -> Paragraph:
         return Paragraph(f"{name}: not analysed", remarks=[text.printable(finding.error), *notes])
     name = text.shortened(name, NAME_WIDTH) if finding.channels else name
     headline = f"{name}: {_verdict(finding)} in {finding.n:,} values; P(anything changed) = {finding.changed:.3f}"
-    rows, remarks = [_row(finding, change) for change in finding.changes], _remarks(finding) + notes
+    rows, remarks = [_row(finding, change) for change in finding.changes], _slopes(finding) + _remarks(finding) + notes
     if finding.channels:
         return Paragraph(
             textwrap.fill(headline, WIDTH), OF_CHANNELS, rows, [textwrap.fill(remark, WIDTH) for remark in remarks]

@@ -20,11 +20,12 @@ from cppjax import hazards
 from cppjax.detection.settings import Settings
 from cppjax.errors import InputError
 from cppjax.hazards import HazardTables
-from cppjax.integration import evidence
+from cppjax.integration import evidence, joined
 from cppjax.integration.unknowns import averaged
 from cppjax.integration.unknowns.integral import integrate
 from cppjax.io.labels import in_time
 from cppjax.io.timeline import is_ordered, positions
+from cppjax.models.joined import is_joined
 from cppjax.numerics.marginal import Marginal
 from cppjax.runtime import jobs, plans, small_jobs
 from cppjax.runtime.batch import Batch, SeriesError
@@ -34,6 +35,7 @@ from cppjax.runtime.preparation import prepare
 
 EXACT_UP_TO = 1024
 COUNTED_EXACTLY_UP_TO = 4096  # pruning keeps the starts that are likely without the constraint
+JOINED_EXACTLY_UP_TO = 2048
 CANDIDATES = 256
 
 
@@ -55,6 +57,8 @@ class Searched(TypedDict):
     log_evidence: NotRequired[float]
     distance: NotRequired[float]  # of Jacobi's P(i+) from exact
     shared: NotRequired[dict[str, Marginal] | None]
+    jump: NotRequired[np.ndarray]  # of lines that join, as in `Smoothed`
+    error: NotRequired[float]
     moved: NotRequired[np.ndarray]  # the probability that each change of `best` moved each channel
 
 
@@ -66,16 +70,22 @@ def _by_time(time: pd.Index, hazard: str, usual: float) -> hazards.Hazard:
     return hazards.elapsed(positions(time, exact=True), -np.log1p(-usual))
 
 
-def hazard_for(time: pd.Index, usual: float, shortest: int, settings: Settings) -> float | HazardTables:
-    """The prior on changes for one series. No segment, not even the last, may be shorter than `shortest`."""
+def hazard_for(
+    time: pd.Index, usual: float, shortest: int, settings: Settings, is_repeat: np.ndarray | None = None
+) -> float | HazardTables:
+    """The prior on changes for one series. No segment, not even the last, may be shorter than `shortest`.
+
+    No change falls at an index that `is_repeat` marks.
+    """
     n, hazard = len(time), usual if settings.hazard is None else settings.known_hazard
     hazard = _by_time(time, hazard, usual) if isinstance(hazard, str) else in_time(hazard, time)
     if shortest > n:
         raise InputError(f"min_length is {shortest}, but the series has only {n} values. Lower it.")
-    if shortest == 1 and not isinstance(hazard, hazards.Hazard):
-        return hazard
-    size = padded_length(n) + 1
     prior: Any = hazards.min_length(shortest, hazard) if shortest > 1 else hazard
+    prior = hazards.between_times(prior, is_repeat) if is_repeat is not None and is_repeat[1:].any() else prior
+    if not isinstance(prior, hazards.Hazard):
+        return prior
+    size = padded_length(n) + 1
     chances = prior.chances(n, size)
     if any(table.ndim > 2 for table in jax.tree.leaves(chances)):
         raise InputError("detect takes one prior on changes for all series, without batch axes.")
@@ -116,7 +126,7 @@ def stacked(problems: list[Problem], settings: Settings, dtype: DTypeLike, share
     hazard = jax.tree.map(lambda *leaves: np.stack(leaves), *(p.hazard for p in problems))
     if isinstance(settings.hazard, hazards.UnknownRate):
         hazard = dataclasses.replace(settings.hazard, known=hazard)
-    return prepare(x, model, hazard, lengths, takes_unknowns=True)
+    return prepare(x, model, hazard, lengths, takes_unknowns=True, takes_joined=True)
 
 
 def _slots(batch: Batch, allowed: np.ndarray | None) -> int | None:
@@ -124,6 +134,8 @@ def _slots(batch: Batch, allowed: np.ndarray | None) -> int | None:
         reason = f"has too few values for {len(allowed) - 1} changes. Ask for fewer."
         raise SeriesError.of_all(np.ones(batch.size, bool), batch.shape, reason)
     longest = EXACT_UP_TO if allowed is None else COUNTED_EXACTLY_UP_TO
+    if is_joined(batch.series.model):  # its draws need a table of every start after every value, for each count
+        longest = JOINED_EXACTLY_UP_TO if allowed is None else EXACT_UP_TO // 2
     return plans.slots_needed(batch, CANDIDATES if batch.n > longest else None)
 
 
@@ -133,7 +145,14 @@ def search(batch: Batch, settings: Settings) -> tuple[list[Searched], evidence.I
     slots = None if by_jacobi else _slots(batch, settings.allowed)
     allowed = None if settings.allowed is None else settings.allowed[: batch.n]
     outputs: Mapping[str, object]
-    if batch.series.unknowns and by_jacobi:
+    if is_joined(batch.series.model):
+        found, ready = (
+            joined.weighted(batch, slots, allowed, "change", "jump", "count", is_lenient=True),
+            evidence.Integrated(batch),
+        )
+        decoded = {"best": np.greater(found.best, 0), "changed": 1 - found.estimates.pop("count")[:, 0]}
+        outputs = found.estimates | decoded | {"error": found.error, "shared": found.shared}
+    elif batch.series.unknowns and by_jacobi:
         nodes, fields, _ = integrate(batch, None)
         outputs, ready = _by_jacobi(batch, fields), averaged.typical(nodes)
     elif batch.series.unknowns:

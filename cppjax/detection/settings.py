@@ -14,9 +14,11 @@ from cppjax.errors import InputError
 from cppjax.io.labelled import Side
 from cppjax.io.stored_models import name_of
 from cppjax.models import Model
+from cppjax.models.joined import is_joined
 from cppjax.runtime.arguments import one_of, positive, probability, whole_number
 from cppjax.runtime.preparation import Family, ModelLike, batch_shape, family_of, takes_rows
 from cppjax.selection.account import SHORT, Pins
+from cppjax.selection.bends import JOINED_NOISES
 from cppjax.selection.contest import NOISES, SHAPES
 from cppjax.selection.scales import SCALES
 
@@ -45,6 +47,11 @@ class Settings(NamedTuple):
     @property
     def pins(self) -> Pins:
         return Pins(self.season, self.noise, self.shape, self.sensitivity, scale=self.scale)
+
+    @property
+    def joins(self) -> bool:
+        """Whether lines that join were asked for."""
+        return self.shape == "joined" or is_joined(self.family)
 
     @property
     def known_hazard(self) -> Any:
@@ -120,6 +127,11 @@ def settings_from(model: ModelLike, **given: Any) -> Settings:
         checked.season not in (AUTO, None) or {checked.noise, checked.shape, checked.scale} != {AUTO}
     ):
         raise InputError("A named model is used as given. Leave out the model, or season, noise, shape and scale.")
+    if checked.joins and (checked.method == "jacobi" or checked.noise not in JOINED_NOISES or checked.scale == "ranks"):
+        raise InputError(
+            'Lines that join take method="exact", noise that is "independent" or "correlated", and any scale but '
+            '"ranks". Leave those options out, or use shape="line".'
+        )
     scale_of = {"histogram": (AUTO, "linear"), "waveform": (AUTO, "linear", "log", "sqrt")}
     if checked.scale not in scale_of.get(checked.noise, (checked.scale,)):
         raise InputError(f'noise="{checked.noise}" cannot be used with scale="{checked.scale}". Leave one of them out.')

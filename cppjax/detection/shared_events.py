@@ -39,6 +39,8 @@ class Pooled(NamedTuple):
 def _require_suited(settings: Settings) -> None:
     if settings.method != "exact" or not isinstance(settings.hazard, float | None):
         raise InputError('A panel takes method="exact", and a number or nothing for hazard. Leave those out, or panel.')
+    if settings.joins:
+        raise InputError('A panel needs segments that are independent, and joined lines are not. Use shape="line".')
 
 
 def _with_events(problem: Problem, added: np.ndarray, rows: np.ndarray) -> Problem:
@@ -106,7 +108,7 @@ def findings_in_panel(labelled: list[Labelled], settings: Settings) -> tuple[tup
     if usable := [series for series in labelled if not why_unusable(series)]:
         alignment_of(usable)  # it refuses what makes no panel, before the long work
     with progress_bar("Detecting", 1 / 3) as report:
-        cases = in_groups(labelled, settings, lambda places: cases_of([labelled[k] for k in places], settings))
+        cases = in_groups(labelled, settings, lambda places: cases_of([labelled[k] for k in places], settings, True))
         report(1 / 3)
         places, pool = _pool_of(cases, settings)
         report(2 / 3)

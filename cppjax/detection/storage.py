@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from cppjax.detection.findings import Change, Finding, Segment, SharedEvents
+from cppjax.detection.findings import Change, Finding, Segment, SharedEvents, with_labels
 from cppjax.errors import InputError
 from cppjax.io import migrations, stored_times
 from cppjax.io.atomic import PathLike, check_version, replacing
@@ -37,6 +37,10 @@ ARRAYS = ("values", "probability", "bands", "forecast")
 SCALARS = ("name", "model", "method", "hazard", "changed", "distance", "notes", "error", "account", "season", "read")
 
 Stored = tuple[tuple[Finding, ...], Any, Pins, SharedEvents | None]
+
+
+def _change_record(change: Change) -> dict[str, Any]:
+    return {name: value for name, value in vars(change).items() if name != "time_interval"} | {"time": None}
 
 
 def _panel_record(shared: SharedEvents) -> str:
@@ -67,8 +71,8 @@ def save(
         structure = {
             "axis": place[id(finding.time)],
             "shapes": [getattr(finding, name).shape for name in ARRAYS],
-            "changes": [vars(dataclasses.replace(change, time=None)) for change in finding.changes],
-            "minor": [vars(dataclasses.replace(change, time=None)) for change in finding.minor],
+            "changes": [_change_record(change) for change in finding.changes],
+            "minor": [_change_record(change) for change in finding.minor],
             "spikes": finding.spikes,
             "channels": finding.channels,
             "side": list(finding._side),
@@ -137,7 +141,7 @@ def _rebuild(dataset: "xarray.Dataset") -> Stored:
         fields |= {name: tuple(stored[name]) for name in ("notes", "spikes", "channels")}
         fields |= {name: take(name, shape) for name, shape in zip(ARRAYS, stored["shapes"], strict=True)}
         fields |= {name: tuple(_change_from(each, time) for each in stored[name]) for name in ("changes", "minor")}
-        fields["segments"] = tuple(Segment(**segment) for segment in stored["segments"])
+        fields["segments"] = tuple(map(_segment_from, stored["segments"]))
         fields["shared"] = {name: Marginal._from_plain(**parts) for name, parts in stored["shared"].items()} or None
         findings.append(Finding(time=time, _side={key: take("side", [len(time)]) for key in stored["side"]}, **fields))
     model = json.loads(dataset.attrs["model"])
@@ -150,4 +154,10 @@ def _rebuild(dataset: "xarray.Dataset") -> Stored:
 
 def _change_from(record: dict[str, Any], time: pd.Index) -> Change:
     fields: dict[str, Any] = record | {name: tuple(record[name]) for name in ("interval", "channels")}
-    return Change(**fields | {"time": time[record["index"]]})
+    return with_labels(Change(**fields), time)
+
+
+def _segment_from(record: dict[str, Any]) -> Segment:
+    return Segment(
+        **record | {name: tuple(ends) for name, ends in record.items() if ends and name.endswith("_interval")}
+    )

@@ -12,12 +12,14 @@ import pandas as pd
 
 from cppjax.detection.cases import Case
 from cppjax.detection.contrasts import Description
-from cppjax.detection.findings import Change, Finding, Segment
+from cppjax.detection.findings import Change, Finding, Segment, with_labels
 from cppjax.detection.search import Problem, Searched
 from cppjax.detection.settings import Settings
 from cppjax.hazards import HazardTables, UnknownRate, with_value
+from cppjax.integration.tabulation import TOLERANCE
 from cppjax.io.timeline import is_uneven
 from cppjax.numerics.locations import locations_of
+from cppjax.selection.account import Account
 
 LIKELY = 0.5
 BESIDE = 2  # places either side of a change, in which no other is looked for
@@ -39,6 +41,11 @@ def _hazard_notes(case: Case, settings: Settings) -> list[str]:
         return ["The chance of a change follows the time elapsed between values."]
     uneven = "Times are uneven, and each row has the same chance of a change; --hazard elapsed (hazard=) follows time."
     return [uneven] * (settings.hazard is None and is_uneven(case.series.time))
+
+
+def _error_notes(posterior: Searched) -> list[str]:
+    error = posterior.get("error", 0.0)
+    return [f"The probabilities come from draws, and may be off by {min(error, 1):.2f}."] * bool(error > 2 * TOLERANCE)
 
 
 def finding_of(
@@ -67,7 +74,7 @@ def finding_of(
         bands[:-1],
         bands[-1],
         float(posterior["distance"]) if "distance" in posterior else None,
-        (*series.notes, *notes, *_hazard_notes(case, settings)),
+        (*series.notes, *notes, *_error_notes(posterior), *_hazard_notes(case, settings)),
         read=series.read,
         shared=posterior.get("shared"),
         _side=dict(series.side),
@@ -82,7 +89,7 @@ def read_changes(
     for index, location, description in zip(indices, locations_of(indices, probability), descriptions, strict=False):
         kind, direction, size, _, channels = description
         levels = level[index - 1].tolist(), level[index].tolist()
-        changes.append(Change(index, time[index], *location, *levels, kind, direction, size, channels))
+        changes.append(with_labels(Change(index, None, *location, *levels, kind, direction, size, channels), time))
     return changes
 
 
@@ -125,6 +132,16 @@ def with_diffuse_changes(best: list[int], probability: np.ndarray) -> list[int]:
     return sorted(accepted)
 
 
+def single_bends(account: Account, places: list[int]) -> list[int]:
+    """A line that turns between two times takes a bend at each of them. Keep the first, since the fit can place it."""
+    turns, ranks = (
+        np.diff(account.fit(places).pieces.slope),
+        np.unique(account.view.observed.seen.times, return_inverse=True)[1],
+    )
+    is_second = np.append(False, (np.diff(ranks[places]) == 1) & (turns[1:] * turns[:-1] > 0))
+    return np.compress(~(is_second & ~np.roll(is_second, 1))[: len(places)], places).astype(int).tolist()
+
+
 def decoded_changes(case: Case, problem: Problem, posterior: Searched, settings: Settings) -> list[int]:
     """Return the indices of the changes that a posterior holds."""
     n = len(case.series.values)
@@ -139,4 +156,6 @@ def decoded_changes(case: Case, problem: Problem, posterior: Searched, settings:
     places = np.searchsorted(rows, indices).tolist()
     # A change within a gap is reported at the first value after it, unless that could make a segment too short.
     moved = {place: index for place, index in zip(places, indices, strict=True) if 0 < place < len(rows)}
+    if case.accounts[0].shape.joins:
+        moved = {place: moved[place] for place in single_bends(case.accounts[0], list(moved))}
     return rows[list(moved)].tolist() if settings.min_length is None else list(moved.values())

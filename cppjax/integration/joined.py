@@ -7,12 +7,12 @@ evidence, and the draws' weights then correct the weight of each of their values
 
 import dataclasses
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from scipy.special import logsumexp, softmax
+from scipy.special import softmax
 
 from cppjax.integration.tabulation import TOLERANCE
 from cppjax.integration.unknowns.density import Nodes, series_starts
@@ -30,6 +30,7 @@ AIM = 0.005
 STANDARD_ERRORS = 3.0  # in a bound on the error
 CHEAP = 2**15  # values, summed over rounds and series, that a call may go through to reach the aim
 COSTLY, MOST_ROUNDS = 2**22, 256  # values and rounds that one series may go through to reach the tolerance
+FEW_ROUNDS = 16
 VALUES_AT_ONCE = 2**18
 POOL, SMALLEST_POOL = 2, 1024  # effective weighted draws: for each one that is picked from them, and at the least
 DISTRIBUTIONS = ("last", "second_last")
@@ -53,24 +54,29 @@ class _Rounds(NamedTuple):
     batch: Batch
     slots: int | None
     allowed: np.ndarray | None
-    rng: np.random.Generator
     keep: bool = False
+    most: int = MOST_ROUNDS
 
-    def of(self, groups: list[np.ndarray]) -> Iterator[draws.Groups]:
-        """Yield a round for each group of rows. It does not raise for a row that is unsound."""
+    def of(self, groups: list[np.ndarray], seeds: Sequence[int] | np.ndarray) -> Iterator[draws.Groups]:
+        """Yield a round for each group of rows, from its seed. It does not raise for a row that is unsound."""
+        keys = [
+            np.column_stack([np.full(len(rows), seed), np.arange(len(rows))])
+            for rows, seed in zip(groups, seeds, strict=True)
+        ]
         n = padded_length(self.batch.n)
-        size = max(VALUES_AT_ONCE // (n * max(map(len, groups)) * (16 if self.keep else 1)), 1)
+        size = max(VALUES_AT_ONCE // (n * max(map(len, groups)) * (1 + 15 * self.keep)), 1)
         plan = plans.joined(self.batch, self.slots, self.allowed, 3, self.keep * draws.GROUPS * 32 * n)
-        for some in (groups[low : low + size] for low in range(0, len(groups), size)):
+        for low in range(0, len(groups), size):
+            some = groups[low : low + size]
             # Every turn is laid out as the first was, so that one program serves.
             rows = dataclasses.replace(self.batch.rows(np.concatenate(some)), trial_size=-(-self.batch.size // 8) + 1)
-            given = jobs.for_each(self.allowed, rows), self.rng.integers(2**32, size=(rows.size, 2), dtype=np.uint32)
+            given = jobs.for_each(self.allowed, rows), np.concatenate(keys[low : low + size]).astype(np.uint32)
             outputs = run(draws.kernel, rows, plan, TIMED, *given, slots=self.slots, keep=self.keep)
             for group, stop in zip(some, np.cumsum([*map(len, some)]), strict=True):
                 yield jax.tree.map(operator.itemgetter(slice(stop - len(group), stop)), outputs)
 
     def are_spent(self, rounds: int, rows: int = 1) -> bool:
-        return rounds >= MOST_ROUNDS or rounds * rows * padded_length(self.batch.n) >= COSTLY
+        return rounds >= self.most or rounds * rows * padded_length(self.batch.n) >= COSTLY
 
 
 class _Pool:
@@ -97,7 +103,7 @@ class _Pool:
     @property
     def shares(self) -> np.ndarray:
         """Each group counts in proportion to its estimate of the evidence."""
-        return softmax(logsumexp(self.log_weights, 0))
+        return softmax(np.logaddexp.reduce(self.log_weights, 0))
 
     def estimate(self, name: str) -> np.ndarray:
         chances = np.clip(np.hstack(self.groups[name]) @ self.shares, 0, 1)
@@ -115,22 +121,27 @@ class _Pool:
         return max(bounds)
 
 
-def _fill(pools: list[_Pool], rounds: _Rounds) -> None:
-    """Add rounds to each pool until it is precise enough, or its work is spent."""
+def _fill(pools: list[_Pool], rounds: _Rounds, cheap: int) -> None:
+    """Add rounds to each pool until it is precise enough, or its work is spent.
+
+    A round's seed is its number, so a series' draws do not depend on its place in the batch.
+    """
     waiting, spent = pools, 0
     with progress_bar("Drawing bends") as report:
         while waiting:
-            due = [pool for pool in waiting for _ in range(max(pool.rounds // 2, 1))]
-            for pool, outputs in zip(due, rounds.of([pool.rows for pool in due]), strict=True):
+            due, seeds = zip(
+                *((pool, pool.rounds + k) for pool in waiting for k in range(max(pool.rounds // 2, 1))), strict=True
+            )
+            for pool, outputs in zip(due, rounds.of([pool.rows for pool in due], seeds), strict=True):
                 pool.add(outputs)
             spent += padded_length(rounds.batch.n) * sum(len(pool.rows) for pool in due)
-            goal = AIM if 2 * spent <= CHEAP else TOLERANCE
+            goal = AIM if 2 * spent <= cheap else TOLERANCE
             waiting = [pool for pool in waiting if not rounds.are_spent(pool.rounds, len(pool.rows))]
             waiting = [pool for pool in waiting if pool.is_sound and pool.error() > goal]
             report(1 - len(waiting) / len(pools))
 
 
-def _require_precise(pools: list[_Pool], shape: tuple[int, ...]) -> np.ndarray:
+def _require_precise(pools: list[_Pool], shape: tuple[int, ...], tolerance: float) -> np.ndarray:
     """Return each series' error."""
     if not all(is_sound := [pool.is_sound for pool in pools]):
         raise SeriesError.of_all(~np.array(is_sound), shape, UNSOUND)
@@ -141,8 +152,8 @@ def _require_precise(pools: list[_Pool], shape: tuple[int, ...]) -> np.ndarray:
             "That happens when joined lines cannot follow the values. Allow jumps=, or raise sigma or slope_scale."
         )
 
-    if ((errors := np.array([pool.error() for pool in pools])) > TOLERANCE).any():
-        raise SeriesError.of_all(errors > TOLERANCE, shape, reason)
+    if ((errors := np.array([pool.error() for pool in pools])) > tolerance).any():
+        raise SeriesError.of_all(errors > tolerance, shape, reason)
     return errors
 
 
@@ -159,20 +170,30 @@ def _likeliest(pools: list[_Pool], rounds: _Rounds) -> np.ndarray:
     return np.where(is_better[:, None], [pool.best for pool in pools], found["kinds"])
 
 
-def weighted(batch: Batch, slots: int | None, allowed: np.ndarray | None, *wanted: str) -> Weighted:
-    """Estimate the `wanted` fields of `draws.Groups`. `allowed` limits the number of changes, as in `run_counted`."""
+def weighted(
+    batch: Batch, slots: int | None, allowed: np.ndarray | None, *wanted: str, is_lenient: bool = False
+) -> Weighted:
+    """Estimate the `wanted` fields of `draws.Groups`. `allowed` limits the number of changes, as in `run_counted`.
+
+    If it `is_lenient`, it aims only for the tolerance, gives up sooner, and leaves a larger error to the caller.
+    """
     rows, owner, weights, nodes, fields = batch, np.arange(batch.size), np.ones(batch.size), None, None
     if batch.series.unknowns:
         nodes, fields, _ = integrate(batch, slots, allowed)
         rows = nodes.conditional.given(batch, nodes.row, nodes.conditional.decode(nodes.row, nodes.vector)[0])
         owner, weights = nodes.row, nodes.weight
     pools = [_Pool(some, weights[some], wanted) for some in np.split(np.arange(rows.size), series_starts(owner)[1:])]
-    _fill(pools, rounds := _Rounds(rows, slots, allowed, np.random.default_rng(0)))
-    error = _require_precise(pools, batch.shape) + (fields["error"] if fields else 0)
+    rounds = _Rounds(rows, slots, allowed, most=FEW_ROUNDS if is_lenient else MOST_ROUNDS)
+    _fill(pools, rounds, 0 if is_lenient else CHEAP)
+    error = _require_precise(pools, batch.shape, np.inf if is_lenient else TOLERANCE) + (
+        fields["error"] if fields else 0
+    )
     log_evidence = fields["log_evidence"] if fields else np.array([pool.filter_evidence for pool in pools])
-    log_evidence = log_evidence + [logsumexp(pool.log_weights) - np.log(len(pool.shares)) for pool in pools]
+    log_evidence = log_evidence + [
+        np.logaddexp.reduce(pool.log_weights, None) - np.log(len(pool.shares)) for pool in pools
+    ]
     if nodes:
-        corrected = [softmax(logsumexp(pool.log_weights, 1)) for pool in pools]
+        corrected = [softmax(np.logaddexp.reduce(pool.log_weights, 1)) for pool in pools]
         nodes = dataclasses.replace(nodes, weight=np.concatenate(corrected))
     estimates = {name: np.stack([pool.estimate(name) for pool in pools]) for name in wanted}
     floats = jax.tree.map(lambda leaf: leaf.astype(batch.series.x.dtype), (estimates, log_evidence, error))
@@ -188,13 +209,15 @@ def segmentations(
 
     Each round replaces its share of the draws so far, so no more than one round is held at a time.
     """
-    rounds, kinds = _Rounds(batch, slots, allowed, rng, True), np.zeros((batch.size, batch.n, count), np.int8)
+    rounds, kinds = _Rounds(batch, slots, allowed, True), np.zeros((batch.size, batch.n, count), np.int8)
     log_sums, waiting, done = np.full((batch.size, 2), -np.inf), np.arange(batch.size), 0
     while len(waiting) and not rounds.are_spent(done // max(count // SMALLEST_POOL, 1)):
-        for row, outputs in zip(waiting, rounds.of([*waiting[:, None]]), strict=True):
+        for row, outputs in zip(
+            waiting, rounds.of([*waiting[:, None]], rng.integers(2**32, size=len(waiting))), strict=True
+        ):
             log_weights = np.asarray(outputs["log_weights"][0], float)
-            log_sums[row] = np.logaddexp(log_sums[row], logsumexp([log_weights, 2 * log_weights], 1))
-            replaced = np.flatnonzero(rng.random(count) <= np.exp(logsumexp(log_weights) - log_sums[row, 0]))
+            log_sums[row] = np.logaddexp(log_sums[row], np.logaddexp.reduce([log_weights, 2 * log_weights], 1))
+            replaced = np.flatnonzero(rng.random(count) <= np.exp(np.logaddexp.reduce(log_weights) - log_sums[row, 0]))
             levels = (rng.permutation(len(replaced)) + rng.random()) / max(len(replaced), 1)
             kinds[row][:, replaced] = outputs["kinds"][0][:, softmax(log_weights).cumsum()[:-1].searchsorted(levels)]
         effective, done = np.exp(2 * log_sums[:, 0] - log_sums[:, 1]), done + 1

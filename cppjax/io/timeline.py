@@ -95,8 +95,8 @@ def is_uneven(time: pd.Index) -> bool:
     if (ticks := ticks_of(time)) is None:
         return False
     steps = np.diff(ticks)
-    # A bare index of numbers is often left over from filtering.
-    is_time = time.name is not None or not is_number(time)
+    # A bare index of whole numbers is often left over from filtering.
+    is_time = time.name is not None or not types.is_integer_dtype(time) or not steps.all()
     return bool(
         is_time and len(steps) and steps.min() >= 0 and steps.any() and steps.max() > 1.5 * np.median(steps[steps > 0])
     )
@@ -104,7 +104,8 @@ def is_uneven(time: pd.Index) -> bool:
 
 def positions(time: pd.Index, exact: bool = False) -> np.ndarray:
     """Return where each value lies, in units of the mean step. Unless `exact`, nearly even times count as even."""
-    ticks = ticks_of(time) if exact or is_uneven(time) else None
+    has_replicates = is_number(time) and not time.is_unique and time.is_monotonic_increasing
+    ticks = ticks_of(time) if exact or has_replicates or is_uneven(time) else None
     return np.arange(len(time), dtype=float) if ticks is None or not ticks[-1] else ticks * (len(time) - 1) / ticks[-1]
 
 

@@ -115,7 +115,7 @@ class JoinedTrend(WithErrorBars):
             np.take_along_axis(np.where(is_seen, each, np.nan), order, -1) for each in (values, bars, places)
         )
         mean, spread = centre_and_spread(values)
-        sigma = _noise_about_lines(values, bars, places, spread / positive_or(average(bars), 1.0))
+        sigma = noise_about_lines(values, bars, places, spread / positive_or(average(bars), 1.0))
         rises, runs = (each[..., SLOPE_LAG:] - each[..., :-SLOPE_LAG] for each in (values, places))
         excess = np.maximum(average(rises**2) - 2 * sigma**2 * average(bars**2), 0)
         steep = np.sqrt(excess / positive_or(average(runs**2), 1.0))
@@ -123,7 +123,7 @@ class JoinedTrend(WithErrorBars):
         return cls(sigma, mean, 2 * spread, np.maximum(usual, steep), jumps, times, errors=errors)
 
 
-def _noise_about_lines(values: np.ndarray, bars: np.ndarray, times: np.ndarray, spread: np.ndarray) -> np.ndarray:
+def noise_about_lines(values: np.ndarray, bars: np.ndarray, times: np.ndarray, spread: np.ndarray) -> np.ndarray:
     """Estimate sigma from each value's distance to the line through its neighbours (Gasser and others, 1986)."""
     before, here, after = (np.s_[..., :-2], np.s_[..., 1:-1], np.s_[..., 2:])
     span = times[after] - times[before]

@@ -53,3 +53,8 @@ def locations_of(indices: list[int], probability: np.ndarray, coverage: float = 
     for index, (nearest, near) in zip(indices, windows_of(indices, len(probability)), strict=True):
         first, last = shortest_interval(probability[nearest], index - nearest.start, coverage)
         yield Location(float(min(probability[near].sum(), 1)), (nearest.start + first, nearest.start + last))
+
+
+def jump_shares(indices: list[int], change: np.ndarray, jump: np.ndarray) -> list[float]:
+    """Return the share of the mass near each change of lines that join which is that of a jump."""
+    return [jump[near].sum() / (change[near].sum() + 1e-30) for _, near in windows_of(indices, len(change))]

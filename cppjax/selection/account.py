@@ -15,7 +15,7 @@ import numpy as np
 
 from cppjax.models import Model
 from cppjax.numerics.types import Values
-from cppjax.selection.pieces import Pieces, fit_pieces
+from cppjax.selection.pieces import Pieces
 from cppjax.selection.robust import is_normal
 from cppjax.selection.scales import SeriesView
 from cppjax.selection.shapes import Departure, Shape
@@ -82,8 +82,7 @@ class Account:
         view, starts = self.described_view, np.array([0, *changes])
         departure = self.shape.departure(view, starts)
         values = view.values - departure.values[view.observed.rows]
-        pieces = fit_pieces(values, view.observed.seen.times, view.seen_bars**-2.0, starts, self.shape.lines)
-        return SegmentFit(departure, values, pieces)
+        return SegmentFit(departure, values, self.shape.pieces(view, values, starts))
 
     @functools.cached_property
     def first_fit(self) -> SegmentFit:
@@ -98,6 +97,10 @@ class Account:
             and is_normal(self.first_fit.pieces.residuals / self.view.seen_bars)
         )
 
+    @property
+    def slopes(self) -> bool:
+        return self.shape.lines or bool(self.view.regressors.curve)
+
     def passes_over(self, changes: tuple[int, ...]) -> bool:
         """Say whether any of these changes is far from every one of this account's own."""
         reach = self.noise.resolution
@@ -106,7 +109,7 @@ class Account:
     @property
     def words(self) -> str:
         shared = [*self.view.regressors.words, self.shape.words]
-        parts = self.noise.words("levels or lines" if self.shape.lines else "levels", shared)
+        parts = self.noise.words(self.shape.segments, shared)
         return ", ".join(filter(None, [*parts, self.view.scale.words]))
 
     def __str__(self) -> str:
@@ -270,11 +273,12 @@ class Noise:
         level, residuals = self.course(account, fit, segments)
         standard, counts = residuals / view.seen_bars, pieces.counts
         squares = np.add.reduceat(standard**2, pieces.starts)
-        # A very short segment says nothing of its own spread.
-        spreads = np.sqrt(np.where(counts > 2, squares / counts * (1 + 2 / counts), squares.sum() / len(standard)))
+        # A very short segment says nothing of its own spread, and a band about lines that join must join too.
+        has_own = (counts > 2) & (not account.shape.joins)
+        spreads = np.sqrt(np.where(has_own, squares / counts * (1 + 2 / counts), squares.sum() / len(standard)))
         bounds = spreads[:, None] * np.array([0, -REACH, REACH])
         if not account.is_adequate and not is_normal(standard / (spreads.repeat(counts) + 1e-300)):
-            for k in np.flatnonzero(counts >= FEWEST_FOR_QUANTILES):
+            for k in np.flatnonzero(has_own & (counts >= FEWEST_FOR_QUANTILES)):
                 bounds[k, 1:] = np.quantile(standard[pieces.starts[k] :][: counts[k]], TAILS)
         bands = bounds[segments] if view.bars is None else bounds[segments] * view.bars[:, None]
         bands += (level + fit.departure.values)[:, None]

@@ -16,19 +16,19 @@ from cppjax.selection import candidates
 from cppjax.selection.account import Account, Noise, Pins, ScoreRequest, hazard_after
 from cppjax.selection.noises.gaussian import NEARLY_WHITE, SHARED, Gaussian
 from cppjax.selection.noises.histogram import FEWEST_VALUES, HistogramNoise
-from cppjax.selection.noises.rates import Amounts, Counts, Shares
+from cppjax.selection.noises.rates import Amounts, Counts, Shares, are_counts
 from cppjax.selection.noises.waveform import Waveform
 from cppjax.selection.observed import Observed
 from cppjax.selection.regressors import fitting, periods
 from cppjax.selection.regressors.fitting import EarlierFit, RegressorPlan
 from cppjax.selection.regressors.shared import Regressors
 from cppjax.selection.robust import has_long_tails
-from cppjax.selection.scales import SMOOTH_SCALES, LogOfExcess, Ranks, Scale, SeriesView
+from cppjax.selection.scales import SMOOTH_SCALES, Log, LogOfExcess, Ranks, Scale, SeriesView
 from cppjax.selection.scoring import AccountSearch
 from cppjax.selection.shapes import Reshaped, Resized, Shape
 
 NOISES = ("independent", "correlated", "walk", "histogram", "waveform")
-SHAPES = ("level", "line")
+SHAPES = ("level", "line", "joined")
 PINNED_LAWS: dict[str, type[Noise]] = {"histogram": HistogramNoise, "waveform": Waveform}
 
 WORTH_A_ROUND = 1.0  # log evidence that a refit must gain for another to follow
@@ -327,6 +327,24 @@ def _blank(observed: Observed, pins: Pins) -> Account:
     view = Scale().view(observed, Regressors())
     noise = Gaussian(0.0, SHARED, variance=1.0, level_variance=100.0, slope_variance=1.0)
     return Account(view, noise, Shape(), hazard_after(0, len(view.values), pins.sensitivity))
+
+
+def views_like(account: Account, pins: Pins) -> list[SeriesView]:
+    """Return the series on each smooth scale that the pins allow, less the account's seasons and covariates.
+
+    Those cost much to fit again, so if there are any, only the account's own scale is taken, and the log of counts.
+    """
+    search, view = _GreedySearch(account.view.observed, pins), account.view
+    regressors, scales = dataclasses.replace(view.regressors, curve=None), list(search.scales())
+    if not regressors:
+        return [scale.view(view.observed, regressors) for scale in scales]
+    own = next((scale for scale in scales if type(scale) is type(view.scale)), scales[0])
+    logs = [scale for scale in scales if isinstance(scale, Log) and scale is not own and are_counts(view)]
+    plan = search.plan_of(account)._replace(curve=False)
+    return [
+        own.view(view.observed, regressors),
+        *(search.request(log, plan, 1, _guess(account, log)).view for log in logs),
+    ]
 
 
 def search_for(observed: Observed, pins: Pins) -> AccountSearch:

@@ -80,7 +80,7 @@ def _has_side_columns(account: Account) -> bool:
 def repeated_steps(account: Account, pins: Pins) -> AccountSearch:
     """Even stairs and teeth repeat, but people see each of a few steps as a change, if they keep to no calendar."""
     view = account.view
-    is_open = pins.season == "auto" and pins.shape != "line" and pins.noise in ("auto", "independent")
+    is_open = pins.season == "auto" and pins.shape in ("auto", "level") and pins.noise in ("auto", "independent")
     if not is_open or len(view.regressors.seasons) != 1:
         return account
     (season,), pieces, places = view.regressors.seasons, account.first_fit.pieces, view.observed.seen.places
@@ -160,7 +160,7 @@ def outline(account: Account, pins: Pins) -> AccountSearch:
     The variance is that of a long run of residuals, and at least so large that a change must explain 1% of the series'.
     """
     is_open = pins.noise == "auto" and pins.scale != "ranks" and account.view.observed.bars is None
-    if not is_open or not _wanders(account) or motifs.cycle_of(account.described_view.values):
+    if not is_open or account.shape.joins or not _wanders(account) or motifs.cycle_of(account.described_view.values):
         return account
     view = account.described_view.scale.view(
         account.view.observed, dataclasses.replace(account.view.regressors, curve=None)

@@ -9,6 +9,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from cppjax.selection.pieces import Pieces, fit_joined, fit_pieces
 from cppjax.selection.regressors.seasons import Cycle, waves
 from cppjax.selection.scales import PENALTY, SeriesView
 
@@ -32,6 +33,14 @@ class Shape:
     penalty: ClassVar[float] = 0.0
     words: ClassVar[str] = ""
     has_own_phases: ClassVar[bool] = False
+    joins: ClassVar[bool] = False
+
+    @property
+    def segments(self) -> str:
+        return "lines that join" if self.joins else "levels or lines" if self.lines else "levels"
+
+    def pieces(self, view: SeriesView, values: np.ndarray, starts: np.ndarray) -> Pieces:
+        return fit_pieces(values, view.observed.seen.times, view.seen_bars**-2.0, starts, self.lines)
 
     def columns(self, view: SeriesView) -> np.ndarray:
         """`(rows + 1, columns)` Further regressors of each segment, whose coefficients are standard normal."""
@@ -70,6 +79,18 @@ class Shape:
         return self.departure(view, np.arange(0, n - size + 1, size) if starts is None else starts).values[
             view.observed.rows
         ]
+
+
+@dataclasses.dataclass(frozen=True)
+class Joined(Shape):
+    """Lines that join, except at any `breaks`, which count observed values."""
+
+    lines: bool = True
+    breaks: tuple[int, ...] = ()
+    joins = True
+
+    def pieces(self, view: SeriesView, values: np.ndarray, starts: np.ndarray) -> Pieces:
+        return fit_joined(values, view.observed.seen.times, view.seen_bars**-2.0, starts, self.breaks)
 
 
 class Resized(Shape):

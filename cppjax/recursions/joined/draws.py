@@ -16,11 +16,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from cppjax.models.joined import BEND, JUMP
+from cppjax.models.joined import BEND
 from cppjax.models.series import Series, is_sound
 from cppjax.numerics.linalg import materialised, product, total
 from cppjax.numerics.loops import Span, select
-from cppjax.numerics.special import exp
 from cppjax.numerics.types import Tree, Values
 from cppjax.recursions.joined.filter import BLOCK, Cells, Levels, forward, merged
 
@@ -55,7 +54,7 @@ class Walk(NamedTuple):
 
     `expected` adds up the probability with which each start was offered, less the times that it was taken. That has
     mean zero, so adding it to an estimate removes most of the noise of the picking, and no more (a control variate). It
-    is along (step, kind, index), with the third and later steps together.
+    is along (step, kind, block, BLOCK), with the third and later steps together.
     """
 
     paths: Paths
@@ -70,18 +69,19 @@ def _in_fixed_point(shares: Array) -> Array:
 
 def _overlaps(levels: Levels, paths: Paths) -> tuple[Array, Array]:
     """Integrate weighted normals times each draw's likelihood. Return the integrals over a scale, and its log."""
-    precision, pull = paths.precision[:, None], paths.pull[:, None]
-    log_weight, mean, variance = (each.astype(pull.dtype) for each in levels)
+    precision, pull, log_weight, mean, variance = (
+        each.astype(np.float32) for each in (paths.precision[:, None], paths.pull[:, None], *levels)
+    )
     root = lax.rsqrt(1 + precision * variance)
     exponent = materialised(log_weight + (pull**2 * variance + (2 * pull - precision * mean) * mean) * root**2 / 2)
     peak = exponent.max(1)
-    return materialised(exp(exponent - peak[:, None]) * root), peak
+    return materialised(jnp.exp(exponent - peak[:, None]) * root), peak
 
 
 def _picked(weights: Array, uniform: Array) -> tuple[Array, Array, Array]:
     """Pick a column of each row by inversion. Return it, each column's probability, and the row's total."""
     below = product(weights, np.tri(weights.shape[1], dtype=weights.dtype).T)
-    column = (below[:, :-1] <= uniform[:, None] * below[:, -1:]).sum(1, dtype=np.int32)
+    column = (below[:, :-1] < uniform[:, None] * below[:, -1:]).sum(1, dtype=np.int32)
     return column, weights / below[:, -1:], below[:, -1]
 
 
@@ -107,9 +107,10 @@ def _step(cells: Cells, key: Array, walk: Walk) -> Walk:
     (paths, step, expected), dtype = walk, walk.paths.pull.dtype
     draws, is_open = np.arange(len(paths.end), dtype=np.int32), paths.end > 0
     here = jnp.maximum(paths.end - 1, 0), paths.count
-    uniform = jax.random.uniform(jax.random.fold_in(key, step), (2, len(draws)), np.float32).astype(dtype)
+    # A uniform number of exactly 0 would pick the first start however unlikely, and give it a huge weight.
+    uniform = jax.random.uniform(jax.random.fold_in(key, step), (2, len(draws)), np.float32) + 2**-24
     # All draws begin alike, so their first pick is stratified.
-    first = jnp.where(step == 0, (draws.astype(dtype) + uniform[0]) / len(draws), uniform[0])
+    first = jnp.where(step == 0, (draws.astype(np.float32) + uniform[0]) / len(draws), uniform[0])
 
     part, part_chances, _ = _picked(_overlaps(_taken(cells.parts, *here), paths)[0], first)
     homes = _taken(cells.home, here[0])
@@ -119,23 +120,26 @@ def _step(cells: Cells, key: Array, walk: Walk) -> Walk:
     slot, chances, overlap = _picked(overlaps, uniform[1])
     variance = _taken(cells.merged.variance, *here)
     log_merged = paths.pull**2 * variance / (1 + paths.precision * variance) - jnp.log1p(paths.precision * variance)
-    log_ratio = log_scale + jnp.log(overlap) - log_merged / 2
+    log_ratio = log_scale.astype(dtype) + jnp.log(overlap).astype(dtype) - log_merged / 2
 
-    starts = BLOCK * block[:, None] + np.arange(BLOCK, dtype=np.int32)[None]
-    starts = starts if cells.start is None else _taken(cells.start, *here, kind, block)
-    weight = jnp.where(is_open, jax.nn.softmax(paths.log_weight), 0)
-    surplus = _in_fixed_point(weight[:, None] * (chances - jax.nn.one_hot(slot, BLOCK, dtype=dtype)))
-    expected = expected.at[jnp.minimum(step, 2), kind[:, None], starts].add(surplus, mode="drop")
+    weight = jnp.where(is_open, jax.nn.softmax(paths.log_weight), 0).astype(np.float32)
+    surplus = _in_fixed_point(weight[:, None] * (chances - jax.nn.one_hot(slot, BLOCK, dtype=np.float32)))
+    if cells.start is None:
+        start, expected = BLOCK * block + slot, expected.at[jnp.minimum(step, 2), kind, block].add(surplus)
+    else:
+        starts = _taken(cells.start, *here, kind, block)
+        place = jnp.minimum(step, 2), kind[:, None], *jnp.divmod(starts, BLOCK)
+        start, expected = starts[draws, slot], expected.at[place].add(surplus, mode="drop")
 
-    start, count = starts[draws, slot], jnp.maximum(paths.count - 1, 0)
+    count = jnp.maximum(paths.count - 1, 0)
     prior_variance = _taken(cells.merged.variance, jnp.maximum(start - 1, 0), count)
     precision, pull = _passed(cells, paths, (*here, kind, block, slot), prior_variance)
     moved = Paths(
         start,
         count,
         *(jnp.where((kind == 0) & (start > 0), each, 0) for each in (precision, pull)),  # nothing passes a jump
-        paths.log_weight + log_ratio - jnp.log(block_chance),
-        paths.log_joint + log_ratio + jnp.log(chances[draws, slot]),
+        paths.log_weight + log_ratio - jnp.log(block_chance).astype(dtype),
+        paths.log_joint + log_ratio + jnp.log(chances[draws, slot]).astype(dtype),
         paths.changes + (start > 0).astype(np.int32),
         jnp.where(np.arange(2, dtype=np.int32)[None] == paths.changes[:, None], start[:, None], paths.latest),
         paths.kinds.at[draws, jnp.where(is_open, start, 0)].set((BEND + kind).astype(np.int8), unique_indices=True),
@@ -191,12 +195,15 @@ def _estimates(walk: Walk) -> dict[str, Array]:
     weight, kinds = jax.nn.softmax(paths.log_weight), paths.kinds.at[:, 0].set(0)
     whole = _in_fixed_point(weight)
     last, second_last, count = (jnp.zeros_like(index).at[each].add(whole) for each in (*paths.latest.T, paths.changes))
-    bends, jumps = (jnp.where(kinds == kind, whole[:, None], 0).sum(0, dtype=np.int32) for kind in (BEND, JUMP))
+    expected = expected.reshape(*expected.shape[:2], -1)
+    by_kind = expected.sum(0, dtype=np.int32) + jnp.stack(
+        [jnp.where(kinds == BEND + kind, whole[:, None], 0).sum(0, dtype=np.int32) for kind in range(expected.shape[1])]
+    )
     totals = {
         "last": last + expected[0].sum(0, dtype=np.int32),
         "second_last": second_last + expected[1].sum(0, dtype=np.int32),
-        "change": (bends + jumps + expected.sum((0, 1), dtype=np.int32)).at[0].set(0),
-        "jump": jumps + expected[:, 1:].sum((0, 1), dtype=np.int32),
+        "change": by_kind.sum(0, dtype=np.int32).at[0].set(0),
+        "jump": by_kind[1:].sum(0, dtype=np.int32),
         "count": count,
     }
     return {name: each.astype(weight.dtype) / FIXED_POINT for name, each in totals.items()} | {
@@ -231,7 +238,9 @@ def kernel(series: Series, span: Span, allowed: Array | None, key: Array, *, slo
             jnp.zeros((size, n), np.int8),
         )
         return _estimates(
-            _walked(cells, Walk(paths, jnp.int32(0), jnp.zeros((3, state.start.shape[1], n), np.int32)), key)
+            _walked(
+                cells, Walk(paths, jnp.int32(0), jnp.zeros((3, state.start.shape[1], n // BLOCK, BLOCK), np.int32)), key
+            )
         )
 
     each = lax.map(group, jax.random.split(jax.random.wrap_key_data(key), GROUPS))

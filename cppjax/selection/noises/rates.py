@@ -100,7 +100,7 @@ def _counts(view: SeriesView) -> np.ndarray:
     return view.observed.values * _sizes(view)[view.observed.rows]
 
 
-def _are_counts(view: SeriesView) -> bool:
+def are_counts(view: SeriesView) -> bool:
     counts = _counts(view)
     is_whole = (abs(counts - np.rint(counts)) < 1e-6).all()
     return bool(is_whole and counts.min() >= 0 and counts.max() < LARGEST_COUNT and not view.observed.has_errors)
@@ -171,7 +171,7 @@ class Counts(_Rate):
 
     @classmethod
     def suits(cls, view: SeriesView) -> bool:
-        return _are_counts(view) and not view.observed.has_trials
+        return are_counts(view) and not view.observed.has_trials
 
     @staticmethod
     def exposures(view: SeriesView) -> np.ndarray:
@@ -216,7 +216,7 @@ class Shares(_Rate):
     def suits(cls, view: SeriesView) -> bool:
         observed = view.observed
         has_trials = observed.has_trials or (observed.sizes is None and observed.values.max() == 1)
-        return has_trials and not (view.regressors or (_sizes(view) % 1).any()) and _are_counts(view)
+        return has_trials and not (view.regressors or (_sizes(view) % 1).any()) and are_counts(view)
 
     @classmethod
     def terms(cls, view: SeriesView) -> tuple[np.ndarray, float]:

@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cppjax.models.joined import CROSSINGS
 from cppjax.numerics.special import library_of
 from cppjax.selection.robust import spread
 from cppjax.selection.scales import ROUNDING_VARIANCE, SeriesView
 
 LEAST_VARIANCE = 1e-11  # of a standardised series; below it, differences of running sums are mostly rounding
-LINE_CROSSINGS = 10  # a typical line crosses the series' spread so many times in its length
 
 
 def as_rows(like: np.ndarray, rows: list[np.ndarray | float]) -> np.ndarray:
@@ -89,7 +89,7 @@ class Priors(NamedTuple):
     @staticmethod
     def slope_for(level: np.ndarray, rows: RegressionRows) -> np.ndarray:
         times = rows.columns[-2]
-        return level * (LINE_CROSSINGS / (times[:, -1] - times[:, 0])) ** 2
+        return level * (CROSSINGS / (times[:, -1] - times[:, 0])) ** 2
 
     def variance(self, phi: float) -> np.ndarray:
         return self.step * (1 + phi) / 2

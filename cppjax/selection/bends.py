@@ -1,0 +1,186 @@
+"""Lets lines that join compete with the account that has won so far.
+
+Their segments depend on each other, so no table of evidences can score them. The merging filter of `recursions/joined/`
+is run instead, a stretch at a time between candidate places, for each scale and correlation at once. A bend has no
+sharp contrast by which to find it, so the candidates are evenly spaced at first. Each round then adds more about the
+bends that the last one found, and fits the noise again.
+"""
+
+import dataclasses
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+
+from cppjax.models.joined import CROSSINGS, LineRows, noise_about_lines
+from cppjax.numerics.locations import chain_of
+from cppjax.runtime.threads import stop_if_asked
+from cppjax.selection import candidates, contest
+from cppjax.selection.account import ABRUPT, SMOOTH, Account, Pins, ScoreRequest, hazard_after, hazards_tried
+from cppjax.selection.noises.gaussian import SHARED, Gaussian
+from cppjax.selection.noises.joined import AboutJoined, CountsAboutJoined, LogRate, sizes_of
+from cppjax.selection.noises.rates import are_counts
+from cppjax.selection.noises.rows import LEAST_VARIANCE
+from cppjax.selection.scales import PENALTY, Log, SeriesView
+from cppjax.selection.shapes import Joined, Shape
+
+JOINED_NOISES = ("auto", "independent", "correlated")
+FEWEST_VALUES = 8
+MOST_ROUNDS = 8
+FIRST_COUNTS = 20  # in the moving average from which the rate of counts is first fitted
+
+
+def _may_bend(winner: Account, pins: Pins) -> bool:
+    """Say whether joined lines are worth scoring. They cannot win where levels leave no trend, or only sudden steps."""
+    view, pieces = winner.view, winner.first_fit.pieces
+    is_allowed = pins.shape == "auto" and pins.scale != "ranks" and pins.noise in JOINED_NOISES
+    if not is_allowed or len(view.values) < FEWEST_VALUES or type(winner.shape) is not Shape:
+        return False
+    if winner.shape.lines or winner.noise.carried > 0 or winner.noise.has_lags or view.regressors.curve:
+        return True
+    return bool((abs(np.diff(pieces.mean)) < ABRUPT / 2 * pieces.residuals.std()).any()) or bool(
+        winner.noise.largest_count and winner.changes
+    )
+
+
+def _in_normal_noise(views: list[SeriesView], pins: Pins) -> list[Account]:
+    views, _, priors = Gaussian.prepared([ScoreRequest(Gaussian, view, Shape(), pins) for view in views])
+    accounts = []
+    for view, level, slope in zip(views, priors.level, priors.slope, strict=True):
+        white = noise_about_lines(view.values, view.seen_bars, view.observed.seen.times, np.array(1.0)) ** 2
+        for phi in (phi for phi in Gaussian.correlations(pins) if 0 <= phi <= SMOOTH):
+            # Correlation hides some of the noise from a second difference.
+            variance = white * 3 * (1 + phi) / (3 - phi) + np.mean(view.rounding_variance) + view.floor + LEAST_VARIANCE
+            accounts.append(Account(view, AboutJoined(phi, SHARED, variance, level, slope), Joined(), 0.0))
+    return accounts
+
+
+def _of_counts(view: SeriesView) -> Account:
+    """`view` is on a log scale, and has the regressors."""
+    observed, n = view.observed, len(view.values)
+    sizes = sizes_of(observed)[0][observed.rows]
+    width = int(np.clip(FIRST_COUNTS / np.mean(observed.values * sizes), 1, n / 4))
+    rates = uniform_filter1d(observed.values * sizes + 0.5 / width, width) / uniform_filter1d(sizes, width)
+    scale = LogRate.about(np.interp(np.arange(len(observed.frame.times)), observed.rows, rates), observed)
+    level = max(np.log(rates).var(), np.ptp(np.log(rates)) ** 2 / 16)
+    noise = CountsAboutJoined.with_priors(level, level * (CROSSINGS / np.ptp(observed.seen.times)) ** 2)
+    return Account(scale.view(observed, view.regressors), noise, Joined(), 0.0)
+
+
+def _first_accounts(winner: Account, pins: Pins) -> list[Account]:
+    views = contest.views_like(winner, pins)
+    accounts = _in_normal_noise(views, pins)
+    if pins.noise == "auto" and are_counts(winner.view):
+        accounts += [_of_counts(view) for view in views if type(view.scale) is Log]
+    return accounts
+
+
+def _edges(times: np.ndarray, bends: tuple[int, ...], density: int, is_close: bool) -> np.ndarray:
+    """Return 0, the candidates and the length. With `is_close`, they crowd toward each bend."""
+    n, count = len(times), candidates.count_for(len(times), density)
+    depth = int(np.clip((candidates.MOST - count) / (2 * len(bends) + 1), 1, np.log2(n / count) + 2)) * is_close
+    reaches = np.rint(np.geomspace(1, 2 * n / count, depth))
+    near = np.add.outer(bends, [0, *reaches, *-reaches]).ravel()
+    places = np.concatenate([np.linspace(0, n - 1, count + 1), near]).clip(0, n - 1).round().astype(int)
+    return np.append(np.unique(times.searchsorted(times[places])), n)  # no bend falls between replicates
+
+
+def _stretch_sums(rows: LineRows, edges: np.ndarray) -> list[np.ndarray]:
+    """Return the sums of products in each stretch of blocks, along (account, first block, last block).
+
+    They are of the level's column, the slope's and the values. Time counts from the stretch's origin, and its sums
+    are shifted there a block at a time, since differences of running sums would cancel in a long series.
+    """
+    time, firsts = np.cumsum(rows.gap[0]), edges[:-1]
+    origins = time[np.maximum(firsts - 1, 0)]
+    level, slope = rows.on_level, rows.on_slope + rows.on_level * (time - origins.repeat(np.diff(edges)))
+    products = level * level, level * slope, slope * slope, level * rows.value, slope * rows.value, rows.value**2
+    ll, ls, ss, lv, sv, vv = (np.add.reduceat(each, firsts, 1)[:, None] for each in products)
+    shift, is_inside = origins - origins[:, None], np.tri(len(firsts)).T
+    shifted = ll, ls + shift * ll, ss + shift * (2 * ls + shift * ll), lv, sv + shift * lv, vv
+    return [*(np.cumsum(each * is_inside, 2) for each in shifted), time[edges[1:] - 1] - origins[:, None]]
+
+
+def filtered(
+    rows: LineRows, edges: np.ndarray, level_variance: np.ndarray, slope_variance: np.ndarray, log_odds: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Run the filter on `(account, n)` rows, with a bend's prior log odds at each inner edge.
+
+    Return each account's log evidence, without the normal law's constant; and its likeliest start after each block.
+    """
+    ll, ls, ss, lv, sv, vv, span = _stretch_sums(rows, edges)
+    # With the slope integrated out, a stretch's likelihood is normal in its first level, and its last is linear in that.
+    ss = ss + 1 / slope_variance[:, None, None]
+    constant = (sv**2 / ss - vv - np.log(ss * slope_variance[:, None, None])) / 2 + np.append(0, log_odds)[:, None]
+    tables = ll - ls**2 / ss, lv - ls * sv / ss, constant, 1 - span * ls / ss, span * sv / ss, span**2 / ss
+    log_z, mean, variance = np.zeros((3, len(ss), len(edges)))
+    starts, variance[:, 0] = np.zeros((len(ss), len(edges) - 1), int), level_variance
+    for k in range(1, len(edges)):
+        precision, pull, log_weight, carried, added, spread = (table[:, :k, k - 1] for table in tables)
+        level, shrink = mean[:, :k], 1 / (1 + precision * variance[:, :k])
+        surprise, left = pull - precision * level, variance[:, :k] * shrink
+        log_weight = log_weight + log_z[:, :k] + ((pull + surprise) * level + surprise**2 * left + np.log(shrink)) / 2
+        weight = np.exp(log_weight - (peak := log_weight.max(1))[:, None])
+        level, total = carried * (level + surprise * left) + added, weight.sum(1)
+        log_z[:, k], mean[:, k], starts[:, k - 1] = (
+            peak + np.log(total),
+            np.vecdot(weight, level) / total,
+            weight.argmax(1),
+        )
+        variance[:, k] = np.vecdot(weight, (level - mean[:, k, None]) ** 2 + carried**2 * left + spread) / total
+    return log_z[:, -1], starts
+
+
+def _scored(accounts: list[Account], edges: np.ndarray, hazard: float) -> list[Account]:
+    """Find each account's bends and evidence, and fit its noise and its prior on slopes to them."""
+    noises = [account.noise for account in accounts if isinstance(account.noise, AboutJoined)]
+    each = [
+        noise.whitened(account.view, account.view.values)[0] for noise, account in zip(noises, accounts, strict=True)
+    ]
+    variances = np.array([[noise.variance, noise.level_variance, noise.slope_variance] for noise in noises]).T
+    rows = LineRows(*map(np.stack, zip(*each, strict=True)))
+    rows = rows._replace(value=rows.value / np.sqrt(variances[0])[:, None])
+    # A candidate stands for the places that are nearer to it than to another.
+    log_odds = np.log(hazard / (1 - hazard) * (edges[2:] - edges[:-2]) / 2)
+    log_evidences, starts = filtered(rows, edges, *variances[1:] / variances[0], log_odds)
+    scored = []
+    for account, noise, log_evidence, links in zip(accounts, noises, log_evidences, starts, strict=True):
+        account = dataclasses.replace(account, changes=tuple(int(edges[k]) for k, _ in chain_of(links)[-2::-1]))
+        pieces, view = account.first_fit.pieces, account.view
+        # The likelihood of the best lines is taken out as the filter had it, and put back as it really is.
+        misfit = np.sum(noise.whitened(view, pieces.residuals)[0].value ** 2) / (2 * noise.variance)
+        account, log_likelihood = noise.refitted(account)
+        log_prior = (edges[-1] - 1) * np.log1p(-hazard) - PENALTY * (1 + bool(noise.correlation))
+        steep = dataclasses.replace(account.noise, slope_variance=max(noise.slope_variance, np.median(pieces.slope**2)))
+        scored.append(
+            dataclasses.replace(account, noise=steep, log_evidence=log_evidence + misfit + log_likelihood + log_prior)
+        )
+    return scored
+
+
+def _best_joined(winner: Account, pins: Pins, to_beat: float) -> Account:
+    stop_if_asked()
+    accounts, times = _first_accounts(winner, pins), winner.view.observed.seen.times
+    n, hazards = len(times), hazards_tried(np.array(len(times)), pins.sensitivity)
+    best, often, density = winner, 1, 1
+    for turn in range(MOST_ROUNDS):
+        earlier, accounts = best, _scored(accounts, _edges(times, best.changes, density, turn > 0), hazards[often])
+        best = contest.best(accounts)
+        log_evidence, count = best.log_evidence - PENALTY * often, len(best.changes)
+        gain = best.log_evidence - earlier.log_evidence
+        if turn and (best.changes == earlier.changes and abs(gain) < contest.WORTH_A_ROUND):
+            break
+        if turn and log_evidence + abs(gain) < to_beat - contest.WORTH_A_ROUND:
+            break
+        often = int(np.argmax(count * np.log(hazards) + (n - count) * np.log1p(-hazards) - PENALTY * np.arange(3)))
+        density *= 1 + (count > contest.CROWDED * candidates.count_for(n, density))
+    return dataclasses.replace(best, log_evidence=log_evidence, hazard=hazard_after(count, n, pins.sensitivity))
+
+
+def with_bends(winner: Account, pins: Pins) -> Account:
+    """Return the best account with lines that join, if that was asked for or has more evidence; or else the winner."""
+    if winner.view.observed.is_blank or not (pins.shape == "joined" or _may_bend(winner, pins)):
+        return winner
+    if pins.shape == "joined":
+        return _best_joined(winner, pins, -np.inf)
+    rival = _best_joined(winner, pins, winner.log_evidence)
+    return rival if rival.changes and rival.log_evidence > winner.log_evidence else winner
