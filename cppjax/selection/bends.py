@@ -61,9 +61,10 @@ def _of_counts(view: SeriesView) -> Account:
     width = int(np.clip(FIRST_COUNTS / np.mean(observed.values * sizes), 1, n / 4))
     rates = uniform_filter1d(observed.values * sizes + 0.5 / width, width) / uniform_filter1d(sizes, width)
     scale = LogRate.about(np.interp(np.arange(len(observed.frame.times)), observed.rows, rates), observed)
-    level = max(np.log(rates).var(), np.ptp(np.log(rates)) ** 2 / 16)
-    noise = CountsAboutJoined.with_priors(level, level * (CROSSINGS / np.ptp(observed.seen.times)) ** 2)
-    return Account(scale.view(observed, view.regressors), noise, Joined(), 0.0)
+    view = scale.view(observed, view.regressors)
+    level = max(np.log(rates).var(), np.ptp(np.log(rates)) ** 2 / 16) / view.unit**2 + 1
+    noise = CountsAboutJoined(0.0, SHARED, 1.0, level, level * (CROSSINGS / np.ptp(observed.seen.times)) ** 2)
+    return Account(view, noise, Joined(), 0.0)
 
 
 def _first_accounts(winner: Account, pins: Pins) -> list[Account]:
@@ -108,7 +109,7 @@ def filtered(
     Return each account's log evidence, without the normal law's constant; and its likeliest start after each block.
     """
     ll, ls, ss, lv, sv, vv, span = _stretch_sums(rows, edges)
-    # With the slope integrated out, a stretch's likelihood is normal in its first level, and its last is linear in that.
+    # With the slope integrated out, a stretch's likelihood is normal in its first level, and its last level is linear.
     ss = ss + 1 / slope_variance[:, None, None]
     constant = (sv**2 / ss - vv - np.log(ss * slope_variance[:, None, None])) / 2 + np.append(0, log_odds)[:, None]
     tables = ll - ls**2 / ss, lv - ls * sv / ss, constant, 1 - span * ls / ss, span * sv / ss, span**2 / ss
@@ -158,6 +159,7 @@ def _scored(accounts: list[Account], edges: np.ndarray, hazard: float) -> list[A
 
 
 def _best_joined(winner: Account, pins: Pins, to_beat: float) -> Account:
+    """Score in rounds, until the evidence has settled, or could not catch up by gaining as much again."""
     stop_if_asked()
     accounts, times = _first_accounts(winner, pins), winner.view.observed.seen.times
     n, hazards = len(times), hazards_tried(np.array(len(times)), pins.sensitivity)
@@ -165,15 +167,13 @@ def _best_joined(winner: Account, pins: Pins, to_beat: float) -> Account:
     for turn in range(MOST_ROUNDS):
         earlier, accounts = best, _scored(accounts, _edges(times, best.changes, density, turn > 0), hazards[often])
         best = contest.best(accounts)
-        log_evidence, count = best.log_evidence - PENALTY * often, len(best.changes)
-        gain = best.log_evidence - earlier.log_evidence
-        if turn and (best.changes == earlier.changes and abs(gain) < contest.WORTH_A_ROUND):
-            break
-        if turn and log_evidence + abs(gain) < to_beat - contest.WORTH_A_ROUND:
+        best, count = dataclasses.replace(best, log_evidence=best.log_evidence - PENALTY * often), len(best.changes)
+        gain = abs(best.log_evidence - earlier.log_evidence)
+        if turn and (gain < contest.WORTH_A_ROUND or best.log_evidence + gain < to_beat - contest.WORTH_A_ROUND):
             break
         often = int(np.argmax(count * np.log(hazards) + (n - count) * np.log1p(-hazards) - PENALTY * np.arange(3)))
         density *= 1 + (count > contest.CROWDED * candidates.count_for(n, density))
-    return dataclasses.replace(best, log_evidence=log_evidence, hazard=hazard_after(count, n, pins.sensitivity))
+    return dataclasses.replace(best, hazard=hazard_after(count, n, pins.sensitivity))
 
 
 def with_bends(winner: Account, pins: Pins) -> Account:

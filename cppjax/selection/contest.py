@@ -39,7 +39,7 @@ ROUGHNESS = 0.25  # log evidence a value
 LIKE_A_CYCLE = 0.4  # the autocorrelation at a lag that is worth trying as a period
 MOST_REFITS, MOST_SEASONS = 3, 3
 PHASE_STRETCHES = 6
-FEWEST_CALENDAR_CYCLES = 2
+FEWEST_CALENDAR_CYCLES, MANY_CYCLES = 2, 8
 FEWEST_FOR_A_CURVE = 30
 FEWEST_TO_SETTLE = 100  # with fewer values, hints at other accounts are too faint to rely on
 COARSE = 0.01  # of the noise's variance; values that are rounded more coarsely than this may be better read as counts
@@ -196,6 +196,10 @@ class _GreedySearch:
         ]
         return periods.distinct(proposed, known, self.span)
 
+    def repeats_enough(self, period: float) -> bool:
+        """A proposed period may have been refined until it has too few cycles to tell from a few bends."""
+        return period in (*self.calendar, *self.pins.periods) or round(self.span / period) >= periods.FEWEST_CYCLES
+
     def with_seasons(self, account: Account, scales: list[Scale]) -> AccountSearch:
         """Add one season at a time, for as long as that gains evidence."""
         for _ in range(MOST_SEASONS):
@@ -212,7 +216,8 @@ class _GreedySearch:
                 seed = dataclasses.replace(seed, density=1)
             rival = yield from self.refitted(seed)
             rival = yield from self.varied(rival, scales)
-            if rival.log_evidence < account.log_evidence + WORTH_A_ROUND:
+            is_gain = rival.log_evidence >= account.log_evidence + WORTH_A_ROUND
+            if not is_gain or not all(map(self.repeats_enough, self.plan_of(rival).periods)):
                 break
             account = rival
         return account
@@ -330,21 +335,25 @@ def _blank(observed: Observed, pins: Pins) -> Account:
 
 
 def views_like(account: Account, pins: Pins) -> list[SeriesView]:
-    """Return the series on each smooth scale that the pins allow, less the account's seasons and covariates.
+    """Return the views on which to try lines that join: with the account's seasons, and without any of few cycles.
 
-    Those cost much to fit again, so if there are any, only the account's own scale is taken, and the log of counts.
+    Regressors cost much to fit, so if there are any, only the account's own scale is taken, and the log of counts.
     """
-    search, view = _GreedySearch(account.view.observed, pins), account.view
-    regressors, scales = dataclasses.replace(view.regressors, curve=None), list(search.scales())
-    if not regressors:
-        return [scale.view(view.observed, regressors) for scale in scales]
-    own = next((scale for scale in scales if type(scale) is type(view.scale)), scales[0])
-    logs = [scale for scale in scales if isinstance(scale, Log) and scale is not own and are_counts(view)]
-    plan = search.plan_of(account)._replace(curve=False)
-    return [
-        own.view(view.observed, regressors),
-        *(search.request(log, plan, 1, _guess(account, log)).view for log in logs),
-    ]
+    search, observed = _GreedySearch(account.view.observed, pins), account.view.observed
+    scales, known = list(search.scales()), search.plan_of(account).periods
+    own = next((scale for scale in scales if type(scale) is type(account.view.scale)), scales[0])
+    few = [scale for scale in scales if scale is own or (isinstance(scale, Log) and are_counts(account.view))]
+    # A few bends can look like a long cycle.
+    short = tuple(period for period in known if period in pins.periods or MANY_CYCLES * period <= search.span)
+    views = []
+    for kept in dict.fromkeys((known, short)):
+        for scale in few if kept or observed.covariate_names else scales:
+            if scale is own and kept == known:
+                views.append(scale.view(observed, dataclasses.replace(account.view.regressors, curve=None)))
+            else:
+                guess = _guess(account, scale) if kept and kept == known else None
+                views.append(search.request(scale, RegressorPlan(kept), 1, guess).view)
+    return views
 
 
 def search_for(observed: Observed, pins: Pins) -> AccountSearch:

@@ -126,14 +126,18 @@ def _without_jumps(values: np.ndarray) -> np.ndarray:
 
 
 def _is_plain_walk(account: Account, steps: np.ndarray) -> bool:
-    """Whether its steps are independent and normal between one or two changes, and many enough to tell."""
-    if account.noise.carried < 1 or len(account.changes) > FEW_CHANGES or len(steps) < FEWEST_TO_TELL:
+    """Whether its steps are independent, and many enough to tell.
+
+    Unless it has a drift, as a running total does, they must also be normal between one or two changes.
+    """
+    if account.noise.carried < 1 or len(steps) < FEWEST_TO_TELL:
         return False
     starts, weights = account.first_fit.pieces.starts, np.ones(len(steps) + 1)
     weights[starts] = 0
     pieces = fit_pieces(np.append(0, steps), weights, weights, starts, False)
     standard = weights * pieces.residuals / np.sqrt(pieces.variances + 1e-24).repeat(pieces.counts)
-    return is_normal(standard) and not _is_smooth(standard)
+    is_simple = account.shape.lines or (len(account.changes) <= FEW_CHANGES and is_normal(standard))
+    return is_simple and not _is_smooth(standard)
 
 
 def _is_smooth(steps: np.ndarray) -> bool:

@@ -64,7 +64,7 @@ def fit_joined(
 ) -> Pieces:
     """Fit lines that join, except at the starts that are among `breaks`.
 
-    Two lines meet where they would if they were fitted apart, if that is in the gap between their values (Hudson, 1966).
+    Two lines meet where they would if fitted apart, if that is in the gap between their values (Hudson, 1966).
     The unknowns are then the levels at the knots, whose normal equations are tridiagonal.
     """
     from scipy.linalg import solveh_banded

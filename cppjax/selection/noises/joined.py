@@ -1,7 +1,7 @@
 """The noise about lines that join: normal and AR(1), or that of counts about a log-linear rate.
 
-Either way the recursions of `JoinedTrend` see rows of a regression with unit noise. Counts become such rows by Laplace's
-method, as in iteratively reweighted least squares: each is linearised about the rate that was last fitted.
+Either way the recursions of `JoinedTrend` see rows of a regression with unit noise. Counts become such rows by
+Laplace's method, as in iteratively reweighted least squares: each is linearised about the last fitted rate.
 """
 
 import dataclasses
@@ -17,13 +17,13 @@ from cppjax.models.base import unchecked
 from cppjax.models.joined import JoinedTrend, LineRows
 from cppjax.numerics.special import LOG_2PI
 from cppjax.selection.account import REACH, Account, Bands, RecursionInput, SegmentFit
-from cppjax.selection.noises.gaussian import SHARED, Gaussian
+from cppjax.selection.noises.gaussian import Gaussian
 from cppjax.selection.noises.rows import LEAST_VARIANCE, RegressionRows
 from cppjax.selection.observed import Observed
 from cppjax.selection.regressors.shared import Regressors
 from cppjax.selection.scales import Log, SeriesView
 
-PRIOR_VALUES = 8  # the prior on the noise's variance is worth so many values
+VARIANCE_RANGE = 4.0  # the width of the uniform prior on the log of the noise's variance
 RATE_RANGE = 1e6  # a fitted rate stays within this factor of the mean
 HIGHEST_SHARE = 0.999
 
@@ -72,10 +72,12 @@ class AboutJoined(Gaussian):
         view, pieces = account.view, account.first_fit.pieces
         (rows, weight), n, fitted = self.whitened(view, pieces.residuals), len(view.values), len(pieces.starts) + 1
         squares = rows.value @ rows.value + np.sum(view.rounding_variance * weight**2)
-        variance = squares / max(n - fitted, 1) + view.floor + LEAST_VARIANCE
+        variance = squares / (freedom := max(n - fitted, 1)) + view.floor + LEAST_VARIANCE
         log_likelihood = np.log(weight).sum() - (n * (LOG_2PI + math.log(variance)) + squares / variance) / 2
         # Both Occam factors depend on the variance: the lines', and its own.
-        log_occam = (fitted * math.log(variance / self.variance) - math.log1p(n / PRIOR_VALUES)) / 2
+        log_occam = (
+            fitted * math.log(variance / self.variance) + math.log(4 * math.pi / freedom / VARIANCE_RANGE**2)
+        ) / 2
         noise = dataclasses.replace(self, variance=variance)
         return dataclasses.replace(account, noise=noise), log_likelihood + log_occam + view.log_extra
 
@@ -103,8 +105,11 @@ class LogRate(Log):
     def view(self, observed: Observed, regressors: Regressors) -> SeriesView:
         (sizes, are_trials), rates = sizes_of(observed), self.rates[observed.rows]
         working = np.log(rates) + observed.values / rates - 1 - regressors.at(observed.seen)
-        bars, centre = np.sqrt((1 - are_trials * self.rates) / (self.rates * sizes)), math.log(observed.values.mean())
-        return SeriesView(observed, self, regressors, working - centre, centre, 1.0, 0.0, bars, regressors.log_prior)
+        variances, mean = (1 - are_trials * self.rates) / (self.rates * sizes), observed.values.mean()
+        # The unit is the noise of a typical count, which stays as it is when the rates are fitted again.
+        centre, unit = math.log(mean), float(mean * sizes.mean()) ** -0.5
+        values, bars = (working - centre) / unit, np.sqrt(variances) / unit
+        return SeriesView(observed, self, regressors, values, centre, unit, 0.0, bars, regressors.log_prior)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -113,14 +118,10 @@ class CountsAboutJoined(AboutJoined):
 
     trusts_tails = True
 
-    @classmethod
-    def with_priors(cls, level_variance: float, slope_variance: float) -> Self:
-        return cls(0.0, SHARED, 1.0, level_variance, slope_variance)
-
     def _rates(self, account: Account, fit: SegmentFit) -> tuple[np.ndarray, LogRate]:
         """Return the fitted rate at every row and the next, without the regressors and with them."""
         view = account.view
-        line = view.centre + self.course(account, fit, view.observed.segments_of_rows(fit.pieces.starts))[0]
+        line = view.centre + view.unit * self.course(account, fit, view.observed.segments_of_rows(fit.pieces.starts))[0]
         rates = view.scale.inverse(line + view.regressors.at(view.observed.frame))
         return view.scale.inverse(line), LogRate.about(rates, view.observed)
 
@@ -145,5 +146,8 @@ class CountsAboutJoined(AboutJoined):
         # The square root of a count has nearly the same variance at any rate.
         bars = scale.view(account.view.observed, account.view.regressors).bars
         assert bars is not None
-        bands = scale.rates[:, None] * np.maximum(1 + bars[:, None] / 2 * np.array([0, -REACH, REACH]), 0) ** 2
+        bands = (
+            scale.rates[:, None]
+            * np.maximum(1 + account.view.unit * bars[:, None] / 2 * np.array([0, -REACH, REACH]), 0) ** 2
+        )
         return Bands(level, np.minimum(bands, 1) if sizes_of(account.view.observed)[1] else bands)
