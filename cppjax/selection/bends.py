@@ -58,7 +58,7 @@ def _of_counts(view: SeriesView) -> Account:
     """`view` is on a log scale, and has the regressors."""
     observed, n = view.observed, len(view.values)
     sizes = sizes_of(observed)[0][observed.rows]
-    width = int(np.clip(FIRST_COUNTS / np.mean(observed.values * sizes), 1, n / 4))
+    width = int(np.clip(FIRST_COUNTS / np.mean(observed.values * sizes), 1, n // 4 + 1))
     rates = uniform_filter1d(observed.values * sizes + 0.5 / width, width) / uniform_filter1d(sizes, width)
     scale = LogRate.about(np.interp(np.arange(len(observed.frame.times)), observed.rows, rates), observed)
     view = scale.view(observed, view.regressors)

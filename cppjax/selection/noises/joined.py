@@ -72,7 +72,7 @@ class AboutJoined(Gaussian):
         view, pieces = account.view, account.first_fit.pieces
         (rows, weight), n, fitted = self.whitened(view, pieces.residuals), len(view.values), len(pieces.starts) + 1
         squares = rows.value @ rows.value + np.sum(view.rounding_variance * weight**2)
-        variance = squares / (freedom := max(n - fitted, 1)) + view.floor + LEAST_VARIANCE
+        variance = squares / (freedom := max(n - fitted, 1)) + (view.floor + LEAST_VARIANCE) * (1 + self.correlation)
         log_likelihood = np.log(weight).sum() - (n * (LOG_2PI + math.log(variance)) + squares / variance) / 2
         # Both Occam factors depend on the variance: the lines', and its own.
         log_occam = (
