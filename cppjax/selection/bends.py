@@ -7,6 +7,7 @@ bends that the last one found, and fits the noise again.
 """
 
 import dataclasses
+import itertools
 
 import numpy as np
 from scipy.ndimage import uniform_filter1d
@@ -15,39 +16,44 @@ from cppjax.models.joined import CROSSINGS, LineRows, noise_about_lines
 from cppjax.numerics.locations import chain_of
 from cppjax.runtime.threads import stop_if_asked
 from cppjax.selection import candidates, contest
-from cppjax.selection.account import ABRUPT, SMOOTH, Account, Pins, ScoreRequest, hazard_after, hazards_tried
+from cppjax.selection.account import SMOOTH, Account, Pins, ScoreRequest, hazard_after, hazards_tried
 from cppjax.selection.noises.gaussian import SHARED, Gaussian
 from cppjax.selection.noises.joined import AboutJoined, CountsAboutJoined, LogRate, sizes_of
 from cppjax.selection.noises.rates import are_counts
 from cppjax.selection.noises.rows import LEAST_VARIANCE
+from cppjax.selection.pieces import fit_pieces
 from cppjax.selection.scales import PENALTY, Log, SeriesView
 from cppjax.selection.shapes import Joined, Shape
 
 JOINED_NOISES = ("auto", "independent", "correlated")
 FEWEST_VALUES = 8
 MOST_ROUNDS = 8
+TRENDING = 2.5  # the mean chi-square of slopes within levels, which is 1 by chance
 FIRST_COUNTS = 20  # in the moving average from which the rate of counts is first fitted
 
 
 def _may_bend(winner: Account, pins: Pins) -> bool:
-    """Say whether joined lines are worth scoring. They cannot win where levels leave no trend, or only sudden steps."""
-    view, pieces = winner.view, winner.first_fit.pieces
+    """Say whether joined lines are worth scoring. They can hardly beat levels that leave no trend."""
+    view, phi = winner.described_view, winner.noise.carried
     is_allowed = pins.shape == "auto" and pins.scale != "ranks" and pins.noise in JOINED_NOISES
     if not is_allowed or len(view.values) < FEWEST_VALUES or type(winner.shape) is not Shape:
         return False
-    if winner.shape.lines or winner.noise.carried > 0 or winner.noise.has_lags or view.regressors.curve:
+    if winner.slopes or phi >= SMOOTH or winner.noise.has_lags:
         return True
-    return bool((abs(np.diff(pieces.mean)) < ABRUPT / 2 * pieces.residuals.std()).any()) or bool(
-        winner.noise.largest_count and winner.changes
-    )
+    if not winner.changes:
+        return False
+    levels = winner.first_fit.pieces
+    left = fit_pieces(view.values, view.observed.seen.times, view.seen_bars**-2.0, levels.starts, True, True).squares
+    explained = (levels.squares.sum() - left.sum()) * (1 - phi) / (1 + phi)
+    return bool(explained > TRENDING * len(left) * (left.sum() / len(view.values) + LEAST_VARIANCE))
 
 
-def _in_normal_noise(views: list[SeriesView], pins: Pins) -> list[Account]:
+def _in_normal_noise(views: list[SeriesView], correlations: list[float], pins: Pins) -> list[Account]:
     views, _, priors = Gaussian.prepared([ScoreRequest(Gaussian, view, Shape(), pins) for view in views])
     accounts = []
     for view, level, slope in zip(views, priors.level, priors.slope, strict=True):
         white = noise_about_lines(view.values, view.seen_bars, view.observed.seen.times, np.array(1.0)) ** 2
-        for phi in (phi for phi in Gaussian.correlations(pins) if 0 <= phi <= SMOOTH):
+        for phi in correlations:
             # Correlation hides some of the noise from a second difference.
             variance = white * 3 * (1 + phi) / (3 - phi) + np.mean(view.rounding_variance) + view.floor + LEAST_VARIANCE
             accounts.append(Account(view, AboutJoined(phi, SHARED, variance, level, slope), Joined(), 0.0))
@@ -69,16 +75,19 @@ def _of_counts(view: SeriesView) -> Account:
 
 def _first_accounts(winner: Account, pins: Pins) -> list[Account]:
     views = contest.views_like(winner, pins)
-    accounts = _in_normal_noise(views, pins)
+    # Bends that the winner lacks make its noise look more correlated than it is, and never less.
+    most = SMOOTH if winner.noise.has_lags else np.clip(winner.noise.carried, 0, SMOOTH)
+    correlations = [phi for phi in Gaussian.correlations(pins) if phi >= 0]
+    accounts = _in_normal_noise(views, [phi for phi in correlations if phi <= max(most, correlations[0])], pins)
     if pins.noise == "auto" and are_counts(winner.view):
         accounts += [_of_counts(view) for view in views if type(view.scale) is Log]
     return accounts
 
 
 def _edges(times: np.ndarray, bends: tuple[int, ...], density: int, is_close: bool) -> np.ndarray:
-    """Return 0, the candidates and the length. With `is_close`, they crowd toward each bend."""
+    """Return 0, the candidates and the length. They lie beside each bend, and with `is_close` crowd toward it."""
     n, count = len(times), candidates.count_for(len(times), density)
-    depth = int(np.clip((candidates.MOST - count) / (2 * len(bends) + 1), 1, np.log2(n / count) + 2)) * is_close
+    depth = int(np.clip((candidates.MOST - count) / (2 * len(bends) + 1) * is_close, 1, np.log2(n / count) + 2))
     reaches = np.rint(np.geomspace(1, 2 * n / count, depth))
     near = np.add.outer(bends, [0, *reaches, *-reaches]).ravel()
     places = np.concatenate([np.linspace(0, n - 1, count + 1), near]).clip(0, n - 1).round().astype(int)
@@ -131,8 +140,8 @@ def filtered(
     return log_z[:, -1], starts
 
 
-def _scored(accounts: list[Account], edges: np.ndarray, hazard: float) -> list[Account]:
-    """Find each account's bends and evidence, and fit its noise and its prior on slopes to them."""
+def _scored(accounts: list[Account], edges: np.ndarray, hazard: float) -> tuple[list[Account], np.ndarray]:
+    """Find each account's bends and evidence, and fit its noise to them. Also return what evidence it may then have."""
     noises = [account.noise for account in accounts if isinstance(account.noise, AboutJoined)]
     each = [
         noise.whitened(account.view, account.view.values)[0] for noise, account in zip(noises, accounts, strict=True)
@@ -143,19 +152,15 @@ def _scored(accounts: list[Account], edges: np.ndarray, hazard: float) -> list[A
     # A candidate stands for the places that are nearer to it than to another.
     log_odds = np.log(hazard / (1 - hazard) * (edges[2:] - edges[:-2]) / 2)
     log_evidences, starts = filtered(rows, edges, *variances[1:] / variances[0], log_odds)
-    scored = []
+    scored, gains = [], []
     for account, noise, log_evidence, links in zip(accounts, noises, log_evidences, starts, strict=True):
         account = dataclasses.replace(account, changes=tuple(int(edges[k]) for k, _ in chain_of(links)[-2::-1]))
-        pieces, view = account.first_fit.pieces, account.view
-        # The likelihood of the best lines is taken out as the filter had it, and put back as it really is.
-        misfit = np.sum(noise.whitened(view, pieces.residuals)[0].value ** 2) / (2 * noise.variance)
-        account, log_likelihood = noise.refitted(account)
+        steep = max(noise.slope_variance, np.median(account.first_fit.pieces.slope**2))
+        account, log_extra, gain = dataclasses.replace(noise, slope_variance=steep).refitted(account)
         log_prior = (edges[-1] - 1) * np.log1p(-hazard) - PENALTY * (1 + bool(noise.correlation))
-        steep = dataclasses.replace(account.noise, slope_variance=max(noise.slope_variance, np.median(pieces.slope**2)))
-        scored.append(
-            dataclasses.replace(account, noise=steep, log_evidence=log_evidence + misfit + log_likelihood + log_prior)
-        )
-    return scored
+        scored.append(dataclasses.replace(account, log_evidence=log_evidence + log_extra + log_prior))
+        gains.append(gain)
+    return scored, np.add([account.log_evidence for account in scored], gains)
 
 
 def _best_joined(winner: Account, pins: Pins, to_beat: float) -> Account:
@@ -163,17 +168,21 @@ def _best_joined(winner: Account, pins: Pins, to_beat: float) -> Account:
     stop_if_asked()
     accounts, times = _first_accounts(winner, pins), winner.view.observed.seen.times
     n, hazards = len(times), hazards_tried(np.array(len(times)), pins.sensitivity)
-    best, often, density = winner, 1, 1
+    best, bends, often, density = dataclasses.replace(accounts[0], log_evidence=-np.inf), winner.changes, 1, 1
     for turn in range(MOST_ROUNDS):
-        earlier, accounts = best, _scored(accounts, _edges(times, best.changes, density, turn > 0), hazards[often])
-        best = contest.best(accounts)
-        best, count = dataclasses.replace(best, log_evidence=best.log_evidence - PENALTY * often), len(best.changes)
-        gain = abs(best.log_evidence - earlier.log_evidence)
-        if turn and (gain < contest.WORTH_A_ROUND or best.log_evidence + gain < to_beat - contest.WORTH_A_ROUND):
+        accounts, hopes = _scored(accounts, _edges(times, bends, density, turn > 0), hazards[often])
+        leader, penalty = contest.best(accounts), PENALTY * often
+        gain = hopes.max() - penalty - best.log_evidence if turn else contest.WITHIN_REACH
+        best = contest.best([best, dataclasses.replace(leader, log_evidence=leader.log_evidence - penalty)])
+        count = len(bends := accounts[hopes.argmax()].changes)
+        if (turn and not bends) or gain < contest.WORTH_A_ROUND or hopes.max() - penalty + gain * bool(bends) < to_beat:
             break
+        if count > contest.CROWDED * candidates.count_for(n, density):
+            density *= 2
+        elif turn:  # the candidates are now close enough to tell which accounts have no chance
+            accounts = list(itertools.compress(accounts, hopes > hopes.max() - contest.WITHIN_REACH))
         often = int(np.argmax(count * np.log(hazards) + (n - count) * np.log1p(-hazards) - PENALTY * np.arange(3)))
-        density *= 1 + (count > contest.CROWDED * candidates.count_for(n, density))
-    return dataclasses.replace(best, hazard=hazard_after(count, n, pins.sensitivity))
+    return dataclasses.replace(best, hazard=hazard_after(len(best.changes), n, pins.sensitivity))
 
 
 def with_bends(winner: Account, pins: Pins) -> Account:

@@ -23,7 +23,7 @@ from cppjax.selection.regressors import fitting, periods
 from cppjax.selection.regressors.fitting import EarlierFit, RegressorPlan
 from cppjax.selection.regressors.shared import Regressors
 from cppjax.selection.robust import has_long_tails
-from cppjax.selection.scales import SMOOTH_SCALES, Log, LogOfExcess, Ranks, Scale, SeriesView
+from cppjax.selection.scales import SMOOTH_SCALES, Log, LogOfExcess, Ranks, Scale, SeriesView, SquareRoot
 from cppjax.selection.scoring import AccountSearch
 from cppjax.selection.shapes import Reshaped, Resized, Shape
 
@@ -337,17 +337,19 @@ def _blank(observed: Observed, pins: Pins) -> Account:
 def views_like(account: Account, pins: Pins) -> list[SeriesView]:
     """Return the views on which to try lines that join: with the account's seasons, and without any of few cycles.
 
-    Regressors cost much to fit, so if there are any, only the account's own scale is taken, and the log of counts.
+    They are on the linear and the log scale, and the account's own. Regressors cost much to fit, so if there are any,
+    only the account's own scale is taken, and the log of counts.
     """
     search, observed = _GreedySearch(account.view.observed, pins), account.view.observed
     scales, known = list(search.scales()), search.plan_of(account).periods
     own = next((scale for scale in scales if type(scale) is type(account.view.scale)), scales[0])
     few = [scale for scale in scales if scale is own or (isinstance(scale, Log) and are_counts(account.view))]
+    usual = [scale for scale in scales if scale is own or not isinstance(scale, SquareRoot)]
     # A few bends can look like a long cycle.
     short = tuple(period for period in known if period in pins.periods or MANY_CYCLES * period <= search.span)
     views = []
     for kept in dict.fromkeys((known, short)):
-        for scale in few if kept or observed.covariate_names else scales:
+        for scale in few if kept or observed.covariate_names else usual:
             if scale is own and kept == known:
                 views.append(scale.view(observed, dataclasses.replace(account.view.regressors, curve=None)))
             else:

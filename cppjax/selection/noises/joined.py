@@ -6,7 +6,7 @@ Laplace's method, as in iteratively reweighted least squares: each is linearised
 
 import dataclasses
 import math
-from typing import ClassVar, Self
+from typing import ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -39,6 +39,14 @@ class WhitenedLines(JoinedTrend):
         return LineRows(*jnp.nan_to_num(x).T), jnp.zeros_like(x[:, 0])
 
 
+class Refit(NamedTuple):
+    """An account whose noise has been fitted again, about the lines that the filter found."""
+
+    account: Account
+    log_extra: float  # what the filter's log evidence lacked, under the noise as it was
+    gain: float = 0.0  # about how much more it will have now
+
+
 @dataclasses.dataclass(frozen=True)
 class AboutJoined(Gaussian):
     """Normal noise of one spread, which runs on through the bends."""
@@ -67,19 +75,16 @@ class AboutJoined(Gaussian):
         model = unchecked(WhitenedLines, vars(JoinedTrend()) | scales)
         return RecursionInput(np.column_stack(rows._replace(value=rows.value / sigma)), model)
 
-    def refitted(self, account: Account) -> tuple[Account, float]:
-        """Fit this law again, about the account's lines. Also return the log likelihood that they then have."""
+    def refitted(self, account: Account) -> Refit:
         view, pieces = account.view, account.first_fit.pieces
-        (rows, weight), n, fitted = self.whitened(view, pieces.residuals), len(view.values), len(pieces.starts) + 1
-        squares = rows.value @ rows.value + np.sum(view.rounding_variance * weight**2)
-        variance = squares / (freedom := max(n - fitted, 1)) + (view.floor + LEAST_VARIANCE) * (1 + self.correlation)
-        log_likelihood = np.log(weight).sum() - (n * (LOG_2PI + math.log(variance)) + squares / variance) / 2
-        # Both Occam factors depend on the variance: the lines', and its own.
-        log_occam = (
-            fitted * math.log(variance / self.variance) + math.log(4 * math.pi / freedom / VARIANCE_RANGE**2)
-        ) / 2
-        noise = dataclasses.replace(self, variance=variance)
-        return dataclasses.replace(account, noise=noise), log_likelihood + log_occam + view.log_extra
+        (rows, weight), n = self.whitened(view, pieces.residuals), len(view.values)
+        rounding, freedom = np.sum(view.rounding_variance * weight**2), max(n - len(pieces.starts) - 1, 1)
+        variance = (rows.value @ rows.value + rounding) / freedom
+        variance += (view.floor + LEAST_VARIANCE) * (1 + self.correlation)
+        log_constant = np.log(weight).sum() - (n * (LOG_2PI + math.log(self.variance)) + rounding / self.variance) / 2
+        log_occam, ratio = math.log(4 * math.pi / freedom / VARIANCE_RANGE**2) / 2, variance / self.variance
+        account = dataclasses.replace(account, noise=dataclasses.replace(self, variance=variance))
+        return Refit(account, log_constant + log_occam + view.log_extra, freedom * (ratio - 1 - math.log(ratio)) / 2)
 
 
 def sizes_of(observed: Observed) -> tuple[np.ndarray, bool]:
@@ -108,8 +113,12 @@ class LogRate(Log):
         variances, mean = (1 - are_trials * self.rates) / (self.rates * sizes), observed.values.mean()
         # The unit is the noise of a typical count, which stays as it is when the rates are fitted again.
         centre, unit = math.log(mean), float(mean * sizes.mean()) ** -0.5
-        values, bars = (working - centre) / unit, np.sqrt(variances) / unit
-        return SeriesView(observed, self, regressors, values, centre, unit, 0.0, bars, regressors.log_prior)
+        values, bars, log_prior = (
+            (working - centre) / unit,
+            np.sqrt(variances) / unit,
+            regressors.log_prior - self.penalty,
+        )
+        return SeriesView(observed, self, regressors, values, centre, unit, 0.0, bars, log_prior)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -125,7 +134,7 @@ class CountsAboutJoined(AboutJoined):
         rates = view.scale.inverse(line + view.regressors.at(view.observed.frame))
         return view.scale.inverse(line), LogRate.about(rates, view.observed)
 
-    def refitted(self, account: Account) -> tuple[Account, float]:
+    def refitted(self, account: Account) -> Refit:
         observed, scale = account.view.observed, self._rates(account, account.first_fit)[1]
         (every_size, are_trials), rates = sizes_of(observed), scale.rates[observed.rows]
         counts = np.rint(observed.values * (sizes := every_size[observed.rows]))
@@ -134,9 +143,11 @@ class CountsAboutJoined(AboutJoined):
             log_chances = ways + xlogy(counts, rates) + xlog1py(sizes - counts, -rates)
         else:
             log_chances = xlogy(counts, rates * sizes) - rates * sizes - gammaln(counts + 1)
+        # The filter's normal likelihood of these lines gives way to the true one, as a density of the rates.
+        misfit = np.sum((account.first_fit.pieces.residuals / account.view.seen_bars) ** 2) / 2
         view = scale.view(observed, account.view.regressors)
-        log_likelihood = np.sum(log_chances + np.log(sizes)) + view.log_extra  # as a density of the rates
-        return dataclasses.replace(account, view=view), float(log_likelihood)
+        log_extra = misfit + np.sum(log_chances + np.log(sizes)) + view.log_extra
+        return Refit(dataclasses.replace(account, view=view, noise=self), float(log_extra))
 
     def words(self, segments: str, shared: list[str]) -> list[str]:
         return [segments, *shared, "as the rate of counts"]
