@@ -5,6 +5,7 @@ theme:
 nav:
   - Getting started: index.md
   - Finding changes: detect.md
+  - Trends that turn: trends.md
   - Many series together: panels.md
   - Functions and models: choosing.md
   - Priors on changes: hazards.md

@@ -22,6 +22,7 @@ TABLES = {
     ],
     "family_speeds": [(families.closed_forms, 3)],
     "beyond_closed_forms": [(families.own_likelihood,), (families.seasons,)],
+    "joined_lines": [(families.joined_lines,)],
     "seven_unknowns": [(families.with_seven_unknowns,)],
     "larger_families": [(families.tenfold, work) for work in families.TENFOLD],
     "detect_shares": [(races.detect_shares, 1000, 500, 2)],

@@ -98,6 +98,13 @@ def seasons() -> list[dict[str, Any]]:
     return _beside(work, lambda: cppjax.detect(x), "one smooth", lambda: cppjax.smooth(x))
 
 
+def joined_lines() -> list[dict[str, Any]]:
+    rng, work = np.random.default_rng(0), 'smooth, 256 x 1,000, "joined-trend"'
+    segments = (np.arange(1000) >= rng.integers(1000, size=(5, 256, 1))).sum(0)
+    x = np.take_along_axis(rng.normal(0, 0.1, (256, 6)), segments, 1).cumsum(1) + rng.normal(size=(256, 1000))
+    return _beside(work, lambda: cppjax.smooth(x, "joined-trend"), '"trend"', lambda: cppjax.smooth(x, "trend"))
+
+
 def with_seven_unknowns() -> list[dict[str, Any]]:
     rows, model = workloads.reported_cases()
     timings, answers = race({"smooth": lambda: cppjax.smooth(rows, model)}, 1)

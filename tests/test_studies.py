@@ -11,6 +11,7 @@ from benchmarks import peers
 from tests import reference
 from validation import (
     atlas,
+    bends,
     calibration,
     channels,
     delay,
@@ -79,6 +80,12 @@ def test_plain_cases(study):
     cases, _, signals = plain.run(study)
     assert cases["cppjax"].iloc[-1] >= 0.9 > cases["ruptures PELT"].iloc[-1]
     assert signals["cppjax"].iloc[-1] >= 75
+
+
+def test_bends(study):
+    table = bends.run(study)
+    assert table["cppjax"].min() >= 75
+    assert table["skchange"].max() >= 50
 
 
 def test_channels(study):

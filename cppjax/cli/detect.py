@@ -39,7 +39,9 @@ def detect(
     ] = None,
     season: Annotated[str, Option(help="A period in values, or several as 24,168; none; or auto.")] = "auto",
     noise: Annotated[str, Option(help="auto, independent, correlated, walk, histogram or waveform.")] = "auto",
-    shape: Annotated[Literal["auto", "level", "line"], Option(help="Whether segments may be lines.")] = "auto",
+    shape: Annotated[
+        Literal["auto", "level", "line", "joined"], Option(help="Levels, lines, or lines that join.")
+    ] = "auto",
     scale: Annotated[str, Option(help="auto, linear, log, sqrt or ranks.")] = "auto",
     covariates: Annotated[
         list[str] | None, Option(help="A column whose effect to allow for; repeat it for more.")

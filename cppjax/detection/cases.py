@@ -176,27 +176,26 @@ def model_for(family: Any, side: list[str]) -> Any:
     )
 
 
-def _joined_problem(series: Labelled, family: Any, settings: Settings) -> Problem:
-    """Each series has a model of its own, which holds its times."""
-    x = np.column_stack([series.values, *series.side.values()]) if series.side else series.values
-    model = with_times(
-        family(x, times=elapsed(series.time).times) if series.side and callable(family) else family, x, series.time
-    )
-    is_repeat = np.diff(cast(JoinedTrend, model).times, prepend=-np.inf)[: len(x)] == 0
-    return Problem(
-        x, model, hazard_for(series.time, settings.usual_hazard(len(x)), settings.min_length or 1, settings, is_repeat)
-    )
+def joined_input(series: Labelled, family: Any) -> tuple[np.ndarray, JoinedTrend]:
+    """Return a series' rows, and the named `JoinedTrend` with its times. Each series has a model of its own."""
+    x, model = series.values, model_for(family, list(series.side))
+    if series.side:
+        x = np.column_stack([x, *series.side.values()])
+        model = model if isinstance(model, Model) else model(x, times=elapsed(series.time).times)
+    return x, cast(JoinedTrend, with_times(model, x, series.time))
 
 
 def _by_model(series: Labelled, settings: Settings) -> Case:
+    usual, shortest = settings.usual_hazard(len(series.time)), settings.min_length or 1
+    if is_joined(settings.family):
+        x, model = joined_input(series, settings.family)
+        is_repeat = np.diff(model.times, prepend=-np.inf)[: len(x)] == 0
+        return Case(series, [Problem(x, model, hazard_for(series.time, usual, shortest, settings, is_repeat))])
     # A first value has nothing to follow from, and would look like a segment of its own.
     family = GivenStart if settings.family is AutoRegressive else model_for(settings.family, list(series.side))
-    if is_joined(settings.family):
-        return Case(series, [_joined_problem(series, family, settings)])
     if series.side:
         series = dataclasses.replace(series, values=np.column_stack([series.values, *series.side.values()]))
-    hazard = hazard_for(series.time, settings.usual_hazard(len(series.time)), settings.min_length or 1, settings)
-    return Case(series, [Problem(series.values, family, hazard)])
+    return Case(series, [Problem(series.values, family, hazard_for(series.time, usual, shortest, settings))])
 
 
 def cases_of(group: list[Labelled], settings: Settings, in_panel: bool = False) -> list[Case | InputError]:

@@ -159,6 +159,9 @@ class Finding:
     def changepoints(self) -> list[int]:
         return [change.index for change in self.changes]
 
+    def _segments_beside(self, change: Change) -> list[Segment]:
+        return [segment for segment in self.segments if change.index in (segment.start, segment.stop)]
+
     def plot(self) -> "Figure":
         """The values, the fitted segments, and the probabilities."""
 

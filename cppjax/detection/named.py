@@ -113,10 +113,8 @@ def _of_joined(case: Case, settings: Settings, posterior: Searched) -> Finding:
     """Describe the changes by least squares, with lines that join except where a jump is the likelier kind."""
     series, indices = case.series, np.flatnonzero(posterior["best"]).tolist()
     ((observed,),), times = observed_channels(series, Pins()), case.problems[0].model.times
-    observed = dataclasses.replace(
-        observed,
-        frame=observed.frame._replace(times=np.append(times, 2 * times[-1] - times[-2:][0])[: len(series.values) + 1]),
-    )
+    times = np.append(times, times[-1] * (1 + 1 / max(len(times) - 1, 1)))[: len(series.values) + 1]  # and the next
+    observed = dataclasses.replace(observed, frame=observed.frame._replace(times=times))
     shares = jump_shares(indices, posterior["change"], posterior["jump"])
     jumps = [index for index, share in zip(indices, shares, strict=True) if share > 0.5]
     shape = Joined(breaks=tuple(places_among(observed.rows, jumps)))
@@ -128,7 +126,7 @@ def _of_joined(case: Case, settings: Settings, posterior: Searched) -> Finding:
         return with_labels(dataclasses.replace(change, kind="level", direction=way), series.time)
 
     changes = [of_its_kind(change) if change.index in jumps else change for change in changes]
-    segments = with_slopes(segments_between(indices, bands.level[:-1]), account, fit, times[len(series.values) - 1])
+    segments = with_slopes(segments_between(indices, bands.level[:-1]), account, fit, times[-2])
     return finding_of(case, settings, posterior, changes, segments, bands.values, [])
 
 

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from cppjax.detection import report
-from cppjax.detection.cases import model_for, observed_channels
+from cppjax.detection.cases import joined_input, model_for, observed_channels
 from cppjax.detection.findings import Finding, SharedEvents, measured, plot_findings
 from cppjax.detection.search import CANDIDATES
 from cppjax.errors import InputError
@@ -25,6 +25,7 @@ from cppjax.io.atomic import PathLike
 from cppjax.io.labelled import COVARIATE, Labelled
 from cppjax.io.labels import Labels
 from cppjax.io.report import Paragraph, Printable, as_text
+from cppjax.models.joined import is_joined
 from cppjax.numerics.types import Data
 from cppjax.panels.events import Event
 from cppjax.runtime.arguments import as_array
@@ -127,7 +128,8 @@ class Detection(Printable):
         """A row for each headline change. A series with none, or with an error, has one row with those columns empty.
 
         `changed` is the probability that anything changed; `first` and `last` bound the credible interval. If any
-        series is multivariate, a last column lists the `channels` that moved.
+        series is multivariate, a last column lists the `channels` that moved. If any change is of slope, two more give
+        `slope_before` and `slope_after`.
         """
         rows = []
         for finding in self:
@@ -151,6 +153,13 @@ class Detection(Printable):
                 change and ", ".join(map(str, change.channels)) for each in self for change in each.changes or [None]
             ]
             words["channels"] = pd.Series(moved, dtype="str").where(frame["index"].notna())
+        if (frame["kind"] == "slope").any():
+            sides = [
+                [side.slope for side in each._segments_beside(change)] if change else []
+                for each in self
+                for change in each.changes or [None]
+            ]
+            words |= dict(pd.DataFrame(sides, columns=["slope_before", "slope_after"], dtype=float).items())
         return frame.astype(dict.fromkeys(whole, "Int64") | {"size": float}).assign(**words)
 
     def to_xarray(self) -> "xarray.Dataset":
@@ -213,8 +222,11 @@ def _next_side(finding: Finding, known: Data | None) -> dict[str, float]:
 def predictive_of(finding: Finding, family: Family | None, pins: Pins, known: Data | None) -> Predictive:
     """Under the family; or if that is None, under the account that wins again."""
     x, restoring, shown = finding.values, None, measured(finding)
-    if family is None:
-        series = Labelled(finding.name, x, finding.time, side=finding._side)
+    series = Labelled(finding.name, x, finding.time, side=finding._side)
+    model: Any
+    if is_joined(family):
+        x, model = joined_input(series, family)
+    elif family is None:
         (accounts,) = winners_of([observed_channels(series, pins, _next_side(finding, known))], pins)
         x, model, known, restoring = forecast_input_for(list(accounts))
     else:

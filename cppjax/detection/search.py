@@ -150,7 +150,7 @@ def search(batch: Batch, settings: Settings) -> tuple[list[Searched], evidence.I
             joined.weighted(batch, slots, allowed, "change", "jump", "count", is_lenient=True),
             evidence.Integrated(batch),
         )
-        decoded = {"best": np.greater(found.best, 0), "changed": 1 - found.estimates.pop("count")[:, 0]}
+        decoded = {"best": found.best, "changed": 1 - found.estimates.pop("count")[:, 0]}
         outputs = found.estimates | decoded | {"error": found.error, "shared": found.shared}
     elif batch.series.unknowns and by_jacobi:
         nodes, fields, _ = integrate(batch, None)

@@ -5,6 +5,7 @@ about where they bend (Hinkley, 1971), as Joinpoint's does.
 """
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 from scipy.special import stdtrit
@@ -69,7 +70,7 @@ def with_slopes(
     quoted = {"slope": (high - low) / spans * unit_of_time}
     if isinstance(view.scale, Log):
         quoted["growth"] = 100 * np.expm1(np.minimum(slopes * unit_of_time, 700))
-    fields = [
+    fields: list[dict[str, Any]] = [
         {name: float(each[0, k]) for name, each in quoted.items()}
         | {f"{name}_interval": tuple(each[1:, k].tolist()) for name, each in quoted.items()}
         for k in range(len(segments))

@@ -158,6 +158,5 @@ def _change_from(record: dict[str, Any], time: pd.Index) -> Change:
 
 
 def _segment_from(record: dict[str, Any]) -> Segment:
-    return Segment(
-        **record | {name: tuple(ends) for name, ends in record.items() if ends and name.endswith("_interval")}
-    )
+    intervals: dict[str, Any] = {name: tuple(ends) for name, ends in record.items() if ends and "interval" in name}
+    return Segment(**record | intervals)

@@ -91,5 +91,7 @@ def forecast(batch: Batch, slots: int | None, known: np.ndarray) -> tuple[Foreca
     with np.errstate(divide="ignore"):
         log_weight = np.log(parts["share"] / count)
     starts, ones = np.zeros(log_weight.shape, np.int32), np.ones(batch.size, dtype)
-    state = State(stats, log_weight, starts, batch.series.length, known[:, :0], starts, np.ones_like(log_weight))
+    state = State._make(
+        [stats, log_weight, starts, batch.series.length, known[:, :0], starts, np.ones_like(log_weight)]
+    )
     return Forecast(unchecked(NormalComponents, {"unit": ones}), state, 0 * ones, known[:, :0]), found.shared

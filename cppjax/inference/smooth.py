@@ -5,7 +5,7 @@ anything else that is asked: counts, draws and parameters.
 """
 
 import dataclasses
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -219,7 +219,9 @@ def _of_joined(batch: Batch, slots: int | None, changes: int | None, allowed: np
     log_prior = 0 if allowed is None else averaged.log_prior_of(batch, slots, allowed)
     found = joined.weighted(batch, slots, allowed, "change", "jump")
     arrays = found.estimates | {"log_evidence": found.log_evidence - log_prior, "valid": batch.valid}
-    fields = batch.unflatten(arrays | {"best": np.greater(found.best, 0), "error": found.error, "shared": found.shared})
+    fields: dict[str, Any] = batch.unflatten(
+        arrays | {"best": found.best, "error": found.error, "shared": found.shared}
+    )
     return Smoothed(**fields, _batch=batch, _slots=slots, _changes=changes, _nodes=found.nodes)
 
 

@@ -43,7 +43,7 @@ class Weighted(NamedTuple):
     estimates: dict[str, np.ndarray]
     log_evidence: np.ndarray
     error: np.ndarray
-    best: np.ndarray | None  # with "change": the kind of change at each index, in the likeliest segmentation found
+    best: np.ndarray  # a mask of the changes in the likeliest segmentation that was found; empty without "change"
     nodes: Nodes | None
     shared: dict[str, Marginal] | None
 
@@ -104,6 +104,15 @@ class _Pool:
     def shares(self) -> np.ndarray:
         """Each group counts in proportion to its estimate of the evidence."""
         return softmax(np.logaddexp.reduce(self.log_weights, 0))
+
+    @property
+    def corrected_weights(self) -> np.ndarray:
+        return softmax(np.logaddexp.reduce(self.log_weights, 1))
+
+    @property
+    def log_ratio(self) -> float:
+        """The log of the true evidence over the filter's."""
+        return float(np.logaddexp.reduce(self.log_weights, None) - np.log(self.log_weights.shape[1]))
 
     def estimate(self, name: str) -> np.ndarray:
         chances = np.clip(np.hstack(self.groups[name]) @ self.shares, 0, 1)
@@ -167,7 +176,7 @@ def _likeliest(pools: list[_Pool], rounds: _Rounds) -> np.ndarray:
         best_kernel, batch, plans.joined(batch, slots, allowed), TIMED, jobs.for_each(allowed, batch), slots=slots
     )
     is_better = np.array([pool.log_joint for pool in pools]) > found["log_joint"]
-    return np.where(is_better[:, None], [pool.best for pool in pools], found["kinds"])
+    return np.where(is_better[:, None], [pool.best for pool in pools], found["kinds"]) > 0
 
 
 def weighted(
@@ -185,20 +194,20 @@ def weighted(
     pools = [_Pool(some, weights[some], wanted) for some in np.split(np.arange(rows.size), series_starts(owner)[1:])]
     rounds = _Rounds(rows, slots, allowed, most=FEW_ROUNDS if is_lenient else MOST_ROUNDS)
     _fill(pools, rounds, 0 if is_lenient else CHEAP)
-    error = _require_precise(pools, batch.shape, np.inf if is_lenient else TOLERANCE) + (
-        fields["error"] if fields else 0
-    )
-    log_evidence = fields["log_evidence"] if fields else np.array([pool.filter_evidence for pool in pools])
-    log_evidence = log_evidence + [
-        np.logaddexp.reduce(pool.log_weights, None) - np.log(len(pool.shares)) for pool in pools
-    ]
-    if nodes:
-        corrected = [softmax(np.logaddexp.reduce(pool.log_weights, 1)) for pool in pools]
-        nodes = dataclasses.replace(nodes, weight=np.concatenate(corrected))
-    estimates = {name: np.stack([pool.estimate(name) for pool in pools]) for name in wanted}
-    floats = jax.tree.map(lambda leaf: leaf.astype(batch.series.x.dtype), (estimates, log_evidence, error))
+
+    error = _require_precise(pools, batch.shape, np.inf if is_lenient else TOLERANCE)
+    log_evidence = np.array([pool.log_ratio + (0 if fields else pool.filter_evidence) for pool in pools])
+    if nodes and fields:
+        error, log_evidence = error + np.asarray(fields["error"]), log_evidence + np.asarray(fields["log_evidence"])
+        nodes = dataclasses.replace(nodes, weight=np.concatenate([pool.corrected_weights for pool in pools]))
+    dtype = batch.series.x.dtype
     return Weighted(
-        *floats, _likeliest(pools, rounds) if "change" in wanted else None, nodes, nodes and nodes.marginals()
+        {name: np.stack([pool.estimate(name) for pool in pools]).astype(dtype) for name in wanted},
+        log_evidence.astype(dtype),
+        error.astype(dtype),
+        _likeliest(pools, rounds) if "change" in wanted else np.zeros((batch.size, 0), bool),
+        nodes,
+        nodes.marginals() if nodes else None,
     )
 
 

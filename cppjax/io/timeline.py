@@ -115,12 +115,14 @@ class NumericTimes(NamedTuple):
 
 
 def elapsed(time: pd.Index) -> NumericTimes:
-    """Return the times as numbers in which to quote a slope. Labels that have no order count as steps.
+    """Return the times as numbers in which to quote a slope. Labels that are in no order count as steps.
 
     Dates count in the longest of the calendar's units that is no longer than their usual step.
     """
-    if is_number(time) or not is_ordered(time) or len(time) < 2:
-        ticks = ticks_of(pd.Index(time.to_numpy())) if is_number(time) else None
+    if not (is_ordered(time) and time.is_monotonic_increasing):
+        return NumericTimes(np.arange(len(time), dtype=float))
+    if is_number(time):
+        ticks = ticks_of(pd.Index(time.to_numpy()))
         return NumericTimes(np.arange(len(time), dtype=float) if ticks is None or not ticks[-1] else ticks)
     if is_temporal(time) and not isinstance(time, pd.DatetimeIndex):
         time = time.to_timestamp() if isinstance(time, pd.PeriodIndex) else pd.to_datetime(time, utc=True)

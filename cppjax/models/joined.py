@@ -40,10 +40,10 @@ class LineRows(NamedTuple):
     Levels are in units of sigma, and count from the prior's mean. A missing value has a row of zeros.
     """
 
-    value: Array
-    on_level: Array
-    on_slope: Array  # 0 unless the rows were whitened for correlated noise
-    gap: Array  # the time since the row before
+    value: Any
+    on_level: Any
+    on_slope: Any  # 0 unless the rows were whitened for correlated noise
+    gap: Any  # the time since the row before
 
 
 class JoinedTrend(WithErrorBars):

@@ -146,12 +146,12 @@ def _scored(accounts: list[Account], edges: np.ndarray, hazard: float) -> tuple[
     each = [
         noise.whitened(account.view, account.view.values)[0] for noise, account in zip(noises, accounts, strict=True)
     ]
-    variances = np.array([[noise.variance, noise.level_variance, noise.slope_variance] for noise in noises]).T
+    variance, level, slope = np.array([[law.variance, law.level_variance, law.slope_variance] for law in noises]).T
     rows = LineRows(*map(np.stack, zip(*each, strict=True)))
-    rows = rows._replace(value=rows.value / np.sqrt(variances[0])[:, None])
+    rows = rows._replace(value=rows.value / np.sqrt(variance)[:, None])
     # A candidate stands for the places that are nearer to it than to another.
     log_odds = np.log(hazard / (1 - hazard) * (edges[2:] - edges[:-2]) / 2)
-    log_evidences, starts = filtered(rows, edges, *variances[1:] / variances[0], log_odds)
+    log_evidences, starts = filtered(rows, edges, level / variance, slope / variance, log_odds)
     scored, gains = [], []
     for account, noise, log_evidence, links in zip(accounts, noises, log_evidences, starts, strict=True):
         account = dataclasses.replace(account, changes=tuple(int(edges[k]) for k, _ in chain_of(links)[-2::-1]))

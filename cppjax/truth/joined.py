@@ -93,7 +93,7 @@ def log_likelihood(series: Series, kinds: Array) -> Array:
     """Return the log density of the values, given the changes."""
     model = series.model
 
-    def step(state: tuple[Array, ...], now: tuple[Array, ...]) -> tuple[tuple[Array, ...], Array]:
+    def step(state: Any, now: tuple[Array, ...]) -> tuple[Any, tuple[Array, Array]]:
         kind, is_seen, value, noise, gap = now
         level, slope, a, b, c = state  # the covariance is [[a, b], [b, c]]
         slope, b, c = select(kind > 0, (0.0, 0.0, model.slope_scale**2), (slope, b, c))
@@ -134,7 +134,7 @@ class ChainState(NamedTuple):
 
 
 def _evaluated(series: Series, kinds: Array, vector: Array) -> ChainState:
-    log_prior = 0.0
+    log_prior = jnp.zeros(())
     if series.unknowns:
         values, log_prior = unknowns.decode(series, vector)
         series = unknowns.with_values(series, values)
@@ -154,7 +154,7 @@ def _proposed(series: Series, state: ChainState, uniform: Array, normal: Array, 
     is_open, without = (count > 0) & (target > 0) & (target < n), jnp.where(index == place, 0, kinds)
     log_births = jnp.log(choices * (n - 1.0))
     # Each move is new kinds, whether it can be made, and the ratio.
-    moves = [
+    moves: list[Any] = [
         (without.at[target].set(kinds[place]), is_open & (kinds[target] == 0), 0.0),
         (without.at[place].set(kind), count > 0, 0.0),
     ][:choices]

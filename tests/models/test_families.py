@@ -22,7 +22,7 @@ CLOSED_FORM = [name for name in EXAMPLES if name not in ("normal-shared-sigma", 
 
 
 def test_every_family_has_an_example():
-    assert set(models.FAMILIES) <= set(EXAMPLES)
+    assert set(models.FAMILIES) - set(EXAMPLES) == {"joined-trend"}  # which has tests of its own
 
 
 @pytest.mark.parametrize("name", slow_but_for(CLOSED_FORM, "normal", "poisson"))
@@ -53,11 +53,12 @@ def test_samples_of_the_predictive_follow_its_cdf(name):
 
 @pytest.mark.parametrize("name", models.FAMILIES)
 def test_each_family_scales_a_usable_prior_to_each_series(name):
-    _, x = example(name, 10)
+    _, x = example(name.removeprefix("joined-"), 10)
     x = np.stack([x, x[::-1], np.full_like(x, np.nan)])
     x[0, 2] = np.nan
     together, alone = (
-        cppjax.runtime.preparation.prepare(data, name, 0.1, takes_unknowns=True).series.model for data in (x, x[1])
+        cppjax.runtime.preparation.prepare(data, name, 0.1, takes_unknowns=True, takes_joined=True).series.model
+        for data in (x, x[1])
     )
     if name != "robust":
         for ours, theirs in zip(jax.tree.leaves(together), jax.tree.leaves(alone), strict=True):

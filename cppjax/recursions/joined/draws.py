@@ -94,7 +94,8 @@ def _passed(cells: Cells, paths: Paths, cell: tuple[Array, ...], prior_variance:
 
     That is the posterior of the level there, over the prior that the filter gave it.
     """
-    given = jax.tree.map(lambda leaf: leaf.astype(paths.pull.dtype), _taken(cells[3:7], *cell))
+    fields = cells.starts, cells.origin, cells.lean, cells.residual_variance
+    given = jax.tree.map(lambda leaf: leaf.astype(paths.pull.dtype), _taken(fields, *cell))
     (_, mean, variance), origin, lean, residual_variance = given
     variance = variance / (1 + paths.precision * variance)
     precision = 1 / (residual_variance + lean**2 * variance)
@@ -134,17 +135,20 @@ def _step(cells: Cells, key: Array, walk: Walk) -> Walk:
     count = jnp.maximum(paths.count - 1, 0)
     prior_variance = _taken(cells.merged.variance, jnp.maximum(start - 1, 0), count)
     precision, pull = _passed(cells, paths, (*here, kind, block, slot), prior_variance)
+    is_bend, is_next = (kind == 0) & (start > 0), np.arange(2, dtype=np.int32)[None] == paths.changes[:, None]
+    kinds = paths.kinds.at[draws, jnp.where(is_open, start, 0)].set((BEND + kind).astype(np.int8), unique_indices=True)
     moved = Paths(
-        start,
-        count,
-        *(jnp.where((kind == 0) & (start > 0), each, 0) for each in (precision, pull)),  # nothing passes a jump
-        paths.log_weight + log_ratio - jnp.log(block_chance).astype(dtype),
-        paths.log_joint + log_ratio + jnp.log(chances[draws, slot]).astype(dtype),
-        paths.changes + (start > 0).astype(np.int32),
-        jnp.where(np.arange(2, dtype=np.int32)[None] == paths.changes[:, None], start[:, None], paths.latest),
-        paths.kinds.at[draws, jnp.where(is_open, start, 0)].set((BEND + kind).astype(np.int8), unique_indices=True),
+        end=start,
+        count=count,
+        precision=jnp.where(is_bend, precision, 0),  # later values say nothing of the level before a jump
+        pull=jnp.where(is_bend, pull, 0),
+        log_weight=paths.log_weight + log_ratio - jnp.log(block_chance).astype(dtype),
+        log_joint=paths.log_joint + log_ratio + jnp.log(chances[draws, slot]).astype(dtype),
+        changes=paths.changes + (start > 0).astype(np.int32),
+        latest=jnp.where(is_next, start[:, None], paths.latest),
+        kinds=kinds,
     )
-    return Walk(Paths(*jax.vmap(select)(is_open, moved[:-1], paths[:-1]), moved.kinds), step + 1, expected)
+    return Walk(Paths._make([*jax.vmap(select)(is_open, moved[:-1], paths[:-1]), kinds]), step + 1, expected)
 
 
 def _resampled(paths: Paths, key: Array) -> Paths:

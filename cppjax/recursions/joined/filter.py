@@ -9,7 +9,7 @@ and otherwise only one. The kinds are of the change that opened the segment: a b
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, TypedDict
+from typing import Any, NamedTuple, TypedDict
 
 import jax
 import jax.numpy as jnp
@@ -98,18 +98,19 @@ def merged(state: State, log_weight: Array, blocks: int = 0, is_pruned: bool = F
 
     young = first_young + (blocks * BLOCK * np.arange(kinds)[:, None] + np.arange(YOUNG)).ravel().astype(np.int32)
     covariance = line.level_variance - line.pivot * (line.age - line.pivot) * line.slope_variance
-    of_each = (
-        Levels(log_weight - log_mass[:, None, None], offset, variance),
-        line.level - line.pivot * line.slope,
-        covariance / variance,
-        line.level_variance * line.slope_variance * line.age**2 / variance,
-    )
+
+    def kept(array: Array) -> Array:
+        return in_blocks(array).astype(np.float32)
+
     return whole, Cells(
-        whole,
-        Levels(jnp.log(shares), offsets, jnp.maximum(squares - offsets**2, 0)),
-        jnp.concatenate([np.arange(kinds * blocks, dtype=np.int32), young // BLOCK]),
-        *jax.tree.map(lambda leaf: in_blocks(leaf).astype(np.float32), of_each),
-        in_blocks(state.start) if is_pruned else None,
+        merged=whole,
+        parts=Levels(jnp.log(shares), offsets, jnp.maximum(squares - offsets**2, 0)),
+        home=jnp.concatenate([np.arange(kinds * blocks, dtype=np.int32), young // BLOCK]),
+        starts=Levels(kept(log_weight - log_mass[:, None, None]), kept(offset), kept(variance)),
+        origin=kept(line.level - line.pivot * line.slope),
+        lean=kept(covariance / variance),
+        residual_variance=kept(line.level_variance * line.slope_variance * line.age**2 / variance),
+        start=in_blocks(state.start) if is_pruned else None,
     )
 
 
@@ -150,20 +151,14 @@ def forward(series: Series, span: Span, slots: int | None, allowed: Array | None
     is_bend = np.arange(shares.size)[None, :, None] == 0
     log_shares = jnp.log(shares)
 
-    def body(t: Array, carry: tuple[State, Levels, Tree]) -> tuple[State, Levels, Tree]:
-        (state, opening, outputs), row, is_inside = (
-            carry,
-            jax.tree.map(lambda leaf: at(leaf, t), rows),
-            t < series.length,
-        )
+    def body(t: Array, carry: tuple[State, Levels, Any]) -> tuple[State, Levels, Any]:
+        (state, opening, outputs), row = carry, jax.tree.map(lambda leaf: at(leaf, t), rows)
         if slots:
-            is_full = (t >= slots) & (t % filtering.block_size(slots) == 0) & is_inside
+            is_full = (t >= slots) & (t % filtering.block_size(slots) == 0) & (t < series.length)
             state = filtering.merged_if(is_full, _pruned, state)
-        opens, opening = (
-            (state.start == t) & (t > 0) & is_inside,
-            jax.tree.map(lambda leaf: leaf[:, None, None], opening),
-        )
-        line = select(opens, Line.opened(model, is_bend, *opening[1:], row.gap), state.stats)
+        opens = (state.start == t) & (t > 0) & (t < series.length)
+        opening = jax.tree.map(lambda leaf: leaf[:, None, None], opening)
+        line = select(opens, Line.opened(model, is_bend, opening.mean, opening.variance, row.gap), state.stats)
         line, surprise, precision = line.after(row)
         prior = jnp.where(opens, opening.log_weight + log_shares, state.log_weight)
         line, joint = materialised((line, prior + (log(precision) - precision * surprise**2) / 2))
@@ -193,10 +188,8 @@ def forward(series: Series, span: Span, slots: int | None, allowed: Array | None
     if allowed is not None:
         log_weight = jnp.where(allowed[:, None, None], state.log_weight, -jnp.inf)
         log_allowed = jax.nn.logsumexp(log_weight)
-        state, scores = (
-            state._replace(log_weight=log_weight - log_allowed),
-            scores.at[series.length - 1].add(log_allowed),
-        )
+        state = state._replace(log_weight=log_weight - log_allowed)
+        scores = scores.at[series.length - 1].add(log_allowed)
     return Passed(state, scores, within(series, changed), kept)
 
 

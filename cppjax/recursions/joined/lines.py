@@ -4,12 +4,13 @@ That is a linear Gaussian model, so a Kalman filter gives each segment's level a
 (forward filtering, backward sampling). `kinds` holds the kind of change at each index: none, `BEND` or `JUMP`.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from cppjax.hazards import log_chances
 from cppjax.models.joined import BEND, JUMP, JoinedTrend, LineRows
@@ -33,7 +34,7 @@ class Line(NamedTuple):
     slope_variance: Array
 
     @classmethod
-    def opened(cls, model: JoinedTrend, is_bend: Array, level: Array, variance: Array, gap: Array) -> "Line":
+    def opened(cls, model: JoinedTrend, is_bend: ArrayLike, level: Array, variance: Array, gap: Array) -> "Line":
         """Return a new segment's prior. After a bend its level has this law, and otherwise the model's."""
         zero = jnp.zeros_like(level)
         return cls(
@@ -93,7 +94,7 @@ def _drawn(series: Series, kinds: Array, noise: Array) -> dict[str, Array]:
     """Return the level and the slope at each time, from `(n, 2)` standard normals. Zeros give their means."""
     model, rows = series.model, rows_of(series)[0]
 
-    def step(later: tuple[Array, Array, Array], now: tuple[Line, Array, Array, Array]) -> tuple[tuple[Array, ...], ...]:
+    def step(later: tuple[Array, Array, Array], now: tuple[Line, Array, Array, Array]) -> tuple[Any, Any]:
         (level, slope, ending), (line, kind, gap, normals) = later, now
         mean, variance = line.at(line.age)
         level = jnp.where(ending == JUMP, mean + jnp.sqrt(variance) * normals[0], level)
