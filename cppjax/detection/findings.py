@@ -45,8 +45,8 @@ class Change:
         size: How far it went, in standard deviations of the noise; never negative. None in a result stored by cppjax
             0.2 or earlier.
         channels: Which channels of a multivariate series moved, the plainest first: by name, or else by position.
-        time_interval: The ends of `interval` as labels of the time axis. A line may bend as early as the value before
-            its change, so for a change of slope it begins there.
+        time_interval: The ends of `interval` as labels of the time axis. A line turns at the time before its change,
+            give or take a step, so for a change of slope it begins two times earlier.
     """
 
     index: int
@@ -65,9 +65,10 @@ class Change:
 def with_labels(change: Change, time: pd.Index) -> Change:
     """Fill in the fields that follow from the time axis."""
     low, high = change.interval
-    return dataclasses.replace(
-        change, time=time[change.index], time_interval=(time[low - (change.kind == "slope")], time[high])
-    )
+    for _ in range(2 * (change.kind == "slope")):
+        earlier = np.flatnonzero(time[:low] != time[low])
+        low = int(earlier[-1]) if len(earlier) else low
+    return dataclasses.replace(change, time=time[change.index], time_interval=(time[low], time[high]))
 
 
 @dataclasses.dataclass(frozen=True)

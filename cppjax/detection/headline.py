@@ -90,7 +90,8 @@ def _is_wild(account: Account, fit: SegmentFit) -> bool:
     if noise.trusts_tails or noise.carried >= SMOOTH or noise.is_rough or noise.columns(account).size:
         return False
     n = len(fit.values)
-    has_spikes = view.is_spiky or (fit.pieces.counts.min() <= 2 and n >= FEWEST_FOR_SPIKES)
+    # Between lines that join, a very short segment is a rounded corner and no spike.
+    has_spikes = view.is_spiky or (fit.pieces.counts.min() <= 2 and n >= FEWEST_FOR_SPIKES and not account.shape.joins)
     return has_spikes or (not account.is_adequate and has_long_tails(fit.pieces.residuals / view.seen_bars))
 
 
