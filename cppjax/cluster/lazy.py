@@ -23,6 +23,7 @@ from cppjax.inference.jacobi import jacobi
 from cppjax.inference.results import View
 from cppjax.inference.smooth import smooth
 from cppjax.io.labels import Labels, from_xarray, matched
+from cppjax.models import joined
 from cppjax.models.base import Model, map_parameters
 from cppjax.models.numerical import is_numerical
 from cppjax.models.priors import is_unknown
@@ -226,6 +227,8 @@ def apply(
     import xarray
 
     arrays, family = require("dask.array", "dask"), family_of(model)
+    if joined.is_joined(family):
+        raise InputError("apply would drop the times that JoinedTrend needs, and its error. Call smooth on each block.")
     array = as_data_array(array, family)
     family = suited(family, getattr(array, "shape", ()))
     rows = takes_rows(family)

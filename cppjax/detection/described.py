@@ -49,8 +49,10 @@ def _of_one_channel(case: Case, held: list[int], posterior: Searched, settings: 
     if settings.is_free and len(places := headline(account, fit)) < len(held):
         indices = among(held, account, places)
     if minor := [change for change in changes if change.index not in indices]:
-        fit = fit_at(account, indices)
+        fit, forecast = fit_at(account, indices), bands.values[-1]
         changes, bands = described_changes(case.series, case.accounts, [fit], indices, posterior)
+        if account.shape.joins:  # a gentle bend still says where the line is going
+            bands.values[-1] = forecast
     return Ranked(changes, minor, bands, fit)
 
 

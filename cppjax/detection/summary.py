@@ -19,7 +19,7 @@ from cppjax.hazards import HazardTables, UnknownRate, with_value
 from cppjax.integration.tabulation import TOLERANCE
 from cppjax.io.timeline import is_uneven
 from cppjax.numerics.locations import locations_of
-from cppjax.selection.account import Account
+from cppjax.selection.bends import placed_bends
 
 LIKELY = 0.5
 BESIDE = 2  # places either side of a change, in which no other is looked for
@@ -132,16 +132,6 @@ def with_diffuse_changes(best: list[int], probability: np.ndarray) -> list[int]:
     return sorted(accepted)
 
 
-def single_bends(account: Account, places: list[int]) -> list[int]:
-    """A line that turns between two times takes a bend at each of them. Keep the first, since the fit can place it."""
-    turns, ranks = (
-        np.diff(account.fit(places).pieces.slope),
-        np.unique(account.view.observed.seen.times, return_inverse=True)[1],
-    )
-    is_second = np.append(False, (np.diff(ranks[places]) == 1) & (turns[1:] * turns[:-1] > 0))
-    return np.compress(~(is_second & ~np.roll(is_second, 1))[: len(places)], places).astype(int).tolist()
-
-
 def decoded_changes(case: Case, problem: Problem, posterior: Searched, settings: Settings) -> list[int]:
     """Return the indices of the changes that a posterior holds."""
     n = len(case.series.values)
@@ -156,6 +146,6 @@ def decoded_changes(case: Case, problem: Problem, posterior: Searched, settings:
     places = np.searchsorted(rows, indices).tolist()
     # A change within a gap is reported at the first value after it, unless that could make a segment too short.
     moved = {place: index for place, index in zip(places, indices, strict=True) if 0 < place < len(rows)}
-    if case.accounts[0].shape.joins:
-        moved = {place: moved[place] for place in single_bends(case.accounts[0], list(moved))}
+    if case.accounts[0].shape.joins and settings.min_length is None:
+        return rows[placed_bends(case.accounts[0], list(moved))].tolist()
     return rows[list(moved)].tolist() if settings.min_length is None else list(moved.values())

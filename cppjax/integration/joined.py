@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from scipy.special import softmax
+import scipy
 
 from cppjax.integration.tabulation import TOLERANCE
 from cppjax.integration.unknowns.density import Nodes, series_starts
@@ -95,7 +95,7 @@ class _Pool:
         log_weights, typical = np.log(self.weights + 1e-300)[:, None] + outputs["log_weight"], self.weights.argmax()
         self.log_weights = np.hstack([self.log_weights, log_weights])
         for name, groups in self.groups.items():
-            groups.append(np.einsum("rig,rg->ig", outputs[name], softmax(log_weights, 0)))  # type: ignore[literal-required]
+            groups.append(np.einsum("rig,rg->ig", outputs[name], scipy.special.softmax(log_weights, 0)))  # type: ignore[literal-required]
         self.filter_evidence = float(outputs["log_evidence"][typical])
         if (log_joint := float(outputs["log_joint"][typical])) > self.log_joint:
             self.log_joint, self.best = log_joint, np.array(outputs["best"][typical])
@@ -103,11 +103,11 @@ class _Pool:
     @property
     def shares(self) -> np.ndarray:
         """Each group counts in proportion to its estimate of the evidence."""
-        return softmax(np.logaddexp.reduce(self.log_weights, 0))
+        return scipy.special.softmax(np.logaddexp.reduce(self.log_weights, 0))
 
     @property
     def corrected_weights(self) -> np.ndarray:
-        return softmax(np.logaddexp.reduce(self.log_weights, 1))
+        return scipy.special.softmax(np.logaddexp.reduce(self.log_weights, 1))
 
     @property
     def log_ratio(self) -> float:
@@ -228,7 +228,9 @@ def segmentations(
             log_sums[row] = np.logaddexp(log_sums[row], np.logaddexp.reduce([log_weights, 2 * log_weights], 1))
             replaced = np.flatnonzero(rng.random(count) <= np.exp(np.logaddexp.reduce(log_weights) - log_sums[row, 0]))
             levels = (rng.permutation(len(replaced)) + rng.random()) / max(len(replaced), 1)
-            kinds[row][:, replaced] = outputs["kinds"][0][:, softmax(log_weights).cumsum()[:-1].searchsorted(levels)]
+            kinds[row][:, replaced] = outputs["kinds"][0][
+                :, scipy.special.softmax(log_weights).cumsum()[:-1].searchsorted(levels)
+            ]
         effective, done = np.exp(2 * log_sums[:, 0] - log_sums[:, 1]), done + 1
         waiting = np.flatnonzero(effective < max(POOL * count, SMALLEST_POOL))
     return kinds

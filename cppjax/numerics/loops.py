@@ -113,7 +113,7 @@ class Span(NamedTuple):
         """Return the span for loops that are too small a part of the work to report on."""
         return self._replace(heartbeat=None)
 
-    def map(self, function: Callable[[Array], Tree], rows: Array) -> Tree:
+    def map(self, function: Callable[[Row], Tree], rows: Row) -> Tree:
         """Map over a few rows: in turn on a CPU, which keeps each in cache, and side by side on an accelerator."""
         return lax.map(function, rows) if self.on_cpu else jax.vmap(function)(rows)
 

@@ -10,7 +10,6 @@ import dataclasses
 import itertools
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
 
 from cppjax.models.joined import CROSSINGS, LineRows, noise_about_lines
 from cppjax.numerics.locations import chain_of
@@ -29,6 +28,7 @@ JOINED_NOISES = ("auto", "independent", "correlated")
 FEWEST_VALUES = 8
 MOST_ROUNDS = 8
 TRENDING = 2.5  # the mean chi-square of slopes within levels, which is 1 by chance
+PLAINLY_BETTER = 4.0  # a chi-square
 FIRST_COUNTS = 20  # in the moving average from which the rate of counts is first fitted
 
 
@@ -65,7 +65,8 @@ def _of_counts(view: SeriesView) -> Account:
     observed, n = view.observed, len(view.values)
     sizes = sizes_of(observed)[0][observed.rows]
     width = int(np.clip(FIRST_COUNTS / np.mean(observed.values * sizes), 1, n // 4 + 1))
-    rates = uniform_filter1d(observed.values * sizes + 0.5 / width, width) / uniform_filter1d(sizes, width)
+    counts, exposures = (np.convolve(each, np.ones(width), "same") for each in (observed.values * sizes, sizes))
+    rates = (counts + 0.5) / exposures
     scale = LogRate.about(np.interp(np.arange(len(observed.frame.times)), observed.rows, rates), observed)
     view = scale.view(observed, view.regressors)
     level = max(np.log(rates).var(), np.ptp(np.log(rates)) ** 2 / 16) / view.unit**2 + 1
@@ -193,3 +194,24 @@ def with_bends(winner: Account, pins: Pins) -> Account:
         return _best_joined(winner, pins, -np.inf)
     rival = _best_joined(winner, pins, winner.log_evidence)
     return rival if rival.changes and rival.log_evidence > winner.log_evidence else winner
+
+
+def placed_bends(account: Account, places: list[int]) -> list[int]:
+    """Allow for lines that turn between two times, which the recursions cannot. Places count observed values.
+
+    They give such a turn a bend at both times, or at the nearer one. The least-squares fit can place it anywhere in the
+    gap before a change, so it needs just the change that ends that gap.
+    """
+    times, turns = account.view.observed.seen.times, np.diff(account.fit(places).pieces.slope)
+    earlier, kept = times.searchsorted(times[np.subtract(places, 1, dtype=int)]).tolist(), []
+    for k, place in enumerate(places):
+        if not (kept and kept[-1] == earlier[k] and turns[k] * turns[k - 1] > 0):
+            kept.append(place)
+    squares = account.fit(kept).pieces.squares.sum()
+    for k, place in enumerate(kept):
+        moved = [*kept[:k], earlier[places.index(place)], *kept[k + 1 :]]
+        if moved[k] > max([0, *kept[:k]]):
+            other = account.fit(moved).pieces.squares.sum()
+            if squares - other > PLAINLY_BETTER * (other / len(times) + LEAST_VARIANCE):
+                kept, squares = moved, other
+    return kept

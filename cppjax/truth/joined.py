@@ -93,22 +93,26 @@ def log_likelihood(series: Series, kinds: Array) -> Array:
     """Return the log density of the values, given the changes."""
     model = series.model
 
-    def step(state: Any, now: tuple[Array, ...]) -> tuple[Any, tuple[Array, Array]]:
+    def step(state: Any, now: tuple[Array, ...]) -> tuple[Any, None]:
         kind, is_seen, value, noise, gap = now
-        level, slope, a, b, c = state  # the covariance is [[a, b], [b, c]]
+        level, slope, a, b, c, total = state  # the covariance is [[a, b], [b, c]]
         slope, b, c = select(kind > 0, (0.0, 0.0, model.slope_scale**2), (slope, b, c))
         moved = level + gap * slope, a + 2 * gap * b + gap**2 * c, b + gap * c
         level, a, b = select(kind == JUMP, (model.mean, model.scale**2, 0.0), moved)
         variance, residual = a + noise**2, value - level
         gain, left = is_seen / variance, jnp.where(is_seen, noise**2 / variance, 1)
-        state = level + a * gain * residual, slope + b * gain * residual, a * left, b * left, c - b**2 * gain
-        return state, (variance, residual)
+        total -= (is_seen * jnp.log(2 * np.pi * variance) + gain * residual**2) / 2
+        return (
+            level + a * gain * residual,
+            slope + b * gain * residual,
+            a * left,
+            b * left,
+            c - b**2 * gain,
+            total,
+        ), None
 
-    (is_seen, *rest), zero = _observations(series), jnp.zeros((), series.x.dtype)
-    variances, residuals = lax.scan(step, (zero,) * 5, (kinds.at[0].set(JUMP), is_seen, *rest))[1]
-    return floored(
-        jnp.where(is_seen, dist.Normal(0, jnp.sqrt(variances), validate_args=False).log_prob(residuals), 0).sum()
-    )
+    rows = kinds.at[0].set(JUMP), *_observations(series)
+    return floored(lax.scan(step, (jnp.zeros((), series.x.dtype),) * 6, rows)[0][-1])
 
 
 def _log_joints(series: Series, kinds: Array) -> Array:
@@ -184,7 +188,7 @@ def _advance(series: Series, span: Span, kinds: Array, vector: Array, key: Array
         return select(jnp.log(uniform[6]) < log_ratio, new, state)
 
     def step(states: ChainState, noise: tuple[Array, Array]) -> tuple[ChainState, Array]:
-        states = jax.vmap(metropolis)(states, powers, *noise)
+        states = span.map(lambda each: metropolis(*each), (states, powers, *noise))
         is_change = states.kinds[0] > 0
         last = jnp.max(index * is_change)
         return states, jnp.stack([index == last, index == jnp.max(index * is_change * (index < last)), is_change])

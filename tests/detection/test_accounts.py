@@ -72,14 +72,20 @@ def test_a_season_stays_in_the_forecast_when_shapes_of_cycles_are_searched():
     assert finding.forecast[1] < x[-1] < finding.forecast[2]
 
 
-def test_a_wandering_series_is_outlined_and_forecast_from_its_last_value():
+def test_a_fitful_walk_is_outlined_and_forecast_from_its_last_value():
+    rng = np.random.default_rng(0)
+    x = np.cumsum(rng.normal(size=400) * np.repeat([1, 5, 1, 8, 0.5], 80))
+    detection = cppjax.detect(x)
+    assert "outline" in detection[0].account
+    assert_allclose([detection[0].forecast[0], detection.predict().quantile(0.5)], x[-1], atol=0.5)
+
+
+def test_a_smoothly_wandering_series_has_lines_that_join():
     x = np.interp(DAY, [0, 50, 85, 119], [0, 100, 20, 25]) + lfilter([0.2], [1, -1.7, 0.72], NOISE)
     detection = cppjax.detect(x)
     assert detection.changepoints == [pytest.approx(50, abs=4), pytest.approx(85, abs=4)]
-    assert ("outline" in detection[0].account, [change.direction for change in detection[0].changes]) == (
-        True,
-        ["down", "up"],
-    )
+    assert "lines that join" in detection[0].account
+    assert [change.direction for change in detection[0].changes] == ["down", "up"]
     assert_allclose([detection[0].forecast[0], detection.predict().quantile(0.5)], x[-1], atol=1.5)
 
 

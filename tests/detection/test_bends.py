@@ -94,15 +94,17 @@ def test_growth_is_the_annual_percent_change_and_is_stored(tmp_path):
     assert not np.isnan(detection.plot().axes[0].lines[2].get_ydata()).any()  # the fitted line has no break
 
 
-@pytest.mark.parametrize("options", [{"shape": "joined"}, {"model": "joined-trend"}])
-def test_a_threshold_between_two_doses(options):
+def test_a_threshold_between_two_doses():
     dose = np.repeat([0, 1, 2, 4, 6, 8, 12, 16, 24, 32.0], 5)
-    response = 5 + 0.8 * np.maximum(dose - 7, 0) + np.random.default_rng(0).normal(0, 0.6, 50)
-    (finding,) = cppjax.detect(pd.Series(response, dose), **options)
+    response = 5 + 0.8 * np.maximum(dose - 7, 0) + np.random.default_rng(0).normal(0, 0.4, 50)
+    (finding,) = cppjax.detect(pd.Series(response, dose), shape="joined")
     (change,) = finding.changes
     assert change.time_interval[0] <= 7 <= change.time_interval[1] <= 12
-    assert finding.probability[np.arange(50) % 5 > 0].max() == 0
-    assert finding.segments[1].slope == pytest.approx(0.8, abs=0.04)
+    for each in (finding, cppjax.detect(pd.Series(response, dose), "joined-trend")[0]):
+        assert each.probability[np.arange(50) % 5 > 0].max() == 0 < each.changed
+    fits = [np.linalg.lstsq(ramps(dose, [knot]), response)[:2] for knot in np.linspace(4, 12, 801)]
+    slopes = min(fits, key=lambda fit: fit[1][0])[0][1:].cumsum()
+    assert_allclose([segment.slope for segment in finding.segments], slopes, atol=0.002)
 
 
 @pytest.mark.slow

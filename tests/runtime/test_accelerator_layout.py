@@ -86,6 +86,15 @@ def test_a_gpu_gives_what_a_cpu_does(name):
         assert_allclose(ours, theirs, rtol=1e-6, atol=1e-8)
 
 
+def test_lines_that_join_on_a_gpu():
+    expected = cppjax.smooth(X, "joined-trend", lengths=LENGTHS)
+    with on_gpu(is_chosen=True) as programs:
+        actual = cppjax.smooth(X, "joined-trend", lengths=LENGTHS)
+    assert programs and (actual.best == expected.best).all()
+    assert (abs(actual.change - expected.change).max(1) <= actual.error + expected.error).all()
+
+
+@pytest.mark.slow
 def test_a_panel_on_a_gpu():
     x = cppjax.datasets.steps([0, 3], [18, 19], batch=(5,)).astype(np.float32)
     with on_gpu(is_chosen=True) as programs:

@@ -52,6 +52,15 @@ def test_a_tpu_is_given_nothing_of_64_bits(name, request):
     assert not any(re.search(r"(?<!array<)\b(tensor<[\dx]*(f|ui)64>)", text) for text in texts)
 
 
+@pytest.mark.slow
+def test_lines_that_join_need_no_float64(request):
+    expected, programs = cppjax.smooth(STEP, "joined-trend"), request.getfixturevalue("tpu_chosen")
+    actual = cppjax.smooth(STEP, "joined-trend")
+    np.testing.assert_allclose(actual.change, expected.change, atol=actual.error + expected.error)
+    assert np.isfinite([*actual.parameters()["slope"], cppjax.predict(STEP, "joined-trend").mean]).all()
+    assert programs and not any("f64>" in program.lowered("tpu").as_text() for program in programs)
+
+
 def test_ground_truth_stays_off_a_tpu(tpu_chosen):
     assert cppjax.truth.enumerate_segmentations(STEP, "normal-mean").last.argmax() == cppjax.exact(STEP).last.argmax()
     assert not [program for program in tpu_chosen if program.name.startswith("truth")]
