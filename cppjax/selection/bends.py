@@ -27,25 +27,25 @@ from cppjax.selection.shapes import Joined, Shape
 JOINED_NOISES = ("auto", "independent", "correlated")
 FEWEST_VALUES = 8
 MOST_ROUNDS = 8
-TRENDING = 2.5  # the mean chi-square of slopes within levels, which is 1 by chance
+TRENDING = 5.0  # the mean chi-square of the slopes within segments, which is 1 by chance
 PLAINLY_BETTER = 4.0  # a chi-square
 FIRST_COUNTS = 20  # in the moving average from which the rate of counts is first fitted
 
 
 def _may_bend(winner: Account, pins: Pins) -> bool:
-    """Say whether joined lines are worth scoring. They can hardly beat levels that leave no trend."""
+    """Say whether joined lines are worth scoring. They can hardly win if the winner's segments are flat."""
     view, phi = winner.described_view, winner.noise.carried
     is_allowed = pins.shape == "auto" and pins.scale != "ranks" and pins.noise in JOINED_NOISES
     if not is_allowed or len(view.values) < FEWEST_VALUES or type(winner.shape) is not Shape:
         return False
-    if winner.slopes or phi >= SMOOTH or winner.noise.has_lags:
+    if view.regressors.curve or phi >= SMOOTH or winner.noise.has_lags:
         return True
     if not winner.changes:
-        return False
-    levels = winner.first_fit.pieces
-    left = fit_pieces(view.values, view.observed.seen.times, view.seen_bars**-2.0, levels.starts, True, True).squares
-    explained = (levels.squares.sum() - left.sum()) * (1 - phi) / (1 + phi)
-    return bool(explained > TRENDING * len(left) * (left.sum() / len(view.values) + LEAST_VARIANCE))
+        return winner.shape.lines
+    given = view.values, view.observed.seen.times, view.seen_bars**-2.0, winner.first_fit.pieces.starts
+    levels, lines = (fit_pieces(*given, sloping, sloping).squares for sloping in (False, True))
+    explained = (levels - lines).mean() * (1 - phi) / (1 + phi)
+    return bool(explained > TRENDING * (lines.sum() / len(view.values) + LEAST_VARIANCE))
 
 
 def _in_normal_noise(views: list[SeriesView], correlations: list[float], pins: Pins) -> list[Account]:
@@ -203,7 +203,8 @@ def placed_bends(account: Account, places: list[int]) -> list[int]:
     gap before a change, so it needs just the change that ends that gap.
     """
     times, turns = account.view.observed.seen.times, np.diff(account.fit(places).pieces.slope)
-    earlier, kept = times.searchsorted(times[np.subtract(places, 1, dtype=int)]).tolist(), []
+    earlier = times.searchsorted(times[np.array(places, int) - 1]).tolist()
+    kept: list[int] = []
     for k, place in enumerate(places):
         if not (kept and kept[-1] == earlier[k] and turns[k] * turns[k - 1] > 0):
             kept.append(place)
