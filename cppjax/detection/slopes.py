@@ -29,22 +29,16 @@ def _on_scale(account: Account, fit: SegmentFit, spans: np.ndarray) -> np.ndarra
         pieces = fit_pieces(np.diff(fit.values, prepend=0) / np.maximum(gaps, 1e-9), times, gaps, pieces.starts, False)
         slope, free, leverage, inflation = pieces.mean * account.shape.lines, pieces.mean, pieces.weight, 1.0
     else:
-        apart = (
-            pieces
-            if account.shape.joins
-            else fit_pieces(fit.values, times, view.seen_bars**-2.0, pieces.starts, True, True)
-        )
-        slope, free, leverage, inflation = (
-            pieces.slope,
-            apart.slope,
-            apart.leverage,
-            min((1 + phi) / (1 - phi), MOST_INFLATION),
-        )
+        apart = fit_pieces(fit.values, times, view.seen_bars**-2.0, pieces.starts, True, always=True)
+        apart = pieces if account.shape.joins else apart
+        slope, free, leverage = pieces.slope, apart.slope, apart.leverage
+        inflation = min((1 + phi) / (1 - phi), MOST_INFLATION)
     freedom, squares = np.maximum(pieces.counts - 2, 1), pieces.squares
     if not account.noise.has_changing_variance:
         freedom, squares = max(len(times) - 3 * len(lasts) + 1, 1), squares.sum()
     reach = stdtrit(freedom, (1 + COVERAGE) / 2) * np.sqrt(inflation * squares / freedom / leverage)
     curve = np.zeros(len(times)) + view.regressors.bend(view.observed.seen) / view.unit
+    # A segment that was fitted as level has the interval of the line that it might have been.
     ends = np.minimum(free - reach, slope), np.maximum(free + reach, slope)
     return np.stack([slope, *ends]) + (curve[lasts] - curve[pieces.starts]) / spans
 

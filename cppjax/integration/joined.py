@@ -30,7 +30,7 @@ AIM = 0.005
 STANDARD_ERRORS = 3.0  # in a bound on the error
 CHEAP = 2**15  # values, summed over rounds and series, that a call may go through to reach the aim
 COSTLY, MOST_ROUNDS = 2**22, 256  # values and rounds that one series may go through to reach the tolerance
-FEW_ROUNDS = 8
+FEW_ROUNDS = 8  # the same, for a caller that would rather have a rough answer than wait
 VALUES_AT_ONCE = 2**18
 POOL, SMALLEST_POOL = 2, 1024  # effective weighted draws: for each one that is picked from them, and at the least
 DISTRIBUTIONS = ("last", "second_last")
@@ -49,7 +49,7 @@ class Weighted(NamedTuple):
 
 
 class _Rounds(NamedTuple):
-    """It makes rounds of draws for some rows of a batch that has no unknowns."""
+    """A batch without unknowns, and how to make rounds of draws for its rows. With `keep`, the draws come back too."""
 
     batch: Batch
     slots: int | None
@@ -64,11 +64,11 @@ class _Rounds(NamedTuple):
             for rows, seed in zip(groups, seeds, strict=True)
         ]
         n = padded_length(self.batch.n)
-        size = max(VALUES_AT_ONCE // (n * max(map(len, groups)) * (1 + 15 * self.keep)), 1)
+        size = max(VALUES_AT_ONCE // (n * max(map(len, groups)) * (16 if self.keep else 1)), 1)
         plan = plans.joined(self.batch, self.slots, self.allowed, 3, self.keep * draws.GROUPS * 32 * n)
         for low in range(0, len(groups), size):
             some = groups[low : low + size]
-            # Every turn is laid out as the first was, so that one program serves.
+            # A trial size lays out every call alike, so that one program serves a batch that shrinks.
             rows = dataclasses.replace(self.batch.rows(np.concatenate(some)), trial_size=-(-self.batch.size // 8) + 1)
             given = jobs.for_each(self.allowed, rows), np.concatenate(keys[low : low + size]).astype(np.uint32)
             outputs = run(draws.kernel, rows, plan, TIMED, *given, slots=self.slots, keep=self.keep)
@@ -138,12 +138,11 @@ def _fill(pools: list[_Pool], rounds: _Rounds, cheap: int) -> None:
     waiting, spent = pools, 0
     with progress_bar("Drawing bends") as report:
         while waiting:
-            due, seeds = zip(
-                *((pool, pool.rounds + k) for pool in waiting for k in range(max(pool.rounds // 2, 1))), strict=True
-            )
-            for pool, outputs in zip(due, rounds.of([pool.rows for pool in due], seeds), strict=True):
+            due = [(pool, pool.rounds + k) for pool in waiting for k in range(max(pool.rounds // 2, 1))]
+            made = rounds.of([pool.rows for pool, _ in due], [seed for _, seed in due])
+            for (pool, _), outputs in zip(due, made, strict=True):
                 pool.add(outputs)
-            spent += padded_length(rounds.batch.n) * sum(len(pool.rows) for pool in due)
+            spent += padded_length(rounds.batch.n) * sum(len(pool.rows) for pool, _ in due)
             goal = AIM if 2 * spent <= cheap else TOLERANCE
             waiting = [pool for pool in waiting if not rounds.are_spent(pool.rounds, len(pool.rows))]
             waiting = [pool for pool in waiting if pool.is_sound and pool.error() > goal]
@@ -168,13 +167,9 @@ def _require_precise(pools: list[_Pool], shape: tuple[int, ...], tolerance: floa
 
 def _likeliest(pools: list[_Pool], rounds: _Rounds) -> np.ndarray:
     """Take Viterbi's segmentation, unless a draw was better. Unknowns are at their likeliest values."""
-    batch, slots, allowed = (
-        rounds.batch.rows(np.array([pool.rows[pool.weights.argmax()] for pool in pools])),
-        *rounds[1:3],
-    )
-    found = run(
-        best_kernel, batch, plans.joined(batch, slots, allowed), TIMED, jobs.for_each(allowed, batch), slots=slots
-    )
+    batch = rounds.batch.rows(np.array([pool.rows[pool.weights.argmax()] for pool in pools]))
+    plan, allowed = plans.joined(batch, rounds.slots, rounds.allowed), jobs.for_each(rounds.allowed, batch)
+    found = run(best_kernel, batch, plan, TIMED, allowed, slots=rounds.slots)
     is_better = np.array([pool.log_joint for pool in pools]) > found["log_joint"]
     return np.where(is_better[:, None], [pool.best for pool in pools], found["kinds"]) > 0
 
@@ -221,16 +216,14 @@ def segmentations(
     rounds, kinds = _Rounds(batch, slots, allowed, True), np.zeros((batch.size, batch.n, count), np.int8)
     log_sums, waiting, done = np.full((batch.size, 2), -np.inf), np.arange(batch.size), 0
     while len(waiting) and not rounds.are_spent(done // max(count // SMALLEST_POOL, 1)):
-        for row, outputs in zip(
-            waiting, rounds.of([*waiting[:, None]], rng.integers(2**32, size=len(waiting))), strict=True
-        ):
+        made = rounds.of([*waiting[:, None]], rng.integers(2**32, size=len(waiting)))
+        for row, outputs in zip(waiting, made, strict=True):
             log_weights = np.asarray(outputs["log_weights"][0], float)
             log_sums[row] = np.logaddexp(log_sums[row], np.logaddexp.reduce([log_weights, 2 * log_weights], 1))
             replaced = np.flatnonzero(rng.random(count) <= np.exp(np.logaddexp.reduce(log_weights) - log_sums[row, 0]))
             levels = (rng.permutation(len(replaced)) + rng.random()) / max(len(replaced), 1)
-            kinds[row][:, replaced] = outputs["kinds"][0][
-                :, scipy.special.softmax(log_weights).cumsum()[:-1].searchsorted(levels)
-            ]
+            picked = scipy.special.softmax(log_weights).cumsum()[:-1].searchsorted(levels)
+            kinds[row][:, replaced] = outputs["kinds"][0][:, picked]
         effective, done = np.exp(2 * log_sums[:, 0] - log_sums[:, 1]), done + 1
         waiting = np.flatnonzero(effective < max(POOL * count, SMALLEST_POOL))
     return kinds
@@ -238,9 +231,8 @@ def segmentations(
 
 def filter_alone(batch: Batch) -> np.ndarray:
     """Return the approximate P(i+) of the filter, without the draws."""
-    return np.asarray(
-        (integrate(batch, None).fields if batch.series.unknowns else jobs.run_merging(batch, None))["last"]
-    )
+    fields = integrate(batch, None).fields if batch.series.unknowns else jobs.run_merging(batch, None)
+    return np.asarray(fields["last"])
 
 
 def of_prefixes(batch: Batch, is_wanted: np.ndarray, compute: Callable[[Batch], np.ndarray]) -> np.ndarray:

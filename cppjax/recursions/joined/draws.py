@@ -53,7 +53,7 @@ class Walk(NamedTuple):
     """A group's draws in progress.
 
     `expected` adds up the probability with which each start was offered, less the times that it was taken. That has
-    mean zero, so adding it to an estimate removes most of the noise of the picking, and no more (a control variate). It
+    mean zero, so adding it to an estimate removes most of the noise of the picking, as a control variate does. It
     is along (step, kind, block, BLOCK), with the third and later steps together.
     """
 
@@ -167,7 +167,8 @@ def _walked(cells: Cells, walk: Walk, key: Array) -> Walk:
         return (walk.paths.end > 0).any()
 
     def is_even(walk: Walk) -> Array:
-        return is_unfinished(walk) & ((jax.nn.softmax(walk.paths.log_weight) ** 2).sum() < 2 / len(walk.paths.end))
+        # Weights that have become NaN count as even, or they would be resampled for ever.
+        return is_unfinished(walk) & ~((jax.nn.softmax(walk.paths.log_weight) ** 2).sum() > 2 / len(walk.paths.end))
 
     def stretch(walk: Walk) -> Walk:
         # Even weights leave the draws as they are. The key is one that no step has.
