@@ -209,7 +209,7 @@ class Comparison(Printable):
                 "more chains, or another sampler."
             )
         if opinion != MCMC:
-            return f"{third} cannot tell which is right. Trust neither, and try a narrower prior or fewer parameters."
+            return "No third method can tell which is right. Trust neither. Try a narrower prior or fewer parameters."
         if self.exact.last.dtype == np.float32:
             return f"{third} sides with MCMC, which works in float64. Subtract an offset, or try exact in float64."
         if self.exact.error is not None:

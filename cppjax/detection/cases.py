@@ -147,11 +147,8 @@ def _or_error(function: Callable[..., Made], *arguments: object) -> Made | Input
 def _by_accounts(group: list[Labelled], settings: Settings, in_panel: bool) -> list[Case | InputError]:
     with threads.in_python:
         observed = [_or_error(observed_channels, series, settings.pins) for series in group]
-    usable, may_join = (
-        [each for each in observed if not isinstance(each, InputError)],
-        settings.method == "exact" and not in_panel,
-    )
-    selections = iter(select(usable, settings.pins, may_join))
+    usable = [each for each in observed if not isinstance(each, InputError)]
+    selections = iter(select(usable, settings.pins, may_join=settings.method == "exact" and not in_panel))
 
     def case(series: Labelled, selection: Selection) -> Case:
         searched = [selection.searched, *[selection.winners] * (selection.passes_over_changes and settings.is_free)]

@@ -266,6 +266,13 @@ class Noise:
         """The bands of the value after the last, given those that its segment alone would give it."""
         return bands
 
+    def widening(self, view: SeriesView, pieces: Pieces) -> float:
+        """How much wider the next value's band is than the noise, where a fitted line is carried on to it."""
+        if self.carried >= 1 or not np.isfinite(pieces.leverage[-1]):
+            return 1.0
+        doubt = pieces.uncertainty(slice(-1, None), view.observed.frame.times[-1:]).item()
+        return (1 + doubt / (1 if view.bars is None else view.bars[-1]) ** 2) ** 0.5
+
     def bands(self, account: Account, fit: SegmentFit) -> Bands:
         """Return the level, and the band for 95% of values, at every row and the next."""
         view, pieces = account.described_view, fit.pieces
@@ -275,12 +282,14 @@ class Noise:
         squares = np.add.reduceat(standard**2, pieces.starts)
         # A very short segment says nothing of its own spread, and a band about lines that join must join too.
         has_own = (counts > 2) & (not account.shape.joins)
-        spreads = np.sqrt(np.where(has_own, squares / counts * (1 + 2 / counts), squares.sum() / len(standard)))
+        freedom = max(len(standard) - 2 * len(counts) * account.shape.joins, 1)
+        spreads = np.sqrt(np.where(has_own, squares / counts * (1 + 2 / counts), squares.sum() / freedom))
         bounds = spreads[:, None] * np.array([0, -REACH, REACH])
         if not account.is_adequate and not is_normal(standard / (spreads.repeat(counts) + 1e-300)):
             for k in np.flatnonzero(has_own & (counts >= FEWEST_FOR_QUANTILES)):
                 bounds[k, 1:] = np.quantile(standard[pieces.starts[k] :][: counts[k]], TAILS)
         bands = bounds[segments] if view.bars is None else bounds[segments] * view.bars[:, None]
+        bands[-1] *= self.widening(view, pieces)
         bands += (level + fit.departure.values)[:, None]
         bands[-1] = self.next_value(account, bands[-1], residuals)
         bands = view.scale.inverse(view.centre + view.unit * bands + np.reshape(view.regressors.at(frame), (-1, 1)))

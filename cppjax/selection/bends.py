@@ -132,11 +132,8 @@ def filtered(
         log_weight = log_weight + log_z[:, :k] + ((pull + surprise) * level + surprise**2 * left + np.log(shrink)) / 2
         weight = np.exp(log_weight - (peak := log_weight.max(1))[:, None])
         level, total = carried * (level + surprise * left) + added, weight.sum(1)
-        log_z[:, k], mean[:, k], starts[:, k - 1] = (
-            peak + np.log(total),
-            np.vecdot(weight, level) / total,
-            weight.argmax(1),
-        )
+        log_z[:, k], starts[:, k - 1] = peak + np.log(total), weight.argmax(1)
+        mean[:, k] = np.vecdot(weight, level) / total
         variance[:, k] = np.vecdot(weight, (level - mean[:, k, None]) ** 2 + carried**2 * left + spread) / total
     return log_z[:, -1], starts
 
@@ -176,7 +173,8 @@ def _best_joined(winner: Account, pins: Pins, to_beat: float) -> Account:
         gain = hopes.max() - penalty - best.log_evidence if turn else contest.WITHIN_REACH
         best = contest.best([best, dataclasses.replace(leader, log_evidence=leader.log_evidence - penalty)])
         count = len(bends := accounts[hopes.argmax()].changes)
-        if (turn and not bends) or gain < contest.WORTH_A_ROUND or hopes.max() - penalty + gain * bool(bends) < to_beat:
+        has_settled = (turn and not bends) or gain < contest.WORTH_A_ROUND
+        if has_settled or hopes.max() - penalty + (gain if bends else 0) < to_beat:
             break
         if count > contest.CROWDED * candidates.count_for(n, density):
             density *= 2

@@ -78,6 +78,16 @@ def test_a_line_has_the_slope_and_interval_of_least_squares():
     assert_allclose(segment.slope_interval, stats.t.interval(0.9, 98, fit.slope, fit.stderr))
 
 
+def test_the_next_value_allows_for_the_error_of_the_line():
+    t = np.arange(24.0)
+    x = 10 + t + np.random.default_rng(0).normal(size=24)
+    (finding,) = cppjax.detect(x, shape="joined", scale="linear", noise="independent")
+    line = stats.linregress(t, x)
+    # The prediction interval of least squares, with the normal law's quantile.
+    reach = 1.96 * line.stderr * np.sqrt(24 * t.var() * (1 + 1 / 24) + (24 - t.mean()) ** 2)
+    assert_allclose(finding.forecast, line.intercept + 24 * line.slope + reach * np.array([0, -1, 1]), rtol=1e-6)
+
+
 def test_growth_is_the_annual_percent_change_and_is_stored(tmp_path):
     trend = KINDS["36 yearly rates, with three bends"](np.random.default_rng(0))
     detection = cppjax.detect(pd.Series(trend.x, pd.date_range("1980", periods=36, freq="YS")), scale="log")

@@ -232,21 +232,18 @@ def kernel(series: Series, span: Span, allowed: Array | None, key: Array, *, slo
         count = jax.random.categorical(count_key, log_counts, shape=(size,)).astype(np.int32)
         end = jnp.full(size, jnp.where(is_valid & span.is_wanted(scores), series.length, 0))
         paths = Paths(
-            end,
-            count,
-            zero,
-            zero,
-            zero,
-            log_counts[count],
-            0 * end,
-            jnp.zeros((size, 2), np.int32),
-            jnp.zeros((size, n), np.int8),
+            end=end,
+            count=count,
+            precision=zero,
+            pull=zero,
+            log_weight=zero,
+            log_joint=log_counts[count],
+            changes=0 * end,
+            latest=jnp.zeros((size, 2), np.int32),
+            kinds=jnp.zeros((size, n), np.int8),
         )
-        return _estimates(
-            _walked(
-                cells, Walk(paths, jnp.int32(0), jnp.zeros((3, state.start.shape[1], n // BLOCK, BLOCK), np.int32)), key
-            )
-        )
+        expected = jnp.zeros((3, state.start.shape[1], n // BLOCK, BLOCK), np.int32)
+        return _estimates(_walked(cells, Walk(paths, jnp.int32(0), expected), key))
 
     each = lax.map(group, jax.random.split(jax.random.wrap_key_data(key), GROUPS))
     kinds, log_weights, log_joints = each.pop("kinds").reshape(-1, n), each.pop("log_weights"), each.pop("log_joints")

@@ -157,8 +157,7 @@ class CountsAboutJoined(AboutJoined):
         # The square root of a count has nearly the same variance at any rate.
         bars = scale.view(account.view.observed, account.view.regressors).bars
         assert bars is not None
-        bands = (
-            scale.rates[:, None]
-            * np.maximum(1 + account.view.unit * bars[:, None] / 2 * np.array([0, -REACH, REACH]), 0) ** 2
-        )
+        reach = REACH * account.view.unit * bars / 2
+        reach[-1] *= self.widening(account.view, fit.pieces)
+        bands = scale.rates[:, None] * np.maximum(1 + np.outer(reach, [0, -1, 1]), 0) ** 2
         return Bands(level, np.minimum(bands, 1) if sizes_of(account.view.observed)[1] else bands)
