@@ -48,7 +48,7 @@ def for_each(allowed: np.ndarray | None, batch: Batch) -> np.ndarray | None:
     return None if allowed is None else np.tile(allowed, (batch.size, 1))
 
 
-def run_merging(batch: Batch, slots: int | None, allowed: np.ndarray | None = None) -> joined.Filtered:
+def run_merging(batch: Batch, slots: int | None, allowed: np.ndarray | None = None) -> joined.FilteredLines:
     """Run the filter of a `JoinedTrend`. Its answer is approximate, and `integration/joined.py` has the right one."""
     plan, timed = plans.joined(batch, slots, allowed), TIME_AXES | {"scores": 1}
     return run(joined.kernel, batch, plan, timed, for_each(allowed, batch), slots=slots)

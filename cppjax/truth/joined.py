@@ -130,23 +130,23 @@ def listed(series: Series) -> np.ndarray:
     return log_joint
 
 
-class ChainState(NamedTuple):
+class JoinedState(NamedTuple):
     kinds: Array
     vector: Array  # the unknowns, in unconstrained coordinates
     log_prior: Array
     log_likelihood: Array
 
 
-def _evaluated(series: Series, kinds: Array, vector: Array) -> ChainState:
+def _evaluated(series: Series, kinds: Array, vector: Array) -> JoinedState:
     log_prior = jnp.zeros(())
     if series.unknowns:
         values, log_prior = unknowns.decode(series, vector)
         series = unknowns.with_values(series, values)
     log_prior += jnp.maximum(_log_priors(series, kinds), IMPOSSIBLE).sum()
-    return ChainState(kinds, vector, floored(log_prior), log_likelihood(series, kinds))
+    return JoinedState(kinds, vector, floored(log_prior), log_likelihood(series, kinds))
 
 
-def _proposed(series: Series, state: ChainState, uniform: Array, normal: Array, is_counted: bool) -> tuple[Array, ...]:
+def _proposed(series: Series, state: JoinedState, uniform: Array, normal: Array, is_counted: bool) -> tuple[Array, ...]:
     """Propose one move. Return the new kinds and unknowns, and the log of Hastings' ratio."""
     (kinds, vector), n, choices = state[:2], series.length, 2 if series.model.jumps else 1
     index, rank = jnp.arange(len(kinds)), jnp.cumsum(kinds > 0)
@@ -181,19 +181,19 @@ def _advance(series: Series, span: Span, kinds: Array, vector: Array, key: Array
     """
     powers, index = jnp.array(POWERS), jnp.arange(len(kinds))
 
-    def metropolis(state: ChainState, power: Array, uniform: Array, normal: Array) -> ChainState:
+    def metropolis(state: JoinedState, power: Array, uniform: Array, normal: Array) -> JoinedState:
         *proposed, log_ratio = _proposed(series, state, uniform, normal, is_counted)
         new = _evaluated(series, *proposed)
         log_ratio += new.log_prior - state.log_prior + power * (new.log_likelihood - state.log_likelihood)
         return select(jnp.log(uniform[6]) < log_ratio, new, state)
 
-    def step(states: ChainState, noise: tuple[Array, Array]) -> tuple[ChainState, Array]:
+    def step(states: JoinedState, noise: tuple[Array, Array]) -> tuple[JoinedState, Array]:
         states = span.map(lambda each: metropolis(*each), (states, powers, *noise))
         is_change = states.kinds[0] > 0
         last = jnp.max(index * is_change)
         return states, jnp.stack([index == last, index == jnp.max(index * is_change * (index < last)), is_change])
 
-    def draw(states: ChainState, key: Array) -> tuple[ChainState, dict[str, Any]]:
+    def draw(states: JoinedState, key: Array) -> tuple[JoinedState, dict[str, Any]]:
         keys, shape = jax.random.split(key, 4), (STEPS_A_DRAW, len(POWERS))
         noise = jax.random.uniform(keys[0], (*shape, 7)), jax.random.normal(keys[1], (*shape, vector.shape[1]))
         states, marks = lax.scan(step, states, noise)

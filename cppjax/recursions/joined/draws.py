@@ -21,7 +21,7 @@ from cppjax.models.series import Series, is_sound
 from cppjax.numerics.linalg import materialised, product, total
 from cppjax.numerics.loops import Span, select
 from cppjax.numerics.types import Tree, Values
-from cppjax.recursions.joined.filter import BLOCK, Cells, Levels, forward, merged
+from cppjax.recursions.joined.filter import BLOCK, Levels, Mixtures, forward, merged
 
 GROUPS = 8
 FIXED_POINT = 2.0**24
@@ -89,13 +89,15 @@ def _taken(tree: Tree, *place: Array) -> Tree:
     return jax.tree.map(lambda leaf: leaf.at[place].get(mode="promise_in_bounds"), tree)
 
 
-def _passed(cells: Cells, paths: Paths, cell: tuple[Array, ...], prior_variance: Array) -> tuple[Array, Array]:
+def _passed(
+    mixtures: Mixtures, paths: Paths, component: tuple[Array, ...], prior_variance: Array
+) -> tuple[Array, Array]:
     """Carry the likelihood back through a segment, to its origin.
 
     That is the posterior of the level there, over the prior that the filter gave it.
     """
-    fields = cells.starts, cells.origin, cells.lean, cells.residual_variance
-    given = jax.tree.map(lambda leaf: leaf.astype(paths.pull.dtype), _taken(fields, *cell))
+    fields = mixtures.starts, mixtures.origin, mixtures.lean, mixtures.residual_variance
+    given = jax.tree.map(lambda leaf: leaf.astype(paths.pull.dtype), _taken(fields, *component))
     (_, mean, variance), origin, lean, residual_variance = given
     variance = variance / (1 + paths.precision * variance)
     precision = 1 / (residual_variance + lean**2 * variance)
@@ -103,7 +105,7 @@ def _passed(cells: Cells, paths: Paths, cell: tuple[Array, ...], prior_variance:
     return jnp.maximum(precision - 1 / prior_variance, 0), pull
 
 
-def _step(cells: Cells, key: Array, walk: Walk) -> Walk:
+def _step(mixtures: Mixtures, key: Array, walk: Walk) -> Walk:
     """Draw one more segment of every path that has not reached the start."""
     (paths, step, expected), dtype = walk, walk.paths.pull.dtype
     draws, is_open = np.arange(len(paths.end), dtype=np.int32), paths.end > 0
@@ -113,28 +115,28 @@ def _step(cells: Cells, key: Array, walk: Walk) -> Walk:
     # All draws begin alike, so their first pick is stratified.
     first = jnp.where(step == 0, (draws.astype(np.float32) + uniform[0]) / len(draws), uniform[0])
 
-    part, part_chances, _ = _picked(_overlaps(_taken(cells.parts, *here), paths)[0], first)
-    homes = _taken(cells.home, here[0])
+    part, part_chances, _ = _picked(_overlaps(_taken(mixtures.parts, *here), paths)[0], first)
+    homes = _taken(mixtures.home, here[0])
     block_chance = total(jnp.where(homes == homes[draws, part][:, None], part_chances, 0))
-    kind, block = jnp.divmod(homes[draws, part], cells.origin.shape[3])
-    overlaps, log_scale = _overlaps(_taken(cells.starts, *here, kind, block), paths)
+    kind, block = jnp.divmod(homes[draws, part], mixtures.origin.shape[3])
+    overlaps, log_scale = _overlaps(_taken(mixtures.starts, *here, kind, block), paths)
     slot, chances, overlap = _picked(overlaps, uniform[1])
-    variance = _taken(cells.merged.variance, *here)
+    variance = _taken(mixtures.merged.variance, *here)
     log_merged = paths.pull**2 * variance / (1 + paths.precision * variance) - jnp.log1p(paths.precision * variance)
     log_ratio = log_scale.astype(dtype) + jnp.log(overlap).astype(dtype) - log_merged / 2
 
     weight = jnp.where(is_open, jax.nn.softmax(paths.log_weight), 0).astype(np.float32)
     surplus = _in_fixed_point(weight[:, None] * (chances - jax.nn.one_hot(slot, BLOCK, dtype=np.float32)))
-    if cells.start is None:
+    if mixtures.start is None:
         start, expected = BLOCK * block + slot, expected.at[jnp.minimum(step, 2), kind, block].add(surplus)
     else:
-        starts = _taken(cells.start, *here, kind, block)
+        starts = _taken(mixtures.start, *here, kind, block)
         place = jnp.minimum(step, 2), kind[:, None], *jnp.divmod(starts, BLOCK)
         start, expected = starts[draws, slot], expected.at[place].add(surplus, mode="drop")
 
     count = jnp.maximum(paths.count - 1, 0)
-    prior_variance = _taken(cells.merged.variance, jnp.maximum(start - 1, 0), count)
-    precision, pull = _passed(cells, paths, (*here, kind, block, slot), prior_variance)
+    prior_variance = _taken(mixtures.merged.variance, jnp.maximum(start - 1, 0), count)
+    precision, pull = _passed(mixtures, paths, (*here, kind, block, slot), prior_variance)
     is_bend, is_next = (kind == 0) & (start > 0), np.arange(2, dtype=np.int32)[None] == paths.changes[:, None]
     kinds = paths.kinds.at[draws, jnp.where(is_open, start, 0)].set((BEND + kind).astype(np.int8), unique_indices=True)
     moved = Paths(
@@ -160,8 +162,8 @@ def _resampled(paths: Paths, key: Array) -> Paths:
     return paths._replace(log_weight=jnp.full(size, log_total - np.log(size).item()))
 
 
-def _walked(cells: Cells, walk: Walk, key: Array) -> Walk:
-    step = functools.partial(_step, cells, key)
+def _walked(mixtures: Mixtures, walk: Walk, key: Array) -> Walk:
+    step = functools.partial(_step, mixtures, key)
 
     def is_unfinished(walk: Walk) -> Array:
         return (walk.paths.end > 0).any()
@@ -222,8 +224,8 @@ def _estimates(walk: Walk) -> dict[str, Array]:
 def kernel(series: Series, span: Span, allowed: Array | None, key: Array, *, slots: int | None, keep: bool) -> Groups:
     """Filter one series, and draw `GROUPS` groups. With `keep`, the draws themselves are returned too."""
     summary = functools.partial(merged, blocks=(slots or len(series.x)) // BLOCK, is_pruned=bool(slots))
-    state, scores, _, cells = forward(series, span, slots, allowed, summary)
-    assert isinstance(cells, Cells)
+    state, scores, _, mixtures = forward(series, span, slots, allowed, summary)
+    assert isinstance(mixtures, Mixtures)
     n, size, is_valid = len(scores), group_size(len(scores)), is_sound(scores.sum())
     log_counts = jax.nn.logsumexp(state.log_weight, (1, 2))
 
@@ -243,7 +245,7 @@ def kernel(series: Series, span: Span, allowed: Array | None, key: Array, *, slo
             kinds=jnp.zeros((size, n), np.int8),
         )
         expected = jnp.zeros((3, state.start.shape[1], n // BLOCK, BLOCK), np.int32)
-        return _estimates(_walked(cells, Walk(paths, jnp.int32(0), expected), key))
+        return _estimates(_walked(mixtures, Walk(paths, jnp.int32(0), expected), key))
 
     each = lax.map(group, jax.random.split(jax.random.wrap_key_data(key), GROUPS))
     kinds, log_weights, log_joints = each.pop("kinds").reshape(-1, n), each.pop("log_weights"), each.pop("log_joints")

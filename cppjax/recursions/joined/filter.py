@@ -39,7 +39,7 @@ class Levels(NamedTuple):
     variance: Array
 
 
-class Cells(NamedTuple):
+class Mixtures(NamedTuple):
     """What a backward draw needs of the filter after one value.
 
     Weights are given that the segment ends there, and means count from that of `merged`. That leaves nothing for which
@@ -62,14 +62,14 @@ class Passed(NamedTuple):
     state: State
     scores: Array  # each value's log predictive density
     changed: Array
-    kept: Cells | Array | None
+    kept: Mixtures | Array | None
 
 
 Summary = Callable[[State, Array], tuple[Levels, Tree]]
 """Given the filter and its slots' log weights for ending here, it returns a level for each count, and what to keep."""
 
 
-def merged(state: State, log_weight: Array, blocks: int = 0, is_pruned: bool = False) -> tuple[Levels, Cells]:
+def merged(state: State, log_weight: Array, blocks: int = 0, is_pruned: bool = False) -> tuple[Levels, Mixtures]:
     """Merge the slots by matching moments: all of them, and each block of them but for the young.
 
     `blocks` is how many there will be of each kind, once the filter has all its slots.
@@ -102,7 +102,7 @@ def merged(state: State, log_weight: Array, blocks: int = 0, is_pruned: bool = F
     def kept(array: Array) -> Array:
         return in_blocks(array).astype(np.float32)
 
-    return whole, Cells(
+    return whole, Mixtures(
         merged=whole,
         parts=Levels(jnp.log(shares), offsets, jnp.maximum(squares - offsets**2, 0)),
         home=jnp.concatenate([np.arange(kinds * blocks, dtype=np.int32), young // BLOCK]),
@@ -193,7 +193,7 @@ def forward(series: Series, span: Span, slots: int | None, allowed: Array | None
     return Passed(state, scores, within(series, changed), kept)
 
 
-class Filtered(TypedDict):
+class FilteredLines(TypedDict):
     """The filter's own answer, which is approximate."""
 
     last: Values
@@ -202,7 +202,7 @@ class Filtered(TypedDict):
     valid: Values
 
 
-def kernel(series: Series, span: Span, allowed: Array | None, *, slots: int | None) -> Filtered:
+def kernel(series: Series, span: Span, allowed: Array | None, *, slots: int | None) -> FilteredLines:
     """Run the filter alone. That is enough to find where the posterior of any unknowns lies."""
     state, scores, changed, _ = forward(series, span, slots, allowed, lambda *given: (merged(*given)[0], None))
     weight = exp(state.log_weight)
