@@ -5,6 +5,7 @@ the series far better with far fewer changes, a note says so.
 """
 
 import dataclasses
+import itertools
 
 import numpy as np
 
@@ -28,7 +29,7 @@ from cppjax.detection.summary import finding_of, read_changes, segments_between
 from cppjax.errors import InputError
 from cppjax.io.labelled import Labelled
 from cppjax.io.stored_models import OF_ONE_PARAMETER, OF_RATES
-from cppjax.numerics.locations import jump_shares
+from cppjax.numerics.locations import are_jumps
 from cppjax.runtime import jobs
 from cppjax.selection.account import Account, Pins
 from cppjax.selection.choice import winners_of
@@ -115,8 +116,7 @@ def _of_joined(case: Case, settings: Settings, posterior: Searched) -> Finding:
     ((observed,),), times = observed_channels(series, Pins()), case.problems[0].model.times
     times = np.append(times, times[-1] * (1 + 1 / max(len(times) - 1, 1)))[: len(series.values) + 1]  # and the next
     observed = dataclasses.replace(observed, frame=observed.frame._replace(times=times))
-    shares = jump_shares(indices, posterior["change"], posterior["jump"])
-    jumps = [index for index, share in zip(indices, shares, strict=True) if share > 0.5]
+    jumps = list(itertools.compress(indices, are_jumps(indices, posterior["change"], posterior["jump"])))
     shape = Joined(breaks=tuple(places_among(observed.rows, jumps)))
     account = Account(Scale().view(observed, Regressors()), AboutJoined(0.0, 1.0, 1.0, 1.0, 1.0), shape, 0.0)
     changes, bands = described_changes(series, (account,), [fit := fit_at(account, indices)], indices, posterior)

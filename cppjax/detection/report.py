@@ -72,9 +72,10 @@ def _cells(finding: Finding, change: Change) -> list[str]:
         levels = levels[:, finding.channels.index(change.channels[0])]
         name = f" in {few_names(change.channels, CHANNELS_WIDTH)}"
     size, what = _description(change)
-    sides = finding._segments_beside(change)
-    if change.kind == "slope" and len(sides) == 2 and sides[0].slope is not None:
-        return [*(f"{_slope(side)[0]}/{_unit(finding)}" for side in sides), size, what]
+    sides = finding._segments_beside(change) if change.kind == "slope" else []
+    if len(sides) == 2 and sides[0].slope is not None:
+        unit = _unit(finding)
+        return [*(f"{_slope(side)[0]}/{unit}" for side in sides), size, what]
     return [*(text.number(level, levels[1] - levels[0]) for level in levels), size, what + name]
 
 

@@ -26,7 +26,7 @@ from cppjax.models.joined import is_joined
 from cppjax.models.numerical import angles_of
 from cppjax.models.series import values_in
 from cppjax.models.table import Table
-from cppjax.numerics.locations import jump_shares, locations_of
+from cppjax.numerics.locations import are_jumps, locations_of
 from cppjax.numerics.marginal import Marginal, summaries
 from cppjax.numerics.types import Data, ForArviz, Key, Values
 from cppjax.runtime import jobs, plans
@@ -204,8 +204,8 @@ class Smoothed(Result):
         located = locations_of(changes.tolist(), fields["change"][: fields["length"]])
         kinds = [""] * len(changes)
         if "jump" in fields:
-            shares = jump_shares(changes.tolist(), fields["change"], fields["jump"])
-            kinds = ["a jump; " if share > 0.5 else "a bend; " for share in shares]
+            jumps = are_jumps(changes.tolist(), fields["change"], fields["jump"])
+            kinds = ["a jump; " if is_jump else "a bend; " for is_jump in jumps]
         listed = ", ".join(
             f"{label(time[k])} ({kind}probability {near:.2f}; 90% between {label(time[low])} and {label(time[high])})"
             for k, kind, (near, (low, high)) in zip(changes[:MOST_LISTED], kinds, located, strict=False)

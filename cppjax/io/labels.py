@@ -87,12 +87,11 @@ def with_times(model: ModelLike, data: Any, time: "pd.Index | None") -> ModelLik
         return model
     from cppjax.io.timeline import elapsed
 
+    times = elapsed(time).times
     if isinstance(family, Model):
-        return unchecked(type(family), vars(family) | {"times": elapsed(time).times})
+        return unchecked(type(family), vars(family) | {"times": times})
     values = np.asarray(as_array(data))
-    return cast(type[JoinedTrend], family).scaled(
-        values.T if hasattr(data, "columns") else values, times=elapsed(time).times
-    )
+    return cast(type[JoinedTrend], family).scaled(values.T if hasattr(data, "columns") else values, times=times)
 
 
 def repeats_in(time: "pd.Index | None") -> np.ndarray | None:

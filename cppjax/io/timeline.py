@@ -119,16 +119,17 @@ def elapsed(time: pd.Index) -> NumericTimes:
 
     Dates count in the longest of the calendar's units that is no longer than their usual step.
     """
+    in_steps = NumericTimes(np.arange(len(time), dtype=float))
     if not (is_ordered(time) and time.is_monotonic_increasing):
-        return NumericTimes(np.arange(len(time), dtype=float))
+        return in_steps
     if is_number(time):
         ticks = ticks_of(pd.Index(time.to_numpy()))
-        return NumericTimes(np.arange(len(time), dtype=float) if ticks is None or not ticks[-1] else ticks)
+        return in_steps if ticks is None or not ticks[-1] else NumericTimes(ticks)
     if is_temporal(time) and not isinstance(time, pd.DatetimeIndex):
         time = time.to_timestamp() if isinstance(time, pd.PeriodIndex) else pd.to_datetime(time, utc=True)
     seconds = np.asarray((time - time[0]).total_seconds())
     if not (steps := np.diff(seconds)).any():
-        return NumericTimes(np.arange(len(time), dtype=float))
+        return in_steps
     unit = next((name for name, length in SECONDS.items() if MOSTLY * length <= np.median(steps[steps > 0])), "second")
     if SECONDS[unit] < SECONDS["month"] or not is_temporal(time):
         return NumericTimes(seconds / SECONDS[unit], unit)

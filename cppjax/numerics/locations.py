@@ -55,6 +55,6 @@ def locations_of(indices: list[int], probability: np.ndarray, coverage: float = 
         yield Location(float(min(probability[near].sum(), 1)), (nearest.start + first, nearest.start + last))
 
 
-def jump_shares(indices: list[int], change: np.ndarray, jump: np.ndarray) -> list[float]:
-    """Return the share of the mass near each change of lines that join which is that of a jump."""
-    return [jump[near].sum() / (change[near].sum() + 1e-30) for _, near in windows_of(indices, len(change))]
+def are_jumps(indices: list[int], change: np.ndarray, jump: np.ndarray) -> list[bool]:
+    """Say of each change of lines that join whether most of the mass near it is that of a jump."""
+    return [jump[near].sum() / (change[near].sum() + 1e-30) > 0.5 for _, near in windows_of(indices, len(change))]

@@ -181,10 +181,8 @@ def warm_up(members: Members, prior: EventPrior, hints: Sequence[int], rng: np.r
         level = int(curve.log_levels(prior, members.size).argmax())
         wanted[list(hints)] = 1
         peaks = np.flatnonzero(wanted > 0.5)
-        places, levels = (
-            _likeliest(wanted, members.is_open, max(WIDTHS[0] - 1, 2 * len(peaks))),
-            range(level, level + 1),
-        )
+        places = _likeliest(wanted, members.is_open, max(WIDTHS[0] - 1, 2 * len(peaks)))
+        levels = range(level, level + 1)
         crowded = EventState(level, tuple((int(index), len(prior.shares) // 2) for index in peaks))
         states = [EventState(level), crowded] * (CHAINS // 2)
         earlier: EventSampler | None = None

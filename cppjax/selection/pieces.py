@@ -87,10 +87,8 @@ def fit_joined(
     diagonal = at_nodes((1 - share) ** 2, share**2) * (1 + 1e-14) + 1e-14 * weights.min()
     bands = np.stack([at_nodes(0 * share, share * (1 - share)), diagonal])
     levels = solveh_banded(bands, at_nodes((1 - share) * values, share * values), check_finite=False)
-    slope, residuals = (
-        (levels[nodes + 1] - levels[nodes]) * inverse_spans,
-        values - levels[node] - share * np.diff(levels)[node],
-    )
+    rises = np.diff(levels)
+    slope, residuals = rises[nodes] * inverse_spans, values - levels[node] - share * rises[node]
     return apart._replace(
         mean=levels[nodes + 1] - slope * (lefts + spans - apart.middle),
         slope=slope,

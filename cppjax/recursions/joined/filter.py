@@ -229,7 +229,6 @@ def best_kernel(series: Series, span: Span, allowed: Array | None, *, slots: int
         return start, jnp.maximum(count - 1, 0), kinds.at[start].set(kind.astype(np.int8))
 
     count = state.log_weight.max((1, 2)).argmax().astype(np.int32)
-    kinds = lax.while_loop(lambda carry: carry[0] > 0, follow, (series.length, count, jnp.zeros(len(scores), np.int8)))[
-        2
-    ]
+    at_end = series.length, count, jnp.zeros(len(scores), np.int8)
+    _, _, kinds = lax.while_loop(lambda carry: carry[0] > 0, follow, at_end)
     return {"kinds": kinds.at[0].set(0), "log_joint": scores.sum() + state.log_weight.max()}
