@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 
+from cppjax import hazards
 from cppjax.detection.search import Problem, hazard_for
 from cppjax.detection.settings import Settings
 from cppjax.errors import InputError
@@ -24,13 +25,15 @@ from cppjax.models.joined import JoinedTrend, is_joined
 from cppjax.runtime import resources, threads
 from cppjax.runtime.preparation import takes_rows, value_problem
 from cppjax.selection.account import Account, Pins
+from cppjax.selection.averaging import Weighted
 from cppjax.selection.choice import ObservedChannels, Selection, select
 from cppjax.selection.clock import Clock, clock_of
 from cppjax.selection.coupling import Coupling
 from cppjax.selection.joint import recursion_input_for
 from cppjax.selection.noises.waveform import GivenStart
-from cppjax.selection.observed import Observed, observe
+from cppjax.selection.observed import Observed, observe, without_interpolated
 from cppjax.selection.scales import SMOOTH_SCALES
+from cppjax.selection.special_days import without_holidays
 
 Made = TypeVar("Made")
 
@@ -42,8 +45,8 @@ MOST_COVARIATES = 0.75  # for each value
 class Case(NamedTuple):
     """A series, and what the recursions are to be given.
 
-    If no model was named, it has for each channel the account that won and the one to search. If the winner has
-    changes that the other passes over, `problems` has the winner's second.
+    If no model was named, it has for each channel the account that won and the one to search. A series of one channel
+    may have rival accounts too. Those that have changes follow the first among the `problems`.
     """
 
     series: Labelled
@@ -51,6 +54,7 @@ class Case(NamedTuple):
     winners: tuple[Account, ...] = ()
     accounts: tuple[Account, ...] = ()
     coupling: Coupling | None = None  # of several channels, whose accounts are the ones to search
+    rivals: tuple[Weighted, ...] = ()
 
 
 def _require(is_wrong: np.ndarray | np.bool_, key: str, column: np.ndarray, need: str) -> None:
@@ -111,6 +115,8 @@ def observed_channels(series: Labelled, pins: Pins, known: Mapping[str, float] |
     sizes = {key: column for key, column in side.items() if not key.startswith(COVARIATE)}
     precision = float(2 * np.finfo(np.float32).eps) if series.values.dtype == np.float32 else 0.0
     channels = [observe(column, times, clock, covariates, precision=precision, **sizes) for column in values.T]
+    channels = [*map(without_interpolated, channels)]
+    channels = [without_holidays(each, pins.holidays) for each in channels] if pins.holidays else channels
     for observed in channels:
         if len(covariates) > MOST_COVARIATES * len(observed.values):
             raise InputError(
@@ -125,11 +131,14 @@ def observed_channels(series: Labelled, pins: Pins, known: Mapping[str, float] |
     return [*map(list, zip(channels, by_rows, strict=True))]
 
 
-def _problem(series: Labelled, accounts: tuple[Account, ...], settings: Settings) -> Problem:
+def _problem(series: Labelled, accounts: tuple[Account, ...], settings: Settings, in_panel: bool) -> Problem:
     x, model = recursion_input_for(list(accounts))
     is_free = settings.allowed is None and settings.hazard is None and len(accounts) == 1
     shortest = settings.min_length or (accounts[0].noise.shortest if is_free else 1)
-    usual = max(account.hazard * len(account.view.values) / len(x) for account in accounts)
+    usual: Any = max(account.hazard * len(account.view.values) / len(x) for account in accounts)
+    is_open = is_free and shortest == 1 and len(x) == len(accounts[0].view.values) and not in_panel
+    if is_open and (law := accounts[0].length_law) is not None:
+        usual = hazards.lengths(law)
     if not accounts[0].shape.joins:
         return Problem(x, model, hazard_for(series.time, usual, shortest, settings))
     # Lines go on through rows that have no value, so those keep their times.
@@ -151,8 +160,9 @@ def _by_accounts(group: list[Labelled], settings: Settings, in_panel: bool) -> l
     selections = iter(select(usable, settings.pins, may_join=settings.method == "exact" and not in_panel))
 
     def case(series: Labelled, selection: Selection) -> Case:
-        searched = [selection.searched, *[selection.winners] * (selection.passes_over_changes and settings.is_free)]
-        return Case(series, [_problem(series, accounts, settings) for accounts in searched], *selection)
+        selection = selection if settings.is_free else selection._replace(rivals=())
+        searched = [selection.searched, *((rival,) for rival, _ in selection.rivals if rival.changes)]
+        return Case(series, [_problem(series, accounts, settings, in_panel) for accounts in searched], *selection)
 
     return [
         each if isinstance(each, InputError) else _or_error(case, series, next(selections))

@@ -130,7 +130,7 @@ def descriptions_under(account: Account, fit: SegmentFit) -> list[Description]:
     else:
         contrasts = contrasts_of(fit.pieces, times, noise.carried, least)
     if fit.departure.coefficients.size:
-        swung = "season" if view.regressors.seasons else "effect"
+        swung = "season" if view.regressors.seasons or view.regressors.swing else "effect"
         contrasts[swung], kinds = _swing(account, fit, least), (*kinds, swung)
     return descriptions_of(contrasts, kinds, noise.otherwise)
 

@@ -4,6 +4,7 @@ Each series' posterior is decoded, its changes are ranked as headline or minor, 
 those of the headline.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
@@ -11,14 +12,15 @@ import numpy as np
 from cppjax.detection import channels, sampled, search
 from cppjax.detection.cases import Case
 from cppjax.detection.contrasts import among, bands_of, descriptions_at, fit_at, strongest_of
-from cppjax.detection.findings import Change, Finding
+from cppjax.detection.findings import Change, Finding, with_labels
 from cppjax.detection.headline import headline
 from cppjax.detection.search import Searched
 from cppjax.detection.settings import Settings
 from cppjax.detection.slopes import with_slopes
-from cppjax.detection.summary import decoded_changes, finding_of, read_changes, segments_between
+from cppjax.detection.summary import BESIDE, LIKELY, decoded_changes, finding_of, read_changes, segments_between
 from cppjax.io.labelled import Labelled
 from cppjax.io.timeline import elapsed
+from cppjax.numerics.locations import NEAR, windows_of
 from cppjax.runtime import threads
 from cppjax.selection.account import Account, Bands, SegmentFit
 from cppjax.selection.coupling import Coupling
@@ -43,17 +45,45 @@ def described_changes(
     return read_changes(indices, probability.astype(float), bands.level, series.time, descriptions), bands
 
 
+def _across_transitions(changes: list[Change], case: Case, posterior: Searched, level: np.ndarray) -> list[Change]:
+    """Move a change that ends a transition to where it is half done, and `level` with it. Its interval covers it."""
+    changes = list(changes)
+    for rows, _, codes, _, _, shares in case.accounts[0].view.observed.aside:
+        for code in np.unique(codes[rows]) if shares is not None else ():
+            on, progress = rows[codes[rows] == code], shares[codes[rows] == code]
+            for k, change in enumerate(changes):
+                if on[0] < change.index <= on[-1] + 1 + BESIDE:
+                    index = int(np.append(on[progress >= 0.5], on[-1] + 1)[0])
+                    interval = min(int(on[0]), change.interval[0]), max(change.index, change.interval[1])
+                    probability = min(
+                        max(posterior["change"][interval[0] : interval[1] + 1].sum(), change.probability), 1
+                    )
+                    level[index : change.index] = level[change.index]
+                    moved = dataclasses.replace(change, index=index, interval=interval, probability=float(probability))
+                    changes[k] = with_labels(moved, case.series.time)
+                    break
+    return changes
+
+
 def _of_one_channel(case: Case, held: list[int], posterior: Searched, settings: Settings) -> Ranked:
     fit, indices = fit_at(account := case.accounts[0], held), held
     changes, bands = described_changes(case.series, case.accounts, [fit], held, posterior)
-    if settings.is_free and len(places := headline(account, fit)) < len(held):
-        indices = among(held, account, places)
+    if settings.is_free:
+        # Its own account gave a change more than even odds, or it would not be here. The average may not.
+        windows = windows_of(held, len(case.series.values))
+        likely = [
+            index
+            for index, (nearest, _) in zip(held, windows, strict=True)
+            if posterior["change"][nearest].sum() > LIKELY
+        ]
+        places = headline(account, fit if likely == held else fit_at(account, likely))
+        indices = among(likely, account, places) if len(places) < len(held) else held
     if minor := [change for change in changes if change.index not in indices]:
         fit, forecast = fit_at(account, indices), bands.values[-1]
         changes, bands = described_changes(case.series, case.accounts, [fit], indices, posterior)
         if account.shape.joins:  # a gentle bend still says where the line is going
             bands.values[-1] = forecast
-    return Ranked(changes, minor, bands, fit)
+    return Ranked(_across_transitions(changes, case, posterior, bands.level), minor, bands, fit)
 
 
 def _of_channels(case: Case, coupling: Coupling, held: list[int], posterior: Searched, settings: Settings) -> Ranked:
@@ -88,6 +118,8 @@ def _notes(case: Case) -> list[str]:
         notes.append(
             f"Readings are carried forward: {held:,} rows only repeat the last one, and were taken as missing."
         )
+    if count := max(account.view.observed.interpolated for account in case.accounts):
+        notes.append(f"{count:,} values lie on lines between others, as if interpolated, and were taken as missing.")
     if series.side:
         has_value = ~np.isnan(series.values).reshape(len(series.values), -1).all(1)
         lost = np.sum(has_value & np.isnan(list(series.side.values())).any(0))
@@ -96,32 +128,37 @@ def _notes(case: Case) -> list[str]:
     return notes
 
 
-def _by_winners(
-    case: Case, held: list[int], posteriors: list[Searched], settings: Settings
-) -> tuple[list[Change], np.ndarray]:
-    """Where a rule had another account searched: the winner's changes that are not among `held`, and its forecast."""
-    was_searched = len(posteriors) > 1
-    indices = decoded_changes(case, case.problems[1], posteriors[1], settings) if was_searched else held
-    fits = [fit_at(winner, indices) for winner in case.winners]
-    changes, bands = described_changes(case.series, case.winners, fits, indices, posteriors[-1])
-    reach = max(account.noise.resolution for account in case.accounts)
-    return [each for each in changes if all(abs(each.index - index) > reach for index in held)], bands.values[-1]
+def _averaged(case: Case, posteriors: list[Searched]) -> Searched:
+    """Average the accounts' probabilities. A rival that found no change adds none."""
+    if not case.rivals:
+        return posteriors[0]
+    n, weights = len(case.series.values), [weight for rival, weight in case.rivals if rival.changes]
+    weights.insert(0, 1 - sum(weight for _, weight in case.rivals))
+    return posteriors[0] | {
+        "change": np.dot(weights, [each["change"][:n] for each in posteriors]),
+        "changed": np.dot(weights, [each["changed"] for each in posteriors]),
+    }
+
+
+def _passed_over(case: Case, held: list[int], posteriors: list[Searched], settings: Settings) -> list[Change]:
+    """Where a rule had another account searched, return the winner's changes that are not among `held`."""
+    indices = decoded_changes(case._replace(accounts=case.winners), case.problems[1], posteriors[1], settings)
+    changes = described_changes(case.series, case.winners, [fit_at(case.winners[0], indices)], indices, posteriors[1])
+    return [each for each in changes[0] if all(abs(each.index - index) > NEAR for index in held)]
 
 
 def _finding(case: Case, posteriors: list[Searched], settings: Settings) -> Finding:
-    accounts, coupling, held = (
-        case.accounts,
-        case.coupling,
-        decoded_changes(case, case.problems[0], posteriors[0], settings),
-    )
+    accounts, coupling, posterior = case.accounts, case.coupling, _averaged(case, posteriors)
+    held = decoded_changes(case, case.problems[0], posteriors[0], settings)
     changes, minor, bands, fit = (
-        _of_channels(case, coupling, held, posteriors[0], settings)
+        _of_channels(case, coupling, held, posterior, settings)
         if coupling
-        else _of_one_channel(case, held, posteriors[0], settings)
+        else _of_one_channel(case, held, posterior, settings)
     )
-    if any(winner is not account for winner, account in zip(case.winners, accounts, strict=True)):
-        passed_over, bands.values[-1] = _by_winners(case, held, posteriors, settings)
-        minor += passed_over
+    if case.winners != accounts:  # a rule has replaced one, and the winners still give the forecast
+        fits = [winner.first_fit for winner in case.winners]
+        bands.values[-1] = bands_of(case.winners, fits, case.series.values.ndim > 1).values[-1]
+        minor += _passed_over(case, held, posteriors, settings) if len(posteriors) > 1 else []
     spikes = {row for account in accounts for row in account.view.observed.rows[account.view.spikes].tolist()}
     # A rough account says nothing against the winner's seasons, which still shape the forecast.
     seasonal = case.winners if accounts[0].noise.is_rough else accounts
@@ -131,7 +168,7 @@ def _finding(case: Case, posteriors: list[Searched], settings: Settings) -> Find
     return finding_of(
         case,
         settings,
-        posteriors[0],
+        posterior,
         changes,
         with_slopes(segments, accounts[0], fit, duration) if fit and case.series.values.ndim == 1 else segments,
         bands.values,

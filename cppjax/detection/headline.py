@@ -1,7 +1,7 @@
-"""The few rules that tell a headline change from a minor one. None deletes a change.
+"""The three rules that tell a headline change from a minor one. None deletes a change.
 
-No account is true of a real series, and a long one gives strong evidence for small departures from it. So a change is
-in the headline only if it also stands by each rule that applies. The first three rules are in `selection/overrides.py`.
+A long series gives strong evidence for small departures from any account. So a change is in the headline only if it
+also stands by each rule that applies. The other two rules are in `selection/overrides.py`.
 `python -m validation.rules` measures what each is worth.
 """
 
@@ -10,24 +10,20 @@ import itertools
 from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
-from scipy.special import gammaln, ndtri
 
 from cppjax.detection.contrasts import PLAIN, contrasts_of, contrasts_of_walk, descriptions_of
 from cppjax.selection.account import ABRUPT, NAMING_A_CHANGE, NEGLIGIBLE, SMOOTH, Account, SegmentFit
-from cppjax.selection.noises.gaussian import Gaussian
 from cppjax.selection.observed import places_among
 from cppjax.selection.pieces import fit_pieces
-from cppjax.selection.robust import has_long_tails, spread
-from cppjax.selection.scales import SeriesView
-from cppjax.selection.shapes import VALUES_A_COLUMN, Shape
+from cppjax.selection.robust import has_long_tails, normal_scores, spread
+from cppjax.selection.shapes import VALUES_A_COLUMN
 
-DISTINCT = 4.0  # the same, at which two levels no longer overlap
+DISTINCT = 4.0  # standard deviations of the noise, at which two levels no longer overlap
 FEWEST_FOR_A_LEVEL = 4
 FEWEST_FOR_SPIKES = 30  # in a shorter series, one or two values may well be a segment
-RHYTHM = 6  # changes, from which their spacing is taken as known
-MOST_REGULAR = 10.0  # the shape of a gamma law of lengths
 FEWEST_CYCLES = 2  # in a segment that has a pattern of its own
 MOST_BLOCKS = 40
+QUANTILES = np.arange(3, 18, 2) / 20  # the outer ones belong to the tails
 
 ChangeTest = Callable[[int, int, int], float]
 """Of the change between two segments, given their three bounds. Below 1, it is minor."""
@@ -57,31 +53,6 @@ def _is_plainly_no_bend(values: np.ndarray, times: np.ndarray, index: int, phi: 
         contrasts_of(fit_pieces(values, times, np.ones(len(values)), starts, True), times, phi), kinds, ""
     )
     return phi < SMOOTH and description.kind != "slope" and description.strength > 2 * PLAIN
-
-
-def _whole_variance(view: SeriesView) -> float:
-    """A curve counts as part of the level."""
-    return float((view.values + view.regressors.bend(view.observed.seen) / view.unit).var())
-
-
-def gentle_bends(account: Account, fit: SegmentFit) -> ChangeTest | None:
-    """A smooth series has many true bends that nobody would mark. They explain next to nothing of it."""
-    view, phi = account.described_view, account.noise.carried
-    if not (account.shape.lines or phi >= SMOOTH):
-        return None
-    values, times, steps = fit.values, view.observed.seen.times, np.diff(fit.values)
-    misfit = _misfits(np.column_stack([times, account.shape.columns(view)[view.observed.rows], view.values]))
-    noise, whole = float(spread(steps)) / np.sqrt(2), len(values) * _whole_variance(view)
-
-    def merit(low: int, index: int, high: int) -> float:
-        nearby = np.delete(steps[max(index - 6, 0) : index + 5], min(index - 1, 5))
-        if len(nearby) and abs(steps[index - 1] - np.median(nearby)) > ABRUPT * max(noise, nearby.std() / np.sqrt(2)):
-            return np.inf
-        if not account.noise.is_rough and _is_plainly_no_bend(values[low:high], times[low:high], index - low, phi):
-            return np.inf
-        return (misfit((low, high)) - misfit((low, index)) - misfit((index, high))) / (NEGLIGIBLE * whole + 1e-100)
-
-    return merit
 
 
 def _is_wild(account: Account, fit: SegmentFit) -> bool:
@@ -124,10 +95,8 @@ def wild_runs(account: Account, fit: SegmentFit) -> ChangeTest | None:
         both, sizes = np.concatenate(sides), (index - low, high - index)
 
         def log_ratio(measure: np.ndarray) -> float:
-            ordered = np.sort(measure)
-            ranks = np.searchsorted(ordered, measure) + np.searchsorted(ordered, measure, "right")
-            scores = ndtri(ranks / (2 * len(both)))
-            explained = (scores[: sizes[0]] - scores.mean()).sum() ** 2 / (sizes[0] * sizes[1]) / (scores.var() + 1e-12)
+            scores = normal_scores(measure)
+            explained = scores[: sizes[0]].sum() ** 2 / (sizes[0] * sizes[1]) / (scores.var() + 1e-12)
             return -len(both) / 2 * np.log(max(1 - explained, 1e-12))
 
         return max(log_ratio(both), log_ratio(abs(both - np.median(both)))) / (np.log(len(both)) + NAMING_A_CHANGE)
@@ -135,51 +104,40 @@ def wild_runs(account: Account, fit: SegmentFit) -> ChangeTest | None:
     return merit
 
 
-def faint_shifts(account: Account, fit: SegmentFit) -> ChangeTest | None:
-    """A long real series drifts by little amounts that are certain, and invisible beside its noise or its range."""
-    if not _is_wild(account, fit):
+def faint_changes(account: Account, fit: SegmentFit) -> ChangeTest | None:
+    """A real series bends and drifts by little amounts that are certain, but invisible beside its range.
+
+    The test is the variance that a change explains, in hundredths of the series'. One that stands clear of the noise
+    passes anyway. The variance is that of least squares, or of the quantiles where the tails are long.
+    """
+    view, phi, is_wild = account.described_view, account.noise.carried, _is_wild(account, fit)
+    if not (is_wild or account.shape.lines or phi >= SMOOTH):
         return None
-    values, shares = fit.values, np.arange(3, 18, 2) / 20  # the outer ones belong to the tails
-    whole = len(values) * np.clip(values, *np.quantile(values, [0.01, 0.99])).var() + 1e-300
-    least = float(spread(np.diff(values))) / np.sqrt(2) + 1e-12
-
-    def merit(low: int, index: int, high: int) -> float:
-        before, after = (
-            np.sort(side)[(shares * len(side)).astype(int)] for side in _sides(account, fit, low, index, high)
-        )
-        moved = np.mean((after - before) ** 2)
-        # These quantiles of normal noise have a standard deviation of 0.67.
-        noise = max(min(before.std(), after.std()) / 0.67, least / 2)
-        explained = moved * (index - low) * (high - index) / (high - low)
-        return max(explained / (NEGLIGIBLE * whole), moved / (DISTINCT * noise) ** 2)
-
-    return merit
-
-
-def broken_rhythm(account: Account, fit: SegmentFit) -> ChangeTest | None:
-    """Many changes make for a high hazard, which lets in weak ones. Lengths that are alike make those less likely."""
-    noise, lengths = account.noise, fit.pieces.counts
-    if len(lengths) <= RHYTHM or not noise.is_white or account.shape != Shape():
-        return None
-    assert isinstance(noise, Gaussian)
-    sums, kappa = (
-        np.append(0, np.cumsum(account.view.values)) / np.sqrt(noise.variance),
-        noise.variance / noise.level_variance,
+    values, times, steps = fit.values, view.observed.seen.times, np.diff(fit.values)
+    misfit = _misfits(np.column_stack([times, account.shape.columns(view)[view.observed.rows], view.values]))
+    noise, shown = (
+        float(spread(steps)) / np.sqrt(2) + 1e-12,
+        values + view.regressors.bend(view.observed.seen) / view.unit,
     )
-    shape = np.clip(lengths.mean() ** 2 / (lengths.var() + 1e-9), 1, MOST_REGULAR)
-    rate = shape / lengths.mean()
+    whole = len(values) * np.clip(shown, *np.quantile(shown, [0.01, 0.99])).var() + 1e-100
 
-    def log_weight(start: np.ndarray | int, stop: np.ndarray | int) -> np.ndarray:
-        """Of a level, and of its length under a gamma law, less what is the same for every segmentation."""
-        size = stop - start
-        level = ((sums[stop] - sums[start]) ** 2 / (size + kappa) - np.log1p(size / kappa)) / 2
-        return level + shape * np.log(rate) + (shape - 1) * np.log(size) - gammaln(shape)
+    def of_bend(low: int, index: int, high: int) -> float:
+        nearby = np.delete(steps[max(index - 6, 0) : index + 5], min(index - 1, 5))
+        if len(nearby) and abs(steps[index - 1] - np.median(nearby)) > ABRUPT * max(noise, nearby.std() / np.sqrt(2)):
+            return np.inf
+        if not account.noise.is_rough and _is_plainly_no_bend(values[low:high], times[low:high], index - low, phi):
+            return np.inf
+        return (misfit((low, high)) - misfit((low, index)) - misfit((index, high))) / (NEGLIGIBLE * whole)
 
-    def merit(low: int, index: int, high: int) -> float:
-        places = np.arange(low + 1, high)
-        return 1 + np.logaddexp.reduce(log_weight(low, places) + log_weight(places, high)) - log_weight(low, high)
+    def of_shift(low: int, index: int, high: int) -> float:
+        sides = _sides(account, fit, low, index, high)
+        before, after = (np.sort(side)[(QUANTILES * len(side)).astype(int)] for side in sides)
+        # These quantiles of normal noise have a standard deviation of 0.67.
+        moved, width = np.mean((after - before) ** 2), max(min(before.std(), after.std()) / 0.67, noise / 2)
+        explained = moved * (index - low) * (high - index) / (high - low)
+        return max(explained / (NEGLIGIBLE * whole), moved / (DISTINCT * width) ** 2)
 
-    return merit
+    return of_shift if is_wild and not account.shape.joins else of_bend
 
 
 def like_patterns(account: Account, fit: SegmentFit) -> ChangeTest | None:
@@ -217,39 +175,31 @@ def like_patterns(account: Account, fit: SegmentFit) -> ChangeTest | None:
         # The lags of values near a change reach across it.
         before, after = (low + 2 * margin, index - margin), (index + 2 * margin, high - margin)
         if min(before[1] - before[0], after[1] - after[0]) < shortest:
-            return 0.0
+            return max(index - low, high - index) / n - 1  # so that the ends of a run of them go last
         return gain(before, after) / (inflation * (count + 1) * np.log(n) / 2)
 
     return merit
 
 
-RULES: dict[str, Rule] = {
-    "gentle bends": gentle_bends,
-    "wild runs": wild_runs,
-    "faint shifts": faint_shifts,
-    "broken rhythm": broken_rhythm,
-    "like patterns": like_patterns,
-}
+RULES: dict[str, Rule] = {"wild runs": wild_runs, "faint changes": faint_changes, "like patterns": like_patterns}
 
 
-def headline(account: Account, fit: SegmentFit) -> list[int]:
-    """Of the fit's changes. The weakest becomes minor, and its neighbours are weighed anew, until all stand."""
-    bounds = [*fit.pieces.starts.tolist(), len(fit.values)]
-    if len(bounds) == 2:
-        return []
-    own_test = account.noise.merit(account)
-    tests = [own_test] if own_test else [test for rule in RULES.values() if (test := rule(account, fit))]
-
-    def merit(k: int) -> float:
-        return min((test(*bounds[k : k + 3]) for test in tests), default=np.inf)
-
-    merits = [merit(k) for k in range(len(bounds) - 2)]
+def _standing(bounds: list[int], test: ChangeTest) -> list[int]:
+    """Drop the weakest of the inner bounds, and weigh its neighbours anew, until all pass."""
+    merits = [test(*bounds[k : k + 3]) for k in range(len(bounds) - 2)]
     while merits and min(merits) < 1:
         weakest = int(np.argmin(merits))
         del bounds[weakest + 1], merits[weakest]
         for k in range(max(weakest - 1, 0), min(weakest + 1, len(merits))):
-            merits[k] = merit(k)
+            merits[k] = test(*bounds[k : k + 3])
     return bounds[1:-1]
+
+
+def headline(account: Account, fit: SegmentFit) -> list[int]:
+    """Return those of the fit's changes that stand by every rule."""
+    bounds = [*fit.pieces.starts.tolist(), len(fit.values)]
+    tests = [test for rule in RULES.values() if len(bounds) > 2 and (test := rule(account, fit))]
+    return _standing(bounds, lambda *three: min((test(*three) for test in tests), default=np.inf))
 
 
 def _explained_shares(account: Account) -> tuple[Callable[..., float], Callable[..., float]]:
@@ -262,7 +212,9 @@ def _explained_shares(account: Account) -> tuple[Callable[..., float], Callable[
         return lambda *bounds: sum(map(misfit, itertools.pairwise(bounds))) / whole
 
     sizes = abs(np.diff(view.values, prepend=view.values[1:2]))
-    return share_left(_whole_variance(view), *sloping, view.values), share_left(sizes.var(), sizes)
+    return share_left(
+        float((view.values + view.regressors.bend(view.observed.seen) / view.unit).var()), *sloping, view.values
+    ), share_left(sizes.var(), sizes)
 
 
 def faint_among_channels(accounts: Sequence[Account], moves: dict[int, list[int]]) -> set[int]:

@@ -50,7 +50,7 @@ def _misfit(series: Labelled, name: str, count: int, log_evidence: float) -> lis
     if count < 2 or series.values.ndim > 1 or name in ("categorical", "bernoulli"):
         return []
     try:
-        ((account,),) = winners_of([observed_channels(series, Pins())], Pins())
+        (account,) = winners_of(observed_channels(series, Pins()), Pins())
     except InputError:
         return []
     is_far_likelier = account.log_evidence - log_evidence > max(MISFIT * len(series.values), LEAST_MISFIT)

@@ -227,8 +227,8 @@ def predictive_of(finding: Finding, family: Family | None, pins: Pins, known: Da
     if is_joined(family):
         x, model = joined_input(series, family)
     elif family is None:
-        (accounts,) = winners_of([observed_channels(series, pins, _next_side(finding, known))], pins)
-        x, model, known, restoring = forecast_input_for(list(accounts))
+        accounts = winners_of(observed_channels(series, pins, _next_side(finding, known)), pins)
+        x, model, known, restoring = forecast_input_for(accounts)
     else:
         model, shown = model_for(family, list(finding._side)), x
         model = model(x) if isinstance(model, functools.partial) else model

@@ -37,7 +37,7 @@ def _on_scale(account: Account, fit: SegmentFit, spans: np.ndarray) -> np.ndarra
     if not account.noise.has_changing_variance:
         freedom, squares = max(len(times) - 3 * len(lasts) + 1, 1), squares.sum()
     reach = stdtrit(freedom, (1 + COVERAGE) / 2) * np.sqrt(inflation * squares / freedom / leverage)
-    curve = np.zeros(len(times)) + view.regressors.bend(view.observed.seen) / view.unit
+    curve = view.regressors.curve.at(view.observed.seen) / view.unit if view.regressors.curve else 0 * times
     # A segment that was fitted as level has the interval of the line that it might have been.
     ends = np.minimum(free - reach, slope), np.maximum(free + reach, slope)
     return np.stack([slope, *ends]) + (curve[lasts] - curve[pieces.starts]) / spans

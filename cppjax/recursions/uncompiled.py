@@ -25,7 +25,8 @@ Rows = list[tuple[np.ndarray, np.ndarray]]
 
 def applies(model: Model) -> bool:
     # A subclass may have changed the methods, so it does not inherit the flag.
-    return vars(type(model)).get("_serves_numpy", False) and not getattr(model, "errors", False)
+    serves = "_serves_numpy" in vars(type(model)) and getattr(model, "_serves_numpy", False)
+    return serves and not getattr(model, "errors", False)
 
 
 def _merged(state: State, seen: int) -> State:

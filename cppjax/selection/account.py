@@ -12,12 +12,14 @@ from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
 import numpy as np
+from scipy.special import logsumexp
 
 from cppjax.models import Model
+from cppjax.numerics.locations import NEAR
 from cppjax.numerics.types import Values
-from cppjax.selection.pieces import Pieces
-from cppjax.selection.robust import is_normal
-from cppjax.selection.scales import SeriesView
+from cppjax.selection.pieces import Pieces, fit_pieces
+from cppjax.selection.robust import is_normal, normal_scores
+from cppjax.selection.scales import PENALTY, SeriesView
 from cppjax.selection.shapes import Departure, Shape
 
 NEGLIGIBLE = 0.01  # of a series' variance
@@ -34,6 +36,9 @@ NAMING_A_CHANGE = 4.0  # log evidence, besides that of its place
 REACH = 1.96
 TAILS = (0.025, 0.975)
 FEWEST_FOR_QUANTILES = 20
+FEWEST_LENGTHS, LENGTH_SHAPES = 6, np.array([1.0, 2.5, 5.0, 10.0])
+DECISIVE = 20.0  # a log Bayes factor that no prior on lengths would overturn
+ROUGHLY = 1.2  # an inflation that is worth saying
 
 
 class Pins(NamedTuple):
@@ -45,6 +50,7 @@ class Pins(NamedTuple):
     sensitivity: float = 1.0
     joint: bool = False  # whether this is one channel of several
     scale: str = "auto"
+    holidays: str | tuple[str, ...] | None = None
 
     @property
     def periods(self) -> tuple[float, ...]:
@@ -59,7 +65,31 @@ class SegmentFit(NamedTuple):
     pieces: Pieces
 
 
-@dataclasses.dataclass(frozen=True)
+class Stretches(NamedTuple):
+    """An account's log evidence for every stretch between some edges, in the order of `stretches`."""
+
+    edges: np.ndarray
+    log_evidences: np.ndarray
+
+    def between(self, changes: tuple[int, ...]) -> "Stretches":
+        """Keep only these changes as inner edges."""
+        kept = self.edges.searchsorted([0, *changes, self.edges[-1]])
+        first, last = (kept[ends] for ends in stretches(len(kept)))
+        return Stretches(self.edges[kept], self.log_evidences[last * (last - 1) // 2 + first])
+
+    def log_evidence(self, changes: tuple[int, ...]) -> float:
+        kept = self.edges.searchsorted([0, *changes, self.edges[-1]])
+        return float(self.log_evidences[kept[1:] * (kept[1:] - 1) // 2 + kept[:-1]].sum())
+
+    def weakest(self, changes: tuple[int, ...]) -> float:
+        """Return the least log Bayes factor of any of these changes, given the others."""
+        kept = self.edges.searchsorted([0, *changes, self.edges[-1]])
+        rows = kept * (kept - 1) // 2
+        segments = self.log_evidences[rows[1:] + kept[:-1]]
+        return float(np.min(segments[1:] + segments[:-1] - self.log_evidences[rows[2:] + kept[:-2]]))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
 class Account:
     """The view holds the scale and the regressors. `changes` is a first guess, and counts observed values."""
 
@@ -70,6 +100,10 @@ class Account:
     log_evidence: float = -np.inf
     changes: tuple[int, ...] = ()
     density: int = 1  # of the candidates on which it was scored
+    sensitivity: float = 1.0
+    stretches: Stretches | None = None  # between those candidates
+    unchanged: "Account | None" = None  # the best that was scored with it, if there may be no change
+    inflation: float = 1.0  # by which its log evidence is divided in the recursions
 
     @functools.cached_property
     def described_view(self) -> SeriesView:
@@ -101,20 +135,37 @@ class Account:
     def slopes(self) -> bool:
         return self.shape.lines or bool(self.view.regressors.curve)
 
-    def passes_over(self, changes: tuple[int, ...]) -> bool:
-        """Say whether any of these changes is far from every one of this account's own."""
-        reach = self.noise.resolution
-        return changes is not self.changes and any(all(abs(a - b) > reach for b in self.changes) for a in changes)
+    @property
+    def length_law(self) -> np.ndarray | None:
+        """A gamma law of the segments' lengths, if they are so alike that it has more evidence than a constant hazard.
+
+        It matters only beside weak changes, and costs time, so there is none otherwise.
+        """
+        n, lengths = len(self.view.values), np.diff([0, *self.changes])
+        if len(lengths) < FEWEST_LENGTHS or not self.stretches or self.stretches.weakest(self.changes) > DECISIVE:
+            return None
+        shapes, every = LENGTH_SHAPES[:, None], np.arange(1, n + 1)
+        log_laws = (shapes - 1) * np.log(every) - shapes * every / lengths.mean()
+        log_laws -= logsumexp(log_laws, 1, keepdims=True)
+        best = np.argmax(log_laws[:, lengths - 1].sum(1) - PENALTY * (LENGTH_SHAPES > 1))
+        return np.exp(log_laws[best]) if best else None
+
+    def agrees_with(self, other: "Account") -> bool:
+        """Say whether the two have the same changes, give or take a few places."""
+        pairs = zip(self.changes, other.changes, strict=False)
+        return len(self.changes) == len(other.changes) and all(abs(ours - theirs) <= NEAR for ours, theirs in pairs)
 
     @property
     def words(self) -> str:
-        shared = [*self.view.regressors.words, self.shape.words]
+        shared = [*self.view.regressors.words, self.shape.words, *(each.words for each in self.view.observed.aside)]
         parts = self.noise.words(self.shape.segments, shared)
         return ", ".join(filter(None, [*parts, self.view.scale.words]))
 
     def __str__(self) -> str:
         count = len(self.view.spikes)
-        return self.words + f", with {count} spike{'s' * (count > 1)} set aside" * bool(count)
+        spikes = f", with {count} spike{'s' * (count > 1)} set aside" * bool(count)
+        misfit = f"; that fits only roughly, so {self.inflation:.2g} values count as one" * (self.inflation > ROUGHLY)
+        return self.words + spikes + misfit
 
 
 def hazards_tried(n: np.ndarray, sensitivity: float) -> np.ndarray:
@@ -199,6 +250,7 @@ class Noise:
     otherwise: ClassVar[str] = "distribution"  # the kind of any other change
     trusts_tails: ClassVar[bool] = False  # whether it is a law of skewed values, rather than a make-do
     largest_count: ClassVar[float] = 0  # that one trial or one step can give, if it is a law of counts
+    is_normal: ClassVar[bool] = False  # whether it takes the noise to be normal, and not just its `innovations`
     has_lags: ClassVar[bool] = False  # whether a value follows from several before it
     is_rough: ClassVar[bool] = False  # whether it describes a simplified series, and so has no evidence to compare
 
@@ -227,11 +279,6 @@ class Noise:
         return 0.0
 
     @property
-    def resolution(self) -> int:
-        """How many values from the truth it may well place a change."""
-        return 5
-
-    @property
     def has_changing_variance(self) -> bool:
         """Whether each segment has a spread of its own."""
         return False
@@ -241,9 +288,13 @@ class Noise:
         """Whether it is independent normal noise of one spread."""
         return False
 
-    def merit(self, account: Account) -> Callable[[int, int, int], float] | None:
-        """If this law overstates its evidence, return a test of the change between three bounds. It passes from 1."""
-        return None
+    def innovations(self, account: Account, changes: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray | float]:
+        """Return residuals that are independent and normal if the account is true, and their rounding variance.
+
+        By default they are those of the values' normal scores, whose dependence is that of a Gaussian copula.
+        """
+        scores, starts = normal_scores(account.view.values / account.view.seen_bars), np.array([0, *changes])
+        return fit_pieces(scores, scores, np.ones(len(scores)), starts, False).residuals, 1e-3
 
     def columns(self, account: Account) -> np.ndarray:
         """`(values, columns)` What each segment's values are regressed on, besides a level or a line."""

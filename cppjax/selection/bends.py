@@ -36,7 +36,13 @@ def _may_bend(winner: Account, pins: Pins) -> bool:
     """Say whether joined lines are worth scoring. They can hardly win if the winner's segments are flat."""
     view, phi = winner.described_view, winner.noise.carried
     is_allowed = pins.shape == "auto" and pins.scale != "ranks" and pins.noise in JOINED_NOISES
-    if not is_allowed or len(view.values) < FEWEST_VALUES or type(winner.shape) is not Shape:
+    if (
+        not is_allowed
+        or view.regressors.jumps
+        or view.regressors.swing
+        or len(view.values) < FEWEST_VALUES
+        or type(winner.shape) is not Shape
+    ):
         return False
     if view.regressors.curve or phi >= SMOOTH or winner.noise.has_lags:
         return True
@@ -68,7 +74,7 @@ def _of_counts(view: SeriesView) -> Account:
     counts, exposures = (np.convolve(each, np.ones(width), "same") for each in (observed.values * sizes, sizes))
     rates = (counts + 0.5) / exposures
     scale = LogRate.about(np.interp(np.arange(len(observed.frame.times)), observed.rows, rates), observed)
-    view = scale.view(observed, view.regressors)
+    view = scale.view(observed, dataclasses.replace(view.regressors, spread_curve=None))
     level = max(np.log(rates).var(), np.ptp(np.log(rates)) ** 2 / 16) / view.unit**2 + 1
     noise = CountsAboutJoined(0.0, SHARED, 1.0, level, level * (CROSSINGS / np.ptp(observed.seen.times)) ** 2)
     return Account(view, noise, Joined(), 0.0)
@@ -184,14 +190,14 @@ def _best_joined(winner: Account, pins: Pins, to_beat: float) -> Account:
     return dataclasses.replace(best, hazard=hazard_after(len(best.changes), n, pins.sensitivity))
 
 
-def with_bends(winner: Account, pins: Pins) -> Account:
-    """Return the best account with lines that join, if that was asked for or has more evidence; or else the winner."""
-    if winner.view.observed.is_blank or not (pins.shape == "joined" or _may_bend(winner, pins)):
-        return winner
+def with_bends(accounts: list[Account], pins: Pins) -> list[Account]:
+    """Add the best account with lines that join to ranked ones. If such lines were asked for, it is the only one."""
+    winner = accounts[0]
     if pins.shape == "joined":
-        return _best_joined(winner, pins, -np.inf)
-    rival = _best_joined(winner, pins, winner.log_evidence)
-    return rival if rival.changes and rival.log_evidence > winner.log_evidence else winner
+        return [_best_joined(winner, pins, -np.inf)]
+    if not _may_bend(winner, pins) or not (rival := _best_joined(winner, pins, winner.log_evidence)).changes:
+        return accounts
+    return sorted([*accounts, rival], key=lambda account: -account.log_evidence)
 
 
 def placed_bends(account: Account, places: list[int]) -> list[int]:

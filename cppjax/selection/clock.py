@@ -25,6 +25,7 @@ class Clock(NamedTuple):
 
     places: np.ndarray
     calendar: tuple[float, ...] = ()
+    days: np.ndarray | None = None  # the date of each row and the next, if they have dates
 
     @classmethod
     def of_rows(cls, n: int) -> "Clock":
@@ -61,7 +62,23 @@ def _periods(step: float) -> tuple[float, ...]:
     return tuple(round(p) * 1.0 if abs(p - round(p)) < SLACK * p else p for p in periods if p >= 2 - SLACK)
 
 
+def days_of(seconds: np.ndarray) -> np.ndarray:
+    return np.floor(seconds / DAY + 1e-6).astype(int).astype("M8[D]")
+
+
 def clock_of(time: pd.Index) -> Clock:
+    clock = _grid_of(time)
+    if len(time) < 2 or not is_temporal(time):
+        return clock
+    try:
+        seconds = wall_seconds(time)
+    except (pd.errors.OutOfBoundsDatetime, pd.errors.OutOfBoundsTimedelta, OverflowError):
+        return clock
+    step = (seconds[-1] - seconds[0]) / max(clock.places[-2], 1)
+    return clock._replace(days=days_of(np.append(seconds, seconds[-1] + step * np.diff(clock.places[-2:]))))
+
+
+def _grid_of(time: pd.Index) -> Clock:
     n = len(time)
     if n < 3 or isinstance(time, pd.RangeIndex) or not ((is_dated := is_temporal(time)) or is_uneven(time)):
         return Clock.of_rows(n)

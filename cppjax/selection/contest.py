@@ -8,7 +8,7 @@ A search is a generator, which yields requests and is sent their best accounts, 
 """
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Generator, Iterable
 
 import numpy as np
 
@@ -24,7 +24,7 @@ from cppjax.selection.regressors.fitting import EarlierFit, RegressorPlan
 from cppjax.selection.regressors.shared import Regressors
 from cppjax.selection.robust import has_long_tails
 from cppjax.selection.scales import SMOOTH_SCALES, Log, LogOfExcess, Ranks, Scale, SeriesView, SquareRoot
-from cppjax.selection.scoring import AccountSearch
+from cppjax.selection.scoring import WITHIN_REACH, AccountSearch
 from cppjax.selection.shapes import Reshaped, Resized, Shape
 
 NOISES = ("independent", "correlated", "walk", "histogram", "waveform")
@@ -32,7 +32,6 @@ SHAPES = ("level", "line", "joined")
 PINNED_LAWS: dict[str, type[Noise]] = {"histogram": HistogramNoise, "waveform": Waveform}
 
 WORTH_A_ROUND = 1.0  # log evidence that a refit must gain for another to follow
-WITHIN_REACH = 20.0  # log evidence; refits and other parts seldom make up for more
 CROWDED = 0.2  # of the candidates
 LARGE_SWING = 1.5  # standard deviations of the noise
 ROUGHNESS = 0.25  # log evidence a value
@@ -223,8 +222,8 @@ class _GreedySearch:
         return account
 
     def with_curve(self, account: Account, scales: list[Scale]) -> AccountSearch:
-        """Try a polynomial trend, if lines need changes or the noise wanders."""
-        is_bent = (account.shape.lines and account.changes) or account.noise.carried
+        """Try a smooth trend, if lines need changes or seasons, or the noise wanders."""
+        is_bent = (account.shape.lines and (account.changes or account.view.regressors)) or account.noise.carried
         if not is_bent or self.pins.shape != "auto" or len(account.view.values) < FEWEST_FOR_A_CURVE:
             return account
         plan = self.plan_of(account)._replace(curve=True)
@@ -355,9 +354,28 @@ def views_like(account: Account, pins: Pins) -> list[SeriesView]:
             else:
                 guess = _guess(account, scale) if kept and kept == known else None
                 views.append(search.request(scale, RegressorPlan(kept), 1, guess).view)
+    # Counts gain by their own law, which must not pass for a gain by bending.
+    for scale in few if account.slopes and not account.changes and are_counts(account.view) else ():
+        if isinstance(scale, Log):
+            views.append(search.request(scale, RegressorPlan(known, curve=True), 1, _guess(account, scale)).view)
     return views
 
 
 def search_for(observed: Observed, pins: Pins) -> AccountSearch:
     """Start the search for one series' best account, for `run_together`."""
     return _GreedySearch(observed, pins).run()
+
+
+def ranking(observed: Observed, pins: Pins) -> Generator[list[ScoreRequest], list[Account], list[Account]]:
+    """Run the search, and return its winner and then the accounts that it scored and that are no better."""
+    search, scored = search_for(observed, pins), []
+    try:
+        requests = next(search)
+        while True:
+            scored += (answers := (yield requests))
+            requests = search.send(answers)
+    except StopIteration as stop:
+        winner = stop.value
+    rivals = filter(None, [*scored, *(account.unchanged for account in scored)])
+    is_pinned = pins.scale == "ranks" or pins.noise in PINNED_LAWS
+    return [winner, *(each for each in rivals if each.log_evidence < winner.log_evidence and not is_pinned)]

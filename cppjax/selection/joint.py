@@ -9,11 +9,13 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from cppjax.models import Channels, Mixture, Model
+from cppjax.models.base import unchecked
 from cppjax.numerics.special import library_of
 from cppjax.numerics.types import Values
 from cppjax.selection.account import Account, RecursionInput
 from cppjax.selection.noises.gaussian import Gaussian
 from cppjax.selection.noises.segment_regression import SegmentRegression, joined
+from cppjax.selection.noises.tempered import Tempered
 from cppjax.selection.scales import Scale
 
 
@@ -30,8 +32,10 @@ def at_rows(values: np.ndarray, account: Account) -> np.ndarray:
 def recursion_input_for(accounts: list[Account]) -> RecursionInput:
     """Several channels must all have Gaussian noise."""
     if len(accounts) == 1:
-        x, model = accounts[0].noise.search(accounts[0])
-        return RecursionInput(at_rows(x, accounts[0]), model)
+        x, model = (account := accounts[0]).noise.search(account)
+        if account.inflation > 1 and not account.shape.joins:  # those have it in their noise's variance
+            model = unchecked(Tempered, {"inner": model, "power": 1 / account.inflation})
+        return RecursionInput(at_rows(x, account), model)
     width = max(account.noise.columns(account).shape[1] for account in accounts)
     searches = [cast(Gaussian, account.noise).regression(account, width) for account in accounts]
     x = np.hstack([at_rows(search.x, account) for search, account in zip(searches, accounts, strict=True)])

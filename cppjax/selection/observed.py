@@ -1,13 +1,13 @@
 """One series as every account sees it: the values that carry evidence, and what is known about their rows.
 
-Missing rows are dropped, and so are readings that were only carried forward. A rounded value stands for an interval,
+Missing rows are dropped, and so are readings that were only carried forward or interpolated. A rounded value stands for an interval,
 whose width is found here. Without that, a repeated value could be given unbounded density.
 """
 
 import dataclasses
 import functools
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,6 +23,7 @@ VALUES_A_WILD_ONE = 20
 SHORTEST_PLATEAU = 4
 FEWEST_HELD = 12  # runs of equal readings; fewer are a few clean steps
 FEWEST_HELD_EVENLY = 20  # the same, if the runs are long, but all of one length
+UNLIKELY = 1e-3  # the chance that noise lines up as exactly, anywhere in the series
 CHANCE_RETURNS = 0.25  # of the runs; where more return to the value before last, values repeat because they are few
 
 
@@ -42,6 +43,17 @@ class RowFacts(NamedTuple):
         return RowFacts(*(column[rows] for column in self))
 
 
+class SetAside(NamedTuple):
+    """Values that were seen, but that have a law of their own, and so are missing for the segments."""
+
+    rows: np.ndarray
+    values: np.ndarray
+    codes: np.ndarray  # for every row and the next: which special day or transition it is on, or 0
+    log_evidence: float = 0.0  # theirs, with what it costs to name them
+    words: str = ""
+    shares: np.ndarray | None = None  # on transitions: how far each value has come from the level before
+
+
 @dataclasses.dataclass(frozen=True)
 class Observed:
     """`values` are those of `rows`. Given an exposure or trials, they are rates.
@@ -59,6 +71,14 @@ class Observed:
     has_trials: bool = False
     covariate_names: tuple[str, ...] = ()
     held: int = 0  # rows that only repeat the last reading
+    interpolated: int = 0  # rows that only lie on lines between readings
+    days: np.ndarray | None = None  # the date of every row and the next
+    aside: tuple[SetAside, ...] = ()
+
+    def without(self, is_aside: np.ndarray, **fields: Any) -> "Observed":
+        """Set some of the values aside. The fields are the rest of a `SetAside`."""
+        aside = (*self.aside, SetAside(self.rows[is_aside], self.values[is_aside], **fields))
+        return dataclasses.replace(self, values=self.values[~is_aside], rows=self.rows[~is_aside], aside=aside)
 
     @functools.cached_property
     def seen(self) -> RowFacts:
@@ -127,6 +147,42 @@ def _fresh_readings(values: np.ndarray, step: float) -> np.ndarray | None:
     return firsts if is_many and is_varied and by_chance.mean() < CHANCE_RETURNS else None
 
 
+def without_interpolated(observed: Observed) -> Observed:
+    """Drop the values that lie on a line between their neighbours, too exactly and for too long for chance."""
+    values, times = observed.values, observed.seen.times
+    if len(values) < 2 * FEWEST_HELD or observed.sizes is not None:
+        return observed
+    steps, gaps = np.diff(values), np.diff(times)
+    bends = np.minimum(abs(np.diff(steps)), abs(steps[1:] * gaps[:-1] - steps[:-1] * gaps[1:]) / (gaps.max() + 1e-100))
+    tolerance = max(2.5 * _decimal_step(values), 1e3 * LAST_BITS * abs(values).max())
+    knots = np.flatnonzero(np.concatenate([[True], bends > tolerance, [True]]))
+    if not FEWEST_HELD <= len(knots) < len(values):
+        return observed
+    lengths, rises = np.diff(knots), np.diff(values[knots])
+    chance = 2 * tolerance / median(bends[bends > tolerance])  # that noise leaves a value on the line
+    is_line = (lengths > 1) & (abs(rises) > 2 * tolerance)
+    if not is_line.mean() > 0.5:  # each line must then be unlikely by itself
+        is_line &= (lengths - 1) * np.log(min(chance, 1)) < np.log(UNLIKELY / len(values))
+    # Exact lines that keep one slope, or that are few and uneven, are the series itself.
+    slopes = np.sort(abs(rises / lengths)[is_line])
+    is_varied = np.sum(np.diff(slopes) > tolerance / lengths.max()) >= (len(slopes) - 1) / 2
+    is_even = np.ptp(np.quantile(lengths, [0.25, 0.75])) <= 0.1 * median(lengths)
+    if chance > 0.5 or not (is_line.any() and is_varied and (is_even or len(knots) >= lengths.mean())):
+        return observed
+    is_kept = ~np.append(is_line.repeat(lengths), False) | np.isin(np.arange(len(values)), knots)
+    values, rows = values[is_kept], observed.rows[is_kept]
+    return dataclasses.replace(observed, values=values, rows=rows, interpolated=len(is_kept) - len(rows))
+
+
+def _decimal_step(values: np.ndarray) -> float:
+    """Return the last decimal place to which all the values were written, or else their precision in float32, or 0."""
+    largest = abs(values).max()
+    for step in 10.0 ** (np.floor(np.log10(largest + 1e-300)) - np.arange(10)):
+        if (abs(values[:16] / step - np.rint(values[:16] / step)) < 1e-4).all():
+            return float(step)
+    return float(np.spacing(np.float32(largest))) * (largest < 1e38 and (values.astype(np.float32) == values).all())
+
+
 def _filled(column: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """Where a column is missing, it is as in the last row that was used."""
     latest = rows[np.maximum(np.searchsorted(rows, np.arange(len(column)), "right") - 1, 0)]
@@ -164,4 +220,5 @@ def observe(
     times = times if times[rows[-1]] > times[rows[0]] else np.arange(len(x)) * 1.0
     columns = np.reshape([_filled(column, rows) for column in covariates.values()], (-1, len(x) + 1)).T
     frame = RowFacts(np.append(times, times[-1] + 1), clock.places, columns)
-    return Observed(values, rows, frame, clock.calendar, step, bars, sizes, trials is not None, tuple(covariates), held)
+    has_trials, names = trials is not None, tuple(covariates)
+    return Observed(values, rows, frame, clock.calendar, step, bars, sizes, has_trials, names, held, days=clock.days)

@@ -1,6 +1,6 @@
-"""Three rules that replace the winning account, for series that people read otherwise than the evidence does.
+"""Two rules that replace the winning account, for series that people read otherwise than the evidence does.
 
-They concern a few repeated steps, recordings whose cycles change shape, and series that wander. The report names the
+They concern a few repeated steps, and series that wander. The report names the
 account that was searched. The winner still gives the forecast, and its own changes are listed as minor.
 """
 
@@ -13,16 +13,15 @@ from cppjax.selection.account import (
     ABRUPT,
     HIGHEST_HAZARDS,
     NEGLIGIBLE,
+    ROUGHLY,
     SMOOTH,
     Account,
     Pins,
     ScoreRequest,
     hazards_tried,
 )
-from cppjax.selection.noises import motifs
 from cppjax.selection.noises.gaussian import Gaussian
 from cppjax.selection.noises.rows import Priors, RegressionRows
-from cppjax.selection.noises.waveform import Waveform
 from cppjax.selection.pieces import fit_pieces
 from cppjax.selection.regressors.shared import Regressors
 from cppjax.selection.robust import is_normal, lag_correlation, spread
@@ -33,11 +32,11 @@ from cppjax.selection.shapes import Shape
 KNOWN = 1e4  # the shape of a prior that leaves the variance as it is set
 SHORTEST_STEP, MOST_STEPS = 6, 30
 UNEQUAL = 0.15  # of a period
-CYCLES_A_CHANGE, FEWEST_CHASED = 8, 4  # of the first guess, which has about half of the changes in single cycles
 FEWEST_TO_WANDER = 12
 FEW_CHANGES, FEWEST_TO_TELL = 2, 60
 SMOOTH_STEPS = 2.5  # standard errors of their correlation
 MOST_IN_STEPS = 0.05  # of the variance, for a series that is no walk to look like a course and not like noise
+MOST_SWINGS = 8  # across the mean; a series with more is stationary, however smooth
 COST = 8.0  # of a typical change, in log evidence: for its place, its level and its slope
 LEAST_WANDERING = 0.1  # of the variance, that is left without the sudden jumps
 
@@ -72,11 +71,6 @@ Override = Callable[[Account, Pins], AccountSearch]
 """It returns the account that it was given, if it does not apply."""
 
 
-def _has_side_columns(account: Account) -> bool:
-    """A rule that sees the values alone would ignore what the user has said about them."""
-    return account.view.observed.bars is not None or bool(account.view.observed.covariate_names)
-
-
 def repeated_steps(account: Account, pins: Pins) -> AccountSearch:
     """Even stairs and teeth repeat, but people see each of a few steps as a change, if they keep to no calendar."""
     view = account.view
@@ -97,26 +91,6 @@ def repeated_steps(account: Account, pins: Pins) -> AccountSearch:
     return dataclasses.replace(
         steps, hazard=max(steps.hazard, min(pins.sensitivity * count / len(places), HIGHEST_HAZARDS[1]))
     )
-
-
-def new_cycles(account: Account, pins: Pins) -> AccountSearch:
-    """A recording with many cycles is searched for changes in their shape, which an autoregression may not see.
-
-    If it has none, and the winner has spent its changes on single cycles, an autoregression is searched instead.
-    """
-    is_open = pins.noise in ("auto", "waveform") and pins.shape == "auto" and not (pins.joint or pins.periods)
-    if not is_open or pins.scale not in ("auto", "linear") or _has_side_columns(account) or account.is_adequate:
-        return account
-    view = Scale().view(account.view.observed, Regressors())
-    if not (cycle := motifs.cycle_of(view.values)):
-        return account
-    if by_motifs := motifs.account_of(view, cycle, pins.sensitivity):
-        return by_motifs
-    is_chasing = len(account.changes) >= max(len(view.values) / cycle / CYCLES_A_CHANGE, FEWEST_CHASED)
-    if not is_chasing or account.noise.columns(account).shape[1] > 1 or account.noise.carried < SMOOTH:
-        return account
-    (waves,) = yield [ScoreRequest(Waveform, view, Shape(), pins)]
-    return waves
 
 
 def _without_jumps(values: np.ndarray) -> np.ndarray:
@@ -144,6 +118,12 @@ def _is_smooth(steps: np.ndarray) -> bool:
     return bool(lag_correlation(steps) > SMOOTH_STEPS / np.sqrt(len(steps)))
 
 
+def _swings(values: np.ndarray) -> int:
+    """Count the passages from well below the mean to well above it, and back."""
+    sides = np.sign(values - values.mean())[abs(values - values.mean()) > values.std() / 2]
+    return np.count_nonzero(np.diff(sides))
+
+
 def _wanders(account: Account) -> bool:
     """More smoothly or more fitfully than a walk, and not mostly by sudden jumps."""
     values, noise = account.described_view.values, account.noise
@@ -153,9 +133,10 @@ def _wanders(account: Account) -> bool:
     is_straight, is_noisy = steps.var() < 1e-20 * values.var(), steps.var() > MOST_IN_STEPS * values.var()
     if is_straight or (noise.carried < 1 and is_noisy) or _is_plain_walk(account, steps):
         return False
-    return (_is_smooth(steps) or noise.has_changing_variance) and _without_jumps(
-        values
-    ).var() > LEAST_WANDERING * values.var()
+    course, is_fitful = _without_jumps(values), noise.has_changing_variance or account.inflation > ROUGHLY
+    if max(_swings(values), _swings(course)) > MOST_SWINGS:
+        return False
+    return (_is_smooth(steps) or is_fitful) and course.var() > LEAST_WANDERING * values.var()
 
 
 def outline(account: Account, pins: Pins) -> AccountSearch:
@@ -164,7 +145,7 @@ def outline(account: Account, pins: Pins) -> AccountSearch:
     The variance is that of a long run of residuals, and at least so large that a change must explain 1% of the series'.
     """
     is_open = pins.noise == "auto" and pins.scale != "ranks" and account.view.observed.bars is None
-    if not is_open or account.shape.joins or not _wanders(account) or motifs.cycle_of(account.described_view.values):
+    if not is_open or account.shape.joins or account.view.regressors.jumps or not _wanders(account):
         return account
     view = account.described_view.scale.view(
         account.view.observed, dataclasses.replace(account.view.regressors, curve=None)
@@ -180,7 +161,7 @@ def outline(account: Account, pins: Pins) -> AccountSearch:
     return dataclasses.replace(drawn, hazard=float(hazards_tried(np.array(n), pins.sensitivity)[1]))
 
 
-OVERRIDES: dict[str, Override] = {"repeated steps": repeated_steps, "new cycles": new_cycles, "outline": outline}
+OVERRIDES: dict[str, Override] = {"repeated steps": repeated_steps, "outline": outline}
 
 
 def with_override(account: Account, pins: Pins) -> AccountSearch:

@@ -5,9 +5,11 @@ noise. Each is replaced by that median, and the account pays for it under a Pare
 of the values as they came.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
 CLIP = 2.5  # upper quartiles of the deviations; for normal noise that is 2.9 standard deviations
 FAR_FROM_NORMAL = 14.0  # of Jarque and Bera's statistic, which about 1 in 200 normal samples pass
@@ -55,6 +57,24 @@ def lag_correlation(residuals: np.ndarray) -> float:
     return float(residuals[1:] @ residuals[:-1] / (residuals @ residuals + 1e-300))
 
 
+def correlated(innovations: np.ndarray, phi: np.ndarray | float) -> np.ndarray:
+    """Filter innovations into AR(1) noise. SciPy's filter takes long to import."""
+    n = innovations.shape[-1]
+    size = 2 << (n - 1).bit_length()
+    return np.fft.irfft(np.fft.rfft(innovations, size) * np.fft.rfft(phi ** np.arange(n), size))[..., :n]
+
+
+def normal_scores(values: np.ndarray) -> np.ndarray:
+    """Return the normal quantiles of one series' ranks, less their mean. Equal values share their middle rank."""
+    ordered = np.sort(values)
+    scores = ndtri((ordered.searchsorted(values) + ordered.searchsorted(values, "right")) / (2 * len(values)))
+    return scores - scores.mean()
+
+
+Recurrence = Callable[[int, np.ndarray, np.ndarray], np.ndarray]
+"""Of a series, some places in it and the noise there: which of them come again too regularly to be spikes."""
+
+
 class Despiked(NamedTuple):
     """In `values`, each spike has given way to its neighbours' median. `log_cost` is what that costs."""
 
@@ -90,8 +110,10 @@ def _log_cost(values: np.ndarray, distances: np.ndarray, noise: np.ndarray, n: i
     return max(densities) + count * np.log(count / n * np.sqrt(2 * np.pi)) + (n - count) * np.log1p(-count / n) - 1
 
 
-def despiked(values: np.ndarray, bars: np.ndarray, rounding_variance: np.ndarray) -> Despiked:
-    """Set aside the spikes of a batch. All three arguments are `(series, n)`."""
+def despiked(
+    values: np.ndarray, bars: np.ndarray, rounding_variance: np.ndarray, recur: Recurrence | None = None
+) -> Despiked:
+    """Set aside the spikes of a batch. The three arrays are `(series, n)`."""
     count, n = values.shape
     if n < FEWEST_VALUES:
         return Despiked(values, np.zeros(values.shape, bool), np.zeros(count))
@@ -111,6 +133,9 @@ def despiked(values: np.ndarray, bars: np.ndarray, rounding_variance: np.ndarray
         distances[:, end] = np.minimum(distances[:, end] - 0.5, 2 * bend / noise[:, end])
     is_spike, log_cost = distances > WILD * (1 + DOUBT / n), np.zeros(count)
     for row in np.flatnonzero(is_spike.any(1)):
-        at = row, is_spike[row]
-        log_cost[row] = _log_cost(values[at], distances[at], noise[at], n)
+        places = np.flatnonzero(is_spike[row])
+        is_spike[row, places] = ~recur(row, places, noise[row, places]) if recur else True
+        if is_spike[row].any():
+            at = row, is_spike[row]
+            log_cost[row] = _log_cost(values[at], distances[at], noise[at], n)
     return Despiked(np.where(is_spike, middle, values), is_spike, log_cost)

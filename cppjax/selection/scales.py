@@ -102,6 +102,11 @@ class SeriesView:
     def is_spiky(self) -> bool:
         return len(self.spikes) > 1 + len(self.values) // VALUES_A_SPIKE
 
+    def log_density(self, places: np.ndarray, residuals: np.ndarray, variance: float) -> float:
+        """Return the density of some values as they came, if these residuals of theirs in the view are normal."""
+        log_slopes = self.scale.log_slope(self.observed.values[places]) - math.log(self.unit)
+        return float(np.sum(log_slopes - (residuals**2 / variance + math.log(variance) + LOG_2PI) / 2))
+
     def standardised(self, values: np.ndarray, **fields: Any) -> "SeriesView":
         """Return the view with these values, shifted and stretched to have mean 0 and largest size 1."""
         mean = values.sum() / len(values)

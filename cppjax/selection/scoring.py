@@ -19,12 +19,23 @@ from cppjax.numerics.special import library_of
 from cppjax.numerics.types import Values
 from cppjax.runtime import compiling, placement, resources, threads
 from cppjax.runtime.threads import stop_if_asked
-from cppjax.selection.account import Account, Noise, ScoreRequest, ScoringInput, hazard_after, hazards_tried, stretches
+from cppjax.selection.account import (
+    Account,
+    Noise,
+    ScoreRequest,
+    ScoringInput,
+    Stretches,
+    hazard_after,
+    hazards_tried,
+    stretches,
+)
 from cppjax.selection.scales import PENALTY
 
 Item = TypeVar("Item")
 
 PLACES = 2.0  # a candidate stands for about this many places at which its change could be
+DIFFUSE = 6.0  # the same, for a change so weak that it may be given up
+WITHIN_REACH = 20.0  # log evidence; refits and other parts seldom make up for more
 NEVER = -1e30  # a log weight; unlike minus infinity, it can be subtracted from itself
 VALUES_AT_ONCE = 2**16  # on the host, so that a batch stays in the cache
 CELLS_AT_ONCE = {"cpu": 2**19, "accelerator": 2**26}  # of the tables
@@ -90,15 +101,32 @@ def _followed(origins: list[int], edges: np.ndarray) -> tuple[int, ...]:
     return tuple(changes[::-1])
 
 
-def best_changes(table: np.ndarray, log_odds: float, edges: np.ndarray) -> tuple[int, ...]:
-    """For one table of one series."""
-    return _followed(_origins(table[:, None], log_odds, len(edges) - 1)[:, 0].tolist(), edges)
+def tempered_path(account: Account, inflations: np.ndarray) -> dict[tuple[int, ...], tuple[float, np.ndarray]]:
+    """Find which of an account's changes stay as its log evidence is divided by each of these factors.
+
+    Return for each set that stays what it loses in log evidence, undivided; and the factors at which it is the best.
+    """
+    assert account.stretches is not None
+    own, n = account.stretches.between(account.changes), len(account.view.values)
+    hazards = hazards_tried(np.array(n), account.sensitivity)
+
+    def log_joint(changes: tuple[int, ...]) -> float:
+        log_priors = len(changes) * np.log(DIFFUSE * hazards) + n * np.log1p(-hazards) - PENALTY * np.arange(3)
+        return own.log_evidence(changes) + log_priors.max()
+
+    origins = _origins(own.log_evidences[:, None] / inflations, np.log(DIFFUSE * account.hazard), len(own.edges) - 1)
+    path = [account.changes, *(_followed(links, own.edges) for links in origins.T[1:].tolist())]
+    whole = log_joint(account.changes)
+    return {one: (whole - log_joint(one), inflations[[each == one for each in path]]) for one in dict.fromkeys(path)}
 
 
 def kernel(
     edges: Values, sums: Any, log_extras: Values, log_odds: Values, log_rests: Values, *, law: type[Noise]
 ) -> Any:
-    """Return each series' best account, its log evidence, and its `_origins`. The series are the last axis."""
+    """Return each series' best account, its log evidence, its `_origins` and its table; and each one's without a change.
+
+    The series are the last axis.
+    """
     xp, (first, last), size = library_of(edges), stretches(len(edges)), len(edges) - 1
     counts = edges[last] - edges[first]
     tables = law.tables(counts, *sums)
@@ -108,7 +136,14 @@ def kernel(
     evidences = xp.where(xp.isnan(evidences), -np.inf, evidences)
     hazard, winner = xp.divmod(evidences.argmax(0), tables.shape[1])
     table, odds = xp.take_along_axis(tables, winner[None, None], 1)[:, 0], xp.take_along_axis(log_odds, hazard[None], 0)
-    return winner, evidences.max(0), _origins(table, odds[0], size)
+    unchanged = tables[-size] + log_extras + log_rests[:1]
+    return (
+        winner,
+        evidences.max(0),
+        _origins(table, odds[0], size),
+        table,
+        xp.where(unchanged > NEVER, unchanged, NEVER),
+    )
 
 
 def _run(
@@ -125,16 +160,20 @@ def _run(
     arguments = edges, sums, np.stack([scoring_input.log_extras for scoring_input in padded], -1), log_odds, log_rests
     if on_device:
         size = {"work": placement.SMALL_CALL, "width": len(edges) * edges.size}
-        winners, evidences, origins = compiling.call(kernel, *arguments, **size, law=law)
+        outputs = compiling.call(kernel, *arguments, **size, law=law)
     else:
-        winners, evidences, origins = kernel(*arguments, law=law)
+        outputs = kernel(*arguments, law=law)
     accounts = []
-    for request, scoring_input, winner, evidence, links in zip(
-        requests, scoring_inputs, winners.tolist(), evidences.tolist(), origins.T.tolist(), strict=False
+    for request, given, winner, evidence, origins, table, unchanged in zip(
+        requests, scoring_inputs, *(np.asarray(output).T for output in outputs), strict=False
     ):
-        changes = _followed(links, scoring_input.edges)
-        hazard = hazard_after(len(changes), scoring_input.edges[-1], sensitivity)
-        accounts.append(Account(*scoring_input.parts(winner), hazard, evidence, changes, request.density))
+        changes, length, rival = _followed(origins.tolist(), given.edges), given.edges[-1], None
+        if changes and (other := unchanged.argmax()) != winner and unchanged[other] > evidence - WITHIN_REACH:
+            rival = Account(*given.parts(other), hazard_after(0, length, sensitivity), unchanged[other])
+        hazard, table = hazard_after(len(changes), length, sensitivity), Stretches(given.edges, table)
+        accounts.append(
+            Account(*given.parts(winner), hazard, float(evidence), changes, request.density, sensitivity, table, rival)
+        )
     return accounts
 
 
@@ -206,9 +245,9 @@ AccountSearch = Generator[list[ScoreRequest], list[Account], Account]
 """A search. It yields entries, is sent the best account of each, and in the end returns its choice."""
 
 
-def run_together(searches: list[AccountSearch]) -> list[Account]:
-    """Run the searches side by side, and return the account that each ends with."""
-    winners: dict[int, Account] = {}
+def run_together(searches: list[Generator[list[ScoreRequest], list[Account], Item]]) -> list[Item]:
+    """Run the searches side by side, and return what each ends with."""
+    winners: dict[int, Item] = {}
     answers: dict[int, list[Account] | None] = dict.fromkeys(range(len(searches)))
     while answers:
         asked = {}

@@ -29,6 +29,7 @@ EXPECTED_EVERY = 4000  # values, over which the contest expects as many changes 
 JUMP, LONGEST_JUMP = 2.5, 4.0  # the scale of a change of level: in the values' spread, and at most in the innovations'
 LEAST_TURN, MOST_TURN = 0.05, 1.0  # the same for a change of slope, in standard deviations a step
 BENDING = 20.0  # times a curve's curvature; the filter then lags behind it by a twentieth of the noise
+CURVE_POINTS = 24  # at which its slope and curvature are taken
 LARGEST_RATE = 1000  # larger counts are as good as normal
 COUNT_ROUNDING_VARIANCE = 0.25  # keeps the law of wild values from giving a count a probability above 1
 
@@ -148,9 +149,11 @@ def _of_levels(account: Account, resolution: float) -> StreamAccount:
         account.noise.has_changing_variance,
     )
 
-    curve = regressors.curve.polynomial if regressors.curve else np.polynomial.Legendre([0.0])
-    unit, slope = view.unit * noise.unit, view.unit * pieces.slope[-1] + curve.deriv()(places[-1])
-    end = view.centre + view.unit * pieces.at(slice(-1, None), places[-1:])[0] + curve(places[-1])
+    curve, grid = regressors.curve, np.linspace(places[0], places[-1], CURVE_POINTS)
+    heights = np.interp(grid, curve.times, curve.heights) if curve else 0 * grid
+    slopes = np.gradient(heights, grid, edge_order=2)
+    unit, slope = view.unit * noise.unit, view.unit * pieces.slope[-1] + slopes[-1]
+    end = view.centre + view.unit * pieces.at(slice(-1, None), places[-1:])[0] + heights[-1]
     phi, error, shift = noise.cautious(), SeasonError.of(regressors.seasons, n), getattr(scale, "shift", 0.0)
     is_sloping = lines or bool(regressors.curve)
     model = {
@@ -160,7 +163,7 @@ def _of_levels(account: Account, resolution: float) -> StreamAccount:
         "jump": min(JUMP**2 / max(1 - phi**2, 1e-9), LONGEST_JUMP**2),
         "turn": np.clip(abs(slope) / unit, LEAST_TURN, MOST_TURN) ** 2,
         "first_slope": MOST_TURN**2 if is_sloping else _hidden_slope(np.ptp(places) + 1, n, phi),
-        "bending": min(np.mean((BENDING * curve.deriv(2)(places) / unit) ** 2), 1.0),
+        "bending": min(np.mean((BENDING * np.gradient(slopes, grid) / unit) ** 2), 1.0),
     }
     kind = SCALES.index(type(scale))
     standardiser = Standardiser(

@@ -12,7 +12,7 @@ from cppjax.selection.live.model import WILD_SCALE, wild_density
 from cppjax.selection.noises.rows import carried_over
 from cppjax.selection.pieces import Pieces
 from cppjax.selection.regressors.seasons import Season
-from cppjax.selection.robust import is_normal, median, spread
+from cppjax.selection.robust import correlated, is_normal, median, spread
 from cppjax.selection.scales import PENALTY
 
 HIDDEN = 3.0  # n values may hide wild ones whose share is this over n, and do so with about the same probability
@@ -29,12 +29,6 @@ LEFT_OUT = 2.5  # a season's whole error, with the harmonics too faint to keep, 
 
 def hidden_share(n: int) -> float:
     return min((HIDDEN / max(n, 1)) ** 2, WILD_SHARES[-1])
-
-
-def correlated(innovations: np.ndarray, phi: float) -> np.ndarray:
-    """AR(1) noise along the last axis. SciPy's filter takes long to import."""
-    n = innovations.shape[-1]
-    return np.fft.irfft(np.fft.rfft(innovations, 2 * n) * np.fft.rfft(phi ** np.arange(n), 2 * n))[..., :n]
 
 
 class SeasonError(NamedTuple):

@@ -40,6 +40,7 @@ from cppjax.selection.noises.rows import (
     sums_at,
 )
 from cppjax.selection.noises.segment_regression import SegmentRegression
+from cppjax.selection.pieces import fit_pieces
 from cppjax.selection.scales import PENALTY, SeriesView
 from cppjax.selection.shapes import Shape
 
@@ -54,7 +55,22 @@ CHOICES = {
 SHARED, FREE = 20.0, 1.0  # the shape of the prior on a segment's variance
 LEAST_SEARCHED = 1e-20  # a variance; the recursions take no differences of sums, so they resolve more than the tables
 WHITE_FLOOR = 1e-6  # of the view's floor
+FEWEST_RECURRING, MOST_RECURRING = 6, 500  # wild values, among which a period is sought
+ALIKE = 3.0  # standard deviations of the noise
 MOST_CANDIDATES_WITH_COLUMNS = 96  # a table's cost grows with the cube of its columns
+
+
+def _recur(view: SeriesView, wild: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """Say which wild values are like one a period away. The period is a season's, or one that most of them keep."""
+    places, lags = view.observed.seen.places, [round(season.period) for season in view.regressors.seasons]
+    if FEWEST_RECURRING <= len(wild) <= MOST_RECURRING:
+        counts = np.bincount(np.rint(abs(places[wild] - places[wild, None])).astype(int).ravel(), minlength=4)[3:]
+        lags += [3 + counts.argmax()] * bool(counts.max() > max(len(wild), FEWEST_RECURRING))
+    if not lags:
+        return np.zeros(len(wild), bool)
+    whole = view.values + view.regressors.swings(view.observed.seen) / view.unit
+    others = places.searchsorted(places[wild] + np.outer([-1, 1], lags).reshape(-1, 1)).clip(0, len(places) - 1)
+    return ((abs(whole[others] - whole[wild]) < ALIKE * noise) & (abs(others - wild) > 2)).any(0)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,6 +86,7 @@ class Gaussian(Noise):
 
     kinds: ClassVar[tuple[str, ...]] = ("level", "slope", "spread")
     alphas: ClassVar[tuple[float, ...]] = (SHARED, FREE)
+    is_normal = True
 
     @classmethod
     def correlations(cls, pins: Pins) -> tuple[float, ...]:
@@ -85,7 +102,7 @@ class Gaussian(Noise):
             np.stack([view.seen_bars for view in views]),
             as_rows(values, [view.rounding_variance for view in views]),
         )
-        cleaned = robust.despiked(values - rough, bars, rounding_variance)
+        cleaned = robust.despiked(values - rough, bars, rounding_variance, lambda k, *at: _recur(views[k], *at))
         values, units = cleaned.values + rough, np.array([view.unit for view in views])
         views = [
             view.standardised(row, spikes=np.flatnonzero(is_spike), log_extra=view.log_extra + log_cost)
@@ -176,6 +193,22 @@ class Gaussian(Noise):
     @property
     def is_white(self) -> bool:
         return not self.correlation and self.alpha == SHARED
+
+    def innovations(self, account: Account, changes: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray | float]:
+        view, starts, phi = account.view, np.array([0, *changes]), self.correlation
+        times, counts = view.observed.seen.times, np.diff(starts, append=len(view.values))
+        values = view.values - account.shape.departure(view, starts).values[view.observed.rows]
+        values = values if phi == 1 else account.shape.pieces(view, values, starts).residuals
+        rows = RegressionRows.of([view], np.zeros((1, len(values), 0)))._replace(columns=[values[None]])
+        ((residuals,),), (weight,) = rows.following(phi)
+        is_used = ~np.isin(np.arange(len(values)), starts) if phi else np.ones(len(values), bool)
+        if phi == 1 and account.shape.lines:
+            residuals = fit_pieces(residuals, times, is_used * 1.0, starts, False).residuals
+        residuals, least = residuals * is_used, view.rounding_variance * weight**2 + view.floor + LEAST_VARIANCE
+        squares = residuals**2 + least
+        variances = (np.add.reduceat(squares, starts) + 2 * self.alpha * self.variance) / (counts + 2 * self.alpha)
+        variances = squares.mean() if account.shape.joins else variances.repeat(counts)
+        return residuals / np.sqrt(variances), least / variances + ~is_used
 
     def regression(self, account: Account, width: int = 0) -> RecursionInput:
         """Build the general input of the recursions. With zero columns up to `width`, it can join other channels'."""

@@ -7,7 +7,7 @@ the whole series'. So it finds a change of shape that leaves the mean and the va
 import dataclasses
 
 import numpy as np
-from scipy.special import gammaln
+from scipy.special import gammaln, xlogy
 
 from cppjax import models
 from cppjax.models.base import unchecked
@@ -29,7 +29,6 @@ from cppjax.selection.shapes import Shape
 FEWEST_VALUES = 12
 CONCENTRATION = 4.0  # of a segment's shares about the whole series'
 CLASSES = (8, 32, 96)  # bins are padded to one of these, so that few programs serve all
-EVENNESS = 2.0  # the pseudocount of each bin for shares that never change: the bins were cut to be of like size
 
 
 def pseudocounts(cells: np.ndarray, concentration: float) -> np.ndarray:
@@ -55,12 +54,6 @@ def categorical(cells: np.ndarray, concentration: float) -> models.Model:
     return unchecked(models.Categorical, {"concentration": np.pad(prior, (0, padding), constant_values=1e-9)})
 
 
-def _log_unchanging(cells: np.ndarray) -> float:
-    counts = np.bincount(cells)
-    whole = EVENNESS * len(counts)
-    return (gammaln(counts + EVENNESS) - gammaln(EVENNESS)).sum() + gammaln(whole) - gammaln(whole + len(cells))
-
-
 def _step(view: SeriesView) -> float:
     return view.observed.atom / view.unit
 
@@ -82,8 +75,8 @@ class HistogramNoise(Noise):
         bins = [scales.bins_of(ordered, step, min(groups, n // 3)) for groups in scales.GROUPS]
         cells = [np.searchsorted(each.edges[1:-1], view.values) for each in bins]
         tables = np.stack([log_evidences(each, edges, CONCENTRATION) for each in cells], 1)
-        # Without a change, the account is the margin itself.
-        whole = np.maximum(tables[1 - len(edges)], [_log_unchanging(each) for each in cells])
+        # Without a change, the account is the margin itself, which has paid for the shares of the whole series.
+        whole = tables[1 - len(edges)] = np.array([xlogy(each, each / n).sum() for each in map(np.bincount, cells)])
         extras = view.log_extra + scales.margin_of(view.values, step)[1] - whole - 2 * PENALTY
         return ScoringInput(edges, (tables,), extras, lambda k: (view, cls(cells[k]), Shape()))
 

@@ -67,7 +67,7 @@ class AboutJoined(Gaussian):
         return LineRows(*columns[:-1]), columns[-1]
 
     def search(self, account: Account) -> RecursionInput:
-        rows, sigma = self.whitened(account.view, account.view.values)[0], math.sqrt(self.variance)
+        rows, sigma = self.whitened(account.view, account.view.values)[0], math.sqrt(self.variance * account.inflation)
         scales = {
             "scale": math.sqrt(self.level_variance) / sigma,
             "slope_scale": math.sqrt(self.slope_variance) / sigma,

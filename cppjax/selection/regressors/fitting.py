@@ -13,13 +13,14 @@ import numpy as np
 from cppjax.selection.observed import Observed
 from cppjax.selection.pieces import fit_pieces
 from cppjax.selection.regressors import seasons, shrinkage
-from cppjax.selection.regressors.periods import on_grid
+from cppjax.selection.regressors.periods import distinct, on_grid
 from cppjax.selection.regressors.seasons import Season, SeasonalSpread
-from cppjax.selection.regressors.shared import Covariates, Curve, Regressors
+from cppjax.selection.regressors.shared import Covariates, Regressors, Tabulated
 from cppjax.selection.robust import lag_correlation, median, spread
 
 SMOOTH = 6  # harmonics that are fitted together with the segments
 HIGHEST_DEGREE = 4
+TIME_SCALES = np.array([0.04, 0.08, 0.16, 0.32, 0.64])  # of a curve, as shares of the series' length
 MOST_CARRIED = 0.9  # of the last value, in fitting; any more and a segment's level would be lost
 ODD_STEP = 6.0  # standard deviations of a step
 NEARBY = 5  # steps either side, whose size may follow the season
@@ -177,19 +178,29 @@ def _near(proposed: float, refined: float, span: float) -> set[float]:
     return {refined} | {float(p) for p in whole if p >= 2 and (p == proposed or abs(span / p - span / refined) < 0.25)}
 
 
-def _curve(values: np.ndarray, others: np.ndarray, times: np.ndarray, guess: EarlierFit) -> Curve:
-    """Fit a polynomial trend of the degree that the evidence prefers."""
-    domain = times[0], times[-1]
-    powers = np.polynomial.legendre.legvander(2 * (times - domain[0]) / np.ptp(times) - 1, HIGHEST_DEGREE)[:, 2:]
+def _curve(values: np.ndarray, others: np.ndarray, observed: Observed, guess: EarlierFit) -> Tabulated:
+    """Fit the trend that the evidence prefers: a polynomial, a logarithm, or an exponential decay.
 
-    def scored(count: int) -> tuple[float, Curve]:
-        fit, errors, variance = _least_squares(np.column_stack([powers[:, :count], others]), values, times, guess)
-        cost = NAMING_A_CURVE + (1 + np.log1p((fit[:count] / (errors[:count] + 1e-100)) ** 2).clip(max=30)).sum() / 2
-        polynomial = np.polynomial.Legendre([0, 0, *fit[:count]], domain)
+    The last two each take a pair of neighbouring time scales, which between them stand for any scale near those.
+    """
+    every, times = observed.frame.times, observed.seen.times
+    share = np.maximum(every - times[0], 0)[:, None] / np.ptp(times)
+    powers = np.polynomial.legendre.legvander(2 * share[:, 0] - 1, HIGHEST_DEGREE)[:, 2:]
+    bases = [powers[:, :count] for count in range(1, HIGHEST_DEGREE)] + [
+        columns[:, k : k + 2]
+        for columns in (np.log(share + TIME_SCALES**2), np.exp(-share / TIME_SCALES))
+        for k in range(len(TIME_SCALES) - 1)
+    ]
+
+    def scored(basis: np.ndarray) -> tuple[float, Tabulated]:
+        fit, errors, variance = _least_squares(np.column_stack([basis[observed.rows], others]), values, times, guess)
+        fit, errors = fit[: basis.shape[1]], errors[: basis.shape[1]]
+        cost = NAMING_A_CURVE + (1 + np.log1p((fit / (errors + 1e-100)) ** 2).clip(max=30)).sum() / 2
+        cost += (basis.base is not powers.base) * np.log(len(bases))
         log_fit = -len(values) * np.log(variance + 1e-24 * values.var() + 1e-300) / 2
-        return log_fit - cost, Curve(polynomial, -float(cost))
+        return log_fit - cost, Tabulated(every, basis @ fit, -float(cost), "on a curve")
 
-    return max(map(scored, range(1, HIGHEST_DEGREE)), key=lambda pair: pair[0])[1]
+    return max(map(scored, bases), key=lambda pair: pair[0])[1]
 
 
 def _are_many(observed: Observed) -> bool:
@@ -241,7 +252,7 @@ def fitted(
         """The covariates and the curve, and the low harmonics that were fitted with them."""
         columns = np.hstack([seen.covariates - means, *(_sinusoids(places, period) for period in periods)])
         columns, target = columns * guess.gains[:, None], values - guess.gains * guess.sharp
-        curve = _curve(target, columns, seen.times, guess) if plan.curve else None
+        curve = _curve(target, columns, observed, guess) if plan.curve else None
         target, covariates = target - (curve.at(seen) if curve else 0), None
         if _are_many(observed):
             fit, covariates = _shrunk(columns, target, observed, guess)
@@ -289,6 +300,11 @@ def _seasons(
     for periods in tried:
         cycles.append(_best_season(rest / gains, weights, places, periods, plan, rounding_variance))
         rest = rest - gains * cycles[-1].at(places)
+    # Once they are refined, two periods may be the same.
+    kept = distinct([season.period for season in cycles], [], np.ptp(places))
+    if len(kept) < len(cycles):
+        rest = rest + gains * sum(season.at(places) for season in cycles)
+        return _seasons(rest, places, [{period} for period in kept], plan, guess, rounding_variance)
     for k, season in enumerate(cycles if len(cycles) > 1 else ()):
         rest = rest + gains * season.at(places)
         cycles[k] = _best_season(rest / gains, weights, places, {season.period}, plan, rounding_variance)

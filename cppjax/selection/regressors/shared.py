@@ -1,4 +1,4 @@
-"""The regressors of one account, which all of its segments share: seasons, covariates and a polynomial trend.
+"""The regressors of one account, which all of its segments share, such as seasons, covariates and a smooth trend.
 
 They are fitted once and subtracted, and their Occam factors enter the account's evidence.
 """
@@ -28,14 +28,16 @@ class Covariates(NamedTuple):
         return (frame.covariates - self.means) @ self.slopes
 
 
-class Curve(NamedTuple):
-    """A polynomial in time, without the line that segments have of their own."""
+class Tabulated(NamedTuple):
+    """A function of time that is held by its values at every row and the next."""
 
-    polynomial: np.polynomial.Legendre
-    log_prior: float
+    times: np.ndarray
+    heights: np.ndarray
+    log_prior: float = 0.0
+    words: str = ""
 
     def at(self, frame: RowFacts) -> np.ndarray:
-        return self.polynomial(frame.times)
+        return np.interp(frame.times, self.times, self.heights)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,19 +45,22 @@ class Regressors:
     seasons: tuple[Season, ...] = ()
     seasonal_spread: SeasonalSpread | None = None
     covariates: Covariates | None = None
-    curve: Curve | None = None
+    curve: Tabulated | None = None  # a smooth trend, besides the lines that segments have of their own
+    jumps: Tabulated | None = None  # the sum of the resets so far
+    swing: Tabulated | None = None  # anything else that comes and goes
+    spread_curve: Tabulated | None = None
 
     def __bool__(self) -> bool:
-        return bool(self.seasons or self.covariates or self.curve)
+        return bool(self.seasons or self.covariates or self.curve or self.jumps or self.swing)
 
     def swings(self, frame: RowFacts) -> np.ndarray:
-        """What comes and goes about the level: the seasons and the covariates."""
-        total = self.covariates.at(frame) if self.covariates else np.zeros(len(frame.times))
+        """What comes and goes about the level, such as the seasons and the covariates."""
+        total = sum((part.at(frame) for part in (self.covariates, self.swing) if part), np.zeros(len(frame.times)))
         return sum((season.at(frame.places) for season in self.seasons), total)
 
     def bend(self, frame: RowFacts) -> np.ndarray | float:
         """What counts as part of the level."""
-        return self.curve.at(frame) if self.curve else 0.0
+        return sum(part.at(frame) for part in (self.curve, self.jumps) if part)
 
     def at(self, frame: RowFacts) -> np.ndarray | float:
         return self.swings(frame) + self.bend(frame) if self else 0.0
@@ -64,6 +69,8 @@ class Regressors:
         factors = [] if observed.bars is None else [observed.bars]
         if self.seasonal_spread:
             factors.append(self.seasonal_spread.at(observed.frame.places))
+        if self.spread_curve:
+            factors.append(self.spread_curve.heights)
         if self.covariates and self.covariates.widening > WORTH_WIDENING:
             factors.append(np.append(np.ones(len(observed.frame.places) - 1), self.covariates.widening))
         return np.prod(factors, 0) if factors else None
@@ -75,16 +82,15 @@ class Regressors:
     @property
     def log_prior(self) -> float:
         """With the Occam factors of what was fitted."""
-        return sum(
-            part.log_prior for part in (*self.seasons, self.seasonal_spread, self.covariates, self.curve) if part
-        )
+        return sum(part.log_prior for part in (*self.seasons, *list(vars(self).values())[1:]) if part)
 
     @property
     def words(self) -> list[str]:
         periods = [f"{period:.5g}" for period in sorted(season.period for season in self.seasons)]
         seasons = f"with {'seasons' if len(periods) > 1 else 'a season'} of {' and '.join(periods)}"
         return [
-            *["on a curve"] * bool(self.curve),
+            *(part.words for part in (self.curve, self.jumps, self.swing) if part),
             *[seasons] * bool(periods),
+            *([self.spread_curve.words] if self.spread_curve else []),
             *([f"allowing for {', '.join(self.covariates.names)}"] if self.covariates else []),
         ]

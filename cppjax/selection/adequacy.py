@@ -1,0 +1,122 @@
+"""Checks what an account leaves over, and weakens its changes where the residuals are not as its noise law says.
+
+Changes soak up whatever an account cannot explain, so its residuals look better than they are. So the check follows a
+path: the account's evidence is divided by ever larger factors, which leaves ever fewer changes. At each stop the
+residuals are scored under a richer, stationary noise. That has memory at several time scales (Corsi's heterogeneous
+autoregression), a variance that clusters as in GARCH, and Student tails.
+
+The best stop becomes a rival account. Its posterior is a power posterior, whose evidence is divided by the variance
+inflation of the residuals, as if the series had only so many effective values (Pauli, Racugno and Ventura, 2011).
+"""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import gammaln
+
+from cppjax.selection import scoring
+from cppjax.selection.account import Account, hazard_after
+from cppjax.selection.robust import correlated
+from cppjax.selection.scales import PENALTY
+
+STEP = 1.5
+INFLATIONS = STEP ** np.arange(13)
+MEMORIES = np.array([0.0, 0.5, 0.8, 0.95])  # of the moving averages from which the next residual is predicted
+CLUSTERING = (
+    (0.0, 0.0),
+    (0.6, 0.6),
+    (0.87, 0.65),
+    (0.9, 0.88),
+)  # the memory of the variance, and the share of it that is carried
+FREEDOMS = np.array([1e3, 7.0, 3.0])  # of the Student laws; the first is as good as normal
+FEWEST_VALUES = 30
+BEYOND_DOUBT = 0.1  # log evidence a value; a richer noise cannot make up for so much where the residuals are normal
+
+
+class Misfit(NamedTuple):
+    gain: float  # in log evidence, of the richer noise over the account's own
+    inflation: float  # of the variance of a long mean of the residuals, or of their squares
+
+
+def _past_averages(values: np.ndarray, memories: np.ndarray) -> np.ndarray:
+    """`(memory, n)` Exponentially weighted means of the values before each."""
+    return (1 - memories[:, None]) * correlated(np.append(0, values[:-1]), memories[:, None])
+
+
+def _without_memory(account: Account, residuals: np.ndarray, least: np.ndarray | float) -> tuple[np.ndarray, Misfit]:
+    """Regress the residuals on one of their moving averages, or on all, or on none. Return the squares that remain."""
+    n, averages = len(residuals), _past_averages(residuals, MEMORIES)
+    for season in account.view.regressors.seasons[:1]:  # its pattern may wander too
+        lagged = [np.pad(residuals, (round(cycles * season.period), 0))[:n] for cycles in (1, 2)]
+        averages = np.vstack([averages, np.mean(lagged, 0)])
+    gram = averages @ averages.T + (1e-9 * residuals @ residuals + 1e-100) * np.eye(len(averages))
+    along, whole = averages @ residuals, np.sum(residuals**2 + least)
+    slopes = np.vstack([0 * along, np.diag(along / np.diag(gram)), np.linalg.solve(gram, along)])
+    left = np.maximum(1 - slopes @ along / whole, 1e-12)
+    gains = -n * np.log(left) / 2 - np.count_nonzero(slopes, 1) * math.log(n) / 2
+    # Too many changes make their residuals alternate, and must not gain by that.
+    best = np.argmax(gains * ((account.noise.carried > 0) | (slopes.sum(1) > 0)))
+    inflation = left[best] / max(1 - slopes[best].sum(), 1 / math.sqrt(n)) ** 2
+    return (residuals - slopes[best] @ averages) ** 2 + least, Misfit(gains[best], inflation)
+
+
+def _of_spread(squares: np.ndarray) -> Misfit:
+    """Score squared residuals under each clustering of their variance and each Student law."""
+    n, squares, (memories, shares) = len(squares), squares / squares.mean(), np.array(CLUSTERING).T
+    variances = 1 + shares[:, None] * _past_averages(squares - 1, memories)
+    ratios, freedoms = squares / variances, FREEDOMS[:, None, None]
+    scales = np.ones((len(FREEDOMS), len(CLUSTERING), 1))
+    for _ in range(3):  # of the EM algorithm
+        weights = 1 / (freedoms + ratios / scales)
+        scales = (weights * ratios).sum(-1, keepdims=True) / weights.sum(-1, keepdims=True)
+    heights = gammaln((freedoms + 1) / 2) - gammaln(freedoms / 2) - np.log(freedoms * scales / 2) / 2 + 1 / 2
+    log_ratios = heights - (freedoms + 1) / 2 * np.log1p(ratios / (freedoms * scales)) - np.log(variances) / 2
+    parameters = (FREEDOMS[0] > FREEDOMS)[:, None] + 2.0 * (shares > 0)
+    gains = log_ratios.sum(-1) - parameters * math.log(n) / 2
+    carried = shares[gains.max(0).argmax()]
+    return Misfit(gains.max(), max(np.minimum(squares, 25).var() / 2, 1) / (1 - carried / 1.5))
+
+
+def misfit_of(account: Account, changes: tuple[int, ...], loss: float) -> Misfit:
+    """Score the richer noise between these changes, to keep only which the account loses so much log evidence."""
+    residuals, least = account.noise.innovations(account, changes)
+    squares, memory = _without_memory(account, residuals, least)
+    if account.noise.is_normal:
+        spread = _of_spread(squares)
+        return Misfit(memory.gain + spread.gain, max(memory.inflation, spread.inflation * (spread.gain > PENALTY)))
+    # A step can show more in normal scores than in the account's own law, and so seem to be worth more as memory.
+    own, n = account.noise.innovations(account, account.changes)[0], len(residuals)
+    spared = (len(account.changes) - len(changes)) * math.log(n)
+    lost_as_scores = n * math.log(np.mean(residuals**2 + least) / np.mean(own**2 + least)) / 2 - spared
+    return memory._replace(gain=memory.gain - max(lost_as_scores - loss, 0))
+
+
+def with_richer_noise(account: Account) -> Account | None:
+    """Return the account as it would be in the richer noise, unless that could hardly differ."""
+    n, own = len(account.view.values), account.changes
+    if n < FEWEST_VALUES or account.noise.has_lags or not (own or account.noise.is_normal):
+        return None
+    if account.stretches is None or not own:
+        path = {own: (0.0, INFLATIONS)}
+    elif account.is_adequate and account.stretches.weakest(own) > BEYOND_DOUBT * n:
+        return None
+    else:
+        path = scoring.tempered_path(account, INFLATIONS)
+
+    def rival(changes: tuple[int, ...]) -> Account:
+        loss, factors = path[changes]
+        misfit = misfit_of(account, changes, loss)
+        hazard = account.hazard if changes == own else hazard_after(len(changes), n, account.sensitivity)
+        # The changes that have gone must stay away, and the others must stay.
+        inflation = max(misfit.inflation, factors[0] * (1 if changes == own else STEP))
+        if changes:
+            most = account.stretches.weakest(changes) / (PENALTY - math.log(hazard)) if account.stretches else STEP**2
+            inflation = max(min(inflation, most), 1)
+        log_evidence = account.log_evidence - loss + misfit.gain - PENALTY * (misfit.gain <= 0)
+        return dataclasses.replace(
+            account, changes=changes, hazard=hazard, log_evidence=log_evidence, inflation=float(inflation)
+        )
+
+    return max(map(rival, path), key=lambda each: each.log_evidence)
