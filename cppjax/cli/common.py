@@ -35,6 +35,7 @@ Dates = Annotated[Literal["day-first", "month-first", "year-first"] | None, Opti
 Encoding = Annotated[str | None, Option(help="The text encoding, such as cp1251.")]
 Sheet = Annotated[str | None, Option(help="The workbook's sheet, or the archive's file.")]
 Skip = Annotated[int, Option(min=0, help="Lines to ignore at the top.")]
+Holidays = Annotated[str | None, Option(help="Days to set aside: a country, as DE or US-CA; or dates, with commas.")]
 Model = Annotated[
     str | None, Option(help="A family's name, such as normal or poisson; or file.py:function for NumPyro.")
 ]

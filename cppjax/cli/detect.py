@@ -43,6 +43,7 @@ def detect(
         Literal["auto", "level", "line", "joined"], Option(help="Levels, lines, or lines that join.")
     ] = "auto",
     scale: Annotated[str, Option(help="auto, linear, log, sqrt or ranks.")] = "auto",
+    holidays: common.Holidays = None,
     covariates: Annotated[
         list[str] | None, Option(help="A column whose effect to allow for; repeat it for more.")
     ] = None,
@@ -87,6 +88,7 @@ def detect(
         "noise": noise,
         "shape": shape,
         "scale": scale,
+        "holidays": holidays,
     }
     beside: dict[str, Any] = {"covariates": covariates, "errors": errors, "exposure": exposure, "trials": trials}
     if scheduler:

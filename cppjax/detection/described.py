@@ -17,7 +17,7 @@ from cppjax.detection.headline import headline
 from cppjax.detection.search import Searched
 from cppjax.detection.settings import Settings
 from cppjax.detection.slopes import with_slopes
-from cppjax.detection.summary import BESIDE, LIKELY, decoded_changes, finding_of, read_changes, segments_between
+from cppjax.detection.summary import BESIDE, decoded_changes, finding_of, likely_among, read_changes, segments_between
 from cppjax.io.labelled import Labelled
 from cppjax.io.timeline import elapsed
 from cppjax.numerics.locations import NEAR, windows_of
@@ -69,13 +69,7 @@ def _of_one_channel(case: Case, held: list[int], posterior: Searched, settings: 
     fit, indices = fit_at(account := case.accounts[0], held), held
     changes, bands = described_changes(case.series, case.accounts, [fit], held, posterior)
     if settings.is_free:
-        # Its own account gave a change more than even odds, or it would not be here. The average may not.
-        windows = windows_of(held, len(case.series.values))
-        likely = [
-            index
-            for index, (nearest, _) in zip(held, windows, strict=True)
-            if posterior["change"][nearest].sum() > LIKELY
-        ]
+        likely = held if account.noise.is_rough else likely_among(held, posterior["change"][: len(case.series.values)])
         places = headline(account, fit if likely == held else fit_at(account, likely))
         indices = among(likely, account, places) if len(places) < len(held) else held
     if minor := [change for change in changes if change.index not in indices]:
@@ -128,14 +122,17 @@ def _notes(case: Case) -> list[str]:
     return notes
 
 
-def _averaged(case: Case, posteriors: list[Searched]) -> Searched:
+def _averaged(case: Case, posteriors: list[Searched], held: list[int]) -> Searched:
     """Average the accounts' probabilities. A rival that found no change adds none."""
     if not case.rivals:
         return posteriors[0]
     n, weights = len(case.series.values), [weight for rival, weight in case.rivals if rival.changes]
     weights.insert(0, 1 - sum(weight for _, weight in case.rivals))
+    changes = np.array([each["change"][:n] for each in posteriors], float)
+    for _, near in windows_of(held, n):  # an account that has two changes there is no surer of one than its weight
+        changes[:, near] /= np.maximum(changes[:, near].sum(1, keepdims=True), 1)
     return posteriors[0] | {
-        "change": np.dot(weights, [each["change"][:n] for each in posteriors]),
+        "change": weights @ changes,
         "changed": np.dot(weights, [each["changed"] for each in posteriors]),
     }
 
@@ -148,8 +145,8 @@ def _passed_over(case: Case, held: list[int], posteriors: list[Searched], settin
 
 
 def _finding(case: Case, posteriors: list[Searched], settings: Settings) -> Finding:
-    accounts, coupling, posterior = case.accounts, case.coupling, _averaged(case, posteriors)
     held = decoded_changes(case, case.problems[0], posteriors[0], settings)
+    accounts, coupling, posterior = case.accounts, case.coupling, _averaged(case, posteriors, held)
     changes, minor, bands, fit = (
         _of_channels(case, coupling, held, posterior, settings)
         if coupling

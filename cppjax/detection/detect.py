@@ -4,7 +4,7 @@ It checks the arguments, has `io/` read the data as series, and hands them to `b
 """
 
 import warnings
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 
 from cppjax.detection.batches import find_all
 from cppjax.detection.result import Detection
@@ -47,6 +47,7 @@ def detect(
     noise: str = "auto",
     shape: str = "auto",
     scale: str = "auto",
+    holidays: str | Iterable[object] | None = None,
     covariates: str | Sequence[str] | Mapping[str, Data] | Data | None = None,
     errors: str | Data | None = None,
     exposure: str | Data | None = None,
@@ -82,6 +83,7 @@ def detect(
         noise: Pins the default model's noise: "independent", "correlated", "walk", "histogram" or "waveform".
         shape: Pins its segments to be each a "level", to be free to be a "line", or to be lines that are "joined".
         scale: Pins the scale on which it sees the values: "linear", "log", "sqrt" or "ranks".
+        holidays: Days that say nothing of a change: those of a country, such as "DE" or "US-CA", or a list of dates.
         covariates: Columns whose effect on the values is to be allowed for. This and the next three are each given
             by name, or as numbers.
         errors: The column of the values' error bars.

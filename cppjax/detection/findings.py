@@ -47,6 +47,7 @@ class Change:
         channels: Which channels of a multivariate series moved, the plainest first: by name, or else by position.
         time_interval: The ends of `interval` as labels of the time axis. A line turns at the time before its change,
             give or take a step, so for a change of slope it begins two times earlier.
+        reverts_at: The index of a later change that undoes it, or None. The two are one episode.
     """
 
     index: int
@@ -60,6 +61,7 @@ class Change:
     size: float | None = None
     channels: tuple[str | int, ...] = ()
     time_interval: tuple[Hashable, Hashable] = (None, None)
+    reverts_at: int | None = None
 
 
 def with_labels(change: Change, time: pd.Index) -> Change:

@@ -33,7 +33,7 @@ def _counted(count: int, noun: str) -> str:
 def _description(change: Change) -> list[str]:
     size = "" if change.size is None else f"{change.size:.1f} sd" if change.size < 1000 else "over 1000 sd"
     direction = change.direction if change.kind != "distribution" else None
-    return [size, " ".join(filter(None, (change.kind, direction)))]
+    return [size, " ".join(filter(None, (change.kind, direction))) + " and back" * (change.reverts_at is not None)]
 
 
 def _unit(finding: Finding) -> str:
@@ -79,15 +79,23 @@ def _cells(finding: Finding, change: Change) -> list[str]:
     return [*(text.number(level, levels[1] - levels[0]) for level in levels), size, what + name]
 
 
+def _listed(finding: Finding) -> list[Change]:
+    """Return the lasting changes, and then the first change of each episode, which stands for it."""
+    openings = {change.reverts_at: change for change in finding.changes[::-1] if change.reverts_at is not None}
+    lasting = [change for change in finding.changes if change.reverts_at is None and change.index not in openings]
+    return lasting + list(openings.values())[::-1]
+
+
+def _when(finding: Finding, change: Change) -> str:
+    return " to ".join(text.label(finding.time[k]) for k in (change.index, change.reverts_at) if k is not None)
+
+
 def _row(finding: Finding, change: Change) -> list[str]:
-    head = [str(change.index), text.label(change.time), f"{change.probability:.2f}"]
+    indices = " to ".join(str(k) for k in (change.index, change.reverts_at) if k is not None)
+    head = [indices, _when(finding, change), f"{change.probability:.2f}"]
     if finding.channels:
-        return [
-            *head,
-            "{} to {}".format(*change.interval),
-            *_description(change),
-            few_names(change.channels, CHANNELS_WIDTH),
-        ]
+        moved = few_names(change.channels, CHANNELS_WIDTH)
+        return [*head, "{} to {}".format(*change.interval), *_description(change), moved]
     return [*head, " to ".join(map(text.label, change.time_interval)), *_cells(finding, change)]
 
 
@@ -127,7 +135,7 @@ def _of_one(finding: Finding) -> Paragraph:
         return Paragraph(f"{name}: not analysed", remarks=[text.printable(finding.error), *notes])
     name = text.shortened(name, NAME_WIDTH) if finding.channels else name
     headline = f"{name}: {_verdict(finding)} in {finding.n:,} values; P(anything changed) = {finding.changed:.3f}"
-    rows, remarks = [_row(finding, change) for change in finding.changes], _slopes(finding) + _remarks(finding) + notes
+    rows, remarks = [_row(finding, change) for change in _listed(finding)], _slopes(finding) + _remarks(finding) + notes
     if finding.channels:
         return Paragraph(
             textwrap.fill(headline, WIDTH), OF_CHANNELS, rows, [textwrap.fill(remark, WIDTH) for remark in remarks]
@@ -144,13 +152,12 @@ def _of_events(shared: SharedEvents, findings: Sequence[Finding]) -> Paragraph:
 
 
 def _lead(findings: Sequence[Finding]) -> Paragraph:
-    pairs = [(finding, change) for finding in findings for change in finding.changes]
-    pairs.sort(key=lambda pair: -(pair[1].size or 0))
-    rows = [
-        [text.printable(each.name), text.label(change.time), *_cells(each, change)] for each, change in pairs[:LARGEST]
-    ]
+    pairs = [(finding, change) for finding in findings for change in _listed(finding)]
+    pairs.sort(key=lambda pair: (pair[1].reverts_at is not None, -(pair[1].size or 0)))
+    rows = [[text.printable(each.name), _when(each, change), *_cells(each, change)] for each, change in pairs[:LARGEST]]
+    total = sum(len(finding.changes) for finding in findings)
     changed, failed = (sum(bool(getattr(each, field)) for each in findings) for field in ("changes", "error"))
-    counts = f"{_counted(len(pairs), 'change')} in {changed:,} of" if pairs else "No change to report in"
+    counts = f"{_counted(total, 'change')} in {changed:,} of" if pairs else "No change to report in"
     counts += f" {len(findings):,} series"
     return Paragraph(
         counts + f"; {failed:,} not analysed" * bool(failed) + (". The largest:" if rows else "."), LEADING, rows

@@ -129,7 +129,7 @@ class Detection(Printable):
 
         `changed` is the probability that anything changed; `first` and `last` bound the credible interval. If any
         series is multivariate, a last column lists the `channels` that moved. If any change is of slope, two more give
-        `slope_before` and `slope_after`.
+        `slope_before` and `slope_after`. If any is undone later, `reverts_at` says where.
         """
         rows = []
         for finding in self:
@@ -160,6 +160,9 @@ class Detection(Printable):
                 for change in each.changes or [None]
             ]
             words |= dict(pd.DataFrame(sides, columns=["slope_before", "slope_after"], dtype=float).items())
+        if any(change.reverts_at for each in self for change in each.changes):
+            ends = [change and change.reverts_at for each in self for change in each.changes or [None]]
+            words["reverts_at"] = pd.Series(ends, dtype="Int64")
         return frame.astype(dict.fromkeys(whole, "Int64") | {"size": float}).assign(**words)
 
     def to_xarray(self) -> "xarray.Dataset":

@@ -21,6 +21,7 @@ from cppjax.selection.account import SHORT, Pins
 from cppjax.selection.bends import JOINED_NOISES
 from cppjax.selection.contest import NOISES, SHAPES
 from cppjax.selection.scales import SCALES
+from cppjax.selection.special_days import Holidays, holidays_from
 
 AUTO = "auto"
 
@@ -39,6 +40,7 @@ class Settings(NamedTuple):
     noise: str = AUTO
     shape: str = AUTO
     scale: str = AUTO
+    holidays: Holidays = None
 
     @property
     def name(self) -> str:
@@ -46,7 +48,7 @@ class Settings(NamedTuple):
 
     @property
     def pins(self) -> Pins:
-        return Pins(self.season, self.noise, self.shape, self.sensitivity, scale=self.scale)
+        return Pins(self.season, self.noise, self.shape, self.sensitivity, scale=self.scale, holidays=self.holidays)
 
     @property
     def joins(self) -> bool:
@@ -112,6 +114,7 @@ def settings_from(model: ModelLike, **given: Any) -> Settings:
         noise=one_of("noise", checked.noise, (AUTO, *NOISES)),
         shape=one_of("shape", checked.shape, (AUTO, *SHAPES)),
         scale=one_of("scale", "linear" if checked.scale is None else checked.scale, (AUTO, *SCALES)),
+        holidays=holidays_from(checked.holidays),
         **counts,
     )
     checked = checked._replace(hazard=hazards.read_prior(checked.hazard))
@@ -124,9 +127,13 @@ def settings_from(model: ModelLike, **given: Any) -> Settings:
     if checked.method == "jacobi" and checked.allowed is not None:
         raise InputError('Jacobi sees only the last two changes, so it cannot count them. Use method="exact".')
     if family is not None and (
-        checked.season not in (AUTO, None) or {checked.noise, checked.shape, checked.scale} != {AUTO}
+        checked.season not in (AUTO, None)
+        or checked.holidays
+        or {checked.noise, checked.shape, checked.scale} != {AUTO}
     ):
-        raise InputError("A named model is used as given. Leave out the model, or season, noise, shape and scale.")
+        raise InputError(
+            "A named model is used as given. Leave out the model, or season, holidays, noise, shape and scale."
+        )
     if checked.joins and (checked.method == "jacobi" or checked.noise not in JOINED_NOISES or checked.scale == "ranks"):
         raise InputError(
             'Lines that join take method="exact", noise that is "independent" or "correlated", and any scale but '

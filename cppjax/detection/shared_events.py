@@ -4,6 +4,8 @@ The accounts are chosen one series at a time. The sampler of `panels/` then find
 searched again with its own events added to its hazard.
 """
 
+import dataclasses
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -18,11 +20,12 @@ from cppjax.errors import InputError
 from cppjax.hazards import HazardTables, per_step
 from cppjax.io.aligning import Alignment
 from cppjax.io.labelled import Labelled
+from cppjax.models.error_bars import takes_any_number
 from cppjax.models.event_prior import EXPECTED_EVENTS, EventPrior
 from cppjax.panels import shared_noise
 from cppjax.panels.events import EventSummary
 from cppjax.panels.panel import alignment_of, spans_of
-from cppjax.panels.posterior import joint_posterior
+from cppjax.panels.posterior import PanelPosterior, joint_posterior
 from cppjax.runtime.batch import SeriesError
 from cppjax.runtime.layout import padded_length
 from cppjax.runtime.preparation import chances_of
@@ -30,9 +33,8 @@ from cppjax.runtime.progress import progress_bar
 
 
 class Pooled(NamedTuple):
-    cases: list[Case]  # with the events that name them in their hazards
     alignment: Alignment
-    event: np.ndarray
+    joint: PanelPosterior
     outcome: EventSummary
 
 
@@ -63,42 +65,68 @@ def _pooled(cases: list[Case], settings: Settings) -> Pooled:
     prior = EventPrior.of(len(cases), members.n, settings.hazard, settings.sensitivity * EXPECTED_EVENTS)
     joint = joint_posterior(members, prior, 0, None, until_enough=True)
     spans = np.concatenate([spans_of(x[None]) for x in placed])
-    windows, events, _ = outcome = EventSummary.of(joint, alignment.time, [case.series.name for case in cases], spans)
-    places = [joint.sampler.places[window.points] for window in windows]
-
-    def informed(case: Case, rows: np.ndarray) -> Case:
-        its_places = [each for each, event in zip(places, events, strict=True) if case.series.name in event.series]
-        # A constant hazard is faster. But a named model's series are one batch, whose hazards must be of one kind.
-        if not its_places and (settings.family is None or not events):
-            return case
-        added = joint.added_hazard * np.isin(np.arange(members.n), np.concatenate([[], *its_places]))
-        return case._replace(problems=[_with_events(problem, added, rows) for problem in case.problems])
-
-    return Pooled([*map(informed, cases, alignment.rows)], alignment, joint.event, outcome)
+    names = [case.series.name for case in cases]
+    return Pooled(alignment, joint, EventSummary.of(joint, alignment.time, names, spans))
 
 
-def _noise_notes(findings: list[Finding], pool: Pooled) -> list[str]:
-    """`findings` are those of the pool's cases."""
-    kept = [k for k, finding in enumerate(findings) if not finding.error]
-    if not (kept and pool.outcome.events):
-        return []
-    columns = [
-        [np.reshape(each, (findings[k].n, -1))[:, 0] for each in (measured(findings[k]), findings[k].bands)]
-        for k in kept
-    ]
-    return shared_noise.notes_on(
-        pool.alignment.placed([values - fit for values, fit in columns], kept), pool.outcome.events
+def _informed(case: Case, rows: np.ndarray, pool: Pooled, settings: Settings) -> Case:
+    """Add the events that name a series to its hazard."""
+    (windows, events, _), joint = pool.outcome, pool.joint
+    named = [window for window, event in zip(windows, events, strict=True) if case.series.name in event.series]
+    # A constant hazard is faster. But a named model's series are one batch, whose hazards must be of one kind.
+    if not named and (settings.family is None or not events):
+        return case
+    places = joint.sampler.places[[point for window in named for point in window.points]]
+    added = joint.added_hazard * np.isin(np.arange(len(joint.event)), places)
+    return case._replace(problems=[_with_events(problem, added, rows) for problem in case.problems])
+
+
+def _residuals(findings: Sequence[Finding], alignment: Alignment) -> np.ndarray:
+    """`(series, n)` Those of each first channel, on the common times."""
+
+    def of(finding: Finding) -> np.ndarray:
+        if finding.error:
+            return np.full(finding.n, np.nan)
+        return np.subtract(*(np.reshape(each, (finding.n, -1))[:, 0] for each in (measured(finding), finding.bands)))
+
+    return alignment.placed([*map(of, findings)])
+
+
+def _cases(labelled: list[Labelled], settings: Settings) -> dict[int, Case | InputError]:
+    return in_groups(labelled, settings, lambda places: cases_of([labelled[k] for k in places], settings, True))
+
+
+def _common_noise(cases: list[Case], settings: Settings) -> list[np.ndarray] | None:
+    """Return each series' part of the noise that they share, if there is some and their model can do without it."""
+    series = [case.series for case in cases]
+    is_real = settings.family is None or takes_any_number(settings.family)
+    if not is_real or any(one.values.ndim > 1 or {"exposure", "trials"} & set(one.side) for one in series):
+        return None
+    alignment = alignment_of(series)
+    common = shared_noise.common_noise(
+        alignment.placed([one.values for one in series]),
+        lambda: _residuals(find_all(series, settings, dict(enumerate(cases))), alignment),
     )
+    return None if common is None else [row[rows] for row, rows in zip(common, alignment.rows, strict=True)]
 
 
-def _pool_of(cases: dict[int, Case | InputError], settings: Settings) -> tuple[list[int], Pooled | None]:
-    """The places of the cases that can be used, and their pool. One that the model refuses gives way to its error."""
+def _pool_of(
+    cases: dict[int, Case | InputError], settings: Settings
+) -> tuple[dict[int, Case], Pooled, list[np.ndarray] | None] | None:
+    """Return the cases that can be used, their pool, and their common noise. One that is refused becomes an error."""
     usable = {place: case for place, case in sorted(cases.items()) if isinstance(case, Case)}
-    places = list(usable)
+    if not (pooled := list(usable.values())):
+        return None
+    if common := _common_noise(pooled, settings):
+        pairs = list(zip(pooled, common, strict=True))
+        again = _cases(
+            [dataclasses.replace(case.series, values=case.series.values - part) for case, part in pairs], settings
+        )
+        pooled = [new if isinstance(new := again[k], Case) else old for k, old in enumerate(pooled)]
     try:
-        return places, _pooled(list(usable.values()), settings) if usable else None
+        return usable, _pooled(pooled, settings), common
     except SeriesError as error:
-        cases |= {places[row]: InputError(f"The series {reason}") for row, reason in error.reasons.items()}
+        cases |= {list(usable)[row]: InputError(f"The series {reason}") for row, reason in error.reasons.items()}
         return _pool_of(cases, settings)
 
 
@@ -108,14 +136,18 @@ def findings_in_panel(labelled: list[Labelled], settings: Settings) -> tuple[tup
     if usable := [series for series in labelled if not why_unusable(series)]:
         alignment_of(usable)  # it refuses what makes no panel, before the long work
     with progress_bar("Detecting", 1 / 3) as report:
-        cases = in_groups(labelled, settings, lambda places: cases_of([labelled[k] for k in places], settings, True))
+        cases = _cases(labelled, settings)
         report(1 / 3)
-        places, pool = _pool_of(cases, settings)
+        if (found := _pool_of(cases, settings)) is None:
+            return find_all(labelled, settings, cases), None
+        (pooled, pool, common), (alignment, joint, outcome) = found, found[1]
         report(2 / 3)
-        findings = find_all(labelled, settings, cases | dict(zip(places, pool.cases if pool else (), strict=True)))
-    if pool is None:
-        return findings, None
-    doubts = pool.outcome.warned(_noise_notes([findings[place] for place in places], pool), stacklevel=4)
-    return findings, SharedEvents(
-        pool.alignment.time, pool.event, pool.outcome.events, (*pool.alignment.notes, *doubts)
+        for (place, case), rows in zip(pooled.items(), alignment.rows, strict=True):
+            cases[place] = _informed(case, rows, pool, settings)
+        findings = find_all(labelled, settings, cases)
+    residuals = _residuals([findings[place] for place in pooled], alignment) - (
+        alignment.placed(common) if common else 0
     )
+    doubts = outcome.warned(shared_noise.notes_on(residuals, outcome.events), stacklevel=4)
+    notes = (*alignment.notes, *[shared_noise.TAKEN_OUT] * bool(common), *doubts)
+    return findings, SharedEvents(alignment.time, joint.event, outcome.events, notes)

@@ -12,16 +12,18 @@ import pandas as pd
 
 from cppjax.detection.cases import Case
 from cppjax.detection.contrasts import Description
+from cppjax.detection.episodes import linked
 from cppjax.detection.findings import Change, Finding, Segment, with_labels
 from cppjax.detection.search import Problem, Searched
 from cppjax.detection.settings import Settings
 from cppjax.hazards import HazardTables, UnknownRate, with_value
 from cppjax.integration.tabulation import TOLERANCE
 from cppjax.io.timeline import is_uneven
-from cppjax.numerics.locations import locations_of
+from cppjax.numerics.locations import NEAR, locations_of, windows_of
 from cppjax.selection.bends import placed_bends
 
 LIKELY = 0.5
+DIFFUSE = 6  # a change may be spread over one part in so many of the stretch between its neighbours
 BESIDE = 2  # places either side of a change, in which no other is looked for
 
 
@@ -68,7 +70,7 @@ def finding_of(
         posterior["method"],
         _typical_hazard(case, settings, posterior),
         float(posterior["changed"]),
-        tuple(filter(settings.keeps, changes)),
+        tuple(filter(settings.keeps, linked(changes))),
         segments,
         posterior["change"][: len(series.values)].astype(float),
         bands[:-1],
@@ -120,7 +122,7 @@ def with_diffuse_changes(best: list[int], probability: np.ndarray) -> list[int]:
     accepted, waiting = list(best), list(itertools.pairwise(bounds))
     while waiting:
         low, high = waiting.pop()
-        width = max((high - low) // 6, 3)
+        width = max((high - low) // DIFFUSE, 3)
         if high - low <= width + 2 or rest[low + 1 : high].sum() < LIKELY:
             continue
         sums = np.convolve(rest[low + 1 : high], np.ones(width), "valid")
@@ -130,6 +132,17 @@ def with_diffuse_changes(best: list[int], probability: np.ndarray) -> list[int]:
             account_for(index, low, high)
             waiting += [(low, index), (index, high)]
     return sorted(accepted)
+
+
+def likely_among(indices: list[int], probability: np.ndarray) -> list[int]:
+    """Keep the changes that are more likely than not, anywhere within a sixth of the way between their neighbours."""
+    bounds, windows = [0, *indices, len(probability)], windows_of(indices, len(probability))
+    reaches = [max((high - low) // DIFFUSE, NEAR) for low, high in zip(bounds, bounds[2:], strict=False)]
+    return [
+        index
+        for index, reach, (nearest, _) in zip(indices, reaches, windows, strict=True)
+        if probability[max(nearest.start, index - reach) : min(nearest.stop, index + reach + 1)].sum() > LIKELY
+    ]
 
 
 def decoded_changes(case: Case, problem: Problem, posterior: Searched, settings: Settings) -> list[int]:

@@ -63,9 +63,9 @@ class WithErrorBars(Model):
         return x[..., -1] > 0 if self.errors else True
 
 
-def takes_any_number(model: Model) -> bool:
-    supports = type(model).supports
-    return supports is Model.supports or (supports is WithErrorBars.supports and not model.given)
+def takes_any_number(model: Model | type[Model]) -> bool:
+    supports = (model if isinstance(model, type) else type(model)).supports
+    return supports is Model.supports or (supports is WithErrorBars.supports and not getattr(model, "errors", False))
 
 
 def prior_for(x: Data, errors: bool) -> dict[str, Any]:

@@ -23,6 +23,7 @@ APART = 0.5  # of the draws with an event at a place; if more have another withi
 MINOR_SHARE = (
     0.25  # of a near event's share. With thousands of series, a slight misfit gives a faint event such neighbours.
 )
+PLAIN_RATIO = 50.0  # of the likelihoods that a series moved and that it did not
 EVENT_HEADINGS = ("index", "time", "probability", "90% interval", "series moved", "surest")
 NAMES_WIDTH = 32  # characters
 
@@ -104,6 +105,20 @@ def _with_neighbours_merged(windows: list[EventWindow], shares: np.ndarray) -> l
     return sorted(kept)
 
 
+def _chances_of_moving(chances: np.ndarray, share: float) -> np.ndarray:
+    """Return the probability that an event moved each series, from those that its share gave them.
+
+    That some series plainly moved is no reason to think that others moved invisibly. So the others get a share of
+    their own, which their likelihood ratios decide.
+    """
+    bounded, share = np.minimum(chances, 1 - 1e-9), np.clip(share, 1e-9, 1 - 1e-9)
+    ratios = bounded / (1 - bounded) * (1 - share) / share
+    is_faint, shares = (chances > 0) & (ratios < PLAIN_RATIO), np.sin(np.linspace(0, np.pi / 2, 66)[1:-1, None]) ** 2
+    likelihoods = 1 - shares + shares * ratios  # the shares are even in Jeffreys' prior
+    weights = np.exp((log_weights := np.log(likelihoods[:, is_faint]).sum(1)) - log_weights.max())
+    return np.where(is_faint, weights @ (shares * ratios / likelihoods) / weights.sum(), np.minimum(chances, 1))
+
+
 def events_of(
     posterior: PanelPosterior, windows: list[EventWindow], time: pd.Index, names: Sequence[Hashable], spans: np.ndarray
 ) -> tuple[Event, ...]:
@@ -114,11 +129,14 @@ def events_of(
     events = []
     for index, points, probability, interval in windows:
         moved = np.minimum(posterior.moved[points].sum(0), 1) * ((spans[:, 0] < index) & (index <= spans[:, 1]))
+        share = 1 - np.prod(1 - posterior.added_hazard[posterior.sampler.places[points]])
+        chances = _chances_of_moving(moved / probability, float(share / probability))
         # Where most series move, any series is likely to have. It is named only if its own values add to that.
-        least = max(LIKELY, 1 - np.prod(1 - posterior.added_hazard[posterior.sampler.places[points]]))
-        surest = np.argsort(-moved, kind="stable")[: np.sum(moved > least)]
-        series = {names[row]: float(moved[row]) for row in surest}
-        events.append(Event(index, time[index], probability, interval, series, float(moved.sum() / probability)))
+        named = np.flatnonzero((chances * probability > LIKELY) & (moved > share))
+        series = {
+            names[row]: float(chances[row] * probability) for row in named[np.argsort(-moved[named], kind="stable")]
+        }
+        events.append(Event(index, time[index], probability, interval, series, float(chances.sum())))
     return tuple(events)
 
 

@@ -5,6 +5,7 @@ the events, and the residuals are checked for noise that the series share.
 """
 
 import dataclasses
+import functools
 from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING
 
@@ -24,6 +25,7 @@ from cppjax.io.labels import labels_of, matched, repeats_in
 from cppjax.io.report import Paragraph, Printable
 from cppjax.io.series import collect
 from cppjax.models.base import is_traced
+from cppjax.models.error_bars import takes_any_number
 from cppjax.models.event_prior import EventPrior
 from cppjax.models.series import values_in
 from cppjax.numerics.scope import scope
@@ -160,12 +162,11 @@ def _names(x: object, series: list[Labelled]) -> pd.Index:
     )
 
 
-def _residuals(ready: Integrated, change: np.ndarray, events: Sequence[Event]) -> np.ndarray:
-    """Return each first channel's residuals, from a fit between the events and the series' own likely changes."""
-    is_change, batch = change > LIKELY, ready.full
-    is_change[:, [event.index for event in events]] = True
+def _residuals(ready: Integrated, is_change: np.ndarray) -> np.ndarray:
+    """Return each first channel's residuals, from a fit between these changes."""
+    batch = ready.full
     given, bands = values_in(batch.series.model, batch.series.x), jobs.run_fitted(batch, is_change)[0]
-    values, typical = (np.asarray(each).reshape(*change.shape, -1)[..., 0] for each in (given, bands))
+    values, typical = (np.asarray(each).reshape(*is_change.shape, -1)[..., 0] for each in (given, bands))
     # A model that cannot say what its values are like is judged by their steps.
     return np.diff(values, prepend=np.nan) if np.isnan(typical).all() else values - typical
 
@@ -203,7 +204,7 @@ def panel(
         by: The columns that name the series in a long table.
 
     Returns:
-        A `Panel`. It warns if the chains have not converged, or if the series share noise.
+        A `Panel`. It warns if the chains have not converged, or if the series share noise that it cannot take out.
 
     Raises:
         InputError: If there are fewer than two series or more than 10,000 times, or a value does not suit the model.
@@ -230,15 +231,22 @@ def panel(
         raise InputError("The series have different numbers of columns, but one model must take them all.")
     model, _, lengths = matched(labels_of(series), model, None, lengths)
     values = alignment.placed([one.values for one in (series if lengths is None else _cut(series, lengths))])
+    prepared = functools.partial(prepare, model=model, hazard=0.5 / len(alignment.time), takes_unknowns=True)
     try:
-        batch = prepare(values, model, 0.5 / len(alignment.time), takes_unknowns=True)
+        batch = prepared(values)
     except SeriesError as error:
         raise InputError(f"Series {series[error.index].name} {error.reason}") from error
     if batch.shape != (len(series),):
         raise InputError(
             f"The model's parameters make a batch of shape {batch.shape}. Give one value, or one a series."
         )
-    ready = with_typical_unknowns(batch)
+    ready, common = with_typical_unknowns(batch), None
+    if values.ndim == 2 and takes_any_number(batch.series.model):
+        common = shared_noise.common_noise(
+            values, lambda: _residuals(ready, jobs.run_smooth(ready.evidence, None)["best"])
+        )
+    if common is not None:
+        ready = with_typical_unknowns(prepared((values - common).astype(values.dtype)))
     members = Members([ready.evidence], [np.arange(batch.size)], repeats_in(alignment.time))
     prior = EventPrior.of(len(series), 1 + int(members.is_open.sum()), hazard)
     with progress_bar("Panel", 0.85) as report:
@@ -249,7 +257,13 @@ def panel(
     spans, index = spans_of(values), np.arange(batch.n)
     change *= (spans[:, :1] < index) & (index <= spans[:, 1:])
     _, events, diagnostics = outcome = EventSummary.of(posterior, alignment.time, names.tolist(), spans)
-    doubts = outcome.warned(shared_noise.notes_on(_residuals(ready, change, events), events) if events else [], 2)
+    is_change = (change > LIKELY) | np.isin(index, [event.index for event in events])
+    doubts = outcome.warned(shared_noise.notes_on(_residuals(ready, is_change), events) if events else [], 2)
     event, change = _as_given(x, posterior.event, dtype), _as_given(x, change, dtype)
-    remarks = (*alignment.notes, *[FIXED_UNKNOWNS] * bool(batch.series.unknowns), *doubts)
+    remarks = (
+        *alignment.notes,
+        *[FIXED_UNKNOWNS] * bool(batch.series.unknowns),
+        *[shared_noise.TAKEN_OUT] * (common is not None),
+        *doubts,
+    )
     return Panel(event, change, events, alignment.time, names, posterior.background, diagnostics, remarks)

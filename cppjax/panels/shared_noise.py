@@ -1,12 +1,14 @@
-"""Checks that the series' noises are independent, as the panel's model takes them to be.
+"""Takes out the noise that a panel's series share, and checks that what is left is independent, as the model needs.
 
-Noise that they share looks like an event wherever it is large. The check compares the variance of a sum of the
-residuals' signs with what independent series would give. One sum is plain, and one is weighted by the leading principal
-component.
+Noise that they share looks like an event wherever it is large. It is modelled by a few factors, which are the principal
+components of each series' residuals about its own changes. So a real step stays in the series that have it.
+
+The check compares the variance of a sum of the residuals' signs with what independent series would give. One sum is
+plain, and one is weighted by the leading principal component.
 """
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -17,6 +19,11 @@ TRIMMED = 0.03  # of the times, those at which the series agree most; an event t
 LEAST_INFLATION = 1.5  # of the variance of a sum over series; less does little harm
 STANDARD_ERRORS = 4.0
 POWER_STEPS = 20
+FEWEST_SERIES = 8  # among fewer, one series' own step would leak into the factors
+MOST_FACTORS = 3
+MEMORY = 0.25  # the correlation between a factor's neighbouring values
+SUDDEN = 6.0  # times the median size of its steps, which is four standard deviations
+TAKEN_OUT = "The series share noise, which was taken out before their events were sought."
 
 
 def _signs(residuals: np.ndarray, events: Sequence[Event]) -> np.ndarray:
@@ -54,6 +61,47 @@ def inflation(residuals: np.ndarray, events: Sequence[Event]) -> float | None:
         apart = sum((each**2 @ half**2).sum() for each, half in zip(weights, halves, strict=True))
         ratios.append(np.minimum(together, np.quantile(together, 1 - TRIMMED)).sum() / (apart + 1e-300))
     return float(max(ratios)) if max(ratios) > max(LEAST_INFLATION, 1 + STANDARD_ERRORS * np.sqrt(2 / n)) else None
+
+
+def common_noise(values: np.ndarray, residuals_of: Callable[[], np.ndarray]) -> np.ndarray | None:
+    """Return each `(series, n)` value's part of the common noise, or None if there is none to see.
+
+    `residuals_of` is costly, so it is called only if the series' steps move together.
+    """
+    if (
+        len(values) < FEWEST_SERIES
+        or not inflation(np.diff(values), [])
+        or not inflation(residuals := residuals_of(), [])
+    ):
+        return None
+    is_seen, residuals = ~np.isnan(residuals), np.nan_to_num(residuals)
+    sizes = 1.25 * abs(residuals).sum(1, keepdims=True) / np.maximum(is_seen.sum(1, keepdims=True), 1) + 1e-300
+    standard = np.clip(residuals / sizes, -4, 4)
+    left, singular, right = np.linalg.svd(standard, full_matrices=False)
+    # Independent noise has no larger singular value than this (Marchenko and Pastur).
+    count = np.clip(np.sum(singular > np.sqrt(standard.shape).sum()), 1, MOST_FACTORS)
+    loadings, factors = left[:, :count] * singular[:count], right[:count]
+    noise = np.sqrt(np.mean((standard - loadings @ factors) ** 2, 1, keepdims=True)) + 1e-3
+
+    def projected(rows: np.ndarray, factors: np.ndarray) -> np.ndarray:
+        """Huber's weights keep a step that a few series have from passing for common noise."""
+        for _ in range(5):
+            weights = is_seen / noise**2 / np.maximum(abs(rows - loadings @ factors) / noise, 1)
+            grams = np.einsum("st,sa,sb->tab", weights, loadings, loadings) + values.shape[1] * np.eye(count)
+            factors = np.linalg.solve(grams, ((weights * rows).T @ loadings)[..., None])[..., 0].T
+        return factors
+
+    factors = projected(residuals / sizes, factors)
+    # If a factor has memory, the series' own changes have taken up its slow part. Only its sudden steps are real.
+    fits = np.where(is_seen, values - residuals, 0) / sizes
+    slow = projected(
+        is_seen * (fits - fits.sum(1, keepdims=True) / np.maximum(is_seen.sum(1, keepdims=True), 1)), 0 * factors
+    )
+    steps = abs(np.diff(factors + slow))
+    is_gradual = steps < SUDDEN * np.median(steps, 1, keepdims=True)
+    has_memory = (factors[:, 1:] * factors[:, :-1]).sum(1) > MEMORY * (factors**2).sum(1)
+    factors[:, 1:] += np.cumsum(np.diff(slow) * is_gradual, 1) * has_memory[:, None]
+    return sizes * (loadings @ factors)
 
 
 def notes_on(residuals: np.ndarray, events: Sequence[Event]) -> list[str]:

@@ -3,7 +3,7 @@
 Changes soak up whatever an account cannot explain, so its residuals look better than they are. So the check follows a
 path: the account's evidence is divided by ever larger factors, which leaves ever fewer changes. At each stop the
 residuals are scored under a richer, stationary noise. That has memory at several time scales (Corsi's heterogeneous
-autoregression), a variance that clusters as in GARCH, and Student tails.
+autoregression), a variance that clusters as in GARCH, and Student tails. Counts are also scored as a queue.
 
 The best stop becomes a rival account. Its posterior is a power posterior, whose evidence is divided by the variance
 inflation of the residuals, as if the series had only so many effective values (Pauli, Racugno and Ventura, 2011).
@@ -14,10 +14,11 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import gammaln
+from scipy.special import betaln, gammaln
 
 from cppjax.selection import scoring
 from cppjax.selection.account import Account, hazard_after
+from cppjax.selection.noises.rates import are_counts
 from cppjax.selection.robust import correlated
 from cppjax.selection.scales import PENALTY
 
@@ -31,7 +32,9 @@ CLUSTERING = (
     (0.9, 0.88),
 )  # the memory of the variance, and the share of it that is carried
 FREEDOMS = np.array([1e3, 7.0, 3.0])  # of the Student laws; the first is as good as normal
+SLIGHT = 0.5  # a gain in log evidence, below which the richer noise is only the account again
 FEWEST_VALUES = 30
+MOST_STEPS = 40  # different sizes of step, in a queue
 BEYOND_DOUBT = 0.1  # log evidence a value; a richer noise cannot make up for so much where the residuals are normal
 
 
@@ -93,6 +96,22 @@ def misfit_of(account: Account, changes: tuple[int, ...], loss: float) -> Misfit
     return memory._replace(gain=memory.gain - max(lost_as_scores - loss, 0))
 
 
+def _as_queue(account: Account, changes: tuple[int, ...]) -> float:
+    """Return the log evidence of counts as Lindley's recursion, whose steps have any law but stop at zero.
+
+    A step that ends at zero is censored, so each size of step has a Beta prior on its chance given that it is no larger.
+    """
+    view, n = account.view, len(account.view.values)
+    counts, steps = view.observed.values, np.diff(view.observed.values)
+    if counts.min() or view.observed.sizes is not None or np.ptp(steps) > MOST_STEPS or not are_counts(view):
+        return -np.inf
+    sizes, starts = np.arange(steps.min(), steps.max() + 1), np.unique([1, *changes]) - 1
+    is_equal, is_less = (steps[:, None] == sizes) & (counts[1:, None] > 0), steps[:, None] < sizes
+    equal, less = (np.add.reduceat(each * 1.0, starts) + 0.5 for each in (is_equal, is_less))
+    naming = math.log(MOST_STEPS * (1 + counts.max())) + len(changes) * math.log(n) + PENALTY
+    return float(np.sum(betaln(equal, less) - betaln(0.5, 0.5))) - naming
+
+
 def with_richer_noise(account: Account) -> Account | None:
     """Return the account as it would be in the richer noise, unless that could hardly differ."""
     n, own = len(account.view.values), account.changes
@@ -114,7 +133,8 @@ def with_richer_noise(account: Account) -> Account | None:
         if changes:
             most = account.stretches.weakest(changes) / (PENALTY - math.log(hazard)) if account.stretches else STEP**2
             inflation = max(min(inflation, most), 1)
-        log_evidence = account.log_evidence - loss + misfit.gain - PENALTY * (misfit.gain <= 0)
+        log_evidence = account.log_evidence - loss + misfit.gain - PENALTY * (misfit.gain < SLIGHT)
+        log_evidence = max(log_evidence, _as_queue(account, changes))
         return dataclasses.replace(
             account, changes=changes, hazard=hazard, log_evidence=log_evidence, inflation=float(inflation)
         )

@@ -85,7 +85,11 @@ def _first_accounts(winner: Account, pins: Pins) -> list[Account]:
     # Bends that the winner lacks make its noise look more correlated than it is, and never less.
     most = SMOOTH if winner.noise.has_lags else np.clip(winner.noise.carried, 0, SMOOTH)
     correlations = [phi for phi in Gaussian.correlations(pins) if phi >= 0]
-    accounts = _in_normal_noise(views, [phi for phi in correlations if phi <= max(most, correlations[0])], pins)
+    accounts = _in_normal_noise(
+        [view for view in views if not view.regressors.curve],
+        [phi for phi in correlations if phi <= max(most, correlations[0])],
+        pins,
+    )
     if pins.noise == "auto" and are_counts(winner.view):
         accounts += [_of_counts(view) for view in views if type(view.scale) is Log]
     return accounts
@@ -195,7 +199,8 @@ def with_bends(accounts: list[Account], pins: Pins) -> list[Account]:
     winner = accounts[0]
     if pins.shape == "joined":
         return [_best_joined(winner, pins, -np.inf)]
-    if not _may_bend(winner, pins) or not (rival := _best_joined(winner, pins, winner.log_evidence)).changes:
+    rival = _best_joined(winner, pins, winner.log_evidence) if _may_bend(winner, pins) else None
+    if rival is None or not (rival.changes or rival.view.regressors.curve):
         return accounts
     return sorted([*accounts, rival], key=lambda account: -account.log_evidence)
 

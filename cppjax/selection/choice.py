@@ -10,6 +10,8 @@ import dataclasses
 from collections.abc import Generator
 from typing import NamedTuple
 
+import numpy as np
+
 from cppjax.selection import averaging, contest
 from cppjax.selection.account import Account, Pins, ScoreRequest
 from cppjax.selection.averaging import Weighted
@@ -63,7 +65,8 @@ def _further_requests(leader: Account, pins: Pins) -> list[ScoreRequest]:
         shapes = [(each, Shape()) for each in forms] + [(each, Resized()) for each in forms[1:3]]
         requests += [ScoreRequest(Gaussian, Scale().view(observed, each), shape, pins) for each, shape in shapes]
     may_vary = not leader.is_adequate and leader.noise.is_normal and not leader.noise.has_lags and view is leader.view
-    if may_vary and (curve := spread_curve(view, leader.noise.bands(leader, leader.first_fit).level)):
+    level = leader.noise.bands(leader, leader.first_fit).level if may_vary and leader.slopes else None
+    if may_vary and len(view.values) >= contest.FEWEST_FOR_A_CURVE and (curve := spread_curve(view, level)):
         curved = view.scale.view(observed, dataclasses.replace(view.regressors, spread_curve=curve))
         requests.append(ScoreRequest(Gaussian, curved, leader.shape, pins, leader.density))
     return requests

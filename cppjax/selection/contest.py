@@ -34,6 +34,7 @@ PINNED_LAWS: dict[str, type[Noise]] = {"histogram": HistogramNoise, "waveform": 
 WORTH_A_ROUND = 1.0  # log evidence that a refit must gain for another to follow
 CROWDED = 0.2  # of the candidates
 LARGE_SWING = 1.5  # standard deviations of the noise
+PLAIN_JUMP = 3.0  # the same
 ROUGHNESS = 0.25  # log evidence a value
 LIKE_A_CYCLE = 0.4  # the autocorrelation at a lag that is worth trying as a period
 MOST_REFITS, MOST_SEASONS = 3, 3
@@ -227,10 +228,16 @@ class _GreedySearch:
         if not is_bent or self.pins.shape != "auto" or len(account.view.values) < FEWEST_FOR_A_CURVE:
             return account
         plan = self.plan_of(account)._replace(curve=True)
-        tried = dict.fromkeys((scales[0], account.view.scale))
+        # The curve takes the place of the bends, and perhaps of the jumps too.
+        pieces = account.first_fit.pieces
+        at = self.observed.seen.times[pieces.starts[1:]]
+        is_jump = abs(pieces.at(slice(1, None), at) - pieces.at(slice(-1), at)) > PLAIN_JUMP * pieces.residuals.std()
+        starts = (0, *pieces.starts[1:][is_jump])
         guesses = [
-            (scale, _guess(account, scale)._replace(starts=np.zeros(1, int), lines=True, correlation=0.0))
-            for scale in tried
+            (scale, _guess(account, scale)._replace(starts=np.array(each), lines=True, correlation=0.0))
+            for scale, each in dict.fromkeys(
+                [(scales[0], (0,)), (account.view.scale, (0,)), (account.view.scale, starts)]
+            )
         ]
         rival = best((yield [self.request(scale, plan, account.density, guess) for scale, guess in guesses]))
         if rival.log_evidence > account.log_evidence - WITHIN_REACH and rival.changes:
@@ -355,9 +362,12 @@ def views_like(account: Account, pins: Pins) -> list[SeriesView]:
                 guess = _guess(account, scale) if kept and kept == known else None
                 views.append(search.request(scale, RegressorPlan(kept), 1, guess).view)
     # Counts gain by their own law, which must not pass for a gain by bending.
-    for scale in few if account.slopes and not account.changes and are_counts(account.view) else ():
+    for scale in few if account.slopes and are_counts(account.view) else ():
         if isinstance(scale, Log):
-            views.append(search.request(scale, RegressorPlan(known, curve=True), 1, _guess(account, scale)).view)
+            rates = account.noise.bands(account, account.first_fit).values[observed.rows, 0]
+            guess = _guess(account, scale)._replace(starts=np.zeros(1, int), lines=True, correlation=0.0)
+            guess = guess._replace(weights=guess.weights * np.maximum(rates / rates.mean(), 0.01))
+            views.append(search.request(scale, RegressorPlan(known, curve=True), 1, guess).view)
     return views
 
 

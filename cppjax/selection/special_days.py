@@ -4,6 +4,7 @@ Such days say nothing of whether the series has changed, so they are set aside. 
 account's residuals, and then compete by evidence, in which they pay for being named and for their values.
 """
 
+import dataclasses
 import functools
 from collections.abc import Iterable
 
@@ -47,9 +48,9 @@ def holidays_from(given: object) -> Holidays:
         return given
     if given is None:
         return None
-    dates = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    dates = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else str(given).split(",")
     try:
-        return tuple(sorted({pd.Timestamp.fromisoformat(str(date)[:10]).date().isoformat() for date in dates}))
+        return tuple(sorted({pd.Timestamp.fromisoformat(str(date).strip()[:10]).date().isoformat() for date in dates}))
     except ValueError as error:
         raise InputError(
             f'holidays must be a country, such as "DE", or dates such as "2026-12-24": {error}.'
@@ -104,7 +105,12 @@ def without_recurring_dates(account: Account) -> Observed | None:
     days, firsts, which = np.unique(every_day[observed.rows], return_index=True, return_inverse=True)
     if len(days) < 28 * FEWEST_MONTHS or np.median(np.diff(days)) > 1:
         return None
-    view = account.described_view.scale.view(observed, account.view.regressors)
+    # A longer season than the week may itself be a rough fit to these dates.
+    week, regressors = 7.5 * np.ptp(observed.seen.places) / np.ptp(days), account.view.regressors
+    regressors = dataclasses.replace(
+        regressors, seasons=tuple(each for each in regressors.seasons if each.period < week)
+    )
+    view = account.described_view.scale.view(observed, regressors)
     daily = np.bincount(which, view.values) / np.bincount(which)
     usual = median(
         np.lib.stride_tricks.sliding_window_view(np.pad(daily, DAYS_AROUND, "symmetric"), 2 * DAYS_AROUND + 1)
