@@ -47,16 +47,19 @@ def monitor(
     decimal: common.Decimal = None,
     dtype: common.Dtype = None,
     history: Annotated[Path | None, Option(help="Learn from this table of earlier values, and go on from it.")] = None,
+    holidays: common.Holidays = None,
 ) -> None:
     """Read values or CSV rows from standard input, and print each alarm as a line of JSON."""
     arguments = dict(locals())
     names = ("hazard", "false_alarms", "threshold", "recent", "warmup", "candidates", "dtype")
     given = {name: arguments[name] for name in names if arguments[name] is not None}
+    if holidays and not history:
+        raise InputError("--holidays needs --history, whose dates say when later values fall.")
     common.check_destinations(["-", *([str(history)] if history else [])], None, state)
     with locked(state) if state else contextlib.nullcontext(), _noting_signals() as signals, common.running_on(device):
         from cppjax.io.lines import read_lines
 
-        watch = _Watch(model, given, common.read_options(arguments), state, history)
+        watch = _Watch(model, given, common.read_options(arguments), state, history, holidays)
         due = monotonic() + checkpoint_every
         # After a closed pipe the unsaved values stay unsaved, so that their alarms are raised again on resuming.
         with contextlib.suppress(BrokenPipeError):
@@ -94,7 +97,13 @@ class _Watch:
     """Feeds lines to a monitor, with each column as a stream, and prints what it finds."""
 
     def __init__(
-        self, model: str | None, given: dict[str, Any], options: ReadOptions, state: Path | None, history: Path | None
+        self,
+        model: str | None,
+        given: dict[str, Any],
+        options: ReadOptions,
+        state: Path | None,
+        history: Path | None,
+        holidays: str | None,
     ) -> None:
         from cppjax.io.files import read_series
         from cppjax.io.lines import LineParser
@@ -126,7 +135,7 @@ class _Watch:
         self.saved = self.monitor.seen if self.monitor else 0
         if history and not self.monitor:  # a checkpoint has its history already
             series = read_series(str(history), options, self.rows, drops_empty=False)
-            self.monitor = Monitor.from_history(series, chosen, **given)
+            self.monitor = Monitor.from_history(series, chosen, holidays=holidays, **given)
             self.save()
             self._introduce(series[0].read or f"{self.monitor.seen:,} rows")
         self.held: list[Any] = []  # rows that have been read, and not yet fed

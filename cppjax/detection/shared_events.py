@@ -26,6 +26,7 @@ from cppjax.panels import shared_noise
 from cppjax.panels.events import EventSummary
 from cppjax.panels.panel import alignment_of, spans_of
 from cppjax.panels.posterior import PanelPosterior, joint_posterior
+from cppjax.panels.shared_noise import CommonNoise
 from cppjax.runtime.batch import SeriesError
 from cppjax.runtime.layout import padded_length
 from cppjax.runtime.preparation import chances_of
@@ -96,32 +97,30 @@ def _cases(labelled: list[Labelled], settings: Settings) -> dict[int, Case | Inp
     return in_groups(labelled, settings, lambda places: cases_of([labelled[k] for k in places], settings, True))
 
 
-def _common_noise(cases: list[Case], settings: Settings) -> list[np.ndarray] | None:
-    """Return each series' part of the noise that they share, if there is some and their model can do without it."""
+def _common_noise(cases: list[Case], settings: Settings) -> CommonNoise | None:
+    """Return the noise that the series share, if there is some and their model can take the values without it."""
     series = [case.series for case in cases]
     is_real = settings.family is None or takes_any_number(settings.family)
     if not is_real or any(one.values.ndim > 1 or {"exposure", "trials"} & set(one.side) for one in series):
         return None
     alignment = alignment_of(series)
-    common = shared_noise.common_noise(
+    return shared_noise.common_noise(
         alignment.placed([one.values for one in series]),
         lambda: _residuals(find_all(series, settings, dict(enumerate(cases))), alignment),
     )
-    return None if common is None else [row[rows] for row, rows in zip(common, alignment.rows, strict=True)]
 
 
 def _pool_of(
     cases: dict[int, Case | InputError], settings: Settings
-) -> tuple[dict[int, Case], Pooled, list[np.ndarray] | None] | None:
+) -> tuple[dict[int, Case], Pooled, CommonNoise | None] | None:
     """Return the cases that can be used, their pool, and their common noise. One that is refused becomes an error."""
     usable = {place: case for place, case in sorted(cases.items()) if isinstance(case, Case)}
     if not (pooled := list(usable.values())):
         return None
     if common := _common_noise(pooled, settings):
-        pairs = list(zip(pooled, common, strict=True))
-        again = _cases(
-            [dataclasses.replace(case.series, values=case.series.values - part) for case, part in pairs], settings
-        )
+        parts = zip(pooled, common.parts, alignment_of([case.series for case in pooled]).rows, strict=True)
+        cleaned = [dataclasses.replace(one.series, values=one.series.values - part[rows]) for one, part, rows in parts]
+        again = _cases(cleaned, settings)
         pooled = [new if isinstance(new := again[k], Case) else old for k, old in enumerate(pooled)]
     try:
         return usable, _pooled(pooled, settings), common
@@ -145,9 +144,7 @@ def findings_in_panel(labelled: list[Labelled], settings: Settings) -> tuple[tup
         for (place, case), rows in zip(pooled.items(), alignment.rows, strict=True):
             cases[place] = _informed(case, rows, pool, settings)
         findings = find_all(labelled, settings, cases)
-    residuals = _residuals([findings[place] for place in pooled], alignment) - (
-        alignment.placed(common) if common else 0
-    )
-    doubts = outcome.warned(shared_noise.notes_on(residuals, outcome.events), stacklevel=4)
+    residuals = _residuals([findings[place] for place in pooled], alignment) - (common.parts if common else 0)
+    doubts = outcome.warned(shared_noise.notes_on(residuals, outcome.events, common), stacklevel=4)
     notes = (*alignment.notes, *[shared_noise.TAKEN_OUT] * bool(common), *doubts)
     return findings, SharedEvents(alignment.time, joint.event, outcome.events, notes)

@@ -21,6 +21,7 @@ from cppjax.io.migrations import Tolerant
 from cppjax.io.stored_models import from_plain, name_of, to_plain
 from cppjax.models.numerical import parts
 from cppjax.models.user_models import suited
+from cppjax.monitoring.covariates import Effects
 from cppjax.monitoring.history import Form
 from cppjax.monitoring.state import Latest, Learning, Memory, Options
 from cppjax.monitoring.times import RecentTimes, Timing
@@ -165,7 +166,8 @@ def _rebuild(cls: Any, header: dict[str, Any], arrays: dict[str, np.ndarray], pa
     if "times" in header:  # since version 4
         monitor._times = RecentTimes(labels=header["times"], **{name: arrays[f"times.{name}"] for name in TIME_ARRAYS})
     if form := header["form"]:
-        monitor._form = Form(**form | {"timing": form["timing"] and Timing(*form["timing"])})
+        records = {"timing": Timing, "effects": Effects}
+        monitor._form = Form(**form | {name: kind(*form[name]) for name, kind in records.items() if form.get(name)})
     if monitor._family is Tolerant and not monitor.ready:
         monitor._family, monitor._memory = Live, learning_instead(memory, monitor._options)
     return monitor

@@ -4,6 +4,7 @@ The history is read as `detect` reads its data. `Form` remembers its layout, so 
 streams by name and placed in the seasons by time.
 """
 
+import dataclasses
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -13,13 +14,15 @@ import pandas as pd
 from cppjax.errors import InputError
 from cppjax.io.aligning import aligned
 from cppjax.io.dates import is_date
-from cppjax.io.labelled import Labelled
+from cppjax.io.labelled import COVARIATE, Labelled, Side
 from cppjax.io.names import is_named
 from cppjax.io.series import as_pandas, collect, time_dimension
 from cppjax.io.timeline import is_temporal
+from cppjax.monitoring.covariates import Effects
 from cppjax.monitoring.times import Timing
 from cppjax.runtime.batch import SeriesError
-from cppjax.selection.clock import Clock, clock_of
+from cppjax.selection.clock import Clock, clock_of, days_of
+from cppjax.selection.special_days import Holidays, holiday_names, require_days
 
 LONGEST = 2**17  # values that are used, from the history's end
 
@@ -58,6 +61,24 @@ class Form(NamedTuple):
     time: list[Hashable] | None = None  # the label of its time column, if it had one
     columns: list[Hashable] | None = None
     by: list[Hashable] | None = None
+    holidays: Holidays = None
+    effects: Effects | None = None  # of the covariates
+
+    def without_holidays(self, block: np.ndarray, places: np.ndarray) -> np.ndarray:
+        """Make the `(stream, time)` values that fall on holidays missing."""
+        if not (self.holidays and self.timing):
+            return block
+        days = days_of(self.timing.tick + (places - self.timing.place) * self.timing.step)
+        return np.where(holiday_names(days, self.holidays) == "", block, np.nan)
+
+    def split(self, values: Any, names: Sequence[str]) -> tuple[Any, dict[str, Any] | None]:
+        """Return labelled values without the covariates among them; and those, if there are any."""
+        values, wanted = _as_table(values), set(self.effects.names if self.effects else ())
+        keys = [key for key in values.keys() if str(key) in wanted] if hasattr(values, "keys") else []  # noqa: SIM118
+        if not keys or not self.by or not isinstance(values, pd.DataFrame):
+            return values, {str(key): values[key] for key in keys} or None
+        in_long = {str(key): self._replace(columns=[key]).unpacked(values, names, True, False)[0] for key in keys}
+        return values.drop(columns=keys), in_long
 
     def places(self, time: pd.Index | None, last: float, count: int, shape: tuple[int, ...]) -> np.ndarray:
         """In the seasons, of so many values that come after the place `last`."""
@@ -137,9 +158,16 @@ class History(NamedTuple):
         time: Hashable,
         by: Hashable | Sequence[Hashable],
         is_whole: bool,
+        holidays: Holidays,
+        side: Side,
     ) -> "History":
         """Unless it `is_whole`, only its end is kept."""
-        series = collect(data, columns=columns, time=time, by=by, rows=rows)
+        series = collect(data, columns=columns, time=time, by=by, rows=rows, side=side)
+        if side:  # the covariates are lined up as further channels
+            series = [
+                one if one.error else dataclasses.replace(one, values=np.column_stack([one.values, *one.side.values()]))
+                for one in series
+            ]
         values, times = _lined_up(series)
         if len(times) < 2 or np.isnan(values).all():
             raise InputError(
@@ -148,9 +176,19 @@ class History(NamedTuple):
         is_batch = len(series) > 1 or (isinstance(data, np.ndarray) and data.ndim > 1 + rows)
         names = [*map(str, series[0].channel_labels)] if rows and not is_batch else [one.name for one in series]
         clock = clock_of(latest := times if is_whole else times[-LONGEST:])
-        form = Form(True, Timing.of(latest, clock), _listed(times.name), _listed(columns), _listed(by))
+        form = Form(True, Timing.of(latest, clock), _listed(times.name), _listed(columns), _listed(by), holidays)
+        values = values[:, -len(latest) :]
+        if holidays:
+            days = require_days(clock.days if form.timing else None, holidays)[:-1]
+            values[:, holiday_names(days, holidays) != ""] = np.nan
+        if side:
+            covariates = [key.removeprefix(COVARIATE) for key in series[0].side]
+            form = form._replace(
+                effects=(effects := Effects.fitted(values[..., 0], values[..., 1:], covariates, clock))
+            )
+            values = effects.adjusted(values[..., 0], values[..., 1:])
         return cls(
-            values[:, -len(latest) :],
+            values,
             len(times) - len(latest),
             clock,
             names,

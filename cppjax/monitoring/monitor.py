@@ -8,7 +8,7 @@ import copy
 import operator
 import threading
 import warnings
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any, Self, cast
 
 import jax
@@ -22,6 +22,7 @@ from cppjax.hazards import STREAM_AGES, Hazard, HazardLike, HazardTables
 from cppjax.inference.predictive import Predictive, known_columns
 from cppjax.integration.proposals import proposed, with_draws
 from cppjax.io.atomic import PathLike
+from cppjax.io.labelled import side_from
 from cppjax.io.migrations import awaits_scale
 from cppjax.models import Model
 from cppjax.models.user_models import awaits_columns, suited
@@ -46,6 +47,7 @@ from cppjax.runtime.preparation import Family, ModelLike, chances_of, family_of,
 from cppjax.runtime.progress import progress_bar
 from cppjax.runtime.threads import alongside
 from cppjax.selection.live.model import Live
+from cppjax.selection.special_days import holidays_from
 
 
 def family_for(model: ModelLike) -> Family:
@@ -132,6 +134,8 @@ class Monitor:
         columns: Hashable | Sequence[Hashable] = None,
         time: Hashable = None,
         by: Hashable | Sequence[Hashable] = None,
+        holidays: str | Iterable[object] | None = None,
+        covariates: str | Sequence[str] | Mapping[str, Data] | Data | None = None,
         **options: Any,
     ) -> Self:
         """A monitor that has seen these values, and carries on from the last with their scale, seasons and noise.
@@ -145,10 +149,15 @@ class Monitor:
             columns: As in `detect`, like `time` and `by`.
             time: A table's time column.
             by: The columns that name the streams in a long table.
+            holidays: As in `detect`. Values on those days, now and later, are taken as missing.
+            covariates: As in `detect`. Their effect is fitted to the history, and later values must come with them.
             **options: The other options of `Monitor`.
         """
         is_named = model is not None and model != "auto"
-        past = History.of(history, is_named and takes_rows(family_of(model)), columns, time, by, is_whole=is_named)
+        days, side = holidays_from(holidays), side_from(covariates)
+        if is_named and (days or side):
+            raise InputError("A named model is used as given. Leave out the model, or holidays and covariates.")
+        past = History.of(history, is_named and takes_rows(family_of(model)), columns, time, by, is_named, days, side)
         streams, count = past.values.shape[:2]
         if options.get("streams") not in (None, streams):
             raise InputError(f"streams is {options['streams']}, but the history has {streams}. Leave it out.")
@@ -235,7 +244,7 @@ class Monitor:
             )
         return block if lead else block[None]
 
-    def update(self, values: Data | Mapping[str, Data], time: object = None) -> list[Alarm]:
+    def update(self, values: Data | Mapping[str, Data], time: object = None, covariates: object = None) -> list[Alarm]:
         """Take one value for each stream, or a block with time after the streams' axis. Returns new alarms.
 
         NaN is missing. If any value is rejected, the monitor is left as it was. Values that have times are sorted by
@@ -244,26 +253,35 @@ class Monitor:
         Args:
             values: The values. They may be labelled, as a history may be.
             time: Their time or times. Without any, each value follows the last by one step.
+            covariates: Those that the history had, unless they are among the values: by name, or along a last axis.
         """
         with self._updating:
-            if time is None and self._took_quietly(values):
+            if time is None and covariates is None and self._took_quietly(values):
                 return []
             names, are_times = self._names, time is not None
             if not isinstance(values, float | np.ndarray):
                 names = names or self._form.names_in(values)
+                values, among = self._form.split(values, names or ())
+                covariates = among if covariates is None else covariates
                 values, own = self._form.unpacked(values, names or (), bool(self._shape), takes_rows(self._family))
                 time = own if time is None else time
-            alarms, skipped, _ = self._take(cast(Data, values), time, are_times)
+            alarms, skipped, _ = self._take(cast(Data, values), time, are_times, covariates=covariates)
             self._names = names
         if skipped:
             warnings.warn(f"{skipped:,} row(s) were skipped, since their times had been seen already.", DataWarning, 2)
         return alarms
 
     def _take(
-        self, values: Data, time: Any, are_numbers_times: bool, goes_on: bool = False
+        self, values: Data, time: Any, are_numbers_times: bool, goes_on: bool = False, covariates: object = None
     ) -> tuple[list[Alarm], int, RecentTimes]:
         """The alarms, how many rows were skipped, and times that cover the alarms. See `RecentTimes.fresh`."""
         block, times = self._block_of(values), self._recent_times
+        if effects := self._form.effects:
+            block = effects.adjusted(
+                block, effects.columns_from({} if covariates is None else covariates, block.shape[1])
+            )
+        elif covariates is not None:
+            raise InputError("This monitor has no covariates. Give them to Monitor.from_history, with their history.")
         if time is None or not block.size:
             return self._advance(block, None, self._options.warmup), 0, times
         time = time if isinstance(time, pd.Index) else pd.Index(time if np.ndim(time) else [time])
@@ -308,11 +326,8 @@ class Monitor:
         if not block.size:
             return []
         if memory.learning:
-            self._memory, alarms = self._learning().advanced(
-                memory,
-                block,
-                self._form.places(time, memory.learning.place_before(memory.seen), block.shape[1], self._shape),
-            )
+            places = self._form.places(time, memory.learning.place_before(memory.seen), block.shape[1], self._shape)
+            self._memory, alarms = self._learning().advanced(memory, self._form.without_holidays(block, places), places)
             return alarms
         if memory.running is None:
             block = np.concatenate([memory.tail, block], 1) if memory.seen else block
@@ -436,13 +451,21 @@ class Monitor:
         return {"mean": Estimate(*map(outward, each["mean"])), "sigma": Estimate(*spreads)}
 
     def predict(self, *, known: Data | None = None) -> Predictive:
-        """The distribution of the next value. `known` is as in `cppjax.predict`."""
-        running, learning, restoring = self._running, self._memory.learning, None
+        """The distribution of the next value.
+
+        `known` is as in `cppjax.predict`. With no model named it holds the next covariates, if the history had any.
+        Without it they are taken to be at their means.
+        """
+        running, learning, effects = self._running, self._memory.learning, self._form.effects
+        restoring: Any = None
         if learning and learning.standardisers:
-            if known is not None:
+            if known is not None and not effects:
                 raise InputError("For a monitor with no model named, known= must hold nothing.")
-            shared, known = learning.known(self._form.places(None, learning.place_before(self.seen), 1, self._shape)[0])
-            restoring, known = learning.standardisers.restoring(shared, self._shape), known.reshape(*self._shape, -1)
+            shared, row = learning.known(self._form.places(None, learning.place_before(self.seen), 1, self._shape)[0])
+            restoring = learning.standardisers.restoring(shared, self._shape)
+            if effects and known is not None:
+                restoring = effects.adjustment(effects.columns_from(known, 1), self._shape)._replace(inner=restoring)
+            known = row.reshape(*self._shape, -1)
         known = known_columns(running.model, known, self._shape, running.log_odds.dtype, np)
         forecast = Forecast(running.model, running.state, running.hazard, known)
         return Predictive(forecast, self._shape, True, _restoring=restoring)

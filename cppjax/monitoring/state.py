@@ -10,7 +10,7 @@ dozens. So `Packed` holds them as one vector on the host, and they are unpacked 
 
 import dataclasses
 import math
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -75,13 +75,6 @@ def _piece(vector: Values, start: int, shape: tuple[int, ...], dtype: np.dtype, 
     piece = lax.dynamic_slice_in_dim(vector, offset, math.prod(shape), allow_negative_indices=False)
     return materialised(piece.reshape(shape).astype(dtype))
 
-
-if TYPE_CHECKING:
-    pass
-
-
-if TYPE_CHECKING:
-    pass
 
 ROUND_TRIP = 16  # steps of a loop on an accelerator that take as long as sending it a value and reading its alarms
 WINDOW = 2000  # values, unless the history or the warm-up is longer

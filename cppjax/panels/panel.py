@@ -246,7 +246,7 @@ def panel(
             values, lambda: _residuals(ready, jobs.run_smooth(ready.evidence, None)["best"])
         )
     if common is not None:
-        ready = with_typical_unknowns(prepared((values - common).astype(values.dtype)))
+        ready = with_typical_unknowns(prepared((values - common.parts).astype(values.dtype)))
     members = Members([ready.evidence], [np.arange(batch.size)], repeats_in(alignment.time))
     prior = EventPrior.of(len(series), 1 + int(members.is_open.sum()), hazard)
     with progress_bar("Panel", 0.85) as report:
@@ -258,7 +258,7 @@ def panel(
     change *= (spans[:, :1] < index) & (index <= spans[:, 1:])
     _, events, diagnostics = outcome = EventSummary.of(posterior, alignment.time, names.tolist(), spans)
     is_change = (change > LIKELY) | np.isin(index, [event.index for event in events])
-    doubts = outcome.warned(shared_noise.notes_on(_residuals(ready, is_change), events) if events else [], 2)
+    doubts = outcome.warned(shared_noise.notes_on(_residuals(ready, is_change), events, common) if events else [], 2)
     event, change = _as_given(x, posterior.event, dtype), _as_given(x, change, dtype)
     remarks = (
         *alignment.notes,

@@ -9,6 +9,7 @@ plain, and one is weighted by the leading principal component.
 
 import itertools
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,7 +21,7 @@ LEAST_INFLATION = 1.5  # of the variance of a sum over series; less does little 
 STANDARD_ERRORS = 4.0
 POWER_STEPS = 20
 FEWEST_SERIES = 8  # among fewer, one series' own step would leak into the factors
-MOST_FACTORS = 3
+MOST_FACTORS, ROUNDS = 3, 10
 MEMORY = 0.25  # the correlation between a factor's neighbouring values
 SUDDEN = 6.0  # times the median size of its steps, which is four standard deviations
 TAKEN_OUT = "The series share noise, which was taken out before their events were sought."
@@ -63,8 +64,13 @@ def inflation(residuals: np.ndarray, events: Sequence[Event]) -> float | None:
     return float(max(ratios)) if max(ratios) > max(LEAST_INFLATION, 1 + STANDARD_ERRORS * np.sqrt(2 / n)) else None
 
 
-def common_noise(values: np.ndarray, residuals_of: Callable[[], np.ndarray]) -> np.ndarray | None:
-    """Return each `(series, n)` value's part of the common noise, or None if there is none to see.
+class CommonNoise(NamedTuple):
+    parts: np.ndarray  # of each value
+    has_memory: bool
+
+
+def common_noise(values: np.ndarray, residuals_of: Callable[[], np.ndarray]) -> CommonNoise | None:
+    """Return the common noise of `(series, n)` values, or None if there is none to see.
 
     `residuals_of` is costly, so it is called only if the series' steps move together.
     """
@@ -84,10 +90,11 @@ def common_noise(values: np.ndarray, residuals_of: Callable[[], np.ndarray]) -> 
     noise = np.sqrt(np.mean((standard - loadings @ factors) ** 2, 1, keepdims=True)) + 1e-3
 
     def projected(rows: np.ndarray, factors: np.ndarray) -> np.ndarray:
-        """Huber's weights keep a step that a few series have from passing for common noise."""
-        for _ in range(5):
-            weights = is_seen / noise**2 / np.maximum(abs(rows - loadings @ factors) / noise, 1)
-            grams = np.einsum("st,sa,sb->tab", weights, loadings, loadings) + values.shape[1] * np.eye(count)
+        """Robust weights keep a step that a few series have from passing for common noise."""
+        for _ in range(ROUNDS):
+            distances = abs(rows - loadings @ factors) / noise
+            weights = is_seen / noise**2 / (1 + (distances / (3 * np.median(distances[is_seen]) + 1e-9)) ** 2) ** 2
+            grams = np.einsum("st,sa,sb->tab", weights, loadings, loadings) + 1e-3 * np.eye(count)
             factors = np.linalg.solve(grams, ((weights * rows).T @ loadings)[..., None])[..., 0].T
         return factors
 
@@ -101,10 +108,13 @@ def common_noise(values: np.ndarray, residuals_of: Callable[[], np.ndarray]) -> 
     is_gradual = steps < SUDDEN * np.median(steps, 1, keepdims=True)
     has_memory = (factors[:, 1:] * factors[:, :-1]).sum(1) > MEMORY * (factors**2).sum(1)
     factors[:, 1:] += np.cumsum(np.diff(slow) * is_gradual, 1) * has_memory[:, None]
-    return sizes * (loadings @ factors)
+    return CommonNoise(sizes * (loadings @ factors), bool(has_memory.any()))
 
 
-def notes_on(residuals: np.ndarray, events: Sequence[Event]) -> list[str]:
+def notes_on(residuals: np.ndarray, events: Sequence[Event], common: CommonNoise | None) -> list[str]:
+    """Warn of any doubt that shared noise casts on the events. The residuals are without what was taken out."""
+    if events and common and common.has_memory:
+        return ["The series share noise that drifts, so an event that moves most of them may be part of that drift."]
     if not events or (ratio := inflation(residuals, events)) is None:
         return []
     return [

@@ -86,7 +86,7 @@ def _of_counts(account: Account) -> StreamAccount:
     view, starts, largest = account.view, np.array([0, *account.changes]), account.noise.largest_count
     counts, exposures, n = view.observed.values, Counts.exposures(view)[view.observed.rows], len(view.values)
     totals, mean = np.add.reduceat(np.stack([counts, exposures]), starts, 1), counts.mean()
-    error = SeasonError.of(view.regressors.seasons, n)
+    error = SeasonError.of(view.regressors.seasons, view.observed)
     means = exposures * (totals[0] / totals[1]).repeat(np.diff(starts, append=n))
     pearson = np.sum((counts - means) ** 2) / means.sum()
     dispersion = max(pearson, 1.0) * error.inflation if largest > 1 else 1.0
@@ -110,7 +110,7 @@ def _of_counts(account: Account) -> StreamAccount:
         "dispersion": dispersion,
     }
     seasons = account.shape.last_seasons(view, account.first_fit.departure)
-    is_plain = bool(pearson < 1 + 3 * np.sqrt(2 / n))
+    is_plain = bool(pearson < 1 + 3 * np.sqrt(2 / n)) and not error.fitted_period
     return StreamAccount(
         Standardiser(0.0, 1.0, rate=mean, least_size=least), model, draw, account.words, is_plain, seasons
     )
@@ -154,7 +154,7 @@ def _of_levels(account: Account, resolution: float) -> StreamAccount:
     slopes = np.gradient(heights, grid, edge_order=2)
     unit, slope = view.unit * noise.unit, view.unit * pieces.slope[-1] + slopes[-1]
     end = view.centre + view.unit * pieces.at(slice(-1, None), places[-1:])[0] + heights[-1]
-    phi, error, shift = noise.cautious(), SeasonError.of(regressors.seasons, n), getattr(scale, "shift", 0.0)
+    phi, error, shift = noise.cautious(), SeasonError.of(regressors.seasons, observed), getattr(scale, "shift", 0.0)
     is_sloping = lines or bool(regressors.curve)
     model = {
         "correlation": phi,
@@ -183,7 +183,7 @@ def _of_levels(account: Account, resolution: float) -> StreamAccount:
         model,
         draw,
         account.words,
-        not len(noise.innovations),
+        not (len(noise.innovations) or error.fitted_period),
         seasons,
         seasonal_spread and (seasonal_spread.period, seasonal_spread.at),
     )

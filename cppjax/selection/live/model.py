@@ -21,6 +21,8 @@ from cppjax.numerics.special import LOG_2PI, exp, log, log1p, log_gamma
 
 SPREAD_SHAPE = 3.0  # of the prior on a new segment's variance
 YOUTH = 3  # values after a segment's first that are never wild; else a far wider segment could not learn its spread
+UNSETTLED, WIDE = 30, 4.0  # values in a young segment, and the variance from which it is taken for a passing dip
+RETURNING = 5.0  # the log of the factor on the hazard after such a segment
 WILD_SCALE = 3.0  # standard deviations; wild values have a Student law with 3 degrees of freedom
 GAIN_JUMP = 0.1  # the variance of a change in the factor on the seasons
 FIRST_GAIN = 0.01  # the same, of the factor's own error
@@ -46,6 +48,7 @@ class LiveStats(NamedTuple):
     covariance: tuple[Array, ...]  # of those, by rows of the upper triangle
     shape: Array
     rate: Array
+    # Before a segment has a value, its count is minus the log of any factor on its hazard.
     count: Array  # type: ignore[assignment]
     last: Array  # the latest value
     last_swing: Array
@@ -110,14 +113,15 @@ class Live(Model):
 
     def _following(self, stats: LiveStats) -> LiveStats:
         # The spread follows only part of the way. Else a stream that goes quiet would seem to do so again and again.
-        before = stats.rate / stats.shape
-        variance = jnp.sqrt(jnp.maximum(before, 1))
+        # A young segment's may be only that of a passing dip. It is not followed, and is expected to end soon.
+        before, is_young = stats.rate / stats.shape, stats.shape < SPREAD_SHAPE + UNSETTLED / 2
+        variance = jnp.where(is_young, 1, jnp.sqrt(jnp.maximum(before, 1)))
         *others, slope, cross, gain, doubt = (each * before / variance for each in (*stats.covariance, stats.doubt))
         following = stats._replace(
             covariance=(*others, slope + self.turn, cross, gain + GAIN_JUMP / variance),
             shape=jnp.full_like(variance, SPREAD_SHAPE),
             rate=SPREAD_SHAPE * variance,
-            count=jnp.zeros_like(variance),
+            count=jnp.where(is_young & (before > WIDE), -RETURNING, 0 * variance),
             doubt=doubt,
             totals=self._rate_prior(stats.totals[0] / stats.totals[1]) if self.has_counts else (),
         )
@@ -155,7 +159,7 @@ class Live(Model):
         return jnp.where(self._can_count(value), jnp.where(self.largest == 1, one, many), 0)
 
     def _step(self, stats: LiveStats, value: Array, at: Context) -> tuple[LiveStats, Array]:
-        expected, unit, opens = self._expected(stats, at), stats.rate / stats.shape, stats.count == 0
+        expected, unit, opens = self._expected(stats, at), stats.rate / stats.shape, stats.count <= 0
         residual, freedom = value - expected.mean, 2 * stats.shape
         square = (residual**2 + self.blur) / unit
 
@@ -178,13 +182,13 @@ class Live(Model):
         added = self._moved(stats, expected, residual, jump, weight, at.known[0])._replace(
             shape=stats.shape + noise,
             rate=stats.rate + noise * z2 * unit,
-            count=jnp.minimum(stats.count + 1, YOUTH + 1),
+            count=jnp.clip(stats.count + 1, 1, YOUTH + 1),
             last=value + 0 * unit,
             last_swing=at.known[1] + 0 * unit,
             doubt=(1 - weight) * square,
             totals=self._counted(stats, value, weight, at.known[2]) if self.has_counts else (),
         )
-        return added, log(usual + odd)
+        return added, log(usual + odd) - jnp.minimum(stats.count, 0)
 
     def _moved(
         self, stats: LiveStats, expected: _Expected, residual: Array, jump: Array, weight: Array, gap: Array
@@ -213,8 +217,8 @@ class Live(Model):
         """A segment that opens with something else than a count is not one of counts."""
         (shape, rate, is_counted), count = stats.totals, jnp.clip(value, 0, jnp.maximum(self.largest, 1))
         # A first count that is far above the prior must not be held down by it.
-        rate = jnp.where(stats.count == 0, jnp.minimum(rate, 4 * shape * exposure / (count + 0.5)), rate)
-        is_counted = jnp.where((stats.count == 0) & ~self._can_count(value), 0, is_counted)
+        rate = jnp.where(stats.count <= 0, jnp.minimum(rate, 4 * shape * exposure / (count + 0.5)), rate)
+        is_counted = jnp.where((stats.count <= 0) & ~self._can_count(value), 0, is_counted)
         return shape + weight * count / self.dispersion, rate + weight * exposure / self.dispersion, is_counted
 
     def add(self, stats: LiveStats, value: Array, at: Context) -> LiveStats:
@@ -224,7 +228,7 @@ class Live(Model):
         return self._step(stats, value, at)[1]
 
     def predictive(self, stats: LiveStats, at: Context) -> Distribution:
-        (mean, variance, _), unit, opens = self._expected(stats, at), stats.rate / stats.shape, stats.count == 0
+        (mean, variance, _), unit, opens = self._expected(stats, at), stats.rate / stats.shape, stats.count <= 0
         usual = laws.StudentT(2 * stats.shape, mean, jnp.sqrt(variance * unit))
         reach = jnp.sqrt(unit * jnp.where(opens, variance + self.jump, WILD_SCALE**2 * variance))
         odd = laws.StudentT(jnp.where(opens, 2, jnp.full_like(unit, 3)), mean, reach)

@@ -10,8 +10,9 @@ import numpy as np
 
 from cppjax.selection.live.model import WILD_SCALE, wild_density
 from cppjax.selection.noises.rows import carried_over
+from cppjax.selection.observed import Observed
 from cppjax.selection.pieces import Pieces
-from cppjax.selection.regressors.seasons import Season
+from cppjax.selection.regressors.seasons import Season, is_usual
 from cppjax.selection.robust import correlated, is_normal, median, spread
 from cppjax.selection.scales import PENALTY
 
@@ -24,6 +25,7 @@ FEWEST_FOR_A_SPREAD = 20  # values in a segment
 LAGS, LEFT_CORRELATED = 10, 23.2  # for Box and Pierce's statistic, which 1 in 100 independent samples pass
 SMOOTHING = 0.15  # the spread of the log of a factor on each value that is drawn again
 COST_OF_A_PARAMETER = 2.5  # in a season's log prior, roughly
+DRIFT = 1.5  # standard errors of a fitted period, which may have been rounded to a whole one
 LEFT_OUT = 2.5  # a season's whole error, with the harmonics too faint to keep, over that of its parameters
 
 
@@ -36,14 +38,19 @@ class SeasonError(NamedTuple):
 
     share: float = 0.0  # parameters for each value
     correlation: float = 0.0
+    fitted_period: float = 0.0  # one that the values alone gave, and from whose phase new values will drift
+    count: int = 0  # type: ignore[assignment]
 
     @classmethod
-    def of(cls, seasons: tuple[Season, ...], n: int) -> "SeasonError":
+    def of(cls, seasons: tuple[Season, ...], observed: Observed) -> "SeasonError":
         if not seasons:
             return cls()
-        parameters = -sum(season.log_prior for season in seasons) / COST_OF_A_PARAMETER
-        longest = max(season.period for season in seasons)
-        return cls(min(parameters / n, 0.5), float(np.exp(-np.pi * parameters / longest)))
+        parameters, n = -sum(season.log_prior for season in seasons) / COST_OF_A_PARAMETER, len(observed.values)
+        periods = [season.period for season in seasons]
+        fitted = [period for period in periods if period not in observed.calendar and not is_usual(period)]
+        return cls(
+            min(parameters / n, 0.5), float(np.exp(-np.pi * parameters / max(periods))), max(fitted, default=0), n
+        )
 
     @property
     def inflation(self) -> float:
@@ -53,7 +60,14 @@ class SeasonError(NamedTuple):
     def drawn(self, rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
         """In units of the noise."""
         variance = LEFT_OUT * self.share * (1 - self.correlation**2)
-        return correlated(rng.normal(0, np.sqrt(variance), shape), self.correlation)
+        errors = correlated(rng.normal(0, np.sqrt(variance), shape), self.correlation)
+        if not self.fitted_period:
+            return errors
+        # A frequency's error shows as a wave that grows from the middle of the fitted values (Rife and Boorstyn, 1974).
+        # The account is chosen again after as many values more.
+        windows, steps = np.divmod(time := np.arange(shape[1]), self.count)
+        sizes = rng.normal(0, DRIFT * np.sqrt(24 / self.count), (shape[0], windows[-1] + 1))[:, windows]
+        return errors + sizes * (0.5 + steps / self.count) * np.sin(2 * np.pi * time / self.fitted_period)
 
 
 class Residuals(NamedTuple):

@@ -143,7 +143,7 @@ def _log_prior_of(period: float, plan: RegressorPlan, span: float) -> float:
     """Most periods are whole, and many are a number of weeks or of dozens."""
     if period in plan.fixed:
         return -NAMING_A_SEASON
-    ways = period * span if period % 1 else period if period % 12 == 0 or period == 7 else period**2
+    ways = period * span if period % 1 else period if seasons.is_usual(period) else period**2
     return -NAMING_A_SEASON - float(np.log(ways))
 
 

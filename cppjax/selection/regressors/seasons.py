@@ -104,6 +104,11 @@ class SeasonalSpread(NamedTuple):
         return self.spreads[_bins(places, self.period, len(self.spreads))]
 
 
+def is_usual(period: float) -> bool:
+    """Say whether people's habits often have this period: a week, or a number of dozens."""
+    return period % 12 == 0 or period == 7
+
+
 def is_whole(places: np.ndarray, period: float) -> bool:
     return period % 1 == 0 and bool((places == np.rint(places)).all())
 
