@@ -1,6 +1,7 @@
 """Links a change to the later one that undoes it, so that an outage reads as one episode."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 
@@ -18,11 +19,13 @@ def _undoes(last: Change, first: Change, are_neighbours: bool) -> bool:
     if first.kind != "level":  # after two bends the slope may be as it was, but the level is not
         is_alike = 1 / LIKE_SIZES < (last.size or 0) / ((first.size or 0) + 1e-100) < LIKE_SIZES
         return is_back and is_alike and first.kind not in ("slope", "distribution")
-    before, during, until, after = (np.ravel(each) for each in (first.before, first.after, last.before, last.after))
-    k = np.argmax(abs(during - before))
+    levels: Any = first.before, first.after, last.before, last.after
+    if isinstance(first.before, list):
+        levels = max(zip(*levels, strict=True), key=lambda each: abs(each[1] - each[0]))
+    before, during, until, after = levels
     # On a trend the level has moved on meanwhile, so it is enough that the two steps cancel.
-    left_over = min(abs(after - before)[k], abs(after - until + during - before)[k] if is_back else np.inf)
-    return bool(left_over < LEFT_OVER * abs(during - before)[k])
+    left_over = min(abs(after - before), abs(after - until + during - before) if is_back else np.inf)
+    return left_over < LEFT_OVER * abs(during - before)
 
 
 def linked(changes: list[Change]) -> list[Change]:

@@ -38,7 +38,6 @@ TAILS = (0.025, 0.975)
 FEWEST_FOR_QUANTILES = 20
 FEWEST_LENGTHS, LENGTH_SHAPES = 6, np.array([1.0, 2.5, 5.0, 10.0])
 DECISIVE = 20.0  # a log Bayes factor that no prior on lengths would overturn
-ROUGHLY = 1.2  # an inflation that is worth saying
 
 
 class Pins(NamedTuple):
@@ -81,12 +80,12 @@ class Stretches(NamedTuple):
         kept = self.edges.searchsorted([0, *changes, self.edges[-1]])
         return float(self.log_evidences[kept[1:] * (kept[1:] - 1) // 2 + kept[:-1]].sum())
 
-    def weakest(self, changes: tuple[int, ...]) -> float:
-        """Return the least log Bayes factor of any of these changes, given the others."""
+    def log_bayes_factors(self, changes: tuple[int, ...]) -> np.ndarray:
+        """Return that of each of these changes, given the others."""
         kept = self.edges.searchsorted([0, *changes, self.edges[-1]])
         rows = kept * (kept - 1) // 2
         segments = self.log_evidences[rows[1:] + kept[:-1]]
-        return float(np.min(segments[1:] + segments[:-1] - self.log_evidences[rows[2:] + kept[:-2]]))
+        return segments[1:] + segments[:-1] - self.log_evidences[rows[2:] + kept[:-2]]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -142,7 +141,11 @@ class Account:
         It matters only beside weak changes, and costs time, so there is none otherwise.
         """
         n, lengths = len(self.view.values), np.diff([0, *self.changes])
-        if len(lengths) < FEWEST_LENGTHS or not self.stretches or self.stretches.weakest(self.changes) > DECISIVE:
+        if (
+            len(lengths) < FEWEST_LENGTHS
+            or not self.stretches
+            or self.stretches.log_bayes_factors(self.changes).min() > DECISIVE
+        ):
             return None
         shapes, every = LENGTH_SHAPES[:, None], np.arange(1, n + 1)
         log_laws = (shapes - 1) * np.log(every) - shapes * every / lengths.mean()
@@ -164,7 +167,7 @@ class Account:
     def __str__(self) -> str:
         count = len(self.view.spikes)
         spikes = f", with {count} spike{'s' * (count > 1)} set aside" * bool(count)
-        misfit = f"; that fits only roughly, so {self.inflation:.2g} values count as one" * (self.inflation > ROUGHLY)
+        misfit = f"; that fits only roughly, so {self.inflation:.2g} values count as one" * (self.inflation > 1)
         return self.words + spikes + misfit
 
 

@@ -17,7 +17,7 @@ import numpy as np
 from scipy.special import betaln, gammaln
 
 from cppjax.selection import scoring
-from cppjax.selection.account import Account, hazard_after
+from cppjax.selection.account import Account, Stretches, hazard_after
 from cppjax.selection.noises.rates import are_counts
 from cppjax.selection.robust import correlated
 from cppjax.selection.scales import PENALTY
@@ -32,10 +32,12 @@ CLUSTERING = (
     (0.9, 0.88),
 )  # the memory of the variance, and the share of it that is carried
 FREEDOMS = np.array([1e3, 7.0, 3.0])  # of the Student laws; the first is as good as normal
+ROUGHLY = 1.2  # a lower inflation is not worth a slower recursion
 SLIGHT = 0.5  # a gain in log evidence, below which the richer noise is only the account again
+HINT = 1.65  # standard errors, from which a test statistic is worth a closer look
 FEWEST_VALUES = 30
 MOST_STEPS = 40  # different sizes of step, in a queue
-BEYOND_DOUBT = 0.1  # log evidence a value; a richer noise cannot make up for so much where the residuals are normal
+BEYOND_DOUBT = 0.06  # log evidence a value; a richer noise cannot make up for so much where the residuals are normal
 
 
 class Misfit(NamedTuple):
@@ -45,7 +47,7 @@ class Misfit(NamedTuple):
 
 def _past_averages(values: np.ndarray, memories: np.ndarray) -> np.ndarray:
     """`(memory, n)` Exponentially weighted means of the values before each."""
-    return (1 - memories[:, None]) * correlated(np.append(0, values[:-1]), memories[:, None])
+    return (1 - memories[:, None]) * correlated(np.append(0, values[:-1]), *memories.tolist())
 
 
 def _without_memory(account: Account, residuals: np.ndarray, least: np.ndarray | float) -> tuple[np.ndarray, Misfit]:
@@ -68,7 +70,12 @@ def _without_memory(account: Account, residuals: np.ndarray, least: np.ndarray |
 def _of_spread(squares: np.ndarray) -> Misfit:
     """Score squared residuals under each clustering of their variance and each Student law."""
     n, squares, (memories, shares) = len(squares), squares / squares.mean(), np.array(CLUSTERING).T
-    variances = 1 + shares[:, None] * _past_averages(squares - 1, memories)
+    averages = _past_averages(squares - 1, memories)
+    # Score tests show at little cost when neither the tails nor the clustering could gain.
+    clustering = np.max(averages[1:] @ (squares - 1) / np.sqrt((averages[1:] ** 2).sum(1) * squares.var() + 1e-100))
+    if max(clustering, (squares.var() - 2) / math.sqrt(56 / n)) < HINT:
+        return Misfit(0.0, 1.0)
+    variances = 1 + shares[:, None] * averages
     ratios, freedoms = squares / variances, FREEDOMS[:, None, None]
     scales = np.ones((len(FREEDOMS), len(CLUSTERING), 1))
     for _ in range(3):  # of the EM algorithm
@@ -112,6 +119,16 @@ def _as_queue(account: Account, changes: tuple[int, ...]) -> float:
     return float(np.sum(betaln(equal, less) - betaln(0.5, 0.5))) - naming
 
 
+def _is_beyond_doubt(account: Account, stretches: Stretches) -> bool:
+    """Say whether the residuals are normal, their block means no wider than chance, and at most one change is weak."""
+    n, weak = len(account.view.values), stretches.log_bayes_factors(account.changes)
+    if not account.is_adequate or np.sum(weak < BEYOND_DOUBT * n) > 1:
+        return False
+    residuals, size = account.first_fit.pieces.residuals / account.view.seen_bars, int(math.sqrt(n) / 2)
+    sums = np.add.reduceat(residuals, np.arange(0, n, size))
+    return bool(sums @ sums <= (residuals @ residuals) * (1 + HINT * math.sqrt(2 / len(sums))))
+
+
 def with_richer_noise(account: Account) -> Account | None:
     """Return the account as it would be in the richer noise, unless that could hardly differ."""
     n, own = len(account.view.values), account.changes
@@ -119,7 +136,7 @@ def with_richer_noise(account: Account) -> Account | None:
         return None
     if account.stretches is None or not own:
         path = {own: (0.0, INFLATIONS)}
-    elif account.is_adequate and account.stretches.weakest(own) > BEYOND_DOUBT * n:
+    elif _is_beyond_doubt(account, account.stretches):
         return None
     else:
         path = scoring.tempered_path(account, INFLATIONS)
@@ -129,14 +146,27 @@ def with_richer_noise(account: Account) -> Account | None:
         misfit = misfit_of(account, changes, loss)
         hazard = account.hazard if changes == own else hazard_after(len(changes), n, account.sensitivity)
         # The changes that have gone must stay away, and the others must stay.
-        inflation = max(misfit.inflation, factors[0] * (1 if changes == own else STEP))
+        inflation = max(misfit.inflation * (misfit.gain > PENALTY), factors[0] * (1 if changes == own else STEP))
         if changes:
-            most = account.stretches.weakest(changes) / (PENALTY - math.log(hazard)) if account.stretches else STEP**2
+            most = (
+                account.stretches.log_bayes_factors(changes).min() / (PENALTY - math.log(hazard))
+                if account.stretches
+                else STEP**2
+            )
             inflation = max(min(inflation, most), 1)
         log_evidence = account.log_evidence - loss + misfit.gain - PENALTY * (misfit.gain < SLIGHT)
         log_evidence = max(log_evidence, _as_queue(account, changes))
         return dataclasses.replace(
-            account, changes=changes, hazard=hazard, log_evidence=log_evidence, inflation=float(inflation)
+            account,
+            changes=changes,
+            hazard=hazard,
+            log_evidence=log_evidence,
+            inflation=float(inflation if inflation > ROUGHLY else 1),
         )
 
-    return max(map(rival, path), key=lambda each: each.log_evidence)
+    best = rival(own)
+    for other in map(rival, list(path)[1:]):
+        if other.log_evidence < best.log_evidence - 2 * scoring.WITHIN_REACH:
+            break
+        best = max(best, other, key=lambda each: each.log_evidence)
+    return best

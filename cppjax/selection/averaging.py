@@ -37,20 +37,19 @@ def _groups(accounts: list[Account]) -> list[list[Account]]:
     return groups
 
 
-def with_rivals(scored: list[Account]) -> list[Account]:
-    """Rank the distinct accounts that a search has scored, with the richer noise tried on the best few."""
-    accounts = ranked(scored)
-    if not accounts[0].changes:
-        return accounts[:1]
-    first = with_richer_noise(accounts[0])
-    if first is None and accounts[0].noise.is_white:
-        return accounts[:1]
-    # An account may have been scored several times, as its regressors were fitted again.
-    accounts = list({(each.words, bool(each.changes)): each for each in accounts[::-1]}.values())
-    reach = CHECKED_WITHIN + max(first.log_evidence - scored[0].log_evidence, 0) if first else CHECKED_WITHIN
-    near = [each for each in ranked(accounts) if each.log_evidence > scored[0].log_evidence - reach]
-    others = [with_richer_noise(group[0]) for group in _groups(near)[1:MOST_CHECKED]]
-    return ranked(filter(None, [*near, first, *others]))
+def with_rivals(accounts: list[Account]) -> list[Account]:
+    """Keep the distinct ones of some ranked accounts that are near the best, and try the richer noise on a few."""
+    best = accounts[0]
+    if not best.changes:
+        return [best]
+    richer = with_richer_noise(best)
+    # What that noise gains the best account, it may gain another too.
+    reach = CHECKED_WITHIN + max(richer.log_evidence - best.log_evidence, 0) if richer else -np.log(LEAST_WEIGHT)
+    near = [each for each in accounts if each.log_evidence > best.log_evidence - reach]
+    if len(near) > 1:  # an account may have been scored several times, as its regressors were fitted again
+        near = ranked({(each.words, bool(each.changes)): each for each in near[::-1]}.values())
+    others = [with_richer_noise(group[0]) for group in _groups(near)[1:MOST_CHECKED]] if richer else []
+    return ranked(filter(None, [*near, richer, *others]))
 
 
 def weighted(accounts: list[Account]) -> list[Weighted]:

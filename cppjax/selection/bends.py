@@ -49,9 +49,9 @@ def _may_bend(winner: Account, pins: Pins) -> bool:
     if not winner.changes:
         return winner.shape.lines
     given = view.values, view.observed.seen.times, view.seen_bars**-2.0, winner.first_fit.pieces.starts
-    levels, lines = (fit_pieces(*given, sloping, sloping).squares for sloping in (False, True))
-    explained = (levels - lines).mean() * (1 - phi) / (1 + phi)
-    return bool(explained > TRENDING * (lines.sum() / len(view.values) + LEAST_VARIANCE))
+    lines = fit_pieces(*given, lines=True, always=True)
+    explained = np.mean(lines.slope**2 * np.minimum(lines.leverage, 1e300)) * (1 - phi) / (1 + phi)
+    return bool(explained > TRENDING * (lines.squares.sum() / len(view.values) + LEAST_VARIANCE))
 
 
 def _in_normal_noise(views: list[SeriesView], correlations: list[float], pins: Pins) -> list[Account]:

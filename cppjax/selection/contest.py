@@ -22,7 +22,7 @@ from cppjax.selection.observed import Observed
 from cppjax.selection.regressors import fitting, periods
 from cppjax.selection.regressors.fitting import EarlierFit, RegressorPlan
 from cppjax.selection.regressors.shared import Regressors
-from cppjax.selection.robust import has_long_tails
+from cppjax.selection.robust import has_long_tails, is_normal
 from cppjax.selection.scales import SMOOTH_SCALES, Log, LogOfExcess, Ranks, Scale, SeriesView, SquareRoot
 from cppjax.selection.scoring import WITHIN_REACH, AccountSearch
 from cppjax.selection.shapes import Reshaped, Resized, Shape
@@ -232,12 +232,13 @@ class _GreedySearch:
         pieces = account.first_fit.pieces
         at = self.observed.seen.times[pieces.starts[1:]]
         is_jump = abs(pieces.at(slice(1, None), at) - pieces.at(slice(-1), at)) > PLAIN_JUMP * pieces.residuals.std()
-        starts = (0, *pieces.starts[1:][is_jump])
+        if is_jump.tolist() == [True] and account.is_adequate:
+            return account
+        starts, own = (0, *pieces.starts[1:][is_jump]), account.view.scale
+        tried = [(scales[0], starts), (own, starts), *[(own, (0,))] * (account.shape.lines and len(is_jump) > 1)]
         guesses = [
             (scale, _guess(account, scale)._replace(starts=np.array(each), lines=True, correlation=0.0))
-            for scale, each in dict.fromkeys(
-                [(scales[0], (0,)), (account.view.scale, (0,)), (account.view.scale, starts)]
-            )
+            for scale, each in dict.fromkeys(tried)
         ]
         rival = best((yield [self.request(scale, plan, account.density, guess) for scale, guess in guesses]))
         if rival.log_evidence > account.log_evidence - WITHIN_REACH and rival.changes:
@@ -277,7 +278,8 @@ class _GreedySearch:
             )
         residuals = leader.first_fit.pieces.residuals / leader.view.seen_bars
         is_coarse = np.max(leader.view.rounding_variance) > COARSE * residuals.var()
-        may_be_odd = is_coarse or len(residuals) < FEWEST_TO_SETTLE or not leader.is_adequate
+        is_plain = not (leader.view.is_spiky or leader.noise.has_changing_variance) and is_normal(residuals)
+        may_be_odd = is_coarse or len(residuals) < FEWEST_TO_SETTLE or not is_plain
         # What a perfect fit leaves is no noise to model. Nor is what regressors make of values that were equal.
         is_odd = bool(may_be_odd and residuals.var() > leader.view.floor)
         requests = [
@@ -386,6 +388,7 @@ def ranking(observed: Observed, pins: Pins) -> Generator[list[ScoreRequest], lis
             requests = search.send(answers)
     except StopIteration as stop:
         winner = stop.value
-    rivals = filter(None, [*scored, *(account.unchanged for account in scored)])
+    scored += [account.unchanged for account in scored if account.unchanged]
     is_pinned = pins.scale == "ranks" or pins.noise in PINNED_LAWS
-    return [winner, *(each for each in rivals if each.log_evidence < winner.log_evidence and not is_pinned)]
+    rivals = [each for each in scored if each.log_evidence < winner.log_evidence and not is_pinned]
+    return [winner, *sorted(rivals, key=lambda account: -account.log_evidence)]

@@ -152,8 +152,11 @@ def without_interpolated(observed: Observed) -> Observed:
     values, times = observed.values, observed.seen.times
     if len(values) < 2 * FEWEST_HELD or observed.sizes is not None:
         return observed
-    steps, gaps = np.diff(values), np.diff(times)
-    bends = np.minimum(abs(np.diff(steps)), abs(steps[1:] * gaps[:-1] - steps[:-1] * gaps[1:]) / (gaps.max() + 1e-100))
+    steps, gaps = values[1:] - values[:-1], times[1:] - times[:-1]
+    by_time = abs(steps[1:] * gaps[:-1] - steps[:-1] * gaps[1:]) / (gaps.max() + 1e-100)
+    bends = np.minimum(abs(steps[1:] - steps[:-1]), by_time)
+    if np.maximum(bends[1:], bends[:-1]).min() > bends.mean() / 100 and bends.min() > 0:  # as in most series
+        return observed
     tolerance = max(2.5 * _decimal_step(values), 1e3 * LAST_BITS * abs(values).max())
     knots = np.flatnonzero(np.concatenate([[True], bends > tolerance, [True]]))
     if not FEWEST_HELD <= len(knots) < len(values):
@@ -177,9 +180,9 @@ def without_interpolated(observed: Observed) -> Observed:
 def _decimal_step(values: np.ndarray) -> float:
     """Return the last decimal place to which all the values were written, or else their precision in float32, or 0."""
     largest = abs(values).max()
-    for step in 10.0 ** (np.floor(np.log10(largest + 1e-300)) - np.arange(10)):
-        if (abs(values[:16] / step - np.rint(values[:16] / step)) < 1e-4).all():
-            return float(step)
+    steps = 10.0 ** (np.floor(np.log10(largest + 1e-300)) - np.arange(10))
+    if (is_whole := (abs((values[:16, None] / steps + 0.5) % 1 - 0.5) < 1e-4).all(0)).any():
+        return float(steps[is_whole.argmax()])
     return float(np.spacing(np.float32(largest))) * (largest < 1e38 and (values.astype(np.float32) == values).all())
 
 

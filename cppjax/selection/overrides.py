@@ -13,7 +13,6 @@ from cppjax.selection.account import (
     ABRUPT,
     HIGHEST_HAZARDS,
     NEGLIGIBLE,
-    ROUGHLY,
     SMOOTH,
     Account,
     Pins,
@@ -133,7 +132,7 @@ def _wanders(account: Account) -> bool:
     is_straight, is_noisy = steps.var() < 1e-20 * values.var(), steps.var() > MOST_IN_STEPS * values.var()
     if is_straight or (noise.carried < 1 and is_noisy) or _is_plain_walk(account, steps):
         return False
-    course, is_fitful = _without_jumps(values), noise.has_changing_variance or account.inflation > ROUGHLY
+    course, is_fitful = _without_jumps(values), noise.has_changing_variance or account.inflation > 1
     if max(_swings(values), _swings(course)) > MOST_SWINGS:
         return False
     return (_is_smooth(steps) or is_fitful) and course.var() > LEAST_WANDERING * values.var()

@@ -5,6 +5,7 @@ noise. Each is replaced by that median, and the account pays for it under a Pare
 of the values as they came.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -57,11 +58,18 @@ def lag_correlation(residuals: np.ndarray) -> float:
     return float(residuals[1:] @ residuals[:-1] / (residuals @ residuals + 1e-300))
 
 
-def correlated(innovations: np.ndarray, phi: np.ndarray | float) -> np.ndarray:
-    """Filter innovations into AR(1) noise. SciPy's filter takes long to import."""
-    n = innovations.shape[-1]
-    size = 2 << (n - 1).bit_length()
-    return np.fft.irfft(np.fft.rfft(innovations, size) * np.fft.rfft(phi ** np.arange(n), size))[..., :n]
+@functools.lru_cache(maxsize=8)
+def _responses(phis: tuple[float, ...], n: int) -> np.ndarray:
+    return np.fft.rfft(np.array(phis)[:, None] ** np.arange(n), 2 << (n - 1).bit_length())
+
+
+def correlated(innovations: np.ndarray, *phis: float) -> np.ndarray:
+    """Filter innovations into AR(1) noise: a batch by one coefficient, or one series by each of several.
+
+    SciPy's filter takes long to import.
+    """
+    responses = _responses(phis, n := innovations.shape[-1])
+    return np.fft.irfft(np.fft.rfft(innovations, 2 * responses.shape[1] - 2) * responses)[..., :n]
 
 
 def normal_scores(values: np.ndarray) -> np.ndarray:

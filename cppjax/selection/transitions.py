@@ -64,6 +64,8 @@ def _candidates(account: Account, variance: float) -> list[list[int]]:
     pieces, bounds = account.first_fit.pieces, [0, *account.changes, len(account.view.values)]
     beside = pieces.residuals.take(pieces.starts[1:, None] + np.arange(-2, 2), mode="clip") @ [1, 1, -1, -1]
     leans = beside * np.sign(np.diff(pieces.mean)) > 2 * LEANING * variance**0.5
+    if not leans.any() and np.min(pieces.counts[1:-1], initial=bounds[-1]) > LONGEST * bounds[-1]:
+        return []
     runs = [bounds[k : k + count + 2] for count in range(1, MOST_IN_ONE + 1) for k in range(len(bounds) - count - 1)]
     return [
         run

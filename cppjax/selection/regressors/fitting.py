@@ -73,11 +73,19 @@ def _least_squares(
     columns: np.ndarray, target: np.ndarray, times: np.ndarray, guess: EarlierFit
 ) -> tuple[np.ndarray, ...]:
     """Return the coefficients, their standard errors, and the noise's variance."""
+    return _solved(*_gram(columns, target, times, guess))
+
+
+def _gram(columns: np.ndarray, target: np.ndarray, times: np.ndarray, guess: EarlierFit) -> tuple[np.ndarray, int]:
+    """Return the products of the whitened columns and the target, and the rows' degrees of freedom."""
     rows, weights, sizes = _whitened(columns, target, times, guess)
-    gram = rows.T * weights @ rows
-    inverse = np.linalg.inv(gram[:-1, :-1] + np.diag(1e-10 * sizes[:-1] + 1e-200))
+    return rows.T * weights @ rows + np.diag(np.append(1e-10 * sizes[:-1] + 1e-200, 0)), len(rows) - len(guess.starts)
+
+
+def _solved(gram: np.ndarray, freedom: int) -> tuple[np.ndarray, ...]:
+    inverse = np.linalg.inv(gram[:-1, :-1])
     coefficients = inverse @ gram[:-1, -1]
-    variance = abs(gram[-1, -1] - coefficients @ gram[:-1, -1]) / max(len(rows) - len(gram) - len(guess.starts), 1)
+    variance = abs(gram[-1, -1] - coefficients @ gram[:-1, -1]) / max(freedom - len(gram), 1)
     return coefficients, np.sqrt(abs(np.diagonal(inverse)) * variance), np.array(variance)
 
 
@@ -186,19 +194,20 @@ def _curve(values: np.ndarray, others: np.ndarray, observed: Observed, guess: Ea
     every, times = observed.frame.times, observed.seen.times
     share = np.maximum(every - times[0], 0)[:, None] / np.ptp(times)
     powers = np.polynomial.legendre.legvander(2 * share[:, 0] - 1, HIGHEST_DEGREE)[:, 2:]
-    bases = [powers[:, :count] for count in range(1, HIGHEST_DEGREE)] + [
-        columns[:, k : k + 2]
-        for columns in (np.log(share + TIME_SCALES**2), np.exp(-share / TIME_SCALES))
-        for k in range(len(TIME_SCALES) - 1)
-    ]
+    columns = np.hstack([powers, np.log(share + TIME_SCALES**2), np.exp(-share / TIME_SCALES)])
+    gram, freedom = _gram(np.hstack([columns[observed.rows], others]), values, times, guess)
+    pairs = np.arange(powers.shape[1], columns.shape[1]).reshape(2, -1)[:, :-1].ravel()
+    bases = [list(range(count)) for count in range(1, HIGHEST_DEGREE)] + [[k, k + 1] for k in pairs]
+    least = 1e-24 * values.var() + 1e-300
 
-    def scored(basis: np.ndarray) -> tuple[float, Tabulated]:
-        fit, errors, variance = _least_squares(np.column_stack([basis[observed.rows], others]), values, times, guess)
-        fit, errors = fit[: basis.shape[1]], errors[: basis.shape[1]]
+    def scored(basis: list[int]) -> tuple[float, Tabulated]:
+        used = [*basis, *range(columns.shape[1], len(gram))]
+        fit, errors, variance = _solved(gram[used][:, used], freedom)
+        fit, errors = fit[: len(basis)], errors[: len(basis)]
         cost = NAMING_A_CURVE + (1 + np.log1p((fit / (errors + 1e-100)) ** 2).clip(max=30)).sum() / 2
-        cost += (basis.base is not powers.base) * np.log(len(bases))
-        log_fit = -len(values) * np.log(variance + 1e-24 * values.var() + 1e-300) / 2
-        return log_fit - cost, Tabulated(every, basis @ fit, -float(cost), "on a curve")
+        cost += np.log(len(pairs)) * bool(basis[0])
+        curve = Tabulated(every, columns[:, basis] @ fit, -float(cost), "on a curve")
+        return -len(values) * np.log(variance + least) / 2 - cost, curve
 
     return max(map(scored, bases), key=lambda pair: pair[0])[1]
 
