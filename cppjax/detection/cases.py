@@ -137,7 +137,7 @@ def _problem(series: Labelled, accounts: tuple[Account, ...], settings: Settings
     shortest = settings.min_length or (accounts[0].noise.shortest if is_free else 1)
     usual: Any = max(account.hazard * len(account.view.values) / len(x) for account in accounts)
     is_open = is_free and shortest == 1 and len(x) == len(accounts[0].view.values) and not in_panel
-    if is_open and (law := accounts[0].length_law) is not None:
+    if is_open and not accounts[0].noise.is_rough and (law := accounts[0].length_law) is not None:
         usual = hazards.lengths(law)
     if not accounts[0].shape.joins:
         return Problem(x, model, hazard_for(series.time, usual, shortest, settings))

@@ -22,6 +22,7 @@ DISTINCT = 4.0  # standard deviations of the noise, at which two levels no longe
 FEWEST_FOR_A_LEVEL = 4
 FEWEST_FOR_SPIKES = 30  # in a shorter series, one or two values may well be a segment
 FEWEST_CYCLES = 2  # in a segment that has a pattern of its own
+UNLIKE = 3.0  # a ratio of spreads, or a step in units of them, that no likeness of patterns excuses
 MOST_BLOCKS = 40
 QUANTILES = np.arange(3, 18, 2) / 20  # the outer ones belong to the tails
 
@@ -85,7 +86,7 @@ def _are_distinct(before: np.ndarray, after: np.ndarray, noise: float) -> bool:
 
 def wild_runs(account: Account, fit: SegmentFit) -> ChangeTest | None:
     """Where noise has long tails, a few wild values in a row look like a segment. Their ranks do not."""
-    if not _is_wild(account, fit):
+    if not (account.noise.is_normal and _is_wild(account, fit)):
         return None
     noise = float(spread(np.diff(fit.values))) / np.sqrt(2) + np.sqrt(np.mean(account.described_view.rounding_variance))
 
@@ -119,7 +120,8 @@ def faint_changes(account: Account, fit: SegmentFit) -> ChangeTest | None:
         float(spread(steps)) / np.sqrt(2) + 1e-12,
         values + view.regressors.bend(view.observed.seen) / view.unit,
     )
-    whole = len(values) * np.clip(shown, *np.quantile(shown, [0.01, 0.99])).var() + 1e-100
+    ends = np.quantile(shown, [0.01, 0.99])
+    whole = len(values) * np.clip(shown, *ends).var() + 1e-100
 
     def of_bend(low: int, index: int, high: int) -> float:
         nearby = np.delete(steps[max(index - 6, 0) : index + 5], min(index - 1, 5))
@@ -134,7 +136,9 @@ def faint_changes(account: Account, fit: SegmentFit) -> ChangeTest | None:
         before, after = (np.sort(side)[(QUANTILES * len(side)).astype(int)] for side in sides)
         # These quantiles of normal noise have a standard deviation of 0.67.
         moved, width = np.mean((after - before) ** 2), max(min(before.std(), after.std()) / 0.67, noise / 2)
-        explained = moved * (index - low) * (high - index) / (high - low)
+        # A law of any shape is trusted in the tails too, where these quantiles see nothing.
+        tails = 0 if account.noise.is_normal else np.subtract(*(np.clip(side, *ends).mean() for side in sides)) ** 2
+        explained = max(moved, tails) * (index - low) * (high - index) / (high - low)
         return max(explained / (NEGLIGIBLE * whole), moved / (DISTINCT * width) ** 2)
 
     return of_shift if is_wild and not account.shape.joins else of_bend
@@ -160,6 +164,7 @@ def like_patterns(account: Account, fit: SegmentFit) -> ChangeTest | None:
         return log_misfit(before, after) - log_misfit(before) - log_misfit(after)
 
     n, period = len(columns), view.regressors.seasons[0].period if view.regressors.seasons else 1
+    whole = view.values + view.regressors.swings(view.observed.seen) / view.unit
     shortest, inflation = FEWEST_FOR_A_LEVEL, 1.0
     if count > 1:
         # What telling two neighbouring blocks apart gains by chance, over what it would if the account were true.
@@ -176,6 +181,10 @@ def like_patterns(account: Account, fit: SegmentFit) -> ChangeTest | None:
         before, after = (low + 2 * margin, index - margin), (index + 2 * margin, high - margin)
         if min(before[1] - before[0], after[1] - after[0]) < shortest:
             return max(index - low, high - index) / n - 1  # so that the ends of a run of them go last
+        sides = [whole[slice(*each)] for each in (before, after)]
+        narrow, wide = sorted(side.std() for side in sides)
+        if wide > UNLIKE * narrow or abs(sides[0].mean() - sides[1].mean()) > UNLIKE * (narrow + wide) / 2:
+            return np.inf
         return gain(before, after) / (inflation * (count + 1) * np.log(n) / 2)
 
     return merit

@@ -167,7 +167,7 @@ class Account:
     def __str__(self) -> str:
         count = len(self.view.spikes)
         spikes = f", with {count} spike{'s' * (count > 1)} set aside" * bool(count)
-        misfit = f"; that fits only roughly, so {self.inflation:.2g} values count as one" * (self.inflation > 1)
+        misfit = f"; that fits only roughly, so {round(self.inflation, 1):g} values count as one" * (self.inflation > 1)
         return self.words + spikes + misfit
 
 

@@ -35,7 +35,7 @@ FREEDOMS = np.array([1e3, 7.0, 3.0])  # of the Student laws; the first is as goo
 ROUGHLY = 1.2  # a lower inflation is not worth a slower recursion
 SLIGHT = 0.5  # a gain in log evidence, below which the richer noise is only the account again
 HINT = 1.65  # standard errors, from which a test statistic is worth a closer look
-FEWEST_VALUES = 30
+FEWEST_VALUES, FEWEST_EFFECTIVE = 30, 10
 MOST_STEPS = 40  # different sizes of step, in a queue
 BEYOND_DOUBT = 0.06  # log evidence a value; a richer noise cannot make up for so much where the residuals are normal
 
@@ -112,6 +112,8 @@ def _as_queue(account: Account, changes: tuple[int, ...]) -> float:
     counts, steps = view.observed.values, np.diff(view.observed.values)
     if counts.min() or view.observed.sizes is not None or np.ptp(steps) > MOST_STEPS or not are_counts(view):
         return -np.inf
+    if not changes and np.diff(np.flatnonzero(counts == 0), prepend=0, append=n).max() > n / 3:
+        return -np.inf  # a steady queue empties again and again
     sizes, starts = np.arange(steps.min(), steps.max() + 1), np.unique([1, *changes]) - 1
     is_equal, is_less = (steps[:, None] == sizes) & (counts[1:, None] > 0), steps[:, None] < sizes
     equal, less = (np.add.reduceat(each * 1.0, starts) + 0.5 for each in (is_equal, is_less))
@@ -134,12 +136,13 @@ def with_richer_noise(account: Account) -> Account | None:
     n, own = len(account.view.values), account.changes
     if n < FEWEST_VALUES or account.noise.has_lags or not (own or account.noise.is_normal):
         return None
+    may_queue = np.isfinite(_as_queue(account, ()))
     if account.stretches is None or not own:
         path = {own: (0.0, INFLATIONS)}
     elif _is_beyond_doubt(account, account.stretches):
         return None
     else:
-        path = scoring.tempered_path(account, INFLATIONS)
+        path = scoring.tempered_path(account, INFLATIONS[may_queue | (n >= FEWEST_EFFECTIVE * INFLATIONS)])
 
     def rival(changes: tuple[int, ...]) -> Account:
         loss, factors = path[changes]
@@ -166,7 +169,7 @@ def with_richer_noise(account: Account) -> Account | None:
 
     best = rival(own)
     for other in map(rival, list(path)[1:]):
-        if other.log_evidence < best.log_evidence - 2 * scoring.WITHIN_REACH:
+        if other.log_evidence < best.log_evidence - 2 * scoring.WITHIN_REACH and not may_queue:
             break
         best = max(best, other, key=lambda each: each.log_evidence)
     return best

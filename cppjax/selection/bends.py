@@ -166,6 +166,9 @@ def _scored(accounts: list[Account], edges: np.ndarray, hazard: float) -> tuple[
         steep = max(noise.slope_variance, np.median(account.first_fit.pieces.slope**2))
         account, log_extra, gain = dataclasses.replace(noise, slope_variance=steep).refitted(account)
         log_prior = (edges[-1] - 1) * np.log1p(-hazard) - PENALTY * (1 + bool(noise.correlation))
+        log_prior -= (
+            contest.WITHIN_REACH * len(account.changes) * bool(account.view.regressors.curve)
+        )  # it stands in for them
         scored.append(dataclasses.replace(account, log_evidence=log_evidence + log_extra + log_prior))
         gains.append(gain)
     return scored, np.add([account.log_evidence for account in scored], gains)

@@ -22,7 +22,7 @@ from cppjax.selection.observed import Observed
 from cppjax.selection.overrides import with_override
 from cppjax.selection.regressors.resets import with_resets
 from cppjax.selection.regressors.shared import Regressors, Tabulated
-from cppjax.selection.regressors.spreads import spread_curve
+from cppjax.selection.regressors.sizes import growing_swings, spread_curve
 from cppjax.selection.scales import LogOfExcess, Scale
 from cppjax.selection.scoring import run_together
 from cppjax.selection.shapes import Resized, Shape
@@ -64,6 +64,9 @@ def _further_requests(leader: Account, pins: Pins) -> list[ScoreRequest]:
         forms = with_resets(Scale().view(observed, Regressors()), leader.changes) * (not observed.covariate_names)
         shapes = [(each, Shape()) for each in forms] + [(each, Resized()) for each in forms[1:3]]
         requests += [ScoreRequest(Gaussian, Scale().view(observed, each), shape, pins) for each, shape in shapes]
+    if isinstance(leader.shape, Resized) and view is leader.view and view.regressors.seasons:
+        grown = dataclasses.replace(view.regressors, swing=growing_swings(view))
+        requests.append(ScoreRequest(Gaussian, view.scale.view(observed, grown), Shape(), pins, leader.density))
     may_vary = not leader.is_adequate and leader.noise.is_normal and not leader.noise.has_lags and view is leader.view
     level = leader.noise.bands(leader, leader.first_fit).level if may_vary and leader.slopes else None
     if may_vary and len(view.values) >= contest.FEWEST_FOR_A_CURVE and (curve := spread_curve(view, level)):

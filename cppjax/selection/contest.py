@@ -35,11 +35,12 @@ WORTH_A_ROUND = 1.0  # log evidence that a refit must gain for another to follow
 CROWDED = 0.2  # of the candidates
 LARGE_SWING = 1.5  # standard deviations of the noise
 PLAIN_JUMP = 3.0  # the same
+UNEVEN = 2.5  # a CUSUM of the residuals along the season, which chance keeps below 1.6
 ROUGHNESS = 0.25  # log evidence a value
 LIKE_A_CYCLE = 0.4  # the autocorrelation at a lag that is worth trying as a period
 MOST_REFITS, MOST_SEASONS = 3, 3
 PHASE_STRETCHES = 6
-FEWEST_CALENDAR_CYCLES, MANY_CYCLES = 2, 8
+FEWEST_CALENDAR_CYCLES, FEW_CYCLES, MANY_CYCLES = 2, 3, 8
 FEWEST_FOR_A_CURVE = 30
 FEWEST_TO_SETTLE = 100  # with fewer values, hints at other accounts are too faint to rely on
 COARSE = 0.01  # of the noise's variance; values that are rounded more coarsely than this may be better read as counts
@@ -69,11 +70,30 @@ def _are_slight(account: Account) -> np.ndarray:
     return abs(np.diff(pieces.mean)) < pieces.residuals.std()
 
 
+def _starts_at_jumps(account: Account) -> tuple[int, ...]:
+    """Return the starts of the segments, without those at which the level hardly jumps."""
+    pieces = account.first_fit.pieces
+    at = account.view.observed.seen.times[pieces.starts[1:]]
+    is_jump = abs(pieces.at(slice(1, None), at) - pieces.at(slice(-1), at)) > PLAIN_JUMP * pieces.residuals.std()
+    return 0, *pieces.starts[1:][is_jump]
+
+
+def _between(account: Account, scale: Scale, starts: tuple[int, ...], lines: bool) -> EarlierFit:
+    """Return the starting point for regressors that are to take the place of all the other changes."""
+    return _guess(account, scale)._replace(starts=np.array(starts), lines=lines, correlation=0.0)
+
+
 def _may_overtake(seed: Account, leader: Account) -> bool:
-    """Say whether refitting could make a seasonal account win. A large season's first fit loses much by being rough."""
-    view = seed.view
-    is_large = view.regressors.seasons[-1].swing > LARGE_SWING * view.unit * seed.first_fit.pieces.residuals.std()
-    return seed.log_evidence > leader.log_evidence - WITHIN_REACH - ROUGHNESS * len(view.values) * is_large
+    """Say whether refitting could make a seasonal account win.
+
+    A large season's first fit loses much by being rough, and so does that of one which comes or goes.
+    """
+    view, residuals = seed.view, seed.first_fit.pieces.residuals
+    season, n = view.regressors.seasons[-1], len(residuals)
+    is_large = season.swing > LARGE_SWING * view.unit * residuals.std()
+    products = residuals * season.at(view.observed.seen.places)
+    is_uneven = abs(np.cumsum(products - products.mean())).max() > UNEVEN * np.sqrt(n * products.var())
+    return is_uneven or seed.log_evidence > leader.log_evidence - WITHIN_REACH - ROUGHNESS * n * is_large
 
 
 class _GreedySearch:
@@ -207,6 +227,13 @@ class _GreedySearch:
             proposed = self.proposals(account)
             added = [(period,) for period in proposed] + periods.nested(proposed) * (not known)
             requests = [self.request(scale, RegressorPlan((*known, *more)), account.density) for more in added]
+            # With so few cycles, a step cannot be told from the season unless its place is given.
+            if len(starts := _starts_at_jumps(account)) > 1:
+                plans = [RegressorPlan((*known, period)) for period in proposed if FEW_CYCLES * period > self.span]
+                requests += [
+                    self.request(scale, plan, account.density, _between(account, scale, starts, False))
+                    for plan in plans
+                ]
             seeds = yield [
                 request for request in requests if all(season.swing for season in request.view.regressors.seasons)
             ]
@@ -229,17 +256,13 @@ class _GreedySearch:
             return account
         plan = self.plan_of(account)._replace(curve=True)
         # The curve takes the place of the bends, and perhaps of the jumps too.
-        pieces = account.first_fit.pieces
-        at = self.observed.seen.times[pieces.starts[1:]]
-        is_jump = abs(pieces.at(slice(1, None), at) - pieces.at(slice(-1), at)) > PLAIN_JUMP * pieces.residuals.std()
-        if is_jump.tolist() == [True] and account.is_adequate:
+        starts, own, count = _starts_at_jumps(account), account.view.scale, len(account.changes)
+        if count == 1 and len(starts) == 2 and account.is_adequate:
             return account
-        starts, own = (0, *pieces.starts[1:][is_jump]), account.view.scale
-        tried = [(scales[0], starts), (own, starts), *[(own, (0,))] * (account.shape.lines and len(is_jump) > 1)]
-        guesses = [
-            (scale, _guess(account, scale)._replace(starts=np.array(each), lines=True, correlation=0.0))
-            for scale, each in dict.fromkeys(tried)
-        ]
+        tried = dict.fromkeys(
+            [(scales[0], starts), (own, starts), *[(own, (0,))] * (account.shape.lines and count > 1)]
+        )
+        guesses = [(scale, _between(account, scale, each, True)) for scale, each in tried]
         rival = best((yield [self.request(scale, plan, account.density, guess) for scale, guess in guesses]))
         if rival.log_evidence > account.log_evidence - WITHIN_REACH and rival.changes:
             rival = yield from self.refitted(rival)
@@ -363,13 +386,16 @@ def views_like(account: Account, pins: Pins) -> list[SeriesView]:
             else:
                 guess = _guess(account, scale) if kept and kept == known else None
                 views.append(search.request(scale, RegressorPlan(kept), 1, guess).view)
-    # Counts gain by their own law, which must not pass for a gain by bending.
-    for scale in few if account.slopes and are_counts(account.view) else ():
-        if isinstance(scale, Log):
-            rates = account.noise.bands(account, account.first_fit).values[observed.rows, 0]
-            guess = _guess(account, scale)._replace(starts=np.zeros(1, int), lines=True, correlation=0.0)
-            guess = guess._replace(weights=guess.weights * np.maximum(rates / rates.mean(), 0.01))
-            views.append(search.request(scale, RegressorPlan(known, curve=True), 1, guess).view)
+    # Counts gain by their own law, which must not pass for a gain by bending. So they are also tried on a curve.
+    for scale in [each for each in few if isinstance(each, Log) and account.slopes and are_counts(account.view)]:
+        level = account.noise.bands(account, account.fit(())).level
+        level, guess = np.maximum(level, level.mean() / 100), _between(account, scale, (0,), True)
+        guess = guess._replace(weights=guess.weights * level[observed.rows] / level.mean())
+        regressors = search.request(scale, RegressorPlan(known, curve=True), 1, guess).view.regressors
+        curves = [regressors.curve]
+        if own_curve := account.view.regressors.curve:
+            curves.append(own_curve._replace(heights=np.log(level / level.mean())))
+        views += [scale.view(observed, dataclasses.replace(regressors, curve=curve)) for curve in curves]
     return views
 
 

@@ -123,9 +123,9 @@ def tempered_path(account: Account, inflations: np.ndarray) -> dict[tuple[int, .
 def kernel(
     edges: Values, sums: Any, log_extras: Values, log_odds: Values, log_rests: Values, *, law: type[Noise]
 ) -> Any:
-    """Return each series' best account, its log evidence, its `_origins` and its table; and each one's without a change.
+    """Return each series' best account, and its log evidence, `_origins` and table. The series are the last axis.
 
-    The series are the last axis.
+    Also return the best other account if nothing changes, and the odds of all such against the rest.
     """
     xp, (first, last), size = library_of(edges), stretches(len(edges)), len(edges) - 1
     counts = edges[last] - edges[first]
@@ -136,13 +136,16 @@ def kernel(
     evidences = xp.where(xp.isnan(evidences), -np.inf, evidences)
     hazard, winner = xp.divmod(evidences.argmax(0), tables.shape[1])
     table, odds = xp.take_along_axis(tables, winner[None, None], 1)[:, 0], xp.take_along_axis(log_odds, hazard[None], 0)
-    unchanged = tables[-size] + log_extras + log_rests[:1]
+    unchanged, best = tables[-size] + log_extras + log_rests[:1], evidences.max(0)
+    unchanged = xp.where((unchanged > NEVER) & (xp.arange(len(unchanged))[:, None] != winner), unchanged, NEVER)
+    weights = xp.exp(evidences - best).sum(0), xp.exp(unchanged - best).sum(0)
     return (
         winner,
-        evidences.max(0),
+        best,
         _origins(table, odds[0], size),
         table,
-        xp.where(unchanged > NEVER, unchanged, NEVER),
+        unchanged.argmax(0),
+        weights[1] / (weights[0] - weights[1]),
     )
 
 
@@ -164,12 +167,13 @@ def _run(
     else:
         outputs = kernel(*arguments, law=law)
     accounts = []
-    for request, given, winner, evidence, origins, table, unchanged in zip(
+    for request, given, winner, evidence, origins, table, other, odds in zip(
         requests, scoring_inputs, *(np.asarray(output).T for output in outputs), strict=False
     ):
         changes, length, rival = _followed(origins.tolist(), given.edges), given.edges[-1], None
-        if changes and (other := unchanged.argmax()) != winner and unchanged[other] > evidence - WITHIN_REACH:
-            rival = Account(*given.parts(other), hazard_after(0, length, sensitivity), unchanged[other])
+        if changes and odds > np.exp(-WITHIN_REACH):
+            log_evidence = evidence + np.log(min(odds, 0.99))
+            rival = Account(*given.parts(other), hazard_after(0, length, sensitivity), log_evidence)
         hazard, table = hazard_after(len(changes), length, sensitivity), Stretches(given.edges, table)
         accounts.append(
             Account(*given.parts(winner), hazard, float(evidence), changes, request.density, sensitivity, table, rival)

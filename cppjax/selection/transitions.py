@@ -19,6 +19,7 @@ SHORTEST = 2  # values
 LEANING = 2.5  # standard errors, by which the values beside a lone change must lean toward each other
 STARTS, WIDTHS = 16, 16
 NAMING_A_TRANSITION = 5.0  # log evidence, for its width and its form
+SUDDEN = 0.75  # of a change; one that goes further in one step is no transition
 ARRIVED = 0.5  # standard deviations from the level
 
 
@@ -54,6 +55,8 @@ def _fitted(account: Account, bounds: list[int], variance: float) -> Transition 
     is_on = abs(size) * np.minimum(shares, 1 - shares) > max(ARRIVED * variance**0.5, abs(size) / 200)
     if not SHORTEST <= is_on.sum() <= LONGEST * len(fit.values) or is_on[:2].any() or is_on[-2:].any():
         return None
+    if abs(np.diff(fit.values[places])).max() > SUDDEN * abs(size):
+        return None
     spared = (len(bounds) - 3) * (np.log(len(fit.values)) + NAMING_A_CHANGE)
     gain = np.sum(fit.pieces.residuals[places] ** 2 - residuals**2) / (2 * variance) + spared - NAMING_A_TRANSITION
     return Transition(gain, places[is_on], shares[is_on], residuals[is_on])
@@ -87,9 +90,10 @@ def without_transitions(account: Account) -> Observed | None:
     if not fits:
         return None
     observed, shares, log_evidence = view.observed, np.zeros(len(view.values)), 0.0
-    codes = np.zeros(len(observed.frame.times), int)
+    codes, phi = np.zeros(len(observed.frame.times), int), account.noise.carried
     for _, places, progress, residuals in sorted(fits, key=lambda each: -each.gain):
         if not shares[places[0] - 2 : places[-1] + 3].any():
             shares[places], codes[observed.rows[places]] = progress, codes.max() + 1
-            log_evidence += view.log_density(places, residuals, variance) - NAMING_A_TRANSITION
+            fresh = residuals - phi * np.append(0, residuals[:-1])
+            log_evidence += view.log_density(places, fresh, variance * (1 - phi**2)) - NAMING_A_TRANSITION
     return observed.without(shares > 0, codes=codes, shares=shares[shares > 0], log_evidence=log_evidence)

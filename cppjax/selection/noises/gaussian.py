@@ -56,8 +56,14 @@ SHARED, FREE = 20.0, 1.0  # the shape of the prior on a segment's variance
 LEAST_SEARCHED = 1e-20  # a variance; the recursions take no differences of sums, so they resolve more than the tables
 WHITE_FLOOR = 1e-6  # of the view's floor
 FEWEST_RECURRING, MOST_RECURRING = 6, 500  # wild values, among which a period is sought
+BUNCHED = 10.0  # minus the log of the chance that all of them lie so far to one side
 ALIKE = 3.0  # standard deviations of the noise
 MOST_CANDIDATES_WITH_COLUMNS = 96  # a table's cost grows with the cube of its columns
+
+
+def _are_bunched(wild: np.ndarray, n: int) -> bool:
+    """Say whether many wild values begin or end at some time, which is a change and must not be set aside."""
+    return len(wild) >= FEWEST_RECURRING and len(wild) * -math.log(min(wild[-1] + 1, n - wild[0]) / n) > BUNCHED
 
 
 def _recur(view: SeriesView, wild: np.ndarray, noise: np.ndarray) -> np.ndarray:
@@ -66,8 +72,8 @@ def _recur(view: SeriesView, wild: np.ndarray, noise: np.ndarray) -> np.ndarray:
     if FEWEST_RECURRING <= len(wild) <= MOST_RECURRING:
         counts = np.bincount(np.rint(abs(places[wild] - places[wild, None])).astype(int).ravel(), minlength=4)[3:]
         lags += [3 + counts.argmax()] * bool(counts.max() > max(len(wild), FEWEST_RECURRING))
-    if not lags:
-        return np.zeros(len(wild), bool)
+    if _are_bunched(wild, len(places)) or not lags:
+        return np.full(len(wild), _are_bunched(wild, len(places)))
     whole = view.values + view.regressors.swings(view.observed.seen) / view.unit
     others = places.searchsorted(places[wild] + np.outer([-1, 1], lags).reshape(-1, 1)).clip(0, len(places) - 1)
     return ((abs(whole[others] - whole[wild]) < ALIKE * noise) & (abs(others - wild) > 2)).any(0)

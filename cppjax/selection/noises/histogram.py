@@ -23,6 +23,7 @@ from cppjax.selection.account import (
     SegmentFit,
     stretches,
 )
+from cppjax.selection.robust import WILD, median
 from cppjax.selection.scales import PENALTY, SeriesView
 from cppjax.selection.shapes import Shape
 
@@ -74,6 +75,11 @@ class HistogramNoise(Noise):
         edges = candidates.edges_for(ranks[None], abs(ranks)[None], candidates.count_for(n, request.density))[0]
         bins = [scales.bins_of(ordered, step, min(groups, n // 3)) for groups in scales.GROUPS]
         cells = [np.searchsorted(each.edges[1:-1], view.values) for each in bins]
+        # The last way has only the usual values and the wild ones either side, whose share may be all that changes.
+        away = (view.values - median(view.values)) / (
+            2 * WILD * max(float(median(abs(np.diff(view.values)))), step, 1e-100)
+        )
+        cells.append(np.unique(np.trunc(away.clip(-1, 1)), return_inverse=True)[1])
         tables = np.stack([log_evidences(each, edges, CONCENTRATION) for each in cells], 1)
         # Without a change, the account is the margin itself, which has paid for the shares of the whole series.
         whole = tables[1 - len(edges)] = np.array([xlogy(each, each / n).sum() for each in map(np.bincount, cells)])

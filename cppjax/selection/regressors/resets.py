@@ -36,8 +36,11 @@ def with_resets(view: SeriesView, changes: tuple[int, ...]) -> list[Regressors]:
     against = excess * np.sign(np.sum(excess**3)) / noise
     is_reset = against > np.where(np.isin(np.arange(1, n), changes), PLAUSIBLE, SUDDEN)
     starts, drift = np.append(0, 1 + np.flatnonzero(is_reset)), steps[~is_reset].mean()
-    count, jumps = np.count_nonzero(np.diff(starts) > 1), (steps - drift)[is_reset]
-    if not FEWEST <= count <= n / SHORTEST or not 1 / UNDONE < -jumps.sum() / (drift * n + 1e-100) < UNDONE:
+    count = np.count_nonzero(np.diff(starts) > 1)
+    if (
+        not FEWEST <= count <= n / SHORTEST
+        or not 1 / UNDONE < -(steps - drift)[is_reset].sum() / (drift * n + 1e-100) < UNDONE
+    ):
         return []
 
     teeth = fit_pieces(values, times, np.ones(n), starts, True, always=True)
@@ -60,6 +63,7 @@ def with_resets(view: SeriesView, changes: tuple[int, ...]) -> list[Regressors]:
 
     errors = 2 * noise / np.sqrt(2 * teeth.counts)
     own_cost = _occam(firsts, errors) + min(_occam(lasts, errors), _occam(teeth.slope, errors / lengths))
+    jumps = steps[is_reset] - np.where(teeth.counts > SHORTEST, teeth.slope * np.median(np.diff(times)), drift)[:-1]
     jump_cost = min(_occam(jumps, noise), _occam(values[starts[1:]], noise))
     # If resets come when the series passes a threshold, as refills do, its steps have already said when.
     jump_cost -= len(jumps) * max(timing - _entropy(values[starts[1:] - 1] / drift), 0)

@@ -1,4 +1,4 @@
-"""A spread that follows time or the level smoothly, and so is no change.
+"""Sizes that vary smoothly, and so are no change: of the noise, with time or the level; and of the seasons, with time.
 
 The variance is a power of one of a few covariates, which is fitted to squared differences by gamma regression.
 """
@@ -37,3 +37,13 @@ def spread_curve(view: SeriesView, level: np.ndarray | None) -> Tabulated | None
         return None
     words = f"with a spread that follows {'time' if best < 2 * len(OFFSETS) else 'the level'}"
     return Tabulated(every, np.exp(powers[best] * logs[best] / 2), -cost, words)
+
+
+def growing_swings(view: SeriesView) -> Tabulated:
+    """Fit what the seasons add beyond their usual size, if that follows a cubic in time."""
+    frame, rows, n = view.observed.frame, view.observed.rows, len(view.values)
+    powers = np.polynomial.legendre.legvander(2 * (frame.times - frame.times[0]) / np.ptp(frame.times) - 1, 3)
+    columns = powers * view.regressors.swings(frame)[:, None]
+    fit = np.linalg.lstsq(np.hstack([columns, powers])[rows], view.values)[0][: powers.shape[1]]
+    cost = NAMING_A_SPREAD + 3 * np.log(n) / 2
+    return Tabulated(frame.times, view.unit * columns @ fit, -cost, "with swings whose size follows time")
