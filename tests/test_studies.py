@@ -110,7 +110,7 @@ def test_intervals(study):
 def test_rules(study):
     worth = rules.run(study).set_index("left out")["plain kinds"]
     assert worth["nothing"] == worth["outline"] == 1 > worth["repeated steps"]
-    assert len(rules.RULES) == 9  # as the manual says. The ninth, for channels, is left out in test_channels.py.
+    assert len(rules.RULES) == 5  # as the manual says
 
 
 def test_unknowns_and_ranks(study):

@@ -15,9 +15,8 @@ from validation import kinds, metrics, plain, public_data
 from validation.common import Study, main, steps_of
 from validation.everyday import Case
 
-OF_ONE_COLUMN = [*overrides.OVERRIDES, *headline.RULES]  # the study's series have one each
-RULES = [*OF_ONE_COLUMN, *headline.CHANNEL_RULES]
-LEFT_OUT = {"nothing": []} | {name: [name] for name in OF_ONE_COLUMN} | {"all eight": OF_ONE_COLUMN}
+RULES = [*overrides.OVERRIDES, *headline.RULES]
+LEFT_OUT = {"nothing": []} | {name: [name] for name in RULES} | {"all five": RULES}
 
 
 @contextlib.contextmanager
@@ -38,7 +37,7 @@ def _findings(case: Case) -> list[cppjax.Finding]:
     """One for each row of the table."""
     findings = []
     with (
-        _remembering(choice, "winners_of", lambda *_: None),
+        _remembering(choice, "averages_of", lambda *_: None),
         _remembering(search, "search_each", lambda problems, *_: tuple(problem.x.tobytes() for problem in problems)),
     ):
         for names in LEFT_OUT.values():

@@ -29,11 +29,11 @@ from cppjax.selection.averaging import Weighted
 from cppjax.selection.choice import ObservedChannels, Selection, select
 from cppjax.selection.clock import Clock, clock_of
 from cppjax.selection.coupling import Coupling
+from cppjax.selection.extras.special_days import without_holidays
 from cppjax.selection.joint import recursion_input_for
 from cppjax.selection.noises.waveform import GivenStart
 from cppjax.selection.observed import Observed, observe, without_interpolated
 from cppjax.selection.scales import SMOOTH_SCALES
-from cppjax.selection.special_days import without_holidays
 
 Made = TypeVar("Made")
 

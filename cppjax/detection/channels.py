@@ -42,8 +42,7 @@ def _standing(coupling: Coupling, indices: list[int], is_moved: np.ndarray) -> n
         account, moves = coupling.accounts[channel], np.compress(is_moved[:, channel], indices).tolist()
         stands[:, channel] = np.isin(indices, among(moves, account, headline.headline(account, fit_at(account, moves))))
     moves = {index: np.flatnonzero(row).tolist() for index, row in zip(indices, stands, strict=True) if row.any()}
-    for rule in headline.CHANNEL_RULES.values():
-        stands[np.isin(indices, list(rule(coupling.accounts, moves)))] = False
+    stands[np.isin(indices, list(headline.faint_in_all(coupling.accounts, moves)))] = False
     return stands
 
 

@@ -24,6 +24,7 @@ from cppjax.numerics.locations import NEAR, windows_of
 from cppjax.runtime import threads
 from cppjax.selection.account import Account, Bands, SegmentFit
 from cppjax.selection.coupling import Coupling
+from cppjax.selection.extras.transitions import transitions_in
 
 
 class Ranked(NamedTuple):
@@ -47,21 +48,17 @@ def described_changes(
 
 def _across_transitions(changes: list[Change], case: Case, posterior: Searched, level: np.ndarray) -> list[Change]:
     """Move a change that ends a transition to where it is half done, and `level` with it. Its interval covers it."""
-    changes = list(changes)
-    for rows, _, codes, _, _, shares in case.accounts[0].view.observed.aside:
-        for code in np.unique(codes[rows]) if shares is not None else ():
-            on, progress = rows[codes[rows] == code], shares[codes[rows] == code]
-            for k, change in enumerate(changes):
-                if on[0] < change.index <= on[-1] + 1 + BESIDE:
-                    index = int(np.append(on[progress >= 0.5], on[-1] + 1)[0])
-                    interval = min(int(on[0]), change.interval[0]), max(change.index, change.interval[1])
-                    probability = min(
-                        max(posterior["change"][interval[0] : interval[1] + 1].sum(), change.probability), 1
-                    )
-                    level[index : change.index] = level[change.index]
-                    moved = dataclasses.replace(change, index=index, interval=interval, probability=float(probability))
-                    changes[k] = with_labels(moved, case.series.time)
-                    break
+
+    def across(change: Change, first: int, middle: int) -> Change:
+        low, high = min(first, change.interval[0]), max(change.index, change.interval[1])
+        probability = min(max(float(posterior["change"][low : high + 1].sum()), change.probability), 1.0)
+        level[middle : change.index] = level[change.index]
+        moved = dataclasses.replace(change, index=middle, interval=(low, high), probability=probability)
+        return with_labels(moved, case.series.time)
+
+    for first, middle, last in transitions_in(case.accounts[0].view.observed):
+        if ending := next((change for change in changes if first < change.index <= last + 1 + BESIDE), None):
+            changes = [across(each, first, middle) if each is ending else each for each in changes]
     return changes
 
 
@@ -77,7 +74,9 @@ def _of_one_channel(case: Case, held: list[int], posterior: Searched, settings: 
         changes, bands = described_changes(case.series, case.accounts, [fit], indices, posterior)
         if account.shape.joins:  # a gentle bend still says where the line is going
             bands.values[-1] = forecast
-    return Ranked(_across_transitions(changes, case, posterior, bands.level), minor, bands, fit)
+    if settings.is_free and settings.min_length is None:
+        changes = _across_transitions(changes, case, posterior, bands.level)
+    return Ranked(changes, minor, bands, fit)
 
 
 def _of_channels(case: Case, coupling: Coupling, held: list[int], posterior: Searched, settings: Settings) -> Ranked:
@@ -156,7 +155,7 @@ def _finding(case: Case, posteriors: list[Searched], settings: Settings) -> Find
         fits = [winner.first_fit for winner in case.winners]
         bands.values[-1] = bands_of(case.winners, fits, case.series.values.ndim > 1).values[-1]
         minor += _passed_over(case, held, posteriors, settings) if len(posteriors) > 1 else []
-    spikes = {row for account in accounts for row in account.view.observed.rows[account.view.spikes].tolist()}
+    spikes = {row for account in accounts for row in account.spikes}
     # A rough account says nothing against the winner's seasons, which still shape the forecast.
     seasonal = case.winners if accounts[0].noise.is_rough else accounts
     periods = [season.period for account in seasonal for season in account.view.regressors.seasons]

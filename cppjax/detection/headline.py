@@ -6,8 +6,7 @@ also stands by each rule that applies. The other two rules are in `selection/ove
 """
 
 import functools
-import itertools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -105,15 +104,12 @@ def wild_runs(account: Account, fit: SegmentFit) -> ChangeTest | None:
     return merit
 
 
-def faint_changes(account: Account, fit: SegmentFit) -> ChangeTest | None:
-    """A real series bends and drifts by little amounts that are certain, but invisible beside its range.
+def _variance_explained(account: Account, fit: SegmentFit, by_quantiles: bool) -> ChangeTest:
+    """Measure a change by the variance that it explains, in hundredths of the series'.
 
-    The test is the variance that a change explains, in hundredths of the series'. One that stands clear of the noise
-    passes anyway. The variance is that of least squares, or of the quantiles where the tails are long.
+    That is by least squares, or by the quantiles either side. A change that stands clear of the noise passes anyway.
     """
-    view, phi, is_wild = account.described_view, account.noise.carried, _is_wild(account, fit)
-    if not (is_wild or account.shape.lines or phi >= SMOOTH):
-        return None
+    view, phi = account.described_view, account.noise.carried
     values, times, steps = fit.values, view.observed.seen.times, np.diff(fit.values)
     misfit = _misfits(np.column_stack([times, account.shape.columns(view)[view.observed.rows], view.values]))
     noise, shown = (
@@ -141,7 +137,17 @@ def faint_changes(account: Account, fit: SegmentFit) -> ChangeTest | None:
         explained = max(moved, tails) * (index - low) * (high - index) / (high - low)
         return max(explained / (NEGLIGIBLE * whole), moved / (DISTINCT * width) ** 2)
 
-    return of_shift if is_wild and not account.shape.joins else of_bend
+    return of_shift if by_quantiles else of_bend
+
+
+def _may_bend(account: Account) -> bool:
+    return account.shape.lines or account.noise.carried >= SMOOTH
+
+
+def faint_changes(account: Account, fit: SegmentFit) -> ChangeTest | None:
+    """A real series bends and drifts by little amounts that are certain, but invisible beside its range."""
+    is_wild, may_bend = _is_wild(account, fit), _may_bend(account)
+    return _variance_explained(account, fit, is_wild and not account.shape.joins) if is_wild or may_bend else None
 
 
 def like_patterns(account: Account, fit: SegmentFit) -> ChangeTest | None:
@@ -211,55 +217,29 @@ def headline(account: Account, fit: SegmentFit) -> list[int]:
     return _standing(bounds, lambda *three: min((test(*three) for test in tests), default=np.inf))
 
 
-def _explained_shares(account: Account) -> tuple[Callable[..., float], Callable[..., float]]:
-    """The share of a channel's variation that is left between some bounds: of its values, and of its steps' sizes."""
-    view = account.described_view
-    sloping = [view.observed.seen.times] * (account.shape.lines or account.noise.carried >= SMOOTH)
+def faint_in_all(accounts: Sequence[Account], moves: dict[int, list[int]]) -> set[int]:
+    """Return the faint changes of a series of several channels, one of which may be shifting all the time.
 
-    def share_left(variance: float, *columns: np.ndarray) -> Callable[..., float]:
-        misfit, whole = _misfits(np.column_stack(columns)), len(view.values) * variance + 1e-100
-        return lambda *bounds: sum(map(misfit, itertools.pairwise(bounds))) / whole
-
-    sizes = abs(np.diff(view.values, prepend=view.values[1:2]))
-    return share_left(
-        float((view.values + view.regressors.bend(view.observed.seen) / view.unit).var()), *sloping, view.values
-    ), share_left(sizes.var(), sizes)
-
-
-def faint_among_channels(accounts: Sequence[Account], moves: dict[int, list[int]]) -> set[int]:
-    """`faint_shifts` for a series of several channels, one of which may be shifting all the time.
-
-    `moves` has the channels that each change moved. Shares of variance are summed over the channels, and a change is
-    faint if it has less than the usual share for each channel that changes and that no account fits; unless its two
-    levels are distinct. The faintest goes first.
+    `moves` has the channels that each change moved. What it explains is summed over those, and must reach the usual
+    share for each channel that changes and that no account fits. The faintest goes first.
     """
-    measures = {k: _explained_shares(accounts[k]) for channels in moves.values() for k in channels}
-
-    def bounds_of(k: int, indices: Iterable[int]) -> list[int]:
-        rows = accounts[k].view.observed.rows
-        return [0, *places_among(rows, [index for index in indices if k in moves[index]]), len(rows)]
-
-    @functools.cache
-    def explained(k: int, low: int, place: int, high: int) -> float:
-        account, values = accounts[k], accounts[k].described_view.values
-        if account.shape.columns(account.view).size or _are_distinct(values[low:place], values[place:high], 0.0):
-            return np.inf
-        return max(left(low, high) - left(low, place, high) for left in measures[k])
+    changing = {k: accounts[k] for channels in moves.values() for k in channels}
+    tests = {
+        k: functools.cache(_variance_explained(each, each.first_fit, not _may_bend(each)))
+        for k, each in changing.items()
+    }
 
     def merits(indices: list[int]) -> dict[int, float]:
         totals = dict.fromkeys(indices, 0.0)
-        for k in measures:
-            bounds, its_changes = bounds_of(k, indices), [index for index in indices if k in moves[index]]
-            at = np.searchsorted(bounds, np.searchsorted(accounts[k].view.observed.rows, its_changes)).tolist()
-            for index, j in zip(its_changes, at, strict=True):
-                totals[index] += explained(k, *bounds[j - 1 : j + 2]) if 0 < j < len(bounds) - 1 else 0.0
+        for k, account in changing.items():
+            rows, own = account.view.observed.rows, [index for index in indices if k in moves[index]]
+            bounds, has_columns = [0, *places_among(rows, own), len(rows)], account.shape.columns(account.view).size
+            for index, j in zip(own, np.searchsorted(bounds, rows.searchsorted(own)).tolist(), strict=True):
+                if 0 < j < len(bounds) - 1:
+                    totals[index] += np.inf if has_columns else tests[k](*bounds[j - 1 : j + 2])
         return totals
 
-    whole = sum(not accounts[k].is_adequate for k in measures)
-    standing = sorted(moves)
-    while whole and standing and min((each := merits(standing)).values()) < NEGLIGIBLE * whole:
+    needed, standing = sum(not account.is_adequate for account in changing.values()), sorted(moves)
+    while needed and standing and min((each := merits(standing)).values()) < needed:
         standing.remove(min(each, key=each.__getitem__))
     return set(moves) - set(standing)
-
-
-CHANNEL_RULES = {"faint among channels": faint_among_channels}

@@ -20,8 +20,8 @@ from cppjax.runtime.preparation import Family, ModelLike, batch_shape, family_of
 from cppjax.selection.account import SHORT, Pins
 from cppjax.selection.bends import JOINED_NOISES
 from cppjax.selection.contest import NOISES, SHAPES
+from cppjax.selection.extras.special_days import Holidays, holidays_from
 from cppjax.selection.scales import SCALES
-from cppjax.selection.special_days import Holidays, holidays_from
 
 AUTO = "auto"
 

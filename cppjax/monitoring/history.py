@@ -22,7 +22,7 @@ from cppjax.monitoring.covariates import Effects
 from cppjax.monitoring.times import Timing
 from cppjax.runtime.batch import SeriesError
 from cppjax.selection.clock import Clock, clock_of, days_of
-from cppjax.selection.special_days import Holidays, holiday_names, require_days
+from cppjax.selection.extras.special_days import Holidays, holiday_names, require_days
 
 LONGEST = 2**17  # values that are used, from the history's end
 

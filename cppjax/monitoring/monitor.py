@@ -46,8 +46,8 @@ from cppjax.runtime.plans import MAX_LENGTH, interval_cost, stats_size
 from cppjax.runtime.preparation import Family, ModelLike, chances_of, family_of, prepare, takes_rows
 from cppjax.runtime.progress import progress_bar
 from cppjax.runtime.threads import alongside
+from cppjax.selection.extras.special_days import holidays_from
 from cppjax.selection.live.model import Live
-from cppjax.selection.special_days import holidays_from
 
 
 def family_for(model: ModelLike) -> Family:

@@ -7,7 +7,7 @@ the events, and the residuals are checked for noise that the series share.
 import dataclasses
 import functools
 from collections.abc import Hashable, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -162,7 +162,7 @@ def _names(x: object, series: list[Labelled]) -> pd.Index:
     )
 
 
-def _residuals(ready: Integrated, is_change: np.ndarray) -> np.ndarray:
+def _residuals(ready: Integrated, is_change: Any) -> np.ndarray:
     """Return each first channel's residuals, from a fit between these changes."""
     batch = ready.full
     given, bands = values_in(batch.series.model, batch.series.x), jobs.run_fitted(batch, is_change)[0]

@@ -159,13 +159,20 @@ class Account:
         return len(self.changes) == len(other.changes) and all(abs(ours - theirs) <= NEAR for ours, theirs in pairs)
 
     @property
+    def spikes(self) -> list[int]:
+        """The rows whose values were set aside as wild."""
+        observed = self.view.observed
+        apart = [row for each in observed.aside if each.codes is None for row in each.rows.tolist()]
+        return observed.rows[self.view.spikes].tolist() + apart
+
+    @property
     def words(self) -> str:
         shared = [*self.view.regressors.words, self.shape.words, *(each.words for each in self.view.observed.aside)]
         parts = self.noise.words(self.shape.segments, shared)
         return ", ".join(filter(None, [*parts, self.view.scale.words]))
 
     def __str__(self) -> str:
-        count = len(self.view.spikes)
+        count = len(self.spikes)
         spikes = f", with {count} spike{'s' * (count > 1)} set aside" * bool(count)
         misfit = f"; that fits only roughly, so {round(self.inflation, 1):g} values count as one" * (self.inflation > 1)
         return self.words + spikes + misfit

@@ -22,20 +22,17 @@ from cppjax.selection.noises.rates import are_counts
 from cppjax.selection.robust import correlated
 from cppjax.selection.scales import PENALTY
 
-STEP = 1.5
-INFLATIONS = STEP ** np.arange(13)
+STEP = 1.5  # between the factors on the path
+INFLATIONS = STEP ** np.arange(1, 13)
 MEMORIES = np.array([0.0, 0.5, 0.8, 0.95])  # of the moving averages from which the next residual is predicted
-CLUSTERING = (
-    (0.0, 0.0),
-    (0.6, 0.6),
-    (0.87, 0.65),
-    (0.9, 0.88),
-)  # the memory of the variance, and the share of it that is carried
+# The memory of the variance, and the share of it that is carried over.
+CLUSTERING = np.array([(0.0, 0.0), (0.6, 0.6), (0.87, 0.65), (0.9, 0.88)])
 FREEDOMS = np.array([1e3, 7.0, 3.0])  # of the Student laws; the first is as good as normal
 ROUGHLY = 1.2  # a lower inflation is not worth a slower recursion
 SLIGHT = 0.5  # a gain in log evidence, below which the richer noise is only the account again
 HINT = 1.65  # standard errors, from which a test statistic is worth a closer look
-FEWEST_VALUES, FEWEST_EFFECTIVE = 30, 10
+FEWEST_VALUES, FEWEST_EFFECTIVE = 30, 10  # a change that stays until fewer effective values are left is no noise
+WILD_SQUARE = 25.0  # variances
 MOST_STEPS = 40  # different sizes of step, in a queue
 BEYOND_DOUBT = 0.06  # log evidence a value; a richer noise cannot make up for so much where the residuals are normal
 
@@ -69,7 +66,7 @@ def _without_memory(account: Account, residuals: np.ndarray, least: np.ndarray |
 
 def _of_spread(squares: np.ndarray) -> Misfit:
     """Score squared residuals under each clustering of their variance and each Student law."""
-    n, squares, (memories, shares) = len(squares), squares / squares.mean(), np.array(CLUSTERING).T
+    n, squares, (memories, shares) = len(squares), squares / squares.mean(), CLUSTERING.T
     averages = _past_averages(squares - 1, memories)
     # Score tests show at little cost when neither the tails nor the clustering could gain.
     clustering = np.max(averages[1:] @ (squares - 1) / np.sqrt((averages[1:] ** 2).sum(1) * squares.var() + 1e-100))
@@ -85,12 +82,13 @@ def _of_spread(squares: np.ndarray) -> Misfit:
     log_ratios = heights - (freedoms + 1) / 2 * np.log1p(ratios / (freedoms * scales)) - np.log(variances) / 2
     parameters = (FREEDOMS[0] > FREEDOMS)[:, None] + 2.0 * (shares > 0)
     gains = log_ratios.sum(-1) - parameters * math.log(n) / 2
-    carried = shares[gains.max(0).argmax()]
-    return Misfit(gains.max(), max(np.minimum(squares, 25).var() / 2, 1) / (1 - carried / 1.5))
+    # Normal squares have the variance 2. Clustered ones are correlated too, though by less than their variances are.
+    kurtosis, carried = max(np.minimum(squares, WILD_SQUARE).var() / 2, 1), shares[gains.max(0).argmax()] * 2 / 3
+    return Misfit(gains.max(), kurtosis / (1 - carried))
 
 
-def misfit_of(account: Account, changes: tuple[int, ...], loss: float) -> Misfit:
-    """Score the richer noise between these changes, to keep only which the account loses so much log evidence."""
+def _misfit(account: Account, changes: tuple[int, ...], loss: float) -> Misfit:
+    """Score the richer noise between these changes. `loss` is the log evidence that giving up the others costs."""
     residuals, least = account.noise.innovations(account, changes)
     squares, memory = _without_memory(account, residuals, least)
     if account.noise.is_normal:
@@ -106,7 +104,7 @@ def misfit_of(account: Account, changes: tuple[int, ...], loss: float) -> Misfit
 def _as_queue(account: Account, changes: tuple[int, ...]) -> float:
     """Return the log evidence of counts as Lindley's recursion, whose steps have any law but stop at zero.
 
-    A step that ends at zero is censored, so each size of step has a Beta prior on its chance given that it is no larger.
+    A step that ends at zero is censored, so the Beta priors are on the chance of each size given no larger one.
     """
     view, n = account.view, len(account.view.values)
     counts, steps = view.observed.values, np.diff(view.observed.values)
@@ -131,44 +129,38 @@ def _is_beyond_doubt(account: Account, stretches: Stretches) -> bool:
     return bool(sums @ sums <= (residuals @ residuals) * (1 + HINT * math.sqrt(2 / len(sums))))
 
 
+def _rival(account: Account, changes: tuple[int, ...], loss: float, factor: float) -> Account:
+    """Return the account in the richer noise, with only the changes that stay from this factor on."""
+    misfit, n = _misfit(account, changes, loss), len(account.view.values)
+    log_evidence = account.log_evidence - loss + misfit.gain - PENALTY * (misfit.gain < SLIGHT)
+    is_whole = changes == account.changes
+    hazard = account.hazard if is_whole else hazard_after(len(changes), n, account.sensitivity)
+    # In the recursions, the changes that have gone must stay away, and the others must stay.
+    inflation = max(misfit.inflation * (misfit.gain > PENALTY), 1 if is_whole else STEP * factor)
+    if changes and account.stretches:
+        inflation = min(inflation, account.stretches.log_bayes_factors(changes).min() / (PENALTY - math.log(hazard)))
+    elif changes:
+        inflation = min(inflation, STEP**2)
+    return dataclasses.replace(
+        account,
+        changes=changes,
+        hazard=hazard,
+        log_evidence=max(log_evidence, _as_queue(account, changes)),
+        inflation=float(inflation if inflation > ROUGHLY else 1),
+    )
+
+
 def with_richer_noise(account: Account) -> Account | None:
     """Return the account as it would be in the richer noise, unless that could hardly differ."""
     n, own = len(account.view.values), account.changes
     if n < FEWEST_VALUES or account.noise.has_lags or not (own or account.noise.is_normal):
         return None
-    may_queue = np.isfinite(_as_queue(account, ()))
-    if account.stretches is None or not own:
-        path = {own: (0.0, INFLATIONS)}
-    elif _is_beyond_doubt(account, account.stretches):
+    if own and account.stretches and _is_beyond_doubt(account, account.stretches):
         return None
-    else:
-        path = scoring.tempered_path(account, INFLATIONS[may_queue | (n >= FEWEST_EFFECTIVE * INFLATIONS)])
-
-    def rival(changes: tuple[int, ...]) -> Account:
-        loss, factors = path[changes]
-        misfit = misfit_of(account, changes, loss)
-        hazard = account.hazard if changes == own else hazard_after(len(changes), n, account.sensitivity)
-        # The changes that have gone must stay away, and the others must stay.
-        inflation = max(misfit.inflation * (misfit.gain > PENALTY), factors[0] * (1 if changes == own else STEP))
-        if changes:
-            most = (
-                account.stretches.log_bayes_factors(changes).min() / (PENALTY - math.log(hazard))
-                if account.stretches
-                else STEP**2
-            )
-            inflation = max(min(inflation, most), 1)
-        log_evidence = account.log_evidence - loss + misfit.gain - PENALTY * (misfit.gain < SLIGHT)
-        log_evidence = max(log_evidence, _as_queue(account, changes))
-        return dataclasses.replace(
-            account,
-            changes=changes,
-            hazard=hazard,
-            log_evidence=log_evidence,
-            inflation=float(inflation if inflation > ROUGHLY else 1),
-        )
-
-    best = rival(own)
-    for other in map(rival, list(path)[1:]):
+    best, may_queue = _rival(account, own, 0.0, 1.0), np.isfinite(_as_queue(account, ()))
+    factors = INFLATIONS[may_queue | (n >= FEWEST_EFFECTIVE * INFLATIONS)]
+    for stop in scoring.tempered_path(account, factors) if own and account.stretches else ():
+        other = _rival(account, *stop)
         if other.log_evidence < best.log_evidence - 2 * scoring.WITHIN_REACH and not may_queue:
             break
         best = max(best, other, key=lambda each: each.log_evidence)

@@ -8,7 +8,7 @@ A search is a generator, which yields requests and is sent their best accounts, 
 """
 
 import dataclasses
-from collections.abc import Generator, Iterable
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -402,19 +402,3 @@ def views_like(account: Account, pins: Pins) -> list[SeriesView]:
 def search_for(observed: Observed, pins: Pins) -> AccountSearch:
     """Start the search for one series' best account, for `run_together`."""
     return _GreedySearch(observed, pins).run()
-
-
-def ranking(observed: Observed, pins: Pins) -> Generator[list[ScoreRequest], list[Account], list[Account]]:
-    """Run the search, and return its winner and then the accounts that it scored and that are no better."""
-    search, scored = search_for(observed, pins), []
-    try:
-        requests = next(search)
-        while True:
-            scored += (answers := (yield requests))
-            requests = search.send(answers)
-    except StopIteration as stop:
-        winner = stop.value
-    scored += [account.unchanged for account in scored if account.unchanged]
-    is_pinned = pins.scale == "ranks" or pins.noise in PINNED_LAWS
-    rivals = [each for each in scored if each.log_evidence < winner.log_evidence and not is_pinned]
-    return [winner, *sorted(rivals, key=lambda account: -account.log_evidence)]

@@ -1,7 +1,7 @@
 """One series as every account sees it: the values that carry evidence, and what is known about their rows.
 
-Missing rows are dropped, and so are readings that were only carried forward or interpolated. A rounded value stands for an interval,
-whose width is found here. Without that, a repeated value could be given unbounded density.
+Missing rows are dropped, and so are readings that were only carried forward or interpolated. A rounded value stands for
+an interval, whose width is found here. Without that, a repeated value could be given unbounded density.
 """
 
 import dataclasses
@@ -48,7 +48,7 @@ class SetAside(NamedTuple):
 
     rows: np.ndarray
     values: np.ndarray
-    codes: np.ndarray  # for every row and the next: which special day or transition it is on, or 0
+    codes: np.ndarray | None = None  # for every row and the next, its special day or transition, or 0; None for spikes
     log_evidence: float = 0.0  # theirs, with what it costs to name them
     words: str = ""
     shares: np.ndarray | None = None  # on transitions: how far each value has come from the level before

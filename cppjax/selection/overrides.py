@@ -120,7 +120,7 @@ def _is_smooth(steps: np.ndarray) -> bool:
 def _swings(values: np.ndarray) -> int:
     """Count the passages from well below the mean to well above it, and back."""
     sides = np.sign(values - values.mean())[abs(values - values.mean()) > values.std() / 2]
-    return np.count_nonzero(np.diff(sides))
+    return int(np.count_nonzero(np.diff(sides)))
 
 
 def _wanders(account: Account) -> bool:

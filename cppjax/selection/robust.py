@@ -140,7 +140,7 @@ def despiked(
         bend = abs(np.diff(values[:, nearest], 2)).max(1, keepdims=True)
         distances[:, end] = np.minimum(distances[:, end] - 0.5, 2 * bend / noise[:, end])
     is_spike, log_cost = distances > WILD * (1 + DOUBT / n), np.zeros(count)
-    for row in np.flatnonzero(is_spike.any(1)):
+    for row in np.flatnonzero(is_spike.any(1)).tolist():
         places = np.flatnonzero(is_spike[row])
         is_spike[row, places] = ~recur(row, places, noise[row, places]) if recur else True
         if is_spike[row].any():

@@ -101,10 +101,10 @@ def _followed(origins: list[int], edges: np.ndarray) -> tuple[int, ...]:
     return tuple(changes[::-1])
 
 
-def tempered_path(account: Account, inflations: np.ndarray) -> dict[tuple[int, ...], tuple[float, np.ndarray]]:
+def tempered_path(account: Account, factors: np.ndarray) -> list[tuple[tuple[int, ...], float, float]]:
     """Find which of an account's changes stay as its log evidence is divided by each of these factors.
 
-    Return for each set that stays what it loses in log evidence, undivided; and the factors at which it is the best.
+    Return each smaller set of changes, the undivided log evidence that it loses, and the first factor that gives it.
     """
     assert account.stretches is not None
     own, n = account.stretches.between(account.changes), len(account.view.values)
@@ -114,10 +114,10 @@ def tempered_path(account: Account, inflations: np.ndarray) -> dict[tuple[int, .
         log_priors = len(changes) * np.log(DIFFUSE * hazards) + n * np.log1p(-hazards) - PENALTY * np.arange(3)
         return own.log_evidence(changes) + log_priors.max()
 
-    origins = _origins(own.log_evidences[:, None] / inflations, np.log(DIFFUSE * account.hazard), len(own.edges) - 1)
-    path = [account.changes, *(_followed(links, own.edges) for links in origins.T[1:].tolist())]
-    whole = log_joint(account.changes)
-    return {one: (whole - log_joint(one), inflations[[each == one for each in path]]) for one in dict.fromkeys(path)}
+    origins = _origins(own.log_evidences[:, None] / factors, np.log(DIFFUSE * account.hazard), len(own.edges) - 1)
+    path, whole = [_followed(links, own.edges) for links in origins.T.tolist()], log_joint(account.changes)
+    stops = [changes for changes in dict.fromkeys(path) if changes != account.changes]
+    return [(changes, whole - log_joint(changes), factors[path.index(changes)]) for changes in stops]
 
 
 def kernel(
@@ -173,10 +173,12 @@ def _run(
         changes, length, rival = _followed(origins.tolist(), given.edges), given.edges[-1], None
         if changes and odds > np.exp(-WITHIN_REACH):
             log_evidence = evidence + np.log(min(odds, 0.99))
-            rival = Account(*given.parts(other), hazard_after(0, length, sensitivity), log_evidence)
+            view, noise, shape = given.parts(other)
+            rival = Account(view, noise, shape, hazard_after(0, length, sensitivity), log_evidence)
+        view, noise, shape = given.parts(winner)
         hazard, table = hazard_after(len(changes), length, sensitivity), Stretches(given.edges, table)
         accounts.append(
-            Account(*given.parts(winner), hazard, float(evidence), changes, request.density, sensitivity, table, rival)
+            Account(view, noise, shape, hazard, float(evidence), changes, request.density, sensitivity, table, rival)
         )
     return accounts
 

@@ -91,7 +91,7 @@ def test_a_restless_channel_does_not_drown_the_others(monkeypatch):
     x[:, 0] += 3.2 * (np.searchsorted(np.cumsum(rng.integers(12, 30, 50)), time) % 2)
     (finding,) = cppjax.detect(x, multivariate=True, shape="level", noise="independent", season=None)
     assert 300 in finding.changepoints and len(finding.changes) <= 4 and len(finding.minor) > 10
-    monkeypatch.delitem(headline.CHANNEL_RULES, "faint among channels")
+    monkeypatch.setattr(headline, "faint_in_all", lambda *_: set())
     assert len(cppjax.detect(x, multivariate=True, shape="level", noise="independent", season=None).changepoints) > 10
 
 

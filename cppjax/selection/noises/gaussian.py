@@ -71,7 +71,7 @@ def _recur(view: SeriesView, wild: np.ndarray, noise: np.ndarray) -> np.ndarray:
     places, lags = view.observed.seen.places, [round(season.period) for season in view.regressors.seasons]
     if FEWEST_RECURRING <= len(wild) <= MOST_RECURRING:
         counts = np.bincount(np.rint(abs(places[wild] - places[wild, None])).astype(int).ravel(), minlength=4)[3:]
-        lags += [3 + counts.argmax()] * bool(counts.max() > max(len(wild), FEWEST_RECURRING))
+        lags += [3 + int(counts.argmax())] * bool(counts.max() > max(len(wild), FEWEST_RECURRING))
     if _are_bunched(wild, len(places)) or not lags:
         return np.full(len(wild), _are_bunched(wild, len(places)))
     whole = view.values + view.regressors.swings(view.observed.seen) / view.unit

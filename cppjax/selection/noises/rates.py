@@ -29,6 +29,8 @@ from cppjax.selection.account import (
     running_sums,
     stretches,
 )
+from cppjax.selection.observed import Observed
+from cppjax.selection.robust import despiked
 from cppjax.selection.scales import PENALTY, SeriesView
 from cppjax.selection.shapes import Shape
 
@@ -36,6 +38,7 @@ LEAST_FACTOR = 0.02  # of the mean rate; a season that is fitted as a sum may di
 LARGEST_COUNT = 1e9  # beyond this, log gammas lose the digits that tell accounts apart
 FEWEST_ZEROS = 0.2  # of the values; fewer zeros may well be an outage, which is a change
 FEWEST_AMOUNTS = 12
+LEAST_EXPOSURE = 0.1  # of the mean
 
 
 class _NumpyTotals(NamedTuple):
@@ -293,3 +296,21 @@ class Amounts(_Rate):
 
     def words(self, segments: str, shared: list[str]) -> list[str]:
         return ["levels of amounts that are often zero"]
+
+
+def without_wild_counts(account: Account) -> Observed | None:
+    """Propose to set aside the spikes among Poisson counts, such as a day on which the shop was shut."""
+    view, observed = account.view, account.view.observed
+    if not isinstance(account.noise, Counts) or len(account.changes) < 2:
+        return None
+    counts, exposures = Counts.terms(view)[0].T
+    # On this scale a count's noise is known. Where hardly any are expected, a zero says nothing of its neighbours.
+    used = np.flatnonzero(exposures > LEAST_EXPOSURE * exposures.mean())
+    roots, bars = np.sqrt(counts / exposures)[None, used], exposures[None, used] ** -0.5
+    is_spike = np.isin(np.arange(len(counts)), used[despiked(roots, bars, bars**2 / 16).is_spike[0]])
+    if not (count := int(is_spike.sum())):
+        return None
+    wild = view.values[is_spike] + view.regressors.swings(observed.seen)[is_spike] / view.unit
+    log_density = view.log_density(is_spike, wild - wild.mean(), wild.var() + float(np.mean(view.rounding_variance)))
+    naming = count * (1 + np.log(len(counts) / count)) + np.log(2 + counts.max()) + PENALTY
+    return observed.without(is_spike, log_evidence=log_density - naming)

@@ -196,7 +196,7 @@ def _curve(values: np.ndarray, others: np.ndarray, observed: Observed, guess: Ea
     powers = np.polynomial.legendre.legvander(2 * share[:, 0] - 1, HIGHEST_DEGREE)[:, 2:]
     columns = np.hstack([powers, np.log(share + TIME_SCALES**2), np.exp(-share / TIME_SCALES)])
     gram, freedom = _gram(np.hstack([columns[observed.rows], others]), values, times, guess)
-    pairs = np.arange(powers.shape[1], columns.shape[1]).reshape(2, -1)[:, :-1].ravel()
+    pairs = np.arange(powers.shape[1], columns.shape[1]).reshape(2, -1)[:, :-1].ravel().tolist()
     bases = [list(range(count)) for count in range(1, HIGHEST_DEGREE)] + [[k, k + 1] for k in pairs]
     least = 1e-24 * values.var() + 1e-300
 

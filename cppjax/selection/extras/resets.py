@@ -4,12 +4,15 @@ The resets keep no period, so they are no season. They are found as the large st
 regressor that pays for their places and for what is fitted. It has one of four forms, which compete by evidence.
 """
 
+import itertools
+
 import numpy as np
 
 from cppjax.selection.pieces import fit_pieces
 from cppjax.selection.regressors.shared import Regressors, Tabulated
 from cppjax.selection.robust import median, spread
 from cppjax.selection.scales import PENALTY, SeriesView
+from cppjax.selection.shapes import Resized, Shape
 
 FEWEST = 3
 SUDDEN, PLAUSIBLE = 6.0, 3.0  # standard deviations of a step: anywhere, and where an account has found a change
@@ -27,8 +30,8 @@ def _entropy(steps: np.ndarray) -> float:
     return float(np.log1p(2 * np.pi * np.e * steps.var()) / 2)
 
 
-def with_resets(view: SeriesView, changes: tuple[int, ...]) -> list[Regressors]:
-    """Return the regressors of each form, or none if the series has no resets. `view` is of the bare values."""
+def with_resets(view: SeriesView, changes: tuple[int, ...]) -> list[tuple[Regressors, Shape]]:
+    """Return each form with a shape of segment, or none if the series has no resets. `view` is of the bare values."""
     values, times, n = view.values, view.observed.seen.times, len(view.values)
     steps = np.diff(values)
     least = np.sqrt(2 * np.mean(view.rounding_variance))
@@ -67,11 +70,9 @@ def with_resets(view: SeriesView, changes: tuple[int, ...]) -> list[Regressors]:
     jump_cost = min(_occam(jumps, noise), _occam(values[starts[1:]], noise))
     # If resets come when the series passes a threshold, as refills do, its steps have already said when.
     jump_cost -= len(jumps) * max(timing - _entropy(values[starts[1:] - 1] / drift), 0)
-    return [
-        # With the jumps taken out, the series goes on by its usual steps.
-        Regressors(jumps=regressor(np.append(0, np.cumsum(jumps))[tooth], jump_cost)),
-        # The teeth have one slope, or one height, or each a line of its own.
-        in_proportion(ages),
-        in_proportion(ages / (lengths[tooth] + 1e-100)),
-        Regressors(swing=regressor(teeth.at(tooth, every) - values.mean(), own_cost)),
-    ]
+    # With the jumps taken out, the series goes on by its usual steps.
+    unwrapped = Regressors(jumps=regressor(np.append(0, np.cumsum(jumps))[tooth], jump_cost))
+    own_lines = Regressors(swing=regressor(teeth.at(tooth, every) - values.mean(), own_cost))
+    # Teeth of one slope, or of one height, may grow or shrink at a change.
+    alike = in_proportion(ages), in_proportion(ages / (lengths[tooth] + 1e-100))
+    return [(unwrapped, Shape()), (own_lines, Shape()), *itertools.product(alike, (Shape(), Resized()))]

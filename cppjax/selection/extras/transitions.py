@@ -5,6 +5,7 @@ are fitted there by least squares. The values on the best one are set aside with
 one change in a gap. That competes by evidence with the series as it was.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +18,7 @@ MOST_IN_ONE = 4
 LONGEST = 0.1  # of the series
 SHORTEST = 2  # values
 LEANING = 2.5  # standard errors, by which the values beside a lone change must lean toward each other
-STARTS, WIDTHS = 16, 16
+GRID, ZOOMS = 11, (0.7, 0.2, 0.05)  # starts and widths that are tried, on ever finer grids
 NAMING_A_TRANSITION = 5.0  # log evidence, for its width and its form
 SUDDEN = 0.75  # of a change; one that goes further in one step is no transition
 ARRIVED = 0.5  # standard deviations from the level
@@ -41,15 +42,18 @@ def _fitted(account: Account, bounds: list[int], variance: float) -> Transition 
     fit, (first, last) = account.first_fit, (bounds[1], bounds[-2])
     reach = last - first + 4
     places = np.arange(max(bounds[0], first - 4 * reach), min(bounds[-1], last + 6 * reach))
-    starts = np.unique(np.linspace(first - reach, first + 1, STARTS).round())
-    widths = np.geomspace(SHORTEST + 1, 4 * reach, WIDTHS)
-    shares = _forms(((places - starts[:, None, None]) / widths[:, None]).reshape(-1, len(places)))
-
     # The level and any slope are projected out of the values and of the forms.
     basis = np.linalg.qr(np.vander(places - first, 1 + (account.shape.lines and not account.shape.joins)))[0]
-    values, columns = (each - each @ basis @ basis.T for each in (fit.values[places], shares))
-    along, sizes = columns @ values, (columns**2).sum(1) + 1e-9
-    best = np.argmax(along**2 / sizes)
+    start, log_width, grid = first - reach / 2, np.log(2 * reach) / 2 + 0.8, np.linspace(-1, 1, GRID)
+    for zoom in ZOOMS:
+        starts, log_widths = (
+            each.ravel() for each in np.meshgrid(start + zoom * reach * grid, log_width + zoom * np.log(reach) * grid)
+        )
+        shares = _forms((places - starts[:, None]) / np.exp(log_widths[:, None]))
+        values, columns = (each - each @ basis @ basis.T for each in (fit.values[places], shares))
+        along, sizes = columns @ values, (columns**2).sum(1) + 1e-9
+        best = np.argmax(along**2 / sizes)
+        start, log_width = starts[best % len(starts)], log_widths[best % len(starts)]
     size, shares = along[best] / sizes[best], shares[best]
     residuals = values - size * columns[best]
     is_on = abs(size) * np.minimum(shares, 1 - shares) > max(ARRIVED * variance**0.5, abs(size) / 200)
@@ -97,3 +101,12 @@ def without_transitions(account: Account) -> Observed | None:
             fresh = residuals - phi * np.append(0, residuals[:-1])
             log_evidence += view.log_density(places, fresh, variance * (1 - phi**2)) - NAMING_A_TRANSITION
     return observed.without(shares > 0, codes=codes, shares=shares[shares > 0], log_evidence=log_evidence)
+
+
+def transitions_in(observed: Observed) -> Iterator[tuple[int, int, int]]:
+    """Yield the first row of each transition that was set aside, the first that is half way, and its last."""
+    for rows, _, codes, _, _, shares in observed.aside:
+        if codes is not None and shares is not None:
+            for is_on in np.unique(codes[rows])[:, None] == codes[rows]:
+                on = rows[is_on].tolist()
+                yield on[0], [*on, on[-1] + 1][np.sum(shares[is_on] < 0.5)], on[-1]

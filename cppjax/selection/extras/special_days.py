@@ -7,6 +7,7 @@ account's residuals, and then compete by evidence, in which they pay for being n
 import dataclasses
 import functools
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -27,7 +28,7 @@ MOST_SPECIAL = 0.25  # of the days
 
 
 @functools.lru_cache(maxsize=8)
-def _of_country(code: str) -> dict[object, str]:
+def _of_country(code: str) -> Any:
     import holidays
 
     country, _, region = code.partition("-")
