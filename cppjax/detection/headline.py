@@ -156,7 +156,8 @@ def like_patterns(account: Account, fit: SegmentFit) -> ChangeTest | None:
     if not (count := columns.shape[1]):
         return None
     times = [view.observed.seen.times] * account.shape.lines
-    misfit, margin = _misfits(np.column_stack([*times, columns, view.values])), count * account.noise.has_lags
+    rows, margin = np.column_stack([*times, columns, view.values]), count * account.noise.has_lags
+    misfit = _misfits(rows)
 
     def log_misfit(*ranges: tuple[int, int]) -> float:
         size = sum(high - low for low, high in ranges)
@@ -168,6 +169,12 @@ def like_patterns(account: Account, fit: SegmentFit) -> ChangeTest | None:
 
     def gain(before: tuple[int, int], after: tuple[int, int]) -> float:
         return log_misfit(before, after) - log_misfit(before) - log_misfit(after)
+
+    def mispredicts(one: tuple[int, int], other: tuple[int, int]) -> bool:
+        """One autoregression can fit two frequencies at once, though that of either fails on the other."""
+        own, foreign = (rows[slice(*each)] - rows[slice(*each)].mean(0) for each in (one, other))
+        errors = foreign @ np.append(np.linalg.lstsq(own[:, :-1], own[:, -1])[0], -1)
+        return bool(np.log(np.median(abs(errors)) / 0.67 / UNLIKE + 1e-100) > log_misfit(other) / len(errors))
 
     n, period = len(columns), view.regressors.seasons[0].period if view.regressors.seasons else 1
     whole = view.values + view.regressors.swings(view.observed.seen) / view.unit
@@ -190,6 +197,8 @@ def like_patterns(account: Account, fit: SegmentFit) -> ChangeTest | None:
         sides = [whole[slice(*each)] for each in (before, after)]
         narrow, wide = sorted(side.std() for side in sides)
         if wide > UNLIKE * narrow or abs(sides[0].mean() - sides[1].mean()) > UNLIKE * (narrow + wide) / 2:
+            return np.inf
+        if margin and mispredicts(before, after) and mispredicts(after, before):
             return np.inf
         return gain(before, after) / (inflation * (count + 1) * np.log(n) / 2)
 
@@ -224,10 +233,7 @@ def faint_in_all(accounts: Sequence[Account], moves: dict[int, list[int]]) -> se
     share for each channel that changes and that no account fits. The faintest goes first.
     """
     changing = {k: accounts[k] for channels in moves.values() for k in channels}
-    tests = {
-        k: functools.cache(_variance_explained(each, each.first_fit, not _may_bend(each)))
-        for k, each in changing.items()
-    }
+    tests = {k: functools.cache(_variance_explained(each, each.first_fit, True)) for k, each in changing.items()}
 
     def merits(indices: list[int]) -> dict[int, float]:
         totals = dict.fromkeys(indices, 0.0)

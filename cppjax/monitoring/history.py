@@ -14,7 +14,7 @@ import pandas as pd
 from cppjax.errors import InputError
 from cppjax.io.aligning import aligned
 from cppjax.io.dates import is_date
-from cppjax.io.labelled import COVARIATE, Labelled, Side
+from cppjax.io.labelled import COVARIATE, NO_SIDE, Labelled, Side
 from cppjax.io.names import is_named
 from cppjax.io.series import as_pandas, collect, time_dimension
 from cppjax.io.timeline import is_temporal
@@ -158,8 +158,8 @@ class History(NamedTuple):
         time: Hashable,
         by: Hashable | Sequence[Hashable],
         is_whole: bool,
-        holidays: Holidays,
-        side: Side,
+        holidays: Holidays = None,
+        side: Side = NO_SIDE,
     ) -> "History":
         """Unless it `is_whole`, only its end is kept."""
         series = collect(data, columns=columns, time=time, by=by, rows=rows, side=side)

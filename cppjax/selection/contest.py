@@ -18,7 +18,7 @@ from cppjax.selection.noises.gaussian import NEARLY_WHITE, SHARED, Gaussian
 from cppjax.selection.noises.histogram import FEWEST_VALUES, HistogramNoise
 from cppjax.selection.noises.rates import Amounts, Counts, Shares, are_counts
 from cppjax.selection.noises.waveform import Waveform
-from cppjax.selection.observed import Observed
+from cppjax.selection.observed import LAST_BITS, Observed
 from cppjax.selection.regressors import fitting, periods
 from cppjax.selection.regressors.fitting import EarlierFit, RegressorPlan
 from cppjax.selection.regressors.shared import Regressors
@@ -304,7 +304,7 @@ class _GreedySearch:
         is_plain = not (leader.view.is_spiky or leader.noise.has_changing_variance) and is_normal(residuals)
         may_be_odd = is_coarse or len(residuals) < FEWEST_TO_SETTLE or not is_plain
         # What a perfect fit leaves is no noise to model. Nor is what regressors make of values that were equal.
-        is_odd = bool(may_be_odd and residuals.var() > leader.view.floor)
+        is_odd = bool(may_be_odd and residuals.var() > leader.view.floor + LAST_BITS**2)
         requests = [
             request
             for view in views

@@ -153,8 +153,9 @@ def without_interpolated(observed: Observed) -> Observed:
     if len(values) < 2 * FEWEST_HELD or observed.sizes is not None:
         return observed
     steps, gaps = values[1:] - values[:-1], times[1:] - times[:-1]
-    by_time = abs(steps[1:] * gaps[:-1] - steps[:-1] * gaps[1:]) / (gaps.max() + 1e-100)
-    bends = np.minimum(abs(steps[1:] - steps[:-1]), by_time)
+    with np.errstate(all="ignore"):  # replicates have no line between them in time
+        by_time = 2 * abs(steps[1:] * gaps[:-1] - steps[:-1] * gaps[1:]) / (gaps[1:] + gaps[:-1])
+    bends = np.fmin(abs(steps[1:] - steps[:-1]), by_time)
     if np.maximum(bends[1:], bends[:-1]).min() > bends.mean() / 100 and bends.min() > 0:  # as in most series
         return observed
     tolerance = max(2.5 * _decimal_step(values), 1e3 * LAST_BITS * abs(values).max())
