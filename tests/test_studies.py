@@ -20,6 +20,7 @@ from validation import (
     labelled,
     likelihoods,
     metrics,
+    misfits,
     monitors,
     open_questions,
     panels,
@@ -77,9 +78,15 @@ def test_labelled(study):
 
 
 def test_plain_cases(study):
-    cases, _, signals = plain.run(study)
+    cases, *_, signals = plain.run(study)
     assert cases["cppjax"].iloc[-1] >= 0.9 > cases["ruptures PELT"].iloc[-1]
     assert signals["cppjax"].iloc[-1] >= 75
+
+
+def test_misfits(study):
+    overall = misfits.run(study)[0].iloc[-1]
+    assert overall["one above 0.95"] < 0.05 + 3 * np.sqrt(0.05 * 0.95 / 60)
+    assert overall["steps found"] > 0.8 - 3 * np.sqrt(0.8 * 0.2 / 30)
 
 
 def test_bends(study):

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 import cppjax
-from validation import everyday, further, kinds, peers
+from validation import awkward, everyday, further, kinds, operations, peers
 from validation.common import Study, main, steps_of
 from validation.everyday import Case
 
@@ -15,7 +15,8 @@ SEED = 2026
 DEVELOPED_ON: dict[str, Callable[[np.random.Generator], Case]] = {
     kind: lambda rng, kind=kind: Case(*kinds.draw(kind, rng)) for kind in kinds.KINDS
 } | everyday.KINDS
-ALL = DEVELOPED_ON | further.KINDS
+ALL = DEVELOPED_ON | further.KINDS | awkward.KINDS | operations.KINDS
+SURE = 0.95
 
 
 def cases_of(kind: str, count: int, seed: int = SEED) -> list[Case]:
@@ -28,6 +29,11 @@ def _pelt(x: np.ndarray) -> list[int]:
     return peers.pelt(x, np.nanmedian(abs(np.diff(x))) / 0.954 or None)
 
 
+def _has_sure_false_change(case: Case, finding: cppjax.Finding) -> bool:
+    false = [each for each in finding.changes if all(abs(each.index - at) > max(case.margin, 5) for at in case.changes)]
+    return any(change.probability > SURE for change in false)
+
+
 def _shares(names: Iterable[str], count: int) -> list[dict[str, object]]:
     """ruptures is given the values alone, and is judged on places alone."""
     rows = []
@@ -35,12 +41,14 @@ def _shares(names: Iterable[str], count: int) -> list[dict[str, object]]:
         cases = cases_of(kind, count)
         values = [np.asarray(case.data, float).reshape(len(case.data), -1)[:, 0] for case in cases]
         theirs = [kinds.is_right(_pelt(x), case.changes, case.margin) for x, case in zip(values, cases, strict=True)]
-        ours = [case.is_met_by(case.finding()) for case in cases]
-        rows.append({"kind of series": kind, "cppjax": np.mean(ours), "ruptures PELT": np.mean(theirs)})
+        pairs = [(case, case.finding()) for case in cases]
+        ours, sure = (np.mean([judge(*pair) for pair in pairs]) for judge in (Case.is_met_by, _has_sure_false_change))
+        shares = {"cppjax": ours, "a false change above 0.95": sure, "ruptures PELT": np.mean(theirs)}
+        rows.append({"kind of series": kind} | shares)
     return [*rows, {"kind of series": "**all**"} | dict(pd.DataFrame(rows).mean(numeric_only=True))]
 
 
-def run(study: Study) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
+def run(study: Study) -> tuple[pd.DataFrame, ...]:
     rng, signals, count = np.random.default_rng(SEED), [], study.size(30, 1)
     for name in steps_of(study.size(kinds.SIGNALS, ["stairs10"]), "Signals"):
         x, changes = kinds.signal(name, rng, study.size(300, 4))
@@ -50,7 +58,10 @@ def run(study: Study) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
     signals.append({"signal": "**mean**"} | dict(pd.DataFrame(signals).mean(numeric_only=True)))
     return (
         study.table("plain", _shares(study.size(DEVELOPED_ON, list(DEVELOPED_ON)[::4]), count)),
-        study.table("further", _shares(study.size(further.KINDS, list(further.KINDS)[:1]), count)),
+        *(
+            study.table(name, _shares(study.size(group.KINDS, list(group.KINDS)[:1]), count))
+            for name, group in {"further": further, "awkward": awkward, "operations": operations}.items()
+        ),
         study.table("signals", signals),
     )
 

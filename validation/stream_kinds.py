@@ -39,6 +39,7 @@ FURTHER: dict[str, Kind] = {
     "log-normal": lambda rng, shape: rng.lognormal(3, 0.8, shape),
     "a day in normal noise": lambda rng, shape: 50 + 8 * _wave(shape, 24) + rng.normal(size=shape),
     "a period of 37.3": lambda rng, shape: 4 * _wave(shape, 37.3) + rng.normal(size=shape),
+    "a period of 52.18": lambda rng, shape: 4 * _wave(shape, 52.18) + rng.normal(size=shape),
     "overdispersed counts": lambda rng, shape: rng.negative_binomial(2, 0.2, shape),
     "1% of spikes": lambda rng, shape: rng.normal(size=shape) + 15 * (rng.random(shape) < 0.01),
     "AR(2), which oscillates": lambda rng, shape: _correlated(rng, shape, 1.2, -0.6),

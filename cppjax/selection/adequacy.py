@@ -93,7 +93,9 @@ def _misfit(account: Account, changes: tuple[int, ...], loss: float) -> Misfit:
     squares, memory = _without_memory(account, residuals, least)
     if account.noise.is_normal:
         spread = _of_spread(squares)
-        return Misfit(memory.gain + spread.gain, max(memory.inflation, spread.inflation * (spread.gain > PENALTY)))
+        # The tails hardly matter to a mean of independent values.
+        matters = spread.gain > PENALTY and (account.noise.has_changing_variance or account.noise.carried > 0)
+        return Misfit(memory.gain + spread.gain, max(memory.inflation, spread.inflation * matters))
     # A step can show more in normal scores than in the account's own law, and so seem to be worth more as memory.
     own, n = account.noise.innovations(account, account.changes)[0], len(residuals)
     spared = (len(account.changes) - len(changes)) * math.log(n)

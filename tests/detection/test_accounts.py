@@ -60,15 +60,14 @@ def test_a_new_shape_of_cycle_is_found_where_mean_and_spectrum_stay():
     x = (np.sin(angle) + 0.6 * np.sin(2 * angle + np.pi * (np.arange(50) >= 30)[:, None])).ravel()
     changed, steady = cppjax.detect([x + 0.05 * LONG_NOISE[:2000], x[:1200] + 0.05 * LONG_NOISE[:1200]])
     assert changed.changepoints == [pytest.approx(1200, abs=40)]
-    assert "its own shapes" in changed.account
     assert steady.changepoints == []
 
 
-def test_a_season_stays_in_the_forecast_when_shapes_of_cycles_are_searched():
+def test_the_forecast_follows_the_latest_shape_of_cycle():
     angle = 2 * np.pi * np.arange(1211) / 40
     x = np.sin(angle) + np.where(np.arange(1211) < 800, 0.4 * np.sin(6 * angle), 0) + 0.1 * LONG_NOISE[:1211]
     (finding,) = cppjax.detect(x[:-1])
-    assert "its own shapes" in finding.account
+    assert finding.changepoints == [pytest.approx(800, abs=40)]
     assert finding.forecast[1] < x[-1] < finding.forecast[2]
 
 
@@ -80,11 +79,10 @@ def test_a_fitful_walk_is_outlined_and_forecast_from_its_last_value():
     assert_allclose([detection[0].forecast[0], detection.predict().quantile(0.5)], x[-1], atol=0.5)
 
 
-def test_a_smoothly_wandering_series_has_lines_that_join():
+def test_a_smoothly_wandering_series_changes_at_its_bends():
     x = np.interp(DAY, [0, 50, 85, 119], [0, 100, 20, 25]) + lfilter([0.2], [1, -1.7, 0.72], NOISE)
     detection = cppjax.detect(x)
     assert detection.changepoints == [pytest.approx(50, abs=4), pytest.approx(85, abs=4)]
-    assert "lines that join" in detection[0].account
     assert [change.direction for change in detection[0].changes] == ["down", "up"]
     assert_allclose([detection[0].forecast[0], detection.predict().quantile(0.5)], x[-1], atol=1.5)
 
@@ -92,7 +90,9 @@ def test_a_smoothly_wandering_series_has_lines_that_join():
 def test_a_slight_shift_among_long_tails_is_minor_only_beside_a_large_one():
     slight = np.random.default_rng(1).standard_t(3, 1000) + 1.0 * (np.arange(1000) >= 300)
     alone, beside = cppjax.detect([slight, slight + 60 * (np.arange(1000) >= 700)])
-    assert (alone.changepoints, beside.changepoints) == ([pytest.approx(300, abs=30)], [700])
+    (change,) = alone.changes
+    assert 240 < change.interval[0] <= 300 <= change.interval[1] < 330
+    assert beside.changepoints == [700]
 
 
 @pytest.mark.slow

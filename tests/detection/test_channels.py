@@ -47,7 +47,7 @@ def test_just_the_true_changes_are_found_with_their_channels(kind):
 def test_coupling_gains_the_evidence_that_the_correlation_is_worth():
     x = noise(np.random.default_rng(0), 4, 0.8)
     pins = Pins(joint=True)
-    (winners,) = winners_of([observed_channels(collect(x, rows=True)[0], pins)], pins)
+    winners = winners_of(observed_channels(collect(x, rows=True)[0], pins), pins)
     coupled = coupling_of(winners, winners, pins).accounts
     gain = sum(each.log_evidence for each in coupled) - sum(each.log_evidence for each in winners)
     together, apart = stats.multivariate_normal(x.mean(0), np.cov(x.T, bias=True)), stats.norm(x.mean(0), x.std(0))
