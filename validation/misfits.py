@@ -54,7 +54,7 @@ def run(study: Study) -> tuple[pd.DataFrame, pd.DataFrame]:
     ]
     return (
         study.table("misfits", [*by_noise, shares("**all**", changes, count * len(kinds))]),
-        study.table("misfit-probabilities", by_probability),
+        study.table("misfit_probabilities", by_probability),
     )
 
 

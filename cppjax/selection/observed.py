@@ -181,10 +181,11 @@ def without_interpolated(observed: Observed) -> Observed:
 def _decimal_step(values: np.ndarray) -> float:
     """Return the last decimal place to which all the values were written, or else their precision in float32, or 0."""
     largest = abs(values).max()
+    is_single = largest < 1e38 and (values.astype(np.float32) == values).all()
+    precision = float(np.spacing(np.float32(largest))) if is_single else 0.0
     steps = 10.0 ** (np.floor(np.log10(largest + 1e-300)) - np.arange(10))
-    if (is_whole := (abs((values[:16, None] / steps + 0.5) % 1 - 0.5) < 1e-4).all(0)).any():
-        return float(steps[is_whole.argmax()])
-    return float(np.spacing(np.float32(largest))) * (largest < 1e38 and (values.astype(np.float32) == values).all())
+    is_whole = abs((values[:16, None] / steps + 0.5) % 1 - 0.5) < np.clip(precision / steps, 1e-4, 0.1)
+    return float(max(steps[is_whole.all(0)], default=precision))
 
 
 def _filled(column: np.ndarray, rows: np.ndarray) -> np.ndarray:

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import cppjax
-from validation.stream_kinds import KINDS, hourly_rates
+from validation.stream_kinds import FURTHER, KINDS, hourly_rates
 
 pytestmark = pytest.mark.slow
 
@@ -20,6 +20,11 @@ def most_alarms(values, rate=1e-4):
 @pytest.mark.parametrize("kind", STREAMS)
 def test_no_more_false_alarms_than_were_promised(kind):
     assert len(cppjax.Monitor(streams=64).update(STREAMS[kind])) <= most_alarms(STREAMS[kind].size)
+
+
+def test_the_rate_holds_for_a_period_that_is_fitted_to_a_few_cycles():
+    x = FURTHER["a period of 52.18"](np.random.default_rng(0), (64, 1200))
+    assert len(cppjax.Monitor.from_history(x[:, :300]).update(x[:, 300:])) <= most_alarms(64 * 900)
 
 
 @pytest.mark.parametrize(("model", "share"), [(None, 0.95), ("bernoulli", 0.75)])

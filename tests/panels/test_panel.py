@@ -276,3 +276,23 @@ def test_an_unknown_is_fixed_for_each_series():
     x = stepped() * np.geomspace(0.1, 10, 12)[:, None]
     panel = cppjax.panel(x, "normal-shared-sigma")
     assert surest(panel.events[0]) == [0, 1, 2, 3, 4] and "Each unknown was fixed" in repr(panel)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("analyse", [cppjax.panel, lambda x: cppjax.detect(x, panel=True)], ids=["panel", "detect"])
+def test_a_shared_wobble_is_no_event_and_hides_none(analyse):
+    rng = np.random.default_rng(1)
+    x = rng.normal(size=(40, 120)) + rng.normal(size=120)
+    assert not analyse(x).events
+    x[:10, 50:] += 3
+    (event,) = analyse(x).events
+    assert event.index == 50
+    assert len(event.series) >= 9 and max(map(int, event.series)) == 9
+
+
+@pytest.mark.slow
+def test_an_event_moves_as_many_series_as_stepped():
+    x = np.random.default_rng(0).normal(size=(40, 120))
+    x[:20, 50:] += 5
+    (event,) = cppjax.detect(x, panel=True).events
+    assert event.moved == pytest.approx(20, abs=1)
