@@ -4,6 +4,7 @@ Decoding starts from the likeliest segmentation. A change that is likely, but ha
 and a change inside a gap is moved to the first value after it.
 """
 
+import dataclasses
 import itertools
 from typing import Any
 
@@ -61,7 +62,9 @@ def finding_of(
     **fields: Any,
 ) -> Finding:
     """The last row of `bands` is the next value's."""
-    series = case.series
+    series, changed = case.series, float(posterior["changed"])
+    # A change's window may hold two changes under one account, which must not make up for none under another.
+    changes = [dataclasses.replace(change, probability=min(change.probability, changed)) for change in changes]
     return Finding(
         series.name,
         series.time,
@@ -69,7 +72,7 @@ def finding_of(
         settings.name,
         posterior["method"],
         _typical_hazard(case, settings, posterior),
-        float(posterior["changed"]),
+        changed,
         tuple(filter(settings.keeps, linked(changes))),
         segments,
         posterior["change"][: len(series.values)].astype(float),

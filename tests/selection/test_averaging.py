@@ -73,6 +73,13 @@ def test_a_wobble_that_no_account_fits_gives_no_sure_change_and_hides_no_large_s
         assert any(change.index == 100 and change.probability > 0.95 for change in finding.changes)
 
 
+@pytest.mark.slow
+def test_no_change_is_likelier_than_that_anything_changed():
+    logs = np.interp(TIME[:36], [0, 9, 19, 24, 35], [0, 0.07, -0.09, -0.03, -0.3])
+    (finding,) = cppjax.detect(np.exp(logs + np.random.default_rng(1).normal(0, 0.008, 36)), scale="log")
+    assert 0.9 < max(change.probability for change in finding.changes) <= finding.changed < 0.99
+
+
 def test_an_account_that_fits_is_not_tempered():
     assert account_of(NOISE + 4 * (TIME >= 100)).inflation == 1
 
