@@ -25,7 +25,7 @@ from cppjax.models.joined import JoinedTrend, is_joined
 from cppjax.runtime import resources, threads
 from cppjax.runtime.preparation import takes_rows, value_problem
 from cppjax.selection.account import Account, Pins
-from cppjax.selection.averaging import Weighted
+from cppjax.selection.averaging import WeightedAccount
 from cppjax.selection.choice import ObservedChannels, Selection, select
 from cppjax.selection.clock import Clock, clock_of
 from cppjax.selection.coupling import Coupling
@@ -54,7 +54,7 @@ class Case(NamedTuple):
     winners: tuple[Account, ...] = ()
     accounts: tuple[Account, ...] = ()
     coupling: Coupling | None = None  # of several channels, whose accounts are the ones to search
-    rivals: tuple[Weighted, ...] = ()
+    rivals: tuple[WeightedAccount, ...] = ()
 
 
 def _require(is_wrong: np.ndarray | np.bool_, key: str, column: np.ndarray, need: str) -> None:

@@ -17,7 +17,7 @@ CHECKED_WITHIN = 20.0  # log evidence, beyond what the richer noise has gained t
 LEAST_WEIGHT = 0.02
 
 
-class Weighted(NamedTuple):
+class WeightedAccount(NamedTuple):
     account: Account
     weight: float
 
@@ -52,11 +52,11 @@ def with_rivals(accounts: list[Account]) -> list[Account]:
     return ranked(filter(None, [*near, richer, *others]))
 
 
-def weighted(accounts: list[Account]) -> list[Weighted]:
+def weighted(accounts: list[Account]) -> list[WeightedAccount]:
     """Return the accounts to average, the heaviest first, from ranked ones."""
     if len(accounts) == 1:
-        return [Weighted(accounts[0], 1.0)]
+        return [WeightedAccount(accounts[0], 1.0)]
     groups = _groups(accounts)
     weights = np.array([sum(np.exp(each.log_evidence - accounts[0].log_evidence) for each in one) for one in groups])
     kept = [k for k in np.argsort(-weights)[:MOST_AVERAGED] if weights[k] > LEAST_WEIGHT * weights.max()]
-    return [Weighted(groups[k][0], float(weights[k] / weights[kept].sum())) for k in kept]
+    return [WeightedAccount(groups[k][0], float(weights[k] / weights[kept].sum())) for k in kept]

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from cppjax.selection import averaging
 from cppjax.selection.account import Account, Pins
-from cppjax.selection.averaging import Weighted
+from cppjax.selection.averaging import WeightedAccount
 from cppjax.selection.coupling import Coupling, coupling_of
 from cppjax.selection.observed import Observed
 from cppjax.selection.overrides import with_override
@@ -25,13 +25,17 @@ A period that the user gives may count rows or steps of time.
 ROUGH_WEIGHT = 0.75  # of an account that has no evidence by which to weigh it
 
 
+Average = list[WeightedAccount]
+"""The accounts of one channel, the heaviest first."""
+
+
 class Selection(NamedTuple):
     """The accounts of one series, with an entry for each channel."""
 
     winners: tuple[Account, ...]
     accounts: tuple[Account, ...]  # the same, except where a rule has replaced one
     coupling: Coupling | None  # for several channels
-    rivals: tuple[Weighted, ...] = ()  # for one channel, the other accounts in the average
+    rivals: tuple[WeightedAccount, ...] = ()  # for one channel, the other accounts in the average
 
     @property
     def searched(self) -> tuple[Account, ...]:
@@ -39,12 +43,14 @@ class Selection(NamedTuple):
         return self.coupling.accounts if self.coupling else self.accounts
 
 
-def averages_of(series: list[ObservedChannels], pins: Pins, may_join: bool = True) -> list[list[list[Weighted]]]:
-    """Return the accounts to average for each channel of each series, the heaviest first."""
+def averages_of(series: list[ObservedChannels], pins: Pins, may_join: bool = True) -> list[list[Average]]:
+    """Return the accounts to average for each channel of each series."""
     searches = [ranking(ways, pins._replace(joint=len(each) > 1), may_join) for each in series for ways in each]
     rankings = iter(run_together(searches))
     averages = [[averaging.weighted(next(rankings)) for _ in channels] for channels in series]
-    return [[[Weighted(with_effects(each), weight) for each, weight in one] for one in many] for many in averages]
+    return [
+        [[WeightedAccount(with_effects(each), weight) for each, weight in one] for one in many] for many in averages
+    ]
 
 
 def winners_of(channels: ObservedChannels, pins: Pins) -> list[Account]:
@@ -58,13 +64,13 @@ def select(series: list[ObservedChannels], pins: Pins, may_join: bool = True) ->
     searches = [with_override(one[0].account, pins._replace(joint=len(each) > 1)) for each in averages for one in each]
     overridden = iter(run_together(searches))
 
-    def selection(average: list[list[Weighted]]) -> Selection:
+    def selection(average: list[Average]) -> Selection:
         winners, accounts = tuple(one[0].account for one in average), tuple(next(overridden) for _ in average)
         if len(average) > 1:
             return Selection(winners, accounts, coupling_of(winners, accounts, pins))
         if accounts[0] is winners[0]:
             return Selection(winners, accounts, None, tuple(average[0][1:]))
         weight = 1 - ROUGH_WEIGHT if accounts[0].noise.is_rough else 0.0
-        return Selection(winners, accounts, None, (Weighted(winners[0], weight),))
+        return Selection(winners, accounts, None, (WeightedAccount(winners[0], weight),))
 
     return [*map(selection, averages)]

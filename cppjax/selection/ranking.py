@@ -19,7 +19,7 @@ from cppjax.selection.extras.transitions import without_transitions
 from cppjax.selection.noises.gaussian import Gaussian
 from cppjax.selection.noises.rates import without_wild_counts
 from cppjax.selection.observed import Observed
-from cppjax.selection.regressors.shared import Regressors, Tabulated
+from cppjax.selection.regressors.shared import Regressors, SampledCurve
 from cppjax.selection.scales import LogOfExcess, Scale
 from cppjax.selection.shapes import Resized, Shape
 
@@ -52,7 +52,7 @@ def _extra_requests(leader: Account, pins: Pins) -> list[ScoreRequest]:
     if view is not leader.described_view or not noise.is_normal or noise.has_lags:
         return requests
 
-    def request(shape: Shape, **parts: Tabulated) -> ScoreRequest:
+    def request(shape: Shape, **parts: SampledCurve) -> ScoreRequest:
         regressors = dataclasses.replace(view.regressors, **parts)  # type: ignore[arg-type]
         return ScoreRequest(Gaussian, view.scale.view(observed, regressors), shape, pins, leader.density)
 
@@ -99,7 +99,7 @@ def with_effects(account: Account) -> Account:
     if not view.observed.aside or isinstance(view.scale, LogOfExcess):  # its regressors would be on two scales
         return account
     typical = account.noise.bands(account, account.first_fit).values[:, 0]
-    swing = view.regressors.swing or Tabulated(view.observed.frame.times, np.zeros(len(typical)))
+    swing = view.regressors.swing or SampledCurve(view.observed.frame.times, np.zeros(len(typical)))
     for rows, values, codes, _, _, shares in view.observed.aside:
         if codes is not None:
             loads, residuals = 1.0 * (codes > 0), forward(values) - forward(typical[rows])

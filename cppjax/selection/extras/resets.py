@@ -9,7 +9,7 @@ import itertools
 import numpy as np
 
 from cppjax.selection.pieces import fit_pieces
-from cppjax.selection.regressors.shared import Regressors, Tabulated
+from cppjax.selection.regressors.shared import Regressors, SampledCurve
 from cppjax.selection.robust import median, spread
 from cppjax.selection.scales import PENALTY, SeriesView
 from cppjax.selection.shapes import Resized, Shape
@@ -55,9 +55,9 @@ def with_resets(view: SeriesView, changes: tuple[int, ...]) -> list[tuple[Regres
     lengths = np.diff(born, append=times[-1] + 1 + max((lasts[:-1].mean() - lasts[-1]) / slope[1], 0))
     ages, timing = every - born[tooth], min(1 + np.log(n / len(starts)), _entropy(teeth.counts[1:-1]))
 
-    def regressor(heights: np.ndarray, cost: float) -> Tabulated:
+    def regressor(heights: np.ndarray, cost: float) -> SampledCurve:
         log_prior = -PENALTY - (len(starts) - 1) * timing - cost
-        return Tabulated(every, view.unit * heights, float(log_prior), f"with {count} resets")
+        return SampledCurve(every, view.unit * heights, float(log_prior), f"with {count} resets")
 
     def in_proportion(column: np.ndarray) -> Regressors:
         seen = column[view.observed.rows]

@@ -5,7 +5,7 @@ The variance is a power of one of a few covariates, which is fitted to squared d
 
 import numpy as np
 
-from cppjax.selection.regressors.shared import Tabulated
+from cppjax.selection.regressors.shared import SampledCurve
 from cppjax.selection.scales import SeriesView
 
 OFFSETS = (0.1, 0.4, 100.0)  # of the series' length, from its end to where the spread would be zero
@@ -15,7 +15,7 @@ CHANCE = 3.0  # log likelihood, that the best of many steps gains by chance
 WILD = 25.0  # times its variance, beyond which a square counts no more
 
 
-def spread_curve(view: SeriesView, level: np.ndarray | None) -> Tabulated | None:
+def spread_curve(view: SeriesView, level: np.ndarray | None) -> SampledCurve | None:
     """Fit the likeliest curve, or return None if none pays for itself. `level` is at every row and the next."""
     every, rows, n = view.observed.frame.times, view.observed.rows, len(view.values)
     share = (every - every[0]) / (every[-1] - every[0])
@@ -36,14 +36,14 @@ def spread_curve(view: SeriesView, level: np.ndarray | None) -> Tabulated | None
     if gains[best] < max(cost, steps[n // 10 : n - n // 10].max() - CHANCE):
         return None
     words = f"with a spread that follows {'time' if best < 2 * len(OFFSETS) else 'the level'}"
-    return Tabulated(every, np.exp(powers[best] * logs[best] / 2), -cost, words)
+    return SampledCurve(every, np.exp(powers[best] * logs[best] / 2), -cost, words)
 
 
-def growing_swings(view: SeriesView) -> Tabulated:
+def growing_swings(view: SeriesView) -> SampledCurve:
     """Fit what the seasons add beyond their usual size, if that follows a cubic in time."""
     frame, rows, n = view.observed.frame, view.observed.rows, len(view.values)
     powers = np.polynomial.legendre.legvander(2 * (frame.times - frame.times[0]) / np.ptp(frame.times) - 1, 3)
     columns = powers * view.regressors.swings(frame)[:, None]
     fit = np.linalg.lstsq(np.hstack([columns, powers])[rows], view.values)[0][: powers.shape[1]]
     cost = NAMING_A_SPREAD + 3 * np.log(n) / 2
-    return Tabulated(frame.times, view.unit * columns @ fit, -cost, "with swings whose size follows time")
+    return SampledCurve(frame.times, view.unit * columns @ fit, -cost, "with swings whose size follows time")

@@ -15,7 +15,7 @@ from cppjax.selection.pieces import fit_pieces
 from cppjax.selection.regressors import seasons, shrinkage
 from cppjax.selection.regressors.periods import distinct, on_grid
 from cppjax.selection.regressors.seasons import Season, SeasonalSpread
-from cppjax.selection.regressors.shared import Covariates, Regressors, Tabulated
+from cppjax.selection.regressors.shared import Covariates, Regressors, SampledCurve
 from cppjax.selection.robust import lag_correlation, median, spread
 
 SMOOTH = 6  # harmonics that are fitted together with the segments
@@ -186,7 +186,7 @@ def _near(proposed: float, refined: float, span: float) -> set[float]:
     return {refined} | {float(p) for p in whole if p >= 2 and (p == proposed or abs(span / p - span / refined) < 0.25)}
 
 
-def _curve(values: np.ndarray, others: np.ndarray, observed: Observed, guess: EarlierFit) -> Tabulated:
+def _curve(values: np.ndarray, others: np.ndarray, observed: Observed, guess: EarlierFit) -> SampledCurve:
     """Fit the trend that the evidence prefers: a polynomial, a logarithm, or an exponential decay.
 
     The last two each take a pair of neighbouring time scales, which between them stand for any scale near those.
@@ -200,13 +200,13 @@ def _curve(values: np.ndarray, others: np.ndarray, observed: Observed, guess: Ea
     bases = [list(range(count)) for count in range(1, HIGHEST_DEGREE)] + [[k, k + 1] for k in pairs]
     least = 1e-24 * values.var() + 1e-300
 
-    def scored(basis: list[int]) -> tuple[float, Tabulated]:
+    def scored(basis: list[int]) -> tuple[float, SampledCurve]:
         used = [*basis, *range(columns.shape[1], len(gram))]
         fit, errors, variance = _solved(gram[used][:, used], freedom)
         fit, errors = fit[: len(basis)], errors[: len(basis)]
         cost = NAMING_A_CURVE + (1 + np.log1p((fit / (errors + 1e-100)) ** 2).clip(max=30)).sum() / 2
         cost += np.log(len(pairs)) * bool(basis[0])
-        curve = Tabulated(every, columns[:, basis] @ fit, -float(cost), "on a curve")
+        curve = SampledCurve(every, columns[:, basis] @ fit, -float(cost), "on a curve")
         return -len(values) * np.log(variance + least) / 2 - cost, curve
 
     return max(map(scored, bases), key=lambda pair: pair[0])[1]

@@ -28,7 +28,7 @@ class Covariates(NamedTuple):
         return (frame.covariates - self.means) @ self.slopes
 
 
-class Tabulated(NamedTuple):
+class SampledCurve(NamedTuple):
     """A function of time that is held by its values at every row and the next."""
 
     times: np.ndarray
@@ -45,10 +45,10 @@ class Regressors:
     seasons: tuple[Season, ...] = ()
     seasonal_spread: SeasonalSpread | None = None
     covariates: Covariates | None = None
-    curve: Tabulated | None = None  # a smooth trend, besides the lines that segments have of their own
-    jumps: Tabulated | None = None  # the sum of the resets so far
-    swing: Tabulated | None = None  # anything else that comes and goes
-    spread_curve: Tabulated | None = None
+    curve: SampledCurve | None = None  # a smooth trend, besides the lines that segments have of their own
+    jumps: SampledCurve | None = None  # the sum of the resets so far
+    swing: SampledCurve | None = None  # anything else that comes and goes
+    spread_curve: SampledCurve | None = None
 
     def __bool__(self) -> bool:
         return bool(self.seasons or self.covariates or self.curve or self.jumps or self.swing)
