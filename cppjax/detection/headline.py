@@ -104,18 +104,23 @@ def wild_runs(account: Account, fit: SegmentFit) -> ChangeTest | None:
     return merit
 
 
-def _variance_explained(account: Account, fit: SegmentFit, by_quantiles: bool) -> ChangeTest:
-    """Measure a change by the variance that it explains, in hundredths of the series'.
+def _may_bend(account: Account) -> bool:
+    return account.shape.lines or account.noise.carried >= SMOOTH
 
-    That is by least squares, or by the quantiles either side. A change that stands clear of the noise passes anyway.
+
+def faint_changes(account: Account, fit: SegmentFit) -> ChangeTest | None:
+    """A real series bends and drifts by little amounts that are certain, but invisible beside its range.
+
+    A change is measured by the hundredths of the series' variance that it explains. That is by least squares, or among
+    long tails by the quantiles either side. A change that stands clear of the noise passes anyway.
     """
+    if not ((is_wild := _is_wild(account, fit)) or _may_bend(account)):
+        return None
     view, phi = account.described_view, account.noise.carried
     values, times, steps = fit.values, view.observed.seen.times, np.diff(fit.values)
     misfit = _misfits(np.column_stack([times, account.shape.columns(view)[view.observed.rows], view.values]))
-    noise, shown = (
-        float(spread(steps)) / np.sqrt(2) + 1e-12,
-        values + view.regressors.bend(view.observed.seen) / view.unit,
-    )
+    noise = float(spread(steps)) / np.sqrt(2) + 1e-12
+    shown = values + view.regressors.bend(view.observed.seen) / view.unit
     ends = np.quantile(shown, [0.01, 0.99])
     whole = len(values) * np.clip(shown, *ends).var() + 1e-100
 
@@ -137,17 +142,7 @@ def _variance_explained(account: Account, fit: SegmentFit, by_quantiles: bool) -
         explained = max(moved, tails) * (index - low) * (high - index) / (high - low)
         return max(explained / (NEGLIGIBLE * whole), moved / (DISTINCT * width) ** 2)
 
-    return of_shift if by_quantiles else of_bend
-
-
-def _may_bend(account: Account) -> bool:
-    return account.shape.lines or account.noise.carried >= SMOOTH
-
-
-def faint_changes(account: Account, fit: SegmentFit) -> ChangeTest | None:
-    """A real series bends and drifts by little amounts that are certain, but invisible beside its range."""
-    is_wild, may_bend = _is_wild(account, fit), _may_bend(account)
-    return _variance_explained(account, fit, is_wild and not account.shape.joins) if is_wild or may_bend else None
+    return of_shift if is_wild and not account.shape.joins else of_bend
 
 
 def like_patterns(account: Account, fit: SegmentFit) -> ChangeTest | None:
@@ -226,6 +221,23 @@ def headline(account: Account, fit: SegmentFit) -> list[int]:
     return _standing(bounds, lambda *three: min((test(*three) for test in tests), default=np.inf))
 
 
+def _share_explained(account: Account) -> ChangeTest:
+    """Measure a change in a channel by the hundredths of variance that it explains, of the values or of their steps."""
+    view, values = account.described_view, account.described_view.values
+    sizes, times = abs(np.diff(values, prepend=values[1:2])), [view.observed.seen.times] * _may_bend(account)
+    measures = [(_misfits(np.column_stack(each)), each[-1].var()) for each in ([*times, values], [sizes])]
+
+    def merit(low: int, index: int, high: int) -> float:
+        if account.shape.columns(account.view).size or _are_distinct(values[low:index], values[index:high], 0):
+            return np.inf
+        return max(
+            (left((low, high)) - left((low, index)) - left((index, high))) / (NEGLIGIBLE * len(sizes) * whole + 1e-100)
+            for left, whole in measures
+        )
+
+    return functools.cache(merit)
+
+
 def faint_in_all(accounts: Sequence[Account], moves: dict[int, list[int]]) -> set[int]:
     """Return the faint changes of a series of several channels, one of which may be shifting all the time.
 
@@ -233,16 +245,16 @@ def faint_in_all(accounts: Sequence[Account], moves: dict[int, list[int]]) -> se
     share for each channel that changes and that no account fits. The faintest goes first.
     """
     changing = {k: accounts[k] for channels in moves.values() for k in channels}
-    tests = {k: functools.cache(_variance_explained(each, each.first_fit, True)) for k, each in changing.items()}
+    tests = {k: _share_explained(each) for k, each in changing.items()}
 
     def merits(indices: list[int]) -> dict[int, float]:
         totals = dict.fromkeys(indices, 0.0)
         for k, account in changing.items():
             rows, own = account.view.observed.rows, [index for index in indices if k in moves[index]]
-            bounds, has_columns = [0, *places_among(rows, own), len(rows)], account.shape.columns(account.view).size
+            bounds = [0, *places_among(rows, own), len(rows)]
             for index, j in zip(own, np.searchsorted(bounds, rows.searchsorted(own)).tolist(), strict=True):
                 if 0 < j < len(bounds) - 1:
-                    totals[index] += np.inf if has_columns else tests[k](*bounds[j - 1 : j + 2])
+                    totals[index] += tests[k](*bounds[j - 1 : j + 2])
         return totals
 
     needed, standing = sum(not account.is_adequate for account in changing.values()), sorted(moves)
