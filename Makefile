@@ -1,6 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+BROWSER_ENV = .venv-browser
 
 # Without cached bytecode, every import of JAX would compile it again.
 unexport PYTHONDONTWRITEBYTECODE
@@ -17,7 +18,8 @@ demo: $(VENV)/.core
 test: $(VENV)/.dev
 	$(BIN)/pytest -q -n auto --maxprocesses 8 --dist worksteal -m "not slow"
 
-validate: $(VENV)/.dev
+# The report's tests need Firefox and geckodriver. If they are not installed, micromamba fetches them from conda-forge.
+validate: $(VENV)/.dev $(if $(shell command -v geckodriver),,$(BROWSER_ENV))
 	$(BIN)/pytest -q -n auto --maxprocesses 8 --dist worksteal -m slow
 
 quick: $(VENV)/.test
@@ -55,6 +57,9 @@ gpu:
 gpu-report:
 	$(MAKE) .venv-gpu/.gpu-report VENV=.venv-gpu
 	JAX_PLATFORMS=cpu JAX_SKIP_CUDA_CONSTRAINTS_CHECK=1 .venv-gpu/bin/python -m benchmarks.gpu_report $(ARGS)
+
+$(BROWSER_ENV):
+	micromamba create --quiet --yes --prefix ./$@ --channel conda-forge firefox geckodriver gtk3 alsa-lib fonts-conda-forge
 
 $(BIN)/uv:
 	$(PYTHON) -m venv $(VENV)

@@ -99,13 +99,13 @@ def _is_read_from(name: str, path: Path) -> bool:
         return False
 
 
-def check_destinations(inputs: list[str], plot: Path | None, output: Path | None = None) -> None:
+def check_destinations(inputs: list[str], plot: Path | None, *outputs: Path | None) -> None:
     if plot is not None and plot.suffix[1:].lower() not in IMAGE_KINDS:
         raise InputError(f"--plot {plot} must end in one of: {', '.join(IMAGE_KINDS)}.")
-    targets = [check_writable(path) for path in (plot, output) if path]
+    targets = [check_writable(path) for path in (plot, *outputs) if path]
     for path in targets:
         if targets.count(path) > 1 or any(_is_read_from(name, path) for name in inputs):
-            raise InputError(f"Writing {path} would overwrite an input, or the other output. Choose another name.")
+            raise InputError(f"Writing {path} would overwrite an input, or another output. Choose another name.")
 
 
 def save_figure(figure: "Figure", path: Path) -> None:

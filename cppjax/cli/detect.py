@@ -11,14 +11,14 @@ from typer import Argument, Exit, Option
 
 from cppjax.cli import common
 from cppjax.errors import InputError, require
-from cppjax.io.options import ReadOptions
+from cppjax.io.options import STORED_ENDINGS, SUMMARY_ENDINGS, ReadOptions
 
 if TYPE_CHECKING:
     from cppjax.io.labelled import Labelled, Side
     from cppjax.runtime.preparation import ModelLike
 
 MOST_ERRORS_SHOWN = 20
-OUTPUT_KINDS = (".csv", ".tsv", ".xlsx", ".json", ".parquet", ".nc", ".nc4", ".netcdf")
+FOUND = 3  # the exit code that --exit-code asks for
 
 
 def detect(
@@ -54,9 +54,16 @@ def detect(
     output_format: common.Format = "table",
     plot: common.Plot = None,
     output: Annotated[
-        str | None,
-        Option(help="Save as .csv, .tsv, .xlsx, .json, .parquet or .nc; with --scheduler, a folder or URL."),
+        list[str] | None,
+        Option(
+            help="Save as .html, .csv, .tsv, .xlsx, .json, .parquet or .nc; repeat it for more. "
+            "With --scheduler, a folder or URL."
+        ),
     ] = None,
+    since: Annotated[
+        str | None, Option(help="Report only the changes after this time, or those not in this earlier .nc result.")
+    ] = None,
+    exit_code: Annotated[bool, Option("--exit-code", help="Exit with 3 if there is a change to report.")] = False,
     device: common.Device = None,
     scheduler: Annotated[
         str | None, Option(help="A Dask scheduler's address, or local, for partitioned Parquet.")
@@ -92,40 +99,28 @@ def detect(
     }
     beside: dict[str, Any] = {"covariates": covariates, "errors": errors, "exposure": exposure, "trials": trials}
     if scheduler:
-        if (
-            output is None
-            or plot
-            or panel
-            or device
-            or dtype
-            or output_format != "table"
-            or options != ReadOptions(options.columns, time, options.by)
-        ):
+        is_local_only = plot or panel or device or dtype or since or exit_code or output_format != "table"
+        if not output or output[1:] or is_local_only or options != ReadOptions(options.columns, time, options.by):
             raise InputError(
-                "--scheduler needs --output FOLDER. It takes no --panel, --plot, --format, --device or --dtype, and of "
-                "the reading flags only --column, --time and --by."
+                "--scheduler needs one --output FOLDER. It takes no --panel, --plot, --format, --since, --exit-code, "
+                "--device or --dtype, and of the reading flags only --column, --time and --by."
             )
         _on_cluster(
             files,
-            output,
+            output[0],
             scheduler,
             common.model_from(model),
             settings | beside | {"multivariate": multivariate},
             options,
         )
         return
-    path = None if output is None else Path(output)
-    if path and path.suffix.lower() not in ("", *OUTPUT_KINDS):
-        raise InputError(f"--output {path} must end in one of: {', '.join(OUTPUT_KINDS)}.")
-    common.check_destinations(files, plot, path)
-    if path and path.suffix.lower() == ".parquet":
-        require("pyarrow", "parquet")
-    if path and path.suffix.lower() == ".xlsx":
-        require("openpyxl", "excel")
+    paths = _outputs(output or [])
+    common.check_destinations(files, plot, *paths)
 
     from cppjax.detection import exports
     from cppjax.detection.detect import detection_of
     from cppjax.detection.settings import settings_from, wants_rows
+    from cppjax.detection.since import read_since
     from cppjax.io.labelled import side_from
     from cppjax.io.text import label, to_csv
 
@@ -133,11 +128,14 @@ def detect(
         checked = settings_from(common.model_from(model), **settings)
         side = side_from(**beside)
         labelled = _read_all(files, options, wants_rows(checked.family, multivariate, side), side)
-        detection = detection_of(labelled, checked, panel)
-    if path:
-        exports.write(detection, path)
+        if since and not Path(since).exists() and Path(since).resolve() in [path.resolve() for path in paths]:
+            common.say(f"There is no {since} yet, so every change is new.")
+            since = None
+        detection = detection_of(labelled, checked, panel, read_since(since))
     if plot:
         common.save_figure(detection.plot(), plot)
+    for path in paths:
+        exports.write(detection, path)
     if output_format == "csv":
         for read in dict.fromkeys(finding.read for finding in detection if finding.read):
             common.say(f"Read: {read}")
@@ -150,7 +148,23 @@ def detect(
         print(to_csv(detection.to_frame()), end="")
     else:
         print(exports.to_json(detection) if output_format == "json" else detection.report())
-    _report_failures([(finding.name, finding.error) for finding in detection if finding.error])
+    has_failed = _reported_failures([(finding.name, finding.error) for finding in detection if finding.error])
+    # A failure will be reported again by the next run, but a new change will not.
+    is_found = exit_code and (detection.events or any(finding.changes for finding in detection))
+    raise Exit(FOUND if is_found else int(has_failed))
+
+
+def _outputs(names: list[str]) -> list[Path]:
+    """Check the files to write. A whole result comes last, since a later --since takes its changes as reported."""
+    paths = sorted(map(Path, names), key=lambda path: path.suffix.lower() not in SUMMARY_ENDINGS)
+    for path in paths:
+        if path.suffix.lower() not in ("", *SUMMARY_ENDINGS, *STORED_ENDINGS):
+            raise InputError(f"--output {path} must end in one of: {', '.join(SUMMARY_ENDINGS + STORED_ENDINGS)}.")
+        if path.suffix.lower() == ".parquet":
+            require("pyarrow", "parquet")
+        if path.suffix.lower() == ".xlsx":
+            require("openpyxl", "excel")
+    return paths
 
 
 def _number_if_one(flag: str | None) -> float | str | None:
@@ -178,12 +192,12 @@ def _read_all(files: list[str], options: ReadOptions, rows: bool, side: "Side") 
     return series
 
 
-def _report_failures(failures: list[Any]) -> None:
+def _reported_failures(failures: list[Any]) -> bool:
     for name, error in failures[:MOST_ERRORS_SHOWN]:
         common.say(f"error: {name}: {error}")
     if failures:
         common.say(f"{len(failures)} series could not be analysed.")
-        raise Exit(1)
+    return bool(failures)
 
 
 def _on_cluster(
@@ -208,4 +222,4 @@ def _on_cluster(
         f"{done.series:,} series in {len(done.parts)} partitions, {done.skipped} of them already done. "
         f"Results: {output}"
     )
-    _report_failures(done.failures)
+    raise Exit(int(_reported_failures(done.failures)))

@@ -233,4 +233,5 @@ class _Watch:
         self.skipped, self.goes_on = self.skipped + skipped, skipped < len(parsed)
         for alarm, *times in alarms:
             fields = alarm._asdict() | {"stream": names[alarm.stream], "time": times[0], "location_time": times[1]}
+            del fields["name"]
             print(json.dumps({name: plain(value) for name, value in fields.items()}), flush=True)

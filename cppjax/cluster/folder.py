@@ -21,7 +21,7 @@ from cppjax.errors import InputError, require
 from cppjax.io import migrations
 from cppjax.io.atomic import PathLike, check_version, locked, replacing
 
-FORMAT, VERSION = "cppjax-partitions", 4
+FORMAT, VERSION = "cppjax-partitions", 5
 MANIFEST = "_cppjax.json"
 STAGING = "_staging"
 
@@ -198,6 +198,6 @@ def load(output: PathLike, *, storage_options: StorageOptions = None) -> pd.Data
     if parts is None:
         raise InputError(f"The run in {output} has not finished. Run it again; what is done will be skipped.")
     frame = migrations.partitions(pd.concat([read_part(folder / name) for name in parts]))
-    return frame.astype(dict.fromkeys(("index", "first", "last"), "Int64")).sort_values(
+    return frame.astype(dict.fromkeys(("index", "first", "last", "reverts_at"), "Int64")).sort_values(
         ["series", "index"], ignore_index=True
     )

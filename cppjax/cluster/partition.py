@@ -22,6 +22,7 @@ from cppjax.io.series import collect
 from cppjax.io.text import label
 
 ROWS_A_PARTITION = 500_000
+TIMES = ("time", "earliest", "latest")
 
 
 class Job(NamedTuple):
@@ -46,9 +47,10 @@ def analyse(data: Any, job: Job, path: Path) -> None:
     labelled = collect(data, **job.labels, rows=job.rows, side=job.side) if len(data) else []
     frame = Detection(find_all(labelled, job.settings), None).to_frame()
     # Every file has one schema, whatever it happens to hold.
-    frame["time"] = [
-        None if pd.isna(index) else label(time) for index, time in zip(frame["index"], frame["time"], strict=True)
-    ]
+    for name in TIMES:
+        frame[name] = [
+            None if pd.isna(index) else label(time) for index, time in zip(frame["index"], frame[name], strict=True)
+        ]
     level = arrow.float64()
     if job.rows:
         level, frame["channels"] = arrow.list_(arrow.float64()), frame.get("channels")
@@ -57,9 +59,8 @@ def analyse(data: Any, job: Job, path: Path) -> None:
                 None if pd.isna(index) else np.ravel(value).tolist()
                 for index, value in zip(frame["index"], frame[name], strict=True)
             ]
-    kinds = dict.fromkeys(("series", "time", "error", "kind", "channels"), arrow.string()) | dict.fromkeys(
-        ("index", "first", "last"), arrow.int64()
-    )
+    kinds = dict.fromkeys(("series", "error", "kind", "direction", "channels", *TIMES), arrow.string())
+    kinds |= dict.fromkeys(("index", "first", "last", "reverts_at"), arrow.int64())
     kinds |= {"before": level, "after": level}
     columns = {
         name: arrow.array(list(frame[name]), kinds.get(name, arrow.float64()), from_pandas=True) for name in frame

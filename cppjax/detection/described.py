@@ -159,6 +159,7 @@ def _finding(case: Case, posteriors: list[Searched], settings: Settings) -> Find
     # A rough account says nothing against the winner's seasons, which still shape the forecast.
     seasonal = case.winners if accounts[0].noise.is_rough else accounts
     periods = [season.period for account in seasonal for season in account.view.regressors.seasons]
+    has_swings = any(each.view.regressors.swings(each.view.observed.frame).any() for each in accounts)
     duration = elapsed(case.series.time).times[-1] if accounts[0].slopes else 0.0
     segments = segments_between([change.index for change in changes], bands.level[:-1])
     return finding_of(
@@ -174,6 +175,7 @@ def _finding(case: Case, posteriors: list[Searched], settings: Settings) -> Find
         season=max(periods, default=None),
         minor=tuple(sorted(filter(settings.keeps, minor), key=lambda change: change.index)),
         spikes=tuple(sorted(spikes)),
+        _level=bands.level[:-1] if has_swings else np.zeros(0),
     )
 
 

@@ -10,8 +10,10 @@ from cppjax.detection.batches import find_all
 from cppjax.detection.result import Detection
 from cppjax.detection.settings import AUTO, Settings, settings_from, wants_rows
 from cppjax.detection.shared_events import findings_in_panel
+from cppjax.detection.since import only_new, read_since
 from cppjax.errors import DataWarning, InputError
 from cppjax.hazards import HazardLike
+from cppjax.io.atomic import PathLike
 from cppjax.io.labelled import Labelled, side_from
 from cppjax.io.labels import coded
 from cppjax.io.series import collect
@@ -19,12 +21,15 @@ from cppjax.numerics.types import Data
 from cppjax.runtime.preparation import ModelLike
 
 
-def detection_of(labelled: list[Labelled], settings: Settings, panel: bool = False) -> Detection:
+def detection_of(
+    labelled: list[Labelled], settings: Settings, panel: bool = False, since: Detection | Hashable = None
+) -> Detection:
     """It raises if no series could be analysed. Other failures are the caller's to make known."""
     findings, shared = findings_in_panel(labelled, settings) if panel else (find_all(labelled, settings), None)
     if all(finding.error for finding in findings):
         raise InputError(f"{findings[0].name}: {findings[0].error}")
-    return Detection(findings, settings.family, settings.pins, shared)
+    detection = Detection(findings, settings.family, settings.pins, shared)
+    return detection if since is None else only_new(detection, since)
 
 
 def detect(
@@ -53,6 +58,7 @@ def detect(
     exposure: str | Data | None = None,
     trials: str | Data | None = None,
     panel: bool = False,
+    since: Detection | PathLike | Hashable = None,
 ) -> Detection:
     """Find the changes in one series or many.
 
@@ -90,6 +96,8 @@ def detect(
         exposure: The column of what counts were counted over, such as hours. Changes are then in the rate.
         trials: The column of the number of trials, of which the values are the successes.
         panel: Also find the events that several series share, as `cppjax.panel` does, and let them inform each series.
+        since: Analyse all the data, but report only what is new: the changes after this time, or those that this
+            earlier result did not report. The result may be given as the file that it was saved to.
 
     Returns:
         A `Detection`, which prints as a report and holds a `Finding` for each series.
@@ -109,7 +117,7 @@ def detect(
     side = side_from(covariates, errors, exposure, trials)
     rows = wants_rows(settings.family, multivariate, side)
     labelled = collect(data, columns=columns, time=time, by=by, rows=rows, side=side)
-    detection = detection_of(labelled, settings, panel)
+    detection = detection_of(labelled, settings, panel, read_since(since))
     if failed := [finding for finding in detection if finding.error]:
         first = f"{failed[0].name}: {failed[0].error}"
         warnings.warn(f"{len(failed)} of {len(detection)} series failed. {first}", DataWarning, stacklevel=2)

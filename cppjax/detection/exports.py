@@ -1,4 +1,4 @@
-"""Writes `detect`'s summary for other programs, as JSON, CSV, Parquet or a workbook.
+"""Writes `detect`'s summary for other programs, as JSON, CSV, Parquet or a workbook; or its report.
 
 These files hold the changes and not the probabilities, so they cannot be loaded again. `storage.py` writes the kind
 that can.
@@ -8,21 +8,28 @@ import json
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from cppjax.detection.findings import Finding
 from cppjax.detection.result import Detection
 from cppjax.detection.storage import SCALARS
 from cppjax.io import workbooks
 from cppjax.io.atomic import replacing
+from cppjax.io.options import SUMMARY_ENDINGS
 from cppjax.io.text import label, plain, to_csv
 
 VERSION = 1  # fields are only ever added
+SHEET_COLUMNS = (
+    *("series", "time", "kind", "direction", "percent", "before", "after", "size", "probability", "earliest", "latest"),
+    *("reverts_at", "slope_before", "slope_after", "channels", "index", "changed", "error"),
+)
 
 
 def to_json(detection: Detection) -> str:
     def summary(finding: Finding) -> dict[str, Any]:
-        changes, minor, segments = (
+        changes, minor, earlier, segments = (
             [{name: plain(value) for name, value in vars(part).items()} for part in parts]
-            for parts in (finding.changes, finding.minor, finding.segments)
+            for parts in (finding.changes, finding.minor, finding.earlier or (), finding.segments)
         )
         forecast = dict(zip(("value", "low", "high"), plain(finding.forecast.T), strict=True))
         fields = {name: plain(getattr(finding, name)) for name in SCALARS}
@@ -31,6 +38,7 @@ def to_json(detection: Detection) -> str:
             "n": finding.n,
             "changepoints": changes,
             "minor": minor,
+            "earlier": earlier,
             "spikes": list(finding.spikes),
             "channels": list(finding.channels),
             "segments": segments,
@@ -47,22 +55,39 @@ def to_json(detection: Detection) -> str:
     return json.dumps({"version": VERSION, "read": read, "series": series} | panel, allow_nan=False)
 
 
+def _sheets(detection: Detection) -> dict[str, pd.DataFrame]:
+    """A workbook is for reading, so it gives times in place of row numbers."""
+    frame = detection.to_frame()
+    ends = [
+        change and change.reverts_at and each.time[change.reverts_at]
+        for each in detection
+        for change in each.changes or [None]
+    ]
+    sheets = {"changes": frame.assign(reverts_at=pd.Series(ends, dtype=object)).filter(SHEET_COLUMNS)}
+    if shared := detection._shared:
+        rows = [
+            (event.time, event.probability, *shared.time[list(event.interval)], event.moved, list(event.series))
+            for event in shared.events
+        ]
+        sheets["events"] = pd.DataFrame(rows, columns=["time", "probability", "earliest", "latest", "moved", "series"])
+    return sheets
+
+
 def write(detection: Detection, path: Path) -> None:
     """What the file's extension says; for .nc or none, everything, as NetCDF."""
     kind = path.suffix.lower()
-    if kind not in (".csv", ".tsv", ".json", ".parquet", ".xlsx"):
+    if kind not in SUMMARY_ENDINGS:
         detection.save(path)
         return
     with replacing(path) as scratch:
         if kind == ".xlsx":
-            workbooks.write(detection.to_frame(), scratch, "changes")
+            workbooks.write(_sheets(detection), scratch)
         elif kind == ".parquet":
             frame = detection.to_frame()
             # Series may have times of different kinds.
-            times = frame["time"].map(label, na_action="ignore") if frame["time"].dtype == object else frame["time"]
-            frame.assign(time=times).to_parquet(scratch, index=False)
+            mixed = frame[["time", "earliest", "latest"]].select_dtypes(object, exclude="string")
+            frame.assign(**mixed.map(label, na_action="ignore")).to_parquet(scratch, index=False)
+        elif kind in (".csv", ".tsv"):
+            scratch.write_text(to_csv(detection.to_frame(), "," if kind == ".csv" else "\t"), encoding="utf-8")
         else:
-            content = (
-                to_json(detection) if kind == ".json" else to_csv(detection.to_frame(), "," if kind == ".csv" else "\t")
-            )
-            scratch.write_text(content, encoding="utf-8")
+            scratch.write_text(to_json(detection) if kind == ".json" else detection.to_html(), encoding="utf-8")

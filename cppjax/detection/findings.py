@@ -4,8 +4,8 @@ These are plain data, which are stored as they are. The helpers derive what the 
 """
 
 import dataclasses
-from collections.abc import Hashable, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Hashable, Iterable, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,12 +19,15 @@ from cppjax.panels.events import Event
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from cppjax.plots.findings import Drawing
+
 
 Level = float | list[float]
 """A fitted level; one for each channel of a multivariate series."""
 
 
 MOST_PLOTTED = 6  # series
+PERCENT_A_DEVIATION = 10.0  # to rank other changes among those of level
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,8 +40,8 @@ class Change:
         probability: The posterior mass near it: within 5 places, or a tenth of the shorter segment beside it.
         interval: The first and last index of a 90% credible interval for its place.
         before: The fitted level just before it; one for each channel of a multivariate series.
-        after: The fitted level at it. Neither includes seasons or covariates. With an exposure or trials, they are
-            rates.
+        after: The fitted level at it. Neither includes seasons or covariates. By default they are arithmetic means,
+            whatever the scale, and with an exposure or trials they are rates.
         kind: What changed: "level", "slope", "spread", "season", the covariates' "effect", the "correlation" between
             channels, or "distribution". None in a result stored by cppjax 0.1.
         direction: Whether that went "up" or "down".
@@ -48,6 +51,8 @@ class Change:
         time_interval: The ends of `interval` as labels of the time axis. A line turns at the time before its change,
             give or take a step, so for a change of slope it begins two times earlier.
         reverts_at: The index of a later change that undoes it, or None. The two are one episode.
+        percent: The change from `before` to `after`, as a percentage of `before`; of several channels, in the first of
+            `channels`. None for a change of slope, and if `before` cannot be told from zero.
     """
 
     index: int
@@ -62,6 +67,7 @@ class Change:
     channels: tuple[str | int, ...] = ()
     time_interval: tuple[Hashable, Hashable] = (None, None)
     reverts_at: int | None = None
+    percent: float | None = None
 
 
 def with_labels(change: Change, time: pd.Index) -> Change:
@@ -123,6 +129,7 @@ class Finding:
         minor: Changes that the posterior holds, but that are too small to headline.
         spikes: The indices of values that were set aside.
         channels: The names of a multivariate series' channels, or their positions.
+        earlier: The changes that `since=` left out of `changes`. None without that argument.
     """
 
     name: str
@@ -148,6 +155,9 @@ class Finding:
     spikes: tuple[int, ...] = ()
     channels: tuple[str | int, ...] = ()
     _side: dict[str, np.ndarray] = dataclasses.field(default_factory=dict, repr=False)  # as in `Labelled`
+    earlier: tuple[Change, ...] | None = None
+    # The level without its seasons and covariates. It is empty if there are none, since `bands` then has the level.
+    _level: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0), repr=False)
 
     @property
     def n(self) -> int:
@@ -173,8 +183,59 @@ class Finding:
         return plot_findings([self])
 
 
-def largest_size(finding: Finding) -> float:
-    return max((change.size or 0.0 for change in finding.changes), default=-1.0)
+def levels_of(finding: Finding, change: Change) -> tuple[Any, Any]:
+    """Return the levels before and after a change. Of several channels, it is the one that moved most plainly."""
+    if not change.channels:
+        return change.before, change.after
+    return tuple(np.array([change.before, change.after])[:, finding.channels.index(change.channels[0])].tolist())
+
+
+def _percent(finding: Finding, change: Change) -> float | None:
+    before, after = levels_of(finding, change)
+    if change.kind == "slope" or np.ndim(before) or not before:
+        return None
+    channel = finding.channels.index(change.channels[0]) if change.channels else 0
+    start = max(segment.start for segment in finding.segments if segment.start < change.index)
+    values = finding.values.reshape(finding.n, -1)[start : change.index, channel]
+    # Values of both signs may have a mean that is only noise about zero.
+    is_clear = abs(before) > 2 * np.nanstd(values) if (values * before < 0).any() else np.nansum(abs(values)) > 0
+    percent = 100 * (after - before) / abs(before)
+    return percent if is_clear and np.isfinite(percent) else None
+
+
+def with_percents(finding: Finding) -> Finding:
+    """Fill in each change's `percent`, which follows from the rest of the finding."""
+    filled: dict[str, Any] = {
+        name: tuple(dataclasses.replace(change, percent=_percent(finding, change)) for change in changes)
+        for name in ("changes", "minor", "earlier")
+        if (changes := getattr(finding, name))
+    }
+    return dataclasses.replace(finding, **filled) if filled else finding
+
+
+def listed(finding: Finding) -> list[Change]:
+    """Return the lasting changes, and then the first change of each episode, which stands for it."""
+    openings = {change.reverts_at: change for change in finding.changes[::-1] if change.reverts_at is not None}
+    lasting = [change for change in finding.changes if change.reverts_at is None and change.index not in openings]
+    return lasting + list(openings.values())[::-1]
+
+
+def importance(change: Change) -> tuple[bool, float, float]:
+    """Rank lasting changes above episodes, and changes of level by their percent.
+
+    Size alone would put a slight change in a series without noise first.
+    """
+    size, percent = change.size or 0.0, abs(change.percent or 0)
+    if change.percent is None or change.kind not in ("level", None):
+        percent = max(min(PERCENT_A_DEVIATION * size, 100), percent)
+    return change.reverts_at is None, percent, size
+
+
+def largest_first(findings: Iterable[Finding]) -> list[Finding]:
+    def largest(finding: Finding) -> tuple[tuple[bool, float, float], float]:
+        return max(map(importance, listed(finding)), default=(False, -1, 0)), finding.changed
+
+    return sorted(findings, key=largest, reverse=True)
 
 
 def measured(finding: Finding) -> np.ndarray:
@@ -194,29 +255,54 @@ class SharedEvents(NamedTuple):
     notes: tuple[str, ...]
 
 
+class Reported(NamedTuple):
+    """What a later result needs to know a change or an event again. The times are as JSON holds them."""
+
+    time: Any
+    first: Any
+    last: Any
+    kind: str | None
+    direction: str | None
+
+
+def drawing_of(finding: Finding) -> "Drawing":
+    from cppjax.plots.findings import Drawing, Mark
+
+    bands, earlier = finding.bands.reshape(finding.n, -1, 3), finding.earlier or ()
+    every = sorted([*finding.changes, *earlier], key=lambda change: change.index)
+    windows = zip(every, windows_of([change.index for change in every], finding.n), strict=True)
+    bends = {change.index for change in every if change.kind == "slope"}
+    return Drawing(
+        name=finding.name,
+        time=finding.time,
+        values=measured(finding).reshape(finding.n, -1)[:, : bands.shape[1]],
+        level=finding._level.reshape(finding.n, -1) if finding._level.size else bands[..., 0],
+        bands=bands,
+        probability=finding.probability,
+        changed=finding.changed,
+        changes=[
+            Mark(change.index, change.probability, near, change.interval, change.channels)
+            for change, (_, near) in windows
+            if change not in earlier
+        ],
+        minor=[change.index for change in finding.minor],
+        earlier=[change.index for change in earlier],
+        cuts=[segment.start for segment in finding.segments[1:] if segment.start not in bends],
+        spikes=list(finding.spikes),
+        channels=finding.channels,
+    )
+
+
 def plot_findings(findings: Sequence[Finding]) -> "Figure":
-    """Draw all of a few findings, or those with the largest changes."""
-    from cppjax.plots.findings import Drawing, Mark, figure_of
+    """Draw all of a few findings. Of more, draw those with the largest changes, and say what is left out."""
+    from cppjax.plots.findings import figure_of
 
-    def drawing(finding: Finding) -> Drawing:
-        bands, windows = finding.bands.reshape(finding.n, -1, 3), windows_of(finding.changepoints, finding.n)
-        pairs = zip(finding.changes, windows, strict=True)
-        bends = {change.index for change in finding.changes if change.kind == "slope"}
-        return Drawing(
-            name=finding.name,
-            time=finding.time,
-            values=measured(finding).reshape(finding.n, -1)[:, : bands.shape[1]],
-            bands=bands,
-            probability=finding.probability,
-            changed=finding.changed,
-            changes=[Mark(change.index, change.probability, near, change.channels) for change, (_, near) in pairs],
-            minor=[change.index for change in finding.minor],
-            cuts=[segment.start for segment in finding.segments[1:] if segment.start not in bends],
-            spikes=list(finding.spikes),
-            channels=finding.channels,
-            is_seasonal=bool(finding.season),
-        )
-
-    by_size = sorted(findings, key=lambda finding: (-largest_size(finding), -finding.changed))
-    shown = findings if len(findings) <= MOST_PLOTTED else by_size[:MOST_PLOTTED]
-    return figure_of([drawing(finding) for finding in shown], len(findings))
+    if len(findings) <= MOST_PLOTTED:
+        return figure_of([drawing_of(finding) for finding in findings], "")
+    changed, total = sum(bool(finding.changes) for finding in findings), f"{len(findings):,} series"
+    if changed > MOST_PLOTTED:
+        title = f"Of {total}, {changed:,} changed. Only the {MOST_PLOTTED} with the largest changes are shown."
+    else:
+        title = f"Of {total}, {changed} changed." if changed else f"None of {total} changed. {MOST_PLOTTED} are shown."
+    shown = largest_first(findings)[: min(changed or MOST_PLOTTED, MOST_PLOTTED)]
+    return figure_of([drawing_of(finding) for finding in shown], title)

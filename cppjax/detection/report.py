@@ -1,14 +1,24 @@
-"""Writes findings as paragraphs, for a terminal or a notebook.
+"""Writes findings as paragraphs, for a terminal and for `page.py`.
 
 A few series get a paragraph each. A larger batch leads with its largest changes, and sums up the series that have none.
 """
 
+import itertools
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from cppjax.detection.findings import Change, Finding, Segment, SharedEvents, largest_size
+from cppjax.detection.findings import (
+    Change,
+    Finding,
+    Segment,
+    SharedEvents,
+    importance,
+    largest_first,
+    levels_of,
+    listed,
+)
 from cppjax.io import text
 from cppjax.io.report import Paragraph
 from cppjax.io.timeline import is_number, is_unlabelled
@@ -18,9 +28,9 @@ from cppjax.panels.events import EVENT_HEADINGS, event_headline, event_rows, few
 FEW = 4  # series, each of which gets a paragraph whatever was found
 LARGEST = 10  # changes that lead a batch's report
 NAMED = 8  # series without a change
-HEADINGS = ("index", "time", "probability", "90% interval", "before", "after", "size", "what changed")
-LEADING = ("series", "time", "before", "after", "size", "what changed")
-OF_CHANNELS = ("index", "time", "probability", "90% of index", "size", "what changed", "channels")
+HEADINGS = ("index", "time", "probability", "90% interval", "before", "after", "percent", "size", "what changed")
+LEADING = ("series", "time", "before", "after", "percent", "size", "what changed")
+OF_CHANNELS = ("index", "time", "probability", "90% of index", "size", "kind", "channels")
 MOST_SLOPES = 8
 FEW_CHANNELS = 3  # whose next values are shown
 WIDTH, NAME_WIDTH, CHANNELS_WIDTH = 100, 40, 26  # characters, for a series of many channels
@@ -28,12 +38,6 @@ WIDTH, NAME_WIDTH, CHANNELS_WIDTH = 100, 40, 26  # characters, for a series of m
 
 def _counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
-
-
-def _description(change: Change) -> list[str]:
-    size = "" if change.size is None else f"{change.size:.1f} sd" if change.size < 1000 else "over 1000 sd"
-    direction = change.direction if change.kind != "distribution" else None
-    return [size, " ".join(filter(None, (change.kind, direction))) + " and back" * (change.reverts_at is not None)]
 
 
 def _unit(finding: Finding) -> str:
@@ -65,42 +69,57 @@ def _slopes(finding: Finding) -> list[str]:
     return [f"{title} in each {unit}, with 90% intervals:", *["  ..."] * (len(finding.segments) > MOST_SLOPES), *lines]
 
 
-def _cells(finding: Finding, change: Change) -> list[str]:
-    """The last four of `HEADINGS` and of `LEADING`. Of several channels, they show the one that moved most plainly."""
-    levels, name = np.array([change.before, change.after]), ""
-    if change.channels:
-        levels = levels[:, finding.channels.index(change.channels[0])]
-        name = f" in {few_names(change.channels, CHANNELS_WIDTH)}"
-    size, what = _description(change)
+def _percent(percent: float | None) -> str:
+    return "" if percent is None else f"{percent:+.2g}%" if abs(percent) < 10 else f"{percent:+,.0f}%"
+
+
+def cells_of(finding: Finding, change: Change) -> dict[str, str]:
+    """Describe a change under every heading that any table has. An episode is described by its first change."""
+    before, after = levels_of(finding, change)
+    levels = [text.number(level, np.subtract(after, before)) for level in (before, after)]
     sides = finding._segments_beside(change) if change.kind == "slope" else []
     if len(sides) == 2 and sides[0].slope is not None:
-        unit = _unit(finding)
-        return [*(f"{_slope(side)[0]}/{unit}" for side in sides), size, what]
-    return [*(text.number(level, levels[1] - levels[0]) for level in levels), size, what + name]
+        levels = [f"{_slope(side)[0]}/{_unit(finding)}" for side in sides]
+    places = [place for place in (change.index, change.reverts_at) if place is not None]
+    direction = change.direction if change.kind != "distribution" else None
+    what = " ".join(filter(None, (change.kind, direction))) + " and back" * (len(places) > 1)
+    moved = few_names(change.channels, CHANNELS_WIDTH)
+    return {
+        "series": text.printable(finding.name),
+        "index": " to ".join(map(str, places)),
+        "time": " to ".join(text.label(finding.time[place]) for place in places),
+        "probability": f"{change.probability:.2f}",
+        "90% interval": " to ".join(dict.fromkeys(map(text.label, change.time_interval))),
+        "90% of index": "{} to {}".format(*change.interval),
+        "before": levels[0],
+        "after": levels[1],
+        "percent": _percent(change.percent),
+        "size": "" if change.size is None else f"{change.size:.1f} sd" if change.size < 1000 else "over 1000 sd",
+        "what changed": what + f" in {moved}" * bool(moved),
+        "kind": what,
+        "channels": moved,
+    }
 
 
-def _listed(finding: Finding) -> list[Change]:
-    """Return the lasting changes, and then the first change of each episode, which stands for it."""
-    openings = {change.reverts_at: change for change in finding.changes[::-1] if change.reverts_at is not None}
-    lasting = [change for change in finding.changes if change.reverts_at is None and change.index not in openings]
-    return lasting + list(openings.values())[::-1]
+def _rows(pairs: Iterable[tuple[Finding, Change]], headings: Sequence[str]) -> list[list[str]]:
+    return [[cells[heading] for heading in headings] for cells in itertools.starmap(cells_of, pairs)]
 
 
-def _when(finding: Finding, change: Change) -> str:
-    return " to ".join(text.label(finding.time[k]) for k in (change.index, change.reverts_at) if k is not None)
+def ranked(findings: Sequence[Finding]) -> list[tuple[Finding, Change]]:
+    """Return the lasting changes and then the episodes, each with the largest first."""
+    pairs = [(finding, change) for finding in findings for change in listed(finding)]
+    return sorted(pairs, key=lambda pair: importance(pair[1]), reverse=True)
 
 
-def _row(finding: Finding, change: Change) -> list[str]:
-    indices = " to ".join(str(k) for k in (change.index, change.reverts_at) if k is not None)
-    head = [indices, _when(finding, change), f"{change.probability:.2f}"]
-    if finding.channels:
-        moved = few_names(change.channels, CHANNELS_WIDTH)
-        return [*head, "{} to {}".format(*change.interval), *_description(change), moved]
-    return [*head, " to ".join(map(text.label, change.time_interval)), *_cells(finding, change)]
+def _noun(findings: Sequence[Finding]) -> str:
+    return "change" if findings[0].earlier is None else "new change"
 
 
 def _verdict(finding: Finding) -> str:
     minor = f"{len(finding.minor):,} minor"
+    if finding.earlier is not None:
+        new = _counted(len(finding.changes), "new change") if finding.changes else "no new change"
+        return new + f", and {len(finding.earlier):,} earlier," * bool(finding.earlier)
     if finding.changes:
         return _counted(len(finding.changes), "change") + f", and {minor}," * bool(finding.minor)
     if finding.minor:
@@ -129,47 +148,55 @@ def _remarks(finding: Finding) -> list[str]:
     return remarks
 
 
-def _of_one(finding: Finding) -> Paragraph:
+def of_one(finding: Finding) -> Paragraph:
     name, notes = text.printable(finding.name), [f"Note: {text.printable(note)}" for note in finding.notes]
     if finding.error:
         return Paragraph(f"{name}: not analysed", remarks=[text.printable(finding.error), *notes])
     name = text.shortened(name, NAME_WIDTH) if finding.channels else name
     headline = f"{name}: {_verdict(finding)} in {finding.n:,} values; P(anything changed) = {finding.changed:.3f}"
-    rows, remarks = [_row(finding, change) for change in _listed(finding)], _slopes(finding) + _remarks(finding) + notes
-    if finding.channels:
-        return Paragraph(
-            textwrap.fill(headline, WIDTH), OF_CHANNELS, rows, [textwrap.fill(remark, WIDTH) for remark in remarks]
-        )
-    return Paragraph(headline, HEADINGS, rows, remarks)
+    headings, remarks = OF_CHANNELS if finding.channels else HEADINGS, _slopes(finding) + _remarks(finding) + notes
+    rows = _rows(((finding, change) for change in listed(finding)), headings)
+    return Paragraph(headline, headings, rows, remarks)
 
 
-def _of_events(shared: SharedEvents, findings: Sequence[Finding]) -> Paragraph:
+def _wrapped(paragraph: Paragraph) -> Paragraph:
+    """What is said of many channels is too long for one line of a terminal."""
+    lines = [textwrap.fill(line, WIDTH) for line in (paragraph.headline, *paragraph.remarks)]
+    return paragraph._replace(headline=lines[0], remarks=lines[1:])
+
+
+def of_events(shared: SharedEvents, findings: Sequence[Finding]) -> Paragraph:
     headline = event_headline(shared.events, sum(not finding.error for finding in findings))
+    headline = headline if findings[0].earlier is None else headline.replace("event", "new event")
     notes = [f"Note: {text.printable(note)}" for note in shared.notes]
     return Paragraph(
         headline + (":" if shared.events else "."), EVENT_HEADINGS, event_rows(shared.events, shared.time), notes
     )
 
 
-def _lead(findings: Sequence[Finding]) -> Paragraph:
-    pairs = [(finding, change) for finding in findings for change in _listed(finding)]
-    pairs.sort(key=lambda pair: (pair[1].reverts_at is not None, -(pair[1].size or 0)))
-    rows = [[text.printable(each.name), _when(each, change), *_cells(each, change)] for each, change in pairs[:LARGEST]]
+def summary_of(findings: Sequence[Finding]) -> str:
     total = sum(len(finding.changes) for finding in findings)
     changed, failed = (sum(bool(getattr(each, field)) for each in findings) for field in ("changes", "error"))
-    counts = f"{_counted(total, 'change')} in {changed:,} of" if pairs else "No change to report in"
-    counts += f" {len(findings):,} series"
-    return Paragraph(
-        counts + f"; {failed:,} not analysed" * bool(failed) + (". The largest:" if rows else "."), LEADING, rows
-    )
+    noun = _noun(findings)
+    counts = f"{_counted(total, noun)} in {changed:,} of" if total else f"No {noun} to report in"
+    return f"{counts} {len(findings):,} series" + f"; {failed:,} not analysed" * bool(failed)
 
 
-def _names(findings: Sequence[Finding]) -> str:
-    more = f" and {len(findings) - NAMED:,} more" * (len(findings) > NAMED)
-    return ", ".join(text.printable(finding.name) for finding in findings[:NAMED]) + more
+def _lead(findings: Sequence[Finding]) -> Paragraph:
+    rows = _rows(ranked(findings)[:LARGEST], LEADING)
+    return Paragraph(summary_of(findings) + (". The largest:" if rows else "."), LEADING, rows)
 
 
-def _of_quiet(findings: Sequence[Finding]) -> Paragraph:
+def _names(findings: Sequence[Finding], most: int = NAMED) -> str:
+    more = f" and {len(findings) - most:,} more" * (len(findings) > most)
+    return ", ".join(text.printable(finding.name) for finding in findings[:most]) + more
+
+
+def reads_of(findings: Sequence[Finding]) -> list[str]:
+    return [f"Read: {text.printable(read)}" for read in dict.fromkeys(each.read for each in findings) if read]
+
+
+def of_quiet(findings: Sequence[Finding], named: int = NAMED) -> Paragraph:
     """Series with no change to report. What was noted of them is said once."""
     groups: dict[str, list[Finding]] = {}
     for finding in findings:
@@ -177,33 +204,32 @@ def _of_quiet(findings: Sequence[Finding]) -> Paragraph:
             groups.setdefault(note, []).append(finding)
     remarks = [f"Note on {_names(group)}: {text.printable(note)}" for note, group in list(groups.items())[:NAMED]]
     remarks += [f"... and {len(groups) - NAMED:,} more notes; see each series' .notes."] * (len(groups) > NAMED)
-    if minor := [finding for finding in findings if finding.minor]:
+    if minor := [finding for finding in findings if finding.minor and finding.earlier is None]:
         count = _counted(sum(len(finding.minor) for finding in minor), "minor change")
         remarks.insert(0, f"Among them are {count}, in {_names(minor)}.")
-    return Paragraph(f"{len(findings):,} series with no change: {_names(findings)}.", remarks=remarks)
+    return Paragraph(f"{len(findings):,} series with no {_noun(findings)}: {_names(findings, named)}.", remarks=remarks)
+
+
+def _is_quiet(finding: Finding) -> bool:
+    is_unexplained = finding.changed >= 0.5 and not finding.minor and finding.earlier is None
+    return not (finding.error or finding.changes or is_unexplained)
 
 
 def paragraphs(findings: Sequence[Finding], shared: SharedEvents | None, most: int | None) -> list[Paragraph]:
-    listed, lead, tail = list(findings), [], []
+    shown, lead, tail = list(findings), [], []
     if len(findings) > FEW:
-        is_quiet = [not (each.error or each.changes) and (each.changed < 0.5 or bool(each.minor)) for each in findings]
-        quiet = [finding for finding, is_so in zip(findings, is_quiet, strict=True) if is_so]
-        listed = [finding for finding, is_so in zip(findings, is_quiet, strict=True) if not is_so]
-        listed.sort(key=lambda finding: -largest_size(finding))
-        lead, tail = [_lead(findings)], [_of_quiet(quiet)] if quiet else []
+        quiet, shown = list(filter(_is_quiet, findings)), largest_first(itertools.filterfalse(_is_quiet, findings))
+        lead, tail = [_lead(findings)], [of_quiet(quiet)] if quiet else []
     rest = (
-        [Paragraph(f"... and {len(listed) - most} more series; see .to_frame().")]
-        if most and len(listed) > most
-        else []
+        [Paragraph(f"... and {len(shown) - most} more series; see .to_frame().")] if most and len(shown) > most else []
     )
-    reads = [f"Read: {text.printable(read)}" for read in dict.fromkeys(each.read for each in findings[:most]) if read]
-    reads = [textwrap.fill(read, WIDTH) for read in reads] if findings[0].channels else reads
-    opening = [Paragraph("", remarks=reads)] if reads else []
+    opening = [Paragraph("", remarks=reads)] if (reads := reads_of(findings[:most])) else []
+    opening = [*map(_wrapped, opening)] if findings[0].channels else opening
     return [
         *opening,
-        *([_of_events(shared, findings)] if shared else []),
+        *([of_events(shared, findings)] if shared else []),
         *lead,
-        *map(_of_one, listed[:most]),
+        *(_wrapped(of_one(each)) if each.channels else of_one(each) for each in shown[:most]),
         *rest,
         *tail,
     ]

@@ -14,14 +14,14 @@ import pandas as pd
 
 from cppjax.detection import report
 from cppjax.detection.cases import joined_input, model_for, observed_channels
-from cppjax.detection.findings import Finding, SharedEvents, measured, plot_findings
+from cppjax.detection.findings import Change, Finding, Reported, SharedEvents, measured, plot_findings
 from cppjax.detection.search import CANDIDATES
 from cppjax.errors import InputError
 from cppjax.inference.forecasts import predict
 from cppjax.inference.predictive import Predictive
 from cppjax.inference.results import View
 from cppjax.io.aligning import aligned
-from cppjax.io.atomic import PathLike
+from cppjax.io.atomic import PathLike, replacing
 from cppjax.io.labelled import COVARIATE, Labelled
 from cppjax.io.labels import Labels
 from cppjax.io.report import Paragraph, Printable, as_text
@@ -40,7 +40,21 @@ if TYPE_CHECKING:
 
 
 SHOWN = 20
-CHANGE_COLUMNS = ("index", "time", "probability", "first", "last", "before", "after")
+COLUMNS = (
+    "series",
+    "changed",
+    "index",
+    "time",
+    "probability",
+    "first",
+    "last",
+    "before",
+    "after",
+    "error",
+    "kind",
+    "size",
+)
+LATER_COLUMNS = ("direction", "percent", "earliest", "latest", "slope_before", "slope_after", "reverts_at")
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -51,6 +65,7 @@ class Detection(Printable):
     _family: Any  # None for the automatic model; False if it was the user's own code and has not been loaded
     _pins: Pins = dataclasses.field(default_factory=Pins)
     _shared: SharedEvents | None = None
+    _reported: dict[str | None, list[Reported]] | None = None  # with `since=`, by this result and all before it
 
     def __len__(self) -> int:
         return len(self.series)
@@ -115,7 +130,7 @@ class Detection(Printable):
         """Write everything to a versioned NetCDF file, atomically."""
         from cppjax.detection import storage
 
-        storage.save(self.series, self._family, self._pins, self._shared, path)
+        storage.save(self.series, self._family, self._pins, self._shared, self._reported, path)
 
     @classmethod
     def load(cls, path: PathLike) -> Self:
@@ -127,43 +142,41 @@ class Detection(Printable):
     def to_frame(self) -> pd.DataFrame:
         """A row for each headline change. A series with none, or with an error, has one row with those columns empty.
 
-        `changed` is the probability that anything changed; `first` and `last` bound the credible interval. If any
-        series is multivariate, a last column lists the `channels` that moved. If any change is of slope, two more give
-        `slope_before` and `slope_after`. If any is undone later, `reverts_at` says where.
+        `changed` is the probability that anything changed. `first` and `last` bound the credible interval as indices,
+        and `earliest` and `latest` as times. A change of slope has `slope_before` and `slope_after`. If any series is
+        multivariate, a further column lists the `channels` that moved. The other columns are fields of `Change`.
         """
-        rows = []
-        for finding in self:
-            common = {"series": finding.name, "changed": finding.changed, "error": finding.error}
-            placed = [(c.index, c.time, c.probability, *c.interval, c.before, c.after) for c in finding.changes]
-            kinds = [{"kind": change.kind, "size": change.size} for change in finding.changes]
-            rows += [
-                common | dict(zip(CHANGE_COLUMNS, fields, strict=True)) | kind
-                for fields, kind in zip(placed, kinds, strict=True)
-            ] or [common]
-        frame = pd.DataFrame(rows, columns=["series", "changed", *CHANGE_COLUMNS, "error", "kind", "size"])
-        whole = [
-            "index",
-            "first",
-            "last",
-            *["time"] * all(finding.time.dtype.kind in "iu" for finding in self),
+        rows = [
+            {"series": finding.name, "changed": finding.changed, "error": finding.error} | fields
+            for finding in self
+            for fields in [_fields_of(finding, change) for change in finding.changes] or [{}]
         ]
-        words = {name: frame[name].astype("str").where(frame[name].notna()) for name in ("error", "kind")}
-        if any(finding.channels for finding in self):
-            moved = [
-                change and ", ".join(map(str, change.channels)) for each in self for change in each.changes or [None]
-            ]
-            words["channels"] = pd.Series(moved, dtype="str").where(frame["index"].notna())
-        if (frame["kind"] == "slope").any():
-            sides = [
-                [side.slope for side in each._segments_beside(change)] if change else []
-                for each in self
-                for change in each.changes or [None]
-            ]
-            words |= dict(pd.DataFrame(sides, columns=["slope_before", "slope_after"], dtype=float).items())
-        if any(change.reverts_at for each in self for change in each.changes):
-            ends = [change and change.reverts_at for each in self for change in each.changes or [None]]
-            words["reverts_at"] = pd.Series(ends, dtype="Int64")
-        return frame.astype(dict.fromkeys(whole, "Int64") | {"size": float}).assign(**words)
+        channels = ["channels"] * any(finding.channels for finding in self)
+        frame = pd.DataFrame(rows, columns=[*COLUMNS, *channels, *LATER_COLUMNS])
+        times = ["time", "earliest", "latest"] * all(finding.time.dtype.kind in "iu" for finding in self)
+        kinds = dict.fromkeys(["index", "first", "last", "reverts_at", *times], "Int64")
+        kinds |= dict.fromkeys(["size", "percent", "slope_before", "slope_after"], "float64")
+        words = ["error", "kind", "direction", *channels]
+        return frame.astype(kinds).assign(**frame[words].astype("str").where(frame[words].notna()))
+
+    def to_html(self, path: PathLike | None = None) -> str:
+        """Return a report as one web page that needs no other file and no network, and write it to `path` if given.
+
+        It has what was read, the shared events, a table of changes that can be sorted, and a figure for every series
+        that changed.
+        """
+        from cppjax.detection.page import page
+
+        html = page(self.series, self._shared)
+        if path is not None:
+            with replacing(path) as scratch:
+                scratch.write_text(html, encoding="utf-8")
+        return html
+
+    def _repr_html_(self) -> str:
+        from cppjax.detection.page import page
+
+        return page(self.series, self._shared, in_notebook=True)
 
     def to_xarray(self) -> "xarray.Dataset":
         """A Dataset over (series, index), padded with NaN, with the time labels as a coordinate."""
@@ -206,6 +219,15 @@ class Detection(Printable):
 
     def _paragraphs(self) -> list[Paragraph]:
         return report.paragraphs(self.series, self._shared, SHOWN)
+
+
+def _fields_of(finding: Finding, change: Change) -> dict[str, Any]:
+    slopes = [side.slope for side in finding._segments_beside(change) if change.kind == "slope"]
+    names, ends = (
+        ("first", "last", "earliest", "latest", "slope_before", "slope_after"),
+        (*change.interval, *change.time_interval, *slopes),
+    )
+    return vars(change) | dict(zip(names, ends, strict=False)) | {"channels": ", ".join(map(str, change.channels))}
 
 
 def _next_side(finding: Finding, known: Data | None) -> dict[str, float]:

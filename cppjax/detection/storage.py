@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from cppjax.detection.findings import Change, Finding, Segment, SharedEvents, with_labels
+from cppjax.detection.findings import Change, Finding, Reported, Segment, SharedEvents, with_labels, with_percents
 from cppjax.errors import InputError
 from cppjax.io import migrations, stored_times
 from cppjax.io.atomic import PathLike, check_version, replacing
@@ -33,14 +33,17 @@ if TYPE_CHECKING:
 
 FORMAT, VERSION = "cppjax-detection", 6
 SEAL = b"cppjax-sha256:"  # follows the NetCDF, whose readers ignore it, and is followed by the digest of all before it
-ARRAYS = ("values", "probability", "bands", "forecast")
+ARRAYS = ("values", "probability", "bands", "forecast", "_level")
+LISTS = ("changes", "minor", "earlier")
 SCALARS = ("name", "model", "method", "hazard", "changed", "distance", "notes", "error", "account", "season", "read")
 
-Stored = tuple[tuple[Finding, ...], Any, Pins, SharedEvents | None]
+Stored = tuple[tuple[Finding, ...], Any, Pins, SharedEvents | None, dict[str | None, list[Reported]] | None]
 
 
 def _change_record(change: Change) -> dict[str, Any]:
-    return {name: value for name, value in vars(change).items() if name != "time_interval"} | {"time": None}
+    return {name: value for name, value in vars(change).items() if name not in ("time_interval", "percent")} | {
+        "time": None
+    }
 
 
 def _panel_record(shared: SharedEvents) -> str:
@@ -59,7 +62,12 @@ def _shared_from(record: str) -> SharedEvents:
 
 
 def save(
-    findings: tuple[Finding, ...], family: Family | None, pins: Pins, shared: SharedEvents | None, path: PathLike
+    findings: tuple[Finding, ...],
+    family: Family | None,
+    pins: Pins,
+    shared: SharedEvents | None,
+    reported: dict[str | None, list[Reported]] | None,
+    path: PathLike,
 ) -> None:
     import xarray
 
@@ -71,8 +79,7 @@ def save(
         structure = {
             "axis": place[id(finding.time)],
             "shapes": [getattr(finding, name).shape for name in ARRAYS],
-            "changes": [_change_record(change) for change in finding.changes],
-            "minor": [_change_record(change) for change in finding.minor],
+            **{name: (each := getattr(finding, name)) and [*map(_change_record, each)] for name in LISTS},
             "spikes": finding.spikes,
             "channels": finding.channels,
             "side": list(finding._side),
@@ -82,7 +89,8 @@ def save(
         return json.dumps({name: getattr(finding, name) for name in SCALARS} | structure)
 
     variables = {
-        name: (f"{name}_cell", np.concatenate([getattr(f, name).ravel() for f in findings])) for name in ARRAYS
+        name.lstrip("_"): (f"{name.lstrip('_')}_cell", np.concatenate([getattr(f, name).ravel() for f in findings]))
+        for name in ARRAYS
     }
     variables["side"] = ("side_cell", np.concatenate([np.zeros(0), *(c for f in findings for c in f._side.values())]))
     variables["record"] = ("series", np.array([record(finding) for finding in findings], object))
@@ -92,6 +100,8 @@ def save(
     )
     if shared:
         variables["panel"] = ("panel_record", np.array([_panel_record(shared)], object))
+    if reported is not None:
+        variables["reported"] = ("reported_record", np.array([json.dumps(list(reported.items()))], object))
     model = None if family is None else (family and to_plain(family)) or False
     attributes = {"format": FORMAT, "version": VERSION, "model": json.dumps(model), "pins": json.dumps(plain(pins))}
     # HDF5 can crash the process when a write fails, so it writes to memory.
@@ -128,10 +138,10 @@ def load(path: PathLike) -> Stored:
 
 def _rebuild(dataset: "xarray.Dataset") -> Stored:
     axes = [stored_times.decode(json.loads(stored)) for stored in dataset["time_axis"].values]
-    remaining, findings = {name: dataset[name].values for name in (*ARRAYS, "side") if name in dataset}, []
+    remaining, findings = {name: dataset[name].values for name in dataset}, []
 
     def take(name: str, shape: Sequence[int]) -> np.ndarray:
-        part, remaining[name] = np.split(remaining[name], [math.prod(shape)])
+        part, remaining[name] = np.split(remaining.get(name, np.zeros(0)), [math.prod(shape)])
         return part.reshape(shape)
 
     for record in dataset["record"].values:
@@ -139,17 +149,25 @@ def _rebuild(dataset: "xarray.Dataset") -> Stored:
         time = axes[stored["axis"]]
         fields = {name: stored[name] for name in SCALARS}
         fields |= {name: tuple(stored[name]) for name in ("notes", "spikes", "channels")}
-        fields |= {name: take(name, shape) for name, shape in zip(ARRAYS, stored["shapes"], strict=True)}
-        fields |= {name: tuple(_change_from(each, time) for each in stored[name]) for name in ("changes", "minor")}
+        fields |= {name: take(name.lstrip("_"), shape) for name, shape in zip(ARRAYS, stored["shapes"], strict=True)}
+        fields |= {
+            name: tuple(_change_from(each, time) for each in stored[name]) for name in LISTS if stored[name] is not None
+        }
         fields["segments"] = tuple(map(_segment_from, stored["segments"]))
         fields["shared"] = {name: Marginal._from_plain(**parts) for name, parts in stored["shared"].items()} or None
-        findings.append(Finding(time=time, _side={key: take("side", [len(time)]) for key in stored["side"]}, **fields))
+        side = {key: take("side", [len(time)]) for key in stored["side"]}
+        findings.append(with_percents(Finding(time=time, _side=side, **fields)))
     model = json.loads(dataset.attrs["model"])
     pins: list[Any] = [
         tuple(pin) if isinstance(pin, list) else pin for pin in json.loads(dataset.attrs.get("pins", "[]"))
     ]
     panel = _shared_from(dataset["panel"].values[0]) if "panel" in dataset else None
-    return tuple(findings), model and from_plain(model), Pins(*pins), panel
+    reported = None
+    if "reported" in dataset:
+        reported = {
+            key: [Reported(*each) for each in listed] for key, listed in json.loads(dataset["reported"].values[0])
+        }
+    return tuple(findings), model and from_plain(model), Pins(*pins), panel, reported
 
 
 def _change_from(record: dict[str, Any], time: pd.Index) -> Change:

@@ -14,7 +14,7 @@ import pandas as pd
 from cppjax.detection.cases import Case
 from cppjax.detection.contrasts import Description
 from cppjax.detection.episodes import linked
-from cppjax.detection.findings import Change, Finding, Segment, with_labels
+from cppjax.detection.findings import Change, Finding, Segment, with_labels, with_percents
 from cppjax.detection.search import Problem, Searched
 from cppjax.detection.settings import Settings
 from cppjax.hazards import HazardTables, UnknownRate, with_value
@@ -24,7 +24,7 @@ from cppjax.numerics.locations import NEAR, locations_of, windows_of
 from cppjax.selection.bends import placed_bends
 
 LIKELY = 0.5
-DIFFUSE = 6  # a change may be spread over one part in so many of the stretch between its neighbours
+SPREAD_OVER = 6  # a change may be spread over one part in so many of the stretch between its neighbours
 BESIDE = 2  # places either side of a change, in which no other is looked for
 
 
@@ -65,7 +65,7 @@ def finding_of(
     series, changed = case.series, float(posterior["changed"])
     # A change's window may hold two changes under one account, which must not make up for none under another.
     changes = [dataclasses.replace(change, probability=min(change.probability, changed)) for change in changes]
-    return Finding(
+    finding = Finding(
         series.name,
         series.time,
         series.values.astype(float),
@@ -85,6 +85,7 @@ def finding_of(
         _side=dict(series.side),
         **fields,
     )
+    return with_percents(finding)
 
 
 def read_changes(
@@ -125,7 +126,7 @@ def with_diffuse_changes(best: list[int], probability: np.ndarray) -> list[int]:
     accepted, waiting = list(best), list(itertools.pairwise(bounds))
     while waiting:
         low, high = waiting.pop()
-        width = max((high - low) // DIFFUSE, 3)
+        width = max((high - low) // SPREAD_OVER, 3)
         if high - low <= width + 2 or rest[low + 1 : high].sum() < LIKELY:
             continue
         sums = np.convolve(rest[low + 1 : high], np.ones(width), "valid")
@@ -140,7 +141,7 @@ def with_diffuse_changes(best: list[int], probability: np.ndarray) -> list[int]:
 def likely_among(indices: list[int], probability: np.ndarray) -> list[int]:
     """Keep the changes that are more likely than not, anywhere within a sixth of the way between their neighbours."""
     bounds, windows = [0, *indices, len(probability)], windows_of(indices, len(probability))
-    reaches = [max((high - low) // DIFFUSE, NEAR) for low, high in zip(bounds, bounds[2:], strict=False)]
+    reaches = [max((high - low) // SPREAD_OVER, NEAR) for low, high in zip(bounds, bounds[2:], strict=False)]
     return [
         index
         for index, reach, (nearest, _) in zip(indices, reaches, windows, strict=True)

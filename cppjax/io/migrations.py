@@ -34,6 +34,7 @@ def finding_record(record: dict[str, Any]) -> dict[str, Any]:
     """Give a stored finding the fields that later versions added."""
     record = dict.fromkeys(("account", "season", "read")) | {"shared": {}} | record  # by version 3
     record = {"minor": [], "spikes": [], "side": [], "channels": []} | record  # in versions 4 and 5
+    record = {"earlier": None} | record | {"shapes": [*record["shapes"], [0]][:5]}  # version 6 may have a level
     return record | {name: [{"channels": []} | change for change in record[name]] for name in ("changes", "minor")}
 
 
@@ -61,8 +62,10 @@ def intervals_in_text(labels: list[Any], dtype: str) -> pd.Index | None:
 
 
 def partitions(frame: pd.DataFrame) -> pd.DataFrame:
-    """Give a folder's rows the columns that versions 2 and 3 added."""
-    return frame.assign(kind=frame.get("kind"), size=frame.get("size", np.nan))
+    """Give a folder's rows the columns that versions 2, 3 and 5 added."""
+    words, numbers = ("direction", "earliest", "latest"), ("percent", "slope_before", "slope_after", "reverts_at")
+    added = {"kind": None, "size": np.nan} | dict.fromkeys(words) | dict.fromkeys(numbers, np.nan)
+    return frame.assign(**{name: empty for name, empty in added.items() if name not in frame})
 
 
 def monitor_header(header: dict[str, Any]) -> dict[str, Any]:

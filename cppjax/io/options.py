@@ -10,6 +10,9 @@ from typing import NamedTuple
 
 from cppjax.errors import InputError
 
+STORED_ENDINGS = (".nc", ".nc4", ".netcdf")  # of a whole result, which can be loaded again
+SUMMARY_ENDINGS = (".html", ".csv", ".tsv", ".xlsx", ".json", ".parquet")
+
 
 @dataclasses.dataclass(frozen=True)
 class ReadOptions:

@@ -11,7 +11,7 @@ import pandas as pd
 from pandas.api import types
 
 from cppjax.errors import InputError
-from cppjax.io.text import label
+from cppjax.io.text import label, plain
 
 MOSTLY = 0.9  # of the steps go one way, in rows that are in order
 DAYS = {"year": 365.2425, "quarter": 365.2425 / 4, "month": 365.2425 / 12, "week": 7, "day": 1}
@@ -135,6 +135,24 @@ def elapsed(time: pd.Index) -> NumericTimes:
         return NumericTimes(seconds / SECONDS[unit], unit)
     months = np.asarray(12 * time.year + time.month + (time.day - time.is_month_end * (time.day - 31)) / 31, float)
     return NumericTimes((months - months[0]) / round(SECONDS[unit] / SECONDS["month"]), unit)  # months count as equal
+
+
+def count_until(time: pd.Index, when: Any) -> int:
+    """Count the rows up to and at a time, which may be text. Among unordered labels, one that is absent gives 0."""
+    if not (is_ordered(time) and time.is_monotonic_increasing):
+        return int(np.flatnonzero(time.map(label) == label(when)).max(initial=-1)) + 1
+    try:
+        if isinstance(time, pd.PeriodIndex):
+            return int(time.searchsorted(pd.Period(str(when), time.freq), "right"))
+        if not is_temporal(time):
+            return int(time.searchsorted(float(when) if is_number(time) else pd.Timedelta(str(when)), "right"))
+        dates, date = pd.DatetimeIndex(as_index(time)), pd.to_datetime(str(plain(when)), format="ISO8601")
+        return int(np.sum(dates <= (date if date.tz else date.tz_localize(dates.tz, True, "shift_forward"))))
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"The time {label(when)} cannot be placed among the data's, which are written as {label(time[-1])}. "
+            "Give a time of that form, or a result whose times are."
+        ) from error
 
 
 def is_unlabelled(index: pd.Index) -> bool:

@@ -1,4 +1,4 @@
-"""Reads a workbook's sheet of series as a text table, and writes a frame as a workbook.
+"""Reads a workbook's sheet of series as a text table, and writes frames as a workbook.
 
 The sheet is turned into tab-separated text, so that its header and footer are found as any file's are. Unless one is
 named, it is the first visible sheet with enough rows of numbers.
@@ -7,6 +7,7 @@ named, it is the first visible sheet with enough rows of numbers.
 import dataclasses
 import datetime
 import io
+import string
 import zipfile
 from collections.abc import Iterable
 from pathlib import Path
@@ -23,6 +24,7 @@ from cppjax.io.frames import understand
 from cppjax.io.options import ReadOptions
 from cppjax.io.roles import NoValues
 from cppjax.io.text import label, plain
+from cppjax.io.timeline import is_number
 
 FEWEST_ROWS = 8  # a sheet with fewer rows of numbers is a cover, if another has more
 MOST_ROWS = 2**20  # that a sheet can hold
@@ -93,17 +95,16 @@ def read(data: bytes, source: Source) -> Text:
     return _as_table(best[2], options)
 
 
-def write(frame: pd.DataFrame, path: Path, title: str) -> None:
+def write(sheets: dict[str, pd.DataFrame], path: Path) -> None:
     """Text stays text, even if it looks like a formula. Times that Excel cannot hold become text too."""
     openpyxl = require("openpyxl", "excel")
-    if len(frame) >= MOST_ROWS:
-        raise InputError(f"A sheet holds {MOST_ROWS - 1:,} rows, and there are {len(frame):,}. Write CSV or Parquet.")
+    if (count := max(map(len, sheets.values()))) >= MOST_ROWS:
+        raise InputError(f"A sheet holds {MOST_ROWS - 1:,} rows, and there are {count:,}. Write CSV or Parquet.")
     book = openpyxl.Workbook(write_only=True)
-    sheet = book.create_sheet(title)
 
     def cell_of(value: object) -> object:
         if isinstance(value, datetime.datetime) and value.year >= 1900 and not value.tzinfo:
-            return value
+            return value if value.time() != datetime.time() else value.date()
         value = None if pd.isna(value) is True else plain(value)
         if value is None or isinstance(value, float) or (isinstance(value, int) and abs(value) < 10**15):
             return value
@@ -112,6 +113,12 @@ def write(frame: pd.DataFrame, path: Path, title: str) -> None:
         cell.data_type = "s"
         return cell
 
-    for row in [frame.columns, *frame.itertuples(index=False)]:
-        sheet.append([*map(cell_of, row)])
+    for title, frame in sheets.items():
+        sheet = book.create_sheet(title)
+        sheet.freeze_panes = "A2"
+        # A date in a column that is too narrow shows as ####.
+        for letter, name in zip(string.ascii_uppercase, frame.columns, strict=False):
+            sheet.column_dimensions[letter].width = 12 if is_number(frame[name]) else 20
+        for row in [frame.columns, *frame.itertuples(index=False)]:
+            sheet.append([*map(cell_of, row)])
     book.save(path)

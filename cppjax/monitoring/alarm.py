@@ -24,7 +24,7 @@ class Alarm(NamedTuple):
     """One change, reported once.
 
     Attributes:
-        stream: Which stream it is in; 0 if there is only one.
+        stream: The position of the stream that it is in; 0 if there is only one.
         index: The value that raised the alarm, counted from 0.
         location: The likeliest first value after the change.
         probability: That of a recent change since the last alarm.
@@ -33,6 +33,7 @@ class Alarm(NamedTuple):
             before it. A slope is for one step, a spread is a standard deviation, and a season is from trough to peak.
             Of several channels, it is of the one that moved most. It is NaN if either side has only missing values.
         kind: What changed: "level", "spread", "slope" or "season". It is judged from few values, so it may be wrong.
+        name: The stream's name, if a history or a table gave it one. That of several channels joins theirs with "+".
     """
 
     stream: int
@@ -42,6 +43,7 @@ class Alarm(NamedTuple):
     direction: str
     size: float
     kind: str
+    name: str | None = None
 
 
 class Raised(NamedTuple):

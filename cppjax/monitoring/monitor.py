@@ -269,7 +269,9 @@ class Monitor:
             self._names = names
         if skipped:
             warnings.warn(f"{skipped:,} row(s) were skipped, since their times had been seen already.", DataWarning, 2)
-        return alarms
+        if names and not self._shape:
+            names = ["+".join(names)]
+        return [alarm._replace(name=names[alarm.stream]) for alarm in alarms] if names else alarms
 
     def _take(
         self, values: Data, time: Any, are_numbers_times: bool, goes_on: bool = False, covariates: object = None

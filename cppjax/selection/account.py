@@ -354,6 +354,16 @@ class Noise:
         bands += (level + fit.departure.values)[:, None]
         bands[-1] = self.next_value(account, bands[-1], residuals)
         bands = view.scale.inverse(view.centre + view.unit * bands + np.reshape(view.regressors.at(frame), (-1, 1)))
-        # A bent scale gives back the median. The average of two points, a deviation either side, is near the mean.
-        level, reach = view.centre + view.unit * level + view.regressors.bend(frame), view.unit * spreads[segments]
-        return Bands((view.scale.inverse(level - reach) + view.scale.inverse(level + reach)) / 2, bands)
+        level = view.centre + view.unit * level + view.regressors.bend(frame)
+        return Bands(view.scale.mean(level, _smearing(account, fit, residuals, segments)), bands)
+
+
+def _smearing(account: Account, fit: SegmentFit, residuals: np.ndarray, segments: np.ndarray) -> np.ndarray:
+    """Return what the noise and the seasons add to each row's mean on a bent scale. Lines that join share one term."""
+    view, whole = account.described_view, np.zeros(1, int)
+    starts, smearing = whole if account.shape.joins else fit.pieces.starts, view.scale.smearing
+    swings = view.regressors.swings(view.observed.seen)
+    deviations = view.unit * (residuals + fit.departure.values[view.observed.rows]) + swings
+    # A short segment sees only part of a season, so the season's own term comes from the whole series.
+    terms = smearing(deviations, starts) - smearing(swings, starts) + smearing(swings, whole)
+    return terms[np.minimum(segments, len(starts) - 1)]

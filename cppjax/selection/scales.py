@@ -141,6 +141,14 @@ class Scale:
     def log_slope(self, x: Alike) -> Alike | float:
         return 0.0
 
+    def smearing(self, deviations: np.ndarray, starts: np.ndarray) -> np.ndarray:
+        """Return each segment's term of Duan's smearing estimate. Those of independent deviations add up."""
+        return np.zeros(len(starts))
+
+    def mean(self, y: np.ndarray, smearing: np.ndarray) -> np.ndarray:
+        """Return the mean in the series' own units, where `inverse` would give only the median."""
+        return self.inverse(y + smearing)
+
     def view(self, observed: Observed, regressors: Regressors) -> SeriesView:
         scaled, log_slope = self.forward(observed.values), self.log_slope(observed.values)
         rest, n, bars = scaled - regressors.at(observed.seen), len(scaled), regressors.bars(observed)
@@ -222,6 +230,9 @@ class Log(_OfPositives):
     def log_slope(self, x: Alike) -> Alike | float:
         return self._if_possible(x, -self.forward(x))
 
+    def smearing(self, deviations: np.ndarray, starts: np.ndarray) -> np.ndarray:
+        return np.logaddexp.reduceat(deviations, starts) - np.log(np.diff(starts, append=len(deviations)))
+
 
 class LogOfExcess(Log):
     """For skewed values above a floor that is not zero, such as delays. The floor is fitted, and pays for that."""
@@ -259,6 +270,12 @@ class SquareRoot(_OfPositives):
 
     def log_slope(self, x: Alike) -> Alike | float:
         return self._if_possible(x, -library_of(x).log(2 * self.forward(x)))
+
+    def smearing(self, deviations: np.ndarray, starts: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(deviations**2, starts) / np.diff(starts, append=len(deviations))
+
+    def mean(self, y: np.ndarray, smearing: np.ndarray) -> np.ndarray:
+        return np.maximum(y * abs(y) + smearing - self.shift, 0)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

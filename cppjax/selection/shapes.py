@@ -14,7 +14,7 @@ from cppjax.selection.regressors.seasons import Cycle, waves
 from cppjax.selection.scales import PENALTY, SeriesView
 
 GAIN_VARIANCE = 0.5  # of a segment's multiple of the shared swings, about 1
-OWN_HARMONICS = 4
+LOW_HARMONICS = 4
 VALUES_A_COLUMN = 8  # in a block that is fitted by itself
 
 
@@ -107,7 +107,7 @@ class Resized(Shape):
 
 
 class Reshaped(Shape):
-    """The first season's low harmonics are redrawn, as when its phase or its pattern changes."""
+    """The first season's low harmonics and its largest are redrawn, as when its phase or its pattern changes."""
 
     penalty = 2 * PENALTY
     words = "whose pattern changes"
@@ -115,9 +115,10 @@ class Reshaped(Shape):
 
     @staticmethod
     def _harmonics(view: SeriesView, places: np.ndarray) -> np.ndarray:
-        period = view.regressors.seasons[0].period
-        orders = np.arange(1, min(max(int(period / 2), 1), OWN_HARMONICS) + 1)
-        return waves(places, period, orders).view(float) * np.sqrt(view.values.var() / len(orders))
+        season = view.regressors.seasons[0]
+        low = np.arange(1, min(max(int(season.period / 2), 1), LOW_HARMONICS) + 1)
+        orders = np.union1d(low, season.largest_harmonics)
+        return waves(places, season.period, orders).view(float) * np.sqrt(view.values.var() / len(orders))
 
     def columns(self, view: SeriesView) -> np.ndarray:
         return self._harmonics(view, view.observed.frame.places)

@@ -72,10 +72,7 @@ def test_a_season_stays_in_the_forecast_when_its_shape_has_changed():
     assert finding.forecast[1] < RIPPLED[-1] < finding.forecast[2]
 
 
-KNOWN_MISS = pytest.mark.xfail(strict=True, raises=AssertionError, reason="only a season's low harmonics may change")
-
-
-@pytest.mark.parametrize("noise", ["waveform", pytest.param("auto", marks=KNOWN_MISS)])
+@pytest.mark.parametrize("noise", ["waveform", "auto"])
 def test_a_ripple_on_a_cycle_is_seen_to_end(noise):
     assert cppjax.detect(RIPPLED[:-1], noise=noise).changepoints == [pytest.approx(800, abs=40)]
 

@@ -90,7 +90,7 @@ def _calendars(account: Account) -> tuple[np.ndarray, list[tuple[np.ndarray, int
         return days, [(days % 365, FEWEST_YEARS)] * any(each.period == 7 for each in account.view.regressors.seasons)
     dates = pd.DatetimeIndex(observed.days)
     month, day, weekday, left = map(
-        np.asarray, (dates.month, dates.day, dates.weekday, dates.days_in_month - dates.day)
+        np.asarray, (dates.month, dates.day, dates.day_of_week, dates.days_in_month - dates.day)
     )
     yearly = [(each, FEWEST_YEARS) for each in (32 * month + day, 35 * month + 7 * ((day - 1) // 7) + weekday)]
     return observed.days.astype(int), [(day, FEWEST_MONTHS), (left, FEWEST_MONTHS), *yearly]

@@ -14,6 +14,7 @@ import numpy as np
 from cppjax.selection.robust import lag_correlation
 
 MOST_HARMONICS = 12  # of a period that is no whole number of steps
+LARGEST_HARMONICS = 2  # that a segment may have of its own, beside the low ones
 MOST_PLATEAUS = 32
 PLAIN_EDGE = 0.2  # of the swing
 OUTLYING = 5.0  # times the usual distance from the typical cycle; what lies further out is a spike or a step
@@ -43,6 +44,11 @@ class Season:
         """How many times the same cycle fits within the period."""
         return 1
 
+    @property
+    def largest_harmonics(self) -> np.ndarray:
+        """Their orders, if the season is made of harmonics."""
+        return np.zeros(0, int)
+
     def steps(self, slope: float) -> np.ndarray:
         """If the cycle on a line of this slope is just flat stretches, their lengths; otherwise nothing."""
         return np.zeros(0)
@@ -56,6 +62,10 @@ class Harmonics(Season):
     @property
     def repeats(self) -> int:
         return max(int(np.gcd.reduce(self.orders)), 1)
+
+    @property
+    def largest_harmonics(self) -> np.ndarray:
+        return self.orders[np.argsort(-abs(self.amplitudes))[:LARGEST_HARMONICS]]
 
     def at(self, places: np.ndarray) -> np.ndarray:
         if not is_whole(places, self.period):
