@@ -5,6 +5,7 @@ theme:
 nav:
   - Getting started: index.md
   - Finding changes: detect.md
+  - Reports and nightly jobs: reports.md
   - Trends that turn: trends.md
   - Many series together: panels.md
   - Functions and models: choosing.md
@@ -20,9 +21,10 @@ nav:
   - Validation: validation.md
   - Performance: performance.md
   - Limits and troubleshooting: limits.md
-  - Upgrading and migrating: migrating.md
+  - From other packages: migrating.md
   - API: api.md
   - Architecture: architecture.md
+  - "Appendix: the studies": studies.md
 markdown_extensions:
   - pymdownx.superfences
 plugins:

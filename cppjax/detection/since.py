@@ -19,7 +19,6 @@ from cppjax.io.options import STORED_ENDINGS, SUMMARY_ENDINGS
 from cppjax.io.text import label, plain
 from cppjax.io.timeline import count_until, is_ordered
 from cppjax.numerics.locations import windows_of
-from cppjax.panels.events import Event
 
 
 def read_since(since: object) -> Detection | Hashable:
@@ -34,15 +33,20 @@ def read_since(since: object) -> Detection | Hashable:
     return Detection.load(str(since)) if is_text and os.path.isfile(str(since)) else since
 
 
-def _as_reported(changes: Sequence[Change | Event], time: pd.Index) -> list[Reported]:
-    """Each may later be found anywhere in its interval, or in the window of which its probability is the mass."""
+def _as_reported(changes: Sequence[Any], time: pd.Index, before: dict[int, Reported]) -> list[Reported]:
+    """Each may later be found in its interval, in the window of its probability, or where it was `before`."""
     reported = []
-    for change, (_, near) in zip(changes, windows_of([each.index for each in changes], len(time)), strict=True):
-        places = change.index, min(change.interval[0], near.start), max(change.interval[1], near.stop - 1)
-        at, first, last = (plain(time[place]) for place in places)
+    for k, (_, near) in enumerate(windows_of([change.index for change in changes], len(time))):
+        change, earlier_ends = changes[k], (before[k].first, before[k].last) if k in before else ()
+        places = [*change.interval, near.start, near.stop - 1, *(_row_of(time, end) for end in earlier_ends)]
+        at, first, last = (plain(time[place]) for place in (change.index, max(min(places), 0), max(places)))
         nature = (change.kind, change.direction) if isinstance(change, Change) else (None, None)
         reported.append(Reported(at, first, last, *nature))
     return reported
+
+
+def _row_of(time: pd.Index, when: object) -> int:
+    return count_until(time, when) - 1
 
 
 def _headlines(detection: Detection) -> dict[str | None, tuple[Sequence[Any], pd.Index]]:
@@ -55,7 +59,7 @@ def _matches(changes: Sequence[Any], time: pd.Index, earlier: list[Reported]) ->
     """Pair each change with at most one earlier change, the nearest pairs first. Return their positions."""
     pairs = []
     for old, (*times, kind, direction) in enumerate(earlier):
-        place, first, last = (count_until(time, each) - 1 for each in times)
+        place, first, last = (_row_of(time, each) for each in times)
         for new, change in enumerate(changes):
             is_opposite = isinstance(change, Change) and change.kind == kind and change.direction != direction
             if first <= change.interval[1] and change.interval[0] <= last and not is_opposite:
@@ -77,7 +81,7 @@ def only_new(detection: Detection, since: Detection | Hashable) -> Detection:
     """Move each change that is not new to its finding's `earlier`, and leave out such events."""
     reported: dict[str | None, list[Reported]] = {}
     if isinstance(since, Detection):
-        reported = dict(since._reported or {key: _as_reported(*each) for key, each in _headlines(since).items()})
+        reported = dict(since._reported or {key: _as_reported(*each, {}) for key, each in _headlines(since).items()})
     is_new = {}
     for key, (changes, time) in _headlines(detection).items():
         matches = _matches(changes, time, earlier := reported.get(key, []))
@@ -87,7 +91,7 @@ def only_new(detection: Detection, since: Detection | Hashable) -> Detection:
             else _are_after(changes, time, since)
         )
         unmatched = [each for k, each in enumerate(earlier) if k not in matches.values()]
-        reported[key] = _as_reported(changes, time) + unmatched
+        reported[key] = _as_reported(changes, time, {new: earlier[old] for new, old in matches.items()}) + unmatched
 
     def kept(changes: Sequence[Any], key: str | None, wanted: bool) -> tuple[Any, ...]:
         return tuple(change for k, change in enumerate(changes) if is_new[key][k] == wanted)

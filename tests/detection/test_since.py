@@ -74,6 +74,13 @@ def test_a_change_that_has_moved_a_little_is_not_new(moved, new):
     assert cppjax.detect(second, since=cppjax.detect(first)).changepoints == new
 
 
+def test_a_change_that_wanders_off_and_comes_back_is_not_new():
+    result = cppjax.detect(100 + NOISE + 10 * (np.arange(200) >= 60))
+    for at in (65, 70, 75, 60):
+        result = cppjax.detect(100 + NOISE + 10 * (np.arange(200) >= at), since=result)
+        assert result.changepoints == []
+
+
 @pytest.mark.parametrize("step", [-12, 12])
 def test_a_second_change_just_after_the_first_is_new(step):
     x = 100 + NOISE + 12 * (np.arange(200) >= 150) + step * (np.arange(200) >= 155)
