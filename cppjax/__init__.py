@@ -39,7 +39,7 @@ if TYPE_CHECKING:
     from cppjax.panels.posterior import PanelDiagnostics
     from cppjax.recursions.tracking import Estimate
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 _IMPORTED_AT = time.time()  # source files that change later do not describe the code in memory
 
 _HOMES = {

@@ -38,7 +38,7 @@ def test_an_output_may_not_be_the_file_on_standard_input(command, tmp_path, monk
 def test_an_ending_that_is_not_written_is_refused(command, tmp_path):
     code, _, said = command("detect", "absent.csv", "--output", tmp_path / "report.txt")
     assert (code, os.listdir(tmp_path)) == (2, [])
-    assert "must end in one of: .csv" in said
+    assert "must end in one of: .html, .csv" in said
 
 
 def flipped(path, count):
@@ -60,6 +60,14 @@ def test_a_flipped_bit_in_a_detection_is_noticed(tmp_path):
 
 def test_a_version_6_detection_opens():
     assert cppjax.Detection.load("tests/fixtures/detection_v6.nc").changepoints == [10]
+
+
+def test_a_version_6_detection_keeps_its_level_and_what_was_reported():
+    stored = cppjax.Detection.load("tests/fixtures/detection_v6_since.nc")
+    (finding,) = stored
+    assert ([change.index for change in finding.earlier], finding.changepoints) == ([42], [98])
+    assert finding._level[[0, 60, -1]] == pytest.approx([90, 120, 150], abs=1)
+    assert cppjax.detect(pd.Series(finding.values, finding.time, name="sales"), since=stored).changepoints == []
 
 
 def test_a_flipped_bit_in_a_checkpoint_is_noticed_or_harmless(tmp_path):

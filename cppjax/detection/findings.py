@@ -40,7 +40,7 @@ class Change:
         probability: The posterior mass near it: within 5 places, or a tenth of the shorter segment beside it.
         interval: The first and last index of a 90% credible interval for its place.
         before: The fitted level just before it; one for each channel of a multivariate series.
-        after: The fitted level at it. Neither includes seasons or covariates. By default they are arithmetic means,
+        after: The fitted level at it. Neither includes seasons or covariates. They are arithmetic means,
             whatever the scale, and with an exposure or trials they are rates.
         kind: What changed: "level", "slope", "spread", "season", the covariates' "effect", the "correlation" between
             channels, or "distribution". None in a result stored by cppjax 0.1.
@@ -192,7 +192,7 @@ def levels_of(finding: Finding, change: Change) -> tuple[Any, Any]:
 
 def _percent(finding: Finding, change: Change) -> float | None:
     before, after = levels_of(finding, change)
-    if change.kind == "slope" or np.ndim(before) or not before:
+    if change.kind == "slope" or finding.model == "categorical" or np.ndim(before) or not before:
         return None
     channel = finding.channels.index(change.channels[0]) if change.channels else 0
     start = max(segment.start for segment in finding.segments if segment.start < change.index)

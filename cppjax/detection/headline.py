@@ -44,6 +44,12 @@ def _misfits(rows: np.ndarray) -> Callable[..., float]:
     return misfit
 
 
+def _gain_of_split(rows: np.ndarray) -> ChangeTest:
+    """How much less the last column has left when each side of a change has a fit of its own."""
+    misfit = _misfits(rows)
+    return lambda low, index, high: misfit((low, high)) - misfit((low, index)) - misfit((index, high))
+
+
 def _is_plainly_no_bend(values: np.ndarray, times: np.ndarray, index: int, phi: float) -> bool:
     """Smooth noise feigns steps, but a walk cannot feign a new size of step."""
     starts, kinds = np.array([0, index]), ("level", "slope", "spread")
@@ -118,7 +124,7 @@ def faint_changes(account: Account, fit: SegmentFit) -> ChangeTest | None:
         return None
     view, phi = account.described_view, account.noise.carried
     values, times, steps = fit.values, view.observed.seen.times, np.diff(fit.values)
-    misfit = _misfits(np.column_stack([times, account.shape.columns(view)[view.observed.rows], view.values]))
+    gain = _gain_of_split(np.column_stack([times, account.shape.columns(view)[view.observed.rows], view.values]))
     noise = float(spread(steps)) / np.sqrt(2) + 1e-12
     shown = values + view.regressors.bend(view.observed.seen) / view.unit
     ends = np.quantile(shown, [0.01, 0.99])
@@ -130,7 +136,7 @@ def faint_changes(account: Account, fit: SegmentFit) -> ChangeTest | None:
             return np.inf
         if not account.noise.is_rough and _is_plainly_no_bend(values[low:high], times[low:high], index - low, phi):
             return np.inf
-        return (misfit((low, high)) - misfit((low, index)) - misfit((index, high))) / (NEGLIGIBLE * whole)
+        return gain(low, index, high) / (NEGLIGIBLE * whole)
 
     def of_shift(low: int, index: int, high: int) -> float:
         sides = _sides(account, fit, low, index, high)
@@ -225,15 +231,12 @@ def _share_explained(account: Account) -> ChangeTest:
     """Measure a change in a channel by the hundredths of variance that it explains, of the values or of their steps."""
     view, values = account.described_view, account.described_view.values
     sizes, times = abs(np.diff(values, prepend=values[1:2])), [view.observed.seen.times] * _may_bend(account)
-    measures = [(_misfits(np.column_stack(each)), each[-1].var()) for each in ([*times, values], [sizes])]
+    measures = [(_gain_of_split(np.column_stack(each)), each[-1].var()) for each in ([*times, values], [sizes])]
 
     def merit(low: int, index: int, high: int) -> float:
         if account.shape.columns(account.view).size or _are_distinct(values[low:index], values[index:high], 0):
             return np.inf
-        return max(
-            (left((low, high)) - left((low, index)) - left((index, high))) / (NEGLIGIBLE * len(sizes) * whole + 1e-100)
-            for left, whole in measures
-        )
+        return max(gain(low, index, high) / (NEGLIGIBLE * len(sizes) * whole + 1e-100) for gain, whole in measures)
 
     return functools.cache(merit)
 

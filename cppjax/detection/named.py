@@ -42,6 +42,7 @@ from cppjax.selection.shapes import Joined
 
 MISFIT = 0.1  # log evidence a value, by which another account must beat a named model to be worth a note
 LEAST_MISFIT = 10.0
+BANDED_BY_MEDIAN = ("log-normal", "histogram")  # so their levels are taken from the values
 WITH_LINES = ("trend", "level-or-trend", "mixture")
 
 
@@ -99,7 +100,10 @@ def _finding(case: Case, settings: Settings, posterior: Searched, bands: np.ndar
         channel, level = _channel(table[:, 0] / sizes, sizes, indices, name)
         channels = [channel]
     else:
-        channels, level = [_channel(column, np.ones(n), indices, name)[0] for column in columns], bands[:-1, ..., 0]
+        channels, means = map(
+            list, zip(*(_channel(column, np.ones(n), indices, name) for column in columns), strict=True)
+        )
+        level = means[0] if name in BANDED_BY_MEDIAN else bands[:-1, ..., 0]
     names = series.channel_labels[: len(channels)] * (len(channels) > 1)
     descriptions = strongest_of(channels, names)
     changes = read_changes(indices, posterior["change"][:n].astype(float), level, series.time, descriptions)

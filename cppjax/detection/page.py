@@ -18,7 +18,7 @@ from cppjax.detection import report
 from cppjax.detection.findings import Finding, SharedEvents, drawing_of, largest_first, levels_of
 from cppjax.io import text
 from cppjax.io.timeline import elapsed
-from cppjax.plots.findings import Drawing, lanes_of
+from cppjax.plots.findings import Drawing, lanes_left_out, lanes_of
 
 WIDTH, HEIGHT = 960, 240  # of a figure's coordinates, which are whole numbers
 MOST_POINTS = 1_600_000  # in all the figures, which keeps them to about 12 MB
@@ -34,13 +34,16 @@ class Chart(NamedTuple):
     paths: dict[str, str]  # by their class in the style sheet
     heights: list[tuple[float, str]]
     times: list[tuple[float, str]]
+    left_out: str
 
 
 def _thinned(x: np.ndarray, y: np.ndarray, columns: int) -> tuple[np.ndarray, np.ndarray]:
     if len(x) <= 2 * columns:
         return x, y
     starts = np.unique(x * columns // (WIDTH + 1), return_index=True)[1]
-    return x[starts].repeat(2), np.column_stack([np.fmin.reduceat(y, starts), np.fmax.reduceat(y, starts)]).ravel()
+    extremes = np.column_stack([np.fmin.reduceat(y, starts), np.fmax.reduceat(y, starts)])
+    falls = y[starts] > y[np.append(starts[1:], len(y)) - 1]
+    return x[starts].repeat(2), np.where(falls[:, None], extremes[:, ::-1], extremes).ravel()
 
 
 def _path(x: np.ndarray, y: np.ndarray, columns: int) -> str:
@@ -61,11 +64,13 @@ def _time_labels(time: pd.Index, x: np.ndarray) -> list[tuple[float, str]]:
     return [(100 * x[row] / WIDTH, text.shortened(text.label(time[row]), 25)) for row in rows]
 
 
-def _chart(drawing: Drawing, columns: int) -> Chart:
+def _chart(drawing: Drawing, points: float) -> Chart:
     times = elapsed(drawing.time).times
     x, values, levels = np.rint(times * WIDTH / (times[-1] or 1)), drawing.values, drawing.level
     if drawing.channels:
         names, values, levels = lanes_of(drawing, levels)
+    # A column has two points of the values and two of the level, in each lane.
+    columns = int(np.clip(points / 4 / values.shape[1], FEWEST_COLUMNS, WIDTH / 2))
     low, high = np.nanmin(values), np.nanmax(values)
     margin = (high - low) / 20 or abs(high) / 20 or 1.0
     low, high = low - margin, high + margin
@@ -76,9 +81,9 @@ def _chart(drawing: Drawing, columns: int) -> Chart:
         ticks = [(tick, text.number(tick, margin)) for tick in inside]
 
     def lines(table: np.ndarray, cuts: Sequence[int] = ()) -> str:
-        heights, share = (HEIGHT * (high - table) / (high - low)).clip(-1, HEIGHT + 1), columns // table.shape[1] + 1
+        heights = (HEIGHT * (high - table) / (high - low)).clip(-1, HEIGHT + 1)
         parts = zip(np.split(x, cuts), np.split(heights, cuts), strict=True)
-        return "".join(_path(where, column, share) for where, part in parts for column in part.T)
+        return "".join(_path(where, column, columns) for where, part in parts for column in part.T)
 
     intervals = (x[[max(mark.interval[0] - 1, 0), mark.interval[1]]] for mark in drawing.changes)
     paths = {
@@ -89,7 +94,7 @@ def _chart(drawing: Drawing, columns: int) -> Chart:
         "change": "".join(f"M{x[mark.at]:g} 0V{HEIGHT}" for mark in drawing.changes),
     }
     heights = [(100 * (high - tick) / (high - low), name) for tick, name in ticks]
-    return Chart(paths, heights, _time_labels(drawing.time, x))
+    return Chart(paths, heights, _time_labels(drawing.time, x), lanes_left_out(drawing))
 
 
 def _rows(findings: Sequence[Finding], anchors: dict[int, int]) -> list[dict[str, Any]]:
@@ -106,7 +111,7 @@ def _rows(findings: Sequence[Finding], anchors: dict[int, int]) -> list[dict[str
         }
         numbers |= {"before": before, "after": after, "size": change.size, "probability": change.probability}
         numbers["90% interval"] = change.interval[1] - change.interval[0]
-        keys = {name: "" if number is None else f"{number:.12g}" for name, number in numbers.items()}
+        keys = {name: "" if number is None else str(number) for name, number in numbers.items()}
         rows.append({"anchor": anchors.get(id(finding)), "cells": [(cells[name], keys.get(name)) for name in HEADINGS]})
     return rows
 
@@ -123,7 +128,6 @@ def page(findings: Sequence[Finding], shared: SharedEvents | None, in_notebook: 
     drawn = [] if in_notebook else [each for each in largest_first(findings) if each.changes]
     if len(findings) <= report.FEW and not in_notebook:
         drawn += [each for each in findings if not (each.changes or each.error)]
-    columns = int(np.clip(MOST_POINTS / 4 / max(len(drawn), 1), FEWEST_COLUMNS, WIDTH / 2))
     rows = _rows(findings, {id(finding): k for k, finding in enumerate(drawn)})
     most = MOST_ROWS_IN_A_NOTEBOOK if in_notebook else math.inf
     is_few = in_notebook and len(findings) <= report.FEW
@@ -134,10 +138,17 @@ def page(findings: Sequence[Finding], shared: SharedEvents | None, in_notebook: 
         title=report.summary_of(findings),
         reads=report.reads_of(findings)[: report.NAMED],
         events=shared and report.of_events(shared, findings),
+        moved=[
+            (text.label(event.time), ", ".join(map(text.label, event.series)))
+            for event in shared.events
+            if event.series
+        ]
+        if shared and not in_notebook
+        else [],
         headings=HEADINGS,
         rows=[row for k, row in enumerate(rows) if k < most],
         more=max(len(rows) - most, 0),
-        figures=[(report.of_one(each), _chart(drawing_of(each), columns)) for each in drawn],
+        figures=[(report.of_one(each), _chart(drawing_of(each), MOST_POINTS / len(drawn))) for each in drawn],
         box=f"0 0 {WIDTH} {HEIGHT}",
         remarks=[report.of_one(each) for k, each in enumerate(others) if k < most]
         + ([report.of_quiet(quiet, report.NAMED if in_notebook else len(quiet))] if quiet else []),

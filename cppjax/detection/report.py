@@ -179,6 +179,7 @@ def summary_of(findings: Sequence[Finding]) -> str:
     changed, failed = (sum(bool(getattr(each, field)) for each in findings) for field in ("changes", "error"))
     noun = _noun(findings)
     counts = f"{_counted(total, noun)} in {changed:,} of" if total else f"No {noun} to report in"
+    counts = counts.removesuffix(" 1 of") if len(findings) == 1 else counts
     return f"{counts} {len(findings):,} series" + f"; {failed:,} not analysed" * bool(failed)
 
 

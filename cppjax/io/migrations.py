@@ -63,8 +63,8 @@ def intervals_in_text(labels: list[Any], dtype: str) -> pd.Index | None:
 
 def partitions(frame: pd.DataFrame) -> pd.DataFrame:
     """Give a folder's rows the columns that versions 2, 3 and 5 added."""
-    words, numbers = ("direction", "earliest", "latest"), ("percent", "slope_before", "slope_after", "reverts_at")
-    added = {"kind": None, "size": np.nan} | dict.fromkeys(words) | dict.fromkeys(numbers, np.nan)
+    added = {"kind": None, "size": np.nan, "direction": None, "percent": np.nan, "earliest": None, "latest": None}
+    added |= dict.fromkeys(("slope_before", "slope_after", "reverts_at"), np.nan)
     return frame.assign(**{name: empty for name, empty in added.items() if name not in frame})
 
 

@@ -145,7 +145,9 @@ def count_until(time: pd.Index, when: Any) -> int:
         if isinstance(time, pd.PeriodIndex):
             return int(time.searchsorted(pd.Period(str(when), time.freq), "right"))
         if not is_temporal(time):
-            return int(time.searchsorted(float(when) if is_number(time) else pd.Timedelta(str(when)), "right"))
+            return int(
+                time.searchsorted(pd.to_numeric(str(when)) if is_number(time) else pd.Timedelta(str(when)), "right")
+            )
         dates, date = pd.DatetimeIndex(as_index(time)), pd.to_datetime(str(plain(when)), format="ISO8601")
         return int(np.sum(dates <= (date if date.tz else date.tz_localize(dates.tz, True, "shift_forward"))))
     except (TypeError, ValueError) as error:

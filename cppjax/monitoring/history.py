@@ -71,6 +71,15 @@ class Form(NamedTuple):
         days = days_of(self.timing.tick + (places - self.timing.place) * self.timing.step)
         return np.where(holiday_names(days, self.holidays) == "", block, np.nan)
 
+    def adjusted(self, block: np.ndarray, covariates: object) -> np.ndarray:
+        """Take the covariates' effect out of `(stream, time)` values, if the history had any."""
+        if self.effects:
+            columns = self.effects.columns_from({} if covariates is None else covariates, block.shape[1])
+            return self.effects.adjusted(block, columns)
+        if covariates is not None:
+            raise InputError("This monitor has no covariates. Give them to Monitor.from_history, with their history.")
+        return block
+
     def split(self, values: Any, names: Sequence[str]) -> tuple[Any, dict[str, Any] | None]:
         """Return labelled values without the covariates among them; and those, if there are any."""
         values, wanted = _as_table(values), set(self.effects.names if self.effects else ())

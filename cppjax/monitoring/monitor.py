@@ -277,13 +277,7 @@ class Monitor:
         self, values: Data, time: Any, are_numbers_times: bool, goes_on: bool = False, covariates: object = None
     ) -> tuple[list[Alarm], int, RecentTimes]:
         """The alarms, how many rows were skipped, and times that cover the alarms. See `RecentTimes.fresh`."""
-        block, times = self._block_of(values), self._recent_times
-        if effects := self._form.effects:
-            block = effects.adjusted(
-                block, effects.columns_from({} if covariates is None else covariates, block.shape[1])
-            )
-        elif covariates is not None:
-            raise InputError("This monitor has no covariates. Give them to Monitor.from_history, with their history.")
+        block, times = self._form.adjusted(self._block_of(values), covariates), self._recent_times
         if time is None or not block.size:
             return self._advance(block, None, self._options.warmup), 0, times
         time = time if isinstance(time, pd.Index) else pd.Index(time if np.ndim(time) else [time])

@@ -58,6 +58,10 @@ def lanes_of(drawing: Drawing, fit: np.ndarray) -> tuple[list[str], np.ndarray, 
     return names, values[:, shown] * scale + offset, (fit[:, shown].swapaxes(1, -1) * scale + offset).swapaxes(1, -1)
 
 
+def lanes_left_out(drawing: Drawing) -> str:
+    return f"{MOST_LANES} of the {len(drawing.channels):,} channels" * (len(drawing.channels) > MOST_LANES)
+
+
 def _draw_windows(drawing: Drawing, time: np.ndarray, axis: Axes) -> None:
     """A change's probability is that of a window of places, so its box is as wide as those and as high as that."""
     free_from = -np.inf  # a label is left out if it would touch the last
@@ -91,7 +95,7 @@ def _draw(drawing: Drawing, top: Axes, bottom: Axes) -> None:
         if not abs(np.diff(swings)).sum() > 2 * MOST_CYCLES * np.ptp(swings):
             top.plot(when, fitted, color=BLUE, linewidth=0.6)
             top.fill_between(when, low, high, color=BLUE, alpha=0.15, linewidth=0)
-    top.set(ylim=limits, ylabel="" if drawing.channels else "value")
+    top.set(ylim=limits, ylabel=lanes_left_out(drawing) if drawing.channels else "value")
     name = shortened(drawing.name, LONGEST_TITLE) if drawing.channels else drawing.name
     top.title.set(**literal(f"{name}: P(anything changed) = {drawing.changed:.3f}"))
 

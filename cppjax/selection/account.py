@@ -70,22 +70,26 @@ class Stretches(NamedTuple):
     edges: np.ndarray
     log_evidences: np.ndarray
 
+    def _edges_at(self, changes: tuple[int, ...]) -> np.ndarray:
+        return self.edges.searchsorted([0, *changes, self.edges[-1]])
+
+    def _from_to(self, first: np.ndarray, last: np.ndarray) -> np.ndarray:
+        return self.log_evidences[last * (last - 1) // 2 + first]
+
     def between(self, changes: tuple[int, ...]) -> "Stretches":
         """Keep only these changes as inner edges."""
-        kept = self.edges.searchsorted([0, *changes, self.edges[-1]])
-        first, last = (kept[ends] for ends in stretches(len(kept)))
-        return Stretches(self.edges[kept], self.log_evidences[last * (last - 1) // 2 + first])
+        kept = self._edges_at(changes)
+        return Stretches(self.edges[kept], self._from_to(*(kept[ends] for ends in stretches(len(kept)))))
 
     def log_evidence(self, changes: tuple[int, ...]) -> float:
-        kept = self.edges.searchsorted([0, *changes, self.edges[-1]])
-        return float(self.log_evidences[kept[1:] * (kept[1:] - 1) // 2 + kept[:-1]].sum())
+        kept = self._edges_at(changes)
+        return float(self._from_to(kept[:-1], kept[1:]).sum())
 
     def log_bayes_factors(self, changes: tuple[int, ...]) -> np.ndarray:
         """Return that of each of these changes, given the others."""
-        kept = self.edges.searchsorted([0, *changes, self.edges[-1]])
-        rows = kept * (kept - 1) // 2
-        segments = self.log_evidences[rows[1:] + kept[:-1]]
-        return segments[1:] + segments[:-1] - self.log_evidences[rows[2:] + kept[:-2]]
+        kept = self._edges_at(changes)
+        segments = self._from_to(kept[:-1], kept[1:])
+        return segments[1:] + segments[:-1] - self._from_to(kept[:-2], kept[2:])
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -21,12 +21,14 @@ from cppjax.selection.noises.joined import AboutJoined, CountsAboutJoined, LogRa
 from cppjax.selection.noises.rates import are_counts
 from cppjax.selection.noises.rows import LEAST_VARIANCE
 from cppjax.selection.pieces import fit_pieces
-from cppjax.selection.scales import PENALTY, Log, SeriesView
+from cppjax.selection.regressors.fitting import RegressorPlan
+from cppjax.selection.scales import PENALTY, Log, SeriesView, SquareRoot
 from cppjax.selection.shapes import Joined, Shape
 
 JOINED_NOISES = ("auto", "independent", "correlated")
 FEWEST_VALUES = 8
 MOST_ROUNDS = 8
+MANY_CYCLES = 8
 TRENDING = 5.0  # the mean chi-square of the slopes within segments, which is 1 by chance
 PLAINLY_BETTER = 4.0  # a chi-square
 FIRST_COUNTS = 20  # in the moving average from which the rate of counts is first fitted
@@ -80,8 +82,42 @@ def _of_counts(view: SeriesView) -> Account:
     return Account(view, noise, Joined(), 0.0)
 
 
+def _views_like(account: Account, pins: Pins) -> list[SeriesView]:
+    """Return the views on which to try lines that join: with the account's seasons, and without any of few cycles.
+
+    They are on the linear and the log scale, and the account's own. Regressors cost much to fit, so if there are any,
+    only the account's own scale is taken, and the log of counts.
+    """
+    search, observed = contest.GreedySearch(account.view.observed, pins), account.view.observed
+    scales, known = list(search.scales()), search.plan_of(account).periods
+    own = next((scale for scale in scales if type(scale) is type(account.view.scale)), scales[0])
+    few = [scale for scale in scales if scale is own or (isinstance(scale, Log) and are_counts(account.view))]
+    usual = [scale for scale in scales if scale is own or not isinstance(scale, SquareRoot)]
+    # A few bends can look like a long cycle.
+    short = tuple(period for period in known if period in pins.periods or MANY_CYCLES * period <= search.span)
+    views = []
+    for kept in dict.fromkeys((known, short)):
+        for scale in few if kept or observed.covariate_names else usual:
+            if scale is own and kept == known:
+                views.append(scale.view(observed, dataclasses.replace(account.view.regressors, curve=None)))
+            else:
+                guess = contest.guess_from(account, scale) if kept and kept == known else None
+                views.append(search.request(scale, RegressorPlan(kept), 1, guess).view)
+    # Counts gain by their own law, which must not pass for a gain by bending. So they are also tried on a curve.
+    for scale in [each for each in few if isinstance(each, Log) and account.slopes and are_counts(account.view)]:
+        level = account.noise.bands(account, account.fit(())).level
+        level, guess = np.maximum(level, level.mean() / 100), contest.guess_between(account, scale, (0,), True)
+        guess = guess._replace(weights=guess.weights * level[observed.rows] / level.mean())
+        regressors = search.request(scale, RegressorPlan(known, curve=True), 1, guess).view.regressors
+        curves = [regressors.curve]
+        if own_curve := account.view.regressors.curve:
+            curves.append(own_curve._replace(heights=np.log(level / level.mean())))
+        views += [scale.view(observed, dataclasses.replace(regressors, curve=curve)) for curve in curves]
+    return views
+
+
 def _first_accounts(winner: Account, pins: Pins) -> list[Account]:
-    views = contest.views_like(winner, pins)
+    views = _views_like(winner, pins)
     # Bends that the winner lacks make its noise look more correlated than it is, and never less.
     most = SMOOTH if winner.noise.has_lags else np.clip(winner.noise.carried, 0, SMOOTH)
     correlations = [phi for phi in Gaussian.correlations(pins) if phi >= 0]

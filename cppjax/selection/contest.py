@@ -16,14 +16,14 @@ from cppjax.selection import candidates
 from cppjax.selection.account import Account, Noise, Pins, ScoreRequest, hazard_after
 from cppjax.selection.noises.gaussian import NEARLY_WHITE, SHARED, Gaussian
 from cppjax.selection.noises.histogram import FEWEST_VALUES, HistogramNoise
-from cppjax.selection.noises.rates import Amounts, Counts, Shares, are_counts
+from cppjax.selection.noises.rates import Amounts, Counts, Shares
 from cppjax.selection.noises.waveform import Waveform
 from cppjax.selection.observed import LAST_BITS, Observed
 from cppjax.selection.regressors import fitting, periods
 from cppjax.selection.regressors.fitting import EarlierFit, RegressorPlan
 from cppjax.selection.regressors.shared import Regressors
 from cppjax.selection.robust import has_long_tails, is_normal
-from cppjax.selection.scales import SMOOTH_SCALES, Log, LogOfExcess, Ranks, Scale, SeriesView, SquareRoot
+from cppjax.selection.scales import SMOOTH_SCALES, LogOfExcess, Ranks, Scale, SeriesView
 from cppjax.selection.scoring import WITHIN_REACH, AccountSearch
 from cppjax.selection.shapes import Reshaped, Resized, Shape
 
@@ -40,7 +40,7 @@ ROUGHNESS = 0.25  # log evidence a value
 LIKE_A_CYCLE = 0.4  # the autocorrelation at a lag that is worth trying as a period
 MOST_REFITS, MOST_SEASONS = 3, 3
 PHASE_STRETCHES = 6
-FEWEST_CALENDAR_CYCLES, FEW_CYCLES, MANY_CYCLES = 2, 3, 8
+FEWEST_CALENDAR_CYCLES, FEW_CYCLES = 2, 3
 FEWEST_FOR_A_CURVE = 30
 FEWEST_TO_SETTLE = 100  # with fewer values, hints at other accounts are too faint to rely on
 COARSE = 0.01  # of the noise's variance; values that are rounded more coarsely than this may be better read as counts
@@ -50,7 +50,7 @@ def best(accounts: Iterable[Account]) -> Account:
     return max(accounts, key=lambda account: account.log_evidence)
 
 
-def _guess(account: Account, scale: Scale) -> EarlierFit:
+def guess_from(account: Account, scale: Scale) -> EarlierFit:
     """Summarise an account's fit as the starting point for fitting regressors on this scale."""
     view, fit = account.described_view, account.first_fit
     observed, gains = view.observed, account.shape.gains(fit.departure).repeat(fit.pieces.counts)
@@ -78,9 +78,9 @@ def _starts_at_jumps(account: Account) -> tuple[int, ...]:
     return 0, *pieces.starts[1:][is_jump]
 
 
-def _between(account: Account, scale: Scale, starts: tuple[int, ...], lines: bool) -> EarlierFit:
+def guess_between(account: Account, scale: Scale, starts: tuple[int, ...], lines: bool) -> EarlierFit:
     """Return the starting point for regressors that are to take the place of all the other changes."""
-    return _guess(account, scale)._replace(starts=np.array(starts), lines=lines, correlation=0.0)
+    return guess_from(account, scale)._replace(starts=np.array(starts), lines=lines, correlation=0.0)
 
 
 def _may_overtake(seed: Account, leader: Account) -> bool:
@@ -96,7 +96,7 @@ def _may_overtake(seed: Account, leader: Account) -> bool:
     return is_uneven or seed.log_evidence > leader.log_evidence - WITHIN_REACH - ROUGHNESS * n * is_large
 
 
-class _GreedySearch:
+class GreedySearch:
     """For the account of one series."""
 
     def __init__(self, observed: Observed, pins: Pins) -> None:
@@ -138,7 +138,7 @@ class _GreedySearch:
         """Fit the regressors and the changes in turn, for as long as that gains evidence."""
         for _ in range(MOST_REFITS if account.view.regressors else 0):
             scale, plan = account.view.scale, self.plan_of(account)
-            guesses = [guess := _guess(account, scale)]
+            guesses = [guess := guess_from(account, scale)]
             # A change that comes back in every cycle may belong to the season.
             places = self.observed.seen.places[guess.starts[1:]]
             if plan.periods and (recurs := periods.recurring(places, max(plan.periods))).any():
@@ -167,7 +167,7 @@ class _GreedySearch:
             if plan.periods:
                 # A shift of phase misleads the period's fit, unless each stretch has a phase of its own.
                 stretches = int(np.clip(self.span / plan.periods[0] / 2, 1, min(PHASE_STRETCHES, n)))
-                guess = _guess(account, view.scale)._replace(
+                guess = guess_from(account, view.scale)._replace(
                     starts=np.arange(stretches) * n // stretches, has_own_phases=True
                 )
                 requests.append(self.request(view.scale, plan, account.density, guess)._replace(shape=Reshaped()))
@@ -177,7 +177,7 @@ class _GreedySearch:
         """Try the account on each other scale, and with regressors that change. Return the best."""
         view, plan = account.view, self.plan_of(account)
         guesses = [
-            (scale, _guess(account, scale) if plan.periods else None) for scale in scales if scale is not view.scale
+            (scale, guess_from(account, scale) if plan.periods else None) for scale in scales if scale is not view.scale
         ]
         requests = [self.request(scale, plan, account.density, guess) for scale, guess in guesses]
         if not self.pins.joint:
@@ -231,7 +231,7 @@ class _GreedySearch:
             if len(starts := _starts_at_jumps(account)) > 1:
                 plans = [RegressorPlan((*known, period)) for period in proposed if FEW_CYCLES * period > self.span]
                 requests += [
-                    self.request(scale, plan, account.density, _between(account, scale, starts, False))
+                    self.request(scale, plan, account.density, guess_between(account, scale, starts, False))
                     for plan in plans
                 ]
             seeds = yield [
@@ -262,7 +262,7 @@ class _GreedySearch:
         tried = dict.fromkeys(
             [(scales[0], starts), (own, starts), *[(own, (0,))] * (account.shape.lines and count > 1)]
         )
-        guesses = [(scale, _between(account, scale, each, True)) for scale, each in tried]
+        guesses = [(scale, guess_between(account, scale, each, True)) for scale, each in tried]
         rival = best((yield [self.request(scale, plan, account.density, guess) for scale, guess in guesses]))
         if rival.log_evidence > account.log_evidence - WITHIN_REACH and rival.changes:
             rival = yield from self.refitted(rival)
@@ -297,7 +297,7 @@ class _GreedySearch:
             views.append(
                 scale.view(observed, regressors)
                 if is_on_scale
-                else self.request(scale, self.plan_of(leader), leader.density, _guess(leader, scale)).view
+                else self.request(scale, self.plan_of(leader), leader.density, guess_from(leader, scale)).view
             )
         residuals = leader.first_fit.pieces.residuals / leader.view.seen_bars
         is_coarse = np.max(leader.view.rounding_variance) > COARSE * residuals.var()
@@ -365,40 +365,6 @@ def _blank(observed: Observed, pins: Pins) -> Account:
     return Account(view, noise, Shape(), hazard_after(0, len(view.values), pins.sensitivity))
 
 
-def views_like(account: Account, pins: Pins) -> list[SeriesView]:
-    """Return the views on which to try lines that join: with the account's seasons, and without any of few cycles.
-
-    They are on the linear and the log scale, and the account's own. Regressors cost much to fit, so if there are any,
-    only the account's own scale is taken, and the log of counts.
-    """
-    search, observed = _GreedySearch(account.view.observed, pins), account.view.observed
-    scales, known = list(search.scales()), search.plan_of(account).periods
-    own = next((scale for scale in scales if type(scale) is type(account.view.scale)), scales[0])
-    few = [scale for scale in scales if scale is own or (isinstance(scale, Log) and are_counts(account.view))]
-    usual = [scale for scale in scales if scale is own or not isinstance(scale, SquareRoot)]
-    # A few bends can look like a long cycle.
-    short = tuple(period for period in known if period in pins.periods or MANY_CYCLES * period <= search.span)
-    views = []
-    for kept in dict.fromkeys((known, short)):
-        for scale in few if kept or observed.covariate_names else usual:
-            if scale is own and kept == known:
-                views.append(scale.view(observed, dataclasses.replace(account.view.regressors, curve=None)))
-            else:
-                guess = _guess(account, scale) if kept and kept == known else None
-                views.append(search.request(scale, RegressorPlan(kept), 1, guess).view)
-    # Counts gain by their own law, which must not pass for a gain by bending. So they are also tried on a curve.
-    for scale in [each for each in few if isinstance(each, Log) and account.slopes and are_counts(account.view)]:
-        level = account.noise.bands(account, account.fit(())).level
-        level, guess = np.maximum(level, level.mean() / 100), _between(account, scale, (0,), True)
-        guess = guess._replace(weights=guess.weights * level[observed.rows] / level.mean())
-        regressors = search.request(scale, RegressorPlan(known, curve=True), 1, guess).view.regressors
-        curves = [regressors.curve]
-        if own_curve := account.view.regressors.curve:
-            curves.append(own_curve._replace(heights=np.log(level / level.mean())))
-        views += [scale.view(observed, dataclasses.replace(regressors, curve=curve)) for curve in curves]
-    return views
-
-
 def search_for(observed: Observed, pins: Pins) -> AccountSearch:
     """Start the search for one series' best account, for `run_together`."""
-    return _GreedySearch(observed, pins).run()
+    return GreedySearch(observed, pins).run()

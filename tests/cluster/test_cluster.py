@@ -22,9 +22,10 @@ MODEL = "normal-mean"
 
 def assert_equals_local(folder, x=X):
     stored, local = cluster.load(folder), cppjax.detect(ARRAY.copy(data=x), MODEL).to_frame()
-    assert stored["time"].tolist() == local["time"].astype(str).tolist()
+    times = ["time", "earliest", "latest"]
+    assert stored[times].values.tolist() == local[times].astype(str).values.tolist()
     pd.testing.assert_frame_equal(
-        stored.drop(columns=["time", "error"]), local.drop(columns=["time", "error"]), atol=1e-9
+        stored.drop(columns=[*times, "error"]), local.drop(columns=[*times, "error"]), atol=1e-9
     )
 
 
@@ -79,6 +80,14 @@ def test_a_version_1_folder_still_opens():
     assert cluster.load("tests/fixtures/partitions_v1")[["series", "index", "time"]].values.tolist() == [
         ["flow", 28, "1899"]
     ]
+
+
+def test_a_version_5_folder_opens_and_earlier_ones_gain_its_columns():
+    latest = cluster.load("tests/fixtures/partitions_v5")
+    assert latest[["time", "direction", "earliest", "latest"]].values.tolist() == [["1899", "down", "1898", "1899"]]
+    assert latest["percent"].tolist() == [pytest.approx(100 * (850 / 1097.75 - 1), abs=0.01)]
+    for version in (1, 2, 3):
+        assert list(cluster.load(f"tests/fixtures/partitions_v{version}")) == list(latest)
 
 
 def test_a_version_3_folder_opens():

@@ -113,12 +113,12 @@ def test_the_short_cut_is_taken_only_where_the_contest_agrees(monkeypatch):
     noise = rng.normal(size=(60, 200))
     noise = np.where(case == 1, lfilter([1], [1, -0.5], noise), noise) * (1 + (case == 2) * (times > 60))
     x, verdicts = noise + rng.uniform(0, 5, (60, 1)) * (times >= 120) + 0.01 * times * (case == 3), []
-    settled = contest._GreedySearch.is_settled
+    settled = contest.GreedySearch.is_settled
     monkeypatch.setattr(
-        contest._GreedySearch, "is_settled", lambda *given: verdicts.append(settled(*given)) or verdicts[-1]
+        contest.GreedySearch, "is_settled", lambda *given: verdicts.append(settled(*given)) or verdicts[-1]
     )
     quick = cppjax.detect(x)
-    monkeypatch.setattr(contest._GreedySearch, "is_settled", lambda *given: False)
+    monkeypatch.setattr(contest.GreedySearch, "is_settled", lambda *given: False)
     assert [each.account for each in quick] == [each.account for each in cppjax.detect(x)]
     assert sum(verdicts) >= 15
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+import re
 import shutil
 from pathlib import Path
 
@@ -55,7 +56,15 @@ def test_the_command_writes_a_page_with_events_and_failures(command, tmp_path):
     page = BeautifulSoup((tmp_path / "report.html").read_text("utf-8"), "html.parser")
     assert page.select_one("#events td").text == "2024-03-11"
     assert len(page("figure")) == 6
+    assert page.find(string=re.compile("Moved at 2024-03-11")).count("in.csv:s") == 6
     assert "empty.csv: not analysed" in page.text
+
+
+def test_a_figure_says_that_it_leaves_channels_out():
+    x = np.random.default_rng(0).normal(size=(60, 10)) + 9 * (np.arange(60) >= 30)[:, None]
+    detection = cppjax.detect(x, multivariate=True, changes=1)
+    assert detection.plot().axes[0].get_ylabel() == "8 of the 10 channels"
+    assert "The figure has 8 of the 10 channels." in detection.to_html()
 
 
 def points_of(path):

@@ -31,6 +31,7 @@ STAIRS = pd.Series(100 + NOISE + 10 * (np.arange(200) >= 60) + 10 * (np.arange(2
         (pd.timedelta_range(0, periods=200, freq="h"), "4D"),
         (pd.Index(np.arange(1800, 2000), name="year"), 1900),
         (pd.RangeIndex(200), "100"),
+        (pd.Index(2**62 + np.arange(200), name="tick"), 2**62 + 100),
         (pd.Index([f"build {k * 7919 % 1009}x" for k in range(200)]), f"build {100 * 7919 % 1009}x"),
     ],
 )

@@ -26,6 +26,13 @@ def test_levels_are_arithmetic_means_on_every_scale(x, scale):
     assert change.percent == pytest.approx(100 * (after / before - 1), abs=100 * close)
 
 
+@pytest.mark.parametrize("model", ["log-normal", "histogram", "exponential"])
+def test_levels_are_means_under_named_models_too(model):
+    x = np.exp(np.where(LATER, 2.5 + 1.1 * NOISE, 4 + 0.3 * NOISE))[264:464]
+    (change,) = cppjax.detect(x, model, changes=1)[0].changes
+    assert (change.before, change.after) == pytest.approx((x[: change.index].mean(), x[change.index :].mean()), 0.03)
+
+
 @pytest.mark.parametrize(
     ("x", "percent"),
     [

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -152,11 +153,19 @@ def test_a_version_2_checkpoint_in_its_warm_up_loses_no_value():
     assert_array_equal(resumed.last, fresh.last)
 
 
-def test_an_alarm_is_a_tuple_that_ends_with_its_kind():
+def test_an_alarm_has_the_name_of_its_stream(tmp_path):
+    days = pd.date_range("2024-01-01", periods=60)
+    history = pd.DataFrame(np.random.default_rng(0).normal(size=(60, 2)), days, ["north", "south"])
+    Monitor.from_history(history, models.Normal(), 0.01, **OPTIONS).save(tmp_path / "a.npz")
+    alarms = Monitor.load(tmp_path / "a.npz").update({"south": [20.0, 21.0], "north": [0.0, 0.1]})
+    assert [(alarm.stream, alarm.name) for alarm in alarms] == [(1, "south")]
+
+
+def test_an_alarm_is_a_tuple_that_ends_with_its_kind_and_name():
     x = np.random.default_rng(0).normal(size=120) * np.repeat([0.1, 0.001], [80, 40])
     (alarm,) = Monitor(models.Normal(beta=1e-4, kappa=0.1), 0.01, **OPTIONS).update(x)
-    *_, direction, size, kind = alarm
-    assert (direction, kind) == ("down", "spread")
+    *_, direction, size, kind, name = alarm
+    assert (direction, kind, name) == ("down", "spread", None)
     assert alarm == pickle.loads(pickle.dumps(alarm)) != alarm._replace(kind="level")
     assert size == pytest.approx(-0.1, abs=0.04)
 

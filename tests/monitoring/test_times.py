@@ -123,3 +123,13 @@ def test_later_times_are_read_as_those_of_the_history_were(form):
     labels = [form.format(hour, hour + hours.freq) for hour in hours]
     past = History.of(pd.DataFrame({"when": labels[:50], "load": np.arange(50.0) ** 2}), False, None, None, None, True)
     assert past.form.places(pd.Index(labels[55:]), 49, 5, ()).tolist() == [55, 56, 57, 58, 59]
+
+
+def test_a_version_4_checkpoint_knows_its_holidays_and_covariates():
+    monitor = Monitor.load("tests/fixtures/monitor_v4_learning.npz")
+    days, price = pd.date_range("2024-12-20", periods=12), np.tile([8.0, 12.0], 6)
+    sales = (
+        200 - 10 * price - 50 * days.isin(pd.to_datetime(["2024-12-25", "2024-12-26"])) + 20 * (days >= "2024-12-28")
+    )
+    alarms = monitor.update(pd.DataFrame({"sales": sales, "price": price}, days))
+    assert [(alarm.name, alarm.location, alarm.direction) for alarm in alarms] == [("sales", 118, "up")]

@@ -72,8 +72,8 @@ def _recur(view: SeriesView, wild: np.ndarray, noise: np.ndarray) -> np.ndarray:
     if FEWEST_RECURRING <= len(wild) <= MOST_RECURRING:
         counts = np.bincount(np.rint(abs(places[wild] - places[wild, None])).astype(int).ravel(), minlength=4)[3:]
         lags += [3 + int(counts.argmax())] * bool(counts.max() > max(len(wild), FEWEST_RECURRING))
-    if _are_bunched(wild, len(places)) or not lags:
-        return np.full(len(wild), _are_bunched(wild, len(places)))
+    if (are_bunched := _are_bunched(wild, len(places))) or not lags:
+        return np.full(len(wild), are_bunched)
     whole = view.values + view.regressors.swings(view.observed.seen) / view.unit
     others = places.searchsorted(places[wild] + np.outer([-1, 1], lags).reshape(-1, 1)).clip(0, len(places) - 1)
     return ((abs(whole[others] - whole[wild]) < ALIKE * noise) & (abs(others - wild) > 2)).any(0)
