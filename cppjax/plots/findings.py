@@ -10,9 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from cppjax.io.text import shortened
-from cppjax.plots.style import BLUE, GREY, ORANGE, draw_values, literal, name_ticks, new_figure, time_axis
+from cppjax.plots.style import BLUE, GREY, ORANGE, draw_values, label_apart, literal, name_ticks, new_figure, time_axis
 
-LABEL_WIDTH = 0.045  # of the time axis
 MOST_CYCLES = 25  # with more, a fitted season is a solid band that hides the values
 MOST_LANES, LANE = 8, 0.85  # channels shown, and the share of its lane that one fills
 LONGEST_NAME, LONGEST_TITLE = 24, 40
@@ -64,13 +63,12 @@ def lanes_left_out(drawing: Drawing) -> str:
 
 def _draw_windows(drawing: Drawing, time: np.ndarray, axis: Axes) -> None:
     """A change's probability is that of a window of places, so its box is as wide as those and as high as that."""
-    free_from = -np.inf  # a label is left out if it would touch the last
     for k, change in enumerate(drawing.changes):
         ends, label = time[[change.window.start, change.window.stop - 1]], None if k else "in this window"
         axis.fill_between(ends, change.probability, color=ORANGE, alpha=0.18, linewidth=0, label=label)
-        if ends.mean() >= free_from:
-            free_from = ends.mean() + LABEL_WIDTH * np.ptp(time)
-            axis.text(ends.mean(), change.probability + 0.05, f"{change.probability:.2f}", ha="center", fontsize=8)
+    middles = [(time[each.window.start] + time[each.window.stop - 1]) / 2 for each in drawing.changes]
+    chances = [change.probability for change in drawing.changes]
+    label_apart(axis, [(x, p + 0.05, f"{p:.2f}") for x, p in zip(middles, chances, strict=True)], np.ptp(time))
     if drawing.changes:
         axis.legend(frameon=False, fontsize=8, loc="upper left", bbox_to_anchor=(1, 1), handlelength=1)
 

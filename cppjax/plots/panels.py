@@ -7,11 +7,10 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from cppjax.plots.style import ORANGE, name_ticks, new_figure, time_axis
+from cppjax.plots.style import ORANGE, label_apart, name_ticks, new_figure, time_axis
 
 MOST_ROWS, MOST_COLUMNS = 300, 250  # cells that can each be seen; more are pooled
 MOST_NAMED = 30
-LABEL_WIDTH = 0.1  # of the time axis
 
 
 Event = Any  # `cppjax.Event`, which is defined above this package
@@ -42,12 +41,10 @@ def plot_panel(
     when, order = time_axis(time, bottom), _order(names, events)
     top.vlines(when[event > 1e-3], 0, event[event > 1e-3], color=ORANGE, linewidth=1.5)
     top.set(ylabel="P(event)", ylim=(0, 1.35), yticks=[0, 0.5, 1])
-    labelled: list[Event] = []
-    for each in sorted(events, key=lambda each: -each.moved):
+    for each in events:
         top.axvspan(*when[list(each.interval)], color=ORANGE, alpha=0.15, linewidth=0)
-        if all(abs(when[each.index] - when[other.index]) > LABEL_WIDTH * np.ptp(when) for other in labelled):
-            top.text(when[each.index], 1.08, f"{each.moved:,.0f} series", ha="center", fontsize=8)
-            labelled.append(each)
+    largest_first = sorted(events, key=lambda each: -each.moved)
+    label_apart(top, [(when[each.index], 1.08, f"{each.moved:,.0f} series") for each in largest_first], np.ptp(when))
     mesh = bottom.pcolormesh(*_pooled(change[order], when), cmap="Blues", vmin=0, vmax=1, rasterized=True)
     figure.colorbar(mesh, ax=bottom, label="P(change)", pad=0.01)
     bottom.invert_yaxis()

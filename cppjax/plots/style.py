@@ -24,6 +24,7 @@ from cppjax.io.text import printable
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 GREY, BLUE, ORANGE, GREEN = "#777777", "#0072B2", "#D55E00", "#009E73"
 PALETTE = BLUE, ORANGE, GREEN, "#CC79A7", "#56B4E9", "#E69F00", "#000000", "#999999"
+CHARACTER_WIDTH = 0.01  # of a small label, as a share of the time axis
 
 
 class _NotebookFigure(Figure):
@@ -103,6 +104,16 @@ def time_axis(time: pd.Index, axis: Axes) -> np.ndarray:
     locator = dates.AutoDateLocator()
     axis.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
     return dates.date2num(pd.DatetimeIndex(time).tz_localize(None))
+
+
+def label_apart(axis: Axes, labels: list[tuple[float, float, str]], span: float) -> None:
+    """Write labels, each at its x and y. One that would touch an earlier one is left out."""
+    taken: list[tuple[float, float]] = []
+    for x, y, label in labels:
+        reach = CHARACTER_WIDTH * span * (len(label) + 1) / 2
+        if all(abs(x - other) >= reach + its_reach for other, its_reach in taken):
+            axis.text(x, y, label, ha="center", fontsize=8)
+            taken.append((x, reach))
 
 
 def draw_values(axis: Axes, time: np.ndarray, values: Any) -> None:
