@@ -30,6 +30,7 @@ from validation import (
     rules,
     streams,
     unknowns,
+    unseen,
 )
 from validation.common import Study
 
@@ -81,6 +82,11 @@ def test_plain_cases(study):
     cases, *_, signals = plain.run(study)
     assert cases["cppjax"].iloc[-1] >= 0.9 > cases["ruptures PELT"].iloc[-1]
     assert signals["cppjax"].iloc[-1] >= 75
+
+
+def test_unseen_kinds(study):
+    overall = unseen.run(study).iloc[-1]
+    assert (overall["cppjax"], overall["a false change above 0.95"]) == (1, 0)
 
 
 def test_misfits(study):
