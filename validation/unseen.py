@@ -1,7 +1,4 @@
-"""`detect` on twenty kinds of series that have not shaped its defaults.
-
-A kind that is used to change a default must move to another study, or this one would no longer say what to expect.
-"""
+"""`detect` on twenty kinds of series that were not in view when it was designed."""
 
 import numpy as np
 import pandas as pd

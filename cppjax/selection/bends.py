@@ -38,18 +38,18 @@ def _may_bend(winner: Account, pins: Pins) -> bool:
     """Say whether joined lines are worth scoring. They can hardly win if the winner's segments are flat."""
     view, phi = winner.described_view, winner.noise.carried
     is_allowed = pins.shape == "auto" and pins.scale != "ranks" and pins.noise in JOINED_NOISES
-    if (
-        not is_allowed
-        or view.regressors.jumps
-        or view.regressors.swing
-        or len(view.values) < FEWEST_VALUES
-        or type(winner.shape) is not Shape
-    ):
+    if not is_allowed or view.regressors.jumps or len(view.values) < FEWEST_VALUES:
         return False
+    if view.regressors.swing or type(winner.shape) is not Shape:
+        # A season that seems to change its size may be only a factor on a rate that grows.
+        return bool(winner.changes and winner.slopes and are_counts(winner.view))
     if view.regressors.curve or phi >= SMOOTH or winner.noise.has_lags:
         return True
     if not winner.changes:
         return winner.shape.lines
+    steps = np.sign(np.diff(winner.first_fit.pieces.mean))
+    if len(steps) > 1 and np.ptp(steps) == 0 and are_counts(winner.view):  # few counts hide a slope within each stair
+        return True
     given = view.values, view.observed.seen.times, view.seen_bars**-2.0, winner.first_fit.pieces.starts
     lines = fit_pieces(*given, lines=True, always=True)
     explained = np.mean(lines.slope**2 * np.minimum(lines.leverage, 1e300)) * (1 - phi) / (1 + phi)
@@ -99,7 +99,7 @@ def _views_like(account: Account, pins: Pins) -> list[SeriesView]:
     for kept in dict.fromkeys((known, short)):
         for scale in few if kept or observed.covariate_names else usual:
             if scale is own and kept == known:
-                views.append(scale.view(observed, dataclasses.replace(account.view.regressors, curve=None)))
+                views.append(scale.view(observed, dataclasses.replace(account.view.regressors, curve=None, swing=None)))
             else:
                 guess = contest.guess_from(account, scale) if kept and kept == known else None
                 views.append(search.request(scale, RegressorPlan(kept), 1, guess).view)
@@ -239,7 +239,11 @@ def with_bends(accounts: list[Account], pins: Pins) -> list[Account]:
     if pins.shape == "joined":
         return [_best_joined(winner, pins, -np.inf)]
     rival = _best_joined(winner, pins, winner.log_evidence) if _may_bend(winner, pins) else None
-    if rival is None or not (rival.changes or rival.view.regressors.curve):
+    # One straight line in normal noise has been scored already. As the rate of counts it has not.
+    is_new = rival and (
+        rival.changes or rival.view.regressors.curve or (winner.changes and type(rival.noise) is CountsAboutJoined)
+    )
+    if rival is None or not is_new:
         return accounts
     return sorted([*accounts, rival], key=lambda account: -account.log_evidence)
 

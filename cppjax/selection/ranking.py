@@ -13,7 +13,7 @@ from cppjax.selection import averaging, contest
 from cppjax.selection.account import Account, Pins, ScoreRequest
 from cppjax.selection.bends import with_bends
 from cppjax.selection.extras.resets import with_resets
-from cppjax.selection.extras.sizes import growing_swings, spread_curve
+from cppjax.selection.extras.sizes import growing_swings, log_of_counts, spread_curve
 from cppjax.selection.extras.special_days import without_recurring_dates
 from cppjax.selection.extras.transitions import without_transitions
 from cppjax.selection.noises.gaussian import Gaussian
@@ -49,6 +49,8 @@ def _extra_requests(leader: Account, pins: Pins) -> list[ScoreRequest]:
     if is_bare and (leader.slopes or noise.carried):
         for regressors, shape in with_resets(Scale().view(observed, Regressors()), leader.changes):
             requests.append(ScoreRequest(Gaussian, Scale().view(observed, regressors), shape, pins))
+    if pins.scale in ("auto", "log") and pins.noise == "auto" and (counted := log_of_counts(leader, pins)):
+        requests.append(counted)
     if view is not leader.described_view or not noise.is_normal or noise.has_lags:
         return requests
 

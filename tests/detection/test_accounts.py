@@ -77,6 +77,14 @@ def test_a_ripple_on_a_cycle_is_seen_to_end(noise):
     assert cppjax.detect(RIPPLED[:-1], noise=noise).changepoints == [pytest.approx(800, abs=40)]
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("weekend", "shape"), [(0.6, 1e9), (1.0, 30)])
+def test_counts_that_compound_have_no_change(weekend, shape):
+    rng, day = np.random.default_rng(0), np.arange(500)
+    rates = 5 * np.exp(day / 150) * np.where(day % 7 >= 5, weekend, 1) * rng.gamma(shape, 1 / shape, (8, 500))
+    assert sum(bool(finding.changes) for finding in cppjax.detect(rng.poisson(rates))) <= 1
+
+
 def test_a_fitful_walk_is_outlined_and_forecast_from_its_last_value():
     rng = np.random.default_rng(0)
     x = np.cumsum(rng.normal(size=400) * np.repeat([1, 5, 1, 8, 0.5], 80))

@@ -1,18 +1,25 @@
 """Sizes that vary smoothly, and so are no change: of the noise, with time or the level; and of the seasons, with time.
 
 The variance is a power of one of a few covariates, which is fitted to squared differences by gamma regression.
+That of counts follows from their mean.
 """
+
+import dataclasses
 
 import numpy as np
 
+from cppjax.selection import contest
+from cppjax.selection.account import Account, Pins, ScoreRequest
+from cppjax.selection.noises.rates import are_counts
 from cppjax.selection.regressors.shared import SampledCurve
-from cppjax.selection.scales import SeriesView
+from cppjax.selection.scales import PENALTY, Log, SeriesView
 
 OFFSETS = (0.1, 0.4, 100.0)  # of the series' length, from its end to where the spread would be zero
 NAMING_A_SPREAD = 6.0  # log evidence; a slight step in the spread looks much like a slope
 WIDE = 2.0  # the least factor by which a level must vary, for the spread to follow it
 CHANCE = 3.0  # log likelihood, that the best of many steps gains by chance
 WILD = 25.0  # times its variance, beyond which a square counts no more
+MANYFOLD = 3.0  # a range of the level, over which a constant spread of its log will not do
 
 
 def spread_curve(view: SeriesView, level: np.ndarray | None) -> SampledCurve | None:
@@ -47,3 +54,27 @@ def growing_swings(view: SeriesView) -> SampledCurve:
     fit = np.linalg.lstsq(np.hstack([columns, powers])[rows], view.values)[0][: powers.shape[1]]
     cost = NAMING_A_SPREAD + 3 * np.log(n) / 2
     return SampledCurve(frame.times, view.unit * columns @ fit, -cost, "with swings whose size follows time")
+
+
+def log_of_counts(account: Account, pins: Pins) -> ScoreRequest | None:
+    """Request counts that grow or shrink manyfold on a log scale, with a negative binomial's variance there.
+
+    That is 1 / mean + 1 / shape, with the mean as this account has fitted it, and the shape by the method of moments.
+    """
+    observed = account.view.observed
+    if not (account.slopes or len(account.changes) > 2) or observed.bars is not None or not are_counts(account.view):
+        return None
+    bands = account.noise.bands(account, account.first_fit)
+    if not (scale := Log.suited_to(observed)) or bands.level.max() < MANYFOLD * bands.level.min():
+        return None
+    means = np.maximum(bands.values[:, 0], 0) + scale.shift + 1 / 2
+    seen = means[observed.rows]
+    variances = 1 / means + max(np.mean((observed.values / seen - 1) ** 2 - 1 / seen), 0)
+    search, guess = contest.GreedySearch(observed, pins), contest.guess_from(account, scale)
+    weights = guess.weights / variances[observed.rows]
+    guess = guess._replace(weights=weights / weights.mean(), lines=True)
+    request = search.request(scale, search.plan_of(account)._replace(curve=False), account.density, guess)
+    bars = np.sqrt(variances / np.exp(np.log(variances[observed.rows]).mean()))
+    curve = SampledCurve(observed.frame.times, bars, -PENALTY, "with the spread of counts")
+    regressors = dataclasses.replace(request.view.regressors, seasonal_spread=None, spread_curve=curve)
+    return request._replace(view=scale.view(observed, regressors))
