@@ -128,7 +128,7 @@ def detect(
         checked = settings_from(common.model_from(model), **settings)
         side = side_from(**beside)
         labelled = _read_all(files, options, wants_rows(checked.family, multivariate, side), side)
-        if since and not Path(since).exists() and Path(since).resolve() in [path.resolve() for path in paths]:
+        if since and _is_first_run(Path(since), paths):
             common.say(f"There is no {since} yet, so every change is new.")
             since = None
         detection = detection_of(labelled, checked, panel, read_since(since))
@@ -165,6 +165,12 @@ def _outputs(names: list[str]) -> list[Path]:
         if path.suffix.lower() == ".xlsx":
             require("openpyxl", "excel")
     return paths
+
+
+def _is_first_run(since: Path, outputs: list[Path]) -> bool:
+    """Say whether the earlier result is a file that does not exist yet, and that this run will write."""
+    stored = [path.expanduser().resolve() for path in outputs if path.suffix.lower() not in SUMMARY_ENDINGS]
+    return (earlier := since.expanduser().resolve()) in stored and not earlier.exists()
 
 
 def _number_if_one(flag: str | None) -> float | str | None:

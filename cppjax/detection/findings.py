@@ -40,8 +40,8 @@ class Change:
         probability: The posterior mass near it: within 5 places, or a tenth of the shorter segment beside it.
         interval: The first and last index of a 90% credible interval for its place.
         before: The fitted level just before it; one for each channel of a multivariate series.
-        after: The fitted level at it. Neither includes seasons or covariates. They are arithmetic means,
-            whatever the scale, and with an exposure or trials they are rates.
+        after: The fitted level at it. Neither includes seasons or covariates. They are arithmetic means, whatever
+            the scale, and with an exposure or trials they are rates.
         kind: What changed: "level", "slope", "spread", "season", the covariates' "effect", the "correlation" between
             channels, or "distribution". None in a result stored by cppjax 0.1.
         direction: Whether that went "up" or "down".

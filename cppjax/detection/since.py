@@ -23,14 +23,16 @@ from cppjax.numerics.locations import windows_of
 
 def read_since(since: object) -> Detection | Hashable:
     """Load the earlier result if `since` names a file. Anything else is a result already, or a time."""
-    is_text = isinstance(since, str)
-    if isinstance(since, os.PathLike) or (is_text and str(since).lower().endswith(STORED_ENDINGS + SUMMARY_ENDINGS)):
-        if str(since).lower().endswith(SUMMARY_ENDINGS):
-            raise InputError(f"{since} is only a summary. For since, save the earlier result with the ending .nc.")
-        return Detection.load(since)  # type: ignore[arg-type]
-    if not (since is None or isinstance(since, Detection) or (pd.api.types.is_scalar(since) and pd.notna(since))):
+    if since is None or isinstance(since, Detection):
+        return since
+    text = str(since).strip().lower()
+    if text.endswith(SUMMARY_ENDINGS):
+        raise InputError(f"{since} is only a summary. For since, save the earlier result with the ending .nc.")
+    if isinstance(since, os.PathLike | str) and (text.endswith(STORED_ENDINGS) or os.path.isfile(since)):
+        return Detection.load(since)
+    if not pd.api.types.is_scalar(since) or text in ("", "nan", "nat", "<na>"):
         raise InputError(f"since must be one time, an earlier result or its file; not {reprlib.repr(since)}.")
-    return Detection.load(str(since)) if is_text and os.path.isfile(str(since)) else since
+    return since
 
 
 def _as_reported(changes: Sequence[Any], time: pd.Index, before: dict[int, Reported]) -> list[Reported]:

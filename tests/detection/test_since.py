@@ -56,6 +56,7 @@ def test_a_time_leaves_the_changes_after_it_and_a_result_leaves_none(time, since
         (STAIRS.set_axis([f"{k}x{k % 7}" for k in range(200)]), "z", "none of the data's labels"),
         (STAIRS, [60], "one time"),
         (STAIRS, pd.NaT, "one time"),
+        (STAIRS.to_numpy(), "", "one time"),
         (STAIRS, "last.json", "only a summary"),
     ],
 )
@@ -128,6 +129,7 @@ def test_one_change_in_thirty_nights_is_reported_once(command, tmp_path, seed):
 def test_a_missing_result_is_a_mistake_unless_this_run_writes_it(command, tmp_path):
     STAIRS.to_csv(data := tmp_path / "load.csv")
     assert command("detect", data, "--since", tmp_path / "lost.nc")[0] == 2
+    assert command("detect", data, "--since", tmp_path / "a.json", "--output", tmp_path / "a.json")[0] == 2
     assert command("detect", data)[0] == 0
     assert command("detect", data, "--exit-code")[0] == 3
 
