@@ -3,7 +3,9 @@
 These are plain data, which are stored as they are. The helpers derive what the report and the figure both need.
 """
 
+import bisect
 import dataclasses
+import math
 from collections.abc import Hashable, Iterable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -192,15 +194,17 @@ def levels_of(finding: Finding, change: Change) -> tuple[Any, Any]:
 
 def _percent(finding: Finding, change: Change) -> float | None:
     before, after = levels_of(finding, change)
-    if change.kind == "slope" or finding.model == "categorical" or np.ndim(before) or not before:
+    if change.kind == "slope" or finding.model == "categorical" or isinstance(before, list) or not before:
         return None
     channel = finding.channels.index(change.channels[0]) if change.channels else 0
-    start = max(segment.start for segment in finding.segments if segment.start < change.index)
+    start = finding.segments[bisect.bisect_left(finding.segments, change.index, key=lambda each: each.stop)].start
     values = finding.values.reshape(finding.n, -1)[start : change.index, channel]
+    least, most = float(np.fmin.reduce(values)), float(np.fmax.reduce(values))
+    _, low, high = finding.bands.reshape(finding.n, -1, 3)[change.index - 1, channel].tolist()
     # Values of both signs may have a mean that is only noise about zero.
-    is_clear = abs(before) > 2 * np.nanstd(values) if (values * before < 0).any() else np.nansum(abs(values)) > 0
+    is_clear = abs(before) > (high - low) / 2 if least < 0 < most else most > 0 or least < 0
     percent = 100 * (after - before) / abs(before)
-    return percent if is_clear and np.isfinite(percent) else None
+    return percent if is_clear and math.isfinite(percent) else None
 
 
 def with_percents(finding: Finding) -> Finding:
