@@ -86,7 +86,8 @@ def test_plain_cases(study):
 
 def test_unseen_kinds(study):
     overall = unseen.run(study).iloc[-1]
-    assert (overall["cppjax"], overall["a false change above 0.95"]) == (1, 0)
+    # Three standard errors of 20 series below the full study's share.
+    assert overall["cppjax"] >= 0.97 - 3 * (0.97 * 0.03 / 20) ** 0.5 > overall["ruptures PELT"]
 
 
 def test_misfits(study):

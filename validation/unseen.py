@@ -164,7 +164,7 @@ KINDS = {
 
 
 def run(study: Study) -> pd.DataFrame:
-    return study.table("unseen", plain.shares(study.size(KINDS, dict(list(KINDS.items())[:1])), study.size(30, 2)))
+    return study.table("unseen", plain.shares(study.size(KINDS, dict(list(KINDS.items())[::2])), study.size(30, 2)))
 
 
 if __name__ == "__main__":
