@@ -14,7 +14,7 @@ import pandas as pd
 
 from cppjax.cluster.folder import FORMAT, VERSION, is_whole, require_in_view, writing
 from cppjax.detection.batches import find_all
-from cppjax.detection.result import Detection
+from cppjax.detection.result import TIME_COLUMNS, Detection
 from cppjax.detection.settings import Settings
 from cppjax.errors import require
 from cppjax.io.labelled import Side
@@ -22,7 +22,6 @@ from cppjax.io.series import collect
 from cppjax.io.text import label
 
 ROWS_A_PARTITION = 500_000
-TIMES = ("time", "earliest", "latest")
 
 
 class Job(NamedTuple):
@@ -47,7 +46,7 @@ def analyse(data: Any, job: Job, path: Path) -> None:
     labelled = collect(data, **job.labels, rows=job.rows, side=job.side) if len(data) else []
     frame = Detection(find_all(labelled, job.settings), None).to_frame()
     # Every file has one schema, whatever it happens to hold.
-    for name in TIMES:
+    for name in TIME_COLUMNS:
         frame[name] = [
             None if pd.isna(index) else label(time) for index, time in zip(frame["index"], frame[name], strict=True)
         ]
@@ -59,7 +58,7 @@ def analyse(data: Any, job: Job, path: Path) -> None:
                 None if pd.isna(index) else np.ravel(value).tolist()
                 for index, value in zip(frame["index"], frame[name], strict=True)
             ]
-    kinds = dict.fromkeys(("series", "error", "kind", "direction", "channels", *TIMES), arrow.string())
+    kinds = dict.fromkeys(("series", "error", "kind", "direction", "channels", *TIME_COLUMNS), arrow.string())
     kinds |= dict.fromkeys(("index", "first", "last", "reverts_at"), arrow.int64())
     kinds |= {"before": level, "after": level}
     columns = {

@@ -11,7 +11,7 @@ from typing import Any
 import pandas as pd
 
 from cppjax.detection.findings import Finding
-from cppjax.detection.result import Detection
+from cppjax.detection.result import TIME_COLUMNS, Detection
 from cppjax.detection.storage import SCALARS
 from cppjax.io import workbooks
 from cppjax.io.atomic import replacing
@@ -85,7 +85,7 @@ def write(detection: Detection, path: Path) -> None:
         elif kind == ".parquet":
             frame = detection.to_frame()
             # Series may have times of different kinds.
-            mixed = frame[["time", "earliest", "latest"]].select_dtypes(object, exclude="string")
+            mixed = frame[list(TIME_COLUMNS)].select_dtypes(object, exclude="string")
             frame.assign(**mixed.map(label, na_action="ignore")).to_parquet(scratch, index=False)
         elif kind in (".csv", ".tsv"):
             scratch.write_text(to_csv(detection.to_frame(), "," if kind == ".csv" else "\t"), encoding="utf-8")

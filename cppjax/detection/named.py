@@ -100,10 +100,9 @@ def _finding(case: Case, settings: Settings, posterior: Searched, bands: np.ndar
         channel, level = _channel(table[:, 0] / sizes, sizes, indices, name)
         channels = [channel]
     else:
-        channels, means = map(
-            list, zip(*(_channel(column, np.ones(n), indices, name) for column in columns), strict=True)
-        )
-        level = means[0] if name in BANDED_BY_MEDIAN else bands[:-1, ..., 0]
+        fits = [_channel(column, np.ones(n), indices, name) for column in columns]
+        channels = [descriptions for descriptions, _ in fits]
+        level = fits[0][1] if name in BANDED_BY_MEDIAN else bands[:-1, ..., 0]
     names = series.channel_labels[: len(channels)] * (len(channels) > 1)
     descriptions = strongest_of(channels, names)
     changes = read_changes(indices, posterior["change"][:n].astype(float), level, series.time, descriptions)

@@ -5,7 +5,6 @@ few SVG paths and no picture. A long series is thinned to the least and greatest
 """
 
 import functools
-import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -15,7 +14,7 @@ import pandas as pd
 from matplotlib.ticker import MaxNLocator
 
 from cppjax.detection import report
-from cppjax.detection.findings import Finding, SharedEvents, drawing_of, largest_first, levels_of
+from cppjax.detection.findings import Change, Finding, SharedEvents, drawing_of, largest_first, levels_of
 from cppjax.io import text
 from cppjax.io.timeline import elapsed
 from cppjax.plots.findings import Drawing, lanes_left_out, lanes_of
@@ -97,10 +96,10 @@ def _chart(drawing: Drawing, points: float) -> Chart:
     return Chart(paths, heights, _time_labels(drawing.time, x), lanes_left_out(drawing))
 
 
-def _rows(findings: Sequence[Finding], anchors: dict[int, int]) -> list[dict[str, Any]]:
-    """A row for each change, the largest first. Each cell has its text, and a number to sort by if it is not text."""
+def _rows(pairs: list[tuple[Finding, Change]], anchors: dict[int, int]) -> list[dict[str, Any]]:
+    """A row for each change. Each cell has its text, and a number to sort by if it is not text."""
     rows = []
-    for finding, change in report.ranked(findings):
+    for finding, change in pairs:
         cells = report.cells_of(finding, change)
         when = change.time.timestamp() if isinstance(change.time, pd.Timestamp) else change.time
         cells |= {name: cells[name].replace(" to ", " to\n") for name in ("time", "90% interval")}
@@ -128,8 +127,9 @@ def page(findings: Sequence[Finding], shared: SharedEvents | None, in_notebook: 
     drawn = [] if in_notebook else [each for each in largest_first(findings) if each.changes]
     if len(findings) <= report.FEW and not in_notebook:
         drawn += [each for each in findings if not (each.changes or each.error)]
-    rows = _rows(findings, {id(finding): k for k, finding in enumerate(drawn)})
-    most = MOST_ROWS_IN_A_NOTEBOOK if in_notebook else math.inf
+    pairs, most = report.ranked(findings), MOST_ROWS_IN_A_NOTEBOOK if in_notebook else None
+    rows = _rows(pairs[:most], {id(finding): k for k, finding in enumerate(drawn)})
+    events = shared.events if shared and not in_notebook else ()
     is_few = in_notebook and len(findings) <= report.FEW
     others = [each for each in findings if is_few or each.error]
     quiet = [each for each in findings if not (each.changes or each.error)] * (len(findings) > report.FEW)
@@ -138,18 +138,12 @@ def page(findings: Sequence[Finding], shared: SharedEvents | None, in_notebook: 
         title=report.summary_of(findings),
         reads=report.reads_of(findings)[: report.NAMED],
         events=shared and report.of_events(shared, findings),
-        moved=[
-            (text.label(event.time), ", ".join(map(text.label, event.series)))
-            for event in shared.events
-            if event.series
-        ]
-        if shared and not in_notebook
-        else [],
+        moved=[(text.label(each.time), ", ".join(map(text.label, each.series))) for each in events if each.series],
         headings=HEADINGS,
-        rows=[row for k, row in enumerate(rows) if k < most],
-        more=max(len(rows) - most, 0),
+        rows=rows,
+        more=len(pairs) - len(rows),
         figures=[(report.of_one(each), _chart(drawing_of(each), MOST_POINTS / len(drawn))) for each in drawn],
         box=f"0 0 {WIDTH} {HEIGHT}",
-        remarks=[report.of_one(each) for k, each in enumerate(others) if k < most]
+        remarks=[report.of_one(each) for each in others[:most]]
         + ([report.of_quiet(quiet, report.NAMED if in_notebook else len(quiet))] if quiet else []),
     )

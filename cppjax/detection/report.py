@@ -89,7 +89,7 @@ def cells_of(finding: Finding, change: Change) -> dict[str, str]:
         "index": " to ".join(map(str, places)),
         "time": " to ".join(text.label(finding.time[place]) for place in places),
         "probability": f"{change.probability:.2f}",
-        "90% interval": " to ".join(dict.fromkeys(map(text.label, change.time_interval))),
+        "90% interval": text.span(change.time_interval),
         "90% of index": "{} to {}".format(*change.interval),
         "before": levels[0],
         "after": levels[1],

@@ -54,6 +54,7 @@ COLUMNS = (
     "kind",
     "size",
 )
+TIME_COLUMNS = ("time", "earliest", "latest")
 LATER_COLUMNS = ("direction", "percent", "earliest", "latest", "slope_before", "slope_after", "reverts_at")
 
 
@@ -153,7 +154,7 @@ class Detection(Printable):
         ]
         channels = ["channels"] * any(finding.channels for finding in self)
         frame = pd.DataFrame(rows, columns=[*COLUMNS, *channels, *LATER_COLUMNS])
-        times = ["time", "earliest", "latest"] * all(finding.time.dtype.kind in "iu" for finding in self)
+        times = TIME_COLUMNS * all(finding.time.dtype.kind in "iu" for finding in self)
         kinds = dict.fromkeys(["index", "first", "last", "reverts_at", *times], "Int64")
         kinds |= dict.fromkeys(["size", "percent", "slope_before", "slope_after"], "float64")
         words = ["error", "kind", "direction", *channels]
@@ -222,12 +223,11 @@ class Detection(Printable):
 
 
 def _fields_of(finding: Finding, change: Change) -> dict[str, Any]:
+    fields = vars(change) | {"channels": ", ".join(map(str, change.channels))}
+    fields["first"], fields["last"] = change.interval
+    fields["earliest"], fields["latest"] = change.time_interval
     slopes = [side.slope for side in finding._segments_beside(change) if change.kind == "slope"]
-    names, ends = (
-        ("first", "last", "earliest", "latest", "slope_before", "slope_after"),
-        (*change.interval, *change.time_interval, *slopes),
-    )
-    return vars(change) | dict(zip(names, ends, strict=False)) | {"channels": ", ".join(map(str, change.channels))}
+    return fields | dict(zip(("slope_before", "slope_after"), slopes, strict=False))
 
 
 def _next_side(finding: Finding, known: Data | None) -> dict[str, float]:

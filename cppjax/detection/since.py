@@ -17,7 +17,7 @@ from cppjax.detection.result import Detection
 from cppjax.errors import InputError
 from cppjax.io.options import STORED_ENDINGS, SUMMARY_ENDINGS
 from cppjax.io.text import label, plain
-from cppjax.io.timeline import count_until, is_ordered
+from cppjax.io.timeline import count_until, runs_forward
 from cppjax.numerics.locations import windows_of
 
 
@@ -74,7 +74,7 @@ def _matches(changes: Sequence[Any], time: pd.Index, earlier: list[Reported]) ->
 
 
 def _are_after(changes: Sequence[Any], time: pd.Index, since: Hashable) -> list[bool]:
-    if not (count := count_until(time, since)) and not (is_ordered(time) and time.is_monotonic_increasing):
+    if not (count := count_until(time, since)) and not runs_forward(time):
         raise InputError(f"since={label(since)} is none of the data's labels, such as {label(time[0])}. Give one.")
     return [change.index >= count for change in changes]
 

@@ -42,6 +42,11 @@ def label(value: object) -> str:
     return printable(plain(value))
 
 
+def span(ends: Iterable[object]) -> str:
+    """Two labels as "a to b", or as one if they are the same."""
+    return " to ".join(dict.fromkeys(map(label, ends)))
+
+
 def shortened(text: str, width: int) -> str:
     """Without its middle, since names often differ only at one end."""
     return text if len(text) <= width else f"{text[: width // 2 - 2]}...{text[1 - width // 2 :]}"

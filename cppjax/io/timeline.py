@@ -69,6 +69,11 @@ def is_ordered(time: pd.Index) -> bool:
     return is_temporal(time) or is_number(time) or time.dtype.kind == "m"
 
 
+def runs_forward(time: pd.Index) -> bool:
+    """Whether the labels are times or numbers, and never fall."""
+    return is_ordered(time) and time.is_monotonic_increasing
+
+
 def is_rising(time: pd.Index) -> bool:
     """Whether dates rise strictly, which is a quick proof that none is repeated."""
     return isinstance(time, pd.DatetimeIndex) and bool((np.diff(time.asi8) > 0).all())
@@ -120,7 +125,7 @@ def elapsed(time: pd.Index) -> NumericTimes:
     Dates count in the longest of the calendar's units that is no longer than their usual step.
     """
     in_steps = NumericTimes(np.arange(len(time), dtype=float))
-    if not (is_ordered(time) and time.is_monotonic_increasing):
+    if not runs_forward(time):
         return in_steps
     if is_number(time):
         ticks = ticks_of(pd.Index(time.to_numpy()))
@@ -139,7 +144,7 @@ def elapsed(time: pd.Index) -> NumericTimes:
 
 def count_until(time: pd.Index, when: Any) -> int:
     """Count the rows up to and at a time, which may be text. Among unordered labels, one that is absent gives 0."""
-    if not (is_ordered(time) and time.is_monotonic_increasing):
+    if not runs_forward(time):
         return int(np.flatnonzero(time.map(label) == label(when)).max(initial=-1)) + 1
     try:
         if isinstance(time, pd.PeriodIndex):

@@ -187,7 +187,7 @@ def event_rows(events: Sequence[Event], time: pd.Index) -> list[list[str]]:
             str(event.index),
             text.label(event.time),
             f"{event.probability:.2f}",
-            " to ".join(dict.fromkeys(text.label(time[end]) for end in event.interval)),
+            text.span(time[end] for end in event.interval),
             f"about {event.moved:,.0f}",
             few_names(event.series) or "none is sure",
         ]

@@ -238,12 +238,12 @@ def with_bends(accounts: list[Account], pins: Pins) -> list[Account]:
     winner = accounts[0]
     if pins.shape == "joined":
         return [_best_joined(winner, pins, -np.inf)]
-    rival = _best_joined(winner, pins, winner.log_evidence) if _may_bend(winner, pins) else None
+    if not _may_bend(winner, pins):
+        return accounts
+    rival = _best_joined(winner, pins, winner.log_evidence)
     # One straight line in normal noise has been scored already. As the rate of counts it has not.
-    is_new = rival and (
-        rival.changes or rival.view.regressors.curve or (winner.changes and type(rival.noise) is CountsAboutJoined)
-    )
-    if rival is None or not is_new:
+    is_new_line = winner.changes and isinstance(rival.noise, CountsAboutJoined)
+    if not (rival.changes or rival.view.regressors.curve or is_new_line):
         return accounts
     return sorted([*accounts, rival], key=lambda account: -account.log_evidence)
 

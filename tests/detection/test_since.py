@@ -98,7 +98,7 @@ def test_a_change_is_remembered_through_nights_on_which_it_or_its_series_is_miss
     assert cppjax.detect(STAIRS, since=dataclasses.replace(result, _reported=None)).changepoints == [60, 140]
 
 
-def test_a_result_of_an_earlier_release_serves():
+def test_a_stored_result_that_was_made_without_since_serves():
     (old,) = Detection.load("tests/fixtures/detection_v6.nc")
     assert cppjax.detect({old.name: old.values}, since="tests/fixtures/detection_v6.nc")[0].earlier == old.changes
 
