@@ -130,9 +130,11 @@ def page(findings: Sequence[Finding], shared: SharedEvents | None, in_notebook: 
     pairs, most = report.ranked(findings), MOST_ROWS_IN_A_NOTEBOOK if in_notebook else None
     rows = _rows(pairs[:most], {id(finding): k for k, finding in enumerate(drawn)})
     events = shared.events if shared and not in_notebook else ()
-    is_few = in_notebook and len(findings) <= report.FEW
-    others = [each for each in findings if is_few or each.error]
-    quiet = [each for each in findings if not (each.changes or each.error)] * (len(findings) > report.FEW)
+    if len(findings) > report.FEW:
+        quiet = [each for each in findings if report.is_quiet(each)]
+        others = [each for each in findings if not (each.changes or report.is_quiet(each))]
+    else:  # a few series each have their remarks, which a page puts beneath their figures
+        quiet, others = [], [each for each in findings if in_notebook or each.error]
     return _template().render(
         in_notebook=in_notebook,
         title=report.summary_of(findings),

@@ -211,7 +211,7 @@ def of_quiet(findings: Sequence[Finding], named: int = NAMED) -> Paragraph:
     return Paragraph(f"{len(findings):,} series with no {_noun(findings)}: {_names(findings, named)}.", remarks=remarks)
 
 
-def _is_quiet(finding: Finding) -> bool:
+def is_quiet(finding: Finding) -> bool:
     is_unexplained = finding.changed >= 0.5 and not finding.minor and finding.earlier is None
     return not (finding.error or finding.changes or is_unexplained)
 
@@ -219,7 +219,7 @@ def _is_quiet(finding: Finding) -> bool:
 def paragraphs(findings: Sequence[Finding], shared: SharedEvents | None, most: int | None) -> list[Paragraph]:
     shown, lead, tail = list(findings), [], []
     if len(findings) > FEW:
-        quiet, shown = list(filter(_is_quiet, findings)), largest_first(itertools.filterfalse(_is_quiet, findings))
+        quiet, shown = list(filter(is_quiet, findings)), largest_first(itertools.filterfalse(is_quiet, findings))
         lead, tail = [_lead(findings)], [of_quiet(quiet)] if quiet else []
     rest = (
         [Paragraph(f"... and {len(shown) - most} more series; see .to_frame().")] if most and len(shown) > most else []

@@ -47,6 +47,15 @@ def test_a_page_and_a_notebook_show_one_table(detection, tmp_path):
     assert not BeautifulSoup(detection._repr_html_(), "html.parser").select("script, img, style")
 
 
+def test_a_series_whose_change_is_filtered_out_is_not_said_to_have_none():
+    x = np.random.default_rng(0).normal(size=(5, 120))
+    x[0, 60:] += 9
+    detection = cppjax.detect(x, direction="down")
+    for shown in (str(detection), detection.to_html(), detection._repr_html_()):
+        assert "0: changes were found, but none passes the filters" in shown
+        assert "4 series with no change" in shown
+
+
 def test_the_command_writes_a_page_with_events_and_failures(command, tmp_path):
     table = pd.DataFrame(np.random.default_rng(1).normal(size=(120, 6)) + 9 * (np.arange(120) >= 70)[:, None], DAYS)
     table.add_prefix("s").to_csv(tmp_path / "in.csv")
